@@ -1,0 +1,1 @@
+//! Floodway's authoritative name server.

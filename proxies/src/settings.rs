@@ -1,0 +1,140 @@
+//! What a proxy is told: its node's resources, and the sites that it serves.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use floodway_overlay::{NodeId, SiteName};
+
+use crate::{Authorities, Certificate, Glob};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub node: NodeId,
+    /// The node's public address, which a fill gives as its `X-Forwarded-For`.
+    pub address: IpAddr,
+    pub https_port: u16,
+    /// Every node of the pool file, since each site also answers as `<node>.<site>`.
+    pub nodes: Vec<NodeId>,
+    /// Bytes of memory for copies.
+    pub memory: u64,
+    pub disk: Option<Disk>,
+    pub access_log: Option<AccessLog>,
+    pub sites: Vec<SiteSettings>,
+}
+
+/// Where large copies go. The folder is the cache's alone, and is emptied at the start.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Disk {
+    pub folder: PathBuf,
+    /// `None` takes 20 GiB, or half the free space if that is less.
+    pub bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AccessLog {
+    pub path: PathBuf,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    Combined,
+    Json,
+}
+
+#[derive(Clone, Debug)]
+pub struct SiteSettings {
+    pub name: SiteName,
+    pub aliases: Vec<SiteName>,
+    pub origin: Origin,
+    /// The node that stands before the origin. No other node goes round it.
+    pub shield: Option<NodeId>,
+    pub origin_limit: OriginLimit,
+    pub cache: CacheSettings,
+    pub tls: Option<SiteTls>,
+}
+
+/// The site's own web server.
+#[derive(Clone, Debug)]
+pub struct Origin {
+    /// A host name, or an IP address without brackets.
+    pub host: String,
+    pub port: u16,
+    /// Present if the origin speaks HTTPS: whom to trust besides the system's authorities.
+    pub tls: Option<Authorities>,
+}
+
+#[derive(Clone, Debug)]
+pub struct SiteTls {
+    pub certificate: Certificate,
+    /// Whether plain HTTP is sent to HTTPS.
+    pub redirect: bool,
+}
+
+/// How much the whole pool may ask of an origin at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OriginLimit {
+    pub in_flight: usize,
+    pub queue: usize,
+    /// How long a request may queue.
+    pub wait: Duration,
+    /// How long the origin has to begin its response.
+    pub timeout: Duration,
+}
+
+impl Default for OriginLimit {
+    fn default() -> Self {
+        let (wait, timeout) = (Duration::from_secs(10), Duration::from_secs(30));
+        Self { in_flight: 32, queue: 1024, wait, timeout }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CacheSettings {
+    /// The least life of an anonymous response that states none.
+    pub default_ttl: Duration,
+    /// How long past its life a copy may cover for a failing origin.
+    pub stale: Duration,
+    pub ignore_query: IgnoredQuery,
+    pub ignore_cookies: Vec<Glob>,
+    /// The first that matches applies.
+    pub rules: Vec<Rule>,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        let globs = |names: &str| names.split(' ').map(Glob::new).collect();
+        Self {
+            default_ttl: Duration::from_secs(10),
+            stale: Duration::from_secs(3600),
+            ignore_query: IgnoredQuery::Named(globs(
+                "utm_* fbclid gclid gbraid wbraid dclid msclkid twclid ttclid yclid igshid \
+                 mc_cid mc_eid _ga _gl",
+            )),
+            ignore_cookies: globs(
+                "_ga _ga_* _gat* _gid _gcl_* __utm* __gads __gpi _fbp _fbc _pk_* _hj* _clck _clsk \
+                 OptanonConsent CookieConsent",
+            ),
+            rules: Vec::new(),
+        }
+    }
+}
+
+/// The query parameters that are left out of the cache key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum IgnoredQuery {
+    All,
+    Named(Vec<Glob>),
+}
+
+/// An operator's word on some paths, which overrides the origin's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    pub path: Glob,
+    pub bypass: bool,
+    pub ttl: Option<Duration>,
+    pub strip_set_cookie: bool,
+    /// Replaces the site's list for these paths.
+    pub ignore_query: Option<IgnoredQuery>,
+}
