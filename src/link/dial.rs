@@ -1,0 +1,129 @@
+//! Opens connections to nodes, and says why when it cannot.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floodway_overlay::NodeId;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use rustls::AlertDescription::{AccessDenied, NoApplicationProtocol};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::{Credentials, Identity, Purpose, Stream};
+
+/// For one address: two round trips across the world, and one lost SYN.
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// How long one address has before the next is tried beside it (RFC 8305 section 5).
+const HEAD_START: Duration = Duration::from_millis(250);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DialError {
+    #[error("the pool file gives no address for it")]
+    Unlisted,
+    #[error("{address} is unreachable: {cause}")]
+    Unreachable { address: SocketAddr, cause: io::Error },
+    #[error("{address} has another secret; give every node the same secret_file")]
+    AnotherSecret { address: SocketAddr },
+    #[error("{found} answers at {address}; check the addresses in the pool file")]
+    AnotherNode { address: SocketAddr, found: Identity },
+    #[error("{address} runs a version of Floodway that this one cannot talk to; upgrade the older")]
+    AnotherVersion { address: SocketAddr },
+}
+
+impl DialError {
+    fn at(address: SocketAddr, cause: io::Error) -> Self {
+        use rustls::Error::{AlertReceived, InvalidCertificate};
+        match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(AlertReceived(AccessDenied) | InvalidCertificate(_)) => {
+                Self::AnotherSecret { address }
+            }
+            Some(AlertReceived(NoApplicationProtocol)) => Self::AnotherVersion { address },
+            _ => Self::Unreachable { address, cause },
+        }
+    }
+
+    /// Whether something answered, so that an operator has a setting to put right.
+    pub(crate) fn is_mismatch(&self) -> bool {
+        !matches!(self, Self::Unlisted | Self::Unreachable { .. })
+    }
+}
+
+/// Reaches the nodes of one pool. Cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Dialer {
+    credentials: Arc<Credentials>,
+    addresses: Arc<BTreeMap<NodeId, Vec<SocketAddr>>>,
+}
+
+impl Dialer {
+    pub(crate) fn new(
+        credentials: &Credentials,
+        addresses: impl IntoIterator<Item = (NodeId, Vec<SocketAddr>)>,
+    ) -> Self {
+        Self {
+            credentials: Arc::new(credentials.clone()),
+            addresses: Arc::new(addresses.into_iter().collect()),
+        }
+    }
+
+    pub(super) fn nodes(&self) -> impl Iterator<Item = &NodeId> {
+        self.addresses.keys()
+    }
+
+    /// Connects to the first of the node's addresses at which that very node answers.
+    ///
+    /// A TLS 1.3 client finishes its handshake before the server has judged its certificate. But
+    /// the knock is made from the same secret, so a refusal shows here, and not on the first read.
+    pub(crate) async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
+        let mut untried = self.addresses.get(node).into_iter().flatten();
+        let mut attempts = FuturesUnordered::new();
+        let mut failure = DialError::Unlisted;
+        loop {
+            attempts.extend(untried.next().map(|&address| self.attempt(node, address, purpose)));
+            tokio::select! {
+                outcome = attempts.next() => match outcome {
+                    Some(Ok(stream)) => return Ok(stream),
+                    Some(Err(_)) if failure.is_mismatch() => {}
+                    Some(Err(error)) => failure = error,
+                    None => return Err(failure),
+                },
+                () = sleep(HEAD_START) => {}
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        node: &NodeId,
+        address: SocketAddr,
+        purpose: Purpose,
+    ) -> Result<Stream, DialError> {
+        let (found, stream) = timeout(TIMEOUT, self.handshake(address, purpose))
+            .await
+            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+            .map_err(|cause| DialError::at(address, cause))?;
+        match found {
+            Identity::Node(found) if found == *node => Ok(stream),
+            found => Err(DialError::AnotherNode { address, found }),
+        }
+    }
+
+    async fn handshake(
+        &self,
+        address: SocketAddr,
+        purpose: Purpose,
+    ) -> io::Result<(Identity, Stream)> {
+        let socket = TcpStream::connect(address).await?;
+        socket.set_nodelay(true)?;
+        purpose.watch(&socket)?;
+        let connector = self.credentials.connector(purpose);
+        let stream = connector.connect(self.credentials.knock(), socket).await?;
+        let found = Identity::of_peer(stream.get_ref().1)
+            .ok_or_else(|| io::Error::other("its certificate names no node"))?;
+        Ok((found, stream.into()))
+    }
+}

@@ -1,0 +1,82 @@
+//! Messages on a stream: four bytes of length, big-endian, then that many bytes.
+
+use std::io;
+
+use bytes::{BufMut, Bytes};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+/// The longest message, and so the most that a peer can make a reader allocate.
+pub(crate) const MAX_LEN: usize = 1 << 20;
+
+/// The next message, or `None` if the stream ends between messages. Not cancel-safe.
+pub(crate) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Bytes>> {
+    let mut head = [0; 4];
+    match stream.read_exact(&mut head[..1]).await {
+        // Lengths reveal a cut message, so TLS's own goodbye is not required.
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+        other => other?,
+    };
+    stream.read_exact(&mut head[1..]).await?;
+    let len = u32::from_be_bytes(head) as usize;
+    check(len)?;
+    let mut message = vec![0; len];
+    stream.read_exact(&mut message).await?;
+    Ok(Some(message.into()))
+}
+
+/// Sends one message, and flushes it.
+pub(crate) async fn write(
+    stream: &mut (impl AsyncWrite + Unpin),
+    message: &[u8],
+) -> io::Result<()> {
+    check(message.len())?;
+    let mut frame = Vec::with_capacity(4 + message.len());
+    frame.put_u32(message.len() as u32);
+    frame.put_slice(message);
+    stream.write_all(&frame).await?;
+    stream.flush().await
+}
+
+pub(super) fn check(len: usize) -> io::Result<()> {
+    if len > MAX_LEN {
+        let why = format!("a message of {len} bytes is over the limit of {MAX_LEN}");
+        return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn messages_from_empty_to_the_limit_come_back_whole() {
+        let messages = [vec![], vec![1, 2, 3], vec![7; MAX_LEN]];
+        let mut wire = Vec::new();
+        for message in &messages {
+            write(&mut wire, message).await.unwrap();
+        }
+        let mut wire = &wire[..];
+        for message in messages {
+            assert_eq!(read(&mut wire).await.unwrap().unwrap(), message);
+        }
+        assert_eq!(read(&mut wire).await.unwrap(), None);
+    }
+
+    #[tokio::test]
+    async fn an_oversized_message_is_neither_written_nor_read() {
+        let mut wire = Vec::new();
+        assert!(write(&mut wire, &vec![0; MAX_LEN + 1]).await.is_err());
+        assert!(wire.is_empty());
+        let head = (MAX_LEN as u32 + 1).to_be_bytes();
+        assert_eq!(read(&mut &head[..]).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+    }
+
+    #[tokio::test]
+    async fn a_stream_that_ends_inside_a_frame_is_an_error() {
+        let wire = [0, 0, 0, 2, 9, 9];
+        for cut in 1..wire.len() {
+            assert!(read(&mut &wire[..cut]).await.is_err(), "{cut}");
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! How nodes reach each other: mutual TLS 1.3 on the overlay port, keyed by the pool's secret.
+//!
+//! Each connection has one [`Purpose`], so that a large body never delays a heartbeat.
+
+mod credentials;
+mod dial;
+pub(crate) mod frame;
+mod listen;
+mod mesh;
+mod outbox;
+mod purpose;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use credentials::{Credentials, Identity};
+pub(crate) use dial::{DialError, Dialer};
+pub(crate) use listen::{Accepted, Incoming, listen};
+pub(crate) use mesh::Mesh;
+pub(crate) use purpose::Purpose;
+
+/// An authenticated connection, whichever end dialled it.
+pub(crate) type Stream = tokio_rustls::TlsStream<tokio::net::TcpStream>;

@@ -1,0 +1,52 @@
+//! What a connection is for, and how soon it gives up on a silent peer.
+
+use std::io;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+
+/// How long a control connection may go unacknowledged before it is replaced.
+const CONTROL_PATIENCE: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Frames between nodes, from the dialler only.
+    Control,
+    /// HTTP/1.1 between caches.
+    Http,
+    /// An operator's request in one frame, answered by one or more.
+    Command,
+}
+
+impl Purpose {
+    pub(super) const ALL: [Self; 3] = [Self::Control, Self::Http, Self::Command];
+
+    /// The ALPN name (RFC 7301). It has a version, because pools upgrade one node at a time.
+    pub(super) fn protocol(self) -> &'static [u8] {
+        match self {
+            Self::Control => b"floodway-control/1",
+            Self::Http => b"floodway-http/1",
+            Self::Command => b"floodway-command/1",
+        }
+    }
+
+    pub(super) fn of(protocol: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|purpose| purpose.protocol() == protocol)
+    }
+
+    /// Has the kernel end the connection if its peer vanishes without a word.
+    pub(super) fn watch(self, socket: &TcpStream) -> io::Result<()> {
+        let socket = SockRef::from(socket);
+        let probe_every = match self {
+            Self::Control => {
+                // Only here: the time-out also ends a connection whose reader merely pauses.
+                socket.set_tcp_user_timeout(Some(CONTROL_PATIENCE))?;
+                CONTROL_PATIENCE / 2
+            }
+            Self::Http | Self::Command => Duration::from_secs(10),
+        };
+        let probes = TcpKeepalive::new().with_time(probe_every).with_interval(probe_every);
+        socket.set_tcp_keepalive(&probes.with_retries(3))
+    }
+}

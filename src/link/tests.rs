@@ -1,0 +1,204 @@
+//! Nodes and strangers meeting on loopback.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use floodway_overlay::NodeId;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use super::*;
+
+fn id(name: &str) -> NodeId {
+    name.parse().unwrap()
+}
+
+fn member(name: &str, secrets: &[&str]) -> Credentials {
+    Credentials::new(&Identity::Node(id(name)), secrets).unwrap()
+}
+
+/// A port that stays ours, and refuses connections while nothing listens on it.
+struct Port(TcpSocket);
+
+impl Port {
+    fn new() -> Self {
+        Self::at("127.0.0.1:0".parse().unwrap())
+    }
+
+    fn at(address: SocketAddr) -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind(address).unwrap();
+        Self(socket)
+    }
+
+    fn address(&self) -> SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+
+    fn open(&self) -> TcpListener {
+        Self::at(self.address()).0.listen(1024).unwrap()
+    }
+}
+
+fn dialer(credentials: &Credentials, nodes: &[(&str, &Port)]) -> Dialer {
+    Dialer::new(credentials, nodes.iter().map(|(name, port)| (id(name), vec![port.address()])))
+}
+
+/// Node `b`, listening.
+fn node_b(secrets: &[&str]) -> (Port, Incoming) {
+    let port = Port::new();
+    let incoming = listen(port.open(), &member("b", secrets));
+    (port, incoming)
+}
+
+async fn dial_b(from: &Credentials, port: &Port, purpose: Purpose) -> Result<Stream, DialError> {
+    dialer(from, &[("b", port)]).dial(&id("b"), purpose).await
+}
+
+async fn eventually<T>(condition: impl Future<Output = T>) -> T {
+    tokio::time::timeout(Duration::from_secs(30), condition).await.expect("it never happened")
+}
+
+#[tokio::test]
+async fn a_caller_arrives_under_its_purpose_with_its_name() {
+    let (port, mut b) = node_b(&["s"]);
+    for (identity, purpose, arrivals) in [
+        (Identity::Node(id("a")), Purpose::Control, &mut b.control),
+        (Identity::Node(id("007")), Purpose::Http, &mut b.http),
+        (Identity::Operator, Purpose::Command, &mut b.command),
+    ] {
+        let credentials = Credentials::new(&identity, &["s"]).unwrap();
+        let mut stream = dial_b(&credentials, &port, purpose).await.unwrap();
+        let mut accepted = eventually(arrivals.recv()).await.unwrap();
+        assert_eq!(accepted.caller, identity);
+        frame::write(&mut accepted.stream, b"hello").await.unwrap();
+        assert_eq!(frame::read(&mut stream).await.unwrap().unwrap(), "hello");
+    }
+}
+
+#[tokio::test]
+async fn two_nodes_talk_when_each_accepts_the_secret_that_the_other_presents() {
+    for (ours, theirs, talk) in [
+        (&["old"][..], &["new"][..], false),
+        (&["old"], &["old", "new"], true),
+        (&["old", "new"], &["new", "old"], true),
+        (&["new", "old"], &["new"], true),
+        (&["new", "old"], &["old"], false),
+        (&["old"], &["new", "old"], false),
+    ] {
+        let (port, mut b) = node_b(theirs);
+        match dial_b(&member("a", ours), &port, Purpose::Http).await {
+            Ok(_stream) if talk => assert!(eventually(b.http.recv()).await.is_some()),
+            Err(DialError::AnotherSecret { .. }) if !talk => assert!(b.http.is_empty()),
+            other => panic!("{ours:?} dialling {theirs:?}: {:?}", other.err()),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_stranger_is_sent_one_alert_and_no_certificate() {
+    let (port, _b) = node_b(&["s"]);
+    let stranger = member("a", &["another"]);
+    let config = stranger.connector(Purpose::Control).config().clone();
+    let mut hello = Vec::new();
+    rustls::ClientConnection::new(config, stranger.knock()).unwrap().write_tls(&mut hello).unwrap();
+
+    let mut socket = TcpStream::connect(port.address()).await.unwrap();
+    socket.write_all(&hello).await.unwrap();
+    let mut reply = Vec::new();
+    eventually(socket.read_to_end(&mut reply)).await.unwrap();
+    assert_eq!(reply, [21, 3, 3, 0, 2, 2, 49], "a fatal access_denied");
+}
+
+#[tokio::test]
+async fn the_knock_alone_admits_nobody() {
+    let (port, b) = node_b(&["s"]);
+    let stranger = member("a", &["another"]).overhearing(&member("a", &["s"]));
+    let mut stream = dial_b(&stranger, &port, Purpose::Control).await.unwrap();
+    assert!(eventually(frame::read(&mut stream)).await.is_err());
+    assert!(b.control.is_empty());
+}
+
+#[tokio::test]
+async fn a_failed_dial_says_what_is_at_the_address() {
+    let ((port, _b), closed) = (node_b(&["s"]), Port::new());
+    let dialer = dialer(&member("a", &["s"]), &[("c", &port), ("d", &closed)]);
+    let failure = async |name| dialer.dial(&id(name), Purpose::Http).await.unwrap_err();
+    let b = Identity::Node(id("b"));
+    assert!(matches!(failure("c").await, DialError::AnotherNode { found, .. } if found == b));
+    assert!(matches!(failure("d").await, DialError::Unreachable { .. }));
+    assert!(matches!(failure("e").await, DialError::Unlisted));
+}
+
+#[tokio::test]
+async fn a_dial_gets_past_addresses_that_refuse_or_stay_silent() {
+    let ((port, _b), closed, silent) = (node_b(&["s"]), Port::new(), Port::new());
+    let _never_accepts = silent.open();
+    let addresses = vec![closed.address(), silent.address(), port.address()];
+    let dialer = Dialer::new(&member("a", &["s"]), [(id("b"), addresses)]);
+    let stream = dialer.dial(&id("b"), Purpose::Http).await.unwrap();
+    assert_eq!(stream.get_ref().0.peer_addr().unwrap(), port.address());
+}
+
+#[tokio::test]
+async fn idle_strangers_make_way_for_a_member() {
+    let (port, mut b) = node_b(&["s"]);
+    let mut idle = Vec::new();
+    for _ in 0..listen::MAX_PENDING {
+        idle.push(TcpStream::connect(port.address()).await.unwrap());
+    }
+    let _stream = dial_b(&member("a", &["s"]), &port, Purpose::Http).await.unwrap();
+    assert!(eventually(b.http.recv()).await.is_some());
+    let closed = |socket: &TcpStream| {
+        matches!(socket2::SockRef::from(socket).peek(&mut [std::mem::MaybeUninit::uninit()]), Ok(0))
+    };
+    assert!(closed(&idle[0]), "the oldest stays");
+}
+
+#[tokio::test]
+async fn the_mesh_reaches_a_peer_that_starts_late_and_one_that_restarts() {
+    let (port_a, port_b) = (Port::new(), Port::new());
+    let start = |name, port: &Port| {
+        let credentials = member(name, &["s"]);
+        let dialer = dialer(&credentials, &[("a", &port_a), ("b", &port_b)]);
+        Mesh::start(&dialer, listen(port.open(), &credentials).control)
+    };
+    let (a, _inbox) = start("a", &port_a);
+    for life in ["first", "second"] {
+        a.send(&id("b"), life.into());
+        let (b, mut inbox) = start("b", &port_b);
+        let repeat = async {
+            loop {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+                a.send(&id("b"), life.into());
+            }
+        };
+        let heard = async { while inbox.recv().await.unwrap() != (id("a"), life.into()) {} };
+        tokio::select! { () = repeat => {}, () = eventually(heard) => {} }
+        drop(b);
+        eventually(async { while TcpStream::connect(port_b.address()).await.is_ok() {} }).await;
+    }
+}
+
+#[tokio::test]
+async fn the_mesh_hangs_up_on_unlisted_callers_and_on_oversized_frames() {
+    let (port, b) = node_b(&["s"]);
+    let pool = dialer(&member("b", &["s"]), &[("a", &Port::new())]);
+    let (_mesh, mut inbox) = Mesh::start(&pool, b.control);
+    let oversized = (frame::MAX_LEN as u32 + 1).to_be_bytes();
+    for (caller, bytes) in [
+        (Identity::Node(id("unlisted")), &b"\0\0\0\x01x"[..]),
+        (Identity::Operator, b"\0\0\0\x01x"),
+        (Identity::Node(id("a")), &oversized),
+    ] {
+        let credentials = Credentials::new(&caller, &["s"]).unwrap();
+        let mut stream = dial_b(&credentials, &port, Purpose::Control).await.unwrap();
+        stream.write_all(bytes).await.unwrap();
+        assert!(eventually(stream.read_u8()).await.is_err(), "{caller}");
+    }
+
+    let mut stream = dial_b(&member("a", &["s"]), &port, Purpose::Control).await.unwrap();
+    frame::write(&mut stream, b"proper").await.unwrap();
+    assert_eq!(eventually(inbox.recv()).await, Some((id("a"), "proper".into())));
+}
