@@ -12,7 +12,7 @@ use anyhow::Context;
 use floodway_overlay::NodeId;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::client::Resumption;
-use rustls::crypto::ring;
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::{PrivatePkcs8KeyDer, ServerName};
 use rustls::server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -83,12 +83,17 @@ impl Credentials {
             roots.add(authority.der().clone())?;
         }
 
+        #[expect(
+            deprecated,
+            reason = "ring is the one provider; it lacks post-quantum key exchange"
+        )]
+        let provider = Arc::new(ring::default_provider());
         let issuer = authorities.first().context("the pool has no secret")?;
         let leaf = Arc::new(issue(identity, &knocks, issuer)?);
         Ok(Self {
             knock: knocks[0].clone().try_into()?,
-            client: client_config(roots.clone(), leaf.clone()),
-            server: Arc::new(server_config(roots, Door { knocks, leaf })?),
+            client: client_config(&provider, roots.clone(), leaf.clone())?,
+            server: Arc::new(server_config(&provider, roots, Door { knocks, leaf })?),
         })
     }
 
@@ -163,18 +168,29 @@ fn timeless(subject: &str, names: Vec<String>) -> Result<CertificateParams, rcge
     Ok(params)
 }
 
-fn client_config(roots: RootCertStore, leaf: Arc<CertifiedKey>) -> ClientConfig {
-    let mut config = ClientConfig::builder_with_protocol_versions(&[&TLS13])
+fn client_config(
+    provider: &Arc<CryptoProvider>,
+    roots: RootCertStore,
+    leaf: Arc<CertifiedKey>,
+) -> Result<ClientConfig, rustls::Error> {
+    let mut config = ClientConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(&[&TLS13])?
         .with_root_certificates(roots)
         .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(leaf)));
     // Sessions are filed by server name, and all nodes answer to the same knock.
     config.resumption = Resumption::disabled();
-    config
+    Ok(config)
 }
 
-fn server_config(roots: RootCertStore, door: Door) -> anyhow::Result<ServerConfig> {
-    let members = WebPkiClientVerifier::builder(roots.into()).build()?;
-    let mut config = ServerConfig::builder_with_protocol_versions(&[&TLS13])
+fn server_config(
+    provider: &Arc<CryptoProvider>,
+    roots: RootCertStore,
+    door: Door,
+) -> anyhow::Result<ServerConfig> {
+    let members =
+        WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
+    let mut config = ServerConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(&[&TLS13])?
         .with_client_cert_verifier(members)
         .with_cert_resolver(Arc::new(door));
     config.alpn_protocols = Purpose::ALL.map(|purpose| purpose.protocol().to_vec()).into();
