@@ -1,0 +1,102 @@
+//! A site's addresses: its own in calm times, and the proxies in turn under a crowd.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use arc_swap::ArcSwap;
+use floodway_overlay::NodeId;
+
+/// Enough for a browser to find a live one, and few enough for a 512-byte reply.
+const MAX_PROXIES: usize = 8;
+
+/// Where a site's visitors are sent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Direct,
+    /// The proxies that can serve the site. With none, the answer is direct.
+    Proxies(Vec<NodeId>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Family {
+    V4,
+    V6,
+}
+
+impl Family {
+    fn select(self, addresses: &[IpAddr]) -> Vec<IpAddr> {
+        addresses.iter().copied().filter(|ip| ip.is_ipv4() == (self == Self::V4)).collect()
+    }
+}
+
+/// For each family, the addresses of every proxy that has one in it.
+type Proxies = [Vec<Vec<IpAddr>>; 2];
+
+/// What a site shares with its aliases, so that they divert together.
+pub(crate) struct LiveSite {
+    direct: Vec<IpAddr>,
+    ttl: u32,
+    proxies: ArcSwap<Proxies>,
+}
+
+impl LiveSite {
+    pub(crate) fn new(direct: Vec<IpAddr>, ttl: u32) -> Self {
+        Self { direct, ttl, proxies: ArcSwap::default() }
+    }
+
+    pub(crate) fn set(&self, answer: &Answer, nodes: &BTreeMap<NodeId, Vec<IpAddr>>) {
+        // In one order however they were listed, or the rotation would jump at each call.
+        let chosen: BTreeSet<_> = match answer {
+            Answer::Direct => BTreeSet::new(),
+            Answer::Proxies(proxies) => proxies.iter().collect(),
+        };
+        self.proxies.store(Arc::new([Family::V4, Family::V6].map(|family| {
+            let known = chosen.iter().filter_map(|&proxy| nodes.get(proxy));
+            known.map(|all| family.select(all)).filter(|own| !own.is_empty()).collect()
+        })));
+    }
+}
+
+/// The address records at one of a site's names.
+pub(crate) struct LiveRecords {
+    site: Arc<LiveSite>,
+    /// One count for each name and family. With a shared count, clients that alternate between
+    /// two questions would find the same proxies first every time.
+    turns: [AtomicUsize; 2],
+}
+
+impl LiveRecords {
+    pub(crate) fn new(site: Arc<LiveSite>) -> Self {
+        Self { site, turns: Default::default() }
+    }
+
+    pub(crate) fn ttl(&self) -> u32 {
+        self.site.ttl
+    }
+
+    /// The addresses for one query, or `None` if the site has nowhere at all to send a visitor.
+    pub(crate) fn next(&self, family: Family) -> Option<Vec<IpAddr>> {
+        let proxies = self.site.proxies.load();
+        let asked = &proxies[family as usize];
+        let diverted = proxies.iter().any(|of_family| !of_family.is_empty());
+        if !asked.is_empty() {
+            Some(rotate(asked, self.turns[family as usize].fetch_add(1, Ordering::Relaxed)))
+        } else if diverted && family == Family::V6 {
+            // Browsers would prefer the direct IPv6 address to every proxy.
+            Some(Vec::new())
+        } else if diverted || !self.site.direct.is_empty() {
+            Some(family.select(&self.site.direct))
+        } else {
+            None
+        }
+    }
+}
+
+/// One address for each proxy, so that a proxy with several gets no more visitors than the rest.
+fn rotate(proxies: &[Vec<IpAddr>], turn: usize) -> Vec<IpAddr> {
+    let (lap, first) = (turn / proxies.len(), turn % proxies.len());
+    let in_turn = proxies[first..].iter().chain(&proxies[..first]);
+    in_turn.take(MAX_PROXIES).map(|addresses| addresses[lap % addresses.len()]).collect()
+}

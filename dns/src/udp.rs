@@ -1,0 +1,44 @@
+//! DNS over UDP: one loop for each worker thread, and no queue but the socket's own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::UdpSocket;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+use tracing::debug;
+
+use crate::Server;
+use crate::respond::Transport;
+
+/// Far longer than any real query. What goes beyond it is cut off, and reads as damaged.
+const MAX_QUERY: usize = 4096;
+
+/// After a failed receive, so that a lasting fault does not spin.
+const ERROR_PAUSE: Duration = Duration::from_millis(10);
+
+pub(crate) async fn serve(server: Server, socket: UdpSocket) {
+    let socket = Arc::new(socket);
+    let workers = Handle::current().metrics().num_workers();
+    let loops: JoinSet<_> = (0..workers).map(|_| answer(server.clone(), socket.clone())).collect();
+    loops.join_all().await;
+}
+
+async fn answer(server: Server, socket: Arc<UdpSocket>) {
+    let mut packet = vec![0; MAX_QUERY];
+    loop {
+        match socket.recv_from(&mut packet).await {
+            Ok((len, client)) => {
+                if let Some(reply) = server.reply_to(&packet[..len], Transport::Udp)
+                    && let Err(error) = socket.send_to(&reply, client).await
+                {
+                    debug!(%client, %error, "cannot send a DNS reply");
+                }
+            }
+            Err(error) => {
+                debug!(%error, "cannot receive a DNS query");
+                tokio::time::sleep(ERROR_PAUSE).await;
+            }
+        }
+    }
+}
