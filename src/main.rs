@@ -1,3 +1,40 @@
+//! The `floodway` command.
+
+mod check;
+mod cli;
+mod config;
 mod link;
 
-fn main() {}
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::cli::Cli;
+use crate::config::ConfigError;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The status with which `clap` ends on bad usage, and which a bad pool file shares.
+const BAD_USAGE: u8 = 2;
+
+fn main() -> ExitCode {
+    match Cli::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if reader_left(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            // With standard error closed too, the status is all that is left to say it with.
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+            if error.is::<ConfigError>() { BAD_USAGE.into() } else { ExitCode::FAILURE }
+        }
+    }
+}
+
+/// Whether standard output was closed early, as by `| head`.
+///
+/// Only a bare error counts: one from a socket comes wrapped in what was being attempted.
+fn reader_left(error: &anyhow::Error) -> bool {
+    let outermost = error.chain().next().and_then(|error| error.downcast_ref::<io::Error>());
+    outermost.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}

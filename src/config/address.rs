@@ -1,0 +1,52 @@
+//! IP addresses: those that others are sent to, and those that a node binds.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use super::field::Field;
+use super::mistake::Result;
+
+/// One address or a list of them, with none twice. `read` is [`public`] or [`bindable`].
+pub(super) fn list(field: &Field, read: fn(&Field) -> Result<IpAddr>) -> Result<Vec<IpAddr>> {
+    let mut addresses: Vec<IpAddr> = Vec::new();
+    for item in field.items() {
+        let address = read(&item)?;
+        if let Some(earlier) = addresses.iter().find(|&&earlier| overlap(earlier, address)) {
+            let problem = format!("{address} overlaps {earlier}, earlier in the list");
+            return Err(item.mistake(problem, "Remove one of them."));
+        }
+        addresses.push(address);
+    }
+    if addresses.is_empty() {
+        return Err(field.mistake("there is no address here", "Write one such as `192.0.2.10`."));
+    }
+    Ok(addresses)
+}
+
+fn overlap(a: IpAddr, b: IpAddr) -> bool {
+    a == b || (a.is_ipv4() == b.is_ipv4() && (a.is_unspecified() || b.is_unspecified()))
+}
+
+/// An address that can go into a DNS answer.
+pub(super) fn public(field: &Field) -> Result<IpAddr> {
+    let address = bindable(field)?;
+    if address.is_unspecified() {
+        let fix = "Write the address that visitors reach. To bind all addresses, use `listen`.";
+        return Err(field.mistake(format!("nobody can connect to {address}"), fix));
+    }
+    Ok(address)
+}
+
+/// One of a machine's addresses, or the wildcard for all of them.
+pub(super) fn bindable(field: &Field) -> Result<IpAddr> {
+    let fix = "Write one such as `192.0.2.10` or \"2001:db8::10\", not a host name or a network. \
+               Ports are set under `ports`.";
+    let text = field.scalar().unwrap_or_default();
+    let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(&text);
+    let address: IpAddr = bare.parse().map_err(|_| field.is_not("an IP address", fix))?;
+    let address = address.to_canonical();
+    if address.is_multicast() || address == Ipv4Addr::BROADCAST {
+        let problem = format!("{address} stands for a group of machines");
+        return Err(field.mistake(problem, "Write the address of one."));
+    }
+    Ok(address)
+}

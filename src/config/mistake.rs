@@ -1,0 +1,147 @@
+//! What is wrong with a pool file, and how that is shown.
+
+use std::fmt::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::tree::{self, Place};
+
+pub(super) type Result<T, E = Mistake> = std::result::Result<T, E>;
+
+/// Characters of a line to show on either side of the mistake. JSON may be one long line.
+const CONTEXT: usize = 70;
+
+/// A problem and its likely fix. Finding the line is left until it is reported.
+#[derive(Debug)]
+pub(super) struct Mistake {
+    whereabouts: Whereabouts,
+    problem: String,
+    fix: String,
+}
+
+#[derive(Debug)]
+enum Whereabouts {
+    WholeFile,
+    Entry(Place),
+    Text(Position),
+}
+
+/// Lines and characters, counted from 1.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Position {
+    pub(super) line: usize,
+    pub(super) column: usize,
+}
+
+impl From<yaml_serde::Location> for Position {
+    fn from(location: yaml_serde::Location) -> Self {
+        Self { line: location.line(), column: location.column() }
+    }
+}
+
+impl Mistake {
+    pub(super) fn in_file(problem: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { whereabouts: Whereabouts::WholeFile, problem: problem.into(), fix: fix.into() }
+    }
+
+    pub(super) fn in_entry(place: Place, problem: String, fix: impl Into<String>) -> Self {
+        Self { whereabouts: Whereabouts::Entry(place), problem, fix: fix.into() }
+    }
+
+    pub(super) fn at(position: Position, problem: impl Into<String>, fix: &str) -> Self {
+        Self { whereabouts: Whereabouts::Text(position), problem: problem.into(), fix: fix.into() }
+    }
+
+    /// Adds another way to put it right.
+    pub(super) fn or_else(self, fix: &str) -> Self {
+        Self { fix: format!("{} {fix}", self.fix), ..self }
+    }
+
+    pub(super) fn report(self, file: &Path, text: &str) -> Report {
+        let position = match self.whereabouts {
+            Whereabouts::WholeFile => None,
+            Whereabouts::Entry(place) => tree::locate(text, place),
+            Whereabouts::Text(position) => Some(position),
+        };
+        let excerpt = position.and_then(|position| Excerpt::of(text, position));
+        Report { file: file.into(), excerpt, problem: self.problem, fix: self.fix }
+    }
+}
+
+/// An error or a warning as the operator reads it.
+#[derive(Clone, Debug)]
+pub(crate) struct Report {
+    file: PathBuf,
+    excerpt: Option<Excerpt>,
+    problem: String,
+    fix: String,
+}
+
+#[derive(Clone, Debug)]
+struct Excerpt {
+    line: usize,
+    before: String,
+    after: String,
+}
+
+impl Excerpt {
+    fn of(text: &str, position: Position) -> Option<Self> {
+        // The parser may stop past the last line.
+        let (line, content) = (1..=position.line).zip(text.lines()).last()?;
+        let content: Vec<char> = content.chars().collect();
+        let column = if line == position.line { position.column - 1 } else { usize::MAX };
+        let (before, after) = content.split_at(column.min(content.len()));
+        let cut = |part: &[char]| if part.len() > CONTEXT { "…" } else { "" };
+        let near_before = String::from_iter(&before[before.len().saturating_sub(CONTEXT)..]);
+        let near_after = String::from_iter(after.iter().take(CONTEXT));
+        Some(Self {
+            line,
+            before: format!("{}{near_before}", cut(before)),
+            after: format!("{near_after}{}", cut(after)),
+        })
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (file, problem) = (self.file.display(), Printable(&self.problem));
+        match &self.excerpt {
+            None => writeln!(f, "{file}: {problem}")?,
+            Some(Excerpt { line, before, after }) => {
+                writeln!(f, "{file}:{line}: {problem}")?;
+                writeln!(f, "{line:>6} | {}{}", Printable(before), Printable(after))?;
+                writeln!(f, "{:>6} | {:indent$}^", "", "", indent = before.chars().count())?;
+            }
+        }
+        write!(f, "  {}", Printable(&self.fix))
+    }
+}
+
+/// Text from the file, with nothing in it that a terminal would act on.
+struct Printable<'a>(&'a str);
+
+impl fmt::Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.chars().try_for_each(|c| match c {
+            '\t' => f.write_char('→'),
+            c if c.is_control() => f.write_char(char::REPLACEMENT_CHARACTER),
+            c => f.write_char(c),
+        })
+    }
+}
+
+/// "Did you mean …?" if one of `known` is a slip of the fingers away from `typed`.
+pub(super) fn did_you_mean<'a>(
+    typed: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> Option<String> {
+    let typed = typed.to_lowercase();
+    let distances = known.into_iter().map(|word| (strsim::osa_distance(&typed, word), word));
+    let (distance, word) = distances.min()?;
+    (distance <= word.len().div_ceil(3)).then(|| format!("Did you mean `{word}`?"))
+}
+
+/// The likeliest of `known`, or else all of them.
+pub(super) fn choose_from(typed: &str, known: &[&str]) -> String {
+    did_you_mean(typed, known.iter().copied())
+        .unwrap_or_else(|| format!("Choose from: {}.", known.join(", ")))
+}

@@ -1,0 +1,179 @@
+//! The pool file, read once into types that nothing downstream checks again.
+//!
+//! Bytes become [`text`], and text a [`tree`] in which every key remembers its place. Each section
+//! ([`node`], [`site`] and so on) then reads its own [`field`]s. Any field can be blamed for a
+//! [`mistake`], so a cross-check names its line just as a misspelling does.
+//!
+//! To add a key, list it in [`keys`], read it in its section, and describe it in
+//! `docs/configuration.md`.
+
+mod address;
+mod cache;
+mod field;
+mod hosts;
+mod keys;
+mod mistake;
+mod monitoring;
+mod node;
+mod origin;
+mod pem;
+mod ports;
+mod quantity;
+mod secret;
+mod site;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod text;
+mod tree;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use floodway_overlay::{NodeId, Role, Roster, Scope, SiteName};
+use floodway_proxies::{Settings, SiteSettings};
+
+use self::field::{Field, Table};
+use self::mistake::{Mistake, Report, Result};
+pub(crate) use self::node::{Node, role_name};
+pub(crate) use self::ports::Ports;
+pub(crate) use self::quantity::show_duration;
+pub(crate) use self::secret::Secrets;
+pub(crate) use self::site::Site;
+
+/// A pool, with defaults applied, paths resolved and the files that it names loaded.
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub(crate) secrets: Secrets,
+    pub(crate) ports: Ports,
+    pub(crate) nodes: BTreeMap<NodeId, Node>,
+    pub(crate) sites: BTreeMap<SiteName, Site>,
+    /// What is allowed, but probably not what was meant.
+    pub(crate) warnings: Vec<Report>,
+    search: Scope,
+    /// The sites whose certificates were among the [`Needs`].
+    served: Vec<SiteSettings>,
+}
+
+/// Whose certificates to load, since a machine should hold only the keys that it uses.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Needs<'a> {
+    /// Those of every site.
+    Everything,
+    /// Those of the sites that this node serves. It must be one of the pool's.
+    Node(&'a NodeId),
+    /// None: the secret is enough to talk to the pool.
+    Overlay,
+}
+
+/// Why a pool file cannot be used: where, what is wrong, and the likely fix.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct ConfigError(Box<Report>);
+
+impl Config {
+    pub(crate) fn load(path: &Path, needs: Needs) -> Result<Self, ConfigError> {
+        let fail = |text, mistake: Mistake| ConfigError(Box::new(mistake.report(path, text)));
+        let text = text::read(path).map_err(|error| {
+            let fix = "Name the pool file with `-c FILE`, or in FLOODWAY_CONFIG.";
+            fail("", Mistake::in_file(format!("cannot read the pool file: {error}"), fix))
+        })?;
+        Self::parse(path, &text, needs).map_err(|mistake| fail(&text, mistake))
+    }
+
+    pub(crate) fn roster(&self) -> Roster {
+        let nodes = self.nodes.iter().map(|(name, node)| (name.clone(), node.roles.clone()));
+        let sites = self.sites.iter().map(|(name, site)| (name.clone(), site.monitoring.clone()));
+        Roster { nodes: nodes.collect(), sites: sites.collect(), search: self.search }
+    }
+
+    /// What a node's HTTP cache is told, or `None` if the node serves no site.
+    ///
+    /// The pool file must have been loaded with that node's [`Needs`], or with everything.
+    pub(crate) fn proxy_settings(&self, name: &NodeId) -> Option<Settings> {
+        let node = self.nodes.get(name)?;
+        let sites = self.served.iter().filter(|site| node.serves(site.shield.as_ref()));
+        let sites: Vec<_> = sites.cloned().collect();
+        (!sites.is_empty()).then(|| Settings {
+            node: name.clone(),
+            address: node.address(),
+            https_port: self.ports.https,
+            nodes: self.nodes.keys().cloned().collect(),
+            memory: node.cache,
+            disk: node.disk.clone(),
+            access_log: node.access_log.clone(),
+            sites,
+        })
+    }
+
+    fn parse(path: &Path, text: &str, needs: Needs) -> Result<Self> {
+        let tree = tree::parse(text)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let pool = Field::root(&tree, folder).table(&keys::POOL)?;
+
+        let mut warnings = Vec::new();
+        let mut config = Self::read(&pool, needs, &mut warnings)?;
+        config.warnings = warnings.into_iter().map(|warning| warning.report(path, text)).collect();
+        Ok(config)
+    }
+
+    fn read(pool: &Table, needs: Needs, warnings: &mut Vec<Mistake>) -> Result<Self> {
+        let secret_file = pool.require("secret_file", "pool.secret")?;
+        let node_list = pool.require("nodes", node::EXAMPLE)?;
+        let site_list = pool.require("sites", site::EXAMPLE)?;
+        let state_dir = pool.read("state_dir", Field::path)?;
+        let state_dir = state_dir.unwrap_or_else(|| pool.field.resolve("state"));
+
+        let nodes = node::read_all(&node_list, &state_dir, warnings)?;
+        let runner = match needs {
+            Needs::Node(name) => Some(node::find(&nodes, name, &node_list)?),
+            Needs::Everything | Needs::Overlay => None,
+        };
+        let needed = |shield: Option<&NodeId>| {
+            matches!(needs, Needs::Everything) || runner.is_some_and(|node| node.serves(shield))
+        };
+        let (sites, served) = site::read_all(&site_list, &nodes, needed, warnings)?;
+        warnings.extend(idle_monitors(&node_list, &nodes, &sites)?);
+
+        Ok(Self {
+            ports: ports::read(&pool.table("ports", &keys::PORTS)?)?,
+            search: search(&pool.table("overlay", &keys::OVERLAY)?)?,
+            secrets: secret::read(&secret_file, warnings)?,
+            nodes,
+            sites,
+            served,
+            warnings: Vec::new(),
+        })
+    }
+}
+
+fn search(overlay: &Table) -> Result<Scope> {
+    let (search, default) = (overlay.table("search", &keys::SEARCH)?, Scope::default());
+    let fanout = |field: &Field| {
+        if field.is_word("all") {
+            return Ok(usize::MAX);
+        }
+        field.count(1..=1000).map_err(|mistake| mistake.or_else("Or write `all`, to flood."))
+    };
+    Ok(Scope {
+        fanout: search.read("fanout", fanout)?.unwrap_or(default.fanout),
+        hops: search.read("hops", |field| field.count(0..=8))?.unwrap_or(default.hops),
+    })
+}
+
+fn idle_monitors(
+    node_list: &Field,
+    nodes: &BTreeMap<NodeId, Node>,
+    sites: &BTreeMap<SiteName, Site>,
+) -> Result<Vec<Mistake>> {
+    let is_idle = |name: &NodeId| {
+        nodes.get(name).is_some_and(|node| node.has(Role::Monitor))
+            && !sites.values().any(|site| site.shield() == Some(name))
+    };
+    let idle = node_list.named::<NodeId>("node")?.into_iter().filter(|(name, _)| is_idle(name));
+    let warn = |(name, field): (NodeId, Field)| {
+        let fix = format!("Add `monitor: {{node: {name}}}` to a site, or drop the role.");
+        field.mistake("it has the monitor role, but monitors no site", fix)
+    };
+    Ok(idle.map(warn).collect())
+}

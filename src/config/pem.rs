@@ -1,0 +1,75 @@
+//! The certificates and keys that a site names, which are opened only where they are used.
+
+use std::path::PathBuf;
+
+use floodway_proxies::{Authorities, Certificate, SiteTls, TlsError};
+
+use super::field::Field;
+use super::mistake::{Mistake, Result};
+use super::{keys, text};
+
+/// A file that has been named but not yet opened.
+pub(super) struct PemFile<'a> {
+    field: Field<'a>,
+    path: PathBuf,
+}
+
+impl<'a> PemFile<'a> {
+    pub(super) fn named_by(field: &Field<'a>) -> Result<Self> {
+        Ok(Self { field: field.clone(), path: field.path()? })
+    }
+
+    fn text(&self) -> Result<String> {
+        text::read(&self.path).map_err(|error| {
+            let fix = "Name a file that this user may read. Paths start at the pool file's folder.";
+            self.field.mistake(format!("cannot read {}: {error}", self.path.display()), fix)
+        })
+    }
+
+    fn unusable(&self, error: &TlsError) -> Mistake {
+        let fix = match error {
+            TlsError::NoCertificate | TlsError::BadCertificate(_) => {
+                "Name a file of PEM certificates. `openssl x509 -inform der` converts a binary one."
+            }
+            TlsError::NoKey => "Name the key's file. `openssl pkey` removes a passphrase.",
+            TlsError::UnsupportedKey => "Have the certificate issued for a key of such a kind.",
+            TlsError::Mismatch => {
+                "Use the key that the certificate was issued for, \
+                 and put the site's own certificate first in `cert`."
+            }
+        };
+        self.field.mistake(format!("cannot use {}: {error}", self.path.display()), fix)
+    }
+}
+
+/// A site's `tls` key.
+pub(super) struct TlsFiles<'a> {
+    cert: PemFile<'a>,
+    key: PemFile<'a>,
+    redirect: bool,
+}
+
+impl<'a> TlsFiles<'a> {
+    pub(super) fn read(field: &Field<'a>) -> Result<Self> {
+        let table = field.table(&keys::TLS)?;
+        Ok(Self {
+            cert: PemFile::named_by(&table.require("cert", "fullchain.pem")?)?,
+            key: PemFile::named_by(&table.require("key", "privkey.pem")?)?,
+            redirect: table.read("redirect", Field::switch)?.unwrap_or(false),
+        })
+    }
+
+    pub(super) fn load(&self) -> Result<SiteTls> {
+        match Certificate::from_pem(&self.cert.text()?, &self.key.text()?) {
+            Ok(certificate) => Ok(SiteTls { certificate, redirect: self.redirect }),
+            Err(error @ (TlsError::NoCertificate | TlsError::BadCertificate(_))) => {
+                Err(self.cert.unusable(&error))
+            }
+            Err(error) => Err(self.key.unusable(&error)),
+        }
+    }
+}
+
+pub(super) fn authorities(file: &PemFile) -> Result<Authorities> {
+    Authorities::from_pem(&file.text()?).map_err(|error| file.unusable(&error))
+}

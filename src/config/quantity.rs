@@ -1,0 +1,141 @@
+//! Counts, rates, durations and sizes, each within a range that its reader states.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use jiff::{Span, SpanRelativeTo};
+
+use super::field::Field;
+use super::mistake::Result;
+
+pub(super) const MOMENT: Duration = Duration::from_millis(100);
+pub(super) const SECOND: Duration = Duration::from_secs(1);
+pub(super) const HOUR: Duration = Duration::from_hours(1);
+pub(super) const DAY: Duration = Duration::from_hours(24);
+pub(super) const YEAR: Duration = Duration::from_hours(365 * 24);
+
+impl Field<'_> {
+    pub(super) fn count<N>(&self, range: RangeInclusive<N>) -> Result<N>
+    where
+        N: FromStr + PartialOrd + Display,
+    {
+        self.quantity("a whole number", "", range, |text| text.parse().ok(), N::to_string)
+    }
+
+    /// Requests a second.
+    pub(super) fn rate(&self, range: RangeInclusive<f64>) -> Result<f64> {
+        let parse = |text: &str| text.strip_suffix("/s").unwrap_or(text).parse().ok();
+        self.quantity("a number of requests a second", "", range, parse, f64::to_string)
+    }
+
+    pub(super) fn duration(&self, range: RangeInclusive<Duration>) -> Result<Duration> {
+        let units = ", with a unit of ms, s, m, h or d";
+        self.quantity("a duration", units, range, parse_duration, show_duration)
+    }
+
+    /// Bytes.
+    pub(super) fn size(&self, range: RangeInclusive<ByteSize>) -> Result<u64> {
+        let units = ", such as `256MiB` or `2GB`";
+        let show = |size: &ByteSize| format!("{size:.0}").replace(' ', "");
+        Ok(self.quantity("a size", units, range, |text| text.parse().ok(), show)?.as_u64())
+    }
+
+    fn quantity<T: PartialOrd>(
+        &self,
+        wanted: &str,
+        units: &str,
+        range: RangeInclusive<T>,
+        parse: impl Fn(&str) -> Option<T>,
+        show: impl Fn(&T) -> String,
+    ) -> Result<T> {
+        let fix = || {
+            let (least, most) = (show(range.start()), show(range.end()));
+            format!("Write {wanted} from {least} to {most}{units}.")
+        };
+        match self.scalar().and_then(|text| parse(&text)) {
+            Some(value) if range.contains(&value) => Ok(value),
+            Some(_) => Err(self.mistake("this is out of range", fix())),
+            None => Err(self.is_not(wanted, fix())),
+        }
+    }
+}
+
+fn parse_duration(text: &str) -> Option<Duration> {
+    if let Ok(seconds) = text.parse() {
+        return Duration::try_from_secs_f64(seconds).ok();
+    }
+    let span: Span = text.parse().ok()?;
+    span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
+}
+
+/// A duration in the largest unit that divides it.
+pub(crate) fn show_duration(duration: &Duration) -> String {
+    let millis = duration.as_millis();
+    let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000)];
+    match units.into_iter().find(|&(_, unit)| millis >= unit && millis.is_multiple_of(unit)) {
+        Some((name, unit)) => format!("{}{name}", millis / unit),
+        None if millis == 0 => "0".into(),
+        None => format!("{millis}ms"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::super::tree;
+    use super::*;
+
+    fn read<T>(yaml: &str, read: impl Fn(&Field) -> Result<T>) -> Option<T> {
+        read(&Field::root(&tree::parse(yaml).unwrap(), Path::new(""))).ok()
+    }
+
+    #[test]
+    fn a_duration_has_a_unit_or_is_seconds() {
+        let millis = |yaml| Some(read(yaml, |field| field.duration(MOMENT..=DAY))?.as_millis());
+        for (yaml, expected) in [
+            ("500ms", 500),
+            ("20s", 20_000),
+            ("20 S", 20_000),
+            ("5m", 300_000),
+            ("1h30m", 5_400_000),
+            ("1d", 86_400_000),
+            ("1.5s", 1500),
+            ("30", 30_000),
+            ("'30'", 30_000),
+            ("0.25", 250),
+        ] {
+            assert_eq!(millis(yaml), Some(expected), "{yaml}");
+        }
+        for yaml in ["0", "-1", "-5s", ".nan", ".inf", "1e300", "2d", "1mo", "1,5s", "s", "[1]"] {
+            assert_eq!(millis(yaml), None, "{yaml}");
+        }
+    }
+
+    #[test]
+    fn a_size_has_a_decimal_or_binary_unit_or_is_bytes() {
+        let bytes = |yaml| read(yaml, |field| field.size(ByteSize::b(1)..=ByteSize::tib(1)));
+        for (yaml, expected) in [
+            ("256MiB", 256 << 20),
+            ("256 mib", 256 << 20),
+            ("2GB", 2_000_000_000),
+            ("1.5GiB", 3 << 29),
+            ("4096", 4096),
+        ] {
+            assert_eq!(bytes(yaml), Some(expected), "{yaml}");
+        }
+        for yaml in ["0", "-1", "-1MB", ".nan", "99999999999999999999999GB", "1,5GB", "1Mbit"] {
+            assert_eq!(bytes(yaml), None, "{yaml}");
+        }
+    }
+
+    #[test]
+    fn a_rate_is_a_finite_number() {
+        let rate = |yaml| read(yaml, |field| field.rate(0.001..=1e9));
+        assert_eq!(["100", "0.5", "1e3", "40/s"].map(rate), [100.0, 0.5, 1000.0, 40.0].map(Some));
+        assert_eq!(["0", "-1", ".nan", "NaN", ".inf", "1,000", "40/m"].map(rate), [None; 7]);
+    }
+}

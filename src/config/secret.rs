@@ -1,0 +1,83 @@
+//! The secret that makes a machine a member of the pool.
+
+use std::fmt;
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+
+use super::field::Field;
+use super::mistake::{Mistake, Result};
+use super::text;
+
+/// In bytes: enough that a random secret cannot be guessed.
+const SHORTEST: usize = 32;
+
+/// The pool's secret, and a second one while it is being changed.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Secrets {
+    presented: Vec<u8>,
+    also_accepted: Option<Vec<u8>>,
+}
+
+impl Secrets {
+    /// The secret with which this machine proves itself.
+    pub(crate) fn presented(&self) -> &[u8] {
+        &self.presented
+    }
+
+    /// The secrets with which others may, the presented one first.
+    pub(crate) fn accepted(&self) -> impl Iterator<Item = &[u8]> {
+        [self.presented()].into_iter().chain(self.also_accepted.as_deref())
+    }
+}
+
+impl fmt::Debug for Secrets {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Secrets").finish_non_exhaustive()
+    }
+}
+
+pub(super) fn read(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Secrets> {
+    let files = field.items();
+    let ([first] | [first, _]) = files.as_slice() else {
+        let fix = "Name one file, or two while changing the secret.";
+        return Err(field.mistake(format!("this names {} files", files.len()), fix));
+    };
+    Ok(Secrets {
+        presented: load(first, warnings)?,
+        also_accepted: files.get(1).map(|second| load(second, warnings)).transpose()?,
+    })
+}
+
+fn load(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Vec<u8>> {
+    let path = field.path()?;
+    let (shown, quoted) = (path.display(), shell_word(&path.to_string_lossy()));
+    let make = format!("`(umask 077; head -c 32 /dev/urandom | base64 > {quoted})`");
+
+    let bytes = text::read_bytes(&path).map_err(|error| {
+        let fix = match error.kind() {
+            ErrorKind::NotFound => {
+                format!("Copy it from another node, or for a new pool make one: {make}.")
+            }
+            _ => "Name a file that this user may read.".into(),
+        };
+        field.mistake(format!("cannot read {shown}: {error}"), fix)
+    })?;
+    let secret = bytes.trim_ascii_end();
+    if secret.len() < SHORTEST {
+        let problem =
+            format!("{shown} holds {} bytes, and a secret needs {SHORTEST}", secret.len());
+        return Err(field.mistake(problem, format!("Make a longer one for all nodes: {make}.")));
+    }
+    if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0) {
+        let problem = format!("every user of this machine can read {shown}, and so join the pool");
+        warnings.push(field.mistake(problem, format!("Run `chmod o-r {quoted}`.")));
+    }
+    Ok(secret.to_vec())
+}
+
+/// A path as it must stand in a command that the operator will paste.
+fn shell_word(path: &str) -> String {
+    let path = if path.starts_with('-') { format!("./{path}") } else { path.into() };
+    let plain = path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    if plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) }
+}

@@ -1,0 +1,142 @@
+//! The `sites` section.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use floodway_overlay::{Monitoring, NodeId, Role, SiteName};
+use floodway_proxies::SiteSettings;
+
+use super::field::{Field, Table};
+use super::hosts::Hosts;
+use super::mistake::{Mistake, Result};
+use super::origin::{self, OriginUrl};
+use super::pem::{self, TlsFiles};
+use super::quantity::{DAY, SECOND};
+use super::{Node, address, cache, keys, monitoring};
+
+pub(super) const EXAMPLE: &str = "{www.example.org: {origin: http://127.0.0.1:8080}}";
+
+const DEFAULT_TTL: Duration = Duration::from_secs(20);
+
+/// What every node knows of a site. The rest is in the [`SiteSettings`] of those that serve it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Site {
+    /// No name is shared with another site, or with a node's `<node>.<site>`.
+    pub(crate) aliases: Vec<SiteName>,
+    pub(crate) origin: OriginUrl,
+    /// Names a node that has the monitor role. Without it the site is always diverted.
+    pub(crate) monitoring: Option<Monitoring>,
+    /// What DNS answers in calm times. Empty only if the site has no monitor.
+    pub(crate) direct: Vec<IpAddr>,
+    /// Of its address records: whole seconds, from one to a day.
+    pub(crate) ttl: Duration,
+    /// Whether visitors can reach it over HTTPS.
+    pub(crate) https: bool,
+}
+
+impl Site {
+    /// The node that stands before the origin.
+    pub(crate) fn shield(&self) -> Option<&NodeId> {
+        self.monitoring.as_ref().map(|monitoring| &monitoring.node)
+    }
+}
+
+/// Reads every site, and loads the files of those that are `needed`, going by their shields.
+pub(super) fn read_all(
+    list: &Field,
+    nodes: &BTreeMap<NodeId, Node>,
+    needed: impl Fn(Option<&NodeId>) -> bool,
+    warnings: &mut Vec<Mistake>,
+) -> Result<(BTreeMap<SiteName, Site>, Vec<SiteSettings>)> {
+    keys::refuse_strays(list, &keys::SITE)?;
+    let named = list.named::<SiteName>("site")?;
+    if named.is_empty() {
+        return Err(list.mistake("there are none", format!("Add one, as in `sites: {EXAMPLE}`.")));
+    }
+    let mut hosts = Hosts::of(&named, nodes)?;
+    let (mut sites, mut served) = (BTreeMap::new(), Vec::new());
+    for (name, field) in named {
+        let table = field.table(&keys::SITE)?;
+        let aliases = table.read("aliases", |field| hosts.claim_aliases(&name, field))?;
+        let site = read(&table, aliases.unwrap_or_default(), nodes)?;
+        check_roles(&site, &field, nodes, warnings)?;
+        served.extend(settings(&name, &site, &table, needed(site.shield()))?);
+        sites.insert(name, site);
+    }
+    Ok((sites, served))
+}
+
+fn read(table: &Table, aliases: Vec<SiteName>, nodes: &BTreeMap<NodeId, Node>) -> Result<Site> {
+    let origin = origin::url(&table.require("origin", "http://127.0.0.1:8080")?)?;
+    let monitoring = monitoring::read(table, nodes)?;
+    let monitor = monitoring.as_ref().and_then(|monitoring| nodes.get(&monitoring.node));
+    let direct = table.read("direct", |field| address::list(field, address::public))?;
+    Ok(Site {
+        aliases,
+        origin,
+        monitoring,
+        direct: direct.or_else(|| monitor.map(|node| node.addresses.clone())).unwrap_or_default(),
+        ttl: table.read("ttl", ttl)?.unwrap_or(DEFAULT_TTL),
+        https: table.get("tls").is_some(),
+    })
+}
+
+fn ttl(field: &Field) -> Result<Duration> {
+    let ttl = field.duration(SECOND..=DAY)?;
+    if ttl.subsec_nanos() != 0 {
+        let fix = format!("Write `{}s`.", ttl.as_secs());
+        return Err(field.mistake("DNS counts in whole seconds", fix));
+    }
+    Ok(ttl)
+}
+
+/// The keys are checked on every machine, so that all agree on whether the pool file is sound.
+/// The files that they name are opened only where `needed`.
+fn settings(
+    name: &SiteName,
+    site: &Site,
+    table: &Table,
+    needed: bool,
+) -> Result<Option<SiteSettings>> {
+    let origin_limit = origin::limit(&table.table("origin_limit", &keys::ORIGIN_LIMIT)?)?;
+    let cache = cache::read(&table.table("cache", &keys::CACHE)?)?;
+    let ca_file = table.read("origin_ca_file", |field| site.origin.ca_file(field))?;
+    let tls = table.read("tls", TlsFiles::read)?;
+    if !needed {
+        return Ok(None);
+    }
+    let authorities = ca_file.as_ref().map(pem::authorities).transpose()?;
+    Ok(Some(SiteSettings {
+        name: name.clone(),
+        aliases: site.aliases.clone(),
+        origin: site.origin.trusting(authorities.unwrap_or_default()),
+        shield: site.shield().cloned(),
+        origin_limit,
+        cache,
+        tls: tls.as_ref().map(TlsFiles::load).transpose()?,
+    }))
+}
+
+/// Whether the pool has the roles that this site depends on.
+fn check_roles(
+    site: &Site,
+    field: &Field,
+    nodes: &BTreeMap<NodeId, Node>,
+    warnings: &mut Vec<Mistake>,
+) -> Result<()> {
+    let lacks = |role| !nodes.values().any(|node| node.has(role));
+    if site.monitoring.is_none() {
+        if lacks(Role::Proxy) {
+            let fix = "Give a node the proxy role, or give the site a `monitor`.";
+            return Err(field.mistake("no node would serve this site", fix));
+        }
+    } else if lacks(Role::Proxy) {
+        let problem = "there is no proxy to divert to, so its shield must carry any crowd alone";
+        warnings.push(field.mistake(problem, "Give some nodes the proxy role."));
+    } else if lacks(Role::Dns) {
+        let problem = "there is no DNS node, so diverting will move no visitor to the proxies";
+        warnings.push(field.mistake(problem, "Give two nodes the dns role."));
+    }
+    Ok(())
+}

@@ -1,0 +1,1 @@
+//! Whole pool files, read from a folder.
