@@ -2,11 +2,41 @@
 //!
 //! Time and randomness come in as arguments, and what to send comes out of `poll_*`. The daemon
 //! drives these machines with sockets and the tests with an event queue, so both run the same code.
+//!
+//! [`Member`] is one node's whole part. Each machine inside it can also be driven alone, with an
+//! [`Outbox`] to collect what it says.
 
+mod flip;
 mod home;
+mod hot;
+mod ledger;
+mod member;
+mod membership;
+mod message;
+mod meter;
 mod names;
+mod outbox;
+mod record;
+mod reports;
 mod roster;
+mod search;
+mod steering;
+mod time;
+mod vigil;
 
+pub use flip::Flip;
 pub use home::rank;
+pub use hot::Hot;
+pub use ledger::{Digest, Ledger};
+pub use member::{Member, Start};
+pub use membership::Membership;
+pub use message::{DecodeError, Message, Wanted};
 pub use names::{NameError, NodeId, ObjectId, SiteName};
+pub use outbox::{Event, Outbox, Transmit};
+pub use record::{Fact, Reason, Record, SiteState, Version};
+pub use reports::{News, Report, Reports, Sample, Served, Traffic};
 pub use roster::{Monitoring, Push, Release, Role, Roster, Scope, Trigger};
+pub use search::{Query, Search, SearchId, SearchMessage};
+pub use steering::{Answer, Steering, View};
+pub use time::Time;
+pub use vigil::Vigil;

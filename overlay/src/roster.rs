@@ -16,6 +16,26 @@ pub struct Roster {
     pub search: Scope,
 }
 
+impl Roster {
+    pub fn has(&self, node: &NodeId, role: Role) -> bool {
+        self.nodes.get(node).is_some_and(|roles| roles.contains(&role))
+    }
+
+    /// The nodes that have `role`, in the order of their names.
+    pub fn with(&self, role: Role) -> impl Iterator<Item = &NodeId> {
+        self.nodes.iter().filter(move |(_, roles)| roles.contains(&role)).map(|(node, _)| node)
+    }
+
+    pub fn monitor(&self, site: &SiteName) -> Option<&NodeId> {
+        Some(&self.sites.get(site)?.as_ref()?.node)
+    }
+
+    pub fn monitored_by(&self, node: &NodeId) -> impl Iterator<Item = (&SiteName, &Monitoring)> {
+        let sites = self.sites.iter().filter_map(|(site, by)| Some((site, by.as_ref()?)));
+        sites.filter(move |(_, monitoring)| monitoring.node == *node)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {

@@ -1,0 +1,137 @@
+//! The hottest keys of a sliding window, in bounded memory however many keys there are.
+//!
+//! The window is cut into panes, and each pane is a Misra-Gries summary. Its counts are never too
+//! high, and are too low by less than the pane's requests divided by its number of counters.
+
+use std::borrow::Borrow;
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::Hash;
+use std::time::Duration;
+
+use crate::{Push, Time};
+
+const PANES: u32 = 5;
+
+/// Counters in a pane for each object that may be pushed, and the least that a pane has.
+const COUNTERS_PER_OBJECT: usize = 4;
+const MIN_COUNTERS: usize = 512;
+
+/// No rate is taken over less than this, or a single request would look like a crowd.
+const SHORTEST_SPAN: Duration = Duration::from_secs(1);
+
+#[expect(clippy::disallowed_types, reason = "no result depends on the order of the counters")]
+type Counters<K> = std::collections::HashMap<K, u64>;
+
+#[derive(Debug)]
+pub struct Hot<K> {
+    grain: Duration,
+    counters: usize,
+    /// By slot number, the newest last.
+    panes: VecDeque<(u64, Counters<K>)>,
+}
+
+impl<K: Hash + Ord + Clone> Hot<K> {
+    /// Has room to find the hottest `objects` keys of the last `window`.
+    pub fn new(window: Duration, objects: usize) -> Self {
+        Self {
+            grain: window.max(SHORTEST_SPAN) / PANES,
+            counters: objects.saturating_mul(COUNTERS_PER_OBJECT).max(MIN_COUNTERS),
+            panes: VecDeque::new(),
+        }
+    }
+
+    /// Counts one request, in constant time on average. `key` is cloned only if it is new.
+    pub fn count<Q>(&mut self, now: Time, key: &Q)
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let room = self.counters;
+        let pane = self.pane(now);
+        if let Some(count) = pane.get_mut(key) {
+            *count += 1;
+        } else if pane.len() < room {
+            pane.insert(key.to_owned(), 1);
+        } else {
+            // Each unit taken here was added by an earlier request, which pays for the sweep.
+            pane.retain(|_, count| {
+                *count -= 1;
+                *count > 0
+            });
+        }
+    }
+
+    /// The keys that `push` asks for, the hottest first, each with its requests a second.
+    ///
+    /// A key's rate is its highest over any span that ends now, so that the calm before a young
+    /// crowd does not water it down.
+    pub fn hottest(&self, now: Time, push: Push) -> Vec<(K, f64)> {
+        let oldest = now.slot(self.grain).saturating_sub(PANES.into());
+        let mut tallies = BTreeMap::<&K, (u64, f64)>::new();
+        for (slot, pane) in self.panes.iter().rev().take_while(|(slot, _)| *slot >= oldest) {
+            let span = SHORTEST_SPAN.max(now - Time::of_slot(*slot, self.grain));
+            for (key, count) in pane {
+                let (total, rate) = tallies.entry(key).or_default();
+                *total += count;
+                *rate = rate.max(*total as f64 / span.as_secs_f64());
+            }
+        }
+        let rates = tallies.into_iter().map(|(key, (_, rate))| (key, rate));
+        let mut hot: Vec<_> = rates.filter(|(_, rate)| *rate > push.rate).collect();
+        hot.sort_by(|(_, a), (_, b)| b.total_cmp(a));
+        hot.into_iter().take(push.objects).map(|(key, rate)| (key.clone(), rate)).collect()
+    }
+
+    fn pane(&mut self, now: Time) -> &mut Counters<K> {
+        let slot = now.slot(self.grain);
+        if self.panes.back().is_none_or(|(newest, _)| *newest < slot) {
+            self.panes.retain(|(old, _)| slot - old <= PANES.into());
+            self.panes.push_back((slot, Counters::new()));
+        }
+        &mut self.panes.back_mut().expect("a pane was added if there was none").1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::at;
+
+    const PUSH: Push = Push { rate: 1.0, objects: 100 };
+
+    fn keys<K>(hottest: Vec<(K, f64)>) -> Vec<K> {
+        hottest.into_iter().map(|(key, _)| key).collect()
+    }
+
+    #[test]
+    fn a_crowd_half_a_second_old_already_has_its_hot_objects() {
+        for (window, start) in [(1, 0), (1, 60_900), (5, 60_000), (5, 60_750)] {
+            let mut hot = Hot::<String>::new(Duration::from_secs(window), 100);
+            (0..50).for_each(|n| hot.count(at(start + n * 10), "/"));
+            (0..4).for_each(|n| hot.count(at(start + 490 + n), "/style.css"));
+            hot.count(at(start + 499), "/seen-once");
+            assert_eq!(keys(hot.hottest(at(start + 500), PUSH)), ["/", "/style.css"]);
+        }
+    }
+
+    #[test]
+    fn hot_keys_stand_out_of_an_endless_tail_in_bounded_memory() {
+        let mut hot = Hot::new(Duration::from_secs(5), 100);
+        for n in 0..100_000 {
+            hot.count(at(n / 10), &if n % 10 == 0 { n % 30 } else { 1000 + n });
+        }
+        assert!(hot.panes.iter().map(|(_, pane)| pane.len()).sum::<usize>() <= 6 * MIN_COUNTERS);
+        let hottest = hot.hottest(at(10_000), PUSH);
+        assert_eq!(hottest.len(), 3);
+        assert!(hottest.iter().all(|(key, rate)| *key < 30 && (310.0..335.0).contains(rate)));
+    }
+
+    #[test]
+    fn only_so_many_are_given_and_only_while_they_are_hot() {
+        let mut hot = Hot::new(Duration::from_secs(5), 2);
+        (1..=5).for_each(|key| (0..key * 10).for_each(|_| hot.count(at(0), &key)));
+        assert_eq!(keys(hot.hottest(at(1000), Push { rate: 1.0, objects: 2 })), [5, 4]);
+        assert_eq!(keys(hot.hottest(at(1000), Push { rate: 45.0, objects: 2 })), [5]);
+        assert_eq!(hot.hottest(at(6000), PUSH), []);
+    }
+}

@@ -1,0 +1,236 @@
+//! The pool's records: sent to everyone at once, and repaired by comparing digests.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rand::seq::IteratorRandom;
+use rand_chacha::ChaCha8Rng;
+use serde::{Deserialize, Serialize};
+
+use crate::record::Key;
+use crate::time::Every;
+use crate::{Event, Fact, Message, NodeId, Outbox, Record, SiteName, SiteState, Time, Version};
+
+/// How often a node asks one peer for what it has missed.
+const REPAIR_PERIOD: Duration = Duration::from_secs(1);
+
+const BUCKETS: usize = 16;
+
+/// A ledger in brief: a checksum for each bucket of keys, so that a repair resends only a few records.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest([u64; BUCKETS]);
+
+impl Digest {
+    /// Adds a record, or takes out one that was added.
+    fn toggle(&mut self, record: &Record) {
+        self.0[bucket(&record.fact.key())] ^= checksum(record);
+    }
+}
+
+fn bucket(key: &Key) -> usize {
+    (checksum(key) % BUCKETS as u64) as usize
+}
+
+fn checksum(value: &impl Serialize) -> u64 {
+    let bytes = postcard::to_stdvec(value).expect("every part of a record has a known length");
+    let mut sum = [0; 8];
+    blake3::Hasher::new().update(&bytes).finalize_xof().fill(&mut sum);
+    u64::from_le_bytes(sum)
+}
+
+/// This node's copy of the records. It emits [`Event::LedgerChanged`] and [`Event::State`].
+pub struct Ledger {
+    me: NodeId,
+    started: Time,
+    wall_at_start: Duration,
+    highest_stamp: u64,
+    records: BTreeMap<Key, Record>,
+    digest: Digest,
+    repairs: Every,
+    rng: ChaCha8Rng,
+}
+
+impl Ledger {
+    /// `wall` is the time since 1970 at `now`, and `stored` is what [`Self::records`] last gave.
+    pub fn new(
+        now: Time,
+        me: NodeId,
+        wall: Duration,
+        stored: Vec<Record>,
+        rng: ChaCha8Rng,
+    ) -> Self {
+        let mut ledger = Self {
+            me,
+            started: now,
+            wall_at_start: wall,
+            highest_stamp: 0,
+            records: BTreeMap::new(),
+            digest: Digest::default(),
+            repairs: Every::new(now, REPAIR_PERIOD),
+            rng,
+        };
+        for record in stored {
+            ledger.handle_record(record, &mut Outbox::default());
+        }
+        ledger
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.records.values()
+    }
+
+    /// A site with no record is direct.
+    pub fn state(&self, site: &SiteName) -> &SiteState {
+        match self.records.get(&Key::State(site.clone())).map(|record| &record.fact) {
+            Some(Fact::State { state, .. }) => state,
+            None => &SiteState::Direct,
+        }
+    }
+
+    /// Records `fact` above every version seen so far, and tells `peers`.
+    pub fn write<'a>(
+        &mut self,
+        now: Time,
+        fact: Fact,
+        peers: impl Iterator<Item = &'a NodeId>,
+        out: &mut Outbox,
+    ) {
+        let wall = (self.wall_at_start + (now - self.started)).as_millis() as u64;
+        let stamp = wall.max(self.highest_stamp.saturating_add(1));
+        let record = Record { version: Version { stamp, author: self.me.clone() }, fact };
+        peers.for_each(|peer| out.send(peer, Message::Record(record.clone())));
+        self.handle_record(record, out);
+    }
+
+    pub fn handle_record(&mut self, record: Record, out: &mut Outbox) {
+        let key = record.fact.key();
+        if self.records.get(&key).is_some_and(|held| held.version >= record.version) {
+            return;
+        }
+        match &record.fact {
+            Fact::State { site, state } if state != self.state(site) => {
+                out.emit(Event::State { site: site.clone(), state: state.clone() });
+            }
+            Fact::State { .. } => {}
+        }
+        self.highest_stamp = self.highest_stamp.max(record.version.stamp);
+        self.digest.toggle(&record);
+        if let Some(replaced) = self.records.insert(key, record) {
+            self.digest.toggle(&replaced);
+        }
+        out.emit(Event::LedgerChanged);
+    }
+
+    /// Asks `peer` for whatever this node lacks.
+    pub fn catch_up(&self, peer: &NodeId, out: &mut Outbox) {
+        out.send(peer, Message::Digest(Box::new(self.digest.clone())));
+    }
+
+    pub fn handle_digest(&self, from: &NodeId, theirs: &Digest, out: &mut Outbox) {
+        if *theirs == self.digest {
+            return;
+        }
+        for (key, record) in &self.records {
+            let bucket = bucket(key);
+            if theirs.0[bucket] != self.digest.0[bucket] {
+                out.send(from, Message::Record(record.clone()));
+            }
+        }
+    }
+
+    pub fn handle_timeout<'a>(
+        &mut self,
+        now: Time,
+        peers: impl Iterator<Item = &'a NodeId>,
+        out: &mut Outbox,
+    ) {
+        if self.repairs.take_turn(now)
+            && let Some(peer) = peers.choose(&mut self.rng)
+        {
+            self.catch_up(peer, out);
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        self.repairs.next()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::Reason;
+
+    const DIVERTED: SiteState = SiteState::Diverted(Reason::RATE);
+
+    fn ledger(name: &str, wall_seconds: u64, stored: Vec<Record>) -> Ledger {
+        let (wall, rng) = (Duration::from_secs(wall_seconds), ChaCha8Rng::seed_from_u64(0));
+        Ledger::new(Time::START, name.parse().unwrap(), wall, stored, rng)
+    }
+
+    fn site(n: u32) -> SiteName {
+        format!("site{n}").parse().unwrap()
+    }
+
+    fn write(ledger: &mut Ledger, n: u32, state: SiteState) {
+        let fact = Fact::State { site: site(n), state };
+        ledger.write(Time::START, fact, std::iter::empty(), &mut Outbox::default());
+    }
+
+    /// Returns how many records it took.
+    fn repair(asker: &mut Ledger, peer: &Ledger) -> usize {
+        let (mut out, mut sent) = (Outbox::default(), 0);
+        peer.handle_digest(&asker.me, &asker.digest, &mut out);
+        while let Some(transmit) = out.poll_transmit() {
+            let Message::Record(record) = transmit.message else { panic!("{transmit:?}") };
+            asker.handle_record(record, &mut Outbox::default());
+            sent += 1;
+        }
+        sent
+    }
+
+    #[test]
+    fn a_later_write_wins_though_its_author_has_a_slow_clock() {
+        let (mut fast, mut slow) = (ledger("z", 9000, vec![]), ledger("a", 10, vec![]));
+        write(&mut fast, 0, DIVERTED);
+        repair(&mut slow, &fast);
+        write(&mut slow, 0, SiteState::Direct);
+        repair(&mut slow, &fast);
+        repair(&mut fast, &slow);
+        assert_eq!([fast.state(&site(0)), slow.state(&site(0))], [&SiteState::Direct; 2]);
+    }
+
+    #[test]
+    fn a_restart_with_the_clock_set_back_still_writes_above_what_was_stored() {
+        let mut before = ledger("a", 9000, vec![]);
+        write(&mut before, 0, DIVERTED);
+        let mut after = ledger("a", 10, before.records().cloned().collect());
+        assert_eq!(after.state(&site(0)), &DIVERTED);
+        write(&mut after, 0, SiteState::Direct);
+        repair(&mut before, &after);
+        assert_eq!(before.state(&site(0)), &SiteState::Direct);
+    }
+
+    #[test]
+    fn writes_in_the_same_instant_are_settled_by_author() {
+        let (mut a, mut b) = (ledger("a", 10, vec![]), ledger("b", 10, vec![]));
+        write(&mut a, 0, SiteState::Direct);
+        write(&mut b, 0, DIVERTED);
+        repair(&mut b, &a);
+        repair(&mut a, &b);
+        assert_eq!([a.state(&site(0)), b.state(&site(0))], [&DIVERTED; 2]);
+    }
+
+    #[test]
+    fn a_repair_sends_little_more_than_what_is_missing() {
+        let (mut a, mut b) = (ledger("a", 10, vec![]), ledger("b", 10, vec![]));
+        (0..160).for_each(|n| write(&mut a, n, DIVERTED));
+        assert_eq!(repair(&mut b, &a), 160);
+        assert_eq!(repair(&mut b, &a), 0);
+        write(&mut a, 7, SiteState::Direct);
+        assert!((1..25).contains(&repair(&mut b, &a)));
+        assert_eq!(b.digest, a.digest);
+    }
+}

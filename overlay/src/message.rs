@@ -1,0 +1,83 @@
+//! What nodes say to one another, and its bytes.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, Record, Report, SearchMessage, SiteName};
+
+/// Leads every message. It rises only when an existing kind changes its meaning or its layout.
+const PROTOCOL: u8 = 1;
+
+/// One control message.
+///
+/// A kind travels as its position in this list, so new kinds go at the end. Older nodes skip them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Message {
+    /// A packet of the membership protocol.
+    Swim(Bytes),
+    /// One record to a message, so that a kind of record unknown to the receiver costs only itself.
+    Record(Record),
+    Digest(Box<Digest>),
+    Report(Report),
+    Search(SearchMessage),
+    Ping,
+    Pong,
+    Push {
+        site: SiteName,
+        objects: Vec<Wanted>,
+    },
+}
+
+/// An object that a proxy should fetch before any visitor asks it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Wanted {
+    /// Absolute.
+    pub url: String,
+    /// The proxies' class of `Accept-Encoding`, which means nothing here.
+    pub coding: u8,
+}
+
+/// Why a message was skipped.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("it is in protocol version {0}, and this node speaks version {PROTOCOL}")]
+    Version(u8),
+    #[error("it is of a kind that this node does not know")]
+    Unknown,
+}
+
+impl Message {
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(&(PROTOCOL, self)).expect("every part of a message has a known length")
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        match bytes {
+            [PROTOCOL, rest @ ..] => postcard::from_bytes(rest).map_err(|_| DecodeError::Unknown),
+            [version, ..] => Err(DecodeError::Version(*version)),
+            [] => Err(DecodeError::Unknown),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bytes_of_a_message_are_those_that_running_pools_expect() {
+        let objects = vec![Wanted { url: "u".into(), coding: 2 }];
+        let push = Message::Push { site: "a.b".parse().unwrap(), objects };
+        let bytes = b"\x01\x07\x03a.b\x01\x01u\x02";
+        assert_eq!(push.encode(), bytes);
+        assert_eq!(Message::decode(bytes), Ok(push));
+    }
+
+    #[test]
+    fn a_later_version_or_an_unknown_kind_is_an_error() {
+        assert_eq!(Message::decode(&[2, 5]), Err(DecodeError::Version(2)));
+        assert_eq!(Message::decode(&[1, 99]), Err(DecodeError::Unknown));
+        assert_eq!(Message::decode(&[1, 7, 3, b'a']), Err(DecodeError::Unknown));
+        assert_eq!(Message::decode(&[]), Err(DecodeError::Unknown));
+    }
+}

@@ -1,0 +1,77 @@
+//! Counts over a sliding window, in the same memory however long the window is.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::Time;
+
+/// Amounts by time slot. A window's edge may fall inside a slot, so a count has two bounds.
+#[derive(Debug)]
+pub(crate) struct Meter {
+    memory: Duration,
+    grain: Duration,
+    slots: BTreeMap<u64, f64>,
+}
+
+impl Meter {
+    /// Remembers the last `memory`, in `slots` parts.
+    pub(crate) fn new(memory: Duration, slots: u32) -> Self {
+        let grain = (memory / slots).max(Duration::from_millis(10));
+        Self { memory, grain, slots: BTreeMap::new() }
+    }
+
+    /// Spreads `amount` evenly from `from` to `until`, which may lie a little ahead.
+    pub(crate) fn add(&mut self, now: Time, from: Time, until: Time, amount: f64) {
+        let oldest = (now - self.memory).slot(self.grain);
+        self.slots = self.slots.split_off(&oldest);
+        for slot in from.slot(self.grain).max(oldest)..=until.slot(self.grain) {
+            let begins = Time::of_slot(slot, self.grain);
+            let overlap = until.min(begins + self.grain) - from.max(begins);
+            let share = if from < until { overlap.div_duration_f64(until - from) } else { 1.0 };
+            *self.slots.entry(slot).or_default() += amount * share;
+        }
+    }
+
+    /// What surely came in the last `window`.
+    pub(crate) fn at_least(&self, now: Time, window: Duration) -> f64 {
+        let edge = now - window;
+        let slot = edge.slot(self.grain);
+        self.sum(slot + u64::from(Time::of_slot(slot, self.grain) < edge), now)
+    }
+
+    /// What may have come in the last `window`.
+    pub(crate) fn at_most(&self, now: Time, window: Duration) -> f64 {
+        self.sum((now - window).slot(self.grain), now)
+    }
+
+    fn sum(&self, first: u64, now: Time) -> f64 {
+        let last = now.slot(self.grain);
+        self.slots.range(first..).take_while(|(slot, _)| **slot <= last).map(|(_, n)| n).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::at;
+
+    #[test]
+    fn the_true_count_lies_between_the_bounds() {
+        let mut meter = Meter::new(Duration::from_secs(10), 10);
+        meter.add(at(8000), at(0), at(8000), 800.0);
+        let window = Duration::from_millis(2500);
+        assert_eq!(
+            (meter.at_least(at(8000), window), meter.at_most(at(8000), window)),
+            (200.0, 300.0)
+        );
+    }
+
+    #[test]
+    fn a_day_of_counts_takes_no_more_room_than_a_window() {
+        let mut meter = Meter::new(Duration::from_secs(3600), 50);
+        for now in (0..86_400).step_by(10).map(|second| at(second * 1000)) {
+            meter.add(now, now, now, 1.0);
+        }
+        assert_eq!(meter.slots.len(), 51);
+    }
+}

@@ -1,0 +1,71 @@
+//! What the machines put out: messages for other nodes, and events for this one.
+
+use std::collections::VecDeque;
+
+use crate::{Answer, Message, NodeId, SearchId, SiteName, SiteState, Wanted};
+
+/// Something that the driver should know, or do.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// A node has joined. One that restarts before it is missed comes up again with no `Down`.
+    Up(NodeId),
+    Down(NodeId),
+    /// A watched peer has stopped answering.
+    Silent(NodeId),
+    /// A site was diverted or released, or is now diverted for another reason.
+    State {
+        site: SiteName,
+        state: SiteState,
+    },
+    /// The ledger should be stored again.
+    LedgerChanged,
+    /// On a DNS node: the site's answer is now this.
+    Answer {
+        site: SiteName,
+        answer: Answer,
+    },
+    /// On a DNS node: ask the site's `direct` address for a page, and say whether it answered.
+    Probe(SiteName),
+    /// A search that this node began is over.
+    Searched {
+        id: SearchId,
+        holder: Option<NodeId>,
+    },
+    /// On a proxy: fetch these now.
+    Push {
+        site: SiteName,
+        objects: Vec<Wanted>,
+    },
+}
+
+/// A message and the node that it is for. It may be lost, late or repeated on the way.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Transmit {
+    pub to: NodeId,
+    pub message: Message,
+}
+
+/// Every machine writes to one of these, and its driver empties it after each call.
+#[derive(Debug, Default)]
+pub struct Outbox {
+    transmits: VecDeque<Transmit>,
+    events: VecDeque<Event>,
+}
+
+impl Outbox {
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.transmits.pop_front()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub(crate) fn send(&mut self, to: &NodeId, message: Message) {
+        self.transmits.push_back(Transmit { to: to.clone(), message });
+    }
+
+    pub(crate) fn emit(&mut self, event: Event) {
+        self.events.push_back(event);
+    }
+}

@@ -1,0 +1,78 @@
+//! The facts that the whole pool agrees on, and how two versions of one are ordered.
+//!
+//! These types are both sent and stored. Variants are only ever added, and at the end.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{NodeId, SiteName};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub version: Version,
+    pub fact: Fact,
+}
+
+/// A hybrid logical clock. Of two records with one key, the greater version wins.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    /// Milliseconds since 1970, or one more than the author had seen if that is greater.
+    pub stamp: u64,
+    pub author: NodeId,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fact {
+    State { site: SiteName, state: SiteState },
+}
+
+/// What a fact is about. A fact replaces the older one with the same key.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) enum Key {
+    State(SiteName),
+}
+
+impl Fact {
+    pub(crate) fn key(&self) -> Key {
+        match self {
+            Self::State { site, .. } => Key::State(site.clone()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SiteState {
+    Direct,
+    Diverted(Reason),
+}
+
+impl SiteState {
+    pub fn is_diverted(&self) -> bool {
+        matches!(self, Self::Diverted(_))
+    }
+}
+
+/// Why a site is diverted, in one word.
+///
+/// It is text so that a node still follows a newer monitor that diverts for a reason it never heard of.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reason(Cow<'static, str>);
+
+impl Reason {
+    /// Requests passed the trigger rate.
+    pub const RATE: Self = Self(Cow::Borrowed("rate"));
+    /// Neither the monitor nor the site answered.
+    pub const SILENT: Self = Self(Cow::Borrowed("silent"));
+    /// The site has no monitor, and so is always diverted.
+    pub const UNMONITORED: Self = Self(Cow::Borrowed("unmonitored"));
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}

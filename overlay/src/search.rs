@@ -1,0 +1,202 @@
+//! Scoped search: asking a few proxies, who ask a few more, for a fresh copy of an object.
+//!
+//! A holder answers the asker directly. Misses travel back along the way that the query came, so a
+//! fruitless search ends as soon as everyone has said no, and only a lost message costs the deadline.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+use rand_chacha::ChaCha8Rng;
+use serde::{Deserialize, Serialize};
+
+use crate::{Event, Message, NodeId, ObjectId, Outbox, Scope, Time};
+
+/// A visitor waits for the search, so it is short.
+const DEADLINE: Duration = Duration::from_millis(250);
+
+/// Searches remembered at once, each until its deadline. Visitors cause them, so more are misses.
+const MAX_SEARCHES: usize = 8192;
+
+/// Drawn at random by the asker, so it is unique across nodes and restarts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SearchId(u64);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum SearchMessage {
+    Query(Query),
+    Found(SearchId),
+    Missed(SearchId),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Query {
+    id: SearchId,
+    asker: NodeId,
+    object: ObjectId,
+    hops_left: u8,
+}
+
+/// This node's part in one search.
+struct Branch {
+    /// Who passed the query on to this node. None if it began here.
+    parent: Option<NodeId>,
+    /// Who has yet to answer. The branch is over once this is empty.
+    awaited: Vec<NodeId>,
+}
+
+/// Emits one [`Event::Searched`] for each search that it begins.
+pub struct Search {
+    me: NodeId,
+    scope: Scope,
+    rng: ChaCha8Rng,
+    branches: BTreeMap<SearchId, Branch>,
+    deadlines: VecDeque<(Time, SearchId)>,
+}
+
+impl Search {
+    pub fn new(me: NodeId, scope: Scope, rng: ChaCha8Rng) -> Self {
+        Self { me, scope, rng, branches: BTreeMap::new(), deadlines: VecDeque::new() }
+    }
+
+    /// Looks for `object` among `proxies`.
+    pub fn begin(
+        &mut self,
+        now: Time,
+        object: ObjectId,
+        proxies: &[NodeId],
+        out: &mut Outbox,
+    ) -> SearchId {
+        let id = SearchId(self.rng.random());
+        let query = Query { id, asker: self.me.clone(), object, hops_left: self.scope.hops };
+        self.spread(now, None, query, proxies, out);
+        id
+    }
+
+    /// `holds` says whether this node has a fresh copy.
+    pub fn handle_message(
+        &mut self,
+        now: Time,
+        from: &NodeId,
+        message: SearchMessage,
+        proxies: &[NodeId],
+        holds: impl FnOnce(ObjectId) -> bool,
+        out: &mut Outbox,
+    ) {
+        match message {
+            SearchMessage::Query(query) if self.branches.contains_key(&query.id) => {
+                // A miss in answer to a repeat from the parent would end the real branch early.
+                if self.branches[&query.id].parent.as_ref() != Some(from) {
+                    miss(Some(from), query.id, out);
+                }
+            }
+            SearchMessage::Query(query) if holds(query.object) => {
+                out.send(&query.asker, Message::Search(SearchMessage::Found(query.id)));
+                self.remember(
+                    now,
+                    query.id,
+                    Branch { parent: Some(from.clone()), awaited: vec![] },
+                );
+            }
+            SearchMessage::Query(query) => self.spread(now, Some(from), query, proxies, out),
+            SearchMessage::Found(id) => self.handle_found(from, id, out),
+            SearchMessage::Missed(id) => self.handle_missed(from, id, out),
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
+        while let Some((_, id)) = self.deadlines.pop_front_if(|(deadline, _)| *deadline <= now) {
+            if let Some(Branch { parent: None, awaited }) = self.branches.remove(&id)
+                && !awaited.is_empty()
+            {
+                miss(None, id, out);
+            }
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.deadlines.front().map(|(deadline, _)| *deadline)
+    }
+
+    fn spread(
+        &mut self,
+        now: Time,
+        parent: Option<&NodeId>,
+        mut query: Query,
+        proxies: &[NodeId],
+        out: &mut Outbox,
+    ) {
+        let has_seen = |node| [Some(&self.me), Some(&query.asker), parent].contains(&Some(node));
+        let unasked = proxies.iter().filter(|&node| !has_seen(node));
+        let left = unasked.clone().count();
+        let fanout = if query.hops_left == 0 { 0 } else { self.scope.fanout.min(left) };
+        let asked: Vec<_> = unasked.cloned().sample(&mut self.rng, fanout);
+        let branch = Branch { parent: parent.cloned(), awaited: asked.clone() };
+        if !self.remember(now, query.id, branch) || asked.is_empty() {
+            return miss(parent, query.id, out);
+        }
+        // After a hop that reaches everyone, another could only make duplicates.
+        query.hops_left = if fanout == left { 0 } else { query.hops_left - 1 };
+        for node in &asked {
+            out.send(node, Message::Search(SearchMessage::Query(query.clone())));
+        }
+    }
+
+    /// Returns whether there was room.
+    fn remember(&mut self, now: Time, id: SearchId, branch: Branch) -> bool {
+        let room = self.branches.len() < MAX_SEARCHES;
+        if room {
+            self.branches.insert(id, branch);
+            self.deadlines.push_back((now + DEADLINE, id));
+        }
+        room
+    }
+
+    fn handle_found(&mut self, holder: &NodeId, id: SearchId, out: &mut Outbox) {
+        if let Some(Branch { parent: None, awaited }) = self.branches.get_mut(&id)
+            && !std::mem::take(awaited).is_empty()
+        {
+            out.emit(Event::Searched { id, holder: Some(holder.clone()) });
+        }
+    }
+
+    fn handle_missed(&mut self, from: &NodeId, id: SearchId, out: &mut Outbox) {
+        let Some(branch) = self.branches.get_mut(&id) else { return };
+        let Some(place) = branch.awaited.iter().position(|node| node == from) else { return };
+        branch.awaited.swap_remove(place);
+        if branch.awaited.is_empty() {
+            miss(branch.parent.as_ref(), id, out);
+        }
+    }
+}
+
+fn miss(parent: Option<&NodeId>, id: SearchId, out: &mut Outbox) {
+    match parent {
+        Some(parent) => out.send(parent, Message::Search(SearchMessage::Missed(id))),
+        None => out.emit(Event::Searched { id, holder: None }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::time::at;
+
+    #[test]
+    fn searches_past_the_limit_miss_at_once_and_every_search_ends_exactly_once() {
+        let proxies: [NodeId; 2] = ["a", "b"].map(|name| name.parse().unwrap());
+        let rng = ChaCha8Rng::seed_from_u64(0);
+        let mut search = Search::new(proxies[0].clone(), Scope::default(), rng);
+        let mut out = Outbox::default();
+        for _ in 0..MAX_SEARCHES + 5 {
+            search.begin(at(0), ObjectId::of("http://a/"), &proxies, &mut out);
+        }
+        assert_eq!(std::iter::from_fn(|| out.poll_event()).count(), 5);
+        search.handle_timeout(at(250), &mut out);
+        assert_eq!(std::iter::from_fn(|| out.poll_event()).count(), MAX_SEARCHES);
+        assert!(search.branches.is_empty());
+    }
+}

@@ -1,0 +1,119 @@
+//! What a DNS node answers for each site, and when it diverts one by itself.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::time::Every;
+use crate::{Event, Ledger, Membership, NodeId, Outbox, Reports, Role, Roster, SiteName, Time};
+
+/// A starting node gives the monitors this long to speak.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// How often `direct` is asked while its monitor is down.
+const PROBE_PERIOD: Duration = Duration::from_secs(2);
+
+/// SWIM finds a dead proxy sooner than this almost always. Its reports running out makes it always.
+const REPORT_LIFE: Duration = Duration::from_secs(4);
+
+/// A report this fresh came after the monitor fell silent, since SWIM takes longer to say so.
+const JUST_HEARD: Duration = Duration::from_millis(1500);
+
+/// How often the passing of time alone is checked for a change of answer.
+const REVIEW_PERIOD: Duration = Duration::from_millis(250);
+
+/// Where DNS sends a site's visitors.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Direct,
+    /// Never empty, and in the order of their names.
+    Proxies(Vec<NodeId>),
+}
+
+/// What this node knows of the pool.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub membership: &'a Membership,
+    pub ledger: &'a Ledger,
+    pub reports: &'a Reports,
+}
+
+/// Emits [`Event::Answer`] and [`Event::Probe`]. Every answer starts out direct.
+pub struct Steering {
+    roster: Arc<Roster>,
+    started: Time,
+    answers: BTreeMap<SiteName, Answer>,
+    probed: BTreeMap<SiteName, Time>,
+    reviews: Every,
+}
+
+impl Steering {
+    pub fn new(now: Time, roster: Arc<Roster>) -> Self {
+        Self {
+            answers: roster.sites.keys().map(|site| (site.clone(), Answer::Direct)).collect(),
+            roster,
+            started: now,
+            probed: BTreeMap::new(),
+            reviews: Every::new(now, REVIEW_PERIOD),
+        }
+    }
+
+    /// Brings the answers and the probes up to date with `view`.
+    pub fn review(&mut self, now: Time, view: View<'_>, out: &mut Outbox) {
+        for site in self.roster.sites.keys() {
+            let answer = self.answer(now, site, view);
+            if self.answers.get(site) != Some(&answer) {
+                self.answers.insert(site.clone(), answer.clone());
+                out.emit(Event::Answer { site: site.clone(), answer });
+            }
+            if self.is_unguarded(now, site, view)
+                && self.probed.get(site).is_none_or(|last| now - *last >= PROBE_PERIOD)
+            {
+                self.probed.insert(site.clone(), now);
+                out.emit(Event::Probe(site.clone()));
+            }
+        }
+    }
+
+    /// Whether a site that failed its probe should be diverted.
+    ///
+    /// A node that hears no proxy either is likely the one that is cut off, and its record would
+    /// divert a healthy site on its return.
+    pub fn should_divert(&self, now: Time, site: &SiteName, view: View<'_>) -> bool {
+        self.is_unguarded(now, site, view) && !self.proxies(now - JUST_HEARD, site, view).is_empty()
+    }
+
+    pub fn handle_timeout(&mut self, now: Time, view: View<'_>, out: &mut Outbox) {
+        if self.reviews.take_turn(now) {
+            self.review(now, view, out);
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Time {
+        self.reviews.next()
+    }
+
+    fn answer(&self, now: Time, site: &SiteName, view: View<'_>) -> Answer {
+        if self.roster.monitor(site).is_some() && !view.ledger.state(site).is_diverted() {
+            return Answer::Direct;
+        }
+        let proxies = self.proxies(now - REPORT_LIFE, site, view);
+        if proxies.is_empty() { Answer::Direct } else { Answer::Proxies(proxies) }
+    }
+
+    /// The live proxies that have said, at `since` or later, that they serve `site`.
+    fn proxies(&self, since: Time, site: &SiteName, view: View<'_>) -> Vec<NodeId> {
+        let serves = |node: &&NodeId| {
+            view.membership.is_up(node)
+                && view.reports.serving(node, site).is_some_and(|said| said >= since)
+        };
+        self.roster.with(Role::Proxy).filter(serves).cloned().collect()
+    }
+
+    /// The site is direct, and its monitor is not there to divert it.
+    fn is_unguarded(&self, now: Time, site: &SiteName, view: View<'_>) -> bool {
+        now - self.started >= GRACE
+            && self.roster.monitor(site).is_some_and(|monitor| !view.membership.is_up(monitor))
+            && !view.ledger.state(site).is_diverted()
+    }
+}

@@ -1,0 +1,180 @@
+//! What DNS answers as crowds come and go and nodes fail.
+
+use floodway_overlay::{Event, Reason, SiteState, Wanted};
+
+use crate::network::Network;
+use crate::{pool, roster, seconds, site};
+
+const ALL: &str = "p0 p1 p2";
+
+fn answers(expected: &str) -> impl Fn(&Network) -> bool {
+    move |network| network.answer("ns") == expected
+}
+
+fn all_say(state: SiteState) -> impl Fn(&Network) -> bool {
+    move |network| network.running().all(|member| member.state(&site()) == state)
+}
+
+fn load_proxies(network: &mut Network, each: f64) {
+    ALL.split(' ').for_each(|name| network.host(name).rate = each);
+}
+
+/// A crowd has hit the shield and moved to the proxies.
+fn diverted(seed: u64) -> Network {
+    let mut network = pool(seed, roster(3));
+    network.host("home").rate = 1000.0;
+    network.until(seconds(0.4), answers(ALL));
+    network.host("home").rate = 0.0;
+    load_proxies(&mut network, 10.0);
+    network
+}
+
+#[test]
+fn a_crowd_is_held_while_the_pool_sees_it_and_released_after() {
+    for seed in 0..5 {
+        let mut network = diverted(seed);
+        (network.loss, network.repeats) = (0.02, 0.1);
+        network.throughout(seconds(30.0), answers(ALL));
+        assert!(network.running().all(|member| (member.rate(&site()) - 30.0).abs() < 1.0));
+        load_proxies(&mut network, 0.0);
+        network.throughout(seconds(3.0), answers(ALL));
+        network.until(seconds(7.0), all_say(SiteState::Direct));
+        assert_eq!(network.answer("ns"), "direct");
+    }
+}
+
+#[test]
+fn traffic_at_the_proxies_counts_towards_the_trigger_at_its_true_rate() {
+    for seed in 0..5 {
+        let mut network = pool(seed, roster(3));
+        (network.loss, network.repeats) = (0.05, 0.2);
+        load_proxies(&mut network, 30.0);
+        network.throughout(seconds(30.0), answers("direct"));
+        network.loss = 0.0;
+        load_proxies(&mut network, 37.0);
+        network.until(seconds(3.5), answers(ALL));
+    }
+}
+
+#[test]
+fn a_dead_proxy_leaves_the_answer_within_five_seconds_and_returns_at_once() {
+    for seed in 0..40 {
+        let mut network = diverted(seed);
+        network.crash("p1");
+        network.until(seconds(5.0), answers("p0 p2"));
+        network.start("p1");
+        network.until(seconds(0.3), answers(ALL));
+    }
+}
+
+#[test]
+fn a_live_proxy_leaves_the_answer_when_its_reports_stop() {
+    let mut network = diverted(0);
+    let mut without_ns = roster(3);
+    without_ns.nodes.remove("ns");
+    network.roster = without_ns.into();
+    network.start("p1");
+    network.until(seconds(4.5), answers("p0 p2"));
+}
+
+#[test]
+fn with_no_live_proxy_the_answer_is_direct() {
+    let mut network = diverted(0);
+    ALL.split(' ').for_each(|name| network.crash(name));
+    network.until(seconds(5.0), answers("direct"));
+}
+
+#[test]
+fn a_site_with_no_monitor_is_always_diverted() {
+    let mut roster = roster(3);
+    roster.sites.insert(site(), None);
+    pool(0, roster).throughout(seconds(30.0), answers(ALL));
+}
+
+#[test]
+fn a_silent_monitor_changes_nothing_while_the_site_answers() {
+    let mut network = pool(0, roster(3));
+    network.crash("home");
+    network.throughout(seconds(24.0), answers("direct"));
+    let probes = network.events("ns").iter().filter(|event| **event == Event::Probe(site()));
+    assert_eq!(probes.count(), 11);
+}
+
+#[test]
+fn a_drowned_site_is_diverted_by_dns_and_released_slowly_by_its_monitor() {
+    for seed in 0..10 {
+        let mut network = pool(seed, roster(3));
+        network.run(seconds(5.0));
+        network.direct_answers = false;
+        network.crash("home");
+        network.until(seconds(5.0), all_say(SiteState::Diverted(Reason::SILENT)));
+        network.throughout(seconds(15.0), answers(ALL));
+        network.start("home");
+        network.throughout(seconds(10.0), answers(ALL));
+        network.until(seconds(0.5), answers("direct"));
+    }
+}
+
+#[test]
+fn a_starting_dns_node_gives_the_monitor_five_seconds() {
+    let mut network = Network::new(0, roster(3));
+    network.direct_answers = false;
+    ["ns", "p0"].iter().for_each(|name| network.start(name));
+    network.throughout(seconds(4.9), answers("direct"));
+    network.until(seconds(0.5), answers("p0"));
+}
+
+#[test]
+fn a_dns_node_that_is_cut_off_diverts_nothing() {
+    for seed in 0..20 {
+        let mut network = pool(seed, roster(3));
+        network.run(seconds(5.0));
+        network.direct_answers = false;
+        network.host("ns").side = 1;
+        network.run(seconds(10.0));
+        network.host("ns").side = 0;
+        network.throughout(seconds(5.0), all_say(SiteState::Direct));
+    }
+}
+
+#[test]
+fn a_restart_of_the_whole_pool_forgets_no_diversion() {
+    let mut network = diverted(0);
+    network.run(seconds(9.0));
+    load_proxies(&mut network, 0.0);
+    network.host("ns").disk.clear();
+    network.names().iter().for_each(|name| network.start(name));
+    network.until(seconds(0.3), answers(ALL));
+    network.throughout(seconds(9.5), answers(ALL));
+    network.until(seconds(1.0), answers("direct"));
+}
+
+#[test]
+fn a_node_that_missed_a_record_is_repaired() {
+    for seed in 0..10 {
+        let mut network = pool(seed, roster(3));
+        network.host("ns").side = 1;
+        network.host("home").rate = 1000.0;
+        network.run(seconds(0.5));
+        assert_eq!(network.answer("ns"), "direct");
+        network.host("ns").side = 0;
+        network.until(seconds(1.2), answers(ALL));
+    }
+}
+
+#[test]
+fn a_push_reaches_every_proxy_whole_and_nobody_else() {
+    let mut network = pool(0, roster(3));
+    let url = |n| format!("http://example.org/{n}/{}", "x".repeat(1000));
+    let wanted: Vec<_> = (0..100).map(|n| Wanted { url: url(n), coding: 1 }).collect();
+    network.act("p0", |member, _| member.push(&site(), &wanted));
+    network.run(seconds(0.1));
+    let pushed = |name| {
+        let sizes = network.events(name).iter().map(|event| match event {
+            Event::Push { objects, .. } => objects.len(),
+            _ => 0,
+        });
+        sizes.sum::<usize>()
+    };
+    assert_eq!(["p0", "p1", "p2", "ns", "home"].map(pushed), [100, 100, 100, 0, 0]);
+}
