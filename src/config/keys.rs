@@ -47,6 +47,10 @@ impl Section {
 
     /// What to do about a key that this section does not have.
     pub(super) fn advice(&self, key: &str) -> String {
+        if key == "<<" {
+            return "To merge, write `<<: *name`, where `&name` marks an earlier set of keys."
+                .into();
+        }
         if let Some((name, value)) = key.split_once(':').filter(|(name, _)| self.has(name)) {
             return format!("Put a space after the colon: `{name}: {value}`.");
         }

@@ -67,6 +67,10 @@ fn parse_duration(text: &str) -> Option<Duration> {
     if let Ok(seconds) = text.parse() {
         return Duration::try_from_secs_f64(seconds).ok();
     }
+    // `1,500s` is a second and a half to some, and twenty-five minutes to others.
+    if text.contains(',') {
+        return None;
+    }
     let span: Span = text.parse().ok()?;
     span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
 }

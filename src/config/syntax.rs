@@ -58,8 +58,6 @@ pub(super) fn explain(error: &yaml_serde::Error, text: &str) -> Mistake {
         (began, "Write `key: value`, with a colon and a space.")
     } else if said.contains("cannot start any token") || said.contains("`!` tag") {
         (stopped, "Put quotes round the value.")
-    } else if said.contains("`<<`") {
-        (stopped, "Write `<<: *name`, where `&name` marks an earlier set of keys.")
     } else {
         let fix = "Line this key up with its neighbours, and see that it and the line above \
                    read `key: value`, with a colon and a space.";

@@ -26,6 +26,25 @@ pub(super) enum Value {
     Map(Vec<Entry>),
 }
 
+impl Value {
+    fn can_be_merged(&self) -> bool {
+        match self {
+            Self::Map(_) => true,
+            Self::List(items) => items.iter().all(|(_, item)| item.can_be_merged()),
+            Self::Empty | Self::Text(_) | Self::Decimal(_) => false,
+        }
+    }
+
+    /// The entries that it brings in under a `<<` key.
+    fn merged(self) -> Vec<Entry> {
+        match self {
+            Self::Map(entries) => entries,
+            Self::List(items) => items.into_iter().flat_map(|(_, item)| item.merged()).collect(),
+            Self::Empty | Self::Text(_) | Self::Decimal(_) => Vec::new(),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Entry {
     pub(super) place: Place,
@@ -130,7 +149,7 @@ impl<'de> Visitor<'de> for &mut Reader {
         let (mut entries, mut inherited) = (Vec::new(), Vec::new());
         while let Some((place, key)) = map.next_key_seed(Key(self))? {
             match map.next_value_seed(&mut *self)? {
-                value if key == "<<" => inherited.extend(merged(value)?),
+                value if key == "<<" && value.can_be_merged() => inherited.extend(value.merged()),
                 value => entries.push(Entry { place, key, value }),
             }
         }
@@ -138,18 +157,6 @@ impl<'de> Visitor<'de> for &mut Reader {
         let mut taken: HashSet<_> = entries.iter().map(|entry| folded(&entry.key)).collect();
         entries.extend(inherited.into_iter().filter(|entry| taken.insert(folded(&entry.key))));
         Ok(Value::Map(entries))
-    }
-}
-
-/// The entries that a `<<` key brings in.
-fn merged<E: de::Error>(value: Value) -> Result<Vec<Entry>, E> {
-    match value {
-        Value::Map(entries) => Ok(entries),
-        Value::List(maps) => maps.into_iter().try_fold(Vec::new(), |mut all, (_, map)| {
-            all.extend(merged(map)?);
-            Ok(all)
-        }),
-        _ => Err(E::custom("`<<` merges only keys and their values")),
     }
 }
 

@@ -1,1 +1,0 @@
-//! Whole pool files, read from a folder.

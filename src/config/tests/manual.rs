@@ -1,0 +1,41 @@
+//! The manual says what the code does.
+
+use super::{Folder, plus};
+use crate::config::keys;
+
+const MANUAL: &str = include_str!("../../../docs/configuration.md");
+
+fn blocks(language: &str) -> Vec<&'static str> {
+    let fenced = MANUAL.split("```").skip(1).step_by(2);
+    fenced.filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).collect()
+}
+
+#[test]
+fn every_example_is_a_pool_file_without_warnings() {
+    let (folder, examples) = (Folder::new(), blocks("yaml"));
+    folder.write("origin-ca.pem", std::fs::read(folder.path("cert.pem")).unwrap());
+    assert!(!examples.is_empty());
+    for example in examples {
+        let warnings = folder.load(example).warnings;
+        assert!(warnings.is_empty(), "{warnings:?}");
+    }
+}
+
+#[test]
+fn every_key_is_described_and_shown() {
+    let examples = blocks("yaml").concat();
+    let rows = MANUAL.lines().filter(|line| line.starts_with("| `"));
+    let described: Vec<_> = rows.flat_map(|row| row.split(['`', '.'])).collect();
+    for section in keys::ALL {
+        for key in section.keys {
+            assert!(described.contains(key), "{}.{key}", section.path);
+            assert!(examples.contains(&format!("{key}:")), "{}.{key}", section.path);
+        }
+    }
+}
+
+#[test]
+fn the_message_that_it_shows_is_the_real_one() {
+    let message = Folder::new().refusal(plus("    triger: {rate: 50}"));
+    assert!(blocks("text").contains(&format!("error: {message}\n").as_str()), "{message}");
+}
