@@ -40,6 +40,7 @@ pub(crate) use self::ports::Ports;
 pub(crate) use self::quantity::show_duration;
 pub(crate) use self::secret::Secrets;
 pub(crate) use self::site::Site;
+use self::tree::Value;
 
 /// A pool, with defaults applied, paths resolved and the files that it names loaded.
 #[derive(Clone, Debug)]
@@ -108,6 +109,10 @@ impl Config {
 
     fn parse(path: &Path, text: &str, needs: Needs) -> Result<Self> {
         let tree = tree::parse(text)?;
+        if matches!(tree, Value::Empty) {
+            let fix = "A pool file needs `secret_file`, `nodes` and `sites`.";
+            return Err(Mistake::in_file("the file is empty", fix));
+        }
         let folder = path.parent().unwrap_or(Path::new(""));
         let pool = Field::root(&tree, folder).table(&keys::POOL)?;
 

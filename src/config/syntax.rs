@@ -2,24 +2,35 @@
 
 use super::mistake::{Mistake, Position, Result};
 
-/// Refuses characters that cannot be seen, which the parser would misread or report with no line.
-pub(super) fn check_characters(text: &str) -> Result<()> {
+/// Refuses what comes along with pasted text, which the parser would misread or misplace.
+pub(super) fn check_lines(text: &str) -> Result<()> {
     for (line, content) in (1..).zip(text.lines()) {
-        let mut indenting = true;
-        for (column, c) in (1..).zip(content.chars()) {
-            indenting &= c.is_whitespace();
-            let (kind, fix) = if c.is_control() && c != '\t' {
-                ("a control character", "Delete it, and save the file as plain text in UTF-8.")
-            } else if indenting && !c.is_ascii() {
-                ("a special space", "Indent with ordinary spaces.")
-            } else {
-                continue;
-            };
-            let problem = format!("there is {kind} here, U+{:04X}", u32::from(c));
-            return Err(Mistake::at(Position { line, column }, problem, fix));
+        for (column, (offset, c)) in (1..).zip(content.char_indices()) {
+            if let Some((problem, fix)) = intruder(&content[..offset], c, &content[offset..]) {
+                return Err(Mistake::at(Position { line, column }, problem, fix));
+            }
         }
     }
     Ok(())
+}
+
+/// The problem and the fix, if `c`, with which the `rest` of a line starts, has no place there.
+fn intruder(before: &str, c: char, rest: &str) -> Option<(String, &'static str)> {
+    let starts_line = || before.trim_end().is_empty();
+    let separates = || starts_line() || before.trim_end().ends_with([':', '-', ',']);
+    let code = u32::from(c);
+    if c.is_control() && c != '\t' {
+        let fix = "Delete it, and save the file as plain text in UTF-8.";
+        Some((format!("there is a control character here, U+{code:04X}"), fix))
+    } else if c.is_whitespace() && !c.is_ascii() && separates() && !before.contains('#') {
+        Some((format!("there is a special space here, U+{code:04X}"), "Use ordinary spaces."))
+    } else if rest.starts_with("```") && starts_line() {
+        Some(("this is a Markdown code fence".into(), "Delete the line."))
+    } else if rest.starts_with("//") && starts_line() {
+        Some(("`//` does not start a comment in YAML".into(), "Start it with `#`."))
+    } else {
+        None
+    }
 }
 
 pub(super) fn explain(error: &yaml_serde::Error, text: &str) -> Mistake {

@@ -57,7 +57,7 @@ pub(super) struct Entry {
 pub(super) struct Place(usize);
 
 pub(super) fn parse(text: &str) -> Result<Value, Mistake> {
-    syntax::check_characters(text)?;
+    syntax::check_lines(text)?;
     read(text, None).map_err(|error| syntax::explain(&error, text))
 }
 

@@ -49,6 +49,9 @@ fn text_that_is_not_yaml() {
         (with("    roles: [dns", "\troles: [dns"), 6, "not valid YAML", "spaces"),
         (with("  home", "\thome"), 3, "not valid YAML", "spaces"),
         (with("  home", "\u{a0} home"), 3, "U+00A0", "ordinary spaces"),
+        (with("file: ", "file:\u{a0}"), 1, "U+00A0", "ordinary spaces"),
+        (plus("```"), 11, "Markdown", "Delete"),
+        (plus("  // a note"), 11, "`//`", "`#`"),
         (rule("path: *.iso"), 14, "not valid YAML", "quotes"),
         (rule("{path: *, bypass: true}"), 14, "not valid YAML", "quotes"),
         (rule("path: *iso"), 14, "unknown anchor", "quotes"),
@@ -218,6 +221,13 @@ fn a_message_shows_no_terminal_commands_and_no_secret() {
     }
     let message = folder.refusal(SECRET);
     assert!(message.ends_with("Is this the pool file?") && !message.contains(SECRET), "{message}");
+}
+
+#[test]
+fn an_empty_file_is_called_empty() {
+    for pool in ["", "# only a comment\n"] {
+        assert!(Folder::new().refusal(pool).starts_with("floodway.yaml: the file is empty"));
+    }
 }
 
 #[test]
