@@ -1,5 +1,7 @@
 //! Says in an operator's words why a text is not YAML.
 
+use std::collections::HashMap;
+
 use super::mistake::{Mistake, Position, Result};
 
 /// Refuses what comes along with pasted text, which the parser would misread or misplace.
@@ -31,6 +33,27 @@ fn intruder(before: &str, c: char, rest: &str) -> Option<(String, &'static str)>
     } else {
         None
     }
+}
+
+/// YAML lets an anchor be defined anew, but the parser then gives its aliases another's value.
+pub(super) fn check_anchors(text: &str) -> Result<()> {
+    let mut defined = HashMap::new();
+    for (line, content) in (1..).zip(text.lines()) {
+        let mut column = 1;
+        for word in content.split([' ', '\t', '[', ']', '{', '}', ',']) {
+            if word.starts_with('#') {
+                break;
+            }
+            if word.strip_prefix('&').is_some_and(|name| !name.is_empty())
+                && let Some(first) = defined.insert(word, line)
+            {
+                let problem = format!("the anchor `{word}` is already defined on line {first}");
+                return Err(Mistake::at(Position { line, column }, problem, "Rename one of them."));
+            }
+            column += word.chars().count() + 1;
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn explain(error: &yaml_serde::Error, text: &str) -> Mistake {

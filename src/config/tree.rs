@@ -58,6 +58,7 @@ pub(super) struct Place(usize);
 
 pub(super) fn parse(text: &str) -> Result<Value, Mistake> {
     syntax::check_lines(text)?;
+    syntax::check_anchors(text)?;
     read(text, None).map_err(|error| syntax::explain(&error, text))
 }
 

@@ -84,6 +84,7 @@ fn keys_that_are_unknown_repeated_or_missing() {
         (plus("  ttl: 5s"), 11, "wrong level", "under `sites.<host>`"),
         (with("    roles: [dns", "  roles: [dns"), 6, "wrong level", "under `nodes.<name>`"),
         (plus("    ttl: 5s\n    ttl: 6s"), 12, "repeats `ttl`", "remove one"),
+        (plus("    ttl: &a 5s # &a\n    push: &a {}"), 12, "defined on line 11", "Rename"),
         (with("  kyoto", "  HOME"), 4, "repeats `home`", "remove one"),
         (plus("  WWW.example.org.: {}"), 11, "repeats `www.example.org`", "remove one"),
         (with("    address: 198.51.100.7\n", ""), 4, "`address` is missing", "`address: 192"),
