@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::check;
+use crate::{check, demo};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -12,10 +12,15 @@ use crate::check;
 pub(crate) struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// Exit when standard input closes, so as never to outlive the parent process
+    #[arg(long, global = true, hide = true)]
+    tethered: bool,
 }
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Flood a weak origin on this machine, first alone and then with a pool
+    Demo(demo::Options),
     /// Validate the pool file and every file that it names
     Check(PoolFile),
 }
@@ -30,7 +35,11 @@ struct PoolFile {
 
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<()> {
+        if self.tethered {
+            demo::exit_when_stdin_closes();
+        }
         match self.command {
+            Command::Demo(options) => demo::run(options),
             Command::Check(file) => check::run(&file.path),
         }
     }

@@ -1,0 +1,172 @@
+//! The figures of both runs, counted from what the visitors and the origin saw.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::layout::{Layout, PROXIES, SHIELD, TTL};
+use super::visitor::{Failure, Outcome, Visit};
+use super::watch::Change;
+
+/// What `--json` prints. A figure is null where there was nothing to measure.
+#[derive(Serialize)]
+pub(super) struct Report {
+    pub(super) without: Figures,
+    pub(super) with: PoolFigures,
+}
+
+#[derive(Serialize)]
+pub(super) struct Figures {
+    pub(super) requests: usize,
+    pub(super) failed: usize,
+    failures: BTreeMap<Failure, usize>,
+    pub(super) origin_requests: usize,
+    /// Waits are those of the visitors who got their page: a quick refusal is not a quick answer.
+    pub(super) p50_ms: Option<f64>,
+    pub(super) p99_ms: Option<f64>,
+}
+
+#[derive(Serialize)]
+pub(super) struct PoolFigures {
+    #[serde(flatten)]
+    pub(super) figures: Figures,
+    pub(super) diverted_at_s: Option<f64>,
+    pub(super) released_at_s: Option<f64>,
+    pub(super) proxy_killed_at_s: Option<f64>,
+    pub(super) proxy_dropped_at_s: Option<f64>,
+    /// Visitors who were served by an address other than their first.
+    pub(super) retried: usize,
+    /// Each node's share of all requests.
+    pub(super) shares: BTreeMap<&'static str, f64>,
+    ttl_s: u64,
+    /// The requests that came a TTL or more after the diversion, and the shield's share of them.
+    pub(super) requests_after_ttl: usize,
+    pub(super) shield_share_after_ttl: Option<f64>,
+}
+
+/// When things happened in the run with the pool.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Moments {
+    diverted: Option<Duration>,
+    pub(super) killed: Option<Duration>,
+    dropped: Option<Duration>,
+    released: Option<Duration>,
+}
+
+impl Moments {
+    /// Keeps the first diversion and the last release, so that a flap cannot flatter the figures.
+    pub(super) fn note(&mut self, at: Duration, change: Change) {
+        match change {
+            Change::Diverted => (self.diverted, self.released) = (self.diverted.or(Some(at)), None),
+            Change::Dropped => self.dropped = self.killed.and(Some(at)),
+            Change::Released => self.released = Some(at),
+        }
+    }
+
+    pub(super) fn is_diverted(&self) -> bool {
+        self.diverted.is_some() && self.released.is_none()
+    }
+}
+
+impl Figures {
+    pub(super) fn of(visits: &[Visit], origin_requests: usize) -> Self {
+        let (mut waits, mut failures) = (Vec::new(), BTreeMap::new());
+        for visit in visits {
+            match visit.outcome {
+                Outcome::Served { .. } => waits.push(visit.waited),
+                Outcome::Failed(failure) => *failures.entry(failure).or_default() += 1,
+            }
+        }
+        waits.sort_unstable();
+        Self {
+            requests: visits.len(),
+            failed: visits.len() - waits.len(),
+            failures,
+            origin_requests,
+            p50_ms: percentile_ms(&waits, 50),
+            p99_ms: percentile_ms(&waits, 99),
+        }
+    }
+}
+
+impl PoolFigures {
+    pub(super) fn of(
+        visits: &[Visit],
+        origin_requests: usize,
+        moments: Moments,
+        layout: Layout,
+    ) -> Self {
+        let seconds = |at: Option<Duration>| at.map(|at| at.as_millis() as f64 / 1000.0);
+        let is_late = |visit: &Visit| moments.diverted.is_some_and(|at| visit.arrived >= at + TTL);
+        let late: Vec<_> = visits.iter().copied().filter(is_late).collect();
+        let retried =
+            |visit: &&Visit| matches!(visit.outcome, Outcome::Served { retried: true, .. });
+        let servers = [SHIELD].into_iter().chain(PROXIES);
+        Self {
+            figures: Figures::of(visits, origin_requests),
+            diverted_at_s: seconds(moments.diverted),
+            released_at_s: seconds(moments.released),
+            proxy_killed_at_s: seconds(moments.killed),
+            proxy_dropped_at_s: seconds(moments.dropped),
+            retried: visits.iter().filter(retried).count(),
+            shares: servers
+                .filter_map(|node| Some((node.name, share(visits, layout.ip(node))?)))
+                .collect(),
+            ttl_s: TTL.as_secs(),
+            requests_after_ttl: late.len(),
+            shield_share_after_ttl: share(&late, layout.ip(SHIELD)),
+        }
+    }
+}
+
+/// The part of `visits` that `server` served, from 0 to 1.
+pub(super) fn share(visits: &[Visit], server: IpAddr) -> Option<f64> {
+    let served = visits.iter().filter(|visit| visit.server() == Some(server)).count();
+    (!visits.is_empty()).then(|| served as f64 / visits.len() as f64)
+}
+
+/// By nearest rank.
+fn percentile_ms(sorted: &[Duration], percent: usize) -> Option<f64> {
+    let rank = (sorted.len() * percent).div_ceil(100);
+    Some(sorted.get(rank.checked_sub(1)?)?.as_micros() as f64 / 1000.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn visit(arrived_s: u64, waited_ms: u64, outcome: Outcome) -> Visit {
+        let (arrived, waited) = (Duration::from_secs(arrived_s), Duration::from_millis(waited_ms));
+        Visit { arrived, waited, outcome }
+    }
+
+    #[test]
+    fn quick_refusals_do_not_shorten_the_waits() {
+        let served = Outcome::Served { by: [127, 0, 0, 1].into(), retried: false };
+        let mut visits: Vec<_> = (1..=200).rev().map(|waited| visit(0, waited, served)).collect();
+        visits.extend([visit(0, 0, Outcome::Failed(Failure::ErrorStatus)); 800]);
+
+        let figures = Figures::of(&visits, 0);
+        assert_eq!((figures.requests, figures.failed), (1000, 800));
+        assert_eq!((figures.p50_ms, figures.p99_ms), (Some(100.0), Some(198.0)));
+        assert_eq!(Figures::of(&visits[200..], 0).p99_ms, None);
+    }
+
+    #[test]
+    fn the_shields_late_share_counts_from_a_ttl_after_the_first_diversion() {
+        let layout = Layout::find_free().unwrap();
+        let by = |node| Outcome::Served { by: layout.ip(node), retried: false };
+        let server = |second| if second <= 6 { SHIELD } else { PROXIES[0] };
+        let visits: Vec<_> = (0..10).map(|second| visit(second, 1, by(server(second)))).collect();
+        let mut moments = Moments::default();
+        moments.note(Duration::from_secs(6) - TTL, Change::Diverted);
+        moments.note(Duration::from_secs(6), Change::Released);
+        moments.note(Duration::from_secs(7), Change::Diverted);
+
+        let figures = PoolFigures::of(&visits, 0, moments, layout);
+        assert_eq!((figures.requests_after_ttl, figures.shield_share_after_ttl), (4, Some(0.25)));
+        assert_eq!((figures.shares[SHIELD.name], figures.released_at_s), (0.7, None));
+    }
+}

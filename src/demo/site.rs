@@ -1,0 +1,37 @@
+//! The site that the crowd comes for: a few hot pages and a tail of others.
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+
+pub(super) const NAME: &str = "news.test";
+pub(super) const HOT_PAGES: usize = 4;
+pub(super) const TAIL_PAGES: usize = 28;
+const PARAGRAPHS: usize = 200;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Page {
+    pub(super) path: String,
+    pub(super) body: Bytes,
+}
+
+static PAGES: LazyLock<Vec<Page>> = LazyLock::new(|| {
+    let hot: [_; HOT_PAGES] = ["/", "/flood-warning", "/shelters", "/road-closures"];
+    let tail = (1..=TAIL_PAGES).map(|number| format!("/districts/{number}"));
+    hot.map(String::from).into_iter().chain(tail).map(Page::at).collect()
+});
+
+/// Every page, the most popular first.
+pub(super) fn pages() -> &'static [Page] {
+    &PAGES
+}
+
+impl Page {
+    /// Each line names its page and its place, so no mix-up of bytes gives a right body.
+    fn at(path: String) -> Self {
+        let paragraph = |number| format!("<p>This is paragraph {number} of {path}.</p>\n");
+        let text: String = (1..=PARAGRAPHS).map(paragraph).collect();
+        let body = format!("<!doctype html>\n<title>{NAME}{path}</title>\n{text}").into();
+        Self { path, body }
+    }
+}

@@ -1,0 +1,151 @@
+//! What the demo says around its timelines: what is about to happen, and what came of it.
+
+use std::borrow::Cow;
+use std::io;
+use std::path::Path;
+
+use super::layout::{DNS, DOOMED, PROXIES, Port, RELEASE_AFTER, SHIELD, TRIGGER_RATE, TTL};
+use super::origin::{PAGE_TIME, WORKERS};
+use super::pool::Pool;
+use super::report::{Figures, PoolFigures, Report};
+use super::schedule::{PEAK, RESOLVERS, Schedule};
+use super::screen::{FAINT, PLAIN, STRONG, Screen, paint, thousands};
+use super::site::{self, HOT_PAGES, TAIL_PAGES};
+
+pub(super) fn introduction(screen: &mut Screen, schedule: &Schedule) -> io::Result<()> {
+    screen.heading("Floodway: one flash crowd, twice")?;
+    screen.paragraph(&format!(
+        "A small site has {WORKERS} workers and takes {} ms a page. A crowd brings {} requests, \
+         about {PEAK} a second at its height, for {HOT_PAGES} hot pages and {TAIL_PAGES} others. \
+         It all happens on this machine, and every figure is measured as you watch.",
+        PAGE_TIME.as_millis(),
+        thousands(schedule.requests()),
+    ))
+}
+
+pub(super) fn before_bare_run(screen: &mut Screen) -> io::Result<()> {
+    screen.heading("1. The origin alone")?;
+    screen.paragraph(
+        "Visitors go straight to the site's own server. A row shows the requests that ended in \
+         that second (█ served, ░ failed), and how many the origin received.",
+    )
+}
+
+pub(super) fn before_pooled_run(screen: &mut Screen) -> io::Result<()> {
+    screen.heading("2. The same origin, with a pool")?;
+    screen.paragraph(&format!(
+        "A shield, a DNS node and {} proxies start as separate processes. Visitors find the site \
+         through {RESOLVERS} resolvers, which keep an answer for its TTL of {} s. The site \
+         diverts above {TRIGGER_RATE} requests a second, and is released after {} s of calm.",
+        PROXIES.len(),
+        TTL.as_secs(),
+        RELEASE_AFTER.as_secs(),
+    ))
+}
+
+pub(super) fn results(screen: &mut Screen, Report { without, with }: &Report) -> io::Result<()> {
+    type Cell = fn(&Figures) -> String;
+    let rows: [(&str, Cell); 5] = [
+        ("Requests", |run| thousands(run.requests)),
+        ("Failed", |run| part(run.failed, run.requests)),
+        ("Reached the origin", |run| part(run.origin_requests, run.requests)),
+        ("Wait for a page, median", |run| wait(run.p50_ms)),
+        ("Wait for a page, 99th percentile", |run| wait(run.p99_ms)),
+    ];
+    screen.heading("Side by side")?;
+    screen.line(paint(FAINT, format!("{:>57}{:>22}", "origin alone", "with the pool")))?;
+    for (name, cell) in rows {
+        let (without, with) = (paint(PLAIN, cell(without)), paint(STRONG, cell(&with.figures)));
+        screen.line(format_args!("{name:<35}{without:>22}{with:>22}"))?;
+    }
+    screen.line("")?;
+    screen.paragraph(&[diversion(with), loss(with)].join(" "))
+}
+
+fn diversion(run: &PoolFigures) -> String {
+    let Some(diverted) = run.diverted_at_s else { return "The site was never diverted.".into() };
+    let release = match run.released_at_s {
+        Some(released) => format!("released at {released:.1} s"),
+        None => "had not been released when the demo ended".into(),
+    };
+    let shield = run.shield_share_after_ttl.map(|share| {
+        let (late, percent) = (thousands(run.requests_after_ttl), share * 100.0);
+        format!(
+            "Of the {late} requests that came a TTL or more after the diversion, the shield got \
+             {percent:.1}%."
+        )
+    });
+    format!(
+        "The site was diverted at {diverted:.1} s and {release}. {}",
+        shield.unwrap_or_default()
+    )
+}
+
+fn loss(run: &PoolFigures) -> String {
+    let (name, retried) = (DOOMED.name, thousands(run.retried));
+    let dns = match run.proxy_killed_at_s.zip(run.proxy_dropped_at_s) {
+        Some((killed, dropped)) => format!("was out of DNS {:.1} s after it", dropped - killed),
+        None => "was not seen to leave DNS after it".into(),
+    };
+    format!("The proxy {name} {dns} was killed, and {retried} visitors tried the next address.")
+}
+
+fn part(count: usize, of: usize) -> String {
+    match count {
+        0 => "0".into(),
+        _ => format!("{} ({:.1}%)", thousands(count), 100.0 * count as f64 / of as f64),
+    }
+}
+
+fn wait(milliseconds: Option<f64>) -> String {
+    match milliseconds {
+        None => "none served".into(),
+        Some(short @ ..10.0) => format!("{short:.1} ms"),
+        Some(long) => format!("{} ms", thousands(long.round() as usize)),
+    }
+}
+
+pub(super) fn things_to_try(screen: &mut Screen, pool: &Pool) -> io::Result<()> {
+    let (layout, site) = (pool.layout, site::NAME);
+    let (dns, shield) = (layout.socket(DNS, Port::Dns), layout.socket(SHIELD, Port::Http));
+    let (proxy, admin) = (layout.socket(DOOMED, Port::Http), layout.socket(DNS, Port::Admin));
+    let (program, file) = (std::env::current_exe()?, pool.file());
+    screen.heading("The pool stays up until Ctrl-C")?;
+    screen
+        .paragraph(&format!("The proxy {} is back. Try these in another terminal.", DOOMED.name))?;
+    for (purpose, command) in [
+        ("Ask DNS where the site is", format!("dig @{} -p {} +short {site}", dns.ip(), dns.port())),
+        ("Get a page from a proxy", format!("curl -I -H 'Host: {site}' http://{proxy}/shelters")),
+        (
+            "Be a crowd, then ask DNS again",
+            format!(
+                "curl -s -H 'Host: {site}' \\\n  'http://{shield}/?utm_id=[1-2000]' >/dev/null"
+            ),
+        ),
+        ("See the whole pool", format!("{} status \\\n  -c {}", quote(&program), quote(&file))),
+        ("Read a node's metrics", format!("curl http://{admin}/metrics")),
+    ] {
+        screen.line(format_args!("\n{}\n{command}", paint(FAINT, format!("# {purpose}"))))?;
+    }
+    Ok(())
+}
+
+/// A path as one word of a shell command.
+fn quote(path: &Path) -> Cow<'_, str> {
+    let text = path.to_string_lossy();
+    if text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
+        return text;
+    }
+    format!("'{}'", text.replace('\'', r"'\''")).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_stays_one_word_in_a_shell() {
+        assert_eq!(quote(Path::new("/opt/floodway-1.0/run")), "/opt/floodway-1.0/run");
+        assert_eq!(quote(Path::new("/home/jo's $files")), r"'/home/jo'\''s $files'");
+    }
+}
