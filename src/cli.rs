@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use floodway_overlay::NodeId;
 
-use crate::{check, demo};
+use crate::{check, demo, node, status};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -23,6 +24,25 @@ enum Command {
     Demo(demo::Options),
     /// Validate the pool file and every file that it names
     Check(PoolFile),
+    /// Run one node of the pool, until SIGTERM or Ctrl-C
+    Run {
+        #[command(flatten)]
+        file: PoolFile,
+        /// Which of the pool file's nodes this is
+        #[arg(long, value_name = "NAME")]
+        node: NodeId,
+        /// Also log each connection and probe that fails
+        #[arg(short, long)]
+        verbose: bool,
+    },
+    /// Show which nodes are up and which sites are diverted
+    Status {
+        #[command(flatten)]
+        file: PoolFile,
+        /// Print what /status.json gives
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -41,6 +61,8 @@ impl Cli {
         match self.command {
             Command::Demo(options) => demo::run(options),
             Command::Check(file) => check::run(&file.path),
+            Command::Run { file, node, verbose } => node::run(&file.path, &node, verbose),
+            Command::Status { file, json } => status::run(&file.path, json),
         }
     }
 }

@@ -1,10 +1,14 @@
 //! The `floodway` command.
 
+mod admin;
 mod check;
 mod cli;
+mod command;
 mod config;
 mod demo;
 mod link;
+mod node;
+mod status;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -6,11 +6,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::{Answer, NodeId, SiteName};
 use hickory_proto::rr::rdata::{NS, SOA};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
-use crate::live::{Answer, LiveRecords, LiveSite};
+use crate::live::{LiveRecords, LiveSite};
 use crate::zone::{Zone, address, ancestors};
 
 /// Of the SOA, the NS records and the nodes' addresses, which change only with the pool file.

@@ -16,5 +16,5 @@ mod udp;
 mod zone;
 
 pub use catalog::{Catalog, CatalogError, Node, Site};
-pub use live::Answer;
+pub use floodway_overlay::Answer;
 pub use server::Server;

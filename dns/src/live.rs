@@ -6,18 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
-use floodway_overlay::NodeId;
+use floodway_overlay::{Answer, NodeId};
 
 /// Enough for a browser to find a live one, and few enough for a 512-byte reply.
 const MAX_PROXIES: usize = 8;
-
-/// Where a site's visitors are sent.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Answer {
-    Direct,
-    /// The proxies that can serve the site. With none, the answer is direct.
-    Proxies(Vec<NodeId>),
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Family {

@@ -41,21 +41,28 @@ pub(crate) struct Incoming {
     pub(crate) command: mpsc::Receiver<Accepted>,
 }
 
-/// Accepts on `socket` in the background, until all three receivers are dropped.
-pub(crate) fn listen(socket: TcpListener, credentials: &Credentials) -> Incoming {
+/// Accepts on `sockets` in the background, until all three receivers are dropped.
+pub(crate) fn listen(
+    sockets: impl IntoIterator<Item = TcpListener>,
+    credentials: &Credentials,
+) -> Incoming {
     let [control, http, command] = [(); 3].map(|()| mpsc::channel(BACKLOG));
-    let listener = Listener {
-        acceptor: credentials.acceptor(),
-        handshakes: JoinSet::new(),
-        oldest_first: VecDeque::new(),
-        strangers: Throttle::default(),
-        failed_accepts: Throttle::default(),
-    };
-    tokio::spawn(listener.run(socket, Outlets([control.0, http.0, command.0])));
+    let outlets = Outlets([control.0, http.0, command.0]);
+    for socket in sockets {
+        let listener = Listener {
+            acceptor: credentials.acceptor(),
+            handshakes: JoinSet::new(),
+            oldest_first: VecDeque::new(),
+            strangers: Throttle::default(),
+            failed_accepts: Throttle::default(),
+        };
+        tokio::spawn(listener.run(socket, outlets.clone()));
+    }
     Incoming { control: control.1, http: http.1, command: command.1 }
 }
 
 /// The sending ends of [`Incoming`].
+#[derive(Clone)]
 struct Outlets([mpsc::Sender<Accepted>; 3]);
 
 impl Outlets {

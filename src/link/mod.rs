@@ -14,7 +14,7 @@ mod tests;
 
 pub(crate) use credentials::{Credentials, Identity};
 pub(crate) use dial::{DialError, Dialer};
-pub(crate) use listen::{Accepted, Incoming, listen};
+pub(crate) use listen::{Accepted, listen};
 pub(crate) use mesh::Mesh;
 pub(crate) use purpose::Purpose;
 

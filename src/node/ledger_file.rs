@@ -1,0 +1,210 @@
+//! The ledger on disk, so that a restart forgets no diversion.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use floodway_overlay::Record;
+use serde::{Deserialize, Serialize};
+use tokio::sync::{oneshot, watch};
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::{sleep, timeout};
+use tracing::{info, warn};
+
+const NAME: &str = "ledger.json";
+
+/// Rises when a node writes something that an older one could not read.
+const FORMAT: u32 = 1;
+
+/// Between attempts, while the disk refuses.
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+/// How long a stopping node waits for its last write.
+const LAST_WRITE_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Serialize, Deserialize)]
+struct Contents<R> {
+    format: u32,
+    records: R,
+}
+
+/// The part of the file that every format has.
+#[derive(Deserialize)]
+struct Preamble {
+    format: u32,
+}
+
+#[derive(Clone)]
+pub(super) struct LedgerFile {
+    folder: PathBuf,
+}
+
+/// The task that writes each change.
+pub(super) struct Keeper {
+    stop: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+impl LedgerFile {
+    pub(super) fn of(folder: &Path) -> Self {
+        Self { folder: folder.to_owned() }
+    }
+
+    /// A node that has never stored anything has no records.
+    pub(super) fn load(&self) -> Result<Vec<Record>> {
+        let path = self.folder.join(NAME);
+        let (shown, way_out) = (path.display(), "move it away, and the node will ask the pool");
+        let bytes = match fs::read(&path) {
+            Ok(bytes) => bytes,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            Err(error) => bail!("cannot read {shown}: {error}; check `state_dir` and who owns it"),
+        };
+        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        let damaged = |error| anyhow!("{shown} is damaged ({error}); {way_out}");
+        let Preamble { format } = serde_json::from_slice(json).map_err(damaged)?;
+        if format > FORMAT {
+            bail!("{shown} is from a newer Floodway (format {format}); run that, or {way_out}");
+        }
+        Ok(serde_json::from_slice::<Contents<_>>(json).map_err(damaged)?.records)
+    }
+
+    /// Stores each change of `ledger` from now on. A node whose disk fails serves on.
+    pub(super) fn keep(self, mut ledger: watch::Receiver<Vec<Record>>) -> Keeper {
+        let (stop, mut stopped) = oneshot::channel();
+        let task = tokio::spawn(async move {
+            let mut failing = false;
+            loop {
+                tokio::select! {
+                    biased;
+                    Ok(()) = ledger.changed() => {}
+                    _ = &mut stopped => return,
+                    () = sleep(RETRY_PAUSE), if failing => {}
+                }
+                let (file, records) = (self.clone(), ledger.borrow_and_update().clone());
+                let saved = spawn_blocking(move || file.save(&records)).await;
+                failing = self.report(saved.unwrap_or_else(|error| Err(error.into())), failing);
+            }
+        });
+        Keeper { stop, task }
+    }
+
+    /// Logs the start and the end of a run of failures, and says whether this was one.
+    fn report(&self, saved: io::Result<()>, was_failing: bool) -> bool {
+        let path = self.folder.join(NAME);
+        match &saved {
+            Err(error) if !was_failing => warn!(
+                "cannot write {}: {error}; until it can, a restart may forget the sites' states",
+                path.display()
+            ),
+            Ok(()) if was_failing => info!("{} is written again", path.display()),
+            _ => {}
+        }
+        saved.is_err()
+    }
+
+    /// After a crash at any point, the file is either the old one or the new one.
+    fn save(&self, records: &[Record]) -> io::Result<()> {
+        let mut json = serde_json::to_vec_pretty(&Contents { format: FORMAT, records })?;
+        json.push(b'\n');
+        fs::create_dir_all(&self.folder)?;
+        let path = self.folder.join(NAME);
+        let draft = path.with_extension("new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&json)?;
+        file.sync_all()?;
+        fs::rename(draft, path)?;
+        File::open(&self.folder)?.sync_all()
+    }
+}
+
+impl Keeper {
+    /// Waits until the last change is written.
+    pub(super) async fn finish(self) {
+        drop(self.stop);
+        if timeout(LAST_WRITE_WAIT, self.task).await.is_err() {
+            warn!("the disk did not take the sites' last states in time");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use floodway_overlay::{Fact, Reason, SiteState, Version};
+
+    use super::*;
+
+    const FORMAT_1: &str = include_str!("fixtures/ledger-1.json");
+
+    fn records() -> Vec<Record> {
+        let record = |site: &str, state, stamp, author: &str| Record {
+            version: Version { stamp, author: author.parse().unwrap() },
+            fact: Fact::State { site: site.parse().unwrap(), state },
+        };
+        vec![
+            record("calm.example.org", SiteState::Direct, 1_800_000_000_000, "home"),
+            record(
+                "www.example.org",
+                SiteState::Diverted(Reason::SILENT),
+                1_800_000_000_001,
+                "kyoto",
+            ),
+        ]
+    }
+
+    fn load(text: &str) -> Result<Vec<Record>> {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join(NAME), text).unwrap();
+        LedgerFile::of(folder.path()).load()
+    }
+
+    #[test]
+    fn a_file_of_the_first_format_is_read_however_an_editor_saved_it() {
+        assert_eq!(load(FORMAT_1).unwrap(), records());
+        assert_eq!(
+            load(&format!("\u{feff}{}", FORMAT_1.replace('\n', "\r\n"))).unwrap(),
+            records()
+        );
+    }
+
+    #[test]
+    fn a_damaged_or_newer_file_is_named_and_refused() {
+        for (text, why) in [
+            ("", "ledger.json is damaged"),
+            (&FORMAT_1[..100], "ledger.json is damaged"),
+            (&FORMAT_1.replace("kyoto", "no name"), "ledger.json is damaged"),
+            (r#"{"format": 2, "pages": []}"#, "ledger.json is from a newer Floodway"),
+        ] {
+            let error = load(text).unwrap_err().to_string();
+            assert!(error.contains(why), "{error}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_change_just_before_the_end_is_there_at_the_next_start() {
+        let state = tempfile::tempdir().unwrap();
+        let file = LedgerFile::of(&state.path().join("state/kyoto"));
+        let (ledger, changes) = watch::channel(file.load().unwrap());
+        let keeper = file.clone().keep(changes);
+        ledger.send_replace(records());
+        drop(keeper.stop);
+        keeper.task.await.unwrap();
+        assert_eq!(file.load().unwrap(), records());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_failed_write_is_tried_again() {
+        let state = tempfile::tempdir().unwrap();
+        let (file, obstacle) = (LedgerFile::of(state.path()), state.path().join("ledger.new"));
+        fs::create_dir(&obstacle).unwrap();
+        let (ledger, changes) = watch::channel(Vec::new());
+        let _keeper = file.clone().keep(changes);
+        ledger.send_replace(records());
+        sleep(RETRY_PAUSE / 2).await;
+        assert_eq!(file.load().unwrap(), []);
+        fs::remove_dir(obstacle).unwrap();
+        sleep(RETRY_PAUSE).await;
+        assert_eq!(file.load().unwrap(), records());
+    }
+}

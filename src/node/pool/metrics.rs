@@ -1,0 +1,82 @@
+//! The pool's part of `/metrics`.
+
+use std::sync::Arc;
+
+use floodway_overlay::{Event, Member, Roster, SiteName, SiteState};
+use prometheus::{
+    IntCounter, IntGauge, IntGaugeVec, Registry, register_int_counter_vec_with_registry,
+    register_int_counter_with_registry, register_int_gauge_vec_with_registry,
+    register_int_gauge_with_registry,
+};
+
+pub(super) struct Metrics {
+    roster: Arc<Roster>,
+    diverted: IntGaugeVec,
+    nodes_up: IntGauge,
+    found: IntCounter,
+    missed: IntCounter,
+    skipped: IntCounter,
+}
+
+impl Metrics {
+    /// Every series is there from the start, so that an alert can tell zero from missing.
+    pub(super) fn new(
+        roster: Arc<Roster>,
+        member: &Member,
+        registry: &Registry,
+    ) -> prometheus::Result<Self> {
+        let searches = register_int_counter_vec_with_registry!(
+            "floodway_search_total",
+            "Searches for a copy that this node began, by their result",
+            &["result"],
+            registry
+        )?;
+        let metrics = Self {
+            roster,
+            diverted: register_int_gauge_vec_with_registry!(
+                "floodway_site_diverted",
+                "1 while the site is diverted, and 0 while it is direct",
+                &["site"],
+                registry
+            )?,
+            nodes_up: register_int_gauge_with_registry!(
+                "floodway_nodes_up",
+                "Nodes that this one sees as up, itself included",
+                registry
+            )?,
+            found: searches.with_label_values(&["found"]),
+            missed: searches.with_label_values(&["missed"]),
+            skipped: register_int_counter_with_registry!(
+                "floodway_messages_skipped_total",
+                "Control messages of a version or a kind that this node does not know",
+                registry
+            )?,
+        };
+        metrics.count_nodes(member);
+        metrics.roster.sites.keys().for_each(|site| metrics.set_state(site, &member.state(site)));
+        Ok(metrics)
+    }
+
+    pub(super) fn note(&self, event: &Event, member: &Member) {
+        match event {
+            Event::Up(_) | Event::Down(_) => self.count_nodes(member),
+            Event::State { site, state } => self.set_state(site, state),
+            Event::Searched { holder: Some(_), .. } => self.found.inc(),
+            Event::Searched { holder: None, .. } => self.missed.inc(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn count_skipped(&self) {
+        self.skipped.inc();
+    }
+
+    fn count_nodes(&self, member: &Member) {
+        self.nodes_up
+            .set(self.roster.nodes.keys().filter(|node| member.is_up(node)).count() as i64);
+    }
+
+    fn set_state(&self, site: &SiteName, state: &SiteState) {
+        self.diverted.with_label_values(&[site.as_str()]).set(state.is_diverted().into());
+    }
+}

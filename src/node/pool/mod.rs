@@ -1,0 +1,200 @@
+//! This node's place in the pool: the overlay's [`Member`], run on real time and real sockets.
+
+mod dispatch;
+mod metrics;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use bytes::Bytes;
+use floodway_overlay::{
+    Answer, Event, Member, Message, NodeId, ObjectId, Record, Roster, Served, SiteName, SiteState,
+    Start, Time, Wanted,
+};
+use parking_lot::Mutex;
+use prometheus::Registry;
+use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
+
+use self::dispatch::{Core, Feeds};
+use self::metrics::Metrics;
+use crate::link::Mesh;
+use crate::status::Status;
+
+/// How often the HTTP side's counters are read, and so how soon a monitor sees a crowd.
+const READING_PERIOD: Duration = Duration::from_millis(100);
+
+/// What the pool asks of a node that serves HTTP.
+pub(crate) trait Serving: Send + Sync {
+    /// Whether there is a fresh copy here. The pool is locked meanwhile, so this must not call it.
+    fn holds(&self, object: ObjectId) -> bool;
+
+    /// The sites that this node can serve now, each with its visitors' traffic since the start.
+    fn served(&self) -> Served;
+}
+
+/// Cheap to clone. Nothing happens until one clone is [driven](Self::drive).
+#[derive(Clone)]
+pub(crate) struct Pool(Arc<Shared>);
+
+struct Shared {
+    me: NodeId,
+    roster: Arc<Roster>,
+    started: Instant,
+    core: Mutex<Core>,
+    feeds: Feeds,
+    /// The member wants to be woken sooner than the driver had planned.
+    hurry: Notify,
+}
+
+impl Pool {
+    /// `records` are those that the node stored in its last run.
+    pub(crate) fn new(
+        me: NodeId,
+        roster: Roster,
+        records: Vec<Record>,
+        mesh: Mesh,
+        registry: &Registry,
+    ) -> Result<Self> {
+        let roster = Arc::new(roster);
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let start =
+            Start { me: me.clone(), roster: roster.clone(), wall, seed: rand::random(), records };
+        let member = Member::new(Time::START, start);
+        let feeds = Feeds::new(&member);
+        let metrics = Metrics::new(roster.clone(), &member, registry)?;
+        let core = Mutex::new(Core::new(member, mesh, metrics));
+        let (started, hurry) = (Instant::now(), Notify::new());
+        Ok(Self(Arc::new(Shared { me, roster, started, core, feeds, hurry })))
+    }
+
+    /// Feeds the member its messages, its time-outs and the counters of `http`, for ever.
+    pub(crate) async fn drive(
+        self,
+        mut inbox: mpsc::Receiver<(NodeId, Bytes)>,
+        http: Option<Arc<dyn Serving>>,
+    ) {
+        let mut readings = interval(READING_PERIOD);
+        readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let due = self.act(|core, _| core.member.poll_timeout());
+            tokio::select! {
+                Some((from, bytes)) = inbox.recv() => self.receive(&from, &bytes, http.as_deref()),
+                () = sleep(due - self.now()) => self.act(|core, now| core.member.handle_timeout(now)),
+                () = self.0.hurry.notified() => {}
+                _ = readings.tick(), if http.is_some() => {
+                    let served = http.as_deref().map(Serving::served).unwrap_or_default();
+                    self.act(|core, now| core.member.handle_served(now, served));
+                }
+            }
+        }
+    }
+
+    /// A nearby proxy that has a fresh copy, if one says so within 250 ms.
+    pub(crate) async fn search(&self, object: ObjectId) -> Option<NodeId> {
+        let (tell, told) = oneshot::channel();
+        self.act(|core, now| core.searches.insert(core.member.search(now, object), tell));
+        told.await.ok().flatten()
+    }
+
+    /// The live proxies in the order of their names, this node included if it is one.
+    pub(crate) fn proxies(&self) -> Arc<[NodeId]> {
+        self.0.feeds.proxies.borrow().clone()
+    }
+
+    /// Ends once `peer` is down or has stopped answering. It is pinged while this is awaited.
+    pub(crate) async fn silent(&self, peer: &NodeId) {
+        let mut silences = self.0.feeds.silences.subscribe();
+        let _watching = Watching::begin(self, peer);
+        while !self.0.core.lock().member.is_silent(peer) {
+            // It cannot fail, since `self` holds the sender.
+            let _ = silences.changed().await;
+        }
+    }
+
+    /// Asks every live proxy, this node included, to fetch `objects`.
+    pub(crate) fn push(&self, site: &SiteName, objects: &[Wanted]) {
+        self.act(|core, _| core.member.push(site, objects));
+    }
+
+    /// Asks `node` to fetch `objects`, if it is a live proxy.
+    pub(crate) fn push_to(&self, node: &NodeId, site: &SiteName, objects: &[Wanted]) {
+        self.act(|core, _| core.member.push_to(node, site, objects));
+    }
+
+    /// Each `Up`, `Down`, `State`, `Push` and `Probe` from now on. A slow reader loses the oldest.
+    pub(crate) fn events(&self) -> broadcast::Receiver<Event> {
+        self.0.feeds.events.subscribe()
+    }
+
+    pub(crate) fn state(&self, site: &SiteName) -> SiteState {
+        self.0.core.lock().member.state(site)
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        Status::of(&self.0.me, &self.0.roster, &self.0.core.lock().member)
+    }
+
+    /// What DNS should answer. A site that is missing is direct.
+    pub(super) fn answers(&self) -> watch::Receiver<BTreeMap<SiteName, Answer>> {
+        self.0.feeds.answers.subscribe()
+    }
+
+    /// The records to store, at each change from now on.
+    pub(super) fn ledger(&self) -> watch::Receiver<Vec<Record>> {
+        self.0.feeds.ledger.subscribe()
+    }
+
+    pub(super) fn probe_failed(&self, site: &SiteName) {
+        self.act(|core, now| core.member.handle_failed_probe(now, site));
+    }
+
+    fn receive(&self, from: &NodeId, bytes: &[u8], http: Option<&dyn Serving>) {
+        let holds = |object| http.is_some_and(|http| http.holds(object));
+        let message = Message::decode(bytes);
+        self.act(|core, now| match message {
+            Ok(message) => core.member.handle_message(now, from, message, holds),
+            Err(why) => core.skip(from, &why),
+        });
+    }
+
+    /// Calls the member, and carries out what it then asks for.
+    fn act<T>(&self, act: impl FnOnce(&mut Core, Time) -> T) -> T {
+        let mut core = self.0.core.lock();
+        let planned = core.member.poll_timeout();
+        // Read under the lock, so that the member never sees time go backwards.
+        let outcome = act(&mut core, self.now());
+        core.flush(&self.0.feeds);
+        if core.member.poll_timeout() < planned {
+            self.0.hurry.notify_one();
+        }
+        outcome
+    }
+
+    fn now(&self) -> Time {
+        Time::START + self.0.started.elapsed()
+    }
+}
+
+/// Keeps a peer watched for as long as it lives.
+struct Watching<'a> {
+    pool: &'a Pool,
+    peer: &'a NodeId,
+}
+
+impl<'a> Watching<'a> {
+    fn begin(pool: &'a Pool, peer: &'a NodeId) -> Self {
+        pool.act(|core, now| core.member.watch(now, peer));
+        Self { pool, peer }
+    }
+}
+
+impl Drop for Watching<'_> {
+    fn drop(&mut self) {
+        self.pool.0.core.lock().member.unwatch(self.peer);
+    }
+}

@@ -1,0 +1,129 @@
+//! Asks a site's own address whether it still answers, when its monitor no longer does.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use floodway_overlay::{Event, SiteName};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::Request;
+use http::header::{CONNECTION, HOST, USER_AGENT};
+use http_body_util::Empty;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::time::timeout;
+use tracing::debug;
+
+use super::Pool;
+use crate::config::Config;
+
+/// No longer than the time between probes, so that a site has one at a time.
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+/// So that the site's log shows who is asking.
+const AGENT: &str = concat!("floodway-probe/", env!("CARGO_PKG_VERSION"));
+
+pub(super) struct Prober {
+    direct: BTreeMap<SiteName, Vec<SocketAddr>>,
+}
+
+impl Prober {
+    pub(super) fn new(config: &Config) -> Self {
+        let sites = config.sites.iter().map(|(name, site)| {
+            let addresses = site.direct.iter().map(|&ip| SocketAddr::new(ip, config.ports.http));
+            (name.clone(), addresses.collect())
+        });
+        Self { direct: sites.collect() }
+    }
+
+    /// Makes each probe that the pool asks for, and tells it of those that fail.
+    pub(super) async fn run(self, mut events: broadcast::Receiver<Event>, pool: Pool) {
+        let probe = async |site: SiteName| {
+            if !answers(&site, &self.direct[&site]).await {
+                pool.probe_failed(&site);
+            }
+        };
+        let mut probes = FuturesUnordered::new();
+        loop {
+            tokio::select! {
+                event = events.recv() => match event {
+                    Ok(Event::Probe(site)) => probes.push(probe(site)),
+                    // A probe that was missed is asked for again.
+                    Ok(_) | Err(RecvError::Lagged(_)) => {}
+                    Err(RecvError::Closed) => return,
+                },
+                Some(()) = probes.next() => {}
+            }
+        }
+    }
+}
+
+/// One address is enough: this node may simply have no route to the other family.
+async fn answers(site: &SiteName, addresses: &[SocketAddr]) -> bool {
+    let mut attempts: FuturesUnordered<_> =
+        addresses.iter().map(|&address| timeout(TIMEOUT, ask(site, address))).collect();
+    while let Some(outcome) = attempts.next().await {
+        match outcome.unwrap_or_else(|late| Err(late.into())) {
+            Ok(()) => return true,
+            Err(error) => debug!(%site, %error, "a probe failed"),
+        }
+    }
+    false
+}
+
+async fn ask(site: &SiteName, address: SocketAddr) -> Result<()> {
+    let request = Request::get("/")
+        .header(HOST, site.as_str())
+        .header(USER_AGENT, AGENT)
+        .header(CONNECTION, "close")
+        .body(Empty::<Bytes>::new())?;
+    let stream = TcpStream::connect(address).await?;
+    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+    // The body is dropped unread, which ends the connection.
+    let head = async move { sender.send_request(request).await.map(|response| response.status()) };
+    let status = tokio::join!(head, connection).0?;
+    ensure!(status.as_u16() < 500, "{address} answered {status}");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// Sends `reply` once it is asked for `example.org`, and then keeps the connection open.
+    async fn server(reply: &'static str) -> SocketAddr {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(async move {
+            let mut lines = BufReader::new(listener.accept().await.unwrap().0).lines();
+            while let Ok(Some(line)) = lines.next_line().await {
+                if line == "host: example.org" {
+                    lines.get_mut().write_all(reply.as_bytes()).await.unwrap();
+                }
+            }
+        });
+        address
+    }
+
+    const NOT_FOUND: &str = "HTTP/1.1 404 Not Found\r\ncontent-length: 9999\r\n\r\nunfinished";
+    const UNAVAILABLE: &str = "HTTP/1.1 503 Unavailable\r\ncontent-length: 0\r\n\r\n";
+
+    #[tokio::test]
+    async fn any_head_under_500_from_any_address_is_an_answer() {
+        let addresses = [server(UNAVAILABLE).await, server("").await, server(NOT_FOUND).await];
+        assert!(answers(&"example.org".parse().unwrap(), &addresses).await);
+    }
+
+    #[tokio::test]
+    async fn an_error_nonsense_or_silence_is_none() {
+        let addresses = [server(UNAVAILABLE).await, server("hello\r\n").await, server("").await];
+        assert!(!answers(&"example.org".parse().unwrap(), &addresses).await);
+    }
+}

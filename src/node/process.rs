@@ -1,0 +1,70 @@
+//! The process that a node lives in: its log, its limits, its threads and its signals.
+
+use std::io::{self, IsTerminal};
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{Level, warn};
+
+/// How long an exit waits for calls that are stuck in the kernel, as on a failing disk.
+const EXIT_WAIT: Duration = Duration::from_secs(1);
+
+pub(super) fn log_to_stderr(verbose: bool) {
+    let mut log = tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_max_level(if verbose { Level::DEBUG } else { Level::INFO })
+        .with_target(false)
+        // It would report a closed standard error on standard error, and panic.
+        .log_internal_errors(false);
+    if !io::stderr().is_terminal() {
+        log = log.with_ansi(false);
+    }
+    log.init();
+}
+
+/// Each visitor takes a descriptor, and the usual soft limit of 1,024 is no crowd.
+pub(super) fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        warn!("cannot raise the open-file limit: {error}; set it with `ulimit -n` or LimitNOFILE");
+    }
+}
+
+/// Runs `main` on a runtime with so many worker threads, or one for each core.
+pub(super) fn run<T>(threads: Option<NonZeroUsize>, main: impl Future<Output = T>) -> Result<T> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if let Some(threads) = threads {
+        builder.worker_threads(threads.get());
+    }
+    let runtime = builder.enable_all().build().context("cannot start the worker threads")?;
+    let outcome = runtime.block_on(main);
+    runtime.shutdown_timeout(EXIT_WAIT);
+    Ok(outcome)
+}
+
+/// The signals that ask a node to stop.
+pub(super) struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    pub(super) fn catch() -> Result<Self> {
+        let catch = |kind| signal(kind).context("cannot catch signals");
+        Ok(Self {
+            terminate: catch(SignalKind::terminate())?,
+            interrupt: catch(SignalKind::interrupt())?,
+        })
+    }
+
+    /// Waits for one, and gives its name.
+    pub(super) async fn next(&mut self) -> &'static str {
+        tokio::select! {
+            _ = self.terminate.recv() => "SIGTERM",
+            _ = self.interrupt.recv() => "SIGINT",
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! The pool as one node sees it: `/status.json` and `floodway status`.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::io::{self, Write};
+use std::path::Path;
+
+use floodway_overlay::{Member, NodeId, Reason, Roster, SiteName, SiteState};
+use serde::{Deserialize, Serialize};
+
+use crate::command::{self, Command};
+use crate::config::{Config, Needs, role_name};
+
+/// Roles and states are text, so that this version can show those of a newer node.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    node: NodeId,
+    nodes: BTreeMap<NodeId, NodeStatus>,
+    sites: BTreeMap<SiteName, SiteStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct NodeStatus {
+    up: bool,
+    roles: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct SiteStatus {
+    state: String,
+    pinned: bool,
+    /// Null while the site is direct.
+    reason: Option<Reason>,
+    /// Requests a second, over the whole pool.
+    rate: f64,
+}
+
+pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
+    let config = Config::load(path, Needs::Overlay)?;
+    let status: Status = command::ask_any(&config, &Command::Status)?;
+    let text = if json { status.to_json() } else { status.to_string() };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+impl Status {
+    pub(crate) fn of(me: &NodeId, roster: &Roster, member: &Member) -> Self {
+        let nodes = roster.nodes.iter().map(|(name, roles)| {
+            let roles = roles.iter().map(|&role| role_name(role).to_owned()).collect();
+            (name.clone(), NodeStatus { up: member.is_up(name), roles })
+        });
+        let sites = roster.sites.keys().map(|name| {
+            let (state, reason) = match member.state(name) {
+                SiteState::Direct => ("direct", None),
+                SiteState::Diverted(reason) => ("diverted", Some(reason)),
+            };
+            let rate = (member.rate(name) * 10.0).round() / 10.0;
+            (name.clone(), SiteStatus { state: state.into(), pinned: false, reason, rate })
+        });
+        Self { node: me.clone(), nodes: nodes.collect(), sites: sites.collect() }
+    }
+
+    pub(crate) fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("every key of a status is text") + "\n"
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let up = self.nodes.values().filter(|node| node.up).count();
+        writeln!(f, "{up} of {} nodes up, as {} sees it.\n", self.nodes.len(), self.node)?;
+        let nodes = self.nodes.iter().map(|(name, node)| {
+            [name.to_string(), if node.up { "up" } else { "DOWN" }.into(), node.roles.join(", ")]
+        });
+        table(f, ["NODE", "STATE", "ROLES"], nodes)?;
+        writeln!(f)?;
+        let sites = self.sites.iter().map(|(name, site)| {
+            let why = site.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+            [name.to_string(), format!("{}{why}", site.state), format!("{:.1}", site.rate)]
+        });
+        table(f, ["SITE", "STATE", "REQUESTS/S"], sites)
+    }
+}
+
+fn table<const N: usize>(
+    f: &mut fmt::Formatter<'_>,
+    heading: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> fmt::Result {
+    let rows: Vec<_> = [heading.map(String::from)].into_iter().chain(rows).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    for row in &rows {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        writeln!(f, "{}", cells.collect::<String>().trim_end())?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use floodway_overlay::{Role, Start, Time};
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    impl Status {
+        /// What `kyoto` sees before it has heard from `home`.
+        pub(crate) fn example() -> Self {
+            let [home, me]: [NodeId; 2] = ["home", "kyoto"].map(|name| name.parse().unwrap());
+            let nodes =
+                [(home, [Role::Proxy].into()), (me.clone(), [Role::Dns, Role::Proxy].into())];
+            let sites = [("www.example.org".parse().unwrap(), None)];
+            let roster = Roster { nodes: nodes.into(), sites: sites.into(), ..Roster::default() };
+            let start = Start {
+                me: me.clone(),
+                roster: roster.clone().into(),
+                wall: Default::default(),
+                seed: 0,
+                records: Vec::new(),
+            };
+            Self::of(&me, &roster, &Member::new(Time::START, start))
+        }
+    }
+
+    #[test]
+    fn programs_get_the_documented_names() {
+        let expected = json!({
+            "node": "kyoto",
+            "nodes": {
+                "home": {"up": false, "roles": ["proxy"]},
+                "kyoto": {"up": true, "roles": ["dns", "proxy"]},
+            },
+            "sites": {"www.example.org":
+                {"state": "diverted", "pinned": false, "reason": "unmonitored", "rate": 0.0}},
+        });
+        assert_eq!(serde_json::from_str::<Value>(&Status::example().to_json()).unwrap(), expected);
+    }
+
+    #[test]
+    fn people_get_two_tables() {
+        let expected = "\
+1 of 2 nodes up, as kyoto sees it.
+
+NODE   STATE  ROLES
+home   DOWN   proxy
+kyoto  up     dns, proxy
+
+SITE             STATE                   REQUESTS/S
+www.example.org  diverted (unmonitored)  0.0
+";
+        assert_eq!(Status::example().to_string(), expected);
+    }
+}
