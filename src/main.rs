@@ -7,6 +7,7 @@ mod command;
 mod config;
 mod demo;
 mod link;
+mod monitor;
 mod node;
 mod status;
 

@@ -16,6 +16,7 @@ mod message;
 mod meter;
 mod names;
 mod outbox;
+mod outdated;
 mod record;
 mod reports;
 mod roster;

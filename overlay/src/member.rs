@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::outdated::Outdated;
 use crate::time::Every;
 use crate::{
     Event, Fact, Flip, Ledger, Membership, Message, News, NodeId, ObjectId, Outbox, Reason, Record,
@@ -42,6 +43,7 @@ pub struct Member {
     reports: Reports,
     search: Search,
     vigil: Vigil,
+    outdated: Outdated,
     /// One for each site that this node monitors.
     flips: BTreeMap<SiteName, Flip>,
     judgements: Every,
@@ -70,6 +72,7 @@ impl Member {
             reports: Reports::new(now, me.clone(), rng().random(), &roster),
             search: Search::new(me.clone(), roster.search, rng()),
             vigil: Vigil::default(),
+            outdated: Outdated::default(),
             flips: flips.collect(),
             judgements: Every::new(now, JUDGE_PERIOD),
             steering: roster.has(&me, Role::Dns).then(|| Steering::new(now, roster.clone())),
@@ -111,6 +114,7 @@ impl Member {
             Message::Ping => out.send(from, Message::Pong),
             Message::Pong => {}
             Message::Push { site, objects } => out.emit(Event::Push { site, objects }),
+            Message::Outdated(objects) => out.emit(Event::Outdated(objects)),
         }
         self.settle(now);
     }
@@ -141,6 +145,7 @@ impl Member {
         self.reports.handle_timeout(now, self.membership.peers(), &mut self.out);
         self.search.handle_timeout(now, &mut self.out);
         self.vigil.handle_timeout(now, &mut self.out);
+        self.outdated.handle_timeout(now, self.membership.peers(), &mut self.out);
         if self.judgements.take_turn(now) {
             self.judge(now);
         }
@@ -154,6 +159,7 @@ impl Member {
             Some(self.reports.poll_timeout()),
             self.search.poll_timeout(),
             self.vigil.poll_timeout(),
+            self.outdated.poll_timeout(),
             (!self.flips.is_empty()).then(|| self.judgements.next()),
             self.steering.as_ref().map(Steering::poll_timeout),
         ];
@@ -194,6 +200,11 @@ impl Member {
                 self.out.send(node, Message::Push { site, objects });
             }
         }
+    }
+
+    /// Tells the other nodes, soon, that a request has changed `object` at its origin.
+    pub fn outdate(&mut self, object: ObjectId) {
+        self.outdated.add(object);
     }
 
     /// Asks for an [`Event::Silent`] if `peer` stops answering before [`Self::unwatch`].

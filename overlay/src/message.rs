@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Record, Report, SearchMessage, SiteName};
+use crate::{Digest, ObjectId, Record, Report, SearchMessage, SiteName};
 
 /// Leads every message. It rises only when an existing kind changes its meaning or its layout.
 const PROTOCOL: u8 = 1;
@@ -26,6 +26,7 @@ pub enum Message {
         site: SiteName,
         objects: Vec<Wanted>,
     },
+    Outdated(Vec<ObjectId>),
 }
 
 /// An object that a proxy should fetch before any visitor asks it.

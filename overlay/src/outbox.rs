@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::{Answer, Message, NodeId, SearchId, SiteName, SiteState, Wanted};
+use crate::{Answer, Message, NodeId, ObjectId, SearchId, SiteName, SiteState, Wanted};
 
 /// Something that the driver should know, or do.
 #[derive(Clone, Debug, PartialEq)]
@@ -36,6 +36,8 @@ pub enum Event {
         site: SiteName,
         objects: Vec<Wanted>,
     },
+    /// On a node that serves HTTP: these have just changed at their origin.
+    Outdated(Vec<ObjectId>),
 }
 
 /// A message and the node that it is for. It may be lost, late or repeated on the way.

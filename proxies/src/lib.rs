@@ -1,12 +1,42 @@
-//! Floodway's HTTP cache.
+//! Floodway's HTTP cache, which proxies and shields both run.
+//!
+//! Start reading at `serve::answer`, which is a request's whole path. Around it:
+//!
+//! - `listen` takes connections, and `ask` says what a request is for.
+//! - `policy` holds every rule of HTTP caching and of privacy, as pure functions.
+//! - `cache` keeps copies, and `fill` gets them, from peers if it can.
+//! - `pass` carries what cannot be shared, and `upstream` guards the way to the origin.
+//!
+//! It knows the other nodes only through [`Pool`].
 
+mod access_log;
+mod ask;
+mod body;
+mod cache;
+mod complaint;
+mod fill;
 mod glob;
+mod listen;
+mod metrics;
+mod pass;
+mod peer;
+mod policy;
+mod pool;
+mod proxy;
+mod refusal;
+mod reply;
+mod respond;
+mod serve;
 mod settings;
+mod site;
 mod tls;
+mod upstream;
 
 pub use glob::Glob;
+pub use pool::{Pool, Stream, Watcher};
+pub use proxy::{NotWarmed, Proxy, Traffic};
 pub use settings::{
     AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Origin, OriginLimit, Rule, Settings,
     SiteSettings, SiteTls,
 };
-pub use tls::{Authorities, Certificate, TlsError};
+pub use tls::{Authorities, Certificate, TlsError, crypto_provider};

@@ -1,12 +1,20 @@
 //! Certificates for visitors, and the authorities that vouch for origins.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use rustls::RootCertStore;
-use rustls::crypto::ring;
+use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::Proxy;
+use crate::policy::url::host_name;
+
+pub(crate) const H2: &[u8] = b"h2";
+const HTTP_1: &[u8] = b"http/1.1";
 
 /// Why PEM text cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -61,4 +69,58 @@ fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
         .collect::<Result<Vec<_>, _>>()
         .map_err(|error| TlsError::BadCertificate(error.to_string()))?;
     if found.is_empty() { Err(TlsError::NoCertificate) } else { Ok(found) }
+}
+
+/// The one crypto provider of the whole program.
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but needs only a C compiler")]
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+pub(crate) fn connector(extra: &Authorities) -> TlsConnector {
+    static SYSTEM: LazyLock<Vec<CertificateDer<'static>>> =
+        LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(SYSTEM.iter().chain(&extra.0).cloned());
+    let mut config = ClientConfig::builder_with_provider(crypto_provider())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    config.alpn_protocols = vec![HTTP_1.into()];
+    Arc::new(config).into()
+}
+
+pub(crate) fn acceptor(proxy: Arc<Proxy>) -> TlsAcceptor {
+    let mut config = ServerConfig::builder_with_provider(crypto_provider())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has the default versions")
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(BySite(proxy)));
+    config.alpn_protocols = [H2, HTTP_1, b"http/1.0"].map(Vec::from).into();
+    Arc::new(config).into()
+}
+
+/// Presents the certificate of the site that the visitor names.
+struct BySite(Arc<Proxy>);
+
+impl ResolvesServerCert for BySite {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let hosts = &self.0.hosts;
+        let site = match hello.server_name() {
+            Some(name) => &hosts.find(&host_name(name))?.site,
+            // A client that names no site, such as a health check, gets the first.
+            None => hosts
+                .sites()
+                .filter(|site| site.settings.tls.is_some())
+                .min_by_key(|site| &site.settings.name)?,
+        };
+        Some(site.settings.tls.as_ref()?.certificate.0.clone())
+    }
+}
+
+impl std::fmt::Debug for BySite {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("BySite")
+    }
 }

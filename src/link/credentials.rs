@@ -83,11 +83,7 @@ impl Credentials {
             roots.add(authority.der().clone())?;
         }
 
-        #[expect(
-            deprecated,
-            reason = "ring is the one provider; it lacks post-quantum key exchange"
-        )]
-        let provider = Arc::new(ring::default_provider());
+        let provider = floodway_proxies::crypto_provider();
         let issuer = authorities.first().context("the pool has no secret")?;
         let leaf = Arc::new(issue(identity, &knocks, issuer)?);
         Ok(Self {

@@ -1,6 +1,7 @@
 //! `floodway run`: one node of the pool, with each of its roles wired to the others.
 
 mod dns;
+mod http;
 mod ledger_file;
 mod pool;
 mod ports;
@@ -9,6 +10,7 @@ mod process;
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use floodway_overlay::{NodeId, Role};
@@ -17,12 +19,15 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use self::dns::NameServer;
+use self::http::HttpSide;
 use self::ledger_file::LedgerFile;
 pub(crate) use self::pool::Pool;
+use self::pool::Serving;
 use self::ports::Port;
 use self::process::Signals;
 use crate::config::{Config, Needs, Node, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
+use crate::monitor::Monitor;
 use crate::{admin, command};
 
 /// Runs until a signal ends it.
@@ -45,6 +50,7 @@ async fn serve(config: &Config, node: &Node) -> Result<()> {
     let registry = Registry::new();
     let name_server = node.has(Role::Dns).then(|| NameServer::bind(config, node, &registry));
     let name_server = name_server.transpose()?;
+    let http_side = HttpSide::bind(config, node)?;
     let ledger_file = LedgerFile::of(&node.folder);
     let records = ledger_file.load()?;
 
@@ -58,8 +64,15 @@ async fn serve(config: &Config, node: &Node) -> Result<()> {
     if let Some(name_server) = name_server {
         name_server.start(&pool, &mut tasks);
     }
-    drop(incoming.http);
-    tasks.spawn(pool.clone().drive(inbox, None));
+    let proxy =
+        http_side.map(|side| side.start(&pool, dialer, incoming.http, &registry, &mut tasks));
+    let proxy = proxy.transpose()?;
+    if let Some(proxy) = &proxy {
+        for (site, rules) in config.roster().monitored_by(&node.name) {
+            tasks.spawn(Monitor::shield(site, rules, proxy).run(pool.clone(), proxy.clone()));
+        }
+    }
+    tasks.spawn(pool.clone().drive(inbox, proxy.map(|proxy| proxy as Arc<dyn Serving>)));
     tasks.spawn(command::serve(incoming.command, pool.clone()));
     tasks.spawn(admin::serve(admin, pool, registry));
 

@@ -16,6 +16,8 @@ const BACKLOG: i32 = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Port {
     Dns,
+    Http,
+    Https,
     Overlay,
     Admin,
 }
@@ -25,6 +27,8 @@ impl Port {
     fn key(self) -> &'static str {
         match self {
             Self::Dns => "dns",
+            Self::Http => "http",
+            Self::Https => "https",
             Self::Overlay => "overlay",
             Self::Admin => "admin",
         }

@@ -14,11 +14,10 @@ use http_body_util::Empty;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
-use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::time::timeout;
 use tracing::debug;
 
-use super::Pool;
+use super::pool::{Events, Pool};
 use crate::config::Config;
 
 /// No longer than the time between probes, so that a site has one at a time.
@@ -41,7 +40,7 @@ impl Prober {
     }
 
     /// Makes each probe that the pool asks for, and tells it of those that fail.
-    pub(super) async fn run(self, mut events: broadcast::Receiver<Event>, pool: Pool) {
+    pub(super) async fn run(self, mut events: Events, pool: Pool) {
         let probe = async |site: SiteName| {
             if !answers(&site, &self.direct[&site]).await {
                 pool.probe_failed(&site);
@@ -50,11 +49,10 @@ impl Prober {
         let mut probes = FuturesUnordered::new();
         loop {
             tokio::select! {
-                event = events.recv() => match event {
-                    Ok(Event::Probe(site)) => probes.push(probe(site)),
-                    // A probe that was missed is asked for again.
-                    Ok(_) | Err(RecvError::Lagged(_)) => {}
-                    Err(RecvError::Closed) => return,
+                event = events.next() => match event {
+                    Some(Event::Probe(site)) => probes.push(probe(site)),
+                    Some(_) => {}
+                    None => return,
                 },
                 Some(()) = probes.next() => {}
             }

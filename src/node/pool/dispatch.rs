@@ -87,7 +87,7 @@ impl Core {
                 feeds.proxies.send_replace(self.member.proxies().clone());
                 let _ = feeds.events.send(event);
             }
-            Event::State { .. } | Event::Probe(_) | Event::Push { .. } => {
+            Event::State { .. } | Event::Probe(_) | Event::Push { .. } | Event::Outdated(_) => {
                 // A node has no reader for these unless one of its roles needs them.
                 let _ = feeds.events.send(event);
             }

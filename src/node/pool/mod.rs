@@ -126,9 +126,13 @@ impl Pool {
         self.act(|core, _| core.member.push_to(node, site, objects));
     }
 
-    /// Each `Up`, `Down`, `State`, `Push` and `Probe` from now on. A slow reader loses the oldest.
-    pub(crate) fn events(&self) -> broadcast::Receiver<Event> {
-        self.0.feeds.events.subscribe()
+    pub(crate) fn outdate(&self, object: ObjectId) {
+        self.act(|core, _| core.member.outdate(object));
+    }
+
+    /// What happens from now on that a role may have to act on.
+    pub(crate) fn events(&self) -> Events {
+        Events(self.0.feeds.events.subscribe())
     }
 
     pub(crate) fn state(&self, site: &SiteName) -> SiteState {
@@ -177,6 +181,20 @@ impl Pool {
 
     fn now(&self) -> Time {
         Time::START + self.0.started.elapsed()
+    }
+}
+
+/// A reader that falls too far behind loses the oldest.
+pub(crate) struct Events(broadcast::Receiver<Event>);
+
+impl Events {
+    pub(crate) async fn next(&mut self) -> Option<Event> {
+        loop {
+            match self.0.recv().await {
+                Err(broadcast::error::RecvError::Lagged(_)) => {}
+                event => return event.ok(),
+            }
+        }
     }
 }
 

@@ -88,7 +88,7 @@ async fn a_push_reaches_the_sender_too() {
     let readers = [a.pool.events(), b.pool.events()];
     a.pool.push(&site, &objects);
     for mut events in readers {
-        let event = timeout(PATIENCE, events.recv()).await.unwrap().unwrap();
+        let event = timeout(PATIENCE, events.next()).await.unwrap().unwrap();
         assert_eq!(event, Event::Push { site: site.clone(), objects: objects.clone() });
     }
 }

@@ -1,0 +1,78 @@
+//! The one body type of requests and responses.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
+use http_body_util::BodyExt;
+use hyper::body::{Frame, Incoming, SizeHint};
+
+/// An error in a body aborts its message, so that a part is never taken for the whole.
+pub(crate) enum Body {
+    Whole(Bytes),
+    Incoming(Incoming),
+    Stream(BoxStream<'static, io::Result<Frame<Bytes>>>),
+}
+
+impl Body {
+    pub(crate) fn empty() -> Self {
+        Self::Whole(Bytes::new())
+    }
+
+    pub(crate) fn of_pieces(
+        pieces: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+    ) -> Self {
+        Self::Stream(pieces.map_ok(Frame::data).boxed())
+    }
+
+    /// The next bytes, or `None` at the end. Trailers are passed over.
+    pub(crate) async fn piece(&mut self) -> io::Result<Option<Bytes>> {
+        while let Some(frame) = self.frame().await.transpose()? {
+            if let Some(piece) = frame.into_data().ok().filter(|piece| !piece.is_empty()) {
+                return Ok(Some(piece));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Puts back bytes that were read from the front.
+    pub(crate) fn after(self, front: Bytes) -> Self {
+        let front = futures_util::stream::iter((!front.is_empty()).then(|| Ok(Frame::data(front))));
+        Self::Stream(front.chain(http_body_util::BodyStream::new(self)).boxed())
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        match self.get_mut() {
+            Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
+            Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Self::Incoming(body) => Pin::new(body).poll_frame(cx).map_err(io::Error::other),
+            Self::Stream(frames) => frames.poll_next_unpin(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Incoming(body) => body.is_end_stream(),
+            Self::Stream(_) => false,
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Incoming(body) => body.size_hint(),
+            Self::Stream(_) => SizeHint::default(),
+        }
+    }
+}

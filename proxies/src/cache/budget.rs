@@ -1,0 +1,75 @@
+//! Counts bytes against a limit for exactly as long as something holds them.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// An evicted copy that a slow visitor is still reading stays on the budget, and so does one that
+/// is still arriving. That makes the limit one on the process, not only on the index.
+#[derive(Debug)]
+pub(crate) struct Budget {
+    limit: u64,
+    used: AtomicU64,
+}
+
+/// Bytes taken from a [`Budget`], and given back on drop.
+#[derive(Debug)]
+pub(crate) struct Lease {
+    budget: Arc<Budget>,
+    bytes: u64,
+}
+
+impl Budget {
+    pub(crate) fn new(limit: u64) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicU64::new(0) })
+    }
+
+    pub(crate) fn limit(&self) -> u64 {
+        self.limit
+    }
+
+    pub(crate) fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub(crate) fn take(self: &Arc<Self>, bytes: u64) -> Option<Lease> {
+        let fits = |used: u64| used.checked_add(bytes).filter(|&sum| sum <= self.limit);
+        self.used.fetch_update(Relaxed, Relaxed, fits).ok()?;
+        Some(Lease { budget: self.clone(), bytes })
+    }
+}
+
+impl Lease {
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Takes over another lease on the same budget.
+    pub(crate) fn absorb(&mut self, mut other: Self) {
+        self.bytes += std::mem::take(&mut other.bytes);
+    }
+
+    pub(crate) fn shrink_to(&mut self, bytes: u64) {
+        let freed = self.bytes.saturating_sub(bytes);
+        self.bytes -= freed;
+        self.budget.used.fetch_sub(freed, Relaxed);
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.shrink_to(0);
+    }
+}
+
+/// Bytes that keep something else alive until the last socket is done with them.
+pub(crate) struct Tied<T> {
+    pub bytes: Vec<u8>,
+    pub _to: T,
+}
+
+impl<T> AsRef<[u8]> for Tied<T> {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}

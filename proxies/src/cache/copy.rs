@@ -1,0 +1,94 @@
+//! One shared response, and what it may be used for as it ages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::spool::Spool;
+use crate::policy::sharing::{self, Terms};
+use crate::policy::url::Url;
+use crate::policy::vary::Variant;
+
+/// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
+const REST: Duration = Duration::from_secs(1);
+
+/// What a copy costs beyond its text: these structures, their allocations and the index.
+const OVERHEAD: usize = 900;
+const OVERHEAD_PER_FIELD: usize = 150;
+
+pub(crate) struct Copy {
+    pub url: Url,
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub variant: Variant,
+    pub terms: Terms,
+    /// When its head reached this node, at the age of `terms.initial_age`.
+    pub received: Instant,
+    /// When the origin was asked for it, by whichever node.
+    pub fetched: Instant,
+    pub body: Arc<Spool>,
+    pub refresh_failed: Mutex<Option<Instant>>,
+}
+
+impl Copy {
+    pub(crate) fn age(&self, now: Instant) -> Duration {
+        self.terms.initial_age + now.saturating_duration_since(self.received)
+    }
+
+    pub(crate) fn is_fresh(&self, now: Instant) -> bool {
+        self.age(now) < self.terms.lifetime
+    }
+
+    pub(crate) fn is_failure(&self) -> bool {
+        sharing::is_failure(self.status)
+    }
+
+    /// Whether the origin wants to be asked for each use, so that waiting for others is in vain.
+    pub(crate) fn is_single_use(&self) -> bool {
+        self.terms.lifetime.is_zero() && self.terms.while_revalidating.is_zero()
+    }
+
+    pub(crate) fn may_serve_while_revalidating(&self, now: Instant) -> bool {
+        self.age(now) < self.terms.lifetime + self.terms.while_revalidating
+    }
+
+    /// Whether it may stand in for a failing origin.
+    pub(crate) fn may_cover(&self, now: Instant) -> bool {
+        !self.is_failure()
+            && !self.body.is_lost()
+            && self.age(now) < self.terms.lifetime + self.terms.if_error
+    }
+
+    pub(crate) fn note_failed_refresh(&self) {
+        *self.refresh_failed.lock() = Some(Instant::now());
+    }
+
+    /// Whether it is sent stale without a new fill, because one has only just failed.
+    pub(crate) fn is_resting(&self, now: Instant) -> bool {
+        self.refresh_failed.lock().is_some_and(|failed| now < failed + REST)
+            && (self.may_cover(now) || self.may_serve_while_revalidating(now))
+    }
+
+    /// The memory that it takes, apart from its body.
+    pub(super) fn weight(&self) -> u64 {
+        let fields = self.headers.iter();
+        let fields =
+            fields.map(|(name, value)| OVERHEAD_PER_FIELD + name.as_str().len() + value.len());
+        (OVERHEAD + self.url.as_str().len() + self.variant.weight() + fields.sum::<usize>()) as u64
+    }
+}
+
+/// Fields in memory of their own. As parsed, each holds on to its connection's whole read buffer.
+pub(crate) fn detached(headers: &HeaderMap) -> HeaderMap {
+    let mut own = HeaderMap::with_capacity(headers.keys_len());
+    for (name, value) in headers {
+        own.append(
+            name,
+            HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone()),
+        );
+    }
+    own
+}

@@ -1,0 +1,118 @@
+//! The folder that holds large bodies, one file each.
+
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::budget::{Budget, Lease};
+use crate::Disk;
+
+const DEFAULT_BYTES: u64 = 20 << 30;
+const EXTENSION: &str = "body";
+
+pub(crate) struct Folder {
+    path: PathBuf,
+    pub budget: Arc<Budget>,
+    files_made: AtomicU64,
+    failing: AtomicBool,
+}
+
+impl Folder {
+    /// Removes the bodies of an earlier run, whose heads were only in its memory.
+    pub(crate) fn open(disk: &Disk) -> io::Result<Self> {
+        make_folder(&disk.folder)?;
+        for entry in fs::read_dir(&disk.folder)? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == EXTENSION) {
+                fs::remove_file(path)?;
+            }
+        }
+        let space = rustix::fs::statvfs(&disk.folder)?;
+        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        Ok(Self {
+            path: disk.folder.clone(),
+            budget: Budget::new(disk.bytes.unwrap_or(DEFAULT_BYTES.min(free / 2))),
+            files_made: AtomicU64::new(0),
+            failing: AtomicBool::new(false),
+        })
+    }
+
+    pub(crate) async fn create(&self, lease: Lease) -> io::Result<(Arc<BodyFile>, Handle)> {
+        let name = format!("{}.{EXTENSION}", self.files_made.fetch_add(1, Relaxed));
+        let body = Arc::new(BodyFile { path: self.path.join(name), lease: Mutex::new(lease) });
+        let folder = self.path.clone();
+        spawn_blocking(move || {
+            make_folder(&folder)?;
+            let file = File::create(&body.path)?;
+            Ok((body, Handle(Arc::new(file))))
+        })
+        .await?
+    }
+
+    /// Logs when the disk stops taking bodies and when it takes them again, not each body.
+    pub(crate) fn note(&self, result: Result<(), &io::Error>) {
+        let folder = self.path.display();
+        match (self.failing.swap(result.is_err(), Relaxed), result) {
+            (false, Err(error)) => {
+                tracing::warn!(
+                    "cannot write to {folder}: {error}; large files pass through uncached"
+                );
+            }
+            (true, Ok(())) => tracing::info!("{folder} takes large files again"),
+            _ => {}
+        }
+    }
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// A body's file, removed when the last copy and reader let go of it. It holds no descriptor.
+#[derive(Debug)]
+pub(crate) struct BodyFile {
+    path: PathBuf,
+    pub lease: Mutex<Lease>,
+}
+
+impl BodyFile {
+    pub(crate) async fn open(self: Arc<Self>) -> io::Result<Handle> {
+        spawn_blocking(move || Ok(Handle(Arc::new(File::open(&self.path)?)))).await?
+    }
+}
+
+impl Drop for BodyFile {
+    fn drop(&mut self) {
+        let path = std::mem::take(&mut self.path);
+        // Freeing a large file's blocks takes long enough to stall other visitors.
+        let remove = move || drop(fs::remove_file(path));
+        match tokio::runtime::Handle::try_current() {
+            Ok(runtime) => drop(runtime.spawn_blocking(remove)),
+            Err(_) => remove(),
+        }
+    }
+}
+
+/// An open body file.
+#[derive(Clone)]
+pub(crate) struct Handle(Arc<File>);
+
+impl Handle {
+    pub(crate) async fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let (file, mut bytes) = (self.0.clone(), vec![0; length]);
+        spawn_blocking(move || file.read_exact_at(&mut bytes, offset).map(|()| bytes)).await?
+    }
+
+    pub(crate) async fn write(&self, offset: u64, bytes: Bytes) -> io::Result<()> {
+        let file = self.0.clone();
+        spawn_blocking(move || file.write_all_at(&bytes, offset)).await?
+    }
+}

@@ -1,0 +1,179 @@
+use std::io;
+use std::sync::atomic::AtomicUsize;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{HeaderMap, StatusCode};
+use tempfile::TempDir;
+use tokio::time::Instant;
+
+use super::*;
+use crate::body::Body;
+use crate::policy::head;
+use crate::policy::sharing::Terms;
+use crate::policy::url::Url;
+use crate::policy::vary::Variant;
+
+const MIB: u64 = 1 << 20;
+
+fn bytes(length: u64) -> Bytes {
+    (0..length).map(|n| (n % 251) as u8).collect()
+}
+
+fn with_disk(memory: u64, disk: u64) -> (Arc<Cache>, TempDir) {
+    let folder = TempDir::new().unwrap();
+    (Cache::new(memory, Some(&Disk { folder: folder.path().into(), bytes: Some(disk) })), folder)
+}
+
+fn anonymous(headers: &HeaderMap) -> Selector<'_> {
+    Selector { headers, anonymous: true }
+}
+
+/// Begins a copy of `name`, for requests with the fields `request`.
+fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) -> Writer {
+    let writer = Writer::new(cache.clone(), announced).unwrap();
+    let copy = Copy {
+        url: Url::parse("http://example.org/").unwrap(),
+        status: StatusCode::OK,
+        headers: HeaderMap::new(),
+        variant: Variant::of(&head("Vary: A"), anonymous(&head(request))),
+        terms: Terms::default(),
+        received: Instant::now(),
+        fetched: Instant::now(),
+        body: writer.spool().clone(),
+        refresh_failed: Mutex::default(),
+    };
+    assert!(cache.insert(ObjectId::of(name), Arc::new(copy)));
+    writer
+}
+
+async fn put(cache: &Arc<Cache>, name: &str, length: u64) {
+    let mut writer = begin(cache, name, "", Some(length));
+    writer.append(bytes(length)).await.unwrap();
+    writer.finish();
+    cache.settle(ObjectId::of(name));
+}
+
+fn find(cache: &Cache, name: &str, request: &str) -> Option<Arc<Copy>> {
+    match cache.find(ObjectId::of(name), anonymous(&head(request))) {
+        Found::Suited(copy) => Some(copy),
+        _ => None,
+    }
+}
+
+async fn drain(mut body: Body) -> io::Result<Bytes> {
+    let mut all = Vec::new();
+    while let Some(piece) = body.piece().await? {
+        all.extend_from_slice(&piece);
+    }
+    Ok(all.into())
+}
+
+#[tokio::test]
+async fn readers_get_the_same_bytes_wherever_the_body_goes() {
+    for length in [0, 1, 5_000, 256 << 10, 600_000, 3 * MIB] {
+        for announced in [None, Some(length)] {
+            let (cache, _folder) = with_disk(16 * MIB, 16 * MIB);
+            let (mut writer, all) = (Writer::new(cache.clone(), announced).unwrap(), bytes(length));
+            let spool = writer.spool().clone();
+            let early = tokio::spawn(drain(spool.read_all()));
+            for piece in all.chunks(70_001) {
+                writer.append(all.slice_ref(piece)).await.unwrap();
+                tokio::task::yield_now().await;
+            }
+            writer.finish();
+
+            let part = length / 3..length / 2;
+            let wanted = all.slice(part.start as usize..part.end as usize);
+            assert!(early.await.unwrap().unwrap() == all, "{length} {announced:?}");
+            assert!(drain(spool.read(part)).await.unwrap() == wanted, "{length} {announced:?}");
+            let tier = if length > MIB { Tier::Disk } else { Tier::Memory };
+            assert_eq!(cache.bytes(tier), length);
+            assert_eq!(cache.bytes(Tier::Memory) + cache.bytes(Tier::Disk), length);
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_tier_drops_its_own_least_recently_used() {
+    let (cache, _folder) = with_disk(MIB, MIB);
+    for name in ["old", "used", "new"] {
+        put(&cache, name, 300_000).await;
+    }
+    find(&cache, "used", "");
+    for n in 0..100 {
+        put(&cache, &n.to_string(), 30_000).await;
+        find(&cache, "0", "");
+    }
+    put(&cache, "newest", 600_000).await;
+
+    let held = ["old", "new", "used", "newest", "0", "1", "99"]
+        .map(|name| find(&cache, name, "").is_some());
+    assert_eq!(held, [false, false, true, true, true, false, true]);
+    assert_eq!(cache.evictions(Tier::Disk), 2);
+    assert!(cache.bytes(Tier::Memory) <= MIB);
+}
+
+#[tokio::test]
+async fn an_evicted_body_counts_until_its_last_reader_is_done() {
+    let cache = Cache::new(MIB, None);
+    put(&cache, "a", 400_000).await;
+    let reader = find(&cache, "a", "").unwrap().body.read_all();
+    cache.remove(ObjectId::of("a"), |_| true);
+    assert_eq!(cache.bytes(Tier::Memory), 400_000);
+    assert!(drain(reader).await.unwrap() == bytes(400_000));
+    assert_eq!(cache.bytes(Tier::Memory), 0);
+}
+
+#[tokio::test]
+async fn a_body_cut_short_fails_its_readers_and_leaves_the_old_copy() {
+    let cache = Cache::new(MIB, None);
+    put(&cache, "a", 10).await;
+    let mut writer = begin(&cache, "a", "", None);
+    writer.append(bytes(5)).await.unwrap();
+    let reader = find(&cache, "a", "").unwrap().body.read_all();
+    drop(writer);
+
+    assert!(drain(reader).await.is_err());
+    assert_eq!(find(&cache, "a", "").unwrap().body.length(), Some(10));
+}
+
+#[tokio::test]
+async fn past_an_overflow_each_reader_goes_on_alone_unless_the_body_changed() {
+    let (all, mut writer) = (bytes(MIB), Writer::new(Cache::new(MIB, None), None).unwrap());
+    let spool = writer.spool().clone();
+    writer.append(all.slice(..300_000)).await.unwrap();
+    let rest = writer.append(all.slice(300_000..)).await.unwrap_err();
+    let (fetches, same) = (AtomicUsize::new(0), all.clone());
+    let again = Box::new(move || {
+        let skipped = if fetches.fetch_add(1, Relaxed) < 2 { 0 } else { 1 };
+        std::future::ready(Some(Body::Whole(same.slice(skipped..)))).boxed()
+    });
+    writer.overflow(Overflow { rest: Mutex::new(Some(Body::Whole(rest))), again });
+
+    assert!(drain(spool.read_all()).await.unwrap() == all);
+    assert!(drain(spool.read_all()).await.unwrap() == all);
+    assert!(drain(spool.read(500_000..500_010)).await.unwrap() == all[500_000..500_010]);
+    assert!(drain(spool.read_all()).await.is_err());
+}
+
+#[tokio::test]
+async fn a_copy_whose_file_was_removed_is_forgotten() {
+    let (cache, folder) = with_disk(MIB, MIB);
+    put(&cache, "a", 300_000).await;
+    std::fs::remove_dir_all(folder.path()).unwrap();
+    assert!(drain(find(&cache, "a", "").unwrap().body.read_all()).await.is_err());
+    assert!(find(&cache, "a", "").is_none());
+    put(&cache, "a", 300_000).await;
+    assert!(find(&cache, "a", "").unwrap().body.is_on_disk());
+}
+
+#[tokio::test]
+async fn a_url_keeps_only_its_newest_variants() {
+    let cache = Cache::new(MIB, None);
+    for n in 0..=MAX_VARIANTS {
+        begin(&cache, "a", &format!("A: {n}"), Some(0)).finish();
+    }
+    assert!(find(&cache, "a", "A: 0").is_none());
+    assert!((1..=MAX_VARIANTS).all(|n| find(&cache, "a", &format!("A: {n}")).is_some()));
+}

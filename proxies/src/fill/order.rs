@@ -1,0 +1,65 @@
+//! The anonymous request that a fill makes on behalf of everyone.
+
+use std::sync::Arc;
+
+use floodway_overlay::ObjectId;
+use http::header::ACCEPT_ENCODING;
+use http::{HeaderMap, Request};
+
+use crate::Proxy;
+use crate::ask::Ask;
+use crate::body::Body;
+use crate::cache::Copy;
+use crate::peer;
+use crate::policy::coding::Offer;
+use crate::policy::fields::{self, X_FORWARDED_FOR};
+use crate::policy::sharing::Context;
+use crate::policy::url::Url;
+use crate::policy::vary::Selector;
+use crate::policy::{conditional, privacy};
+use crate::site::Host;
+use crate::upstream::{Class, Outbound};
+
+#[derive(Clone)]
+pub(super) struct Order {
+    pub host: Arc<Host>,
+    pub url: Url,
+    pub object: ObjectId,
+    headers: HeaderMap,
+}
+
+impl Order {
+    /// Keeps of the visitor's request only what `Vary` can put into the cache key.
+    pub(super) fn of(ask: &Ask) -> Self {
+        let mut headers = ask.headers.clone();
+        fields::remove_where(&mut headers, privacy::is_withheld);
+        peer::strip(&mut headers);
+        headers.insert(ACCEPT_ENCODING, Offer::of(&ask.headers).field());
+        Self { host: ask.host.clone(), url: ask.url.clone(), object: ask.object, headers }
+    }
+
+    pub(super) fn selector(&self) -> Selector<'_> {
+        Selector { headers: &self.headers, anonymous: true }
+    }
+
+    pub(super) fn context(&self) -> Context<'_> {
+        let settings = &self.host.site.settings.cache;
+        Context { url: &self.url, settings, rule: self.url.rule(settings) }
+    }
+
+    /// A GET for the whole body, unless the `stale` copy is still good.
+    pub(super) fn outbound(&self, proxy: &Proxy, stale: Option<&Copy>, class: Class) -> Outbound {
+        let mut request = Request::new(Body::empty());
+        *request.uri_mut() = self.url.target().parse().expect("a URL's target was parsed before");
+        let headers = request.headers_mut();
+        headers.clone_from(&self.headers);
+        headers.insert(X_FORWARDED_FOR, fields::value(proxy.address.to_string()));
+        if let Some(stale) = stale.filter(|stale| stale.status.is_success()) {
+            conditional::add_validators(headers, &stale.headers);
+        }
+        if let Some(moment) = proxy.markers.outdated(self.object) {
+            peer::write_outdated(headers, moment);
+        }
+        Outbound::new(&self.host, self.url.scheme(), request, class)
+    }
+}

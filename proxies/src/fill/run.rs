@@ -1,0 +1,202 @@
+//! The life of one fill: fetch, judge the response, tell the waiters, take in the body.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, SystemTime};
+
+use http::header::{CONTENT_LENGTH, DATE, SET_COOKIE};
+use http::response::Parts;
+use http::{Response, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+use tokio::time::{Instant, timeout};
+
+use super::pump::Pump;
+use super::route::{Fetched, Route, Supplier};
+use super::{Fill, Outcome};
+use crate::Proxy;
+use crate::body::Body;
+use crate::cache::{self, Copy, Found, Spool, Writer};
+use crate::peer::Provenance;
+use crate::policy::freshness::Arrival;
+use crate::policy::sharing::{self, Terms};
+use crate::policy::vary::Variant;
+use crate::policy::why::Why;
+use crate::policy::{conditional, fields};
+use crate::refusal::Refusal;
+
+/// While a stale copy could cover, a new body has this long to prove whole before it is sent.
+const PROOF: Duration = Duration::from_millis(500);
+
+pub(super) struct Run {
+    pub proxy: Arc<Proxy>,
+    pub fill: Arc<Fill>,
+    pub stale: Option<Arc<Copy>>,
+    pub announce: watch::Sender<Option<Outcome>>,
+    pub _room: OwnedSemaphorePermit,
+}
+
+/// Where the body of a response is.
+enum Content {
+    Arriving(Body),
+    /// The origin said that the stale copy's is still good.
+    Confirmed(Arc<Spool>),
+}
+
+impl Run {
+    pub(super) async fn run(self, initiator: oneshot::Sender<Response<Body>>) {
+        let (proxy, order) = (&*self.proxy, &self.fill.order);
+        // Another fill may have ended between the visitor's miss and the start of this one.
+        if let Found::Suited(copy) = proxy.cache.find(order.object, order.selector())
+            && copy.is_fresh(Instant::now())
+        {
+            return self.end(Outcome::Shared { copy, from_peer: false, stored: true });
+        }
+        let route = Route { proxy, fill: &self.fill, stale: self.stale.as_deref(), shunned: None };
+        let Fetched { response, supplier, asked } = match route.fetch().await {
+            Ok(fetched) => fetched,
+            Err(refusal) => return self.end(Outcome::Failed(refusal)),
+        };
+        let (head, content) = self.complete(response);
+        let terms = match self.judge(&head, asked) {
+            Ok(terms) => terms,
+            Err(why) => return self.give_away(why, head, content, initiator),
+        };
+        match content {
+            Content::Confirmed(body) => self.share(self.copy(head, terms, asked, body), &supplier),
+            Content::Arriving(body) => {
+                let announced = fields::content_length(&head.headers);
+                let Some(writer) = Writer::new(proxy.cache.clone(), announced) else {
+                    return self.give_away(Why::TooLarge, head, Content::Arriving(body), initiator);
+                };
+                let copy = self.copy(head, terms, asked, writer.spool().clone());
+                self.take_in(copy, writer, body, supplier).await;
+            }
+        }
+    }
+
+    /// Lays a 304 over the stale copy, and dates a response that has no date (RFC 9110 §6.6.1).
+    fn complete(&self, response: Response<Body>) -> (Parts, Content) {
+        let (mut head, body) = response.into_parts();
+        let now = || fields::value(httpdate::fmt_http_date(SystemTime::now()));
+        head.headers.entry(DATE).or_insert_with(now);
+        match &self.stale {
+            Some(stale) if head.status == StatusCode::NOT_MODIFIED => {
+                head.status = stale.status;
+                head.headers = conditional::updated(&stale.headers, &head.headers);
+                head.extensions.remove::<hyper::ext::ReasonPhrase>();
+                (head, Content::Confirmed(stale.body.clone()))
+            }
+            _ => (head, Content::Arriving(body)),
+        }
+    }
+
+    fn judge(&self, head: &Parts, asked: Instant) -> Result<Terms, Why> {
+        let arrival = Arrival { at: SystemTime::now(), delay: asked.elapsed() };
+        let terms = sharing::judge(head.status, &head.headers, arrival, self.fill.order.context())?;
+        Ok(match head.extensions.get::<Provenance>() {
+            Some(peers) => Terms { initial_age: peers.age, lifetime: peers.lifetime, ..terms },
+            None => terms,
+        })
+    }
+
+    fn copy(&self, mut head: Parts, terms: Terms, asked: Instant, body: Arc<Spool>) -> Arc<Copy> {
+        // A cookie is still there only if a rule says to strip it.
+        head.headers.remove(SET_COOKIE);
+        head.headers.remove(CONTENT_LENGTH);
+        let provenance = head.extensions.get::<Provenance>();
+        // A peer that is making do with a stale copy need not be asked again at once.
+        let is_cover = provenance.is_some_and(|peers| peers.is_cover);
+        Arc::new(Copy {
+            url: self.fill.order.url.clone(),
+            status: head.status,
+            variant: Variant::of(&head.headers, self.fill.order.selector()),
+            headers: cache::detached(&head.headers),
+            terms,
+            received: Instant::now(),
+            fetched: provenance.map_or(asked, |peers| peers.fetched),
+            body,
+            refresh_failed: Mutex::new(is_cover.then(Instant::now)),
+        })
+    }
+
+    async fn take_in(&self, copy: Arc<Copy>, writer: Writer, body: Body, supplier: Supplier) {
+        let pump = Pump { proxy: &self.proxy, fill: &self.fill, copy: &copy };
+        let mut pumping = std::pin::pin!(pump.run(writer, body, supplier.clone()));
+        let could_cover = self.stale.as_ref().is_some_and(|stale| stale.may_cover(Instant::now()));
+        let ended = could_cover && timeout(PROOF, &mut pumping).await.is_ok();
+        if copy.body.is_broken() {
+            return self.end(Outcome::Failed(Refusal::Unreachable));
+        }
+        self.share(copy.clone(), &supplier);
+        if !ended {
+            pumping.await;
+            self.proxy.cache.settle(self.fill.order.object);
+        }
+    }
+
+    fn share(&self, copy: Arc<Copy>, supplier: &Supplier) {
+        let (proxy, object) = (&self.proxy, self.fill.order.object);
+        // An error never takes the place of the last good copy.
+        let wanted = !copy.is_failure()
+            || copy.is_fresh(Instant::now()) && !proxy.cache.has(object, |held| !held.is_failure());
+        if !copy.body.is_lost() {
+            proxy.markers.mark_shareable(object);
+        }
+        let mut stored = wanted && proxy.cache.insert(object, copy.clone());
+        // Checked after the insertion, so that an invalidation sees either the fill or the copy.
+        if self.fill.outdated.load(Ordering::SeqCst) {
+            proxy.cache.remove(object, |held| std::ptr::eq(held, &*copy));
+            stored = false;
+        }
+        self.end(Outcome::Shared { copy, from_peer: *supplier != Supplier::Origin, stored });
+    }
+
+    fn give_away(
+        &self,
+        why: Why,
+        head: Parts,
+        content: Content,
+        initiator: oneshot::Sender<Response<Body>>,
+    ) {
+        let (proxy, object) = (&self.proxy, self.fill.order.object);
+        let is_failure = sharing::is_failure(head.status);
+        if !is_failure && why != Why::Status {
+            proxy.markers.mark_unshareable(object, why);
+        }
+        if let Some(stale) = &self.stale
+            && !is_failure
+            && matches!(why, Why::Private | Why::NoStore)
+        {
+            // The page has been withdrawn from the public, and must not come back as cover.
+            proxy.cache.remove(object, |held| std::ptr::eq(held, &**stale));
+        }
+        let body = match content {
+            Content::Arriving(body) => body,
+            Content::Confirmed(spool) => spool.read_all(),
+        };
+        let _ = initiator.send(Response::from_parts(head, body));
+        self.end(Outcome::Unshareable { why, is_failure });
+    }
+
+    fn end(&self, outcome: Outcome) {
+        if let Some(stale) = self.stale.as_ref().filter(|_| outcome.is_failure()) {
+            stale.note_failed_refresh();
+        }
+        self.unlist();
+        self.announce.send_replace(Some(outcome));
+    }
+
+    fn unlist(&self) {
+        self.proxy.fills.unlist(self.fill.order.object, |fill| Arc::ptr_eq(fill, &self.fill));
+    }
+}
+
+impl Drop for Run {
+    /// Even a fill that panics must not be joined for ever.
+    fn drop(&mut self) {
+        if self.announce.borrow().is_none() {
+            self.unlist();
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! One request and its response on a connection, from the head to the last byte, with what is
+//! counted and logged on the way.
+
+use std::io;
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::header::TRANSFER_ENCODING;
+use http::request::Parts;
+use http::{Method, Request, Response, Version};
+use hyper::body::{Frame, Incoming, SizeHint};
+use tokio::time::Instant;
+
+use super::Remote;
+use super::patience::Activity;
+use crate::access_log::Entry;
+use crate::ask::{Ask, Caller};
+use crate::body::Body;
+use crate::peer::{self, Errand};
+use crate::policy::fields::X_FORWARDED_PROTO;
+use crate::policy::url::Scheme;
+use crate::refusal::Refusal;
+use crate::reply::{CACHE_STATUS, Reply, Story};
+use crate::site::Site;
+use crate::{Proxy, serve};
+
+pub(super) struct Connection {
+    pub proxy: Arc<Proxy>,
+    pub remote: Remote,
+    pub activity: Arc<Activity>,
+}
+
+/// Lives as long as the exchange does, and ends up as the body of its response.
+pub(super) struct Exchange {
+    connection: Arc<Connection>,
+    began: Instant,
+    version: Version,
+    /// Set for visitors only. What peers fetch is not a site's traffic.
+    site: Option<Arc<Site>>,
+    entry: Option<Box<Entry>>,
+    body: Body,
+    is_waiting: bool,
+}
+
+impl Connection {
+    pub(super) async fn exchange(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Response<Exchange> {
+        let (head, body) = request.into_parts();
+        let (body, is_head) = (Body::Incoming(body), head.method == Method::HEAD);
+        let mut exchange = Exchange::begin(self.clone(), head.version);
+        let reply = match self.remote {
+            Remote::Visitor { address, scheme } => {
+                exchange.answer_visitor(head, body, address, scheme).await
+            }
+            Remote::Peer => self.answer_peer(head, body).await,
+        };
+        exchange.set_waiting(false);
+        reply.response.map(|body| {
+            if !is_head {
+                exchange.body = body;
+            }
+            exchange
+        })
+    }
+
+    async fn answer_peer(&self, head: Parts, body: Body) -> Reply {
+        self.activity.head.lock().expect_one();
+        let is_https = head.headers.get(X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
+        let scheme = if is_https { Scheme::Https } else { Scheme::Http };
+        let caller = Caller::Peer(Errand::read(&head.headers));
+        let mut reply = match Ask::new(&self.proxy.hosts, head, scheme, caller) {
+            Ok(ask) => {
+                if let Some(moment) = peer::read_outdated(&ask.headers) {
+                    self.proxy.outdate_before(ask.object, moment);
+                }
+                serve::answer(&self.proxy, ask, body).await
+            }
+            Err(refusal) => refusal.into(),
+        };
+        if let Story::Refused(refusal) = reply.story {
+            peer::write_refusal(refusal, reply.response.headers_mut());
+        }
+        reply
+    }
+
+    fn has_two_lengths(&self, head: &Parts) -> bool {
+        head.version != Version::HTTP_2
+            && self.activity.head.lock().take_has_length()
+            && head.headers.contains_key(TRANSFER_ENCODING)
+    }
+}
+
+impl Exchange {
+    fn begin(connection: Arc<Connection>, version: Version) -> Self {
+        let activity = &connection.activity;
+        activity.requests.fetch_add(1, Relaxed);
+        activity.open.fetch_add(1, Relaxed);
+        activity.waiting.fetch_add(1, Relaxed);
+        let (began, body) = (Instant::now(), Body::empty());
+        Self { connection, began, version, site: None, entry: None, body, is_waiting: true }
+    }
+
+    async fn answer_visitor(
+        &mut self,
+        head: Parts,
+        body: Body,
+        address: IpAddr,
+        scheme: Scheme,
+    ) -> Reply {
+        let Connection { proxy, activity, .. } = &*self.connection;
+        let mut entry = proxy.log.as_ref().map(|_| Box::new(Entry::begin(&head, address)));
+        let ask = if self.connection.has_two_lengths(&head) {
+            Err(Refusal::AmbiguousLength)
+        } else {
+            Ask::new(&proxy.hosts, head, scheme, Caller::Visitor(address))
+        };
+        let mut reply = match ask {
+            Ok(ask) => {
+                let site = self.site.insert(ask.host.site.clone());
+                // Counted on arrival: a drowning origin must not hide the crowd from its monitor.
+                site.requests.fetch_add(1, Relaxed);
+                *activity.watcher.lock() = site.watcher.get().cloned();
+                let reply = serve::answer(proxy, ask, body).await;
+                site.metrics.responses(reply.story.source()).inc();
+                site.metrics.seconds.observe(self.began.elapsed().as_secs_f64());
+                reply
+            }
+            Err(refusal) => {
+                proxy.strangers.inc();
+                refusal.into()
+            }
+        };
+        let cache_status = reply.cache_status(&proxy.node);
+        if let Some(entry) = &mut entry {
+            entry.status = reply.response.status();
+            entry.cache_status = String::from_utf8_lossy(cache_status.as_bytes()).into();
+        }
+        self.entry = entry;
+        reply.response.headers_mut().append(CACHE_STATUS, cache_status);
+        reply
+    }
+
+    fn set_waiting(&mut self, is_waiting: bool) {
+        let waiting = &self.connection.activity.waiting;
+        match (std::mem::replace(&mut self.is_waiting, is_waiting), is_waiting) {
+            (false, true) => drop(waiting.fetch_add(1, Relaxed)),
+            (true, false) => drop(waiting.fetch_sub(1, Relaxed)),
+            _ => {}
+        }
+    }
+
+    fn note_sent(&mut self, bytes: u64) {
+        if let Some(site) = &self.site {
+            site.bytes.fetch_add(bytes, Relaxed);
+        }
+        if let Some(entry) = &mut self.entry {
+            entry.bytes += bytes;
+        }
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        self.set_waiting(false);
+        self.connection.activity.open.fetch_sub(1, Relaxed);
+        if let (Some(mut entry), Some(log)) = (self.entry.take(), &self.connection.proxy.log) {
+            entry.duration = self.began.elapsed();
+            log.write(*entry);
+        }
+    }
+}
+
+impl hyper::body::Body for Exchange {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        self.set_waiting(polled.is_pending());
+        match &polled {
+            Poll::Ready(Some(Ok(frame))) => {
+                self.note_sent(frame.data_ref().map_or(0, Bytes::len) as u64)
+            }
+            // In HTTP/1.0 a plain close may be how a whole body ends.
+            Poll::Ready(Some(Err(_))) if self.version == Version::HTTP_10 => {
+                self.connection.activity.must_reset.store(true, Relaxed);
+            }
+            _ => {}
+        }
+        polled
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,138 @@
+//! Takes connections from visitors and from other nodes, and speaks HTTP on them.
+
+mod admission;
+mod exchange;
+mod head;
+mod patience;
+mod socket;
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::net::TcpListener;
+use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+
+pub(crate) use self::admission::Admission;
+use self::exchange::Connection;
+use self::patience::{Activity, HEAD_TIME, Patience, TICK, Verdict};
+use self::socket::Socket;
+use crate::policy::url::Scheme;
+use crate::{Proxy, Stream, tls};
+
+/// The request line and all fields. Browsers' largest, full of cookies, are a quarter of this.
+const MAX_HEAD: usize = 64 << 10;
+/// Room for what another node adds to the largest head that a visitor may send.
+const PEER_ALLOWANCE: usize = 4 << 10;
+const MAX_PEER_FIELDS: usize = 128;
+const MAX_STREAMS: u32 = 128;
+/// Streams that a visitor may open and reset before they are even looked at (CVE-2023-44487).
+const MAX_PENDING_RESETS: usize = 128;
+/// What an HTTP/2 connection may upload before it is read, and what a stream has waiting to send.
+const UPLOAD_WINDOW: u32 = 256 << 10;
+const SEND_BUFFER: usize = 64 << 10;
+
+/// Who is at the other end of a connection.
+#[derive(Clone, Copy)]
+enum Remote {
+    Visitor { address: IpAddr, scheme: Scheme },
+    Peer,
+}
+
+impl Proxy {
+    /// Serves visitors over plain HTTP/1.1, for as long as the future lives.
+    pub async fn serve_http(self: Arc<Self>, listener: TcpListener) {
+        loop {
+            let (stream, address, seat) = self.admission.accept(&listener, Scheme::Http).await;
+            let remote = Remote::Visitor { address, scheme: Scheme::Http };
+            tokio::spawn(self.clone().speak_http1(Socket::plain(stream, seat), remote));
+        }
+    }
+
+    /// Serves visitors over TLS, with HTTP/2 if they offer it.
+    pub async fn serve_https(self: Arc<Self>, listener: TcpListener) {
+        let acceptor = tls::acceptor(self.clone());
+        loop {
+            let (stream, address, seat) = self.admission.accept(&listener, Scheme::Https).await;
+            let (proxy, handshake) = (self.clone(), acceptor.accept(stream));
+            tokio::spawn(async move {
+                let Ok(Ok(stream)) = timeout(HEAD_TIME, handshake).await else { return };
+                let remote = Remote::Visitor { address, scheme: Scheme::Https };
+                if stream.get_ref().1.alpn_protocol() == Some(tls::H2) {
+                    proxy.speak_http2(Socket::new(stream, Some(seat)), remote).await;
+                } else {
+                    proxy.speak_http1(Socket::new(stream, Some(seat)), remote).await;
+                }
+            });
+        }
+    }
+
+    /// Serves a connection that is known to come from a member of the pool.
+    pub async fn serve_peer(self: Arc<Self>, stream: impl Stream) {
+        self.speak_http1(Socket::new(stream, None), Remote::Peer).await;
+    }
+
+    async fn speak_http1(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {
+        let activity = socket.activity().clone();
+        activity.head.lock().expect_one();
+        let mut builder = http1::Builder::new();
+        builder.header_read_timeout(None).max_buf_size(MAX_HEAD + PEER_ALLOWANCE);
+        match remote {
+            Remote::Visitor { .. } => builder.max_header_size(MAX_HEAD),
+            Remote::Peer => builder.max_headers(MAX_PEER_FIELDS),
+        };
+        let ours = Arc::new(Connection { proxy: self.clone(), remote, activity: activity.clone() });
+        let service =
+            service_fn(move |request| ours.clone().exchange(request).map(Ok::<_, Infallible>));
+        let connection =
+            pin!(builder.serve_connection(TokioIo::new(socket), service).with_upgrades());
+        self.supervise(connection, |connection| connection.graceful_shutdown(), &activity).await;
+    }
+
+    async fn speak_http2(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {
+        let activity = socket.activity().clone();
+        let ours = Arc::new(Connection { proxy: self.clone(), remote, activity: activity.clone() });
+        let service =
+            service_fn(move |request| ours.clone().exchange(request).map(Ok::<_, Infallible>));
+        let connection = http2::Builder::new(TokioExecutor::new())
+            .max_header_list_size(MAX_HEAD as u32)
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_pending_accept_reset_streams(MAX_PENDING_RESETS)
+            .initial_connection_window_size(UPLOAD_WINDOW)
+            .initial_stream_window_size(UPLOAD_WINDOW)
+            .max_send_buf_size(SEND_BUFFER)
+            .serve_connection(TokioIo::new(socket), service);
+        self.supervise(pin!(connection), |connection| connection.graceful_shutdown(), &activity)
+            .await;
+    }
+
+    /// Runs a connection until it ends or has used up our patience.
+    async fn supervise<C: Future>(
+        &self,
+        mut connection: Pin<&mut C>,
+        wind_down: impl Fn(Pin<&mut C>),
+        activity: &Activity,
+    ) {
+        let mut patience = Patience::default();
+        let mut ticks = interval_at(Instant::now() + TICK, TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                biased;
+                _ = &mut connection => break,
+                _ = ticks.tick() => match patience.tick(activity.observe(self.admission.is_crowded())) {
+                    Verdict::Wait => {}
+                    Verdict::WindDown => wind_down(connection.as_mut()),
+                    Verdict::TooSlow => activity.head.lock().give_up(),
+                    Verdict::Drop => break,
+                },
+            }
+        }
+        activity.end();
+    }
+}

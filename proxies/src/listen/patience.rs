@@ -1,0 +1,172 @@
+//! How long a connection may do nothing, judged once a second from a few counters.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::head::Head;
+use crate::Watcher;
+
+pub(super) const TICK: Duration = Duration::from_secs(1);
+/// To finish a TLS handshake, to begin the first request, and to finish any head.
+pub(super) const HEAD_TIME: Duration = Duration::from_secs(10);
+/// Between requests, and without taking a byte of a response.
+const IDLE_TIME: Duration = Duration::from_secs(60);
+/// Replaces the head and idle times while the node is nearly out of connections.
+const CROWDED_TIME: Duration = Duration::from_secs(2);
+/// How long a shield keeps a connection that is never idle, once its site is diverted.
+const DIVERTED_TIME: Duration = Duration::from_secs(10);
+/// How long a closed connection is read, so that an unread upload does not reset the answer.
+const LINGER_TIME: Duration = Duration::from_secs(2);
+
+/// What a connection's socket and its exchanges note as they go.
+#[derive(Default)]
+pub(super) struct Activity {
+    pub head: Mutex<Head>,
+    pub requests: AtomicU64,
+    /// Exchanges that have begun and not ended.
+    pub open: AtomicUsize,
+    /// Those of them that wait for something other than the visitor.
+    pub waiting: AtomicUsize,
+    pub written: AtomicU64,
+    pub lingering: AtomicBool,
+    /// A body broke that only a reset can show to be broken.
+    pub must_reset: AtomicBool,
+    /// The monitor of the site last asked for, if this node is its shield.
+    pub watcher: Mutex<Option<Arc<dyn Watcher>>>,
+    ended: AtomicBool,
+}
+
+impl Activity {
+    /// HTTP is over. If the socket lives on, it is a tunnel.
+    pub(super) fn end(&self) {
+        self.ended.store(true, Relaxed);
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.ended.load(Relaxed)
+    }
+
+    pub(super) fn observe(&self, crowded: bool) -> Seen {
+        Seen {
+            requests: self.requests.load(Relaxed),
+            written: self.written.load(Relaxed),
+            open: self.open.load(Relaxed) > 0,
+            waiting: self.waiting.load(Relaxed) > 0,
+            in_head: self.head.lock().has_begun(),
+            lingering: self.lingering.load(Relaxed),
+            diverted: self.watcher.lock().as_ref().is_some_and(|watcher| watcher.is_diverted()),
+            crowded,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Seen {
+    requests: u64,
+    written: u64,
+    open: bool,
+    waiting: bool,
+    in_head: bool,
+    lingering: bool,
+    diverted: bool,
+    crowded: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Wait,
+    /// Finish what has begun, and take no more.
+    WindDown,
+    /// Answer 408.
+    TooSlow,
+    Drop,
+}
+
+/// For how long each condition has held.
+#[derive(Default)]
+pub(super) struct Patience {
+    before: Seen,
+    in_head: Duration,
+    idle: Duration,
+    stalled: Duration,
+    diverted: Duration,
+    lingering: Duration,
+}
+
+impl Patience {
+    pub(super) fn tick(&mut self, now: Seen) -> Verdict {
+        let before = std::mem::replace(&mut self.before, now);
+        let no_request = now.requests == before.requests;
+        let count = |time: &mut Duration, holds: bool| {
+            *time = if holds { *time + TICK } else { Duration::ZERO };
+        };
+        count(&mut self.in_head, now.in_head && no_request);
+        count(&mut self.idle, !now.open && no_request);
+        count(&mut self.stalled, !now.waiting && now.written == before.written);
+        count(&mut self.diverted, now.diverted);
+        count(&mut self.lingering, now.lingering);
+
+        let limit = |usual| if now.crowded { CROWDED_TIME } else { usual };
+        if self.lingering >= LINGER_TIME || self.stalled > IDLE_TIME {
+            Verdict::Drop
+        } else if now.in_head {
+            if self.in_head >= limit(HEAD_TIME) { Verdict::TooSlow } else { Verdict::Wait }
+        } else if now.requests == 0 && self.idle >= limit(HEAD_TIME) {
+            Verdict::Drop
+        } else if self.idle >= limit(IDLE_TIME)
+            // A browser that must connect again resolves again, and finds the pool.
+            || now.diverted && (self.idle >= TICK || self.diverted >= DIVERTED_TIME)
+        {
+            Verdict::WindDown
+        } else {
+            Verdict::Wait
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The first verdict other than waiting, and its second, if the second `n` looks like `seen(n)`.
+    fn first_verdict(seen: impl Fn(u64) -> Seen) -> Option<(Verdict, u64)> {
+        let mut patience = Patience { before: seen(0), ..Patience::default() };
+        (1..=600)
+            .map(|n| (patience.tick(seen(n)), n))
+            .find(|(verdict, _)| *verdict != Verdict::Wait)
+    }
+
+    #[test]
+    fn each_way_of_doing_nothing_has_its_limit() {
+        let (new, used) = (Seen::default(), Seen { requests: 1, ..Seen::default() });
+        for (seen, wanted) in [
+            (new, (Verdict::Drop, 10)),
+            (Seen { in_head: true, ..used }, (Verdict::TooSlow, 10)),
+            (Seen { in_head: true, crowded: true, ..new }, (Verdict::TooSlow, 2)),
+            (used, (Verdict::WindDown, 60)),
+            (Seen { crowded: true, ..used }, (Verdict::WindDown, 2)),
+            (Seen { diverted: true, ..used }, (Verdict::WindDown, 1)),
+            (Seen { open: true, ..used }, (Verdict::Drop, 61)),
+            (Seen { lingering: true, ..used }, (Verdict::Drop, 2)),
+        ] {
+            assert_eq!(first_verdict(|_| seen), Some(wanted));
+        }
+    }
+
+    #[test]
+    fn a_slow_download_and_a_quiet_event_stream_may_last() {
+        let open = Seen { requests: 1, open: true, ..Seen::default() };
+        assert_eq!(first_verdict(|n| Seen { written: n / 30, ..open }), None);
+        assert_eq!(first_verdict(|_| Seen { waiting: true, ..open }), None);
+    }
+
+    #[test]
+    fn a_busy_connection_leaves_a_diverted_shield_too() {
+        let busy = |n| Seen { requests: n, written: n, diverted: true, ..Seen::default() };
+        assert_eq!(first_verdict(busy), Some((Verdict::WindDown, 10)));
+    }
+}

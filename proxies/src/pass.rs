@@ -1,0 +1,95 @@
+//! One visitor's request, taken to the origin as it is and answered as it comes.
+
+use http::header::{CONNECTION, CONTENT_LOCATION, COOKIE, LOCATION, UPGRADE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use floodway_overlay::ObjectId;
+
+use crate::ask::{Ask, Caller};
+use crate::body::Body;
+use crate::policy::fields::{self, X_FORWARDED_FOR};
+use crate::policy::privacy::{self, Standing};
+use crate::policy::url::Scheme;
+use crate::policy::why::Why;
+use crate::refusal::Refusal;
+use crate::reply::{Reply, Story};
+use crate::upstream::{Class, Outbound, Upstream};
+use crate::{Proxy, peer};
+
+pub(crate) async fn through(proxy: &Proxy, ask: &mut Ask, body: Body, why: Why) -> Reply {
+    let upstream = Upstream::of(proxy, &ask.host.site, matches!(ask.caller, Caller::Peer(_)));
+    let mut response = match outbound(ask, body).send(proxy, upstream).await {
+        Ok(response) => response,
+        Err(refusal) => return refusal.into(),
+    };
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let Some((_, visitor)) = ask.upgrade.take() else { return Refusal::Unreachable.into() };
+        tokio::spawn(tunnel(visitor, hyper::upgrade::on(&mut response)));
+    }
+    if !ask.method.is_safe() && response.status().as_u16() < 400 {
+        invalidate(proxy, ask, &response);
+    }
+    Reply::new(response, Story::Passed(why))
+}
+
+fn outbound(ask: &Ask, body: Body) -> Outbound {
+    let mut request = Request::new(body);
+    *request.method_mut() = ask.method.clone();
+    *request.uri_mut() = ask.target.clone().into();
+    let headers = request.headers_mut();
+    headers.clone_from(&ask.headers);
+    peer::strip(headers);
+    if let Caller::Visitor(address) = ask.caller {
+        fields::remove_where(headers, privacy::is_forwarding);
+        headers.insert(X_FORWARDED_FOR, fields::value(address.to_string()));
+    }
+    rejoin_cookies(headers);
+    if let Some((protocols, _)) = &ask.upgrade {
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(UPGRADE, protocols.clone());
+    }
+    let is_of_the_crowd = ask.method.is_safe() && !matches!(ask.standing, Standing::Personal(_));
+    let class = if is_of_the_crowd { Class::Anonymous } else { Class::Personal };
+    Outbound::new(&ask.host, ask.url.scheme(), request, class)
+}
+
+/// HTTP/2 may split `Cookie` into many fields, and HTTP/1.1 takes one (RFC 9113 §8.2.3).
+fn rejoin_cookies(headers: &mut HeaderMap) {
+    let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if crumbs.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
+        headers.insert(COOKIE, joined);
+    }
+}
+
+async fn tunnel(visitor: OnUpgrade, origin: OnUpgrade) {
+    if let Ok((visitor, origin)) = tokio::try_join!(visitor, origin) {
+        let _ =
+            tokio::io::copy_bidirectional(&mut TokioIo::new(visitor), &mut TokioIo::new(origin))
+                .await;
+    }
+}
+
+/// RFC 9111 §4.4: a request that changed something outdates its URL, and those of the same host
+/// that the response points at.
+fn invalidate(proxy: &Proxy, ask: &Ask, response: &Response<Body>) {
+    let settings = &ask.host.site.settings;
+    let named = [LOCATION, CONTENT_LOCATION]
+        .into_iter()
+        .filter_map(|name| ask.url.resolve(response.headers().get(name)?.as_bytes()))
+        .filter(|url| url.host() == ask.url.host())
+        .map(|url| url.canonical(&settings.cache));
+    let schemes = [Scheme::Http].into_iter().chain(settings.tls.as_ref().map(|_| Scheme::Https));
+    for url in named.chain([ask.url.clone()]) {
+        for scheme in schemes.clone() {
+            let object = ObjectId::of(url.with_scheme(scheme).as_str());
+            proxy.outdate(object);
+            if matches!(ask.caller, Caller::Visitor(_)) {
+                proxy.pool.outdate(object);
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! What nodes add to HTTP when they ask each other. These fields are believed only on the pool's
+//! own connections, and never leave it.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use tokio::time::Instant;
+
+use crate::body::Body;
+use crate::cache::Copy;
+use crate::policy::fields;
+use crate::refusal::Refusal;
+
+const ERRAND: HeaderName = HeaderName::from_static("floodway-errand");
+const OUTDATED: HeaderName = HeaderName::from_static("floodway-outdated");
+const PROVENANCE: HeaderName = HeaderName::from_static("floodway-provenance");
+const REFUSAL: HeaderName = HeaderName::from_static("floodway-refusal");
+
+/// What one node wants of another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Errand {
+    /// A fresh copy that the search found there, or nothing.
+    Copy,
+    /// A copy, fetched from upstream if need be. Asked of a home or a shield.
+    Fill,
+    /// One visitor's request, taken to the origin.
+    Pass,
+}
+
+impl Errand {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Copy => "copy",
+            Self::Fill => "fill",
+            Self::Pass => "pass",
+        }
+    }
+
+    pub(crate) fn write(self, request: &mut HeaderMap) {
+        request.insert(ERRAND, HeaderValue::from_static(self.as_str()));
+    }
+
+    /// An errand of a later version is taken to the origin, which is right for any request.
+    pub(crate) fn read(request: &HeaderMap) -> Self {
+        let is_named =
+            |errand: &Self| request.get(ERRAND).is_some_and(|name| name == errand.as_str());
+        [Self::Copy, Self::Fill].into_iter().find(is_named).unwrap_or(Self::Pass)
+    }
+}
+
+/// Says that a copy fetched before `moment` will not do. Moments travel as ages, since the nodes'
+/// clocks need not agree.
+pub(crate) fn write_outdated(request: &mut HeaderMap, moment: Instant) {
+    request.insert(OUTDATED, millis_field(&[moment.elapsed()]));
+}
+
+pub(crate) fn read_outdated(request: &HeaderMap) -> Option<Instant> {
+    Instant::now().checked_sub(spans(request, OUTDATED).next()?)
+}
+
+/// Where a peer's copy stands in its life, so that the asker's copy ages with it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Provenance {
+    pub age: Duration,
+    pub lifetime: Duration,
+    pub fetched: Instant,
+    /// The peer sent it stale, for want of a newer one.
+    pub is_cover: bool,
+}
+
+impl Provenance {
+    pub(crate) fn write(copy: &Copy, is_cover: bool, response: &mut HeaderMap) {
+        let spans = [copy.age(Instant::now()), copy.terms.lifetime, copy.fetched.elapsed()];
+        response.insert(PROVENANCE, millis_field(&spans));
+        if is_cover {
+            response.append(PROVENANCE, HeaderValue::from_static("cover"));
+        }
+    }
+
+    fn read(response: &HeaderMap) -> Option<Self> {
+        let mut spans = spans(response, PROVENANCE);
+        let (age, lifetime) = (spans.next()?, spans.next()?);
+        let fetched = Instant::now().checked_sub(spans.next()?)?;
+        Some(Self {
+            age,
+            lifetime,
+            fetched,
+            is_cover: fields::lists(response, PROVENANCE, "cover"),
+        })
+    }
+}
+
+pub(crate) fn write_refusal(refusal: Refusal, response: &mut HeaderMap) {
+    response.insert(REFUSAL, HeaderValue::from_static(refusal.as_str()));
+}
+
+/// Takes a peer's own words out of its response. A [`Provenance`] goes into the extensions.
+pub(crate) fn open(mut response: Response<Body>) -> Result<Response<Body>, Refusal> {
+    if let Some(name) = response.headers().get(REFUSAL) {
+        return Err(Refusal::named(name.as_bytes()));
+    }
+    if let Some(provenance) = Provenance::read(response.headers()) {
+        response.extensions_mut().insert(provenance);
+    }
+    strip(response.headers_mut());
+    Ok(response)
+}
+
+pub(crate) fn strip(headers: &mut HeaderMap) {
+    fields::remove_where(headers, |name| name.as_str().starts_with("floodway-"));
+}
+
+fn millis_field(spans: &[Duration]) -> HeaderValue {
+    let numbers: Vec<_> = spans.iter().map(|span| span.as_millis().to_string()).collect();
+    fields::value(numbers.join(", "))
+}
+
+fn spans(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = Duration> {
+    fields::members(headers, name).map_while(fields::number).map(Duration::from_millis)
+}

@@ -1,0 +1,135 @@
+//! The syntax that header fields share (RFC 9110 §5), and which fields end at a hop.
+
+use std::time::SystemTime;
+
+use http::header::{self, AsHeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// The members of a list field, over all its lines. A comma inside quotes separates nothing.
+pub(crate) fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().flat_map(|line| split(line.as_bytes()))
+}
+
+fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    let separates = move |&byte: &u8| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = quoted,
+            b'"' => quoted = !quoted,
+            b',' => return !quoted,
+            _ => {}
+        }
+        false
+    };
+    line.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+/// Whether a list field holds `token`, in any letter case.
+pub(crate) fn lists(headers: &HeaderMap, name: impl AsHeaderName, token: &str) -> bool {
+    members(headers, name).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
+}
+
+/// What stands before the first `separator`, and what stands after it if it is there.
+pub(crate) fn cut(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    match text.iter().position(|&byte| byte == separator) {
+        Some(at) => (&text[..at], Some(&text[at + 1..])),
+        None => (text, None),
+    }
+}
+
+/// Decimal digits and nothing else. A number too large to hold becomes the largest that is.
+pub(crate) fn number(digits: &[u8]) -> Option<u64> {
+    let append = |n: u64, digit: &u8| n.saturating_mul(10).saturating_add((digit - b'0').into());
+    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
+        .then(|| digits.iter().fold(0, append))
+}
+
+pub(crate) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+}
+
+pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
+    members(headers, header::CONTENT_LENGTH).next().and_then(number)
+}
+
+/// Whether `Content-Type` names one of `types`, whatever its parameters.
+pub(crate) fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
+    members(headers, header::CONTENT_TYPE).any(|value| {
+        let essence = cut(value, b';').0.trim_ascii();
+        types.iter().any(|name| essence.eq_ignore_ascii_case(name.as_bytes()))
+    })
+}
+
+/// A field value from text that this program composed of names, numbers and parts of URLs.
+pub(crate) fn value(text: String) -> HeaderValue {
+    HeaderValue::try_from(text).expect("names, numbers and URLs hold no control characters")
+}
+
+pub(crate) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<_> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// Removes the fields that speak of one connection (RFC 9110 §7.6.1) or to a proxy (§11.7).
+pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    // RFC 9112 §6.3: beside Transfer-Encoding, a length says nothing about the body.
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    let named: Vec<_> = members(headers, header::CONNECTION)
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .collect();
+    remove_where(headers, |name| {
+        named.contains(name)
+            || matches!(
+                name.as_str(),
+                "connection"
+                    | "keep-alive"
+                    | "proxy-authenticate"
+                    | "proxy-authentication-info"
+                    | "proxy-authorization"
+                    | "proxy-connection"
+                    | "te"
+                    | "transfer-encoding"
+                    | "upgrade"
+            )
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    #[test]
+    fn a_list_runs_over_lines_and_keeps_quoted_commas() {
+        let headers = head("A: one, ,two=\"x,\\\",y\"\nA: three");
+        let found: Vec<_> = members(&headers, "a").collect();
+        assert_eq!(found, [&b"one"[..], b"two=\"x,\\\",y\"", b"three"]);
+    }
+
+    #[test]
+    fn only_digits_are_a_number() {
+        assert_eq!(number(b"007"), Some(7));
+        assert_eq!(number(b"99999999999999999999999"), Some(u64::MAX));
+        for text in ["", "-1", "+1", "1.0", " 1"] {
+            assert_eq!(number(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn fields_of_one_connection_go_no_further() {
+        let mut headers = head(
+            "Connection: close, X-Hop\nX-Hop: 1\nKeep-Alive: 5\nTE: trailers\nUpgrade: h2c\n\
+             Transfer-Encoding: chunked\nContent-Length: 3\nProxy-Authorization: x\nX-Kept: 1",
+        );
+        strip_hop_by_hop(&mut headers);
+        assert_eq!(headers, head("X-Kept: 1"));
+    }
+}

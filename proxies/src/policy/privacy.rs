@@ -1,0 +1,199 @@
+//! The rule that one visitor's page is never shown to another: who counts as anonymous, and what
+//! a fill may not carry.
+
+use http::header::COOKIE;
+use http::{HeaderMap, HeaderName, StatusCode};
+
+use super::fields;
+use super::why::Why;
+use crate::Glob;
+
+/// What a request says of who sent it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// Nothing. It may fill the cache and use any copy.
+    Anonymous,
+    /// It has cookies, but its path ends like a static file, which an anonymous fill may settle.
+    StaticFile,
+    /// It may only use a copy that says `public` or `s-maxage`.
+    Personal(Why),
+}
+
+impl Standing {
+    pub(crate) fn of(request: &HeaderMap, path: &str, ignored_cookies: &[Glob]) -> Self {
+        let is_ignored = |cookie: &[u8]| match fields::cut(cookie, b'=') {
+            (name, Some(_)) => str::from_utf8(name.trim_ascii())
+                .is_ok_and(|name| ignored_cookies.iter().any(|glob| glob.matches(name))),
+            (nameless, None) => nameless.trim_ascii().is_empty(),
+        };
+        let lines = request.get_all(COOKIE);
+        let mut cookies = lines.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        if request.keys().any(is_credential) {
+            Self::Personal(Why::Credentials)
+        } else if cookies.all(is_ignored) {
+            Self::Anonymous
+        } else if ends_like_a_static_file(path) {
+            Self::StaticFile
+        } else {
+            Self::Personal(Why::Cookie)
+        }
+    }
+
+    /// Whether this visitor may be given a response that was made for an anonymous one.
+    pub(crate) fn may_have(self, status: StatusCode, response: &HeaderMap, public: bool) -> bool {
+        match self {
+            Self::Anonymous => true,
+            _ if public => true,
+            // A sign-in page, a redirect to one or a 404 may be all that strangers get there.
+            Self::StaticFile => {
+                status == StatusCode::OK
+                    && !fields::has_type(response, &["text/html", "application/xhtml+xml"])
+            }
+            Self::Personal(_) => false,
+        }
+    }
+}
+
+/// `Authorization` and its home-made kin. A false alarm costs a hit, and a miss would leak a page.
+fn is_credential(name: &HeaderName) -> bool {
+    const ENDINGS: [&str; 13] = [
+        "auth",
+        "authorization",
+        "authentication",
+        "token",
+        "key",
+        "secret",
+        "password",
+        "credential",
+        "credentials",
+        "session",
+        "sessionid",
+        "jwt",
+        "signature",
+    ];
+    name.as_str().split(['-', '_']).any(|word| ENDINGS.iter().any(|ending| word.ends_with(ending)))
+}
+
+fn ends_like_a_static_file(path: &str) -> bool {
+    const IMAGES: &str = "apng avif bmp gif heic ico jpeg jpg jxl png svg tif tiff webp";
+    const PAGE_PARTS: &str = "css js mjs wasm eot otf ttf woff woff2";
+    const MEDIA: &str = "aac flac m4a m4s m4v mkv mov mp3 mp4 oga ogg ogv opus wav webm";
+    const ARCHIVES: &str = "7z apk bz2 deb dmg exe gz img iso msi pkg rar rpm tar tgz xz zip zst";
+    path.rsplit_once('.').is_some_and(|(_, ending)| {
+        let mut known =
+            [IMAGES, PAGE_PARTS, MEDIA, ARCHIVES].into_iter().flat_map(|e| e.split(' '));
+        known.any(|known| known.eq_ignore_ascii_case(ending))
+    })
+}
+
+/// Whether a field is a proxy's word on who asked, and under what name. An origin believes the
+/// pool, so a visitor's own claims never reach it.
+pub(crate) fn is_forwarding(name: &HeaderName) -> bool {
+    let name = as_cgi_reads(name);
+    name.starts_with("x-forwarded")
+        || name.ends_with("client-ip")
+        || matches!(
+            &*name,
+            "forwarded"
+                | "forwarded-for"
+                | "x-real-ip"
+                | "x-remote-ip"
+                | "x-remote-addr"
+                | "x-originating-ip"
+                | "cf-connecting-ip"
+                | "cf-visitor"
+                | "front-end-https"
+                | "x-scheme"
+                | "x-url-scheme"
+                | "x-host"
+                | "proxy"
+        )
+}
+
+/// Whether a fill leaves a field out, because it could shape a copy without being in its key.
+pub(crate) fn is_withheld(name: &HeaderName) -> bool {
+    let read = as_cgi_reads(name);
+    let overrides = read.starts_with("x-original-")
+        || read.starts_with("x-http-")
+        || read.starts_with("x-middleware-")
+        || matches!(&*read, "x-rewrite-url" | "x-method-override");
+    let of_this_request_alone = read.starts_with("if-")
+        || read.starts_with("content-")
+        || matches!(
+            &*read,
+            "cookie" | "range" | "cache-control" | "pragma" | "expect" | "trailer" | "via"
+        );
+    overrides || of_this_request_alone || is_forwarding(name)
+}
+
+/// CGI and its heirs cannot tell `X_Host` from `X-Host`.
+fn as_cgi_reads(name: &HeaderName) -> std::borrow::Cow<'_, str> {
+    let name = name.as_str();
+    if name.contains(['_', '.']) { name.replace(['_', '.'], "-").into() } else { name.into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::CacheSettings;
+    use crate::policy::head;
+
+    #[test]
+    fn only_a_request_that_names_nobody_is_anonymous() {
+        let (cookie, credentials) =
+            (Standing::Personal(Why::Cookie), Standing::Personal(Why::Credentials));
+        for (lines, path, wanted) in [
+            ("User-Agent: x\nSec-Fetch-User: ?1\nAccept: */*", "/", Standing::Anonymous),
+            ("Cookie: _ga=1; _ga_X=2;\nCookie: _gid=3", "/", Standing::Anonymous),
+            ("Cookie:", "/", Standing::Anonymous),
+            ("Cookie: _ga=1\nCookie: session=2", "/", cookie),
+            ("Cookie: _ga", "/", cookie),
+            ("Cookie: _GA=1", "/", cookie),
+            ("Cookie: session=2", "/logo.PNG", Standing::StaticFile),
+            ("Cookie: session=2", "/logo.png/edit", cookie),
+            ("Cookie: session=2", "/statement.pdf", cookie),
+            ("Authorization: Basic x", "/logo.png", credentials),
+            ("X-API-Key: x", "/", credentials),
+            ("ApiKey: x", "/", credentials),
+            ("X-Auth-Token: x", "/", credentials),
+            ("Private_Token: x", "/", credentials),
+            ("X-Session-Id: x", "/", credentials),
+        ] {
+            let ignored = CacheSettings::default().ignore_cookies;
+            assert_eq!(Standing::of(&head(lines), path, &ignored), wanted, "{lines} {path}");
+        }
+    }
+
+    #[test]
+    fn a_visitor_with_cookies_gets_only_public_copies_and_real_static_files() {
+        let (image, page) = (head("Content-Type: image/png"), head("Content-Type: text/html; x=y"));
+        let personal = Standing::Personal(Why::Cookie);
+        assert!(Standing::StaticFile.may_have(StatusCode::OK, &image, false));
+        assert!(!Standing::StaticFile.may_have(StatusCode::OK, &page, false));
+        assert!(!Standing::StaticFile.may_have(StatusCode::NOT_FOUND, &image, false));
+        assert!(!personal.may_have(StatusCode::OK, &image, false));
+        assert!(personal.may_have(StatusCode::OK, &page, true));
+    }
+
+    #[test]
+    fn a_fill_withholds_what_could_poison_a_copy() {
+        let withheld = |name: &str| is_withheld(&name.parse().unwrap());
+        for name in [
+            "Cookie",
+            "Forwarded",
+            "X-Forwarded-Host",
+            "X_Forwarded_Host",
+            "X-Original-URL",
+            "X-Rewrite-URL",
+            "X-HTTP-Method-Override",
+            "True-Client-IP",
+            "Range",
+            "If-None-Match",
+        ] {
+            assert!(withheld(name), "{name}");
+        }
+        for name in ["Accept", "Accept-Language", "User-Agent", "Origin"] {
+            assert!(!withheld(name), "{name}");
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! What a proxy needs from the rest of its node.
+
+use std::io;
+use std::sync::Arc;
+
+use floodway_overlay::{NodeId, ObjectId};
+use futures_util::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+/// A connection of any kind.
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream for S {}
+
+/// The other nodes.
+pub trait Pool: Send + Sync + 'static {
+    /// The live proxies in the order of their names, this one included.
+    fn proxies(&self) -> Arc<[NodeId]>;
+
+    /// Looks for a nearby proxy with a fresh copy, and gives up soon.
+    fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>>;
+
+    /// Opens a private connection, which that node gives to [`Proxy::serve_peer`](crate::Proxy::serve_peer).
+    fn connect<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
+
+    /// Resolves when `node` is dead or frozen. One that is waiting for the origin is neither.
+    fn silent<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
+
+    /// Has the other nodes told to [`Proxy::outdate`](crate::Proxy::outdate) an object, if they can be.
+    fn outdate(&self, object: ObjectId);
+}
+
+/// A site's monitor, on the node that shields the site.
+pub trait Watcher: Send + Sync + 'static {
+    /// A visitor asked for something that a copy could answer. [`Proxy::warm`](crate::Proxy::warm)
+    /// takes the same two arguments.
+    fn asked(&self, url: &str, coding: u8);
+
+    /// Whether visitors belong on the pool now.
+    fn is_diverted(&self) -> bool;
+}

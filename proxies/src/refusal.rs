@@ -1,0 +1,99 @@
+//! The answers that a proxy gives in its own name, when it has none from the site.
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderValue, Response, StatusCode};
+
+use crate::body::Body;
+
+const RETRY_SECONDS: u16 = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    BadHost,
+    AmbiguousLength,
+    BrokenUpload,
+    SlowUpload,
+    Tunnel,
+    UnknownSite,
+    Unreachable,
+    Busy,
+    TimedOut,
+    NotCached,
+    Loop,
+}
+
+impl Refusal {
+    /// The status, the name in `Cache-Status`, and what a visitor reads.
+    fn parts(self) -> (StatusCode, &'static str, &'static str) {
+        use StatusCode as Code;
+        match self {
+            Self::BadHost => (Code::BAD_REQUEST, "bad-host", "The request must name one host."),
+            Self::AmbiguousLength => {
+                (Code::BAD_REQUEST, "ambiguous-length", "The length of the request is not clear.")
+            }
+            Self::BrokenUpload => (Code::BAD_REQUEST, "broken-upload", "The upload broke off."),
+            Self::SlowUpload => (Code::REQUEST_TIMEOUT, "slow-upload", "The upload stalled."),
+            Self::Tunnel => (Code::METHOD_NOT_ALLOWED, "tunnel", "This server opens no tunnels."),
+            Self::UnknownSite => {
+                (Code::MISDIRECTED_REQUEST, "unknown-site", "That site is not served here.")
+            }
+            Self::Unreachable => (
+                Code::BAD_GATEWAY,
+                "origin-unreachable",
+                "The site's server cannot be reached. Please try again in a moment.",
+            ),
+            Self::Busy => (
+                Code::SERVICE_UNAVAILABLE,
+                "origin-busy",
+                "The site has very many visitors just now. Please try again in a moment.",
+            ),
+            Self::TimedOut => (
+                Code::GATEWAY_TIMEOUT,
+                "origin-timeout",
+                "The site's server is taking too long. Please try again in a moment.",
+            ),
+            Self::NotCached => {
+                (Code::GATEWAY_TIMEOUT, "not-cached", "There is no fresh copy here.")
+            }
+            Self::Loop => (
+                Code::LOOP_DETECTED,
+                "loop",
+                "The site's origin leads back to its own cache. Its operator must correct that.",
+            ),
+        }
+    }
+
+    pub(crate) fn as_str(self) -> &'static str {
+        self.parts().1
+    }
+
+    /// What another node's refusal means to this one.
+    pub(crate) fn named(name: &[u8]) -> Self {
+        [Self::UnknownSite, Self::Busy, Self::TimedOut, Self::NotCached, Self::Loop]
+            .into_iter()
+            .find(|refusal| refusal.as_str().as_bytes() == name)
+            .unwrap_or(Self::Unreachable)
+    }
+
+    /// The page holds nothing that the visitor sent.
+    pub(crate) fn response(self) -> Response<Body> {
+        let (status, _, message) = self.parts();
+        let page = format!(
+            "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+             <meta name=\"viewport\" content=\"width=device-width\">\n\
+             <meta name=\"color-scheme\" content=\"light dark\">\n<title>{status}</title>\n\
+             <body style=\"font: 1.25rem/1.5 sans-serif; max-width: 30em; margin: 3em auto; padding: 0 1em\">\n\
+             <p>{message}</p>\n<p><small>{status}</small></p>\n"
+        );
+        let mut response = Response::new(Body::Whole(Bytes::from(page)));
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if self == Self::Busy {
+            headers.insert(RETRY_AFTER, RETRY_SECONDS.into());
+        }
+        response
+    }
+}

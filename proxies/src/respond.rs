@@ -1,0 +1,121 @@
+//! Makes a response out of a copy: whole, a range of it, or word that the visitor has it already.
+
+use std::time::Duration;
+
+use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE};
+use http::{HeaderMap, Method, Response, StatusCode};
+use tokio::time::{Instant, timeout};
+
+use crate::Proxy;
+use crate::ask::{Ask, Caller};
+use crate::body::Body;
+use crate::cache::{Copy, Spool};
+use crate::metrics::Source;
+use crate::peer::Provenance;
+use crate::policy::range::{self, Part};
+use crate::policy::url::Scheme;
+use crate::policy::why::Why;
+use crate::policy::{conditional, fields};
+use crate::reply::{Reply, Story};
+
+/// A range waits this long for a fill to reach it, and not at all if it is [`FAR_AHEAD`].
+const RANGE_WAIT: Duration = Duration::from_millis(500);
+const FAR_AHEAD: u64 = 16 << 20;
+
+pub(crate) async fn with(ask: &Ask, copy: &Copy, story: Story) -> Result<Reply, Why> {
+    let for_peer = matches!(ask.caller, Caller::Peer(_));
+    let mut response = if copy.status.is_success()
+        && conditional::is_not_modified(&ask.headers, &copy.headers)
+    {
+        let mut headers = copy.headers.clone();
+        // A peer updates its own copy from a 304, and so needs every field.
+        fields::remove_where(&mut headers, |name| !for_peer && !conditional::belongs_in_304(name));
+        response(StatusCode::NOT_MODIFIED, headers, Body::empty())
+    } else if wants_range(ask, copy) {
+        part(ask, copy).await?
+    } else {
+        whole(ask, copy)
+    };
+    let age = copy.age(Instant::now());
+    response.headers_mut().insert(AGE, age.as_secs().into());
+    if for_peer {
+        Provenance::write(copy, story.source() == Source::Stale, response.headers_mut());
+    }
+    let ttl = copy.terms.lifetime.as_secs().cast_signed() - age.as_secs().cast_signed();
+    Ok(Reply { response, story, ttl: Some(ttl) })
+}
+
+fn whole(ask: &Ask, copy: &Copy) -> Response<Body> {
+    let mut headers = copy.headers.clone();
+    if let Some(length) = copy.body.length().filter(|_| copy.status != StatusCode::NO_CONTENT) {
+        headers.insert(CONTENT_LENGTH, length.into());
+    }
+    let body = if ask.method == Method::HEAD { Body::empty() } else { copy.body.read_all() };
+    response(copy.status, headers, body)
+}
+
+fn wants_range(ask: &Ask, copy: &Copy) -> bool {
+    ask.headers.contains_key(RANGE)
+        && ask.method == Method::GET
+        && copy.status == StatusCode::OK
+        && conditional::allows_range(&ask.headers, &copy.headers)
+}
+
+async fn part(ask: &Ask, copy: &Copy) -> Result<Response<Body>, Why> {
+    if copy.body.length().is_none() {
+        let _ = timeout(RANGE_WAIT, copy.body.ended()).await;
+    }
+    let length = copy.body.length().ok_or(Why::RangeAhead)?;
+    match range::part(&ask.headers, length) {
+        Part::Whole => Ok(whole(ask, copy)),
+        Part::Unsatisfiable => {
+            let headers = [(CONTENT_RANGE, fields::value(format!("bytes */{length}")))];
+            Ok(response(
+                StatusCode::RANGE_NOT_SATISFIABLE,
+                headers.into_iter().collect(),
+                Body::empty(),
+            ))
+        }
+        Part::Bytes(range) if !arrives_soon(&copy.body, range.start).await => Err(Why::RangeAhead),
+        Part::Bytes(range) => {
+            let mut headers = copy.headers.clone();
+            let (first, last) = (range.start, range.end - 1);
+            headers.insert(CONTENT_RANGE, fields::value(format!("bytes {first}-{last}/{length}")));
+            headers.insert(CONTENT_LENGTH, (range.end - range.start).into());
+            Ok(response(StatusCode::PARTIAL_CONTENT, headers, copy.body.read(range)))
+        }
+    }
+}
+
+async fn arrives_soon(body: &Spool, offset: u64) -> bool {
+    if offset < body.arrived() + FAR_AHEAD {
+        let _ = timeout(RANGE_WAIT, body.reaches(offset)).await;
+    }
+    body.arrived() >= offset
+}
+
+/// The way to HTTPS, if the site sends plain requests there.
+pub(crate) fn redirect_to_https(proxy: &Proxy, ask: &Ask) -> Option<Reply> {
+    let redirects = ask.host.site.settings.tls.as_ref().is_some_and(|tls| tls.redirect)
+        && ask.url.scheme() == Scheme::Http
+        && ask.url.path().starts_with('/');
+    redirects.then(|| {
+        let port =
+            if proxy.https_port == 443 { String::new() } else { format!(":{}", proxy.https_port) };
+        let location = format!("https://{}{port}{}", ask.host.name, ask.target.as_str());
+        // Old clients know only 301, but it would turn a POST into a GET.
+        let status = match ask.method {
+            Method::GET | Method::HEAD => StatusCode::MOVED_PERMANENTLY,
+            _ => StatusCode::PERMANENT_REDIRECT,
+        };
+        let headers = [(LOCATION, fields::value(location))].into_iter().collect();
+        Reply::new(response(status, headers, Body::empty()), Story::SentToHttps)
+    })
+}
+
+fn response(status: StatusCode, headers: HeaderMap, body: Body) -> Response<Body> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
+    response
+}

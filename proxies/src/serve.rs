@@ -1,0 +1,182 @@
+//! A request's path: a fresh copy, else the one fill that makes it, else straight upstream.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::RANGE;
+use hyper::body::Body as _;
+use tokio::time::{Instant, timeout_at};
+
+use crate::ask::{Ask, Caller};
+use crate::body::Body;
+use crate::cache::{Copy, Found};
+use crate::fill::{Known, Outcome, Waiter};
+use crate::peer::Errand;
+use crate::policy::coding::Offer;
+use crate::policy::privacy::Standing;
+use crate::policy::why::Why;
+use crate::refusal::Refusal;
+use crate::reply::{Filled, Miss, Reply, Story};
+use crate::{Proxy, pass, respond};
+
+/// How long a fill may take before a stale copy covers for it. A drowning origin is slow long
+/// before it fails.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// The first fill that a request joins may be for another variant. The second is chosen knowing
+/// how the URL varies, and only an origin that changes its mind needs more.
+const ROUNDS: usize = 3;
+
+pub(crate) async fn answer(proxy: &Arc<Proxy>, mut ask: Ask, body: Body) -> Reply {
+    if let Some(redirect) = respond::redirect_to_https(proxy, &ask) {
+        return redirect;
+    }
+    if let Some(why) = ask.why_never_shared(!body.is_end_stream()) {
+        return pass::through(proxy, &mut ask, body, why).await;
+    }
+    let mut known = Known::default();
+    let why = match share(proxy, &ask, &mut known).await {
+        Ok(reply) => return reply,
+        Err(why) => why,
+    };
+    let reply = pass::through(proxy, &mut ask, body, why).await;
+    match cover(&ask, &known) {
+        Some(stale) if reply.is_failure() => {
+            respond::with(&ask, stale, Story::Covering).await.unwrap_or(reply)
+        }
+        _ => reply,
+    }
+}
+
+/// Answers with what all may have, or says why this request must ask for itself.
+pub(crate) async fn share(proxy: &Arc<Proxy>, ask: &Ask, known: &mut Known) -> Result<Reply, Why> {
+    if ask.caller == Caller::Peer(Errand::Pass) {
+        return Err(ask.why_no_fill().unwrap_or(Why::Private));
+    }
+    tell_the_monitor(ask);
+    for _ in 0..ROUNDS {
+        let now = Instant::now();
+        match proxy.cache.find(ask.object, ask.selector()) {
+            Found::Suited(copy) if copy.is_fresh(now) => return send(ask, &copy, Story::Hit).await,
+            Found::Suited(copy) => {
+                *known = Known { stale: Some(copy.clone()), sibling: Some(copy) }
+            }
+            Found::OtherVariant(copy) => known.sibling = Some(copy),
+            Found::Nothing => {}
+        }
+        if ask.wants_only_a_copy() {
+            return Ok(Refusal::NotCached.into());
+        }
+        if let Some(why) = ask.why_no_fill().or_else(|| proxy.markers.why_unshareable(ask.object)) {
+            return Err(why);
+        }
+        if let Some(stale) = known.stale.as_ref().filter(|stale| stale.is_resting(now)) {
+            return send(ask, stale, Story::Covering).await;
+        }
+        let waiter = proxy.fills.join(proxy, ask, known);
+        if let Some(stale) =
+            known.stale.as_ref().filter(|stale| stale.may_serve_while_revalidating(now))
+        {
+            return send(ask, stale, Story::Revalidating).await;
+        }
+        if let Some(result) = wait(ask, known, waiter).await {
+            return result;
+        }
+    }
+    Err(Why::Variants)
+}
+
+/// Waits for a fill. `None` means that its copy is not for this request, which now knows more.
+async fn wait(
+    ask: &Ask,
+    known: &mut Known,
+    waiter: Result<Waiter, Outcome>,
+) -> Option<Result<Reply, Why>> {
+    let outcome = match &waiter {
+        Ok(waiter) if cover(ask, known).is_some() => {
+            let outcome = timeout_at(waiter.fill_began() + PATIENCE, waiter.outcome()).await;
+            outcome.unwrap_or(Outcome::Failed(Refusal::TimedOut))
+        }
+        Ok(waiter) => waiter.outcome().await,
+        Err(outcome) => outcome.clone(),
+    };
+    if let Some(stale) = cover(ask, known).filter(|_| outcome.is_failure()) {
+        return Some(send(ask, stale, Story::Covering).await);
+    }
+    let initiator = waiter.ok().filter(Waiter::began_the_fill);
+    match outcome {
+        Outcome::Failed(refusal) => Some(Ok(refusal.into())),
+        Outcome::Unshareable { why, .. } => Some(own_reply(ask, initiator, why).ok_or(why)),
+        Outcome::Shared { copy, .. } if !copy.variant.suits(ask.selector()) => {
+            known.sibling = Some(copy);
+            // The fill was made of this very request, less its cookies.
+            initiator.map(|_| Err(Why::Cookie))
+        }
+        Outcome::Shared { copy, .. }
+            if copy.is_single_use() && !copy.is_failure() && initiator.is_none() =>
+        {
+            known.stale = Some(copy);
+            None
+        }
+        Outcome::Shared { copy, from_peer, stored } => {
+            let story = if copy.is_resting(Instant::now()) {
+                Story::Covering
+            } else {
+                Story::Filled(Filled {
+                    miss: known.miss(),
+                    from_peer,
+                    stored,
+                    collapsed: initiator.is_none(),
+                })
+            };
+            Some(send(ask, &copy, story).await)
+        }
+    }
+}
+
+/// Every copy leaves through here or [`cover`], so that the privacy rule is asked each time.
+async fn send(ask: &Ask, copy: &Copy, story: Story) -> Result<Reply, Why> {
+    if may_have(ask, copy) {
+        respond::with(ask, copy, story).await
+    } else {
+        Err(ask.why_no_fill().unwrap_or(Why::Cookie))
+    }
+}
+
+/// The stale copy that could stand in for a failing origin.
+fn cover<'a>(ask: &Ask, known: &'a Known) -> Option<&'a Copy> {
+    known.stale.as_deref().filter(|stale| stale.may_cover(Instant::now()) && may_have(ask, stale))
+}
+
+fn may_have(ask: &Ask, copy: &Copy) -> bool {
+    ask.standing.may_have(copy.status, &copy.headers, copy.terms.public)
+}
+
+/// An unshareable response goes to the visitor who began the fill, if it answers what they asked.
+fn own_reply(ask: &Ask, initiator: Option<Waiter>, why: Why) -> Option<Reply> {
+    let asked_the_same = ask.standing == Standing::Anonymous && !ask.headers.contains_key(RANGE);
+    let is_for_peer = matches!(ask.caller, Caller::Peer(_));
+    if !asked_the_same || why.blames_the_fill() && !is_for_peer {
+        return None;
+    }
+    Some(Reply::new(initiator?.own_response()?, Story::Passed(why)))
+}
+
+fn tell_the_monitor(ask: &Ask) {
+    if let Some(watcher) = ask.host.site.watcher.get()
+        && matches!(ask.caller, Caller::Visitor(_))
+        && ask.why_no_fill().is_none()
+    {
+        watcher.asked(ask.url.as_str(), Offer::of(&ask.headers) as u8);
+    }
+}
+
+impl Known {
+    fn miss(&self) -> Miss {
+        match self {
+            Self { stale: Some(_), .. } => Miss::Stale,
+            Self { sibling: Some(_), .. } => Miss::Variant,
+            _ => Miss::Url,
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! A site as one node serves it, and the names that lead to it.
+
+use std::collections::{HashMap, HashSet};
+use std::error::Error;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+
+use floodway_overlay::{NodeId, SiteName};
+use http::header::VIA;
+use http::{HeaderMap, HeaderValue};
+
+use crate::complaint::Complaint;
+use crate::metrics::{Metrics, SiteMetrics};
+use crate::policy::fields;
+use crate::upstream::{Client, Gate, origin_client};
+use crate::{Settings, SiteSettings, Watcher};
+
+pub(crate) struct Site {
+    pub settings: SiteSettings,
+    pub gate: Arc<Gate>,
+    pub metrics: SiteMetrics,
+    /// Visitors' requests so far, and the body bytes sent to them.
+    pub requests: AtomicU64,
+    pub bytes: AtomicU64,
+    pub watcher: OnceLock<Arc<dyn Watcher>>,
+    complaint: Complaint,
+}
+
+/// A site under one of its names. An origin may answer an alias differently, with a redirect for
+/// one, so each name has its own copies, and its own connections for the sake of SNI.
+pub(crate) struct Host {
+    pub name: SiteName,
+    pub site: Arc<Site>,
+    pub origin: Arc<Client>,
+    /// This node's entry in `Via`.
+    pub via: HeaderValue,
+}
+
+pub(crate) struct Hosts {
+    by_name: HashMap<SiteName, Arc<Host>>,
+    nodes: HashSet<NodeId>,
+}
+
+impl Hosts {
+    pub(crate) fn new(settings: &Settings, metrics: &Metrics) -> Self {
+        let mut by_name = HashMap::new();
+        for described in &settings.sites {
+            let site = Arc::new(Site {
+                settings: described.clone(),
+                gate: Arc::default(),
+                metrics: metrics.of_site(described.name.as_str()),
+                requests: AtomicU64::new(0),
+                bytes: AtomicU64::new(0),
+                watcher: OnceLock::new(),
+                complaint: Complaint::default(),
+            });
+            for name in std::iter::once(&described.name).chain(&described.aliases) {
+                let host = Host {
+                    name: name.clone(),
+                    site: site.clone(),
+                    origin: origin_client(&described.origin, name),
+                    via: fields::value(format!("1.1 {}.{name} (Floodway)", settings.node)),
+                };
+                by_name.insert(name.clone(), Arc::new(host));
+            }
+        }
+        Self { by_name, nodes: settings.nodes.iter().cloned().collect() }
+    }
+
+    /// `<node>.<host>` is another way to spell `<host>`.
+    pub(crate) fn find(&self, name: &str) -> Option<&Arc<Host>> {
+        self.by_name.get(name).or_else(|| self.by_name.get(self.under_node(name)?))
+    }
+
+    fn under_node<'a>(&self, name: &'a str) -> Option<&'a str> {
+        name.split_once('.').filter(|(node, _)| self.nodes.contains(*node)).map(|(_, host)| host)
+    }
+
+    pub(crate) fn sites(&self) -> impl Iterator<Item = &Arc<Site>> {
+        let own_names = self.by_name.values().filter(|host| host.name == host.site.settings.name);
+        own_names.map(|host| &host.site)
+    }
+
+    /// Whether a node of this pool has sent the request towards `host`'s origin before.
+    pub(crate) fn has_looped(&self, request: &HeaderMap, host: &Host) -> bool {
+        fields::members(request, VIA)
+            .filter_map(|entry| str::from_utf8(entry).ok()?.split_ascii_whitespace().nth(1))
+            .any(|received_by| self.under_node(received_by) == Some(host.name.as_str()))
+    }
+}
+
+impl Site {
+    /// Logs upstream trouble, with every cause that the error knows.
+    pub(crate) fn complain(&self, what: std::fmt::Arguments<'_>, error: &(dyn Error + 'static)) {
+        if self.complaint.is_due() {
+            let causes = std::iter::successors(Some(error), |&error| error.source());
+            let causes: Vec<_> = causes.map(ToString::to_string).collect();
+            tracing::warn!("{}: {what}: {}", self.settings.name, causes.join(": "));
+        }
+    }
+}

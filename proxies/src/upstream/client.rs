@@ -1,0 +1,111 @@
+//! HTTP/1.1 to one server, over connections that are kept and used again.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::Stream;
+use crate::body::Body;
+
+const MAX_IDLE_CONNECTIONS: usize = 64;
+const MAX_IDLE: Duration = Duration::from_secs(30);
+/// A request that cannot be repeated avoids connections that the server may be about to close.
+const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_secs(1);
+const MAX_RESPONSE_HEAD: usize = 128 << 10;
+const MAX_RESPONSE_FIELDS: usize = 256;
+
+type Dial = Box<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;
+
+pub(crate) struct Client {
+    dial: Dial,
+    /// With the time since when, the newest last.
+    idle: Mutex<VecDeque<(SendRequest<Body>, Instant)>>,
+}
+
+impl Client {
+    pub(crate) fn new(dial: Dial) -> Arc<Self> {
+        Arc::new(Self { dial, idle: Mutex::default() })
+    }
+
+    /// A server may close a kept connection just as a request sets out. A safe request is then
+    /// sent again on a new one. Any other may have been acted on, and is not (RFC 9112 §9.3.1).
+    pub(crate) async fn send(
+        self: Arc<Self>,
+        mut request: Request<Body>,
+    ) -> io::Result<Response<Body>> {
+        let spare = repeatable(&request);
+        let max_idle = if spare.is_some() { MAX_IDLE } else { MAX_IDLE_UNREPEATABLE };
+        if let Some(mut kept) = self.take_idle(max_idle) {
+            match kept.try_send_request(request).await {
+                Ok(response) => return Ok(self.keep(kept, response)),
+                Err(mut failed) => {
+                    let spare = spare.filter(|_| !failed.error().is_parse());
+                    let again = failed.take_message().or(spare);
+                    request = again.ok_or_else(|| io::Error::other(failed.into_error()))?;
+                }
+            }
+        }
+        let mut connection = self.connect().await?;
+        let response = connection.send_request(request).await.map_err(io::Error::other)?;
+        Ok(self.keep(connection, response))
+    }
+
+    async fn connect(&self) -> io::Result<SendRequest<Body>> {
+        let stream = TokioIo::new((self.dial)().await?);
+        let (sender, connection) = Builder::new()
+            .title_case_headers(true)
+            // RFC 9112 §5.1 and §5.2 have a proxy mend these two in a response.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .max_buf_size(MAX_RESPONSE_HEAD)
+            .max_headers(MAX_RESPONSE_FIELDS)
+            .handshake(stream)
+            .await
+            .map_err(io::Error::other)?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(sender)
+    }
+
+    fn take_idle(&self, max_idle: Duration) -> Option<SendRequest<Body>> {
+        let mut idle = self.idle.lock();
+        idle.retain(|(connection, since)| !connection.is_closed() && since.elapsed() < MAX_IDLE);
+        idle.pop_back_if(|(_, since)| since.elapsed() < max_idle).map(|(connection, _)| connection)
+    }
+
+    /// Keeps the connection once the response's body has been read.
+    fn keep(
+        self: Arc<Self>,
+        mut connection: SendRequest<Body>,
+        response: Response<hyper::body::Incoming>,
+    ) -> Response<Body> {
+        tokio::spawn(async move {
+            if connection.ready().await.is_ok() {
+                let mut idle = self.idle.lock();
+                if idle.len() == MAX_IDLE_CONNECTIONS {
+                    idle.pop_front();
+                }
+                idle.push_back((connection, Instant::now()));
+            }
+        });
+        response.map(Body::Incoming)
+    }
+}
+
+fn repeatable(request: &Request<Body>) -> Option<Request<Body>> {
+    let Body::Whole(bytes) = request.body() else { return None };
+    request.method().is_safe().then(|| {
+        let mut spare = Request::new(Body::Whole(bytes.clone()));
+        *spare.method_mut() = request.method().clone();
+        *spare.uri_mut() = request.uri().clone();
+        *spare.headers_mut() = request.headers().clone();
+        spare
+    })
+}

@@ -1,0 +1,174 @@
+//! Keeps the requests that await an origin's answer within its limit, and queues the rest.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::refusal::Refusal;
+
+/// Who is waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Class {
+    /// Its answer serves everyone, so it goes first.
+    Fill,
+    /// One of the crowd, asking for something that cannot be shared.
+    Anonymous,
+    /// It has every fourth place and a quarter of the queue: an editor must still be able to post.
+    Personal,
+}
+
+/// This node's part of the pool's limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Share {
+    pub in_flight: usize,
+    pub queue: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Gate(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    share: Share,
+    in_flight: usize,
+    /// By class, in the order of arrival.
+    queues: [BTreeMap<u64, oneshot::Sender<Place>>; 3],
+    arrivals: u64,
+    turns: u64,
+}
+
+/// The right to have one request at the origin.
+pub(crate) struct Place(Arc<Gate>);
+
+impl Gate {
+    pub(crate) async fn enter(
+        self: &Arc<Self>,
+        class: Class,
+        share: Share,
+        wait: Duration,
+    ) -> Result<Place, Refusal> {
+        let (call, called) = oneshot::channel();
+        let number = {
+            let mut state = self.0.lock();
+            state.share = share;
+            if state.in_flight < share.in_flight && state.queued() == 0 {
+                state.in_flight += 1;
+                return Ok(Place(self.clone()));
+            }
+            state.enqueue(class, call).ok_or(Refusal::Busy)?
+        };
+        let _ticket = Ticket { gate: self, class, number };
+        self.call_next();
+        let called = tokio::time::timeout(wait, called).await;
+        called.ok().and_then(Result::ok).ok_or(Refusal::Busy)
+    }
+
+    fn call_next(self: &Arc<Self>) {
+        // Sent outside the lock, since a place that nobody takes is dropped, which locks again.
+        while let Some(call) = { self.0.lock().next() } {
+            let _ = call.send(Place(self.clone()));
+        }
+    }
+}
+
+impl State {
+    fn queued(&self) -> usize {
+        self.queues.iter().map(BTreeMap::len).sum()
+    }
+
+    fn enqueue(&mut self, class: Class, call: oneshot::Sender<Place>) -> Option<u64> {
+        if self.queued() >= self.share.queue {
+            let personal = self.queues[Class::Personal as usize].len();
+            let quarter = self.share.queue.div_ceil(4);
+            let yielding: &[Class] = match class {
+                Class::Personal if personal < quarter => &[Class::Anonymous, Class::Fill],
+                Class::Fill if personal > quarter => &[Class::Anonymous, Class::Personal],
+                Class::Fill => &[Class::Anonymous],
+                _ => &[],
+            };
+            yielding.iter().find_map(|&class| self.queues[class as usize].pop_last())?;
+        }
+        self.arrivals += 1;
+        self.queues[class as usize].insert(self.arrivals, call);
+        Some(self.arrivals)
+    }
+
+    fn next(&mut self) -> Option<oneshot::Sender<Place>> {
+        if self.in_flight >= self.share.in_flight {
+            return None;
+        }
+        let order = match self.turns % 4 {
+            3 => [Class::Personal, Class::Fill, Class::Anonymous],
+            _ => [Class::Fill, Class::Anonymous, Class::Personal],
+        };
+        let (_, call) = order.iter().find_map(|&class| self.queues[class as usize].pop_first())?;
+        self.turns += 1;
+        self.in_flight += 1;
+        Some(call)
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.0.0.lock().in_flight -= 1;
+        self.0.call_next();
+    }
+}
+
+/// Takes a request out of the queue when it stops waiting.
+struct Ticket<'a> {
+    gate: &'a Gate,
+    class: Class,
+    number: u64,
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.gate.0.lock().queues[self.class as usize].remove(&self.number);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::Class::*;
+    use super::*;
+
+    const WAIT: Duration = Duration::from_secs(10);
+
+    /// Who gets through a gate with one place, in order, if each holds it for `hold`.
+    async fn served(queue: usize, hold: Duration, arrivals: &[Class]) -> Vec<usize> {
+        let (gate, order) = (Arc::new(Gate::default()), Mutex::new(Vec::new()));
+        let visit = async |(index, &class)| {
+            if let Ok(_place) = gate.enter(class, Share { in_flight: 1, queue }, WAIT).await {
+                order.lock().push(index);
+                tokio::time::sleep(hold).await;
+            }
+        };
+        join_all(arrivals.iter().enumerate().map(visit)).await;
+        assert_eq!(gate.0.lock().in_flight, 0);
+        assert_eq!(gate.0.lock().queued(), 0);
+        order.into_inner()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn fills_go_first_but_every_fourth_place_is_personal() {
+        let arrivals = [Fill, Personal, Personal, Anonymous, Fill, Fill, Fill, Fill, Fill];
+        assert_eq!(served(99, WAIT / 100, &arrivals).await, [0, 4, 5, 6, 1, 7, 8, 3, 2]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_full_queue_refuses_the_crowd_but_makes_room_for_an_editor() {
+        let arrivals = [Fill, Fill, Anonymous, Fill, Fill, Anonymous, Personal, Personal, Fill];
+        assert_eq!(served(4, WAIT / 100, &arrivals).await, [0, 1, 3, 4, 6]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn nobody_waits_longer_than_the_limit() {
+        assert_eq!(served(99, WAIT * 2 / 5, &[Fill; 6]).await, [0, 1, 2]);
+    }
+}

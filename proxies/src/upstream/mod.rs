@@ -1,0 +1,195 @@
+//! Takes a request towards the origin: through the shield if there is one, and within the limit.
+
+mod client;
+mod gate;
+mod origin;
+mod upload;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floodway_overlay::NodeId;
+use futures_util::FutureExt;
+use http::header::{HOST, VIA};
+use http::{HeaderValue, Request, Response, StatusCode};
+use tokio::time::timeout;
+
+pub(crate) use self::client::Client;
+pub(crate) use self::gate::{Class, Gate};
+use self::gate::{Place, Share};
+pub(crate) use self::origin::client as origin_client;
+use self::upload::Upload;
+use crate::body::Body;
+use crate::peer::{self, Errand};
+use crate::policy::fields::{self, X_FORWARDED_PROTO};
+use crate::policy::url::Scheme;
+use crate::refusal::Refusal;
+use crate::site::{Host, Site};
+use crate::{OriginLimit, Proxy};
+
+/// Added to what the origin is allowed, when waiting for a node that waits for the origin.
+const RELAY_MARGIN: Duration = Duration::from_secs(5);
+
+/// A request on its way up.
+pub(crate) struct Outbound {
+    host: Arc<Host>,
+    request: Request<Body>,
+    class: Class,
+}
+
+/// Who is next on the way to the origin.
+pub(crate) enum Upstream {
+    Origin(Share),
+    Node(NodeId),
+}
+
+impl Outbound {
+    pub(crate) fn new(
+        host: &Arc<Host>,
+        scheme: Scheme,
+        mut request: Request<Body>,
+        class: Class,
+    ) -> Self {
+        let headers = request.headers_mut();
+        headers.insert(HOST, fields::value(host.name.to_string()));
+        headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(scheme.as_str()));
+        let via: Vec<_> =
+            headers.get_all(VIA).iter().chain([&host.via]).map(|v| v.as_bytes()).collect();
+        let via = HeaderValue::from_bytes(&via.join(&b", "[..]));
+        headers.insert(VIA, via.unwrap_or_else(|_| host.via.clone()));
+        Self { host: host.clone(), request, class }
+    }
+
+    pub(crate) async fn send(self, proxy: &Proxy, to: Upstream) -> Result<Response<Body>, Refusal> {
+        match to {
+            Upstream::Origin(share) => self.send_to_origin(share).await,
+            Upstream::Node(node) => {
+                let errand = if self.class == Class::Fill { Errand::Fill } else { Errand::Pass };
+                peer::open(self.send_to_peer(proxy, &node, errand).await?)
+            }
+        }
+    }
+
+    /// Fails only if the peer does not answer. What it answers is for [`peer::open`] to read.
+    pub(crate) async fn send_to_peer(
+        mut self,
+        proxy: &Proxy,
+        node: &NodeId,
+        errand: Errand,
+    ) -> Result<Response<Body>, Refusal> {
+        errand.write(self.request.headers_mut());
+        let client = proxy.peers.get(node).ok_or(Refusal::Unreachable)?.clone();
+        let limit = self.host.site.settings.origin_limit;
+        let patience = limit.wait + limit.timeout + RELAY_MARGIN;
+        self.exchange(client, node.as_str(), async { Ok(None) }, patience).await
+    }
+
+    async fn send_to_origin(mut self, share: Share) -> Result<Response<Body>, Refusal> {
+        peer::strip(self.request.headers_mut());
+        let (site, client, class) = (self.host.site.clone(), self.host.origin.clone(), self.class);
+        let limit = site.settings.origin_limit;
+        let admission = async move {
+            let place = site.gate.enter(class, share, limit.wait).await?;
+            site.metrics.origin_requests.inc();
+            Ok(Some(place))
+        };
+        let mut response = self.exchange(client, "the origin", admission, limit.timeout).await?;
+        peer::strip(response.headers_mut());
+        Ok(response)
+    }
+
+    /// A request holds its place, and `patience` runs, from the end of its body to the head of
+    /// its response.
+    async fn exchange(
+        mut self,
+        client: Arc<Client>,
+        whom: &str,
+        admission: impl Future<Output = Result<Option<Place>, Refusal>> + Send + 'static,
+        patience: Duration,
+    ) -> Result<Response<Body>, Refusal> {
+        let site = &self.host.site;
+        let upload = Upload::begin(&mut self.request).await?;
+        let mut answer = client.send(self.request).boxed();
+        let place = match upload {
+            None => admission.await?,
+            Some(upload) => tokio::select! {
+                biased;
+                Ok(relayed) = upload.relay(admission) => match relayed {
+                    // The server stopped reading, and may be saying why.
+                    Err(Refusal::Unreachable) => None,
+                    relayed => relayed?,
+                },
+                early = &mut answer => return received(site, whom, early),
+            },
+        };
+        let answer = timeout(patience, answer).map(|answer| answer?);
+        let answer = match place {
+            // A visitor who leaves does not stop the origin's work, so the place must outlive them.
+            Some(place) => tokio::spawn(answer.inspect(|_| drop(place)))
+                .await
+                .unwrap_or_else(|e| Err(e.into())),
+            None => answer.await,
+        };
+        received(site, whom, answer)
+    }
+}
+
+fn received(
+    site: &Site,
+    whom: &str,
+    answer: io::Result<Response<Body>>,
+) -> Result<Response<Body>, Refusal> {
+    let mut response = answer.map_err(|error| {
+        site.complain(format_args!("no answer from {whom}"), &error);
+        if error.kind() == io::ErrorKind::TimedOut {
+            Refusal::TimedOut
+        } else {
+            Refusal::Unreachable
+        }
+    })?;
+    *response.version_mut() = http::Version::default();
+    if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        fields::strip_hop_by_hop(response.headers_mut());
+    }
+    Ok(response)
+}
+
+impl Upstream {
+    /// A shield has the whole limit. Without one the live proxies split it, and if there are more
+    /// of them than places, those without go through the others. A request that a peer has
+    /// `relayed` here is not handed on again, whatever this node's own view of the pool.
+    pub(crate) fn of(proxy: &Proxy, site: &Site, relayed: bool) -> Self {
+        let limit = site.settings.origin_limit;
+        match &site.settings.shield {
+            Some(shield) if *shield == proxy.node => Self::Origin(share(limit, 0, 1)),
+            Some(shield) => Self::Node(shield.clone()),
+            None => {
+                let proxies = proxy.pool.proxies();
+                let index = proxies.partition_point(|node| *node < proxy.node);
+                let sharers = proxies.len().clamp(1, limit.in_flight);
+                match proxies.get(index % sharers) {
+                    Some(sharer) if index >= sharers && !relayed => Self::Node(sharer.clone()),
+                    _ => Self::Origin(share(limit, index % sharers, sharers)),
+                }
+            }
+        }
+    }
+}
+
+fn share(limit: OriginLimit, index: usize, sharers: usize) -> Share {
+    let part = |whole: usize| whole / sharers + usize::from(index < whole % sharers);
+    Share { in_flight: part(limit.in_flight), queue: part(limit.queue) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shares_are_even_and_add_up_to_the_limit() {
+        let limit = OriginLimit { in_flight: 8, queue: 100, ..OriginLimit::default() };
+        let shares = [0, 1, 2].map(|index| share(limit, index, 3));
+        assert_eq!(shares.map(|share| (share.in_flight, share.queue)), [(3, 34), (3, 33), (2, 33)]);
+    }
+}

@@ -1,0 +1,48 @@
+//! Connects to a site's own server.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floodway_overlay::SiteName;
+use futures_util::FutureExt;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use super::client::Client;
+use crate::{Origin, Stream, tls};
+
+/// For each of the origin's addresses, so that a dead one leaves time for the next.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Over HTTPS the origin is asked for, and must prove, the name `host` and not its own.
+pub(crate) fn client(origin: &Origin, host: &SiteName) -> Arc<Client> {
+    let secure = origin.tls.as_ref().map(tls::connector);
+    let (origin, host) = (Arc::new(origin.clone()), host.clone());
+    Client::new(Box::new(move || dial(origin.clone(), host.clone(), secure.clone()).boxed()))
+}
+
+async fn dial(
+    origin: Arc<Origin>,
+    host: SiteName,
+    secure: Option<TlsConnector>,
+) -> io::Result<Box<dyn Stream>> {
+    let stream = connect(&origin).await?;
+    stream.set_nodelay(true)?;
+    let Some(secure) = secure else { return Ok(Box::new(stream)) };
+    let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
+    Ok(Box::new(secure.connect(name, stream).await?))
+}
+
+async fn connect(origin: &Origin) -> io::Result<TcpStream> {
+    let mut failure = io::Error::other(format!("{} has no address", origin.host));
+    for address in tokio::net::lookup_host((origin.host.as_str(), origin.port)).await? {
+        match tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
+            Ok(Ok(stream)) => return Ok(stream),
+            Ok(Err(error)) => failure = error,
+            Err(elapsed) => failure = elapsed.into(),
+        }
+    }
+    Err(failure)
+}

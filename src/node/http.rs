@@ -1,0 +1,145 @@
+//! The HTTP side of a proxy or a shield: the cache, joined to its ports and to the pool.
+
+use std::io;
+use std::sync::Arc;
+
+use anyhow::Result;
+use floodway_overlay::{Event, NodeId, ObjectId, Served, Traffic, Wanted};
+use floodway_proxies::{Proxy, Settings, Stream};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
+use prometheus::Registry;
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tracing::debug;
+
+use super::pool::{Events, Pool, Serving};
+use super::ports::{self, Port};
+use crate::config::{Config, Node};
+use crate::link::{Accepted, Dialer, Purpose};
+
+/// Pushed objects that are fetched at once, and that may wait their turn.
+const PUSH_FILLS: usize = 8;
+const PUSH_BACKLOG: usize = 4096;
+
+pub(super) struct HttpSide {
+    settings: Settings,
+    http: Vec<TcpListener>,
+    https: Vec<TcpListener>,
+}
+
+impl HttpSide {
+    /// `None` on a node that serves no site.
+    pub(super) fn bind(config: &Config, node: &Node) -> Result<Option<Self>> {
+        let Some(settings) = config.proxy_settings(&node.name) else { return Ok(None) };
+        let http = ports::each(node, config.ports.http, Port::Http, ports::tcp)?;
+        let https = if settings.sites.iter().any(|site| site.tls.is_some()) {
+            ports::each(node, config.ports.https, Port::Https, ports::tcp)?
+        } else {
+            Vec::new()
+        };
+        Ok(Some(Self { settings, http, https }))
+    }
+
+    pub(super) fn start(
+        self,
+        pool: &Pool,
+        dialer: Dialer,
+        mut peers: mpsc::Receiver<Accepted>,
+        registry: &Registry,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<Arc<Proxy>> {
+        let proxy =
+            Proxy::new(&self.settings, Arc::new(Peers { pool: pool.clone(), dialer }), registry)?;
+        for listener in self.http {
+            tasks.spawn(proxy.clone().serve_http(listener));
+        }
+        for listener in self.https {
+            tasks.spawn(proxy.clone().serve_https(listener));
+        }
+        let for_peers = proxy.clone();
+        tasks.spawn(async move {
+            while let Some(accepted) = peers.recv().await {
+                tokio::spawn(for_peers.clone().serve_peer(accepted.stream));
+            }
+        });
+        let (pushes, pushed) = mpsc::channel(PUSH_BACKLOG);
+        tasks.spawn(heed(pool.events(), proxy.clone(), pushes));
+        tasks.spawn(fetch_pushed(pushed, proxy.clone()));
+        Ok(proxy)
+    }
+}
+
+/// Acts on what other nodes say about objects.
+async fn heed(mut events: Events, proxy: Arc<Proxy>, pushes: mpsc::Sender<Wanted>) {
+    while let Some(event) = events.next().await {
+        match event {
+            // What does not fit is fetched when a visitor asks for it.
+            Event::Push { objects, .. } => {
+                objects.into_iter().for_each(|wanted| drop(pushes.try_send(wanted)))
+            }
+            Event::Outdated(objects) => {
+                objects.into_iter().for_each(|object| proxy.outdate(object))
+            }
+            _ => {}
+        }
+    }
+}
+
+async fn fetch_pushed(mut pushed: mpsc::Receiver<Wanted>, proxy: Arc<Proxy>) {
+    let fetch = |Wanted { url, coding }| {
+        let proxy = proxy.clone();
+        async move {
+            if let Err(why) = proxy.warm(&url, coding).await {
+                debug!("the push of {url:?} left no copy ({why})");
+            }
+        }
+    };
+    stream::poll_fn(|cx| pushed.poll_recv(cx)).for_each_concurrent(PUSH_FILLS, fetch).await;
+}
+
+/// The pool, as the cache sees it.
+struct Peers {
+    pool: Pool,
+    dialer: Dialer,
+}
+
+impl floodway_proxies::Pool for Peers {
+    fn proxies(&self) -> Arc<[NodeId]> {
+        self.pool.proxies()
+    }
+
+    fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>> {
+        self.pool.search(object).boxed()
+    }
+
+    fn connect<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
+        Box::pin(async move {
+            let stream = self.dialer.dial(node, Purpose::Http).await.map_err(io::Error::other)?;
+            Ok(Box::new(stream) as Box<dyn Stream>)
+        })
+    }
+
+    fn silent<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
+        self.pool.silent(node).boxed()
+    }
+
+    fn outdate(&self, object: ObjectId) {
+        self.pool.outdate(object);
+    }
+}
+
+/// The cache, as the pool sees it.
+impl Serving for Proxy {
+    fn holds(&self, object: ObjectId) -> bool {
+        self.holds(object)
+    }
+
+    fn served(&self) -> Served {
+        let traffic = self.traffic();
+        traffic
+            .map(|site| (site.site, Traffic { requests: site.requests, bytes: site.bytes }))
+            .collect()
+    }
+}
