@@ -48,7 +48,7 @@ impl Origin {
         self.address
     }
 
-    /// Every request so far, those turned away and the monitor's probes included.
+    /// Every request so far, whoever sent it, and whether or not it was turned away.
     pub(super) fn requests(&self) -> usize {
         self.workers.requests.load(Ordering::Relaxed)
     }

@@ -16,7 +16,7 @@ const SHAPE: [(f64, f64); 6] =
     [(0.0, CALM), (2.0, CALM), (3.0, PEAK), (9.0, PEAK), (10.0, CALM), (11.0, CALM)];
 const HOT_SHARE: f64 = 0.9;
 /// How many resolvers the visitors are spread over.
-pub(super) const RESOLVERS: usize = 16;
+pub(super) const RESOLVERS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Arrival {
