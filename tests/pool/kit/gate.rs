@@ -1,0 +1,29 @@
+//! A barrier at which the origin holds a reply until the story says so.
+
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::wait::DEADLINE;
+
+#[derive(Clone, Default)]
+pub(crate) struct Gate(Arc<(Mutex<bool>, Condvar)>);
+
+impl Gate {
+    pub(crate) fn closed() -> Self {
+        Self::default()
+    }
+
+    /// Lets through those who wait, and all who come later.
+    pub(crate) fn open(&self) {
+        let (open, opened) = &*self.0;
+        *open.lock() = true;
+        opened.notify_all();
+    }
+
+    /// Whether it opened. The limit frees a failed story's threads, and outlasts its visitors.
+    pub(super) fn pass(&self) -> bool {
+        let (open, opened) = &*self.0;
+        !opened.wait_while_for(&mut open.lock(), |open| !*open, 2 * DEADLINE).timed_out()
+    }
+}

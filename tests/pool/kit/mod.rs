@@ -1,0 +1,43 @@
+//! The scenario kit: say what the origin does, start a pool, and act as its visitors and operator.
+//!
+//! ```text
+//! let pool = Pool::plan().shield("home").dns("ns").proxies("a b").site("ttl: 1s").start();
+//! pool.origin.on("/news", Reply::fresh("a flood"));
+//! assert_eq!(pool["a"].get("/news").text(), "a flood");
+//! pool["b"].kill();
+//! until_eq("who is up", || pool["ns"].sees(), "a home ns");
+//! ```
+//!
+//! Everything blocks, and panics where a story cannot go on. Stories meet at a [`Gate`] or wait
+//! [`until`] something holds; they never sleep. One that fails prints its nodes' logs.
+
+#![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
+
+mod crowd;
+mod dns;
+mod gate;
+mod message;
+mod network;
+mod node;
+mod origin;
+mod plan;
+mod pool;
+mod process;
+mod reply;
+mod visitor;
+mod wait;
+
+pub(crate) use crowd::Crowd;
+pub(crate) use dns::Transport;
+pub(crate) use gate::Gate;
+pub(crate) use network::{HTTP_PORT, Turn};
+pub(crate) use origin::Received;
+pub(crate) use pool::Pool;
+pub(crate) use process::Process;
+pub(crate) use reply::Reply;
+pub(crate) use wait::{throughout_eq, until, until_eq};
+
+/// The program under test.
+pub(crate) const FLOODWAY: &str = env!("CARGO_BIN_EXE_floodway");
+/// The site that every pool has.
+pub(crate) const SITE: &str = "www.example.test";

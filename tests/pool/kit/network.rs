@@ -1,0 +1,57 @@
+//! Lets stories run side by side: each has a loopback network, and they take turns at the CPU.
+
+use std::net::{IpAddr, Ipv4Addr, TcpListener};
+
+use parking_lot::{Condvar, Mutex};
+
+pub(super) const DNS_PORT: u16 = 14053;
+pub(crate) const HTTP_PORT: u16 = 14080;
+pub(super) const OVERLAY_PORT: u16 = 14946;
+pub(super) const ADMIN_PORT: u16 = 14380;
+const CLAIM_PORT: u16 = 14000;
+
+/// More pools than this starve one another's heartbeats on a machine with two cores.
+const POOLS_AT_ONCE: usize = 4;
+
+/// A `127.x.y.0/24` that no other story has, in this process or another.
+pub(super) struct Network {
+    prefix: [u8; 2],
+    _claim: TcpListener,
+}
+
+impl Network {
+    pub(super) fn claim() -> Self {
+        let attempt = |_| {
+            let prefix @ [x, y] = [rand::random_range(1..255), rand::random()];
+            let claim = TcpListener::bind((Ipv4Addr::new(127, x, y, 254), CLAIM_PORT)).ok()?;
+            Some(Self { prefix, _claim: claim })
+        };
+        (0..100).find_map(attempt).expect("no 127.x.y.0/24 is free")
+    }
+
+    pub(super) fn host(&self, host: u8) -> IpAddr {
+        Ipv4Addr::new(127, self.prefix[0], self.prefix[1], host).into()
+    }
+}
+
+static RUNNING: Mutex<usize> = Mutex::new(0);
+static ENDED: Condvar = Condvar::new();
+
+/// The right to run a pool. A story holds one at a time, or stories could wait on each other.
+pub(crate) struct Turn(());
+
+impl Turn {
+    pub(crate) fn wait() -> Self {
+        let mut running = RUNNING.lock();
+        ENDED.wait_while(&mut running, |running| *running == POOLS_AT_ONCE);
+        *running += 1;
+        Self(())
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        *RUNNING.lock() -= 1;
+        ENDED.notify_one();
+    }
+}

@@ -1,0 +1,142 @@
+//! One node: its process, and its public and admin ports.
+
+use std::fs::{self, File};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+
+use hickory_proto::op::Message;
+use hickory_proto::rr::RecordType;
+use parking_lot::Mutex;
+use rustix::process::Signal;
+use serde_json::Value;
+
+use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT};
+use super::plan::NodePlan;
+use super::pool::{POOL_FILE, listed};
+use super::visitor::{Request, Response};
+use super::{FLOODWAY, Process, Transport, dns, until};
+
+pub(crate) struct Node {
+    pub(crate) name: String,
+    pub(crate) ip: IpAddr,
+    pub(super) serves_dns: bool,
+    folder: PathBuf,
+    process: Mutex<Option<Process>>,
+}
+
+/// The process.
+impl Node {
+    pub(super) fn new(plan: &NodePlan, ip: IpAddr, folder: &Path) -> Self {
+        let (name, serves_dns) = (plan.name.clone(), plan.roles.contains(&"dns"));
+        Self { name, ip, serves_dns, folder: folder.into(), process: Mutex::default() }
+    }
+
+    pub(super) fn spawn(&self) {
+        self.spawn_from(POOL_FILE);
+    }
+
+    /// Starts it from a file of its own, and waits for it alone.
+    #[track_caller]
+    pub(crate) fn start_from(&self, file: &str) {
+        self.spawn_from(file);
+        self.wait_until_healthy();
+    }
+
+    fn spawn_from(&self, file: &str) {
+        assert!(!self.is_started(), "{} is running already", self.name);
+        let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
+        let mut command = Command::new(FLOODWAY);
+        // Tethered to the pipe, it ends even if the tests are killed.
+        command.args(["run", "--tethered", "--node", &self.name, "-c", file]).stdin(Stdio::piped());
+        command.current_dir(&self.folder).stdout(log.try_clone().unwrap()).stderr(log);
+        *self.process.lock() = Some(Process::spawn(&mut command));
+    }
+
+    pub(super) fn is_started(&self) -> bool {
+        self.process.lock().is_some()
+    }
+
+    #[track_caller]
+    pub(super) fn wait_until_healthy(&self) {
+        until(&format!("{} is healthy", self.name), || {
+            let ended = self.process.lock().as_mut().and_then(Process::ended);
+            assert_eq!(ended, None, "{} has ended", self.name);
+            self.admin("/healthz").try_fetch().is_ok_and(|response| response.status == 200)
+        });
+    }
+
+    /// SIGKILL: it tells nobody, and saves nothing.
+    pub(crate) fn kill(&self) {
+        self.process.lock().take().expect("the node is not running");
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        self.process.lock().as_ref().expect("the node is not running").signal(signal);
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_exit(&self) -> ExitStatus {
+        self.process.lock().take().expect("the node is not running").wait()
+    }
+
+    pub(super) fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into()
+    }
+
+    fn log_path(&self) -> PathBuf {
+        self.folder.join(&self.name).with_extension("log")
+    }
+}
+
+/// The public ports.
+impl Node {
+    #[track_caller]
+    pub(crate) fn get(&self, target: &str) -> Response {
+        self.request("GET", target).fetch()
+    }
+
+    pub(crate) fn request(&self, method: &str, target: &str) -> Request {
+        Request::new((self.ip, HTTP_PORT).into(), method, target)
+    }
+
+    #[track_caller]
+    pub(crate) fn ask(&self, name: &str, kind: RecordType, over: Transport) -> Message {
+        dns::ask((self.ip, DNS_PORT).into(), name, kind, over)
+    }
+}
+
+/// The admin port.
+impl Node {
+    pub(crate) fn admin(&self, path: &str) -> Request {
+        Request::new((self.ip, ADMIN_PORT).into(), "GET", path).host(&self.ip.to_string())
+    }
+
+    #[track_caller]
+    pub(crate) fn status(&self) -> Value {
+        serde_json::from_str(self.admin("/status.json").fetch().text()).unwrap()
+    }
+
+    /// The nodes that it believes to be up, in order of name.
+    #[track_caller]
+    pub(crate) fn sees(&self) -> String {
+        let status = self.status();
+        let nodes = status["nodes"].as_object().unwrap().iter();
+        listed(nodes.filter(|(_, node)| node["up"] == true).map(|(name, _)| name.clone()))
+    }
+
+    /// The sum of the series that `selector` picks: a name, and after it any `label=value`.
+    #[track_caller]
+    pub(crate) fn metric(&self, selector: &str) -> f64 {
+        let mut words = selector.split(' ');
+        let name = words.next().unwrap();
+        let labels: Vec<_> = words.map(|label| label.replacen('=', "=\"", 1) + "\"").collect();
+        let picked = |line: &&str| {
+            let mut parts = line.split(['{', ',', '}', ' ']);
+            parts.next() == Some(name)
+                && labels.iter().all(|label| parts.clone().any(|part| part == label))
+        };
+        let value = |line: &str| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap();
+        self.admin("/metrics").fetch().text().lines().filter(picked).map(value).sum()
+    }
+}

@@ -1,0 +1,185 @@
+//! A web server that says what a story tells it to, and remembers what it was asked.
+
+use std::collections::HashMap;
+use std::io::{self, BufReader, Read};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Weak};
+use std::thread;
+
+use parking_lot::Mutex;
+
+use super::Reply;
+use super::message::{Body, Framing, Head};
+
+/// A request as it reached the origin.
+#[derive(Clone, Debug)]
+pub(crate) struct Received {
+    head: Head,
+    pub(crate) body: Vec<u8>,
+}
+
+impl Received {
+    pub(crate) fn method(&self) -> &str {
+        self.head.word(0)
+    }
+
+    /// The path and the query.
+    pub(crate) fn target(&self) -> &str {
+        self.head.word(1)
+    }
+
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
+        self.head.field(name)
+    }
+
+    fn path(&self) -> &str {
+        self.target().split('?').next().unwrap_or_default()
+    }
+
+    fn read(wire: &mut BufReader<&TcpStream>) -> io::Result<Self> {
+        let (head, mut body) = (Head::read(wire)?, Vec::new());
+        Body { wire, framing: head.framing().unwrap_or(Framing::Length(0)) }
+            .read_to_end(&mut body)?;
+        Ok(Self { head, body })
+    }
+}
+
+#[derive(Clone)]
+enum Script {
+    Reply(Arc<dyn Fn(&Received) -> Reply + Send + Sync>),
+    Raw(Arc<Talk>),
+}
+
+type Talk = dyn Fn(&TcpStream) -> io::Result<()> + Send + Sync;
+
+/// A path with no script gets 404, but for `/`, which a monitor probes.
+pub(crate) struct Origin {
+    pub(super) address: SocketAddr,
+    listener: TcpListener,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    scripts: HashMap<String, Script>,
+    received: Vec<Received>,
+    in_flight: HashMap<String, InFlight>,
+    connections: Vec<Weak<TcpStream>>,
+    stopped: bool,
+}
+
+#[derive(Default)]
+struct InFlight {
+    now: usize,
+    peak: usize,
+}
+
+impl Origin {
+    pub(super) fn start(ip: IpAddr) -> Self {
+        let listener = TcpListener::bind((ip, 0)).unwrap();
+        let origin =
+            Self { address: listener.local_addr().unwrap(), listener, state: Arc::default() };
+        origin.on("/", Reply::fresh("the front page"));
+        let (listener, state) = (origin.listener.try_clone().unwrap(), origin.state.clone());
+        thread::spawn(move || {
+            for stream in listener.incoming().map_while(Result::ok) {
+                let state = state.clone();
+                thread::spawn(move || serve(&Arc::new(stream), &state));
+            }
+        });
+        origin
+    }
+
+    /// From now on `path`, with any query, gets this reply.
+    pub(crate) fn on(&self, path: &str, reply: Reply) {
+        self.on_each(path, move |_| reply.clone());
+    }
+
+    pub(crate) fn on_each(
+        &self,
+        path: &str,
+        reply: impl Fn(&Received) -> Reply + Send + Sync + 'static,
+    ) {
+        self.state.lock().scripts.insert(path.into(), Script::Reply(Arc::new(reply)));
+    }
+
+    /// Hands over the socket once the request is read, and closes it afterwards.
+    pub(crate) fn on_socket(
+        &self,
+        path: &str,
+        talk: impl Fn(&TcpStream) -> io::Result<()> + Send + Sync + 'static,
+    ) {
+        self.state.lock().scripts.insert(path.into(), Script::Raw(Arc::new(talk)));
+    }
+
+    /// The requests for `path`, with any query, oldest first.
+    pub(crate) fn received(&self, path: &str) -> Vec<Received> {
+        let state = self.state.lock();
+        state.received.iter().filter(|request| request.path() == path).cloned().collect()
+    }
+
+    pub(crate) fn count(&self, path: &str) -> usize {
+        self.received(path).len()
+    }
+
+    /// The most requests for `path` that have waited at once for the head of their reply.
+    pub(crate) fn peak(&self, path: &str) -> usize {
+        self.state.lock().in_flight.get(path).map_or(0, |in_flight| in_flight.peak)
+    }
+
+    /// Refuses new connections, and drops those that it has.
+    pub(crate) fn stop(&self) {
+        let mut state = self.state.lock();
+        state.stopped = true;
+        // On Linux this also wakes the thread that is accepting.
+        let _ = socket2::SockRef::from(&self.listener).shutdown(Shutdown::Both);
+        for connection in state.connections.iter().filter_map(Weak::upgrade) {
+            let _ = connection.shutdown(Shutdown::Both);
+        }
+    }
+}
+
+impl Drop for Origin {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+fn serve(stream: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    state.lock().connections.push(Arc::downgrade(stream));
+    let mut wire = BufReader::new(&**stream);
+    while !state.lock().stopped {
+        let request = Received::read(&mut wire)?;
+        let script = state.lock().begin(&request);
+        let reply = match script {
+            Some(Script::Reply(reply)) => reply(&request),
+            Some(Script::Raw(talk)) => {
+                state.lock().end(&request);
+                return talk(stream);
+            }
+            None => Reply::status(404),
+        };
+        reply.wait_for_head()?;
+        state.lock().end(&request);
+        reply.send(stream, request.method() != "HEAD")?;
+        if request.header("Connection") == Some("close") {
+            break;
+        }
+    }
+    Ok(())
+}
+
+impl State {
+    fn begin(&mut self, request: &Received) -> Option<Script> {
+        let in_flight = self.in_flight.entry(request.path().into()).or_default();
+        in_flight.now += 1;
+        in_flight.peak = in_flight.peak.max(in_flight.now);
+        self.received.push(request.clone());
+        self.scripts.get(request.path()).cloned()
+    }
+
+    fn end(&mut self, request: &Received) {
+        self.in_flight.get_mut(request.path()).unwrap().now -= 1;
+    }
+}

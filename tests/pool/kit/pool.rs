@@ -1,0 +1,166 @@
+//! One story's world: a folder, a pool file, an origin and the nodes. Nothing outlives it.
+
+use std::fs::{self, Permissions};
+use std::ops::Index;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::thread;
+
+use hickory_proto::op::Message;
+use hickory_proto::rr::{Record, RecordType};
+use tempfile::{NamedTempFile, TempDir};
+
+use super::network::{Network, Turn};
+use super::node::Node;
+use super::origin::Origin;
+use super::plan::Plan;
+use super::{FLOODWAY, Process, SITE, Transport, until_eq};
+
+pub(super) const POOL_FILE: &str = "floodway.yaml";
+const ORIGIN_HOST: u8 = 200;
+
+/// `pool["a"]` is the node of that name.
+pub(crate) struct Pool {
+    // Fields are dropped in this order: nodes end before their folder goes.
+    nodes: Vec<Node>,
+    pub(crate) origin: Origin,
+    folder: TempDir,
+    _network: Network,
+    _turn: Turn,
+}
+
+/// What a command did.
+#[derive(Debug)]
+pub(crate) struct Ran {
+    pub(crate) code: Option<i32>,
+    pub(crate) out: String,
+    pub(crate) err: String,
+}
+
+impl Pool {
+    pub(crate) fn plan() -> Plan {
+        Plan::new()
+    }
+
+    pub(super) fn lay_out(plan: &Plan) -> Self {
+        let (turn, network, folder) = (Turn::wait(), Network::claim(), TempDir::new().unwrap());
+        let origin = Origin::start(network.host(ORIGIN_HOST));
+        let node = |(plan, host)| Node::new(plan, network.host(host), folder.path());
+        let nodes = plan.nodes.iter().zip(1..ORIGIN_HOST).map(node).collect();
+        let pool = Self { nodes, origin, folder, _network: network, _turn: turn };
+        pool.write_secret("pool.secret");
+        fs::write(pool.path(POOL_FILE), plan.pool_file(&pool.nodes, pool.origin.address)).unwrap();
+        pool
+    }
+
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter()
+    }
+
+    pub(crate) fn each<'a>(&'a self, names: &'a str) -> impl Iterator<Item = &'a Node> + Clone {
+        names.split(' ').map(|name| &self[name])
+    }
+
+    /// Starts these nodes, and waits until the pool has settled.
+    #[track_caller]
+    pub(crate) fn start(&self, names: &str) {
+        self.each(names).for_each(Node::spawn);
+        self.settle();
+    }
+
+    pub(crate) fn kill(&self, names: &str) {
+        self.each(names).for_each(Node::kill);
+    }
+
+    /// Waits until every running node sees just the running nodes as up.
+    #[track_caller]
+    pub(crate) fn settle(&self) {
+        let running = || self.nodes().filter(|node| node.is_started());
+        let names = listed(running().map(|node| node.name.clone()));
+        for node in running() {
+            node.wait_until_healthy();
+            until_eq(&format!("whom {} sees as up", node.name), || node.sees(), names.as_str());
+        }
+    }
+
+    /// The nodes that the first DNS node now gives for [`SITE`], in order of name.
+    #[track_caller]
+    pub(crate) fn answer(&self) -> String {
+        let server = self.nodes().find(|node| node.serves_dns).expect("the pool has no DNS node");
+        listed(self.names_in(&server.ask(SITE, RecordType::A, Transport::Udp)))
+    }
+
+    /// The nodes whose addresses a DNS reply holds, in its order.
+    pub(crate) fn names_in(&self, reply: &Message) -> Vec<String> {
+        let name = |record: &Record| {
+            let node = self.nodes().find(|node| Some(node.ip) == record.data.ip_addr());
+            node.map_or_else(|| record.data.to_string(), |node| node.name.clone())
+        };
+        reply.answers.iter().map(name).collect()
+    }
+
+    /// Runs `floodway` with these words, in the pool's folder.
+    #[track_caller]
+    pub(crate) fn run(&self, words: &str) -> Ran {
+        let [out, err] = [(); 2].map(|()| NamedTempFile::new_in(&self.folder).unwrap());
+        let mut command = Command::new(FLOODWAY);
+        command.args(words.split(' ')).current_dir(&self.folder).env_remove("FLOODWAY_CONFIG");
+        command.stdin(Stdio::null()).stdout(out.reopen().unwrap()).stderr(err.reopen().unwrap());
+        let mut process = Process::spawn(&mut command);
+        let code = process.wait().code();
+        let [out, err] = [out, err].map(|file| fs::read_to_string(file).unwrap());
+        Ran { code, out, err }
+    }
+
+    /// Writes a copy of the pool file in which `old` has become `new`, and gives the line's number.
+    #[track_caller]
+    pub(crate) fn write_variant(&self, name: &str, old: &str, new: &str) -> usize {
+        let text = fs::read_to_string(self.path(POOL_FILE)).unwrap();
+        fs::write(self.path(name), text.replacen(old, new, 1)).unwrap();
+        1 + text.lines().position(|line| line.contains(old)).expect("nothing to replace")
+    }
+
+    /// Writes a pool file that differs only in its secret, and gives its name.
+    pub(crate) fn file_with_another_secret(&self) -> &'static str {
+        self.write_secret("another.secret");
+        self.write_variant("another.yaml", "pool.secret", "another.secret");
+        "another.yaml"
+    }
+
+    fn write_secret(&self, name: &str) {
+        let secret = format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>());
+        fs::write(self.path(name), secret).unwrap();
+        fs::set_permissions(self.path(name), Permissions::from_mode(0o600)).unwrap();
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+}
+
+impl Index<&str> for Pool {
+    type Output = Node;
+
+    #[track_caller]
+    fn index(&self, name: &str) -> &Node {
+        self.nodes().find(|node| node.name == name).expect("the plan has no such node")
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            let file = fs::read_to_string(self.path(POOL_FILE)).unwrap_or_default();
+            eprintln!("── {POOL_FILE}\n{file}");
+            self.nodes().for_each(|node| eprintln!("── {}\n{}", node.name, node.log()));
+        }
+    }
+}
+
+/// Names as stories write them: in order, with spaces between.
+pub(super) fn listed(names: impl IntoIterator<Item = String>) -> String {
+    let mut names: Vec<_> = names.into_iter().collect();
+    names.sort();
+    names.join(" ")
+}

@@ -1,0 +1,147 @@
+//! A visitor who sends exactly the request that a story spells out, on a connection of its own.
+//!
+//! A story can pause at each stage: a [`Request`] is [`Sent`], its response is [`Arriving`], and
+//! then it is a whole [`Response`].
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::SITE;
+use super::message::{Body, Framing, Head};
+use super::wait::DEADLINE;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Request {
+    server: SocketAddr,
+    method: String,
+    target: String,
+    host: String,
+    fields: String,
+    body: Vec<u8>,
+}
+
+impl Request {
+    pub(super) fn new(server: SocketAddr, method: &str, target: &str) -> Self {
+        let (method, target, host) = (method.into(), target.into(), SITE.into());
+        Self { server, method, target, host, fields: String::new(), body: Vec::new() }
+    }
+
+    pub(crate) fn host(self, host: &str) -> Self {
+        Self { host: host.into(), ..self }
+    }
+
+    pub(crate) fn header(mut self, name: &str, value: &str) -> Self {
+        self.fields += &format!("{name}: {value}\r\n");
+        self
+    }
+
+    pub(crate) fn body(self, body: impl Into<Vec<u8>>) -> Self {
+        let body = body.into();
+        let length = body.len().to_string();
+        Self { body, ..self }.header("Content-Length", &length)
+    }
+
+    #[track_caller]
+    pub(crate) fn fetch(&self) -> Response {
+        self.try_fetch().expect("no whole response came")
+    }
+
+    pub(crate) fn try_fetch(&self) -> io::Result<Response> {
+        self.try_send()?.try_head()?.try_finish()
+    }
+
+    /// Returns without waiting for the response.
+    #[track_caller]
+    pub(crate) fn send(&self) -> Sent {
+        self.try_send().expect("the request could not be sent")
+    }
+
+    fn try_send(&self) -> io::Result<Sent> {
+        let Self { server, method, target, host, fields, body } = self;
+        let mut stream = TcpStream::connect_timeout(server, DEADLINE)?;
+        stream.set_read_timeout(Some(DEADLINE))?;
+        stream.set_write_timeout(Some(DEADLINE))?;
+        let head = format!("{method} {target} HTTP/1.1\r\nHost: {host}\r\n{fields}\r\n");
+        stream.write_all(&[head.as_bytes(), body].concat())?;
+        Ok(Sent { wire: BufReader::new(stream), wants_body: method != "HEAD" })
+    }
+}
+
+/// Dropping this, or an [`Arriving`], is a visitor who leaves.
+pub(crate) struct Sent {
+    wire: BufReader<TcpStream>,
+    wants_body: bool,
+}
+
+impl Sent {
+    /// Waits for the head alone.
+    #[track_caller]
+    pub(crate) fn head(self) -> Arriving {
+        self.try_head().expect("no response head came")
+    }
+
+    #[track_caller]
+    pub(crate) fn finish(self) -> Response {
+        self.head().finish()
+    }
+
+    fn try_head(mut self) -> io::Result<Arriving> {
+        let head = Head::read(&mut self.wire)?;
+        let status = head.word(1).parse().map_err(io::Error::other)?;
+        let framing = if self.wants_body && !matches!(status, 204 | 304) {
+            head.framing().unwrap_or(Framing::UntilClose)
+        } else {
+            Framing::Length(0)
+        };
+        let so_far = Response { status, head, body: Vec::new() };
+        Ok(Arriving { so_far, rest: Body { wire: self.wire, framing } })
+    }
+}
+
+pub(crate) struct Arriving {
+    so_far: Response,
+    rest: Body<BufReader<TcpStream>>,
+}
+
+impl Arriving {
+    /// Reads on through `piece`, which must be what comes next.
+    #[track_caller]
+    pub(crate) fn expect(&mut self, piece: &str) {
+        let mut next = vec![0; piece.len()];
+        self.rest.read_exact(&mut next).expect("the piece did not come");
+        assert_eq!(String::from_utf8_lossy(&next), piece);
+        self.so_far.body.extend(next);
+    }
+
+    #[track_caller]
+    pub(crate) fn finish(self) -> Response {
+        self.try_finish().expect("the body did not come whole")
+    }
+
+    /// Fails if the body is cut short in a way that a browser would notice.
+    pub(crate) fn try_finish(mut self) -> io::Result<Response> {
+        self.rest.read_to_end(&mut self.so_far.body)?;
+        Ok(self.so_far)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Response {
+    pub(crate) status: u16,
+    head: Head,
+    body: Vec<u8>,
+}
+
+impl Response {
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
+        self.head.field(name)
+    }
+
+    /// The body of what must be a 200.
+    #[track_caller]
+    pub(crate) fn text(&self) -> &str {
+        let text = str::from_utf8(&self.body).unwrap();
+        assert_eq!(self.status, 200, "{:?} {text:.200}", self.head);
+        text
+    }
+}

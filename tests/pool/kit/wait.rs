@@ -1,0 +1,45 @@
+//! Waiting for a condition, and watching that one holds.
+
+use std::fmt::Debug;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+/// For anything that should happen. Only a failing test waits this long, so it can be generous.
+pub(super) const DEADLINE: Duration = Duration::from_secs(40);
+const POLL: Duration = Duration::from_millis(40);
+
+#[track_caller]
+pub(crate) fn until(what: &str, condition: impl FnMut() -> bool) {
+    until_eq(what, condition, true);
+}
+
+#[track_caller]
+pub(crate) fn until_eq<T, U>(what: &str, mut look: impl FnMut() -> T, wanted: U)
+where
+    T: Debug + PartialEq<U>,
+    U: Debug,
+{
+    let start = Instant::now();
+    loop {
+        let seen = look();
+        if seen == wanted {
+            return;
+        }
+        assert!(start.elapsed() < DEADLINE, "{what}: still {seen:?}, and never {wanted:?}");
+        sleep(POLL);
+    }
+}
+
+/// For what must not happen. Choose `seconds` well past the time in which it otherwise would.
+#[track_caller]
+pub(crate) fn throughout_eq<T, U>(seconds: u64, what: &str, mut look: impl FnMut() -> T, wanted: U)
+where
+    T: Debug + PartialEq<U>,
+    U: Debug,
+{
+    let start = Instant::now();
+    while start.elapsed().as_secs() < seconds {
+        assert_eq!(look(), wanted, "{what}, after {:.1?}", start.elapsed());
+        sleep(POLL);
+    }
+}

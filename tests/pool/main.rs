@@ -1,0 +1,13 @@
+//! Stories about real pools: `floodway` processes on loopback, before a scripted origin.
+//!
+//! They are one binary so that they link once. [`kit`] has what it takes to write another.
+
+mod kit;
+
+mod caching;
+mod demo;
+mod diverting;
+mod membership;
+mod operating;
+mod privacy;
+mod sharing;
