@@ -36,17 +36,17 @@ fn one_each(reply: impl Fn(&str) -> Reply) -> impl Fn(&Received) -> Reply {
 fn a_visitor_with_credentials_neither_leaves_a_copy_nor_gets_one() {
     on_every_route(|pool, path, [first, second]| {
         pool.origin.on_each(path, greet);
-        let ask = |node: &str, header, value| {
-            pool[node].request("GET", path).header(header, value).fetch().text().to_owned()
-        };
         for (header, ann, bob) in [
             ("Cookie", "session=ann", "session=bob"),
             ("Authorization", "Bearer ann", "Bearer bob"),
             ("X-API-Key", "ann", "bob"),
         ] {
-            assert_eq!(ask(first, header, ann), ann);
-            assert_eq!(pool[second].get(path).text(), "a stranger");
-            assert_eq!(ask(second, header, bob), bob);
+            let target = format!("{path}?by={header}");
+            let ask =
+                |node: &str, who| pool[node].request("GET", &target).header(header, who).fetch();
+            assert_eq!(ask(first, ann).text(), ann);
+            assert_eq!(pool[second].get(&target).text(), "a stranger");
+            assert_eq!(ask(second, bob).text(), bob);
         }
     });
 }
