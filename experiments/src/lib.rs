@@ -1,0 +1,12 @@
+//! Seeded simulations that drive the state machines of `floodway-overlay` on virtual time.
+//!
+//! A scenario is a function from a seed to [`Findings`]. It reads no clock and no unordered map,
+//! so the same seed gives the same bytes.
+
+pub mod agenda;
+pub mod chart;
+mod findings;
+pub mod sweep;
+pub mod table;
+
+pub use findings::Findings;

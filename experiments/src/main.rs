@@ -1,0 +1,36 @@
+//! The `floodway-experiments` command: runs one scenario, and writes its table and its plot.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::Parser;
+use clap::builder::PossibleValuesParser;
+use floodway_experiments::Findings;
+
+type Scenario = fn(seed: u64) -> Findings;
+
+const SCENARIOS: &[(&str, Scenario)] = &[];
+
+/// Simulates a scenario, and writes NAME.csv and NAME.svg.
+#[derive(Parser)]
+struct Cli {
+    /// The scenario
+    #[arg(value_parser = PossibleValuesParser::new(SCENARIOS.iter().map(|(name, _)| name)))]
+    name: String,
+    /// The same seed gives the same bytes
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// The folder to write to
+    #[arg(long, value_name = "DIR", default_value = "experiments/results")]
+    out: PathBuf,
+}
+
+fn main() -> anyhow::Result<()> {
+    let Cli { name, seed, out } = Cli::parse();
+    let (_, run) =
+        SCENARIOS.iter().find(|(known, _)| *known == name).context("no such scenario")?;
+    for path in run(seed).save(&out, &name)? {
+        println!("{}", path.display());
+    }
+    Ok(())
+}
