@@ -1,15 +1,18 @@
 //! The pool's records: sent to everyone at once, and repaired by comparing digests.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
 
+use crate::purge::RING;
 use crate::record::Key;
 use crate::time::Every;
-use crate::{Event, Fact, Message, NodeId, Outbox, Record, SiteName, SiteState, Time, Version};
+use crate::{
+    Event, Fact, Message, NodeId, Outbox, PurgeMark, Record, SiteName, SiteState, Time, Version,
+};
 
 /// How often a node asks one peer for what it has missed.
 const REPAIR_PERIOD: Duration = Duration::from_secs(1);
@@ -38,7 +41,8 @@ fn checksum(value: &impl Serialize) -> u64 {
     u64::from_le_bytes(sum)
 }
 
-/// This node's copy of the records. It emits [`Event::LedgerChanged`] and [`Event::State`].
+/// This node's copy of the records. It emits [`Event::LedgerChanged`], and an event for each kind
+/// of news.
 pub struct Ledger {
     me: NodeId,
     started: Time,
@@ -83,7 +87,27 @@ impl Ledger {
     pub fn state(&self, site: &SiteName) -> &SiteState {
         match self.records.get(&Key::State(site.clone())).map(|record| &record.fact) {
             Some(Fact::State { state, .. }) => state,
-            None => &SiteState::Direct,
+            _ => &SiteState::Direct,
+        }
+    }
+
+    /// How far this ledger has everyone's purges with no gap.
+    pub(crate) fn purge_mark(&self) -> PurgeMark {
+        let authors: BTreeSet<_> = self.records.keys().filter_map(Key::purger).collect();
+        PurgeMark(
+            authors.into_iter().map(|author| (author.clone(), self.purges_by(author))).collect(),
+        )
+    }
+
+    /// The number of the first purge by `author` that this ledger has never held.
+    pub(crate) fn purges_by(&self, author: &NodeId) -> u64 {
+        (0..RING).map(|place| self.next_purge_at(author, place)).min().unwrap_or(0)
+    }
+
+    fn next_purge_at(&self, author: &NodeId, place: u64) -> u64 {
+        match self.records.get(&Key::Purge(author.clone(), place)).map(|record| &record.fact) {
+            Some(Fact::Purge { number, .. }) => number.saturating_add(RING),
+            _ => place,
         }
     }
 
@@ -94,12 +118,13 @@ impl Ledger {
         fact: Fact,
         peers: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
-    ) {
+    ) -> Record {
         let wall = (self.wall_at_start + (now - self.started)).as_millis() as u64;
         let stamp = wall.max(self.highest_stamp.saturating_add(1));
         let record = Record { version: Version { stamp, author: self.me.clone() }, fact };
         peers.for_each(|peer| out.send(peer, Message::Record(record.clone())));
-        self.handle_record(record, out);
+        self.handle_record(record.clone(), out);
+        record
     }
 
     pub fn handle_record(&mut self, record: Record, out: &mut Outbox) {
@@ -112,6 +137,10 @@ impl Ledger {
                 out.emit(Event::State { site: site.clone(), state: state.clone() });
             }
             Fact::State { .. } => {}
+            Fact::Purge { author, number, purge } => {
+                let after_a_gap = *number != self.next_purge_at(author, number % RING);
+                out.emit(Event::PurgeHeard { purge: purge.clone(), after_a_gap });
+            }
         }
         self.highest_stamp = self.highest_stamp.max(record.version.stamp);
         self.digest.toggle(&record);

@@ -7,6 +7,7 @@
 //! [`Outbox`] to collect what it says.
 
 mod flip;
+mod handover;
 mod home;
 mod hot;
 mod ledger;
@@ -17,15 +18,19 @@ mod meter;
 mod names;
 mod outbox;
 mod outdated;
+mod purge;
+mod purging;
 mod record;
 mod reports;
 mod roster;
 mod search;
 mod steering;
+mod strain;
 mod time;
 mod vigil;
 
 pub use flip::Flip;
+pub use handover::{Handover, HandoverMessage, Task, TaskId, Turn};
 pub use home::rank;
 pub use hot::Hot;
 pub use ledger::{Digest, Ledger};
@@ -34,9 +39,11 @@ pub use membership::Membership;
 pub use message::{DecodeError, Message, Wanted};
 pub use names::{NameError, NodeId, ObjectId, SiteName};
 pub use outbox::{Event, Outbox, Transmit};
+pub use purge::{Purge, PurgeMark, Target};
+pub use purging::PurgeWork;
 pub use record::{Fact, Reason, Record, SiteState, Version};
 pub use reports::{News, Report, Reports, Sample, Served, Traffic};
-pub use roster::{Monitoring, Push, Release, Role, Roster, Scope, Trigger};
+pub use roster::{Balance, Load, Monitoring, Policy, Push, Release, Role, Roster, Scope, Trigger};
 pub use search::{Query, Search, SearchId, SearchMessage};
 pub use steering::{Answer, Steering, View};
 pub use time::Time;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, ObjectId, Record, Report, SearchMessage, SiteName};
+use crate::{Digest, HandoverMessage, ObjectId, Record, Report, SearchMessage};
 
 /// Leads every message. It rises only when an existing kind changes its meaning or its layout.
 const PROTOCOL: u8 = 1;
@@ -22,11 +22,17 @@ pub enum Message {
     Search(SearchMessage),
     Ping,
     Pong,
-    Push {
-        site: SiteName,
-        objects: Vec<Wanted>,
-    },
+    Push(Vec<Wanted>),
     Outdated(Vec<ObjectId>),
+    /// The sender's queue length, told when its class changes.
+    Load {
+        queue: usize,
+    },
+    Handover(HandoverMessage),
+    /// The sender's cache has obeyed the receiver's purge with this stamp.
+    Purged {
+        stamp: u64,
+    },
 }
 
 /// An object that a proxy should fetch before any visitor asks it.
@@ -68,7 +74,7 @@ mod tests {
     #[test]
     fn the_bytes_of_a_message_are_those_that_running_pools_expect() {
         let objects = vec![Wanted { url: "u".into(), coding: 2 }];
-        let push = Message::Push { site: "a.b".parse().unwrap(), objects };
+        let push = Message::Push(objects);
         let bytes = b"\x01\x07\x03a.b\x01\x01u\x02";
         assert_eq!(push.encode(), bytes);
         assert_eq!(Message::decode(bytes), Ok(push));

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use crate::{Answer, Message, NodeId, ObjectId, SearchId, SiteName, SiteState, Wanted};
+use crate::{
+    Answer, Message, NodeId, ObjectId, Purge, SearchId, SiteName, SiteState, TaskId, Turn, Wanted,
+};
 
 /// Something that the driver should know, or do.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,13 +33,27 @@ pub enum Event {
         id: SearchId,
         holder: Option<NodeId>,
     },
-    /// On a proxy: fetch these now.
-    Push {
-        site: SiteName,
-        objects: Vec<Wanted>,
-    },
+    /// On a proxy: fetch these now, since visitors are on their way.
+    Fetch(Vec<Wanted>),
     /// On a node that serves HTTP: these have just changed at their origin.
     Outdated(Vec<ObjectId>),
+    /// A large response need wait no longer.
+    Task {
+        id: TaskId,
+        turn: Turn,
+    },
+    /// The ledger has a new purge. `after_a_gap` says that an older one was missed for good.
+    PurgeHeard {
+        purge: Purge,
+        after_a_gap: bool,
+    },
+    /// [`Member::take_purge_work`](crate::Member::take_purge_work) has something.
+    PurgeDue,
+    /// A purge that this node began is over. Nodes that are down have nothing to confirm.
+    PurgeEnded {
+        stamp: u64,
+        unconfirmed: Vec<NodeId>,
+    },
 }
 
 /// A message and the node that it is for. It may be lost, late or repeated on the way.

@@ -7,7 +7,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeId, SiteName};
+use crate::purge::RING;
+use crate::{NodeId, Purge, SiteName};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -26,19 +27,37 @@ pub struct Version {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Fact {
-    State { site: SiteName, state: SiteState },
+    State {
+        site: SiteName,
+        state: SiteState,
+    },
+    /// The author's purges are numbered from 0.
+    Purge {
+        author: NodeId,
+        number: u64,
+        purge: Purge,
+    },
 }
 
 /// What a fact is about. A fact replaces the older one with the same key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) enum Key {
     State(SiteName),
+    /// A place in the author's ring.
+    Purge(NodeId, u64),
+}
+
+impl Key {
+    pub(crate) fn purger(&self) -> Option<&NodeId> {
+        if let Self::Purge(author, _) = self { Some(author) } else { None }
+    }
 }
 
 impl Fact {
     pub(crate) fn key(&self) -> Key {
         match self {
             Self::State { site, .. } => Key::State(site.clone()),
+            Self::Purge { author, number, .. } => Key::Purge(author.clone(), number % RING),
         }
     }
 }

@@ -51,6 +51,7 @@ pub struct Report {
     sequence: u64,
     uptime: Duration,
     served: Arc<Served>,
+    strained: bool,
 }
 
 /// Traffic that had not been counted before, to be spread evenly from `from` to `until`.
@@ -127,6 +128,7 @@ pub struct Reports {
     sequence: u64,
     /// This node's counters and when they were read, if it serves HTTP.
     own: Option<(Time, Arc<Served>)>,
+    pub(crate) strained: bool,
     /// The DNS nodes and monitors, which act on reports and so get every one.
     deciders: BTreeSet<NodeId>,
     next_onlooker: usize,
@@ -142,6 +144,7 @@ impl Reports {
             started: now,
             sequence: 0,
             own: None,
+            strained: false,
             deciders: roster.with(Role::Dns).chain(roster.with(Role::Monitor)).cloned().collect(),
             next_onlooker: 0,
             sources: BTreeMap::new(),
@@ -153,6 +156,11 @@ impl Reports {
     pub fn serving(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
         let source = self.sources.get(node)?;
         source.latest.served.contains_key(site).then_some(source.heard)
+    }
+
+    /// Whether `node` last said that it has stayed Heavy, or out of CPU.
+    pub fn is_strained(&self, node: &NodeId) -> bool {
+        self.sources.get(node).is_some_and(|source| source.latest.strained)
     }
 
     /// The requests a second that `node` last reported for `site`.
@@ -207,7 +215,7 @@ impl Reports {
         let Some((read, served)) = self.own.clone() else { return };
         self.sequence += 1;
         let (run, sequence, uptime) = (self.run, self.sequence, read - self.started);
-        let report = Report { run, sequence, uptime, served };
+        let report = Report { run, sequence, uptime, served, strained: self.strained };
         peers.into_iter().for_each(|peer| out.send(peer, Message::Report(report.clone())));
         // This traffic was sampled when it was read. Only its rates are wanted here.
         self.handle_report(now, &self.me.clone(), report);
@@ -246,7 +254,7 @@ mod tests {
         let hear = |&(run, second, requests)| {
             let served = [("site".parse().unwrap(), Traffic { requests, bytes: 0 })];
             let (uptime, served) = (Duration::from_secs(second), Arc::new(served.into()));
-            let report = Report { run, sequence: second, uptime, served };
+            let report = Report { strained: false, run, sequence: second, uptime, served };
             let news = receiver.handle_report(at(900_000), &"a".parse().unwrap(), report);
             news.samples.iter().map(|sample| sample.traffic.requests).sum()
         };

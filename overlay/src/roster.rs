@@ -14,6 +14,11 @@ pub struct Roster {
     /// A site that nobody monitors is always diverted.
     pub sites: BTreeMap<SiteName, Option<Monitoring>>,
     pub search: Scope,
+    pub handover: Balance,
+    /// Each node's `slots`. One that is missing has no limit.
+    pub slots: BTreeMap<NodeId, usize>,
+    /// The nodes that have an IPv4 address, and those that have an IPv6 one.
+    pub families: [BTreeSet<NodeId>; 2],
 }
 
 impl Roster {
@@ -85,5 +90,56 @@ pub struct Scope {
 impl Default for Scope {
     fn default() -> Self {
         Self { fanout: 2, hops: 2 }
+    }
+}
+
+/// How proxies share their large responses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Balance {
+    pub policy: Policy,
+    /// A queue shorter than this is Light.
+    pub light: usize,
+    /// A queue of this length or more is Heavy. It is at least `light`.
+    pub heavy: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Off,
+    /// A Heavy proxy offers each task that arrives to any peer.
+    Random,
+    /// A Heavy proxy offers each task that arrives to the lightest peer.
+    Sender,
+    /// A Light proxy keeps asking the heaviest peer for a task.
+    Receiver,
+    /// Whichever of the two sides is scarcer asks, and only when gossip shows a partner.
+    Adaptive,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    Light,
+    Normal,
+    Heavy,
+}
+
+impl Default for Balance {
+    fn default() -> Self {
+        Self { policy: Policy::Adaptive, light: 3, heavy: 4 }
+    }
+}
+
+impl Balance {
+    pub fn load(self, queue: usize) -> Load {
+        match queue {
+            _ if queue >= self.heavy => Load::Heavy,
+            _ if queue >= self.light => Load::Normal,
+            _ => Load::Light,
+        }
+    }
+
+    /// How many tasks a queue of this length can take without becoming Heavy.
+    pub(crate) fn room(self, queue: usize) -> usize {
+        self.heavy.saturating_sub(queue + 1)
     }
 }

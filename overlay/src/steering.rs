@@ -98,7 +98,29 @@ impl Steering {
             return Answer::Direct;
         }
         let proxies = self.proxies(now - REPORT_LIFE, site, view);
-        if proxies.is_empty() { Answer::Direct } else { Answer::Proxies(proxies) }
+        if proxies.is_empty() {
+            Answer::Direct
+        } else {
+            Answer::Proxies(self.spare_the_strained(proxies, view))
+        }
+    }
+
+    /// Leaves out strained proxies if the others can be expected to carry their visitors: they are
+    /// at least as many, and lack no address family.
+    fn spare_the_strained(&self, proxies: Vec<NodeId>, view: View<'_>) -> Vec<NodeId> {
+        let fit: Vec<_> =
+            proxies.iter().filter(|&node| !view.reports.is_strained(node)).cloned().collect();
+        let families = |nodes: &[NodeId]| {
+            self.roster
+                .families
+                .each_ref()
+                .map(|family| nodes.iter().any(|node| family.contains(node)))
+        };
+        if 2 * fit.len() >= proxies.len() && families(&fit) == families(&proxies) {
+            fit
+        } else {
+            proxies
+        }
     }
 
     /// The live proxies that have said, at `since` or later, that they serve `site`.

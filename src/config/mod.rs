@@ -85,7 +85,12 @@ impl Config {
     pub(crate) fn roster(&self) -> Roster {
         let nodes = self.nodes.iter().map(|(name, node)| (name.clone(), node.roles.clone()));
         let sites = self.sites.iter().map(|(name, site)| (name.clone(), site.monitoring.clone()));
-        Roster { nodes: nodes.collect(), sites: sites.collect(), search: self.search }
+        Roster {
+            nodes: nodes.collect(),
+            sites: sites.collect(),
+            search: self.search,
+            ..Roster::default()
+        }
     }
 
     /// What a node's HTTP cache is told, or `None` if the node serves no site.

@@ -52,9 +52,9 @@ impl Monitor {
                     pushed = self.hottest();
                     pushed.retain(|wanted| !proxy.is_unshareable(&wanted.url));
                     info!("{}: pushing {} hot objects to the proxies", self.site, pushed.len());
-                    pool.push(&self.site, &pushed);
+                    pool.push(&pushed);
                 } else if let (true, Event::Up(node)) = (diverted, event) {
-                    pool.push_to(&node, &self.site, &pushed);
+                    pool.push_to(&node, &pushed);
                 }
             }
         }

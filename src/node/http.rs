@@ -76,7 +76,7 @@ async fn heed(mut events: Events, proxy: Arc<Proxy>, pushes: mpsc::Sender<Wanted
     while let Some(event) = events.next().await {
         match event {
             // What does not fit is fetched when a visitor asks for it.
-            Event::Push { objects, .. } => {
+            Event::Fetch(objects) => {
                 objects.into_iter().for_each(|wanted| drop(pushes.try_send(wanted)))
             }
             Event::Outdated(objects) => {

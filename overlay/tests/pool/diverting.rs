@@ -2,7 +2,7 @@
 
 use floodway_overlay::{Event, Reason, SiteState, Wanted};
 
-use crate::network::Network;
+use crate::network::{Network, id};
 use crate::{pool, roster, seconds, site};
 
 const ALL: &str = "p0 p1 p2";
@@ -167,14 +167,36 @@ fn a_push_reaches_every_proxy_whole_and_nobody_else() {
     let mut network = pool(0, roster(3));
     let url = |n| format!("http://example.org/{n}/{}", "x".repeat(1000));
     let wanted: Vec<_> = (0..100).map(|n| Wanted { url: url(n), coding: 1 }).collect();
-    network.act("p0", |member, _| member.push(&site(), &wanted));
+    network.act("p0", |member, _| member.push(&wanted));
     network.run(seconds(0.1));
     let pushed = |name| {
         let sizes = network.events(name).iter().map(|event| match event {
-            Event::Push { objects, .. } => objects.len(),
+            Event::Fetch(objects) => objects.len(),
             _ => 0,
         });
         sizes.sum::<usize>()
     };
     assert_eq!(["p0", "p1", "p2", "ns", "home"].map(pushed), [100, 100, 100, 0, 0]);
+}
+
+#[test]
+fn dns_spares_strained_proxies_while_the_others_can_carry_them() {
+    let mut roster = roster(4);
+    roster.sites.insert(site(), None);
+    roster.families[1] = [id("p3")].into();
+    for (spent, answer) in [
+        (&["p0"][..], "p1 p2 p3"),
+        (&["p0", "p1"], "p2 p3"),
+        (&["p0", "p1", "p2"], "p0 p1 p2 p3"),
+        // The only one with IPv6.
+        (&["p3"], "p0 p1 p2 p3"),
+    ] {
+        let mut network = pool(0, roster.clone());
+        spent.iter().for_each(|node| network.host(node).is_spent = true);
+        network.throughout(seconds(2.0), |network| network.answer("ns") == "p0 p1 p2 p3");
+        network.run(seconds(3.0));
+        network.throughout(seconds(10.0), |network| network.answer("ns") == answer);
+        spent.iter().for_each(|node| network.host(node).is_spent = false);
+        network.until(seconds(8.0), |network| network.answer("ns") == "p0 p1 p2 p3");
+    }
 }

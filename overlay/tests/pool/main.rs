@@ -1,8 +1,10 @@
 //! Whole members on a virtual network.
 
 mod diverting;
+mod handover;
 mod membership;
 mod network;
+mod purging;
 mod search;
 
 use std::time::Duration;

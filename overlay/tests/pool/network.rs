@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_overlay::{
-    Answer, Event, Member, Message, NodeId, ObjectId, Record, Role, Roster, Start, Time, Traffic,
+    Answer, Event, Member, Message, NodeId, ObjectId, Purge, PurgeMark, Record, Role, Roster,
+    Start, Time, Traffic,
 };
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -29,6 +30,12 @@ pub(crate) struct Host {
     /// Requests a second from visitors, for each site.
     pub(crate) rate: f64,
     pub(crate) copies: BTreeSet<ObjectId>,
+    pub(crate) is_spent: bool,
+    /// What its cache was told to drop, and where that left it.
+    pub(crate) purged: Vec<Purge>,
+    pub(crate) emptied: bool,
+    pub(crate) mark: PurgeMark,
+    pub(crate) ignores_purges: bool,
     pub(crate) events: Vec<Event>,
     pub(crate) bytes_sent: usize,
 }
@@ -207,6 +214,7 @@ impl Network {
             if roster.has(node, Role::Proxy) || roster.has(node, Role::Monitor) {
                 let traffic = Traffic { requests: host.requests as u64, bytes: 0 };
                 let served = roster.sites.keys().map(|site| (site.clone(), traffic));
+                member.handle_cpu(now, host.is_spent);
                 member.handle_served(now, served.collect());
                 host.requests += host.rate * READING_PERIOD.as_secs_f64();
             }
@@ -223,6 +231,13 @@ impl Network {
         while let Some(event) = member.poll_event() {
             match &event {
                 Event::LedgerChanged => host.disk = member.records(),
+                Event::PurgeDue if !host.ignores_purges => {
+                    let work = member.take_purge_work();
+                    host.purged.extend(work.purges.iter().cloned());
+                    (host.emptied, host.mark) =
+                        (host.emptied || work.everything, work.mark.clone());
+                    member.handle_purged(now, work);
+                }
                 Event::Probe(site) if !direct_answers => member.handle_failed_probe(now, site),
                 _ => {}
             }

@@ -78,6 +78,10 @@ impl Core {
                     let _ = asker.send(holder);
                 }
             }
+            Event::Task { .. }
+            | Event::PurgeHeard { .. }
+            | Event::PurgeDue
+            | Event::PurgeEnded { .. } => {}
             Event::Silent(_) => feeds.silences.send_replace(()),
             Event::LedgerChanged => feeds.ledger.send_modify(|all| *all = self.member.records()),
             Event::Answer { site, answer } => feeds.answers.send_modify(|answers| {
@@ -87,7 +91,7 @@ impl Core {
                 feeds.proxies.send_replace(self.member.proxies().clone());
                 let _ = feeds.events.send(event);
             }
-            Event::State { .. } | Event::Probe(_) | Event::Push { .. } | Event::Outdated(_) => {
+            Event::State { .. } | Event::Probe(_) | Event::Fetch(_) | Event::Outdated(_) => {
                 // A node has no reader for these unless one of its roles needs them.
                 let _ = feeds.events.send(event);
             }

@@ -117,13 +117,13 @@ impl Pool {
     }
 
     /// Asks every live proxy, this node included, to fetch `objects`.
-    pub(crate) fn push(&self, site: &SiteName, objects: &[Wanted]) {
-        self.act(|core, _| core.member.push(site, objects));
+    pub(crate) fn push(&self, objects: &[Wanted]) {
+        self.act(|core, _| core.member.push(objects));
     }
 
     /// Asks `node` to fetch `objects`, if it is a live proxy.
-    pub(crate) fn push_to(&self, node: &NodeId, site: &SiteName, objects: &[Wanted]) {
-        self.act(|core, _| core.member.push_to(node, site, objects));
+    pub(crate) fn push_to(&self, node: &NodeId, objects: &[Wanted]) {
+        self.act(|core, _| core.member.push_to(node, objects));
     }
 
     pub(crate) fn outdate(&self, object: ObjectId) {

@@ -84,12 +84,12 @@ async fn a_search_names_the_peer_that_holds_the_object_and_is_counted() {
 #[tokio::test]
 async fn a_push_reaches_the_sender_too() {
     let [a, b] = two_proxies().await;
-    let (site, objects) = ("a.org".parse().unwrap(), vec![Wanted { url: "u".into(), coding: 1 }]);
+    let objects = vec![Wanted { url: "u".into(), coding: 1 }];
     let readers = [a.pool.events(), b.pool.events()];
-    a.pool.push(&site, &objects);
+    a.pool.push(&objects);
     for mut events in readers {
         let event = timeout(PATIENCE, events.next()).await.unwrap().unwrap();
-        assert_eq!(event, Event::Push { site: site.clone(), objects: objects.clone() });
+        assert_eq!(event, Event::Fetch(objects.clone()));
     }
 }
 

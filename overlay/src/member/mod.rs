@@ -1,5 +1,7 @@
 //! One node's whole part in the pool: the machines of this crate, joined.
 
+mod serving;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,18 +10,17 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::outdated::Outdated;
+use crate::purging::Purging;
+use crate::strain::Strain;
 use crate::time::Every;
 use crate::{
-    Event, Fact, Flip, Ledger, Membership, Message, News, NodeId, ObjectId, Outbox, Reason, Record,
-    Reports, Role, Roster, Search, SearchId, Served, SiteName, SiteState, Steering, Time, Transmit,
-    View, Vigil, Wanted,
+    Balance, Event, Fact, Flip, Handover, Ledger, Membership, Message, News, NodeId, ObjectId,
+    Outbox, Policy, Reason, Record, Reports, Role, Roster, Search, Served, SiteName, SiteState,
+    Steering, Time, Transmit, View, Vigil,
 };
 
 /// How often a monitor weighs its sites' traffic.
 const JUDGE_PERIOD: Duration = Duration::from_millis(100);
-
-/// A push is split after this many bytes of URLs, so that no message holds up a heartbeat.
-const PUSH_BYTES: usize = 16 * 1024;
 
 /// What a node starts from.
 pub struct Start {
@@ -44,6 +45,9 @@ pub struct Member {
     search: Search,
     vigil: Vigil,
     outdated: Outdated,
+    handover: Handover,
+    strain: Strain,
+    purging: Purging,
     /// One for each site that this node monitors.
     flips: BTreeMap<SiteName, Flip>,
     judgements: Every,
@@ -67,12 +71,20 @@ impl Member {
             flip.follow(now, ledger.state(site));
             (site.clone(), flip)
         });
+        // A shield has a queue too, but nobody to share it with.
+        let policy =
+            if roster.has(&me, Role::Proxy) { roster.handover.policy } else { Policy::Off };
+        let balance = Balance { policy, ..roster.handover };
+        let slots = roster.slots.get(&me).copied().unwrap_or(usize::MAX);
         let mut member = Self {
             membership: Membership::new(now, me.clone(), run, nodes, rng(), &mut out),
             reports: Reports::new(now, me.clone(), rng().random(), &roster),
             search: Search::new(me.clone(), roster.search, rng()),
             vigil: Vigil::default(),
             outdated: Outdated::default(),
+            handover: Handover::new(now, balance, slots, rng()),
+            strain: Strain::new(now),
+            purging: Purging::new(now, me.clone()),
             flips: flips.collect(),
             judgements: Every::new(now, JUDGE_PERIOD),
             steering: roster.has(&me, Role::Dns).then(|| Steering::new(now, roster.clone())),
@@ -102,7 +114,12 @@ impl Member {
         let out = &mut self.out;
         match message {
             Message::Swim(packet) => self.membership.handle_packet(now, &packet, out),
-            Message::Record(record) => self.ledger.handle_record(record, out),
+            Message::Record(record) => {
+                if matches!(record.fact, Fact::Purge { .. }) && record.version.author == *from {
+                    self.purging.owe_receipt(record.version.clone(), out);
+                }
+                self.ledger.handle_record(record, out);
+            }
             Message::Digest(digest) => self.ledger.handle_digest(from, &digest, out),
             Message::Report(report) => {
                 let news = self.reports.handle_report(now, from, report);
@@ -113,8 +130,11 @@ impl Member {
             }
             Message::Ping => out.send(from, Message::Pong),
             Message::Pong => {}
-            Message::Push { site, objects } => out.emit(Event::Push { site, objects }),
+            Message::Push(objects) => out.emit(Event::Fetch(objects)),
             Message::Outdated(objects) => out.emit(Event::Outdated(objects)),
+            Message::Load { queue } => self.handover.handle_load(now, from, queue, out),
+            Message::Handover(message) => self.handover.handle_message(now, from, message, out),
+            Message::Purged { stamp } => self.purging.handle_receipt(from, stamp, out),
         }
         self.settle(now);
     }
@@ -146,6 +166,8 @@ impl Member {
         self.search.handle_timeout(now, &mut self.out);
         self.vigil.handle_timeout(now, &mut self.out);
         self.outdated.handle_timeout(now, self.membership.peers(), &mut self.out);
+        self.handover.handle_timeout(now, &mut self.out);
+        self.purging.handle_timeout(now, &mut self.out);
         if self.judgements.take_turn(now) {
             self.judge(now);
         }
@@ -160,6 +182,8 @@ impl Member {
             self.search.poll_timeout(),
             self.vigil.poll_timeout(),
             self.outdated.poll_timeout(),
+            self.handover.poll_timeout(),
+            self.purging.poll_timeout(),
             (!self.flips.is_empty()).then(|| self.judgements.next()),
             self.steering.as_ref().map(Steering::poll_timeout),
         ];
@@ -172,52 +196,6 @@ impl Member {
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
-    }
-
-    /// Looks for a fresh copy at other proxies. One [`Event::Searched`] follows.
-    pub fn search(&mut self, now: Time, object: ObjectId) -> SearchId {
-        let id = self.search.begin(now, object, &self.proxies, &mut self.out);
-        self.settle(now);
-        id
-    }
-
-    /// Asks every live proxy, this node included, to fetch `objects`.
-    pub fn push(&mut self, site: &SiteName, objects: &[Wanted]) {
-        self.proxies.clone().iter().for_each(|proxy| self.push_to(proxy, site, objects));
-    }
-
-    /// Asks `node` to fetch `objects`, if it is a live proxy.
-    pub fn push_to(&mut self, node: &NodeId, site: &SiteName, objects: &[Wanted]) {
-        if !self.proxies.contains(node) {
-            return;
-        }
-        let longest = objects.iter().map(|wanted| wanted.url.len()).fold(1, usize::max);
-        for part in objects.chunks((PUSH_BYTES / longest).max(1)) {
-            let (site, objects) = (site.clone(), part.to_vec());
-            if *node == self.me {
-                self.events.push_back(Event::Push { site, objects });
-            } else {
-                self.out.send(node, Message::Push { site, objects });
-            }
-        }
-    }
-
-    /// Tells the other nodes, soon, that a request has changed `object` at its origin.
-    pub fn outdate(&mut self, object: ObjectId) {
-        self.outdated.add(object);
-    }
-
-    /// Asks for an [`Event::Silent`] if `peer` stops answering before [`Self::unwatch`].
-    pub fn watch(&mut self, now: Time, peer: &NodeId) {
-        self.vigil.watch(now, peer);
-    }
-
-    pub fn unwatch(&mut self, peer: &NodeId) {
-        self.vigil.unwatch(peer);
-    }
-
-    pub fn is_silent(&self, peer: &NodeId) -> bool {
-        !self.is_up(peer) || self.vigil.is_silent(peer)
     }
 
     pub fn is_up(&self, node: &NodeId) -> bool {
@@ -278,6 +256,10 @@ impl Member {
                 Event::Down(node) => {
                     self.list_proxies();
                     self.vigil.handle_down(node, &mut self.out);
+                    self.purging.handle_down(node, &mut self.out);
+                }
+                Event::PurgeHeard { purge, after_a_gap } => {
+                    self.purging.learn(purge.clone(), *after_a_gap, &mut self.out);
                 }
                 // The record is from another pool file, in which the site has a monitor.
                 Event::State { site, .. } if self.roster.monitor(site).is_none() => continue,
@@ -304,5 +286,7 @@ impl Member {
     fn list_proxies(&mut self) {
         let live = self.roster.with(Role::Proxy).filter(|node| self.membership.is_up(node));
         self.proxies = live.cloned().collect();
+        let others = self.proxies.iter().filter(|&node| *node != self.me).cloned().collect();
+        self.handover.set_peers(self.membership.peers().cloned().collect(), others);
     }
 }

@@ -1,0 +1,199 @@
+//! Tasks move from busy proxies to idle ones, and none is lost or served twice on the way.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use floodway_overlay::{
+    Balance, Event, NodeId, Policy, Role, Roster, Task, TaskId, Time, Turn, Wanted,
+};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::network::{Network, id};
+use crate::{pool, roster, seconds};
+
+const POLICIES: [Policy; 4] = [Policy::Random, Policy::Sender, Policy::Receiver, Policy::Adaptive];
+
+/// Visitors of proxies that send one response at a time, in 50 ms.
+struct Visitors {
+    network: Network,
+    takers: Arc<[NodeId]>,
+    /// What each visitor was told, in order.
+    turns: Vec<Vec<(String, Turn)>>,
+    /// By node and task: the visitor, and when their response ends if it has begun.
+    tasks: BTreeMap<(String, TaskId), (usize, Option<Time>)>,
+    read: BTreeMap<String, usize>,
+    dead: Vec<String>,
+}
+
+impl Visitors {
+    fn new(seed: u64, proxies: usize, policy: Policy) -> Self {
+        let roster = roster(proxies);
+        let takers: Arc<[NodeId]> = roster.with(Role::Proxy).cloned().collect();
+        let slots = takers.iter().map(|node| (node.clone(), 1)).collect();
+        let handover = Balance { policy, ..Balance::default() };
+        let network = pool(seed, Roster { slots, handover, ..roster });
+        let (turns, tasks, read, dead) = Default::default();
+        Self { network, takers, turns, tasks, read, dead }
+    }
+
+    fn visit(&mut self, node: &str, is_movable: bool) {
+        let object = Wanted { url: "http://example.org/film".into(), coding: 0 };
+        let movable = Task::Movable { object, takers: self.takers.clone() };
+        self.turns.push(Vec::new());
+        self.ask(node, self.turns.len() - 1, if is_movable { movable } else { Task::Fixed });
+    }
+
+    fn ask(&mut self, node: &str, visitor: usize, task: Task) {
+        if !self.dead.iter().any(|dead| dead == node) {
+            let task = self.network.act(node, |member, now| member.arrive(now, task));
+            self.tasks.insert((node.into(), task), (visitor, None));
+        }
+    }
+
+    fn crash(&mut self, node: &str) {
+        self.network.crash(node);
+        self.tasks.retain(|(at, _), _| at != node);
+        self.dead.push(node.into());
+    }
+
+    /// Lets 10 ms pass.
+    fn step(&mut self) {
+        self.network.run(seconds(0.01));
+        let now = self.network.now;
+        let over = self.tasks.extract_if(.., |_, (_, end)| end.is_some_and(|end| end <= now));
+        for ((node, task), _) in over.collect::<Vec<_>>() {
+            self.network.act(&node, |member, now| {
+                member.set_sending(0);
+                member.finish(now, task);
+            });
+        }
+        let mut turns = VecDeque::new();
+        for node in self.network.names() {
+            let events = self.network.events(&node);
+            let read = self.read.insert(node.clone(), events.len()).unwrap_or(0);
+            turns.extend(events[read..].iter().filter_map(|event| match event {
+                Event::Task { id, turn } => Some((node.clone(), *id, turn.clone())),
+                _ => None,
+            }));
+        }
+        turns.retain(|(node, ..)| !self.dead.contains(node));
+        for (node, task, turn) in turns {
+            let key = (node.clone(), task);
+            let (visitor, end) = self.tasks.remove(&key).expect("a task that is still here");
+            assert_eq!(end, None, "a second turn for a task that has begun");
+            match &turn {
+                Turn::Begin => drop(self.tasks.insert(key, (visitor, Some(now + seconds(0.05))))),
+                Turn::HandOver(to) => self.ask(to.as_str(), visitor, Task::Handed),
+                Turn::Refused => {}
+            }
+            self.turns[visitor].push((node, turn));
+        }
+    }
+
+    fn run(&mut self, span: f64) {
+        (0..(span * 100.0) as usize).for_each(|_| self.step());
+    }
+
+    fn served_by(&self, node: &str) -> usize {
+        self.turns.iter().filter(|turns| turns.contains(&(node.into(), Turn::Begin))).count()
+    }
+}
+
+#[test]
+fn no_task_is_lost_or_doubled_whatever_happens_to_messages_and_peers() {
+    for (seed, policy) in (0..48).zip(POLICIES.into_iter().cycle()) {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let mut visitors = Visitors::new(seed, 5, policy);
+        visitors.network.loss = rng.random_range(0.0..0.2);
+        visitors.network.repeats = rng.random_range(0.0..0.5);
+        visitors.network.delay = 1..=rng.random_range(1..400);
+        let (busy, fatal_step) = (rng.random_range(1..=4), rng.random_range(0..500));
+        let mut fixed = Vec::new();
+        for step in 0..500 {
+            if step == fatal_step {
+                visitors.crash("p4");
+            }
+            for node in 0..busy {
+                if rng.random_bool(0.3) {
+                    fixed.push(rng.random_bool(0.1));
+                    visitors.visit(&format!("p{node}"), !fixed[fixed.len() - 1]);
+                }
+            }
+            visitors.step();
+        }
+        visitors.run(20.0);
+
+        let mut moved = 0;
+        for (turns, is_fixed) in visitors.turns.iter().zip(fixed) {
+            match &turns[..] {
+                [(_, Turn::Begin)] => {}
+                [(_, Turn::HandOver(to)), (at, Turn::Begin)] if *to == id(at) && !is_fixed => {
+                    moved += 1
+                }
+                // The taker died with the visitor at its door, as any server can.
+                [(_, Turn::HandOver(to))] if *to == id("p4") && !is_fixed => {}
+                other => panic!("seed {seed}, {policy:?}: a visitor was told {other:?}"),
+            }
+        }
+        assert!(moved > 0 || busy == 4, "seed {seed}, {policy:?}: nothing moved");
+        if policy != Policy::Receiver {
+            let queues =
+                ["p0", "p1", "p2", "p3"].map(|node| visitors.network.member(node).queue(&id(node)));
+            assert_eq!(queues, [0; 4], "seed {seed}, {policy:?}: a promise outlived its time");
+        }
+    }
+}
+
+#[test]
+fn every_policy_but_off_relieves_a_busy_proxy() {
+    for policy in POLICIES.into_iter().chain([Policy::Off]) {
+        let mut visitors = Visitors::new(1, 4, policy);
+        for _ in 0..250 {
+            visitors.visit("p0", true);
+            visitors.run(0.02);
+        }
+        visitors.run(15.0);
+        let kept = visitors.served_by("p0");
+        assert!(
+            if policy == Policy::Off { kept == 250 } else { kept < 130 },
+            "{policy:?} kept {kept}"
+        );
+    }
+}
+
+#[test]
+fn a_dead_peer_costs_one_short_wait_and_gets_nothing() {
+    for policy in [Policy::Sender, Policy::Adaptive] {
+        let mut visitors = Visitors::new(2, 2, policy);
+        visitors.crash("p1");
+        (0..20).for_each(|_| visitors.visit("p0", true));
+        visitors.run(1.7);
+        assert_eq!(visitors.served_by("p0"), 20, "{policy:?}");
+    }
+}
+
+#[test]
+fn a_taker_that_finds_nothing_waiting_gets_the_next_to_arrive() {
+    let mut visitors = Visitors::new(3, 2, Policy::Receiver);
+    (0..20).for_each(|_| visitors.visit("p0", false));
+    visitors.run(0.3);
+    visitors.visit("p0", true);
+    visitors.step();
+    assert_eq!(visitors.turns[20], [("p0".into(), Turn::HandOver(id("p1")))]);
+}
+
+#[test]
+fn a_task_goes_only_to_a_proxy_that_its_visitor_can_reach() {
+    for policy in POLICIES {
+        let mut visitors = Visitors::new(4, 4, policy);
+        visitors.takers = [id("p2")].into();
+        for _ in 0..100 {
+            visitors.visit("p0", true);
+            visitors.step();
+        }
+        visitors.run(6.0);
+        assert!(visitors.served_by("p2") > 0, "{policy:?}");
+        assert_eq!(visitors.served_by("p0") + visitors.served_by("p2"), 100, "{policy:?}");
+    }
+}
