@@ -106,7 +106,10 @@ async fn wait(
     let initiator = waiter.ok().filter(Waiter::began_the_fill);
     match outcome {
         Outcome::Failed(refusal) => Some(Ok(refusal.into())),
-        Outcome::Unshareable { why, .. } => Some(own_reply(ask, initiator, why).ok_or(why)),
+        Outcome::Unshareable { why, .. } => {
+            known.stale.take_if(|_| why.withdraws());
+            Some(own_reply(ask, initiator, why).ok_or(why))
+        }
         Outcome::Shared { copy, .. } if !copy.variant.suits(ask.selector()) => {
             known.sibling = Some(copy);
             // The fill was made of this very request, less its cookies.

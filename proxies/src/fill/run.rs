@@ -164,11 +164,11 @@ impl Run {
         if !is_failure && why != Why::Status {
             proxy.markers.mark_unshareable(object, why);
         }
+        // A 403 withdraws nothing: it is also how a firewall turns a crowd away.
         if let Some(stale) = &self.stale
             && !is_failure
-            && matches!(why, Why::Private | Why::NoStore)
+            && (why.withdraws() || head.status == StatusCode::UNAUTHORIZED)
         {
-            // The page has been withdrawn from the public, and must not come back as cover.
             proxy.cache.remove(object, |held| std::ptr::eq(held, &**stale));
         }
         let body = match content {

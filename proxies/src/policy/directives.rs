@@ -45,6 +45,7 @@ impl Directives {
             // RFC 9111 §4.2.1: freshness that cannot be read is best taken as none.
             let count = fields::number(unquoted.unwrap_or(argument)).unwrap_or(0);
             directives.note(&name.trim_ascii().to_ascii_lowercase(), Some(seconds(count)));
+            misspelt_bans(member).for_each(|ban| directives.note(ban, None));
         }
         directives
     }
@@ -85,6 +86,16 @@ impl Directives {
             _ => {}
         }
     }
+}
+
+/// A site that writes `private; max-age=0` has left out a comma, and still means it.
+fn misspelt_bans(member: &[u8]) -> impl Iterator<Item = &'static [u8]> {
+    let words = fields::cut(member, b'"').0.split(|byte| b"; \t".contains(byte));
+    words.filter_map(|word| {
+        [&b"private"[..], b"no-store", b"no-cache"]
+            .into_iter()
+            .find(|ban| ban.eq_ignore_ascii_case(word))
+    })
 }
 
 #[cfg(test)]
@@ -133,5 +144,13 @@ mod tests {
         }
         let both = head("Cache-Control: no-store\nCDN-Cache-Control: max-age=9, private=?0");
         assert!(!Directives::of(&both).no_store && !Directives::of(&both).private);
+    }
+
+    #[test]
+    fn a_ban_on_sharing_holds_without_its_comma() {
+        let of = |value: &str| Directives::of(&head(&format!("Cache-Control: {value}")));
+        assert!(of("Private; max-age=0").private && of("max-age=0;private").private);
+        assert!(of("no-cache no-store").no_store && of("no-cache no-store").no_cache);
+        assert!(!of("note=\"not private at all\"").private);
     }
 }

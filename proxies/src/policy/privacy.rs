@@ -43,13 +43,12 @@ impl Standing {
     pub(crate) fn may_have(self, status: StatusCode, response: &HeaderMap, public: bool) -> bool {
         match self {
             Self::Anonymous => true,
-            _ if public => true,
             // A sign-in page, a redirect to one or a 404 may be all that strangers get there.
             Self::StaticFile => {
                 status == StatusCode::OK
                     && !fields::has_type(response, &["text/html", "application/xhtml+xml"])
             }
-            Self::Personal(_) => false,
+            Self::Personal(_) => public,
         }
     }
 }
@@ -171,6 +170,7 @@ mod tests {
         assert!(Standing::StaticFile.may_have(StatusCode::OK, &image, false));
         assert!(!Standing::StaticFile.may_have(StatusCode::OK, &page, false));
         assert!(!Standing::StaticFile.may_have(StatusCode::NOT_FOUND, &image, false));
+        assert!(!Standing::StaticFile.may_have(StatusCode::FOUND, &page, true));
         assert!(!personal.may_have(StatusCode::OK, &image, false));
         assert!(personal.may_have(StatusCode::OK, &page, true));
     }

@@ -63,7 +63,11 @@ pub(crate) fn judge(
     {
         return Err(Why::SetCookie);
     }
-    let for_all = said.public || said.s_maxage.is_some();
+    // A rule speaks for anonymous visitors only, so the others get no more than the origin gave.
+    let is_prolonged = ruled.is_some()
+        && !lifetime(status, response, &said, arrival, context.settings)
+            .is_ok_and(|own| own.as_secs() >= terms.lifetime.as_secs());
+    let for_all = (said.public || said.s_maxage.is_some()) && !is_prolonged;
     Ok(Terms { public: for_all && !said.private && !said.no_store && !said.no_cache, ..terms })
 }
 
@@ -182,6 +186,7 @@ mod tests {
             (200, format!("{public}\nSet-Cookie: id=1"), Why::SetCookie),
             (200, format!("{public}\nVary: Accept, *"), Why::Vary),
             (200, format!("{public}\nVary: X-Forwarded-For"), Why::Vary),
+            (200, format!("{public}\nVary: Accept; Cookie"), Why::Vary),
             (200, "Content-Type: Text/Event-Stream; charset=utf-8".into(), Why::Stream),
             (403, public.into(), Why::Denied),
             (429, public.into(), Why::Status),
@@ -220,6 +225,10 @@ mod tests {
 
         let terms = judged(200, "Cache-Control: private, s-maxage=0", Some(&rule)).unwrap();
         assert_eq!((terms.lifetime.as_secs(), terms.public), (30, false));
+        for (value, public) in [("public, max-age=0", false), ("public, max-age=30", true)] {
+            let terms = judged(200, &format!("Cache-Control: {value}"), Some(&rule)).unwrap();
+            assert_eq!(terms.public, public, "{value}");
+        }
         assert_eq!(life(200, "Set-Cookie: id=1", Some(&rule)), Err(Why::SetCookie));
         assert_eq!(life(200, "Set-Cookie: id=1", Some(&stripping)), Ok(30));
         assert_eq!(life(503, "", Some(&rule)), Ok(0));

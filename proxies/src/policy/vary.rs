@@ -6,9 +6,10 @@ use http::{HeaderMap, HeaderName};
 use super::coding::{Coding, Offer};
 use super::{fields, privacy};
 
-/// Whether `Vary` says that no two visitors get the same response.
+/// Whether `Vary` says that no two visitors get the same response, or cannot be read.
 pub(crate) fn is_per_visitor(response: &HeaderMap) -> bool {
     ["*", "x-forwarded-for", "x-real-ip"].iter().any(|name| fields::lists(response, VARY, name))
+        || fields::members(response, VARY).any(|name| HeaderName::from_bytes(name).is_err())
 }
 
 /// A request as the origin would see it, which is all that a response can vary on.

@@ -51,6 +51,12 @@ impl Why {
         }
     }
 
+    /// Whether the origin has taken the URL from the public, so that an old copy must not come
+    /// back as cover.
+    pub(crate) fn withdraws(self) -> bool {
+        matches!(self, Self::Private | Self::NoStore | Self::NoCache)
+    }
+
     /// Whether the response may be due to what a fill leaves out, such as the visitor's address,
     /// so that it is no answer even for the visitor who began the fill.
     pub(crate) fn blames_the_fill(self) -> bool {

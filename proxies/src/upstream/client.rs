@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use http::{Request, Response};
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, Request, Response};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -14,6 +15,7 @@ use tokio::time::Instant;
 
 use crate::Stream;
 use crate::body::Body;
+use crate::policy::fields;
 
 const MAX_IDLE_CONNECTIONS: usize = 64;
 const MAX_IDLE: Duration = Duration::from_secs(30);
@@ -41,6 +43,10 @@ impl Client {
         self: Arc<Self>,
         mut request: Request<Body>,
     ) -> io::Result<Response<Body>> {
+        if signs_in_its_connection(request.headers()) {
+            let response = self.connect().await?.send_request(request).await;
+            return Ok(response.map_err(io::Error::other)?.map(Body::Incoming));
+        }
         let spare = repeatable(&request);
         let max_idle = if spare.is_some() { MAX_IDLE } else { MAX_IDLE_UNREPEATABLE };
         if let Some(mut kept) = self.take_idle(max_idle) {
@@ -99,6 +105,15 @@ impl Client {
     }
 }
 
+/// After NTLM or Negotiate (RFC 4559 §6), a server may take every later request on the connection
+/// for the same user's, so nobody else may have it.
+fn signs_in_its_connection(request: &HeaderMap) -> bool {
+    request.get_all(AUTHORIZATION).iter().any(|credentials| {
+        let scheme = fields::cut(credentials.as_bytes(), b' ').0;
+        scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
+    })
+}
+
 fn repeatable(request: &Request<Body>) -> Option<Request<Body>> {
     let Body::Whole(bytes) = request.body() else { return None };
     request.method().is_safe().then(|| {
@@ -108,4 +123,19 @@ fn repeatable(request: &Request<Body>) -> Option<Request<Body>> {
         *spare.headers_mut() = request.headers().clone();
         spare
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    #[test]
+    fn only_windows_sign_ins_claim_a_connection() {
+        for (value, claims) in [("NTLM abc", true), ("negotiate abc", true), ("Basic ntlm", false)]
+        {
+            let request = head(&format!("Authorization: {value}"));
+            assert_eq!(signs_in_its_connection(&request), claims, "{value}");
+        }
+    }
 }
