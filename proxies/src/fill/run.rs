@@ -1,5 +1,6 @@
 //! The life of one fill: fetch, judge the response, tell the waiters, take in the body.
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
@@ -25,8 +26,8 @@ use crate::policy::why::Why;
 use crate::policy::{conditional, fields};
 use crate::refusal::Refusal;
 
-/// While a stale copy could cover, a new body has this long to prove whole before it is sent.
-const PROOF: Duration = Duration::from_millis(500);
+/// While a stale copy could cover, a new body is watched for spells of this length before it is sent.
+const PROOF: Duration = Duration::from_millis(250);
 
 pub(super) struct Run {
     pub proxy: Arc<Proxy>,
@@ -122,9 +123,9 @@ impl Run {
 
     async fn take_in(&self, copy: Arc<Copy>, writer: Writer, body: Body, supplier: Supplier) {
         let pump = Pump { proxy: &self.proxy, fill: &self.fill, copy: &copy };
-        let mut pumping = std::pin::pin!(pump.run(writer, body, supplier.clone()));
+        let mut pumping = pin!(pump.run(writer, body, supplier.clone()));
         let could_cover = self.stale.as_ref().is_some_and(|stale| stale.may_cover(Instant::now()));
-        let ended = could_cover && timeout(PROOF, &mut pumping).await.is_ok();
+        let ended = could_cover && ends_on_probation(pumping.as_mut(), &copy.body).await;
         if copy.body.is_broken() {
             return self.end(Outcome::Failed(Refusal::Unreachable));
         }
@@ -190,6 +191,19 @@ impl Run {
     fn unlist(&self) {
         self.proxy.fills.unlist(self.fill.order.object, |fill| Arc::ptr_eq(fill, &self.fill));
     }
+}
+
+/// Waits until a body has ended, or is seen to grow after its first spell. A drowning origin often
+/// sends the top of a page and then hangs, and the stale copy is better than that.
+async fn ends_on_probation(mut pumping: Pin<&mut impl Future>, body: &Spool) -> bool {
+    let mut before = None;
+    while timeout(PROOF, &mut pumping).await.is_err() {
+        let arrived = body.arrived();
+        if before.replace(arrived).is_some_and(|before| arrived > before) {
+            return false;
+        }
+    }
+    true
 }
 
 impl Drop for Run {

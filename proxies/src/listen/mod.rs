@@ -129,7 +129,10 @@ impl Proxy {
                     Verdict::Wait => {}
                     Verdict::WindDown => wind_down(connection.as_mut()),
                     Verdict::TooSlow => activity.head.lock().give_up(),
-                    Verdict::Drop => break,
+                    Verdict::Drop => {
+                        activity.cut_off();
+                        break;
+                    }
                 },
             }
         }

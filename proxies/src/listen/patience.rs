@@ -46,6 +46,13 @@ impl Activity {
         self.ended.store(true, Relaxed);
     }
 
+    /// We give up on the visitor, who must not take the close for the end of a body.
+    pub(super) fn cut_off(&self) {
+        if self.written.load(Relaxed) > 0 && !self.lingering.load(Relaxed) {
+            self.must_reset.store(true, Relaxed);
+        }
+    }
+
     pub(super) fn has_ended(&self) -> bool {
         self.ended.load(Relaxed)
     }
