@@ -10,6 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 pub(crate) struct Budget {
     limit: u64,
     used: AtomicU64,
+    /// A wider budget that counts the same bytes.
+    whole: Option<Arc<Budget>>,
 }
 
 /// Bytes taken from a [`Budget`], and given back on drop.
@@ -21,7 +23,12 @@ pub(crate) struct Lease {
 
 impl Budget {
     pub(crate) fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0) })
+        Arc::new(Self { limit, used: AtomicU64::new(0), whole: None })
+    }
+
+    /// A budget for some of what this one counts, with a lower limit.
+    pub(crate) fn part(self: &Arc<Self>, limit: u64) -> Arc<Self> {
+        Arc::new(Self { limit, used: AtomicU64::new(0), whole: Some(self.clone()) })
     }
 
     pub(crate) fn limit(&self) -> u64 {
@@ -33,9 +40,26 @@ impl Budget {
     }
 
     pub(crate) fn take(self: &Arc<Self>, bytes: u64) -> Option<Lease> {
+        self.add(bytes).then(|| Lease { budget: self.clone(), bytes })
+    }
+
+    fn add(&self, bytes: u64) -> bool {
         let fits = |used: u64| used.checked_add(bytes).filter(|&sum| sum <= self.limit);
-        self.used.fetch_update(Relaxed, Relaxed, fits).ok()?;
-        Some(Lease { budget: self.clone(), bytes })
+        if self.used.fetch_update(Relaxed, Relaxed, fits).is_err() {
+            return false;
+        }
+        let fits_the_whole = self.whole.as_ref().is_none_or(|whole| whole.add(bytes));
+        if !fits_the_whole {
+            self.used.fetch_sub(bytes, Relaxed);
+        }
+        fits_the_whole
+    }
+
+    fn subtract(&self, bytes: u64) {
+        self.used.fetch_sub(bytes, Relaxed);
+        if let Some(whole) = &self.whole {
+            whole.subtract(bytes);
+        }
     }
 }
 
@@ -52,7 +76,7 @@ impl Lease {
     pub(crate) fn shrink_to(&mut self, bytes: u64) {
         let freed = self.bytes.saturating_sub(bytes);
         self.bytes -= freed;
-        self.budget.used.fetch_sub(freed, Relaxed);
+        self.budget.subtract(freed);
     }
 }
 

@@ -42,6 +42,9 @@ pub(crate) struct Cache {
     /// By tier, each URL's copies whose bodies are there, the newest first.
     shelves: Mutex<[LruCache<ObjectId, Vec<Entry>>; 2]>,
     memory: Arc<Budget>,
+    /// The part of the memory for bodies of several blocks. Slow visitors can hold all of it, and
+    /// pages still have the rest.
+    bulk: Arc<Budget>,
     folder: Option<Folder>,
     evictions: [AtomicU64; 2],
 }
@@ -68,9 +71,11 @@ impl Cache {
                 |error: &_| tracing::warn!("cannot use {path}: {error}; caching in memory only");
             Folder::open(disk).inspect_err(unusable).ok()
         });
+        let memory = Budget::new(memory);
         Arc::new(Self {
             shelves: Mutex::new([LruCache::unbounded(), LruCache::unbounded()]),
-            memory: Budget::new(memory),
+            bulk: memory.part(memory.limit() - memory.limit() / 8),
+            memory,
             folder,
             evictions: Default::default(),
         })
@@ -150,9 +155,35 @@ impl Cache {
             if let Some(lease) = budget.take(bytes) {
                 return Some(lease);
             }
-            let (_, evicted) = self.shelves.lock()[tier as usize].pop_lru()?;
-            self.evictions[tier as usize].fetch_add(evicted.len() as u64, Relaxed);
+            self.evict(tier, |_| true)?;
         }
+    }
+
+    /// The same in memory for a body of several blocks. Once those have their part of it, they
+    /// push out only each other.
+    fn make_room_for_bulk(&self, bytes: u64) -> Option<Lease> {
+        loop {
+            if let Some(lease) = self.bulk.take(bytes) {
+                return Some(lease);
+            }
+            let is_full = self.bulk.used() + bytes > self.bulk.limit();
+            self.evict(Tier::Memory, |copy| !is_full || copy.body.is_bulky())?;
+        }
+    }
+
+    /// Drops the least recently used URL that has a copy of the right `kind`. One whose body is
+    /// being written or read stays, since dropping it would free nothing and cost another fill.
+    fn evict(&self, tier: Tier, kind: impl Fn(&Copy) -> bool) -> Option<()> {
+        let may_go = |copy: &Copy| kind(copy) && !copy.body.is_in_use();
+        let evicted = {
+            let shelf = &mut self.shelves.lock()[tier as usize];
+            let (&object, _) = shelf
+                .iter()
+                .rfind(|(_, entries)| entries.iter().any(|entry| may_go(&entry.copy)))?;
+            shelf.pop(&object)?
+        };
+        self.evictions[tier as usize].fetch_add(evicted.len() as u64, Relaxed);
+        Some(())
     }
 
     fn budget(&self, tier: Tier) -> Option<&Arc<Budget>> {

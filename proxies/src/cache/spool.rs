@@ -85,6 +85,15 @@ impl Spool {
         matches!(self.state.borrow().place, Place::Disk(_))
     }
 
+    /// Whether it takes, or is about to take, a whole block of memory or more.
+    pub(super) fn is_bulky(&self) -> bool {
+        self.announced.unwrap_or_else(|| self.arrived()) >= BLOCK as u64 && !self.is_on_disk()
+    }
+
+    pub(super) fn is_in_use(&self) -> bool {
+        self.has_readers() || self.state.borrow().end.is_none()
+    }
+
     pub(crate) fn has_readers(&self) -> bool {
         self.state.receiver_count() > 0
     }

@@ -126,6 +126,33 @@ async fn an_evicted_body_counts_until_its_last_reader_is_done() {
 }
 
 #[tokio::test]
+async fn slow_readers_of_large_bodies_leave_pages_their_room() {
+    let cache = Cache::new(4 * MIB, None);
+    put(&cache, "page", 30_000).await;
+    let mut readers = Vec::new();
+    for n in 0..20 {
+        let mut writer = begin(&cache, &n.to_string(), "", Some(MIB / 4));
+        readers.push(writer.spool().read_all());
+        assert_eq!(writer.append(bytes(MIB / 4)).await.is_ok(), n < 14);
+    }
+    put(&cache, "new page", 200_000).await;
+    assert!(find(&cache, "page", "").is_some() && find(&cache, "new page", "").is_some());
+    drop(readers);
+    put(&cache, "large", 2 * MIB).await;
+}
+
+#[tokio::test]
+async fn a_download_in_progress_outlasts_any_number_of_pages() {
+    let (cache, _folder) = with_disk(MIB, MIB);
+    let mut writer = begin(&cache, "download", "", Some(MIB));
+    writer.append(bytes(1000)).await.unwrap();
+    for n in 0..100 {
+        put(&cache, &n.to_string(), 30_000).await;
+    }
+    assert!(find(&cache, "download", "").is_some());
+}
+
+#[tokio::test]
 async fn a_body_cut_short_fails_its_readers_and_leaves_the_old_copy() {
     let cache = Cache::new(MIB, None);
     put(&cache, "a", 10).await;

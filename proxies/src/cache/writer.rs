@@ -104,7 +104,12 @@ impl Writer {
             None => needed.next_power_of_two().max(FIRST_TAIL) as u64,
         };
         let capacity = wanted.clamp(needed as u64, BLOCK as u64);
-        let more = self.cache.make_room(Tier::Memory, capacity - leased as u64)?;
+        let lacking = capacity - leased as u64;
+        let more = if self.spool.is_bulky() {
+            self.cache.make_room_for_bulk(lacking)?
+        } else {
+            self.cache.make_room(Tier::Memory, lacking)?
+        };
         match &mut self.tail_lease {
             Some(lease) => lease.absorb(more),
             None => self.tail_lease = Some(more),

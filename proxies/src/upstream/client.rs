@@ -21,7 +21,8 @@ const MAX_IDLE_CONNECTIONS: usize = 64;
 const MAX_IDLE: Duration = Duration::from_secs(30);
 /// A request that cannot be repeated avoids connections that the server may be about to close.
 const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_secs(1);
-const MAX_RESPONSE_HEAD: usize = 128 << 10;
+/// Also the size of a read, a few of which wait in memory for each slow visitor of a passed body.
+const MAX_RESPONSE_HEAD: usize = 64 << 10;
 const MAX_RESPONSE_FIELDS: usize = 256;
 
 type Dial = Box<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;
