@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use floodway_overlay::ObjectId;
 use http::header::{
-    ACCEPT, CACHE_CONTROL, CONNECTION, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, TRANSFER_ENCODING,
-    UPGRADE,
+    ACCEPT, CACHE_CONTROL, CONNECTION, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, MAX_FORWARDS,
+    TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
 use http::uri::PathAndQuery;
@@ -68,6 +68,9 @@ impl Ask {
         let target = origin_form(&head).ok_or(Refusal::BadHost)?;
         let upgrade = upgrade(&mut head);
         fields::strip_hop_by_hop(&mut head.headers);
+        if matches!(caller, Caller::Visitor(_)) {
+            count_hop(&head.method, &mut head.headers)?;
+        }
 
         let settings = &host.site.settings.cache;
         let url = Url::new(scheme, host.name.as_str(), &target).canonical(settings);
@@ -149,6 +152,15 @@ fn origin_form(head: &Parts) -> Option<PathAndQuery> {
     }
 }
 
+/// RFC 9110 §7.6.2: `OPTIONS` and `TRACE` may limit how far they go. The pool counts as one hop.
+fn count_hop(method: &Method, request: &mut HeaderMap) -> Result<(), Refusal> {
+    let hops = fields::members(request, MAX_FORWARDS).next().and_then(fields::number);
+    if let Some(hops) = hops.filter(|_| matches!(*method, Method::OPTIONS | Method::TRACE)) {
+        request.insert(MAX_FORWARDS, hops.checked_sub(1).ok_or(Refusal::LastHop)?.into());
+    }
+    Ok(())
+}
+
 /// An upgrade to another kind of HTTP would be a way round every rule here, and is ignored.
 fn upgrade(head: &mut Parts) -> Option<(HeaderValue, OnUpgrade)> {
     let protocols = head.headers.get(UPGRADE)?;
@@ -159,4 +171,24 @@ fn upgrade(head: &mut Parts) -> Option<(HeaderValue, OnUpgrade)> {
     let wanted = fields::lists(&head.headers, CONNECTION, "upgrade")
         && !fields::members(&head.headers, UPGRADE).any(is_http);
     wanted.then(|| protocols.clone()).zip(head.extensions.remove())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    #[test]
+    fn options_and_trace_go_no_further_than_they_may() {
+        for (method, hops, wanted) in [
+            (Method::OPTIONS, "3", Ok("2")),
+            (Method::TRACE, "0", Err(Refusal::LastHop)),
+            (Method::OPTIONS, "many", Ok("many")),
+            (Method::GET, "0", Ok("0")),
+        ] {
+            let mut request = head(&format!("Max-Forwards: {hops}"));
+            let counted = count_hop(&method, &mut request);
+            assert_eq!(counted.map(|()| request[MAX_FORWARDS].to_str().unwrap()), wanted);
+        }
+    }
 }

@@ -15,6 +15,7 @@ pub(crate) enum Refusal {
     BrokenUpload,
     SlowUpload,
     Tunnel,
+    LastHop,
     UnknownSite,
     Unreachable,
     Busy,
@@ -35,6 +36,11 @@ impl Refusal {
             Self::BrokenUpload => (Code::BAD_REQUEST, "broken-upload", "The upload broke off."),
             Self::SlowUpload => (Code::REQUEST_TIMEOUT, "slow-upload", "The upload stalled."),
             Self::Tunnel => (Code::METHOD_NOT_ALLOWED, "tunnel", "This server opens no tunnels."),
+            Self::LastHop => (
+                Code::NOT_IMPLEMENTED,
+                "max-forwards",
+                "This request may go no further, and only the site's server could answer it.",
+            ),
             Self::UnknownSite => {
                 (Code::MISDIRECTED_REQUEST, "unknown-site", "That site is not served here.")
             }

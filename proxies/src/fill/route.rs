@@ -121,6 +121,11 @@ impl Route<'_> {
         };
         let asked = Instant::now();
         let outbound = order.outbound(self.proxy, self.stale, Class::Fill);
-        Ok(Fetched { response: outbound.send(self.proxy, upstream).await?, supplier, asked })
+        let response = outbound.send(self.proxy, upstream).await?;
+        // A fill offers no protocol to switch to.
+        if response.status().is_informational() {
+            return Err(Refusal::Unreachable);
+        }
+        Ok(Fetched { response, supplier, asked })
     }
 }

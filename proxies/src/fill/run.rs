@@ -214,3 +214,36 @@ impl Drop for Run {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::cache::Cache;
+
+    /// Whether a body of ten pieces with `pause` between them ends on probation.
+    async fn ends(pause: Duration) -> bool {
+        let mut writer = Writer::new(Cache::new(1 << 20, None), None).unwrap();
+        let body = writer.spool().clone();
+        let pumping = pin!(async move {
+            for _ in 0..10 {
+                writer.append(Bytes::from("piece")).await.unwrap();
+                if timeout(PROOF * 100, sleep(pause)).await.is_err() {
+                    break;
+                }
+            }
+        });
+        ends_on_probation(pumping, &body).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_is_sent_before_its_end_only_while_it_flows() {
+        let (quick, flowing, hanging) = (PROOF / 20, PROOF / 2, PROOF * 1000);
+        assert_eq!(
+            [ends(quick).await, ends(flowing).await, ends(hanging).await],
+            [true, false, true]
+        );
+    }
+}

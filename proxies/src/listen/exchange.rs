@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::header::TRANSFER_ENCODING;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Method, Request, Response, Version};
 use hyper::body::{Frame, Incoming, SizeHint};
@@ -136,6 +136,12 @@ impl Exchange {
                 refusal.into()
             }
         };
+        // Only the close can end such a body. Told the version, hyper promises no keep-alive.
+        if self.version == Version::HTTP_10
+            && !reply.response.headers().contains_key(CONTENT_LENGTH)
+        {
+            *reply.response.version_mut() = Version::HTTP_10;
+        }
         let cache_status = reply.cache_status(&proxy.node);
         if let Some(entry) = &mut entry {
             entry.status = reply.response.status();

@@ -56,6 +56,13 @@ pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     members(headers, header::CONTENT_LENGTH).next().and_then(number)
 }
 
+/// RFC 9110 §8.6: a length that is given several times over must be passed on as one.
+pub(crate) fn mend_content_length(headers: &mut HeaderMap) {
+    if let Some(length) = content_length(headers) {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+    }
+}
+
 /// Whether `Content-Type` names one of `types`, whatever its parameters.
 pub(crate) fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
     members(headers, header::CONTENT_TYPE).any(|value| {
@@ -131,5 +138,12 @@ mod tests {
         );
         strip_hop_by_hop(&mut headers);
         assert_eq!(headers, head("X-Kept: 1"));
+    }
+
+    #[test]
+    fn a_repeated_length_becomes_one() {
+        let mut headers = head("Content-Length: 2, 2\nContent-Length: 2");
+        mend_content_length(&mut headers);
+        assert_eq!(headers, head("Content-Length: 2"));
     }
 }

@@ -151,6 +151,7 @@ fn received(
     *response.version_mut() = http::Version::default();
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         fields::strip_hop_by_hop(response.headers_mut());
+        fields::mend_content_length(response.headers_mut());
     }
     Ok(response)
 }
