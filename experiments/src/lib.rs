@@ -5,7 +5,10 @@
 
 pub mod agenda;
 pub mod chart;
+mod demand;
 mod findings;
+pub mod flip;
+pub mod search;
 pub mod sweep;
 pub mod table;
 

@@ -5,11 +5,14 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use floodway_experiments::Findings;
+use floodway_experiments::{Findings, flip, search};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Scenario = fn(seed: u64) -> Findings;
 
-const SCENARIOS: &[(&str, Scenario)] = &[];
+const SCENARIOS: &[(&str, Scenario)] = &[("search", search::run), ("flip", flip::run)];
 
 /// Simulates a scenario, and writes NAME.csv and NAME.svg.
 #[derive(Parser)]

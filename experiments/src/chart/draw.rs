@@ -18,7 +18,7 @@ const WIDTH: u32 = 1080;
 const MARGIN: i32 = 16;
 const TITLE_HEIGHT: i32 = 44;
 const BAND_HEIGHT: i32 = 26;
-const PANEL_HEIGHT: i32 = 290;
+const PANEL_HEIGHT: i32 = 310;
 
 /// The viewer chooses the font, so a legend allows this many pixels for a letter.
 const LETTER_WIDTH: i32 = 8;
@@ -74,12 +74,14 @@ impl Panel {
         let points = || self.series.iter().flat_map(|series| &series.points);
         let x = Scale::fit(&self.x, points().map(|point| point.0));
         let y = Scale::fit(&self.y, points().map(|point| point.1));
+        frame.margin(0, 0, 48, 0).titled(&self.title, font(17))?;
         let mut chart = ChartBuilder::on(frame)
-            .caption(&self.title, font(18))
-            .margin(8)
+            .margin(10)
+            // The title, and then room for the marker over a bar of full height.
+            .margin_top(38)
             .margin_right(22)
             .x_label_area_size(44)
-            .y_label_area_size(62)
+            .y_label_area_size(68)
             .build_cartesian_2d(x.clone(), y.clone())?;
         let has_bars = matches!(self.x.kind, Kind::Groups(_));
         let mut mesh = chart.configure_mesh();

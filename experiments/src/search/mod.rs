@@ -1,0 +1,123 @@
+//! How a pool should find, copy and evict objects: the daemon's design against its alternatives.
+
+mod cache;
+mod pool;
+mod report;
+mod site;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use floodway_overlay::{Scope, Time};
+
+use self::cache::Eviction;
+use self::pool::{RATE, Run};
+use self::site::Site;
+use crate::Findings;
+use crate::sweep::sweep;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Design {
+    reach: Reach,
+    /// Whether a fruitless search is followed by asking the object's home, or else the origin.
+    home_step: bool,
+    replication: Replication,
+    eviction: Eviction,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reach {
+    None,
+    Scoped,
+    Flooding,
+}
+
+/// Who keeps a copy that a search has found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Replication {
+    /// The asker.
+    Owner,
+    /// The asker, and each proxy that passed the query on towards the holder.
+    Path,
+    /// The asker, and as many others as with `Path`, drawn from all that had the query.
+    Random,
+}
+
+/// The daemon with its default settings.
+const DAEMON: Design = Design {
+    reach: Reach::Scoped,
+    home_step: true,
+    replication: Replication::Owner,
+    eviction: Eviction::Lru,
+};
+
+const DESIGNS: [Design; 10] = [
+    Design { reach: Reach::Flooding, ..DAEMON },
+    Design { reach: Reach::Flooding, home_step: false, ..DAEMON },
+    DAEMON,
+    Design { home_step: false, ..DAEMON },
+    Design { reach: Reach::None, ..DAEMON },
+    Design { reach: Reach::None, home_step: false, ..DAEMON },
+    Design { replication: Replication::Path, ..DAEMON },
+    Design { replication: Replication::Random, ..DAEMON },
+    Design { eviction: Eviction::Lfu, ..DAEMON },
+    Design { eviction: Eviction::Fifo, ..DAEMON },
+];
+
+/// In a larger pool, a flood takes so long to simulate that a tenth as many requests are counted.
+const LARGEST_FULL_FLOOD: usize = 100;
+
+struct Setting {
+    pools: [usize; 3],
+    objects: usize,
+    /// Objects that a proxy can hold.
+    room: usize,
+    warm_up: Duration,
+    requests: u32,
+}
+
+const SETTING: Setting = Setting {
+    pools: [10, 100, 1000],
+    objects: 20_000,
+    room: 100,
+    warm_up: Duration::from_secs(20),
+    requests: 50_000,
+};
+
+pub fn run(seed: u64) -> Findings {
+    SETTING.compare(seed)
+}
+
+impl Setting {
+    fn compare(&self, seed: u64) -> Findings {
+        let sites = self.pools.map(|proxies| Site::new(self.objects, proxies));
+        let plans = |design| sites.iter().map(move |site| self.plan(site, design));
+        let runs: Vec<_> = DESIGNS.into_iter().flat_map(plans).collect();
+        report::findings(&sweep(&runs, |run| report::Outcome {
+            design: run.design,
+            proxies: run.site.proxies.len(),
+            tally: run.simulate(seed),
+        }))
+    }
+
+    fn plan<'a>(&self, site: &'a Site, design: Design) -> Run<'a> {
+        let proxies = site.proxies.len();
+        let spares_floods = design.reach == Reach::Flooding && proxies > LARGEST_FULL_FLOOD;
+        let requests = if spares_floods { self.requests / 10 } else { self.requests };
+        let span = Duration::from_secs_f64(f64::from(requests) / (RATE * proxies as f64));
+        let warm = Time::START + self.warm_up;
+        Run { site, design, room: self.room, counted: warm..warm + span, spares_floods }
+    }
+}
+
+impl Reach {
+    fn scope(self) -> Scope {
+        match self {
+            Self::None => Scope { hops: 0, ..Scope::default() },
+            Self::Scoped => Scope::default(),
+            Self::Flooding => Scope { fanout: usize::MAX, ..Scope::default() },
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The site that the pool serves: its objects, how popular they are, and when they expire.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use floodway_overlay::{NodeId, ObjectId, Time, rank};
+
+use crate::demand::Popularity;
+
+/// An object's place in the order of popularity.
+pub(super) type Object = usize;
+
+/// A proxy's place in the pool.
+pub(super) type Node = usize;
+
+const LIFE: Duration = Duration::from_secs(60);
+
+/// What every run with one size of pool has in common.
+pub(super) struct Site {
+    pub popularity: Popularity,
+    pub ids: Vec<ObjectId>,
+    pub proxies: Vec<NodeId>,
+    homes: Vec<OnceLock<Node>>,
+}
+
+impl Site {
+    pub(super) fn new(objects: usize, proxies: usize) -> Self {
+        let name = |node| format!("p{node}").parse().expect("a letter and digits are a name");
+        Self {
+            popularity: Popularity::of_objects(objects),
+            ids: (0..objects).map(|n| ObjectId::of(&format!("http://example.org/{n}"))).collect(),
+            proxies: (0..proxies).map(name).collect(),
+            homes: vec![OnceLock::new(); objects],
+        }
+    }
+
+    pub(super) fn node(name: &NodeId) -> Node {
+        name.as_str()[1..].parse().expect("a proxy is named after its place")
+    }
+
+    pub(super) fn home(&self, object: Object) -> Node {
+        *self.homes[object].get_or_init(|| Self::node(&rank(self.ids[object], &self.proxies)[0]))
+    }
+
+    /// When a copy that the origin gives `now` expires.
+    ///
+    /// Each object keeps its own beat, so a short run sees as many expiries a second as a long one.
+    pub(super) fn expiry(object: Object, now: Time) -> Time {
+        let phase = (object as f64 * std::f64::consts::GOLDEN_RATIO).fract();
+        let spent = ((now - Time::START).div_duration_f64(LIFE) + phase).fract();
+        now + LIFE.mul_f64(1.0 - spent)
+    }
+}
