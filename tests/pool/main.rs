@@ -4,6 +4,7 @@
 
 mod kit;
 
+mod cache;
 mod caching;
 mod demo;
 mod diverting;

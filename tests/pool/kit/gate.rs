@@ -22,7 +22,7 @@ impl Gate {
     }
 
     /// Whether it opened. The limit frees a failed story's threads, and outlasts its visitors.
-    pub(super) fn pass(&self) -> bool {
+    pub(crate) fn pass(&self) -> bool {
         let (open, opened) = &*self.0;
         !opened.wait_while_for(&mut open.lock(), |open| !*open, 2 * DEADLINE).timed_out()
     }

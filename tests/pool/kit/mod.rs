@@ -13,6 +13,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
+mod browser;
 mod crowd;
 mod dns;
 mod gate;
@@ -24,18 +25,24 @@ mod plan;
 mod pool;
 mod process;
 mod reply;
+mod tls;
 mod visitor;
 mod wait;
+mod wire;
 
+pub(crate) use browser::Browser;
 pub(crate) use crowd::Crowd;
 pub(crate) use dns::Transport;
 pub(crate) use gate::Gate;
-pub(crate) use network::{HTTP_PORT, Turn};
-pub(crate) use origin::Received;
+pub(crate) use network::{HTTP_PORT, HTTPS_PORT, Turn, claim_ipv6};
+pub(crate) use origin::{Origin, Received};
 pub(crate) use pool::Pool;
 pub(crate) use process::Process;
 pub(crate) use reply::Reply;
+pub(crate) use tls::{Authority, TlsFront};
+pub(crate) use visitor::{Request, Response};
 pub(crate) use wait::{throughout_eq, until, until_eq};
+pub(crate) use wire::Wire;
 
 /// The program under test.
 pub(crate) const FLOODWAY: &str = env!("CARGO_BIN_EXE_floodway");

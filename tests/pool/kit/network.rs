@@ -1,11 +1,15 @@
 //! Lets stories run side by side: each has a loopback network, and they take turns at the CPU.
 
-use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::until;
+
 pub(super) const DNS_PORT: u16 = 14053;
 pub(crate) const HTTP_PORT: u16 = 14080;
+pub(crate) const HTTPS_PORT: u16 = 14443;
 pub(super) const OVERLAY_PORT: u16 = 14946;
 pub(super) const ADMIN_PORT: u16 = 14380;
 const CLAIM_PORT: u16 = 14000;
@@ -32,6 +36,16 @@ impl Network {
     pub(super) fn host(&self, host: u8) -> IpAddr {
         Ipv4Addr::new(127, self.prefix[0], self.prefix[1], host).into()
     }
+}
+
+/// IPv6 has one loopback address. It is the caller's for as long as the result lives.
+pub(crate) fn claim_ipv6() -> TcpListener {
+    let mut claim = Err(ErrorKind::AddrInUse.into());
+    until("::1 is free", || {
+        claim = TcpListener::bind((Ipv6Addr::LOCALHOST, CLAIM_PORT));
+        !claim.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
+    });
+    claim.expect("this story needs IPv6 on the loopback interface")
 }
 
 static RUNNING: Mutex<usize> = Mutex::new(0);

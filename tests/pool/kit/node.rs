@@ -15,7 +15,7 @@ use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT};
 use super::plan::NodePlan;
 use super::pool::{POOL_FILE, listed};
 use super::visitor::{Request, Response};
-use super::{FLOODWAY, Process, Transport, dns, until};
+use super::{FLOODWAY, Process, Transport, Wire, dns, until};
 
 pub(crate) struct Node {
     pub(crate) name: String,
@@ -43,10 +43,22 @@ impl Node {
         self.wait_until_healthy();
     }
 
+    /// Starts it from a shell that has run `line`, such as a `ulimit`, and waits for it alone.
+    #[track_caller]
+    pub(crate) fn start_after(&self, line: &str) {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!(r#"{line} && exec "$0" "$@""#), FLOODWAY]);
+        self.spawn_as(shell, POOL_FILE);
+        self.wait_until_healthy();
+    }
+
     fn spawn_from(&self, file: &str) {
+        self.spawn_as(Command::new(FLOODWAY), file);
+    }
+
+    fn spawn_as(&self, mut command: Command, file: &str) {
         assert!(!self.is_started(), "{} is running already", self.name);
         let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
-        let mut command = Command::new(FLOODWAY);
         // Tethered to the pipe, it ends even if the tests are killed.
         command.args(["run", "--tethered", "--node", &self.name, "-c", file]).stdin(Stdio::piped());
         command.current_dir(&self.folder).stdout(log.try_clone().unwrap()).stderr(log);
@@ -80,7 +92,15 @@ impl Node {
         self.process.lock().take().expect("the node is not running").wait()
     }
 
-    pub(super) fn log(&self) -> String {
+    /// The most memory that it has had resident, in bytes.
+    pub(crate) fn peak_memory(&self) -> usize {
+        let id = self.process.lock().as_ref().expect("the node is not running").0.id();
+        let status = fs::read_to_string(format!("/proc/{id}/status")).unwrap();
+        let mut words = status.split_whitespace().skip_while(|word| *word != "VmHWM:");
+        words.nth(1).unwrap().parse::<usize>().unwrap() << 10
+    }
+
+    pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into()
     }
 
@@ -98,6 +118,10 @@ impl Node {
 
     pub(crate) fn request(&self, method: &str, target: &str) -> Request {
         Request::new((self.ip, HTTP_PORT).into(), method, target)
+    }
+
+    pub(crate) fn connect(&self) -> Wire {
+        Wire::to((self.ip, HTTP_PORT).into())
     }
 
     #[track_caller]

@@ -3,19 +3,23 @@
 use std::collections::HashMap;
 use std::io::{self, BufReader, Read};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Weak};
 use std::thread;
 
 use parking_lot::Mutex;
 
-use super::Reply;
 use super::message::{Body, Framing, Head};
+use super::wait::DEADLINE;
+use super::{Reply, Wire};
 
 /// A request as it reached the origin.
 #[derive(Clone, Debug)]
 pub(crate) struct Received {
     head: Head,
     pub(crate) body: Vec<u8>,
+    /// Whether its connection had carried a request before.
+    pub(crate) on_kept_connection: bool,
 }
 
 impl Received {
@@ -36,11 +40,9 @@ impl Received {
         self.target().split('?').next().unwrap_or_default()
     }
 
-    fn read(wire: &mut BufReader<&TcpStream>) -> io::Result<Self> {
-        let (head, mut body) = (Head::read(wire)?, Vec::new());
-        Body { wire, framing: head.framing().unwrap_or(Framing::Length(0)) }
-            .read_to_end(&mut body)?;
-        Ok(Self { head, body })
+    fn read_body(&mut self, wire: &mut BufReader<&TcpStream>) -> io::Result<usize> {
+        let framing = self.head.framing().unwrap_or(Framing::Length(0));
+        Body { wire, framing }.read_to_end(&mut self.body)
     }
 }
 
@@ -52,9 +54,20 @@ enum Script {
 
 type Talk = dyn Fn(&TcpStream) -> io::Result<()> + Send + Sync;
 
+/// The requests for a path that the story answers by hand.
+pub(crate) struct Calls(Receiver<(Received, Wire)>);
+
+impl Calls {
+    /// Waits for a request's head. Its body is still on the wire.
+    #[track_caller]
+    pub(crate) fn take(&self) -> (Received, Wire) {
+        self.0.recv_timeout(DEADLINE).expect("the origin was not asked")
+    }
+}
+
 /// A path with no script gets 404, but for `/`, which a monitor probes.
 pub(crate) struct Origin {
-    pub(super) address: SocketAddr,
+    pub(crate) address: SocketAddr,
     listener: TcpListener,
     state: Arc<Mutex<State>>,
 }
@@ -62,6 +75,7 @@ pub(crate) struct Origin {
 #[derive(Default)]
 struct State {
     scripts: HashMap<String, Script>,
+    by_hand: HashMap<String, Sender<(Received, Wire)>>,
     received: Vec<Received>,
     in_flight: HashMap<String, InFlight>,
     connections: Vec<Weak<TcpStream>>,
@@ -75,7 +89,7 @@ struct InFlight {
 }
 
 impl Origin {
-    pub(super) fn start(ip: IpAddr) -> Self {
+    pub(crate) fn start(ip: IpAddr) -> Self {
         let listener = TcpListener::bind((ip, 0)).unwrap();
         let origin =
             Self { address: listener.local_addr().unwrap(), listener, state: Arc::default() };
@@ -110,6 +124,13 @@ impl Origin {
         talk: impl Fn(&TcpStream) -> io::Result<()> + Send + Sync + 'static,
     ) {
         self.state.lock().scripts.insert(path.into(), Script::Raw(Arc::new(talk)));
+    }
+
+    /// Lets the story play the origin's part too. Such requests are not counted.
+    pub(crate) fn by_hand(&self, path: &str) -> Calls {
+        let (ring, calls) = mpsc::channel();
+        self.state.lock().by_hand.insert(path.into(), ring);
+        Calls(calls)
     }
 
     /// The requests for `path`, with any query, oldest first.
@@ -149,8 +170,14 @@ fn serve(stream: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     state.lock().connections.push(Arc::downgrade(stream));
     let mut wire = BufReader::new(&**stream);
-    while !state.lock().stopped {
-        let request = Received::read(&mut wire)?;
+    for earlier in (0_u64..).take_while(|_| !state.lock().stopped) {
+        let head = Head::read(&mut wire)?;
+        let mut request = Received { head, body: Vec::new(), on_kept_connection: earlier > 0 };
+        if let Some(story) = state.lock().by_hand.get(request.path()) {
+            let wire = Wire::resume(wire.buffer(), stream.try_clone()?);
+            return story.send((request, wire)).map_err(|_| io::Error::other("the story is over"));
+        }
+        request.read_body(&mut wire)?;
         let script = state.lock().begin(&request);
         let reply = match script {
             Some(Script::Reply(reply)) => reply(&request),

@@ -5,7 +5,7 @@
 
 use std::net::SocketAddr;
 
-use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT, OVERLAY_PORT};
+use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT, HTTPS_PORT, OVERLAY_PORT};
 use super::node::Node;
 use super::{Pool, SITE};
 
@@ -58,6 +58,11 @@ impl Plan {
         self
     }
 
+    pub(crate) fn another_site_with(mut self, name: &str, settings: &str) -> Self {
+        self.sites.push((name.into(), vec![settings.into()]));
+        self
+    }
+
     /// Adds a line to the top level.
     pub(crate) fn top(mut self, line: &str) -> Self {
         self.top.push(line.into());
@@ -97,8 +102,8 @@ impl Plan {
         let mut lines = vec![
             "secret_file: pool.secret".into(),
             format!(
-                "ports: {{dns: {DNS_PORT}, http: {HTTP_PORT}, overlay: {OVERLAY_PORT}, \
-                 admin: {ADMIN_PORT}}}"
+                "ports: {{dns: {DNS_PORT}, http: {HTTP_PORT}, https: {HTTPS_PORT}, \
+                 overlay: {OVERLAY_PORT}, admin: {ADMIN_PORT}}}"
             ),
         ];
         lines.extend(self.top.iter().cloned());

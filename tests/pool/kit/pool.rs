@@ -121,6 +121,12 @@ impl Pool {
         1 + text.lines().position(|line| line.contains(old)).expect("nothing to replace")
     }
 
+    /// Writes a pool file in which [`SITE`] has another origin, and gives its name.
+    pub(crate) fn file_with_origin(&self, url: &str) -> &'static str {
+        self.write_variant("moved.yaml", &format!("http://{}", self.origin.address), url);
+        "moved.yaml"
+    }
+
     /// Writes a pool file that differs only in its secret, and gives its name.
     pub(crate) fn file_with_another_secret(&self) -> &'static str {
         self.write_secret("another.secret");
@@ -134,7 +140,8 @@ impl Pool {
         fs::set_permissions(self.path(name), Permissions::from_mode(0o600)).unwrap();
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    /// A file in the pool's folder.
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 }

@@ -7,7 +7,8 @@ use super::Gate;
 
 #[derive(Clone)]
 pub(crate) struct Reply {
-    status: u16,
+    /// `None` if there is to be no reply at all.
+    status: Option<u16>,
     fields: String,
     chunked: bool,
     before_head: Option<Gate>,
@@ -24,7 +25,18 @@ enum Step {
 impl Reply {
     /// A reply with no body yet, and no word on caching.
     pub(crate) fn status(status: u16) -> Self {
-        Self { status, fields: String::new(), chunked: false, before_head: None, body: Vec::new() }
+        Self { status: Some(status), ..Self::hang_up() }
+    }
+
+    /// Closes the connection without a word.
+    pub(crate) fn hang_up() -> Self {
+        Self {
+            status: None,
+            fields: String::new(),
+            chunked: false,
+            before_head: None,
+            body: Vec::new(),
+        }
     }
 
     pub(crate) fn ok(body: impl Into<Vec<u8>>) -> Self {
@@ -34,6 +46,11 @@ impl Reply {
     /// A 200 that stays fresh for longer than any story lasts.
     pub(crate) fn fresh(body: impl Into<Vec<u8>>) -> Self {
         Self::ok(body).header("Cache-Control", "max-age=3600")
+    }
+
+    /// A 200 whose life ends as it arrives, so that no story need wait for that.
+    pub(crate) fn expired(body: impl Into<Vec<u8>>) -> Self {
+        Self::ok(body).header("Cache-Control", "max-age=60").header("Age", "60")
     }
 
     pub(crate) fn header(mut self, name: &str, value: &str) -> Self {
@@ -76,7 +93,8 @@ impl Reply {
 
     /// After an error the connection is to be closed.
     pub(super) fn send(&self, mut wire: &TcpStream, with_body: bool) -> io::Result<()> {
-        wire.write_all(self.head().as_bytes())?;
+        let status = self.status.ok_or(ErrorKind::ConnectionAborted)?;
+        wire.write_all(self.head(status).as_bytes())?;
         if !with_body {
             return Ok(());
         }
@@ -94,14 +112,14 @@ impl Reply {
         wire.write_all(if self.chunked { b"0\r\n\r\n" } else { b"" })
     }
 
-    fn head(&self) -> String {
+    fn head(&self, status: u16) -> String {
         let size = |step: &Step| if let Step::Send(piece) = step { piece.len() } else { 0 };
         let framing = if self.chunked {
             "Transfer-Encoding: chunked".into()
         } else {
             format!("Content-Length: {}", self.body.iter().map(size).sum::<usize>())
         };
-        format!("HTTP/1.1 {} Scripted\r\n{}{framing}\r\n\r\n", self.status, self.fields)
+        format!("HTTP/1.1 {status} Scripted\r\n{}{framing}\r\n\r\n", self.fields)
     }
 }
 

@@ -99,7 +99,7 @@ impl Sent {
 }
 
 pub(crate) struct Arriving {
-    so_far: Response,
+    pub(crate) so_far: Response,
     rest: Body<BufReader<TcpStream>>,
 }
 
@@ -128,11 +128,23 @@ impl Arriving {
 #[derive(Debug)]
 pub(crate) struct Response {
     pub(crate) status: u16,
-    head: Head,
-    body: Vec<u8>,
+    pub(super) head: Head,
+    pub(crate) body: Vec<u8>,
 }
 
 impl Response {
+    /// A parameter of `Cache-Status`. One with no value, such as `hit`, is empty.
+    pub(crate) fn cache(&self, parameter: &str) -> Option<&str> {
+        let parameters = self.header("Cache-Status")?.split("; ").skip(1);
+        let mut pairs = parameters.map(|text| text.split_once('=').unwrap_or((text, "")));
+        pairs.find(|(name, _)| *name == parameter).map(|(_, value)| value)
+    }
+
+    /// The status, and the reason that `Cache-Status` gives for it, if any.
+    pub(crate) fn verdict(&self) -> (u16, &str) {
+        (self.status, self.cache("detail").unwrap_or_default())
+    }
+
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         self.head.field(name)
     }

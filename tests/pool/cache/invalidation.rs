@@ -1,0 +1,98 @@
+//! A request that changes a page drops its copies (RFC 9111 §4.4).
+
+use super::{lone_proxy, shielded_proxy};
+use crate::kit::{Gate, Pool, Reply, until, until_eq};
+
+/// From now on `path` reads `text`, and any request but a GET gets `answer`.
+fn publish(pool: &Pool, path: &str, text: &str, answer: Reply) {
+    let page = Reply::fresh(text);
+    pool.origin.on_each(path, move |request| match request.method() {
+        "GET" => page.clone(),
+        _ => answer.clone(),
+    });
+}
+
+#[test]
+fn only_an_unsafe_request_that_succeeds_drops_the_copy() {
+    let pool = lone_proxy();
+    for (method, status, afterwards) in [
+        ("POST", 200, "new"),
+        ("POST", 303, "new"),
+        ("PUT", 201, "new"),
+        ("DELETE", 200, "new"),
+        ("PATCH", 200, "new"),
+        ("POST", 403, "old"),
+        ("POST", 500, "old"),
+        ("OPTIONS", 200, "old"),
+    ] {
+        let path = format!("/{method}/{status}");
+        pool.origin.on(&path, Reply::fresh("old"));
+        pool["a"].get(&path);
+
+        publish(&pool, &path, "new", Reply::status(status));
+        assert_eq!(pool["a"].request(method, &path).body("edit").fetch().status, status);
+        assert_eq!(pool["a"].get(&path).text(), afterwards, "{path}");
+    }
+}
+
+#[test]
+fn a_form_drops_the_page_that_it_leads_to_unless_that_is_another_sites() {
+    let pool = Pool::plan().proxies("a").another_site("library.test").start();
+    let at_library = pool["a"].request("GET", "/news").host("library.test");
+    pool.origin.on("/news", Reply::fresh("no comments"));
+    pool["a"].get("/news");
+    at_library.fetch();
+
+    pool.origin.on("/news", Reply::fresh("one comment"));
+    for location in ["http://library.test/news", "../news#latest"] {
+        pool.origin.on("/forms/comment", Reply::status(303).header("Location", location));
+        pool["a"].request("POST", "/forms/comment").body("text=hello").fetch();
+    }
+    assert_eq!(pool["a"].get("/news").text(), "one comment");
+    assert_eq!(at_library.fetch().text(), "no comments");
+}
+
+#[test]
+fn an_edit_shows_at_once_where_it_was_made_and_soon_everywhere() {
+    for plan in [Pool::plan(), Pool::plan().shield("home")] {
+        let pool = plan.proxies("a b c").start();
+        pool.origin.on("/notice", Reply::fresh("nothing yet"));
+        pool.nodes().for_each(|node| assert_eq!(node.get("/notice").text(), "nothing yet"));
+
+        for editor in pool.nodes() {
+            let text = format!("edited at {}", editor.name);
+            publish(&pool, "/notice", &text, Reply::ok("saved"));
+            editor.request("PUT", "/notice").body(&*text).fetch();
+            assert_eq!(editor.get("/notice").text(), text);
+            for node in pool.nodes() {
+                until_eq(&node.name, || node.get("/notice").text().to_owned(), &*text);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_fill_that_began_before_an_edit_does_not_undo_it() {
+    let pool = shielded_proxy();
+    let gate = Gate::closed();
+    let slow = [
+        ("/before-its-head", Reply::fresh("old").held_at(&gate)),
+        ("/in-its-body", Reply::fresh("o").then_wait_at(&gate).then("ld")),
+    ];
+    let readers = slow.map(|(path, reply)| {
+        pool.origin.on(path, reply);
+        let reader = pool["a"].request("GET", path).send();
+        until("the fill has begun", || pool.origin.count(path) == 1);
+
+        publish(&pool, path, "new", Reply::ok("saved"));
+        pool["a"].request("POST", path).body("edit").fetch();
+        assert_eq!(pool["a"].get(path).text(), "new");
+        (path, reader)
+    });
+
+    gate.open();
+    for (path, reader) in readers {
+        assert_eq!(reader.finish().text(), "old");
+        pool.nodes().for_each(|node| assert_eq!(node.get(path).text(), "new"));
+    }
+}

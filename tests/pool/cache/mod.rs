@@ -1,0 +1,43 @@
+//! The cache in front of a real site: what it keeps, what it passes on, and what it refuses.
+
+mod access_log;
+mod crowds;
+mod failing;
+mod fills;
+mod https;
+mod invalidation;
+mod large;
+mod limits;
+mod origin_limit;
+mod passing;
+mod ranges;
+mod revalidation;
+mod upstream;
+
+use crate::kit::Pool;
+
+const MIB: usize = 1 << 20;
+
+/// One proxy, `a`, with nothing tuned.
+fn lone_proxy() -> Pool {
+    Pool::plan().proxies("a").start()
+}
+
+/// The proxy `a`, behind which is the shield `home`. A request may enter at either.
+fn shielded_proxy() -> Pool {
+    Pool::plan().shield("home").proxies("a").start()
+}
+
+/// Text in which no two lines are alike, so that a piece out of place shows.
+fn download(bytes: usize) -> String {
+    let filler = "~".repeat(989);
+    let mut text: String = (0..=bytes / 1000).map(|line| format!("{line:010}{filler}\n")).collect();
+    text.truncate(bytes);
+    text
+}
+
+/// Like `assert_eq!`, for texts too long to print.
+#[track_caller]
+fn assert_same(got: &str, wanted: &str) {
+    assert!(got == wanted, "{} bytes came, which are not the {} sent", got.len(), wanted.len());
+}

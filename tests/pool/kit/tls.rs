@@ -1,0 +1,125 @@
+//! A certificate authority of the story's own, and HTTPS in front of the origin.
+
+use std::fs;
+use std::io;
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+
+use floodway_proxies::crypto_provider;
+use parking_lot::Mutex;
+use rcgen::{
+    BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,
+};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, StreamOwned};
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
+use tokio_rustls::TlsAcceptor;
+
+use super::node::Node;
+use super::wire::with_deadlines;
+use super::{HTTPS_PORT, Origin, Pool, Wire};
+
+pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+impl Authority {
+    pub(crate) fn new() -> Self {
+        let mut params = CertificateParams::default();
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, "A story's authority");
+        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    /// Writes the authority's own certificate into the pool's folder.
+    pub(crate) fn write(&self, pool: &Pool, file: &str) {
+        fs::write(pool.path(file), self.0.pem()).unwrap();
+    }
+
+    /// Writes `<stem>.crt` and `<stem>.key` for `host` into the pool's folder.
+    pub(crate) fn certify(&self, pool: &Pool, host: &str, stem: &str) {
+        let (certificate, key) = self.issue(host);
+        fs::write(pool.path(&format!("{stem}.crt")), certificate.pem()).unwrap();
+        fs::write(pool.path(&format!("{stem}.key")), key.serialize_pem()).unwrap();
+    }
+
+    /// A visitor's HTTP/1.1 connection. Fails unless the node proves to be `host`.
+    pub(crate) fn connect(&self, node: &Node, host: &str) -> io::Result<Wire> {
+        let name = host.to_owned().try_into().unwrap();
+        let mut tls = ClientConnection::new(self.client("http/1.1"), name).unwrap();
+        let mut stream = with_deadlines(TcpStream::connect((node.ip, HTTPS_PORT))?);
+        while tls.is_handshaking() {
+            tls.complete_io(&mut stream)?;
+        }
+        Ok(Wire::over(&[], StreamOwned::new(tls, stream)))
+    }
+
+    /// For a client that trusts this authority alone, and speaks `protocol` alone.
+    pub(super) fn client(&self, protocol: &str) -> Arc<ClientConfig> {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        let builder = ClientConfig::builder_with_provider(crypto_provider());
+        let builder = builder.with_safe_default_protocol_versions().unwrap();
+        let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+        config.alpn_protocols = vec![protocol.into()];
+        Arc::new(config)
+    }
+
+    fn server(&self, host: &str) -> TlsAcceptor {
+        let (certificate, key) = self.issue(host);
+        let (chain, key) =
+            (vec![certificate.into()], PrivatePkcs8KeyDer::from(key.serialize_der()));
+        let builder = ServerConfig::builder_with_provider(crypto_provider());
+        let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+        Arc::new(builder.with_single_cert(chain, key.into()).unwrap()).into()
+    }
+
+    fn issue(&self, host: &str) -> (Certificate, KeyPair) {
+        let (params, key) =
+            (CertificateParams::new([host.to_owned()]), KeyPair::generate().unwrap());
+        (params.unwrap().signed_by(&key, &self.0).unwrap(), key)
+    }
+}
+
+/// Takes TLS connections, and passes what is in them to the origin.
+pub(crate) struct TlsFront {
+    pub(crate) url: String,
+    names: Arc<Mutex<Vec<String>>>,
+    _runtime: Runtime,
+}
+
+impl TlsFront {
+    pub(crate) fn start(origin: &Origin, authority: &Authority, host: &str) -> Self {
+        let (runtime, origin, acceptor) = (runtime(), origin.address, authority.server(host));
+        let listener = runtime.block_on(TcpListener::bind((origin.ip(), 0))).unwrap();
+        let url = format!("https://{}", listener.local_addr().unwrap());
+        let names = Arc::<Mutex<_>>::default();
+        let noted = Arc::clone(&names);
+        runtime.spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                tokio::spawn(relay(acceptor.accept(stream), origin, noted.clone()));
+            }
+        });
+        Self { url, names, _runtime: runtime }
+    }
+
+    /// The SNI of each handshake that succeeded.
+    pub(crate) fn names_asked_for(&self) -> Vec<String> {
+        self.names.lock().clone()
+    }
+}
+
+async fn relay(
+    handshake: tokio_rustls::Accept<tokio::net::TcpStream>,
+    origin: SocketAddr,
+    names: Arc<Mutex<Vec<String>>>,
+) -> io::Result<(u64, u64)> {
+    let mut secure = handshake.await?;
+    names.lock().push(secure.get_ref().1.server_name().unwrap_or_default().into());
+    let mut plain = tokio::net::TcpStream::connect(origin).await?;
+    tokio::io::copy_bidirectional(&mut secure, &mut plain).await
+}
+
+/// One that runs while the story blocks.
+pub(super) fn runtime() -> Runtime {
+    Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+}
