@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, demo, node, status};
+use crate::{check, demo, node, purge, status, warm};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -43,6 +43,20 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Drop copies on every node: URLs, a prefix, a site or a tag
+    Purge {
+        #[command(flatten)]
+        file: PoolFile,
+        #[command(flatten)]
+        options: purge::Options,
+    },
+    /// Fill every proxy ahead of a crowd
+    Warm {
+        #[command(flatten)]
+        file: PoolFile,
+        #[command(flatten)]
+        options: warm::Options,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -52,6 +66,11 @@ struct PoolFile {
     #[arg(env = "FLOODWAY_CONFIG", default_value = "floodway.yaml")]
     path: PathBuf,
 }
+
+/// An argument that makes no sense for this pool.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct UsageError(pub(crate) String);
 
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<()> {
@@ -63,6 +82,8 @@ impl Cli {
             Command::Check(file) => check::run(&file.path),
             Command::Run { file, node, verbose } => node::run(&file.path, &node, verbose),
             Command::Status { file, json } => status::run(&file.path, json),
+            Command::Purge { file, options } => purge::run(&file.path, &options),
+            Command::Warm { file, options } => warm::run(&file.path, &options),
         }
     }
 }

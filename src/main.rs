@@ -9,14 +9,17 @@ mod demo;
 mod link;
 mod monitor;
 mod node;
+mod page;
+mod purge;
 mod status;
+mod warm;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::cli::Cli;
+use crate::cli::{Cli, UsageError};
 use crate::config::ConfigError;
 
 #[global_allocator]
@@ -32,7 +35,8 @@ fn main() -> ExitCode {
         Err(error) => {
             // With standard error closed too, the status is all that is left to say it with.
             let _ = writeln!(io::stderr(), "error: {error:#}");
-            if error.is::<ConfigError>() { BAD_USAGE.into() } else { ExitCode::FAILURE }
+            let is_bad_usage = error.is::<ConfigError>() || error.is::<UsageError>();
+            if is_bad_usage { BAD_USAGE.into() } else { ExitCode::FAILURE }
         }
     }
 }

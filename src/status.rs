@@ -5,16 +5,17 @@ use std::fmt;
 use std::io::{self, Write};
 use std::path::Path;
 
-use floodway_overlay::{Member, NodeId, Reason, Roster, SiteName, SiteState};
+use floodway_overlay::{Load, Member, NodeId, Reason, Roster, SiteName, SiteState};
 use serde::{Deserialize, Serialize};
 
-use crate::command::{self, Command};
+use crate::command::Operator;
 use crate::config::{Config, Needs, role_name};
 
 /// Roles and states are text, so that this version can show those of a newer node.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
-    node: NodeId,
+    /// The one that says so.
+    pub(crate) node: NodeId,
     nodes: BTreeMap<NodeId, NodeStatus>,
     sites: BTreeMap<SiteName, SiteStatus>,
 }
@@ -23,6 +24,9 @@ pub(crate) struct Status {
 struct NodeStatus {
     up: bool,
     roles: Vec<String>,
+    /// Its large responses that wait for a slot or for uplink, and the places that it has promised.
+    queue: usize,
+    load: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -37,7 +41,7 @@ struct SiteStatus {
 
 pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
     let config = Config::load(path, Needs::Overlay)?;
-    let status: Status = command::ask_any(&config, &Command::Status)?;
+    let status = Operator::run(&config, Operator::status)?;
     let text = if json { status.to_json() } else { status.to_string() };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
@@ -46,7 +50,14 @@ impl Status {
     pub(crate) fn of(me: &NodeId, roster: &Roster, member: &Member) -> Self {
         let nodes = roster.nodes.iter().map(|(name, roles)| {
             let roles = roles.iter().map(|&role| role_name(role).to_owned()).collect();
-            (name.clone(), NodeStatus { up: member.is_up(name), roles })
+            let up = member.is_up(name);
+            let queue = if up { member.queue(name) } else { 0 };
+            let load = match roster.handover.load(queue) {
+                Load::Light => "light",
+                Load::Normal => "normal",
+                Load::Heavy => "heavy",
+            };
+            (name.clone(), NodeStatus { up, roles, queue, load: load.into() })
         });
         let sites = roster.sites.keys().map(|name| {
             let (state, reason) = match member.state(name) {
@@ -59,6 +70,10 @@ impl Status {
         Self { node: me.clone(), nodes: nodes.collect(), sites: sites.collect() }
     }
 
+    pub(crate) fn down(&self) -> Vec<NodeId> {
+        self.nodes.iter().filter(|(_, node)| !node.up).map(|(name, _)| name.clone()).collect()
+    }
+
     pub(crate) fn to_json(&self) -> String {
         serde_json::to_string_pretty(self).expect("every key of a status is text") + "\n"
     }
@@ -69,9 +84,14 @@ impl fmt::Display for Status {
         let up = self.nodes.values().filter(|node| node.up).count();
         writeln!(f, "{up} of {} nodes up, as {} sees it.\n", self.nodes.len(), self.node)?;
         let nodes = self.nodes.iter().map(|(name, node)| {
-            [name.to_string(), if node.up { "up" } else { "DOWN" }.into(), node.roles.join(", ")]
+            let (state, load) = if node.up {
+                ("up", format!("{} ({})", node.load, node.queue))
+            } else {
+                ("DOWN", "-".into())
+            };
+            [name.to_string(), state.into(), load, node.roles.join(", ")]
         });
-        table(f, ["NODE", "STATE", "ROLES"], nodes)?;
+        table(f, ["NODE", "STATE", "LOAD", "ROLES"], nodes)?;
         writeln!(f)?;
         let sites = self.sites.iter().map(|(name, site)| {
             let why = site.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
@@ -127,8 +147,8 @@ mod tests {
         let expected = json!({
             "node": "kyoto",
             "nodes": {
-                "home": {"up": false, "roles": ["proxy"]},
-                "kyoto": {"up": true, "roles": ["dns", "proxy"]},
+                "home": {"up": false, "roles": ["proxy"], "queue": 0, "load": "light"},
+                "kyoto": {"up": true, "roles": ["dns", "proxy"], "queue": 0, "load": "light"},
             },
             "sites": {"www.example.org":
                 {"state": "diverted", "pinned": false, "reason": "unmonitored", "rate": 0.0}},
@@ -141,9 +161,9 @@ mod tests {
         let expected = "\
 1 of 2 nodes up, as kyoto sees it.
 
-NODE   STATE  ROLES
-home   DOWN   proxy
-kyoto  up     dns, proxy
+NODE   STATE  LOAD       ROLES
+home   DOWN   -          proxy
+kyoto  up     light (0)  dns, proxy
 
 SITE             STATE                   REQUESTS/S
 www.example.org  diverted (unmonitored)  0.0

@@ -24,6 +24,9 @@ use crate::site::{Host, Hosts};
 
 pub(crate) struct Ask {
     pub host: Arc<Host>,
+    /// It asked for `<node>.<host>`, as a visitor who was handed over does.
+    pub is_under_node: bool,
+    pub port: Option<u16>,
     /// In its canonical form.
     pub url: Url,
     pub object: ObjectId,
@@ -46,6 +49,12 @@ pub(crate) enum Caller {
     Own,
 }
 
+impl Caller {
+    pub(crate) fn visitor(self) -> Option<IpAddr> {
+        if let Self::Visitor(address) = self { Some(address) } else { None }
+    }
+}
+
 impl Ask {
     pub(crate) fn new(
         hosts: &Hosts,
@@ -59,9 +68,13 @@ impl Ask {
         if fields::members(&head.headers, TRANSFER_ENCODING).count() > 1 {
             return Err(Refusal::AmbiguousLength);
         }
-        let host = hosts.find(&url::host_name(authority(&head)?));
+        let authority = authority(&head)?;
+        let name = url::host_name(authority);
+        let port = authority.rsplit_once(':').and_then(|(_, port)| port.parse().ok());
+        let host = hosts.find(&name);
         let host = host.filter(|host| scheme == Scheme::Http || host.site.settings.tls.is_some());
         let host = host.ok_or(Refusal::UnknownSite)?.clone();
+        let is_under_node = name != host.name.as_str();
         if matches!(caller, Caller::Visitor(_)) && hosts.has_looped(&head.headers, &host) {
             return Err(Refusal::Loop);
         }
@@ -80,6 +93,8 @@ impl Ask {
             method: head.method,
             headers: head.headers,
             host,
+            is_under_node,
+            port,
             url,
             target,
             caller,
@@ -132,9 +147,9 @@ impl Ask {
 /// RFC 9112 §3.2: a full URL as the target wins over `Host`, of which there must be one.
 fn authority(head: &Parts) -> Result<&str, Refusal> {
     let mut fields = head.headers.get_all(HOST).iter();
-    match (head.uri.host(), fields.next(), fields.next()) {
+    match (head.uri.authority(), fields.next(), fields.next()) {
         (_, _, Some(_)) => Err(Refusal::BadHost),
-        (Some(host), ..) => Ok(host),
+        (Some(authority), ..) => Ok(authority.as_str()),
         (None, Some(field), _) => field.to_str().map_err(|_| Refusal::BadHost),
         (None, None, _) if head.version == Version::HTTP_10 => Err(Refusal::UnknownSite),
         (None, None, _) => Err(Refusal::BadHost),

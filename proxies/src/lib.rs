@@ -6,6 +6,7 @@
 //! - `policy` holds every rule of HTTP caching and of privacy, as pure functions.
 //! - `cache` keeps copies, and `fill` gets them, from peers if it can.
 //! - `pass` carries what cannot be shared, and `upstream` guards the way to the origin.
+//! - `outflow` paces large responses, and hands them to idler proxies.
 //!
 //! It knows the other nodes only through [`Pool`].
 
@@ -18,11 +19,13 @@ mod fill;
 mod glob;
 mod listen;
 mod metrics;
+mod outflow;
 mod pass;
 mod peer;
 mod policy;
 mod pool;
 mod proxy;
+mod purge;
 mod refusal;
 mod reply;
 mod respond;
@@ -31,12 +34,14 @@ mod settings;
 mod site;
 mod tls;
 mod upstream;
+mod warm;
 
 pub use glob::Glob;
 pub use pool::{Pool, Stream, Watcher};
-pub use proxy::{NotWarmed, Proxy, Traffic};
+pub use proxy::{Proxy, Traffic};
 pub use settings::{
-    AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Origin, OriginLimit, Rule, Settings,
-    SiteSettings, SiteTls,
+    AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Movable, Origin, OriginLimit, Rule,
+    Settings, SiteSettings, SiteTls,
 };
 pub use tls::{Authorities, Certificate, TlsError, crypto_provider};
+pub use warm::NotWarmed;

@@ -20,10 +20,11 @@ pub(crate) enum Source {
     Peer,
     Origin,
     Bypass,
+    Handover,
     Error,
 }
 
-const SOURCES: [&str; 6] = ["hit", "stale", "peer", "origin", "bypass", "error"];
+const SOURCES: [&str; 7] = ["hit", "stale", "peer", "origin", "bypass", "handover", "error"];
 
 pub(crate) struct Metrics {
     responses: IntCounterVec,

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use floodway_overlay::PurgeMark;
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 
@@ -13,6 +14,7 @@ use crate::refusal::Refusal;
 
 const ERRAND: HeaderName = HeaderName::from_static("floodway-errand");
 const OUTDATED: HeaderName = HeaderName::from_static("floodway-outdated");
+const PURGED: HeaderName = HeaderName::from_static("floodway-purged");
 const PROVENANCE: HeaderName = HeaderName::from_static("floodway-provenance");
 const REFUSAL: HeaderName = HeaderName::from_static("floodway-refusal");
 
@@ -56,6 +58,16 @@ pub(crate) fn write_outdated(request: &mut HeaderMap, moment: Instant) {
 
 pub(crate) fn read_outdated(request: &HeaderMap) -> Option<Instant> {
     Instant::now().checked_sub(spans(request, OUTDATED).next()?)
+}
+
+pub(crate) fn write_purge_mark(request: &mut HeaderMap, mark: &PurgeMark) {
+    if !mark.is_empty() {
+        request.insert(PURGED, fields::value(mark.to_string()));
+    }
+}
+
+pub(crate) fn read_purge_mark(request: &HeaderMap) -> Option<PurgeMark> {
+    request.get(PURGED)?.to_str().ok()?.parse().ok()
 }
 
 /// Where a peer's copy stands in its life, so that the asker's copy ages with it.

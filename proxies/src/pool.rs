@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
-use floodway_overlay::{NodeId, ObjectId};
+use floodway_overlay::{NodeId, ObjectId, Purge, Task, TaskId, Turn};
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::oneshot;
 
 /// A connection of any kind.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -28,6 +29,15 @@ pub trait Pool: Send + Sync + 'static {
 
     /// Has the other nodes told to [`Proxy::outdate`](crate::Proxy::outdate) an object, if they can be.
     fn outdate(&self, object: ObjectId);
+
+    /// Purges every live node, this one included, and says whether all have confirmed it.
+    fn purge(&self, purge: Purge) -> BoxFuture<'_, bool>;
+
+    /// Queues a large response, while `sending` others wait for the uplink.
+    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<Turn>);
+
+    /// Takes a response out of the queue, or out of its slot.
+    fn finish(&self, task: TaskId, sending: usize);
 }
 
 /// A site's monitor, on the node that shields the site.

@@ -6,25 +6,21 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use floodway_overlay::{NodeId, ObjectId, SiteName};
+use floodway_overlay::{NodeId, ObjectId, PurgeMark, SiteName};
 use futures_util::FutureExt;
-use http::Request;
-use http::header::{ACCEPT, ACCEPT_ENCODING, USER_AGENT};
 use prometheus::{IntCounter, Registry};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::access_log::Log;
-use crate::ask::{Ask, Caller};
-use crate::cache::{Cache, Found};
-use crate::fill::{Fills, Known, Markers};
+use crate::cache::Cache;
+use crate::fill::{Fills, Markers};
 use crate::listen::Admission;
 use crate::metrics::Metrics;
-use crate::policy::coding::Offer;
-use crate::policy::url::Url;
-use crate::reply::Story;
+use crate::outflow::Uplink;
 use crate::site::Hosts;
 use crate::upstream::Client;
-use crate::{Pool, Settings, Watcher, serve};
+use crate::{Pool, Settings, Watcher};
 
 /// The cache that a proxy and a shield both are.
 pub struct Proxy {
@@ -35,6 +31,11 @@ pub struct Proxy {
     pub(crate) cache: Arc<Cache>,
     pub(crate) fills: Fills,
     pub(crate) markers: Markers,
+    /// The purges that this node has begun to obey, which it demands of its peers, and those that
+    /// it has finished with, which it can vouch for.
+    pub(crate) purging: watch::Sender<PurgeMark>,
+    pub(crate) purged: watch::Sender<PurgeMark>,
+    pub(crate) uplink: Option<Arc<Uplink>>,
     pub(crate) pool: Arc<dyn Pool>,
     pub(crate) peers: HashMap<NodeId, Arc<Client>>,
     pub(crate) admission: Admission,
@@ -49,11 +50,6 @@ pub struct Traffic {
     pub requests: u64,
     pub bytes: u64,
 }
-
-/// Why [`Proxy::warm`] left no copy, in the words of `Cache-Status`.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct NotWarmed(&'static str);
 
 impl Proxy {
     pub fn new(
@@ -78,7 +74,10 @@ impl Proxy {
             cache,
             fills: Fills::new(),
             markers: Markers::new(),
-            peers: settings.nodes.iter().map(|node| (node.clone(), peer(node))).collect(),
+            purging: watch::Sender::default(),
+            purged: watch::Sender::default(),
+            uplink: settings.uplink.map(Uplink::new),
+            peers: settings.nodes.keys().map(|node| (node.clone(), peer(node))).collect(),
             pool,
             admission: Admission::new(),
             log: settings.access_log.as_ref().map(Log::open).transpose()?,
@@ -123,30 +122,8 @@ impl Proxy {
         self.cache.remove(object, |copy| copy.fetched < moment);
     }
 
-    /// Gets a whole copy of `url` as a visitor's request would, without counting as one.
-    pub async fn warm(self: &Arc<Self>, url: &str, coding: u8) -> Result<(), NotWarmed> {
-        let url = Url::parse(url).ok_or(NotWarmed("bad-url"))?;
-        let offer = Offer::ALL.get(usize::from(coding)).unwrap_or(&Offer::Identity);
-        let request = Request::head(url.as_str())
-            .header(ACCEPT, "*/*")
-            .header(ACCEPT_ENCODING, offer.field())
-            .header(USER_AGENT, concat!("Floodway/", env!("CARGO_PKG_VERSION")));
-        let (head, ()) = request.body(()).map_err(|_| NotWarmed("bad-url"))?.into_parts();
-        let ask = Ask::new(&self.hosts, head, url.scheme(), Caller::Own);
-        let ask = ask.map_err(|refusal| NotWarmed(refusal.as_str()))?;
-        let reply = match ask.why_never_shared(false) {
-            Some(why) => Err(why),
-            None => serve::share(self, &ask, &mut Known::default()).await,
-        };
-        match reply.map(|reply| reply.story) {
-            Err(why) | Ok(Story::Passed(why)) => return Err(NotWarmed(why.as_str())),
-            Ok(Story::Refused(refusal)) => return Err(NotWarmed(refusal.as_str())),
-            Ok(_) => {}
-        }
-        let Found::Suited(copy) = self.cache.find(ask.object, ask.selector()) else {
-            return Err(NotWarmed("not-kept"));
-        };
-        copy.body.ended().await;
-        if copy.body.is_complete() { Ok(()) } else { Err(NotWarmed("cut-short")) }
+    /// How many responses wait for the uplink.
+    pub fn sending(&self) -> usize {
+        self.uplink.as_ref().map_or(0, |uplink| uplink.waiting())
     }
 }

@@ -7,6 +7,7 @@ use http::{HeaderValue, Response, StatusCode};
 use crate::body::Body;
 
 const RETRY_SECONDS: u16 = 10;
+const CROWDED: &str = "The site has very many visitors just now. Please try again in a moment.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {
@@ -22,6 +23,10 @@ pub(crate) enum Refusal {
     TimedOut,
     NotCached,
     Loop,
+    Overloaded,
+    Forbidden,
+    TooLongToPurge,
+    Unconfirmed,
 }
 
 impl Refusal {
@@ -49,11 +54,7 @@ impl Refusal {
                 "origin-unreachable",
                 "The site's server cannot be reached. Please try again in a moment.",
             ),
-            Self::Busy => (
-                Code::SERVICE_UNAVAILABLE,
-                "origin-busy",
-                "The site has very many visitors just now. Please try again in a moment.",
-            ),
+            Self::Busy => (Code::SERVICE_UNAVAILABLE, "origin-busy", CROWDED),
             Self::TimedOut => (
                 Code::GATEWAY_TIMEOUT,
                 "origin-timeout",
@@ -62,6 +63,18 @@ impl Refusal {
             Self::NotCached => {
                 (Code::GATEWAY_TIMEOUT, "not-cached", "There is no fresh copy here.")
             }
+            Self::Overloaded => (Code::SERVICE_UNAVAILABLE, "node-busy", CROWDED),
+            Self::Forbidden => {
+                (Code::FORBIDDEN, "purge-forbidden", "Your address may not purge this site.")
+            }
+            Self::TooLongToPurge => {
+                (Code::URI_TOO_LONG, "purge-too-long", "Purge so long a URL by a prefix.")
+            }
+            Self::Unconfirmed => (
+                Code::SERVICE_UNAVAILABLE,
+                "purge-unconfirmed",
+                "Not every live node has confirmed the purge. Please send it again.",
+            ),
             Self::Loop => (
                 Code::LOOP_DETECTED,
                 "loop",
@@ -97,7 +110,7 @@ impl Refusal {
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        if self == Self::Busy {
+        if status == StatusCode::SERVICE_UNAVAILABLE {
             headers.insert(RETRY_AFTER, RETRY_SECONDS.into());
         }
         response

@@ -30,6 +30,8 @@ pub(crate) enum Story {
     Filled(Filled),
     Passed(Why),
     SentToHttps,
+    HandedOver,
+    Purged,
     Refused(Refusal),
 }
 
@@ -52,6 +54,15 @@ pub(crate) enum Miss {
 impl Reply {
     pub(crate) fn new(response: Response<Body>, story: Story) -> Self {
         Self { response, story, ttl: None }
+    }
+
+    /// Whether another proxy could give the same without asking the origin.
+    pub(crate) fn is_from_a_lasting_copy(&self) -> bool {
+        match self.story {
+            Story::Hit => true,
+            Story::Filled(filled) => filled.stored && self.ttl.is_some_and(|ttl| ttl > 0),
+            _ => false,
+        }
     }
 
     pub(crate) fn is_failure(&self) -> bool {
@@ -114,6 +125,8 @@ impl Story {
                 (action, Some(why.as_str()))
             }
             Self::SentToHttps => ("", Some("https-redirect")),
+            Self::HandedOver => ("", Some("handover")),
+            Self::Purged => ("", Some("purged")),
             Self::Refused(refusal) => ("", Some(refusal.as_str())),
         }
     }
@@ -124,7 +137,8 @@ impl Story {
             Self::Revalidating | Self::Covering => Source::Stale,
             Self::Filled(Filled { from_peer: true, .. }) => Source::Peer,
             Self::Filled(_) => Source::Origin,
-            Self::Passed(_) => Source::Bypass,
+            Self::Passed(_) | Self::Purged => Source::Bypass,
+            Self::HandedOver => Source::Handover,
             Self::Refused(_) => Source::Error,
         }
     }

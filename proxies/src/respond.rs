@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use http::header::{AGE, CONTENT_LENGTH, CONTENT_RANGE, LOCATION, RANGE};
-use http::{HeaderMap, Method, Response, StatusCode};
+use floodway_overlay::NodeId;
+use http::header::{
+    AGE, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, LOCATION, RANGE,
+};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use tokio::time::{Instant, timeout};
 
 use crate::Proxy;
@@ -111,6 +114,23 @@ pub(crate) fn redirect_to_https(proxy: &Proxy, ask: &Ask) -> Option<Reply> {
         let headers = [(LOCATION, fields::value(location))].into_iter().collect();
         Reply::new(response(status, headers, Body::empty()), Story::SentToHttps)
     })
+}
+
+/// Sends the visitor to the same URL at another proxy.
+pub(crate) fn hand_over(ask: &Ask, to: &NodeId) -> Reply {
+    let port = ask.port.map(|port| format!(":{port}")).unwrap_or_default();
+    let (scheme, host, target) = (ask.url.scheme().as_str(), &ask.host.name, ask.target.as_str());
+    let location = fields::value(format!("{scheme}://{to}.{host}{port}{target}"));
+    let headers = [(LOCATION, location), (CACHE_CONTROL, HeaderValue::from_static("no-store"))];
+    Reply::new(
+        response(StatusCode::TEMPORARY_REDIRECT, headers.into_iter().collect(), Body::empty()),
+        Story::HandedOver,
+    )
+}
+
+pub(crate) fn purged() -> Reply {
+    let headers = [(CONTENT_TYPE, HeaderValue::from_static("text/plain"))].into_iter().collect();
+    Reply::new(response(StatusCode::OK, headers, Body::Whole("Purged.\n".into())), Story::Purged)
 }
 
 fn response(status: StatusCode, headers: HeaderMap, body: Body) -> Response<Body> {

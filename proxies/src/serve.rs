@@ -17,7 +17,7 @@ use crate::policy::privacy::Standing;
 use crate::policy::why::Why;
 use crate::refusal::Refusal;
 use crate::reply::{Filled, Miss, Reply, Story};
-use crate::{Proxy, pass, respond};
+use crate::{Proxy, pass, purge, respond};
 
 /// How long a fill may take before a stale copy covers for it. A drowning origin is slow long
 /// before it fails.
@@ -27,22 +27,25 @@ const PATIENCE: Duration = Duration::from_secs(3);
 /// how the URL varies, and only an origin that changes its mind needs more.
 const ROUNDS: usize = 3;
 
-pub(crate) async fn answer(proxy: &Arc<Proxy>, mut ask: Ask, body: Body) -> Reply {
-    if let Some(redirect) = respond::redirect_to_https(proxy, &ask) {
+pub(crate) async fn answer(proxy: &Arc<Proxy>, ask: &mut Ask, body: Body) -> Reply {
+    if ask.method == "PURGE" {
+        return purge::requested(proxy, ask).await;
+    }
+    if let Some(redirect) = respond::redirect_to_https(proxy, ask) {
         return redirect;
     }
     if let Some(why) = ask.why_never_shared(!body.is_end_stream()) {
-        return pass::through(proxy, &mut ask, body, why).await;
+        return pass::through(proxy, ask, body, why).await;
     }
     let mut known = Known::default();
-    let why = match share(proxy, &ask, &mut known).await {
+    let why = match share(proxy, ask, &mut known).await {
         Ok(reply) => return reply,
         Err(why) => why,
     };
-    let reply = pass::through(proxy, &mut ask, body, why).await;
-    match cover(&ask, &known) {
+    let reply = pass::through(proxy, ask, body, why).await;
+    match cover(ask, &known) {
         Some(stale) if reply.is_failure() => {
-            respond::with(&ask, stale, Story::Covering).await.unwrap_or(reply)
+            respond::with(ask, stale, Story::Covering).await.unwrap_or(reply)
         }
         _ => reply,
     }

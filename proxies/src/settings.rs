@@ -1,10 +1,12 @@
 //! What a proxy is told: its node's resources, and the sites that it serves.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use floodway_overlay::{NodeId, SiteName};
+use ipnet::IpNet;
 
 use crate::{Authorities, Certificate, Glob};
 
@@ -15,7 +17,9 @@ pub struct Settings {
     pub address: IpAddr,
     pub https_port: u16,
     /// Every node of the pool file, since each site also answers as `<node>.<site>`.
-    pub nodes: Vec<NodeId>,
+    pub nodes: BTreeMap<NodeId, Vec<IpAddr>>,
+    /// The most bytes a second that go to visitors.
+    pub uplink: Option<u64>,
     /// Bytes of memory for copies.
     pub memory: u64,
     pub disk: Option<Disk>,
@@ -52,7 +56,18 @@ pub struct SiteSettings {
     pub shield: Option<NodeId>,
     pub origin_limit: OriginLimit,
     pub cache: CacheSettings,
+    pub handover: Movable,
     pub tls: Option<SiteTls>,
+    /// Who may send `PURGE`.
+    pub purge_from: Vec<IpNet>,
+}
+
+/// Which large responses may be handed to another proxy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Movable {
+    /// Those that a redirect is known not to break.
+    Auto,
+    Paths(Vec<Glob>),
 }
 
 /// The site's own web server.

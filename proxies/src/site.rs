@@ -2,16 +2,19 @@
 
 use std::collections::{HashMap, HashSet};
 use std::error::Error;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::{NodeId, ObjectId, SiteName};
 use http::header::VIA;
 use http::{HeaderMap, HeaderValue};
 
 use crate::complaint::Complaint;
 use crate::metrics::{Metrics, SiteMetrics};
-use crate::policy::fields;
+use crate::outflow::Takers;
+use crate::policy::url::{Scheme, Url};
+use crate::policy::{fields, moving};
 use crate::upstream::{Client, Gate, origin_client};
 use crate::{Settings, SiteSettings, Watcher};
 
@@ -23,6 +26,8 @@ pub(crate) struct Site {
     pub requests: AtomicU64,
     pub bytes: AtomicU64,
     pub watcher: OnceLock<Arc<dyn Watcher>>,
+    /// Whether a response has limited where the parts of the site's pages may come from.
+    pub restricts_embedding: AtomicBool,
     complaint: Complaint,
 }
 
@@ -34,6 +39,7 @@ pub(crate) struct Host {
     pub origin: Arc<Client>,
     /// This node's entry in `Via`.
     pub via: HeaderValue,
+    pub takers: Takers,
 }
 
 pub(crate) struct Hosts {
@@ -52,19 +58,21 @@ impl Hosts {
                 requests: AtomicU64::new(0),
                 bytes: AtomicU64::new(0),
                 watcher: OnceLock::new(),
+                restricts_embedding: AtomicBool::new(false),
                 complaint: Complaint::default(),
             });
-            for name in std::iter::once(&described.name).chain(&described.aliases) {
+            for name in site.names() {
                 let host = Host {
                     name: name.clone(),
                     site: site.clone(),
+                    takers: Takers::new(&settings.nodes, name, described.tls.as_ref()),
                     origin: origin_client(&described.origin, name),
                     via: fields::value(format!("1.1 {}.{name} (Floodway)", settings.node)),
                 };
                 by_name.insert(name.clone(), Arc::new(host));
             }
         }
-        Self { by_name, nodes: settings.nodes.iter().cloned().collect() }
+        Self { by_name, nodes: settings.nodes.keys().cloned().collect() }
     }
 
     /// `<node>.<host>` is another way to spell `<host>`.
@@ -90,6 +98,25 @@ impl Hosts {
 }
 
 impl Site {
+    fn names(&self) -> impl Iterator<Item = &SiteName> {
+        std::iter::once(&self.settings.name).chain(&self.settings.aliases)
+    }
+
+    /// The objects that a path and query are, under each of the site's names and either scheme.
+    pub(crate) fn objects_at(&self, target: &str) -> Vec<ObjectId> {
+        let Ok(target) = target.parse() else { return Vec::new() };
+        let urls = self.names().flat_map(|name| {
+            [Scheme::Http, Scheme::Https].map(|scheme| Url::new(scheme, name.as_str(), &target))
+        });
+        urls.map(|url| ObjectId::of(url.canonical(&self.settings.cache).as_str())).collect()
+    }
+
+    pub(crate) fn note_embedding_rules(&self, response: &HeaderMap) {
+        if !self.restricts_embedding.load(Relaxed) && moving::restricts_embedding(response) {
+            self.restricts_embedding.store(true, Relaxed);
+        }
+    }
+
     /// Logs upstream trouble, with every cause that the error knows.
     pub(crate) fn complain(&self, what: std::fmt::Arguments<'_>, error: &(dyn Error + 'static)) {
         if self.complaint.is_due() {

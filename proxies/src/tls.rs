@@ -2,10 +2,11 @@
 
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -46,6 +47,13 @@ impl Certificate {
             Err(rustls::Error::InconsistentKeys(_)) => Err(TlsError::Mismatch),
             Err(error) => Err(TlsError::BadCertificate(error.to_string())),
         }
+    }
+
+    pub(crate) fn covers(&self, name: &str) -> bool {
+        let leaf = self.0.end_entity_cert().and_then(ParsedCertificate::try_from);
+        leaf.is_ok_and(|leaf| {
+            ServerName::try_from(name).is_ok_and(|name| verify_server_name(&leaf, &name).is_ok())
+        })
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use ipnet::IpNet;
+
 use super::field::Field;
 use super::mistake::Result;
 
@@ -49,4 +51,12 @@ pub(super) fn bindable(field: &Field) -> Result<IpAddr> {
         return Err(field.mistake(problem, "Write the address of one."));
     }
     Ok(address)
+}
+
+/// A network, or one address.
+pub(super) fn network(field: &Field) -> Result<IpNet> {
+    let text = field.scalar().unwrap_or_default();
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network
+        .map_err(|_| field.is_not("a network", "Write one such as `192.0.2.0/24`, or an address."))
 }

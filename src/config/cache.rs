@@ -49,7 +49,7 @@ fn rule(field: &Field) -> Result<Rule> {
         ttl.map_err(|mistake| mistake.or_else("To keep no copy, write `bypass: true` instead."))
     };
     let rule = Rule {
-        path: path_pattern(&table.require("path", "/news/*")?)?,
+        path: path_glob(&table.require("path", "/news/*")?)?,
         bypass: table.read("bypass", Field::switch)?.unwrap_or(false),
         ttl: table.read("ttl", ttl)?,
         strip_set_cookie: table.read("strip_set_cookie", Field::switch)?.unwrap_or(false),
@@ -73,7 +73,7 @@ fn rule(field: &Field) -> Result<Rule> {
     }
 }
 
-fn path_pattern(field: &Field) -> Result<Glob> {
+pub(super) fn path_glob(field: &Field) -> Result<Glob> {
     let pattern = field.text("a path pattern", "/news/*")?;
     let fix = if !pattern.starts_with(['/', '*']) {
         "Start it with `/` or `*`. The only wildcard is `*`."

@@ -20,15 +20,18 @@ macro_rules! sections {
 sections! {
     POOL = "": [secret_file, state_dir, ports, overlay, nodes, sites];
     PORTS = "ports": [dns, http, https, overlay, admin];
-    OVERLAY = "overlay": [search];
+    OVERLAY = "overlay": [search, handover];
     SEARCH = "overlay.search": [fanout, hops];
+    HANDOVER = "overlay.handover": [policy, light, heavy];
 
-    NODE = "nodes.<name>": [address, roles, listen, admin, cache, disk, threads, access_log];
+    NODE = "nodes.<name>": [
+        address, roles, listen, admin, cache, disk, uplink, slots, threads, access_log,
+    ];
     ACCESS_LOG = "nodes.<name>.access_log": [path, format];
 
     SITE = "sites.<host>": [
         origin, origin_ca_file, aliases, monitor, direct, ttl, trigger, release, push,
-        origin_limit, cache, tls,
+        origin_limit, cache, handover, tls, purge_from,
     ];
     MONITOR = "sites.<host>.monitor": [node];
     TRIGGER = "sites.<host>.trigger": [rate, window];

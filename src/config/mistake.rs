@@ -141,7 +141,7 @@ pub(super) fn did_you_mean<'a>(
 }
 
 /// The likeliest of `known`, or else all of them.
-pub(super) fn choose_from(typed: &str, known: &[&str]) -> String {
+pub(crate) fn choose_from(typed: &str, known: &[&str]) -> String {
     did_you_mean(typed, known.iter().copied())
         .unwrap_or_else(|| format!("Choose from: {}.", known.join(", ")))
 }

@@ -16,6 +16,7 @@ mod mistake;
 mod monitoring;
 mod node;
 mod origin;
+mod overlay;
 mod pem;
 mod ports;
 mod quantity;
@@ -30,16 +31,18 @@ mod tree;
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use floodway_overlay::{NodeId, Role, Roster, Scope, SiteName};
+use floodway_overlay::{Balance, NodeId, Policy, Role, Roster, Scope, SiteName};
 use floodway_proxies::{Settings, SiteSettings};
 
 use self::field::{Field, Table};
+pub(crate) use self::mistake::choose_from;
 use self::mistake::{Mistake, Report, Result};
 pub(crate) use self::node::{Node, role_name};
 pub(crate) use self::ports::Ports;
 pub(crate) use self::quantity::show_duration;
 pub(crate) use self::secret::Secrets;
 pub(crate) use self::site::Site;
+pub(crate) use self::text::decode;
 use self::tree::Value;
 
 /// A pool, with defaults applied, paths resolved and the files that it names loaded.
@@ -52,6 +55,7 @@ pub(crate) struct Config {
     /// What is allowed, but probably not what was meant.
     pub(crate) warnings: Vec<Report>,
     search: Scope,
+    handover: Balance,
     /// The sites whose certificates were among the [`Needs`].
     served: Vec<SiteSettings>,
 }
@@ -85,12 +89,26 @@ impl Config {
     pub(crate) fn roster(&self) -> Roster {
         let nodes = self.nodes.iter().map(|(name, node)| (name.clone(), node.roles.clone()));
         let sites = self.sites.iter().map(|(name, site)| (name.clone(), site.monitoring.clone()));
+        let with_family = |ipv6| {
+            let has = |node: &&Node| node.addresses.iter().any(|address| address.is_ipv6() == ipv6);
+            self.nodes.values().filter(has).map(|node| node.name.clone()).collect()
+        };
         Roster {
             nodes: nodes.collect(),
             sites: sites.collect(),
             search: self.search,
-            ..Roster::default()
+            handover: self.handover,
+            slots: self.nodes.iter().map(|(name, node)| (name.clone(), node.slots)).collect(),
+            families: [false, true].map(with_family),
         }
+    }
+
+    /// Whether `node` answers HTTP for `site`.
+    pub(crate) fn serves(&self, node: &NodeId, site: &SiteName) -> bool {
+        self.nodes
+            .get(node)
+            .zip(self.sites.get(site))
+            .is_some_and(|(node, site)| node.serves(site.shield()))
     }
 
     /// What a node's HTTP cache is told, or `None` if the node serves no site.
@@ -104,7 +122,12 @@ impl Config {
             node: name.clone(),
             address: node.address(),
             https_port: self.ports.https,
-            nodes: self.nodes.keys().cloned().collect(),
+            nodes: self
+                .nodes
+                .values()
+                .map(|node| (node.name.clone(), node.addresses.clone()))
+                .collect(),
+            uplink: node.uplink,
             memory: node.cache,
             disk: node.disk.clone(),
             access_log: node.access_log.clone(),
@@ -145,9 +168,16 @@ impl Config {
         let (sites, served) = site::read_all(&site_list, &nodes, needed, warnings)?;
         warnings.extend(idle_monitors(&node_list, &nodes, &sites)?);
 
+        let overlay = pool.table("overlay", &keys::OVERLAY)?;
+        let handover = overlay::handover(&overlay)?;
+        if handover.policy != Policy::Off {
+            warnings.extend(node::unpaced_proxies(&node_list, &nodes)?);
+        }
+
         Ok(Self {
             ports: ports::read(&pool.table("ports", &keys::PORTS)?)?,
-            search: search(&pool.table("overlay", &keys::OVERLAY)?)?,
+            search: overlay::search(&overlay)?,
+            handover,
             secrets: secret::read(&secret_file, warnings)?,
             nodes,
             sites,
@@ -155,20 +185,6 @@ impl Config {
             warnings: Vec::new(),
         })
     }
-}
-
-fn search(overlay: &Table) -> Result<Scope> {
-    let (search, default) = (overlay.table("search", &keys::SEARCH)?, Scope::default());
-    let fanout = |field: &Field| {
-        if field.is_word("all") {
-            return Ok(usize::MAX);
-        }
-        field.count(1..=1000).map_err(|mistake| mistake.or_else("Or write `all`, to flood."))
-    };
-    Ok(Scope {
-        fanout: search.read("fanout", fanout)?.unwrap_or(default.fanout),
-        hops: search.read("hops", |field| field.count(0..=8))?.unwrap_or(default.hops),
-    })
 }
 
 fn idle_monitors(

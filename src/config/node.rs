@@ -17,6 +17,7 @@ pub(super) const EXAMPLE: &str = "{kyoto: {address: 192.0.2.10, roles: [dns, pro
 
 const ROLES: [Role; 3] = [Role::Monitor, Role::Dns, Role::Proxy];
 const DEFAULT_CACHE: u64 = 256 << 20;
+const DEFAULT_SLOTS: usize = 1024;
 /// Anything less holds next to nothing, and is more likely a number that lacks its unit.
 const SMALLEST_TIER: ByteSize = ByteSize::mib(1);
 const LARGEST_TIER: ByteSize = ByteSize::pib(1);
@@ -37,6 +38,9 @@ pub(crate) struct Node {
     pub(crate) folder: PathBuf,
     pub(super) cache: u64,
     pub(super) disk: Option<Disk>,
+    /// Bytes a second.
+    pub(super) uplink: Option<u64>,
+    pub(super) slots: usize,
     pub(super) access_log: Option<AccessLog>,
 }
 
@@ -116,6 +120,8 @@ fn read(name: NodeId, table: &Table, state_dir: &Path) -> Result<Node> {
         admin: admin.unwrap_or(Ipv4Addr::LOCALHOST.into()),
         threads: threads.and_then(NonZeroUsize::new),
         cache: cache.unwrap_or(DEFAULT_CACHE),
+        uplink: table.read("uplink", Field::speed)?,
+        slots: table.read("slots", |field| field.count(1..=1_000_000))?.unwrap_or(DEFAULT_SLOTS),
         access_log: table.read("access_log", access_log)?,
         name,
         addresses,
@@ -179,7 +185,23 @@ fn idle_keys(node: &Node, table: &Table) -> Vec<Mistake> {
     if node.has(Role::Proxy) || node.has(Role::Monitor) {
         return Vec::new();
     }
-    let idle = ["cache", "disk", "access_log"].into_iter().filter_map(|key| table.get(key));
+    let idle = ["cache", "disk", "uplink", "slots", "access_log"]
+        .into_iter()
+        .filter_map(|key| table.get(key));
     let problem = "this has no effect on a node that serves no HTTP";
     idle.map(|field| field.mistake(problem, "Remove it, or add the proxy role.")).collect()
+}
+
+/// Proxies that hand-over cannot tell the load of.
+pub(super) fn unpaced_proxies(
+    list: &Field,
+    nodes: &BTreeMap<NodeId, Node>,
+) -> Result<Vec<Mistake>> {
+    let is_unpaced = |name: &NodeId| {
+        nodes.get(name).is_some_and(|node| node.has(Role::Proxy) && node.uplink.is_none())
+    };
+    let problem = "this proxy has no `uplink`, so with a full link it still looks idle and is handed more work";
+    let fix = "Give it a little under the speed of its link, as in `uplink: 90Mbit/s`.";
+    let unpaced = list.named::<NodeId>("node")?.into_iter().filter(|(name, _)| is_unpaced(name));
+    Ok(unpaced.map(|(_, field)| field.mistake(problem, fix)).collect())
 }

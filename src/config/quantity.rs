@@ -1,4 +1,4 @@
-//! Counts, rates, durations and sizes, each within a range that its reader states.
+//! Counts, rates, durations, sizes and speeds, each within a range that its reader states.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -43,6 +43,18 @@ impl Field<'_> {
         Ok(self.quantity("a size", units, range, |text| text.parse().ok(), show)?.as_u64())
     }
 
+    /// Bytes a second.
+    pub(super) fn speed(&self) -> Result<u64> {
+        let show = |speed: &u64| match speed * 8 / 1000 {
+            kilobits @ ..1_000_000 => format!("{kilobits}kbit/s"),
+            kilobits => format!("{}Gbit/s", kilobits / 1_000_000),
+        };
+        let units = ", such as `100Mbit/s` or `2MB/s`";
+        // The one quantity in which letter case matters.
+        let as_written = |_: &str| parse_speed(self.text("a speed", "100Mbit/s").ok()?);
+        self.quantity("a speed", units, 8_000..=125_000_000_000, as_written, show)
+    }
+
     fn quantity<T: PartialOrd>(
         &self,
         wanted: &str,
@@ -73,6 +85,16 @@ fn parse_duration(text: &str) -> Option<Duration> {
     }
     let span: Span = text.parse().ok()?;
     span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
+}
+
+fn parse_speed(text: &str) -> Option<u64> {
+    let lower = text.to_ascii_lowercase();
+    let in_bits = ["bit/s", "bits/s", "bit"].into_iter().find_map(|unit| lower.strip_suffix(unit));
+    // `Mb/s` is bits to some and bytes to others, eight times apart, so it is not taken.
+    let in_bits = in_bits.or_else(|| text.strip_suffix("bps"));
+    let (amount, per_byte) =
+        in_bits.map(|bits| (bits, 8)).or_else(|| Some((text.strip_suffix("B/s")?, 1)))?;
+    Some(format!("{amount}B").parse::<ByteSize>().ok()?.as_u64() / per_byte)
 }
 
 /// A duration in the largest unit that divides it.
@@ -133,6 +155,24 @@ mod tests {
         }
         for yaml in ["0", "-1", "-1MB", ".nan", "99999999999999999999999GB", "1,5GB", "1Mbit"] {
             assert_eq!(bytes(yaml), None, "{yaml}");
+        }
+    }
+
+    #[test]
+    fn a_speed_says_whether_it_is_bits_or_bytes() {
+        let speed = |yaml| read(yaml, |field| field.speed());
+        for (yaml, expected) in [
+            ("100Mbit/s", 12_500_000),
+            ("100 mbit", 12_500_000),
+            ("100Mbps", 12_500_000),
+            ("1.5Gbit/s", 187_500_000),
+            ("2MB/s", 2_000_000),
+            ("1MiB/s", 1 << 20),
+        ] {
+            assert_eq!(speed(yaml), Some(expected), "{yaml}");
+        }
+        for yaml in ["100", "100M", "100Mb/s", "2MBps", "2MB", "0MB/s", "-1MB/s", "1bit/s"] {
+            assert_eq!(speed(yaml), None, "{yaml}");
         }
     }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use floodway_overlay::{Monitoring, NodeId, Role, SiteName};
-use floodway_proxies::SiteSettings;
+use floodway_proxies::{Movable, SiteSettings};
 
 use super::field::{Field, Table};
 use super::hosts::Hosts;
@@ -103,6 +103,9 @@ fn settings(
     let cache = cache::read(&table.table("cache", &keys::CACHE)?)?;
     let ca_file = table.read("origin_ca_file", |field| site.origin.ca_file(field))?;
     let tls = table.read("tls", TlsFiles::read)?;
+    let handover = table.read("handover", handover)?.unwrap_or(Movable::Auto);
+    let purge_from =
+        table.read("purge_from", |list| list.items().iter().map(address::network).collect())?;
     if !needed {
         return Ok(None);
     }
@@ -114,8 +117,21 @@ fn settings(
         shield: site.shield().cloned(),
         origin_limit,
         cache,
+        handover,
+        purge_from: purge_from.unwrap_or_default(),
         tls: tls.as_ref().map(TlsFiles::load).transpose()?,
     }))
+}
+
+fn handover(field: &Field) -> Result<Movable> {
+    if field.is_word("auto") {
+        return Ok(Movable::Auto);
+    }
+    if field.is_word("off") || field.is_word("false") {
+        return Ok(Movable::Paths(Vec::new()));
+    }
+    let globs = field.items().iter().map(cache::path_glob).collect::<Result<_>>();
+    globs.map(Movable::Paths).map_err(|mistake| mistake.or_else("Or write `auto` or `off`."))
 }
 
 /// Whether the pool has the roles that this site depends on.

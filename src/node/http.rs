@@ -4,13 +4,15 @@ use std::io;
 use std::sync::Arc;
 
 use anyhow::Result;
-use floodway_overlay::{Event, NodeId, ObjectId, Served, Traffic, Wanted};
+use floodway_overlay::{
+    Event, NodeId, ObjectId, Purge, PurgeWork, Served, Task, TaskId, Traffic, Turn, Wanted,
+};
 use floodway_proxies::{Proxy, Settings, Stream};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use prometheus::Registry;
 use tokio::net::TcpListener;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tracing::debug;
 
@@ -128,12 +130,32 @@ impl floodway_proxies::Pool for Peers {
     fn outdate(&self, object: ObjectId) {
         self.pool.outdate(object);
     }
+
+    fn purge(&self, purge: Purge) -> BoxFuture<'_, bool> {
+        self.pool.purge(purge).map(|confirmation| confirmation.unconfirmed.is_empty()).boxed()
+    }
+
+    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<Turn>) {
+        self.pool.arrive(task, sending)
+    }
+
+    fn finish(&self, task: TaskId, sending: usize) {
+        self.pool.finish(task, sending);
+    }
 }
 
 /// The cache, as the pool sees it.
 impl Serving for Proxy {
     fn holds(&self, object: ObjectId) -> bool {
         self.holds(object)
+    }
+
+    fn sending(&self) -> usize {
+        self.sending()
+    }
+
+    fn purge(&self, work: &PurgeWork) -> usize {
+        self.purge(work)
     }
 
     fn served(&self) -> Served {

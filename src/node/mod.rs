@@ -1,5 +1,6 @@
 //! `floodway run`: one node of the pool, with each of its roles wired to the others.
 
+mod cpu;
 mod dns;
 mod http;
 mod ledger_file;
@@ -72,8 +73,10 @@ async fn serve(config: &Config, node: &Node) -> Result<()> {
             tasks.spawn(Monitor::shield(site, rules, proxy).run(pool.clone(), proxy.clone()));
         }
     }
-    tasks.spawn(pool.clone().drive(inbox, proxy.map(|proxy| proxy as Arc<dyn Serving>)));
-    tasks.spawn(command::serve(incoming.command, pool.clone()));
+    let serving = proxy.clone().map(|proxy| proxy as Arc<dyn Serving>);
+    tasks.spawn(pool.clone().obey_purges(serving.clone()));
+    tasks.spawn(pool.clone().drive(inbox, serving));
+    tasks.spawn(command::serve(incoming.command, pool.clone(), proxy));
     tasks.spawn(admin::serve(admin, pool, registry));
 
     let roles: Vec<_> = node.roles.iter().copied().map(role_name).collect();

@@ -117,8 +117,25 @@ impl Cache {
         self.rearrange(object, |_| {});
     }
 
-    pub(crate) fn remove(&self, object: ObjectId, unwanted: impl Fn(&Copy) -> bool) {
-        self.rearrange(object, |entries| entries.retain(|entry| !unwanted(&entry.copy)));
+    /// Returns how many copies went.
+    pub(crate) fn remove(&self, object: ObjectId, unwanted: impl Fn(&Copy) -> bool) -> usize {
+        let mut removed = 0;
+        self.rearrange(object, |entries| {
+            removed = entries.extract_if(.., |entry| unwanted(&entry.copy)).count()
+        });
+        removed
+    }
+
+    /// The same for all objects.
+    pub(crate) fn sweep(&self, unwanted: impl Fn(&Copy) -> bool) -> usize {
+        let mut removed = Vec::new();
+        for shelf in &mut *self.shelves.lock() {
+            shelf.retain(|_, entries| {
+                removed.extend(entries.extract_if(.., |entry| unwanted(&entry.copy)));
+                !entries.is_empty()
+            });
+        }
+        removed.len()
     }
 
     /// Changes an object's copies, drops those that have become useless, and shelves each of the

@@ -23,12 +23,16 @@ use crate::Proxy;
 use crate::ask::{Ask, Caller};
 use crate::body::Body;
 use crate::cache::{Copy, MAX_VARIANTS};
+use crate::policy::url::Url;
 use crate::policy::vary::Selector;
 use crate::policy::why::Why;
+use crate::purge::{self, Tags};
 use crate::refusal::Refusal;
 
 /// Fills in progress on one node, from their first step to their last byte.
 const MAX_FILLS: usize = 8192;
+/// Purges by tag that a fill remembers. After more, its response is taken to be purged.
+const MAX_TAG_PURGES: usize = 256;
 
 /// Each way in which the wait for a fill ends.
 #[derive(Clone)]
@@ -66,6 +70,8 @@ struct Fill {
     is_home: watch::Sender<bool>,
     /// The object changed after this began, so its response must not be kept.
     outdated: AtomicBool,
+    /// Tags that were purged after this began. Its response may turn out to have one.
+    purged_tags: Mutex<Vec<Tags>>,
     outcome: watch::Receiver<Option<Outcome>>,
 }
 
@@ -110,7 +116,7 @@ impl Fills {
         let mut waiting = self.waiting.lock();
         if collapses {
             let open =
-                || waiting.get(&ask.object).into_iter().flatten().filter(|fill| fill.collapses);
+                || waiting.get(&ask.object).into_iter().flatten().filter(|fill| fill.is_open());
             if let Some(fill) = open().find(|fill| likely(fill)) {
                 if for_peer {
                     fill.is_home.send_replace(true);
@@ -131,6 +137,7 @@ impl Fills {
             collapses,
             is_home: watch::Sender::new(for_peer),
             outdated: AtomicBool::new(false),
+            purged_tags: Mutex::default(),
             outcome,
         });
         waiting.entry(ask.object).or_default().push(fill.clone());
@@ -151,6 +158,24 @@ impl Fills {
         });
     }
 
+    /// The same for the fills that a purge `names`, and for those that turn out to have its `tags`.
+    pub(crate) fn purge(
+        &self,
+        names: impl Fn(ObjectId, &Url) -> bool,
+        tags: impl Fn(&Url) -> Option<Tags>,
+    ) {
+        self.waiting.lock().retain(|&object, fills| {
+            fills.retain(|fill| {
+                let mut purged_tags = fill.purged_tags.lock();
+                purged_tags.extend(tags(&fill.order.url));
+                let is_named = names(object, &fill.order.url) || purged_tags.len() > MAX_TAG_PURGES;
+                fill.outdated.fetch_or(is_named, Ordering::SeqCst);
+                !is_named
+            });
+            !fills.is_empty()
+        });
+    }
+
     fn unlist(&self, object: ObjectId, unwanted: impl Fn(&Arc<Fill>) -> bool) {
         let mut waiting = self.waiting.lock();
         if let Some(fills) = waiting.get_mut(&object) {
@@ -163,6 +188,17 @@ impl Fills {
 }
 
 impl Fill {
+    /// Whether a request that comes now may wait on it.
+    fn is_open(&self) -> bool {
+        self.collapses && self.purged_tags.lock().is_empty()
+    }
+
+    /// Whether `copy`, its response, has been purged or invalidated on the way.
+    fn is_void(&self, copy: &Copy) -> bool {
+        self.outdated.load(Ordering::SeqCst)
+            || self.purged_tags.lock().iter().any(|tags| purge::has_tag(&copy.headers, tags))
+    }
+
     async fn asked_as_home(&self) {
         let _ = self.is_home.subscribe().wait_for(|&is_home| is_home).await;
     }

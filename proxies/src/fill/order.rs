@@ -60,6 +60,7 @@ impl Order {
         if let Some(moment) = proxy.markers.outdated(self.object) {
             peer::write_outdated(headers, moment);
         }
+        peer::write_purge_mark(headers, &proxy.purging.borrow());
         Outbound::new(&self.host, self.url.scheme(), request, class)
     }
 }

@@ -2,7 +2,6 @@
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use http::header::{CONTENT_LENGTH, DATE, SET_COOKIE};
@@ -144,9 +143,11 @@ impl Run {
         if !copy.body.is_lost() {
             proxy.markers.mark_shareable(object);
         }
-        let mut stored = wanted && proxy.cache.insert(object, copy.clone());
-        // Checked after the insertion, so that an invalidation sees either the fill or the copy.
-        if self.fill.outdated.load(Ordering::SeqCst) {
+        self.fill.order.host.site.note_embedding_rules(&copy.headers);
+        let mut stored =
+            wanted && !self.fill.is_void(&copy) && proxy.cache.insert(object, copy.clone());
+        // Checked again after the insertion, so that a purge sees either the fill or the copy.
+        if stored && self.fill.is_void(&copy) {
             proxy.cache.remove(object, |held| std::ptr::eq(held, &*copy));
             stored = false;
         }

@@ -26,7 +26,7 @@ use crate::policy::url::Scheme;
 use crate::refusal::Refusal;
 use crate::reply::{CACHE_STATUS, Reply, Story};
 use crate::site::Site;
-use crate::{Proxy, serve};
+use crate::{Proxy, outflow, serve};
 
 pub(super) struct Connection {
     pub proxy: Arc<Proxy>,
@@ -75,11 +75,14 @@ impl Connection {
         let scheme = if is_https { Scheme::Https } else { Scheme::Http };
         let caller = Caller::Peer(Errand::read(&head.headers));
         let mut reply = match Ask::new(&self.proxy.hosts, head, scheme, caller) {
-            Ok(ask) => {
+            Ok(mut ask) => {
                 if let Some(moment) = peer::read_outdated(&ask.headers) {
                     self.proxy.outdate_before(ask.object, moment);
                 }
-                serve::answer(&self.proxy, ask, body).await
+                if let Some(mark) = peer::read_purge_mark(&ask.headers) {
+                    self.proxy.catch_up(&mark, ask.object).await;
+                }
+                serve::answer(&self.proxy, &mut ask, body).await
             }
             Err(refusal) => refusal.into(),
         };
@@ -121,12 +124,13 @@ impl Exchange {
             Ask::new(&proxy.hosts, head, scheme, Caller::Visitor(address))
         };
         let mut reply = match ask {
-            Ok(ask) => {
+            Ok(mut ask) => {
                 let site = self.site.insert(ask.host.site.clone());
                 // Counted on arrival: a drowning origin must not hide the crowd from its monitor.
                 site.requests.fetch_add(1, Relaxed);
                 *activity.watcher.lock() = site.watcher.get().cloned();
-                let reply = serve::answer(proxy, ask, body).await;
+                let reply = serve::answer(proxy, &mut ask, body).await;
+                let reply = outflow::admit(proxy, &ask, address, reply).await;
                 site.metrics.responses(reply.story.source()).inc();
                 site.metrics.seconds.observe(self.began.elapsed().as_secs_f64());
                 reply

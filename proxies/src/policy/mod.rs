@@ -5,6 +5,7 @@ pub(crate) mod conditional;
 pub(crate) mod directives;
 pub(crate) mod fields;
 pub(crate) mod freshness;
+pub(crate) mod moving;
 pub(crate) mod privacy;
 pub(crate) mod range;
 pub(crate) mod sharing;

@@ -75,13 +75,19 @@ fn is_credential(name: &HeaderName) -> bool {
 
 fn ends_like_a_static_file(path: &str) -> bool {
     const IMAGES: &str = "apng avif bmp gif heic ico jpeg jpg jxl png svg tif tiff webp";
-    const PAGE_PARTS: &str = "css js mjs wasm eot otf ttf woff woff2";
     const MEDIA: &str = "aac flac m4a m4s m4v mkv mov mp3 mp4 oga ogg ogv opus wav webm";
     const ARCHIVES: &str = "7z apk bz2 deb dmg exe gz img iso msi pkg rar rpm tar tgz xz zip zst";
+    is_page_part(path) || [IMAGES, MEDIA, ARCHIVES].iter().any(|endings| ends_in(path, endings))
+}
+
+/// Whether a path ends like a style sheet, a script or a font.
+pub(super) fn is_page_part(path: &str) -> bool {
+    ends_in(path, "css js mjs wasm eot otf ttf woff woff2")
+}
+
+fn ends_in(path: &str, endings: &str) -> bool {
     path.rsplit_once('.').is_some_and(|(_, ending)| {
-        let mut known =
-            [IMAGES, PAGE_PARTS, MEDIA, ARCHIVES].into_iter().flat_map(|e| e.split(' '));
-        known.any(|known| known.eq_ignore_ascii_case(ending))
+        endings.split(' ').any(|known| known.eq_ignore_ascii_case(ending))
     })
 }
 

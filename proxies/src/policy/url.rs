@@ -1,12 +1,13 @@
 //! URLs in the one spelling that is the cache key.
 
 use std::borrow::Cow;
+use std::cell::LazyCell;
 use std::fmt;
 
 use http::Uri;
 use http::uri::PathAndQuery;
 
-use crate::{CacheSettings, IgnoredQuery, Rule};
+use crate::{CacheSettings, Glob, IgnoredQuery, Rule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scheme {
@@ -74,14 +75,21 @@ impl Url {
         Self { target_at: text.len() - self.target().len(), text, scheme }
     }
 
-    /// The first rule that matches the path as a web server would read it, so that neither
-    /// `/%63art` nor `/news/../cart` slips past a rule for `/cart`.
+    /// The first rule that matches.
     pub(crate) fn rule<'a>(&self, settings: &'a CacheSettings) -> Option<&'a Rule> {
-        if settings.rules.is_empty() {
-            return None;
-        }
-        let path = without_dot_segments(&percent_decoded(self.path()), Slashes::Merged);
+        let path = LazyCell::new(|| self.path_as_read());
         settings.rules.iter().find(|rule| rule.path.matches(&path))
+    }
+
+    pub(crate) fn matches_any(&self, paths: &[Glob]) -> bool {
+        let path = LazyCell::new(|| self.path_as_read());
+        paths.iter().any(|glob| glob.matches(&path))
+    }
+
+    /// The path as a web server would read it, so that neither `/%63art` nor `/news/../cart` slips
+    /// past a rule for `/cart`.
+    fn path_as_read(&self) -> String {
+        without_dot_segments(&percent_decoded(self.path()), Slashes::Merged)
     }
 
     /// Leaves out the query parameters that the site ignores.
@@ -177,7 +185,6 @@ fn without_dot_segments(path: &str, slashes: Slashes) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Glob;
 
     fn url(target: &str) -> Url {
         Url::parse(&format!("http://example.org{target}")).unwrap()

@@ -248,7 +248,10 @@ fn what_is_allowed_but_unwise_gets_a_warning() {
     let folder = Folder::new();
     folder.write("open.secret", SECRET);
     fs::set_permissions(folder.path("open.secret"), Permissions::from_mode(0o644)).unwrap();
-    assert!(folder.load(POOL).warnings.is_empty());
+    let pool = format!("{POOL}overlay: {{handover: {{policy: off}}}}");
+    let with = |old, new| pool.replace(old, new);
+    assert!(folder.load(&pool).warnings.is_empty());
+    assert!(folder.load(&POOL.replace("proxy]", "proxy]\n    uplink: 1MB/s")).warnings.is_empty());
     let idle_disk = "nodes:\n  ns: {address: 192.0.2.1, roles: [dns], disk: 0}";
     for case in [
         (with("pool.secret", "open.secret"), 1, "every user", "chmod o-r"),
@@ -256,6 +259,7 @@ fn what_is_allowed_but_unwise_gets_a_warning() {
         (with("[dns, proxy]", "[proxy]"), 8, "no DNS node", "dns role"),
         (with("    monitor: {node: home}\n", ""), 3, "monitors no site", "{node: home}"),
         (with("nodes:", idle_disk), 3, "no effect", "Remove it"),
+        (POOL.into(), 4, "no `uplink`", "uplink: 90Mbit/s"),
     ] {
         let warnings: Vec<_> = folder.load(&case.0).warnings;
         let messages: Vec<_> = warnings.iter().map(|warning| folder.shorten(warning)).collect();

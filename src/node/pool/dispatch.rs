@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use floodway_overlay::{
-    Answer, DecodeError, Event, Member, NodeId, Record, SearchId, SiteName, SiteState, Transmit,
+    Answer, DecodeError, Event, Member, NodeId, Record, SearchId, SiteName, SiteState, TaskId,
+    Transmit, Turn,
 };
-use tokio::sync::{broadcast, oneshot, watch};
+use tokio::sync::{Notify, broadcast, oneshot, watch};
 use tracing::{info, warn};
 
 use super::metrics::Metrics;
@@ -22,6 +23,7 @@ pub(super) struct Feeds {
     pub(super) ledger: watch::Sender<Vec<Record>>,
     /// Some peer has fallen silent.
     pub(super) silences: watch::Sender<()>,
+    pub(super) purge_due: Notify,
     pub(super) events: broadcast::Sender<Event>,
 }
 
@@ -32,6 +34,7 @@ impl Feeds {
             answers: watch::Sender::default(),
             ledger: watch::Sender::new(member.records()),
             silences: watch::Sender::default(),
+            purge_due: Notify::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
         }
     }
@@ -41,6 +44,9 @@ pub(super) struct Core {
     pub(super) member: Member,
     /// Who waits for each open search. The member bounds their number, and ends every one.
     pub(super) searches: HashMap<SearchId, oneshot::Sender<Option<NodeId>>>,
+    /// The same for each large response, and for each purge that this node began.
+    pub(super) tasks: HashMap<TaskId, oneshot::Sender<Turn>>,
+    pub(super) purges: HashMap<u64, oneshot::Sender<Vec<NodeId>>>,
     mesh: Mesh,
     metrics: Metrics,
     /// The nodes whose messages have been warned of.
@@ -49,7 +55,8 @@ pub(super) struct Core {
 
 impl Core {
     pub(super) fn new(member: Member, mesh: Mesh, metrics: Metrics) -> Self {
-        Self { member, searches: HashMap::new(), mesh, metrics, misunderstood: HashSet::new() }
+        let (searches, tasks, purges, misunderstood) = Default::default();
+        Self { member, searches, tasks, purges, mesh, metrics, misunderstood }
     }
 
     pub(super) fn skip(&mut self, from: &NodeId, why: &DecodeError) {
@@ -61,6 +68,7 @@ impl Core {
 
     pub(super) fn flush(&mut self, feeds: &Feeds) {
         while let Some(Transmit { to, message }) = self.member.poll_transmit() {
+            self.metrics.count_sent(&message);
             self.mesh.send(&to, message.encode().into());
         }
         while let Some(event) = self.member.poll_event() {
@@ -68,20 +76,18 @@ impl Core {
             self.metrics.note(&event, &self.member);
             self.publish(event, feeds);
         }
+        self.metrics.read_queue(&self.member);
     }
 
     fn publish(&mut self, event: Event, feeds: &Feeds) {
         match event {
-            Event::Searched { id, holder } => {
-                if let Some(asker) = self.searches.remove(&id) {
-                    // The asker may have given up.
-                    let _ = asker.send(holder);
-                }
+            Event::Searched { id, holder } => tell(self.searches.remove(&id), holder),
+            Event::Task { id, turn } => tell(self.tasks.remove(&id), turn),
+            Event::PurgeEnded { stamp, unconfirmed } => {
+                tell(self.purges.remove(&stamp), unconfirmed)
             }
-            Event::Task { .. }
-            | Event::PurgeHeard { .. }
-            | Event::PurgeDue
-            | Event::PurgeEnded { .. } => {}
+            Event::PurgeDue => feeds.purge_due.notify_one(),
+            Event::PurgeHeard { .. } => {}
             Event::Silent(_) => feeds.silences.send_replace(()),
             Event::LedgerChanged => feeds.ledger.send_modify(|all| *all = self.member.records()),
             Event::Answer { site, answer } => feeds.answers.send_modify(|answers| {
@@ -96,6 +102,13 @@ impl Core {
                 let _ = feeds.events.send(event);
             }
         }
+    }
+}
+
+/// The asker may have given up.
+fn tell<T>(asker: Option<oneshot::Sender<T>>, answer: T) {
+    if let Some(asker) = asker {
+        let _ = asker.send(answer);
     }
 }
 

@@ -2,25 +2,31 @@
 
 use std::sync::Arc;
 
-use floodway_overlay::{Event, Member, Roster, SiteName, SiteState};
+use floodway_overlay::{
+    Event, HandoverMessage, Member, Message, NodeId, Roster, SiteName, SiteState,
+};
 use prometheus::{
-    IntCounter, IntGauge, IntGaugeVec, Registry, register_int_counter_vec_with_registry,
-    register_int_counter_with_registry, register_int_gauge_vec_with_registry,
-    register_int_gauge_with_registry,
+    IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry,
+    register_int_counter_vec_with_registry, register_int_counter_with_registry,
+    register_int_gauge_vec_with_registry, register_int_gauge_with_registry,
 };
 
 pub(super) struct Metrics {
+    me: NodeId,
     roster: Arc<Roster>,
     diverted: IntGaugeVec,
     nodes_up: IntGauge,
     found: IntCounter,
     missed: IntCounter,
     skipped: IntCounter,
+    queue: IntGauge,
+    handover: IntCounterVec,
 }
 
 impl Metrics {
     /// Every series is there from the start, so that an alert can tell zero from missing.
     pub(super) fn new(
+        me: NodeId,
         roster: Arc<Roster>,
         member: &Member,
         registry: &Registry,
@@ -32,7 +38,19 @@ impl Metrics {
             registry
         )?;
         let metrics = Self {
+            me,
             roster,
+            queue: register_int_gauge_with_registry!(
+                "floodway_queue_length",
+                "Large responses that wait for a slot or for uplink, and places promised to peers",
+                registry
+            )?,
+            handover: register_int_counter_vec_with_registry!(
+                "floodway_handover_messages_total",
+                "Hand-over messages that this node sent",
+                &["kind"],
+                registry
+            )?,
             diverted: register_int_gauge_vec_with_registry!(
                 "floodway_site_diverted",
                 "1 while the site is diverted, and 0 while it is direct",
@@ -52,6 +70,9 @@ impl Metrics {
                 registry
             )?,
         };
+        for kind in HandoverMessage::KINDS {
+            metrics.handover.with_label_values(&[kind]);
+        }
         metrics.count_nodes(member);
         metrics.roster.sites.keys().for_each(|site| metrics.set_state(site, &member.state(site)));
         Ok(metrics)
@@ -65,6 +86,16 @@ impl Metrics {
             Event::Searched { holder: None, .. } => self.missed.inc(),
             _ => {}
         }
+    }
+
+    pub(super) fn count_sent(&self, message: &Message) {
+        if let Message::Handover(message) = message {
+            self.handover.with_label_values(&[message.kind()]).inc();
+        }
+    }
+
+    pub(super) fn read_queue(&self, member: &Member) {
+        self.queue.set(member.queue(&self.me) as i64);
     }
 
     pub(super) fn count_skipped(&self) {

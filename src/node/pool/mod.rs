@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod metrics;
+mod purging;
 #[cfg(test)]
 mod tests;
 
@@ -12,16 +13,17 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use bytes::Bytes;
 use floodway_overlay::{
-    Answer, Event, Member, Message, NodeId, ObjectId, Record, Roster, Served, SiteName, SiteState,
-    Start, Time, Wanted,
+    Answer, Event, Member, Message, NodeId, ObjectId, PurgeWork, Record, Roster, Served, SiteName,
+    SiteState, Start, Task, TaskId, Time, Turn, Wanted,
 };
 use parking_lot::Mutex;
 use prometheus::Registry;
-use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
+use tokio::sync::{Notify, Semaphore, broadcast, mpsc, oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 
 use self::dispatch::{Core, Feeds};
 use self::metrics::Metrics;
+use super::cpu::CpuGauge;
 use crate::link::Mesh;
 use crate::status::Status;
 
@@ -35,6 +37,12 @@ pub(crate) trait Serving: Send + Sync {
 
     /// The sites that this node can serve now, each with its visitors' traffic since the start.
     fn served(&self) -> Served;
+
+    /// How many responses wait for the uplink.
+    fn sending(&self) -> usize;
+
+    /// Drops what `work` names, and says how many copies that was. It may block.
+    fn purge(&self, work: &PurgeWork) -> usize;
 }
 
 /// Cheap to clone. Nothing happens until one clone is [driven](Self::drive).
@@ -49,6 +57,7 @@ struct Shared {
     feeds: Feeds,
     /// The member wants to be woken sooner than the driver had planned.
     hurry: Notify,
+    purge_turns: Semaphore,
 }
 
 impl Pool {
@@ -66,10 +75,11 @@ impl Pool {
             Start { me: me.clone(), roster: roster.clone(), wall, seed: rand::random(), records };
         let member = Member::new(Time::START, start);
         let feeds = Feeds::new(&member);
-        let metrics = Metrics::new(roster.clone(), &member, registry)?;
+        let metrics = Metrics::new(me.clone(), roster.clone(), &member, registry)?;
         let core = Mutex::new(Core::new(member, mesh, metrics));
         let (started, hurry) = (Instant::now(), Notify::new());
-        Ok(Self(Arc::new(Shared { me, roster, started, core, feeds, hurry })))
+        let purge_turns = Semaphore::new(purging::MAX_PURGES);
+        Ok(Self(Arc::new(Shared { me, roster, started, core, feeds, hurry, purge_turns })))
     }
 
     /// Feeds the member its messages, its time-outs and the counters of `http`, for ever.
@@ -80,18 +90,41 @@ impl Pool {
     ) {
         let mut readings = interval(READING_PERIOD);
         readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (http, mut cpu) = (http.as_deref(), CpuGauge::new());
         loop {
-            let due = self.act(|core, _| core.member.poll_timeout());
+            let due = self.0.core.lock().member.poll_timeout();
             tokio::select! {
-                Some((from, bytes)) = inbox.recv() => self.receive(&from, &bytes, http.as_deref()),
-                () = sleep(due - self.now()) => self.act(|core, now| core.member.handle_timeout(now)),
+                Some((from, bytes)) = inbox.recv() => self.receive(&from, &bytes, http),
+                () = sleep(due - self.now()) => self.act_knowing(sending(http), |core, now| {
+                    core.member.handle_timeout(now);
+                }),
                 () = self.0.hurry.notified() => {}
                 _ = readings.tick(), if http.is_some() => {
-                    let served = http.as_deref().map(Serving::served).unwrap_or_default();
-                    self.act(|core, now| core.member.handle_served(now, served));
+                    let served = http.map(Serving::served).unwrap_or_default();
+                    self.act_knowing(sending(http), |core, now| {
+                        core.member.handle_cpu(now, cpu.is_spent());
+                        core.member.handle_served(now, served);
+                    });
                 }
             }
         }
+    }
+
+    /// Queues a large response, while `sending` others wait for the uplink.
+    pub(crate) fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<Turn>) {
+        let (tell, told) = oneshot::channel();
+        self.act_knowing(sending, |core, now| {
+            let id = core.member.arrive(now, task);
+            core.tasks.insert(id, tell);
+            (id, told)
+        })
+    }
+
+    pub(crate) fn finish(&self, task: TaskId, sending: usize) {
+        self.act_knowing(sending, |core, now| {
+            core.tasks.remove(&task);
+            core.member.finish(now, task);
+        });
     }
 
     /// A nearby proxy that has a fresh copy, if one says so within 250 ms.
@@ -160,10 +193,19 @@ impl Pool {
     fn receive(&self, from: &NodeId, bytes: &[u8], http: Option<&dyn Serving>) {
         let holds = |object| http.is_some_and(|http| http.holds(object));
         let message = Message::decode(bytes);
-        self.act(|core, now| match message {
+        self.act_knowing(sending(http), |core, now| match message {
             Ok(message) => core.member.handle_message(now, from, message, holds),
             Err(why) => core.skip(from, &why),
         });
+    }
+
+    /// Acts with the queue's length up to date. The uplink's part of it changes with every piece
+    /// of every body, so the member is told only when it may have something to decide.
+    fn act_knowing<T>(&self, sending: usize, act: impl FnOnce(&mut Core, Time) -> T) -> T {
+        self.act(|core, now| {
+            core.member.set_sending(sending);
+            act(core, now)
+        })
     }
 
     /// Calls the member, and carries out what it then asks for.
@@ -182,6 +224,10 @@ impl Pool {
     fn now(&self) -> Time {
         Time::START + self.0.started.elapsed()
     }
+}
+
+fn sending(http: Option<&dyn Serving>) -> usize {
+    http.map_or(0, Serving::sending)
 }
 
 /// A reader that falls too far behind loses the oldest.

@@ -22,6 +22,14 @@ impl Serving for Cache {
     fn served(&self) -> Served {
         Served::new()
     }
+
+    fn sending(&self) -> usize {
+        0
+    }
+
+    fn purge(&self, _: &PurgeWork) -> usize {
+        0
+    }
 }
 
 struct Proxy {

@@ -1,0 +1,102 @@
+//! A response's way out: a small one leaves at once, and a large one waits for a slot and for the
+//! uplink, unless the pool finds an idler proxy for it meanwhile.
+
+mod paced;
+mod takers;
+mod uplink;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use floodway_overlay::{Task, TaskId, Turn, Wanted};
+use http::{Method, StatusCode};
+use hyper::body::Body as _;
+
+use self::paced::paced;
+pub(crate) use self::takers::Takers;
+pub(crate) use self::uplink::Uplink;
+use crate::ask::Ask;
+use crate::policy::coding::Offer;
+use crate::policy::privacy::Standing;
+use crate::policy::{fields, moving};
+use crate::refusal::Refusal;
+use crate::reply::Reply;
+use crate::{Movable, Proxy, respond};
+
+/// From this many bytes on, a response is worth a redirect, and has to queue.
+const LARGE: u64 = 64 << 10;
+
+/// A place in the node's queue, and then one of its slots. Given back on drop.
+struct Slot {
+    proxy: Arc<Proxy>,
+    task: TaskId,
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.proxy.pool.finish(self.task, self.proxy.sending());
+    }
+}
+
+pub(crate) async fn admit(
+    proxy: &Arc<Proxy>,
+    ask: &Ask,
+    visitor: IpAddr,
+    mut reply: Reply,
+) -> Reply {
+    ask.host.site.note_embedding_rules(reply.response.headers());
+    if ask.method == Method::HEAD || reply.response.body().is_end_stream() {
+        return reply;
+    }
+    let slot = match (fields::content_length(reply.response.headers()), &proxy.uplink) {
+        (Some(LARGE..), _) => {
+            let (task, turn) = proxy.pool.arrive(task(ask, visitor, &reply), proxy.sending());
+            let slot = Slot { proxy: proxy.clone(), task };
+            match turn.await {
+                Ok(Turn::Begin) => Some(slot),
+                Ok(Turn::HandOver(node)) => return respond::hand_over(ask, &node),
+                Ok(Turn::Refused) | Err(_) => return Refusal::Overloaded.into(),
+            }
+        }
+        (_, None) => return reply,
+        (length, Some(uplink)) => match length.or(reply.response.body().size_hint().exact()) {
+            Some(small) => {
+                uplink.charge(small as usize);
+                return reply;
+            }
+            None => None,
+        },
+    };
+    reply.response = reply.response.map(|body| paced(body, proxy.uplink.clone(), slot));
+    reply
+}
+
+fn task(ask: &Ask, visitor: IpAddr, reply: &Reply) -> Task {
+    if ask.is_under_node {
+        return Task::Handed;
+    }
+    let (site, response) = (&ask.host.site, &reply.response);
+    let is_for_anyone = ask.standing == Standing::Anonymous
+        && reply.is_from_a_lasting_copy()
+        && matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT);
+    let may_move = is_for_anyone
+        && match &site.settings.handover {
+            Movable::Auto => {
+                let restricts = site.restricts_embedding.load(Relaxed);
+                moving::survives_a_redirect(
+                    &ask.headers,
+                    ask.url.path(),
+                    response.headers(),
+                    restricts,
+                )
+            }
+            Movable::Paths(globs) => ask.url.matches_any(globs),
+        };
+    let takers = ask.host.takers.of(ask.url.scheme(), visitor);
+    if !may_move || takers.is_empty() {
+        return Task::Fixed;
+    }
+    let object = Wanted { url: ask.url.to_string(), coding: Offer::of(&ask.headers) as u8 };
+    Task::Movable { object, takers: takers.clone() }
+}

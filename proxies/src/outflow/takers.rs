@@ -1,0 +1,68 @@
+//! The nodes that a visitor can follow a redirect to.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use floodway_overlay::{NodeId, SiteName};
+
+use crate::SiteTls;
+use crate::policy::url::Scheme;
+
+/// By scheme, and by whether the visitor came over IPv6.
+pub(crate) struct Takers([[Arc<[NodeId]>; 2]; 2]);
+
+impl Takers {
+    /// A visitor may have only the address family that they came by, and over HTTPS would refuse a
+    /// node whose name is not in the certificate.
+    pub(crate) fn new(
+        nodes: &BTreeMap<NodeId, Vec<IpAddr>>,
+        host: &SiteName,
+        tls: Option<&SiteTls>,
+    ) -> Self {
+        let list = |scheme, ipv6| {
+            let is_certified =
+                |node| tls.is_some_and(|tls| tls.certificate.covers(&format!("{node}.{host}")));
+            let reachable = nodes.iter().filter(|(node, addresses)| {
+                addresses.iter().any(|address| address.is_ipv6() == ipv6)
+                    && (scheme == Scheme::Http || is_certified(*node))
+            });
+            reachable.map(|(node, _)| node.clone()).collect()
+        };
+        Self(
+            [Scheme::Http, Scheme::Https]
+                .map(|scheme| [false, true].map(|ipv6| list(scheme, ipv6))),
+        )
+    }
+
+    pub(super) fn of(&self, scheme: Scheme, visitor: IpAddr) -> &Arc<[NodeId]> {
+        &self.0[scheme as usize][usize::from(visitor.is_ipv6())]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Certificate;
+
+    #[test]
+    fn a_taker_has_the_visitors_family_and_over_https_a_name_in_the_certificate() {
+        let (v4, v6): (IpAddr, IpAddr) = ([127, 0, 0, 1].into(), "::1".parse().unwrap());
+        let nodes =
+            [("a", vec![v4]), ("b", vec![v4, v6])].map(|(node, ips)| (node.parse().unwrap(), ips));
+        let takers = |certified: &str, scheme, visitor| {
+            let made = rcgen::generate_simple_self_signed([certified.to_owned()]).unwrap();
+            let certificate =
+                Certificate::from_pem(&made.cert.pem(), &made.signing_key.serialize_pem()).unwrap();
+            let tls = SiteTls { certificate, redirect: false };
+            let takers =
+                Takers::new(&nodes.clone().into(), &"example.org".parse().unwrap(), Some(&tls));
+            String::from_iter(takers.of(scheme, visitor).iter().map(NodeId::as_str))
+        };
+        assert_eq!(takers("example.org", Scheme::Http, v4), "ab");
+        assert_eq!(takers("example.org", Scheme::Http, v6), "b");
+        assert_eq!(takers("example.org", Scheme::Https, v4), "");
+        assert_eq!(takers("a.example.org", Scheme::Https, v4), "a");
+        assert_eq!(takers("*.example.org", Scheme::Https, v4), "ab");
+    }
+}

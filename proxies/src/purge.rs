@@ -1,0 +1,140 @@
+//! Drops what is purged, and keeps it from coming back from a fill in flight or from a peer.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use floodway_overlay::{ObjectId, Purge, PurgeMark, PurgeWork, SiteName, Target};
+use http::HeaderMap;
+use tokio::time::timeout;
+
+use crate::ask::Ask;
+use crate::policy::fields;
+use crate::policy::url::Url;
+use crate::refusal::Refusal;
+use crate::reply::Reply;
+use crate::{Proxy, respond};
+
+/// How long a node that is behind an asking peer waits for the purges that it lacks.
+const CATCH_UP: Duration = Duration::from_millis(500);
+
+/// In lower case.
+pub(crate) type Tags = Arc<HashSet<Vec<u8>>>;
+
+/// Whether a response names one of `tags`.
+pub(crate) fn has_tag(response: &HeaderMap, tags: &Tags) -> bool {
+    let lists =
+        ["cache-tag", "surrogate-key"].into_iter().flat_map(|name| fields::members(response, name));
+    // The first is separated by commas and the second by spaces. A tag of the first may hold spaces.
+    let mut named = lists.flat_map(|member| member.split(u8::is_ascii_whitespace).chain([member]));
+    !tags.is_empty() && named.any(|tag| tags.contains(&tag.to_ascii_lowercase()))
+}
+
+/// What is purged of one site, apart from single URLs.
+#[derive(Default)]
+struct Sweep {
+    prefixes: Vec<String>,
+    tags: Tags,
+}
+
+impl Sweep {
+    fn covers(&self, url: &Url) -> bool {
+        self.prefixes.iter().any(|prefix| url.target().starts_with(prefix))
+    }
+}
+
+impl Proxy {
+    /// Returns how many copies it dropped. It may go through the whole cache.
+    pub fn purge(&self, work: &PurgeWork) -> usize {
+        let (objects, sweeps) = self.sort_out(&work.purges);
+        let sweep_of = |url: &Url| sweeps.get(&self.hosts.find(url.host())?.site.settings.name);
+        let covers =
+            |url: &Url| work.everything || sweep_of(url).is_some_and(|sweep| sweep.covers(url));
+
+        self.purging.send_replace(work.mark.clone());
+        // Fills first: one that ends in between is then in the cache.
+        self.fills.purge(
+            |object, url| objects.contains(&object) || covers(url),
+            |url| sweep_of(url).map(|sweep| &sweep.tags).filter(|tags| !tags.is_empty()).cloned(),
+        );
+        let mut dropped = objects.iter().map(|&object| self.cache.remove(object, |_| true)).sum();
+        if work.everything || !sweeps.is_empty() {
+            dropped += self.cache.sweep(|copy| {
+                covers(&copy.url)
+                    || sweep_of(&copy.url).is_some_and(|sweep| has_tag(&copy.headers, &sweep.tags))
+            });
+        }
+        self.purged.send_replace(work.mark.clone());
+        dropped
+    }
+
+    fn sort_out(&self, purges: &[Purge]) -> (HashSet<ObjectId>, HashMap<SiteName, Sweep>) {
+        let (mut objects, mut sweeps) = (HashSet::new(), HashMap::<_, Sweep>::new());
+        for Purge { site, targets } in purges {
+            let Some(host) = self.hosts.find(site.as_str()) else { continue };
+            for target in targets {
+                match target {
+                    Target::Path(path) => objects.extend(host.site.objects_at(path)),
+                    Target::Prefix(prefix) => {
+                        sweeps.entry(site.clone()).or_default().prefixes.push(prefix.clone())
+                    }
+                    Target::Tag(tag) => {
+                        let tags = &mut sweeps.entry(site.clone()).or_default().tags;
+                        Arc::make_mut(tags).insert(tag.to_ascii_lowercase().into());
+                    }
+                }
+            }
+        }
+        (objects, sweeps)
+    }
+
+    /// Makes sure that nothing which an asking peer knows to be purged is sent to it. If the purges
+    /// do not come, there is no telling whether they name this object, so it goes.
+    pub(crate) async fn catch_up(&self, theirs: &PurgeMark, object: ObjectId) {
+        let mut ours = self.purged.subscribe();
+        if timeout(CATCH_UP, ours.wait_for(|ours| ours.has_reached(theirs))).await.is_err() {
+            self.outdate(object);
+        }
+    }
+}
+
+/// Answers an HTTP `PURGE`, once every live node has acted.
+pub(crate) async fn requested(proxy: &Proxy, ask: &Ask) -> Reply {
+    let site = &ask.host.site.settings;
+    if !ask
+        .caller
+        .visitor()
+        .is_some_and(|visitor| site.purge_from.iter().any(|network| network.contains(&visitor)))
+    {
+        return Refusal::Forbidden.into();
+    }
+    let Ok(purges) = Purge::of(&site.name, vec![Target::Path(ask.url.target().into())]) else {
+        return Refusal::TooLongToPurge.into();
+    };
+    for purge in purges {
+        if !proxy.pool.purge(purge).await {
+            return Refusal::Unconfirmed.into();
+        }
+    }
+    respond::purged()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    #[test]
+    fn a_tag_is_found_whole_in_either_field() {
+        let tags = Arc::new([b"sport".to_vec(), b"top news".to_vec()].into());
+        for (lines, wanted) in [
+            ("Cache-Tag: front,Sport", true),
+            ("Cache-Tag: front\nCache-Tag: top news, x", true),
+            ("Surrogate-Key: front  sport", true),
+            ("Cache-Tag: sports, e-sport", false),
+            ("X-Tag: sport", false),
+        ] {
+            assert_eq!(has_tag(&head(lines), &tags), wanted, "{lines}");
+        }
+    }
+}

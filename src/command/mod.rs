@@ -1,0 +1,77 @@
+//! An operator's commands to a running pool, over the overlay port.
+//!
+//! Requests and replies are JSON, so that a command and a node of different versions can still
+//! tell each other what they do not understand.
+
+mod node;
+mod operator;
+
+use std::time::Duration;
+
+use floodway_overlay::{NodeId, Purge};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::node::serve;
+pub(crate) use self::operator::{Operator, note_down};
+
+/// Either end gives up after this long without a word from the other.
+const SILENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub(crate) enum Command {
+    /// Gives a [`Status`](crate::status::Status).
+    Status,
+    /// Gives a [`Confirmation`].
+    Purge { purge: Purge },
+    /// Gives, for each URL, why the node has no copy, or null if it has.
+    Warm { urls: Vec<String> },
+}
+
+/// How a change to the whole pool went. The nodes that are not named have acted.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Confirmation {
+    pub(crate) down: Vec<NodeId>,
+    /// Alive, yet they did not say in time that they had acted.
+    pub(crate) unconfirmed: Vec<NodeId>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Reply<T> {
+    /// Sent now and then during a long command, to tell it from a frozen node.
+    Working,
+    Done(T),
+    Refused(String),
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    async fn send(request: Value, takes: Duration) -> anyhow::Result<u32> {
+        let (mut operator, mut node) = tokio::io::duplex(1024);
+        let act = async |_| {
+            tokio::time::sleep(takes).await;
+            Ok(json!(7))
+        };
+        tokio::join!(operator::exchange(&mut operator, &request), node::answer(&mut node, act)).0
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_answers_a_command_that_it_knows_and_says_so_when_it_does_not() {
+        assert_eq!(send(json!({"command": "status"}), Duration::ZERO).await.unwrap(), 7);
+        let refusal = send(json!({"command": "dance"}), Duration::ZERO).await.unwrap_err();
+        assert_eq!(refusal.to_string(), "it does not know this command; upgrade it");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_command_may_take_long_as_long_as_the_node_is_alive() {
+        assert_eq!(send(json!({"command": "status"}), 100 * SILENCE).await.unwrap(), 7);
+        let (mut operator, _frozen) = tokio::io::duplex(1024);
+        let error = operator::exchange::<u32>(&mut operator, &Command::Status).await.unwrap_err();
+        assert_eq!(error.to_string(), "it did not reply in 5 s");
+    }
+}

@@ -1,0 +1,80 @@
+//! A node's end of a command.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use floodway_proxies::Proxy;
+use futures_util::future::join_all;
+use serde_json::{Value, to_value};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tracing::debug;
+
+use super::{Command, Reply, SILENCE};
+use crate::link::{Accepted, frame};
+use crate::node::Pool;
+
+/// Commands that a node handles at once. More wait in the link's backlog.
+const MAX_COMMANDS: usize = 64;
+const WORKING_PERIOD: Duration = Duration::from_secs(1);
+
+pub(crate) async fn serve(
+    mut callers: mpsc::Receiver<Accepted>,
+    pool: Pool,
+    proxy: Option<Arc<Proxy>>,
+) {
+    let mut running = JoinSet::new();
+    while let Some(Accepted { mut stream, .. }) = callers.recv().await {
+        let (pool, proxy) = (pool.clone(), proxy.clone());
+        running.spawn(async move {
+            if let Err(error) = answer(&mut stream, |command| act(command, pool, proxy)).await {
+                debug!(%error, "a command went unanswered");
+            }
+        });
+        while running.try_join_next().is_some() {}
+        if running.len() >= MAX_COMMANDS {
+            running.join_next().await;
+        }
+    }
+}
+
+async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<Value> {
+    Ok(match command {
+        Command::Status => to_value(pool.status())?,
+        Command::Purge { purge } => to_value(pool.purge(purge).await)?,
+        Command::Warm { urls } => {
+            let proxy = proxy.context("it serves no site; its pool file differs from this one")?;
+            let warmed = join_all(urls.iter().map(|url| proxy.warm_for_all(url))).await;
+            to_value(Vec::from_iter(
+                warmed.into_iter().map(|result| Some(result.err()?.to_string())),
+            ))?
+        }
+    })
+}
+
+pub(super) async fn answer<F: Future<Output = Result<Value>>>(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    act: impl FnOnce(Command) -> F,
+) -> Result<()> {
+    let Some(request) = timeout(SILENCE, frame::read(stream)).await?? else { return Ok(()) };
+    let Ok(command) = serde_json::from_slice(&request) else {
+        return reply(stream, Reply::Refused("it does not know this command; upgrade it".into()))
+            .await;
+    };
+    let mut acting = pin!(act(command));
+    loop {
+        match timeout(WORKING_PERIOD, &mut acting).await {
+            Ok(Ok(answer)) => return reply(stream, Reply::Done(answer)).await,
+            Ok(Err(why)) => return reply(stream, Reply::Refused(format!("{why:#}"))).await,
+            Err(_) => reply(stream, Reply::Working).await?,
+        }
+    }
+}
+
+async fn reply(stream: &mut (impl AsyncWrite + Unpin), reply: Reply<Value>) -> Result<()> {
+    Ok(timeout(SILENCE, frame::write(stream, &serde_json::to_vec(&reply)?)).await??)
+}

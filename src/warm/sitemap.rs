@@ -1,0 +1,144 @@
+//! Reads sitemaps (sitemaps.org): XML, an index of others, or a URL on each line; plain or gzipped.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use flate2::read::MultiGzDecoder;
+
+use super::Servers;
+use super::fetch::fetch;
+use crate::config;
+use crate::page::Page;
+
+/// The protocol's own limit on one file, unpacked.
+const MAX_BYTES: usize = 50 << 20;
+const MAX_SITEMAPS: usize = 1000;
+const MAX_PAGES: usize = 1_000_000;
+
+#[derive(Debug, PartialEq, Eq)]
+enum Listing {
+    Pages(Vec<String>),
+    Sitemaps(Vec<String>),
+}
+
+/// The pool's pages that `source`, a URL or a file, lists.
+pub(super) async fn pages(servers: &Servers<'_>, source: &str) -> Result<Vec<Page>> {
+    let first = if Path::new(source).is_file() {
+        std::fs::read(source).map_err(Into::into)
+    } else {
+        fetch(servers, Page::parse(servers.config, source)?, MAX_BYTES).await.map(Vec::from)
+    };
+    let unreadable = |name: &str| format!("cannot read the sitemap {name}");
+    let mut listing = first.and_then(parse).with_context(|| unreadable(source))?;
+    let (mut pages, mut unread, mut seen) = (Vec::new(), VecDeque::new(), BTreeSet::new());
+    let mut foreign = Vec::new();
+    loop {
+        let mut ours =
+            |url: String| Page::parse(servers.config, &url).map_err(|why| foreign.push(why)).ok();
+        match listing {
+            Listing::Pages(urls) => pages.extend(urls.into_iter().filter_map(&mut ours)),
+            Listing::Sitemaps(urls) => {
+                unread.extend(
+                    urls.into_iter()
+                        .filter_map(&mut ours)
+                        .filter(|page| seen.insert(page.url.clone())),
+                );
+            }
+        }
+        ensure!(seen.len() <= MAX_SITEMAPS, "{source} leads to over {MAX_SITEMAPS} sitemaps");
+        ensure!(pages.len() + foreign.len() <= MAX_PAGES, "{source} lists over {MAX_PAGES} URLs");
+        let Some(next) = unread.pop_front() else { break };
+        let bytes = fetch(servers, next.clone(), MAX_BYTES).await;
+        listing = bytes
+            .and_then(|bytes| parse(bytes.into()))
+            .with_context(|| unreadable(next.url.as_str()))?;
+    }
+    if let Some(why) = foreign.first() {
+        let _ = writeln!(
+            io::stderr(),
+            "warning: left out {} of the URLs; the first because {why}",
+            foreign.len()
+        );
+    }
+    ensure!(!pages.is_empty(), "{source} lists no URL of the pool's sites");
+    Ok(pages)
+}
+
+fn parse(mut bytes: Vec<u8>) -> Result<Listing> {
+    // A .gz file may also have been gzipped for the way here.
+    for _ in 0..2 {
+        if bytes.starts_with(&[0x1F, 0x8B]) {
+            let packed = std::mem::take(&mut bytes);
+            MultiGzDecoder::new(&packed[..]).take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+        }
+    }
+    ensure!(bytes.len() <= MAX_BYTES, "it is over 50 MiB");
+    let text = config::decode(&bytes);
+    // Many a theme prints a blank line before the XML declaration.
+    let text = text.trim_start();
+    if !text.starts_with('<') {
+        let lines =
+            text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        return Ok(Listing::Pages(lines.map(String::from).collect()));
+    }
+    let document = roxmltree::Document::parse(text).context("it is not a sitemap's XML")?;
+    let root = document.root_element();
+    // Only an entry's own `loc`: those of its images and videos lie deeper.
+    let locations =
+        root.children().flat_map(|entry| entry.children()).filter(|node| node.has_tag_name("loc"));
+    let texts = locations
+        .map(|location| String::from_iter(location.children().filter_map(|node| node.text())));
+    let urls = texts.map(|text| text.trim().to_owned()).collect();
+    match root.tag_name().name() {
+        "urlset" => Ok(Listing::Pages(urls)),
+        "sitemapindex" => Ok(Listing::Sitemaps(urls)),
+        other => bail!("it begins with <{other}>, not <urlset> or <sitemapindex>"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use flate2::write::GzEncoder;
+
+    use super::*;
+
+    const XML: &str = "\n<?xml version=\"1.0\"?>\n\
+        <urlset xmlns=\"http://www.sitemaps.org/schemas/sitemap/0.9\" xmlns:image=\"urn:image\">\n\
+        <url><loc> http://a.org/?x=1&amp;y=2 </loc><image:image><image:loc>http://a.org/i</image:loc></image:image></url>\n\
+        <!-- <url><loc>http://a.org/old</loc></url> -->\n\
+        <url><loc><![CDATA[http://a.org/b]]></loc></url></urlset>";
+
+    fn gzipped(bytes: &[u8]) -> Vec<u8> {
+        let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(bytes).unwrap();
+        encoder.finish().unwrap()
+    }
+
+    #[test]
+    fn a_sitemap_reads_the_same_in_each_of_its_forms() {
+        let lines = "\u{FEFF}http://a.org/?x=1&y=2\r\n\r\n  http://a.org/b\r\n";
+        let utf16 = lines.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let wanted = Listing::Pages(vec!["http://a.org/?x=1&y=2".into(), "http://a.org/b".into()]);
+        for bytes in [
+            XML.into(),
+            gzipped(XML.as_bytes()),
+            gzipped(&gzipped(XML.as_bytes())),
+            lines.into(),
+            utf16,
+        ] {
+            assert_eq!(parse(bytes).unwrap(), wanted);
+        }
+    }
+
+    #[test]
+    fn an_index_lists_sitemaps_and_a_web_page_is_neither() {
+        let index = "<sitemapindex><sitemap><loc>http://a.org/1.xml</loc></sitemap></sitemapindex>";
+        assert_eq!(
+            parse(index.into()).unwrap(),
+            Listing::Sitemaps(vec!["http://a.org/1.xml".into()])
+        );
+        assert!(parse("<html></html>".into()).unwrap_err().to_string().contains("<html>"));
+    }
+}
