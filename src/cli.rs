@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, demo, node, purge, status, warm};
+use crate::{check, delegation, demo, node, purge, status, warm};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -24,6 +24,8 @@ enum Command {
     Demo(demo::Options),
     /// Validate the pool file and every file that it names
     Check(PoolFile),
+    /// Print the NS and glue records for the parent zone
+    Delegation(PoolFile),
     /// Run one node of the pool, until SIGTERM or Ctrl-C
     Run {
         #[command(flatten)]
@@ -80,6 +82,7 @@ impl Cli {
         match self.command {
             Command::Demo(options) => demo::run(options),
             Command::Check(file) => check::run(&file.path),
+            Command::Delegation(file) => delegation::run(&file.path),
             Command::Run { file, node, verbose } => node::run(&file.path, &node, verbose),
             Command::Status { file, json } => status::run(&file.path, json),
             Command::Purge { file, options } => purge::run(&file.path, &options),

@@ -5,6 +5,7 @@ mod check;
 mod cli;
 mod command;
 mod config;
+mod delegation;
 mod demo;
 mod link;
 mod monitor;

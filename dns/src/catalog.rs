@@ -1,10 +1,10 @@
 //! Every zone that this server answers for, built from the pool's nodes and sites.
 
 use std::collections::{BTreeMap, HashMap};
-use std::iter;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, iter};
 
 use floodway_overlay::{Answer, NodeId, SiteName};
 use hickory_proto::rr::rdata::{NS, SOA};
@@ -113,17 +113,30 @@ impl Catalog {
         Ok(())
     }
 
+    pub(crate) fn zones(&self) -> impl Iterator<Item = &Zone> {
+        self.zones.values()
+    }
+
+    /// The most specific zone that starts above `name`.
+    pub(crate) fn zone_above(&self, name: &Name) -> Option<&Zone> {
+        let deepest = name.iter().len().saturating_sub(1).min(self.depth);
+        (1..=deepest).rev().find_map(|labels| self.zones.get(&name.trim_to(labels)))
+    }
+
     /// The most specific zone that holds `name`.
     pub(crate) fn zone_for(&self, name: &Name, asked: RecordType) -> Option<&Zone> {
-        let above = || {
-            let deepest = name.iter().len().saturating_sub(1).min(self.depth);
-            (1..=deepest).rev().find_map(|labels| self.zones.get(&name.trim_to(labels)))
-        };
+        let above = || self.zone_above(name);
         match asked {
             // A DS record belongs to the parent's side of a cut (RFC 4035 section 3.1.4.1).
             RecordType::DS => above().or_else(|| self.zones.get(name)),
             _ => self.zones.get(name).or_else(above),
         }
+    }
+}
+
+impl fmt::Debug for Catalog {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_set().entries(self.zones.keys()).finish()
     }
 }
 

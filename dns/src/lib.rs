@@ -5,6 +5,7 @@
 //! up in a `zone`, and takes a site's addresses from `live`.
 
 mod catalog;
+mod delegation;
 mod live;
 mod request;
 mod respond;
@@ -16,5 +17,6 @@ mod udp;
 mod zone;
 
 pub use catalog::{Catalog, CatalogError, Node, Site};
+pub use delegation::Delegation;
 pub use floodway_overlay::Answer;
 pub use server::Server;

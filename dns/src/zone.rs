@@ -38,6 +38,10 @@ impl Zone {
         zone
     }
 
+    pub(crate) fn apex(&self) -> &Name {
+        &self.soa.name
+    }
+
     pub(crate) fn add(&mut self, record: Record) {
         self.owner(record.name.clone()).records.push(record);
     }

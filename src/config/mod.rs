@@ -27,10 +27,13 @@ mod syntax;
 mod tests;
 mod text;
 mod tree;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
+use floodway_dns::Catalog;
 use floodway_overlay::{Balance, NodeId, Policy, Role, Roster, Scope, SiteName};
 use floodway_proxies::{Settings, SiteSettings};
 
@@ -52,6 +55,8 @@ pub(crate) struct Config {
     pub(crate) ports: Ports,
     pub(crate) nodes: BTreeMap<NodeId, Node>,
     pub(crate) sites: BTreeMap<SiteName, Site>,
+    /// What DNS answers from, if the zones were among the [`Needs`].
+    pub(crate) catalog: Option<Arc<Catalog>>,
     /// What is allowed, but probably not what was meant.
     pub(crate) warnings: Vec<Report>,
     search: Scope,
@@ -60,13 +65,14 @@ pub(crate) struct Config {
     served: Vec<SiteSettings>,
 }
 
-/// Whose certificates to load, since a machine should hold only the keys that it uses.
+/// Which files to load, since a machine should have to hold only the keys and zones that it uses.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Needs<'a> {
-    /// Those of every site.
     Everything,
-    /// Those of the sites that this node serves. It must be one of the pool's.
+    /// Those that this node's roles call for. It must be one of the pool's.
     Node(&'a NodeId),
+    /// The zones alone.
+    Names,
     /// None: the secret is enough to talk to the pool.
     Overlay,
 }
@@ -160,13 +166,17 @@ impl Config {
         let nodes = node::read_all(&node_list, &state_dir, warnings)?;
         let runner = match needs {
             Needs::Node(name) => Some(node::find(&nodes, name, &node_list)?),
-            Needs::Everything | Needs::Overlay => None,
+            Needs::Everything | Needs::Names | Needs::Overlay => None,
         };
         let needed = |shield: Option<&NodeId>| {
             matches!(needs, Needs::Everything) || runner.is_some_and(|node| node.serves(shield))
         };
         let (sites, served) = site::read_all(&site_list, &nodes, needed, warnings)?;
         warnings.extend(idle_monitors(&node_list, &nodes, &sites)?);
+
+        let answers = matches!(needs, Needs::Everything | Needs::Names)
+            || runner.is_some_and(|node| node.has(Role::Dns));
+        let catalog = answers.then(|| zones::catalog(&site_list, &nodes, &sites)).transpose()?;
 
         let overlay = pool.table("overlay", &keys::OVERLAY)?;
         let handover = overlay::handover(&overlay)?;
@@ -181,6 +191,7 @@ impl Config {
             secrets: secret::read(&secret_file, warnings)?,
             nodes,
             sites,
+            catalog: catalog.map(Arc::new),
             served,
             warnings: Vec::new(),
         })

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use floodway_dns::{Catalog, Server};
-use floodway_overlay::{Answer, Role, SiteName};
+use floodway_overlay::{Answer, SiteName};
 use futures_util::FutureExt;
 use prometheus::Registry;
 use tokio::net::{TcpListener, UdpSocket};
@@ -36,7 +36,7 @@ pub(super) struct NameServer {
 
 impl NameServer {
     pub(super) fn bind(config: &Config, node: &Node, registry: &Registry) -> Result<Self> {
-        let catalog = Arc::new(catalog(config)?);
+        let catalog = config.catalog.clone().context("the zones were not loaded for this node")?;
         Ok(Self {
             server: Server::new(catalog.clone(), registry)?,
             catalog,
@@ -66,21 +66,6 @@ impl NameServer {
         }));
         tasks.spawn(self.prober.run(pool.events(), pool.clone()));
     }
-}
-
-fn catalog(config: &Config) -> Result<Catalog> {
-    let nodes = config.nodes.values().map(|node| floodway_dns::Node {
-        id: node.name.clone(),
-        addresses: node.addresses.clone(),
-        name_server: node.has(Role::Dns),
-    });
-    let sites = config.sites.iter().map(|(name, site)| floodway_dns::Site {
-        name: name.clone(),
-        aliases: site.aliases.clone(),
-        direct: site.direct.clone(),
-        ttl: site.ttl,
-    });
-    Ok(Catalog::new(&nodes.collect::<Vec<_>>(), &sites.collect::<Vec<_>>())?)
 }
 
 async fn first_answers(catalog: Arc<Catalog>, mut answers: Answers, diverted: Vec<SiteName>) {
