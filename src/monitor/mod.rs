@@ -2,6 +2,9 @@
 //!
 //! When to divert and release is the overlay's `Flip`, which the pool feeds with everyone's traffic.
 
+#[cfg_attr(not(test), expect(dead_code))]
+mod log;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;

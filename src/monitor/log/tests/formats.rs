@@ -1,0 +1,234 @@
+//! What each server's lines mean.
+
+use proptest::prelude::*;
+
+use super::super::entry::Reading;
+use super::*;
+
+const TIME: &str = "[01/Jun/2026:21:00:00 +0900]";
+const CADDY: &str = r#"{"level":"info","ts":1780315200.25,"logger":"http.log.access.log0",
+    "msg":"handled request","request":{"remote_ip":"203.0.113.5","remote_port":"41342",
+    "client_ip":"203.0.113.5","proto":"HTTP/2.0","method":"GET","host":"WWW.example.org:8443",
+    "uri":"/news?a=1\u0026b=2","headers":{"User-Agent":["curl/8"],"Accept":["*/*"]}},
+    "bytes_read":0,"user_id":"","duration":0.25,"size":512,"status":200,"resp_headers":{}}"#;
+const TRAEFIK: &str = r#"{"ClientAddr":"203.0.113.5:41342","ClientHost":"203.0.113.5",
+    "DownstreamContentSize":512,"DownstreamStatus":200,"Duration":250000000,"OriginStatus":0,
+    "OriginDuration":1,"RequestHost":"www.example.org","RequestMethod":"GET",
+    "RequestPath":"/news?a=1\u0026b=2","level":"info","msg":"","time":"2026-06-01T12:00:00Z"}"#;
+
+const PLAIN: Line = Line {
+    host: None,
+    target: "/news?a=1&b=2",
+    is_get: true,
+    status: 200,
+    bytes: 512,
+    duration: None,
+    from_pool: false,
+};
+const HOSTED: Line = Line { host: Some("www.example.org"), ..PLAIN };
+const TIMED: Line = Line { duration: Some(Duration::from_millis(250)), ..HOSTED };
+
+fn common(before: &str, after: &str) -> String {
+    format!("{before} {TIME} \"GET /news?a=1&b=2 HTTP/1.1\" 200 512 {after}")
+}
+
+fn request(request: &str) -> String {
+    format!("203.0.113.5 - - {TIME} \"{request}\" 200 512")
+}
+
+#[track_caller]
+fn means(text: &str, expected: impl Into<Option<Line<'static>>>) {
+    let mut rig = Rig::empty();
+    append(&rig.path, text.replace('\n', "") + "\n");
+    let mut told = None;
+    rig.follower.look(rig.now, &mut |line| told = Some(format!("{line:?}")));
+    assert_eq!(told, expected.into().map(|line| format!("{line:?}")), "{text}");
+    assert_eq!(rig.follower.warnings().next(), None);
+}
+
+#[test]
+fn a_host_before_the_client_is_told_from_a_client_before_a_user() {
+    for before in [
+        "203.0.113.5 - -",
+        "203.0.113.5:41342 - -",
+        "2001:db8::5:80 - -",
+        "unix: - -",
+        "dsl.example.net - frank",
+        "203.0.113.5 ident frank",
+        "203.0.113.5 - \"\"",
+        "203.0.113.5 - a [visitor's] 198.51.100.7 \\\"name] \\\"",
+        "10.0.0.1, 203.0.113.5 - -",
+    ] {
+        means(&common(before, ""), PLAIN);
+    }
+    for before in [
+        "www.example.org:443 203.0.113.5 - -",
+        "WWW.Example.ORG. 2001:db8::5 - frank",
+        "www.example.org dsl.example.net - -",
+        "www.example.org:80 - - -",
+        "www.example.org:80 10.0.0.1, 203.0.113.5 - -",
+    ] {
+        means(&common(before, "\"-\" \"curl/8\""), HOSTED);
+    }
+    means(&common("192.0.2.10 203.0.113.5 - -", ""), Line { host: Some("192.0.2.10"), ..PLAIN });
+}
+
+#[test]
+fn a_duration_is_read_only_where_its_unit_is_certain() {
+    let line = |more| common("www.example.org 203.0.113.5 - -", &format!("\"-\" \"a b\" {more}"));
+    for more in [
+        "0.250",
+        "rt=0.250 uct=\"0.900\" urt=\"0.900\"",
+        "request_time=\"0.250\"",
+        "\"-\" 0.249 0.250 .",
+        "\"-\" \"0.250\"",
+        "1780315200.250 0.250 3.21",
+        "250000us",
+        "0.250s",
+        "17 \"web@file\" \"http://10.0.0.2:80\" 250ms",
+    ] {
+        means(&line(more), TIMED);
+    }
+    for more in ["250000", "rt=250", "3.21", "\"9.999\"", "urt=9.999", "-0.250", "https", "-"] {
+        means(&line(more), HOSTED);
+    }
+    let timed = Line { host: None, ..TIMED };
+    means(&common("203.0.113.5 - -", "0.250"), timed);
+    means(
+        &common("203.0.113.5 - -", r#""9.999" "x\" 9.999 \\" 0.250"#),
+        Line { host: None, ..TIMED },
+    );
+}
+
+#[test]
+fn a_websockets_life_is_no_duration() {
+    let line = common("203.0.113.5 - -", "3600.000").replace(" 200 ", " 101 ");
+    means(&line, Line { status: 101, ..PLAIN });
+}
+
+#[test]
+fn a_target_is_as_the_visitor_sent_it() {
+    for (logged, target) in [
+        (r"GET /a%20b\x22\x5C HTTP/1.1", "/a%20b\"\\"),
+        (r#"GET /a\"\\ HTTP/1.1"#, "/a\"\\"),
+        (r"GET /caf\xC3\xa9/\xE9/\xZ HTTP/2.0", "/café/%E9/\\xZ"),
+        ("GET http://www.example.org/a?b=http://c/ HTTP/1.1", "/a?b=http://c/"),
+        ("GET /a b HTTP/1.1", "/a b"),
+        ("GET /", "/"),
+    ] {
+        means(&request(logged), Line { target, ..PLAIN });
+    }
+    let posted = request("POST / HTTP/1.1").replace("200 512", "503 -");
+    means(&posted, Line { target: "/", is_get: false, status: 503, bytes: 0, ..PLAIN });
+}
+
+#[test]
+fn what_is_no_request_is_passed_over_without_complaint() {
+    for logged in ["", "-", r"\x16\x03\x01 \x02", "OPTIONS * HTTP/1.0", "CONNECT a:443 HTTP/1.1"] {
+        means(&request(logged), None);
+    }
+    means(&CADDY.replace("http.log.access", "http.log.error"), None);
+    means(r#"{"level":"info","ts":1780315200.1,"logger":"tls","msg":"cleaning storage"}"#, None);
+}
+
+#[test]
+fn the_pool_is_known_by_any_address_that_the_server_saw_it_at() {
+    for (client, more) in [
+        ("198.51.100.7", ""),
+        ("::ffff:198.51.100.7", ""),
+        ("2001:DB8:0::7", ""),
+        ("127.0.0.1", r#""-" "Floodway/0.1.0""#),
+        ("127.0.0.1", r#""-" "curl/8" "203.0.113.5, 198.51.100.7""#),
+        ("127.0.0.1", r#""-" "curl/8" xff="198.51.100.7""#),
+        ("203.0.113.5", r#""-" "curl/8" peer=198.51.100.7"#),
+    ] {
+        means(&common(&format!("{client} - -"), more), Line { from_pool: true, ..PLAIN });
+    }
+    for more in [
+        r#""198.51.100.7" "not Floodway/1 peer=198.51.100.7""#,
+        r#""Floodway/1" "curl/8" "198.51.100.7, 203.0.113.5""#,
+        r#""-" "curl/8" 198.51.100.7:80 upstream=198.51.100.7"#,
+    ] {
+        means(&common("127.0.0.1 - -", more), PLAIN);
+    }
+    for (json, from, to) in [
+        (CADDY, r#""remote_ip":"203.0.113.5""#, r#""remote_ip":"198.51.100.7""#),
+        (CADDY, r#""remote_ip":"203.0.113.5""#, r#""remote_addr":"[2001:db8::7]:41342""#),
+        (CADDY, r#""client_ip":"203.0.113.5""#, r#""client_ip":"198.51.100.7""#),
+        (CADDY, r#""Accept":["*/*"]"#, r#""X-Forwarded-For":["203.0.113.5, 198.51.100.7"]"#),
+        (CADDY, "curl/8", "Floodway/0.1.0"),
+        (TRAEFIK, "203.0.113.5:", "198.51.100.7:"),
+        (TRAEFIK, "203.0.113.5\"", "203.0.113.5, 198.51.100.7\""),
+        (TRAEFIK, r#""msg":"""#, r#""request_User-Agent":"Floodway/0.1.0""#),
+    ] {
+        means(&json.replace(from, to), Line { from_pool: true, ..TIMED });
+    }
+}
+
+#[test]
+fn caddy_and_traefik_are_read_in_their_own_units() {
+    means(CADDY, TIMED);
+    means(TRAEFIK, TIMED);
+    means(&CADDY.replace(":0.25,", ":\"250ms\","), TIMED);
+    means(&CADDY.replace(":0.25,", ":\"250000µs\","), TIMED);
+    means(&CADDY.replace(":0.25,", ":250000000,"), HOSTED);
+}
+
+#[test]
+fn a_date_is_read_in_every_spelling_that_places_it() {
+    for (now, an_hour_ago) in [
+        ("1780315200.25", "1780311600.25"),
+        ("1780315200250.5", "1780311600250.5"),
+        ("1780315200250000000", "1780311600250000000"),
+        ("\"2026-06-01T14:00:00.250+0200\"", "\"2026-06-01T13:00:00.250+0200\""),
+        ("\"01/Jun/2026:07:00:00 -0500\"", "\"01/Jun/2026:06:00:00 -0500\""),
+    ] {
+        means(&CADDY.replace("1780315200.25", now), TIMED);
+        means(&CADDY.replace("1780315200.25", an_hour_ago), None);
+    }
+    means(&CADDY.replace("1780315200.25", "\"2026/06/01 03:00:00\""), TIMED);
+    means(&TRAEFIK.replace("T12", "T11"), None);
+    means(&common("203.0.113.5 - -", "").replace(TIME, "[2026-06-01T11:00:00+00:00]"), None);
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn nothing_that_a_visitor_types_changes_another_field(
+        [user, path, referer, agent] in prop::array::uniform4(r#"([ "\\\[\]=é-]|x22|9\.999|rt=|" 500 ){0,8}"#),
+        is_apache: bool,
+    ) {
+        let escaped = |text: &str| match is_apache {
+            true => text.replace('\\', r"\\").replace('"', "\\\""),
+            false => text.replace('\\', r"\x5C").replace('"', r"\x22"),
+        };
+        let [user, logged, referer, agent] = [&user, &path, &referer, &agent].map(|t| escaped(t));
+        let line = format!(
+            "203.0.113.5 - {user} {TIME} \"GET /{logged} HTTP/1.1\" 200 5 \"{referer}\" \"{agent}\""
+        );
+        let Some(Reading::Request(entry)) = Reading::of(&line) else { panic!("{line}") };
+        prop_assert_eq!(entry.target, format!("/{path}"));
+        prop_assert_eq!((entry.host, entry.status, entry.bytes), (None, 200, 5));
+        prop_assert_eq!((entry.duration, entry.ended), (None, NOW.parse().ok()));
+    }
+
+    #[test]
+    fn damage_to_a_line_never_reaches_the_next(
+        sample in prop::sample::select(vec![
+            CADDY.to_owned(),
+            TRAEFIK.to_owned(),
+            common("www.example.org:80 203.0.113.5 - -", r#""-" "\x22" "::1" rt=0.250 3ms"#),
+        ]),
+        at: prop::sample::Index,
+        cut in 0..20_usize,
+        damage in prop::collection::vec(any::<u8>(), 0..4),
+    ) {
+        let mut line = sample.replace('\n', "").into_bytes();
+        let at = at.index(line.len());
+        line.splice(at..line.len().min(at + cut), damage);
+        let mut rig = Rig::empty();
+        append(&rig.path, [line, b"\n".into(), rig.line("/next").into()].concat());
+        prop_assert_eq!(rig.look().pop().unwrap(), "/next");
+    }
+}
