@@ -29,15 +29,16 @@ impl Lines {
                 self.lacks_start = false;
             }
             let Ok(1..) = bytes.read_until(b'\n', &mut self.line) else { return };
-            let is_whole = self.line.ends_with(b"\n");
-            self.line.truncate(MAX_LINE);
-            if is_whole {
+            let has_end = self.line.ends_with(b"\n");
+            if has_end || self.line.len() >= MAX_LINE {
+                self.line.truncate(MAX_LINE);
                 let text = String::from_utf8_lossy(&self.line);
                 let text = text.strip_prefix('\u{feff}').unwrap_or(&text).trim_ascii();
-                if !std::mem::take(&mut self.lacks_start) && !text.is_empty() {
+                if !self.lacks_start && !text.is_empty() {
                     each(text);
                 }
                 self.line.clear();
+                self.lacks_start = !has_end;
             }
         }
     }

@@ -28,6 +28,13 @@ fn a_log_in_which_no_line_parses_is_warned_of_once_with_the_line_as_text() {
 }
 
 #[test]
+fn a_file_that_never_ends_a_line_is_warned_of_too() {
+    let mut rig = Rig::empty();
+    append(&rig.path, "x".repeat(lines::MAX_LINE));
+    assert!(rig.warning().contains("no known format"));
+}
+
+#[test]
 fn stray_lines_are_borne_but_a_change_of_format_is_not() {
     let mut rig = Rig::empty();
     for _ in 0..3 {
