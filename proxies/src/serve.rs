@@ -74,7 +74,7 @@ pub(crate) async fn share(proxy: &Arc<Proxy>, ask: &Ask, known: &mut Known) -> R
             return Err(why);
         }
         if let Some(stale) = known.stale.as_ref().filter(|stale| stale.is_resting(now)) {
-            return send(ask, stale, Story::Covering).await;
+            return send(ask, stale, resting_story(stale)).await;
         }
         let waiter = proxy.fills.join(proxy, ask, known);
         if let Some(stale) =
@@ -126,7 +126,7 @@ async fn wait(
         }
         Outcome::Shared { copy, from_peer, stored } => {
             let story = if copy.is_resting(Instant::now()) {
-                Story::Covering
+                resting_story(&copy)
             } else {
                 Story::Filled(Filled {
                     miss: known.miss(),
@@ -137,6 +137,15 @@ async fn wait(
             };
             Some(send(ask, &copy, story).await)
         }
+    }
+}
+
+/// A copy also rests when a peer has sent it stale, which need not mean that the origin is failing.
+fn resting_story(copy: &Copy) -> Story {
+    if copy.may_serve_while_revalidating(Instant::now()) {
+        Story::Revalidating
+    } else {
+        Story::Covering
     }
 }
 

@@ -189,6 +189,23 @@ fn a_proxy_gets_the_shields_stale_copy_during_its_refresh_and_the_new_one_after(
 }
 
 #[test]
+fn a_proxy_does_not_call_the_origin_failing_while_the_shield_revalidates() {
+    let pool = shielded_proxy();
+    let old = Reply::expired("rising").header("Cache-Control", "stale-while-revalidate=600");
+    pool.origin.on("/level", old);
+    pool["home"].get("/level");
+
+    let gate = Gate::closed();
+    pool.origin.on("/level", Reply::fresh("falling").held_at(&gate));
+    // The first waits for the shield's copy, and the others find it at the proxy.
+    for _ in 0..3 {
+        let response = pool["a"].get("/level");
+        assert_eq!((response.text(), response.cache("detail")), ("rising", Some("revalidating")));
+    }
+    gate.open();
+}
+
+#[test]
 fn cdn_cache_control_rules_the_pool_and_cache_control_reaches_the_browser() {
     let pool = lone_proxy();
     for (path, for_pool, for_browser, fetches) in
