@@ -2,7 +2,10 @@
 //! origin.
 
 use http::HeaderMap;
-use http::header::{CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ORIGIN};
+use http::header::{
+    ACCEPT, CONTENT_DISPOSITION, CONTENT_RANGE, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ORIGIN,
+    RANGE, REFERER,
+};
 
 use super::{fields, privacy};
 
@@ -27,13 +30,8 @@ pub(crate) fn survives_a_redirect(
     restricted: bool,
 ) -> bool {
     let field = |name| request.get(name).map(|value| value.as_bytes());
-    // A script may read only what its own origin serves.
-    let is_for_a_script = request.contains_key(ORIGIN)
-        || matches!(field("sec-fetch-mode"), Some(b"cors" | b"same-origin"));
-    let Some(kind) = kind(response).filter(|_| !is_for_a_script && !privacy::is_page_part(path))
-    else {
-        return false;
-    };
+    let must_stay = is_for_a_script(request) || is_sequel(response) || privacy::is_page_part(path);
+    let Some(kind) = kind(response).filter(|_| !must_stay) else { return false };
     let is_embedded = match field("sec-fetch-dest") {
         Some(b"document") => false,
         Some(b"image" | b"video" | b"audio") => true,
@@ -44,6 +42,27 @@ pub(crate) fn survives_a_redirect(
     };
     !is_embedded
         || !restricted && !fields::lists(response, "cross-origin-resource-policy", "same-origin")
+}
+
+/// A script may read only what its own origin serves.
+fn is_for_a_script(request: &HeaderMap) -> bool {
+    let by_a_tag_or_link = || {
+        let first = fields::members(request, ACCEPT).next().unwrap_or_default();
+        let is_first = |kind: &&str| first.starts_with(kind.as_bytes());
+        request.contains_key(RANGE) || ["image/", "text/html"].iter().any(is_first)
+    };
+    request.contains_key(ORIGIN)
+        || match request.get("sec-fetch-mode") {
+            Some(mode) => mode == "cors" || mode == "same-origin",
+            // Over plain HTTP browsers name no mode, but a script accepts anything, and a player
+            // asks for a range.
+            None => request.contains_key(REFERER) && !by_a_tag_or_link(),
+        }
+}
+
+/// A browser that has the start of a film from one origin refuses the rest from another.
+fn is_sequel(response: &HeaderMap) -> bool {
+    response.get(CONTENT_RANGE).is_some_and(|range| !range.as_bytes().starts_with(b"bytes 0-"))
 }
 
 fn kind(response: &HeaderMap) -> Option<Kind> {
@@ -136,6 +155,10 @@ mod tests {
             ("Sec-Fetch-Dest: empty\nSec-Fetch-Mode: cors", "application/zip", false, false),
             ("Sec-Fetch-Dest: font", "application/octet-stream", false, false),
             ("Sec-Fetch-Dest: iframe", "application/pdf", false, false),
+            ("Referer: /\nAccept: */*", "video/mp2t", false, false),
+            ("Referer: /\nAccept: */*\nRange: bytes=0-", "video/mp4", false, true),
+            ("Referer: /\nAccept: text/html,*/*", "application/zip", false, true),
+            ("Accept: */*", "application/zip", false, true),
         ] {
             assert_eq!(
                 moves(request, "/f", response, restricted),
