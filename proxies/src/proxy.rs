@@ -5,12 +5,13 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use floodway_overlay::{NodeId, ObjectId, PurgeMark, SiteName};
 use futures_util::FutureExt;
 use prometheus::{IntCounter, Registry};
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::access_log::Log;
 use crate::cache::Cache;
@@ -19,8 +20,10 @@ use crate::listen::Admission;
 use crate::metrics::Metrics;
 use crate::outflow::Uplink;
 use crate::site::Hosts;
-use crate::upstream::Client;
+use crate::upstream::{Client, Upstream};
 use crate::{Pool, Settings, Watcher};
+
+const SHARE_PERIOD: Duration = Duration::from_millis(100);
 
 /// The cache that a proxy and a shield both are.
 pub struct Proxy {
@@ -89,6 +92,18 @@ impl Proxy {
     pub fn watch(&self, site: &SiteName, watcher: Arc<dyn Watcher>) {
         if let Some(host) = self.hosts.find(site.as_str()) {
             host.site.watcher.get_or_init(|| watcher);
+        }
+    }
+
+    /// Holds those who wait for an origin to this node's share of it as proxies come and go, for ever.
+    pub async fn keep_to_shares(self: Arc<Self>) {
+        loop {
+            for site in self.hosts.sites() {
+                if let Upstream::Origin(share) = Upstream::of(&self, site, true) {
+                    site.gate.resize(share);
+                }
+            }
+            sleep(SHARE_PERIOD).await;
         }
     }
 

@@ -60,6 +60,7 @@ impl HttpSide {
         for listener in self.https {
             tasks.spawn(proxy.clone().serve_https(listener));
         }
+        tasks.spawn(proxy.clone().keep_to_shares());
         let for_peers = proxy.clone();
         tasks.spawn(async move {
             while let Some(accepted) = peers.recv().await {
@@ -109,7 +110,7 @@ struct Peers {
 
 impl floodway_proxies::Pool for Peers {
     fn proxies(&self) -> Arc<[NodeId]> {
-        self.pool.proxies()
+        self.pool.presumed_proxies()
     }
 
     fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>> {

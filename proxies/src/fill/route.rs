@@ -43,21 +43,23 @@ pub(super) struct Route<'a> {
 impl Route<'_> {
     pub(super) async fn fetch(mut self) -> Result<Fetched, Refusal> {
         let shield = self.fill.order.host.site.settings.shield.as_ref();
-        if self.fill.collapses && shield != Some(&self.proxy.node) {
-            if let Some(fetched) = self.ask_a_neighbour().await {
-                return Ok(fetched);
-            }
-            let from_home = tokio::select! {
-                biased;
-                // A home that others wait on must not wait on them, whatever its own view says.
-                () = self.fill.asked_as_home() => None,
-                answer = self.ask_the_home() => answer,
-            };
-            if let Some(answer) = from_home {
-                return answer;
-            }
+        if !self.fill.collapses || shield == Some(&self.proxy.node) {
+            let is_home = *self.fill.is_home.borrow();
+            return self.ask_upstream(is_home).await;
         }
-        self.ask_upstream().await
+        if let Some(fetched) = self.ask_a_neighbour().await {
+            return Ok(fetched);
+        }
+        let from_home = tokio::select! {
+            biased;
+            // A home that others wait on must not wait on them, whatever its own view says.
+            () = self.fill.asked_as_home() => None,
+            answer = self.ask_the_home() => answer,
+        };
+        match from_home {
+            Some(answer) => answer,
+            None => self.ask_upstream(true).await,
+        }
     }
 
     async fn ask_a_neighbour(&mut self) -> Option<Fetched> {
@@ -81,10 +83,11 @@ impl Route<'_> {
     async fn ask_the_home(&self) -> Option<Result<Fetched, Refusal>> {
         let site = &self.fill.order.host.site.settings;
         let proxies = self.proxy.pool.proxies();
-        // Only a proxy with a share of the origin's limit can fetch from it.
+        // Those with no share of the origin's limit come last, in the order in which they inherit one.
         let able = if site.shield.is_some() { usize::MAX } else { site.origin_limit.in_flight };
-        let ranked = rank(self.fill.order.object, &proxies[..able.min(proxies.len())]);
-        for home in ranked.iter().take_while(|&node| *node != self.proxy.node) {
+        let (sharers, heirs) = proxies.split_at(able.min(proxies.len()));
+        let ranked = rank(self.fill.order.object, sharers);
+        for home in ranked.iter().chain(heirs).take_while(|&node| *node != self.proxy.node) {
             if self.shunned.as_ref() != Some(home)
                 && let Some(answer) = self.ask_peer(home, Errand::Fill).await
             {
@@ -112,9 +115,9 @@ impl Route<'_> {
         }
     }
 
-    async fn ask_upstream(&self) -> Result<Fetched, Refusal> {
+    async fn ask_upstream(&self, as_home: bool) -> Result<Fetched, Refusal> {
         let order = &self.fill.order;
-        let upstream = Upstream::of(self.proxy, &order.host.site, *self.fill.is_home.borrow());
+        let upstream = Upstream::of(self.proxy, &order.host.site, as_home);
         let supplier = match upstream {
             Upstream::Origin(_) => Supplier::Origin,
             Upstream::Node(_) => Supplier::Gateway,

@@ -66,6 +66,12 @@ impl Gate {
         called.ok().and_then(Result::ok).ok_or(Refusal::Busy)
     }
 
+    /// Those who are at the origin stay there, so a smaller share takes hold as they finish.
+    pub(crate) fn resize(self: &Arc<Self>, share: Share) {
+        self.0.lock().share = share;
+        self.call_next();
+    }
+
     fn call_next(self: &Arc<Self>) {
         // Sent outside the lock, since a place that nobody takes is dropped, which locks again.
         while let Some(call) = { self.0.lock().next() } {
@@ -165,6 +171,18 @@ mod tests {
     async fn a_full_queue_refuses_the_crowd_but_makes_room_for_an_editor() {
         let arrivals = [Fill, Fill, Anonymous, Fill, Fill, Anonymous, Personal, Personal, Fill];
         assert_eq!(served(4, WAIT / 100, &arrivals).await, [0, 1, 3, 4, 6]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn those_who_wait_already_keep_to_a_share_that_has_shrunk() {
+        let (gate, share) = (Arc::new(Gate::default()), |in_flight| Share { in_flight, queue: 9 });
+        let visit = async |_| {
+            let _place = gate.enter(Fill, share(3), WAIT).await.unwrap();
+            tokio::time::sleep(WAIT / 10).await;
+        };
+        let began = tokio::time::Instant::now();
+        tokio::join!(biased; join_all((0..6).map(visit)), async { gate.resize(share(1)) });
+        assert_eq!(began.elapsed(), WAIT * 4 / 10, "three at once, and then three in turn");
     }
 
     #[tokio::test(start_paused = true)]

@@ -66,7 +66,12 @@ impl Outbound {
             Upstream::Origin(share) => self.send_to_origin(share).await,
             Upstream::Node(node) => {
                 let errand = if self.class == Class::Fill { Errand::Fill } else { Errand::Pass };
-                peer::open(self.send_to_peer(proxy, &node, errand).await?)
+                // A shield may fall silent under the crowd, and there is no other to wait for.
+                let has_heirs = self.host.site.settings.shield.is_none();
+                tokio::select! {
+                    response = self.send_to_peer(proxy, &node, errand) => peer::open(response?),
+                    () = proxy.pool.silent(&node), if has_heirs => Err(Refusal::Unreachable),
+                }
             }
         }
     }

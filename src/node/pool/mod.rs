@@ -13,8 +13,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use bytes::Bytes;
 use floodway_overlay::{
-    Answer, Event, Member, Message, NodeId, ObjectId, PurgeWork, Record, Roster, Served, SiteName,
-    SiteState, Start, Task, TaskId, Time, Turn, Wanted,
+    Answer, Event, Member, Message, NodeId, ObjectId, PurgeWork, Record, Role, Roster, Served,
+    SiteName, SiteState, Start, Task, TaskId, Time, Turn, Wanted,
 };
 use parking_lot::Mutex;
 use prometheus::Registry;
@@ -29,6 +29,8 @@ use crate::status::Status;
 
 /// How often the HTTP side's counters are read, and so how soon a monitor sees a crowd.
 const READING_PERIOD: Duration = Duration::from_millis(100);
+/// How long a starting node gives the other proxies to show that they are alive.
+const GRACE: Duration = Duration::from_secs(5);
 
 /// What the pool asks of a node that serves HTTP.
 pub(crate) trait Serving: Send + Sync {
@@ -137,6 +139,15 @@ impl Pool {
     /// The live proxies in the order of their names, this node included if it is one.
     pub(crate) fn proxies(&self) -> Arc<[NodeId]> {
         self.0.feeds.proxies.borrow().clone()
+    }
+
+    /// The same, but all of them at first: a node that has met nobody yet would take each origin's
+    /// whole limit for itself.
+    pub(crate) fn presumed_proxies(&self) -> Arc<[NodeId]> {
+        if self.0.started.elapsed() < GRACE {
+            return self.0.roster.with(Role::Proxy).cloned().collect();
+        }
+        self.proxies()
     }
 
     /// Ends once `peer` is down or has stopped answering. It is pinged while this is awaited.
