@@ -61,14 +61,22 @@ impl Options {
         let mut targets = BTreeMap::<SiteName, Vec<Target>>::new();
         let mut add = |text: &str, target: fn(String) -> Target| {
             let page = Page::parse(config, text)?;
+            // Taken as a letter, it would match nothing, and the purge would seem to have worked.
+            if let Some((prefix, _)) = text.split_once('*') {
+                let fix = format!("`--prefix {prefix}` drops all that begins so");
+                return Err(UsageError(format!("a purge has no wildcards; {fix}")));
+            }
             targets
                 .entry(page.site.clone())
                 .or_default()
                 .extend(spellings(text, &page).map(target));
-            Ok::<_, UsageError>(())
+            Ok(())
         };
         self.urls.iter().try_for_each(|url| add(url, Target::Path))?;
         self.prefix.iter().try_for_each(|prefix| add(prefix, Target::Prefix))?;
+        if self.tag.iter().any(|tag| tag.trim().is_empty()) {
+            return Err(UsageError("a tag is empty; without --tag the whole site goes".into()));
+        }
         if let Some(site) = &self.site {
             let tags = self.tag.iter().map(|tag| Target::Tag(tag.trim().into()));
             let everything = self.tag.is_empty().then(|| Target::Prefix("/".into()));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{ACCEPT, ACCEPT_ENCODING, USER_AGENT};
+use http::header::{ACCEPT, ACCEPT_ENCODING, LOCATION, USER_AGENT};
 use http::{Request, StatusCode};
 
 use crate::ask::{Ask, Caller};
@@ -12,6 +12,8 @@ use crate::policy::coding::Offer;
 use crate::policy::url::{Scheme, Url};
 use crate::reply::Story;
 use crate::{Proxy, serve};
+
+const MAX_REDIRECTS: usize = 5;
 
 /// Why a node has no good copy of a URL.
 #[derive(Debug, thiserror::Error)]
@@ -27,29 +29,44 @@ pub enum NotWarmed {
     NotKept,
     #[error("it is stale at once, or the origin is failing")]
     Stale,
+    #[error("the site has no `tls`, so the pool serves it only at http://")]
+    NoTls,
+    #[error("it redirects more than {MAX_REDIRECTS} times")]
+    Redirects,
 }
 
 impl Proxy {
     /// Gets the copy for the visitors whose `Accept-Encoding` a [`Watcher`](crate::Watcher) knows as `coding`.
     pub async fn warm(self: &Arc<Self>, url: &str, coding: u8) -> Result<(), NotWarmed> {
         let url = Url::parse(url).ok_or(NotWarmed::BadUrl)?;
-        self.warm_for(&url, *Offer::ALL.get(usize::from(coding)).unwrap_or(&Offer::Identity)).await
+        let offer = *Offer::ALL.get(usize::from(coding)).unwrap_or(&Offer::Identity);
+        self.warm_for(&url, offer).await.map(drop)
     }
 
-    /// Gets a copy for every coding. That is one fetch, unless the origin compresses.
+    /// Gets a copy for every coding, which is one fetch unless the origin compresses. Visitors
+    /// follow a redirect, and so does this, as far as the pool serves.
     pub async fn warm_for_all(self: &Arc<Self>, url: &str) -> Result<(), NotWarmed> {
         let mut url = Url::parse(url).ok_or(NotWarmed::BadUrl)?;
-        let tls = self.hosts.find(url.host()).and_then(|host| host.site.settings.tls.as_ref());
-        if tls.is_some_and(|tls| tls.redirect) {
-            url = url.with_scheme(Scheme::Https);
+        for _ in 0..=MAX_REDIRECTS {
+            match self.hosts.find(url.host()).map(|host| &host.site.settings.tls) {
+                Some(Some(tls)) if tls.redirect => url = url.with_scheme(Scheme::Https),
+                Some(None) if url.scheme() == Scheme::Https => return Err(NotWarmed::NoTls),
+                _ => {}
+            }
+            let mut onward = None;
+            for offer in Offer::ALL.into_iter().rev() {
+                onward = self.warm_for(&url, offer).await?;
+            }
+            match onward.filter(|next| self.hosts.find(next.host()).is_some()) {
+                Some(next) => url = next,
+                None => return Ok(()),
+            }
         }
-        for offer in Offer::ALL.into_iter().rev() {
-            self.warm_for(&url, offer).await?;
-        }
-        Ok(())
+        Err(NotWarmed::Redirects)
     }
 
-    async fn warm_for(self: &Arc<Self>, url: &Url, offer: Offer) -> Result<(), NotWarmed> {
+    /// Gives where the copy leads, if it is a redirect.
+    async fn warm_for(self: &Arc<Self>, url: &Url, offer: Offer) -> Result<Option<Url>, NotWarmed> {
         let request = Request::head(url.as_str())
             .header(ACCEPT, "*/*")
             .header(ACCEPT_ENCODING, offer.field())
@@ -70,12 +87,14 @@ impl Proxy {
         }
     }
 
-    async fn until_whole(&self, ask: &Ask) -> Result<(), NotWarmed> {
+    async fn until_whole(&self, ask: &Ask) -> Result<Option<Url>, NotWarmed> {
         match self.cache.find(ask.object, ask.selector()) {
             Found::Suited(copy) if copy.is_single_use() => Err(NotWarmed::Stale),
             Found::Suited(copy) => {
                 copy.body.ended().await;
-                copy.body.is_complete().then_some(()).ok_or(NotWarmed::NotKept)
+                let location = copy.headers.get(LOCATION).filter(|_| copy.status.is_redirection());
+                let onward = location.and_then(|location| ask.url.resolve(location.as_bytes()));
+                copy.body.is_complete().then_some(onward).ok_or(NotWarmed::NotKept)
             }
             _ => Err(NotWarmed::NotKept),
         }

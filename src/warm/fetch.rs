@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use floodway_overlay::NodeId;
-use http::header::{ACCEPT_ENCODING, HOST, LOCATION};
+use http::header::{ACCEPT_ENCODING, HOST, LOCATION, USER_AGENT};
 use http::{Request, Response};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
@@ -26,6 +26,11 @@ pub(super) async fn fetch(
 ) -> Result<Bytes> {
     let follow = async {
         for _ in 0..=MAX_REDIRECTS {
+            ensure!(
+                page.url.scheme() == "http" || servers.config.sites[&page.site].https,
+                "{} has no `tls`, so the pool serves it only at http://",
+                page.site
+            );
             let response = get(servers, servers.of(&page)?[0], &page).await?;
             let status = response.status();
             if let Some(location) =
@@ -52,6 +57,7 @@ async fn get(servers: &Servers<'_>, node: &NodeId, page: &Page) -> Result<Respon
     let request = Request::get(page.target())
         .header(HOST, page.url.host_str().unwrap_or_default())
         .header(ACCEPT_ENCODING, "gzip")
+        .header(USER_AGENT, concat!("Floodway/", env!("CARGO_PKG_VERSION")))
         .header("x-forwarded-proto", page.url.scheme());
     Ok(sender.send_request(request.body(Empty::<Bytes>::new())?).await?)
 }

@@ -1,6 +1,7 @@
 //! Reads sitemaps (sitemaps.org): XML, an index of others, or a URL on each line; plain or gzipped.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
@@ -9,6 +10,7 @@ use flate2::read::MultiGzDecoder;
 
 use super::Servers;
 use super::fetch::fetch;
+use crate::cli::UsageError;
 use crate::config;
 use crate::page::Page;
 
@@ -25,10 +27,13 @@ enum Listing {
 
 /// The pool's pages that `source`, a URL or a file, lists.
 pub(super) async fn pages(servers: &Servers<'_>, source: &str) -> Result<Vec<Page>> {
-    let first = if Path::new(source).is_file() {
-        std::fs::read(source).map_err(Into::into)
+    let first = if Path::new(source).exists() {
+        File::open(source).and_then(read_to_limit).map_err(Into::into)
     } else {
-        fetch(servers, Page::parse(servers.config, source)?, MAX_BYTES).await.map(Vec::from)
+        let neither = |why| UsageError(format!("there is no such file as {source}, and {why}"));
+        let page = Page::parse(servers.config, source)
+            .map_err(|why| if source.contains("://") { why } else { neither(why) })?;
+        fetch(servers, page, MAX_BYTES).await.map(Vec::from)
     };
     let unreadable = |name: &str| format!("cannot read the sitemap {name}");
     let mut listing = first.and_then(parse).with_context(|| unreadable(source))?;
@@ -66,30 +71,51 @@ pub(super) async fn pages(servers: &Servers<'_>, source: &str) -> Result<Vec<Pag
     Ok(pages)
 }
 
+/// Reads one byte past the limit, to show that there is more.
+fn read_to_limit(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
 fn parse(mut bytes: Vec<u8>) -> Result<Listing> {
     // A .gz file may also have been gzipped for the way here.
     for _ in 0..2 {
         if bytes.starts_with(&[0x1F, 0x8B]) {
-            let packed = std::mem::take(&mut bytes);
-            MultiGzDecoder::new(&packed[..]).take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+            bytes =
+                read_to_limit(MultiGzDecoder::new(&bytes[..])).context("its gzip is damaged")?;
         }
     }
     ensure!(bytes.len() <= MAX_BYTES, "it is over 50 MiB");
     let text = config::decode(&bytes);
     // Many a theme prints a blank line before the XML declaration.
     let text = text.trim_start();
-    if !text.starts_with('<') {
-        let lines =
-            text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-        return Ok(Listing::Pages(lines.map(String::from).collect()));
+    let listing = if text.starts_with('<') { parse_xml(text)? } else { parse_lines(text) };
+    let (Listing::Pages(urls) | Listing::Sitemaps(urls)) = &listing;
+    if let Some(url) = urls.iter().find(|url| url.contains(char::REPLACEMENT_CHARACTER)) {
+        bail!("{url:?} is not in UTF-8, as a sitemap must be; save it as that");
     }
+    Ok(listing)
+}
+
+fn parse_lines(text: &str) -> Listing {
+    let lines = text.lines().map(str::trim);
+    let urls = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));
+    Listing::Pages(urls.map(String::from).collect())
+}
+
+fn parse_xml(text: &str) -> Result<Listing> {
+    let begins = |with: &str| text.get(..with.len()).is_some_and(|s| s.eq_ignore_ascii_case(with));
+    ensure!(!begins("<!doctype html") && !begins("<html"), "it is a web page");
     let document = roxmltree::Document::parse(text).context("it is not a sitemap's XML")?;
     let root = document.root_element();
     // Only an entry's own `loc`: those of its images and videos lie deeper.
     let locations =
         root.children().flat_map(|entry| entry.children()).filter(|node| node.has_tag_name("loc"));
-    let texts = locations
-        .map(|location| String::from_iter(location.children().filter_map(|node| node.text())));
+    let texts = locations.map(|location| {
+        let pieces = location.children().filter(|node| node.is_text());
+        String::from_iter(pieces.filter_map(|node| node.text()))
+    });
     let urls = texts.map(|text| text.trim().to_owned()).collect();
     match root.tag_name().name() {
         "urlset" => Ok(Listing::Pages(urls)),
@@ -108,7 +134,7 @@ mod tests {
         <urlset xmlns=\"http://www.sitemaps.org/schemas/sitemap/0.9\" xmlns:image=\"urn:image\">\n\
         <url><loc> http://a.org/?x=1&amp;y=2 </loc><image:image><image:loc>http://a.org/i</image:loc></image:image></url>\n\
         <!-- <url><loc>http://a.org/old</loc></url> -->\n\
-        <url><loc><![CDATA[http://a.org/b]]></loc></url></urlset>";
+        <url><loc><!-- new --><![CDATA[http://a.org/b]]></loc></url></urlset>";
 
     fn gzipped(bytes: &[u8]) -> Vec<u8> {
         let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
@@ -133,12 +159,12 @@ mod tests {
     }
 
     #[test]
-    fn an_index_lists_sitemaps_and_a_web_page_is_neither() {
+    fn an_index_lists_sitemaps_and_a_feed_is_neither() {
         let index = "<sitemapindex><sitemap><loc>http://a.org/1.xml</loc></sitemap></sitemapindex>";
         assert_eq!(
             parse(index.into()).unwrap(),
             Listing::Sitemaps(vec!["http://a.org/1.xml".into()])
         );
-        assert!(parse("<html></html>".into()).unwrap_err().to_string().contains("<html>"));
+        assert!(parse("<rss></rss>".into()).unwrap_err().to_string().contains("<rss>"));
     }
 }
