@@ -13,3 +13,4 @@ mod names;
 mod operating;
 mod privacy;
 mod sharing;
+mod work;

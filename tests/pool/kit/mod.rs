@@ -35,12 +35,13 @@ pub(crate) use crowd::Crowd;
 pub(crate) use dns::Transport;
 pub(crate) use gate::Gate;
 pub(crate) use network::{HTTP_PORT, HTTPS_PORT, Turn, claim_ipv6};
+pub(crate) use node::Node;
 pub(crate) use origin::{Origin, Received};
 pub(crate) use pool::Pool;
 pub(crate) use process::Process;
 pub(crate) use reply::Reply;
 pub(crate) use tls::{Authority, TlsFront};
-pub(crate) use visitor::{Request, Response};
+pub(crate) use visitor::{Arriving, Request, Response, Sent};
 pub(crate) use wait::{throughout_eq, until, until_eq};
 pub(crate) use wire::Wire;
 

@@ -83,6 +83,15 @@ impl Node {
         self.process.lock().take().expect("the node is not running");
     }
 
+    /// SIGSTOP: its ports stay open, and nothing answers.
+    pub(crate) fn freeze(&self) {
+        self.process.lock().as_ref().expect("the node is not running").freeze();
+    }
+
+    pub(crate) fn thaw(&self) {
+        self.signal(Signal::CONT);
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         self.process.lock().as_ref().expect("the node is not running").signal(signal);
     }

@@ -35,9 +35,9 @@ impl Authority {
         fs::write(pool.path(file), self.0.pem()).unwrap();
     }
 
-    /// Writes `<stem>.crt` and `<stem>.key` for `host` into the pool's folder.
-    pub(crate) fn certify(&self, pool: &Pool, host: &str, stem: &str) {
-        let (certificate, key) = self.issue(host);
+    /// Writes `<stem>.crt` and `<stem>.key` into the pool's folder, for hosts with spaces between.
+    pub(crate) fn certify(&self, pool: &Pool, hosts: &str, stem: &str) {
+        let (certificate, key) = self.issue(hosts);
         fs::write(pool.path(&format!("{stem}.crt")), certificate.pem()).unwrap();
         fs::write(pool.path(&format!("{stem}.key")), key.serialize_pem()).unwrap();
     }
@@ -73,9 +73,9 @@ impl Authority {
         Arc::new(builder.with_single_cert(chain, key.into()).unwrap()).into()
     }
 
-    fn issue(&self, host: &str) -> (Certificate, KeyPair) {
-        let (params, key) =
-            (CertificateParams::new([host.to_owned()]), KeyPair::generate().unwrap());
+    fn issue(&self, hosts: &str) -> (Certificate, KeyPair) {
+        let hosts: Vec<_> = hosts.split(' ').map(String::from).collect();
+        let (params, key) = (CertificateParams::new(hosts), KeyPair::generate().unwrap());
         (params.unwrap().signed_by(&key, &self.0).unwrap(), key)
     }
 }

@@ -1,0 +1,79 @@
+//! With no shield, the proxies split the origin's limit, also as they come and go.
+
+use crate::kit::{Gate, Pool, Reply, Sent, throughout_eq, until, until_eq};
+
+/// No node runs yet. Searches stay at the origin until the gate opens.
+fn limited_pool(proxies: &str, in_flight: usize) -> (Pool, Gate) {
+    let limit = format!("origin_limit: {{in_flight: {in_flight}, wait: 1m}}");
+    let (pool, gate) = (Pool::plan().proxies(proxies).site(&limit).write(), Gate::closed());
+    pool.origin.on("/search", Reply::fresh("results").held_at(&gate));
+    (pool, gate)
+}
+
+/// Six visitors at each of these proxies, whose requests no other proxy could answer.
+fn members_at(pool: &Pool, names: &str) -> Vec<Sent> {
+    let proxies = pool.each(names).flat_map(|proxy| [proxy; 6]);
+    proxies.map(|at| at.request("GET", "/search").header("Cookie", "session=ann").send()).collect()
+}
+
+#[track_caller]
+fn assert_all_served(gate: &Gate, visitors: impl IntoIterator<Item = Sent>) {
+    gate.open();
+    visitors.into_iter().for_each(|visitor| assert_eq!(visitor.finish().text(), "results"));
+}
+
+#[test]
+fn the_origin_sees_the_limit_and_no_more_even_if_there_are_more_proxies_than_places() {
+    for limit in [4, 2] {
+        let (pool, gate) = limited_pool("a b c", limit);
+        pool.start("a b c");
+        let strangers = pool.each("a b c").cycle().zip(0..18);
+        let strangers =
+            strangers.map(|(at, q)| at.request("GET", &format!("/search?q={q}")).send());
+        let visitors: Vec<_> = strangers.chain(members_at(&pool, "a b c")).collect();
+
+        until_eq("requests at the origin", || pool.origin.count("/search"), limit);
+        throughout_eq(1, "requests at the origin", || pool.origin.count("/search"), limit);
+        assert_all_served(&gate, visitors);
+        assert_eq!(pool.origin.peak("/search"), limit);
+    }
+}
+
+#[test]
+fn a_proxy_that_starts_under_a_crowd_leaves_room_for_those_that_it_has_yet_to_meet() {
+    let (pool, gate) = limited_pool("a b", 4);
+    pool.start("a");
+    let early = members_at(&pool, "a");
+    pool.start("b");
+    let late = members_at(&pool, "b");
+
+    until("the origin is full", || pool.origin.count("/search") >= 4);
+    throughout_eq(1, "requests at the origin", || pool.origin.count("/search"), 4);
+    assert_all_served(&gate, early.into_iter().chain(late));
+    assert_eq!(pool.origin.peak("/search"), 4);
+}
+
+#[test]
+fn a_dead_proxys_places_go_to_those_who_are_waiting_elsewhere() {
+    let (pool, gate) = limited_pool("a b", 4);
+    pool.start("a b");
+    let visitors = members_at(&pool, "a");
+    until_eq("requests at the origin", || pool.origin.count("/search"), 2);
+
+    pool.kill("b");
+    until_eq("requests at the origin", || pool.origin.count("/search"), 4);
+    assert_all_served(&gate, visitors);
+}
+
+#[test]
+fn a_request_does_not_hang_on_the_frozen_proxy_whose_place_it_would_use() {
+    let (pool, gate) = limited_pool("a b", 1);
+    pool.start("a b");
+    gate.open();
+    let post = pool["b"].request("POST", "/search").body("q=shelter");
+    assert_eq!(post.fetch().text(), "results");
+
+    pool["a"].freeze();
+    assert!(matches!(post.fetch().status, 200 | 502));
+    until("b has the place", || post.fetch().status == 200);
+}

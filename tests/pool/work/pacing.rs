@@ -1,0 +1,89 @@
+//! `uplink` and `slots`, and the queue length that comes of them.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::jam::{HEAVY, Jam, until_queue_is};
+use super::{LARGE, large};
+use crate::kit::{Pool, Reply, until_eq};
+
+#[test]
+fn downloads_together_leave_no_faster_than_the_uplink_with_or_without_a_stated_length() {
+    let pool = Pool::plan().proxies("a").node("a", "uplink: 2MB/s").start();
+    let film = vec![b'~'; 500_000];
+    pool.origin.on("/film", Reply::fresh(film.clone()));
+    pool.origin.on("/feed", Reply::ok(film).header("Cache-Control", "private").chunked(true));
+
+    let began = Instant::now();
+    thread::scope(|scope| {
+        for path in ["/film", "/film", "/feed", "/feed"] {
+            scope.spawn(|| assert_eq!(pool["a"].get(path).text().len(), 500_000));
+        }
+    });
+    // A busy machine can only make it longer. The start of a feed goes unpaced.
+    assert!(began.elapsed() > Duration::from_millis(900), "2 MB took {:?}", began.elapsed());
+}
+
+#[test]
+fn a_large_response_waits_for_a_slot_and_a_small_one_never_does() {
+    let pool = Pool::plan().proxies("a").node("a", "slots: 1").start();
+    pool.origin.on("/small", Reply::fresh(vec![b'~'; LARGE - 1]));
+    let jam = Jam::at(&pool, "a", 2);
+
+    assert_eq!(pool["a"].get("/small").text().len(), LARGE - 1);
+    assert_eq!(pool["a"].request("HEAD", "/long-page").fetch().status, 200);
+    let part = pool["a"].request("GET", "/long-page").header("Range", "bytes=0-99");
+    assert_eq!(part.fetch().status, 206);
+
+    jam.clear();
+    until_queue_is(&pool["a"], 0);
+}
+
+#[test]
+fn the_whole_pool_sees_a_proxys_load_rise_and_fall_with_its_queue() {
+    let pool = Pool::plan().dns("ns").proxies("a").node("a", "slots: 1").start();
+    let until_load_is = |wanted| {
+        for node in pool.nodes() {
+            until_eq("a's load", || node.status()["nodes"]["a"]["load"].clone(), wanted);
+        }
+    };
+    let jam = Jam::at(&pool, "a", HEAVY - 2);
+    until_load_is("light");
+
+    let visit = || pool["a"].request("GET", "/long-page").send();
+    let third = visit();
+    until_load_is("normal");
+    let fourth = visit();
+    until_load_is("heavy");
+
+    drop((third, fourth));
+    until_load_is("light");
+    jam.clear();
+}
+
+#[test]
+fn responses_that_wait_for_the_uplink_are_in_the_queue_until_their_visitors_leave() {
+    let pool = Pool::plan().proxies("a").node("a", "uplink: 8kB/s").start();
+    pool.origin.on("/photo", large("image/jpeg"));
+
+    let visitors = [(); 5].map(|()| pool["a"].request("GET", "/photo").send().head());
+    until_queue_is(&pool["a"], 5);
+    assert_eq!(pool["a"].get("/").text(), "the front page");
+
+    drop(visitors);
+    until_queue_is(&pool["a"], 0);
+}
+
+#[test]
+fn responses_that_wait_for_slow_visitors_are_not_in_the_queue() {
+    let pool = Pool::plan().proxies("a").node("a", "uplink: 100MB/s").start();
+    // More than the sockets between can hold.
+    let size = 32 << 20;
+    pool.origin.on("/film", Reply::fresh(vec![b'~'; size]));
+    pool["a"].get("/film");
+
+    let [resumed, _stalled @ ..] =
+        [(); 5].map(|()| pool["a"].request("GET", "/film").send().head());
+    until_queue_is(&pool["a"], 0);
+    assert_eq!(resumed.finish().body.len(), size);
+}

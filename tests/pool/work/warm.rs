@@ -1,0 +1,152 @@
+//! `floodway warm`: every node has its copies before the first visitor comes.
+
+use std::fs;
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use super::{assert_fails, holds, run};
+use crate::kit::{Pool, Reply, SITE};
+
+fn shielded_pair() -> Pool {
+    let pool = Pool::plan().shield("home").proxies("a b").start();
+    pool.origin.on_each("/page", |request| Reply::fresh(request.target()));
+    pool
+}
+
+/// A sitemap, or an index of sitemaps, of these paths.
+fn xml(root: &str, entry: &str, paths: &[&str]) -> String {
+    let entry = |path| format!("  <{entry}><loc>http://{SITE}{path}</loc></{entry}>\n");
+    format!(
+        "<?xml version=\"1.0\"?>\n<{root} xmlns=\"http://www.sitemaps.org/schemas/sitemap/0.9\">\n\
+         {}</{root}>\n",
+        String::from_iter(paths.iter().map(entry))
+    )
+}
+
+fn gzipped(text: &str) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(text.as_bytes()).expect("memory takes any write");
+    encoder.finish().expect("memory takes any write")
+}
+
+#[track_caller]
+fn assert_warm(pool: &Pool, targets: &[&str]) {
+    for node in pool.nodes() {
+        targets.iter().for_each(|target| assert!(holds(node, target), "{target}, {}", node.name));
+    }
+}
+
+#[test]
+fn warming_gives_every_node_a_copy_for_one_fetch_and_counts_as_no_visit() {
+    let pool = shielded_pair();
+    let said = run(&pool, &format!("warm http://{SITE}/page?1 {SITE}/page?2 {SITE}/page?1#top"));
+    assert_eq!(said, "Warmed 2 of 2 URLs on 3 nodes.\n");
+    assert!(pool.nodes().all(|node| node.metric("floodway_http_responses_total") == 0.0));
+    assert_warm(&pool, &["/page?1", "/page?2"]);
+    assert_eq!(pool.origin.count("/page"), 2);
+}
+
+#[test]
+fn a_page_that_the_origin_compresses_is_warm_for_every_browser() {
+    let pool = shielded_pair();
+    pool.origin.on_each("/news", |request| {
+        let offer = request.header("Accept-Encoding").unwrap_or_default();
+        let reply = Reply::fresh("news").header("Vary", "Accept-Encoding");
+        if offer.contains("gzip") { reply.header("Content-Encoding", "gzip") } else { reply }
+    });
+    run(&pool, &format!("warm http://{SITE}/news"));
+    for offer in ["identity", "gzip, deflate", "gzip, deflate, br, zstd"] {
+        let response = pool["b"].request("GET", "/news").header("Accept-Encoding", offer).fetch();
+        assert_eq!(response.cache("hit"), Some(""), "{offer}");
+    }
+    assert_eq!(pool.origin.count("/news"), 2);
+}
+
+#[test]
+fn warming_a_redirect_warms_the_page_that_it_leads_to() {
+    let pool = shielded_pair();
+    let moved =
+        |to| Reply::status(301).header("Cache-Control", "max-age=60").header("Location", to);
+    pool.origin.on("/old", moved("/page?new"));
+    pool.origin.on("/away", moved("http://elsewhere.test/"));
+    pool.origin.on("/round", moved("/about"));
+    pool.origin.on("/about", moved("/round"));
+
+    run(&pool, &format!("warm {SITE}/old {SITE}/away"));
+    assert_warm(&pool, &["/page?new"]);
+    assert_fails(&pool, &format!("warm {SITE}/round"), 1, "redirects");
+}
+
+#[test]
+fn what_leaves_no_copy_is_named_with_its_cause_and_the_rest_is_warmed() {
+    let pool = shielded_pair();
+    pool.origin.on("/account", Reply::ok("ann").header("Cache-Control", "private"));
+    let ran = pool.run(&format!("warm {SITE}/account {SITE}/gone https://{SITE}/page {SITE}/page"));
+    assert_eq!((ran.code, &*ran.out), (Some(1), "Warmed 1 of 4 URLs on 3 nodes.\n"));
+    for line in
+        ["/account: private", "/gone: the origin answered 404", "/page: the site has no `tls`"]
+    {
+        assert!(ran.err.contains(line), "{}", ran.err);
+    }
+    assert_warm(&pool, &["/page"]);
+}
+
+#[test]
+fn a_node_that_is_down_is_named_and_the_others_are_warmed() {
+    let pool = Pool::plan().proxies("a b").write();
+    pool.start("a");
+    let said = run(&pool, &format!("warm {SITE}/"));
+    assert!(said.contains("Warmed 1 of 1 URLs") && said.contains("node b is down"), "{said}");
+    assert!(holds(&pool["a"], "/"));
+}
+
+#[test]
+fn an_index_leads_to_sitemaps_of_every_form_through_the_shield() {
+    let pool = shielded_pair();
+    let pages = |paths| xml("urlset", "url", paths);
+    let parts = ["/plain.xml", "/packed.xml.gz", "/windows.xml", "/list.txt", "/index.xml"];
+    pool.origin.on("/sitemap.xml", Reply::status(301).header("Location", "/index.xml"));
+    pool.origin.on("/index.xml", Reply::ok(xml("sitemapindex", "sitemap", &parts)));
+    pool.origin.on(parts[0], Reply::ok(pages(&["/page?a=1&amp;b=2", "/page?2"])));
+    pool.origin.on(parts[1], Reply::ok(gzipped(&pages(&["/page?2", "/page?3"]))));
+    let windows = format!("\u{feff}{}", pages(&["/page?café"]).replace('\n', "\r\n"));
+    pool.origin.on(parts[2], Reply::ok(windows));
+    pool.origin.on(parts[3], Reply::ok(format!("http://{SITE}/page?5\nhttp://elsewhere.test/\n")));
+
+    let said = run(&pool, &format!("warm --sitemap http://{SITE}/sitemap.xml"));
+    assert!(said.contains("Warmed 5 of 5") && said.contains("left out 1 of the URLs"), "{said}");
+    assert_warm(&pool, &["/page?a=1&b=2", "/page?2", "/page?3", "/page?caf%C3%A9", "/page?5"]);
+    assert_eq!(pool.origin.count("/page"), 5);
+    // Many a firewall turns away a client with no name.
+    let asked = &pool.origin.received("/plain.xml")[0];
+    assert!(asked.header("User-Agent").is_some_and(|name| name.starts_with("Floodway/")));
+}
+
+#[test]
+fn a_sitemap_may_be_a_file_and_one_that_cannot_be_read_says_why() {
+    let pool = Pool::plan().proxies("a").start();
+    let write = |name, bytes: &[u8]| fs::write(pool.path(name), bytes).expect("the folder is ours");
+    let utf16 = format!("\u{feff}http://{SITE}/\r\n");
+    write("saved.txt", &Vec::from_iter(utf16.encode_utf16().flat_map(u16::to_le_bytes)));
+    run(&pool, "warm --sitemap saved.txt");
+    assert_warm(&pool, &["/"]);
+
+    write("latin.txt", &[format!("{SITE}/\n{SITE}/caf").as_bytes(), b"\xe9\n"].concat());
+    write("empty.xml", xml("urlset", "url", &[]).as_bytes());
+    write("cut.xml.gz", &gzipped(&xml("urlset", "url", &["/"]))[..40]);
+    pool.origin.on("/soft-404.xml", Reply::ok("<!doctype html><title>Not found</title>"));
+    for (source, why) in [
+        ("latin.txt", "UTF-8"),
+        ("empty.xml", "lists no URL"),
+        ("cut.xml.gz", "gzip"),
+        ("missing.xml", "no such file"),
+        ("http://SITE/missing.xml", "404"),
+        ("http://SITE/soft-404.xml", "a web page"),
+        ("https://SITE/sitemap.xml", "no `tls`"),
+    ] {
+        let ran = pool.run(&format!("warm --sitemap {}", source.replace("SITE", SITE)));
+        assert!(ran.code != Some(0) && ran.err.contains(why), "{source}: {ran:?}");
+    }
+}
