@@ -31,6 +31,14 @@ fn summarise(config: &Config, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  {name}")?;
         describe(site, out)?;
     }
+
+    let files: Vec<_> = config.catalog.iter().flat_map(|catalog| catalog.files()).collect();
+    if !files.is_empty() {
+        writeln!(out, "\nZone files")?;
+    }
+    for (zone, serial) in files {
+        writeln!(out, "  {zone}, serial {serial}")?;
+    }
     Ok(())
 }
 

@@ -23,7 +23,8 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
         return Err(UsageError(format!("{}: {problem}", path.display())).into());
     };
     let delegations = catalog.delegations();
-    for warning in warnings(&delegations, servers, config.ports.dns) {
+    let of_zones = config.warnings.iter().filter(|w| w.file() != path).map(ToString::to_string);
+    for warning in of_zones.chain(warnings(&delegations, servers, config.ports.dns)) {
         let _ = writeln!(io::stderr(), "warning: {warning}\n");
     }
     let mut out = io::stdout().lock();
@@ -42,7 +43,8 @@ fn warnings(delegations: &[Delegation], servers: usize, port: u16) -> Vec<String
              To keep any, put them in a zone file for {zone}, and list that under `zones`."
         )
     };
-    let mut warnings: Vec<_> = delegations.iter().map(loses_records).collect();
+    let bare = delegations.iter().filter(|delegation| !delegation.is_from_file);
+    let mut warnings: Vec<_> = bare.map(loses_records).collect();
     if servers == 1 {
         warnings.push(
             "with one DNS node the sites vanish whenever it is down, and most registries ask for \

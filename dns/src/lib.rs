@@ -1,22 +1,34 @@
 //! Floodway's authoritative name server.
 //!
-//! A [`Catalog`] holds the zones, and the daemon tells it each site's [`Answer`]. A [`Server`]
-//! carries packets to and from `respond`, which does no I/O: it reads a `request`, looks its name
-//! up in a `zone`, and takes a site's addresses from `live`.
+//! A [`Catalog`] holds the zones. `layout` builds it from [`ZoneFile`]s and the pool's sites, and
+//! the daemon tells it each site's [`Answer`]. A [`Server`] carries packets to and from `respond`,
+//! which does no I/O: it reads a `request`, follows its name's `trail` to a `zone`, and takes a
+//! site's addresses from `live`.
 
 mod catalog;
 mod delegation;
+mod layout;
+mod limit;
 mod live;
+mod port;
 mod request;
 mod respond;
+mod review;
 mod server;
+mod service;
 mod tcp;
 #[cfg(test)]
 mod tests;
+mod trail;
 mod udp;
+mod wire;
 mod zone;
+mod zonefile;
 
-pub use catalog::{Catalog, CatalogError, Node, Site};
+pub use catalog::{Catalog, Node, Site};
 pub use delegation::Delegation;
 pub use floodway_overlay::Answer;
+pub use layout::CatalogError;
+pub use port::UdpPort;
 pub use server::Server;
+pub use zonefile::{Fault, Place, ZoneFile};

@@ -7,6 +7,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
 use floodway_overlay::{Answer, NodeId};
+use hickory_proto::rr::RecordType;
+
+use crate::Node;
 
 /// Enough for a browser to find a live one, and few enough for a 512-byte reply.
 const MAX_PROXIES: usize = 8;
@@ -18,6 +21,14 @@ pub(crate) enum Family {
 }
 
 impl Family {
+    pub(crate) fn of(asked: RecordType) -> Option<Self> {
+        match asked {
+            RecordType::A => Some(Self::V4),
+            RecordType::AAAA => Some(Self::V6),
+            _ => None,
+        }
+    }
+
     fn select(self, addresses: &[IpAddr]) -> Vec<IpAddr> {
         addresses.iter().copied().filter(|ip| ip.is_ipv4() == (self == Self::V4)).collect()
     }
@@ -38,7 +49,7 @@ impl LiveSite {
         Self { direct, ttl, proxies: ArcSwap::default() }
     }
 
-    pub(crate) fn set(&self, answer: &Answer, nodes: &BTreeMap<NodeId, Vec<IpAddr>>) {
+    pub(crate) fn set(&self, answer: &Answer, nodes: &BTreeMap<NodeId, Node>) {
         // In one order however they were listed, or the rotation would jump at each call.
         let chosen: BTreeSet<_> = match answer {
             Answer::Direct => BTreeSet::new(),
@@ -46,7 +57,7 @@ impl LiveSite {
         };
         self.proxies.store(Arc::new([Family::V4, Family::V6].map(|family| {
             let known = chosen.iter().filter_map(|&proxy| nodes.get(proxy));
-            known.map(|all| family.select(all)).filter(|own| !own.is_empty()).collect()
+            known.map(|node| family.select(&node.addresses)).filter(|own| !own.is_empty()).collect()
         })));
     }
 }

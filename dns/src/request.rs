@@ -79,7 +79,7 @@ fn skip_options(data: &[u8]) -> Option<()> {
     Some(())
 }
 
-fn length_prefixed<'a>(decoder: &mut BinDecoder<'a>) -> Option<&'a [u8]> {
+pub(crate) fn length_prefixed<'a>(decoder: &mut BinDecoder<'a>) -> Option<&'a [u8]> {
     let len = decoder.read_u16().ok()?.unverified();
     Some(decoder.read_slice(len.into()).ok()?.unverified())
 }

@@ -1,11 +1,12 @@
 //! From a query's bytes to its reply's, with no I/O.
 
 use hickory_proto::op::{Edns, Message, Metadata, OpCode, Query, ResponseCode};
-use hickory_proto::rr::{DNSClass, RecordType};
+use hickory_proto::rr::{DNSClass, Name, Record, RecordType};
 
-use crate::Catalog;
 use crate::request::{Opt, Request};
-use crate::zone::Lookup;
+use crate::trail::{End, Trail};
+use crate::zone::{Match, Owner, Unavailable, Zone};
+use crate::{Catalog, wire};
 
 /// The longest UDP reply without EDNS (RFC 1035 section 4.2.1).
 const PLAIN_PAYLOAD: u16 = 512;
@@ -19,21 +20,135 @@ pub(crate) enum Transport {
     Tcp,
 }
 
-pub(crate) struct Reply {
-    pub(crate) code: ResponseCode,
-    pub(crate) packet: Vec<u8>,
+/// A reply that is decided, but not yet encoded.
+pub(crate) struct Reply<'c> {
+    message: Message,
+    /// Addresses that would save the asker a question, if there is room for them.
+    extras: Vec<&'c Record>,
+    source: Option<&'c Name>,
+    their_edns: Option<Opt>,
 }
 
-/// The reply to `packet`, if it deserves one.
-pub(crate) fn respond(catalog: &Catalog, packet: &[u8], transport: Transport) -> Option<Reply> {
-    let request = Request::read(packet)?;
-    let mut reply = empty_reply(&request);
-    let code = match question(&request) {
-        Ok(question) => answer(catalog, question, &mut reply),
-        Err(code) => code,
-    };
-    reply.metadata.response_code = code;
-    Some(Reply { code, packet: encode(reply, room(transport, request.edns))? })
+/// What replies have in common when they serve an attacker equally well.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Subject<'c> {
+    code: u16,
+    source: Option<&'c Name>,
+    found: Option<RecordType>,
+}
+
+impl<'c> Reply<'c> {
+    /// The reply to `packet`, if it deserves one.
+    pub(crate) fn to(packet: &[u8], catalog: &'c Catalog) -> Option<Self> {
+        let request = Request::read(packet)?;
+        let message = empty_reply(&request);
+        let mut reply =
+            Self { message, extras: Vec::new(), source: None, their_edns: request.edns };
+        reply.message.metadata.response_code = match question(&request) {
+            Ok(Query { name, query_type, .. }) => {
+                reply.answer(catalog.follow(name, *query_type), *query_type)
+            }
+            Err(code) => code,
+        };
+        Some(reply)
+    }
+
+    pub(crate) fn code(&self) -> ResponseCode {
+        self.message.response_code
+    }
+
+    pub(crate) fn subject(&self) -> Subject<'c> {
+        let found = self.message.answers.last().map(Record::record_type);
+        Subject { code: self.code().into(), source: self.source, found }
+    }
+
+    /// Extras are left out silently. Anything more sends the client to TCP, with no partial set
+    /// that it might keep (RFC 2181 section 9).
+    pub(crate) fn encode(mut self, transport: Transport) -> Option<Vec<u8>> {
+        let room = room(transport, self.their_edns).into();
+        let fitted = |message: &Message| message.to_vec().ok().filter(|bytes| bytes.len() <= room);
+        let needed = self.message.additionals.len();
+        self.message.additionals.extend(self.extras.iter().copied().cloned());
+        fitted(&self.message)
+            .or_else(|| {
+                self.message.additionals.truncate(needed);
+                (!self.extras.is_empty()).then(|| fitted(&self.message))?
+            })
+            .or_else(|| self.truncated())
+    }
+
+    /// No longer than the query, and asks for it again over TCP.
+    pub(crate) fn truncated(&self) -> Option<Vec<u8>> {
+        self.message.truncate().to_vec().ok()
+    }
+
+    /// The code speaks of the last name in a chain, and AA of the first (RFC 6604).
+    fn answer(&mut self, trail: Trail<'c>, asked: RecordType) -> ResponseCode {
+        let Trail { links, name, end, source } = trail;
+        let is_ours = !links.is_empty() || !matches!(end, End::Elsewhere | End::Cut(..));
+        self.source = source;
+        self.message.answers = links;
+        let code = match end {
+            End::Name(zone, owner) => match owner.answer(&name, asked) {
+                Ok(records) if records.is_empty() => self.no_data(zone, owner, asked),
+                Ok(records) => self.found(zone, records),
+                Err(Unavailable) => {
+                    self.message.answers.clear();
+                    return ResponseCode::ServFail;
+                }
+            },
+            End::NoName(zone) => {
+                self.message.authorities.push(zone.denial(None));
+                ResponseCode::NXDomain
+            }
+            End::Cut(zone, cut) => self.refer(zone, cut),
+            End::Elsewhere if !is_ours => ResponseCode::Refused,
+            End::Elsewhere | End::Link | End::Endless => ResponseCode::NoError,
+            End::Overlong => ResponseCode::YXDomain,
+        };
+        self.message.metadata.authoritative = is_ours;
+        code
+    }
+
+    /// A site's addresses are never extras. Resolvers would keep one family without the other.
+    fn found(&mut self, zone: &'c Zone, records: Vec<Record>) -> ResponseCode {
+        let mut targets = Vec::new();
+        for record in records.iter().filter(|record| record.record_type() != RecordType::DNAME) {
+            targets.extend(wire::target(&record.data).filter(|new| !targets.contains(new)));
+        }
+        for target in targets.iter().filter(|target| zone.apex().zone_of(target)) {
+            if let Match::Name(owner) = zone.find(target, RecordType::A)
+                && owner.name == *target
+            {
+                self.extras.extend(owner.addresses());
+            }
+        }
+        self.message.answers.extend(records);
+        ResponseCode::NoError
+    }
+
+    /// A family that a site lacks comes back when it diverts or is released, so that denial lasts
+    /// no longer than an address would.
+    fn no_data(&mut self, zone: &Zone, owner: &Owner, asked: RecordType) -> ResponseCode {
+        let live = owner.live.as_ref().filter(|_| asked.is_ip_addr());
+        self.message.authorities.push(zone.denial(live.map(|live| live.ttl())));
+        ResponseCode::NoError
+    }
+
+    /// Glue for a server inside the child is not an extra: there is no other way to it (RFC 9471).
+    fn refer(&mut self, zone: &'c Zone, cut: &Owner) -> ResponseCode {
+        for ns in cut.all(RecordType::NS) {
+            self.message.authorities.push(ns.clone());
+            match wire::target(&ns.data).and_then(|server| zone.get(&server)) {
+                Some(server) if cut.name.zone_of(&server.name) => {
+                    self.message.additionals.extend(server.addresses().cloned());
+                }
+                Some(server) => self.extras.extend(server.addresses()),
+                None => {}
+            }
+        }
+        ResponseCode::NoError
+    }
 }
 
 fn empty_reply(request: &Request) -> Message {
@@ -62,30 +177,11 @@ fn question(request: &Request) -> Result<&Query, ResponseCode> {
     match question.query_type {
         RecordType::OPT | RecordType::TSIG => Err(ResponseCode::FormErr),
         RecordType::AXFR | RecordType::IXFR => Err(ResponseCode::Refused),
+        // TKEY, MAILA and the like are not data, so NODATA would be untrue (RFC 6895 section 3.1).
+        RecordType::Unknown(128..=255) => Err(ResponseCode::NotImp),
         _ if question.query_class != DNSClass::IN => Err(ResponseCode::Refused),
         _ => Ok(question),
     }
-}
-
-fn answer(catalog: &Catalog, question: &Query, reply: &mut Message) -> ResponseCode {
-    let Some(zone) = catalog.zone_for(&question.name, question.query_type) else {
-        return ResponseCode::Refused;
-    };
-    let code = match zone.lookup(&question.name, question.query_type) {
-        Lookup::Found(records) => {
-            reply.additionals = zone.glue(&records);
-            reply.answers = records;
-            ResponseCode::NoError
-        }
-        Lookup::NoData => ResponseCode::NoError,
-        Lookup::NoName => ResponseCode::NXDomain,
-        Lookup::Unavailable => return ResponseCode::ServFail,
-    };
-    if reply.answers.is_empty() {
-        reply.authorities.push(zone.denial());
-    }
-    reply.metadata.authoritative = true;
-    code
 }
 
 fn room(transport: Transport, edns: Option<Opt>) -> u16 {
@@ -94,16 +190,4 @@ fn room(transport: Transport, edns: Option<Opt>) -> u16 {
         (Transport::Udp, None) => PLAIN_PAYLOAD,
         (Transport::Udp, Some(edns)) => edns.payload.clamp(PLAIN_PAYLOAD, EDNS_PAYLOAD),
     }
-}
-
-/// Additional records may be left out silently. Anything more sends the client to TCP, with no
-/// partial set that it might keep (RFC 2181 section 9).
-fn encode(mut reply: Message, room: u16) -> Option<Vec<u8>> {
-    let fitted = |reply: &Message| reply.to_vec().ok().filter(|bytes| bytes.len() <= room.into());
-    fitted(&reply)
-        .or_else(|| {
-            reply.additionals.clear();
-            fitted(&reply)
-        })
-        .or_else(|| fitted(&reply.truncate()))
 }

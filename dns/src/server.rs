@@ -1,44 +1,74 @@
-//! What the UDP and TCP loops share: the catalog, and the count of replies.
+//! What the UDP and TCP loops share: the catalog, the rate limit, and the count of replies.
 
+use std::hash::RandomState;
+use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use hickory_proto::op::ResponseCode;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
-use tokio::net::{TcpListener, UdpSocket};
+use tokio::net::TcpListener;
+use tokio::time::Instant;
+use tracing::warn;
 
-use crate::respond::{Transport, respond};
-use crate::{Catalog, tcp, udp};
+use crate::limit::{self, Limiter, Verdict};
+use crate::respond::{Reply, Transport};
+use crate::{Catalog, UdpPort, tcp, udp};
 
 /// Every code that a reply can have, spelt as `dig` does.
-const CODES: [(ResponseCode, &str); 7] = [
+const CODES: [(ResponseCode, &str); 8] = [
     (ResponseCode::NoError, "NOERROR"),
     (ResponseCode::NXDomain, "NXDOMAIN"),
     (ResponseCode::Refused, "REFUSED"),
     (ResponseCode::ServFail, "SERVFAIL"),
     (ResponseCode::FormErr, "FORMERR"),
     (ResponseCode::NotImp, "NOTIMP"),
+    (ResponseCode::YXDomain, "YXDOMAIN"),
     (ResponseCode::BADVERS, "BADVERS"),
 ];
 
+/// Limiting causes at most one warning in this many seconds.
+const WARNING_INTERVAL: u64 = 600;
+
 /// Answers from one catalog on any number of sockets. Cheap to clone.
 #[derive(Clone)]
-pub struct Server {
+pub struct Server(Arc<Shared>);
+
+struct Shared {
     catalog: Arc<Catalog>,
-    replies: Arc<[(ResponseCode, IntCounter)]>,
+    limiter: Limiter,
+    started: Instant,
+    /// In seconds from `started`.
+    next_warning: AtomicU64,
+    replies: [(ResponseCode, IntCounter); CODES.len()],
+    truncated: IntCounter,
+    dropped: IntCounter,
 }
 
 impl Server {
     pub fn new(catalog: Arc<Catalog>, registry: &Registry) -> prometheus::Result<Self> {
-        let about = Opts::new("floodway_dns_queries_total", "DNS queries, by their reply's code");
-        let queries = IntCounterVec::new(about, &["rcode"])?;
-        registry.register(Box::new(queries.clone()))?;
-        let replies = CODES.map(|(code, label)| (code, queries.with_label_values(&[label])));
-        Ok(Self { catalog, replies: replies.into() })
+        let counters = |name, about, label| {
+            let counters = IntCounterVec::new(Opts::new(name, about), &[label])?;
+            registry.register(Box::new(counters.clone())).map(|()| counters)
+        };
+        let queries =
+            counters("floodway_dns_queries_total", "DNS queries, by their reply's code", "rcode")?;
+        let limited =
+            counters("floodway_dns_limited_total", "DNS replies over the rate limit", "action")?;
+        Ok(Self(Arc::new(Shared {
+            catalog,
+            limiter: Limiter::new(RandomState::new()),
+            started: Instant::now(),
+            next_warning: AtomicU64::new(0),
+            replies: CODES.map(|(code, label)| (code, queries.with_label_values(&[label]))),
+            truncated: limited.with_label_values(&["truncated"]),
+            dropped: limited.with_label_values(&["dropped"]),
+        })))
     }
 
     /// Answers until the future is dropped.
-    pub async fn serve_udp(self, socket: UdpSocket) {
-        udp::serve(self, socket).await;
+    pub async fn serve_udp(self, port: UdpPort) {
+        udp::serve(self, port).await;
     }
 
     /// Answers until the future is dropped, which also closes its connections.
@@ -46,11 +76,40 @@ impl Server {
         tcp::serve(self, listener, tcp::MAX_CONNECTIONS).await;
     }
 
-    pub(crate) fn reply_to(&self, packet: &[u8], transport: Transport) -> Option<Vec<u8>> {
-        let reply = respond(&self.catalog, packet, transport)?;
-        if let Some((_, count)) = self.replies.iter().find(|(code, _)| *code == reply.code) {
+    pub(crate) fn reply_over_tcp(&self, packet: &[u8]) -> Option<Vec<u8>> {
+        self.reply_to(packet)?.encode(Transport::Tcp)
+    }
+
+    /// The limit comes before the encoding, so that a flood of large answers costs little.
+    pub(crate) fn reply_over_udp(&self, packet: &[u8], client: IpAddr) -> Option<Vec<u8>> {
+        let (reply, now) = (self.reply_to(packet)?, self.0.started.elapsed());
+        match self.0.limiter.judge(now, client, reply.subject()) {
+            Verdict::Send => reply.encode(Transport::Udp),
+            Verdict::Truncate => {
+                self.0.truncated.inc();
+                reply.truncated()
+            }
+            Verdict::Drop => {
+                self.0.dropped.inc();
+                self.warn_of(client, now.as_secs());
+                None
+            }
+        }
+    }
+
+    fn reply_to(&self, packet: &[u8]) -> Option<Reply<'_>> {
+        let reply = Reply::to(packet, &self.0.catalog)?;
+        if let Some((_, count)) = self.0.replies.iter().find(|(code, _)| *code == reply.code()) {
             count.inc();
         }
-        Some(reply.packet)
+        Some(reply)
+    }
+
+    fn warn_of(&self, client: IpAddr, now: u64) {
+        let put_off = |due| (now >= due).then_some(now + WARNING_INTERVAL);
+        if self.0.next_warning.fetch_update(Ordering::Relaxed, Ordering::Relaxed, put_off).is_ok() {
+            let network = limit::network(client);
+            warn!(%network, "limiting DNS replies to a flood of like queries, probably forged");
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! DNS over TCP (RFC 7766): pipelined queries, on connections bounded in number and in time.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, warn};
 
 use crate::Server;
-use crate::respond::Transport;
+use crate::limit::network;
 
 /// For each listener. A connection holds one query, of 64 KiB at most.
 pub(crate) const MAX_CONNECTIONS: usize = 256;
@@ -35,9 +37,9 @@ pub(crate) async fn serve(server: Server, listener: TcpListener, limit: usize) {
     let mut warned: Option<Instant> = None;
     loop {
         match listener.accept().await {
-            Ok((socket, _)) => {
+            Ok((socket, client)) => {
                 connections.make_room(limit);
-                connections.open(server.clone(), socket);
+                connections.open(server.clone(), socket, client.ip());
             }
             Err(error) => {
                 if warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
@@ -58,11 +60,12 @@ struct Connections {
 
 struct Connection {
     task: AbortHandle,
+    network: IpAddr,
     idle_since: Arc<Mutex<Instant>>,
 }
 
 impl Connections {
-    fn open(&mut self, server: Server, socket: TcpStream) {
+    fn open(&mut self, server: Server, socket: TcpStream, client: IpAddr) {
         let idle_since = Arc::new(Mutex::new(Instant::now()));
         let shared = idle_since.clone();
         let task = self.tasks.spawn(async move {
@@ -74,21 +77,29 @@ impl Connections {
                 debug!(%error, "closed a DNS connection");
             }
         });
-        self.open.insert(task.id(), Connection { task, idle_since });
+        self.open.insert(task.id(), Connection { task, network: network(client), idle_since });
     }
 
-    /// At the limit, closes the connection that has gone longest without a whole query. Turning
-    /// the newcomer away instead would let idle clients shut everyone out.
+    /// At the limit, closes a connection. Turning the newcomer away instead would let idle clients
+    /// shut everyone out.
     fn make_room(&mut self, limit: usize) {
         while let Some(ended) = self.tasks.try_join_next_with_id() {
             self.open.remove(&ended.map_or_else(|aborted| aborted.id(), |(id, ())| id));
         }
         if self.open.len() >= limit
-            && let Some((&id, idlest)) = self.open.iter().min_by_key(|(_, c)| *c.idle_since.lock())
+            && let Some(connection) = self.most_dispensable().and_then(|id| self.open.remove(&id))
         {
-            idlest.task.abort();
-            self.open.remove(&id);
+            connection.task.abort();
         }
+    }
+
+    /// The one that has gone longest without a whole query, of the network that has the most. So a
+    /// client that opens one after another pushes out only its own.
+    fn most_dispensable(&self) -> Option<task::Id> {
+        let mut shares = HashMap::<IpAddr, usize>::new();
+        self.open.values().for_each(|open| *shares.entry(open.network).or_default() += 1);
+        let claim = |open: &Connection| (Reverse(shares[&open.network]), *open.idle_since.lock());
+        self.open.iter().min_by_key(|(_, open)| claim(open)).map(|(&id, _)| id)
     }
 }
 
@@ -104,8 +115,7 @@ pub(crate) async fn converse(
             let mut query = vec![0; stream.read_u16().await?.into()];
             stream.read_exact(&mut query).await?;
             on_query();
-            let reply =
-                server.reply_to(&query, Transport::Tcp).ok_or(io::ErrorKind::InvalidData)?;
+            let reply = server.reply_over_tcp(&query).ok_or(io::ErrorKind::InvalidData)?;
             stream.write_all(&framed(&reply)?).await
         };
         timeout(EXCHANGE_TIMEOUT, exchange).await??;

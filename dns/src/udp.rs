@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tracing::debug;
 
-use crate::Server;
-use crate::respond::Transport;
+use crate::{Server, UdpPort};
 
 /// Far longer than any real query. What goes beyond it is cut off, and reads as damaged.
 const MAX_QUERY: usize = 4096;
@@ -17,22 +15,22 @@ const MAX_QUERY: usize = 4096;
 /// After a failed receive, so that a lasting fault does not spin.
 const ERROR_PAUSE: Duration = Duration::from_millis(10);
 
-pub(crate) async fn serve(server: Server, socket: UdpSocket) {
-    let socket = Arc::new(socket);
+pub(crate) async fn serve(server: Server, port: UdpPort) {
+    let port = Arc::new(port);
     let workers = Handle::current().metrics().num_workers();
-    let loops: JoinSet<_> = (0..workers).map(|_| answer(server.clone(), socket.clone())).collect();
+    let loops: JoinSet<_> = (0..workers).map(|_| answer(server.clone(), port.clone())).collect();
     loops.join_all().await;
 }
 
-async fn answer(server: Server, socket: Arc<UdpSocket>) {
+async fn answer(server: Server, port: Arc<UdpPort>) {
     let mut packet = vec![0; MAX_QUERY];
     loop {
-        match socket.recv_from(&mut packet).await {
-            Ok((len, client)) => {
-                if let Some(reply) = server.reply_to(&packet[..len], Transport::Udp)
-                    && let Err(error) = socket.send_to(&reply, client).await
+        match port.receive(&mut packet).await {
+            Ok((len, ends)) => {
+                if let Some(reply) = server.reply_over_udp(&packet[..len], ends.client.ip())
+                    && let Err(error) = port.send(&reply, &ends).await
                 {
-                    debug!(%client, %error, "cannot send a DNS reply");
+                    debug!(client = %ends.client, %error, "cannot send a DNS reply");
                 }
             }
             Err(error) => {

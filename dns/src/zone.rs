@@ -1,39 +1,48 @@
-//! One zone: ordinary records by name, with a site's live addresses laid over them.
+//! One zone: ordinary records by name, with the sites' live addresses laid over them.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 
+use hickory_proto::rr::RecordType::{A, AAAA, ANY, CNAME, DNAME, DS, NS};
 use hickory_proto::rr::rdata::SOA;
-use hickory_proto::rr::{Name, RData, Record, RecordType};
+use hickory_proto::rr::{Name, Record, RecordType};
 
 use crate::live::{Family, LiveRecords};
 
-/// What a zone says to a question.
-pub(crate) enum Lookup {
-    Found(Vec<Record>),
-    /// The name exists, but has no record of that type.
-    NoData,
-    NoName,
-    /// The site has neither a proxy nor an address of its own. Resolvers should try again.
-    Unavailable,
-}
+/// RFC 2181 section 8.
+pub(crate) const MAX_TTL: u32 = i32::MAX as u32;
 
 pub(crate) struct Zone {
     soa: Record<SOA>,
     /// Every name that exists, including those that only lead to others.
     names: HashMap<Name, Owner>,
+    pub(crate) is_from_file: bool,
 }
 
 /// What is at one name.
-#[derive(Default)]
-struct Owner {
-    records: Vec<Record>,
-    live: Option<LiveRecords>,
+pub(crate) struct Owner {
+    pub(crate) name: Name,
+    pub(crate) records: Vec<Record>,
+    pub(crate) live: Option<LiveRecords>,
 }
 
+/// Where the search for a name ends (RFC 1034 section 4.3.2, step 3).
+pub(crate) enum Match<'z> {
+    /// At the name, or at the wildcard that stands for it.
+    Name(&'z Owner),
+    /// At or above it, where the zone hands over to other servers.
+    Cut(&'z Owner),
+    /// Above it, at a DNAME record.
+    Renamed(&'z Record),
+    Nothing,
+}
+
+/// A site has neither a proxy nor an address of its own. Resolvers should try again.
+pub(crate) struct Unavailable;
+
 impl Zone {
-    pub(crate) fn new(soa: Record<SOA>) -> Self {
-        let mut zone = Self { soa: soa.clone(), names: HashMap::new() };
+    pub(crate) fn new(soa: Record<SOA>, is_from_file: bool) -> Self {
+        let mut zone = Self { soa: soa.clone(), names: HashMap::new(), is_from_file };
         zone.add(soa.into_record_of_rdata());
         zone
     }
@@ -42,82 +51,108 @@ impl Zone {
         &self.soa.name
     }
 
+    pub(crate) fn serial(&self) -> u32 {
+        self.soa.data.serial
+    }
+
     pub(crate) fn add(&mut self, record: Record) {
-        self.owner(record.name.clone()).records.push(record);
+        self.make(&record.name).records.push(record);
     }
 
-    pub(crate) fn add_live(&mut self, name: Name, live: LiveRecords) {
-        self.owner(name).live = Some(live);
+    /// Puts a site's addresses in the place of whatever gave the name any before.
+    pub(crate) fn add_live(&mut self, name: &Name, live: LiveRecords) {
+        let owner = self.make(name);
+        owner.records.retain(|record| !matches!(record.record_type(), A | AAAA | CNAME));
+        owner.live = Some(live);
     }
 
-    /// Makes the way to a zone below this one exist.
-    pub(crate) fn add_child(&mut self, apex: Name) {
-        self.owner(apex);
-    }
-
-    /// The names between `name` and the apex come to exist too, since NXDOMAIN for one of them
-    /// would deny everything below it (RFC 8020).
-    fn owner(&mut self, name: Name) -> &mut Owner {
-        for between in ancestors(&name).take_while(|above| self.soa.name.zone_of(above)) {
-            self.names.entry(between).or_default();
+    /// Makes `name` exist. The names between it and the apex come to exist too, since NXDOMAIN for
+    /// one of them would deny everything below it (RFC 8020).
+    pub(crate) fn make(&mut self, name: &Name) -> &mut Owner {
+        let empty = |name: &Name| Owner { name: name.clone(), records: Vec::new(), live: None };
+        for labels in self.apex().iter().len()..name.iter().len() {
+            self.names.entry(name.trim_to(labels)).or_insert_with_key(empty);
         }
-        self.names.entry(name).or_default()
+        self.names.entry(name.clone()).or_insert_with_key(empty)
     }
 
-    pub(crate) fn contains(&self, name: &Name) -> bool {
-        self.names.contains_key(name)
+    /// What is at just this name, be it glue below a cut.
+    pub(crate) fn get(&self, name: &Name) -> Option<&Owner> {
+        self.names.get(name)
     }
 
-    /// Records come back under `name` as it was spelt, for resolvers that check its letter case.
-    pub(crate) fn lookup(&self, name: &Name, asked: RecordType) -> Lookup {
-        match self.names.get(name) {
-            None => Lookup::NoName,
-            Some(owner) if asked == RecordType::ANY => owner.any_one_set(name),
-            Some(owner) => owner.set(name, asked),
+    /// Goes down from the apex, so a long name costs no more than the zone is deep.
+    pub(crate) fn find(&self, name: &Name, asked: RecordType) -> Match<'_> {
+        let (top, bottom) = (self.apex().iter().len(), name.iter().len());
+        for labels in top..bottom {
+            let above = name.trim_to(labels);
+            let Some(owner) = self.get(&above) else { return self.wildcard_beside(above) };
+            if labels > top && owner.first(NS).is_some() {
+                return Match::Cut(owner);
+            }
+            if let Some(renaming) = owner.first(DNAME) {
+                return Match::Renamed(renaming);
+            }
+        }
+        match self.get(name) {
+            // A DS record belongs to the parent's side of a cut (RFC 4035 section 3.1.4.1).
+            Some(owner) if bottom > top && asked != DS && owner.first(NS).is_some() => {
+                Match::Cut(owner)
+            }
+            Some(owner) => Match::Name(owner),
+            None => self.wildcard_beside(name.clone()),
         }
     }
 
-    /// The addresses of the name servers among `records`.
-    pub(crate) fn glue(&self, records: &[Record]) -> Vec<Record> {
-        let servers = records.iter().filter_map(|record| match &record.data {
-            RData::NS(server) => self.names.get(&server.0),
-            _ => None,
-        });
-        let theirs = servers.flat_map(|server| &server.records);
-        theirs.filter(|record| record.record_type().is_ip_addr()).cloned().collect()
+    /// Only the wildcard under the closest name that exists applies (RFC 4592 section 3.3.1).
+    fn wildcard_beside(&self, first_missing: Name) -> Match<'_> {
+        self.get(&first_missing.into_wildcard()).map_or(Match::Nothing, Match::Name)
     }
 
     /// The SOA of a negative answer, whose TTL says how long that holds (RFC 2308 section 3).
-    pub(crate) fn denial(&self) -> Record {
+    pub(crate) fn denial(&self, at_most: Option<u32>) -> Record {
         let mut soa = self.soa.clone();
-        soa.ttl = soa.ttl.min(soa.data.minimum);
+        soa.ttl = soa.ttl.min(soa.data.minimum).min(at_most.unwrap_or(MAX_TTL));
         soa.into_record_of_rdata()
     }
 }
 
 impl Owner {
-    fn set(&self, name: &Name, asked: RecordType) -> Lookup {
-        let family = match asked {
-            RecordType::A => Some(Family::V4),
-            RecordType::AAAA => Some(Family::V6),
-            _ => None,
-        };
-        let records: Vec<_> = if let Some((live, family)) = self.live.as_ref().zip(family) {
-            let Some(addresses) = live.next(family) else { return Lookup::Unavailable };
-            addresses.into_iter().map(|ip| address(name, live.ttl(), ip)).collect()
-        } else {
-            let set = self.records.iter().filter(|record| record.record_type() == asked);
-            set.map(|r| Record::from_rdata(name.clone(), r.ttl, r.data.clone())).collect()
-        };
-        if records.is_empty() { Lookup::NoData } else { Lookup::Found(records) }
+    pub(crate) fn all(&self, kind: RecordType) -> impl Iterator<Item = &Record> {
+        self.records.iter().filter(move |record| record.record_type() == kind)
+    }
+
+    pub(crate) fn first(&self, kind: RecordType) -> Option<&Record> {
+        self.all(kind).next()
+    }
+
+    /// Those that never change. A site has none.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = &Record> {
+        self.records.iter().filter(|record| record.record_type().is_ip_addr())
+    }
+
+    /// Records come back under `name` as it was spelt, for resolvers that check its letter case.
+    pub(crate) fn answer(
+        &self,
+        name: &Name,
+        asked: RecordType,
+    ) -> Result<Vec<Record>, Unavailable> {
+        match (&self.live, Family::of(asked)) {
+            (Some(live), Some(family)) => {
+                let addresses = live.next(family).ok_or(Unavailable)?;
+                Ok(addresses.into_iter().map(|ip| address(name, live.ttl(), ip)).collect())
+            }
+            _ if asked == ANY => Ok(self.any_one_set(name)),
+            _ => Ok(self.all(asked).map(|record| under(name, record)).collect()),
+        }
     }
 
     /// ANY gets a single set of records, which makes it a poor amplifier (RFC 8482 section 4.1).
-    fn any_one_set(&self, name: &Name) -> Lookup {
+    fn any_one_set(&self, name: &Name) -> Vec<Record> {
         let first_held = self.records.first().map(Record::record_type);
-        let types = [RecordType::A, RecordType::AAAA].into_iter().chain(first_held);
-        let mut sets = types.map(|held| self.set(name, held));
-        sets.find(|set| matches!(set, Lookup::Found(_))).unwrap_or(Lookup::NoData)
+        let types = [A, AAAA].into_iter().chain(first_held);
+        let mut sets = types.filter_map(|held| self.answer(name, held).ok());
+        sets.find(|set| !set.is_empty()).unwrap_or_default()
     }
 }
 
@@ -125,7 +160,6 @@ pub(crate) fn address(name: &Name, ttl: u32, ip: IpAddr) -> Record {
     Record::from_rdata(name.clone(), ttl, ip.into())
 }
 
-/// The names above `name`, nearest first.
-pub(crate) fn ancestors(name: &Name) -> impl Iterator<Item = Name> {
-    (0..name.iter().len()).rev().map(|labels| name.trim_to(labels))
+pub(crate) fn under(name: &Name, record: &Record) -> Record {
+    Record::from_rdata(name.clone(), record.ttl, record.data.clone())
 }

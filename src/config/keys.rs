@@ -18,7 +18,7 @@ macro_rules! sections {
 }
 
 sections! {
-    POOL = "": [secret_file, state_dir, ports, overlay, nodes, sites];
+    POOL = "": [secret_file, state_dir, ports, overlay, zones, nodes, sites];
     PORTS = "ports": [dns, http, https, overlay, admin];
     OVERLAY = "overlay": [search, handover];
     SEARCH = "overlay.search": [fanout, hops];

@@ -23,6 +23,8 @@ enum Whereabouts {
     WholeFile,
     Entry(Place),
     Text(Position),
+    /// In a file that the pool file names.
+    Elsewhere(Box<Report>),
 }
 
 /// Lines and characters, counted from 1.
@@ -56,11 +58,18 @@ impl Mistake {
         Self { fix: format!("{} {fix}", self.fix), ..self }
     }
 
+    /// Says that its position is in `text`, and not in the pool file.
+    pub(super) fn in_other_file(self, file: &Path, text: &str) -> Self {
+        let (problem, fix) = (self.problem.clone(), self.fix.clone());
+        Self { whereabouts: Whereabouts::Elsewhere(self.report(file, text).into()), problem, fix }
+    }
+
     pub(super) fn report(self, file: &Path, text: &str) -> Report {
         let position = match self.whereabouts {
             Whereabouts::WholeFile => None,
             Whereabouts::Entry(place) => tree::locate(text, place),
             Whereabouts::Text(position) => Some(position),
+            Whereabouts::Elsewhere(report) => return Report { fix: self.fix, ..*report },
         };
         let excerpt = position.and_then(|position| Excerpt::of(text, position));
         Report { file: file.into(), excerpt, problem: self.problem, fix: self.fix }
@@ -98,6 +107,12 @@ impl Excerpt {
             before: format!("{}{near_before}", cut(before)),
             after: format!("{near_after}{}", cut(after)),
         })
+    }
+}
+
+impl Report {
+    pub(crate) fn file(&self) -> &Path {
+        &self.file
     }
 }
 

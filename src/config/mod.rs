@@ -176,7 +176,7 @@ impl Config {
 
         let answers = matches!(needs, Needs::Everything | Needs::Names)
             || runner.is_some_and(|node| node.has(Role::Dns));
-        let catalog = answers.then(|| zones::catalog(&site_list, &nodes, &sites)).transpose()?;
+        let catalog = zones::read(pool, &nodes, &sites, answers, warnings)?;
 
         let overlay = pool.table("overlay", &keys::OVERLAY)?;
         let handover = overlay::handover(&overlay)?;

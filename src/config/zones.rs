@@ -1,20 +1,67 @@
-//! The names that the DNS nodes answer for.
+//! The `zones` key, and the catalog of all the names that the DNS nodes answer for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::path::{Path, PathBuf};
 
-use floodway_dns::Catalog;
+use floodway_dns::{Catalog, CatalogError, Fault, ZoneFile};
 use floodway_overlay::{NodeId, Role, SiteName};
 
-use super::field::Field;
-use super::mistake::Result;
-use super::{Node, Site};
+use super::field::{Field, Table};
+use super::mistake::{Mistake, Position, Result};
+use super::{Node, Site, text};
 
-/// Built while the pool file is read, so that `check` refuses whatever `run` would.
-pub(super) fn catalog(
-    site_list: &Field,
+/// For each zone. One slip can put thousands of records in doubt.
+const MAX_WARNINGS: usize = 20;
+
+/// Builds the catalog as the pool file is read, so that `check` refuses whatever `run` would.
+/// The key is checked on every machine, but its files are opened only where `needed`.
+pub(super) fn read(
+    pool: &Table,
     nodes: &BTreeMap<NodeId, Node>,
     sites: &BTreeMap<SiteName, Site>,
-) -> Result<Catalog> {
+    needed: bool,
+    warnings: &mut Vec<Mistake>,
+) -> Result<Option<Catalog>> {
+    let fields = pool.get("zones").map(Field::items).unwrap_or_default();
+    let paths = fields.iter().map(Field::path).collect::<Result<Vec<_>>>()?;
+    if !needed {
+        return Ok(None);
+    }
+    let mut texts = Texts::default();
+    let files = fields.iter().zip(&paths).map(|(field, path)| texts.zone_file(field, path));
+    let files = files.collect::<Result<Vec<_>>>()?;
+    let catalog = catalog(nodes, sites, &files).map_err(|error| match &error {
+        CatalogError::File(fault) => texts.mistake(fault),
+        CatalogError::TooLong(host)
+        | CatalogError::Repeated(host)
+        | CatalogError::TakenByNode(host) => {
+            let site = site_field(pool, sites, host).unwrap_or_else(|| pool.field.clone());
+            site.mistake(&error, "Change that name, or the node's.")
+        }
+    })?;
+
+    let is_served = nodes.values().any(|node| node.has(Role::Dns));
+    for (field, file) in fields.iter().zip(&files) {
+        if !is_served {
+            warnings.push(field.mistake("no node serves this", "Give two nodes the dns role."));
+            continue;
+        }
+        let mut doubts = catalog.review(file);
+        warnings.extend(doubts.by_ref().take(MAX_WARNINGS).map(|fault| texts.mistake(&fault)));
+        if let more @ 1.. = doubts.count() {
+            let problem = format!("this zone's warnings go on for {more} more");
+            warnings.push(field.mistake(problem, "Mend those above to see them."));
+        }
+    }
+    Ok(Some(catalog))
+}
+
+fn catalog(
+    nodes: &BTreeMap<NodeId, Node>,
+    sites: &BTreeMap<SiteName, Site>,
+    files: &[ZoneFile],
+) -> Result<Catalog, CatalogError> {
     let nodes = nodes.values().map(|node| floodway_dns::Node {
         id: node.name.clone(),
         addresses: node.addresses.clone(),
@@ -26,6 +73,43 @@ pub(super) fn catalog(
         direct: site.direct.clone(),
         ttl: site.ttl,
     });
-    Catalog::new(&nodes.collect::<Vec<_>>(), &sites.collect::<Vec<_>>())
-        .map_err(|error| site_list.mistake(error, "Change one of the names."))
+    Catalog::new(&nodes.collect::<Vec<_>>(), &sites.collect::<Vec<_>>(), files)
+}
+
+/// The entry of the site that has `host` for its name or among its aliases.
+fn site_field<'a>(
+    pool: &Table<'a>,
+    sites: &BTreeMap<SiteName, Site>,
+    host: &SiteName,
+) -> Option<Field<'a>> {
+    let has_host = |name| name == *host || sites[&name].aliases.contains(host);
+    let mut named = pool.get("sites")?.named::<SiteName>("site").ok()?.into_iter();
+    named.find_map(|(name, field)| has_host(name).then_some(field))
+}
+
+/// The files that have been read, kept so that a message can quote them.
+#[derive(Default)]
+struct Texts(HashMap<PathBuf, String>);
+
+impl Texts {
+    fn zone_file(&mut self, field: &Field, path: &Path) -> Result<ZoneFile> {
+        let text = self.open(path).map_err(|error| {
+            let fix = "Name a file that this user may read. Paths start at the pool file's folder.";
+            field.mistake(format!("cannot read {}: {error}", path.display()), fix)
+        })?;
+        ZoneFile::parse(path, &text, &mut |included| self.open(included))
+            .map_err(|fault| self.mistake(&fault))
+    }
+
+    fn open(&mut self, path: &Path) -> io::Result<String> {
+        let text = text::read(path)?;
+        self.0.insert(path.into(), text.clone());
+        Ok(text)
+    }
+
+    fn mistake(&self, Fault { place, problem, fix }: &Fault) -> Mistake {
+        let text = self.0.get(&*place.file).map_or("", String::as_str);
+        let position = Position { line: place.line, column: place.column };
+        Mistake::at(position, problem, fix).in_other_file(&place.file, text)
+    }
 }

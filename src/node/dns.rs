@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use floodway_dns::{Catalog, Server};
+use floodway_dns::{Catalog, Server, UdpPort};
 use floodway_overlay::{Answer, SiteName};
 use futures_util::FutureExt;
 use prometheus::Registry;
-use tokio::net::{TcpListener, UdpSocket};
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -28,7 +28,7 @@ type Answers = watch::Receiver<BTreeMap<SiteName, Answer>>;
 pub(super) struct NameServer {
     catalog: Arc<Catalog>,
     server: Server,
-    udp: Vec<UdpSocket>,
+    udp: Vec<UdpPort>,
     tcp: Vec<TcpListener>,
     sites: Vec<SiteName>,
     prober: Prober,

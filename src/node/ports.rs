@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
+use floodway_dns::UdpPort;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 use tracing::info;
@@ -90,11 +91,11 @@ pub(super) fn tcp(address: SocketAddr, port: Port) -> Result<TcpListener, BindEr
     })
 }
 
-pub(super) fn udp(address: SocketAddr, port: Port) -> Result<UdpSocket, BindError> {
+pub(super) fn udp(address: SocketAddr, port: Port) -> Result<UdpPort, BindError> {
     explain("UDP", address, port, || {
         let socket = socket(address, Type::DGRAM)?;
         socket.bind(&address.into())?;
-        UdpSocket::from_std(socket.into())
+        UdpPort::new(UdpSocket::from_std(socket.into())?)
     })
 }
 
@@ -134,7 +135,7 @@ mod tests {
             format!("cannot listen on TCP {address} (`ports.overlay`): the port is already");
         assert!(error.starts_with(&start), "{error}");
 
-        let first = udp(ANY_PORT.parse().unwrap(), Port::Dns).unwrap();
+        let first = UdpSocket::bind(ANY_PORT).await.unwrap();
         let error = udp(first.local_addr().unwrap(), Port::Dns).unwrap_err().to_string();
         assert!(error.contains("change `ports.dns`"), "{error}");
     }

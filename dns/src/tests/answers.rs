@@ -113,7 +113,7 @@ fn every_proxy_is_first_equally_often_whatever_else_is_asked() {
     for count in [1, 2, 4, 8, 9, 20] {
         let proxy = |n| node(&format!("p{n}"), &format!("192.0.2.{n} 2001:db8::{n}"));
         let nodes: Vec<_> = (1..=count).map(proxy).collect();
-        let catalog = Catalog::new(&nodes, &[site("site.test alias.test", "")]).unwrap();
+        let catalog = Catalog::new(&nodes, &[site("site.test alias.test", "")], &[]).unwrap();
         let mut proxies: Vec<_> = nodes.iter().map(|node| node.id.clone()).collect();
         let mut firsts = BTreeMap::new();
         for _ in 0..3 * count {
@@ -132,7 +132,7 @@ fn every_proxy_is_first_equally_often_whatever_else_is_asked() {
 #[test]
 fn a_proxy_with_two_addresses_gets_one_share_across_both() {
     let nodes = [node("a", "192.0.2.1 192.0.2.2"), node("b", "192.0.2.9")];
-    let catalog = Catalog::new(&nodes, &[site("site.test", "")]).unwrap();
+    let catalog = Catalog::new(&nodes, &[site("site.test", "")], &[]).unwrap();
     divert(&catalog, "site.test", "a b");
     let firsts = [(); 4].map(|()| data(&ask(&catalog, "site.test", A).answers[..1]));
     assert_eq!(firsts, ["192.0.2.1", "192.0.2.9", "192.0.2.2", "192.0.2.9"]);
@@ -142,7 +142,8 @@ fn a_proxy_with_two_addresses_gets_one_share_across_both() {
 fn names_that_clash_or_overflow_are_no_catalog() {
     let name = |text: &str| text.parse().unwrap();
     let longest = [&*"x".repeat(61); 4].join(".");
-    let build = |names: &str| Catalog::new(&[node("cache", "192.0.2.1")], &[site(names, "")]).err();
+    let build =
+        |names: &str| Catalog::new(&[node("cache", "192.0.2.1")], &[site(names, "")], &[]).err();
     assert_eq!(build("a.test A.test"), Some(CatalogError::Repeated(name("a.test"))));
     assert_eq!(build("cache.a.test a.test"), Some(CatalogError::TakenByNode(name("cache.a.test"))));
     assert_eq!(build("x.y.a.test y.a.test a.test x.cache.a.test"), None);

@@ -1,17 +1,27 @@
 //! A small pool to ask questions of, and the tests that do.
 
 mod answers;
+mod faults;
+mod limits;
+mod overlaid;
 mod packets;
 mod sockets;
+mod syntax;
+mod zones;
 
+use std::io::ErrorKind;
 use std::net::IpAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, Record, RecordType};
 
-use crate::respond::{Transport, respond};
-use crate::{Answer, Catalog, Node, Site};
+use crate::respond::{Reply, Transport};
+use crate::{Answer, Catalog, Fault, Node, Site, ZoneFile};
+
+/// Three lines that start a zone file.
+const HEAD: &str = "$ORIGIN z.test.\n$TTL 1h\n@ SOA ns1 admin 7 2h 30m 2w 5m\n";
 
 fn ips(addresses: &str) -> Vec<IpAddr> {
     addresses.split_whitespace().map(|ip| ip.parse().unwrap()).collect()
@@ -29,20 +39,46 @@ fn site(names: &str, direct: &str) -> Site {
     Site { name, aliases: names.collect(), direct: ips(direct), ttl: Duration::from_secs(20) }
 }
 
-fn pool() -> Catalog {
-    let nodes = [
+fn nodes() -> [Node; 5] {
+    [
         node("ns2", "192.0.2.54"),
         node("ns1", "192.0.2.53 2001:db8::53"),
         node("four", "192.0.2.4"),
         node("six", "2001:db8::6"),
         node("both", "192.0.2.10 2001:db8::10"),
-    ];
+    ]
+}
+
+fn pool() -> Catalog {
     let sites = [
         site("deep.below.site.test", "192.0.2.2"),
         site("site.test www.site.test", "192.0.2.1 2001:db8::1"),
         site("unwatched.test", ""),
     ];
-    Catalog::new(&nodes, &sites).unwrap()
+    Catalog::new(&nodes(), &sites, &[]).unwrap()
+}
+
+/// Reads the first of `files`, which may include the others.
+fn parse_among(files: &[(&str, &str)]) -> Result<ZoneFile, Fault> {
+    let mut open = |path: &Path| {
+        let file = files.iter().find(|(name, _)| path == Path::new(name));
+        file.map(|&(_, text)| text.to_owned()).ok_or_else(|| ErrorKind::NotFound.into())
+    };
+    ZoneFile::parse(Path::new(files[0].0), files[0].1, &mut open)
+}
+
+fn parse(text: &str) -> Result<ZoneFile, Fault> {
+    parse_among(&[("z.zone", text)])
+}
+
+/// `z.test`, with these lines from the fourth on.
+fn zone(lines: &str) -> ZoneFile {
+    parse(&format!("{HEAD}{lines}")).unwrap()
+}
+
+/// The site `www.z.test`, over these files.
+fn serving(files: &[ZoneFile]) -> Catalog {
+    Catalog::new(&nodes(), &[site("www.z.test", "192.0.2.1 2001:db8::1")], files).unwrap()
 }
 
 fn divert(catalog: &Catalog, site: &str, proxies: &str) {
@@ -57,8 +93,8 @@ fn query(name: &str, asked: RecordType) -> Message {
 }
 
 fn exchange(catalog: &Catalog, query: &Message, transport: Transport) -> Message {
-    let reply = respond(catalog, &query.to_vec().unwrap(), transport).unwrap();
-    Message::from_vec(&reply.packet).unwrap()
+    let reply = Reply::to(&query.to_vec().unwrap(), catalog).unwrap();
+    Message::from_vec(&reply.encode(transport).unwrap()).unwrap()
 }
 
 fn ask(catalog: &Catalog, name: &str, asked: RecordType) -> Message {
@@ -67,4 +103,19 @@ fn ask(catalog: &Catalog, name: &str, asked: RecordType) -> Message {
 
 fn data(records: &[Record]) -> String {
     records.iter().map(|record| record.data.to_string()).collect::<Vec<_>>().join(" ")
+}
+
+/// A reply on one line: its code, `aa`, and then its three sections, with `.z.test.` left off.
+fn told(catalog: &Catalog, name: &str, asked: RecordType) -> String {
+    let reply = ask(catalog, format!("{name}.z.test").trim_start_matches("@."), asked);
+    let record = |record: &Record| match record.record_type() {
+        RecordType::SOA => format!("SOA {}", record.ttl),
+        kind @ (RecordType::DNAME | RecordType::DS) => format!("{} {kind}", record.name),
+        kind => format!("{} {kind} {}", record.name, record.data),
+    };
+    let sections = [&reply.answers, &reply.authorities, &reply.additionals]
+        .map(|section| section.iter().map(record).collect::<Vec<_>>().join(", "));
+    let aa = if reply.authoritative { " aa" } else { "" };
+    let line = format!("{:?}{aa}: {}", reply.response_code, sections.join(" | "));
+    line.trim_end_matches([' ', '|']).replace(".z.test.", "").replace("  ", " ")
 }

@@ -68,6 +68,7 @@ fn odd_and_broken_packets_get_the_code_that_says_why() {
         ("a response", packet([0x80, 1, 0, 0], &[question]), None),
         ("a broken response", packet([0x80, 9, 9, 9], &[]), None),
         ("another class", chaos.to_vec().unwrap(), Some(Refused)),
+        ("a key exchange", packet([0, 1, 0, 0], &[&[0, 0, 249, 0, 255]]), Some(NotImp)),
         ("an update", packet([5 << 3, 1, 0, 0], &[question]), Some(NotImp)),
         ("an unknown opcode", packet([15 << 3, 0, 0, 0], &[]), Some(NotImp)),
         ("no question", packet([0, 0, 0, 0], &[]), Some(FormErr)),
@@ -80,7 +81,7 @@ fn odd_and_broken_packets_get_the_code_that_says_why() {
         ("OPT with a name", packet([0, 1, 0, 1], &[question, b"\x01x", OPT]), Some(FormErr)),
         ("half an option", packet([0, 1, 0, 1], &[question, &OPT[..10], &[1, 0]]), Some(FormErr)),
     ] {
-        assert_eq!(respond(&pool(), &packet, Transport::Udp).map(|r| r.code), code, "{what}");
+        assert_eq!(Reply::to(&packet, &pool()).map(|r| r.code()), code, "{what}");
     }
 }
 
@@ -97,7 +98,7 @@ fn a_long_reply_loses_its_glue_first_and_then_sends_the_client_to_tcp() {
     ] {
         let server = |n| node(&format!("ns{n}"), &format!("192.0.2.{n}"));
         let nodes: Vec<_> = (0..servers).map(server).collect();
-        let catalog = Catalog::new(&nodes, &[site("site.test", "")]).unwrap();
+        let catalog = Catalog::new(&nodes, &[site("site.test", "")], &[]).unwrap();
         let mut query = query("site.test", NS);
         if let Some(payload) = payload {
             query = with_edns(query, |edns| _ = edns.set_max_payload(payload));
@@ -111,14 +112,19 @@ fn a_long_reply_loses_its_glue_first_and_then_sends_the_client_to_tcp() {
 
 #[test]
 fn a_damaged_query_gets_a_well_formed_reply_unless_it_is_no_query_at_all() {
-    let catalog = pool();
+    let catalog = serving(&[zone("*.a CNAME www\nb DNAME a\nc NS ns.c\nns.c A 192.0.2.9")]);
     let mut rng = ChaCha8Rng::seed_from_u64(53);
     let cookie = |edns: &mut Edns| edns.options_mut().insert(EdnsOption::Unknown(10, vec![9; 8]));
-    let originals = [query("four.site.test", A), with_edns(query("www.site.test", NS), cookie)]
-        .map(|query| query.to_vec().unwrap());
+    let originals = [
+        query("four.www.z.test", A),
+        query("any.name.b.z.test", A),
+        query("below.c.z.test", A),
+        with_edns(query("z.test", NS), cookie),
+    ];
+    let originals = originals.map(|query| query.to_vec().unwrap());
 
-    for round in 0..20_000 {
-        let mut packet = originals[round % 2].clone();
+    for round in 0..40_000 {
+        let mut packet = originals[round % originals.len()].clone();
         for _ in 0..rng.random_range(1..5) {
             let at = rng.random_range(0..packet.len());
             match rng.random_range(0..8) {
@@ -128,11 +134,11 @@ fn a_damaged_query_gets_a_well_formed_reply_unless_it_is_no_query_at_all() {
                 _ => packet[at] ^= 1 << rng.random_range(0..8),
             }
         }
-        let reply = respond(&catalog, &packet, Transport::Udp);
+        let reply = Reply::to(&packet, &catalog).and_then(|reply| reply.encode(Transport::Udp));
         assert_eq!(reply.is_some(), packet.len() >= 12 && packet[2] < 0x80, "{packet:?}");
         if let Some(reply) = reply {
-            assert!(Message::from_vec(&reply.packet).is_ok(), "{packet:?}");
-            assert!(reply.packet.len() <= 512 && reply.packet[..2] == packet[..2], "{packet:?}");
+            assert!(Message::from_vec(&reply).is_ok(), "{packet:?}");
+            assert!(reply.len() <= 512 && reply[..2] == packet[..2], "{packet:?}");
         }
     }
 }

@@ -1,17 +1,19 @@
 //! The server on loopback, and its time-outs on paused time.
 
 use std::io::ErrorKind::TimedOut;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use hickory_proto::rr::RecordType::A;
 use prometheus::{Registry, TextEncoder};
+use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
-use crate::Server;
 use crate::tcp::{self, EXCHANGE_TIMEOUT, IDLE_TIMEOUT, converse};
+use crate::{Server, UdpPort};
 
 fn server() -> Server {
     Server::new(Arc::new(pool()), &Registry::new()).unwrap()
@@ -43,7 +45,9 @@ async fn udp_outlives_rubbish_follows_the_catalog_and_counts_its_replies() {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let client = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     client.connect(socket.local_addr().unwrap()).await.unwrap();
-    tokio::spawn(Server::new(catalog.clone(), &registry).unwrap().serve_udp(socket));
+    tokio::spawn(
+        Server::new(catalog.clone(), &registry).unwrap().serve_udp(UdpPort::new(socket).unwrap()),
+    );
     let resolve = async |name| {
         client.send(&query(name, A).to_vec().unwrap()).await.unwrap();
         let mut reply = [0; 512];
@@ -63,6 +67,33 @@ async fn udp_outlives_rubbish_follows_the_catalog_and_counts_its_replies() {
     for (code, count) in [("NOERROR", 2), ("REFUSED", 1), ("SERVFAIL", 0)] {
         let line = format!("floodway_dns_queries_total{{rcode=\"{code}\"}} {count}\n");
         assert!(metrics.contains(&line), "{metrics}");
+    }
+}
+
+/// A wildcard that nothing outside this machine can reach.
+fn on_every_loopback_address(wildcard: SocketAddr) -> UdpSocket {
+    let socket = Socket::new(Domain::for_address(wildcard), Type::DGRAM, None).unwrap();
+    socket.bind_device(Some(b"lo")).unwrap();
+    socket.bind(&wildcard.into()).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    UdpSocket::from_std(socket.into()).unwrap()
+}
+
+#[tokio::test]
+async fn on_a_wildcard_each_reply_leaves_from_the_address_that_was_asked() {
+    for (wildcard, client, servers) in [
+        ("0.0.0.0:0", "127.0.0.1:0", "127.0.0.1 127.5.3.1 127.0.0.2"),
+        ("[::]:0", "[::1]:0", "::1"),
+    ] {
+        let socket = on_every_loopback_address(wildcard.parse().unwrap());
+        let (port, client) = (socket.local_addr().unwrap().port(), UdpSocket::bind(client).await);
+        let (client, packet) = (client.unwrap(), query("site.test", A).to_vec().unwrap());
+        tokio::spawn(server().serve_udp(UdpPort::new(socket).unwrap()));
+        for ip in ips(servers) {
+            client.send_to(&packet, (ip, port)).await.unwrap();
+            let (_, source) = eventually(client.recv_from(&mut [0; 512])).await.unwrap();
+            assert_eq!(source, (ip, port).into());
+        }
     }
 }
 
@@ -95,6 +126,25 @@ async fn at_the_limit_the_connection_idle_for_longest_makes_way() {
     assert!(is_served(&mut connect().await).await);
     assert!(is_served(&mut busy).await);
     assert!(!is_served(&mut idle).await);
+}
+
+#[tokio::test]
+async fn a_network_that_opens_connection_after_connection_pushes_out_only_its_own() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(tcp::serve(server(), listener, 3));
+    let mut resolver = TcpStream::connect(address).await.unwrap();
+
+    let mut greedy = Vec::new();
+    for host in 1..10 {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 9, 9, host], 0).into()).unwrap();
+        let mut stream = socket.connect(address).await.unwrap();
+        assert!(is_served(&mut stream).await);
+        greedy.push(stream);
+    }
+    assert!(is_served(&mut resolver).await);
+    assert!(!is_served(&mut greedy[6]).await);
 }
 
 #[tokio::test(start_paused = true)]

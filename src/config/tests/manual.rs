@@ -14,6 +14,7 @@ fn blocks(language: &str) -> Vec<&'static str> {
 fn every_example_is_a_pool_file_without_warnings() {
     let (folder, examples) = (Folder::new(), blocks("yaml"));
     folder.write("origin-ca.pem", std::fs::read(folder.path("cert.pem")).unwrap());
+    folder.write("example.org.zone", "example.org. SOA ns admin 1 2h 30m 2w 5m");
     assert!(!examples.is_empty());
     for example in examples {
         let warnings = folder.load(example).warnings;

@@ -3,6 +3,7 @@
 mod manual;
 mod meaning;
 mod messages;
+mod zones;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;

@@ -6,6 +6,8 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
 use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::{Name, RecordType};
 
+use super::network::DNS_PORT;
+use super::node::Node;
 use super::wait::DEADLINE;
 
 #[derive(Clone, Copy, Debug)]
@@ -18,14 +20,26 @@ pub(crate) enum Transport {
 pub(super) fn ask(server: SocketAddr, name: &str, kind: RecordType, over: Transport) -> Message {
     let mut query = Message::query();
     query.add_query(Query::query(Name::from_ascii(format!("{name}.")).unwrap(), kind));
-    let packet = query.to_vec().unwrap();
-    let reply = match over {
-        Transport::Udp => over_udp(server, &packet),
-        Transport::Tcp => over_tcp(server, &packet),
-    };
-    let reply = Message::from_vec(&reply.expect("the DNS node did not answer")).unwrap();
+    let reply = Message::from_vec(&exchange(server, &query.to_vec().unwrap(), over)).unwrap();
     assert_eq!((reply.metadata.id, &reply.queries), (query.metadata.id, &query.queries));
     reply
+}
+
+impl Node {
+    /// Sends its DNS port a packet that the story has made, and gives the reply's.
+    #[track_caller]
+    pub(crate) fn exchange(&self, query: &[u8], over: Transport) -> Vec<u8> {
+        exchange((self.ip, DNS_PORT).into(), query, over)
+    }
+}
+
+#[track_caller]
+fn exchange(server: SocketAddr, query: &[u8], over: Transport) -> Vec<u8> {
+    let reply = match over {
+        Transport::Udp => over_udp(server, query),
+        Transport::Tcp => over_tcp(server, query),
+    };
+    reply.expect("the DNS node did not answer")
 }
 
 fn over_udp(server: SocketAddr, query: &[u8]) -> io::Result<Vec<u8>> {

@@ -1,6 +1,7 @@
 //! `floodway delegation`.
 
-use crate::kit::Pool;
+use super::zoned;
+use crate::kit::{Pool, SITE};
 
 #[test]
 fn only_zone_file_lines_go_to_standard_output() {
@@ -34,4 +35,14 @@ fn a_pool_without_a_dns_node_has_nothing_to_print() {
     let ran = Pool::plan().proxies("a").write().run("delegation");
     assert_eq!((ran.code, &*ran.out), (Some(2), ""));
     assert!(ran.err.contains("no DNS node"), "{}", ran.err);
+}
+
+#[test]
+fn a_zone_file_is_delegated_whole_and_never_to_its_former_servers() {
+    let ran = zoned("ttl: 20s", "@ NS ns.former.test.\n").run("delegation");
+    let servers = ran.out.lines().filter(|line| line.contains(" NS "));
+    let expected = [1, 2].map(|n| format!("example.test.         3600 IN NS   ns{n}.{SITE}."));
+    assert_eq!(servers.collect::<Vec<_>>(), expected);
+    let warning = "example.zone:14: ns.former.test is not known to be a DNS node";
+    assert!(ran.err.contains(warning) && !ran.err.contains("loses its mail"), "{}", ran.err);
 }

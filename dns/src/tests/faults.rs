@@ -1,0 +1,127 @@
+//! What is said of a bad zone file.
+
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+use crate::zonefile::examples;
+
+#[track_caller]
+fn expect(read: Result<ZoneFile, Fault>, start: &str, fix: &str) {
+    let fault = read.expect_err(start);
+    let said = format!("{}:{}: {}", fault.place.line, fault.place.column, fault.problem);
+    assert!(said.starts_with(start) && fault.fix.contains(fix), "{said}\n{}", fault.fix);
+}
+
+#[test]
+fn a_bad_record_names_its_line_its_word_and_a_fix() {
+    let long = format!("a TXT {}", "x".repeat(256));
+    let many: String = (0..300).map(|n| format!("a TXT {n:0200}\n")).collect();
+    for (lines, start, fix) in [
+        ("a A 192.0.2.256", "4:5: expected an IPv4 address, but found `192", "A 192.0.2.1"),
+        ("a MX mail", "4:6: expected a number up to 65535", "MX 10 mail"),
+        ("a SRV ( 1 2\n\n 3 )", "6:2: a name is missing", "SRV 10 5"),
+        ("a A 192.0.2.1 # web", "4:15: `#` is one word too many", "`;`"),
+        ("# web", "4:1: `#` does not start a comment", "`;`"),
+        ("a IN", "4:3: the record's type is missing", "www IN A"),
+        ("a AA 1", "4:3: `AA` is not a known record type", "TYPE"),
+        (" a A 192.0.2.1", "4:4: expected an IPv4 address", "A 192.0.2.1"),
+        (" www A 192.0.2.1", "4:2: `www` is not a known", "remove the space"),
+        ("a ALIAS b", "4:3: `ALIAS` is not a known", "aliases"),
+        ("a CH TXT x", "4:3: only the class IN", "Remove"),
+        ("a 1y A 192.0.2.1", "4:3: expected a time", "1h"),
+        ("a 2147483648 A 192.0.2.1", "4:3: expected a time", "1h"),
+        ("a TXT ( x\nb TXT y", "4:7: this `(` is never closed", "`)`"),
+        ("a TXT x )", "4:9: this `)` closes nothing", "Remove"),
+        ("a TXT \"x\nb TXT \"y\"", "4:7: this quote is never closed", "parts"),
+        ("a TXT “v=spf1 -all”", "4:7: `“` is not ASCII", "plain quotes"),
+        ("bücher A 192.0.2.1", "4:1: `ü` is not ASCII", "xn--"),
+        ("a TXT \"caf\u{fffd}\"", "4:11: this is not text", "UTF-8"),
+        (r"a TXT \256", r"4:7: `\256` has a broken escape", "three digits"),
+        ("a..b TXT x", "4:1: `a..b` is not a name", "1 to 63"),
+        (&long, "4:7: this text has 256 bytes", "parts"),
+        (&many, "221:1: the records of this name and type are over", "Spread"),
+        ("a TLSA 3 1 1 abc", "4:14: expected pairs of hex", "TLSA 3 1"),
+        ("a SSHFP 4 2 abcd", "4:13: a digest of this kind has 32 bytes, not 2", "whole"),
+        ("a LOC 90 1 N 0 E 0", "4:7: this angle is over 90", "LOC 38"),
+        ("a HTTPS 1 . port=x", "4:13: expected a value for `port`", "HTTPS 1"),
+        ("a HTTPS 1 . port=1 port=2", "4:20: `port` is given twice", "Remove"),
+        ("a HTTPS 1 . mandatory=port", "4:1: another key of this record calls for `port`", "Add"),
+        (r"a TYPE999 \# 3 abcd", "4:14: expected the length of the data, 2", r"\# 2"),
+        (r"a A \# 2 abcd", "4:5: this is not the data of a", r"\# 2"),
+        ("a TYPE999 abcd", r"4:11: expected `\#`", r"\# 2"),
+        (r"a TYPE255 \# 0", "4:3: no zone holds this type", "Remove"),
+        ("a RRSIG A 13", "4:3: the zone is signed", "DS record"),
+        ("a TXT x\na CNAME b", "5:1: a.z.test has a CNAME", "Remove"),
+        ("a CNAME b\n CNAME c", "5:2: a.z.test has a CNAME", "Remove"),
+        ("@ CNAME b", "4:1: z.test has a CNAME", "addresses"),
+        ("@ SOA a b 8 1 1 1 1", "4:1: z.test has a second SOA", "Remove"),
+        ("y.test. SOA a b 8 1 1 1 1", "4:1: this SOA starts a second zone", "its own"),
+        ("@ DS 1 13 9 ab", "4:1: a zone's DS record belongs in its parent", "Remove"),
+        ("* NS a", "4:1: resolvers disagree", "each name"),
+        ("$GENERATE 1-9 a$ A 192.0.2.$", "4:1: `$GENERATE` is not", "named-compilezone"),
+        ("$TTL", "4:1: the time is missing", "$TTL 1h"),
+        ("$INCLUDE lost", "4:10: cannot read lost", "folder"),
+        ("$INCLUDE z.zone", "4:10: `$INCLUDE` goes over 8", "includes itself"),
+    ] {
+        expect(parse(&format!("{HEAD}{lines}")), start, fix);
+    }
+}
+
+#[test]
+fn a_file_that_starts_badly_says_what_it_lacks() {
+    for (text, start, fix) in [
+        ("", "1:1: the zone has no SOA", "@ IN SOA"),
+        ("; note\n@ SOA a b 1 1 1 1 1", "2:1: `@` is relative, but there is no", "$ORIGIN ex"),
+        (" SOA a. b. 1 1 1 1 1", "1:2: an indented record", "`@`"),
+        ("z.test. A 192.0.2.1", "1:1: this record has no TTL", "$TTL"),
+        (". SOA a b 1 1 1 1 1", "1:1: the root zone", "$ORIGIN"),
+    ] {
+        expect(parse(text), start, fix);
+    }
+}
+
+#[test]
+fn a_fault_in_an_included_file_names_that_file_and_includes_cannot_multiply() {
+    let main = format!("{HEAD}$INCLUDE a");
+    let fault = parse_among(&[("z.zone", &main), ("a", "\nx A 1")]).unwrap_err();
+    assert!(fault.to_string().starts_with("a:2: expected an IPv4"), "{fault}");
+
+    let [a, b] = ["b", "c"].map(|next| format!("$INCLUDE {next}\n").repeat(20));
+    let read = parse_among(&[("z.zone", &main), ("a", &a), ("b", &b), ("c", "")]);
+    expect(read, "3:10: `$INCLUDE` goes over", "itself");
+}
+
+#[test]
+fn a_damaged_file_is_refused_with_a_fix_or_else_served() {
+    let examples: Vec<_> = examples().collect();
+    let marks: Vec<_> = "\\\"();.@*$#=, \n09-eé".chars().collect();
+    let (mut rng, mut served) = (ChaCha8Rng::seed_from_u64(1035), 0);
+    for _ in 0..10_000 {
+        let mut line: Vec<_> =
+            format!("a {}", examples.choose(&mut rng).unwrap()).chars().collect();
+        for _ in 0..rng.random_range(1..4) {
+            let (at, mark) = (rng.random_range(0..line.len()), *marks.choose(&mut rng).unwrap());
+            match rng.random_range(0..3) {
+                0 => _ = line.remove(at),
+                1 => line.insert(at, mark),
+                _ => line[at] = mark,
+            }
+        }
+        let text = format!("{HEAD}{}", String::from_iter(line));
+        match parse(&text) {
+            Err(fault) => assert!(fault.place.line > 3 && !fault.fix.is_empty(), "{text}\n{fault}"),
+            Ok(file) => {
+                let files = [file];
+                let catalog = Catalog::new(&nodes(), &[site("y.test", "")], &files).unwrap();
+                assert!(catalog.review(&files[0]).all(|warning| warning.place.line > 3), "{text}");
+                let packet = query("a.z.test", RecordType::ANY).to_vec().unwrap();
+                let reply = Reply::to(&packet, &catalog).unwrap().encode(Transport::Udp);
+                assert!(reply.is_some(), "{text}");
+                served += 1;
+            }
+        }
+    }
+    assert!(served > 1000, "{served}");
+}

@@ -1,0 +1,254 @@
+//! The record types that a zone file may have, and how the data of each goes on the wire.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
+
+use data_encoding::{BASE64, Encoding, HEXLOWER_PERMISSIVE};
+use hickory_proto::rr::{Name, RData, RecordType};
+
+use self::Field::*;
+use super::lexer::Statement;
+use super::reader::as_in;
+use super::word::Word;
+use super::{Fault, Result, location, parameters};
+use crate::wire;
+
+#[derive(Clone, Copy)]
+enum Field {
+    U8,
+    U16,
+    U32,
+    Period,
+    Ipv4,
+    Ipv6,
+    Domain,
+    /// Up to 255 bytes, after their length.
+    Text,
+    /// CAA's letters and digits.
+    Tag,
+    Algorithm,
+    CertificateKind,
+    // Each of the others runs to the end of the record.
+    Texts,
+    Bytes,
+    Hex,
+    /// In hexadecimal, and as long as the byte before it says.
+    Digest,
+    Base64,
+    Location,
+    Parameters,
+}
+
+/// Each type's code, its fields, and an example that starts with its name.
+const TYPES: &[(u16, &[Field], &str)] = &[
+    (1, &[Ipv4], "A 192.0.2.1"),
+    (2, &[Domain], "NS ns1.example.org."),
+    (5, &[Domain], "CNAME www.example.org."),
+    (6, &[Domain, Domain, U32, Period, Period, Period, Period], "SOA ns1 admin 1 2h 30m 2w 5m"),
+    (12, &[Domain], "PTR www.example.org."),
+    (13, &[Text, Text], r#"HINFO "arm64" "Linux""#),
+    (15, &[U16, Domain], "MX 10 mail.example.org."),
+    (16, &[Texts], r#"TXT "some text""#),
+    (17, &[Domain, Domain], "RP admin.example.org. about.example.org."),
+    (18, &[U16, Domain], "AFSDB 1 afs.example.org."),
+    (28, &[Ipv6], "AAAA 2001:db8::1"),
+    (29, &[Location], "LOC 38 42 50.1 N 9 8 22 W 15m"),
+    (33, &[U16, U16, U16, Domain], "SRV 10 5 5060 sip.example.org."),
+    (35, &[U16, U16, Text, Text, Text, Domain], r#"NAPTR 10 5 "s" "SIP+D2U" "" _sip._udp"#),
+    (36, &[U16, Domain], "KX 10 keys.example.org."),
+    (37, &[CertificateKind, U16, Algorithm, Base64], "CERT PGP 0 0 a2V5"),
+    (39, &[Domain], "DNAME example.net."),
+    (43, &[U16, Algorithm, U8, Digest], "DS 4711 13 1 0123456789abcdef0123456789abcdef01234567"),
+    (44, &[U8, U8, Digest], "SSHFP 4 1 0123456789abcdef0123456789abcdef01234567"),
+    (48, &[U16, U8, Algorithm, Base64], "DNSKEY 257 3 13 a2V5"),
+    (49, &[Base64], "DHCID AAABa2V5"),
+    (52, &[U8, U8, U8, Hex], "TLSA 3 1 0 6b6579"),
+    (53, &[U8, U8, U8, Hex], "SMIMEA 3 1 0 6b6579"),
+    (59, &[U16, Algorithm, U8, Digest], "CDS 0 0 0 00"),
+    (60, &[U16, U8, Algorithm, Base64], "CDNSKEY 0 3 0 AA=="),
+    (61, &[Base64], "OPENPGPKEY a2V5"),
+    (64, &[U16, Domain, Parameters], "SVCB 1 dns.example.org. alpn=dot port=853"),
+    (65, &[U16, Domain, Parameters], "HTTPS 1 . alpn=h2,h3"),
+    (99, &[Texts], r#"SPF "v=spf1 mx -all""#),
+    (256, &[U16, U16, Bytes], r#"URI 10 1 "https://example.org/""#),
+    (257, &[U8, Tag, Bytes], r#"CAA 0 issue "ca.example.net""#),
+];
+
+/// What only a signed zone has.
+const SIGNATURES: [(&str, u16); 4] =
+    [("RRSIG", 46), ("NSEC", 47), ("NSEC3", 50), ("NSEC3PARAM", 51)];
+
+const ALGORITHMS: &[(&str, u8)] = &[
+    ("RSASHA1", 5),
+    ("NSEC3RSASHA1", 7),
+    ("RSASHA256", 8),
+    ("RSASHA512", 10),
+    ("ECDSAP256SHA256", 13),
+    ("ECDSAP384SHA384", 14),
+    ("ED25519", 15),
+    ("ED448", 16),
+];
+
+/// RFC 4398 section 2.1.
+const CERTIFICATE_KINDS: &[(&str, u16)] =
+    &[("PKIX", 1), ("SPKI", 2), ("PGP", 3), ("IPKIX", 4), ("ISPKI", 5), ("IPGP", 6)];
+
+const GENERIC_EXAMPLE: &str = r"TYPE65280 \# 2 abcd";
+
+#[cfg(test)]
+pub(crate) fn examples() -> impl Iterator<Item = &'static str> {
+    TYPES.iter().map(|&(.., example)| example).chain([GENERIC_EXAMPLE])
+}
+
+/// Reads what follows the word `kind`.
+pub(super) fn read(kind: &Word, mut words: Statement, origin: Option<&Name>) -> Result<RData> {
+    let code = code(kind, words.is_indented)?;
+    let known = TYPES.iter().find(|&&(known, ..)| known == code);
+    let mut bytes = Vec::new();
+    let example = match known {
+        Some(&(_, fields, example)) if !words.peek().is_some_and(|word| word.is(r"\#")) => {
+            let mut read = |field: &Field| field.read(&mut words, origin, &mut bytes);
+            fields.iter().try_for_each(&mut read).map_err(as_in(example))?;
+            example
+        }
+        _ => {
+            bytes = generic(code.into(), &mut words).map_err(as_in(GENERIC_EXAMPLE))?;
+            GENERIC_EXAMPLE
+        }
+    };
+    words.finish()?;
+    wire::decode(code.into(), bytes)
+        .ok_or_else(|| as_in(example)(kind.place.fault("this data does not fit its type", "")))
+}
+
+fn code(kind: &Word, is_indented: bool) -> Result<u16> {
+    let named = TYPES.iter().map(|&(code, _, example)| (type_name(example), code));
+    let code = named.chain(SIGNATURES).find(|(name, _)| kind.is(name)).map(|(_, code)| code);
+    match code.or_else(|| kind.numbered("TYPE")) {
+        Some(code) if SIGNATURES.iter().any(|&(_, signature)| signature == code) => {
+            let fix = "Use the file from before signing, and have the parent's DS record removed.";
+            Err(kind.place.fault("the zone is signed, but can only be served unsigned", fix))
+        }
+        // RFC 6895 section 3.1 keeps these for questions and for single messages.
+        Some(0 | 41 | 128..=255) => Err(kind.place.fault("no zone holds this type", "Remove it.")),
+        Some(code) => Ok(code),
+        None => Err(unknown_type(kind, is_indented)),
+    }
+}
+
+fn type_name(example: &str) -> &str {
+    example.split_once(' ').map_or(example, |(name, _)| name)
+}
+
+fn unknown_type(kind: &Word, is_indented: bool) -> Fault {
+    let fix = if kind.is("ALIAS") || kind.is("ANAME") {
+        "Only some providers have it. List the name under `aliases`, or give it addresses.".into()
+    } else if is_indented {
+        "If it is the record's name, remove the space before it.".into()
+    } else {
+        format!("Check its spelling. A rare type can be written as in `{GENERIC_EXAMPLE}`.")
+    };
+    kind.place.fault(format!("`{}` is not a known record type", kind.text), fix)
+}
+
+/// RFC 3597 section 5.
+fn generic(kind: RecordType, words: &mut Statement) -> Result<Vec<u8>> {
+    let mark = words.require(r"`\#`")?;
+    if !mark.is(r"\#") {
+        return Err(mark.is_not(r"`\#`"));
+    }
+    let length = words.require("the length")?;
+    let bytes = if words.peek().is_some() { hex(words)? } else { Vec::new() };
+    if length.parse::<usize>("a length")? != bytes.len() {
+        return Err(length.is_not(&format!("the length of the data, {}", bytes.len())));
+    }
+    if !wire::is_well_formed(kind, &bytes) {
+        return Err(mark.place.fault("this is not the data of a record of this type", ""));
+    }
+    Ok(bytes)
+}
+
+impl Field {
+    fn read(self, words: &mut Statement, origin: Option<&Name>, out: &mut Vec<u8>) -> Result<()> {
+        let bytes = match self {
+            U8 => vec![value(words, "a number up to 255")?],
+            U16 => value::<u16>(words, "a number up to 65535")?.to_be_bytes().into(),
+            U32 => value::<u32>(words, "a number up to 4294967295")?.to_be_bytes().into(),
+            Period => words.require("a time")?.period()?.to_be_bytes().into(),
+            Ipv4 => value::<Ipv4Addr>(words, "an IPv4 address")?.octets().into(),
+            Ipv6 => value::<Ipv6Addr>(words, "an IPv6 address")?.octets().into(),
+            Domain => wire::name(&words.require("a name")?.name(origin)?),
+            Text => text(&words.require("text")?)?,
+            Tag => tag(&words.require("a tag")?)?,
+            Algorithm => vec![named(words, "an algorithm's number", ALGORITHMS)?],
+            CertificateKind => named(words, "a kind", CERTIFICATE_KINDS)?.to_be_bytes().into(),
+            Texts => {
+                let parts = [words.require("text")?].into_iter().chain(words);
+                parts.map(|word| text(&word)).collect::<Result<Vec<_>>>()?.concat()
+            }
+            Bytes => words.require("text")?.bytes()?,
+            Hex => hex(words)?,
+            Digest => digest(out.last().copied(), words)?,
+            Base64 => encoded(words, &BASE64, "base64")?,
+            Location => location::read(words)?,
+            Parameters => parameters::read(words)?,
+        };
+        out.extend(bytes);
+        Ok(())
+    }
+}
+
+fn value<T: FromStr>(words: &mut Statement, wanted: &str) -> Result<T> {
+    words.require(wanted)?.parse(wanted)
+}
+
+fn named<T>(words: &mut Statement, wanted: &str, names: &[(&str, T)]) -> Result<T>
+where
+    T: Copy + FromStr,
+{
+    let word = words.require(wanted)?;
+    let known = names.iter().find(|(name, _)| word.is(name));
+    known.map_or_else(|| word.parse(wanted), |&(_, number)| Ok(number))
+}
+
+fn text(word: &Word) -> Result<Vec<u8>> {
+    let bytes = word.bytes()?;
+    wire::counted(&bytes).ok_or_else(|| {
+        let problem = format!("this text has {} bytes, and 255 is the most", bytes.len());
+        word.place.fault(problem, r#"Cut it into parts, which readers join: `"one" "two"`."#)
+    })
+}
+
+fn tag(word: &Word) -> Result<Vec<u8>> {
+    let is_tag = !word.text.is_empty() && word.text.bytes().all(|b| b.is_ascii_alphanumeric());
+    if is_tag { text(word) } else { Err(word.is_not("a tag of letters and digits")) }
+}
+
+fn hex(words: &mut Statement) -> Result<Vec<u8>> {
+    encoded(words, &HEXLOWER_PERMISSIVE, "pairs of hexadecimal digits")
+}
+
+/// Resolvers throw away a whole reply that has a digest of the wrong length.
+fn digest(kind: Option<u8>, words: &mut Statement) -> Result<Vec<u8>> {
+    let place = words.peek().map_or(&words.start, |word| &word.place).clone();
+    let digest = hex(words)?;
+    let length = match kind {
+        Some(1) => 20,
+        Some(2) => 32,
+        Some(4) => 48,
+        _ => digest.len(),
+    };
+    if digest.len() != length {
+        let problem = format!("a digest of this kind has {length} bytes, not {}", digest.len());
+        return Err(place.fault(problem, "Copy it again, whole."));
+    }
+    Ok(digest)
+}
+
+/// The rest of the record, which may have spaces anywhere.
+fn encoded(words: &mut Statement, encoding: &Encoding, wanted: &str) -> Result<Vec<u8>> {
+    let first = words.require(wanted)?;
+    let text: String = [first.text].into_iter().chain(words.map(|word| word.text)).collect();
+    let bytes = encoding.decode(text.as_bytes()).ok().filter(|bytes| !bytes.is_empty());
+    bytes.ok_or_else(|| first.place.fault(format!("expected {wanted} from here on"), ""))
+}

@@ -1,0 +1,114 @@
+//! What records must be to one another to make a zone.
+
+use std::collections::{HashMap, HashSet};
+
+use hickory_proto::rr::{Name, RData, Record, RecordType};
+
+use super::{Entry, Fault, Place, Result, ZoneFile};
+use crate::wire::{self, shown};
+
+/// In bytes. It leaves a TCP reply room for the question and a chain of aliases.
+const LARGEST_SET: usize = 48_000;
+
+/// What precedes a record's data in a message, less its name.
+const RECORD_HEAD: usize = 10;
+
+/// The records of one type at one name, so far.
+struct Set {
+    kind: RecordType,
+    ttl: u32,
+    bytes: usize,
+}
+
+/// `start` is blamed for what the whole file lacks.
+pub(super) fn zone(entries: Vec<Entry>, start: &Place) -> Result<ZoneFile> {
+    let soa = entries.iter().find_map(|Entry { record, place }| {
+        let RData::SOA(soa) = &record.data else { return None };
+        Some((Record::from_rdata(record.name.clone(), record.ttl, soa.clone()), place.clone()))
+    });
+    let (soa, soa_place) = soa.ok_or_else(|| {
+        let fix = "Add one, as in `@ IN SOA ns1 hostmaster 1 2h 30m 2w 5m`.";
+        start.fault("the zone has no SOA record", fix)
+    })?;
+    if soa.name.is_root() {
+        return Err(soa_place.fault("the root zone cannot be served", "Set `$ORIGIN` above."));
+    }
+
+    let mut zone = ZoneFile { soa, soa_place, entries: Vec::new(), warnings: Vec::new() };
+    let (mut seen, mut sets) = (HashSet::new(), HashMap::<Name, Vec<Set>>::new());
+    for mut entry in entries {
+        let Record { name, data, .. } = &entry.record;
+        // A repeat means nothing (RFC 2181 section 5), and a saved transfer has its SOA twice.
+        if !seen.insert((name.clone(), data.clone())) {
+            continue;
+        }
+        refuse_misplaced(&entry, &zone)?;
+        if !zone.apex().zone_of(name) {
+            zone.warnings.push(outside(&entry, zone.apex()));
+            continue;
+        }
+        zone.warnings.extend(join(sets.entry(name.clone()).or_default(), &mut entry)?);
+        if entry.record.record_type() != RecordType::SOA {
+            zone.entries.push(entry);
+        }
+    }
+    Ok(zone)
+}
+
+fn refuse_misplaced(Entry { record, place }: &Entry, zone: &ZoneFile) -> Result<()> {
+    let is_apex = record.name == *zone.apex();
+    match record.record_type() {
+        RecordType::SOA if !is_apex => {
+            Err(place.fault("this SOA starts a second zone", "Give each zone a file of its own."))
+        }
+        RecordType::DS if is_apex => {
+            Err(place.fault("a zone's DS record belongs in its parent", "Remove it."))
+        }
+        // RFC 4592 section 4.2, and RFC 6672 section 3.3.
+        kind @ (RecordType::NS | RecordType::DNAME) if record.name.is_wildcard() => {
+            let problem = format!("resolvers disagree on what {kind} means at a wildcard");
+            Err(place.fault(problem, "Write out each name."))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn outside(Entry { record, place }: &Entry, apex: &Name) -> Fault {
+    let problem = format!("{} is outside {}, and is left out", shown(&record.name), shown(apex));
+    place.fault(problem, "A name that ends in a dot is taken as complete.")
+}
+
+/// Counts a record among the `sets` at its name, and warns if it had to take their TTL.
+fn join(sets: &mut Vec<Set>, Entry { record, place }: &mut Entry) -> Result<Option<Fault>> {
+    let (kind, name) = (record.record_type(), || shown(&record.name));
+    // RFC 2181 section 10.1.
+    if sets.first().is_some_and(|first| [first.kind, kind].contains(&RecordType::CNAME)) {
+        let problem = format!("{} has a CNAME, and so can have no other record", name());
+        return Err(place.fault(problem, "Remove either, or put addresses in the CNAME's place."));
+    }
+    let bytes = record.name.len() + 1 + RECORD_HEAD + wire::bytes(&record.data).len();
+    let Some(set) = sets.iter_mut().find(|set| set.kind == kind) else {
+        sets.push(Set { kind, ttl: record.ttl, bytes });
+        return refuse_oversize(bytes, place).map(|()| None);
+    };
+    if matches!(kind, RecordType::SOA | RecordType::DNAME) {
+        return Err(place.fault(format!("{} has a second {kind} record", name()), "Remove one."));
+    }
+    set.bytes += bytes;
+    refuse_oversize(set.bytes, place)?;
+    // RFC 2181 section 5.2.
+    let warning = (record.ttl != set.ttl).then(|| {
+        let problem = format!("this is served with the TTL of the first of its kind, {}", set.ttl);
+        place.fault(problem, "Give all records of one name and type the same TTL.")
+    });
+    record.ttl = set.ttl;
+    Ok(warning)
+}
+
+fn refuse_oversize(bytes: usize, place: &Place) -> Result<()> {
+    if bytes > LARGEST_SET {
+        let problem = format!("the records of this name and type are over {LARGEST_SET} bytes");
+        return Err(place.fault(problem, "No reply could hold them. Spread them over more names."));
+    }
+    Ok(())
+}
