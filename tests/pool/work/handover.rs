@@ -40,8 +40,7 @@ fn assert_only_the_last_moves(pool: &Pool, staying: &[Request], moving: Request)
 
 #[test]
 fn under_each_policy_a_visitor_follows_a_redirect_and_the_bytes_leave_the_idle_proxy() {
-    for (policy, asker) in [("random", "a"), ("sender", "a"), ("receiver", "b"), ("adaptive", "b")]
-    {
+    for policy in ["random", "sender", "receiver", "adaptive"] {
         let plan = Pool::plan().proxies("a b").dns("b").node("a", "slots: 1");
         let pool = plan.top(&format!("overlay: {{handover: {{policy: {policy}}}}}")).start();
         pool.origin.on("/film.mp4", large("video/mp4"));
@@ -55,7 +54,7 @@ fn under_each_policy_a_visitor_follows_a_redirect_and_the_bytes_leave_the_idle_p
             handed_over(&pool) > 0.0
         });
         until("the taker has filled before the visitor comes", || holds(&pool["b"], target));
-        assert!(pool[asker].metric("floodway_handover_messages_total kind=request") > 0.0);
+        assert!(pool["a"].metric("floodway_handover_messages_total kind=transfer") > 0.0);
 
         jam.clear();
         let responses: Vec<_> = visitors.into_iter().map(Sent::finish).collect();
