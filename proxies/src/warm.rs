@@ -1,12 +1,14 @@
 //! Gets a copy before any visitor asks, as their request would and without counting as one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{ACCEPT, ACCEPT_ENCODING, LOCATION, USER_AGENT};
 use http::{Request, StatusCode};
+use tokio::time::Instant;
 
 use crate::ask::{Ask, Caller};
-use crate::cache::Found;
+use crate::cache::{Copy, Found};
 use crate::fill::Known;
 use crate::policy::coding::Offer;
 use crate::policy::url::{Scheme, Url};
@@ -44,8 +46,9 @@ impl Proxy {
     }
 
     /// Gets a copy for every coding, which is one fetch unless the origin compresses. Visitors
-    /// follow a redirect, and so does this, as far as the pool serves.
-    pub async fn warm_for_all(self: &Arc<Self>, url: &str) -> Result<(), NotWarmed> {
+    /// follow a redirect, and so does this, as far as the pool serves. Says for how long the page at
+    /// the end stays fresh.
+    pub async fn warm_for_all(self: &Arc<Self>, url: &str) -> Result<Duration, NotWarmed> {
         let mut url = Url::parse(url).ok_or(NotWarmed::BadUrl)?;
         for _ in 0..=MAX_REDIRECTS {
             match self.hosts.find(url.host()).map(|host| &host.site.settings.tls) {
@@ -53,20 +56,20 @@ impl Proxy {
                 Some(None) if url.scheme() == Scheme::Https => return Err(NotWarmed::NoTls),
                 _ => {}
             }
-            let mut onward = None;
-            for offer in Offer::ALL.into_iter().rev() {
-                onward = self.warm_for(&url, offer).await?;
-            }
-            match onward.filter(|next| self.hosts.find(next.host()).is_some()) {
-                Some(next) => url = next,
-                None => return Ok(()),
+            // The widest offer first, since its copy may do for the others.
+            let copy = self.warm_for(&url, Offer::BrotliAndGzip).await?;
+            self.warm_for(&url, Offer::Gzip).await?;
+            self.warm_for(&url, Offer::Identity).await?;
+            let location = copy.headers.get(LOCATION).filter(|_| copy.status.is_redirection());
+            match location.and_then(|location| url.resolve(location.as_bytes())) {
+                Some(next) if self.hosts.find(next.host()).is_some() => url = next,
+                _ => return Ok(copy.terms.lifetime.saturating_sub(copy.age(Instant::now()))),
             }
         }
         Err(NotWarmed::Redirects)
     }
 
-    /// Gives where the copy leads, if it is a redirect.
-    async fn warm_for(self: &Arc<Self>, url: &Url, offer: Offer) -> Result<Option<Url>, NotWarmed> {
+    async fn warm_for(self: &Arc<Self>, url: &Url, offer: Offer) -> Result<Arc<Copy>, NotWarmed> {
         let request = Request::head(url.as_str())
             .header(ACCEPT, "*/*")
             .header(ACCEPT_ENCODING, offer.field())
@@ -87,14 +90,12 @@ impl Proxy {
         }
     }
 
-    async fn until_whole(&self, ask: &Ask) -> Result<Option<Url>, NotWarmed> {
+    async fn until_whole(&self, ask: &Ask) -> Result<Arc<Copy>, NotWarmed> {
         match self.cache.find(ask.object, ask.selector()) {
             Found::Suited(copy) if copy.is_single_use() => Err(NotWarmed::Stale),
             Found::Suited(copy) => {
                 copy.body.ended().await;
-                let location = copy.headers.get(LOCATION).filter(|_| copy.status.is_redirection());
-                let onward = location.and_then(|location| ask.url.resolve(location.as_bytes()));
-                copy.body.is_complete().then_some(onward).ok_or(NotWarmed::NotKept)
+                copy.body.is_complete().then_some(copy).ok_or(NotWarmed::NotKept)
             }
             _ => Err(NotWarmed::NotKept),
         }

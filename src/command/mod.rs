@@ -24,7 +24,7 @@ pub(crate) enum Command {
     Status,
     /// Gives a [`Confirmation`].
     Purge { purge: Purge },
-    /// Gives, for each URL, why the node has no copy, or null if it has.
+    /// Gives, for each URL, how long the node's copy stays fresh, or why it has none.
     Warm { urls: Vec<String> },
 }
 

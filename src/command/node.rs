@@ -50,7 +50,7 @@ async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<
             let proxy = proxy.context("it serves no site; its pool file differs from this one")?;
             let warmed = join_all(urls.iter().map(|url| proxy.warm_for_all(url))).await;
             to_value(Vec::from_iter(
-                warmed.into_iter().map(|result| Some(result.err()?.to_string())),
+                warmed.into_iter().map(|result| result.map_err(|why| why.to_string())),
             ))?
         }
     })

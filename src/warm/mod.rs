@@ -2,19 +2,20 @@
 
 mod fetch;
 mod sitemap;
+mod tally;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use clap::{ArgGroup, Args};
 use floodway_overlay::NodeId;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use self::tally::{Life, Tally};
 use crate::command::{Command, Operator, note_down};
 use crate::config::{Config, Needs};
 use crate::page::Page;
@@ -23,8 +24,6 @@ use crate::page::Page;
 /// same order, so the origin sees about their product at once.
 const BATCH: usize = 4;
 const BATCHES_AT_ONCE: usize = 2;
-/// Failures that are listed one by one.
-const MAX_LISTED: usize = 20;
 
 #[derive(Debug, Args)]
 #[command(group(ArgGroup::new("what").required(true).args(["urls", "sitemap"])))]
@@ -85,12 +84,11 @@ async fn warm(servers: &Servers<'_>, pages: &[Page]) -> Result<()> {
     bar.set_style(ProgressStyle::with_template(
         "Warming {wide_bar} {pos}/{len} copies, {eta} left",
     )?);
-    let cold = RefCell::new(BTreeMap::new());
+    let tally = RefCell::new(Tally::default());
     let warm_batch = async |node: &NodeId, urls: &[String]| {
         let command = Command::Warm { urls: urls.to_vec() };
-        let causes: Vec<Option<String>> = servers.operator.ask(node, &command).await?;
-        cold.borrow_mut()
-            .extend(urls.iter().zip(causes).filter_map(|(url, cause)| Some((url.clone(), cause?))));
+        let lives: Vec<Life> = servers.operator.ask(node, &command).await?;
+        urls.iter().zip(lives).for_each(|(url, life)| tally.borrow_mut().note(url, life));
         bar.inc(urls.len() as u64);
         anyhow::Ok(())
     };
@@ -104,19 +102,5 @@ async fn warm(servers: &Servers<'_>, pages: &[Page]) -> Result<()> {
         join_all(lists.iter().map(warm_node)).await.into_iter().flatten().collect();
     bar.finish_and_clear();
     ensure!(broken.is_empty(), broken.join("\n"));
-    report(pages.len(), lists.len(), &cold.into_inner())
-}
-
-fn report(urls: usize, nodes: usize, cold: &BTreeMap<String, String>) -> Result<()> {
-    writeln!(io::stdout(), "Warmed {} of {urls} URLs on {nodes} nodes.", urls - cold.len())?;
-    if !cold.is_empty() {
-        let listed = cold.iter().take(MAX_LISTED).map(|(url, cause)| format!("\n  {url}: {cause}"));
-        let more =
-            (cold.len() > MAX_LISTED).then(|| format!("\n  and {} more", cold.len() - MAX_LISTED));
-        bail!(
-            "these left no copy (docs/caching.md explains each cause):{}",
-            String::from_iter(listed.chain(more))
-        );
-    }
-    Ok(())
+    tally.into_inner().report(pages.len(), lists.len())
 }

@@ -94,6 +94,15 @@ fn what_leaves_no_copy_is_named_with_its_cause_and_the_rest_is_warmed() {
 }
 
 #[test]
+fn a_copy_that_will_not_last_until_the_crowd_is_warned_of() {
+    let pool = Pool::plan().proxies("a").start();
+    pool.origin.on("/results", Reply::ok("no word on caching"));
+    let said = run(&pool, &format!("warm {SITE}/ {SITE}/results"));
+    let warning = format!("1 of them will be stale within a minute, such as http://{SITE}/results");
+    assert!(said.contains("Warmed 2 of 2") && said.contains(&warning), "{said}");
+}
+
+#[test]
 fn a_node_that_is_down_is_named_and_the_others_are_warmed() {
     let pool = Pool::plan().proxies("a b").write();
     pool.start("a");
