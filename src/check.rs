@@ -3,7 +3,9 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use crate::config::{Config, Needs, Site, role_name, show_duration};
+use floodway_overlay::Monitoring;
+
+use crate::config::{Config, Monitor, Needs, Site, role_name, show_duration};
 
 pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
     let config = Config::load(path, Needs::Everything)?;
@@ -48,13 +50,31 @@ fn describe(site: &Site, out: &mut impl Write) -> io::Result<()> {
     }
     let schemes = if site.https { "http and https" } else { "http" };
     writeln!(out, "    served over {schemes}, from {}", site.origin)?;
-    let Some(monitoring) = &site.monitoring else {
-        return writeln!(out, "    always diverted, since it has no monitor");
+    match &site.monitor {
+        Some(monitor) => describe_monitor(site, monitor, out),
+        None => writeln!(out, "    always diverted, since it has no monitor"),
+    }
+}
+
+fn describe_monitor(site: &Site, monitor: &Monitor, out: &mut impl Write) -> io::Result<()> {
+    let Monitoring { node, trigger, release, .. } = &monitor.rules;
+    let post = match &monitor.access_log {
+        Some(log) => format!("watched by {node} in {}", log.display()),
+        None => format!("shielded by {node}"),
     };
-    let (trigger, release) = (monitoring.trigger, monitoring.release);
+    writeln!(out, "    {post}, direct at {}", list(&site.direct))?;
     let (window, after) = (show_duration(&trigger.window), show_duration(&release.after));
-    writeln!(out, "    shielded by {}, direct at {}", monitoring.node, list(&site.direct))?;
     writeln!(out, "    diverts above {} requests/s over {window}", trigger.rate)?;
+    let others = [
+        trigger.bandwidth.map(|speed| format!("{} Mbit/s", speed as f64 * 8.0 / 1e6)),
+        trigger.latency.map(|latency| format!("{} of latency", show_duration(&latency))),
+        trigger.error_ratio.map(|ratio| format!("an error ratio of {ratio}")),
+        trigger.in_flight.map(|requests| format!("{requests} requests in flight")),
+    ];
+    if others.iter().any(Option::is_some) {
+        writeln!(out, "    or above {}", list(others.into_iter().flatten()))?;
+    }
+    writeln!(out, "    or when probes of {} fail", monitor.probe)?;
     writeln!(out, "    releases under {} requests/s over {after}", release.rate)
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, delegation, demo, node, purge, status, warm};
+use crate::{check, delegation, demo, node, pin, purge, status, warm};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -44,6 +44,13 @@ enum Command {
         /// Print what /status.json gives
         #[arg(long)]
         json: bool,
+    },
+    /// Hold a site direct or diverted, whatever its monitor says
+    Pin {
+        #[command(flatten)]
+        file: PoolFile,
+        #[command(flatten)]
+        options: pin::Options,
     },
     /// Drop copies on every node: URLs, a prefix, a site or a tag
     Purge {
@@ -85,6 +92,7 @@ impl Cli {
             Command::Delegation(file) => delegation::run(&file.path),
             Command::Run { file, node, verbose } => node::run(&file.path, &node, verbose),
             Command::Status { file, json } => status::run(&file.path, json),
+            Command::Pin { file, options } => pin::run(&file.path, &options),
             Command::Purge { file, options } => purge::run(&file.path, &options),
             Command::Warm { file, options } => warm::run(&file.path, &options),
         }

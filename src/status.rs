@@ -5,7 +5,7 @@ use std::fmt;
 use std::io::{self, Write};
 use std::path::Path;
 
-use floodway_overlay::{Load, Member, NodeId, Reason, Roster, SiteName, SiteState};
+use floodway_overlay::{Load, Member, NodeId, Pin, Roster, SiteName, SiteState};
 use serde::{Deserialize, Serialize};
 
 use crate::command::Operator;
@@ -27,6 +27,9 @@ struct NodeStatus {
     /// Its large responses that wait for a slot or for uplink, and the places that it has promised.
     queue: usize,
     load: String,
+    /// The sites for which DNS leaves it out, and why.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    cannot_serve: BTreeMap<SiteName, String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -34,7 +37,9 @@ struct SiteStatus {
     state: String,
     pinned: bool,
     /// Null while the site is direct.
-    reason: Option<Reason>,
+    reason: Option<String>,
+    /// What was seen when it was diverted, with the figure.
+    detail: Option<String>,
     /// Requests a second, over the whole pool.
     rate: f64,
 }
@@ -57,21 +62,35 @@ impl Status {
                 Load::Normal => "normal",
                 Load::Heavy => "heavy",
             };
-            (name.clone(), NodeStatus { up, roles, queue, load: load.into() })
+            let unfit = member.unfit(name).filter(|_| up);
+            let cannot_serve = unfit.map(|(site, why)| (site.clone(), why.to_string())).collect();
+            (name.clone(), NodeStatus { up, roles, queue, load: load.into(), cannot_serve })
         });
         let sites = roster.sites.keys().map(|name| {
-            let (state, reason) = match member.state(name) {
-                SiteState::Direct => ("direct", None),
-                SiteState::Diverted(reason) => ("diverted", Some(reason)),
+            let (state, reason, detail) = match member.state(name) {
+                SiteState::Direct => ("direct", None, None),
+                SiteState::Diverted(why) => ("diverted", Some(why.name.into()), why.detail),
             };
+            let pinned = member.pin_of(name) != Pin::Auto;
             let rate = (member.rate(name) * 10.0).round() / 10.0;
-            (name.clone(), SiteStatus { state: state.into(), pinned: false, reason, rate })
+            (name.clone(), SiteStatus { state: state.into(), pinned, reason, detail, rate })
         });
         Self { node: me.clone(), nodes: nodes.collect(), sites: sites.collect() }
     }
 
     pub(crate) fn down(&self) -> Vec<NodeId> {
         self.nodes.iter().filter(|(_, node)| !node.up).map(|(name, _)| name.clone()).collect()
+    }
+
+    /// What is too long for a table.
+    fn notes(&self) -> impl Iterator<Item = String> {
+        let figures = self.sites.iter().filter_map(|(name, site)| {
+            Some(format!("{name} was diverted on: {}.", site.detail.as_ref()?))
+        });
+        figures.chain(self.nodes.iter().flat_map(|(name, node)| {
+            let left_out = move |(site, why)| format!("{name} is left out for {site}: {why}.");
+            node.cannot_serve.iter().map(left_out)
+        }))
     }
 
     pub(crate) fn to_json(&self) -> String {
@@ -94,10 +113,13 @@ impl fmt::Display for Status {
         table(f, ["NODE", "STATE", "LOAD", "ROLES"], nodes)?;
         writeln!(f)?;
         let sites = self.sites.iter().map(|(name, site)| {
-            let why = site.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+            let why = if site.pinned { Some("pinned") } else { site.reason.as_deref() };
+            let why = why.map(|why| format!(" ({why})")).unwrap_or_default();
             [name.to_string(), format!("{}{why}", site.state), format!("{:.1}", site.rate)]
         });
-        table(f, ["SITE", "STATE", "REQUESTS/S"], sites)
+        table(f, ["SITE", "STATE", "REQUESTS/S"], sites)?;
+        let notes: Vec<_> = self.notes().collect();
+        if notes.is_empty() { Ok(()) } else { writeln!(f, "\n{}", notes.join("\n")) }
     }
 }
 
@@ -150,8 +172,10 @@ mod tests {
                 "home": {"up": false, "roles": ["proxy"], "queue": 0, "load": "light"},
                 "kyoto": {"up": true, "roles": ["dns", "proxy"], "queue": 0, "load": "light"},
             },
-            "sites": {"www.example.org":
-                {"state": "diverted", "pinned": false, "reason": "unmonitored", "rate": 0.0}},
+            "sites": {"www.example.org": {
+                "state": "diverted", "pinned": false, "reason": "unmonitored", "detail": null,
+                "rate": 0.0,
+            }},
         });
         assert_eq!(serde_json::from_str::<Value>(&Status::example().to_json()).unwrap(), expected);
     }

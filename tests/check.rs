@@ -46,6 +46,8 @@ Sites
     served over http, from http://127.0.0.1:8080
     shielded by home, direct at 192.0.2.10
     diverts above 100 requests/s over 5s
+    or above 2s of latency, an error ratio of 0.5, 32 requests in flight
+    or when probes of / fail
     releases under 25 requests/s over 5m
 ";
     assert_eq!(output.status.code(), Some(0));

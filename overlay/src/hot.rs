@@ -4,6 +4,7 @@
 //! high, and are too low by less than the pane's requests divided by its number of counters.
 
 use std::borrow::Borrow;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hash;
 use std::time::Duration;
@@ -66,6 +67,22 @@ impl<K: Hash + Ord + Clone> Hot<K> {
     /// A key's rate is its highest over any span that ends now, so that the calm before a young
     /// crowd does not water it down.
     pub fn hottest(&self, now: Time, push: Push) -> Vec<(K, f64)> {
+        let rates = self.tallies(now).into_iter().map(|(key, (_, rate))| (key, rate));
+        let mut hot: Vec<_> = rates.filter(|(_, rate)| *rate > push.rate).collect();
+        hot.sort_by(|(_, a), (_, b)| b.total_cmp(a));
+        hot.into_iter().take(push.objects).map(|(key, rate)| (key.clone(), rate)).collect()
+    }
+
+    /// The keys that the window holds at least `times`, the commonest first.
+    pub fn commonest(&self, now: Time, times: u64) -> impl Iterator<Item = &K> {
+        let counts = self.tallies(now).into_iter().map(|(key, (count, _))| (key, count));
+        let mut common: Vec<_> = counts.filter(|(_, count)| *count >= times).collect();
+        common.sort_by_key(|(_, count)| Reverse(*count));
+        common.into_iter().map(|(key, _)| key)
+    }
+
+    /// Each key's count, and its rate.
+    fn tallies(&self, now: Time) -> BTreeMap<&K, (u64, f64)> {
         let oldest = now.slot(self.grain).saturating_sub(PANES.into());
         let mut tallies = BTreeMap::<&K, (u64, f64)>::new();
         for (slot, pane) in self.panes.iter().rev().take_while(|(slot, _)| *slot >= oldest) {
@@ -76,10 +93,7 @@ impl<K: Hash + Ord + Clone> Hot<K> {
                 *rate = rate.max(*total as f64 / span.as_secs_f64());
             }
         }
-        let rates = tallies.into_iter().map(|(key, (_, rate))| (key, rate));
-        let mut hot: Vec<_> = rates.filter(|(_, rate)| *rate > push.rate).collect();
-        hot.sort_by(|(_, a), (_, b)| b.total_cmp(a));
-        hot.into_iter().take(push.objects).map(|(key, rate)| (key.clone(), rate)).collect()
+        tallies
     }
 
     fn pane(&mut self, now: Time) -> &mut Counters<K> {
@@ -132,6 +146,7 @@ mod tests {
         (1..=5).for_each(|key| (0..key * 10).for_each(|_| hot.count(at(0), &key)));
         assert_eq!(keys(hot.hottest(at(1000), Push { rate: 1.0, objects: 2 })), [5, 4]);
         assert_eq!(keys(hot.hottest(at(1000), Push { rate: 45.0, objects: 2 })), [5]);
+        assert_eq!(Vec::from_iter(hot.commonest(at(1000), 30)), [&5, &4, &3]);
         assert_eq!(hot.hottest(at(6000), PUSH), []);
     }
 }

@@ -11,7 +11,8 @@ use crate::purge::RING;
 use crate::record::Key;
 use crate::time::Every;
 use crate::{
-    Event, Fact, Message, NodeId, Outbox, PurgeMark, Record, SiteName, SiteState, Time, Version,
+    Event, Fact, Message, NodeId, Outbox, Pin, PurgeMark, Reason, Record, Roster, SiteName,
+    SiteState, Time, Version,
 };
 
 /// How often a node asks one peer for what it has missed.
@@ -83,11 +84,28 @@ impl Ledger {
         self.records.values()
     }
 
-    /// A site with no record is direct.
+    /// What the monitor has decided. A site with no record is direct.
     pub fn state(&self, site: &SiteName) -> &SiteState {
         match self.records.get(&Key::State(site.clone())).map(|record| &record.fact) {
             Some(Fact::State { state, .. }) => state,
             _ => &SiteState::Direct,
+        }
+    }
+
+    pub(crate) fn pin(&self, site: &SiteName) -> Pin {
+        match self.records.get(&Key::Pin(site.clone())).map(|record| &record.fact) {
+            Some(Fact::Pin { pin, .. }) => *pin,
+            _ => Pin::Auto,
+        }
+    }
+
+    /// The state that holds: the operator's word, or else the monitor's.
+    pub(crate) fn state_in(&self, roster: &Roster, site: &SiteName) -> SiteState {
+        match (self.pin(site), roster.monitor(site)) {
+            (Pin::Direct, _) => SiteState::Direct,
+            (Pin::Diverted, _) => SiteState::Diverted(Reason::PINNED),
+            (Pin::Auto, Some(_)) => self.state(site).clone(),
+            (Pin::Auto, None) => SiteState::Diverted(Reason::UNMONITORED),
         }
     }
 
@@ -134,9 +152,14 @@ impl Ledger {
         }
         match &record.fact {
             Fact::State { site, state } if state != self.state(site) => {
-                out.emit(Event::State { site: site.clone(), state: state.clone() });
+                let (site, author) = (site.clone(), record.version.author.clone());
+                out.emit(Event::StateHeard { site, state: state.clone(), author });
             }
-            Fact::State { .. } => {}
+            Fact::Pin { site, pin } if *pin != self.pin(site) => {
+                let (site, author) = (site.clone(), record.version.author.clone());
+                out.emit(Event::PinHeard { site, pin: *pin, author });
+            }
+            Fact::State { .. } | Fact::Pin { .. } => {}
             Fact::Purge { author, number, purge } => {
                 let after_a_gap = *number != self.next_purge_at(author, number % RING);
                 out.emit(Event::PurgeHeard { purge: purge.clone(), after_a_gap });
@@ -190,7 +213,6 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
-    use crate::Reason;
 
     const DIVERTED: SiteState = SiteState::Diverted(Reason::RATE);
 

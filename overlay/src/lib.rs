@@ -6,6 +6,7 @@
 //! [`Member`] is one node's whole part. Each machine inside it can also be driven alone, with an
 //! [`Outbox`] to collect what it says.
 
+mod doors;
 mod flip;
 mod handover;
 mod home;
@@ -29,7 +30,8 @@ mod strain;
 mod time;
 mod vigil;
 
-pub use flip::Flip;
+pub use doors::Door;
+pub use flip::Vitals;
 pub use handover::{Handover, HandoverMessage, Task, TaskId, Turn};
 pub use home::rank;
 pub use hot::Hot;
@@ -41,8 +43,8 @@ pub use names::{NameError, NodeId, ObjectId, SiteName};
 pub use outbox::{Event, Outbox, Transmit};
 pub use purge::{Purge, PurgeMark, Target};
 pub use purging::PurgeWork;
-pub use record::{Fact, Reason, Record, SiteState, Version};
-pub use reports::{News, Report, Reports, Sample, Served, Traffic};
+pub use record::{Fact, Pin, Reason, Record, SiteState, Version};
+pub use reports::{News, Report, Reports, Sample, Served, Traffic, Unfit};
 pub use roster::{Balance, Load, Monitoring, Policy, Push, Release, Role, Roster, Scope, Trigger};
 pub use search::{Query, Search, SearchId, SearchMessage};
 pub use steering::{Answer, Steering, View};

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, HandoverMessage, ObjectId, Record, Report, SearchMessage};
+use crate::{Digest, Door, HandoverMessage, ObjectId, Record, Report, SearchMessage};
 
 /// Leads every message. It rises only when an existing kind changes its meaning or its layout.
 const PROTOCOL: u8 = 1;
@@ -33,6 +33,11 @@ pub enum Message {
     Purged {
         stamp: u64,
     },
+    /// The sender has tried to connect to one of the receiver's public ports.
+    Knocked {
+        door: Door,
+        accepted: bool,
+    },
 }
 
 /// An object that a proxy should fetch before any visitor asks it.
@@ -42,6 +47,11 @@ pub struct Wanted {
     pub url: String,
     /// The proxies' class of `Accept-Encoding`, which means nothing here.
     pub coding: u8,
+}
+
+impl Wanted {
+    /// Stands for all the classes, where the visitors' is not known.
+    pub const EVERY_CODING: u8 = u8::MAX;
 }
 
 /// Why a message was skipped.
@@ -75,7 +85,7 @@ mod tests {
     fn the_bytes_of_a_message_are_those_that_running_pools_expect() {
         let objects = vec![Wanted { url: "u".into(), coding: 2 }];
         let push = Message::Push(objects);
-        let bytes = b"\x01\x07\x03a.b\x01\x01u\x02";
+        let bytes = b"\x01\x07\x01\x01u\x02";
         assert_eq!(push.encode(), bytes);
         assert_eq!(Message::decode(bytes), Ok(push));
     }

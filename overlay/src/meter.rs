@@ -44,6 +44,12 @@ impl Meter {
         self.sum((now - window).slot(self.grain), now)
     }
 
+    /// What surely came in the last `window`, of amounts that each came in an instant. One that
+    /// came on the very edge belongs to the window before.
+    pub(crate) fn within(&self, now: Time, window: Duration) -> f64 {
+        self.sum((now - window).slot(self.grain) + u64::from(now - Time::START >= window), now)
+    }
+
     fn sum(&self, first: u64, now: Time) -> f64 {
         let last = now.slot(self.grain);
         self.slots.range(first..).take_while(|(slot, _)| **slot <= last).map(|(_, n)| n).sum()

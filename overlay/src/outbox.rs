@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use crate::{
-    Answer, Message, NodeId, ObjectId, Purge, SearchId, SiteName, SiteState, TaskId, Turn, Wanted,
+    Answer, Message, NodeId, ObjectId, Pin, Purge, SearchId, SiteName, SiteState, TaskId, Turn,
+    Unfit, Wanted,
 };
 
 /// Something that the driver should know, or do.
@@ -18,6 +19,19 @@ pub enum Event {
     State {
         site: SiteName,
         state: SiteState,
+        /// The node whose record diverted or released it. `None` if only the reason is new.
+        flipped_by: Option<NodeId>,
+    },
+    /// The ledger has a new decision of a monitor, which a pin may override.
+    StateHeard {
+        site: SiteName,
+        state: SiteState,
+        author: NodeId,
+    },
+    PinHeard {
+        site: SiteName,
+        pin: Pin,
+        author: NodeId,
     },
     /// The ledger should be stored again.
     LedgerChanged,
@@ -27,7 +41,14 @@ pub enum Event {
         answer: Answer,
     },
     /// On a DNS node: ask the site's `direct` address for a page, and say whether it answered.
-    Probe(SiteName),
+    ProbeDirect(SiteName),
+    /// On a monitor: ask the site's origin for a page, unless that is still under way.
+    ProbeOrigin(SiteName),
+    /// On a proxy: it can no longer serve a site, or it can again.
+    Fitness {
+        site: SiteName,
+        unfit: Option<Unfit>,
+    },
     /// A search that this node began is over.
     Searched {
         id: SearchId,

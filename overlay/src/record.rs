@@ -37,6 +37,10 @@ pub enum Fact {
         number: u64,
         purge: Purge,
     },
+    Pin {
+        site: SiteName,
+        pin: Pin,
+    },
 }
 
 /// What a fact is about. A fact replaces the older one with the same key.
@@ -45,6 +49,7 @@ pub(crate) enum Key {
     State(SiteName),
     /// A place in the author's ring.
     Purge(NodeId, u64),
+    Pin(SiteName),
 }
 
 impl Key {
@@ -58,6 +63,7 @@ impl Fact {
         match self {
             Self::State { site, .. } => Key::State(site.clone()),
             Self::Purge { author, number, .. } => Key::Purge(author.clone(), number % RING),
+            Self::Pin { site, .. } => Key::Pin(site.clone()),
         }
     }
 }
@@ -75,23 +81,51 @@ impl SiteState {
     }
 }
 
-/// Why a site is diverted, in one word.
+/// An operator's word on a site, which overrides its monitor's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Pin {
+    Auto,
+    Direct,
+    Diverted,
+}
+
+/// Why a site is diverted.
 ///
 /// It is text so that a node still follows a newer monitor that diverts for a reason it never heard of.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Reason(Cow<'static, str>);
+pub struct Reason {
+    /// One word. A trigger's is its key in the pool file.
+    pub name: Cow<'static, str>,
+    /// What was seen, with its figure.
+    pub detail: Option<String>,
+}
 
 impl Reason {
-    /// Requests passed the trigger rate.
-    pub const RATE: Self = Self(Cow::Borrowed("rate"));
+    pub const RATE: Self = Self::named("rate");
+    pub const BANDWIDTH: Self = Self::named("bandwidth");
+    pub const LATENCY: Self = Self::named("latency");
+    pub const ERROR_RATIO: Self = Self::named("error_ratio");
+    pub const IN_FLIGHT: Self = Self::named("in_flight");
+    pub const PROBE: Self = Self::named("probe");
     /// Neither the monitor nor the site answered.
-    pub const SILENT: Self = Self(Cow::Borrowed("silent"));
+    pub const SILENT: Self = Self::named("silent");
+    pub const PINNED: Self = Self::named("pinned");
     /// The site has no monitor, and so is always diverted.
-    pub const UNMONITORED: Self = Self(Cow::Borrowed("unmonitored"));
+    pub const UNMONITORED: Self = Self::named("unmonitored");
+
+    const fn named(name: &'static str) -> Self {
+        Self { name: Cow::Borrowed(name), detail: None }
+    }
+
+    pub fn with(self, detail: String) -> Self {
+        Self { detail: Some(detail), ..self }
+    }
 }
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
+        f.write_str(&self.name)?;
+        self.detail.iter().try_for_each(|detail| write!(f, ": {detail}"))
     }
 }

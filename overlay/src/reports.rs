@@ -3,13 +3,15 @@
 //! Reports carry totals and receivers take the differences, so a lost or repeated one changes no count.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::ops::AddAssign;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::time::Every;
-use crate::{Message, NodeId, Outbox, Role, Roster, SiteName, Time};
+use crate::{Door, Event, Message, NodeId, Outbox, Role, Roster, SiteName, Time};
 
 const PERIOD: Duration = Duration::from_secs(1);
 
@@ -41,8 +43,32 @@ impl Traffic {
     }
 }
 
-/// The sites that a node can serve now, each with its traffic since the node started.
+impl AddAssign for Traffic {
+    fn add_assign(&mut self, more: Self) {
+        self.requests = self.requests.saturating_add(more.requests);
+        self.bytes = self.bytes.saturating_add(more.bytes);
+    }
+}
+
+/// The sites that a node serves or watches, each with its traffic since the node started.
 pub type Served = BTreeMap<SiteName, Traffic>;
+
+/// Why a live proxy cannot serve a site.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Unfit {
+    Certificate,
+    Shut(Door),
+}
+
+impl fmt::Display for Unfit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Certificate => "its certificate is out of date, or is not for this name",
+            Self::Shut(Door::Http) => "other nodes cannot connect to its HTTP port",
+            Self::Shut(Door::Https) => "other nodes cannot connect to its HTTPS port",
+        })
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
@@ -52,6 +78,7 @@ pub struct Report {
     uptime: Duration,
     served: Arc<Served>,
     strained: bool,
+    unfit: Arc<BTreeMap<SiteName, Unfit>>,
 }
 
 /// Traffic that had not been counted before, to be spread evenly from `from` to `until`.
@@ -129,6 +156,7 @@ pub struct Reports {
     /// This node's counters and when they were read, if it serves HTTP.
     own: Option<(Time, Arc<Served>)>,
     pub(crate) strained: bool,
+    unfit: Arc<BTreeMap<SiteName, Unfit>>,
     /// The DNS nodes and monitors, which act on reports and so get every one.
     deciders: BTreeSet<NodeId>,
     next_onlooker: usize,
@@ -145,6 +173,7 @@ impl Reports {
             sequence: 0,
             own: None,
             strained: false,
+            unfit: Arc::default(),
             deciders: roster.with(Role::Dns).chain(roster.with(Role::Monitor)).cloned().collect(),
             next_onlooker: 0,
             sources: BTreeMap::new(),
@@ -152,10 +181,23 @@ impl Reports {
         }
     }
 
-    /// When `node` last reported, if it then said that it serves `site`.
+    /// When `node` last reported, if it then said that it can serve `site`.
     pub fn serving(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
-        let source = self.sources.get(node)?;
-        source.latest.served.contains_key(site).then_some(source.heard)
+        let Source { latest, heard, .. } = self.sources.get(node)?;
+        (latest.served.contains_key(site) && !latest.unfit.contains_key(site)).then_some(*heard)
+    }
+
+    pub(crate) fn unfit(&self, node: &NodeId) -> impl Iterator<Item = (&SiteName, &Unfit)> {
+        self.sources.get(node).into_iter().flat_map(|source| &*source.latest.unfit)
+    }
+
+    /// Says which sites this node cannot serve. It emits [`Event::Fitness`] for each change.
+    pub(crate) fn set_unfit(&mut self, unfit: BTreeMap<SiteName, Unfit>, out: &mut Outbox) {
+        let sites: BTreeSet<_> = self.unfit.keys().chain(unfit.keys()).collect();
+        for site in sites.into_iter().filter(|&site| self.unfit.get(site) != unfit.get(site)) {
+            out.emit(Event::Fitness { site: site.clone(), unfit: unfit.get(site).copied() });
+        }
+        self.unfit = Arc::new(unfit);
     }
 
     /// Whether `node` last said that it has stayed Heavy, or out of CPU.
@@ -215,7 +257,8 @@ impl Reports {
         let Some((read, served)) = self.own.clone() else { return };
         self.sequence += 1;
         let (run, sequence, uptime) = (self.run, self.sequence, read - self.started);
-        let report = Report { run, sequence, uptime, served, strained: self.strained };
+        let (strained, unfit) = (self.strained, self.unfit.clone());
+        let report = Report { run, sequence, uptime, served, strained, unfit };
         peers.into_iter().for_each(|peer| out.send(peer, Message::Report(report.clone())));
         // This traffic was sampled when it was read. Only its rates are wanted here.
         self.handle_report(now, &self.me.clone(), report);
@@ -254,7 +297,8 @@ mod tests {
         let hear = |&(run, second, requests)| {
             let served = [("site".parse().unwrap(), Traffic { requests, bytes: 0 })];
             let (uptime, served) = (Duration::from_secs(second), Arc::new(served.into()));
-            let report = Report { strained: false, run, sequence: second, uptime, served };
+            let (strained, unfit) = Default::default();
+            let report = Report { run, sequence: second, uptime, served, strained, unfit };
             let news = receiver.handle_report(at(900_000), &"a".parse().unwrap(), report);
             news.samples.iter().map(|sample| sample.traffic.requests).sum()
         };

@@ -13,6 +13,8 @@ pub struct Roster {
     pub nodes: BTreeMap<NodeId, BTreeSet<Role>>,
     /// A site that nobody monitors is always diverted.
     pub sites: BTreeMap<SiteName, Option<Monitoring>>,
+    /// The sites that are also served over HTTPS.
+    pub secure: BTreeSet<SiteName>,
     pub search: Scope,
     pub handover: Balance,
     /// Each node's `slots`. One that is missing has no limit.
@@ -58,11 +60,31 @@ pub struct Monitoring {
     pub push: Push,
 }
 
-/// The site diverts above `rate` requests a second, averaged over `window`.
+/// The site diverts above any one of these, taken over `window`. `None` never diverts it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Trigger {
+    /// Visitors' requests a second, and the bytes a second that they get.
     pub rate: f64,
+    pub bandwidth: Option<u64>,
+    /// The origin's median time to answer.
+    pub latency: Option<Duration>,
+    pub error_ratio: Option<f64>,
+    /// Requests that wait for the origin, on average.
+    pub in_flight: Option<usize>,
     pub window: Duration,
+}
+
+impl Default for Trigger {
+    fn default() -> Self {
+        Self {
+            rate: 100.0,
+            bandwidth: None,
+            latency: Some(Duration::from_secs(2)),
+            error_ratio: Some(0.5),
+            in_flight: Some(32),
+            window: Duration::from_secs(5),
+        }
+    }
 }
 
 /// The site goes direct once the whole pool's traffic, averaged over `after`, is under `rate`.

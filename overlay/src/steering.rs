@@ -38,7 +38,7 @@ pub struct View<'a> {
     pub reports: &'a Reports,
 }
 
-/// Emits [`Event::Answer`] and [`Event::Probe`]. Every answer starts out direct.
+/// Emits [`Event::Answer`] and [`Event::ProbeDirect`]. Every answer starts out direct.
 pub struct Steering {
     roster: Arc<Roster>,
     started: Time,
@@ -70,7 +70,7 @@ impl Steering {
                 && self.probed.get(site).is_none_or(|last| now - *last >= PROBE_PERIOD)
             {
                 self.probed.insert(site.clone(), now);
-                out.emit(Event::Probe(site.clone()));
+                out.emit(Event::ProbeDirect(site.clone()));
             }
         }
     }
@@ -94,7 +94,7 @@ impl Steering {
     }
 
     fn answer(&self, now: Time, site: &SiteName, view: View<'_>) -> Answer {
-        if self.roster.monitor(site).is_some() && !view.ledger.state(site).is_diverted() {
+        if !view.ledger.state_in(&self.roster, site).is_diverted() {
             return Answer::Direct;
         }
         let proxies = self.proxies(now - REPORT_LIFE, site, view);

@@ -35,9 +35,10 @@ mod site;
 mod tls;
 mod upstream;
 mod warm;
+mod watch;
 
 pub use glob::Glob;
-pub use pool::{Pool, Stream, Watcher};
+pub use pool::{Pool, Stream};
 pub use proxy::{Proxy, Traffic};
 pub use settings::{
     AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Movable, Origin, OriginLimit, Rule,
@@ -45,3 +46,4 @@ pub use settings::{
 };
 pub use tls::{Authorities, Certificate, TlsError, crypto_provider};
 pub use warm::NotWarmed;
+pub use watch::Watcher;

@@ -39,13 +39,3 @@ pub trait Pool: Send + Sync + 'static {
     /// Takes a response out of the queue, or out of its slot.
     fn finish(&self, task: TaskId, sending: usize);
 }
-
-/// A site's monitor, on the node that shields the site.
-pub trait Watcher: Send + Sync + 'static {
-    /// A visitor asked for something that a copy could answer. [`Proxy::warm`](crate::Proxy::warm)
-    /// takes the same two arguments.
-    fn asked(&self, url: &str, coding: u8);
-
-    /// Whether visitors belong on the pool now.
-    fn is_diverted(&self) -> bool;
-}

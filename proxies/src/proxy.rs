@@ -1,6 +1,6 @@
 //! A node's HTTP side, as the rest of the node sees it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::metrics::Metrics;
 use crate::outflow::Uplink;
 use crate::site::Hosts;
 use crate::upstream::{Client, Upstream};
-use crate::{Pool, Settings, Watcher};
+use crate::{Pool, Settings};
 
 const SHARE_PERIOD: Duration = Duration::from_millis(100);
 
@@ -88,11 +88,10 @@ impl Proxy {
         }))
     }
 
-    /// Gives a site its monitor. A site keeps the first that it is given.
-    pub fn watch(&self, site: &SiteName, watcher: Arc<dyn Watcher>) {
-        if let Some(host) = self.hosts.find(site.as_str()) {
-            host.site.watcher.get_or_init(|| watcher);
-        }
+    /// The sites whose visitors would refuse this node's certificate.
+    pub fn uncertified(&self) -> BTreeSet<SiteName> {
+        let sites = self.hosts.sites().filter(|site| !site.is_certified());
+        sites.map(|site| site.settings.name.clone()).collect()
     }
 
     /// Holds those who wait for an origin to this node's share of it as proxies come and go, for ever.
@@ -119,11 +118,6 @@ impl Proxy {
     pub fn holds(&self, object: ObjectId) -> bool {
         let now = Instant::now();
         self.cache.has(object, |copy| copy.is_fresh(now) && copy.body.is_complete())
-    }
-
-    /// Whether the last response for a URL that a [`Watcher`] was told of could not be shared.
-    pub fn is_unshareable(&self, url: &str) -> bool {
-        self.markers.is_unshareable(ObjectId::of(url))
     }
 
     /// Drops an object that has just changed at the origin.

@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 use floodway_overlay::{NodeId, ObjectId, SiteName};
 use http::header::VIA;
 use http::{HeaderMap, HeaderValue};
+use jiff::Timestamp;
 
 use crate::complaint::Complaint;
 use crate::metrics::{Metrics, SiteMetrics};
@@ -28,6 +29,8 @@ pub(crate) struct Site {
     pub watcher: OnceLock<Arc<dyn Watcher>>,
     /// Whether a response has limited where the parts of the site's pages may come from.
     pub restricts_embedding: AtomicBool,
+    /// Whether its certificate, if it has one, is for its name.
+    is_named: bool,
     complaint: Complaint,
 }
 
@@ -59,6 +62,8 @@ impl Hosts {
                 bytes: AtomicU64::new(0),
                 watcher: OnceLock::new(),
                 restricts_embedding: AtomicBool::new(false),
+                is_named: (described.tls.iter())
+                    .all(|tls| tls.certificate.covers(described.name.as_str())),
                 complaint: Complaint::default(),
             });
             for name in site.names() {
@@ -66,7 +71,7 @@ impl Hosts {
                     name: name.clone(),
                     site: site.clone(),
                     takers: Takers::new(&settings.nodes, name, described.tls.as_ref()),
-                    origin: origin_client(&described.origin, name),
+                    origin: origin_client(&described.origin, name.as_str()),
                     via: fields::value(format!("1.1 {}.{name} (Floodway)", settings.node)),
                 };
                 by_name.insert(name.clone(), Arc::new(host));
@@ -100,6 +105,11 @@ impl Hosts {
 impl Site {
     fn names(&self) -> impl Iterator<Item = &SiteName> {
         std::iter::once(&self.settings.name).chain(&self.settings.aliases)
+    }
+
+    pub(crate) fn is_certified(&self) -> bool {
+        let now = Timestamp::now();
+        self.is_named && self.settings.tls.iter().all(|tls| tls.certificate.life().contains(&now))
     }
 
     /// The objects that a path and query are, under each of the site's names and either scheme.

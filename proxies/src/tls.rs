@@ -1,7 +1,9 @@
 //! Certificates for visitors, and the authorities that vouch for origins.
 
+use std::ops::RangeInclusive;
 use std::sync::{Arc, LazyLock};
 
+use jiff::Timestamp;
 use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
@@ -34,23 +36,32 @@ pub enum TlsError {
 
 /// A certificate chain with the key that belongs to it.
 #[derive(Clone, Debug)]
-pub struct Certificate(pub(crate) Arc<CertifiedKey>);
+pub struct Certificate {
+    key: Arc<CertifiedKey>,
+    life: RangeInclusive<Timestamp>,
+}
 
 impl Certificate {
     pub fn from_pem(chain: &str, key: &str) -> Result<Self, TlsError> {
         let chain = certificates(chain)?;
+        let life = life(&chain[0])?;
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| TlsError::NoKey)?;
         let key = ring::sign::any_supported_type(&key).map_err(|_| TlsError::UnsupportedKey)?;
         let certified = CertifiedKey::new(chain, key);
         match certified.keys_match() {
-            Ok(()) => Ok(Self(Arc::new(certified))),
+            Ok(()) => Ok(Self { key: Arc::new(certified), life }),
             Err(rustls::Error::InconsistentKeys(_)) => Err(TlsError::Mismatch),
             Err(error) => Err(TlsError::BadCertificate(error.to_string())),
         }
     }
 
-    pub(crate) fn covers(&self, name: &str) -> bool {
-        let leaf = self.0.end_entity_cert().and_then(ParsedCertificate::try_from);
+    /// From when until when visitors accept it.
+    pub fn life(&self) -> &RangeInclusive<Timestamp> {
+        &self.life
+    }
+
+    pub fn covers(&self, name: &str) -> bool {
+        let leaf = self.key.end_entity_cert().and_then(ParsedCertificate::try_from);
         leaf.is_ok_and(|leaf| {
             ServerName::try_from(name).is_ok_and(|name| verify_server_name(&leaf, &name).is_ok())
         })
@@ -77,6 +88,15 @@ fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
         .collect::<Result<Vec<_>, _>>()
         .map_err(|error| TlsError::BadCertificate(error.to_string()))?;
     if found.is_empty() { Err(TlsError::NoCertificate) } else { Ok(found) }
+}
+
+fn life(leaf: &[u8]) -> Result<RangeInclusive<Timestamp>, TlsError> {
+    let (_, leaf) = x509_parser::parse_x509_certificate(leaf)
+        .map_err(|error| TlsError::BadCertificate(error.to_string()))?;
+    // The end of the year 9999 means never (RFC 5280 §4.1.2.5), and is past what a timestamp holds.
+    let [from, until] = [leaf.validity.not_before, leaf.validity.not_after]
+        .map(|time| Timestamp::from_second(time.timestamp()).unwrap_or(Timestamp::MAX));
+    Ok(from..=until)
 }
 
 /// The one crypto provider of the whole program.
@@ -123,7 +143,7 @@ impl ResolvesServerCert for BySite {
                 .filter(|site| site.settings.tls.is_some())
                 .min_by_key(|site| &site.settings.name)?,
         };
-        Some(site.settings.tls.as_ref()?.certificate.0.clone())
+        Some(site.settings.tls.as_ref()?.certificate.key.clone())
     }
 }
 

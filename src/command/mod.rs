@@ -8,7 +8,7 @@ mod operator;
 
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, Purge};
+use floodway_overlay::{NodeId, Pin, Purge, Record, SiteName};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::node::serve;
@@ -26,6 +26,10 @@ pub(crate) enum Command {
     Purge { purge: Purge },
     /// Gives, for each URL, how long the node's copy stays fresh, or why it has none.
     Warm { urls: Vec<String> },
+    /// Gives the [`Record`] that the node has written, and sent to the others.
+    Pin { site: SiteName, pin: Pin },
+    /// Gives null once the node has the record on its disk.
+    Keep { record: Record },
 }
 
 /// How a change to the whole pool went. The nodes that are not named have acted.

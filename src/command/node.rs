@@ -46,6 +46,8 @@ async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<
     Ok(match command {
         Command::Status => to_value(pool.status())?,
         Command::Purge { purge } => to_value(pool.purge(purge).await)?,
+        Command::Pin { site, pin } => to_value(pool.pin(site, pin)?)?,
+        Command::Keep { record } => to_value(pool.keep(record).await?)?,
         Command::Warm { urls } => {
             let proxy = proxy.context("it serves no site; its pool file differs from this one")?;
             let warmed = join_all(urls.iter().map(|url| proxy.warm_for_all(url))).await;

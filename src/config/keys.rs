@@ -18,7 +18,7 @@ macro_rules! sections {
 }
 
 sections! {
-    POOL = "": [secret_file, state_dir, ports, overlay, zones, nodes, sites];
+    POOL = "": [secret_file, state_dir, notify, ports, overlay, zones, nodes, sites];
     PORTS = "ports": [dns, http, https, overlay, admin];
     OVERLAY = "overlay": [search, handover];
     SEARCH = "overlay.search": [fanout, hops];
@@ -33,8 +33,8 @@ sections! {
         origin, origin_ca_file, aliases, monitor, direct, ttl, trigger, release, push,
         origin_limit, cache, handover, tls, purge_from,
     ];
-    MONITOR = "sites.<host>.monitor": [node];
-    TRIGGER = "sites.<host>.trigger": [rate, window];
+    MONITOR = "sites.<host>.monitor": [node, access_log, probe];
+    TRIGGER = "sites.<host>.trigger": [rate, bandwidth, latency, error_ratio, in_flight, window];
     RELEASE = "sites.<host>.release": [rate, after];
     PUSH = "sites.<host>.push": [rate, objects];
     ORIGIN_LIMIT = "sites.<host>.origin_limit": [in_flight, queue, wait, timeout];

@@ -15,6 +15,7 @@ mod keys;
 mod mistake;
 mod monitoring;
 mod node;
+mod notify;
 mod origin;
 mod overlay;
 mod pem;
@@ -40,10 +41,12 @@ use floodway_proxies::{Settings, SiteSettings};
 use self::field::{Field, Table};
 pub(crate) use self::mistake::choose_from;
 use self::mistake::{Mistake, Report, Result};
+pub(crate) use self::monitoring::Monitor;
 pub(crate) use self::node::{Node, role_name};
 pub(crate) use self::ports::Ports;
 pub(crate) use self::quantity::show_duration;
 pub(crate) use self::secret::Secrets;
+use self::site::Files;
 pub(crate) use self::site::Site;
 pub(crate) use self::text::decode;
 use self::tree::Value;
@@ -53,6 +56,8 @@ use self::tree::Value;
 pub(crate) struct Config {
     pub(crate) secrets: Secrets,
     pub(crate) ports: Ports,
+    /// An http or https URL with a host, and with no user name.
+    pub(crate) notify: Option<url::Url>,
     pub(crate) nodes: BTreeMap<NodeId, Node>,
     pub(crate) sites: BTreeMap<SiteName, Site>,
     /// What DNS answers from, if the zones were among the [`Needs`].
@@ -61,7 +66,7 @@ pub(crate) struct Config {
     pub(crate) warnings: Vec<Report>,
     search: Scope,
     handover: Balance,
-    /// The sites whose certificates were among the [`Needs`].
+    /// The sites whose files were among the [`Needs`].
     served: Vec<SiteSettings>,
 }
 
@@ -94,7 +99,9 @@ impl Config {
 
     pub(crate) fn roster(&self) -> Roster {
         let nodes = self.nodes.iter().map(|(name, node)| (name.clone(), node.roles.clone()));
-        let sites = self.sites.iter().map(|(name, site)| (name.clone(), site.monitoring.clone()));
+        let rules = |site: &Site| site.monitor.as_ref().map(|monitor| monitor.rules.clone());
+        let sites = self.sites.iter().map(|(name, site)| (name.clone(), rules(site)));
+        let secure = self.sites.iter().filter(|(_, site)| site.https).map(|(name, _)| name.clone());
         let with_family = |ipv6| {
             let has = |node: &&Node| node.addresses.iter().any(|address| address.is_ipv6() == ipv6);
             self.nodes.values().filter(has).map(|node| node.name.clone()).collect()
@@ -102,11 +109,23 @@ impl Config {
         Roster {
             nodes: nodes.collect(),
             sites: sites.collect(),
+            secure: secure.collect(),
             search: self.search,
             handover: self.handover,
             slots: self.nodes.iter().map(|(name, node)| (name.clone(), node.slots)).collect(),
             families: [false, true].map(with_family),
         }
+    }
+
+    /// The pool file must have been loaded with that node's [`Needs`], or with everything.
+    pub(crate) fn monitored_by(
+        &self,
+        node: &NodeId,
+    ) -> impl Iterator<Item = (&Site, &Monitor, &SiteSettings)> {
+        self.served.iter().filter_map(move |settings| {
+            let site = self.sites.get(&settings.name).filter(|site| site.is_monitored_by(node))?;
+            Some((site, site.monitor.as_ref()?, settings))
+        })
     }
 
     /// Whether `node` answers HTTP for `site`.
@@ -168,8 +187,11 @@ impl Config {
             Needs::Node(name) => Some(node::find(&nodes, name, &node_list)?),
             Needs::Everything | Needs::Names | Needs::Overlay => None,
         };
-        let needed = |shield: Option<&NodeId>| {
-            matches!(needs, Needs::Everything) || runner.is_some_and(|node| node.serves(shield))
+        let needed = |site: &Site| match runner {
+            Some(node) if node.serves(site.shield()) => Files::All,
+            Some(node) if site.is_monitored_by(&node.name) => Files::Origin,
+            None if matches!(needs, Needs::Everything) => Files::All,
+            _ => Files::None,
         };
         let (sites, served) = site::read_all(&site_list, &nodes, needed, warnings)?;
         warnings.extend(idle_monitors(&node_list, &nodes, &sites)?);
@@ -186,6 +208,7 @@ impl Config {
 
         Ok(Self {
             ports: ports::read(&pool.table("ports", &keys::PORTS)?)?,
+            notify: pool.read("notify", notify::url)?,
             search: overlay::search(&overlay)?,
             handover,
             secrets: secret::read(&secret_file, warnings)?,
@@ -205,7 +228,7 @@ fn idle_monitors(
 ) -> Result<Vec<Mistake>> {
     let is_idle = |name: &NodeId| {
         nodes.get(name).is_some_and(|node| node.has(Role::Monitor))
-            && !sites.values().any(|site| site.shield() == Some(name))
+            && !sites.values().any(|site| site.is_monitored_by(name))
     };
     let idle = node_list.named::<NodeId>("node")?.into_iter().filter(|(name, _)| is_idle(name));
     let warn = |(name, field): (NodeId, Field)| {

@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
+use floodway_overlay::SiteName;
 use floodway_proxies::{Authorities, Certificate, SiteTls, TlsError};
+use jiff::Timestamp;
 
 use super::field::Field;
 use super::mistake::{Mistake, Result};
@@ -59,14 +61,41 @@ impl<'a> TlsFiles<'a> {
         })
     }
 
-    pub(super) fn load(&self) -> Result<SiteTls> {
-        match Certificate::from_pem(&self.cert.text()?, &self.key.text()?) {
-            Ok(certificate) => Ok(SiteTls { certificate, redirect: self.redirect }),
+    pub(super) fn load(
+        &self,
+        site: &SiteName,
+        aliases: &[SiteName],
+        warnings: &mut Vec<Mistake>,
+    ) -> Result<SiteTls> {
+        let certificate = match Certificate::from_pem(&self.cert.text()?, &self.key.text()?) {
+            Ok(certificate) => certificate,
             Err(error @ (TlsError::NoCertificate | TlsError::BadCertificate(_))) => {
-                Err(self.cert.unusable(&error))
+                return Err(self.cert.unusable(&error));
             }
-            Err(error) => Err(self.key.unusable(&error)),
-        }
+            Err(error) => return Err(self.key.unusable(&error)),
+        };
+        warnings.extend(self.doubt(&certificate, site, aliases));
+        Ok(SiteTls { certificate, redirect: self.redirect })
+    }
+
+    /// These only warn, since a node that refused to start would serve its other sites no better.
+    fn doubt(&self, cert: &Certificate, site: &SiteName, aliases: &[SiteName]) -> Option<Mistake> {
+        const LEFT_OUT: &str = "so DNS lists no proxy that has it";
+        let (now, life) = (Timestamp::now(), cert.life());
+        let (problem, fix) = if now > *life.end() {
+            (format!("it expired at {}, {LEFT_OUT}", life.end()), "Renew it.")
+        } else if now < *life.start() {
+            (format!("it is not valid until {}, {LEFT_OUT}", life.start()), "Check the clock.")
+        } else if !cert.covers(site.as_str()) {
+            (format!("it is not for {site}, {LEFT_OUT}"), "Name the site's own certificate.")
+        } else {
+            let alias = aliases.iter().find(|alias| !cert.covers(alias.as_str()))?;
+            (
+                format!("it is not for {alias}, whose visitors will refuse it"),
+                "Have that name added.",
+            )
+        };
+        Some(self.cert.field.mistake(problem, fix))
     }
 }
 

@@ -31,6 +31,15 @@ impl Field<'_> {
         self.quantity("a number of requests a second", "", range, parse, f64::to_string)
     }
 
+    /// A part of a whole: `0.5` or `50%`.
+    pub(super) fn ratio(&self) -> Result<f64> {
+        let parse = |text: &str| match text.strip_suffix('%') {
+            Some(percent) => Some(percent.trim_end().parse::<f64>().ok()? / 100.0),
+            None => text.parse().ok(),
+        };
+        self.quantity("a ratio", ", or a percentage", 0.0..=1.0, parse, f64::to_string)
+    }
+
     pub(super) fn duration(&self, range: RangeInclusive<Duration>) -> Result<Duration> {
         let units = ", with a unit of ms, s, m, h or d";
         self.quantity("a duration", units, range, parse_duration, show_duration)

@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Monitoring, NodeId, Role, SiteName};
+use floodway_overlay::{NodeId, Role, SiteName};
 use floodway_proxies::{Movable, SiteSettings};
 
 use super::field::{Field, Table};
 use super::hosts::Hosts;
 use super::mistake::{Mistake, Result};
+use super::monitoring::{self, Monitor};
 use super::origin::{self, OriginUrl};
 use super::pem::{self, TlsFiles};
 use super::quantity::{DAY, SECOND};
-use super::{Node, address, cache, keys, monitoring};
+use super::{Node, address, cache, keys};
 
 pub(super) const EXAMPLE: &str = "{www.example.org: {origin: http://127.0.0.1:8080}}";
 
@@ -25,8 +26,8 @@ pub(crate) struct Site {
     /// No name is shared with another site, or with a node's `<node>.<site>`.
     pub(crate) aliases: Vec<SiteName>,
     pub(crate) origin: OriginUrl,
-    /// Names a node that has the monitor role. Without it the site is always diverted.
-    pub(crate) monitoring: Option<Monitoring>,
+    /// Without one the site is always diverted.
+    pub(crate) monitor: Option<Monitor>,
     /// What DNS answers in calm times. Empty only if the site has no monitor.
     pub(crate) direct: Vec<IpAddr>,
     /// Of its address records: whole seconds, from one to a day.
@@ -38,15 +39,29 @@ pub(crate) struct Site {
 impl Site {
     /// The node that stands before the origin.
     pub(crate) fn shield(&self) -> Option<&NodeId> {
-        self.monitoring.as_ref().map(|monitoring| &monitoring.node)
+        let shield = self.monitor.as_ref().filter(|monitor| monitor.access_log.is_none());
+        shield.map(|monitor| &monitor.rules.node)
+    }
+
+    pub(crate) fn is_monitored_by(&self, node: &NodeId) -> bool {
+        self.monitor.as_ref().is_some_and(|monitor| monitor.rules.node == *node)
     }
 }
 
-/// Reads every site, and loads the files of those that are `needed`, going by their shields.
+/// Which of a site's files a machine opens.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Files {
+    None,
+    /// What it takes to reach the origin. A monitor that only watches needs no key.
+    Origin,
+    All,
+}
+
+/// Reads every site, and gives the settings of those whose files are `needed`.
 pub(super) fn read_all(
     list: &Field,
     nodes: &BTreeMap<NodeId, Node>,
-    needed: impl Fn(Option<&NodeId>) -> bool,
+    needed: impl Fn(&Site) -> Files,
     warnings: &mut Vec<Mistake>,
 ) -> Result<(BTreeMap<SiteName, Site>, Vec<SiteSettings>)> {
     keys::refuse_strays(list, &keys::SITE)?;
@@ -61,7 +76,7 @@ pub(super) fn read_all(
         let aliases = table.read("aliases", |field| hosts.claim_aliases(&name, field))?;
         let site = read(&table, aliases.unwrap_or_default(), nodes)?;
         check_roles(&site, &field, nodes, warnings)?;
-        served.extend(settings(&name, &site, &table, needed(site.shield()))?);
+        served.extend(settings(&name, &site, &table, needed(&site), warnings)?);
         sites.insert(name, site);
     }
     Ok((sites, served))
@@ -69,14 +84,14 @@ pub(super) fn read_all(
 
 fn read(table: &Table, aliases: Vec<SiteName>, nodes: &BTreeMap<NodeId, Node>) -> Result<Site> {
     let origin = origin::url(&table.require("origin", "http://127.0.0.1:8080")?)?;
-    let monitoring = monitoring::read(table, nodes)?;
-    let monitor = monitoring.as_ref().and_then(|monitoring| nodes.get(&monitoring.node));
+    let monitor = monitoring::read(table, nodes)?;
+    let node = monitor.as_ref().and_then(|monitor| nodes.get(&monitor.rules.node));
     let direct = table.read("direct", |field| address::list(field, address::public))?;
     Ok(Site {
         aliases,
         origin,
-        monitoring,
-        direct: direct.or_else(|| monitor.map(|node| node.addresses.clone())).unwrap_or_default(),
+        monitor,
+        direct: direct.or_else(|| node.map(|node| node.addresses.clone())).unwrap_or_default(),
         ttl: table.read("ttl", ttl)?.unwrap_or(DEFAULT_TTL),
         https: table.get("tls").is_some(),
     })
@@ -97,7 +112,8 @@ fn settings(
     name: &SiteName,
     site: &Site,
     table: &Table,
-    needed: bool,
+    needed: Files,
+    warnings: &mut Vec<Mistake>,
 ) -> Result<Option<SiteSettings>> {
     let origin_limit = origin::limit(&table.table("origin_limit", &keys::ORIGIN_LIMIT)?)?;
     let cache = cache::read(&table.table("cache", &keys::CACHE)?)?;
@@ -106,10 +122,12 @@ fn settings(
     let handover = table.read("handover", handover)?.unwrap_or(Movable::Auto);
     let purge_from =
         table.read("purge_from", |list| list.items().iter().map(address::network).collect())?;
-    if !needed {
+    if needed == Files::None {
         return Ok(None);
     }
     let authorities = ca_file.as_ref().map(pem::authorities).transpose()?;
+    let tls = tls.filter(|_| needed == Files::All);
+    let tls = tls.map(|files| files.load(name, &site.aliases, warnings)).transpose()?;
     Ok(Some(SiteSettings {
         name: name.clone(),
         aliases: site.aliases.clone(),
@@ -119,7 +137,7 @@ fn settings(
         cache,
         handover,
         purge_from: purge_from.unwrap_or_default(),
-        tls: tls.as_ref().map(TlsFiles::load).transpose()?,
+        tls,
     }))
 }
 
@@ -142,13 +160,13 @@ fn check_roles(
     warnings: &mut Vec<Mistake>,
 ) -> Result<()> {
     let lacks = |role| !nodes.values().any(|node| node.has(role));
-    if site.monitoring.is_none() {
+    if site.monitor.is_none() {
         if lacks(Role::Proxy) {
             let fix = "Give a node the proxy role, or give the site a `monitor`.";
             return Err(field.mistake("no node would serve this site", fix));
         }
     } else if lacks(Role::Proxy) {
-        let problem = "there is no proxy to divert to, so its shield must carry any crowd alone";
+        let problem = "there is no proxy to divert to, so the site must carry any crowd alone";
         warnings.push(field.mistake(problem, "Give some nodes the proxy role."));
     } else if lacks(Role::Dns) {
         let problem = "there is no DNS node, so diverting will move no visitor to the proxies";

@@ -1,86 +1,98 @@
-//! The `monitor` role: knows what is hot on a site, and pushes it to the proxies on diverting.
+//! The `monitor` role: a site's eyes and hands.
 //!
-//! When to divert and release is the overlay's `Flip`, which the pool feeds with everyone's traffic.
+//! It sees the site from inside its shield, or by [`watching`] its [`log`], and keeps a [`tally`]
+//! either way. It tells the pool how the origin fares, makes each [`probe`], and does the
+//! [`pushing`]. When to divert and release is the overlay's decision.
 
-#[cfg_attr(not(test), expect(dead_code))]
 mod log;
+mod payout;
+mod probe;
+mod pushing;
+mod tally;
+mod watching;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use floodway_overlay::{Event, Hot, Monitoring, Push, SiteName, Time, Wanted};
-use floodway_proxies::{Proxy, Watcher};
-use parking_lot::Mutex;
-use tokio::time::Instant;
-use tracing::info;
+use anyhow::{Context, Result};
+use floodway_overlay::{NodeId, SiteName};
+use floodway_proxies::Proxy;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, MissedTickBehavior, interval};
 
+use self::probe::Probe;
+use self::pushing::Pusher;
+use self::tally::Tally;
+use self::watching::Watch;
+use crate::config::Config;
 use crate::node::Pool;
 
-/// Longer URLs are not counted, which bounds the memory of the counters.
-const MAX_URL: usize = 2048;
+/// How often the pool is told what the monitor has seen.
+const READING_PERIOD: Duration = Duration::from_millis(100);
 
-pub(crate) struct Monitor {
-    site: SiteName,
-    push: Push,
-    started: Instant,
-    hot: Mutex<Hot<Wanted>>,
-    diverted: AtomicBool,
+/// Where a monitor stands.
+#[derive(Clone)]
+enum Post {
+    Shield(Arc<Proxy>),
+    Watching(Arc<Watch>),
 }
 
-impl Monitor {
-    /// Watches `site` from inside its shield.
-    pub(crate) fn shield(site: &SiteName, rules: &Monitoring, proxy: &Proxy) -> Arc<Self> {
-        let monitor = Arc::new(Self {
-            site: site.clone(),
-            push: rules.push,
-            started: Instant::now(),
-            hot: Mutex::new(Hot::new(rules.trigger.window, rules.push.objects)),
-            diverted: AtomicBool::new(false),
-        });
-        proxy.watch(site, monitor.clone());
-        monitor
+impl Post {
+    fn shield(&self) -> Option<&Proxy> {
+        if let Self::Shield(proxy) = self { Some(proxy) } else { None }
     }
+}
 
-    /// Hears of everything that happens in the pool from this call on.
-    pub(crate) fn run(self: Arc<Self>, pool: Pool, proxy: Arc<Proxy>) -> impl Future<Output = ()> {
-        let mut events = pool.events();
-        self.diverted.store(pool.state(&self.site).is_diverted(), Relaxed);
-        async move {
-            let mut pushed = Vec::new();
-            while let Some(event) = events.next().await {
-                let diverted = pool.state(&self.site).is_diverted();
-                let was_diverted = self.diverted.swap(diverted, Relaxed);
-                if diverted && !was_diverted {
-                    pushed = self.hottest();
-                    pushed.retain(|wanted| !proxy.is_unshareable(&wanted.url));
-                    info!("{}: pushing {} hot objects to the proxies", self.site, pushed.len());
-                    pool.push(&pushed);
-                } else if let (true, Event::Up(node)) = (diverted, event) {
-                    pool.push_to(&node, &pushed);
-                }
+/// Starts the monitor of each site that names `node`.
+pub(crate) fn start(
+    config: &Config,
+    node: &NodeId,
+    pool: &Pool,
+    proxy: Option<&Arc<Proxy>>,
+    tasks: &mut JoinSet<()>,
+) -> Result<()> {
+    let mut watches = Vec::new();
+    for (site, monitor, settings) in config.monitored_by(node) {
+        let tally = Arc::new(Tally::new(&monitor.rules));
+        let post = match &monitor.access_log {
+            Some(path) => {
+                let watch = Arc::new(Watch::new(site, settings, &monitor.rules, tally.clone()));
+                watches.push((path.as_path(), watch.clone()));
+                Post::Watching(watch)
             }
-        }
+            None => {
+                let proxy = proxy.context("a shield has no cache, which is a bug")?;
+                proxy.watch(&settings.name, tally.clone());
+                Post::Shield(proxy.clone())
+            }
+        };
+        let (probe, pusher) = (Probe::new(site, monitor, settings), Pusher::new(site, settings));
+        tasks.spawn(probe.run(pool.clone(), pool.events(), post.clone()));
+        tasks.spawn(pusher.run(pool.clone(), pool.events(), post.clone(), tally.clone()));
+        tasks.spawn(report(settings.name.clone(), pool.clone(), post, tally));
     }
-
-    fn hottest(&self) -> Vec<Wanted> {
-        let hottest = self.hot.lock().hottest(self.now(), self.push);
-        hottest.into_iter().map(|(wanted, _)| wanted).collect()
-    }
-
-    fn now(&self) -> Time {
-        Time::START + self.started.elapsed()
-    }
+    let nodes = config.nodes.values().flat_map(|node| node.addresses.iter().copied());
+    let following = watching::follow(watches, &nodes.collect::<Vec<_>>())?;
+    tasks.spawn(async move {
+        let _until_the_node_stops = following;
+        std::future::pending().await
+    });
+    Ok(())
 }
 
-impl Watcher for Monitor {
-    fn asked(&self, url: &str, coding: u8) {
-        if url.len() <= MAX_URL {
-            self.hot.lock().count(self.now(), &Wanted { url: url.to_owned(), coding });
+async fn report(site: SiteName, pool: Pool, post: Post, tally: Arc<Tally>) {
+    let mut readings = interval(READING_PERIOD);
+    readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut last = Instant::now();
+    loop {
+        readings.tick().await;
+        // Nothing was seen of the time for which this node stalled.
+        let span = std::mem::replace(&mut last, Instant::now()).elapsed().min(2 * READING_PERIOD);
+        let mut vitals = tally.take_vitals();
+        match &post {
+            Post::Shield(proxy) => vitals.waited = span * proxy.awaiting_origin(&site) as u32,
+            Post::Watching(watch) => pool.add_logged(&site, watch.take_traffic(span)),
         }
-    }
-
-    fn is_diverted(&self) -> bool {
-        self.diverted.load(Relaxed)
+        pool.add_vitals(&site, vitals);
     }
 }

@@ -1,11 +1,13 @@
 //! The HTTP side of a proxy or a shield: the cache, joined to its ports and to the pool.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
 use anyhow::Result;
 use floodway_overlay::{
-    Event, NodeId, ObjectId, Purge, PurgeWork, Served, Task, TaskId, Traffic, Turn, Wanted,
+    Event, NodeId, ObjectId, Purge, PurgeWork, Served, SiteName, Task, TaskId, Traffic, Turn,
+    Wanted,
 };
 use floodway_proxies::{Proxy, Settings, Stream};
 use futures_util::future::BoxFuture;
@@ -94,7 +96,11 @@ async fn fetch_pushed(mut pushed: mpsc::Receiver<Wanted>, proxy: Arc<Proxy>) {
     let fetch = |Wanted { url, coding }| {
         let proxy = proxy.clone();
         async move {
-            if let Err(why) = proxy.warm(&url, coding).await {
+            let warmed = match coding {
+                Wanted::EVERY_CODING => proxy.warm_for_all(&url).await,
+                _ => proxy.warm(&url, coding).await,
+            };
+            if let Err(why) = warmed {
                 debug!("the push of {url:?} left no copy ({why})");
             }
         }
@@ -157,6 +163,10 @@ impl Serving for Proxy {
 
     fn purge(&self, work: &PurgeWork) -> usize {
         self.purge(work)
+    }
+
+    fn uncertified(&self) -> BTreeSet<SiteName> {
+        self.uncertified()
     }
 
     fn served(&self) -> Served {

@@ -70,8 +70,13 @@ impl LedgerFile {
         Ok(serde_json::from_slice::<Contents<_>>(json).map_err(damaged)?.records)
     }
 
-    /// Stores each change of `ledger` from now on. A node whose disk fails serves on.
-    pub(super) fn keep(self, mut ledger: watch::Receiver<Vec<Record>>) -> Keeper {
+    /// Stores each change of `ledger` from now on, and tells `stored`. A node whose disk fails
+    /// serves on.
+    pub(super) fn keep(
+        self,
+        mut ledger: watch::Receiver<Vec<Record>>,
+        stored: watch::Sender<Vec<Record>>,
+    ) -> Keeper {
         let (stop, mut stopped) = oneshot::channel();
         let task = tokio::spawn(async move {
             let mut failing = false;
@@ -83,8 +88,9 @@ impl LedgerFile {
                     () = sleep(RETRY_PAUSE), if failing => {}
                 }
                 let (file, records) = (self.clone(), ledger.borrow_and_update().clone());
-                let saved = spawn_blocking(move || file.save(&records)).await;
-                failing = self.report(saved.unwrap_or_else(|error| Err(error.into())), failing);
+                let saved = spawn_blocking(move || file.save(&records).map(|()| records)).await;
+                let saved = saved.unwrap_or_else(|error| Err(error.into()));
+                failing = self.report(saved.map(|all| drop(stored.send_replace(all))), failing);
             }
         });
         Keeper { stop, task }
@@ -131,25 +137,28 @@ impl Keeper {
 
 #[cfg(test)]
 mod tests {
-    use floodway_overlay::{Fact, Reason, SiteState, Version};
+    use floodway_overlay::{Fact, Pin, Purge, Reason, SiteName, SiteState, Target, Version};
 
     use super::*;
 
     const FORMAT_1: &str = include_str!("fixtures/ledger-1.json");
 
     fn records() -> Vec<Record> {
-        let record = |site: &str, state, stamp, author: &str| Record {
-            version: Version { stamp, author: author.parse().unwrap() },
-            fact: Fact::State { site: site.parse().unwrap(), state },
+        let record = |stamp: u64, author: &str, fact| Record {
+            version: Version { stamp: 1_800_000_000_000 + stamp, author: author.parse().unwrap() },
+            fact,
         };
+        let [calm, busy] =
+            ["calm.example.org", "www.example.org"].map(|s| s.parse::<SiteName>().unwrap());
+        let state = SiteState::Diverted(Reason::RATE.with("412.5 requests/s".into()));
+        let targets =
+            vec![Target::Path("/a".into()), Target::Prefix("/b".into()), Target::Tag("c".into())];
+        let (author, purge) = ("home".parse().unwrap(), Purge { site: busy.clone(), targets });
         vec![
-            record("calm.example.org", SiteState::Direct, 1_800_000_000_000, "home"),
-            record(
-                "www.example.org",
-                SiteState::Diverted(Reason::SILENT),
-                1_800_000_000_001,
-                "kyoto",
-            ),
+            record(0, "home", Fact::State { site: calm.clone(), state: SiteState::Direct }),
+            record(1, "kyoto", Fact::State { site: busy, state }),
+            record(2, "home", Fact::Purge { author, number: 0, purge }),
+            record(3, "home", Fact::Pin { site: calm, pin: Pin::Diverted }),
         ]
     }
 
@@ -186,7 +195,7 @@ mod tests {
         let state = tempfile::tempdir().unwrap();
         let file = LedgerFile::of(&state.path().join("state/kyoto"));
         let (ledger, changes) = watch::channel(file.load().unwrap());
-        let keeper = file.clone().keep(changes);
+        let keeper = file.clone().keep(changes, watch::Sender::default());
         ledger.send_replace(records());
         drop(keeper.stop);
         keeper.task.await.unwrap();
@@ -199,12 +208,13 @@ mod tests {
         let (file, obstacle) = (LedgerFile::of(state.path()), state.path().join("ledger.new"));
         fs::create_dir(&obstacle).unwrap();
         let (ledger, changes) = watch::channel(Vec::new());
-        let _keeper = file.clone().keep(changes);
+        let stored = watch::Sender::default();
+        let _keeper = file.clone().keep(changes, stored.clone());
         ledger.send_replace(records());
         sleep(RETRY_PAUSE / 2).await;
-        assert_eq!(file.load().unwrap(), []);
+        assert_eq!((file.load().unwrap(), stored.borrow().clone()), (vec![], vec![]));
         fs::remove_dir(obstacle).unwrap();
         sleep(RETRY_PAUSE).await;
-        assert_eq!(file.load().unwrap(), records());
+        assert_eq!((file.load().unwrap(), stored.borrow().clone()), (records(), records()));
     }
 }

@@ -3,6 +3,7 @@
 mod cpu;
 mod dns;
 mod http;
+mod knock;
 mod ledger_file;
 mod pool;
 mod ports;
@@ -21,15 +22,15 @@ use tracing::{info, warn};
 
 use self::dns::NameServer;
 use self::http::HttpSide;
+use self::knock::Knocker;
 use self::ledger_file::LedgerFile;
-pub(crate) use self::pool::Pool;
 use self::pool::Serving;
+pub(crate) use self::pool::{Events, Pool};
 use self::ports::Port;
 use self::process::Signals;
 use crate::config::{Config, Needs, Node, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
-use crate::monitor::Monitor;
-use crate::{admin, command};
+use crate::{admin, command, monitor, notify};
 
 /// Runs until a signal ends it.
 pub(crate) fn run(path: &Path, name: &NodeId, verbose: bool) -> Result<()> {
@@ -61,17 +62,19 @@ async fn serve(config: &Config, node: &Node) -> Result<()> {
     let pool = Pool::new(node.name.clone(), config.roster(), records, mesh, &registry)?;
 
     let mut tasks = JoinSet::new();
-    let keeper = ledger_file.keep(pool.ledger());
+    let keeper = ledger_file.keep(pool.ledger(), pool.stored());
     if let Some(name_server) = name_server {
         name_server.start(&pool, &mut tasks);
     }
     let proxy =
         http_side.map(|side| side.start(&pool, dialer, incoming.http, &registry, &mut tasks));
     let proxy = proxy.transpose()?;
-    if let Some(proxy) = &proxy {
-        for (site, rules) in config.roster().monitored_by(&node.name) {
-            tasks.spawn(Monitor::shield(site, rules, proxy).run(pool.clone(), proxy.clone()));
-        }
+    monitor::start(config, &node.name, &pool, proxy.as_ref(), &mut tasks)?;
+    if node.has(Role::Dns) || node.has(Role::Monitor) {
+        tasks.spawn(Knocker::new(config, node).run(pool.events(), pool.clone()));
+    }
+    if let Some(url) = &config.notify {
+        tasks.spawn(notify::run(url.clone(), node.name.clone(), pool.events()));
     }
     let serving = proxy.clone().map(|proxy| proxy as Arc<dyn Serving>);
     tasks.spawn(pool.clone().obey_purges(serving.clone()));

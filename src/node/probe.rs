@@ -4,37 +4,29 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use bytes::Bytes;
 use floodway_overlay::{Event, SiteName};
+use floodway_proxies::Origin;
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use http::Request;
-use http::header::{CONNECTION, HOST, USER_AGENT};
-use http_body_util::Empty;
-use hyper::client::conn::http1;
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tracing::debug;
 
 use super::pool::{Events, Pool};
 use crate::config::Config;
+use crate::probing;
 
 /// No longer than the time between probes, so that a site has one at a time.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-/// So that the site's log shows who is asking.
-const AGENT: &str = concat!("floodway-probe/", env!("CARGO_PKG_VERSION"));
-
 pub(super) struct Prober {
-    direct: BTreeMap<SiteName, Vec<SocketAddr>>,
+    /// Where to ask, and for which page.
+    direct: BTreeMap<SiteName, (Vec<SocketAddr>, String)>,
 }
 
 impl Prober {
     pub(super) fn new(config: &Config) -> Self {
-        let sites = config.sites.iter().map(|(name, site)| {
+        let sites = config.sites.iter().filter_map(|(name, site)| {
             let addresses = site.direct.iter().map(|&ip| SocketAddr::new(ip, config.ports.http));
-            (name.clone(), addresses.collect())
+            Some((name.clone(), (addresses.collect(), site.monitor.as_ref()?.probe.clone())))
         });
         Self { direct: sites.collect() }
     }
@@ -42,15 +34,16 @@ impl Prober {
     /// Makes each probe that the pool asks for, and tells it of those that fail.
     pub(super) async fn run(self, mut events: Events, pool: Pool) {
         let probe = async |site: SiteName| {
-            if !answers(&site, &self.direct[&site]).await {
-                pool.probe_failed(&site);
+            let (addresses, target) = &self.direct[&site];
+            if !answers(&site, target, addresses).await {
+                pool.direct_is_silent(&site);
             }
         };
         let mut probes = FuturesUnordered::new();
         loop {
             tokio::select! {
                 event = events.next() => match event {
-                    Some(Event::Probe(site)) => probes.push(probe(site)),
+                    Some(Event::ProbeDirect(site)) => probes.push(probe(site)),
                     Some(_) => {}
                     None => return,
                 },
@@ -61,31 +54,19 @@ impl Prober {
 }
 
 /// One address is enough: this node may simply have no route to the other family.
-async fn answers(site: &SiteName, addresses: &[SocketAddr]) -> bool {
-    let mut attempts: FuturesUnordered<_> =
-        addresses.iter().map(|&address| timeout(TIMEOUT, ask(site, address))).collect();
+async fn answers(site: &SiteName, target: &str, addresses: &[SocketAddr]) -> bool {
+    let ask = async |address: SocketAddr| {
+        let server = Origin { host: address.ip().to_string(), port: address.port(), tls: None };
+        timeout(TIMEOUT, probing::ask(&server, site, target, false)).await
+    };
+    let mut attempts: FuturesUnordered<_> = addresses.iter().copied().map(ask).collect();
     while let Some(outcome) = attempts.next().await {
-        match outcome.unwrap_or_else(|late| Err(late.into())) {
+        match outcome.unwrap_or_else(|late| Err(late.to_string())) {
             Ok(()) => return true,
             Err(error) => debug!(%site, %error, "a probe failed"),
         }
     }
     false
-}
-
-async fn ask(site: &SiteName, address: SocketAddr) -> Result<()> {
-    let request = Request::get("/")
-        .header(HOST, site.as_str())
-        .header(USER_AGENT, AGENT)
-        .header(CONNECTION, "close")
-        .body(Empty::<Bytes>::new())?;
-    let stream = TcpStream::connect(address).await?;
-    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-    // The body is dropped unread, which ends the connection.
-    let head = async move { sender.send_request(request).await.map(|response| response.status()) };
-    let status = tokio::join!(head, connection).0?;
-    ensure!(status.as_u16() < 500, "{address} answered {status}");
-    Ok(())
 }
 
 #[cfg(test)]
@@ -102,7 +83,7 @@ mod tests {
         tokio::spawn(async move {
             let mut lines = BufReader::new(listener.accept().await.unwrap().0).lines();
             while let Ok(Some(line)) = lines.next_line().await {
-                if line == "host: example.org" {
+                if line == "Host: example.org" {
                     lines.get_mut().write_all(reply.as_bytes()).await.unwrap();
                 }
             }
@@ -116,12 +97,12 @@ mod tests {
     #[tokio::test]
     async fn any_head_under_500_from_any_address_is_an_answer() {
         let addresses = [server(UNAVAILABLE).await, server("").await, server(NOT_FOUND).await];
-        assert!(answers(&"example.org".parse().unwrap(), &addresses).await);
+        assert!(answers(&"example.org".parse().unwrap(), "/", &addresses).await);
     }
 
     #[tokio::test]
     async fn an_error_nonsense_or_silence_is_none() {
         let addresses = [server(UNAVAILABLE).await, server("hello\r\n").await, server("").await];
-        assert!(!answers(&"example.org".parse().unwrap(), &addresses).await);
+        assert!(!answers(&"example.org".parse().unwrap(), "/", &addresses).await);
     }
 }

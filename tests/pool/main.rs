@@ -9,6 +9,7 @@ mod caching;
 mod demo;
 mod diverting;
 mod membership;
+mod monitor;
 mod names;
 mod operating;
 mod privacy;

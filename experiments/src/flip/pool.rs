@@ -19,7 +19,6 @@ const NAME_SERVER: &str = "lisbon";
 const OTHER_PROXIES: [&str; 3] = ["nairobi", "osaka", "quito"];
 
 /// The pool file's defaults.
-const TRIGGER: Trigger = Trigger { rate: 100.0, window: Duration::from_secs(5) };
 const RELEASE: Release = Release { rate: 25.0, after: Duration::from_mins(5) };
 const PUSH: Push = Push { rate: 1.0, objects: 100 };
 
@@ -94,17 +93,22 @@ impl Pool {
             Step::Wake if node.alarm.take_if(|alarm| *alarm <= now).is_none() => return,
             Step::Wake => node.member.handle_timeout(now),
         }
+        while let Some(event) = node.member.poll_event() {
+            match event {
+                Event::ProbeOrigin(site) => node.member.handle_origin_probe(now, &site, None),
+                Event::Answer { answer, .. } => {
+                    if (answer == Answer::Direct) != (self.answer == Answer::Direct) {
+                        self.flips.push(now);
+                    }
+                    self.answer = answer;
+                }
+                _ => {}
+            }
+        }
         while let Some(transmit) = node.member.poll_transmit() {
             let latency = Duration::from_millis(self.rng.random_range(LATENCY_MILLIS));
             let step = Step::Deliver { from: name.clone(), message: transmit.message };
             self.agenda.after(latency, (transmit.to, step));
-        }
-        while let Some(event) = node.member.poll_event() {
-            let Event::Answer { answer, .. } = event else { continue };
-            if (answer == Answer::Direct) != (self.answer == Answer::Direct) {
-                self.flips.push(now);
-            }
-            self.answer = answer;
         }
         let alarm = node.member.poll_timeout();
         if node.alarm.replace(alarm) != Some(alarm) {
@@ -119,6 +123,6 @@ fn roster(site: &SiteName) -> Roster {
     nodes.insert(id(NAME_SERVER), BTreeSet::from([Role::Dns, Role::Proxy]));
     nodes.insert(id(MONITOR), BTreeSet::from([Role::Monitor]));
     let monitoring =
-        Monitoring { node: id(MONITOR), trigger: TRIGGER, release: RELEASE, push: PUSH };
+        Monitoring { node: id(MONITOR), trigger: Trigger::default(), release: RELEASE, push: PUSH };
     Roster { nodes, sites: [(site.clone(), Some(monitoring))].into(), ..Roster::default() }
 }

@@ -1,22 +1,25 @@
 //! One node's whole part in the pool: the machines of this crate, joined.
 
+mod diverting;
 mod serving;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::doors::Doors;
+use crate::flip::Flip;
 use crate::outdated::Outdated;
 use crate::purging::Purging;
 use crate::strain::Strain;
 use crate::time::Every;
 use crate::{
-    Balance, Event, Fact, Flip, Handover, Ledger, Membership, Message, News, NodeId, ObjectId,
-    Outbox, Policy, Reason, Record, Reports, Role, Roster, Search, Served, SiteName, SiteState,
-    Steering, Time, Transmit, View, Vigil,
+    Balance, Event, Fact, Handover, Ledger, Membership, Message, News, NodeId, ObjectId, Outbox,
+    Policy, Record, Reports, Role, Roster, Search, Served, SiteName, SiteState, Steering, Time,
+    Transmit, View, Vigil,
 };
 
 /// How often a monitor weighs its sites' traffic.
@@ -48,6 +51,10 @@ pub struct Member {
     handover: Handover,
     strain: Strain,
     purging: Purging,
+    doors: Doors,
+    uncertified: BTreeSet<SiteName>,
+    /// Each site's state as the driver last heard it.
+    states: BTreeMap<SiteName, SiteState>,
     /// One for each site that this node monitors.
     flips: BTreeMap<SiteName, Flip>,
     judgements: Every,
@@ -67,10 +74,11 @@ impl Member {
         let (run, nodes) = (wall.as_millis() as u64, roster.nodes.keys().cloned().collect());
         let ledger = Ledger::new(now, me.clone(), wall, records, rng());
         let flips = roster.monitored_by(&me).map(|(site, monitoring)| {
-            let mut flip = Flip::new(monitoring.trigger, monitoring.release);
+            let mut flip = Flip::new(now, monitoring.trigger, monitoring.release);
             flip.follow(now, ledger.state(site));
             (site.clone(), flip)
         });
+        let states = roster.sites.keys().map(|site| (site.clone(), ledger.state_in(&roster, site)));
         // A shield has a queue too, but nobody to share it with.
         let policy =
             if roster.has(&me, Role::Proxy) { roster.handover.policy } else { Policy::Off };
@@ -85,6 +93,9 @@ impl Member {
             handover: Handover::new(now, balance, slots, rng()),
             strain: Strain::new(now),
             purging: Purging::new(now, me.clone()),
+            doors: Doors::default(),
+            uncertified: BTreeSet::new(),
+            states: states.collect(),
             flips: flips.collect(),
             judgements: Every::new(now, JUDGE_PERIOD),
             steering: roster.has(&me, Role::Dns).then(|| Steering::new(now, roster.clone())),
@@ -135,28 +146,20 @@ impl Member {
             Message::Load { queue } => self.handover.handle_load(now, from, queue, out),
             Message::Handover(message) => self.handover.handle_message(now, from, message, out),
             Message::Purged { stamp } => self.purging.handle_receipt(from, stamp, out),
+            Message::Knocked { door, accepted } => self.doors.handle_knock(now, door, accepted),
         }
         self.settle(now);
     }
 
-    /// Takes this node's own counters. A node that serves HTTP calls it about every 100 ms.
+    /// Takes this node's own counters. A proxy or a monitor calls it about every 100 ms.
     pub fn handle_served(&mut self, now: Time, served: Served) {
+        if self.roster.has(&self.me, Role::Proxy) {
+            self.review_fitness(now);
+        }
         let news = self.reports.handle_served(now, served, self.membership.peers(), &mut self.out);
         self.take_news(now, news);
         self.judge(now);
         self.settle(now);
-    }
-
-    /// The site's `direct` address gave no answer to an [`Event::Probe`].
-    pub fn handle_failed_probe(&mut self, now: Time, site: &SiteName) {
-        let view =
-            View { membership: &self.membership, ledger: &self.ledger, reports: &self.reports };
-        if self.steering.as_ref().is_some_and(|steering| steering.should_divert(now, site, view)) {
-            let fact =
-                Fact::State { site: site.clone(), state: SiteState::Diverted(Reason::SILENT) };
-            self.ledger.write(now, fact, self.membership.peers(), &mut self.out);
-            self.settle(now);
-        }
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -207,13 +210,6 @@ impl Member {
         &self.proxies
     }
 
-    pub fn state(&self, site: &SiteName) -> SiteState {
-        match self.roster.monitor(site) {
-            Some(_) => self.ledger.state(site).clone(),
-            None => SiteState::Diverted(Reason::UNMONITORED),
-        }
-    }
-
     /// The requests a second that the whole pool gets for `site`.
     pub fn rate(&self, site: &SiteName) -> f64 {
         self.membership.peers().chain([&self.me]).map(|node| self.reports.rate(node, site)).sum()
@@ -235,15 +231,6 @@ impl Member {
         }
     }
 
-    fn judge(&mut self, now: Time) {
-        for (site, flip) in &self.flips {
-            if let Some(state) = flip.verdict(now) {
-                let fact = Fact::State { site: site.clone(), state };
-                self.ledger.write(now, fact, self.membership.peers(), &mut self.out);
-            }
-        }
-    }
-
     /// Tells each machine what the others have just learnt, and then tells the driver.
     fn settle(&mut self, now: Time) {
         while let Some(event) = self.out.poll_event() {
@@ -261,13 +248,13 @@ impl Member {
                 Event::PurgeHeard { purge, after_a_gap } => {
                     self.purging.learn(purge.clone(), *after_a_gap, &mut self.out);
                 }
-                // The record is from another pool file, in which the site has a monitor.
-                Event::State { site, .. } if self.roster.monitor(site).is_none() => continue,
-                Event::State { site, state } => {
+                Event::StateHeard { site, state, author } => {
                     if let Some(flip) = self.flips.get_mut(site) {
                         flip.follow(now, state);
                     }
+                    self.review_state(site, author);
                 }
+                Event::PinHeard { site, author, .. } => self.review_state(site, author),
                 _ => {}
             }
             if matches!(event, Event::Up(_) | Event::Down(_) | Event::State { .. }) {

@@ -1,18 +1,24 @@
 //! What DNS answers as crowds come and go and nodes fail.
 
-use floodway_overlay::{Event, Reason, SiteState, Wanted};
+use floodway_overlay::{Door, Event, SiteState, Unfit, Wanted};
 
 use crate::network::{Network, id};
 use crate::{pool, roster, seconds, site};
 
-const ALL: &str = "p0 p1 p2";
+pub(crate) const ALL: &str = "p0 p1 p2";
 
-fn answers(expected: &str) -> impl Fn(&Network) -> bool {
+pub(crate) fn answers(expected: &str) -> impl Fn(&Network) -> bool {
     move |network| network.answer("ns") == expected
 }
 
-fn all_say(state: SiteState) -> impl Fn(&Network) -> bool {
-    move |network| network.running().all(|member| member.state(&site()) == state)
+/// `expected` is the name of a reason, or `direct`.
+pub(crate) fn all_say(expected: &str) -> impl Fn(&Network) -> bool {
+    move |network| {
+        network.running().all(|member| match member.state(&site()) {
+            SiteState::Direct => expected == "direct",
+            SiteState::Diverted(reason) => expected == reason.name,
+        })
+    }
 }
 
 fn load_proxies(network: &mut Network, each: f64) {
@@ -38,7 +44,7 @@ fn a_crowd_is_held_while_the_pool_sees_it_and_released_after() {
         assert!(network.running().all(|member| (member.rate(&site()) - 30.0).abs() < 1.0));
         load_proxies(&mut network, 0.0);
         network.throughout(seconds(3.0), answers(ALL));
-        network.until(seconds(7.0), all_say(SiteState::Direct));
+        network.until(seconds(7.0), all_say("direct"));
         assert_eq!(network.answer("ns"), "direct");
     }
 }
@@ -96,7 +102,7 @@ fn a_silent_monitor_changes_nothing_while_the_site_answers() {
     let mut network = pool(0, roster(3));
     network.crash("home");
     network.throughout(seconds(24.0), answers("direct"));
-    let probes = network.events("ns").iter().filter(|event| **event == Event::Probe(site()));
+    let probes = network.events("ns").iter().filter(|event| **event == Event::ProbeDirect(site()));
     assert_eq!(probes.count(), 11);
 }
 
@@ -107,7 +113,7 @@ fn a_drowned_site_is_diverted_by_dns_and_released_slowly_by_its_monitor() {
         network.run(seconds(5.0));
         network.direct_answers = false;
         network.crash("home");
-        network.until(seconds(5.0), all_say(SiteState::Diverted(Reason::SILENT)));
+        network.until(seconds(5.0), all_say("silent"));
         network.throughout(seconds(15.0), answers(ALL));
         network.start("home");
         network.throughout(seconds(10.0), answers(ALL));
@@ -133,7 +139,7 @@ fn a_dns_node_that_is_cut_off_diverts_nothing() {
         network.host("ns").side = 1;
         network.run(seconds(10.0));
         network.host("ns").side = 0;
-        network.throughout(seconds(5.0), all_say(SiteState::Direct));
+        network.throughout(seconds(5.0), all_say("direct"));
     }
 }
 
@@ -199,4 +205,33 @@ fn dns_spares_strained_proxies_while_the_others_can_carry_them() {
         spent.iter().for_each(|node| network.host(node).is_spent = false);
         network.until(seconds(8.0), |network| network.answer("ns") == "p0 p1 p2 p3");
     }
+}
+
+#[test]
+fn a_proxy_is_left_out_while_nobody_can_connect_to_a_port_that_the_site_needs() {
+    for (is_secure, door, answer) in
+        [(false, Door::Http, "p0 p2"), (false, Door::Https, ALL), (true, Door::Https, "p0 p2")]
+    {
+        let mut roster = roster(3);
+        roster.sites.insert(site(), None);
+        roster.secure.extend(is_secure.then(site));
+        let mut network = pool(0, roster);
+        network.act("ns", |member, _| member.knocked(&id("p1"), door, false));
+        network.run(seconds(1.5));
+        assert_eq!(network.answer("ns"), answer);
+
+        network.act("home", |member, _| member.knocked(&id("p1"), door, true));
+        network.act("ns", |member, _| member.knocked(&id("p1"), door, false));
+        network.until(seconds(1.5), answers(ALL));
+    }
+}
+
+#[test]
+fn a_proxy_with_no_good_certificate_is_left_out_and_everyone_knows_why() {
+    let mut network = diverted(0);
+    network.act("p1", |member, _| member.set_uncertified([site()].into()));
+    network.until(seconds(1.5), answers("p0 p2"));
+    network.run(seconds(1.0));
+    let p1 = id("p1");
+    assert!(network.running().all(|member| member.unfit(&p1).eq([(&site(), &Unfit::Certificate)])));
 }

@@ -4,6 +4,7 @@ mod diverting;
 mod handover;
 mod membership;
 mod network;
+mod pinning;
 mod purging;
 mod search;
 
@@ -28,7 +29,7 @@ fn roster(proxies: usize) -> Roster {
     let nodes = proxies.chain([(id("home"), Role::Monitor), (id("ns"), Role::Dns)]);
     let monitoring = Monitoring {
         node: id("home"),
-        trigger: Trigger { rate: 100.0, window: seconds(1.0) },
+        trigger: Trigger { window: seconds(1.0), ..Trigger::default() },
         release: Release { rate: 20.0, after: seconds(10.0) },
         push: Push { rate: 1.0, objects: 100 },
     };

@@ -238,7 +238,10 @@ impl Network {
                         (host.emptied || work.everything, work.mark.clone());
                     member.handle_purged(now, work);
                 }
-                Event::Probe(site) if !direct_answers => member.handle_failed_probe(now, site),
+                Event::ProbeDirect(site) if !direct_answers => {
+                    member.handle_failed_probe(now, site)
+                }
+                Event::ProbeOrigin(site) => member.handle_origin_probe(now, site, None),
                 _ => {}
             }
             host.events.push(event);

@@ -54,8 +54,7 @@ impl Gate {
         let number = {
             let mut state = self.0.lock();
             state.share = share;
-            if state.in_flight < share.in_flight && state.queued() == 0 {
-                state.in_flight += 1;
+            if state.take_free_place() {
                 return Ok(Place(self.clone()));
             }
             state.enqueue(class, call).ok_or(Refusal::Busy)?
@@ -72,6 +71,18 @@ impl Gate {
         self.call_next();
     }
 
+    pub(crate) fn enter_if_free(self: &Arc<Self>, share: Share) -> Option<Place> {
+        let mut state = self.0.lock();
+        state.share = share;
+        state.take_free_place().then(|| Place(self.clone()))
+    }
+
+    /// The requests that have a place, and those that wait for one.
+    pub(crate) fn waiting(&self) -> usize {
+        let state = self.0.lock();
+        state.in_flight + state.queued()
+    }
+
     fn call_next(self: &Arc<Self>) {
         // Sent outside the lock, since a place that nobody takes is dropped, which locks again.
         while let Some(call) = { self.0.lock().next() } {
@@ -83,6 +94,12 @@ impl Gate {
 impl State {
     fn queued(&self) -> usize {
         self.queues.iter().map(BTreeMap::len).sum()
+    }
+
+    fn take_free_place(&mut self) -> bool {
+        let is_free = self.in_flight < self.share.in_flight && self.queued() == 0;
+        self.in_flight += usize::from(is_free);
+        is_free
     }
 
     fn enqueue(&mut self, class: Class, call: oneshot::Sender<Place>) -> Option<u64> {

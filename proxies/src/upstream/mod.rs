@@ -13,7 +13,7 @@ use floodway_overlay::NodeId;
 use futures_util::FutureExt;
 use http::header::{HOST, VIA};
 use http::{HeaderValue, Request, Response, StatusCode};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 pub(crate) use self::client::Client;
 pub(crate) use self::gate::{Class, Gate};
@@ -131,13 +131,27 @@ impl Outbound {
         let answer = timeout(patience, answer).map(|answer| answer?);
         let answer = match place {
             // A visitor who leaves does not stop the origin's work, so the place must outlive them.
-            Some(place) => tokio::spawn(answer.inspect(|_| drop(place)))
+            Some(place) => tokio::spawn(at_the_origin(site.clone(), place, answer))
                 .await
                 .unwrap_or_else(|e| Err(e.into())),
             None => answer.await,
         };
         received(site, whom, answer)
     }
+}
+
+/// Holds a place until the origin has answered, and tells the site's monitor how that went.
+async fn at_the_origin(
+    site: Arc<Site>,
+    _place: Place,
+    answer: impl Future<Output = io::Result<Response<Body>>>,
+) -> io::Result<Response<Body>> {
+    let asked = Instant::now();
+    let answer = answer.await;
+    if let Some(watcher) = site.watcher.get() {
+        watcher.origin_answered(answer.as_ref().ok().map(Response::status), asked.elapsed());
+    }
+    answer
 }
 
 fn received(

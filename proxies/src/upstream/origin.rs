@@ -4,34 +4,44 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::SiteName;
+use bytes::Bytes;
 use futures_util::FutureExt;
+use http::{Request, StatusCode};
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::client::Client;
+use crate::body::Body;
 use crate::{Origin, Stream, tls};
 
 /// For each of the origin's addresses, so that a dead one leaves time for the next.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
+impl Origin {
+    /// Makes one request outside the cache, on a new connection, and drops the response's body.
+    /// Over HTTPS the server must prove the name `host`.
+    pub async fn call(&self, host: &str, request: Request<Bytes>) -> io::Result<StatusCode> {
+        Ok(client(self, host).send(request.map(Body::Whole)).await?.status())
+    }
+}
+
 /// Over HTTPS the origin is asked for, and must prove, the name `host` and not its own.
-pub(crate) fn client(origin: &Origin, host: &SiteName) -> Arc<Client> {
+pub(crate) fn client(origin: &Origin, host: &str) -> Arc<Client> {
     let secure = origin.tls.as_ref().map(tls::connector);
-    let (origin, host) = (Arc::new(origin.clone()), host.clone());
+    let (origin, host) = (Arc::new(origin.clone()), host.to_owned());
     Client::new(Box::new(move || dial(origin.clone(), host.clone(), secure.clone()).boxed()))
 }
 
 async fn dial(
     origin: Arc<Origin>,
-    host: SiteName,
+    host: String,
     secure: Option<TlsConnector>,
 ) -> io::Result<Box<dyn Stream>> {
     let stream = connect(&origin).await?;
     stream.set_nodelay(true)?;
     let Some(secure) = secure else { return Ok(Box::new(stream)) };
-    let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
+    let name = ServerName::try_from(host).map_err(io::Error::other)?;
     Ok(Box::new(secure.connect(name, stream).await?))
 }
 

@@ -44,7 +44,14 @@ fn what_is_left_out_takes_its_default() {
     assert_eq!((&site.direct, site.ttl), (&ips(&["192.0.2.10"]), secs(20)));
     let monitoring = Monitoring {
         node: id("home"),
-        trigger: Trigger { rate: 100.0, window: secs(5) },
+        trigger: Trigger {
+            rate: 100.0,
+            bandwidth: None,
+            latency: Some(secs(2)),
+            error_ratio: Some(0.5),
+            in_flight: Some(32),
+            window: secs(5),
+        },
         release: Release { rate: 25.0, after: secs(300) },
         push: Push { rate: 1.0, objects: 100 },
     };
@@ -82,6 +89,35 @@ fn the_keys_of_the_pool_and_a_node_reach_their_settings() {
 }
 
 #[test]
+fn a_trigger_may_be_off_and_bandwidth_follows_the_monitors_uplink() {
+    let trigger = |keys: &str| {
+        let pool = plus(keys).replace("[monitor]", "[monitor], uplink: 10MB/s");
+        Folder::new().load(pool).sites["www.example.org"].monitor.clone().unwrap().rules.trigger
+    };
+    assert_eq!(trigger("").bandwidth, Some(8_000_000));
+    assert_eq!(
+        trigger("    trigger: {bandwidth: Off, latency: off, error_ratio: 25 %, in_flight: 7}"),
+        Trigger {
+            latency: None,
+            error_ratio: Some(0.25),
+            in_flight: Some(7),
+            ..Trigger::default()
+        }
+    );
+}
+
+#[test]
+fn a_monitor_that_only_watches_serves_nothing_and_needs_no_key() {
+    let (folder, home) = (Folder::new(), "home".parse().unwrap());
+    let pool = plus("    tls: {cert: elsewhere.pem, key: elsewhere.pem}");
+    let pool = pool.replace("{node: home}", "{node: home, access_log: access.log}");
+    let config = folder.load_for(Needs::Node(&home), pool).unwrap();
+    assert!(config.proxy_settings(&home).is_none());
+    let (_, monitor, settings) = config.monitored_by(&home).next().unwrap();
+    assert_eq!((&monitor.access_log, &settings.shield), (&Some(folder.path("access.log")), &None));
+}
+
+#[test]
 fn the_keys_of_a_site_reach_its_settings() {
     let config = Folder::new().load(plus(
         "    aliases: [Example.ORG.]
@@ -101,8 +137,8 @@ fn the_keys_of_a_site_reach_its_settings() {
     ));
     let site = &config.sites["www.example.org"];
     assert_eq!((&site.direct, site.ttl), (&ips(&["203.0.113.1"]), secs(30)));
-    let Monitoring { trigger, release, push, .. } = site.monitoring.clone().unwrap();
-    assert_eq!(trigger, Trigger { rate: 8.0, window: secs(60) });
+    let Monitoring { trigger, release, push, .. } = site.monitor.clone().unwrap().rules;
+    assert_eq!(trigger, Trigger { rate: 8.0, window: secs(60), ..Trigger::default() });
     assert_eq!(release, Release { rate: 2.0, after: secs(3600) });
     assert_eq!(push, Push { rate: 0.5, objects: 7 });
 

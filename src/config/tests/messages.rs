@@ -76,7 +76,7 @@ fn keys_that_are_unknown_repeated_or_missing() {
     assert_refused(&[
         (plus("    triger: {rate: 5}"), 11, "triger: unknown key", "Did you mean `trigger`?"),
         (with("secret_file", "secret-file"), 1, "unknown key", "Did you mean `secret_file`?"),
-        (plus("    trigger: {colour: red}"), 11, "unknown key", "Choose from: rate, window"),
+        (plus("    trigger: {colour: red}"), 11, "unknown key", "Choose from: rate, bandwidth"),
         (plus("    trigger: {rate:5}"), 11, "unknown key", "`rate: 5`"),
         (plus("    cache.stale: 1h"), 11, "unknown key", "`cache: {stale: …}`"),
         (plus("    trigger:\n    window: 1s"), 12, "unknown key", "`sites.<host>.trigger`"),
@@ -104,6 +104,12 @@ fn values_of_the_wrong_kind_or_size() {
         (plus("    ttl: 1500ms"), 11, "whole seconds", "`1s`"),
         (plus("    trigger: {window: 0}"), 11, "out of range", "from 100ms to 1h"),
         (plus("    trigger: {rate: .nan}"), 11, "out of range", "from 0.001"),
+        (plus("    trigger: {error_ratio: 50}"), 11, "out of range", "or a percentage"),
+        (plus("    trigger: {latency: never}"), 11, "found `never`", "Or write `off`"),
+        (with("home}\n", "home, probe: health}\n"), 10, "expected a path", "with `/`"),
+        (with("home}\n", "home, probe: /a b}\n"), 10, "cannot hold", "`%20`"),
+        (plus("notify: chat.example.org/hook"), 11, "not a URL", "`https://"),
+        (plus("notify: https://me:pw@chat.example.org"), 11, "password", "path or the query"),
         (plus("    push: {objects: 1.5}"), 11, "a whole number", "from 0 to 1000"),
         (plus("    origin_limit: {in_flight: 0}"), 11, "out of range", "from 1 to"),
         (plus("overlay: {search: {fanout: 0}}"), 11, "out of range", "`all`"),
@@ -251,7 +257,7 @@ fn what_is_allowed_but_unwise_gets_a_warning() {
     let pool = format!("{POOL}overlay: {{handover: {{policy: off}}}}");
     let with = |old, new| pool.replace(old, new);
     assert!(folder.load(&pool).warnings.is_empty());
-    assert!(folder.load(&POOL.replace("proxy]", "proxy]\n    uplink: 1MB/s")).warnings.is_empty());
+    assert!(folder.load(POOL.replace("proxy]", "proxy]\n    uplink: 1MB/s")).warnings.is_empty());
     let idle_disk = "nodes:\n  ns: {address: 192.0.2.1, roles: [dns], disk: 0}";
     for case in [
         (with("pool.secret", "open.secret"), 1, "every user", "chmod o-r"),

@@ -46,7 +46,8 @@ struct Folder(TempDir);
 impl Folder {
     fn new() -> Self {
         let folder = Self(TempDir::new().unwrap());
-        let issued = rcgen::generate_simple_self_signed(["www.example.org".into()]).unwrap();
+        let names = ["www.example.org", "example.org"].map(String::from);
+        let issued = rcgen::generate_simple_self_signed(names).unwrap();
         folder.write("pool.secret", SECRET);
         folder.write("cert.pem", issued.cert.pem());
         folder.write("key.pem", issued.signing_key.serialize_pem());

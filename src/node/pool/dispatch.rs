@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use floodway_overlay::{
-    Answer, DecodeError, Event, Member, NodeId, Record, SearchId, SiteName, SiteState, TaskId,
+    Answer, DecodeError, Event, Member, NodeId, Pin, Record, SearchId, SiteName, SiteState, TaskId,
     Transmit, Turn,
 };
 use tokio::sync::{Notify, broadcast, oneshot, watch};
@@ -21,6 +21,8 @@ pub(super) struct Feeds {
     pub(super) proxies: watch::Sender<Arc<[NodeId]>>,
     pub(super) answers: watch::Sender<BTreeMap<SiteName, Answer>>,
     pub(super) ledger: watch::Sender<Vec<Record>>,
+    /// What of that has reached the disk.
+    pub(super) stored: watch::Sender<Vec<Record>>,
     /// Some peer has fallen silent.
     pub(super) silences: watch::Sender<()>,
     pub(super) purge_due: Notify,
@@ -33,6 +35,7 @@ impl Feeds {
             proxies: watch::Sender::new(member.proxies().clone()),
             answers: watch::Sender::default(),
             ledger: watch::Sender::new(member.records()),
+            stored: watch::Sender::new(member.records()),
             silences: watch::Sender::default(),
             purge_due: Notify::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
@@ -72,7 +75,7 @@ impl Core {
             self.mesh.send(&to, message.encode().into());
         }
         while let Some(event) = self.member.poll_event() {
-            log(&event);
+            log(&event, &self.member);
             self.metrics.note(&event, &self.member);
             self.publish(event, feeds);
         }
@@ -87,7 +90,10 @@ impl Core {
                 tell(self.purges.remove(&stamp), unconfirmed)
             }
             Event::PurgeDue => feeds.purge_due.notify_one(),
-            Event::PurgeHeard { .. } => {}
+            Event::PurgeHeard { .. }
+            | Event::StateHeard { .. }
+            | Event::PinHeard { .. }
+            | Event::Fitness { .. } => {}
             Event::Silent(_) => feeds.silences.send_replace(()),
             Event::LedgerChanged => feeds.ledger.send_modify(|all| *all = self.member.records()),
             Event::Answer { site, answer } => feeds.answers.send_modify(|answers| {
@@ -97,7 +103,11 @@ impl Core {
                 feeds.proxies.send_replace(self.member.proxies().clone());
                 let _ = feeds.events.send(event);
             }
-            Event::State { .. } | Event::Probe(_) | Event::Fetch(_) | Event::Outdated(_) => {
+            Event::State { .. }
+            | Event::ProbeDirect(_)
+            | Event::ProbeOrigin(_)
+            | Event::Fetch(_)
+            | Event::Outdated(_) => {
                 // A node has no reader for these unless one of its roles needs them.
                 let _ = feeds.events.send(event);
             }
@@ -112,16 +122,28 @@ fn tell<T>(asker: Option<oneshot::Sender<T>>, answer: T) {
     }
 }
 
-fn log(event: &Event) {
+fn log(event: &Event, member: &Member) {
     match event {
         Event::Up(node) => info!("node {node} is up"),
         Event::Down(node) => warn!("node {node} is down"),
-        Event::State { site, state: SiteState::Diverted(reason) } => {
+        Event::State { site, state: SiteState::Diverted(reason), .. } => {
             warn!("{site} is diverted ({reason})");
         }
-        Event::State { site, state: SiteState::Direct } => {
-            info!("{site} is released, since its traffic has stayed low");
+        Event::State { site, state: SiteState::Direct, .. } => info!("{site} is direct again"),
+        Event::StateHeard { site, state: SiteState::Diverted(reason), .. }
+            if member.pin_of(site) == Pin::Direct =>
+        {
+            warn!("{site} is pinned direct, or else it would be diverted ({reason})");
         }
+        Event::PinHeard { site, pin, .. } => match pin {
+            Pin::Auto => info!("{site} is no longer pinned"),
+            Pin::Direct => info!("{site} is pinned direct"),
+            Pin::Diverted => info!("{site} is pinned diverted"),
+        },
+        Event::Fitness { site, unfit: Some(why) } => {
+            warn!("DNS leaves this node out for {site}: {why}");
+        }
+        Event::Fitness { site, unfit: None } => info!("this node can serve {site} again"),
         Event::Answer { site, answer: Answer::Direct } => info!("DNS gives no proxy for {site}"),
         Event::Answer { site, answer: Answer::Proxies(proxies) } => {
             let names: Vec<_> = proxies.iter().map(NodeId::as_str).collect();

@@ -81,7 +81,7 @@ impl Metrics {
     pub(super) fn note(&self, event: &Event, member: &Member) {
         match event {
             Event::Up(_) | Event::Down(_) => self.count_nodes(member),
-            Event::State { site, state } => self.set_state(site, state),
+            Event::State { site, state, .. } => self.set_state(site, state),
             Event::Searched { holder: Some(_), .. } => self.found.inc(),
             Event::Searched { holder: None, .. } => self.missed.inc(),
             _ => {}

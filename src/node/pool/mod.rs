@@ -1,12 +1,13 @@
 //! This node's place in the pool: the overlay's [`Member`], run on real time and real sockets.
 
 mod dispatch;
+mod diverting;
 mod metrics;
 mod purging;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -14,7 +15,7 @@ use anyhow::Result;
 use bytes::Bytes;
 use floodway_overlay::{
     Answer, Event, Member, Message, NodeId, ObjectId, PurgeWork, Record, Role, Roster, Served,
-    SiteName, SiteState, Start, Task, TaskId, Time, Turn, Wanted,
+    SiteName, Start, Task, TaskId, Time, Turn, Wanted,
 };
 use parking_lot::Mutex;
 use prometheus::Registry;
@@ -37,8 +38,11 @@ pub(crate) trait Serving: Send + Sync {
     /// Whether there is a fresh copy here. The pool is locked meanwhile, so this must not call it.
     fn holds(&self, object: ObjectId) -> bool;
 
-    /// The sites that this node can serve now, each with its visitors' traffic since the start.
+    /// The sites that this node serves, each with its visitors' traffic since the start.
     fn served(&self) -> Served;
+
+    /// Those of them whose visitors would refuse its certificate.
+    fn uncertified(&self) -> BTreeSet<SiteName>;
 
     /// How many responses wait for the uplink.
     fn sending(&self) -> usize;
@@ -60,6 +64,8 @@ struct Shared {
     /// The member wants to be woken sooner than the driver had planned.
     hurry: Notify,
     purge_turns: Semaphore,
+    /// The visitors that watched logs have shown since the start.
+    logged: Mutex<Served>,
 }
 
 impl Pool {
@@ -81,7 +87,8 @@ impl Pool {
         let core = Mutex::new(Core::new(member, mesh, metrics));
         let (started, hurry) = (Instant::now(), Notify::new());
         let purge_turns = Semaphore::new(purging::MAX_PURGES);
-        Ok(Self(Arc::new(Shared { me, roster, started, core, feeds, hurry, purge_turns })))
+        let logged = Mutex::default();
+        Ok(Self(Arc::new(Shared { me, roster, started, core, feeds, hurry, purge_turns, logged })))
     }
 
     /// Feeds the member its messages, its time-outs and the counters of `http`, for ever.
@@ -93,6 +100,7 @@ impl Pool {
         let mut readings = interval(READING_PERIOD);
         readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (http, mut cpu) = (http.as_deref(), CpuGauge::new());
+        let has_counters = http.is_some() || self.0.roster.has(&self.0.me, Role::Monitor);
         loop {
             let due = self.0.core.lock().member.poll_timeout();
             tokio::select! {
@@ -101,13 +109,7 @@ impl Pool {
                     core.member.handle_timeout(now);
                 }),
                 () = self.0.hurry.notified() => {}
-                _ = readings.tick(), if http.is_some() => {
-                    let served = http.map(Serving::served).unwrap_or_default();
-                    self.act_knowing(sending(http), |core, now| {
-                        core.member.handle_cpu(now, cpu.is_spent());
-                        core.member.handle_served(now, served);
-                    });
-                }
+                _ = readings.tick(), if has_counters => self.read_counters(http, cpu.is_spent()),
             }
         }
     }
@@ -179,10 +181,6 @@ impl Pool {
         Events(self.0.feeds.events.subscribe())
     }
 
-    pub(crate) fn state(&self, site: &SiteName) -> SiteState {
-        self.0.core.lock().member.state(site)
-    }
-
     pub(crate) fn status(&self) -> Status {
         Status::of(&self.0.me, &self.0.roster, &self.0.core.lock().member)
     }
@@ -197,8 +195,22 @@ impl Pool {
         self.0.feeds.ledger.subscribe()
     }
 
-    pub(super) fn probe_failed(&self, site: &SiteName) {
-        self.act(|core, now| core.member.handle_failed_probe(now, site));
+    /// Where to say which records have reached the disk.
+    pub(super) fn stored(&self) -> watch::Sender<Vec<Record>> {
+        self.0.feeds.stored.clone()
+    }
+
+    fn read_counters(&self, http: Option<&dyn Serving>, is_cpu_spent: bool) {
+        let mut served = http.map(Serving::served).unwrap_or_default();
+        for (site, logged) in &*self.0.logged.lock() {
+            *served.entry(site.clone()).or_default() += *logged;
+        }
+        let uncertified = http.map(Serving::uncertified).unwrap_or_default();
+        self.act_knowing(sending(http), |core, now| {
+            core.member.handle_cpu(now, is_cpu_spent);
+            core.member.set_uncertified(uncertified);
+            core.member.handle_served(now, served);
+        });
     }
 
     fn receive(&self, from: &NodeId, bytes: &[u8], http: Option<&dyn Serving>) {
@@ -252,6 +264,10 @@ impl Events {
                 event => return event.ok(),
             }
         }
+    }
+
+    pub(crate) fn skip_to_now(&mut self) {
+        self.0 = self.0.resubscribe();
     }
 }
 

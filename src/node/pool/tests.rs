@@ -23,6 +23,10 @@ impl Serving for Cache {
         Served::new()
     }
 
+    fn uncertified(&self) -> BTreeSet<SiteName> {
+        BTreeSet::new()
+    }
+
     fn sending(&self) -> usize {
         0
     }

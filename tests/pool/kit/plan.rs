@@ -33,6 +33,11 @@ impl Plan {
         self.role("monitor", name).site(&format!("monitor: {{node: {name}}}"))
     }
 
+    /// The same, with more of the monitor's keys. With `access_log` it only watches.
+    pub(crate) fn monitor(self, name: &str, settings: &str) -> Self {
+        self.role("monitor", name).site(&format!("monitor: {{node: {name}, {settings}}}"))
+    }
+
     pub(crate) fn dns(self, names: &str) -> Self {
         self.role("dns", names)
     }

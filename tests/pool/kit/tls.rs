@@ -20,6 +20,8 @@ use super::node::Node;
 use super::wire::with_deadlines;
 use super::{HTTPS_PORT, Origin, Pool, Wire};
 
+const FAR_OFF: i32 = 4000;
+
 pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
@@ -37,7 +39,11 @@ impl Authority {
 
     /// Writes `<stem>.crt` and `<stem>.key` into the pool's folder, for hosts with spaces between.
     pub(crate) fn certify(&self, pool: &Pool, hosts: &str, stem: &str) {
-        let (certificate, key) = self.issue(hosts);
+        self.certify_until(pool, hosts, stem, FAR_OFF);
+    }
+
+    pub(crate) fn certify_until(&self, pool: &Pool, hosts: &str, stem: &str, year: i32) {
+        let (certificate, key) = self.issue(hosts, year);
         fs::write(pool.path(&format!("{stem}.crt")), certificate.pem()).unwrap();
         fs::write(pool.path(&format!("{stem}.key")), key.serialize_pem()).unwrap();
     }
@@ -65,7 +71,7 @@ impl Authority {
     }
 
     fn server(&self, host: &str) -> TlsAcceptor {
-        let (certificate, key) = self.issue(host);
+        let (certificate, key) = self.issue(host, FAR_OFF);
         let (chain, key) =
             (vec![certificate.into()], PrivatePkcs8KeyDer::from(key.serialize_der()));
         let builder = ServerConfig::builder_with_provider(crypto_provider());
@@ -73,10 +79,12 @@ impl Authority {
         Arc::new(builder.with_single_cert(chain, key.into()).unwrap()).into()
     }
 
-    fn issue(&self, hosts: &str) -> (Certificate, KeyPair) {
+    fn issue(&self, hosts: &str, until_year: i32) -> (Certificate, KeyPair) {
         let hosts: Vec<_> = hosts.split(' ').map(String::from).collect();
-        let (params, key) = (CertificateParams::new(hosts), KeyPair::generate().unwrap());
-        (params.unwrap().signed_by(&key, &self.0).unwrap(), key)
+        let mut params = CertificateParams::new(hosts).unwrap();
+        params.not_after = rcgen::date_time_ymd(until_year, 1, 1);
+        let key = KeyPair::generate().unwrap();
+        (params.signed_by(&key, &self.0).unwrap(), key)
     }
 }
 

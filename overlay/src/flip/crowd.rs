@@ -1,0 +1,84 @@
+//! The triggers that look at visitors, across the whole pool: `rate` and `bandwidth`.
+
+use std::time::Duration;
+
+use super::{MAX_BACKOFF, SLOTS};
+use crate::meter::Meter;
+use crate::{Reason, Release, Sample, Time, Trigger};
+
+#[derive(Debug)]
+pub(super) struct Crowd {
+    window: Duration,
+    requests: Flow,
+    bytes: Option<Flow>,
+}
+
+/// An amount a second, with its two thresholds.
+#[derive(Debug)]
+struct Flow {
+    trigger: f64,
+    release: f64,
+    /// Over the trigger's window, and over the longest hold.
+    recent: Meter,
+    history: Meter,
+}
+
+impl Crowd {
+    pub(super) fn new(trigger: Trigger, release: Release) -> Self {
+        let flow = |high, low| Flow {
+            trigger: high,
+            release: low,
+            recent: Meter::new(trigger.window, SLOTS),
+            history: Meter::new(release.after.saturating_mul(MAX_BACKOFF), SLOTS * MAX_BACKOFF),
+        };
+        Self {
+            window: trigger.window,
+            requests: flow(trigger.rate, release.rate),
+            bytes: trigger.bandwidth.map(|speed| flow(speed as f64, speed as f64 / 4.0)),
+        }
+    }
+
+    pub(super) fn count(&mut self, now: Time, sample: &Sample) {
+        self.requests.count(now, sample, sample.traffic.requests);
+        if let Some(bytes) = &mut self.bytes {
+            bytes.count(now, sample, sample.traffic.bytes);
+        }
+    }
+
+    /// The trigger that the traffic has passed, if any.
+    pub(super) fn excess(&self, now: Time) -> Option<Reason> {
+        let window = self.window;
+        if let Some((rate, limit)) = self.requests.excess(now, window) {
+            let figure = format!("{rate:.1} requests/s over {window:?}, above {limit}");
+            return Some(Reason::RATE.with(figure));
+        }
+        let (speed, limit) = self.bytes.as_ref()?.excess(now, window)?;
+        let [speed, limit] = [speed, limit].map(|bytes| bytes * 8.0 / 1e6);
+        Some(Reason::BANDWIDTH.with(format!("{speed:.2} Mbit/s over {window:?}, above {limit}")))
+    }
+
+    pub(super) fn is_gone(&self, now: Time, span: Duration) -> bool {
+        self.bytes.iter().chain([&self.requests]).all(|flow| flow.is_low(now, span))
+    }
+}
+
+impl Flow {
+    fn count(&mut self, now: Time, sample: &Sample, amount: u64) {
+        for meter in [&mut self.recent, &mut self.history] {
+            meter.add(now, sample.from, sample.until, amount as f64);
+        }
+    }
+
+    /// The amount a second, and the trigger that it is above.
+    fn excess(&self, now: Time, window: Duration) -> Option<(f64, f64)> {
+        // Amounts are whole, and only spreading them over slots makes fractions.
+        let (amount, seconds) = (self.recent.at_least(now, window).round(), window.as_secs_f64());
+        (amount > self.trigger * seconds).then_some((amount / seconds, self.trigger))
+    }
+
+    /// Nothing at all is low, even under a release rate of zero.
+    fn is_low(&self, now: Time, span: Duration) -> bool {
+        let amount = self.history.at_most(now, span);
+        amount == 0.0 || amount < self.release * span.as_secs_f64()
+    }
+}

@@ -1,0 +1,109 @@
+//! What a monitor has seen of one site: how its origin answers, and what visitors ask for.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use floodway_overlay::{Hot, Monitoring, Push, Time, Vitals, Wanted};
+use floodway_proxies::Watcher;
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// Longer URLs are not counted, which bounds the memory of the counters.
+const MAX_URL: usize = 2048;
+
+/// In calm times nothing is hot, so what is usual is judged over this long instead.
+const USUAL_SPAN: Duration = Duration::from_hours(1);
+
+/// What was asked for less often may be one visitor's own.
+const USUAL_TIMES: u64 = 3;
+
+pub(super) struct Tally {
+    latency: Option<Duration>,
+    push: Push,
+    started: Instant,
+    vitals: Mutex<Vitals>,
+    hot: Mutex<Hot<Wanted>>,
+    usual: Mutex<Hot<Wanted>>,
+    diverted: AtomicBool,
+}
+
+impl Tally {
+    pub(super) fn new(rules: &Monitoring) -> Self {
+        Self {
+            latency: rules.trigger.latency,
+            push: rules.push,
+            started: Instant::now(),
+            vitals: Mutex::default(),
+            hot: Mutex::new(Hot::new(rules.trigger.window, rules.push.objects)),
+            usual: Mutex::new(Hot::new(USUAL_SPAN, rules.push.objects)),
+            diverted: AtomicBool::new(false),
+        }
+    }
+
+    /// `may_keep` is false if the object is known not to be one for calm times.
+    pub(super) fn count_request(&self, wanted: &Wanted, may_keep: bool) {
+        if wanted.url.len() <= MAX_URL {
+            let now = self.now();
+            self.hot.lock().count(now, wanted);
+            if may_keep {
+                self.usual.lock().count(now, wanted);
+            }
+        }
+    }
+
+    /// A request that got no answer has no `status`.
+    pub(super) fn count_answer(&self, status: Option<u16>, took: Option<Duration>) {
+        // 501 and 505 are about the request, which any scanner can send.
+        let failed = status.is_none_or(|status| matches!(status, 500 | 502..=504 | 506..));
+        let is_slow = took.zip(self.latency).is_some_and(|(took, limit)| took > limit);
+        let mut vitals = self.vitals.lock();
+        vitals.answers += 1;
+        vitals.errors += u64::from(failed);
+        vitals.timed += u64::from(took.is_some());
+        vitals.slow += u64::from(is_slow);
+    }
+
+    pub(super) fn count_wait(&self, waited: Duration) {
+        self.vitals.lock().waited += waited;
+    }
+
+    pub(super) fn take_vitals(&self) -> Vitals {
+        std::mem::take(&mut self.vitals.lock())
+    }
+
+    /// What a crowd is asking for, the hottest first.
+    pub(super) fn hottest(&self) -> Vec<Wanted> {
+        let hottest = self.hot.lock().hottest(self.now(), self.push);
+        hottest.into_iter().map(|(wanted, _)| wanted).collect()
+    }
+
+    /// What everyday visitors ask for, the commonest first.
+    pub(super) fn usual(&self) -> Vec<Wanted> {
+        self.usual.lock().commonest(self.now(), USUAL_TIMES).cloned().collect()
+    }
+
+    /// Says whether that is news.
+    pub(super) fn set_diverted(&self, diverted: bool) -> bool {
+        self.diverted.swap(diverted, Relaxed) != diverted
+    }
+
+    fn now(&self) -> Time {
+        Time::START + self.started.elapsed()
+    }
+}
+
+impl Watcher for Tally {
+    fn asked(&self, url: &str, coding: u8) {
+        self.count_request(&Wanted { url: url.to_owned(), coding }, true);
+    }
+
+    fn origin_answered(&self, status: Option<StatusCode>, after: Duration) {
+        self.count_answer(status.map(u16::from), Some(after));
+    }
+
+    fn is_diverted(&self) -> bool {
+        self.diverted.load(Relaxed)
+    }
+}

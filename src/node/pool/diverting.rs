@@ -1,0 +1,57 @@
+//! What monitors, DNS nodes and operators tell the pool about where visitors should go.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use floodway_overlay::{Door, NodeId, Pin, Record, SiteName, SiteState, Traffic, Vitals};
+use tokio::time::timeout;
+
+use super::Pool;
+
+/// How long a command waits for a record to reach the disk.
+const DISK_PATIENCE: Duration = Duration::from_secs(10);
+
+impl Pool {
+    pub(crate) fn state(&self, site: &SiteName) -> SiteState {
+        self.0.core.lock().member.state(site)
+    }
+
+    /// Counts visitors that a watched log has shown.
+    pub(crate) fn add_logged(&self, site: &SiteName, more: Traffic) {
+        *self.0.logged.lock().entry(site.clone()).or_default() += more;
+    }
+
+    pub(crate) fn add_vitals(&self, site: &SiteName, vitals: Vitals) {
+        self.act(|core, now| core.member.handle_vitals(now, site, vitals));
+    }
+
+    pub(crate) fn origin_probed(&self, site: &SiteName, fault: Option<String>) {
+        self.act(|core, now| core.member.handle_origin_probe(now, site, fault));
+    }
+
+    pub(crate) fn direct_is_silent(&self, site: &SiteName) {
+        self.act(|core, now| core.member.handle_failed_probe(now, site));
+    }
+
+    pub(crate) fn knocked(&self, proxy: &NodeId, door: Door, accepted: bool) {
+        self.act(|core, _| core.member.knocked(proxy, door, accepted));
+    }
+
+    pub(crate) fn pin(&self, site: SiteName, pin: Pin) -> Result<Record> {
+        ensure!(self.0.roster.sites.contains_key(&site), "its pool file has no such site");
+        Ok(self.act(|core, now| core.member.pin(now, site, pin)))
+    }
+
+    /// Ends once this node obeys `record`, and would still do so after a power cut.
+    pub(crate) async fn keep(&self, record: Record) -> Result<()> {
+        let holds = self.act(|core, now| {
+            core.member.handle_record(now, record.clone());
+            core.member.records().contains(&record)
+        });
+        ensure!(holds, "it has heard of a later one; run the command again to replace that");
+        let mut stored = self.0.feeds.stored.subscribe();
+        let is_stored = timeout(DISK_PATIENCE, stored.wait_for(|all| all.contains(&record))).await;
+        ensure!(is_stored.is_ok(), "it obeys, but cannot write to its `state_dir`; see its log");
+        Ok(())
+    }
+}

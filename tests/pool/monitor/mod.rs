@@ -1,0 +1,40 @@
+//! What makes a monitor divert a site, what it does then, and how an operator overrides it.
+
+mod fitness;
+mod keeping;
+mod notices;
+mod pins;
+mod triggers;
+mod watching;
+
+use serde_json::Value;
+
+use crate::kit::{Crowd, Pool, Reply, SITE, until_eq};
+
+/// The shield `home`, the DNS node `ns` and the proxies `a` and `b`.
+fn shielded(settings: &str) -> Pool {
+    Pool::plan().shield("home").dns("ns").proxies("a b").site(settings).start()
+}
+
+/// The site as DNS knows it.
+fn site(pool: &Pool) -> Value {
+    pool["ns"].status()["sites"][SITE].clone()
+}
+
+fn visitors(pool: &Pool, per_second: u32, path: &str) -> Crowd {
+    Crowd::arrive(per_second, [pool["home"].request("GET", path)])
+}
+
+fn unshareable(reply: Reply) -> Reply {
+    reply.header("Cache-Control", "no-store")
+}
+
+/// Waits for a diversion, and checks that status and the log give its reason and figure.
+#[track_caller]
+fn expect_diversion(pool: &Pool, reason: &str, figure: &str) {
+    until_eq("the answer", || pool.answer(), "a b");
+    let site = site(pool);
+    let detail = site["detail"].as_str().unwrap_or_default();
+    assert!(site["reason"] == reason && detail.contains(figure), "{site}");
+    assert!(pool["ns"].log().contains(&format!("{SITE} is diverted ({reason}: {detail})")));
+}
