@@ -56,7 +56,10 @@ impl Zone {
     }
 
     pub(crate) fn add(&mut self, record: Record) {
-        self.make(&record.name).records.push(record);
+        let records = &mut self.make(&record.name).records;
+        // Most names have one record, and a `Vec` would start with room for four.
+        records.reserve_exact(1);
+        records.push(record);
     }
 
     /// Puts a site's addresses in the place of whatever gave the name any before.

@@ -94,6 +94,12 @@ fn a_fault_in_an_included_file_names_that_file_and_includes_cannot_multiply() {
 }
 
 #[test]
+fn a_zone_too_large_for_a_small_server_is_refused() {
+    let read = parse(&format!("{HEAD}{}", " A 192.0.2.1\n".repeat(100_000)));
+    expect(read, "100003:2: the zone has more than 100000 records", "delegate");
+}
+
+#[test]
 fn a_damaged_file_is_refused_with_a_fix_or_else_served() {
     let examples: Vec<_> = examples().collect();
     let marks: Vec<_> = "\\\"();.@*$#=, \n09-eé".chars().collect();

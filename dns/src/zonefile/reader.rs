@@ -12,9 +12,11 @@ use super::{Entry, Fault, Open, Result, rdata};
 /// Of files within files. One that includes itself ends here.
 const MAX_DEPTH: usize = 8;
 
-// Files that each include another several times multiply, so their sizes alone bound nothing.
+/// Files that each include another several times multiply, so depth alone bounds little.
 const MAX_INCLUDES: usize = 256;
-const MAX_RECORDS: usize = 1_000_000;
+
+/// What a small server can hold beside its cache.
+const MAX_RECORDS: usize = 100_000;
 
 pub(super) fn read(file: &Arc<Path>, text: &str, open: Open) -> Result<Vec<Entry>> {
     let mut reader =
