@@ -97,7 +97,7 @@ async fn fetch_pushed(mut pushed: mpsc::Receiver<Wanted>, proxy: Arc<Proxy>) {
         let proxy = proxy.clone();
         async move {
             let warmed = match coding {
-                Wanted::EVERY_CODING => proxy.warm_for_all(&url).await,
+                Wanted::EVERY_CODING => proxy.warm_for_all(&url).await.map(drop),
                 _ => proxy.warm(&url, coding).await,
             };
             if let Err(why) = warmed {
