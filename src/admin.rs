@@ -54,7 +54,12 @@ pub(crate) async fn serve(listener: TcpListener, pool: Pool, registry: Registry)
 
 async fn converse(socket: TcpStream, pool: Pool, registry: Registry) {
     let service = service_fn(|request| {
-        let page = respond(request.method(), request.uri().path(), || pool.status(), &registry);
+        let page = match request.uri().path() {
+            "/healthz" if pool.is_leaving() => {
+                page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n")
+            }
+            path => respond(request.method(), path, || pool.status(), &registry),
+        };
         async { Ok::<_, Infallible>(page) }
     });
     let mut http = http1::Builder::new();

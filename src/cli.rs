@@ -26,7 +26,7 @@ enum Command {
     Check(PoolFile),
     /// Print the NS and glue records for the parent zone
     Delegation(PoolFile),
-    /// Run one node of the pool, until SIGTERM or Ctrl-C
+    /// Run one node of the pool; SIGHUP reloads, SIGTERM drains, and Ctrl-C stops at once
     Run {
         #[command(flatten)]
         file: PoolFile,

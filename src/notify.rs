@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 use url::{Position, Url};
 
-use crate::node::Events;
+use crate::node::{Events, Pool};
 use crate::probing::AGENT;
 
 /// Notices that may wait for an earlier one. They go in order, lest the last word be an old one.
@@ -25,7 +25,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The pauses between attempts double from one second, to about four minutes in all.
 const ATTEMPTS: u32 = 9;
 
-pub(crate) async fn run(url: Url, me: NodeId, mut events: Events) {
+pub(crate) async fn run(me: NodeId, pool: Pool, mut events: Events) {
     let (queue, mut queued) = mpsc::channel(BACKLOG);
     let listen = async move {
         while let Some(event) = events.next().await {
@@ -39,7 +39,9 @@ pub(crate) async fn run(url: Url, me: NodeId, mut events: Events) {
     };
     let send = async {
         while let Some(notice) = queued.recv().await {
-            deliver(&url, notice.to_string().into()).await;
+            if let Some(url) = &pool.config().notify {
+                deliver(url, notice.to_string().into()).await;
+            }
         }
     };
     tokio::join!(listen, send);

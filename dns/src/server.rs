@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use arc_swap::ArcSwap;
 use hickory_proto::op::ResponseCode;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use tokio::net::TcpListener;
@@ -30,12 +31,12 @@ const CODES: [(ResponseCode, &str); 8] = [
 /// Limiting causes at most one warning in this many seconds.
 const WARNING_INTERVAL: u64 = 600;
 
-/// Answers from one catalog on any number of sockets. Cheap to clone.
+/// Answers from one catalog at a time, on any number of sockets. Cheap to clone.
 #[derive(Clone)]
 pub struct Server(Arc<Shared>);
 
 struct Shared {
-    catalog: Arc<Catalog>,
+    catalog: ArcSwap<Catalog>,
     limiter: Limiter,
     started: Instant,
     /// In seconds from `started`.
@@ -56,7 +57,7 @@ impl Server {
         let limited =
             counters("floodway_dns_limited_total", "DNS replies over the rate limit", "action")?;
         Ok(Self(Arc::new(Shared {
-            catalog,
+            catalog: catalog.into(),
             limiter: Limiter::new(RandomState::new()),
             started: Instant::now(),
             next_warning: AtomicU64::new(0),
@@ -64,6 +65,15 @@ impl Server {
             truncated: limited.with_label_values(&["truncated"]),
             dropped: limited.with_label_values(&["dropped"]),
         })))
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.0.catalog.load_full()
+    }
+
+    /// Answers from `catalog` from the next query on.
+    pub fn set_catalog(&self, catalog: Arc<Catalog>) {
+        self.0.catalog.store(catalog);
     }
 
     /// Answers until the future is dropped.
@@ -77,12 +87,13 @@ impl Server {
     }
 
     pub(crate) fn reply_over_tcp(&self, packet: &[u8]) -> Option<Vec<u8>> {
-        self.reply_to(packet)?.encode(Transport::Tcp)
+        self.reply_to(packet, &self.0.catalog.load())?.encode(Transport::Tcp)
     }
 
     /// The limit comes before the encoding, so that a flood of large answers costs little.
     pub(crate) fn reply_over_udp(&self, packet: &[u8], client: IpAddr) -> Option<Vec<u8>> {
-        let (reply, now) = (self.reply_to(packet)?, self.0.started.elapsed());
+        let catalog = self.0.catalog.load();
+        let (reply, now) = (self.reply_to(packet, &catalog)?, self.0.started.elapsed());
         match self.0.limiter.judge(now, client, reply.subject()) {
             Verdict::Send => reply.encode(Transport::Udp),
             Verdict::Truncate => {
@@ -97,8 +108,8 @@ impl Server {
         }
     }
 
-    fn reply_to(&self, packet: &[u8]) -> Option<Reply<'_>> {
-        let reply = Reply::to(packet, &self.0.catalog)?;
+    fn reply_to<'a>(&self, packet: &[u8], catalog: &'a Catalog) -> Option<Reply<'a>> {
+        let reply = Reply::to(packet, catalog)?;
         if let Some((_, count)) = self.0.replies.iter().find(|(code, _)| *code == reply.code()) {
             count.inc();
         }

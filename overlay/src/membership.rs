@@ -117,6 +117,15 @@ impl Membership {
         membership
     }
 
+    /// A node that is no longer among `nodes` is down from now on, and a new one is called.
+    pub(crate) fn set_nodes(&mut self, now: Time, nodes: BTreeSet<NodeId>, out: &mut Outbox) {
+        let me = &self.foca.identity().node;
+        self.peers = nodes.into_iter().filter(|node| node != me).collect();
+        self.take_roll(out);
+        self.call_absent();
+        self.flush(now, out);
+    }
+
     /// A node always sees itself as up.
     pub fn is_up(&self, node: &NodeId) -> bool {
         self.up.contains_key(node) || *node == self.foca.identity().node

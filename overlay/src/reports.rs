@@ -53,17 +53,19 @@ impl AddAssign for Traffic {
 /// The sites that a node serves or watches, each with its traffic since the node started.
 pub type Served = BTreeMap<SiteName, Traffic>;
 
-/// Why a live proxy cannot serve a site.
+/// Why a live node cannot serve a site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Unfit {
     Certificate,
     Shut(Door),
+    Leaving,
 }
 
 impl fmt::Display for Unfit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Certificate => "its certificate is out of date, or is not for this name",
+            Self::Leaving => "it is stopping",
+            Self::Certificate => "its certificate is out of date, missing, or not for this name",
             Self::Shut(Door::Http) => "other nodes cannot connect to its HTTP port",
             Self::Shut(Door::Https) => "other nodes cannot connect to its HTTPS port",
         })
@@ -94,7 +96,7 @@ pub struct Sample {
 #[derive(Debug, Default)]
 pub struct News {
     pub samples: Vec<Sample>,
-    /// The node serves other sites than before.
+    /// The node can serve other sites than before.
     pub sites_changed: bool,
 }
 
@@ -147,6 +149,10 @@ fn growth(before: &Served, after: &Served, from: Time, until: Time) -> Vec<Sampl
     samples.collect()
 }
 
+fn deciders(roster: &Roster) -> BTreeSet<NodeId> {
+    roster.with(Role::Dns).chain(roster.with(Role::Monitor)).cloned().collect()
+}
+
 /// Sends this node's reports and keeps everyone's latest.
 pub struct Reports {
     me: NodeId,
@@ -174,11 +180,22 @@ impl Reports {
             own: None,
             strained: false,
             unfit: Arc::default(),
-            deciders: roster.with(Role::Dns).chain(roster.with(Role::Monitor)).cloned().collect(),
+            deciders: deciders(roster),
             next_onlooker: 0,
             sources: BTreeMap::new(),
             turns: Every::new(now, PERIOD),
         }
+    }
+
+    pub(crate) fn set_roster(&mut self, roster: &Roster) {
+        self.deciders = deciders(roster);
+        self.sources.retain(|node, _| roster.nodes.contains_key(node));
+    }
+
+    /// When `node` last reported, if it then said that it is about to stop serving `site`.
+    pub(crate) fn leaving(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
+        let Source { latest, heard, .. } = self.sources.get(node)?;
+        (latest.unfit.get(site) == Some(&Unfit::Leaving)).then_some(*heard)
     }
 
     /// When `node` last reported, if it then said that it can serve `site`.
@@ -235,8 +252,9 @@ impl Reports {
         }) {
             return News::default();
         }
-        let sites_changed =
-            known.is_none_or(|known| !known.latest.served.keys().eq(report.served.keys()));
+        let sites_changed = known.is_none_or(|Source { latest, .. }| {
+            !latest.served.keys().eq(report.served.keys()) || latest.unfit != report.unfit
+        });
         let mut source = match self.sources.remove(from) {
             Some(known) if known.latest.run == report.run => known,
             other => Source::new(now, &report, other.map(|known| known.latest.run)),

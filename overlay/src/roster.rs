@@ -13,6 +13,8 @@ pub struct Roster {
     pub nodes: BTreeMap<NodeId, BTreeSet<Role>>,
     /// A site that nobody monitors is always diverted.
     pub sites: BTreeMap<SiteName, Option<Monitoring>>,
+    /// The sites whose monitor stands before the origin, and does not only watch.
+    pub shielded: BTreeSet<SiteName>,
     /// The sites that are also served over HTTPS.
     pub secure: BTreeSet<SiteName>,
     pub search: Scope,
@@ -35,6 +37,10 @@ impl Roster {
 
     pub fn monitor(&self, site: &SiteName) -> Option<&NodeId> {
         Some(&self.sites.get(site)?.as_ref()?.node)
+    }
+
+    pub(crate) fn shield(&self, site: &SiteName) -> Option<&NodeId> {
+        self.monitor(site).filter(|_| self.shielded.contains(site))
     }
 
     pub fn monitored_by(&self, node: &NodeId) -> impl Iterator<Item = (&SiteName, &Monitoring)> {

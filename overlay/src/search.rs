@@ -49,7 +49,7 @@ struct Branch {
 /// Emits one [`Event::Searched`] for each search that it begins.
 pub struct Search {
     me: NodeId,
-    scope: Scope,
+    pub(crate) scope: Scope,
     rng: ChaCha8Rng,
     branches: BTreeMap<SearchId, Branch>,
     deadlines: VecDeque<(Time, SearchId)>,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::time::Every;
-use crate::{Event, Ledger, Membership, NodeId, Outbox, Reports, Role, Roster, SiteName, Time};
+use crate::{
+    Event, Ledger, Membership, NodeId, Outbox, Pin, Reports, Role, Roster, SiteName, Time,
+};
 
 /// A starting node gives the monitors this long to speak.
 const GRACE: Duration = Duration::from_secs(5);
@@ -18,6 +20,10 @@ const REPORT_LIFE: Duration = Duration::from_secs(4);
 
 /// A report this fresh came after the monitor fell silent, since SWIM takes longer to say so.
 const JUST_HEARD: Duration = Duration::from_millis(1500);
+
+/// How long after a stopping shield's last word the proxies stand in for it. By then it is back,
+/// or its site has been found silent.
+const STAND_IN: Duration = Duration::from_secs(15);
 
 /// How often the passing of time alone is checked for a change of answer.
 const REVIEW_PERIOD: Duration = Duration::from_millis(250);
@@ -58,6 +64,18 @@ impl Steering {
         }
     }
 
+    /// New monitors get the time to speak that they have at a start.
+    pub(crate) fn set_roster(&mut self, now: Time, roster: Arc<Roster>, out: &mut Outbox) {
+        for (site, _) in self.answers.extract_if(.., |site, _| !roster.sites.contains_key(site)) {
+            self.probed.remove(&site);
+            out.emit(Event::Answer { site, answer: Answer::Direct });
+        }
+        for site in roster.sites.keys() {
+            self.answers.entry(site.clone()).or_insert(Answer::Direct);
+        }
+        (self.roster, self.started) = (roster, now);
+    }
+
     /// Brings the answers and the probes up to date with `view`.
     pub fn review(&mut self, now: Time, view: View<'_>, out: &mut Outbox) {
         for site in self.roster.sites.keys() {
@@ -94,7 +112,8 @@ impl Steering {
     }
 
     fn answer(&self, now: Time, site: &SiteName, view: View<'_>) -> Answer {
-        if !view.ledger.state_in(&self.roster, site).is_diverted() {
+        let is_diverted = view.ledger.state_in(&self.roster, site).is_diverted();
+        if !is_diverted && !self.is_losing_its_shield(now, site, view) {
             return Answer::Direct;
         }
         let proxies = self.proxies(now - REPORT_LIFE, site, view);
@@ -103,6 +122,12 @@ impl Steering {
         } else {
             Answer::Proxies(self.spare_the_strained(proxies, view))
         }
+    }
+
+    /// This is not put on record, or each restart would divert the site for `release.after`.
+    fn is_losing_its_shield(&self, now: Time, site: &SiteName, view: View<'_>) -> bool {
+        let said = self.roster.shield(site).and_then(|shield| view.reports.leaving(shield, site));
+        said.is_some_and(|said| now - said < STAND_IN) && view.ledger.pin(site) != Pin::Direct
     }
 
     /// Leaves out strained proxies if the others can be expected to carry their visitors: they are

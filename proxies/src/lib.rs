@@ -31,6 +31,7 @@ mod reply;
 mod respond;
 mod serve;
 mod settings;
+mod setup;
 mod site;
 mod tls;
 mod upstream;

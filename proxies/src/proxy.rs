@@ -1,14 +1,15 @@
 //! A node's HTTP side, as the rest of the node sees it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use floodway_overlay::{NodeId, ObjectId, PurgeMark, SiteName};
-use futures_util::FutureExt;
+use parking_lot::Mutex;
 use prometheus::{IntCounter, Registry};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -18,9 +19,8 @@ use crate::cache::Cache;
 use crate::fill::{Fills, Markers};
 use crate::listen::Admission;
 use crate::metrics::Metrics;
-use crate::outflow::Uplink;
-use crate::site::Hosts;
-use crate::upstream::{Client, Upstream};
+use crate::setup::Setup;
+use crate::upstream::Upstream;
 use crate::{Pool, Settings};
 
 const SHARE_PERIOD: Duration = Duration::from_millis(100);
@@ -30,7 +30,9 @@ pub struct Proxy {
     pub(crate) node: NodeId,
     pub(crate) address: IpAddr,
     pub(crate) https_port: u16,
-    pub(crate) hosts: Hosts,
+    pub(crate) setup: ArcSwap<Setup>,
+    /// Held while a new setup is made from the old.
+    pub(crate) changing: Mutex<()>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) fills: Fills,
     pub(crate) markers: Markers,
@@ -38,11 +40,9 @@ pub struct Proxy {
     /// it has finished with, which it can vouch for.
     pub(crate) purging: watch::Sender<PurgeMark>,
     pub(crate) purged: watch::Sender<PurgeMark>,
-    pub(crate) uplink: Option<Arc<Uplink>>,
     pub(crate) pool: Arc<dyn Pool>,
-    pub(crate) peers: HashMap<NodeId, Arc<Client>>,
     pub(crate) admission: Admission,
-    pub(crate) log: Option<Log>,
+    pub(crate) metrics: Metrics,
     pub(crate) strangers: IntCounter,
 }
 
@@ -62,42 +62,36 @@ impl Proxy {
     ) -> io::Result<Arc<Self>> {
         let cache = Cache::new(settings.memory, settings.disk.as_ref());
         let metrics = Metrics::register(registry, &cache).map_err(io::Error::other)?;
-        let peer = |node: &NodeId| {
-            let (pool, node) = (pool.clone(), node.clone());
-            Client::new(Box::new(move || {
-                let (pool, node) = (pool.clone(), node.clone());
-                async move { pool.connect(&node).await }.boxed()
-            }))
-        };
+        let log = settings.access_log.as_ref().map(Log::open).transpose()?;
         Ok(Arc::new(Self {
             node: settings.node.clone(),
             address: settings.address,
             https_port: settings.https_port,
-            hosts: Hosts::new(settings, &metrics),
+            setup: ArcSwap::from_pointee(Setup::new(settings.clone(), log, None, &pool, &metrics)),
+            changing: Mutex::default(),
             cache,
             fills: Fills::new(),
             markers: Markers::new(),
             purging: watch::Sender::default(),
             purged: watch::Sender::default(),
-            uplink: settings.uplink.map(Uplink::new),
-            peers: settings.nodes.keys().map(|node| (node.clone(), peer(node))).collect(),
             pool,
             admission: Admission::new(),
-            log: settings.access_log.as_ref().map(Log::open).transpose()?,
             strangers: metrics.of_no_site(),
+            metrics,
         }))
     }
 
     /// The sites whose visitors would refuse this node's certificate.
     pub fn uncertified(&self) -> BTreeSet<SiteName> {
-        let sites = self.hosts.sites().filter(|site| !site.is_certified());
+        let setup = self.setup.load();
+        let sites = setup.hosts.sites().filter(|site| !site.is_certified());
         sites.map(|site| site.settings.name.clone()).collect()
     }
 
     /// Holds those who wait for an origin to this node's share of it as proxies come and go, for ever.
     pub async fn keep_to_shares(self: Arc<Self>) {
         loop {
-            for site in self.hosts.sites() {
+            for site in self.setup.load().hosts.sites() {
                 if let Upstream::Origin(share) = Upstream::of(&self, site, true) {
                     site.gate.resize(share);
                 }
@@ -106,12 +100,14 @@ impl Proxy {
         }
     }
 
-    pub fn traffic(&self) -> impl Iterator<Item = Traffic> {
-        self.hosts.sites().map(|site| Traffic {
+    pub fn traffic(&self) -> Vec<Traffic> {
+        let setup = self.setup.load();
+        let traffic = setup.hosts.sites().map(|site| Traffic {
             site: site.settings.name.clone(),
             requests: site.requests.load(Relaxed),
             bytes: site.bytes.load(Relaxed),
-        })
+        });
+        traffic.collect()
     }
 
     /// Whether this node could give another a fresh and whole copy.
@@ -133,6 +129,6 @@ impl Proxy {
 
     /// How many responses wait for the uplink.
     pub fn sending(&self) -> usize {
-        self.uplink.as_ref().map_or(0, |uplink| uplink.waiting())
+        self.setup.load().uplink.as_ref().map_or(0, |uplink| uplink.waiting())
     }
 }

@@ -13,6 +13,7 @@ use crate::policy::fields;
 use crate::policy::url::Url;
 use crate::refusal::Refusal;
 use crate::reply::Reply;
+use crate::site::Hosts;
 use crate::{Proxy, respond};
 
 /// How long a node that is behind an asking peer waits for the purges that it lacks.
@@ -46,8 +47,9 @@ impl Sweep {
 impl Proxy {
     /// Returns how many copies it dropped. It may go through the whole cache.
     pub fn purge(&self, work: &PurgeWork) -> usize {
-        let (objects, sweeps) = self.sort_out(&work.purges);
-        let sweep_of = |url: &Url| sweeps.get(&self.hosts.find(url.host())?.site.settings.name);
+        let hosts = &self.setup.load_full().hosts;
+        let (objects, sweeps) = Self::sort_out(hosts, &work.purges);
+        let sweep_of = |url: &Url| sweeps.get(&hosts.find(url.host())?.site.settings.name);
         let covers =
             |url: &Url| work.everything || sweep_of(url).is_some_and(|sweep| sweep.covers(url));
 
@@ -68,10 +70,10 @@ impl Proxy {
         dropped
     }
 
-    fn sort_out(&self, purges: &[Purge]) -> (HashSet<ObjectId>, HashMap<SiteName, Sweep>) {
+    fn sort_out(hosts: &Hosts, purges: &[Purge]) -> (HashSet<ObjectId>, HashMap<SiteName, Sweep>) {
         let (mut objects, mut sweeps) = (HashSet::new(), HashMap::<_, Sweep>::new());
         for Purge { site, targets } in purges {
-            let Some(host) = self.hosts.find(site.as_str()) else { continue };
+            let Some(host) = hosts.find(site.as_str()) else { continue };
             for target in targets {
                 match target {
                     Target::Path(path) => objects.extend(host.site.objects_at(path)),

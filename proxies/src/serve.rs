@@ -178,7 +178,7 @@ fn own_reply(ask: &Ask, initiator: Option<Waiter>, why: Why) -> Option<Reply> {
 }
 
 fn tell_the_monitor(ask: &Ask) {
-    if let Some(watcher) = ask.host.site.watcher.get()
+    if let Some(watcher) = ask.host.site.watcher()
         && matches!(ask.caller, Caller::Visitor(_))
         && ask.why_no_fill().is_none()
     {

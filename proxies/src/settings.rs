@@ -62,6 +62,12 @@ pub struct SiteSettings {
     pub purge_from: Vec<IpNet>,
 }
 
+impl SiteSettings {
+    pub fn certificate(&self) -> Option<&Certificate> {
+        self.tls.as_ref()?.certificate.as_ref()
+    }
+}
+
 /// Which large responses may be handed to another proxy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Movable {
@@ -82,7 +88,8 @@ pub struct Origin {
 
 #[derive(Clone, Debug)]
 pub struct SiteTls {
-    pub certificate: Certificate,
+    /// `None` until one has been issued.
+    pub certificate: Option<Certificate>,
     /// Whether plain HTTP is sent to HTTPS.
     pub redirect: bool,
 }

@@ -2,14 +2,15 @@
 
 use std::collections::{HashMap, HashSet};
 use std::error::Error;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 
 use floodway_overlay::{NodeId, ObjectId, SiteName};
 use http::header::VIA;
 use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
+use parking_lot::RwLock;
 
 use crate::complaint::Complaint;
 use crate::metrics::{Metrics, SiteMetrics};
@@ -17,19 +18,19 @@ use crate::outflow::Takers;
 use crate::policy::url::{Scheme, Url};
 use crate::policy::{fields, moving};
 use crate::upstream::{Client, Gate, origin_client};
-use crate::{Settings, SiteSettings, Watcher};
+use crate::{Certificate, Settings, SiteSettings, Watcher};
 
 pub(crate) struct Site {
     pub settings: SiteSettings,
     pub gate: Arc<Gate>,
     pub metrics: SiteMetrics,
     /// Visitors' requests so far, and the body bytes sent to them.
-    pub requests: AtomicU64,
-    pub bytes: AtomicU64,
-    pub watcher: OnceLock<Arc<dyn Watcher>>,
+    pub requests: Arc<AtomicU64>,
+    pub bytes: Arc<AtomicU64>,
+    pub watcher: RwLock<Option<Arc<dyn Watcher>>>,
     /// Whether a response has limited where the parts of the site's pages may come from.
     pub restricts_embedding: AtomicBool,
-    /// Whether its certificate, if it has one, is for its name.
+    /// Whether it has a certificate for its name.
     is_named: bool,
     complaint: Complaint,
 }
@@ -51,26 +52,16 @@ pub(crate) struct Hosts {
 }
 
 impl Hosts {
-    pub(crate) fn new(settings: &Settings, metrics: &Metrics) -> Self {
+    pub(crate) fn new(settings: &Settings, before: Option<&Self>, metrics: &Metrics) -> Self {
         let mut by_name = HashMap::new();
         for described in &settings.sites {
-            let site = Arc::new(Site {
-                settings: described.clone(),
-                gate: Arc::default(),
-                metrics: metrics.of_site(described.name.as_str()),
-                requests: AtomicU64::new(0),
-                bytes: AtomicU64::new(0),
-                watcher: OnceLock::new(),
-                restricts_embedding: AtomicBool::new(false),
-                is_named: (described.tls.iter())
-                    .all(|tls| tls.certificate.covers(described.name.as_str())),
-                complaint: Complaint::default(),
-            });
+            let before = before.and_then(|before| before.site(&described.name));
+            let site = Arc::new(Site::new(described, before.map(Arc::as_ref), metrics));
             for name in site.names() {
                 let host = Host {
                     name: name.clone(),
                     site: site.clone(),
-                    takers: Takers::new(&settings.nodes, name, described.tls.as_ref()),
+                    takers: Takers::new(&settings.nodes, name, described.certificate()),
                     origin: origin_client(&described.origin, name.as_str()),
                     via: fields::value(format!("1.1 {}.{name} (Floodway)", settings.node)),
                 };
@@ -89,6 +80,15 @@ impl Hosts {
         name.split_once('.').filter(|(node, _)| self.nodes.contains(*node)).map(|(_, host)| host)
     }
 
+    /// The site whose own name this is.
+    pub(crate) fn site(&self, name: &SiteName) -> Option<&Arc<Site>> {
+        self.by_name.get(name).map(|host| &host.site).filter(|site| site.settings.name == *name)
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = &SiteName> {
+        self.by_name.keys()
+    }
+
     pub(crate) fn sites(&self) -> impl Iterator<Item = &Arc<Site>> {
         let own_names = self.by_name.values().filter(|host| host.name == host.site.settings.name);
         own_names.map(|host| &host.site)
@@ -103,13 +103,37 @@ impl Hosts {
 }
 
 impl Site {
+    /// It shares its queue and its counts with the requests that began under `before`.
+    fn new(settings: &SiteSettings, before: Option<&Self>, metrics: &Metrics) -> Self {
+        let (gate, requests, bytes) = before.map_or_else(Default::default, |before| {
+            (before.gate.clone(), before.requests.clone(), before.bytes.clone())
+        });
+        let same_shield = before.filter(|before| before.settings.shield == settings.shield);
+        let restricts = before.is_some_and(|before| before.restricts_embedding.load(Relaxed));
+        Self {
+            gate,
+            metrics: metrics.of_site(settings.name.as_str()),
+            requests,
+            bytes,
+            watcher: RwLock::new(same_shield.and_then(Self::watcher)),
+            restricts_embedding: AtomicBool::new(restricts),
+            is_named: settings.certificate().is_some_and(|it| it.covers(settings.name.as_str())),
+            complaint: Complaint::default(),
+            settings: settings.clone(),
+        }
+    }
+
+    pub(crate) fn watcher(&self) -> Option<Arc<dyn Watcher>> {
+        self.watcher.read().clone()
+    }
+
     fn names(&self) -> impl Iterator<Item = &SiteName> {
         std::iter::once(&self.settings.name).chain(&self.settings.aliases)
     }
 
     pub(crate) fn is_certified(&self) -> bool {
-        let now = Timestamp::now();
-        self.is_named && self.settings.tls.iter().all(|tls| tls.certificate.life().contains(&now))
+        let is_good = |it: &Certificate| self.is_named && it.life().contains(&Timestamp::now());
+        self.settings.tls.is_none() || self.settings.certificate().is_some_and(is_good)
     }
 
     /// The objects that a path and query are, under each of the site's names and either scheme.

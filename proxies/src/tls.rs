@@ -134,16 +134,16 @@ struct BySite(Arc<Proxy>);
 
 impl ResolvesServerCert for BySite {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let hosts = &self.0.hosts;
+        let hosts = &self.0.setup.load().hosts;
         let site = match hello.server_name() {
             Some(name) => &hosts.find(&host_name(name))?.site,
             // A client that names no site, such as a health check, gets the first.
             None => hosts
                 .sites()
-                .filter(|site| site.settings.tls.is_some())
+                .filter(|site| site.settings.certificate().is_some())
                 .min_by_key(|site| &site.settings.name)?,
         };
-        Some(site.settings.tls.as_ref()?.certificate.key.clone())
+        Some(site.settings.certificate()?.key.clone())
     }
 }
 

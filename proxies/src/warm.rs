@@ -50,8 +50,9 @@ impl Proxy {
     /// the end stays fresh.
     pub async fn warm_for_all(self: &Arc<Self>, url: &str) -> Result<Duration, NotWarmed> {
         let mut url = Url::parse(url).ok_or(NotWarmed::BadUrl)?;
+        let hosts = &self.setup.load_full().hosts;
         for _ in 0..=MAX_REDIRECTS {
-            match self.hosts.find(url.host()).map(|host| &host.site.settings.tls) {
+            match hosts.find(url.host()).map(|host| &host.site.settings.tls) {
                 Some(Some(tls)) if tls.redirect => url = url.with_scheme(Scheme::Https),
                 Some(None) if url.scheme() == Scheme::Https => return Err(NotWarmed::NoTls),
                 _ => {}
@@ -62,7 +63,7 @@ impl Proxy {
             self.warm_for(&url, Offer::Identity).await?;
             let location = copy.headers.get(LOCATION).filter(|_| copy.status.is_redirection());
             match location.and_then(|location| url.resolve(location.as_bytes())) {
-                Some(next) if self.hosts.find(next.host()).is_some() => url = next,
+                Some(next) if hosts.find(next.host()).is_some() => url = next,
                 _ => return Ok(copy.terms.lifetime.saturating_sub(copy.age(Instant::now()))),
             }
         }
@@ -75,7 +76,7 @@ impl Proxy {
             .header(ACCEPT_ENCODING, offer.field())
             .header(USER_AGENT, concat!("Floodway/", env!("CARGO_PKG_VERSION")));
         let (head, ()) = request.body(()).map_err(|_| NotWarmed::BadUrl)?.into_parts();
-        let ask = Ask::new(&self.hosts, head, url.scheme(), Caller::Own);
+        let ask = Ask::new(&self.setup.load().hosts, head, url.scheme(), Caller::Own);
         let ask = ask.map_err(|refusal| NotWarmed::Unshared(refusal.as_str()))?;
         let reply = match ask.why_never_shared(false) {
             Some(why) => Err(why),

@@ -24,21 +24,23 @@ pub trait Watcher: Send + Sync + 'static {
 }
 
 impl Proxy {
-    /// Gives a site its monitor. A site keeps the first that it is given.
+    /// Gives a site its monitor.
     pub fn watch(&self, site: &SiteName, watcher: Arc<dyn Watcher>) {
-        if let Some(host) = self.hosts.find(site.as_str()) {
-            host.site.watcher.get_or_init(|| watcher);
+        let _alone = self.changing.lock();
+        if let Some(site) = self.setup.load().hosts.site(site) {
+            *site.watcher.write() = Some(watcher);
         }
     }
 
     /// How many requests await the origin's answer, or their turn to ask it.
     pub fn awaiting_origin(&self, site: &SiteName) -> usize {
-        self.hosts.find(site.as_str()).map_or(0, |host| host.site.gate.waiting())
+        self.setup.load().hosts.site(site).map_or(0, |site| site.gate.waiting())
     }
 
     /// Takes a place within `origin_limit` if one is free, until the result is dropped.
     pub fn spare_place(&self, site: &SiteName) -> Option<impl Send + use<>> {
-        let site = &self.hosts.find(site.as_str())?.site;
+        let setup = self.setup.load();
+        let site = setup.hosts.site(site)?;
         let Upstream::Origin(share) = Upstream::of(self, site, true) else { return None };
         site.gate.enter_if_free(share)
     }

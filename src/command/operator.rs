@@ -29,7 +29,7 @@ pub(crate) struct Operator {
 
 impl Operator {
     pub(crate) fn run<T>(config: &Config, work: impl AsyncFnOnce(&Self) -> Result<T>) -> Result<T> {
-        let (_, dialer) = node::credentials(config, &Identity::Operator)?;
+        let dialer = node::dialer(config, &Identity::Operator)?;
         let operator = Self { dialer, nodes: config.nodes.keys().cloned().collect() };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(work(&operator))

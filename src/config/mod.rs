@@ -101,7 +101,9 @@ impl Config {
         let nodes = self.nodes.iter().map(|(name, node)| (name.clone(), node.roles.clone()));
         let rules = |site: &Site| site.monitor.as_ref().map(|monitor| monitor.rules.clone());
         let sites = self.sites.iter().map(|(name, site)| (name.clone(), rules(site)));
-        let secure = self.sites.iter().filter(|(_, site)| site.https).map(|(name, _)| name.clone());
+        let those = |test: fn(&Site) -> bool| {
+            self.sites.iter().filter(|(_, site)| test(site)).map(|(name, _)| name.clone()).collect()
+        };
         let with_family = |ipv6| {
             let has = |node: &&Node| node.addresses.iter().any(|address| address.is_ipv6() == ipv6);
             self.nodes.values().filter(has).map(|node| node.name.clone()).collect()
@@ -109,7 +111,8 @@ impl Config {
         Roster {
             nodes: nodes.collect(),
             sites: sites.collect(),
-            secure: secure.collect(),
+            shielded: those(|site| site.shield().is_some()),
+            secure: those(|site| site.https),
             search: self.search,
             handover: self.handover,
             slots: self.nodes.iter().map(|(name, node)| (name.clone(), node.slots)).collect(),

@@ -75,7 +75,7 @@ impl<'a> TlsFiles<'a> {
             Err(error) => return Err(self.key.unusable(&error)),
         };
         warnings.extend(self.doubt(&certificate, site, aliases));
-        Ok(SiteTls { certificate, redirect: self.redirect })
+        Ok(SiteTls { certificate: Some(certificate), redirect: self.redirect })
     }
 
     /// These only warn, since a node that refused to start would serve its other sites no better.

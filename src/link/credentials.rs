@@ -70,6 +70,8 @@ pub(crate) struct Credentials {
     server: Arc<ServerConfig>,
     client: ClientConfig,
     knock: ServerName<'static>,
+    /// One for each secret that is accepted.
+    knocks: Vec<String>,
 }
 
 impl Credentials {
@@ -88,9 +90,15 @@ impl Credentials {
         let leaf = Arc::new(issue(identity, &knocks, issuer)?);
         Ok(Self {
             knock: knocks[0].clone().try_into()?,
+            knocks: knocks.clone(),
             client: client_config(&provider, roots.clone(), leaf.clone())?,
             server: Arc::new(server_config(&provider, roots, Door { knocks, leaf })?),
         })
+    }
+
+    /// Whether everyone whom `other` admits is admitted here too.
+    pub(super) fn admits_all_of(&self, other: &Self) -> bool {
+        other.knocks.iter().all(|knock| self.knocks.contains(knock))
     }
 
     pub(super) fn acceptor(&self) -> TlsAcceptor {
@@ -111,8 +119,8 @@ impl Credentials {
     #[cfg(test)]
     pub(super) fn overhearing(self, member: &Self) -> Self {
         let mut client = member.client.clone();
-        client.client_auth_cert_resolver = self.client.client_auth_cert_resolver;
-        Self { client, knock: member.knock(), server: self.server }
+        client.client_auth_cert_resolver = self.client.client_auth_cert_resolver.clone();
+        Self { client, knock: member.knock(), ..self }
     }
 }
 

@@ -10,6 +10,7 @@ use floodway_overlay::NodeId;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rustls::AlertDescription::{AccessDenied, NoApplicationProtocol};
 use tokio::net::TcpStream;
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::{Credentials, Identity, Purpose, Stream};
@@ -52,11 +53,14 @@ impl DialError {
     }
 }
 
-/// Reaches the nodes of one pool. Cheap to clone.
+/// Reaches the nodes of one pool. Its clones follow a change of the pool file together.
 #[derive(Clone)]
-pub(crate) struct Dialer {
-    credentials: Arc<Credentials>,
-    addresses: Arc<BTreeMap<NodeId, Vec<SocketAddr>>>,
+pub(crate) struct Dialer(watch::Sender<Arc<Directory>>);
+
+/// What the pool file says of whom to trust, and where to find them.
+pub(super) struct Directory {
+    pub(super) credentials: Credentials,
+    pub(super) addresses: BTreeMap<NodeId, Vec<SocketAddr>>,
 }
 
 impl Dialer {
@@ -64,21 +68,49 @@ impl Dialer {
         credentials: &Credentials,
         addresses: impl IntoIterator<Item = (NodeId, Vec<SocketAddr>)>,
     ) -> Self {
-        Self {
-            credentials: Arc::new(credentials.clone()),
-            addresses: Arc::new(addresses.into_iter().collect()),
+        let (credentials, addresses) = (credentials.clone(), addresses.into_iter().collect());
+        Self(watch::Sender::new(Arc::new(Directory { credentials, addresses })))
+    }
+
+    /// Takes on the secrets and addresses of `newer`.
+    pub(crate) fn follow(&self, newer: &Self) {
+        self.0.send_replace(newer.directory());
+    }
+
+    /// Ends when a connection with `other` that is made now can no longer be trusted: a secret has
+    /// been withdrawn, or that node has moved or gone.
+    pub(crate) fn distrusts(&self, other: &Identity) -> impl Future<Output = ()> + use<> {
+        let (then, mut changes, other) = (self.directory(), self.changes(), other.clone());
+        async move {
+            let is_void = |now: &Arc<Directory>| {
+                let has_moved = |node| now.addresses.get(node) != then.addresses.get(node);
+                !now.credentials.admits_all_of(&then.credentials)
+                    || matches!(&other, Identity::Node(node) if has_moved(node))
+            };
+            // With no dialer left, the node is ending anyway.
+            let _ = changes.wait_for(is_void).await;
         }
     }
 
-    pub(super) fn nodes(&self) -> impl Iterator<Item = &NodeId> {
-        self.addresses.keys()
+    pub(super) fn directory(&self) -> Arc<Directory> {
+        self.0.borrow().clone()
     }
 
+    pub(super) fn changes(&self) -> watch::Receiver<Arc<Directory>> {
+        self.0.subscribe()
+    }
+
+    pub(crate) async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
+        self.directory().dial(node, purpose).await
+    }
+}
+
+impl Directory {
     /// Connects to the first of the node's addresses at which that very node answers.
     ///
     /// A TLS 1.3 client finishes its handshake before the server has judged its certificate. But
     /// the knock is made from the same secret, so a refusal shows here, and not on the first read.
-    pub(crate) async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
+    async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
         let mut untried = self.addresses.get(node).into_iter().flatten();
         let mut attempts = FuturesUnordered::new();
         let mut failure = DialError::Unlisted;

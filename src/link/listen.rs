@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
-use super::{Credentials, Identity, Purpose, Stream};
+use super::{Dialer, Identity, Purpose, Stream};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,16 +41,13 @@ pub(crate) struct Incoming {
     pub(crate) command: mpsc::Receiver<Accepted>,
 }
 
-/// Accepts on `sockets` in the background, until all three receivers are dropped.
-pub(crate) fn listen(
-    sockets: impl IntoIterator<Item = TcpListener>,
-    credentials: &Credentials,
-) -> Incoming {
+/// Accepts those whom `dialer` trusts, in the background, until all three receivers are dropped.
+pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Dialer) -> Incoming {
     let [control, http, command] = [(); 3].map(|()| mpsc::channel(BACKLOG));
     let outlets = Outlets([control.0, http.0, command.0]);
     for socket in sockets {
         let listener = Listener {
-            acceptor: credentials.acceptor(),
+            dialer: dialer.clone(),
             handshakes: JoinSet::new(),
             oldest_first: VecDeque::new(),
             strangers: Throttle::default(),
@@ -86,7 +83,7 @@ impl Outlets {
 }
 
 struct Listener {
-    acceptor: TlsAcceptor,
+    dialer: Dialer,
     handshakes: JoinSet<(SocketAddr, io::Result<(Purpose, Accepted)>)>,
     oldest_first: VecDeque<AbortHandle>,
     strangers: Throttle,
@@ -118,7 +115,8 @@ impl Listener {
         {
             oldest.abort();
         }
-        let handshake = timeout(HANDSHAKE_TIMEOUT, handshake(self.acceptor.clone(), socket));
+        let acceptor = self.dialer.directory().credentials.acceptor();
+        let handshake = timeout(HANDSHAKE_TIMEOUT, handshake(acceptor, socket));
         self.oldest_first.push_back(self.handshakes.spawn(async move {
             (from, handshake.await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())))
         }));

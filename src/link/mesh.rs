@@ -5,9 +5,11 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use floodway_overlay::NodeId;
 use tokio::io::AsyncReadExt;
@@ -25,7 +27,7 @@ const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 /// Messages that the node has yet to read. Beyond this, senders' outboxes fill and drop.
 const INBOX: usize = 256;
 
-type Peers = HashMap<NodeId, Arc<Peer>>;
+type Peers = ArcSwap<HashMap<NodeId, Arc<Peer>>>;
 type Inbox = mpsc::Sender<(NodeId, Bytes)>;
 
 /// The sending side. Its connections close when the last clone is dropped.
@@ -41,23 +43,57 @@ impl Mesh {
         dialer: &Dialer,
         control: mpsc::Receiver<Accepted>,
     ) -> (Self, mpsc::Receiver<(NodeId, Bytes)>) {
-        let peers = dialer.nodes().map(|node| (node.clone(), Arc::new(Peer::new(node.clone()))));
-        let peers = Arc::new(peers.collect::<Peers>());
-        let (inbox, received) = mpsc::channel(INBOX);
+        let mut couriers =
+            Couriers { dialer: dialer.clone(), peers: Arc::default(), tasks: HashMap::new() };
+        couriers.review();
+        let (peers, (inbox, received)) = (couriers.peers.clone(), mpsc::channel(INBOX));
         let mut tasks = JoinSet::new();
-        for peer in peers.values() {
-            tasks.spawn(peer.clone().deliver(dialer.clone()));
-        }
-        tasks.spawn(admit(control, peers.clone(), inbox));
+        tasks.spawn(couriers.follow_changes());
+        tasks.spawn(admit(control, dialer.clone(), peers.clone(), inbox));
         (Self { peers, _tasks: Arc::new(tasks) }, received)
     }
 
     pub(crate) fn send(&self, to: &NodeId, message: Bytes) {
-        match (self.peers.get(to), frame::check(message.len())) {
+        match (self.peers.load().get(to), frame::check(message.len())) {
             (Some(peer), Ok(())) => peer.outbox.push(message),
             (Some(_), Err(error)) => warn!(%to, %error, "dropped a message"),
             (None, _) => debug!(%to, "dropped a message for a node outside the pool file"),
         }
+    }
+}
+
+/// A task for each node of the pool file, which delivers that node's messages.
+struct Couriers {
+    dialer: Dialer,
+    peers: Arc<Peers>,
+    /// Each in a set of its own, which ends it when dropped.
+    tasks: HashMap<NodeId, JoinSet<()>>,
+}
+
+impl Couriers {
+    async fn follow_changes(mut self) {
+        let mut changes = self.dialer.changes();
+        loop {
+            self.review();
+            // It cannot fail, since `self` holds the sender.
+            let _ = changes.changed().await;
+        }
+    }
+
+    fn review(&mut self) {
+        let (nodes, mut peers) =
+            (&self.dialer.directory().addresses, HashMap::clone(&self.peers.load()));
+        peers.retain(|node, _| nodes.contains_key(node));
+        self.tasks.retain(|node, _| nodes.contains_key(node));
+        for node in nodes.keys() {
+            peers.entry(node.clone()).or_insert_with(|| {
+                let peer = Arc::new(Peer::new(node.clone()));
+                let task = self.tasks.entry(node.clone()).or_default();
+                task.spawn(peer.clone().deliver(self.dialer.clone()));
+                peer
+            });
+        }
+        self.peers.store(Arc::new(peers));
     }
 }
 
@@ -79,6 +115,7 @@ impl Peer {
         loop {
             self.outbox.ready().await;
             let called = self.called.notified();
+            let distrust = dialer.distrusts(&Identity::Node(self.node.clone()));
             let dialled = tokio::select! {
                 dialled = dialer.dial(&self.node, Purpose::Control) => dialled,
                 () = self.overtaken() => continue,
@@ -87,7 +124,8 @@ impl Peer {
                 Ok(stream) => {
                     warned = false;
                     // The pause runs meanwhile, so it delays only the heir of a short-lived stream.
-                    let (error, ()) = tokio::join!(self.pump(stream), sleep(REDIAL_PAUSE));
+                    let (error, ()) =
+                        tokio::join!(self.pump(stream, distrust), sleep(REDIAL_PAUSE));
                     debug!(node = %self.node, %error, "lost a control connection");
                     continue;
                 }
@@ -109,11 +147,13 @@ impl Peer {
         tokio::join!(self.called.notified(), sleep(REDIAL_PAUSE));
     }
 
-    /// Sends until the connection fails.
-    async fn pump(&self, mut stream: Stream) -> io::Error {
+    /// Sends until the connection fails, or is no longer trusted.
+    async fn pump(&self, mut stream: Stream, distrust: impl Future<Output = ()>) -> io::Error {
+        let mut distrust = pin!(distrust);
         loop {
             tokio::select! {
                 biased;
+                () = &mut distrust => return io::Error::other("the pool file has changed"),
                 // The peer never writes, so a read ends only with the connection.
                 end = stream.read_u8() => {
                     return end.err().unwrap_or_else(|| io::ErrorKind::InvalidData.into());
@@ -130,15 +170,27 @@ impl Peer {
 }
 
 /// Reads from the nodes of the pool file, and hangs up on anyone else.
-async fn admit(mut control: mpsc::Receiver<Accepted>, peers: Arc<Peers>, inbox: Inbox) {
+async fn admit(
+    mut control: mpsc::Receiver<Accepted>,
+    dialer: Dialer,
+    peers: Arc<Peers>,
+    inbox: Inbox,
+) {
     let mut readers = JoinSet::new();
     while let Some(Accepted { caller, stream }) = control.recv().await {
         while readers.try_join_next().is_some() {}
         if let Identity::Node(node) = &caller
-            && let Some(peer) = peers.get(node)
+            && let Some(peer) = peers.load().get(node)
         {
             peer.called.notify_waiters();
-            readers.spawn(receive(node.clone(), stream, inbox.clone()));
+            let reading = receive(node.clone(), stream, inbox.clone());
+            let distrust = dialer.distrusts(&caller);
+            readers.spawn(async {
+                tokio::select! {
+                    () = reading => {}
+                    () = distrust => {}
+                }
+            });
         } else {
             debug!("hung up on {caller}, which has the secret but is not in this pool file");
         }

@@ -49,7 +49,7 @@ fn dialer(credentials: &Credentials, nodes: &[(&str, &Port)]) -> Dialer {
 /// Node `b`, listening.
 fn node_b(secrets: &[&str]) -> (Port, Incoming) {
     let port = Port::new();
-    let incoming = listen([port.open()], &member("b", secrets));
+    let incoming = listen([port.open()], &dialer(&member("b", secrets), &[]));
     (port, incoming)
 }
 
@@ -163,7 +163,7 @@ async fn the_mesh_reaches_a_peer_that_starts_late_and_one_that_restarts() {
     let start = |name, port: &Port| {
         let credentials = member(name, &["s"]);
         let dialer = dialer(&credentials, &[("a", &port_a), ("b", &port_b)]);
-        Mesh::start(&dialer, listen([port.open()], &credentials).control)
+        Mesh::start(&dialer, listen([port.open()], &dialer).control)
     };
     let (a, _inbox) = start("a", &port_a);
     for life in ["first", "second"] {

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use floodway_dns::{Catalog, Server, UdpPort};
 use floodway_overlay::{Answer, SiteName};
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use prometheus::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -16,7 +17,6 @@ use tokio::time::timeout;
 
 use super::Pool;
 use super::ports::{self, Port};
-use super::probe::Prober;
 use crate::config::{Config, Node};
 
 /// How long a starting node lets queries wait while it looks for its diverted sites' proxies.
@@ -25,31 +25,27 @@ const FIRST_ANSWER_WAIT: Duration = Duration::from_secs(1);
 
 type Answers = watch::Receiver<BTreeMap<SiteName, Answer>>;
 
-pub(super) struct NameServer {
-    catalog: Arc<Catalog>,
+/// A name server that has its ports, and answers nothing yet.
+pub(super) struct BoundNameServer {
     server: Server,
     udp: Vec<UdpPort>,
     tcp: Vec<TcpListener>,
-    sites: Vec<SiteName>,
-    prober: Prober,
 }
 
-impl NameServer {
+impl BoundNameServer {
     pub(super) fn bind(config: &Config, node: &Node, registry: &Registry) -> Result<Self> {
         let catalog = config.catalog.clone().context("the zones were not loaded for this node")?;
         Ok(Self {
-            server: Server::new(catalog.clone(), registry)?,
-            catalog,
+            server: Server::new(catalog, registry)?,
             udp: ports::each(node, config.ports.dns, Port::Dns, ports::udp)?,
             tcp: ports::each(node, config.ports.dns, Port::Dns, ports::tcp)?,
-            sites: config.sites.keys().cloned().collect(),
-            prober: Prober::new(config),
         })
     }
 
-    pub(super) fn start(mut self, pool: &Pool, tasks: &mut JoinSet<()>) {
-        self.sites.retain(|site| pool.state(site).is_diverted());
-        let ready = first_answers(self.catalog.clone(), pool.answers(), self.sites).shared();
+    pub(super) fn start(self, pool: &Pool, tasks: &mut JoinSet<()>) -> NameServer {
+        let answers = Arc::new(Mutex::new(pool.answers()));
+        let name_server = NameServer { server: self.server.clone(), answers };
+        let ready = name_server.clone().first_answers(pool.clone()).shared();
         for socket in self.udp {
             let server = self.server.clone();
             tasks.spawn(ready.clone().then(|()| server.serve_udp(socket)));
@@ -58,25 +54,43 @@ impl NameServer {
             let server = self.server.clone();
             tasks.spawn(ready.clone().then(|()| server.serve_tcp(socket)));
         }
-        let mut answers = pool.answers();
+        let (mut changes, steered) = (pool.answers(), name_server.clone());
         tasks.spawn(ready.then(async move |()| {
-            while answers.changed().await.is_ok() {
-                steer(&self.catalog, &mut answers);
+            while changes.changed().await.is_ok() {
+                steered.steer(None);
             }
         }));
-        tasks.spawn(self.prober.run(pool.events(), pool.clone()));
+        name_server
     }
 }
 
-async fn first_answers(catalog: Arc<Catalog>, mut answers: Answers, diverted: Vec<SiteName>) {
-    let found = answers.wait_for(|known| diverted.iter().all(|site| known.contains_key(site)));
-    // With no proxy to be found, direct is the right answer after all.
-    let _ = timeout(FIRST_ANSWER_WAIT, found).await;
-    steer(&catalog, &mut answers);
+#[derive(Clone)]
+pub(super) struct NameServer {
+    server: Server,
+    /// Locked while they are applied, so that none goes to a catalog that is being replaced.
+    answers: Arc<Mutex<Answers>>,
 }
 
-fn steer(catalog: &Catalog, answers: &mut Answers) {
-    for (site, answer) in answers.borrow_and_update().iter() {
-        catalog.set(site, answer);
+impl NameServer {
+    /// Changes to other zones, without a moment in which a diverted site is direct.
+    pub(super) fn serve(&self, catalog: Arc<Catalog>) {
+        self.steer(Some(catalog));
+    }
+
+    async fn first_answers(self, pool: Pool) {
+        let (config, mut answers) = (pool.config(), pool.answers());
+        let diverted = config.sites.keys().filter(|site| pool.state(site).is_diverted());
+        let diverted: Vec<_> = diverted.collect();
+        let found = answers.wait_for(|known| diverted.iter().all(|&site| known.contains_key(site)));
+        // With no proxy to be found, direct is the right answer after all.
+        let _ = timeout(FIRST_ANSWER_WAIT, found).await;
+        self.steer(None);
+    }
+
+    fn steer(&self, new: Option<Arc<Catalog>>) {
+        let answers = self.answers.lock();
+        let catalog = new.unwrap_or_else(|| self.server.catalog());
+        answers.borrow().iter().for_each(|(site, answer)| catalog.set(site, answer));
+        self.server.set_catalog(catalog);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use floodway_overlay::{
     Event, NodeId, ObjectId, Purge, PurgeWork, Served, SiteName, Task, TaskId, Traffic, Turn,
     Wanted,
@@ -27,52 +27,88 @@ use crate::link::{Accepted, Dialer, Purpose};
 const PUSH_FILLS: usize = 8;
 const PUSH_BACKLOG: usize = 4096;
 
-pub(super) struct HttpSide {
+/// An HTTP side that has its ports, and serves nothing yet.
+pub(super) struct BoundHttpSide {
     settings: Settings,
     http: Vec<TcpListener>,
     https: Vec<TcpListener>,
 }
 
-impl HttpSide {
+impl BoundHttpSide {
     /// `None` on a node that serves no site.
     pub(super) fn bind(config: &Config, node: &Node) -> Result<Option<Self>> {
         let Some(settings) = config.proxy_settings(&node.name) else { return Ok(None) };
         let http = ports::each(node, config.ports.http, Port::Http, ports::tcp)?;
-        let https = if settings.sites.iter().any(|site| site.tls.is_some()) {
-            ports::each(node, config.ports.https, Port::Https, ports::tcp)?
-        } else {
-            Vec::new()
-        };
+        let https = https_ports(&settings, node)?;
         Ok(Some(Self { settings, http, https }))
     }
 
     pub(super) fn start(
         self,
         pool: &Pool,
-        dialer: Dialer,
-        mut peers: mpsc::Receiver<Accepted>,
+        dialer: &Dialer,
+        peers: mpsc::Receiver<Accepted>,
         registry: &Registry,
         tasks: &mut JoinSet<()>,
-    ) -> Result<Arc<Proxy>> {
-        let proxy =
-            Proxy::new(&self.settings, Arc::new(Peers { pool: pool.clone(), dialer }), registry)?;
-        for listener in self.http {
-            tasks.spawn(proxy.clone().serve_http(listener));
-        }
-        for listener in self.https {
-            tasks.spawn(proxy.clone().serve_https(listener));
-        }
-        tasks.spawn(proxy.clone().keep_to_shares());
-        let for_peers = proxy.clone();
-        tasks.spawn(async move {
-            while let Some(accepted) = peers.recv().await {
-                tokio::spawn(for_peers.clone().serve_peer(accepted.stream));
-            }
-        });
+    ) -> Result<HttpSide> {
+        let others = Arc::new(Peers { pool: pool.clone(), dialer: dialer.clone() });
+        let proxy = Proxy::new(&self.settings, others, registry)?;
         let (pushes, pushed) = mpsc::channel(PUSH_BACKLOG);
         tasks.spawn(heed(pool.events(), proxy.clone(), pushes));
         tasks.spawn(fetch_pushed(pushed, proxy.clone()));
-        Ok(proxy)
+        tasks.spawn(proxy.clone().keep_to_shares());
+
+        let mut listeners = JoinSet::new();
+        listeners.spawn(serve_peers(peers, dialer.clone(), proxy.clone()));
+        for listener in self.http {
+            listeners.spawn(proxy.clone().serve_http(listener));
+        }
+        let mut side = HttpSide { proxy, listeners, has_https: false };
+        side.serve_https(self.https);
+        Ok(side)
+    }
+}
+
+pub(super) struct HttpSide {
+    pub(super) proxy: Arc<Proxy>,
+    listeners: JoinSet<()>,
+    has_https: bool,
+}
+
+impl HttpSide {
+    /// After an error nothing has changed.
+    pub(super) fn reconfigure(&mut self, config: &Config, node: &Node) -> Result<()> {
+        let settings = config.proxy_settings(&node.name).context("it would serve no site")?;
+        let https = if self.has_https { Vec::new() } else { https_ports(&settings, node)? };
+        self.proxy.reconfigure(settings)?;
+        self.serve_https(https);
+        Ok(())
+    }
+
+    /// Closes the ports, and ends when the last connection has.
+    pub(super) async fn drain(&mut self) {
+        self.listeners.shutdown().await;
+        self.proxy.drain().await;
+    }
+
+    fn serve_https(&mut self, ports: Vec<TcpListener>) {
+        for listener in ports {
+            self.has_https = true;
+            self.listeners.spawn(self.proxy.clone().serve_https(listener));
+        }
+    }
+}
+
+fn https_ports(settings: &Settings, node: &Node) -> Result<Vec<TcpListener>> {
+    if settings.sites.iter().all(|site| site.tls.is_none()) {
+        return Ok(Vec::new());
+    }
+    Ok(ports::each(node, settings.https_port, Port::Https, ports::tcp)?)
+}
+
+async fn serve_peers(mut peers: mpsc::Receiver<Accepted>, dialer: Dialer, proxy: Arc<Proxy>) {
+    while let Some(Accepted { caller, stream }) = peers.recv().await {
+        tokio::spawn(proxy.clone().serve_peer(stream, dialer.distrusts(&caller)));
     }
 }
 
@@ -170,7 +206,7 @@ impl Serving for Proxy {
     }
 
     fn served(&self) -> Served {
-        let traffic = self.traffic();
+        let traffic = self.traffic().into_iter();
         traffic
             .map(|site| (site.site, Traffic { requests: site.requests, bytes: site.bytes }))
             .collect()

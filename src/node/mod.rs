@@ -1,7 +1,11 @@
 //! `floodway run`: one node of the pool, with each of its roles wired to the others.
+//!
+//! Its ports, its cache and its place in the pool last as long as the process. Its [`duties`] last
+//! until the next [`reload`].
 
 mod cpu;
 mod dns;
+mod duties;
 mod http;
 mod knock;
 mod ledger_file;
@@ -9,6 +13,8 @@ mod pool;
 mod ports;
 mod probe;
 mod process;
+mod reload;
+mod stop;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -20,90 +26,108 @@ use prometheus::Registry;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use self::dns::NameServer;
-use self::http::HttpSide;
-use self::knock::Knocker;
-use self::ledger_file::LedgerFile;
+use self::dns::{BoundNameServer, NameServer};
+use self::http::{BoundHttpSide, HttpSide};
+use self::ledger_file::{Keeper, LedgerFile};
 use self::pool::Serving;
 pub(crate) use self::pool::{Events, Pool};
 use self::ports::Port;
-use self::process::Signals;
-use crate::config::{Config, Needs, Node, role_name};
+use self::process::{Order, Signals};
+use self::reload::Reloader;
+use crate::config::{Config, Needs, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
-use crate::{admin, command, monitor, notify};
+use crate::{admin, command, notify};
+
+const BROKEN: &str = "a part of the node has stopped, which is a bug; restart it";
 
 /// Runs until a signal ends it.
 pub(crate) fn run(path: &Path, name: &NodeId, verbose: bool) -> Result<()> {
     let config = Config::load(path, Needs::Node(name))?;
-    let node = &config.nodes[name];
     process::log_to_stderr(verbose);
     config.warnings.iter().for_each(|warning| warn!("{warning}"));
     process::raise_descriptor_limit();
-    process::run(node.threads, serve(&config, node))?
+    process::run(config.nodes[name].threads, serve(path, name, config))?
 }
 
-async fn serve(config: &Config, node: &Node) -> Result<()> {
-    let mut signals = Signals::catch()?;
-
-    // Whatever can fail comes first, so that the pool never hears of a node that then gives up.
-    let overlay = ports::each(node, config.ports.overlay, Port::Overlay, ports::tcp)?;
-    let admin_address = SocketAddr::new(node.admin, config.ports.admin);
-    let admin = ports::tcp(admin_address, Port::Admin)?;
-    let registry = Registry::new();
-    let name_server = node.has(Role::Dns).then(|| NameServer::bind(config, node, &registry));
-    let name_server = name_server.transpose()?;
-    let http_side = HttpSide::bind(config, node)?;
-    let ledger_file = LedgerFile::of(&node.folder);
-    let records = ledger_file.load()?;
-
-    let (credentials, dialer) = credentials(config, &Identity::Node(node.name.clone()))?;
-    let incoming = link::listen(overlay, &credentials);
-    let (mesh, inbox) = Mesh::start(&dialer, incoming.control);
-    let pool = Pool::new(node.name.clone(), config.roster(), records, mesh, &registry)?;
-
-    let mut tasks = JoinSet::new();
-    let keeper = ledger_file.keep(pool.ledger(), pool.stored());
-    if let Some(name_server) = name_server {
-        name_server.start(&pool, &mut tasks);
+async fn serve(path: &Path, name: &NodeId, config: Config) -> Result<()> {
+    let (mut signals, registry) = (Signals::catch()?, Registry::new());
+    let reloader = Reloader::new(path, &registry)?;
+    let mut node = Running::start(name, Arc::new(config), registry)?;
+    let ending = loop {
+        tokio::select! {
+            order = signals.next() => match order {
+                Order::Reload => reloader.reload(&mut node).await?,
+                ending => break ending,
+            },
+            Some(_) = node.tasks.join_next() => bail!(BROKEN),
+            Some(_) = node.duties.join_next() => bail!(BROKEN),
+        }
+    };
+    if ending == Order::Leave {
+        node.leave(&mut signals).await;
     }
-    let proxy =
-        http_side.map(|side| side.start(&pool, dialer, incoming.http, &registry, &mut tasks));
-    let proxy = proxy.transpose()?;
-    monitor::start(config, &node.name, &pool, proxy.as_ref(), &mut tasks)?;
-    if node.has(Role::Dns) || node.has(Role::Monitor) {
-        tasks.spawn(Knocker::new(config, node).run(pool.events(), pool.clone()));
-    }
-    if let Some(url) = &config.notify {
-        tasks.spawn(notify::run(url.clone(), node.name.clone(), pool.events()));
-    }
-    let serving = proxy.clone().map(|proxy| proxy as Arc<dyn Serving>);
-    tasks.spawn(pool.clone().obey_purges(serving.clone()));
-    tasks.spawn(pool.clone().drive(inbox, serving));
-    tasks.spawn(command::serve(incoming.command, pool.clone(), proxy));
-    tasks.spawn(admin::serve(admin, pool, registry));
-
-    let roles: Vec<_> = node.roles.iter().copied().map(role_name).collect();
-    info!(
-        "node {} runs as {}; see http://{admin_address}/status.json",
-        node.name,
-        roles.join(", ")
-    );
-    tokio::select! {
-        signal = signals.next() => info!("stopping on {signal}"),
-        _ = tasks.join_next() => bail!("a part of the node has stopped, which is a bug; restart it"),
-    }
-    tasks.shutdown().await;
-    keeper.finish().await;
+    node.stop().await;
     Ok(())
 }
 
+/// None of its tasks ever ends by itself.
+struct Running {
+    name: NodeId,
+    pool: Pool,
+    dialer: Dialer,
+    name_server: Option<NameServer>,
+    http: Option<HttpSide>,
+    keeper: Keeper,
+    tasks: JoinSet<()>,
+    duties: JoinSet<()>,
+}
+
+impl Running {
+    fn start(name: &NodeId, config: Arc<Config>, registry: Registry) -> Result<Self> {
+        let node = &config.nodes[name];
+
+        // Whatever can fail comes first, so that the pool never hears of a node that then gives up.
+        let overlay = ports::each(node, config.ports.overlay, Port::Overlay, ports::tcp)?;
+        let admin_address = SocketAddr::new(node.admin, config.ports.admin);
+        let admin = ports::tcp(admin_address, Port::Admin)?;
+        let dns = node.has(Role::Dns).then(|| BoundNameServer::bind(&config, node, &registry));
+        let dns = dns.transpose()?;
+        let http = BoundHttpSide::bind(&config, node)?;
+        let ledger_file = LedgerFile::of(&node.folder);
+        let records = ledger_file.load()?;
+
+        let dialer = dialer(&config, &Identity::Node(name.clone()))?;
+        let incoming = link::listen(overlay, &dialer);
+        let (mesh, inbox) = Mesh::start(&dialer, incoming.control);
+        let pool = Pool::new(name.clone(), config.clone(), records, mesh, &registry)?;
+
+        let mut tasks = JoinSet::new();
+        let keeper = ledger_file.keep(pool.ledger(), pool.stored());
+        let name_server = dns.map(|dns| dns.start(&pool, &mut tasks));
+        let http =
+            http.map(|http| http.start(&pool, &dialer, incoming.http, &registry, &mut tasks));
+        let http = http.transpose()?;
+        let proxy = http.as_ref().map(|http| http.proxy.clone());
+        let duties = duties::start(name, &pool, proxy.as_ref())?;
+        let serving = proxy.clone().map(|proxy| proxy as Arc<dyn Serving>);
+        tasks.spawn(notify::run(name.clone(), pool.clone(), pool.events()));
+        tasks.spawn(pool.clone().obey_purges(serving.clone()));
+        tasks.spawn(pool.clone().drive(inbox, serving));
+        tasks.spawn(command::serve(incoming.command, pool.clone(), proxy));
+        tasks.spawn(admin::serve(admin, pool.clone(), registry));
+
+        let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");
+        info!("node {name} runs as {roles}; see http://{admin_address}/status.json");
+        Ok(Self { name: name.clone(), pool, dialer, name_server, http, keeper, tasks, duties })
+    }
+}
+
 /// How `identity` proves that it is of the pool, and reaches the pool's nodes.
-pub(crate) fn credentials(config: &Config, identity: &Identity) -> Result<(Credentials, Dialer)> {
+pub(crate) fn dialer(config: &Config, identity: &Identity) -> Result<Dialer> {
     let credentials = Credentials::new(identity, &config.secrets.accepted().collect::<Vec<_>>())?;
     let addresses = config.nodes.iter().map(|(name, node)| {
         let sockets = node.addresses.iter().map(|&ip| SocketAddr::new(ip, config.ports.overlay));
         (name.clone(), sockets.collect())
     });
-    let dialer = Dialer::new(&credentials, addresses);
-    Ok((credentials, dialer))
+    Ok(Dialer::new(&credentials, addresses))
 }

@@ -34,7 +34,8 @@ impl Prober {
     /// Makes each probe that the pool asks for, and tells it of those that fail.
     pub(super) async fn run(self, mut events: Events, pool: Pool) {
         let probe = async |site: SiteName| {
-            let (addresses, target) = &self.direct[&site];
+            // A reload may have added the site, and is then about to replace this prober.
+            let Some((addresses, target)) = self.direct.get(&site) else { return };
             if !answers(&site, target, addresses).await {
                 pool.direct_is_silent(&site);
             }

@@ -45,8 +45,16 @@ pub(super) fn run<T>(threads: Option<NonZeroUsize>, main: impl Future<Output = T
     Ok(outcome)
 }
 
-/// The signals that ask a node to stop.
+/// What a signal asks of a node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Order {
+    Reload,
+    Leave,
+    Stop,
+}
+
 pub(super) struct Signals {
+    hangup: Signal,
     terminate: Signal,
     interrupt: Signal,
 }
@@ -55,16 +63,17 @@ impl Signals {
     pub(super) fn catch() -> Result<Self> {
         let catch = |kind| signal(kind).context("cannot catch signals");
         Ok(Self {
+            hangup: catch(SignalKind::hangup())?,
             terminate: catch(SignalKind::terminate())?,
             interrupt: catch(SignalKind::interrupt())?,
         })
     }
 
-    /// Waits for one, and gives its name.
-    pub(super) async fn next(&mut self) -> &'static str {
+    pub(super) async fn next(&mut self) -> Order {
         tokio::select! {
-            _ = self.terminate.recv() => "SIGTERM",
-            _ = self.interrupt.recv() => "SIGINT",
+            _ = self.hangup.recv() => Order::Reload,
+            _ = self.terminate.recv() => Order::Leave,
+            _ = self.interrupt.recv() => Order::Stop,
         }
     }
 }

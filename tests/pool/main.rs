@@ -13,5 +13,7 @@ mod monitor;
 mod names;
 mod operating;
 mod privacy;
+mod reloading;
 mod sharing;
+mod stopping;
 mod work;

@@ -33,14 +33,6 @@ fn dns_drops_a_hung_proxy_although_its_port_still_accepts() {
 }
 
 #[test]
-fn a_proxy_that_is_asked_to_stop_exits_cleanly_and_leaves_the_answer() {
-    let pool = three_proxies();
-    pool["b"].signal(Signal::TERM);
-    assert_eq!(pool["b"].wait_for_exit().code(), Some(0));
-    until_eq("the answer without b", || pool.answer(), "a c");
-}
-
-#[test]
 fn a_node_with_another_secret_learns_nothing_and_changes_nothing() {
     let pool = Pool::plan().dns("ns").proxies("member stranger").write();
     pool.start("ns member");

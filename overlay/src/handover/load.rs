@@ -13,7 +13,7 @@ const REPEAT: Duration = Duration::from_secs(1);
 const MEMORY: Duration = Duration::from_secs(3);
 
 pub(super) struct Gossip {
-    balance: Balance,
+    pub(super) balance: Balance,
     /// What this node last announced, and when.
     told: Option<(Load, Time)>,
     heard: BTreeMap<NodeId, (usize, Time)>,

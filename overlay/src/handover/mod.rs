@@ -116,6 +116,12 @@ impl Handover {
         }
     }
 
+    /// With fewer slots than before, the tasks that have begun go on.
+    pub(crate) fn tune(&mut self, now: Time, balance: Balance, slots: usize, out: &mut Outbox) {
+        (self.balance, self.gossip.balance, self.queue.slots) = (balance, balance, slots);
+        self.settle(now, out);
+    }
+
     /// `peers` hear of this node's load, and tasks move only to and from `proxies`.
     pub fn set_peers(&mut self, peers: Vec<NodeId>, proxies: Vec<NodeId>) {
         self.claims.retain(|claim| proxies.contains(&claim.by));

@@ -36,7 +36,7 @@ pub enum Turn {
 }
 
 pub(super) struct Queue {
-    slots: usize,
+    pub(super) slots: usize,
     arrivals: u64,
     waiting: BTreeSet<TaskId>,
     /// Offered to a peer, and not to begin before it has answered.

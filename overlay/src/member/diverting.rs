@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::Member;
 use crate::flip::Verdict;
 use crate::{
-    Door, Event, Fact, Message, NodeId, Pin, Reason, Record, SiteName, SiteState, Time, Unfit,
-    View, Vitals,
+    Door, Event, Fact, Message, NodeId, Pin, Reason, Record, Role, SiteName, SiteState, Time,
+    Unfit, View, Vitals,
 };
 
 impl Member {
@@ -87,24 +87,31 @@ impl Member {
         }
     }
 
-    /// Says so if a record by `author` has changed where the site's visitors should go.
-    pub(super) fn review_state(&mut self, site: &SiteName, author: &NodeId) {
+    /// Says so if a record by `author`, or else the roster, has changed where visitors should go.
+    pub(super) fn review_state(&mut self, site: &SiteName, author: Option<&NodeId>) {
         let state = self.state(site);
         // The record may be from another pool file, which has more sites.
         let Some(announced) = self.states.get_mut(site) else { return };
         let before = std::mem::replace(announced, state.clone());
         if state != before {
-            let flipped_by = (state.is_diverted() != before.is_diverted()).then(|| author.clone());
+            let flipped_by =
+                author.filter(|_| state.is_diverted() != before.is_diverted()).cloned();
             self.out.emit(Event::State { site: site.clone(), state, flipped_by });
         }
     }
 
-    /// Works out which sites this proxy cannot serve, for its reports.
+    /// Works out which sites this node cannot serve, for its reports.
     pub(super) fn review_fitness(&mut self, now: Time) {
         let rate = self.roster.sites.keys().map(|site| self.reports.rate(&self.me, site)).sum();
         let is_shut = |door| self.doors.is_shut(now, door, rate);
+        let is_proxy = self.roster.has(&self.me, Role::Proxy);
         let unfit = self.roster.sites.keys().filter_map(|site| {
-            let why = if self.uncertified.contains(site) {
+            let is_shield = self.roster.shield(site) == Some(&self.me);
+            let why = if self.is_leaving && (is_proxy || is_shield) {
+                Unfit::Leaving
+            } else if !is_proxy {
+                return None;
+            } else if self.uncertified.contains(site) {
                 Unfit::Certificate
             } else if is_shut(Door::Http) {
                 Unfit::Shut(Door::Http)

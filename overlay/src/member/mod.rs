@@ -1,5 +1,6 @@
 //! One node's whole part in the pool: the machines of this crate, joined.
 
+mod changing;
 mod diverting;
 mod serving;
 
@@ -17,9 +18,9 @@ use crate::purging::Purging;
 use crate::strain::Strain;
 use crate::time::Every;
 use crate::{
-    Balance, Event, Fact, Handover, Ledger, Membership, Message, News, NodeId, ObjectId, Outbox,
-    Policy, Record, Reports, Role, Roster, Search, Served, SiteName, SiteState, Steering, Time,
-    Transmit, View, Vigil,
+    Event, Fact, Handover, Ledger, Membership, Message, News, NodeId, ObjectId, Outbox, Record,
+    Reports, Role, Roster, Search, Served, SiteName, SiteState, Steering, Time, Transmit, View,
+    Vigil,
 };
 
 /// How often a monitor weighs its sites' traffic.
@@ -53,6 +54,7 @@ pub struct Member {
     purging: Purging,
     doors: Doors,
     uncertified: BTreeSet<SiteName>,
+    is_leaving: bool,
     /// Each site's state as the driver last heard it.
     states: BTreeMap<SiteName, SiteState>,
     /// One for each site that this node monitors.
@@ -73,30 +75,20 @@ impl Member {
         let mut out = Outbox::default();
         let (run, nodes) = (wall.as_millis() as u64, roster.nodes.keys().cloned().collect());
         let ledger = Ledger::new(now, me.clone(), wall, records, rng());
-        let flips = roster.monitored_by(&me).map(|(site, monitoring)| {
-            let mut flip = Flip::new(now, monitoring.trigger, monitoring.release);
-            flip.follow(now, ledger.state(site));
-            (site.clone(), flip)
-        });
-        let states = roster.sites.keys().map(|site| (site.clone(), ledger.state_in(&roster, site)));
-        // A shield has a queue too, but nobody to share it with.
-        let policy =
-            if roster.has(&me, Role::Proxy) { roster.handover.policy } else { Policy::Off };
-        let balance = Balance { policy, ..roster.handover };
-        let slots = roster.slots.get(&me).copied().unwrap_or(usize::MAX);
         let mut member = Self {
             membership: Membership::new(now, me.clone(), run, nodes, rng(), &mut out),
             reports: Reports::new(now, me.clone(), rng().random(), &roster),
             search: Search::new(me.clone(), roster.search, rng()),
             vigil: Vigil::default(),
             outdated: Outdated::default(),
-            handover: Handover::new(now, balance, slots, rng()),
+            handover: Handover::new(now, roster.handover, usize::MAX, rng()),
             strain: Strain::new(now),
             purging: Purging::new(now, me.clone()),
             doors: Doors::default(),
             uncertified: BTreeSet::new(),
-            states: states.collect(),
-            flips: flips.collect(),
+            is_leaving: false,
+            states: BTreeMap::new(),
+            flips: BTreeMap::new(),
             judgements: Every::new(now, JUDGE_PERIOD),
             steering: roster.has(&me, Role::Dns).then(|| Steering::new(now, roster.clone())),
             proxies: Arc::default(),
@@ -106,7 +98,7 @@ impl Member {
             roster,
             out,
         };
-        member.list_proxies();
+        member.take_up_roster(now);
         member
     }
 
@@ -153,9 +145,7 @@ impl Member {
 
     /// Takes this node's own counters. A proxy or a monitor calls it about every 100 ms.
     pub fn handle_served(&mut self, now: Time, served: Served) {
-        if self.roster.has(&self.me, Role::Proxy) {
-            self.review_fitness(now);
-        }
+        self.review_fitness(now);
         let news = self.reports.handle_served(now, served, self.membership.peers(), &mut self.out);
         self.take_news(now, news);
         self.judge(now);
@@ -252,9 +242,9 @@ impl Member {
                     if let Some(flip) = self.flips.get_mut(site) {
                         flip.follow(now, state);
                     }
-                    self.review_state(site, author);
+                    self.review_state(site, Some(author));
                 }
-                Event::PinHeard { site, author, .. } => self.review_state(site, author),
+                Event::PinHeard { site, author, .. } => self.review_state(site, Some(author)),
                 _ => {}
             }
             if matches!(event, Event::Up(_) | Event::Down(_) | Event::State { .. }) {

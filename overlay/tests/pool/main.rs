@@ -1,5 +1,6 @@
 //! Whole members on a virtual network.
 
+mod changing;
 mod diverting;
 mod handover;
 mod membership;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 /// is still arriving. That makes the limit one on the process, not only on the index.
 #[derive(Debug)]
 pub(crate) struct Budget {
-    limit: u64,
+    limit: AtomicU64,
     used: AtomicU64,
     /// A wider budget that counts the same bytes.
     whole: Option<Arc<Budget>>,
@@ -23,16 +23,21 @@ pub(crate) struct Lease {
 
 impl Budget {
     pub(crate) fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0), whole: None })
+        Arc::new(Self { limit: limit.into(), used: AtomicU64::new(0), whole: None })
     }
 
     /// A budget for some of what this one counts, with a lower limit.
     pub(crate) fn part(self: &Arc<Self>, limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit, used: AtomicU64::new(0), whole: Some(self.clone()) })
+        Arc::new(Self { limit: limit.into(), used: AtomicU64::new(0), whole: Some(self.clone()) })
     }
 
     pub(crate) fn limit(&self) -> u64 {
-        self.limit
+        self.limit.load(Relaxed)
+    }
+
+    /// What has been taken stays taken, even over the limit.
+    pub(crate) fn set_limit(&self, limit: u64) {
+        self.limit.store(limit, Relaxed);
     }
 
     pub(crate) fn used(&self) -> u64 {
@@ -44,7 +49,7 @@ impl Budget {
     }
 
     fn add(&self, bytes: u64) -> bool {
-        let fits = |used: u64| used.checked_add(bytes).filter(|&sum| sum <= self.limit);
+        let fits = |used: u64| used.checked_add(bytes).filter(|&sum| sum <= self.limit());
         if self.used.fetch_update(Relaxed, Relaxed, fits).is_err() {
             return false;
         }

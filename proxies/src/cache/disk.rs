@@ -21,6 +21,8 @@ const EXTENSION: &str = "body";
 pub(crate) struct Folder {
     path: PathBuf,
     pub budget: Arc<Budget>,
+    /// Its size where the settings give none.
+    pub default_bytes: u64,
     files_made: AtomicU64,
     failing: AtomicBool,
 }
@@ -36,10 +38,11 @@ impl Folder {
             }
         }
         let space = rustix::fs::statvfs(&disk.folder)?;
-        let free = space.f_bavail.saturating_mul(space.f_frsize);
+        let default_bytes = DEFAULT_BYTES.min(space.f_bavail.saturating_mul(space.f_frsize) / 2);
         Ok(Self {
             path: disk.folder.clone(),
-            budget: Budget::new(disk.bytes.unwrap_or(DEFAULT_BYTES.min(free / 2))),
+            budget: Budget::new(disk.bytes.unwrap_or(default_bytes)),
+            default_bytes,
             files_made: AtomicU64::new(0),
             failing: AtomicBool::new(false),
         })

@@ -63,6 +63,10 @@ pub(crate) enum Found {
     Nothing,
 }
 
+fn bulk_part(memory: u64) -> u64 {
+    memory - memory / 8
+}
+
 impl Cache {
     pub(crate) fn new(memory: u64, disk: Option<&Disk>) -> Arc<Self> {
         let folder = disk.and_then(|disk| {
@@ -74,11 +78,23 @@ impl Cache {
         let memory = Budget::new(memory);
         Arc::new(Self {
             shelves: Mutex::new([LruCache::unbounded(), LruCache::unbounded()]),
-            bulk: memory.part(memory.limit() - memory.limit() / 8),
+            bulk: memory.part(bulk_part(memory.limit())),
             memory,
             folder,
             evictions: Default::default(),
         })
+    }
+
+    /// Evicts what no longer fits. `disk` is as in [`Disk::bytes`].
+    pub(crate) fn resize(&self, memory: u64, disk: Option<u64>) {
+        self.memory.set_limit(memory);
+        self.bulk.set_limit(bulk_part(memory));
+        if let Some(folder) = &self.folder {
+            folder.budget.set_limit(disk.unwrap_or(folder.default_bytes));
+        }
+        for tier in [Tier::Memory, Tier::Disk] {
+            self.make_room(tier, 0);
+        }
     }
 
     pub(crate) fn find(&self, object: ObjectId, request: Selector<'_>) -> Found {

@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use rustix::net::sockopt;
@@ -29,6 +30,10 @@ pub(super) type Seat = OwnedSemaphorePermit;
 pub(crate) struct Admission {
     seats: Arc<Semaphore>,
     limit: usize,
+    /// Each connection from another node holds a clone.
+    pub(super) peers: Arc<()>,
+    /// Every connection is to end once it has finished what it began.
+    pub(super) is_draining: AtomicBool,
     complaint: Complaint,
 }
 
@@ -38,7 +43,12 @@ impl Admission {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let limit = descriptors.saturating_sub(RESERVED_DESCRIPTORS) / 3 * 2;
         let limit = limit.clamp(16, MAX_CONNECTIONS) as usize;
-        Self { seats: Arc::new(Semaphore::new(limit)), limit, complaint: Complaint::default() }
+        let (peers, is_draining, complaint) = Default::default();
+        Self { seats: Arc::new(Semaphore::new(limit)), limit, peers, is_draining, complaint }
+    }
+
+    pub(super) fn connections(&self) -> usize {
+        self.limit - self.seats.available_permits() + Arc::strong_count(&self.peers) - 1
     }
 
     /// Whether idle connections should make way.

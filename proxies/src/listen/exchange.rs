@@ -74,7 +74,8 @@ impl Connection {
         let is_https = head.headers.get(X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
         let scheme = if is_https { Scheme::Https } else { Scheme::Http };
         let caller = Caller::Peer(Errand::read(&head.headers));
-        let mut reply = match Ask::new(&self.proxy.hosts, head, scheme, caller) {
+        let ask = Ask::new(&self.proxy.setup.load().hosts, head, scheme, caller);
+        let mut reply = match ask {
             Ok(mut ask) => {
                 if let Some(moment) = peer::read_outdated(&ask.headers) {
                     self.proxy.outdate_before(ask.object, moment);
@@ -117,18 +118,20 @@ impl Exchange {
         scheme: Scheme,
     ) -> Reply {
         let Connection { proxy, activity, .. } = &*self.connection;
-        let mut entry = proxy.log.as_ref().map(|_| Box::new(Entry::begin(&head, address)));
+        let setup = proxy.setup.load();
+        let mut entry = setup.log.as_ref().map(|_| Box::new(Entry::begin(&head, address)));
         let ask = if self.connection.has_two_lengths(&head) {
             Err(Refusal::AmbiguousLength)
         } else {
-            Ask::new(&proxy.hosts, head, scheme, Caller::Visitor(address))
+            Ask::new(&setup.hosts, head, scheme, Caller::Visitor(address))
         };
+        drop(setup);
         let mut reply = match ask {
             Ok(mut ask) => {
                 let site = self.site.insert(ask.host.site.clone());
                 // Counted on arrival: a drowning origin must not hide the crowd from its monitor.
                 site.requests.fetch_add(1, Relaxed);
-                *activity.watcher.lock() = site.watcher.get().cloned();
+                *activity.watcher.lock() = site.watcher();
                 let reply = serve::answer(proxy, &mut ask, body).await;
                 let reply = outflow::admit(proxy, &ask, address, reply).await;
                 site.metrics.responses(reply.story.source()).inc();
@@ -179,7 +182,9 @@ impl Drop for Exchange {
     fn drop(&mut self) {
         self.set_waiting(false);
         self.connection.activity.open.fetch_sub(1, Relaxed);
-        if let (Some(mut entry), Some(log)) = (self.entry.take(), &self.connection.proxy.log) {
+        if let Some(mut entry) = self.entry.take()
+            && let Some(log) = &self.connection.proxy.setup.load().log
+        {
             entry.duration = self.began.elapsed();
             log.write(*entry);
         }

@@ -10,13 +10,15 @@ use std::convert::Infallible;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpListener;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 
 pub(crate) use self::admission::Admission;
 use self::exchange::Connection;
@@ -36,6 +38,8 @@ const MAX_PENDING_RESETS: usize = 128;
 /// What an HTTP/2 connection may upload before it is read, and what a stream has waiting to send.
 const UPLOAD_WINDOW: u32 = 256 << 10;
 const SEND_BUFFER: usize = 64 << 10;
+
+const DRAIN_PERIOD: Duration = Duration::from_millis(50);
 
 /// Who is at the other end of a connection.
 #[derive(Clone, Copy)]
@@ -72,9 +76,29 @@ impl Proxy {
         }
     }
 
-    /// Serves a connection that is known to come from a member of the pool.
-    pub async fn serve_peer(self: Arc<Self>, stream: impl Stream) {
-        self.speak_http1(Socket::new(stream, None), Remote::Peer).await;
+    /// Serves a connection from a member of the pool. Once `dismissed`, it takes no new request.
+    pub async fn serve_peer(self: Arc<Self>, stream: impl Stream, dismissed: impl Future) {
+        let (socket, _counted) = (Socket::new(stream, None), self.admission.peers.clone());
+        let activity = socket.activity().clone();
+        let mut speaking = pin!(self.speak_http1(socket, Remote::Peer));
+        tokio::select! {
+            () = &mut speaking => return,
+            _ = dismissed => activity.dismissed.store(true, Relaxed),
+        }
+        speaking.await;
+    }
+
+    /// Has every connection finish what it has begun and close, and ends when all have.
+    pub async fn drain(&self) {
+        self.admission.is_draining.store(true, Relaxed);
+        while self.connections() > 0 {
+            sleep(DRAIN_PERIOD).await;
+        }
+    }
+
+    /// Visitors' and other nodes' together.
+    pub fn connections(&self) -> usize {
+        self.admission.connections()
     }
 
     async fn speak_http1(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {
@@ -125,7 +149,7 @@ impl Proxy {
             tokio::select! {
                 biased;
                 _ = &mut connection => break,
-                _ = ticks.tick() => match patience.tick(activity.observe(self.admission.is_crowded())) {
+                _ = ticks.tick() => match patience.tick(activity.observe(&self.admission)) {
                     Verdict::Wait => {}
                     Verdict::WindDown => wind_down(connection.as_mut()),
                     Verdict::TooSlow => activity.head.lock().give_up(),

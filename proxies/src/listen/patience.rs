@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::Admission;
 use super::head::Head;
 use crate::Watcher;
 
@@ -37,6 +38,8 @@ pub(super) struct Activity {
     pub must_reset: AtomicBool,
     /// The monitor of the site last asked for, if this node is its shield.
     pub watcher: Mutex<Option<Arc<dyn Watcher>>>,
+    /// It is from a node that must prove itself anew.
+    pub dismissed: AtomicBool,
     ended: AtomicBool,
 }
 
@@ -57,7 +60,7 @@ impl Activity {
         self.ended.load(Relaxed)
     }
 
-    pub(super) fn observe(&self, crowded: bool) -> Seen {
+    pub(super) fn observe(&self, admission: &Admission) -> Seen {
         Seen {
             requests: self.requests.load(Relaxed),
             written: self.written.load(Relaxed),
@@ -66,7 +69,8 @@ impl Activity {
             in_head: self.head.lock().has_begun(),
             lingering: self.lingering.load(Relaxed),
             diverted: self.watcher.lock().as_ref().is_some_and(|watcher| watcher.is_diverted()),
-            crowded,
+            crowded: admission.is_crowded(),
+            unwanted: self.dismissed.load(Relaxed) || admission.is_draining.load(Relaxed),
         }
     }
 }
@@ -81,6 +85,7 @@ pub(super) struct Seen {
     lingering: bool,
     diverted: bool,
     crowded: bool,
+    unwanted: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -124,7 +129,8 @@ impl Patience {
             if self.in_head >= limit(HEAD_TIME) { Verdict::TooSlow } else { Verdict::Wait }
         } else if now.requests == 0 && self.idle >= limit(HEAD_TIME) {
             Verdict::Drop
-        } else if self.idle >= limit(IDLE_TIME)
+        } else if now.unwanted
+            || self.idle >= limit(IDLE_TIME)
             // A browser that must connect again resolves again, and finds the pool.
             || now.diverted && (self.idle >= TICK || self.diverted >= DIVERTED_TIME)
         {
@@ -157,6 +163,7 @@ mod tests {
             (used, (Verdict::WindDown, 60)),
             (Seen { crowded: true, ..used }, (Verdict::WindDown, 2)),
             (Seen { diverted: true, ..used }, (Verdict::WindDown, 1)),
+            (Seen { unwanted: true, open: true, ..used }, (Verdict::WindDown, 1)),
             (Seen { open: true, ..used }, (Verdict::Drop, 61)),
             (Seen { lingering: true, ..used }, (Verdict::Drop, 2)),
         ] {

@@ -49,7 +49,8 @@ pub(crate) async fn admit(
     if ask.method == Method::HEAD || reply.response.body().is_end_stream() {
         return reply;
     }
-    let slot = match (fields::content_length(reply.response.headers()), &proxy.uplink) {
+    let uplink = proxy.setup.load().uplink.clone();
+    let slot = match (fields::content_length(reply.response.headers()), &uplink) {
         (Some(LARGE..), _) => {
             let (task, turn) = proxy.pool.arrive(task(ask, visitor, &reply), proxy.sending());
             let slot = Slot { proxy: proxy.clone(), task };
@@ -68,7 +69,7 @@ pub(crate) async fn admit(
             None => None,
         },
     };
-    reply.response = reply.response.map(|body| paced(body, proxy.uplink.clone(), slot));
+    reply.response = reply.response.map(|body| paced(body, uplink, slot));
     reply
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use floodway_overlay::{NodeId, SiteName};
 
-use crate::SiteTls;
+use crate::Certificate;
 use crate::policy::url::Scheme;
 
 /// By scheme, and by whether the visitor came over IPv6.
@@ -18,11 +18,11 @@ impl Takers {
     pub(crate) fn new(
         nodes: &BTreeMap<NodeId, Vec<IpAddr>>,
         host: &SiteName,
-        tls: Option<&SiteTls>,
+        certificate: Option<&Certificate>,
     ) -> Self {
         let list = |scheme, ipv6| {
             let is_certified =
-                |node| tls.is_some_and(|tls| tls.certificate.covers(&format!("{node}.{host}")));
+                |node| certificate.is_some_and(|it| it.covers(&format!("{node}.{host}")));
             let reachable = nodes.iter().filter(|(node, addresses)| {
                 addresses.iter().any(|address| address.is_ipv6() == ipv6)
                     && (scheme == Scheme::Http || is_certified(*node))
@@ -43,7 +43,6 @@ impl Takers {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Certificate;
 
     #[test]
     fn a_taker_has_the_visitors_family_and_over_https_a_name_in_the_certificate() {
@@ -54,9 +53,11 @@ mod tests {
             let made = rcgen::generate_simple_self_signed([certified.to_owned()]).unwrap();
             let certificate =
                 Certificate::from_pem(&made.cert.pem(), &made.signing_key.serialize_pem()).unwrap();
-            let tls = SiteTls { certificate, redirect: false };
-            let takers =
-                Takers::new(&nodes.clone().into(), &"example.org".parse().unwrap(), Some(&tls));
+            let takers = Takers::new(
+                &nodes.clone().into(),
+                &"example.org".parse().unwrap(),
+                Some(&certificate),
+            );
             String::from_iter(takers.of(scheme, visitor).iter().map(NodeId::as_str))
         };
         assert_eq!(takers("example.org", Scheme::Http, v4), "ab");

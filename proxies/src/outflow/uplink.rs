@@ -16,7 +16,7 @@ const PIECES: std::ops::RangeInclusive<u64> = 1 << 10..=256 << 10;
 const MAX_DEBT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Uplink {
-    bytes_per_second: u64,
+    bytes_per_second: AtomicU64,
     epoch: Instant,
     /// Nanoseconds from `epoch` until the link is free.
     booked: AtomicU64,
@@ -30,7 +30,12 @@ pub(super) struct Waiting(Arc<Uplink>);
 impl Uplink {
     pub(crate) fn new(bytes_per_second: u64) -> Arc<Self> {
         let (booked, waiting) = Default::default();
+        let bytes_per_second = bytes_per_second.into();
         Arc::new(Self { bytes_per_second, epoch: Instant::now() - TURN, booked, waiting })
+    }
+
+    pub(crate) fn set_speed(&self, bytes_per_second: u64) {
+        self.bytes_per_second.store(bytes_per_second, Relaxed);
     }
 
     pub(crate) fn waiting(&self) -> usize {
@@ -44,7 +49,7 @@ impl Uplink {
 
     /// The bytes of one turn.
     pub(super) fn piece(&self) -> usize {
-        let bytes = self.bytes_per_second * TURN.as_millis() as u64 / 1000;
+        let bytes = self.bytes_per_second.load(Relaxed) * TURN.as_millis() as u64 / 1000;
         bytes.clamp(*PIECES.start(), *PIECES.end()) as usize
     }
 
@@ -64,7 +69,7 @@ impl Uplink {
     }
 
     fn nanos_for(&self, bytes: usize) -> u64 {
-        bytes as u64 * 1_000_000_000 / self.bytes_per_second
+        bytes as u64 * 1_000_000_000 / self.bytes_per_second.load(Relaxed)
     }
 }
 

@@ -84,7 +84,7 @@ impl Outbound {
         errand: Errand,
     ) -> Result<Response<Body>, Refusal> {
         errand.write(self.request.headers_mut());
-        let client = proxy.peers.get(node).ok_or(Refusal::Unreachable)?.clone();
+        let client = proxy.setup.load().peers.get(node).ok_or(Refusal::Unreachable)?.clone();
         let limit = self.host.site.settings.origin_limit;
         let patience = limit.wait + limit.timeout + RELAY_MARGIN;
         self.exchange(client, node.as_str(), async { Ok(None) }, patience).await
@@ -148,7 +148,7 @@ async fn at_the_origin(
 ) -> io::Result<Response<Body>> {
     let asked = Instant::now();
     let answer = answer.await;
-    if let Some(watcher) = site.watcher.get() {
+    if let Some(watcher) = site.watcher() {
         watcher.origin_answered(answer.as_ref().ok().map(Response::status), asked.elapsed());
     }
     answer

@@ -40,6 +40,13 @@ fn with(old: &str, new: &str) -> String {
     POOL.replacen(old, new, 1)
 }
 
+impl Config {
+    /// For other modules' tests: a pool file of these lines and a secret.
+    pub(crate) fn example(lines: &str) -> Self {
+        Folder::new().load(format!("secret_file: pool.secret\n{lines}"))
+    }
+}
+
 /// A folder with `pool.secret`, `cert.pem` and its `key.pem`, and `other-key.pem`.
 struct Folder(TempDir);
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use floodway_overlay::{
     Answer, DecodeError, Event, Member, NodeId, Pin, Record, SearchId, SiteName, SiteState, TaskId,
-    Transmit, Turn,
+    Transmit, Turn, Unfit,
 };
 use tokio::sync::{Notify, broadcast, oneshot, watch};
 use tracing::{info, warn};
@@ -51,7 +51,7 @@ pub(super) struct Core {
     pub(super) tasks: HashMap<TaskId, oneshot::Sender<Turn>>,
     pub(super) purges: HashMap<u64, oneshot::Sender<Vec<NodeId>>>,
     mesh: Mesh,
-    metrics: Metrics,
+    pub(super) metrics: Metrics,
     /// The nodes whose messages have been warned of.
     misunderstood: HashSet<NodeId>,
 }
@@ -140,10 +140,12 @@ fn log(event: &Event, member: &Member) {
             Pin::Direct => info!("{site} is pinned direct"),
             Pin::Diverted => info!("{site} is pinned diverted"),
         },
-        Event::Fitness { site, unfit: Some(why) } => {
+        Event::Fitness { site, unfit: Some(why) } if *why != Unfit::Leaving => {
             warn!("DNS leaves this node out for {site}: {why}");
         }
-        Event::Fitness { site, unfit: None } => info!("this node can serve {site} again"),
+        Event::Fitness { site, unfit: None } if member.roster().sites.contains_key(site) => {
+            info!("this node can serve {site} again")
+        }
         Event::Answer { site, answer: Answer::Direct } => info!("DNS gives no proxy for {site}"),
         Event::Answer { site, answer: Answer::Proxies(proxies) } => {
             let names: Vec<_> = proxies.iter().map(NodeId::as_str).collect();

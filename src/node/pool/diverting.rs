@@ -38,7 +38,7 @@ impl Pool {
     }
 
     pub(crate) fn pin(&self, site: SiteName, pin: Pin) -> Result<Record> {
-        ensure!(self.0.roster.sites.contains_key(&site), "its pool file has no such site");
+        ensure!(self.config().sites.contains_key(&site), "its pool file has no such site");
         Ok(self.act(|core, now| core.member.pin(now, site, pin)))
     }
 

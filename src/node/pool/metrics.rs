@@ -37,7 +37,7 @@ impl Metrics {
             &["result"],
             registry
         )?;
-        let metrics = Self {
+        let mut metrics = Self {
             me,
             roster,
             queue: register_int_gauge_with_registry!(
@@ -73,9 +73,15 @@ impl Metrics {
         for kind in HandoverMessage::KINDS {
             metrics.handover.with_label_values(&[kind]);
         }
-        metrics.count_nodes(member);
-        metrics.roster.sites.keys().for_each(|site| metrics.set_state(site, &member.state(site)));
+        metrics.follow_roster(member);
         Ok(metrics)
+    }
+
+    pub(super) fn follow_roster(&mut self, member: &Member) {
+        self.roster = member.roster().clone();
+        self.count_nodes(member);
+        self.diverted.reset();
+        self.roster.sites.keys().for_each(|site| self.set_state(site, &member.state(site)));
     }
 
     pub(super) fn note(&self, event: &Event, member: &Member) {

@@ -1,5 +1,6 @@
 //! This node's place in the pool: the overlay's [`Member`], run on real time and real sockets.
 
+mod changing;
 mod dispatch;
 mod diverting;
 mod metrics;
@@ -12,10 +13,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use floodway_overlay::{
-    Answer, Event, Member, Message, NodeId, ObjectId, PurgeWork, Record, Role, Roster, Served,
-    SiteName, Start, Task, TaskId, Time, Turn, Wanted,
+    Answer, Event, Member, Message, NodeId, ObjectId, PurgeWork, Record, Role, Served, SiteName,
+    Start, Task, TaskId, Time, Turn, Wanted,
 };
 use parking_lot::Mutex;
 use prometheus::Registry;
@@ -25,6 +27,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use self::dispatch::{Core, Feeds};
 use self::metrics::Metrics;
 use super::cpu::CpuGauge;
+use crate::config::Config;
 use crate::link::Mesh;
 use crate::status::Status;
 
@@ -57,7 +60,7 @@ pub(crate) struct Pool(Arc<Shared>);
 
 struct Shared {
     me: NodeId,
-    roster: Arc<Roster>,
+    config: ArcSwap<Config>,
     started: Instant,
     core: Mutex<Core>,
     feeds: Feeds,
@@ -72,12 +75,12 @@ impl Pool {
     /// `records` are those that the node stored in its last run.
     pub(crate) fn new(
         me: NodeId,
-        roster: Roster,
+        config: Arc<Config>,
         records: Vec<Record>,
         mesh: Mesh,
         registry: &Registry,
     ) -> Result<Self> {
-        let roster = Arc::new(roster);
+        let roster = Arc::new(config.roster());
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let start =
             Start { me: me.clone(), roster: roster.clone(), wall, seed: rand::random(), records };
@@ -87,8 +90,8 @@ impl Pool {
         let core = Mutex::new(Core::new(member, mesh, metrics));
         let (started, hurry) = (Instant::now(), Notify::new());
         let purge_turns = Semaphore::new(purging::MAX_PURGES);
-        let logged = Mutex::default();
-        Ok(Self(Arc::new(Shared { me, roster, started, core, feeds, hurry, purge_turns, logged })))
+        let (config, logged) = (config.into(), Mutex::default());
+        Ok(Self(Arc::new(Shared { me, config, started, core, feeds, hurry, purge_turns, logged })))
     }
 
     /// Feeds the member its messages, its time-outs and the counters of `http`, for ever.
@@ -100,7 +103,7 @@ impl Pool {
         let mut readings = interval(READING_PERIOD);
         readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (http, mut cpu) = (http.as_deref(), CpuGauge::new());
-        let has_counters = http.is_some() || self.0.roster.has(&self.0.me, Role::Monitor);
+        let has_counters = http.is_some() || self.config().nodes[&self.0.me].has(Role::Monitor);
         loop {
             let due = self.0.core.lock().member.poll_timeout();
             tokio::select! {
@@ -147,7 +150,7 @@ impl Pool {
     /// whole limit for itself.
     pub(crate) fn presumed_proxies(&self) -> Arc<[NodeId]> {
         if self.0.started.elapsed() < GRACE {
-            return self.0.roster.with(Role::Proxy).cloned().collect();
+            return self.0.core.lock().member.roster().with(Role::Proxy).cloned().collect();
         }
         self.proxies()
     }
@@ -182,7 +185,8 @@ impl Pool {
     }
 
     pub(crate) fn status(&self) -> Status {
-        Status::of(&self.0.me, &self.0.roster, &self.0.core.lock().member)
+        let member = &self.0.core.lock().member;
+        Status::of(&self.0.me, member.roster(), member)
     }
 
     /// What DNS should answer. A site that is missing is direct.

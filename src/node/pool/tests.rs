@@ -1,6 +1,5 @@
 //! Two pools' handles, joined by a real link on loopback.
 
-use floodway_overlay::Role;
 use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
@@ -67,14 +66,17 @@ async fn two_proxies() -> [Proxy; 2] {
     let nodes = [bind("a").await, bind("b").await];
     let addresses =
         nodes.each_ref().map(|(id, port)| (id.clone(), vec![port.local_addr().unwrap()]));
-    let roles = nodes.each_ref().map(|(id, _)| (id.clone(), [Role::Proxy].into()));
-    let roster = Roster { nodes: roles.into(), ..Roster::default() };
+    let config = Arc::new(Config::example(
+        "nodes: {a: {address: 127.0.0.1, roles: proxy}, b: {address: 127.0.0.2, roles: proxy}}\n\
+         sites: {example.org: {origin: 'http://127.0.0.1:8080'}}",
+    ));
     let proxies = nodes.map(|(id, port)| {
         let credentials = Credentials::new(&Identity::Node(id.clone()), &[[7; 32]]).unwrap();
-        let control = link::listen([port], &credentials).control;
-        let (mesh, inbox) = Mesh::start(&Dialer::new(&credentials, addresses.clone()), control);
+        let dialer = Dialer::new(&credentials, addresses.clone());
+        let control = link::listen([port], &dialer).control;
+        let (mesh, inbox) = Mesh::start(&dialer, control);
         let registry = Registry::new();
-        let pool = Pool::new(id.clone(), roster.clone(), vec![], mesh.clone(), &registry).unwrap();
+        let pool = Pool::new(id.clone(), config.clone(), vec![], mesh.clone(), &registry).unwrap();
         let cache = Arc::new(Cache(ObjectId::of(id.as_str())));
         let driver = tokio::spawn(pool.clone().drive(inbox, Some(cache)));
         Proxy { id, pool, mesh, registry, driver }

@@ -96,6 +96,15 @@ impl Node {
         self.process.lock().as_ref().expect("the node is not running").signal(signal);
     }
 
+    /// Sends SIGHUP, and gives what the node logs up to its verdict.
+    #[track_caller]
+    pub(crate) fn reload(&self) -> String {
+        let before = self.log().len();
+        self.signal(Signal::HUP);
+        until("the reload is over", || self.log()[before..].contains("reloaded"));
+        self.log().split_off(before)
+    }
+
     #[track_caller]
     pub(crate) fn wait_for_exit(&self) -> ExitStatus {
         self.process.lock().take().expect("the node is not running").wait()

@@ -121,6 +121,12 @@ impl Pool {
         1 + text.lines().position(|line| line.contains(old)).expect("nothing to replace")
     }
 
+    /// Changes the pool file itself.
+    #[track_caller]
+    pub(crate) fn edit(&self, old: &str, new: &str) {
+        self.write_variant(POOL_FILE, old, new);
+    }
+
     /// Writes a pool file in which [`SITE`] has another origin, and gives its name.
     pub(crate) fn file_with_origin(&self, url: &str) -> &'static str {
         self.write_variant("moved.yaml", &format!("http://{}", self.origin.address), url);

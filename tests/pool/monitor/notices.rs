@@ -12,7 +12,7 @@ fn notifying(settings: &str) -> Pool {
     let plan = Pool::plan().shield("home").dns("ns").proxies("a b").site(settings);
     let pool = plan.top("notify: HOOK").write();
     let url = format!("http://{}/hook?token=hush", pool.origin.address);
-    pool.write_variant("floodway.yaml", "HOOK", &url);
+    pool.edit("HOOK", &url);
     pool.origin.on("/hook", Reply::status(204));
     pool.start("home ns a b");
     pool

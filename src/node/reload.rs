@@ -1,0 +1,87 @@
+//! SIGHUP: takes up the pool file as it is now, wholly or not at all.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use floodway_overlay::NodeId;
+use prometheus::{IntGauge, Registry, register_int_gauge_with_registry};
+use tracing::{error, info, warn};
+
+use super::{Running, duties};
+use crate::config::{Config, Needs};
+use crate::link::Identity;
+
+pub(super) struct Reloader {
+    path: PathBuf,
+    failed: IntGauge,
+}
+
+impl Reloader {
+    pub(super) fn new(path: &Path, registry: &Registry) -> Result<Self> {
+        let about = "1 while the last reload was refused, so that the node runs from an older file";
+        let failed = register_int_gauge_with_registry!("floodway_reload_failed", about, registry)?;
+        Ok(Self { path: path.into(), failed })
+    }
+
+    /// A refusal is only logged. An error means that the node is left without its duties.
+    pub(super) async fn reload(&self, node: &mut Running) -> Result<()> {
+        let applied = self.apply(node);
+        self.failed.set(applied.is_err().into());
+        if let Err(why) = applied {
+            error!("not reloaded, and nothing has changed: {why:#}");
+            return Ok(());
+        }
+        node.duties.shutdown().await;
+        let proxy = node.http.as_ref().map(|http| &http.proxy);
+        node.duties = duties::start(&node.name, &node.pool, proxy)?;
+        info!("reloaded {}", self.path.display());
+        Ok(())
+    }
+
+    /// This blocks, but only the thread that waits for signals.
+    fn apply(&self, node: &mut Running) -> Result<()> {
+        let config = Config::load(&self.path, Needs::Node(&node.name))?;
+        let fixed = fixed_changes(&node.name, &node.pool.config(), &config);
+        ensure!(fixed.is_empty(), "it takes a restart to change {}", fixed.join(" and "));
+        let dialer = super::dialer(&config, &Identity::Node(node.name.clone()))?;
+        if let Some(http) = &mut node.http {
+            http.reconfigure(&config, &config.nodes[&node.name])?;
+        }
+
+        // Nothing can fail from here on.
+        config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        let catalog = config.catalog.clone();
+        node.dialer.follow(&dialer);
+        node.pool.reconfigure(Arc::new(config));
+        if let Some((name_server, catalog)) = node.name_server.as_ref().zip(catalog) {
+            name_server.serve(catalog);
+        }
+        Ok(())
+    }
+}
+
+/// What differs of the things that a running node cannot change.
+fn fixed_changes(name: &NodeId, old: &Config, new: &Config) -> Vec<String> {
+    let (before, after) = (&old.nodes[name], &new.nodes[name]);
+    let [served, serves] = [old, new].map(|config| config.proxy_settings(name));
+    let has_disk = [&served, &serves].map(|http| http.as_ref().map(|http| http.disk.is_some()));
+    let own = |key| format!("`nodes.{name}.{key}`");
+    let is_moved = before.addresses != after.addresses;
+    let is_recast = before.roles != after.roles;
+    let changes = [
+        (old.ports != new.ports, "`ports`".into()),
+        (before.folder != after.folder, "`state_dir`".into()),
+        (is_moved, own("address")),
+        (!is_moved && before.listen != after.listen, own("listen")),
+        (!is_moved && before.admin != after.admin, own("admin")),
+        (before.threads != after.threads, own("threads")),
+        (matches!(has_disk, [Some(had), Some(has)] if had != has), own("disk") + " to or from 0"),
+        (is_recast, own("roles")),
+        (
+            !is_recast && served.is_some() != serves.is_some(),
+            "whether this node serves HTTP".into(),
+        ),
+    ];
+    changes.into_iter().filter_map(|(differs, what)| differs.then_some(what)).collect()
+}
