@@ -1,20 +1,47 @@
 //! `floodway check`: validates the pool file, and says how it was understood.
 
 use std::io::{self, Write};
+use std::net::{IpAddr, ToSocketAddrs};
 use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use floodway_overlay::Monitoring;
 
-use crate::config::{Config, Monitor, Needs, Site, role_name, show_duration};
+use crate::config::{Config, Monitor, Needs, Resolved, Site, role_name, show_duration};
+
+/// For all lookups together. The system's resolver has no limit that a caller can set.
+const LOOKUP_TIME: Duration = Duration::from_secs(2);
+const MAX_LOOKUPS: usize = 64;
 
 pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
     let config = Config::load(path, Needs::Everything)?;
-    for warning in &config.warnings {
+    let doubts = config.review(path, &look_up(config.names_in_doubt(), ask_the_system));
+    for warning in config.warnings.iter().chain(&doubts) {
         let _ = writeln!(io::stderr(), "warning: {warning}\n");
     }
     let mut out = io::stdout().lock();
     writeln!(out, "{} is valid.", path.display())?;
     Ok(summarise(&config, &mut out)?)
+}
+
+/// Leaves out the names that have no answer in time. Their threads end with the process.
+fn look_up(names: Vec<String>, resolve: fn(&str) -> io::Result<Vec<IpAddr>>) -> Resolved {
+    let (found, answers) = mpsc::channel();
+    for name in names.into_iter().take(MAX_LOOKUPS) {
+        let found = found.clone();
+        let lookup = move || resolve(&name).map(|addresses| found.send((name, addresses)));
+        let _ = thread::Builder::new().spawn(lookup);
+    }
+    drop(found);
+    let deadline = Instant::now() + LOOKUP_TIME;
+    let next = || answers.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
+    std::iter::from_fn(next).collect()
+}
+
+fn ask_the_system(name: &str) -> io::Result<Vec<IpAddr>> {
+    Ok((name, 0).to_socket_addrs()?.map(|socket| socket.ip()).collect())
 }
 
 fn summarise(config: &Config, out: &mut impl Write) -> io::Result<()> {
@@ -80,4 +107,22 @@ fn describe_monitor(site: &Site, monitor: &Monitor, out: &mut impl Write) -> io:
 
 fn list(items: impl IntoIterator<Item: ToString>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lookup_that_fails_or_never_ends_holds_up_no_other() {
+        let resolve = |name: &str| match name {
+            "stuck" => loop {
+                thread::park();
+            },
+            "known" => Ok(vec![[192, 0, 2, 1].into()]),
+            _ => Err(io::ErrorKind::NotFound.into()),
+        };
+        let resolved = look_up(["stuck", "unknown", "known"].map(String::from).into(), resolve);
+        assert_eq!(resolved, [("known".into(), vec![[192, 0, 2, 1].into()])].into());
+    }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, delegation, demo, node, pin, purge, status, warm};
+use crate::{check, delegation, demo, init, node, pin, purge, status, warm};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -22,6 +22,13 @@ pub(crate) struct Cli {
 enum Command {
     /// Flood a weak origin on this machine, first alone and then with a pool
     Demo(demo::Options),
+    /// Write a commented pool file and a secret, overwriting nothing
+    Init {
+        #[command(flatten)]
+        file: PoolFile,
+        #[command(flatten)]
+        options: init::Options,
+    },
     /// Validate the pool file and every file that it names
     Check(PoolFile),
     /// Print the NS and glue records for the parent zone
@@ -88,6 +95,7 @@ impl Cli {
         }
         match self.command {
             Command::Demo(options) => demo::run(options),
+            Command::Init { file, options } => init::run(&file.path, &options),
             Command::Check(file) => check::run(&file.path),
             Command::Delegation(file) => delegation::run(&file.path),
             Command::Run { file, node, verbose } => node::run(&file.path, &node, verbose),

@@ -7,6 +7,7 @@ mod command;
 mod config;
 mod delegation;
 mod demo;
+mod init;
 mod link;
 mod monitor;
 mod node;

@@ -1,5 +1,6 @@
-//! `floodway check` as a shell sees it: what goes to which stream, and the exit status.
+//! `floodway check` and `init` as a shell sees them: what goes to which stream, and the exit status.
 
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::{Command, Output};
 use std::{fs, io};
 
@@ -21,10 +22,18 @@ fn folder_with(name: &str, pool: &str) -> io::Result<TempDir> {
     Ok(folder)
 }
 
-fn check(folder: &TempDir) -> Command {
+fn floodway(folder: &TempDir, args: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_floodway"));
-    command.arg("check").current_dir(folder).env_remove("FLOODWAY_CONFIG");
+    command.args(args).current_dir(folder).env_remove("FLOODWAY_CONFIG");
     command
+}
+
+fn check(folder: &TempDir) -> Command {
+    floodway(folder, &["check"])
+}
+
+fn init(folder: &TempDir, site: &str, origin: &str) -> Command {
+    floodway(folder, &["init", "--site", site, "--origin", origin])
 }
 
 fn errors(output: &Output) -> String {
@@ -51,6 +60,7 @@ Sites
     releases under 25 requests/s over 5m
 ";
     assert_eq!(output.status.code(), Some(0));
+    assert!(errors(&output).contains("`kyoto` is the only DNS node"), "{}", errors(&output));
     assert_eq!(String::from_utf8(output.stdout).unwrap(), summary);
 }
 
@@ -88,4 +98,73 @@ fn a_reader_that_leaves_is_no_failure_but_a_full_disk_is() {
 
     let full = fs::File::options().write(true).open("/dev/full").unwrap();
     assert_eq!(check(&folder).stdout(full).output().unwrap().status.code(), Some(1));
+}
+
+#[test]
+fn init_writes_a_private_secret_and_a_pool_file_that_checks_without_a_warning() {
+    let watching = ["--access-log", "/var/log/a #b, 'c'.log"];
+    let secrets = [
+        ("WWW.Example.org.", "http://127.0.0.1:8080/", &[][..], "shielded by home"),
+        ("1.10", " HTTP://[::1]:8080", &[], "  1.10\n    served over http, from http://[::1]:8080"),
+        ("null", "https://192.0.2.10", &watching, "watched by home in /var/log/a #b, 'c'.log,"),
+    ]
+    .map(|(site, origin, more, understood)| {
+        let folder = TempDir::new().unwrap();
+        let output = init(&folder, site, origin).args(more).output().unwrap();
+        assert!(output.status.success(), "{}", errors(&output));
+        let output = check(&folder).output().unwrap();
+        assert_eq!((output.status.code(), errors(&output)), (Some(0), String::new()));
+        assert!(String::from_utf8(output.stdout).unwrap().contains(understood), "{understood}");
+
+        let secret = folder.path().join("pool.secret");
+        assert_eq!(secret.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        fs::read(secret).unwrap()
+    });
+    assert_ne!(secrets[0], secrets[1]);
+}
+
+#[test]
+fn init_puts_the_secret_beside_the_file_that_is_named() {
+    let folder = TempDir::new().unwrap();
+    let mut command = init(&folder, "a.test", "http://127.0.0.1:8080");
+    let refused = command.args(["-c", "my pool/a.yaml"]).output().unwrap();
+    assert!(errors(&refused).contains("cannot write my pool/"), "{}", errors(&refused));
+
+    fs::create_dir(folder.path().join("my pool")).unwrap();
+    let advice = String::from_utf8(command.output().unwrap().stdout).unwrap();
+    assert!(advice.contains("`floodway check -c 'my pool/a.yaml'`"), "{advice}");
+    assert!(check(&folder).args(["-c", "my pool/a.yaml"]).output().unwrap().status.success());
+}
+
+#[test]
+fn init_overwrites_nothing_and_writes_through_no_link() {
+    for name in ["floodway.yaml", "pool.secret"] {
+        let [with_file, with_link] = [(); 2].map(|()| TempDir::new().unwrap());
+        fs::write(with_file.path().join(name), "mine").unwrap();
+        symlink("elsewhere", with_link.path().join(name)).unwrap();
+        for folder in [&with_file, &with_link] {
+            let output = init(folder, "a.test", "http://127.0.0.1:8080").output().unwrap();
+            assert_eq!(output.status.code(), Some(1));
+            assert!(errors(&output).contains(&format!("{name} exists already")));
+            assert_eq!(fs::read_dir(folder).unwrap().count(), 1);
+        }
+        assert_eq!(fs::read_to_string(with_file.path().join(name)).unwrap(), "mine");
+    }
+}
+
+#[test]
+fn init_refuses_what_check_would_and_leaves_nothing() {
+    let folder = TempDir::new().unwrap();
+    for (site, origin, told) in [
+        ("bücher.test", "http://127.0.0.1:8080", "xn--"),
+        ("a.test", "127.0.0.1:8080", "Start it with `http://`"),
+        ("a.test", "http://b.test/blog", "takes no path"),
+        ("a.test", "http://b.test\n    ttl: 1s", "does not name a host"),
+        ("a.test", "https://a.test", "the pool's own proxies"),
+    ] {
+        let output = init(&folder, site, origin).output().unwrap();
+        assert_eq!(output.status.code(), Some(2), "{origin}");
+        assert!(errors(&output).contains(told), "{}", errors(&output));
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+    }
 }

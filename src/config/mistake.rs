@@ -114,6 +114,10 @@ impl Report {
     pub(crate) fn file(&self) -> &Path {
         &self.file
     }
+
+    pub(super) fn in_brief(&self) -> String {
+        format!("{}\n  {}", Printable(&self.problem), Printable(&self.fix))
+    }
 }
 
 impl fmt::Display for Report {

@@ -21,6 +21,8 @@ mod overlay;
 mod pem;
 mod ports;
 mod quantity;
+mod review;
+mod route;
 mod secret;
 mod site;
 mod syntax;
@@ -45,7 +47,8 @@ pub(crate) use self::monitoring::Monitor;
 pub(crate) use self::node::{Node, role_name};
 pub(crate) use self::ports::Ports;
 pub(crate) use self::quantity::show_duration;
-pub(crate) use self::secret::Secrets;
+pub(crate) use self::review::Resolved;
+pub(crate) use self::secret::{Secrets, shell_word};
 use self::site::Files;
 pub(crate) use self::site::Site;
 pub(crate) use self::text::decode;
@@ -64,6 +67,8 @@ pub(crate) struct Config {
     pub(crate) catalog: Option<Arc<Catalog>>,
     /// What is allowed, but probably not what was meant.
     pub(crate) warnings: Vec<Report>,
+    /// The pool file as it was read.
+    pub(crate) text: Arc<str>,
     search: Scope,
     handover: Balance,
     /// The sites whose files were among the [`Needs`].
@@ -86,6 +91,13 @@ pub(crate) enum Needs<'a> {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct ConfigError(Box<Report>);
+
+impl ConfigError {
+    /// The problem and the fix, for a text that the operator has not seen.
+    pub(crate) fn in_brief(&self) -> String {
+        self.0.in_brief()
+    }
+}
 
 impl Config {
     pub(crate) fn load(path: &Path, needs: Needs) -> Result<Self, ConfigError> {
@@ -173,12 +185,13 @@ impl Config {
         let pool = Field::root(&tree, folder).table(&keys::POOL)?;
 
         let mut warnings = Vec::new();
-        let mut config = Self::read(&pool, needs, &mut warnings)?;
+        let mut config = Self::read(&pool, text, needs, &mut warnings)?;
+        route::check(&config, &pool.require("sites", site::EXAMPLE)?)?;
         config.warnings = warnings.into_iter().map(|warning| warning.report(path, text)).collect();
         Ok(config)
     }
 
-    fn read(pool: &Table, needs: Needs, warnings: &mut Vec<Mistake>) -> Result<Self> {
+    fn read(pool: &Table, text: &str, needs: Needs, warnings: &mut Vec<Mistake>) -> Result<Self> {
         let secret_file = pool.require("secret_file", "pool.secret")?;
         let node_list = pool.require("nodes", node::EXAMPLE)?;
         let site_list = pool.require("sites", site::EXAMPLE)?;
@@ -220,6 +233,7 @@ impl Config {
             catalog: catalog.map(Arc::new),
             served,
             warnings: Vec::new(),
+            text: text.into(),
         })
     }
 }

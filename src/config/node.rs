@@ -50,6 +50,11 @@ impl Node {
         self.addresses[0]
     }
 
+    /// Whether it can be reached only from its own machine.
+    pub(super) fn is_loopback(&self) -> bool {
+        self.addresses.iter().all(IpAddr::is_loopback)
+    }
+
     pub(crate) fn has(&self, role: Role) -> bool {
         self.roles.contains(&role)
     }

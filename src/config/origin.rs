@@ -1,7 +1,7 @@
 //! A site's `origin`, and how much may be asked of it.
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use floodway_proxies::{Authorities, Origin, OriginLimit};
@@ -21,6 +21,29 @@ pub(crate) struct OriginUrl {
 }
 
 impl OriginUrl {
+    pub(crate) fn host(&self) -> &str {
+        &self.host
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// `None` if its host is a name. Linux takes a connection to a wildcard for one to loopback.
+    pub(crate) fn address(&self) -> Option<IpAddr> {
+        Some(match self.host.parse::<IpAddr>().ok()?.to_canonical() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+            address => address,
+        })
+    }
+
+    /// Whether it is on the machine that asks, as every name under `localhost` is (RFC 6761 §6.3).
+    pub(crate) fn is_loopback(&self) -> bool {
+        self.address().is_some_and(|address| address.is_loopback())
+            || self.host.trim_end_matches('.').rsplit('.').next() == Some("localhost")
+    }
+
     pub(super) fn ca_file<'a>(&self, field: &Field<'a>) -> Result<PemFile<'a>> {
         if !self.https {
             let fix = "Start `origin` with `https://`, or remove this key.";

@@ -76,7 +76,7 @@ fn load(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Vec<u8>> {
 }
 
 /// A path as it must stand in a command that the operator will paste.
-fn shell_word(path: &str) -> String {
+pub(crate) fn shell_word(path: &str) -> String {
     let path = if path.starts_with('-') { format!("./{path}") } else { path.into() };
     let plain = path.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
     if plain { path } else { format!("'{}'", path.replace('\'', r"'\''")) }

@@ -1,7 +1,7 @@
 //! The manual says what the code does.
 
 use super::{Folder, plus};
-use crate::config::keys;
+use crate::config::{Resolved, keys};
 
 const MANUAL: &str = include_str!("../../../docs/configuration.md");
 
@@ -17,7 +17,9 @@ fn every_example_is_a_pool_file_without_warnings() {
     folder.write("example.org.zone", "example.org. SOA ns admin 1 2h 30m 2w 5m");
     assert!(!examples.is_empty());
     for example in examples {
-        let warnings = folder.load(example).warnings;
+        let config = folder.load(example);
+        let doubts = config.review(&folder.path("floodway.yaml"), &Resolved::new());
+        let warnings = [config.warnings, doubts].concat();
         assert!(warnings.is_empty(), "{warnings:?}");
     }
 }

@@ -111,6 +111,7 @@ fn a_monitor_that_only_watches_serves_nothing_and_needs_no_key() {
     let (folder, home) = (Folder::new(), "home".parse().unwrap());
     let pool = plus("    tls: {cert: elsewhere.pem, key: elsewhere.pem}");
     let pool = pool.replace("{node: home}", "{node: home, access_log: access.log}");
+    let pool = pool.replace("127.0.0.1", "192.0.2.10");
     let config = folder.load_for(Needs::Node(&home), pool).unwrap();
     assert!(config.proxy_settings(&home).is_none());
     let (_, monitor, settings) = config.monitored_by(&home).next().unwrap();

@@ -3,6 +3,7 @@
 mod manual;
 mod meaning;
 mod messages;
+mod routes;
 mod zones;
 
 use std::fs::{self, Permissions};

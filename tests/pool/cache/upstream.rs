@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::{lone_proxy, shielded_proxy};
-use crate::kit::{Gate, HTTP_PORT, Pool, Reply, until};
+use crate::kit::{Forwarder, Gate, HTTP_PORT, Pool, Reply, until};
 
 #[test]
 fn a_silent_origin_is_a_504_and_a_refusing_one_a_502_on_either_side_of_the_shield() {
@@ -60,7 +60,8 @@ fn when_a_kept_connection_closes_a_get_is_sent_again_and_a_post_is_not() {
 #[test]
 fn an_origin_that_leads_back_to_the_pool_is_reported_as_a_loop() {
     let pool = Pool::plan().proxies("a").write();
-    pool["a"].start_from(pool.file_with_origin(&format!("http://{}:{HTTP_PORT}", pool["a"].ip)));
+    let way_back = Forwarder::start((pool.origin.address.ip(), 0), (pool["a"].ip, HTTP_PORT));
+    pool["a"].start_from(pool.file_with_origin(&format!("http://{}", way_back.address)));
 
     for request in [pool["a"].request("GET", "/"), pool["a"].request("POST", "/").body("form")] {
         let response = request.fetch();

@@ -16,6 +16,7 @@
 mod browser;
 mod crowd;
 mod dns;
+mod forward;
 mod gate;
 mod message;
 mod network;
@@ -33,6 +34,7 @@ mod wire;
 pub(crate) use browser::Browser;
 pub(crate) use crowd::Crowd;
 pub(crate) use dns::Transport;
+pub(crate) use forward::Forwarder;
 pub(crate) use gate::Gate;
 pub(crate) use network::{HTTP_PORT, HTTPS_PORT, Turn, claim_ipv6};
 pub(crate) use node::Node;
