@@ -1,0 +1,147 @@
+//! A small internet: hosts in namespaces of their own, on a switch that leads nowhere else.
+//!
+//! The namespaces have no names. Each lives as long as its first process, which ends when the
+//! test's end of a pipe closes, so even a test that is killed leaves no server or link behind.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use tempfile::TempDir;
+
+/// Set aside for tests of networks (RFC 2544).
+const SUBNET: &str = "198.18.0.0/24";
+/// Debian keeps servers where a user's `PATH` may not look.
+const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const PROGRAMS: [&str; 8] =
+    ["curl", "ip", "mount", "nginx", "nsd", "nsenter", "unbound", "unshare"];
+
+/// Whether this machine can run the stories. In CI it must.
+pub(crate) fn is_possible() -> bool {
+    let Some(lack) = lack() else { return true };
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs {lack}");
+    // Unlike `eprintln!`, this is shown for a test that passes.
+    writeln!(io::stderr(), "skipped: this test needs {lack}").unwrap();
+    false
+}
+
+fn lack() -> Option<String> {
+    let is_missing = |name| !std::env::split_paths(PATH).any(|folder| folder.join(name).exists());
+    let missing: Vec<_> = PROGRAMS.into_iter().filter(|&name| is_missing(name)).collect();
+    if !missing.is_empty() {
+        return Some(format!("{}, which .ci/run installs", missing.join(", ")));
+    }
+    let may_unshare = unshare().arg("true").output().unwrap().status.success();
+    (!may_unshare).then(|| "root, with the right to make namespaces".into())
+}
+
+fn unshare() -> Command {
+    let mut command = Command::new("unshare");
+    command.env_clear().env("PATH", PATH).args(["--net", "--mount", "--pid", "--kill-child"]);
+    command
+}
+
+pub(crate) struct Switch(Host);
+
+impl Switch {
+    pub(crate) fn new() -> Self {
+        let switch = Host::new("switch", Ipv4Addr::UNSPECIFIED);
+        switch.run("ip link add switch up type bridge");
+        Self(switch)
+    }
+
+    /// A new host, at the address that ends in `number`.
+    pub(crate) fn plug(&self, name: &'static str, number: u8) -> Host {
+        let host = Host::new(name, Ipv4Addr::new(198, 18, 0, number));
+        let (port, far_end) = (format!("port{number}"), host.namespace("net"));
+        self.0.run(&format!("ip link add {port} type veth peer name eth0 netns {far_end}"));
+        self.0.run(&format!("ip link set {port} master switch up"));
+        host.run(&format!("ip address add {}/24 dev eth0", host.address));
+        host.run("ip link set eth0 up");
+        host.run("ip link set lo up");
+        let routes = host.run("ip route show");
+        assert!(routes.lines().all(|route| route.starts_with(SUBNET)), "a way out: {routes}");
+        host
+    }
+}
+
+pub(crate) struct Host {
+    pub(crate) name: &'static str,
+    pub(crate) address: Ipv4Addr,
+    /// When it ends, the kernel kills every other process of the host.
+    first: Child,
+    servers: Vec<Child>,
+    folder: TempDir,
+}
+
+impl Host {
+    fn new(name: &'static str, address: Ipv4Addr) -> Self {
+        let mut first =
+            unshare().arg("cat").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        // Until it echoes, its namespaces may still be the machine's own.
+        writeln!(first.stdin.as_ref().unwrap(), "ready").unwrap();
+        let echo = BufReader::new(first.stdout.take().unwrap()).lines().next();
+        assert_eq!(echo.expect("unshare failed").unwrap(), "ready");
+        Self { name, address, first, servers: Vec::new(), folder: tempfile::tempdir().unwrap() }
+    }
+
+    /// In the folder where its programs run.
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, text: &str) {
+        fs::write(self.path(name), text).unwrap();
+    }
+
+    /// Runs a command, split at spaces, that must succeed. Gives what it printed.
+    #[track_caller]
+    pub(crate) fn run(&self, command: &str) -> String {
+        self.attempt(command).unwrap_or_else(|error| panic!("{}: {command}: {error}", self.name))
+    }
+
+    pub(crate) fn attempt(&self, command: &str) -> Result<String, String> {
+        let output = self.command(command).output().unwrap();
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    }
+
+    /// Starts a server that stays in the foreground. A story that fails prints what it said.
+    pub(crate) fn start(&mut self, command: &str) {
+        let log = File::options().create(true).append(true).open(self.path("output")).unwrap();
+        let server = self.command(command).stdout(log.try_clone().unwrap()).stderr(log).spawn();
+        self.servers.push(server.unwrap());
+    }
+
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new("nsenter");
+        for (flag, kind) in [("net", "net"), ("mount", "mnt"), ("pid", "pid_for_children")] {
+            command.arg(format!("--{flag}={}", self.namespace(kind)));
+        }
+        command.args(["env", "--chdir"]).arg(self.folder.path());
+        let program = |word| if word == "floodway" { env!("CARGO_BIN_EXE_floodway") } else { word };
+        command.args(line.split_whitespace().map(program));
+        command.env_clear().env("PATH", PATH).stdin(Stdio::null());
+        command
+    }
+
+    fn namespace(&self, kind: &str) -> String {
+        format!("/proc/{}/ns/{kind}", self.first.id())
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        // Waiting closes the pipe.
+        for process in [&mut self.first].into_iter().chain(&mut self.servers) {
+            let _ = process.wait();
+        }
+        if std::thread::panicking()
+            && let Ok(output) = fs::read_to_string(self.path("output"))
+        {
+            eprintln!("---- {} ----\n{output}", self.name);
+        }
+    }
+}

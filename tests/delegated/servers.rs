@@ -1,0 +1,112 @@
+//! The real parts: NSD as the parent zone, Unbound as the resolver, and nginx as the origin.
+
+use std::fs;
+
+use crate::network::Host;
+use crate::wait::until;
+
+pub(crate) const NEWS: &str = "the river is rising";
+
+/// Serves the root, and `example.org` with `delegation` pasted in as it is.
+pub(crate) fn nsd(host: &mut Host, delegation: &str) {
+    let address = host.address;
+    let apex = "$TTL 1h\n@ SOA ns.example.org. hostmaster.example.org. 1 1h 1h 1d 1\n\
+                @ NS ns.example.org.\n";
+    let glue = format!("ns.example.org. A {address}\n");
+    host.write("root.zone", &format!("{apex}example.org. NS ns.example.org.\n{glue}"));
+    host.write("parent.zone", &format!("{apex}{glue}{delegation}"));
+    let settings = format!(
+        r#"server:
+            ip-address: {address}
+            username: ""
+            zonesdir: "{folder}"
+            xfrdir: "{folder}"
+            database: ""
+            pidfile: ""
+            xfrdfile: ""
+            zonelistfile: "zone.list"
+        remote-control:
+            control-enable: no
+        zone:
+            name: "."
+            zonefile: "root.zone"
+        zone:
+            name: "example.org"
+            zonefile: "parent.zone"
+        "#,
+        folder = host.path("").display()
+    );
+    host.write("nsd.conf", &settings);
+    host.run("nsd-checkzone example.org parent.zone");
+    host.start("nsd -d -c nsd.conf");
+    await_port(host, 53);
+}
+
+/// Knows only where the root is, and finds the rest by referrals.
+pub(crate) fn unbound(host: &mut Host, root: &Host) {
+    let hints = format!(". NS ns.example.org.\nns.example.org. A {}\n", root.address);
+    host.write("root.hints", &hints);
+    let settings = format!(
+        r#"server:
+            interface: {address}
+            access-control: {address}/24 allow
+            username: ""
+            chroot: ""
+            directory: "{folder}"
+            pidfile: ""
+            use-syslog: no
+            log-servfail: yes
+            do-ip6: no
+            root-hints: "root.hints"
+            module-config: "iterator"
+            # The hardest on a name server: mixed letter case, and no second try with the whole name.
+            use-caps-for-id: yes
+            qname-minimisation-strict: yes
+        "#,
+        address = host.address,
+        folder = host.path("").display()
+    );
+    host.write("unbound.conf", &settings);
+    host.start("unbound -d -c unbound.conf");
+    await_port(host, 53);
+}
+
+/// Answers every path with the news, and writes `access.log` in its default format.
+pub(crate) fn nginx(host: &mut Host, port: u16) {
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
+    let temporary = temporary.map(|kind| format!("{kind}_temp_path {kind};")).concat();
+    let settings = format!(
+        r#"daemon off;
+        user root;
+        pid nginx.pid;
+        events {{}}
+        http {{
+            {temporary}
+            access_log access.log;
+            server {{
+                listen {port};
+                expires 1h;
+                return 200 "{NEWS}";
+            }}
+        }}"#
+    );
+    host.write("nginx.conf", &settings);
+    host.start(&nginx_command(host));
+    await_port(host, port);
+}
+
+/// As logrotate does it.
+pub(crate) fn rotate_nginx_log(host: &Host) {
+    fs::rename(host.path("access.log"), host.path("access.log.1")).unwrap();
+    host.run(&format!("{} -s reopen", nginx_command(host)));
+    until("nginx has a new log", || host.path("access.log").exists());
+}
+
+fn nginx_command(host: &Host) -> String {
+    format!("nginx -e stderr -p {} -c nginx.conf", host.path("").display())
+}
+
+fn await_port(host: &Host, port: u16) {
+    let listeners = || host.run(&format!("ss -Htln sport = :{port}"));
+    until(&format!("{} listens on port {port}", host.name), || !listeners().is_empty());
+}
