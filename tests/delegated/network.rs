@@ -23,7 +23,7 @@ pub(crate) fn is_possible() -> bool {
     let Some(lack) = lack() else { return true };
     assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs {lack}");
     // Unlike `eprintln!`, this is shown for a test that passes.
-    writeln!(io::stderr(), "skipped: this test needs {lack}").unwrap();
+    let _ = writeln!(io::stderr(), "skipped: this test needs {lack}");
     false
 }
 
