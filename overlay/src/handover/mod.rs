@@ -194,7 +194,7 @@ impl Handover {
             Step::RequestToTake { places } => self.answer_taker(now, from, deal, places, out),
             Step::Accept { count } => self.conclude(from, deal, count, out),
             Step::Reject => {
-                self.left_alone.insert(from.clone(), now + TICK);
+                self.back_off(from.clone(), now + TICK);
                 self.conclude(from, deal, 0, out);
             }
             Step::Transfer { objects } => {
@@ -213,7 +213,10 @@ impl Handover {
             }
             self.claims.retain(|claim| now < claim.until);
             self.left_alone.retain(|_, until| now < *until);
-            self.promises.expire(now);
+            // The longest queue may hold nothing that can move, and must not tie up every taker.
+            for giver in self.promises.expire(now) {
+                self.back_off(giver, now + SILENCE_PENALTY);
+            }
             self.gossip.forget(now);
             self.ask_at_tick(now, out);
         }
@@ -236,7 +239,7 @@ impl Handover {
         self.gossip.announce(now, self.queue_length(), &self.peers, out);
     }
 
-    /// How many tasks this node can give and still not be Light.
+    /// How many tasks this node must give to be Heavy no more.
     fn spare(&self) -> usize {
         (self.queue_length() + 1).saturating_sub(self.balance.heavy)
     }
@@ -322,7 +325,9 @@ impl Handover {
         true
     }
 
-    fn send(&self, to: &NodeId, deal: Deal, step: Step, out: &mut Outbox) {
-        out.send(to, Message::Handover(HandoverMessage { deal, queue: self.queue_length(), step }));
+    fn send(&mut self, to: &NodeId, deal: Deal, step: Step, out: &mut Outbox) {
+        let queue = self.queue_length();
+        self.gossip.mention(queue);
+        out.send(to, Message::Handover(HandoverMessage { deal, queue, step }));
     }
 }

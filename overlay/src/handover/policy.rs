@@ -34,20 +34,26 @@ impl Handover {
         }
     }
 
-    /// `adaptive` acts whenever anything changes. The scarcer side asks, since it is sure to find
-    /// a partner, where the other side would all ask the same few and be rejected.
+    /// `adaptive` acts whenever anything changes. While the pool as a whole is Light, a giver is
+    /// sure to find room, so givers ask. Otherwise they would all ask the same few and be
+    /// rejected, while a taker is sure to find work, so takers ask.
     pub(super) fn adapt(&mut self, now: Time, out: &mut Outbox) {
         if self.balance.policy != Policy::Adaptive {
             return;
         }
-        let is_heavy = self.load() == Load::Heavy;
-        let heavy_peers = self.proxies.iter().filter(|peer| self.gossip.load(peer) == Load::Heavy);
-        let heavy = heavy_peers.count() + usize::from(is_heavy);
-        match (2 * heavy <= self.proxies.len(), is_heavy) {
-            (true, true) => self.shed(now, out),
-            (false, false) => self.seek(now, out),
+        match (self.pool_load(), self.load()) {
+            (Load::Light, Load::Heavy) => self.shed(now, out),
+            (Load::Normal | Load::Heavy, Load::Light) => self.seek(now, out),
             _ => {}
         }
+    }
+
+    /// The class of the mean queue. This node's own counts for no more than the others have been
+    /// told, or it would wait for takers who see no reason to ask.
+    fn pool_load(&self) -> Load {
+        let own = self.queue_length().min(self.gossip.announced());
+        let queues = self.proxies.iter().map(|peer| self.gossip.queue(peer));
+        self.balance.load(queues.fold(own, usize::saturating_add) / (self.proxies.len() + 1))
     }
 
     fn shed(&mut self, now: Time, out: &mut Outbox) {
@@ -67,7 +73,7 @@ impl Handover {
 
     fn seek(&mut self, now: Time, out: &mut Outbox) {
         let room = self.balance.room(self.queue_length()).max(1);
-        if self.load() != Load::Light || room < WORTH_ASKING && self.queue_length() > 0 {
+        if room < WORTH_ASKING && self.queue_length() > 0 {
             return;
         }
         let mut givers = self.askable(now);
@@ -76,6 +82,13 @@ impl Handover {
         });
         if let Some(giver) = self.heaviest(givers) {
             self.ask_for_work(now, &giver, room, out);
+        }
+    }
+
+    /// `adaptive` would ask again at once. The other policies are paced by arrivals or by ticks.
+    pub(super) fn back_off(&mut self, peer: NodeId, until: Time) {
+        if self.balance.policy == Policy::Adaptive {
+            self.left_alone.insert(peer, until);
         }
     }
 

@@ -197,3 +197,18 @@ fn a_task_goes_only_to_a_proxy_that_its_visitor_can_reach() {
         assert_eq!(visitors.served_by("p0") + visitors.served_by("p2"), 100, "{policy:?}");
     }
 }
+
+#[test]
+fn longer_queues_that_cannot_move_keep_no_taker_from_one_that_can() {
+    let mut visitors = Visitors::new(5, 5, Policy::Adaptive);
+    for node in ["p0", "p1"] {
+        (0..1000).for_each(|_| visitors.visit(node, false));
+    }
+    visitors.run(2.0);
+    for _ in 0..400 {
+        visitors.visit("p2", true);
+        visitors.run(0.02);
+    }
+    let taken = visitors.served_by("p3") + visitors.served_by("p4");
+    assert!(taken > 160, "{taken} were taken");
+}
