@@ -1,12 +1,16 @@
-.PHONY: demo experiments test
+.PHONY: demo experiments replay test
 
 demo:
 	cargo run --release --locked -- demo
 
-SCENARIOS = search flip
+SCENARIOS = handover ramp search flip
 
 experiments:
 	for name in $(SCENARIOS); do cargo run --release --locked -p floodway-experiments -- $$name || exit; done
+
+replay:
+	cargo build --release --locked --workspace
+	target/release/floodway-experiments replay
 
 test:
 	cargo fmt --all --check

@@ -1,4 +1,4 @@
-//! What a scenario finds, and the two files that it is kept in.
+//! What a scenario finds, and the files that it is kept in.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -19,15 +19,17 @@ impl Findings {
         Ok([self.table.to_string(), self.figure.to_svg().context("cannot draw the plot")?])
     }
 
-    /// Writes `name.csv` and `name.svg` in `folder`, which is made if need be.
-    pub fn save(&self, folder: &Path, name: &str) -> Result<[PathBuf; 2]> {
+    /// Writes `name.csv`, `name.svg` and any `name-details.csv` in `folder`, made if need be.
+    pub fn save(&self, folder: &Path, name: &str) -> Result<Vec<PathBuf>> {
         let advice = |path: &Path| format!("cannot write {}; choose another --out", path.display());
         fs::create_dir_all(folder).with_context(|| advice(folder))?;
-        let paths = ["csv", "svg"].map(|ending| folder.join(format!("{name}.{ending}")));
-        for (path, text) in paths.iter().zip(self.render()?) {
-            fs::write(path, text).with_context(|| advice(path))?;
-        }
-        Ok(paths)
+        let details = self.table.in_detail().map(|table| ("-details.csv", table.to_string()));
+        let write = |(ending, text): (&str, String)| {
+            let path = folder.join(format!("{name}{ending}"));
+            fs::write(&path, text).with_context(|| advice(&path))?;
+            Ok(path)
+        };
+        [".csv", ".svg"].into_iter().zip(self.render()?).chain(details).map(write).collect()
     }
 }
 
@@ -37,15 +39,20 @@ mod tests {
 
     fn findings() -> Findings {
         let figure = Figure { title: "Nothing".into(), rows: vec![] };
-        Findings { table: Table::new("a,b"), figure }
+        let mut table = Table::new("a,b,c").with_details_from("c");
+        table.row(&[&1, &2, &3]);
+        Findings { table, figure }
     }
 
     #[test]
-    fn both_files_go_into_a_new_folder() {
+    fn all_files_go_into_a_new_folder() {
         let folder = tempfile::tempdir().unwrap();
-        let [csv, svg] = findings().save(&folder.path().join("new/er"), "x").unwrap();
+        let paths = findings().save(&folder.path().join("new/er"), "x").unwrap();
+        let [csv, svg, details] = &paths[..] else { panic!("{paths:?}") };
+        assert!(details.ends_with("new/er/x-details.csv"));
+        assert_eq!(fs::read_to_string(details).unwrap(), "a,b,c\n1,2,3\n");
         assert!(csv.ends_with("new/er/x.csv") && svg.ends_with("new/er/x.svg"));
-        assert_eq!(fs::read_to_string(csv).unwrap(), "a,b\n");
+        assert_eq!(fs::read_to_string(csv).unwrap(), "a,b\n1,2\n");
         assert!(fs::read_to_string(svg).unwrap().contains("Nothing"));
     }
 

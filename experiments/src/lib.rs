@@ -1,13 +1,14 @@
 //! Seeded simulations that drive the state machines of `floodway-overlay` on virtual time.
 //!
 //! A scenario is a function from a seed to [`Findings`]. It reads no clock and no unordered map,
-//! so the same seed gives the same bytes.
+//! so the same seed gives the same bytes. Only [`handover::replay`] runs real processes.
 
 pub mod agenda;
 pub mod chart;
 mod demand;
 mod findings;
 pub mod flip;
+pub mod handover;
 pub mod search;
 pub mod sweep;
 pub mod table;

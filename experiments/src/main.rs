@@ -5,22 +5,28 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use floodway_experiments::{Findings, flip, search};
+use floodway_experiments::{Findings, flip, handover, search};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-type Scenario = fn(seed: u64) -> Findings;
+type Scenario = fn(seed: u64) -> anyhow::Result<Findings>;
 
-const SCENARIOS: &[(&str, Scenario)] = &[("search", search::run), ("flip", flip::run)];
+const SCENARIOS: &[(&str, Scenario)] = &[
+    ("handover", |seed| Ok(handover::steady::run(seed))),
+    ("ramp", |seed| Ok(handover::ramp::run(seed))),
+    ("search", |seed| Ok(search::run(seed))),
+    ("flip", |seed| Ok(flip::run(seed))),
+    ("replay", handover::replay::run),
+];
 
-/// Simulates a scenario, and writes NAME.csv and NAME.svg.
+/// Runs a scenario, and writes NAME.csv and NAME.svg.
 #[derive(Parser)]
 struct Cli {
     /// The scenario
     #[arg(value_parser = PossibleValuesParser::new(SCENARIOS.iter().map(|(name, _)| name)))]
     name: String,
-    /// The same seed gives the same bytes
+    /// The same seed gives the same bytes, except in `replay`, which runs real processes
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     /// The folder to write to
@@ -32,7 +38,7 @@ fn main() -> anyhow::Result<()> {
     let Cli { name, seed, out } = Cli::parse();
     let (_, run) =
         SCENARIOS.iter().find(|(known, _)| *known == name).context("no such scenario")?;
-    for path in run(seed).save(&out, &name)? {
+    for path in run(seed)?.save(&out, &name)? {
         println!("{}", path.display());
     }
     Ok(())

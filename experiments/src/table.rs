@@ -4,27 +4,42 @@ use std::fmt::{self, Display};
 
 pub struct Table {
     header: &'static str,
-    rows: Vec<String>,
+    rows: Vec<Vec<String>>,
+    /// How many of the last columns are details.
+    details: usize,
 }
 
 impl Table {
     /// `header` is the columns' names, with commas between.
     pub fn new(header: &'static str) -> Self {
-        Self { header, rows: Vec::new() }
+        Self { header, rows: Vec::new(), details: 0 }
+    }
+
+    /// Other programs rely on the columns before `first`, so the rest are kept apart.
+    pub fn with_details_from(mut self, first: &str) -> Self {
+        self.details = self.header.split(',').skip_while(|name| *name != first).count();
+        assert!(self.details > 0, "no {first} in {}", self.header);
+        self
+    }
+
+    /// With all its columns, if it displays only some.
+    pub(crate) fn in_detail(&self) -> Option<Self> {
+        (self.details > 0).then(|| Self { rows: self.rows.clone(), ..Self::new(self.header) })
     }
 
     /// Adds a row, which must have a cell for each column.
     pub fn row(&mut self, cells: &[&dyn Display]) {
         assert_eq!(cells.len(), self.header.split(',').count(), "cells for {}", self.header);
-        let cells: Vec<_> = cells.iter().map(|cell| quoted(cell.to_string())).collect();
-        self.rows.push(cells.join(","));
+        self.rows.push(cells.iter().map(|cell| quoted(cell.to_string())).collect());
     }
 }
 
 impl Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}", self.header)?;
-        self.rows.iter().try_for_each(|row| writeln!(f, "{row}"))
+        let names: Vec<_> = self.header.split(',').collect();
+        let shown = names.len() - self.details;
+        writeln!(f, "{}", names[..shown].join(","))?;
+        self.rows.iter().try_for_each(|row| writeln!(f, "{}", row[..shown].join(",")))
     }
 }
 

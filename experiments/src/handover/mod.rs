@@ -1,0 +1,27 @@
+//! The hand-over experiments of Ito 2009: ten proxies, of which some also serve another site.
+
+mod demand;
+mod pool;
+pub mod ramp;
+pub mod replay;
+pub mod steady;
+mod tally;
+
+use floodway_overlay::Policy;
+
+const POLICIES: [(&str, Policy); 5] = [
+    ("off", Policy::Off),
+    ("random", Policy::Random),
+    ("sender", Policy::Sender),
+    ("receiver", Policy::Receiver),
+    ("adaptive", Policy::Adaptive),
+];
+
+/// The thesis gives one rate in its text, and the other in its tables.
+const FOREIGN_RATES: [u32; 2] = [25, 40];
+const RUNS: u64 = 5;
+
+/// The seeds of a case's runs. Neighbouring values of `seed` share none.
+fn seeds(seed: u64) -> impl Iterator<Item = u64> {
+    (0..RUNS).map(move |run| seed.wrapping_mul(RUNS).wrapping_add(run))
+}
