@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, delegation, demo, init, node, pin, purge, status, warm};
+use crate::{check, delegation, demo, init, logging, node, pin, purge, status, warm};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -40,9 +40,8 @@ enum Command {
         /// Which of the pool file's nodes this is
         #[arg(long, value_name = "NAME")]
         node: NodeId,
-        /// Also log each connection and probe that fails
-        #[arg(short, long)]
-        verbose: bool,
+        #[command(flatten)]
+        log: logging::Options,
     },
     /// Show which nodes are up and which sites are diverted
     Status {
@@ -98,7 +97,7 @@ impl Cli {
             Command::Init { file, options } => init::run(&file.path, &options),
             Command::Check(file) => check::run(&file.path),
             Command::Delegation(file) => delegation::run(&file.path),
-            Command::Run { file, node, verbose } => node::run(&file.path, &node, verbose),
+            Command::Run { file, node, log } => log.during(|| node::run(&file.path, &node)),
             Command::Status { file, json } => status::run(&file.path, json),
             Command::Pin { file, options } => pin::run(&file.path, &options),
             Command::Purge { file, options } => purge::run(&file.path, &options),

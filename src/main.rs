@@ -9,6 +9,7 @@ mod delegation;
 mod demo;
 mod init;
 mod link;
+mod logging;
 mod monitor;
 mod node;
 mod notify;
@@ -38,8 +39,10 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if reader_left(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error closed too, the status is all that is left to say it with.
-            let _ = writeln!(io::stderr(), "error: {error:#}");
+            if !error.is::<logging::Logged>() {
+                // With standard error closed too, the status is all that is left to say it with.
+                let _ = writeln!(io::stderr(), "error: {error:#}");
+            }
             let is_bad_usage = error.is::<ConfigError>() || error.is::<UsageError>();
             if is_bad_usage { BAD_USAGE.into() } else { ExitCode::FAILURE }
         }

@@ -76,7 +76,7 @@ impl Mistake {
     }
 }
 
-/// An error or a warning as the operator reads it.
+/// An error or a warning as the operator reads it. With `{:#}` it is one line, for a log.
 #[derive(Clone, Debug)]
 pub(crate) struct Report {
     file: PathBuf,
@@ -123,6 +123,15 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let (file, problem) = (self.file.display(), Printable(&self.problem));
+        if f.alternate() {
+            let line = self.excerpt.as_ref().map(|excerpt| format!(":{}", excerpt.line));
+            return write!(
+                f,
+                "{file}{}: {problem}. {}",
+                line.unwrap_or_default(),
+                Printable(&self.fix)
+            );
+        }
         match &self.excerpt {
             None => writeln!(f, "{file}: {problem}")?,
             Some(Excerpt { line, before, after }) => {

@@ -90,7 +90,7 @@ pub(crate) enum Needs<'a> {
 /// Why a pool file cannot be used: where, what is wrong, and the likely fix.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct ConfigError(Box<Report>);
+pub(crate) struct ConfigError(pub(crate) Box<Report>);
 
 impl ConfigError {
     /// The problem and the fix, for a text that the operator has not seen.

@@ -41,10 +41,9 @@ use crate::{admin, command, notify};
 const BROKEN: &str = "a part of the node has stopped, which is a bug; restart it";
 
 /// Runs until a signal ends it.
-pub(crate) fn run(path: &Path, name: &NodeId, verbose: bool) -> Result<()> {
+pub(crate) fn run(path: &Path, name: &NodeId) -> Result<()> {
     let config = Config::load(path, Needs::Node(name))?;
-    process::log_to_stderr(verbose);
-    config.warnings.iter().for_each(|warning| warn!("{warning}"));
+    config.warnings.iter().for_each(|warning| warn!("{warning:#}"));
     process::raise_descriptor_limit();
     process::run(config.nodes[name].threads, serve(path, name, config))?
 }

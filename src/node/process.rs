@@ -1,29 +1,15 @@
-//! The process that a node lives in: its log, its limits, its threads and its signals.
+//! The process that a node lives in: its limits, its threads and its signals.
 
-use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::{Level, warn};
+use tracing::warn;
 
 /// How long an exit waits for calls that are stuck in the kernel, as on a failing disk.
 const EXIT_WAIT: Duration = Duration::from_secs(1);
-
-pub(super) fn log_to_stderr(verbose: bool) {
-    let mut log = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_max_level(if verbose { Level::DEBUG } else { Level::INFO })
-        .with_target(false)
-        // It would report a closed standard error on standard error, and panic.
-        .log_internal_errors(false);
-    if !io::stderr().is_terminal() {
-        log = log.with_ansi(false);
-    }
-    log.init();
-}
 
 /// Each visitor takes a descriptor, and the usual soft limit of 1,024 is no crowd.
 pub(super) fn raise_descriptor_limit() {

@@ -11,6 +11,7 @@ use tracing::{error, info, warn};
 use super::{Running, duties};
 use crate::config::{Config, Needs};
 use crate::link::Identity;
+use crate::logging::brief;
 
 pub(super) struct Reloader {
     path: PathBuf,
@@ -29,13 +30,17 @@ impl Reloader {
         let applied = self.apply(node);
         self.failed.set(applied.is_err().into());
         if let Err(why) = applied {
-            error!("not reloaded, and nothing has changed: {why:#}");
+            error!(
+                event = "reload_refused",
+                "not reloaded, and nothing has changed: {}",
+                brief(&why)
+            );
             return Ok(());
         }
         node.duties.shutdown().await;
         let proxy = node.http.as_ref().map(|http| &http.proxy);
         node.duties = duties::start(&node.name, &node.pool, proxy)?;
-        info!("reloaded {}", self.path.display());
+        info!(event = "reloaded", "reloaded {}", self.path.display());
         Ok(())
     }
 
@@ -50,7 +55,7 @@ impl Reloader {
         }
 
         // Nothing can fail from here on.
-        config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        config.warnings.iter().for_each(|warning| warn!("{warning:#}"));
         let catalog = config.catalog.clone();
         node.dialer.follow(&dialer);
         node.pool.reconfigure(Arc::new(config));

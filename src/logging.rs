@@ -1,0 +1,145 @@
+//! A node's log, on standard error: one line for each thing that happens, as text or as JSON.
+//!
+//! A line that has an `event` field says everything in its message. Its fields repeat that for
+//! programs, and so only JSON has them.
+
+use std::fmt::{self, Write};
+use std::io::{self, IsTerminal};
+use std::{env, panic};
+
+use tracing::field::{Field, Visit};
+use tracing::{Level, error};
+use tracing_subscriber::field::RecordFields;
+use tracing_subscriber::fmt::FormatFields;
+use tracing_subscriber::fmt::format::Writer;
+
+use crate::config::ConfigError;
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[group(id = "logging")]
+pub(crate) struct Options {
+    /// Also log each connection and probe that fails
+    #[arg(short, long)]
+    verbose: bool,
+    /// Log sentences for people, or one JSON object a line
+    #[arg(long, value_name = "FORMAT", env = "FLOODWAY_LOG_FORMAT", default_value = "text")]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+/// An error that the log has told of already.
+#[derive(Debug, thiserror::Error)]
+#[error("see the log")]
+pub(crate) struct Logged;
+
+impl Options {
+    /// Runs `node` with a log. One that programs read gets its last words too, in the same form.
+    pub(crate) fn during(self, node: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+        let log = tracing_subscriber::fmt()
+            .with_writer(io::stderr)
+            .with_max_level(if self.verbose { Level::DEBUG } else { Level::INFO })
+            .with_target(false)
+            .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
+            // It would report a closed standard error on standard error, and panic.
+            .log_internal_errors(false);
+        match self.log_format {
+            Format::Text => {
+                log.fmt_fields(OneLine).init();
+                node()
+            }
+            Format::Json => {
+                log.json().flatten_event(true).init();
+                panic::set_hook(Box::new(|panic| error!(event = "panic", "{panic}")));
+                node().map_err(|error| {
+                    error!(event = "failed", "{}", brief(&error));
+                    error.context(Logged)
+                })
+            }
+        }
+    }
+}
+
+/// An error with its causes, but without the excerpt that a mistake in the pool file comes with.
+pub(crate) fn brief(error: &anyhow::Error) -> String {
+    match error.downcast_ref() {
+        Some(ConfigError(report)) => format!("{report:#}"),
+        None => format!("{error:#}"),
+    }
+}
+
+/// Whatever a message quotes, it can neither forge a line nor command a terminal.
+struct OneLine;
+
+impl<'writer> FormatFields<'writer> for OneLine {
+    fn format_fields<R: RecordFields>(&self, mut out: Writer<'writer>, fields: R) -> fmt::Result {
+        let mut line = Line::default();
+        fields.record(&mut line);
+        let details = if line.has_event { "" } else { &line.details };
+        line.message.chars().chain(details.chars()).try_for_each(|c| {
+            if is_unprintable(c) {
+                write!(out, "{}", c.escape_default())
+            } else {
+                out.write_char(c)
+            }
+        })
+    }
+}
+
+/// Control characters, and those of Unicode that break a line or reverse it.
+fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[derive(Default)]
+struct Line {
+    message: String,
+    details: String,
+    has_event: bool,
+}
+
+impl Visit for Line {
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        match field.name() {
+            "message" => self.message = format!("{value:?}"),
+            "event" => self.has_event = true,
+            name => drop(write!(self.details, " {name}={value:?}")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use tracing::info;
+
+    use super::*;
+
+    fn logged(say: impl FnOnce()) -> String {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let log = tracing_subscriber::fmt().with_writer(file.reopen().unwrap()).without_time();
+        let log = log.with_level(false).with_target(false).with_ansi(false).fmt_fields(OneLine);
+        tracing::subscriber::with_default(log.finish(), say);
+        fs::read_to_string(file).unwrap()
+    }
+
+    #[test]
+    fn quoted_text_stays_on_its_line() {
+        let text = "é\r\nWARN \x1b[2J\u{9b}\u{202e}";
+        let escaped = r"é\r\nWARN \u{1b}[2J\u{9b}\u{202e}";
+        assert_eq!(
+            logged(|| info!(%text, "got {text}")),
+            format!("got {escaped} text={escaped}\n")
+        );
+    }
+
+    #[test]
+    fn people_are_not_told_twice() {
+        assert_eq!(logged(|| info!(node = "a", event = "up", "a is up")), "a is up\n");
+    }
+}
