@@ -1,4 +1,4 @@
-.PHONY: demo experiments replay test
+.PHONY: demo experiments replay test lint-page
 
 demo:
 	cargo run --release --locked -- demo
@@ -12,7 +12,17 @@ replay:
 	cargo build --release --locked --workspace
 	target/release/floodway-experiments replay
 
-test:
+test: lint-page
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo test --workspace --locked
+
+# The status page's script: its types, its lints and its formatting.
+lint-page:
+ifneq ($(shell command -v npm),)
+	cd src/admin/page && npm ci --ignore-scripts --no-audit --no-fund && npm run check
+else ifeq ($(CI),true)
+	$(error checking the status page needs Node.js and npm)
+else
+	@echo "skipped: checking the status page needs Node.js and npm"
+endif

@@ -2,6 +2,7 @@
 
 mod admin;
 mod check;
+mod chronicle;
 mod cli;
 mod command;
 mod config;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::io::{self, Write};
 use std::path::Path;
 
-use floodway_overlay::{Load, Member, NodeId, Pin, Roster, SiteName, SiteState};
+use floodway_overlay::{Load, Member, NodeId, Pin, Role, Roster, SiteName, SiteState};
 use serde::{Deserialize, Serialize};
 
 use crate::command::Operator;
@@ -16,32 +16,32 @@ use crate::config::{Config, Needs, role_name};
 pub(crate) struct Status {
     /// The one that says so.
     pub(crate) node: NodeId,
-    nodes: BTreeMap<NodeId, NodeStatus>,
-    sites: BTreeMap<SiteName, SiteStatus>,
+    pub(crate) nodes: BTreeMap<NodeId, NodeStatus>,
+    pub(crate) sites: BTreeMap<SiteName, SiteStatus>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct NodeStatus {
-    up: bool,
+pub(crate) struct NodeStatus {
+    pub(crate) up: bool,
     roles: Vec<String>,
     /// Its large responses that wait for a slot or for uplink, and the places that it has promised.
     queue: usize,
     load: String,
     /// The sites for which DNS leaves it out, and why.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    cannot_serve: BTreeMap<SiteName, String>,
+    pub(crate) cannot_serve: BTreeMap<SiteName, String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct SiteStatus {
-    state: String,
-    pinned: bool,
+pub(crate) struct SiteStatus {
+    pub(crate) state: String,
+    pub(crate) pinned: bool,
     /// Null while the site is direct.
     reason: Option<String>,
     /// What was seen when it was diverted, with the figure.
     detail: Option<String>,
     /// Requests a second, over the whole pool.
-    rate: f64,
+    pub(crate) rate: f64,
 }
 
 pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
@@ -82,15 +82,28 @@ impl Status {
         self.nodes.iter().filter(|(_, node)| !node.up).map(|(name, _)| name.clone()).collect()
     }
 
+    /// How many proxies could take the site's visitors now.
+    pub(crate) fn proxies_for(&self, site: &SiteName) -> usize {
+        let is_proxy =
+            |node: &&NodeStatus| node.roles.iter().any(|it| it == role_name(Role::Proxy));
+        let proxies = self.nodes.values().filter(is_proxy);
+        proxies.filter(|node| node.up && !node.cannot_serve.contains_key(site)).count()
+    }
+
+    /// A sentence for each site that a live proxy cannot serve.
+    pub(crate) fn left_out(&self) -> impl Iterator<Item = String> {
+        self.nodes.iter().flat_map(|(name, node)| {
+            let left_out = move |(site, why)| format!("{name} is left out for {site}: {why}.");
+            node.cannot_serve.iter().map(left_out)
+        })
+    }
+
     /// What is too long for a table.
     fn notes(&self) -> impl Iterator<Item = String> {
         let figures = self.sites.iter().filter_map(|(name, site)| {
             Some(format!("{name} was diverted on: {}.", site.detail.as_ref()?))
         });
-        figures.chain(self.nodes.iter().flat_map(|(name, node)| {
-            let left_out = move |(site, why)| format!("{name} is left out for {site}: {why}.");
-            node.cannot_serve.iter().map(left_out)
-        }))
+        figures.chain(self.left_out())
     }
 
     pub(crate) fn to_json(&self) -> String {
@@ -140,14 +153,14 @@ fn table<const N: usize>(
 
 #[cfg(test)]
 mod tests {
-    use floodway_overlay::{Role, Start, Time};
+    use floodway_overlay::{Start, Time};
     use serde_json::{Value, json};
 
     use super::*;
 
     impl Status {
         /// What `kyoto` sees before it has heard from `home`.
-        pub(crate) fn example() -> Self {
+        fn example() -> Self {
             let [home, me]: [NodeId; 2] = ["home", "kyoto"].map(|name| name.parse().unwrap());
             let nodes =
                 [(home, [Role::Proxy].into()), (me.clone(), [Role::Dns, Role::Proxy].into())];

@@ -75,10 +75,15 @@ impl<K: Hash + Ord + Clone> Hot<K> {
 
     /// The keys that the window holds at least `times`, the commonest first.
     pub fn commonest(&self, now: Time, times: u64) -> impl Iterator<Item = &K> {
+        self.counts(now).take_while(move |(_, count)| *count >= times).map(|(key, _)| key)
+    }
+
+    /// How often the window holds each key, the commonest first.
+    pub fn counts(&self, now: Time) -> impl Iterator<Item = (&K, u64)> {
         let counts = self.tallies(now).into_iter().map(|(key, (count, _))| (key, count));
-        let mut common: Vec<_> = counts.filter(|(_, count)| *count >= times).collect();
-        common.sort_by_key(|(_, count)| Reverse(*count));
-        common.into_iter().map(|(key, _)| key)
+        let mut counts: Vec<_> = counts.collect();
+        counts.sort_by_key(|(_, count)| Reverse(*count));
+        counts.into_iter()
     }
 
     /// Each key's count, and its rate.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-const PAUSE: Duration = Duration::from_secs(10);
+const PAUSE: Duration = Duration::from_mins(1);
 
 #[derive(Default)]
 pub(crate) struct Complaint(Mutex<Option<Instant>>);

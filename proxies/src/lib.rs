@@ -24,6 +24,7 @@ mod pass;
 mod peer;
 mod policy;
 mod pool;
+mod popular;
 mod proxy;
 mod purge;
 mod refusal;
@@ -39,7 +40,9 @@ mod warm;
 mod watch;
 
 pub use glob::Glob;
+pub use metrics::Outcomes;
 pub use pool::{Pool, Stream};
+pub use popular::{Favourite, Popular};
 pub use proxy::{Proxy, Traffic};
 pub use settings::{
     AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Movable, Origin, OriginLimit, Rule,

@@ -1,14 +1,22 @@
 //! The proxy's Prometheus metrics. Each site resolves its labels once, so a request looks up none.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use floodway_overlay::SiteName;
+use http::StatusCode;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry,
+    Histogram, HistogramVec, IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry,
+    register_histogram_vec_with_registry, register_int_counter_vec_with_registry,
 };
 
 use crate::cache::{Cache, Tier};
+use crate::policy::url::Url;
+use crate::reply::Reply;
+use crate::site::Site;
+use crate::{Favourite, Popular, Proxy};
 
 const SECONDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 
@@ -26,46 +34,91 @@ pub(crate) enum Source {
 
 const SOURCES: [&str; 7] = ["hit", "stale", "peer", "origin", "bypass", "handover", "error"];
 
+const TIERS: [(Tier, &str); 2] = [(Tier::Memory, "memory"), (Tier::Disk, "disk")];
+
 pub(crate) struct Metrics {
     responses: IntCounterVec,
+    failures: IntCounterVec,
     seconds: HistogramVec,
+    sent_bytes: IntCounterVec,
     origin_requests: IntCounterVec,
+    origin_failures: IntCounterVec,
+    origin_seconds: HistogramVec,
 }
 
 pub(crate) struct SiteMetrics {
     responses: [IntCounter; SOURCES.len()],
-    pub seconds: Histogram,
+    failures: IntCounter,
+    seconds: Histogram,
+    pub sent_bytes: IntCounter,
     pub origin_requests: IntCounter,
+    origin_failures: IntCounter,
+    origin_seconds: Histogram,
+    /// Not for Prometheus, whose labels hold nothing that a visitor chose.
+    popular: Popular,
+}
+
+/// What has come of a site's requests at this node since it started.
+#[derive(Clone, Debug)]
+pub struct Outcomes {
+    pub site: SiteName,
+    pub responses: u64,
+    /// Those with a 5xx status.
+    pub failures: u64,
+    pub bytes: u64,
+    pub origin_requests: u64,
 }
 
 impl Metrics {
     pub(crate) fn register(registry: &Registry, cache: &Arc<Cache>) -> prometheus::Result<Self> {
-        let responses = Opts::new("floodway_http_responses_total", "Responses to visitors.");
-        let seconds = HistogramOpts::new(
-            "floodway_http_response_seconds",
-            "Time from the head of a visitor's request to the head of the response.",
-        );
-        let origin_requests = Opts::new(
-            "floodway_origin_requests_total",
-            "Requests that this node sent to the origin, probes apart.",
-        );
-        let metrics = Self {
-            responses: IntCounterVec::new(responses, &["site", "source"])?,
-            seconds: HistogramVec::new(seconds.buckets(SECONDS.into()), &["site"])?,
-            origin_requests: IntCounterVec::new(origin_requests, &["site"])?,
+        let counters = |name, help, labels: &[&str]| {
+            register_int_counter_vec_with_registry!(Opts::new(name, help), labels, registry)
         };
-        registry.register(Box::new(metrics.responses.clone()))?;
-        registry.register(Box::new(metrics.seconds.clone()))?;
-        registry.register(Box::new(metrics.origin_requests.clone()))?;
+        let by_site = |name, help| counters(name, help, &["site"]);
+        let times = |name: &str, help: &str| {
+            register_histogram_vec_with_registry!(name, help, &["site"], SECONDS.into(), registry)
+        };
         registry.register(Box::new(CacheMetrics::new(cache.clone())?))?;
-        Ok(metrics)
+        Ok(Self {
+            responses: counters(
+                "floodway_http_responses_total",
+                "Responses to visitors.",
+                &["site", "source"],
+            )?,
+            failures: by_site(
+                "floodway_http_failures_total",
+                "Responses to visitors with a 5xx status.",
+            )?,
+            seconds: times(
+                "floodway_http_response_seconds",
+                "Time from the head of a visitor's request to the head of the response.",
+            )?,
+            sent_bytes: by_site("floodway_http_sent_bytes_total", "Body bytes sent to visitors.")?,
+            origin_requests: by_site(
+                "floodway_origin_requests_total",
+                "Requests that this node sent to the origin, probes apart.",
+            )?,
+            origin_failures: by_site(
+                "floodway_origin_failures_total",
+                "Requests to the origin that got a 5xx status, or no answer.",
+            )?,
+            origin_seconds: times(
+                "floodway_origin_response_seconds",
+                "Time from a request to the origin to the head of its response, or to its failure.",
+            )?,
+        })
     }
 
     pub(crate) fn of_site(&self, site: &str) -> SiteMetrics {
         SiteMetrics {
             responses: SOURCES.map(|source| self.responses.with_label_values(&[site, source])),
+            failures: self.failures.with_label_values(&[site]),
             seconds: self.seconds.with_label_values(&[site]),
+            sent_bytes: self.sent_bytes.with_label_values(&[site]),
             origin_requests: self.origin_requests.with_label_values(&[site]),
+            origin_failures: self.origin_failures.with_label_values(&[site]),
+            origin_seconds: self.origin_seconds.with_label_values(&[site]),
+            popular: Popular::default(),
         }
     }
 
@@ -76,8 +129,46 @@ impl Metrics {
 }
 
 impl SiteMetrics {
-    pub(crate) fn responses(&self, source: Source) -> &IntCounter {
-        &self.responses[source as usize]
+    pub(crate) fn count_response(&self, url: &Url, reply: &Reply, after: Duration) {
+        let source = reply.story.source();
+        self.responses[source as usize].inc();
+        self.seconds.observe(after.as_secs_f64());
+        if reply.response.status().is_server_error() {
+            self.failures.inc();
+        }
+        self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));
+    }
+
+    /// A request that got no answer has no `status`.
+    pub(crate) fn count_origin_answer(&self, status: Option<StatusCode>, after: Duration) {
+        self.origin_seconds.observe(after.as_secs_f64());
+        if status.is_none_or(|status| status.is_server_error()) {
+            self.origin_failures.inc();
+        }
+    }
+}
+
+/// The same figures, for the status page.
+impl Proxy {
+    pub fn outcomes(&self) -> Vec<Outcomes> {
+        let outcomes = |site: &Site| Outcomes {
+            site: site.settings.name.clone(),
+            responses: site.metrics.responses.iter().map(IntCounter::get).sum(),
+            failures: site.metrics.failures.get(),
+            bytes: site.metrics.sent_bytes.get(),
+            origin_requests: site.metrics.origin_requests.get(),
+        };
+        self.setup.load().hosts.sites().map(|site| outcomes(site)).collect()
+    }
+
+    pub fn favourites(&self, site: &SiteName, limit: usize) -> Vec<Favourite> {
+        let setup = self.setup.load();
+        setup.hosts.site(site).map(|site| site.metrics.popular.top(limit)).unwrap_or_default()
+    }
+
+    /// The bytes used and allowed, in memory and on disk.
+    pub fn fullness(&self) -> [Option<[u64; 2]>; 2] {
+        TIERS.map(|(tier, _)| Some([self.cache.bytes(tier), self.cache.limit(tier)?]))
     }
 }
 
@@ -85,6 +176,7 @@ impl SiteMetrics {
 struct CacheMetrics {
     cache: Arc<Cache>,
     bytes: IntGaugeVec,
+    limits: IntGaugeVec,
     evictions: IntCounterVec,
     scraping: parking_lot::Mutex<()>,
 }
@@ -92,10 +184,12 @@ struct CacheMetrics {
 impl CacheMetrics {
     fn new(cache: Arc<Cache>) -> prometheus::Result<Self> {
         let bytes = Opts::new("floodway_cache_bytes", "Bytes that copies take.");
+        let limits = Opts::new("floodway_cache_limit_bytes", "Bytes that copies may take.");
         let evictions = Opts::new("floodway_cache_evictions_total", "Copies dropped to make room.");
         Ok(Self {
             cache,
             bytes: IntGaugeVec::new(bytes, &["tier"])?,
+            limits: IntGaugeVec::new(limits, &["tier"])?,
             evictions: IntCounterVec::new(evictions, &["tier"])?,
             scraping: parking_lot::Mutex::default(),
         })
@@ -104,16 +198,19 @@ impl CacheMetrics {
 
 impl Collector for CacheMetrics {
     fn desc(&self) -> Vec<&Desc> {
-        [self.bytes.desc(), self.evictions.desc()].concat()
+        [self.bytes.desc(), self.limits.desc(), self.evictions.desc()].concat()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
         let _alone = self.scraping.lock();
-        for (tier, label) in [(Tier::Memory, "memory"), (Tier::Disk, "disk")] {
+        for (tier, label) in TIERS {
             self.bytes.with_label_values(&[label]).set(self.cache.bytes(tier).cast_signed());
+            self.limits
+                .with_label_values(&[label])
+                .set(self.cache.limit(tier).unwrap_or(0).cast_signed());
             let evictions = self.evictions.with_label_values(&[label]);
             evictions.inc_by(self.cache.evictions(tier) - evictions.get());
         }
-        [self.bytes.collect(), self.evictions.collect()].concat()
+        [self.bytes.collect(), self.limits.collect(), self.evictions.collect()].concat()
     }
 }

@@ -105,7 +105,7 @@ impl Proxy {
         let traffic = setup.hosts.sites().map(|site| Traffic {
             site: site.settings.name.clone(),
             requests: site.requests.load(Relaxed),
-            bytes: site.bytes.load(Relaxed),
+            bytes: site.metrics.sent_bytes.get(),
         });
         traffic.collect()
     }

@@ -23,16 +23,16 @@ use crate::{Certificate, Settings, SiteSettings, Watcher};
 pub(crate) struct Site {
     pub settings: SiteSettings,
     pub gate: Arc<Gate>,
-    pub metrics: SiteMetrics,
-    /// Visitors' requests so far, and the body bytes sent to them.
+    pub metrics: Arc<SiteMetrics>,
+    /// Visitors' requests so far.
     pub requests: Arc<AtomicU64>,
-    pub bytes: Arc<AtomicU64>,
     pub watcher: RwLock<Option<Arc<dyn Watcher>>>,
     /// Whether a response has limited where the parts of the site's pages may come from.
     pub restricts_embedding: AtomicBool,
     /// Whether it has a certificate for its name.
     is_named: bool,
     complaint: Complaint,
+    overflow: Complaint,
 }
 
 /// A site under one of its names. An origin may answer an alias differently, with a redirect for
@@ -105,20 +105,23 @@ impl Hosts {
 impl Site {
     /// It shares its queue and its counts with the requests that began under `before`.
     fn new(settings: &SiteSettings, before: Option<&Self>, metrics: &Metrics) -> Self {
-        let (gate, requests, bytes) = before.map_or_else(Default::default, |before| {
-            (before.gate.clone(), before.requests.clone(), before.bytes.clone())
-        });
+        let (gate, requests, metrics) = match before {
+            Some(before) => (before.gate.clone(), before.requests.clone(), before.metrics.clone()),
+            None => {
+                (Arc::default(), Arc::default(), metrics.of_site(settings.name.as_str()).into())
+            }
+        };
         let same_shield = before.filter(|before| before.settings.shield == settings.shield);
         let restricts = before.is_some_and(|before| before.restricts_embedding.load(Relaxed));
         Self {
             gate,
-            metrics: metrics.of_site(settings.name.as_str()),
+            metrics,
             requests,
-            bytes,
             watcher: RwLock::new(same_shield.and_then(Self::watcher)),
             restricts_embedding: AtomicBool::new(restricts),
             is_named: settings.certificate().is_some_and(|it| it.covers(settings.name.as_str())),
             complaint: Complaint::default(),
+            overflow: Complaint::default(),
             settings: settings.clone(),
         }
     }
@@ -148,6 +151,16 @@ impl Site {
     pub(crate) fn note_embedding_rules(&self, response: &HeaderMap) {
         if !self.restricts_embedding.load(Relaxed) && moving::restricts_embedding(response) {
             self.restricts_embedding.store(true, Relaxed);
+        }
+    }
+
+    pub(crate) fn complain_of_overflow(&self) {
+        if self.overflow.is_due() {
+            tracing::warn!(
+                "{}: more requests need the origin than `origin_limit` lets wait, so some are \
+                 refused; the status page shows which URLs are uncached",
+                self.settings.name
+            );
         }
     }
 

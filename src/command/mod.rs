@@ -22,6 +22,8 @@ const SILENCE: Duration = Duration::from_secs(5);
 pub(crate) enum Command {
     /// Gives a [`Status`](crate::status::Status).
     Status,
+    /// Gives an [`Account`](crate::chronicle::Account).
+    Account { sites: Vec<SiteName> },
     /// Gives a [`Confirmation`].
     Purge { purge: Purge },
     /// Gives, for each URL, how long the node's copy stays fresh, or why it has none.

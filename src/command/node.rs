@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use super::{Command, Reply, SILENCE};
+use crate::chronicle::Account;
 use crate::link::{Accepted, frame};
 use crate::node::Pool;
 
@@ -45,6 +46,7 @@ pub(crate) async fn serve(
 async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<Value> {
     Ok(match command {
         Command::Status => to_value(pool.status())?,
+        Command::Account { sites } => to_value(Account::of(&pool, proxy.as_deref(), &sites))?,
         Command::Purge { purge } => to_value(pool.purge(purge).await)?,
         Command::Pin { site, pin } => to_value(pool.pin(site, pin)?)?,
         Command::Keep { record } => to_value(pool.keep(record).await?)?,

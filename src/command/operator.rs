@@ -28,9 +28,13 @@ pub(crate) struct Operator {
 }
 
 impl Operator {
-    pub(crate) fn run<T>(config: &Config, work: impl AsyncFnOnce(&Self) -> Result<T>) -> Result<T> {
+    pub(crate) fn of(config: &Config) -> Result<Self> {
         let dialer = node::dialer(config, &Identity::Operator)?;
-        let operator = Self { dialer, nodes: config.nodes.keys().cloned().collect() };
+        Ok(Self { dialer, nodes: config.nodes.keys().cloned().collect() })
+    }
+
+    pub(crate) fn run<T>(config: &Config, work: impl AsyncFnOnce(&Self) -> Result<T>) -> Result<T> {
+        let operator = Self::of(config)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(work(&operator))
     }

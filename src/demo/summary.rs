@@ -114,6 +114,7 @@ pub(super) fn things_to_try(screen: &mut Screen, pool: &Pool) -> io::Result<()> 
     screen
         .paragraph(&format!("The proxy {} is back. Try these in another terminal.", DOOMED.name))?;
     for (purpose, command) in [
+        ("Open the status page in a browser", format!("http://{admin}/")),
         ("Ask DNS where the site is", format!("dig @{} -p {} +short {site}", dns.ip(), dns.port())),
         ("Get a page from a proxy", format!("curl -I -H 'Host: {site}' http://{proxy}/shelters")),
         (

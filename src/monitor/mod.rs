@@ -56,7 +56,9 @@ pub(crate) fn start(
         let tally = Arc::new(Tally::new(&monitor.rules));
         let post = match &monitor.access_log {
             Some(path) => {
-                let watch = Arc::new(Watch::new(site, settings, &monitor.rules, tally.clone()));
+                let findings = pool.chronicle().findings(&settings.name);
+                let watch =
+                    Arc::new(Watch::new(site, settings, &monitor.rules, tally.clone(), findings));
                 watches.push((path.as_path(), watch.clone()));
                 Post::Watching(watch)
             }

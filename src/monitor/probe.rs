@@ -42,6 +42,7 @@ impl Probe {
             if matches!(event, Event::ProbeOrigin(site) if site == self.site) {
                 let fault = self.ask(&post).await.err();
                 events.skip_to_now();
+                pool.chronicle().findings(&self.site).note_probe(&self.site, fault.as_deref());
                 pool.origin_probed(&self.site, fault);
             }
         }

@@ -16,6 +16,7 @@ use super::Tally;
 use super::log::{Following, Line, Log};
 use super::payout::Payout;
 use super::pushing::LARGEST_KEPT;
+use crate::chronicle::Findings;
 use crate::config::Site;
 
 /// A log's time runs to the last byte. Past this size it measures the visitor, and not the origin.
@@ -33,6 +34,7 @@ pub(super) struct Watch {
     cache: CacheSettings,
     window: Duration,
     tally: Arc<Tally>,
+    findings: Arc<Findings>,
     /// Visitors' requests since the last reading, and their bytes.
     traffic: Mutex<(u64, Payout)>,
 }
@@ -43,6 +45,7 @@ impl Watch {
         settings: &SiteSettings,
         rules: &Monitoring,
         tally: Arc<Tally>,
+        findings: Arc<Findings>,
     ) -> Self {
         Self {
             names: std::iter::once(&settings.name).chain(&site.aliases).cloned().collect(),
@@ -50,6 +53,7 @@ impl Watch {
             cache: settings.cache.clone(),
             window: rules.trigger.window,
             tally,
+            findings,
             traffic: Mutex::new((0, Payout::new(rules.trigger.bandwidth))),
         }
     }
@@ -68,6 +72,7 @@ impl Watch {
         let took = line.duration.filter(|_| line.bytes <= LARGEST_TIMED && line.status != 101);
         self.tally.count_answer(Some(line.status), took);
         self.tally.count_wait(took.unwrap_or_default().min(self.window));
+        self.findings.count_line(line.from_pool);
         // The proxies count their own visitors.
         if !line.from_pool {
             self.count_visitor(name, line);
@@ -81,11 +86,12 @@ impl Watch {
             *requests += 1;
             payout.add(line.bytes, line.duration);
         }
-        if line.is_get
-            && line.target.starts_with('/')
-            && let Some(url) =
-                self.cache.key(&[self.scheme, "://", name.as_str(), line.target].concat())
-        {
+        let root = [self.scheme, "://", name.as_str()].concat();
+        let is_for_a_page = line.is_get && line.target.starts_with('/');
+        let url = is_for_a_page.then(|| self.cache.key(&[&root, line.target].concat())).flatten();
+        let target = url.as_deref().and_then(|url| url.strip_prefix(&root));
+        self.findings.popular.count(target.unwrap_or(line.target), url.is_none());
+        if let Some(url) = url {
             let may_keep = matches!(line.status, 200 | 304) && line.bytes <= LARGEST_KEPT;
             self.tally.count_request(&Wanted { url, coding: Wanted::EVERY_CODING }, may_keep);
         }

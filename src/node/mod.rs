@@ -36,7 +36,7 @@ use self::process::{Order, Signals};
 use self::reload::Reloader;
 use crate::config::{Config, Needs, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
-use crate::{admin, command, notify};
+use crate::{admin, chronicle, command, notify};
 
 const BROKEN: &str = "a part of the node has stopped, which is a bug; restart it";
 
@@ -112,11 +112,12 @@ impl Running {
         tasks.spawn(notify::run(name.clone(), pool.clone(), pool.events()));
         tasks.spawn(pool.clone().obey_purges(serving.clone()));
         tasks.spawn(pool.clone().drive(inbox, serving));
-        tasks.spawn(command::serve(incoming.command, pool.clone(), proxy));
-        tasks.spawn(admin::serve(admin, pool.clone(), registry));
+        tasks.spawn(command::serve(incoming.command, pool.clone(), proxy.clone()));
+        tasks.spawn(chronicle::keep(pool.clone(), proxy.clone()));
+        tasks.spawn(admin::serve(admin, pool.clone(), proxy, registry));
 
         let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");
-        info!("node {name} runs as {roles}; see http://{admin_address}/status.json");
+        info!("node {name} runs as {roles}; see http://{admin_address}/");
         Ok(Self { name: name.clone(), pool, dialer, name_server, http, keeper, tasks, duties })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, ensure};
 use floodway_overlay::NodeId;
@@ -29,6 +30,7 @@ impl Reloader {
     pub(super) async fn reload(&self, node: &mut Running) -> Result<()> {
         let applied = self.apply(node);
         self.failed.set(applied.is_err().into());
+        node.pool.chronicle().has_refused_reload.store(applied.is_err(), Relaxed);
         if let Err(why) = applied {
             error!(
                 event = "reload_refused",

@@ -11,6 +11,7 @@ mod diverting;
 mod membership;
 mod monitor;
 mod names;
+mod observing;
 mod operating;
 mod privacy;
 mod reloading;

@@ -14,6 +14,7 @@ use tokio::task::spawn_blocking;
 
 use super::budget::{Budget, Lease};
 use crate::Disk;
+use crate::complaint::Complaint;
 
 const DEFAULT_BYTES: u64 = 20 << 30;
 const EXTENSION: &str = "body";
@@ -24,7 +25,9 @@ pub(crate) struct Folder {
     /// Its size where the settings give none.
     pub default_bytes: u64,
     files_made: AtomicU64,
+    /// The log last said so.
     failing: AtomicBool,
+    complaint: Complaint,
 }
 
 impl Folder {
@@ -45,6 +48,7 @@ impl Folder {
             default_bytes,
             files_made: AtomicU64::new(0),
             failing: AtomicBool::new(false),
+            complaint: Complaint::default(),
         })
     }
 
@@ -60,16 +64,20 @@ impl Folder {
         .await?
     }
 
-    /// Logs when the disk stops taking bodies and when it takes them again, not each body.
+    /// Logs when the disk stops taking bodies and when it takes them again. One that is nearly full
+    /// does both all the time.
     pub(crate) fn note(&self, result: Result<(), &io::Error>) {
         let folder = self.path.display();
-        match (self.failing.swap(result.is_err(), Relaxed), result) {
-            (false, Err(error)) => {
+        match result {
+            Err(error) if !self.failing.load(Relaxed) && self.complaint.is_due() => {
+                self.failing.store(true, Relaxed);
                 tracing::warn!(
                     "cannot write to {folder}: {error}; large files pass through uncached"
                 );
             }
-            (true, Ok(())) => tracing::info!("{folder} takes large files again"),
+            Ok(()) if self.failing.swap(false, Relaxed) => {
+                tracing::info!("{folder} takes large files again")
+            }
             _ => {}
         }
     }

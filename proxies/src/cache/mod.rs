@@ -241,6 +241,11 @@ impl Cache {
         self.budget(tier).map_or(0, |budget| budget.used())
     }
 
+    /// `None` for a tier that this node does without.
+    pub(crate) fn limit(&self, tier: Tier) -> Option<u64> {
+        self.budget(tier).map(|budget| budget.limit())
+    }
+
     pub(crate) fn evictions(&self, tier: Tier) -> u64 {
         self.evictions[tier as usize].load(Relaxed)
     }

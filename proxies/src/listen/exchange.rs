@@ -134,8 +134,7 @@ impl Exchange {
                 *activity.watcher.lock() = site.watcher();
                 let reply = serve::answer(proxy, &mut ask, body).await;
                 let reply = outflow::admit(proxy, &ask, address, reply).await;
-                site.metrics.responses(reply.story.source()).inc();
-                site.metrics.seconds.observe(self.began.elapsed().as_secs_f64());
+                site.metrics.count_response(&ask.url, &reply, self.began.elapsed());
                 reply
             }
             Err(refusal) => {
@@ -170,7 +169,7 @@ impl Exchange {
 
     fn note_sent(&mut self, bytes: u64) {
         if let Some(site) = &self.site {
-            site.bytes.fetch_add(bytes, Relaxed);
+            site.metrics.sent_bytes.inc_by(bytes);
         }
         if let Some(entry) = &mut self.entry {
             entry.bytes += bytes;

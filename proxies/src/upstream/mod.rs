@@ -95,7 +95,8 @@ impl Outbound {
         let (site, client, class) = (self.host.site.clone(), self.host.origin.clone(), self.class);
         let limit = site.settings.origin_limit;
         let admission = async move {
-            let place = site.gate.enter(class, share, limit.wait).await?;
+            let place = site.gate.enter(class, share, limit.wait).await;
+            let place = place.inspect_err(|_| site.complain_of_overflow())?;
             site.metrics.origin_requests.inc();
             Ok(Some(place))
         };
@@ -148,8 +149,10 @@ async fn at_the_origin(
 ) -> io::Result<Response<Body>> {
     let asked = Instant::now();
     let answer = answer.await;
+    let (status, after) = (answer.as_ref().ok().map(Response::status), asked.elapsed());
+    site.metrics.count_origin_answer(status, after);
     if let Some(watcher) = site.watcher() {
-        watcher.origin_answered(answer.as_ref().ok().map(Response::status), asked.elapsed());
+        watcher.origin_answered(status, after);
     }
     answer
 }

@@ -124,32 +124,44 @@ fn tell<T>(asker: Option<oneshot::Sender<T>>, answer: T) {
 
 fn log(event: &Event, member: &Member) {
     match event {
-        Event::Up(node) => info!("node {node} is up"),
-        Event::Down(node) => warn!("node {node} is down"),
+        Event::Up(node) => info!(event = "node_up", %node, "node {node} is up"),
+        Event::Down(node) => warn!(event = "node_down", %node, "node {node} is down"),
         Event::State { site, state: SiteState::Diverted(reason), .. } => {
-            warn!("{site} is diverted ({reason})");
+            warn!(event = "diverted", %site, reason = %reason.name, "{site} is diverted ({reason})");
         }
-        Event::State { site, state: SiteState::Direct, .. } => info!("{site} is direct again"),
+        Event::State { site, state: SiteState::Direct, .. } => {
+            info!(event = "released", %site, "{site} is direct again")
+        }
         Event::StateHeard { site, state: SiteState::Diverted(reason), .. }
             if member.pin_of(site) == Pin::Direct =>
         {
-            warn!("{site} is pinned direct, or else it would be diverted ({reason})");
+            warn!(
+                event = "held_direct", %site, reason = %reason.name,
+                "{site} is pinned direct, or else it would be diverted ({reason})"
+            );
         }
         Event::PinHeard { site, pin, .. } => match pin {
-            Pin::Auto => info!("{site} is no longer pinned"),
-            Pin::Direct => info!("{site} is pinned direct"),
-            Pin::Diverted => info!("{site} is pinned diverted"),
+            Pin::Auto => info!(event = "pinned", %site, pin = "auto", "{site} is no longer pinned"),
+            Pin::Direct => {
+                info!(event = "pinned", %site, pin = "direct", "{site} is pinned direct")
+            }
+            Pin::Diverted => {
+                info!(event = "pinned", %site, pin = "diverted", "{site} is pinned diverted")
+            }
         },
         Event::Fitness { site, unfit: Some(why) } if *why != Unfit::Leaving => {
-            warn!("DNS leaves this node out for {site}: {why}");
+            warn!(event = "left_out", %site, "DNS leaves this node out for {site}: {why}");
         }
         Event::Fitness { site, unfit: None } if member.roster().sites.contains_key(site) => {
-            info!("this node can serve {site} again")
+            info!(event = "let_in", %site, "this node can serve {site} again")
         }
-        Event::Answer { site, answer: Answer::Direct } => info!("DNS gives no proxy for {site}"),
+        Event::Answer { site, answer: Answer::Direct } => {
+            info!(event = "dns_answer", %site, proxies = 0, "DNS gives no proxy for {site}")
+        }
         Event::Answer { site, answer: Answer::Proxies(proxies) } => {
             let names: Vec<_> = proxies.iter().map(NodeId::as_str).collect();
-            info!("DNS sends {site} to {}", names.join(", "));
+            let (proxies, names) = (names.len(), names.join(", "));
+            info!(event = "dns_answer", %site, proxies, "DNS sends {site} to {names}");
         }
         _ => {}
     }

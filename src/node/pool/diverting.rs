@@ -7,6 +7,7 @@ use floodway_overlay::{Door, NodeId, Pin, Record, SiteName, SiteState, Traffic, 
 use tokio::time::timeout;
 
 use super::Pool;
+use crate::chronicle::{Chronicle, Glance};
 
 /// How long a command waits for a record to reach the disk.
 const DISK_PATIENCE: Duration = Duration::from_secs(10);
@@ -14,6 +15,24 @@ const DISK_PATIENCE: Duration = Duration::from_secs(10);
 impl Pool {
     pub(crate) fn state(&self, site: &SiteName) -> SiteState {
         self.0.core.lock().member.state(site)
+    }
+
+    pub(crate) fn monitors(&self, site: &SiteName) -> bool {
+        self.config().sites.get(site).is_some_and(|site| site.is_monitored_by(&self.0.me))
+    }
+
+    pub(crate) fn chronicle(&self) -> &Chronicle {
+        &self.0.chronicle
+    }
+
+    pub(crate) fn glance(&self) -> Vec<Glance> {
+        let (config, core) = (self.config(), self.0.core.lock());
+        let glance = |site: &SiteName| Glance {
+            site: site.clone(),
+            state: core.member.state(site),
+            rate: core.member.rate(site),
+        };
+        config.sites.keys().map(glance).collect()
     }
 
     /// Counts visitors that a watched log has shown.

@@ -27,6 +27,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use self::dispatch::{Core, Feeds};
 use self::metrics::Metrics;
 use super::cpu::CpuGauge;
+use crate::chronicle::Chronicle;
 use crate::config::Config;
 use crate::link::Mesh;
 use crate::status::Status;
@@ -69,6 +70,7 @@ struct Shared {
     purge_turns: Semaphore,
     /// The visitors that watched logs have shown since the start.
     logged: Mutex<Served>,
+    chronicle: Chronicle,
 }
 
 impl Pool {
@@ -88,10 +90,17 @@ impl Pool {
         let feeds = Feeds::new(&member);
         let metrics = Metrics::new(me.clone(), roster.clone(), &member, registry)?;
         let core = Mutex::new(Core::new(member, mesh, metrics));
-        let (started, hurry) = (Instant::now(), Notify::new());
-        let purge_turns = Semaphore::new(purging::MAX_PURGES);
-        let (config, logged) = (config.into(), Mutex::default());
-        Ok(Self(Arc::new(Shared { me, config, started, core, feeds, hurry, purge_turns, logged })))
+        Ok(Self(Arc::new(Shared {
+            me,
+            config: config.into(),
+            started: Instant::now(),
+            core,
+            feeds,
+            hurry: Notify::new(),
+            purge_turns: Semaphore::new(purging::MAX_PURGES),
+            logged: Mutex::default(),
+            chronicle: Chronicle::new(),
+        })))
     }
 
     /// Feeds the member its messages, its time-outs and the counters of `http`, for ever.

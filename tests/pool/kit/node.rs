@@ -1,7 +1,7 @@
 //! One node: its process, and its public and admin ports.
 
 use std::fs::{self, File};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT};
+use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT, OVERLAY_PORT};
 use super::plan::NodePlan;
 use super::pool::{POOL_FILE, listed};
 use super::visitor::{Request, Response};
@@ -138,6 +138,11 @@ impl Node {
         Request::new((self.ip, HTTP_PORT).into(), method, target)
     }
 
+    /// Those that a node with every role and no certificate has open, the admin port included.
+    pub(crate) fn ports(&self) -> [SocketAddr; 4] {
+        [DNS_PORT, HTTP_PORT, OVERLAY_PORT, ADMIN_PORT].map(|port| (self.ip, port).into())
+    }
+
     pub(crate) fn connect(&self) -> Wire {
         Wire::to((self.ip, HTTP_PORT).into())
     }
@@ -150,8 +155,12 @@ impl Node {
 
 /// The admin port.
 impl Node {
+    pub(crate) fn admin_address(&self) -> SocketAddr {
+        (self.ip, ADMIN_PORT).into()
+    }
+
     pub(crate) fn admin(&self, path: &str) -> Request {
-        Request::new((self.ip, ADMIN_PORT).into(), "GET", path).host(&self.ip.to_string())
+        Request::new(self.admin_address(), "GET", path).host(&self.ip.to_string())
     }
 
     #[track_caller]

@@ -21,7 +21,7 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub(super) fn new(server: SocketAddr, method: &str, target: &str) -> Self {
+    pub(crate) fn new(server: SocketAddr, method: &str, target: &str) -> Self {
         let (method, target, host) = (method.into(), target.into(), SITE.into());
         Self { server, method, target, host, fields: String::new(), body: Vec::new() }
     }

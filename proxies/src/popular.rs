@@ -1,0 +1,84 @@
+//! What a site's visitors have asked for most in the last minute, for its operator to see.
+
+use std::time::Duration;
+
+use floodway_overlay::{Hot, Time};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// [`Hot`] looks up to a fifth further back.
+const WINDOW: Duration = Duration::from_secs(50);
+
+/// Bytes of a URL that are kept, which bounds the memory of the counters.
+const LONGEST: usize = 200;
+
+/// Counts in bounded memory, so a count may be a little low when URLs are many.
+pub struct Popular {
+    started: Instant,
+    /// By `is_bypassed`.
+    counts: [Mutex<Hot<String>>; 2],
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Favourite {
+    pub target: String,
+    /// No copy could answer it.
+    pub is_bypassed: bool,
+    pub requests: u64,
+}
+
+impl Default for Popular {
+    fn default() -> Self {
+        Self { started: Instant::now(), counts: [(); 2].map(|()| Mutex::new(Hot::new(WINDOW, 0))) }
+    }
+}
+
+impl Popular {
+    /// What bypasses the cache loses its query, which may be one visitor's secret.
+    pub fn count(&self, target: &str, is_bypassed: bool) {
+        let target =
+            target.split_once('?').filter(|_| is_bypassed).map_or(target, |(path, _)| path);
+        let (now, target) = (self.now(), &target[..target.floor_char_boundary(LONGEST)]);
+        self.counts[usize::from(is_bypassed)].lock().count(now, target);
+    }
+
+    /// The most asked for first.
+    pub fn top(&self, limit: usize) -> Vec<Favourite> {
+        let mut top = Vec::new();
+        for (counts, is_bypassed) in self.counts.iter().zip([false, true]) {
+            top.extend(counts.lock().counts(self.now()).take(limit).map(|(target, requests)| {
+                Favourite { target: target.clone(), is_bypassed, requests }
+            }));
+        }
+        top.sort_by_key(|favourite| std::cmp::Reverse(favourite.requests));
+        top.truncate(limit);
+        top
+    }
+
+    fn now(&self) -> Time {
+        Time::START + self.started.elapsed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_last_minutes_favourites_are_kept_short_and_without_secrets() {
+        let (popular, long) = (Popular::default(), format!("/{}", "é".repeat(4000)));
+        (0..4).for_each(|n| popular.count(&format!("/reset?token={n}"), true));
+        (0..3).for_each(|_| popular.count("/news?page=2", false));
+        (0..2).for_each(|_| popular.count(&long, false));
+        popular.count("/rare", false);
+
+        let top = popular.top(3);
+        let top: Vec<_> = top.iter().map(|it| (&*it.target, it.is_bypassed, it.requests)).collect();
+        assert_eq!(
+            top,
+            [("/reset", true, 4), ("/news?page=2", false, 3), (&long[..199], false, 2)]
+        );
+        tokio::time::advance(Duration::from_mins(1)).await;
+        assert_eq!(popular.top(3), []);
+    }
+}

@@ -1,0 +1,73 @@
+//! What an operator should put right, in sentences, the gravest first.
+
+use floodway_overlay::NodeId;
+
+use super::overview::Accounts;
+use crate::status::Status;
+
+pub(super) fn of(status: &Status, accounts: &Accounts) -> Vec<String> {
+    let mut concerns = Vec::new();
+    for site in status.sites.keys().filter(|site| status.proxies_for(site) == 0) {
+        concerns.push(format!("No proxy can serve {site}, so a crowd has nowhere to go."));
+    }
+    for (site, account) in accounts.values().flat_map(|account| &account.sites) {
+        let failing = |fault| format!("The origin of {site} fails its probe: {fault}.");
+        concerns.extend(account.probe_fault.as_ref().map(failing));
+    }
+    let down = status.down();
+    let verb = if down.len() == 1 { "is" } else { "are" };
+    concerns.extend(listed(&down).map(|nodes| format!("{nodes} {verb} down.")));
+    concerns.extend(status.left_out());
+    for (name, _) in accounts.iter().filter(|(_, account)| account.has_refused_reload) {
+        concerns
+            .push(format!("{name} refused its pool file at the last reload; its log says why."));
+    }
+    for (name, site) in status.sites.iter().filter(|(_, site)| site.pinned) {
+        let undo = format!("floodway pin {name} auto");
+        concerns.push(format!("{name} is pinned {} until you run `{undo}`.", site.state));
+    }
+    let mute = status.nodes.iter().filter(|(name, node)| node.up && !accounts.contains_key(*name));
+    let mute: Vec<_> = mute.map(|(name, _)| name.clone()).collect();
+    concerns.extend(listed(&mute).map(|nodes| format!("Figures from {nodes} are missing.")));
+    concerns
+}
+
+fn listed(nodes: &[NodeId]) -> Option<String> {
+    let names: Vec<_> = nodes.iter().map(NodeId::as_str).collect();
+    (!names.is_empty()).then(|| names.join(", "))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn each_thing_that_is_amiss_gets_a_sentence() {
+        let node = |up, role, cannot_serve| json!({"up": up, "roles": [role], "queue": 0, "load": "light", "cannot_serve": cannot_serve});
+        let status = json!({
+            "node": "home",
+            "nodes": {
+                "home": node(true, "monitor", json!({})),
+                "a": node(false, "proxy", json!({})),
+                "b": node(true, "proxy", json!({"news": "its port is shut"})),
+            },
+            "sites": {
+                "blog": {"state": "direct", "pinned": true, "rate": 0},
+                "news": {"state": "direct", "pinned": false, "rate": 0},
+            },
+        });
+        let accounts = json!({"home": {"has_refused_reload": true, "sites": {"blog": {"probe_fault": "it answered 500"}}}});
+        let expected = [
+            "No proxy can serve news, so a crowd has nowhere to go.",
+            "The origin of blog fails its probe: it answered 500.",
+            "a is down.",
+            "b is left out for news: its port is shut.",
+            "home refused its pool file at the last reload; its log says why.",
+            "blog is pinned direct until you run `floodway pin blog auto`.",
+            "Figures from b are missing.",
+        ];
+        assert_eq!(of(&from_value(status).unwrap(), &from_value(accounts).unwrap()), expected);
+    }
+}

@@ -1,0 +1,78 @@
+// Keeps the page up to date, and makes it plain when it is not.
+
+/** @import { Overview } from "./overview.js" */
+import { html, patch } from "./dom.js";
+import { nodesCard } from "./nodes.js";
+import { diversionsCard, siteCard } from "./sites.js";
+import { headline, isInFlood, summary } from "./summary.js";
+import { duration } from "./words.js";
+
+/** The node holds each request until it has news, so this pause only paces failures. */
+const PAUSE_MS = 500;
+/** How much later than its period an overview may come. */
+const GRACE_MS = 5000;
+
+/** @type {{overview: Overview, at: number} | undefined} */
+let latest;
+
+/**
+ * @param {string} id
+ * @param {...Node} children
+ */
+function fill(id, ...children) {
+  const element = document.getElementById(id);
+  if (element) patch(element, children);
+}
+
+/** @param {Overview} overview */
+function show(overview) {
+  const { node, nodes, sites, step } = overview;
+  const floodedFirst = sites.toSorted((a, b) => Number(isInFlood(b)) - Number(isInFlood(a)));
+  const cards = floodedFirst.map((site) => siteCard(site, step));
+  fill("pool", summary(overview), ...cards, nodesCard(nodes), diversionsCard(sites));
+  fill("pulse", html("span.dot.good", `Live from ${node}`));
+  fill("silence");
+  document.body.classList.remove("stale");
+  document.title = `${headline(overview)} · Floodway`;
+}
+
+function showSilence() {
+  const node = latest?.overview.node ?? "This node";
+  const age = latest && `What you see is ${duration((Date.now() - latest.at) / 1000)} old. `;
+  const advice = "The rest of the pool may be well: open another node's page.";
+  fill("pulse", html("span.dot.bad", "Not live"));
+  fill("silence", html("p", html("b", `${node} is not answering. `), age, advice));
+  document.body.classList.add("stale");
+  document.title = "No answer · Floodway";
+}
+
+/** @returns {Promise<Overview>} */
+async function ask() {
+  const signal = AbortSignal.timeout(1000 * (latest?.overview.period ?? 60) + GRACE_MS);
+  // The page's own address may hold a password, which `fetch` refuses.
+  const response = await fetch(new URL("overview.json", location.origin + location.pathname), {
+    signal,
+  });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+/** A hidden tab asks nothing, since each question costs the pool a round of messages. */
+async function follow() {
+  for (;;) {
+    if (document.hidden && latest) {
+      document.title = "Floodway";
+      fill("pulse", html("span.dot", "Paused"));
+      document.body.classList.add("stale");
+    } else {
+      const overview = await ask().catch(showSilence);
+      if (overview) {
+        latest = { overview, at: Date.now() };
+        show(overview);
+      }
+    }
+    await new Promise((resume) => setTimeout(resume, PAUSE_MS));
+  }
+}
+
+await follow();

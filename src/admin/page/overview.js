@@ -1,0 +1,74 @@
+// The shapes of overview.json, which ../overview.rs writes. Times are in seconds.
+
+/**
+ * @typedef {object} Overview
+ * @property {string} node The one that says so.
+ * @property {number} period Until the next overview.
+ * @property {number} step Between two entries of a row.
+ * @property {string[]} concerns
+ * @property {PoolNode[]} nodes
+ * @property {Site[]} sites
+ */
+
+/**
+ * @typedef {object} PoolNode
+ * @property {string} name
+ * @property {boolean} up
+ * @property {string[]} roles
+ * @property {number} queue
+ * @property {string} load
+ * @property {Record<string, string>} [cannot_serve]
+ * @property {Machine | null} machine
+ */
+
+/**
+ * @typedef {object} Machine
+ * @property {string} version
+ * @property {number} uptime
+ * @property {number} rate
+ * @property {number} sending Bytes a second.
+ * @property {[used: number, limit: number] | null} memory
+ * @property {[used: number, limit: number] | null} disk
+ */
+
+/**
+ * @typedef {object} Site
+ * @property {string} name
+ * @property {string} state
+ * @property {boolean} pinned
+ * @property {string | null} reason
+ * @property {string | null} detail
+ * @property {number} rate
+ * @property {Monitor | null} monitor
+ * @property {Activity | null} activity
+ */
+
+/**
+ * @typedef {object} Monitor
+ * @property {string} node
+ * @property {boolean} is_shield
+ * @property {number} trigger
+ * @property {number} release
+ * @property {number} after
+ */
+
+/**
+ * @typedef {object} Activity
+ * @property {number[]} rates The newest first.
+ * @property {number[] | null} origin_rates
+ * @property {{requests: number, failed: number, origin: number}} minute
+ * @property {{target: string, is_bypassed: boolean, requests: number}[]} hottest
+ * @property {Diversion[]} diversions
+ */
+
+/**
+ * @typedef {object} Diversion
+ * @property {string} reason
+ * @property {string | null} detail
+ * @property {number} began Before now.
+ * @property {boolean} is_older It began earlier than any node remembers.
+ * @property {number | null} ended
+ * @property {number} peak
+ */
+
+export {};

@@ -1,0 +1,115 @@
+//! What one node tells another that is showing the status page.
+//!
+//! It travels as JSON, and what an older node leaves out takes its default.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use floodway_overlay::SiteName;
+use floodway_proxies::{Favourite, Proxy};
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use super::{Counts, Diversion, STEP, seconds};
+use crate::node::Pool;
+
+/// More than are shown, since the nodes' lists differ at their ends.
+const URLS: usize = 16;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Account {
+    pub(crate) machine: Machine,
+    pub(crate) has_refused_reload: bool,
+    pub(crate) sites: BTreeMap<SiteName, SiteAccount>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Machine {
+    pub(crate) version: String,
+    /// Seconds.
+    pub(crate) uptime: f64,
+    /// Visitors' requests and bytes a second, over all sites.
+    pub(crate) rate: f64,
+    pub(crate) sending: f64,
+    /// Bytes used and allowed, for each tier that the node has.
+    pub(crate) memory: Option<[u64; 2]>,
+    pub(crate) disk: Option<[u64; 2]>,
+}
+
+/// Rows have an entry for each [`STEP`], the newest first.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct SiteAccount {
+    /// The whole pool's requests a second, and its diversions, as this node has heard of them.
+    pub(crate) rates: Vec<f64>,
+    pub(crate) diversions: Vec<Diversion>,
+    /// The rest is this node's own part.
+    pub(crate) origin_requests: Vec<u64>,
+    pub(crate) minute: Counts,
+    pub(crate) hottest: Vec<Asked>,
+    pub(crate) probe_fault: Option<String>,
+}
+
+/// A URL's requests in the last minute.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Asked {
+    pub(crate) target: String,
+    pub(crate) is_bypassed: bool,
+    pub(crate) requests: u64,
+}
+
+impl Account {
+    pub(crate) fn of(pool: &Pool, proxy: Option<&Proxy>, sites: &[SiteName]) -> Self {
+        let sites = sites
+            .iter()
+            .filter_map(|site| Some((site.clone(), SiteAccount::of(pool, proxy, site)?)));
+        Self {
+            machine: Machine::of(pool, proxy),
+            has_refused_reload: pool.chronicle().has_refused_reload.load(Relaxed),
+            sites: sites.collect(),
+        }
+    }
+}
+
+impl Machine {
+    fn of(pool: &Pool, proxy: Option<&Proxy>) -> Self {
+        let (chronicle, mut step) = (pool.chronicle(), Counts::default());
+        chronicle.stories.lock().values().for_each(|story| step += story.counts_within(STEP));
+        let [memory, disk] = proxy.map(Proxy::fullness).unwrap_or_default();
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime: seconds(chronicle.started.elapsed()),
+            rate: step.requests as f64 / STEP.as_secs_f64(),
+            sending: step.bytes as f64 / STEP.as_secs_f64(),
+            memory,
+            disk,
+        }
+    }
+}
+
+impl SiteAccount {
+    fn of(pool: &Pool, proxy: Option<&Proxy>, site: &SiteName) -> Option<Self> {
+        let mut account = pool.chronicle().stories.lock().get(site).map(|story| Self {
+            rates: story.rates(),
+            diversions: story.diversions(Instant::now()),
+            origin_requests: story.origin_requests(),
+            minute: story.counts_within(Duration::from_mins(1)),
+            ..Self::default()
+        })?;
+        let findings = pool.chronicle().findings(site);
+        let served = proxy.map(|proxy| proxy.favourites(site, URLS)).unwrap_or_default();
+        account.hottest =
+            served.into_iter().chain(findings.popular.top(URLS)).map(Asked::from).collect();
+        account.probe_fault = findings.probe_fault().filter(|_| pool.monitors(site));
+        Some(account)
+    }
+}
+
+impl From<Favourite> for Asked {
+    fn from(Favourite { target, is_bypassed, requests }: Favourite) -> Self {
+        Self { target, is_bypassed, requests }
+    }
+}

@@ -1,0 +1,112 @@
+//! A headless Chromium, driven by the DevTools protocol over a pair of pipes.
+
+#![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{ChildStdout, Command, Stdio};
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::kit::Process;
+
+/// Its first start on a machine reads some hundred megabytes.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+const FLAGS: &str = "--headless --remote-debugging-pipe --disable-gpu --disable-quic \
+    --no-first-run --no-proxy-server --disable-background-networking --disable-component-update \
+    --disable-sync --disable-dev-shm-usage";
+
+pub(super) struct Chromium {
+    process: Process,
+    messages: Receiver<Value>,
+    last_id: u64,
+    session: Option<Value>,
+    /// Exceptions, breaches of the page's policy and failed requests.
+    pub(super) errors: Vec<Value>,
+    _profile: TempDir,
+}
+
+impl Chromium {
+    pub(super) fn open(url: &str) -> Self {
+        let profile = TempDir::new().unwrap();
+        // It reads commands from descriptor 3 and replies on 4, and ends when they close.
+        let mut command = Command::new("sh");
+        command.args(["-c", r#"exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1"#, "sh"]);
+        command.args(FLAGS.split(' ')).arg(format!("--user-data-dir={}", profile.path().display()));
+        // As root it does not start with its sandbox.
+        command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+        let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+        let messages = read_messages(process.0.stdout.take().unwrap());
+        let (session, errors) = Default::default();
+        let mut chromium =
+            Self { process, messages, last_id: 0, session, errors, _profile: profile };
+
+        let mut tab = chromium.call("Target.createTarget", json!({"url": "about:blank"}));
+        tab["flatten"] = true.into();
+        chromium.session = Some(chromium.call("Target.attachToTarget", tab)["sessionId"].take());
+        chromium.call("Runtime.enable", json!({}));
+        chromium.call("Log.enable", json!({}));
+        chromium.call("Page.navigate", json!({"url": url}));
+        chromium
+    }
+
+    #[track_caller]
+    pub(super) fn call(&mut self, method: &str, params: Value) -> Value {
+        self.last_id += 1;
+        let mut command = json!({"id": self.last_id, "method": method, "params": params});
+        if let Some(session) = &self.session {
+            command["sessionId"] = session.clone();
+        }
+        let pipe = self.process.0.stdin.as_mut().unwrap();
+        pipe.write_all(format!("{command}\0").as_bytes()).unwrap();
+        loop {
+            let mut message = self.messages.recv_timeout(PATIENCE).expect("Chromium is silent");
+            if message["id"] == self.last_id {
+                assert!(message["error"].is_null(), "{command}: {message}");
+                return message["result"].take();
+            }
+            let is_exception = message["method"] == "Runtime.exceptionThrown";
+            if is_exception || message["params"]["entry"]["level"] == "error" {
+                self.errors.push(message);
+            }
+        }
+    }
+
+    /// The value of a JavaScript expression, or the name of what it threw.
+    #[track_caller]
+    pub(super) fn eval(&mut self, expression: &str) -> Value {
+        let params = json!({"expression": expression, "returnByValue": true});
+        let mut result = self.call("Runtime.evaluate", params)["result"].take();
+        let part = if result["subtype"] == "error" { "className" } else { "value" };
+        result[part].take()
+    }
+
+    /// What a reader sees in the elements that `selector` picks, with plain spaces between words.
+    #[track_caller]
+    pub(super) fn text(&mut self, selector: &str) -> String {
+        let all = format!("[...document.querySelectorAll({})]", json!(selector));
+        let text = self.eval(&format!("{all}.map((element) => element.innerText).join(' ')"));
+        Vec::from_iter(text.as_str().unwrap().split_whitespace()).join(" ")
+    }
+}
+
+fn read_messages(pipe: ChildStdout) -> Receiver<Value> {
+    let (sender, messages) = mpsc::channel();
+    thread::spawn(move || {
+        let mut messages = BufReader::new(pipe).split(0).map_while(Result::ok);
+        messages.try_for_each(|message| sender.send(serde_json::from_slice(&message).unwrap()))
+    });
+    messages
+}
+
+impl Drop for Chromium {
+    /// Lets it end by itself, or its children would write on in the profile's folder.
+    fn drop(&mut self) {
+        drop(self.process.0.stdin.take());
+        while self.messages.recv_timeout(PATIENCE).is_ok() {}
+    }
+}

@@ -1,0 +1,38 @@
+//! What an operator sees of a pool: its metrics in Prometheus, its status page, and its logs.
+
+mod chromium;
+mod logs;
+mod overview;
+mod page;
+
+use std::env;
+use std::fs::File;
+use std::io::{self, Write};
+
+use crate::kit::Pool;
+
+/// A second site, whose log the node `home` watches.
+const BLOG: &str = "blog.test";
+const WATCHED: &str = "monitor: {node: home, access_log: access.log}";
+
+/// Whether this machine has `program`. In CI it must.
+fn has(program: &str) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    if env::split_paths(&path).any(|folder| folder.join(program).exists()) {
+        return true;
+    }
+    let lack = format!("this test needs {program}, which .ci/run installs");
+    assert!(env::var("CI").as_deref() != Ok("true"), "{lack}");
+    // Unlike `eprintln!`, this is shown for a test that passes.
+    let _ = writeln!(io::stderr(), "skipped: {lack}");
+    false
+}
+
+/// Logs a visitor's requests as the web server of [`BLOG`] would.
+fn log_visits(pool: &Pool, target: &str, times: usize) {
+    let time = jiff::Timestamp::now().strftime("%d/%b/%Y:%H:%M:%S +0000");
+    let line = format!("203.0.113.7 - - [{time}] \"GET {target} HTTP/1.1\" 200 512\n");
+    let log = File::options().create(true).append(true).open(pool.path("access.log"));
+    log.and_then(|mut log| log.write_all(line.repeat(times).as_bytes()))
+        .expect("a log to write to");
+}

@@ -1,0 +1,82 @@
+//! The figures behind the status page: the whole pool's, whichever node is asked.
+
+use serde_json::{Value, json};
+
+use super::{BLOG, WATCHED, log_visits};
+use crate::kit::{Node, Pool, Reply, Request, SITE, until, until_eq};
+
+fn overview(node: &Node) -> Value {
+    serde_json::from_str(node.admin("/overview.json").fetch().text()).expect("JSON")
+}
+
+/// For each site in order of name: its requests, the origin's, and its hottest URLs.
+fn last_minute(node: &Node) -> Value {
+    let figures = |site: &Value| {
+        let activity = &site["activity"];
+        json!([activity["minute"]["requests"], activity["minute"]["origin"], activity["hottest"]])
+    };
+    overview(node)["sites"].as_array().into_iter().flatten().map(figures).collect()
+}
+
+#[test]
+fn a_node_that_serves_nothing_tells_what_came_to_a_shielded_a_watched_and_a_bare_site() {
+    let plan = Pool::plan().shield("home").dns("ns").proxies("a b").site("push: {objects: 0}");
+    let plan = plan.another_site_with(BLOG, &format!("{WATCHED}, push: {{objects: 0}}"));
+    let pool = plan.another_site("files.test").write();
+    log_visits(&pool, "/", 0);
+    pool.start("home ns a b");
+    pool.origin.on("/news", Reply::fresh("news"));
+    pool.origin.on("/reset", Reply::ok("yours").header("Cache-Control", "no-store"));
+
+    for site in [BLOG, "files.test", SITE] {
+        for node in pool.each("a b a b a") {
+            node.request("GET", "/news?utm_source=feed").host(site).fetch();
+        }
+    }
+    for token in 0..3 {
+        pool["home"].get(&format!("/reset?token={token}"));
+    }
+    log_visits(&pool, "/news", 4);
+
+    let hot = |target, requests, is_bypassed| json!({"target": target, "requests": requests, "is_bypassed": is_bypassed});
+    let expected = json!([
+        [9, 5, [hot("/news", 9, false)]],
+        [5, 1, [hot("/news", 5, false)]],
+        [8, 4, [hot("/news", 5, false), hot("/reset", 3, true)]],
+    ]);
+    until_eq("the last minute", || last_minute(&pool["ns"]), expected.clone());
+    pool.nodes().for_each(|node| drop(node.reload()));
+    until_eq("the same after a reload", || last_minute(&pool["ns"]), expected);
+    let cached = &overview(&pool["ns"])["nodes"][0]["machine"]["memory"];
+    assert!(cached[0].as_u64() > Some(0) && cached[1] == 256 << 20, "{cached}");
+}
+
+#[test]
+fn a_failing_origin_is_a_concern_at_every_node_and_is_logged_once() {
+    let pool = Pool::plan().shield("home").proxies("a").write();
+    pool.origin.on("/", Reply::status(503));
+    pool.start("home a");
+    let concern = format!("The origin of {SITE} fails its probe: it answered 503.");
+    until_eq("the concerns", || overview(&pool["a"])["concerns"].take(), json!([concern]));
+    assert_eq!(pool["home"].metric("floodway_probe_failing"), 1.0);
+
+    pool.origin.on("/", Reply::fresh("front"));
+    until("the origin is well", || pool["home"].log().contains("passes its probe again"));
+    assert_eq!(pool["home"].metric("floodway_probe_failing"), 0.0);
+    assert_eq!(pool["home"].log().matches("fails its probe").count(), 1);
+}
+
+#[test]
+fn the_admin_port_is_only_for_reading() {
+    let pool = Pool::plan().proxies("a").start();
+    let node = &pool["a"];
+    for (path, media_type) in
+        [("/", "text/html"), ("/status.json", "application/json"), ("/metrics", "text/plain")]
+    {
+        let response = node.admin(path).fetch();
+        assert!(response.header("Content-Type").is_some_and(|it| it.starts_with(media_type)));
+        let refusal = Request::new(node.admin_address(), "POST", path).fetch();
+        assert_eq!((refusal.status, refusal.header("Allow")), (405, Some("GET, HEAD")));
+    }
+    assert_eq!(node.admin("/metrics/x").fetch().status, 404);
+}
