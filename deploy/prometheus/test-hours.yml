@@ -1,0 +1,115 @@
+# The alerts that take hours, each seen quiet and firing. A series has a sample a minute.
+
+rule_files: [floodway.rules.yml]
+evaluation_interval: 30m
+
+tests:
+  - name: a pin to direct, after an hour
+    interval: 1m
+    input_series:
+      - {series: 'floodway_site_pinned{instance="a",site="news",state="direct"}', values: 1x70}
+      - {series: 'floodway_site_pinned{instance="a",site="news",state="diverted"}', values: 0x70}
+    alert_rule_test:
+      - {alertname: FloodwayPinnedDirect, eval_time: 30m}
+      - alertname: FloodwayPinnedDirect
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: news}
+            exp_annotations:
+              summary: news is pinned direct, so no crowd can divert it.
+              description: Run `floodway pin news auto`.
+
+  - name: a pin to diverted, after a day
+    interval: 1m
+    input_series:
+      - {series: 'floodway_site_pinned{instance="a",site="news",state="direct"}', values: 0x1500}
+      - {series: 'floodway_site_pinned{instance="a",site="news",state="diverted"}', values: 1x1500}
+    alert_rule_test:
+      - {alertname: FloodwayPinnedDiverted, eval_time: 23h}
+      - alertname: FloodwayPinnedDiverted
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: warning, site: news}
+            exp_annotations:
+              summary: news has been pinned diverted for a day.
+              description: Run `floodway pin news auto`. To divert it for good, remove its `monitor`.
+
+  - name: a silent log, but not one that has only probes
+    interval: 1m
+    input_series:
+      - {series: 'floodway_watched_requests_total{site="news",from="visitor"}', values: 0x150}
+      - {series: 'floodway_watched_requests_total{site="news",from="pool"}', values: 0+6x70 420x80}
+    alert_rule_test:
+      - {alertname: FloodwayLogSilent, eval_time: 60m}
+      - alertname: FloodwayLogSilent
+        eval_time: 150m
+        exp_alerts:
+          - exp_labels: {severity: critical, site: news}
+            exp_annotations:
+              summary: The watched log of news shows no requests, so its monitor would miss a crowd.
+              description: Check `monitor.access_log`. The monitor's own log says what it cannot read.
+
+  - name: name servers that only strangers ask
+    interval: 1m
+    input_series:
+      - {series: 'floodway_dns_queries_total{rcode="NOERROR"}', values: 0+1x60 60x760}
+      - {series: 'floodway_dns_queries_total{rcode="REFUSED"}', values: 0+1x820}
+    alert_rule_test:
+      - {alertname: FloodwayDnsUnasked, eval_time: 12h}
+      - alertname: FloodwayDnsUnasked
+        eval_time: 13h30m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No resolver asks the pool's DNS, so diverting would move nobody.
+              description: The delegation has probably changed. Run `floodway doctor`.
+
+  - name: a site that has outgrown its thresholds
+    interval: 1m
+    input_series:
+      - {series: 'floodway_site_requests_per_second{site="news"}', values: 30x1500}
+      - {series: 'floodway_site_requests_per_second{site="blog"}', values: 20x1500}
+      - {series: 'floodway_site_threshold_requests_per_second{site="news",threshold="trigger"}', values: 100x1500}
+      - {series: 'floodway_site_threshold_requests_per_second{site="news",threshold="release"}', values: 25x1500}
+      - {series: 'floodway_site_threshold_requests_per_second{site="blog",threshold="trigger"}', values: 100x1500}
+      - {series: 'floodway_site_threshold_requests_per_second{site="blog",threshold="release"}', values: 25x1500}
+    alert_rule_test:
+      - {alertname: FloodwayReleaseRateTooLow, eval_time: 23h}
+      - alertname: FloodwayReleaseRateTooLow
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: warning, site: news}
+            exp_annotations:
+              summary: The everyday traffic of news is above its release.rate, so a diversion would not end.
+              description: Raise its `trigger.rate` and `release.rate`.
+
+  - name: the oldest certificate of any node
+    interval: 1m
+    input_series:
+      - {series: 'floodway_certificate_expiry_timestamp_seconds{instance="a",site="news"}', values: 867600x160}
+      - {series: 'floodway_certificate_expiry_timestamp_seconds{instance="b",site="news"}', values: 7776000x160}
+    alert_rule_test:
+      - {alertname: FloodwayCertificateExpiring, eval_time: 120m}
+      - alertname: FloodwayCertificateExpiring
+        eval_time: 150m
+        exp_alerts:
+          - exp_labels: {severity: critical, site: news}
+            exp_annotations:
+              summary: A node's certificate for news has less than ten days left.
+              description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
+
+  - name: an upgrade that was left half done
+    interval: 1m
+    input_series:
+      - {series: 'floodway_build_info{instance="a",version="1.0.0"}', values: 1x1600}
+      - {series: 'floodway_build_info{instance="b",version="1.0.0"}', values: 1x99 stale}
+      - {series: 'floodway_build_info{instance="b",version="1.1.0"}', values: _x100 1x1500}
+    alert_rule_test:
+      - {alertname: FloodwayVersionsDiffer, eval_time: 25h}
+      - alertname: FloodwayVersionsDiffer
+        eval_time: 26h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The nodes have run different versions for a day.
+              description: Finish the upgrade. The status page shows each node's version.
