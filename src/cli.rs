@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, delegation, demo, init, logging, node, pin, purge, status, warm};
+use crate::{check, delegation, demo, doctor, init, logging, node, pin, purge, status, warm};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -50,6 +50,13 @@ enum Command {
         /// Print what /status.json gives
         #[arg(long)]
         json: bool,
+    },
+    /// Find out whether the running pool is ready for a crowd, and how to mend it
+    Doctor {
+        #[command(flatten)]
+        file: PoolFile,
+        #[command(flatten)]
+        options: doctor::Options,
     },
     /// Hold a site direct or diverted, whatever its monitor says
     Pin {
@@ -99,6 +106,7 @@ impl Cli {
             Command::Delegation(file) => delegation::run(&file.path),
             Command::Run { file, node, log } => log.during(|| node::run(&file.path, &node)),
             Command::Status { file, json } => status::run(&file.path, json),
+            Command::Doctor { file, options } => doctor::run(&file.path, &options),
             Command::Pin { file, options } => pin::run(&file.path, &options),
             Command::Purge { file, options } => purge::run(&file.path, &options),
             Command::Warm { file, options } => warm::run(&file.path, &options),

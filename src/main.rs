@@ -8,6 +8,7 @@ mod command;
 mod config;
 mod delegation;
 mod demo;
+mod doctor;
 mod init;
 mod link;
 mod logging;

@@ -32,6 +32,10 @@ pub(crate) enum Command {
     Pin { site: SiteName, pin: Pin },
     /// Gives null once the node has the record on its disk.
     Keep { record: Record },
+    /// Gives the node's [`Testimony`](crate::doctor::testimony::Testimony).
+    Testify,
+    /// Gives what is wrong with the site's origin as the node finds it, or null.
+    Probe { site: SiteName },
 }
 
 /// How a change to the whole pool went. The nodes that are not named have acted.

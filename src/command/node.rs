@@ -16,6 +16,7 @@ use tracing::debug;
 
 use super::{Command, Reply, SILENCE};
 use crate::chronicle::Account;
+use crate::doctor::testimony::{Testimony, trouble_with_origin};
 use crate::link::{Accepted, frame};
 use crate::node::Pool;
 
@@ -50,6 +51,8 @@ async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<
         Command::Purge { purge } => to_value(pool.purge(purge).await)?,
         Command::Pin { site, pin } => to_value(pool.pin(site, pin)?)?,
         Command::Keep { record } => to_value(pool.keep(record).await?)?,
+        Command::Testify => to_value(Testimony::of(&pool.config(), &pool.status().node))?,
+        Command::Probe { site } => to_value(trouble_with_origin(&pool.config(), &site).await?)?,
         Command::Warm { urls } => {
             let proxy = proxy.context("it serves no site; its pool file differs from this one")?;
             let warmed = join_all(urls.iter().map(|url| proxy.warm_for_all(url))).await;

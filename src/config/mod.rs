@@ -9,6 +9,7 @@
 
 mod address;
 mod cache;
+mod difference;
 mod field;
 mod hosts;
 mod keys;
@@ -38,7 +39,7 @@ use std::sync::Arc;
 
 use floodway_dns::Catalog;
 use floodway_overlay::{Balance, NodeId, Policy, Role, Roster, Scope, SiteName};
-use floodway_proxies::{Settings, SiteSettings};
+use floodway_proxies::{Origin, Settings, SiteSettings};
 
 use self::field::{Field, Table};
 pub(crate) use self::mistake::choose_from;
@@ -141,6 +142,11 @@ impl Config {
             let site = self.sites.get(&settings.name).filter(|site| site.is_monitored_by(node))?;
             Some((site, site.monitor.as_ref()?, settings))
         })
+    }
+
+    /// How to reach a site's origin, if that was among the [`Needs`].
+    pub(crate) fn origin_of(&self, site: &SiteName) -> Option<&Origin> {
+        self.served.iter().find(|settings| settings.name == *site).map(|settings| &settings.origin)
     }
 
     /// Whether `node` answers HTTP for `site`.

@@ -60,7 +60,7 @@ impl Node {
     }
 
     /// Whether it answers HTTP for a site that has this shield.
-    pub(super) fn serves(&self, shield: Option<&NodeId>) -> bool {
+    pub(crate) fn serves(&self, shield: Option<&NodeId>) -> bool {
         self.has(Role::Proxy) || shield == Some(&self.name)
     }
 }

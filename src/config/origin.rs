@@ -21,6 +21,10 @@ pub(crate) struct OriginUrl {
 }
 
 impl OriginUrl {
+    pub(crate) fn is_https(&self) -> bool {
+        self.https
+    }
+
     pub(crate) fn host(&self) -> &str {
         &self.host
     }

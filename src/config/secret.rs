@@ -58,6 +58,9 @@ fn load(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Vec<u8>> {
             ErrorKind::NotFound => {
                 format!("Copy it from another node, or for a new pool make one: {make}.")
             }
+            ErrorKind::PermissionDenied => {
+                format!("Run this as its owner, or for the service: `chown floodway {quoted}`.")
+            }
             _ => "Name a file that this user may read.".into(),
         };
         field.mistake(format!("cannot read {shown}: {error}"), fix)

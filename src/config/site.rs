@@ -141,7 +141,7 @@ fn settings(
     }))
 }
 
-fn handover(field: &Field) -> Result<Movable> {
+pub(super) fn handover(field: &Field) -> Result<Movable> {
     if field.is_word("auto") {
         return Ok(Movable::Auto);
     }

@@ -8,6 +8,7 @@ mod cache;
 mod caching;
 mod demo;
 mod diverting;
+mod doctor;
 mod membership;
 mod monitor;
 mod names;
