@@ -1,4 +1,4 @@
-.PHONY: demo experiments replay test lint-page
+.PHONY: demo experiments package replay test lint-page
 
 demo:
 	cargo run --release --locked -- demo
@@ -11,6 +11,10 @@ experiments:
 replay:
 	cargo build --release --locked --workspace
 	target/release/floodway-experiments replay
+
+package:
+	cargo build --release --locked
+	$(MAKE) --file deploy/debian/package.mk
 
 test: lint-page
 	cargo fmt --all --check

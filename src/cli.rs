@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::{check, delegation, demo, doctor, init, logging, node, pin, purge, status, warm};
+use crate::{
+    check, delegation, demo, doctor, init, logging, manual, node, pin, purge, status, warm,
+};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -79,6 +81,16 @@ enum Command {
         #[command(flatten)]
         options: warm::Options,
     },
+    /// Print the script that completes these commands in a shell
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages into a folder
+    ManPages {
+        /// Such as /usr/local/share/man/man1
+        folder: PathBuf,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -110,6 +122,8 @@ impl Cli {
             Command::Pin { file, options } => pin::run(&file.path, &options),
             Command::Purge { file, options } => purge::run(&file.path, &options),
             Command::Warm { file, options } => warm::run(&file.path, &options),
+            Command::Completions { shell } => manual::completions(shell),
+            Command::ManPages { folder } => manual::pages(&folder),
         }
     }
 }

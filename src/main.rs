@@ -12,6 +12,7 @@ mod doctor;
 mod init;
 mod link;
 mod logging;
+mod manual;
 mod monitor;
 mod node;
 mod notify;
