@@ -1,6 +1,7 @@
 //! The `floodway` command.
 
 mod admin;
+mod certificates;
 mod check;
 mod chronicle;
 mod cli;

@@ -6,6 +6,7 @@
 //! site's addresses from `live`.
 
 mod catalog;
+mod challenge;
 mod delegation;
 mod layout;
 mod limit;

@@ -1,8 +1,9 @@
 //! From a query's bytes to its reply's, with no I/O.
 
 use hickory_proto::op::{Edns, Message, Metadata, OpCode, Query, ResponseCode};
-use hickory_proto::rr::{DNSClass, Name, Record, RecordType};
+use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 
+use crate::challenge::{self, Challenges};
 use crate::request::{Opt, Request};
 use crate::trail::{End, Trail};
 use crate::zone::{Match, Owner, Unavailable, Zone};
@@ -39,14 +40,18 @@ pub(crate) struct Subject<'c> {
 
 impl<'c> Reply<'c> {
     /// The reply to `packet`, if it deserves one.
-    pub(crate) fn to(packet: &[u8], catalog: &'c Catalog) -> Option<Self> {
+    pub(crate) fn to(packet: &[u8], catalog: &'c Catalog, challenges: &Challenges) -> Option<Self> {
         let request = Request::read(packet)?;
         let message = empty_reply(&request);
         let mut reply =
             Self { message, extras: Vec::new(), source: None, their_edns: request.edns };
         reply.message.metadata.response_code = match question(&request) {
             Ok(Query { name, query_type, .. }) => {
-                reply.answer(catalog.follow(name, *query_type), *query_type)
+                let values = challenges.at(name);
+                match values.and_then(|_| catalog.zone_above(name)).zip(values) {
+                    Some((zone, values)) => reply.prove(zone, name, *query_type, values),
+                    None => reply.answer(catalog.follow(name, *query_type), *query_type),
+                }
             }
             Err(code) => code,
         };
@@ -108,6 +113,23 @@ impl<'c> Reply<'c> {
         };
         self.message.metadata.authoritative = is_ours;
         code
+    }
+
+    /// A challenge's name has TXT records alone, even if a zone file sends it elsewhere.
+    fn prove(
+        &mut self,
+        zone: &'c Zone,
+        name: &Name,
+        asked: RecordType,
+        values: &[RData],
+    ) -> ResponseCode {
+        if matches!(asked, RecordType::TXT | RecordType::ANY) {
+            self.message.answers = challenge::records(zone, name, values);
+        } else {
+            self.message.authorities.push(zone.denial(Some(challenge::TTL)));
+        }
+        (self.source, self.message.metadata.authoritative) = (Some(zone.apex()), true);
+        ResponseCode::NoError
     }
 
     /// A site's addresses are never extras. Resolvers would keep one family without the other.

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
+use floodway_overlay::Challenge;
 use hickory_proto::op::ResponseCode;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use tokio::net::TcpListener;
 use tokio::time::Instant;
 use tracing::warn;
 
+use crate::challenge::Challenges;
 use crate::limit::{self, Limiter, Verdict};
 use crate::respond::{Reply, Transport};
 use crate::{Catalog, UdpPort, tcp, udp};
@@ -37,6 +39,7 @@ pub struct Server(Arc<Shared>);
 
 struct Shared {
     catalog: ArcSwap<Catalog>,
+    challenges: ArcSwap<Challenges>,
     limiter: Limiter,
     started: Instant,
     /// In seconds from `started`.
@@ -58,6 +61,7 @@ impl Server {
             counters("floodway_dns_limited_total", "DNS replies over the rate limit", "action")?;
         Ok(Self(Arc::new(Shared {
             catalog: catalog.into(),
+            challenges: ArcSwap::default(),
             limiter: Limiter::new(RandomState::new()),
             started: Instant::now(),
             next_warning: AtomicU64::new(0),
@@ -74,6 +78,11 @@ impl Server {
     /// Answers from `catalog` from the next query on.
     pub fn set_catalog(&self, catalog: Arc<Catalog>) {
         self.0.catalog.store(catalog);
+    }
+
+    /// Answers these, and no earlier ones, from the next query on.
+    pub fn set_challenges(&self, challenges: &[Challenge]) {
+        self.0.challenges.store(Arc::new(Challenges::new(challenges)));
     }
 
     /// Answers until the future is dropped.
@@ -109,7 +118,7 @@ impl Server {
     }
 
     fn reply_to<'a>(&self, packet: &[u8], catalog: &'a Catalog) -> Option<Reply<'a>> {
-        let reply = Reply::to(packet, catalog)?;
+        let reply = Reply::to(packet, catalog, &self.0.challenges.load())?;
         if let Some((_, count)) = self.0.replies.iter().find(|(code, _)| *code == reply.code()) {
             count.inc();
         }

@@ -1,6 +1,7 @@
 //! The pool's records: sent to everyone at once, and repaired by comparing digests.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::seq::IteratorRandom;
@@ -11,8 +12,8 @@ use crate::purge::RING;
 use crate::record::Key;
 use crate::time::Every;
 use crate::{
-    Event, Fact, Message, NodeId, Outbox, Pin, PurgeMark, Reason, Record, Roster, SiteName,
-    SiteState, Time, Version,
+    Account, Attempt, Event, Fact, Issued, Message, NodeId, Outbox, Pin, PurgeMark, Reason, Record,
+    Roster, SiteName, SiteState, Stage, Terms, Time, Version,
 };
 
 /// How often a node asks one peer for what it has missed.
@@ -35,7 +36,7 @@ fn bucket(key: &Key) -> usize {
     (checksum(key) % BUCKETS as u64) as usize
 }
 
-fn checksum(value: &impl Serialize) -> u64 {
+pub(crate) fn checksum(value: &impl Serialize) -> u64 {
     let bytes = postcard::to_stdvec(value).expect("every part of a record has a known length");
     let mut sum = [0; 8];
     blake3::Hasher::new().update(&bytes).finalize_xof().fill(&mut sum);
@@ -109,6 +110,25 @@ impl Ledger {
         }
     }
 
+    pub(crate) fn get(&self, key: &Key) -> Option<&Record> {
+        self.records.get(key)
+    }
+
+    pub(crate) fn certificate(&self, site: &SiteName) -> Option<&Arc<Issued>> {
+        let record = self.get(&Key::Certificate(site.clone()))?;
+        if let Fact::Certificate { issued, .. } = &record.fact { Some(issued) } else { None }
+    }
+
+    pub(crate) fn attempt(&self, site: &SiteName) -> Option<(&Version, &Attempt)> {
+        let Record { version, fact } = self.get(&Key::Attempt(site.clone()))?;
+        if let Fact::Attempt { attempt, .. } = fact { Some((version, attempt)) } else { None }
+    }
+
+    pub(crate) fn account(&self, terms: &Terms) -> Option<&Account> {
+        let record = self.get(&Key::Account(terms.directory.clone(), terms.email.clone()))?;
+        if let Fact::Account { account, .. } = &record.fact { Some(account) } else { None }
+    }
+
     /// How far this ledger has everyone's purges with no gap.
     pub(crate) fn purge_mark(&self) -> PurgeMark {
         let authors: BTreeSet<_> = self.records.keys().filter_map(Key::purger).collect();
@@ -159,7 +179,17 @@ impl Ledger {
                 let (site, author) = (site.clone(), record.version.author.clone());
                 out.emit(Event::PinHeard { site, pin: *pin, author });
             }
-            Fact::State { .. } | Fact::Pin { .. } => {}
+            Fact::Certificate { site, issued } => {
+                let is_new = self.certificate(site).is_none_or(|old| old.bundle != issued.bundle);
+                out.emit(Event::Certified { site: site.clone(), issued: issued.clone(), is_new });
+            }
+            Fact::Attempt { site, attempt: Attempt { stage: Stage::Failed(why), pause, .. } } => {
+                let (site, node) = (site.clone(), record.version.author.clone());
+                let (reason, pause) = (why.clone(), Duration::from_secs(*pause));
+                out.emit(Event::OrderFailed { site, node, reason, pause });
+            }
+            Fact::State { .. } | Fact::Pin { .. } | Fact::Attempt { .. } | Fact::Account { .. } => {
+            }
             Fact::Purge { author, number, purge } => {
                 let after_a_gap = *number != self.next_purge_at(author, number % RING);
                 out.emit(Event::PurgeHeard { purge: purge.clone(), after_a_gap });

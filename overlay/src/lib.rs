@@ -17,6 +17,7 @@ mod membership;
 mod message;
 mod meter;
 mod names;
+mod orders;
 mod outbox;
 mod outdated;
 mod purge;
@@ -40,6 +41,10 @@ pub use member::{Member, Start};
 pub use membership::Membership;
 pub use message::{DecodeError, Message, Wanted};
 pub use names::{NameError, NodeId, ObjectId, SiteName};
+pub use orders::{
+    Account, Attempt, Bundle, Cause, Challenge, Challenges, Issued, LeftOut, Order, Outcome,
+    PrivateKey, Setback, Stage, Standing, Terms, Unconfirmed,
+};
 pub use outbox::{Event, Outbox, Transmit};
 pub use purge::{Purge, PurgeMark, Target};
 pub use purging::PurgeWork;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Door, HandoverMessage, ObjectId, Record, Report, SearchMessage};
+use crate::{Digest, Door, HandoverMessage, ObjectId, Record, Report, SearchMessage, Standing};
 
 /// Leads every message. It rises only when an existing kind changes its meaning or its layout.
 const PROTOCOL: u8 = 1;
@@ -38,6 +38,9 @@ pub enum Message {
         door: Door,
         accepted: bool,
     },
+    /// Asks whether the receiver holds the same records of a site's certificate, and obeys them.
+    Agree(Box<Standing>),
+    Agreed(Box<Standing>),
 }
 
 /// An object that a proxy should fetch before any visitor asks it.

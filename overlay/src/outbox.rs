@@ -1,10 +1,12 @@
 //! What the machines put out: messages for other nodes, and events for this one.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
 
 use crate::{
-    Answer, Message, NodeId, ObjectId, Pin, Purge, SearchId, SiteName, SiteState, TaskId, Turn,
-    Unfit, Wanted,
+    Answer, Issued, Message, NodeId, ObjectId, Pin, Purge, SearchId, SiteName, SiteState, TaskId,
+    Turn, Unfit, Wanted,
 };
 
 /// Something that the driver should know, or do.
@@ -74,6 +76,19 @@ pub enum Event {
     PurgeEnded {
         stamp: u64,
         unconfirmed: Vec<NodeId>,
+    },
+    /// The pool has a new certificate, or has tried again for the names that its present one lacks.
+    Certified {
+        site: SiteName,
+        issued: Arc<Issued>,
+        is_new: bool,
+    },
+    /// A node's order has failed, and none follows for `pause`.
+    OrderFailed {
+        site: SiteName,
+        node: NodeId,
+        reason: String,
+        pause: Duration,
     },
 }
 

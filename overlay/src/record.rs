@@ -4,11 +4,12 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::purge::RING;
-use crate::{NodeId, Purge, SiteName};
+use crate::{Account, Attempt, Issued, NodeId, Purge, SiteName};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -41,6 +42,20 @@ pub enum Fact {
         site: SiteName,
         pin: Pin,
     },
+    Certificate {
+        site: SiteName,
+        issued: Arc<Issued>,
+    },
+    /// The latest order of a site's certificate.
+    Attempt {
+        site: SiteName,
+        attempt: Attempt,
+    },
+    Account {
+        directory: String,
+        email: Option<String>,
+        account: Account,
+    },
 }
 
 /// What a fact is about. A fact replaces the older one with the same key.
@@ -50,6 +65,10 @@ pub(crate) enum Key {
     /// A place in the author's ring.
     Purge(NodeId, u64),
     Pin(SiteName),
+    Certificate(SiteName),
+    Attempt(SiteName),
+    /// A directory and an email address.
+    Account(String, Option<String>),
 }
 
 impl Key {
@@ -64,6 +83,11 @@ impl Fact {
             Self::State { site, .. } => Key::State(site.clone()),
             Self::Purge { author, number, .. } => Key::Purge(author.clone(), number % RING),
             Self::Pin { site, .. } => Key::Pin(site.clone()),
+            Self::Certificate { site, .. } => Key::Certificate(site.clone()),
+            Self::Attempt { site, .. } => Key::Attempt(site.clone()),
+            Self::Account { directory, email, .. } => {
+                Key::Account(directory.clone(), email.clone())
+            }
         }
     }
 }

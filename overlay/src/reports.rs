@@ -204,6 +204,12 @@ impl Reports {
         (latest.served.contains_key(site) && !latest.unfit.contains_key(site)).then_some(*heard)
     }
 
+    /// When `node` last reported, if it then said that it has no good certificate for `site`.
+    pub(crate) fn uncertified(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
+        let Source { latest, heard, .. } = self.sources.get(node)?;
+        (latest.unfit.get(site) == Some(&Unfit::Certificate)).then_some(*heard)
+    }
+
     pub(crate) fn unfit(&self, node: &NodeId) -> impl Iterator<Item = (&SiteName, &Unfit)> {
         self.sources.get(node).into_iter().flat_map(|source| &*source.latest.unfit)
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeId, SiteName};
+use crate::{NodeId, SiteName, Terms};
 
 /// The pool's nodes and sites, the same on every node.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -17,6 +17,10 @@ pub struct Roster {
     pub shielded: BTreeSet<SiteName>,
     /// The sites that are also served over HTTPS.
     pub secure: BTreeSet<SiteName>,
+    /// Those of them whose certificates the pool orders.
+    pub acme: BTreeMap<SiteName, Terms>,
+    /// The sites that have no `direct` address.
+    pub addressless: BTreeSet<SiteName>,
     pub search: Scope,
     pub handover: Balance,
     /// Each node's `slots`. One that is missing has no limit.

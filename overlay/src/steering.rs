@@ -116,7 +116,15 @@ impl Steering {
         if !is_diverted && !self.is_losing_its_shield(now, site, view) {
             return Answer::Direct;
         }
-        let proxies = self.proxies(now - REPORT_LIFE, site, view);
+        let since = now - REPORT_LIFE;
+        let mut proxies = self.proxies(since, site, view);
+        if proxies.is_empty() && self.roster.addressless.contains(site) {
+            // HTTP alone is better than a name that does not resolve.
+            let serves_http = |node: &&NodeId| {
+                view.membership.is_up(node) && view.reports.uncertified(node, site) >= Some(since)
+            };
+            proxies.extend(self.roster.with(Role::Proxy).filter(serves_http).cloned());
+        }
         if proxies.is_empty() {
             Answer::Direct
         } else {

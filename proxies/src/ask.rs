@@ -14,11 +14,11 @@ use http::{HeaderMap, HeaderValue, Method, Version};
 use hyper::upgrade::OnUpgrade;
 
 use crate::peer::Errand;
-use crate::policy::fields;
 use crate::policy::privacy::Standing;
 use crate::policy::url::{self, Scheme, Url};
 use crate::policy::vary::Selector;
 use crate::policy::why::Why;
+use crate::policy::{challenge, fields};
 use crate::refusal::Refusal;
 use crate::site::{Host, Hosts};
 
@@ -115,6 +115,8 @@ impl Ask {
             Some(Why::Upgrade)
         } else if has_body {
             Some(Why::RequestBody)
+        } else if challenge::is_http_01(self.url.path()) {
+            Some(Why::Challenge)
         } else if self.url.rule(&self.host.site.settings.cache).is_some_and(|rule| rule.bypass) {
             Some(Why::Rule)
         } else if has(IF_MATCH) || has(IF_UNMODIFIED_SINCE) {

@@ -18,7 +18,7 @@ use crate::peer::Provenance;
 use crate::policy::range::{self, Part};
 use crate::policy::url::Scheme;
 use crate::policy::why::Why;
-use crate::policy::{conditional, fields};
+use crate::policy::{challenge, conditional, fields};
 use crate::reply::{Reply, Story};
 
 /// A range waits this long for a fill to reach it, and not at all if it is [`FAR_AHEAD`].
@@ -99,9 +99,10 @@ async fn arrives_soon(body: &Spool, offset: u64) -> bool {
 
 /// The way to HTTPS, if the site sends plain requests there.
 pub(crate) fn redirect_to_https(proxy: &Proxy, ask: &Ask) -> Option<Reply> {
-    let redirects = ask.host.site.settings.tls.as_ref().is_some_and(|tls| tls.redirect)
+    let redirects = ask.host.redirects
         && ask.url.scheme() == Scheme::Http
-        && ask.url.path().starts_with('/');
+        && ask.url.path().starts_with('/')
+        && !challenge::is_http_01(ask.url.path());
     redirects.then(|| {
         let port =
             if proxy.https_port == 443 { String::new() } else { format!(":{}", proxy.https_port) };

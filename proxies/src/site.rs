@@ -44,6 +44,8 @@ pub(crate) struct Host {
     /// This node's entry in `Via`.
     pub via: HeaderValue,
     pub takers: Takers,
+    /// Whether HTTP is sent to HTTPS, which takes a certificate for this name.
+    pub redirects: bool,
 }
 
 pub(crate) struct Hosts {
@@ -62,6 +64,8 @@ impl Hosts {
                     name: name.clone(),
                     site: site.clone(),
                     takers: Takers::new(&settings.nodes, name, described.certificate()),
+                    redirects: described.tls.as_ref().is_some_and(|tls| tls.redirect)
+                        && described.certificate().is_some_and(|it| it.covers(name.as_str())),
                     origin: origin_client(&described.origin, name.as_str()),
                     via: fields::value(format!("1.1 {}.{name} (Floodway)", settings.node)),
                 };

@@ -41,6 +41,13 @@ pub struct Certificate {
     life: RangeInclusive<Timestamp>,
 }
 
+/// The chain fixes the key.
+impl PartialEq for Certificate {
+    fn eq(&self, other: &Self) -> bool {
+        self.key.cert == other.key.cert
+    }
+}
+
 impl Certificate {
     pub fn from_pem(chain: &str, key: &str) -> Result<Self, TlsError> {
         let chain = certificates(chain)?;
@@ -69,7 +76,7 @@ impl Certificate {
 }
 
 /// Certificate authorities that are trusted for one origin, besides the system's.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Authorities(pub(crate) Vec<CertificateDer<'static>>);
 
 impl Authorities {

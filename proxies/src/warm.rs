@@ -52,9 +52,9 @@ impl Proxy {
         let mut url = Url::parse(url).ok_or(NotWarmed::BadUrl)?;
         let hosts = &self.setup.load_full().hosts;
         for _ in 0..=MAX_REDIRECTS {
-            match hosts.find(url.host()).map(|host| &host.site.settings.tls) {
-                Some(Some(tls)) if tls.redirect => url = url.with_scheme(Scheme::Https),
-                Some(None) if url.scheme() == Scheme::Https => return Err(NotWarmed::NoTls),
+            match hosts.find(url.host()).map(|host| (host.redirects, &host.site.settings.tls)) {
+                Some((true, _)) => url = url.with_scheme(Scheme::Https),
+                Some((_, None)) if url.scheme() == Scheme::Https => return Err(NotWarmed::NoTls),
                 _ => {}
             }
             // The widest offer first, since its copy may do for the others.

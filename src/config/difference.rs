@@ -47,7 +47,8 @@ impl Meaning {
         let pool = Field::root(&tree, Path::new("")).table(&keys::POOL)?;
         let (node_list, site_list) = (pool.require("nodes", "…")?, pool.require("sites", "…")?);
         let nodes = node::read_all(&node_list, Path::new(""), &mut Vec::new())?;
-        let (sites, _) = site::read_all(&site_list, &nodes, |_| Files::None, &mut Vec::new())?;
+        let (sites, _) =
+            site::read_all(&site_list, &nodes, |_| Files::None, false, &mut Vec::new())?;
 
         let mut meaning = Self::default();
         meaning.spell("", &pool, &keys::POOL);

@@ -40,7 +40,8 @@ sections! {
     ORIGIN_LIMIT = "sites.<host>.origin_limit": [in_flight, queue, wait, timeout];
     CACHE = "sites.<host>.cache": [default_ttl, stale, ignore_query, ignore_cookies, rules];
     RULE = "sites.<host>.cache.rules[]": [path, bypass, ttl, strip_set_cookie, ignore_query];
-    TLS = "sites.<host>.tls": [cert, key, redirect];
+    TLS = "sites.<host>.tls": [cert, key, acme, redirect];
+    ACME = "sites.<host>.tls.acme": [email, directory, ca_file];
 }
 
 impl Section {

@@ -7,6 +7,7 @@
 //! To add a key, list it in [`keys`], read it in its section, and describe it in
 //! `docs/configuration.md`.
 
+mod acme;
 mod address;
 mod cache;
 mod difference;
@@ -46,6 +47,7 @@ pub(crate) use self::mistake::choose_from;
 use self::mistake::{Mistake, Report, Result};
 pub(crate) use self::monitoring::Monitor;
 pub(crate) use self::node::{Node, role_name};
+pub(crate) use self::pem::PemPaths;
 pub(crate) use self::ports::Ports;
 pub(crate) use self::quantity::show_duration;
 pub(crate) use self::review::Resolved;
@@ -117,6 +119,8 @@ impl Config {
         let those = |test: fn(&Site) -> bool| {
             self.sites.iter().filter(|(_, site)| test(site)).map(|(name, _)| name.clone()).collect()
         };
+        let terms = |site: &Site| Some(site.acme.as_ref()?.terms.clone());
+        let acme = self.sites.iter().filter_map(|(name, site)| Some((name.clone(), terms(site)?)));
         let with_family = |ipv6| {
             let has = |node: &&Node| node.addresses.iter().any(|address| address.is_ipv6() == ipv6);
             self.nodes.values().filter(has).map(|node| node.name.clone()).collect()
@@ -126,6 +130,8 @@ impl Config {
             sites: sites.collect(),
             shielded: those(|site| site.shield().is_some()),
             secure: those(|site| site.https),
+            acme: acme.collect(),
+            addressless: those(|site| site.direct.is_empty()),
             search: self.search,
             handover: self.handover,
             slots: self.nodes.iter().map(|(name, node)| (name.clone(), node.slots)).collect(),
@@ -215,7 +221,9 @@ impl Config {
             None if matches!(needs, Needs::Everything) => Files::All,
             _ => Files::None,
         };
-        let (sites, served) = site::read_all(&site_list, &nodes, needed, warnings)?;
+        let orders =
+            matches!(needs, Needs::Everything) || runner.is_some_and(|node| node.has(Role::Dns));
+        let (sites, served) = site::read_all(&site_list, &nodes, needed, orders, warnings)?;
         warnings.extend(idle_monitors(&node_list, &nodes, &sites)?);
 
         let answers = matches!(needs, Needs::Everything | Needs::Names)

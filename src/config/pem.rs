@@ -1,12 +1,12 @@
 //! The certificates and keys that a site names, which are opened only where they are used.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use floodway_overlay::SiteName;
-use floodway_proxies::{Authorities, Certificate, SiteTls, TlsError};
+use floodway_proxies::{Authorities, Certificate, TlsError};
 use jiff::Timestamp;
 
-use super::field::Field;
+use super::field::{Field, Table};
 use super::mistake::{Mistake, Result};
 use super::{keys, text};
 
@@ -44,21 +44,56 @@ impl<'a> PemFile<'a> {
     }
 }
 
-/// A site's `tls` key.
+/// Where a running node looks for a site's next certificate.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PemPaths {
+    pub(crate) cert: PathBuf,
+    pub(crate) key: PathBuf,
+}
+
+impl PemPaths {
+    pub(crate) fn read(&self) -> Result<[String; 2], String> {
+        let read = |path: &Path| {
+            text::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+        };
+        Ok([read(&self.cert)?, read(&self.key)?])
+    }
+
+    pub(crate) fn parse(&self, [chain, key]: &[String; 2]) -> Result<Certificate, String> {
+        Certificate::from_pem(chain, key).map_err(|error| {
+            let path = if is_in_the_chain(&error) { &self.cert } else { &self.key };
+            format!("cannot use {}: {error}", path.display())
+        })
+    }
+}
+
+fn is_in_the_chain(error: &TlsError) -> bool {
+    matches!(error, TlsError::NoCertificate | TlsError::BadCertificate(_))
+}
+
+/// A site's `tls.cert` and `tls.key`.
 pub(super) struct TlsFiles<'a> {
     cert: PemFile<'a>,
     key: PemFile<'a>,
-    redirect: bool,
 }
 
 impl<'a> TlsFiles<'a> {
-    pub(super) fn read(field: &Field<'a>) -> Result<Self> {
-        let table = field.table(&keys::TLS)?;
-        Ok(Self {
-            cert: PemFile::named_by(&table.require("cert", "fullchain.pem")?)?,
-            key: PemFile::named_by(&table.require("key", "privkey.pem")?)?,
-            redirect: table.read("redirect", Field::switch)?.unwrap_or(false),
-        })
+    /// `None` if the site has no `tls`, or has its certificate ordered.
+    pub(super) fn read(site: &Table<'a>) -> Result<Option<Self>> {
+        let Some(tls) = site.read("tls", |field| field.table(&keys::TLS))? else { return Ok(None) };
+        if tls.get("acme").is_some() {
+            let Some(file) = tls.get("cert").or(tls.get("key")) else { return Ok(None) };
+            let fix = "Keep either `acme`, or `cert` and `key`.";
+            return Err(file.mistake("the pool orders this site's certificate itself", fix));
+        }
+        let cert = tls.require("cert", "fullchain.pem");
+        let cert = cert.map_err(|mistake| mistake.or_else("Or have one ordered, with `acme`."))?;
+        let key = tls.require("key", "privkey.pem")?;
+        Ok(Some(Self { cert: PemFile::named_by(&cert)?, key: PemFile::named_by(&key)? }))
+    }
+
+    pub(super) fn paths(self) -> PemPaths {
+        PemPaths { cert: self.cert.path, key: self.key.path }
     }
 
     pub(super) fn load(
@@ -66,16 +101,14 @@ impl<'a> TlsFiles<'a> {
         site: &SiteName,
         aliases: &[SiteName],
         warnings: &mut Vec<Mistake>,
-    ) -> Result<SiteTls> {
+    ) -> Result<Certificate> {
         let certificate = match Certificate::from_pem(&self.cert.text()?, &self.key.text()?) {
             Ok(certificate) => certificate,
-            Err(error @ (TlsError::NoCertificate | TlsError::BadCertificate(_))) => {
-                return Err(self.cert.unusable(&error));
-            }
+            Err(error) if is_in_the_chain(&error) => return Err(self.cert.unusable(&error)),
             Err(error) => return Err(self.key.unusable(&error)),
         };
         warnings.extend(self.doubt(&certificate, site, aliases));
-        Ok(SiteTls { certificate: Some(certificate), redirect: self.redirect })
+        Ok(certificate)
     }
 
     /// These only warn, since a node that refused to start would serve its other sites no better.

@@ -5,14 +5,15 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use floodway_overlay::{NodeId, Role, SiteName};
-use floodway_proxies::{Movable, SiteSettings};
+use floodway_proxies::{Movable, SiteSettings, SiteTls};
 
+use super::acme::{self, Acme};
 use super::field::{Field, Table};
 use super::hosts::Hosts;
 use super::mistake::{Mistake, Result};
 use super::monitoring::{self, Monitor};
 use super::origin::{self, OriginUrl};
-use super::pem::{self, TlsFiles};
+use super::pem::{self, PemPaths, TlsFiles};
 use super::quantity::{DAY, SECOND};
 use super::{Node, address, cache, keys};
 
@@ -34,6 +35,9 @@ pub(crate) struct Site {
     pub(crate) ttl: Duration,
     /// Whether visitors can reach it over HTTPS.
     pub(crate) https: bool,
+    /// If so, one of these says where its certificate comes from.
+    pub(crate) pem: Option<PemPaths>,
+    pub(crate) acme: Option<Acme>,
 }
 
 impl Site {
@@ -58,10 +62,13 @@ pub(super) enum Files {
 }
 
 /// Reads every site, and gives the settings of those whose files are `needed`.
+///
+/// A machine that `orders` certificates also opens the files that it takes to do so.
 pub(super) fn read_all(
     list: &Field,
     nodes: &BTreeMap<NodeId, Node>,
     needed: impl Fn(&Site) -> Files,
+    orders: bool,
     warnings: &mut Vec<Mistake>,
 ) -> Result<(BTreeMap<SiteName, Site>, Vec<SiteSettings>)> {
     keys::refuse_strays(list, &keys::SITE)?;
@@ -74,7 +81,7 @@ pub(super) fn read_all(
     for (name, field) in named {
         let table = field.table(&keys::SITE)?;
         let aliases = table.read("aliases", |field| hosts.claim_aliases(&name, field))?;
-        let site = read(&table, aliases.unwrap_or_default(), nodes)?;
+        let site = read(&name, &table, aliases.unwrap_or_default(), nodes, orders)?;
         check_roles(&site, &field, nodes, warnings)?;
         served.extend(settings(&name, &site, &table, needed(&site), warnings)?);
         sites.insert(name, site);
@@ -82,11 +89,19 @@ pub(super) fn read_all(
     Ok((sites, served))
 }
 
-fn read(table: &Table, aliases: Vec<SiteName>, nodes: &BTreeMap<NodeId, Node>) -> Result<Site> {
+fn read(
+    name: &SiteName,
+    table: &Table,
+    aliases: Vec<SiteName>,
+    nodes: &BTreeMap<NodeId, Node>,
+    orders: bool,
+) -> Result<Site> {
     let origin = origin::url(&table.require("origin", "http://127.0.0.1:8080")?)?;
     let monitor = monitoring::read(table, nodes)?;
     let node = monitor.as_ref().and_then(|monitor| nodes.get(&monitor.rules.node));
     let direct = table.read("direct", |field| address::list(field, address::public))?;
+    let tls = table.table("tls", &keys::TLS)?;
+    let acme = tls.read("acme", |field| acme::read(field, name, &aliases, nodes, orders))?;
     Ok(Site {
         aliases,
         origin,
@@ -94,6 +109,8 @@ fn read(table: &Table, aliases: Vec<SiteName>, nodes: &BTreeMap<NodeId, Node>) -
         direct: direct.or_else(|| node.map(|node| node.addresses.clone())).unwrap_or_default(),
         ttl: table.read("ttl", ttl)?.unwrap_or(DEFAULT_TTL),
         https: table.get("tls").is_some(),
+        pem: TlsFiles::read(table)?.map(TlsFiles::paths),
+        acme,
     })
 }
 
@@ -118,7 +135,7 @@ fn settings(
     let origin_limit = origin::limit(&table.table("origin_limit", &keys::ORIGIN_LIMIT)?)?;
     let cache = cache::read(&table.table("cache", &keys::CACHE)?)?;
     let ca_file = table.read("origin_ca_file", |field| site.origin.ca_file(field))?;
-    let tls = table.read("tls", TlsFiles::read)?;
+    let redirect = table.table("tls", &keys::TLS)?.read("redirect", Field::switch)?;
     let handover = table.read("handover", handover)?.unwrap_or(Movable::Auto);
     let purge_from =
         table.read("purge_from", |list| list.items().iter().map(address::network).collect())?;
@@ -126,8 +143,9 @@ fn settings(
         return Ok(None);
     }
     let authorities = ca_file.as_ref().map(pem::authorities).transpose()?;
-    let tls = tls.filter(|_| needed == Files::All);
-    let tls = tls.map(|files| files.load(name, &site.aliases, warnings)).transpose()?;
+    let files = TlsFiles::read(table)?.filter(|_| needed == Files::All);
+    let certificate = files.map(|files| files.load(name, &site.aliases, warnings)).transpose()?;
+    let tls = SiteTls { certificate, redirect: redirect.unwrap_or(false) };
     Ok(Some(SiteSettings {
         name: name.clone(),
         aliases: site.aliases.clone(),
@@ -137,7 +155,7 @@ fn settings(
         cache,
         handover,
         purge_from: purge_from.unwrap_or_default(),
-        tls,
+        tls: (site.https && needed == Files::All).then_some(tls),
     }))
 }
 

@@ -17,6 +17,7 @@ use tokio::time::timeout;
 
 use super::Pool;
 use super::ports::{self, Port};
+use crate::certificates;
 use crate::config::{Config, Node};
 
 /// How long a starting node lets queries wait while it looks for its diverted sites' proxies.
@@ -54,6 +55,7 @@ impl BoundNameServer {
             let server = self.server.clone();
             tasks.spawn(ready.clone().then(|()| server.serve_tcp(socket)));
         }
+        tasks.spawn(certificates::order(pool.clone(), self.server));
         let (mut changes, steered) = (pool.answers(), name_server.clone());
         tasks.spawn(ready.then(async move |()| {
             while changes.changed().await.is_ok() {

@@ -20,6 +20,7 @@ use tracing::debug;
 
 use super::pool::{Events, Pool, Serving};
 use super::ports::{self, Port};
+use crate::certificates::Installer;
 use crate::config::{Config, Node};
 use crate::link::{Accepted, Dialer, Purpose};
 
@@ -53,6 +54,8 @@ impl BoundHttpSide {
     ) -> Result<HttpSide> {
         let others = Arc::new(Peers { pool: pool.clone(), dialer: dialer.clone() });
         let proxy = Proxy::new(&self.settings, others, registry)?;
+        let me = self.settings.node.clone();
+        tasks.spawn(Installer::new(me, pool.clone(), proxy.clone(), registry)?.run());
         let (pushes, pushed) = mpsc::channel(PUSH_BACKLOG);
         tasks.spawn(heed(pool.events(), proxy.clone(), pushes));
         tasks.spawn(fetch_pushed(pushed, proxy.clone()));

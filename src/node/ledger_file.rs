@@ -1,7 +1,10 @@
-//! The ledger on disk, so that a restart forgets no diversion.
+//! The ledger on disk, so that a restart forgets no diversion and no certificate.
+//!
+//! It holds private keys, so only the node's own user may read it.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -101,7 +104,8 @@ impl LedgerFile {
         let path = self.folder.join(NAME);
         match &saved {
             Err(error) if !was_failing => warn!(
-                "cannot write {}: {error}; until it can, a restart may forget the sites' states",
+                "cannot write {}: {error}; until it can, a restart may forget the sites' states and \
+                 certificates",
                 path.display()
             ),
             Ok(()) if was_failing => info!("{} is written again", path.display()),
@@ -117,7 +121,9 @@ impl LedgerFile {
         fs::create_dir_all(&self.folder)?;
         let path = self.folder.join(NAME);
         let draft = path.with_extension("new");
-        let mut file = File::create(&draft)?;
+        // A draft that a crash has left would keep its mode, and any reader who has it open.
+        let _ = fs::remove_file(&draft);
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
         file.write_all(&json)?;
         file.sync_all()?;
         fs::rename(draft, path)?;
@@ -137,7 +143,12 @@ impl Keeper {
 
 #[cfg(test)]
 mod tests {
-    use floodway_overlay::{Fact, Pin, Purge, Reason, SiteName, SiteState, Target, Version};
+    use std::os::unix::fs::PermissionsExt;
+
+    use floodway_overlay::{
+        Account, Attempt, Bundle, Challenge, Fact, Issued, Pin, PrivateKey, Purge, Reason,
+        SiteName, SiteState, Stage, Target, Version,
+    };
 
     use super::*;
 
@@ -154,11 +165,37 @@ mod tests {
         let targets =
             vec![Target::Path("/a".into()), Target::Prefix("/b".into()), Target::Tag("c".into())];
         let (author, purge) = ("home".parse().unwrap(), Purge { site: busy.clone(), targets });
+        let (directory, key) = ("https://ca.example.net/dir", PrivateKey("the key\n".into()));
+        let issued = Issued {
+            bundle: Bundle {
+                chain: "the chain\n".into(),
+                key: key.clone(),
+                not_before: 1,
+                not_after: 4,
+            },
+            directory: directory.into(),
+            names: [busy.to_string()].into(),
+            left_out: [("example.org".into(), "no TXT record".into())].into(),
+            received: 2,
+            tried: 3,
+        };
+        let attempt = |site: &str, stage| Fact::Attempt {
+            site: site.parse().unwrap(),
+            attempt: Attempt { stage, failures: 2, terms: vec![u64::MAX], at: 3, pause: 60 },
+        };
+        let challenge = Challenge { name: busy.clone(), value: "a digest".into() };
+        let account = Account { url: "https://ca.example.net/1".into(), key };
+        let (site, email) = (busy.clone(), Some("admin@example.org".into()));
         vec![
             record(0, "home", Fact::State { site: calm.clone(), state: SiteState::Direct }),
             record(1, "kyoto", Fact::State { site: busy, state }),
             record(2, "home", Fact::Purge { author, number: 0, purge }),
             record(3, "home", Fact::Pin { site: calm, pin: Pin::Diverted }),
+            record(4, "kyoto", Fact::Certificate { site, issued: issued.into() }),
+            record(5, "kyoto", attempt("www.example.org", Stage::Open(vec![challenge]))),
+            record(6, "kyoto", attempt("a.example.org", Stage::Failed("no answer".into()))),
+            record(7, "kyoto", attempt("b.example.org", Stage::Done)),
+            record(8, "kyoto", Fact::Account { directory: directory.into(), email, account }),
         ]
     }
 
@@ -188,6 +225,21 @@ mod tests {
             let error = load(text).unwrap_err().to_string();
             assert!(error.contains(why), "{error}");
         }
+    }
+
+    #[test]
+    fn keys_never_go_into_a_file_that_others_could_open() {
+        let state = tempfile::tempdir().unwrap();
+        let [path, draft] = [NAME, "ledger.new"].map(|name| state.path().join(name));
+        for left in [&path, &draft] {
+            fs::write(left, "").unwrap();
+            fs::set_permissions(left, fs::Permissions::from_mode(0o644)).unwrap();
+        }
+        let opened_before = File::open(draft).unwrap();
+        LedgerFile::of(state.path()).save(&records()).unwrap();
+        assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(io::read_to_string(opened_before).unwrap(), "");
+        assert!(!format!("{:?}", records()).contains("the key"));
     }
 
     #[tokio::test]

@@ -6,6 +6,7 @@ mod kit;
 
 mod cache;
 mod caching;
+mod certificates;
 mod demo;
 mod diverting;
 mod doctor;

@@ -123,7 +123,9 @@ fn a_damaged_file_is_refused_with_a_fix_or_else_served() {
                 let catalog = Catalog::new(&nodes(), &[site("y.test", "")], &files).unwrap();
                 assert!(catalog.review(&files[0]).all(|warning| warning.place.line > 3), "{text}");
                 let packet = query("a.z.test", RecordType::ANY).to_vec().unwrap();
-                let reply = Reply::to(&packet, &catalog).unwrap().encode(Transport::Udp);
+                let reply = Reply::to(&packet, &catalog, &Challenges::default())
+                    .unwrap()
+                    .encode(Transport::Udp);
                 assert!(reply.is_some(), "{text}");
                 served += 1;
             }

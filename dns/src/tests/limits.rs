@@ -66,7 +66,9 @@ fn forging_many_sources_neither_frees_a_victim_nor_shuts_out_the_rest() {
 fn names_and_types_that_an_asker_makes_up_all_count_as_one() {
     let catalog = serving(&[zone("*.all A 192.0.2.9\nto DNAME all\nchild NS ns.other.test.")]);
     let subject = |name: &str, asked| {
-        Reply::to(&query(name, asked).to_vec().unwrap(), &catalog).unwrap().subject()
+        Reply::to(&query(name, asked).to_vec().unwrap(), &catalog, &Challenges::default())
+            .unwrap()
+            .subject()
     };
     let subjects = [
         [("www.z.test", A), ("WwW.z.TeSt", A)],

@@ -1,6 +1,7 @@
 //! A small pool to ask questions of, and the tests that do.
 
 mod answers;
+mod challenges;
 mod faults;
 mod limits;
 mod overlaid;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use hickory_proto::op::{Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, Record, RecordType};
 
+use crate::challenge::Challenges;
 use crate::respond::{Reply, Transport};
 use crate::{Answer, Catalog, Fault, Node, Site, ZoneFile};
 
@@ -93,7 +95,7 @@ fn query(name: &str, asked: RecordType) -> Message {
 }
 
 fn exchange(catalog: &Catalog, query: &Message, transport: Transport) -> Message {
-    let reply = Reply::to(&query.to_vec().unwrap(), catalog).unwrap();
+    let reply = Reply::to(&query.to_vec().unwrap(), catalog, &Challenges::default()).unwrap();
     Message::from_vec(&reply.encode(transport).unwrap()).unwrap()
 }
 

@@ -81,7 +81,11 @@ fn odd_and_broken_packets_get_the_code_that_says_why() {
         ("OPT with a name", packet([0, 1, 0, 1], &[question, b"\x01x", OPT]), Some(FormErr)),
         ("half an option", packet([0, 1, 0, 1], &[question, &OPT[..10], &[1, 0]]), Some(FormErr)),
     ] {
-        assert_eq!(Reply::to(&packet, &pool()).map(|r| r.code()), code, "{what}");
+        assert_eq!(
+            Reply::to(&packet, &pool(), &Challenges::default()).map(|r| r.code()),
+            code,
+            "{what}"
+        );
     }
 }
 
@@ -134,7 +138,8 @@ fn a_damaged_query_gets_a_well_formed_reply_unless_it_is_no_query_at_all() {
                 _ => packet[at] ^= 1 << rng.random_range(0..8),
             }
         }
-        let reply = Reply::to(&packet, &catalog).and_then(|reply| reply.encode(Transport::Udp));
+        let reply = Reply::to(&packet, &catalog, &Challenges::default())
+            .and_then(|reply| reply.encode(Transport::Udp));
         assert_eq!(reply.is_some(), packet.len() >= 12 && packet[2] < 0x80, "{packet:?}");
         if let Some(reply) = reply {
             assert!(Message::from_vec(&reply).is_ok(), "{packet:?}");

@@ -1,5 +1,6 @@
 //! One node's whole part in the pool: the machines of this crate, joined.
 
+mod certifying;
 mod changing;
 mod diverting;
 mod serving;
@@ -13,6 +14,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::doors::Doors;
 use crate::flip::Flip;
+use crate::orders::Orders;
 use crate::outdated::Outdated;
 use crate::purging::Purging;
 use crate::strain::Strain;
@@ -52,6 +54,7 @@ pub struct Member {
     handover: Handover,
     strain: Strain,
     purging: Purging,
+    orders: Orders,
     doors: Doors,
     uncertified: BTreeSet<SiteName>,
     is_leaving: bool,
@@ -84,6 +87,7 @@ impl Member {
             handover: Handover::new(now, roster.handover, usize::MAX, rng()),
             strain: Strain::new(now),
             purging: Purging::new(now, me.clone()),
+            orders: Orders::new(now, me.clone()),
             doors: Doors::default(),
             uncertified: BTreeSet::new(),
             is_leaving: false,
@@ -139,6 +143,10 @@ impl Member {
             Message::Handover(message) => self.handover.handle_message(now, from, message, out),
             Message::Purged { stamp } => self.purging.handle_receipt(from, stamp, out),
             Message::Knocked { door, accepted } => self.doors.handle_knock(now, door, accepted),
+            Message::Agree(standing) => {
+                self.ordering(now, |orders, parts| orders.handle_question(from, standing, parts));
+            }
+            Message::Agreed(standing) => self.orders.handle_agreement(from, &standing),
         }
         self.settle(now);
     }

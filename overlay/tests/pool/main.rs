@@ -5,6 +5,7 @@ mod diverting;
 mod handover;
 mod membership;
 mod network;
+mod ordering;
 mod pinning;
 mod purging;
 mod search;

@@ -1,5 +1,6 @@
 //! What may be kept, for how long and for whom, as pure functions of requests and responses.
 
+pub(crate) mod challenge;
 pub(crate) mod coding;
 pub(crate) mod conditional;
 pub(crate) mod directives;

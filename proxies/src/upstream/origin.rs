@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::{Request, StatusCode};
+use http::{Request, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -23,6 +24,18 @@ impl Origin {
     /// Over HTTPS the server must prove the name `host`.
     pub async fn call(&self, host: &str, request: Request<Bytes>) -> io::Result<StatusCode> {
         Ok(client(self, host).send(request.map(Body::Whole)).await?.status())
+    }
+
+    /// The same, but gives the whole response, unless its body has more than `limit` bytes.
+    pub async fn exchange(
+        &self,
+        host: &str,
+        request: Request<Bytes>,
+        limit: usize,
+    ) -> io::Result<Response<Bytes>> {
+        let (head, body) = client(self, host).send(request.map(Body::Whole)).await?.into_parts();
+        let body = Limited::new(body, limit).collect().await.map_err(io::Error::other)?;
+        Ok(Response::from_parts(head, body.to_bytes()))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Whole pool files, read from a folder as an operator would lay it out.
 
+mod acme;
 mod differences;
 mod manual;
 mod meaning;

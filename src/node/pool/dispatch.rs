@@ -11,6 +11,7 @@ use tokio::sync::{Notify, broadcast, oneshot, watch};
 use tracing::{info, warn};
 
 use super::metrics::Metrics;
+use crate::certificates;
 use crate::link::Mesh;
 
 /// Events that a reader may fall behind by: a large pool coming up at once, with its pushes.
@@ -94,6 +95,7 @@ impl Core {
             | Event::StateHeard { .. }
             | Event::PinHeard { .. }
             | Event::Fitness { .. } => {}
+            Event::Certified { .. } | Event::OrderFailed { .. } => certificates::log(&event),
             Event::Silent(_) => feeds.silences.send_replace(()),
             Event::LedgerChanged => feeds.ledger.send_modify(|all| *all = self.member.records()),
             Event::Answer { site, answer } => feeds.answers.send_modify(|answers| {

@@ -1,5 +1,6 @@
 //! This node's place in the pool: the overlay's [`Member`], run on real time and real sockets.
 
+mod certifying;
 mod changing;
 mod dispatch;
 mod diverting;

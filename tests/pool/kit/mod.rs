@@ -36,7 +36,7 @@ pub(crate) use crowd::Crowd;
 pub(crate) use dns::Transport;
 pub(crate) use forward::Forwarder;
 pub(crate) use gate::Gate;
-pub(crate) use network::{HTTP_PORT, HTTPS_PORT, Turn, claim_ipv6};
+pub(crate) use network::{DNS_PORT, HTTP_PORT, HTTPS_PORT, Turn, claim_ipv6};
 pub(crate) use node::Node;
 pub(crate) use origin::{Origin, Received};
 pub(crate) use pool::Pool;

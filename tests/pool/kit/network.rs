@@ -7,7 +7,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::until;
 
-pub(super) const DNS_PORT: u16 = 14053;
+pub(crate) const DNS_PORT: u16 = 14053;
 pub(crate) const HTTP_PORT: u16 = 14080;
 pub(crate) const HTTPS_PORT: u16 = 14443;
 pub(super) const OVERLAY_PORT: u16 = 14946;

@@ -1,0 +1,74 @@
+//! A site's `tls.acme` key.
+
+use std::collections::BTreeMap;
+
+use floodway_overlay::{NodeId, Role, SiteName, Terms};
+use floodway_proxies::Authorities;
+use url::Url;
+
+use super::field::Field;
+use super::mistake::Result;
+use super::pem::{self, PemFile};
+use super::{Node, keys};
+
+const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
+
+/// What Let's Encrypt puts in one certificate, less the site and its wildcard.
+const MAX_ALIASES: usize = 98;
+
+/// Where the pool orders a site's certificate.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Acme {
+    pub(crate) terms: Terms,
+    /// Those of `ca_file`, on a machine that orders.
+    pub(crate) authorities: Authorities,
+}
+
+pub(super) fn read(
+    field: &Field,
+    site: &SiteName,
+    aliases: &[SiteName],
+    nodes: &BTreeMap<NodeId, Node>,
+    orders: bool,
+) -> Result<Acme> {
+    let table = field.table(&keys::ACME)?;
+    let email = table.read("email", email)?;
+    let directory = table.read("directory", directory)?.unwrap_or(LETS_ENCRYPT.into());
+    let ca_file = table.read("ca_file", PemFile::named_by)?.filter(|_| orders);
+    if !nodes.values().any(|node| node.has(Role::Dns)) {
+        let problem = "the pool proves its names through DNS, and has no DNS node";
+        return Err(field.mistake(problem, "Give a node the dns role, or use `cert` and `key`."));
+    }
+    if aliases.len() > MAX_ALIASES {
+        let problem = format!("a certificate has room for {MAX_ALIASES} aliases, and no more");
+        return Err(field.mistake(problem, "Make a second site of the rest."));
+    }
+    let names = aliases.iter().chain([site]).map(SiteName::to_string).chain([format!("*.{site}")]);
+    Ok(Acme {
+        terms: Terms { directory, email, names: names.collect() },
+        authorities: ca_file.as_ref().map(pem::authorities).transpose()?.unwrap_or_default(),
+    })
+}
+
+/// One address that can stand in a `mailto:` URL as it is (RFC 8555 §7.3).
+fn email(field: &Field) -> Result<String> {
+    const EXAMPLE: &str = "admin@example.org";
+    let text = field.text("an email address", EXAMPLE)?.trim();
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._+-'".contains(c);
+    let is_address = text.split_once('@').is_some_and(|(user, domain)| {
+        !user.is_empty() && user.chars().all(is_plain) && domain.parse::<SiteName>().is_ok()
+    });
+    let fix = format!("Write one alone, such as `{EXAMPLE}`.");
+    if is_address { Ok(text.into()) } else { Err(field.is_not("an email address", fix)) }
+}
+
+fn directory(field: &Field) -> Result<String> {
+    let url = Url::parse(field.text("a URL", LETS_ENCRYPT)?).ok();
+    let is_usable = |url: &Url| {
+        url.scheme() == "https" && url.username().is_empty() && url.password().is_none()
+    };
+    url.filter(is_usable).map(String::from).ok_or_else(|| {
+        let fix = format!("Write the authority's ACME directory, such as `{LETS_ENCRYPT}`.");
+        field.is_not("an https URL without a user name", fix)
+    })
+}
