@@ -92,6 +92,11 @@ impl Dialer {
         }
     }
 
+    /// The same for a caller who has yet to give a name.
+    pub(super) fn withdraws_a_secret(&self) -> impl Future<Output = ()> + use<> {
+        self.distrusts(&Identity::Operator)
+    }
+
     pub(super) fn directory(&self) -> Arc<Directory> {
         self.0.borrow().clone()
     }

@@ -115,10 +115,17 @@ impl Listener {
         {
             oldest.abort();
         }
+        // Without this, a handshake that is drawn out would outlive the secret that it began with.
+        let withdrawn = self.dialer.withdraws_a_secret();
         let acceptor = self.dialer.directory().credentials.acceptor();
         let handshake = timeout(HANDSHAKE_TIMEOUT, handshake(acceptor, socket));
         self.oldest_first.push_back(self.handshakes.spawn(async move {
-            (from, handshake.await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())))
+            let outcome = tokio::select! {
+                biased;
+                () = withdrawn => Err(io::Error::other("the pool's secret has changed")),
+                outcome = handshake => outcome.unwrap_or_else(|late| Err(late.into())),
+            };
+            (from, outcome)
         }));
     }
 

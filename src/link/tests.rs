@@ -122,6 +122,19 @@ async fn the_knock_alone_admits_nobody() {
 }
 
 #[tokio::test]
+async fn a_handshake_does_not_outlast_the_secret_that_it_began_with() {
+    let (port, old) = (Port::new(), member("a", &["old"]));
+    let trusted = dialer(&member("b", &["old", "new"]), &[]);
+    let _b = listen([port.open()], &trusted);
+    let dawdler = TcpStream::connect(port.address()).await.unwrap();
+    // Callers are greeted in order.
+    dial_b(&old, &port, Purpose::Http).await.unwrap();
+
+    trusted.follow(&dialer(&member("b", &["new"]), &[]));
+    assert!(old.connector(Purpose::Control).connect(old.knock(), dawdler).await.is_err());
+}
+
+#[tokio::test]
 async fn a_failed_dial_says_what_is_at_the_address() {
     let ((port, _b), closed) = (node_b(&["s"]), Port::new());
     let dialer = dialer(&member("a", &["s"]), &[("c", &port), ("d", &closed)]);
