@@ -61,12 +61,12 @@ impl BoundHttpSide {
         tasks.spawn(fetch_pushed(pushed, proxy.clone()));
         tasks.spawn(proxy.clone().keep_to_shares());
 
-        let mut listeners = JoinSet::new();
-        listeners.spawn(serve_peers(peers, dialer.clone(), proxy.clone()));
+        let (mut listeners, mut peer_listener) = (JoinSet::new(), JoinSet::new());
+        peer_listener.spawn(serve_peers(peers, dialer.clone(), proxy.clone()));
         for listener in self.http {
             listeners.spawn(proxy.clone().serve_http(listener));
         }
-        let mut side = HttpSide { proxy, listeners, has_https: false };
+        let mut side = HttpSide { proxy, listeners, peer_listener, has_https: false };
         side.serve_https(self.https);
         Ok(side)
     }
@@ -75,6 +75,7 @@ impl BoundHttpSide {
 pub(super) struct HttpSide {
     pub(super) proxy: Arc<Proxy>,
     listeners: JoinSet<()>,
+    peer_listener: JoinSet<()>,
     has_https: bool,
 }
 
@@ -88,10 +89,10 @@ impl HttpSide {
         Ok(())
     }
 
-    /// Closes the ports, and ends when the last connection has.
+    /// Closes the public ports, and ends when the last connection has.
     pub(super) async fn drain(&mut self) {
         self.listeners.shutdown().await;
-        self.proxy.drain().await;
+        self.proxy.drain(self.peer_listener.shutdown()).await;
     }
 
     fn serve_https(&mut self, ports: Vec<TcpListener>) {

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use crate::kit::{Gate, Pool, Reply, SITE, until, until_eq};
+use crate::kit::{Gate, Pool, Reply, SITE, throughout_eq, until, until_eq};
 
 #[test]
 fn a_stopping_proxy_leaves_dns_and_serves_latecomers_until_it_is_signalled_again() {
@@ -41,6 +41,27 @@ fn the_proxies_stand_in_for_a_stopping_shield_without_the_site_being_diverted() 
     until_eq("the answer", || pool.answer(), "a");
     assert_eq!(pool["ns"].status()["sites"][SITE]["state"], "direct");
     assert_eq!(pool["a"].get("/").text(), "the front page");
+}
+
+#[test]
+fn a_shield_that_waits_for_a_download_still_leads_the_proxies_to_the_origin() {
+    let plan = Pool::plan().shield("home").proxies("a").site("ttl: 1s");
+    let (pool, gate) = (plan.start(), Gate::closed());
+    pool.origin.on("/cart", Reply::ok("yours").header("Cache-Control", "private"));
+    pool.origin.on("/film", Reply::fresh("one ").then_wait_at(&gate).then("two"));
+    let mut download = pool["home"].request("GET", "/film").send().head();
+    download.expect("one ");
+
+    pool["home"].signal(Signal::TERM);
+    until("the port is closed", || pool["home"].request("GET", "/").try_fetch().is_err());
+    throughout_eq(3, "a personal page", || pool["a"].get("/cart").status, 200);
+    gate.open();
+    assert_eq!(download.finish().text(), "one two");
+    until("it has stopped, though the proxy goes on asking", || {
+        pool["a"].get("/cart");
+        pool["home"].log().contains("stopped")
+    });
+    assert!(!pool["home"].log().contains("cutting off"));
 }
 
 #[test]

@@ -32,6 +32,8 @@ pub(crate) struct Admission {
     limit: usize,
     /// Each connection from another node holds a clone.
     pub(super) peers: Arc<()>,
+    /// So does each of those that came after the draining began.
+    pub(super) latecomers: Arc<()>,
     /// Every connection is to end once it has finished what it began.
     pub(super) is_draining: AtomicBool,
     complaint: Complaint,
@@ -43,12 +45,18 @@ impl Admission {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let limit = descriptors.saturating_sub(RESERVED_DESCRIPTORS) / 3 * 2;
         let limit = limit.clamp(16, MAX_CONNECTIONS) as usize;
-        let (peers, is_draining, complaint) = Default::default();
-        Self { seats: Arc::new(Semaphore::new(limit)), limit, peers, is_draining, complaint }
+        let (peers, latecomers, is_draining, complaint) = Default::default();
+        let seats = Arc::new(Semaphore::new(limit));
+        Self { seats, limit, peers, latecomers, is_draining, complaint }
     }
 
     pub(super) fn connections(&self) -> usize {
         self.limit - self.seats.available_permits() + Arc::strong_count(&self.peers) - 1
+    }
+
+    /// Whether any connection is left from before the draining began.
+    pub(super) fn has_old_connections(&self) -> bool {
+        self.connections() > Arc::strong_count(&self.latecomers) - 1
     }
 
     /// Whether idle connections should make way.

@@ -79,6 +79,8 @@ impl Proxy {
     /// Serves a connection from a member of the pool. Once `dismissed`, it takes no new request.
     pub async fn serve_peer(self: Arc<Self>, stream: impl Stream, dismissed: impl Future) {
         let (socket, _counted) = (Socket::new(stream, None), self.admission.peers.clone());
+        let is_late = self.admission.is_draining.load(Relaxed);
+        let _counted_as_late = is_late.then(|| self.admission.latecomers.clone());
         let activity = socket.activity().clone();
         let mut speaking = pin!(self.speak_http1(socket, Remote::Peer));
         tokio::select! {
@@ -89,8 +91,15 @@ impl Proxy {
     }
 
     /// Has every connection finish what it has begun and close, and ends when all have.
-    pub async fn drain(&self) {
+    ///
+    /// Other nodes may connect until the present connections have ended, and then `shut_out_peers`
+    /// is run. A shield is the only way to its origin, which one long download must not close.
+    pub async fn drain(&self, shut_out_peers: impl Future<Output = ()>) {
         self.admission.is_draining.store(true, Relaxed);
+        while self.admission.has_old_connections() {
+            sleep(DRAIN_PERIOD).await;
+        }
+        shut_out_peers.await;
         while self.connections() > 0 {
             sleep(DRAIN_PERIOD).await;
         }
