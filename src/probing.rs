@@ -1,10 +1,10 @@
-//! One request that tells whether a web server is well.
+//! Single requests that tell whether a web server is well, or how large a file of its is.
 
 use bytes::Bytes;
 use floodway_overlay::SiteName;
 use floodway_proxies::Origin;
-use http::Request;
-use http::header::{ACCEPT, HOST, USER_AGENT};
+use http::header::{ACCEPT, HOST, RANGE, USER_AGENT};
+use http::{Request, StatusCode, Uri, request};
 
 /// So that a site's log shows who is asking, and a monitor that reads it counts no visitor.
 pub(crate) const AGENT: &str = concat!("Floodway/", env!("CARGO_PKG_VERSION"));
@@ -16,15 +16,30 @@ pub(crate) async fn ask(
     target: &str,
     as_https: bool,
 ) -> Result<(), String> {
-    let request = Request::get(target)
-        .header(HOST, site.as_str())
-        .header(USER_AGENT, AGENT)
-        .header(ACCEPT, "*/*")
-        .header("x-forwarded-proto", if as_https { "https" } else { "http" });
+    let request = get(if as_https { "https" } else { "http" }, site.as_str(), target);
     let request = request.body(Bytes::new()).map_err(|error| error.to_string())?;
     match server.call(site.as_str(), request).await {
         Ok(status) if status.as_u16() < 500 => Ok(()),
         Ok(status) => Err(format!("it answered {}", status.as_u16())),
         Err(error) => Err(format!("{:#}", anyhow::Error::from(error))),
     }
+}
+
+/// Asks for the byte after `length`. A server that ignores ranges is taken to have made a page, which
+/// is short. `None` if it does not answer, or fails.
+pub(crate) async fn is_longer(server: &Origin, url: &str, length: u64) -> Option<bool> {
+    let url: Uri = url.parse().ok()?;
+    let host = url.host()?;
+    let request = get(url.scheme_str()?, host, url.path_and_query()?.as_str());
+    let request = request.header(RANGE, format!("bytes={length}-{length}"));
+    let status = server.call(host, request.body(Bytes::new()).ok()?).await.ok()?;
+    (!status.is_server_error()).then_some(status == StatusCode::PARTIAL_CONTENT)
+}
+
+fn get(scheme: &str, host: &str, target: &str) -> request::Builder {
+    Request::get(target)
+        .header(HOST, host)
+        .header(USER_AGENT, AGENT)
+        .header(ACCEPT, "*/*")
+        .header("x-forwarded-proto", scheme)
 }

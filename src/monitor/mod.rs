@@ -11,6 +11,7 @@ mod pushing;
 mod tally;
 mod watching;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,17 +44,24 @@ impl Post {
     }
 }
 
+/// What a node has seen of its sites. It outlasts a reload, which is how a proxy is added in a crowd.
+#[derive(Default)]
+pub(crate) struct Tallies(BTreeMap<SiteName, Arc<Tally>>);
+
 /// Starts the monitor of each site that names `node`.
 pub(crate) fn start(
     config: &Config,
     node: &NodeId,
     pool: &Pool,
     proxy: Option<&Arc<Proxy>>,
+    tallies: &mut Tallies,
     tasks: &mut JoinSet<()>,
 ) -> Result<()> {
-    let mut watches = Vec::new();
+    let (mut watches, mut before) = (Vec::new(), std::mem::take(&mut tallies.0));
     for (site, monitor, settings) in config.monitored_by(node) {
-        let tally = Arc::new(Tally::new(&monitor.rules));
+        let tally = before.remove(&settings.name).inspect(|tally| tally.follow(&monitor.rules));
+        let tally = tally.unwrap_or_else(|| Arc::new(Tally::new(&monitor.rules)));
+        tallies.0.insert(settings.name.clone(), tally.clone());
         let post = match &monitor.access_log {
             Some(path) => {
                 let findings = pool.chronicle().findings(&settings.name);

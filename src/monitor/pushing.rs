@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_overlay::{Event, SiteName, Wanted};
-use floodway_proxies::{SiteSettings, Watcher};
-use tokio::time::{Instant, MissedTickBehavior, interval};
+use floodway_proxies::{Origin, SiteSettings, Watcher};
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::info;
 
 use super::{Post, Tally};
 use crate::config::Site;
 use crate::node::{Events, Pool};
+use crate::probing;
 
 /// How often the front page is renewed, and what has become usual is added.
 const ROUND: Duration = Duration::from_mins(1);
@@ -25,12 +26,21 @@ const RENEWAL: Duration = Duration::from_mins(5);
 /// Nothing larger is kept on the chance that it may be needed. `floodway warm` is for that.
 pub(super) const LARGEST_KEPT: u64 = 8 << 20;
 
+/// An object whose size the origin does not tell in this time waits for the next round.
+const SIZING_TIME: Duration = Duration::from_secs(5);
+
 pub(super) struct Pusher {
     site: SiteName,
+    origin: Origin,
     /// The most that are kept, besides the front page.
     objects: usize,
     front_pages: Vec<Wanted>,
     renewal: Duration,
+}
+
+/// What the proxies have been given, and a new one should get too.
+#[derive(Default)]
+pub(super) struct Pushed {
     /// The usual objects, and when each was last pushed.
     kept: HashMap<Wanted, Instant>,
     /// What the crowd wanted when the site was diverted, until it is released.
@@ -45,71 +55,101 @@ impl Pusher {
         let urls = names.flat_map(|name| schemes.iter().map(move |s| format!("{s}://{name}/")));
         Self {
             site: settings.name.clone(),
+            origin: settings.origin.clone(),
             objects,
             front_pages: urls.map(|url| Wanted { url, coding: Wanted::EVERY_CODING }).collect(),
             renewal: RENEWAL.min(settings.cache.stale / 2),
-            kept: HashMap::new(),
-            hot: Vec::new(),
         }
     }
 
-    pub(super) async fn run(
-        mut self,
-        pool: Pool,
-        mut events: Events,
-        post: Post,
-        tally: Arc<Tally>,
-    ) {
+    pub(super) async fn run(self, pool: Pool, events: Events, post: Post, tally: Arc<Tally>) {
+        tokio::select! {
+            biased;
+            () = self.heed(&pool, events, &post, &tally) => {}
+            () = self.make_rounds(&pool, &post, &tally) => {}
+        }
+    }
+
+    /// Pushes when the site is diverted, and when a proxy comes up.
+    async fn heed(&self, pool: &Pool, mut events: Events, post: &Post, tally: &Tally) {
+        // One may have come up during a reload, with nobody listening.
+        pool.push(&tally.pushed.lock().hot);
+        loop {
+            if tally.set_diverted(pool.state(&self.site).is_diverted()) {
+                let hot =
+                    if tally.is_diverted() { self.push_hottest(pool, post, tally) } else { vec![] };
+                tally.pushed.lock().hot = hot;
+            }
+            match events.next().await {
+                Some(Event::Up(node)) => pool.push_to(&node, &self.everything(tally)),
+                Some(_) => {}
+                None => return,
+            }
+        }
+    }
+
+    fn push_hottest(&self, pool: &Pool, post: &Post, tally: &Tally) -> Vec<Wanted> {
+        let mut hot = tally.hottest();
+        hot.retain(|wanted| !post.shield().is_some_and(|it| it.is_unshareable(&wanted.url)));
+        if !hot.is_empty() {
+            info!("{}: pushing {} hot objects to the proxies", self.site, hot.len());
+            pool.push(&hot);
+        }
+        hot
+    }
+
+    fn everything(&self, tally: &Tally) -> Vec<Wanted> {
+        let Pushed { kept, hot } = &*tally.pushed.lock();
+        hot.iter().chain(&self.front_pages).chain(kept.keys()).cloned().collect()
+    }
+
+    async fn make_rounds(&self, pool: &Pool, post: &Post, tally: &Tally) {
         let mut rounds = interval(ROUND);
         rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        tally.set_diverted(pool.state(&self.site).is_diverted());
         loop {
-            tokio::select! {
-                biased;
-                event = events.next() => match event {
-                    Some(Event::Up(node)) => pool.push_to(&node, &self.everything()),
-                    Some(_) => {}
-                    None => return,
-                },
-                now = rounds.tick(), if !tally.is_diverted() => {
-                    let is_worth_it = |wanted: &Wanted| {
-                        post.shield().is_none_or(|it| it.has_copy_within(&wanted.url, LARGEST_KEPT))
-                    };
-                    pool.push(&self.round(now, tally.usual().into_iter().filter(is_worth_it)));
-                }
-            }
-            if tally.set_diverted(pool.state(&self.site).is_diverted()) {
-                self.hot.clear();
-                if tally.is_diverted() {
-                    self.push_hottest(&pool, &post, &tally);
-                }
+            let now = rounds.tick().await;
+            if !tally.is_diverted() {
+                pool.push(&self.front_pages);
+                let usual = self.worth_keeping(post, tally).await;
+                let due = tally.pushed.lock().keep(now, usual, self.renewal);
+                pool.push(&due);
             }
         }
     }
 
-    fn push_hottest(&mut self, pool: &Pool, post: &Post, tally: &Tally) {
-        self.hot = tally.hottest();
-        self.hot.retain(|wanted| !post.shield().is_some_and(|it| it.is_unshareable(&wanted.url)));
-        if !self.hot.is_empty() {
-            info!("{}: pushing {} hot objects to the proxies", self.site, self.hot.len());
-            pool.push(&self.hot);
+    /// A log cannot tell that an object is small: a 304 or a cancelled download shows few bytes.
+    async fn worth_keeping(&self, post: &Post, tally: &Tally) -> Vec<Wanted> {
+        let usual = tally.usual().into_iter();
+        if let Some(shield) = post.shield() {
+            let small = usual.filter(|wanted| shield.has_copy_within(&wanted.url, LARGEST_KEPT));
+            return small.take(self.objects).collect();
         }
-    }
-
-    /// What is due in a calm round.
-    fn round(&mut self, now: Instant, usual: impl Iterator<Item = Wanted>) -> Vec<Wanted> {
-        let (before, mut due) = (std::mem::take(&mut self.kept), self.front_pages.clone());
+        let mut small = Vec::new();
         for wanted in usual.take(self.objects) {
-            let pushed = before.get(&wanted).copied().filter(|&pushed| now - pushed < self.renewal);
+            let is_known = tally.pushed.lock().kept.contains_key(&wanted);
+            if is_known || !tally.is_diverted() && self.is_small(&wanted).await {
+                small.push(wanted);
+            }
+        }
+        small
+    }
+
+    async fn is_small(&self, wanted: &Wanted) -> bool {
+        let asked = probing::is_longer(&self.origin, &wanted.url, LARGEST_KEPT);
+        timeout(SIZING_TIME, asked).await == Ok(Some(false))
+    }
+}
+
+impl Pushed {
+    /// Keeps `usual` in place of what was kept, and gives those of them that are due.
+    fn keep(&mut self, now: Instant, usual: Vec<Wanted>, renewal: Duration) -> Vec<Wanted> {
+        let (before, mut due) = (std::mem::take(&mut self.kept), Vec::new());
+        for wanted in usual {
+            let pushed = before.get(&wanted).copied().filter(|&pushed| now - pushed < renewal);
             due.extend(pushed.is_none().then(|| wanted.clone()));
             self.kept.insert(wanted, pushed.unwrap_or(now));
         }
         due
-    }
-
-    /// What a proxy that has just come up should have.
-    fn everything(&self) -> Vec<Wanted> {
-        self.hot.iter().chain(&self.front_pages).chain(self.kept.keys()).cloned().collect()
     }
 }
 
@@ -118,26 +158,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_front_page_is_renewed_every_round_and_the_usual_objects_every_fifth() {
-        let wanted = |url: &str| Wanted { url: url.into(), coding: 0 };
-        let mut pusher = Pusher {
-            site: "a".parse().unwrap(),
-            objects: 2,
-            front_pages: vec![wanted("/")],
-            renewal: RENEWAL,
-            kept: HashMap::new(),
-            hot: Vec::new(),
-        };
-        let start = Instant::now();
+    fn a_usual_object_is_pushed_when_it_is_new_and_in_every_fifth_round() {
+        let (mut pushed, start) = (Pushed::default(), Instant::now());
         let mut round = |number: u32, usual: &str| {
-            let due = pusher.round(start + ROUND * number, usual.split(' ').map(wanted));
+            let usual = usual.split(' ').map(|url| Wanted { url: url.into(), coding: 0 });
+            let due = pushed.keep(start + ROUND * number, usual.collect(), RENEWAL);
             due.into_iter().map(|wanted| wanted.url).collect::<Vec<_>>().join(" ")
         };
-        assert_eq!(round(0, "css"), "/ css");
-        assert_eq!(round(1, "logo css third"), "/ logo");
-        assert_eq!(round(4, "css logo"), "/");
-        assert_eq!(round(5, "css logo"), "/ css");
-        assert_eq!(round(6, "css map"), "/ map");
-        assert_eq!(pusher.everything().len(), 3);
+        assert_eq!(round(0, "css"), "css");
+        assert_eq!(round(1, "logo css"), "logo");
+        assert_eq!(round(4, "css logo"), "");
+        assert_eq!(round(5, "css logo"), "css");
+        assert_eq!(round(6, "css map"), "map");
+        assert_eq!(pushed.kept.len(), 2);
     }
 }

@@ -4,11 +4,13 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floodway_overlay::{Hot, Monitoring, Push, Time, Vitals, Wanted};
+use floodway_overlay::{Hot, Monitoring, Time, Vitals, Wanted};
 use floodway_proxies::Watcher;
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+
+use super::pushing::Pushed;
 
 /// Longer URLs are not counted, which bounds the memory of the counters.
 const MAX_URL: usize = 2048;
@@ -20,25 +22,37 @@ const USUAL_SPAN: Duration = Duration::from_hours(1);
 const USUAL_TIMES: u64 = 3;
 
 pub(super) struct Tally {
-    latency: Option<Duration>,
-    push: Push,
+    rules: Mutex<Monitoring>,
     started: Instant,
     vitals: Mutex<Vitals>,
     hot: Mutex<Hot<Wanted>>,
     usual: Mutex<Hot<Wanted>>,
     diverted: AtomicBool,
+    pub(super) pushed: Mutex<Pushed>,
 }
 
 impl Tally {
     pub(super) fn new(rules: &Monitoring) -> Self {
         Self {
-            latency: rules.trigger.latency,
-            push: rules.push,
+            rules: Mutex::new(rules.clone()),
             started: Instant::now(),
             vitals: Mutex::default(),
             hot: Mutex::new(Hot::new(rules.trigger.window, rules.push.objects)),
             usual: Mutex::new(Hot::new(USUAL_SPAN, rules.push.objects)),
             diverted: AtomicBool::new(false),
+            pushed: Mutex::default(),
+        }
+    }
+
+    /// Takes other rules, and forgets only the counts that do not fit them.
+    pub(super) fn follow(&self, rules: &Monitoring) {
+        let before = std::mem::replace(&mut *self.rules.lock(), rules.clone());
+        let (window, objects) = (rules.trigger.window, rules.push.objects);
+        if (window, objects) != (before.trigger.window, before.push.objects) {
+            *self.hot.lock() = Hot::new(window, objects);
+        }
+        if objects != before.push.objects {
+            *self.usual.lock() = Hot::new(USUAL_SPAN, objects);
         }
     }
 
@@ -57,7 +71,8 @@ impl Tally {
     pub(super) fn count_answer(&self, status: Option<u16>, took: Option<Duration>) {
         // 501 and 505 are about the request, which any scanner can send.
         let failed = status.is_none_or(|status| matches!(status, 500 | 502..=504 | 506..));
-        let is_slow = took.zip(self.latency).is_some_and(|(took, limit)| took > limit);
+        let latency = self.rules.lock().trigger.latency;
+        let is_slow = took.zip(latency).is_some_and(|(took, limit)| took > limit);
         let mut vitals = self.vitals.lock();
         vitals.answers += 1;
         vitals.errors += u64::from(failed);
@@ -75,7 +90,8 @@ impl Tally {
 
     /// What a crowd is asking for, the hottest first.
     pub(super) fn hottest(&self) -> Vec<Wanted> {
-        let hottest = self.hot.lock().hottest(self.now(), self.push);
+        let push = self.rules.lock().push;
+        let hottest = self.hot.lock().hottest(self.now(), push);
         hottest.into_iter().map(|(wanted, _)| wanted).collect()
     }
 

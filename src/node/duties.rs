@@ -10,12 +10,17 @@ use tokio::task::JoinSet;
 use super::Pool;
 use super::knock::Knocker;
 use super::probe::Prober;
-use crate::monitor;
+use crate::monitor::{self, Tallies};
 
-pub(super) fn start(name: &NodeId, pool: &Pool, proxy: Option<&Arc<Proxy>>) -> Result<JoinSet<()>> {
+pub(super) fn start(
+    name: &NodeId,
+    pool: &Pool,
+    proxy: Option<&Arc<Proxy>>,
+    tallies: &mut Tallies,
+) -> Result<JoinSet<()>> {
     let (config, mut duties) = (pool.config(), JoinSet::new());
     let node = &config.nodes[name];
-    monitor::start(&config, name, pool, proxy, &mut duties)?;
+    monitor::start(&config, name, pool, proxy, tallies, &mut duties)?;
     if node.has(Role::Dns) {
         duties.spawn(Prober::new(&config).run(pool.events(), pool.clone()));
     }

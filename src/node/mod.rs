@@ -36,6 +36,7 @@ use self::process::{Order, Signals};
 use self::reload::Reloader;
 use crate::config::{Config, Needs, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
+use crate::monitor::Tallies;
 use crate::{admin, chronicle, command, notify};
 
 const BROKEN: &str = "a part of the node has stopped, which is a bug; restart it";
@@ -79,6 +80,7 @@ struct Running {
     keeper: Keeper,
     tasks: JoinSet<()>,
     duties: JoinSet<()>,
+    tallies: Tallies,
 }
 
 impl Running {
@@ -107,7 +109,8 @@ impl Running {
             http.map(|http| http.start(&pool, &dialer, incoming.http, &registry, &mut tasks));
         let http = http.transpose()?;
         let proxy = http.as_ref().map(|http| http.proxy.clone());
-        let duties = duties::start(name, &pool, proxy.as_ref())?;
+        let mut tallies = Tallies::default();
+        let duties = duties::start(name, &pool, proxy.as_ref(), &mut tallies)?;
         let serving = proxy.clone().map(|proxy| proxy as Arc<dyn Serving>);
         tasks.spawn(notify::run(name.clone(), pool.clone(), pool.events()));
         tasks.spawn(pool.clone().obey_purges(serving.clone()));
@@ -118,7 +121,8 @@ impl Running {
 
         let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");
         info!("node {name} runs as {roles}; see http://{admin_address}/");
-        Ok(Self { name: name.clone(), pool, dialer, name_server, http, keeper, tasks, duties })
+        let name = name.clone();
+        Ok(Self { name, pool, dialer, name_server, http, keeper, tasks, duties, tallies })
     }
 }
 

@@ -41,7 +41,7 @@ impl Reloader {
         }
         node.duties.shutdown().await;
         let proxy = node.http.as_ref().map(|http| &http.proxy);
-        node.duties = duties::start(&node.name, &node.pool, proxy)?;
+        node.duties = duties::start(&node.name, &node.pool, proxy, &mut node.tallies)?;
         info!(event = "reloaded", "reloaded {}", self.path.display());
         Ok(())
     }

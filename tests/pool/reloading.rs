@@ -82,6 +82,28 @@ fn a_node_is_added_and_removed_while_the_others_run() {
 }
 
 #[test]
+fn a_proxy_that_is_added_during_a_crowd_gets_the_hot_page() {
+    let plan = Pool::plan().shield("home").dns("ns").proxies("a b");
+    let pool = plan.site("trigger: {rate: 10, window: 1s}").write();
+    pool.origin.on("/news", Reply::fresh("a flood"));
+    let has_the_news = |proxy: &str| {
+        let copy = pool[proxy].request("GET", "/news").header("Cache-Control", "only-if-cached");
+        copy.fetch().status == 200
+    };
+    pool.edit("  b: {", "# b: {");
+    pool.start("home ns a");
+    let crowd = Crowd::arrive(60, [pool["home"].request("GET", "/news")]);
+    until("the first proxy has the page", || has_the_news("a"));
+    crowd.leave_with("a flood");
+
+    pool.edit("# b: {", "  b: {");
+    pool.edit("window: 1s", "window: 2s");
+    reload(&pool, "home ns a");
+    pool.start("b");
+    until("the new proxy has the page", || has_the_news("b"));
+}
+
+#[test]
 fn an_edited_zone_file_is_served() {
     let pool = Pool::plan().dns("ns").proxies("a").top("zones: [example.zone]").write();
     let write_zone = |address: &str| {

@@ -57,6 +57,28 @@ fn a_crowd_in_the_log_diverts_the_site_and_its_hot_page_reaches_the_proxies() {
 }
 
 #[test]
+fn usual_objects_are_kept_at_the_proxies_but_not_a_large_file_that_the_log_shows_as_small() {
+    let pool = watched("trigger: {rate: 1000}");
+    pool.origin.on("/style.css", Reply::fresh("blue"));
+    pool.origin.on_each("/release.iso", |request| match request.header("Range") {
+        Some("bytes=8388608-8388608") => Reply::status(206),
+        _ => Reply::fresh("gigabytes"),
+    });
+    log(&pool, 4, |_| combined(VISITOR, "/release.iso", 304));
+    log(&pool, 3, |_| combined(VISITOR, "/style.css", 200));
+    log(&pool, 100, |_| "nonsense\n".into());
+    until("all of that has been read", || pool["home"].log().contains("no known format"));
+
+    // The next round is a minute away, but a reload begins with one.
+    pool["home"].reload();
+    for proxy in pool.each("a b") {
+        let copy = proxy.request("GET", "/style.css").header("Cache-Control", "only-if-cached");
+        until_eq("the kept object", || copy.fetch().status, 200);
+    }
+    assert_eq!(pool.origin.count("/release.iso"), 1, "only its size is asked for");
+}
+
+#[test]
 fn the_pools_own_requests_are_no_crowd_but_their_errors_count() {
     let pool = watched("trigger: {rate: 20, window: 2s}");
     let proxy = pool["a"].ip.to_string();
