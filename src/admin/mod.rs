@@ -26,6 +26,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use prometheus::Registry;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Mutex;
 use tokio::task::{AbortHandle, spawn_blocking};
 use tokio::time::sleep;
 use tracing::debug;
@@ -52,6 +53,8 @@ struct Admin {
     pool: Pool,
     registry: Registry,
     surveys: Surveys,
+    /// One at a time, since each takes a thread that the disk cache might need.
+    scraping: Arc<Mutex<()>>,
 }
 
 pub(crate) async fn serve(
@@ -60,7 +63,8 @@ pub(crate) async fn serve(
     proxy: Option<Arc<Proxy>>,
     registry: Registry,
 ) {
-    let admin = Arc::new(Admin { pool, registry, surveys: Surveys::default() });
+    let admin =
+        Arc::new(Admin { pool, registry, surveys: Surveys::default(), scraping: Arc::default() });
     tokio::join!(accept(listener, &admin), admin.surveys.run(&admin.pool, proxy.as_deref()));
 }
 
@@ -119,7 +123,12 @@ impl Admin {
     }
 
     async fn scrape(self: Arc<Self>) -> anyhow::Result<String> {
-        Ok(spawn_blocking(move || metrics::scrape(&self.registry, &self.pool)).await??)
+        let turn = self.scraping.clone().lock_owned().await;
+        let scrape = spawn_blocking(move || {
+            let _turn = turn;
+            metrics::scrape(&self.registry, &self.pool)
+        });
+        Ok(scrape.await??)
     }
 }
 

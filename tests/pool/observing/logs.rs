@@ -5,7 +5,7 @@ use std::net::{TcpStream, UdpSocket};
 
 use serde_json::Value;
 
-use crate::kit::{Pool, Reply, SITE, until};
+use crate::kit::{Gate, Pool, Reply, SITE, until};
 
 fn entries(log: &str) -> Vec<Value> {
     log.lines().map(|line| serde_json::from_str(line).expect(line)).collect()
@@ -57,4 +57,19 @@ fn hundreds_of_bad_requests_leave_a_line_for_each_kind_of_trouble() {
     let log = node.log().split_off(before);
     // A slow machine may see a pause end, and a line come again.
     assert!(log.lines().count() <= 2 * kinds.len() && !log.contains("chosen"), "{log}");
+}
+
+#[test]
+fn visitors_whom_the_origins_limit_refuses_are_one_line() {
+    let pool = Pool::plan().proxies("a").site("origin_limit: {in_flight: 1, wait: 100ms}").start();
+    let gate = Gate::closed();
+    pool.origin.on("/slow", Reply::ok("at last").held_at(&gate));
+    let first = pool["a"].request("GET", "/slow").send();
+    until("the one place is taken", || pool.origin.count("/slow") == 1);
+    for number in 0..5 {
+        assert_eq!(pool["a"].get(&format!("/{number}")).verdict(), (503, "origin-busy"));
+    }
+    gate.open();
+    assert_eq!(first.finish().text(), "at last");
+    assert_eq!(pool["a"].log().matches("`origin_limit`").count(), 1);
 }

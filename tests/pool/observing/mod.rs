@@ -2,8 +2,10 @@
 
 mod chromium;
 mod logs;
+mod metrics;
 mod overview;
 mod page;
+mod prometheus;
 
 use std::env;
 use std::fs::File;

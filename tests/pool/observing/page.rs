@@ -64,9 +64,10 @@ fn the_page_follows_a_crowd_on_a_phone_and_says_when_its_node_falls_silent() {
     assert!(page.errors.is_empty(), "{:#?}", page.errors);
     assert_eq!(page.eval("document.body.innerHTML = '<b>markup</b>'"), "TypeError");
 
-    pool.kill("ns");
+    pool["ns"].freeze();
     until("a warning", || page.text("#silence").starts_with("ns is not answering."));
     assert_eq!(page.text("#pulse"), "Not live");
+    pool.kill("ns");
     pool.start("ns");
     until_eq("the warning", || page.text("#silence"), "");
     until("the past is back", || page.text(".diversions li").contains("by a crowd"));
