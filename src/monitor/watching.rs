@@ -22,9 +22,6 @@ use crate::config::Site;
 /// A log's time runs to the last byte. Past this size it measures the visitor, and not the origin.
 const LARGEST_TIMED: u64 = 256 << 10;
 
-/// After this many lines for other hosts and none for ours, the log is likely the wrong one.
-const STRANGERS: u32 = 100;
-
 /// One watched site.
 pub(super) struct Watch {
     /// The site's own first.
@@ -118,29 +115,17 @@ pub(super) fn follow(watches: Vec<(&Path, Arc<Watch>)>, pool: &[IpAddr]) -> Resu
 struct Readers {
     log: String,
     watches: Vec<Arc<Watch>>,
-    /// How many more lines for other hosts it takes to warn, until one is ours.
-    patience: Option<u32>,
     may_be_mixed: bool,
 }
 
 impl Readers {
     fn new(path: &Path, watches: Vec<Arc<Watch>>) -> Self {
         let (log, may_be_mixed) = (path.display().to_string(), watches.len() > 1);
-        Self { log, watches, patience: Some(STRANGERS), may_be_mixed }
+        Self { log, watches, may_be_mixed }
     }
 
     fn count(&mut self, line: &Line<'_>) {
         let counted = self.watches.iter().filter(|watch| watch.count(line)).count();
-        self.patience = self.patience.filter(|_| counted == 0).and_then(|left| left.checked_sub(1));
-        if self.patience == Some(0) {
-            warn!(
-                "{}: {STRANGERS} lines have come, and none is for {}; the last is for {:?}. \
-                 Name the site's own log, or add that host to its `aliases`",
-                self.log,
-                self.watches[0].names[0],
-                line.host.unwrap_or_default()
-            );
-        }
         if counted > 1 && std::mem::take(&mut self.may_be_mixed) {
             warn!(
                 "{}: its lines name no host, so each counts for all {counted} sites that share it. \

@@ -104,7 +104,7 @@ fn slow_pages_divert_and_slow_downloads_do_not() {
 fn lines_count_for_the_site_that_they_name_under_any_of_its_names() {
     let pool = watched("aliases: [example.test], trigger: {rate: 20}");
     log(&pool, 500, |_| caddy("elsewhere.test", 0.01, 512));
-    until("a warning", || pool["home"].log().contains(r#"the last is for "elsewhere.test""#));
+    until("a warning", || pool["home"].log().contains("such as `elsewhere.test`"));
     throughout_eq(1, "the answer", || pool.answer(), "home");
 
     log(&pool, 500, |_| caddy("Example.test:443", 0.01, 512));
