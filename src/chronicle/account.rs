@@ -6,12 +6,15 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floodway_overlay::SiteName;
+use floodway_overlay::{LeftOut, NodeId, SiteName};
 use floodway_proxies::{Favourite, Proxy};
+use jiff::Timestamp;
+use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Counts, Diversion, STEP, seconds};
+use super::{Counts, Diversion, STEP, Validity, seconds};
+use crate::config::Monitor;
 use crate::node::Pool;
 
 /// More than are shown, since the nodes' lists differ at their ends.
@@ -51,6 +54,12 @@ pub(crate) struct SiteAccount {
     pub(crate) minute: Counts,
     pub(crate) hottest: Vec<Asked>,
     pub(crate) probe_fault: Option<String>,
+    /// The access log that it should follow and cannot, with the reason.
+    pub(crate) unreadable_log: Option<String>,
+    /// Of the certificate that it shows, if it serves the site over HTTPS.
+    pub(crate) validity: Option<Validity>,
+    /// The names that the authority has refused for the pool's certificate, as this node has heard.
+    pub(crate) refused_names: LeftOut,
 }
 
 /// A URL's requests in the last minute.
@@ -63,9 +72,10 @@ pub(crate) struct Asked {
 
 impl Account {
     pub(crate) fn of(pool: &Pool, proxy: Option<&Proxy>, sites: &[SiteName]) -> Self {
+        let me = pool.status().node;
         let sites = sites
             .iter()
-            .filter_map(|site| Some((site.clone(), SiteAccount::of(pool, proxy, site)?)));
+            .filter_map(|site| Some((site.clone(), SiteAccount::of(pool, &me, proxy, site)?)));
         Self {
             machine: Machine::of(pool, proxy),
             has_refused_reload: pool.chronicle().has_refused_reload.load(Relaxed),
@@ -91,7 +101,7 @@ impl Machine {
 }
 
 impl SiteAccount {
-    fn of(pool: &Pool, proxy: Option<&Proxy>, site: &SiteName) -> Option<Self> {
+    fn of(pool: &Pool, me: &NodeId, proxy: Option<&Proxy>, site: &SiteName) -> Option<Self> {
         let mut account = pool.chronicle().stories.lock().get(site).map(|story| Self {
             rates: story.rates(),
             diversions: story.diversions(Instant::now()),
@@ -104,8 +114,27 @@ impl SiteAccount {
         account.hottest =
             served.into_iter().chain(findings.popular.top(URLS)).map(Asked::from).collect();
         account.probe_fault = findings.probe_fault().filter(|_| pool.monitors(site));
+
+        let config = pool.config();
+        let settings = config.sites.get(site)?;
+        account.unreadable_log =
+            settings.monitor.as_ref().filter(|_| pool.monitors(site)).and_then(unreadable_log);
+        let is_secured = settings.https && config.serves(me, site);
+        account.validity = proxy.filter(|_| is_secured).map(|proxy| {
+            proxy
+                .certificate(site)
+                .map_or(Validity::Missing, |shown| Validity::of(shown.life(), Timestamp::now()))
+        });
+        let issued = settings.acme.as_ref().and_then(|_| pool.certificate(site));
+        account.refused_names = issued.map(|issued| issued.left_out.clone()).unwrap_or_default();
         Some(account)
     }
+}
+
+/// The log that a monitor watches and the reason, if this process cannot read it.
+pub(crate) fn unreadable_log(monitor: &Monitor) -> Option<String> {
+    let log = monitor.access_log.as_ref()?;
+    Some(format!("{}: {}", log.display(), access(log, Access::READ_OK).err()?))
 }
 
 impl From<Favourite> for Asked {

@@ -5,6 +5,7 @@
 mod account;
 mod findings;
 mod story;
+mod validity;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,10 +17,11 @@ use floodway_proxies::Proxy;
 use parking_lot::Mutex;
 use tokio::time::{Instant, interval};
 
-pub(crate) use self::account::{Account, Asked, Machine, SiteAccount};
+pub(crate) use self::account::{Account, Asked, Machine, SiteAccount, unreadable_log};
 pub(crate) use self::findings::Findings;
 use self::story::Story;
 pub(crate) use self::story::{Counts, Diversion, STEP};
+pub(crate) use self::validity::Validity;
 use crate::node::Pool;
 
 /// Rates change once a second at each node, and at no agreed moment.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use floodway_overlay::{NodeId, SiteName};
 use jiff::Timestamp;
-use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
+use crate::chronicle::unreadable_log;
 use crate::config::Config;
 use crate::probing;
 
@@ -35,10 +35,7 @@ pub(crate) struct Testimony {
 impl Testimony {
     pub(crate) fn of(config: &Config, me: &NodeId) -> Self {
         let delegations = config.catalog.iter().flat_map(|catalog| catalog.delegations());
-        let logs = config.monitored_by(me).filter_map(|(_, it, _)| it.access_log.as_ref());
-        let unreadable = logs.filter_map(|log| {
-            Some(format!("{}: {}", log.display(), access(log, Access::READ_OK).err()?))
-        });
+        let unreadable = config.monitored_by(me).filter_map(|(_, it, _)| unreadable_log(it));
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             pool_file: (config.text.len() <= LONGEST_POOL_FILE).then(|| config.text.to_string()),

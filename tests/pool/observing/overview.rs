@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{BLOG, WATCHED, log_visits};
-use crate::kit::{Node, Pool, Reply, Request, SITE, until, until_eq};
+use crate::kit::{Authority, Node, Pool, Reply, Request, SITE, until, until_eq};
 
 fn overview(node: &Node) -> Value {
     serde_json::from_str(node.admin("/overview.json").fetch().text()).expect("JSON")
@@ -64,6 +64,28 @@ fn a_failing_origin_is_a_concern_at_every_node_and_is_logged_once() {
     until("the origin is well", || pool["home"].log().contains("passes its probe again"));
     assert_eq!(pool["home"].metric("floodway_probe_failing"), 0.0);
     assert_eq!(pool["home"].log().matches("fails its probe").count(), 1);
+}
+
+#[test]
+fn a_monitor_that_cannot_read_its_log_is_a_concern_until_it_can() {
+    let pool = Pool::plan().monitor("home", "access_log: access.log").proxies("a").start();
+    let concerns = || overview(&pool["a"])["concerns"].take();
+    let concern = format!("home will see no crowd at {SITE}, since it cannot read access.log");
+    until("the log is missed", || concerns().to_string().contains(&concern));
+    log_visits(&pool, "/", 0);
+    until_eq("the concerns", concerns, json!([]));
+}
+
+#[test]
+fn a_shields_certificate_is_a_concern_though_dns_never_lists_a_shield() {
+    let plan = Pool::plan().shield("home").proxies("a");
+    let pool = plan.site("tls: {cert: site.crt, key: site.key}").write();
+    Authority::new().certify_until(&pool, SITE, "site", 2001);
+    pool.start("home a");
+    let concern = json!(format!("The certificate for {SITE} has expired at home."));
+    until("it is told", || {
+        overview(&pool["a"])["concerns"].as_array().is_some_and(|all| all.contains(&concern))
+    });
 }
 
 #[test]
