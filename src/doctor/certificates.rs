@@ -6,39 +6,81 @@ use std::net::IpAddr;
 
 use floodway_overlay::SiteName;
 use futures_util::future::join_all;
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::findings::Finding;
 use super::handshake::Shown;
 use super::{Patient, counted, list};
+use crate::chronicle::{Account, Validity};
+use crate::command::Command;
 use crate::config::Site;
 
 pub(super) const ADD_TLS: &str = "Give the site `tls: {acme: {email: ADDRESS}}`, or its own \
                                   certificate with `tls: {cert: FILE, key: FILE}`.";
-const RENEW: &str = "Renew it, and copy it to every node that serves the site. \
-                     With `tls.acme`, the nodes' logs say why that has not happened.";
 
-/// A short-lived certificate gets a quarter of its life instead, by when its renewal is overdue.
-const NOTICE: SignedDuration = SignedDuration::from_hours(14 * 24);
+/// What to do about a certificate depends on where it comes from.
+struct Fixes {
+    missing: &'static str,
+    renew: &'static str,
+    names: &'static str,
+    trust: &'static str,
+}
+
+const FROM_FILES: Fixes = Fixes {
+    missing: "Reload the node with a pool file that has the site's `tls`.",
+    renew: "Renew it, and copy it to every node that serves the site.",
+    names: "Have it issued for the site and all its aliases.",
+    trust: "Unless its authority is a private one, put the whole chain in `tls.cert`, \
+            as in fullchain.pem.",
+};
+
+const ORDERED: Fixes = Fixes {
+    missing: "A first order takes a minute or so. If this lasts, any node's log says why, after \
+              `could not get a certificate`. The site must be delegated to the pool, and the DNS \
+              nodes must reach the authority.",
+    renew: "Its renewal is overdue. Any node's log says why, after `could not get a certificate`.",
+    names: "Delegate each of those names to the pool, and reload every DNS node that lacks one.",
+    trust: "If `tls.acme.directory` is a staging authority, whose certificates no browser takes, \
+            remove that key and reload.",
+};
 
 pub(super) async fn check(patient: &Patient<'_>, name: &SiteName) -> Vec<Finding> {
     let (site, port) = (&patient.config.sites[name], patient.config.ports.https);
     if !site.https {
         return vec![without_tls(name, site, port).await];
     }
+    let fixes = if site.acme.is_some() { &ORDERED } else { &FROM_FILES };
     let at_nodes = patient.servers(name).map(async |node| {
         let finding = match first_shown(&node.addresses, port, name).await {
-            Some(Ok(shown)) => judge(&shown, name, site),
-            Some(Err(error)) => Finding::failure(
-                format!("no certificate to show ({error})."),
-                "With `tls.acme`, mend the delegation, and read in the nodes' logs how the order \
-                 goes. Otherwise reload the node with a pool file that has the site's `tls`.",
-            ),
+            Some(Ok(shown)) => judge(&shown, name, site, fixes),
+            Some(Err(error)) => {
+                Finding::failure(format!("no certificate to show ({error})."), fixes.missing)
+            }
             None => Finding::skipped("the certificate cannot be seen while the port is shut."),
         };
         finding.at(&node.name)
     });
-    join_all(at_nodes).await
+    let mut findings = join_all(at_nodes).await;
+    if site.acme.is_some() {
+        findings.extend(refusals(patient, name).await);
+    }
+    findings
+}
+
+/// No handshake tells why a name is missing, and every node knows.
+async fn refusals(patient: &Patient<'_>, site: &SiteName) -> Option<Finding> {
+    let command = Command::Account { sites: vec![site.clone()] };
+    let node = &patient.nodes().next()?.name;
+    let account: Account = patient.operator.ask(node, &command).await.ok()?;
+    let refused = &account.sites.get(site)?.refused_names;
+    let each = Vec::from_iter(refused.iter().map(|(name, why)| format!("{name}: {why}")));
+    (!each.is_empty()).then(|| {
+        Finding::warning(
+            format!("The authority has left out {}.", each.join("; ")),
+            "An alias must be delegated to the pool. Without the wildcard no HTTPS visitor is \
+             handed over: allow it in the CAA records. The pool tries again within a day.",
+        )
+    })
 }
 
 async fn first_shown(ips: &[IpAddr], port: u16, host: &SiteName) -> Option<io::Result<Shown>> {
@@ -46,32 +88,30 @@ async fn first_shown(ips: &[IpAddr], port: u16, host: &SiteName) -> Option<io::R
     all.into_iter().flatten().next()
 }
 
-fn judge(shown: &Shown, name: &SiteName, site: &Site) -> Finding {
-    let (now, day) = (Timestamp::now(), |time: Timestamp| time.strftime("%F").to_string());
-    let (left, until) = (shown.until.duration_since(now), day(shown.until));
+fn judge(shown: &Shown, name: &SiteName, site: &Site, fixes: &Fixes) -> Finding {
+    let until = shown.until.strftime("%F");
     let lacking = list(std::iter::once(name).chain(&site.aliases).filter(|it| !shown.covers(it)));
-    if left.is_negative() {
-        Finding::failure(format!("the certificate expired on {until}."), RENEW)
-    } else if now < shown.from {
-        let problem = format!("the certificate is not valid until {}.", shown.from);
-        Finding::failure(problem, "Check this machine's clock, or put the last certificate back.")
-    } else if !lacking.is_empty() {
-        Finding::failure(
+    match Validity::of(&(shown.from..=shown.until), Timestamp::now()) {
+        Validity::Expired => {
+            Finding::failure(format!("the certificate expired on {until}."), fixes.renew)
+        }
+        Validity::NotYet => Finding::failure(
+            format!("the certificate is not valid until {}.", shown.from),
+            "Check this machine's clock, or put the last certificate back.",
+        ),
+        _ if !lacking.is_empty() => Finding::failure(
             format!("the certificate is not for {lacking}, so browsers will refuse it."),
-            "Have it issued for the site and all its aliases. \
-             With `tls.acme`, each of them must be delegated to the pool.",
-        )
-    } else if left < NOTICE.min(shown.until.duration_since(shown.from) / 4) {
-        let days = counted(usize::try_from(left.as_hours() / 24).unwrap_or(0) + 1, "day");
-        Finding::warning(format!("the certificate expires within {days}, on {until}."), RENEW)
-    } else if !shown.is_trusted() {
-        Finding::warning(
+            fixes.names,
+        ),
+        Validity::Expiring(days) => Finding::warning(
+            format!("the certificate expires within {}, on {until}.", counted(days, "day")),
+            fixes.renew,
+        ),
+        _ if !shown.is_trusted() => Finding::warning(
             format!("the certificate is valid until {until}, but this machine does not trust it."),
-            "Unless its authority is a private one, put the whole chain in `tls.cert`, \
-             as in fullchain.pem.",
-        )
-    } else {
-        Finding::good(format!("the certificate is valid until {until}."))
+            fixes.trust,
+        ),
+        _ => Finding::good(format!("the certificate is valid until {until}.")),
     }
 }
 

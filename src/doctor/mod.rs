@@ -14,6 +14,7 @@ mod nodes;
 mod ports;
 mod real_ip;
 mod sharing;
+mod steering;
 pub(crate) mod testimony;
 
 use std::collections::BTreeMap;
@@ -93,9 +94,12 @@ async fn examine(config: &Config, operator: &Operator, resolver: &Resolver) -> V
     }
 
     let site = async |name: &SiteName| {
-        let (fetched, certified) =
-            tokio::join!(fetching::check(&patient, name), certificates::check(&patient, name));
-        Section::new(format!("Site {name}"), [fetched, certified].concat())
+        let (steered, fetched, certified) = tokio::join!(
+            steering::check(config, name),
+            fetching::check(&patient, name),
+            certificates::check(&patient, name)
+        );
+        Section::new(format!("Site {name}"), [steered, fetched, certified].concat())
     };
     let (ports, delegation, sites) = tokio::join!(
         ports::check(&patient),

@@ -106,7 +106,7 @@ async fn check_node(config: &Config, node: &Node) -> Vec<Finding> {
 }
 
 /// As when it has no IPv6, which says nothing about the node.
-fn is_this_machines(error: &io::Error) -> bool {
+pub(super) fn is_this_machines(error: &io::Error) -> bool {
     let lacks_family = error.raw_os_error() == Some(rustix::io::Errno::AFNOSUPPORT.raw_os_error());
     lacks_family
         || matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::AddrNotAvailable)

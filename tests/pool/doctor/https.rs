@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 use rcgen::{CertificateParams, KeyPair, date_time_ymd};
+use serde_json::json;
 
 use super::doctor;
 use crate::kit::{Authority, Forwarder, HTTPS_PORT, Pool, Reply, SITE, TlsFront, until};
@@ -46,6 +47,49 @@ fn each_fault_of_a_certificate_is_told_as_visitors_would_meet_it() {
         end.strftime("%F")
     ));
     report.expect("warn a: the certificate is valid until 4000-01-01, but…does not trust it");
+}
+
+#[test]
+fn a_certificate_that_could_not_be_ordered_is_missed_and_its_reason_is_where_the_fix_says() {
+    let acme = "tls: {acme: {directory: 'https://127.0.0.1:1/dir'}}";
+    let pool = Pool::plan().shield("home").dns("a").proxies("a").site(acme).write();
+    let nobody = format!("{}:1/", pool.origin.address.ip());
+    pool.write_variant("floodway.yaml", "127.0.0.1:1/", &nobody);
+    pool.start("home a");
+
+    let words = "could not get a certificate";
+    until("the order has failed", || pool.nodes().all(|node| node.log().contains(words)));
+    doctor(&pool)
+        .expect("ok a, home: can fetch the front page.")
+        .expect(&format!("FAIL a, home: no certificate to show…`{words}`"));
+}
+
+#[test]
+fn a_name_that_the_authority_refused_is_told_with_its_reason() {
+    let acme = "tls: {acme: {directory: 'https://127.0.0.1:1/dir'}}";
+    let pool = Pool::plan().dns("ns").proxies("a").site(acme).write();
+    Authority::new().certify(&pool, SITE, "site");
+    let [chain, key] =
+        ["site.crt", "site.key"].map(|it| fs::read_to_string(pool.path(it)).unwrap());
+    let issued = json!({
+        "bundle": {"chain": chain, "key": key, "not_before": 0, "not_after": u32::MAX},
+        "directory": "https://127.0.0.1:1/dir",
+        "names": [SITE],
+        "left_out": {format!("*.{SITE}"): "forbidden (caa)"},
+        "received": 0,
+        "tried": 0,
+    });
+    let fact = json!({"certificate": {"site": SITE, "issued": issued}});
+    let record = json!({"version": {"stamp": 1, "author": "ns"}, "fact": fact});
+    let ledger = json!({"format": 1, "records": [record]});
+    fs::create_dir_all(pool.path("state/a")).unwrap();
+    fs::write(pool.path("state/a/ledger.json"), ledger.to_string()).unwrap();
+    // With its DNS node down, the pool orders nothing.
+    pool.start("a");
+
+    let refused = format!("warn The authority has left out *.{SITE}: forbidden (caa).…CAA records");
+    until("doctor tells of it", || doctor(&pool).says(&refused));
+    doctor(&pool).expect("warn a: the certificate is valid…does not trust it…staging");
 }
 
 #[test]

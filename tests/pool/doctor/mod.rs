@@ -6,6 +6,7 @@ mod https;
 mod nodes;
 mod resolver;
 mod sites;
+mod steering;
 
 use std::process::Command;
 

@@ -1,0 +1,67 @@
+//! Whether a monitored site's visitors have somewhere to go, in calm times and in a crowd.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use floodway_overlay::{Role, SiteName};
+use futures_util::future::join_all;
+use http::header::HOST;
+use http::{Request, StatusCode};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::fetching::head_of;
+use super::findings::Finding;
+use super::ports::is_this_machines;
+use crate::config::Config;
+
+const PATIENCE: Duration = Duration::from_secs(8);
+
+pub(super) async fn check(config: &Config, name: &SiteName) -> Vec<Finding> {
+    let site = &config.sites[name];
+    let Some(monitor) = &site.monitor else { return Vec::new() };
+    // A node that serves the site has its ports checked already.
+    let is_served = |ip: &IpAddr| {
+        config.nodes.values().any(|node| node.addresses.contains(ip) && node.serves(site.shield()))
+    };
+    let direct = site.direct.iter().filter(|ip| !is_served(ip));
+    let direct = direct.map(|&ip| ask((ip, config.ports.http).into(), name, &monitor.probe));
+    join_all(direct).await.into_iter().chain(lacking_role(config)).collect()
+}
+
+/// Silence is only a warning, since a machine behind the same NAT may be alone in getting no answer.
+async fn ask(address: SocketAddr, site: &SiteName, target: &str) -> Finding {
+    let request = Request::get(target).header(HOST, site.as_str());
+    let visit = async { head_of(TcpStream::connect(address).await?, request).await };
+    let why = match timeout(PATIENCE, visit).await {
+        Ok(Ok(head)) if head.status == StatusCode::MISDIRECTED_REQUEST => {
+            return Finding::failure(
+                format!("In calm times DNS sends visitors to {address}, which does not serve it."),
+                "If that is another site's shield, make it this one's too, by removing \
+                 `monitor.access_log`. Or write the web server's public address in `direct`.",
+            );
+        }
+        Ok(Ok(head)) if head.status.is_server_error() => format!("it answers {}", head.status),
+        Ok(Ok(_)) => return Finding::good(format!("It answers directly, at {address}.")),
+        Ok(Err(error)) if error.downcast_ref().is_some_and(is_this_machines) => {
+            return Finding::skipped(format!("This machine has no route to {}.", address.ip()));
+        }
+        Ok(Err(error)) => format!("{error:#}"),
+        Err(_) => format!("no answer in {} s", PATIENCE.as_secs()),
+    };
+    Finding::warning(
+        format!("In calm times DNS sends visitors to {address}, which fails from here: {why}."),
+        "Have the web server answer there, or write its public address in `direct`.",
+    )
+}
+
+fn lacking_role(config: &Config) -> Option<Finding> {
+    let lacks = |role| config.with_role(role).next().is_none();
+    if lacks(Role::Proxy) {
+        let problem = "The pool has no proxy, so the site must carry any crowd alone.";
+        Some(Finding::warning(problem, "Give some nodes the proxy role."))
+    } else {
+        let problem = "The pool has no DNS node, so diverting will move no visitor to the proxies.";
+        lacks(Role::Dns).then(|| Finding::warning(problem, "Give two nodes the dns role."))
+    }
+}
