@@ -90,8 +90,10 @@ sites:
     {monitor}
     # Requests a second above which it diverts. Keep this well under what the site can carry.
     trigger: {{rate: 100}}
-    # If visitors use HTTPS, the pool needs a certificate too.
+    # If visitors use HTTPS, the pool needs a certificate too: the site's present one,
     # tls: {{cert: fullchain.pem, key: privkey.pem, redirect: true}}
+    # or, once the site is delegated, one that the pool orders from Let's Encrypt and renews.
+    # tls: {{acme: {{email: admin@example.org}}, redirect: true}}
 "
     ))
 }

@@ -124,6 +124,18 @@ fn init_writes_a_private_secret_and_a_pool_file_that_checks_without_a_warning() 
 }
 
 #[test]
+fn the_line_that_init_offers_for_ordering_a_certificate_passes_as_it_is() {
+    let folder = TempDir::new().unwrap();
+    assert!(init(&folder, "a.test", "http://127.0.0.1:8080").output().unwrap().status.success());
+    let path = folder.path().join("floodway.yaml");
+    fs::write(&path, fs::read_to_string(&path).unwrap().replace("# tls: {acme", "tls: {acme"))
+        .unwrap();
+    let output = check(&folder).output().unwrap();
+    assert_eq!((output.status.code(), errors(&output)), (Some(0), String::new()));
+    assert!(String::from_utf8(output.stdout).unwrap().contains("served over http and https"));
+}
+
+#[test]
 fn init_puts_the_secret_beside_the_file_that_is_named() {
     let folder = TempDir::new().unwrap();
     let mut command = init(&folder, "a.test", "http://127.0.0.1:8080");
