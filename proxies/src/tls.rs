@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use jiff::Timestamp;
 use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, ring};
-use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
@@ -93,8 +93,19 @@ impl Authorities {
 fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let found = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<Vec<_>, _>>()
-        .map_err(|error| TlsError::BadCertificate(error.to_string()))?;
+        .map_err(|error| TlsError::BadCertificate(pem_fault(&error).into()))?;
     if found.is_empty() { Err(TlsError::NoCertificate) } else { Ok(found) }
+}
+
+/// The error's own text quotes the file, which may hold the key too.
+fn pem_fault(error: &pem::Error) -> &'static str {
+    match error {
+        pem::Error::MissingSectionEnd { .. } => {
+            "a BEGIN line has no END line, so the text is cut short or has lost its line breaks"
+        }
+        pem::Error::IllegalSectionStart { .. } => "a BEGIN line does not end in five dashes",
+        _ => "the text between BEGIN and END is not Base64",
+    }
 }
 
 fn life(leaf: &[u8]) -> Result<RangeInclusive<Timestamp>, TlsError> {
@@ -157,5 +168,27 @@ impl ResolvesServerCert for BySite {
 impl std::fmt::Debug for BySite {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("BySite")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_never_quotes_a_key_that_shares_the_certificates_file() {
+        let made = rcgen::generate_simple_self_signed(["a.org".to_owned()]).unwrap();
+        let (chain, key) = (made.cert.pem(), made.signing_key.serialize_pem());
+        for (line_break, fault) in [
+            (
+                " ",
+                "a BEGIN line has no END line, so the text is cut short or has lost its line breaks",
+            ),
+            ("\\n", "a BEGIN line does not end in five dashes"),
+        ] {
+            let both = chain.clone() + &key.replace('\n', line_break);
+            let error = Certificate::from_pem(&both, &key).unwrap_err().to_string();
+            assert_eq!(error, format!("it holds a damaged certificate: {fault}"));
+        }
     }
 }
