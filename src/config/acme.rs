@@ -43,7 +43,9 @@ pub(super) fn read(
         let problem = format!("a certificate has room for {MAX_ALIASES} aliases, and no more");
         return Err(field.mistake(problem, "Make a second site of the rest."));
     }
-    let names = aliases.iter().chain([site]).map(SiteName::to_string).chain([format!("*.{site}")]);
+    // No client honours a wildcard directly under a single label.
+    let wildcard = site.as_str().contains('.').then(|| format!("*.{site}"));
+    let names = aliases.iter().chain([site]).map(SiteName::to_string).chain(wildcard);
     Ok(Acme {
         terms: Terms { directory, email, names: names.collect() },
         authorities: ca_file.as_ref().map(pem::authorities).transpose()?.unwrap_or_default(),

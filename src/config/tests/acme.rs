@@ -21,6 +21,12 @@ fn the_order_is_for_the_site_its_aliases_and_its_wildcard_from_lets_encrypt() {
 }
 
 #[test]
+fn a_site_of_a_single_label_has_no_wildcard() {
+    let roster = Folder::new().load(acme("").replace("www.example.org", "intranet")).roster();
+    assert_eq!(Vec::from_iter(&roster.acme["intranet"].names), ["example.org", "intranet"]);
+}
+
+#[test]
 fn only_a_dns_node_needs_the_ca_file() {
     let load = |node: &str| {
         Folder::new().load_for(Needs::Node(&node.parse().unwrap()), acme("ca_file: lost.pem"))
