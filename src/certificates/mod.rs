@@ -13,6 +13,7 @@ mod order;
 mod ordering;
 mod problem;
 mod serving;
+mod signing;
 
 use std::time::Duration;
 

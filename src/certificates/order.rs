@@ -14,17 +14,17 @@ use instant_acme::{
 use tokio::time::{Instant, sleep, timeout};
 
 use super::client::Client;
+use super::signing::sign;
 use super::{TICK, account, problem};
 use crate::node::Pool;
 
 /// Well inside the time for which the other nodes respect a claim.
 const ORDER_WAIT: Duration = Duration::from_secs(8 * 60);
 /// For the authority to validate, and again for it to sign.
-const STEP_WAIT: Duration = Duration::from_secs(120);
-const LONGEST_POLL: Duration = Duration::from_secs(5);
-const POLLING: RetryPolicy = RetryPolicy::new().initial_delay(TICK).backoff(1.5).timeout(STEP_WAIT);
-/// A certificate counts against the limits once it is signed, so its download is worth repeating.
-const DOWNLOADS: u32 = 3;
+pub(super) const STEP_WAIT: Duration = Duration::from_secs(120);
+pub(super) const LONGEST_POLL: Duration = Duration::from_secs(5);
+pub(super) const POLLING: RetryPolicy =
+    RetryPolicy::new().initial_delay(TICK).backoff(1.5).timeout(STEP_WAIT);
 
 pub(super) async fn place(pool: &Pool, order: &Order, authorities: Authorities) -> Outcome {
     let client = Client::trusting(authorities);
@@ -91,8 +91,8 @@ impl Talk<'_> {
             return Ok(Round::Refused(refused));
         }
         order.poll_ready(&POLLING).await?;
-        let key = order.finalize().await?;
-        bundle(download(&mut order).await?, key, names).map(Round::Signed)
+        let (chain, key) = sign(&mut order, names, &self.client).await?;
+        bundle(chain, key, names).map(Round::Signed)
     }
 
     async fn open(&mut self, names: &[&str]) -> Result<acme::Order> {
@@ -205,16 +205,6 @@ fn fault(authorization: &AuthorizationState) -> Result<Option<String>> {
         (_, Some(problem)) => Err(acme::Error::Api(problem.clone()).into()),
         (_, None) => bail!("the authority did not validate {}", authorization.identifier()),
     }
-}
-
-async fn download(order: &mut acme::Order) -> Result<String, acme::Error> {
-    for _ in 1..DOWNLOADS {
-        match order.poll_certificate(&POLLING).await {
-            Err(acme::Error::Other(_)) => sleep(LONGEST_POLL).await,
-            downloaded => return downloaded,
-        }
-    }
-    order.poll_certificate(&POLLING).await
 }
 
 /// Nothing goes to the pool that its nodes could not serve.
