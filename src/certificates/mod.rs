@@ -18,7 +18,7 @@ mod signing;
 use std::time::Duration;
 
 pub(crate) use self::ordering::{log, order};
-pub(crate) use self::serving::Installer;
+pub(crate) use self::serving::{Installer, is_worse};
 
 /// How often the pool is asked what is due, and the authority how far it has got at first.
 const TICK: Duration = Duration::from_millis(200);

@@ -73,6 +73,7 @@ impl Installer {
     async fn read_files(&mut self, config: &Config) {
         for (name, site) in &mut self.sites {
             let Some(paths) = config.sites.get(name).and_then(|it| it.pem.as_ref()) else {
+                site.files = Follower::default();
                 continue;
             };
             let to_read = paths.clone();
@@ -93,7 +94,14 @@ impl Installer {
         }
         for (name, settings) in config.sites.iter().filter(|(name, _)| is_ours(name)) {
             let site = self.sites.entry(name.clone()).or_default();
-            let issued = settings.acme.as_ref().and_then(|_| self.pool.certificate(name));
+            let issued = settings.acme.as_ref().and_then(|acme| {
+                // A site that comes from files may find a staging authority's record of long ago.
+                self.pool.certificate(name).filter(|issued| {
+                    issued.answers(&acme.terms)
+                        || site.issued.is_some()
+                        || !is_accepted(&self.proxy, name)
+                })
+            });
             // A reload that took `tls` away for an instant has lost the certificate.
             if issued != site.issued || self.proxy.certificate(name).is_none() && !site.is_explained
             {
@@ -128,9 +136,7 @@ impl Site {
         let Some(offer) = self.offer.take().filter(|offer| Some(offer) != present.as_ref()) else {
             return;
         };
-        let now = Timestamp::now();
-        let is_content = present.is_some_and(|present| flaw(&present, name, now).is_none());
-        match flaw(&offer, name, now).filter(|_| is_content) {
+        match flaw(&offer, name).filter(|_| is_accepted(proxy, name)) {
             Some(flaw) => {
                 if !std::mem::replace(&mut self.is_explained, true) {
                     warn!("{name} keeps its certificate: the new one {flaw}");
@@ -145,8 +151,17 @@ impl Site {
     }
 }
 
-fn flaw(certificate: &Certificate, site: &SiteName, now: Timestamp) -> Option<String> {
-    let (from, until) = certificate.life().clone().into_inner();
+/// Whether visitors would refuse `offer`, and accept what `proxy` shows now.
+pub(crate) fn is_worse(offer: &Certificate, site: &SiteName, proxy: &Proxy) -> bool {
+    flaw(offer, site).is_some() && is_accepted(proxy, site)
+}
+
+fn is_accepted(proxy: &Proxy, site: &SiteName) -> bool {
+    proxy.certificate(site).is_some_and(|shown| flaw(&shown, site).is_none())
+}
+
+fn flaw(certificate: &Certificate, site: &SiteName) -> Option<String> {
+    let (now, (from, until)) = (Timestamp::now(), certificate.life().clone().into_inner());
     if now < from {
         Some(format!("is not valid until {from}"))
     } else if now > until {

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::field::{Field, Table};
 use super::mistake::{Mistake, Result};
-use super::{keys, text};
+use super::{Config, keys, text};
 
 /// A file that has been named but not yet opened.
 pub(super) struct PemFile<'a> {
@@ -129,6 +129,20 @@ impl<'a> TlsFiles<'a> {
             )
         };
         Some(self.cert.field.mistake(problem, fix))
+    }
+}
+
+impl Config {
+    /// Forgets the certificates for which `is_unwanted` holds, so that a proxy keeps its own.
+    pub(crate) fn withhold_certificates(
+        &mut self,
+        is_unwanted: impl Fn(&Certificate, &SiteName) -> bool,
+    ) {
+        for site in &mut self.served {
+            if let Some(tls) = &mut site.tls {
+                tls.certificate.take_if(|certificate| is_unwanted(certificate, &site.name));
+            }
+        }
     }
 }
 

@@ -10,6 +10,7 @@ use prometheus::{IntGauge, Registry, register_int_gauge_with_registry};
 use tracing::{error, info, warn};
 
 use super::{Running, duties};
+use crate::certificates::is_worse;
 use crate::config::{Config, Needs};
 use crate::link::Identity;
 use crate::logging::brief;
@@ -48,11 +49,12 @@ impl Reloader {
 
     /// This blocks, but only the thread that waits for signals.
     fn apply(&self, node: &mut Running) -> Result<()> {
-        let config = Config::load(&self.path, Needs::Node(&node.name))?;
+        let mut config = Config::load(&self.path, Needs::Node(&node.name))?;
         let fixed = fixed_changes(&node.name, &node.pool.config(), &config);
         ensure!(fixed.is_empty(), "it takes a restart to change {}", fixed.join(" and "));
         let dialer = super::dialer(&config, &Identity::Node(node.name.clone()))?;
         if let Some(http) = &mut node.http {
+            config.withhold_certificates(|offer, site| is_worse(offer, site, &http.proxy));
             http.reconfigure(&config, &config.nodes[&node.name])?;
         }
 

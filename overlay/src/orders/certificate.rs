@@ -75,14 +75,18 @@ pub enum Cause {
 }
 
 impl Issued {
-    pub(super) fn needs_order(&self, terms: &Terms, wall: u64) -> Option<Cause> {
+    /// Whether it came of an order for these names, from this authority.
+    pub fn answers(&self, terms: &Terms) -> bool {
         let was_asked = |name| self.names.contains(name) || self.left_out.contains_key(name);
+        self.directory == terms.directory
+            && self.names.is_subset(&terms.names)
+            && terms.names.iter().all(was_asked)
+    }
+
+    pub(super) fn needs_order(&self, terms: &Terms, wall: u64) -> Option<Cause> {
         if self.is_expiring(wall) {
             Some(Cause::Expiring)
-        } else if self.directory != terms.directory
-            || !self.names.is_subset(&terms.names)
-            || !terms.names.iter().all(was_asked)
-        {
+        } else if !self.answers(terms) {
             Some(Cause::Changed)
         } else if self.names != terms.names && wall >= self.next_try() {
             Some(Cause::LeftOut)
@@ -98,10 +102,11 @@ impl Issued {
 
     /// In the last third of its life. To a node whose clock is far ahead every certificate looks
     /// so, and it would order without end if it did not trust the one that it has just received.
+    /// That trust ends after a sixth, or a clock that was two thirds ahead would cover the last third.
     fn is_expiring(&self, wall: u64) -> bool {
         let third = self.life() / 3;
         wall >= self.bundle.not_after.saturating_sub(third)
-            && !(self.received..=self.received.saturating_add(third)).contains(&wall)
+            && !(self.received..=self.received.saturating_add(third / 2)).contains(&wall)
     }
 
     fn life(&self) -> u64 {

@@ -3,6 +3,8 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
+use rustix::process::Signal;
+
 use super::{expiry, times_logged};
 use crate::kit::{Authority, Browser, Pool, SITE, throughout_eq, until, until_eq};
 
@@ -76,4 +78,22 @@ fn files_that_are_worse_change_nothing_and_are_logged_once() {
 
     link(&pool, "2.key");
     until_eq("the expiry", || expiry(&pool["a"]), new_year(3002));
+}
+
+#[test]
+fn a_reload_takes_no_certificate_that_is_worse_than_the_one_in_use() {
+    let authority = Authority::new();
+    let pool = serving(&authority, 3001);
+    authority.certify_until(&pool, SITE, "expired", 2001);
+    authority.certify_until(&pool, "other.test", "other", 3002);
+
+    for (done, (old, new)) in
+        [("live.", "expired."), ("expired.", "other.")].into_iter().enumerate()
+    {
+        pool.edit(&format!("{old}crt, key: {old}key"), &format!("{new}crt, key: {new}key"));
+        pool["a"].signal(Signal::HUP);
+        until_eq("reloads", || times_logged(&pool["a"], "reloaded "), done + 1);
+        assert!(authority.connect(&pool["a"], SITE).is_ok(), "{new}crt");
+    }
+    until("a says why", || pool["a"].log().contains("the new one is for other names"));
 }

@@ -225,6 +225,37 @@ fn a_new_alias_is_ordered_on_a_reload_though_the_authority_has_forgotten_the_acc
 }
 
 #[test]
+fn a_site_that_leaves_its_files_does_not_fall_back_on_a_trial_with_another_authority() {
+    if !pebble::is_installed() {
+        return;
+    }
+    let pool = Pool::plan().dns("a").proxies("a").site(&format!("tls: {{{ACME}}}")).write();
+    pebble::prepare(&pool);
+    let (a, authority) = (&pool["a"], Authority::new());
+    let pebble = Pebble::start(&pool, dns_port(a), json!({}));
+    pool.start("a");
+    until_certified(&pebble, a, SITE);
+
+    let trial = fs::read_to_string(pool.path("floodway.yaml")).unwrap();
+    let acme = ACME.replace("127.0.0.1:1", &pebble::address(&pool).to_string());
+    let (files, ordered) = ("cert: site.crt, key: site.key", expiry(a));
+    authority.certify(&pool, SITE, "site");
+    pool.edit(&acme, files);
+    a.signal(Signal::HUP);
+    until("a shows the files' certificate", || expiry(a) > ordered);
+
+    fs::write(pool.path("floodway.yaml"), trial.replace("/dir'", "/elsewhere'")).unwrap();
+    a.signal(Signal::HUP);
+    until("the order fails", || a.log().contains("could not get a certificate"));
+    throughout_eq(1, "the files' certificate", || authority.connect(a, SITE).is_ok(), true);
+
+    fs::write(pool.path("floodway.yaml"), trial).unwrap();
+    a.signal(Signal::HUP);
+    until_certified(&pebble, a, SITE);
+    assert_eq!(pebble.certificates(), 1);
+}
+
+#[test]
 fn a_rate_limit_holds_across_a_reload_and_a_restart() {
     let pool = Pool::plan().dns("a").proxies("a").site(&format!("tls: {{{ACME}}}")).write();
     let (limiter, authority) = (Origin::start(pool["a"].ip), Authority::new());

@@ -35,10 +35,13 @@ pub(super) fn is_installed() -> bool {
     is_there
 }
 
+pub(super) fn address(pool: &Pool) -> SocketAddr {
+    SocketAddr::new(pool.origin.address.ip(), ACME_PORT)
+}
+
 /// Points the pool file at where the authority will be, and writes the files of its HTTPS port.
 pub(super) fn prepare(pool: &Pool) -> SocketAddr {
-    let (address, authority) =
-        (SocketAddr::new(pool.origin.address.ip(), ACME_PORT), Authority::new());
+    let (address, authority) = (address(pool), Authority::new());
     let text = fs::read_to_string(pool.path("floodway.yaml")).unwrap();
     let text = text.replace("127.0.0.1:1/", &format!("{address}/"));
     fs::write(pool.path("floodway.yaml"), text).unwrap();

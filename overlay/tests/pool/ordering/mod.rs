@@ -220,6 +220,19 @@ fn a_clock_that_is_far_ahead_costs_one_certificate_and_stops_no_renewal() {
 }
 
 #[test]
+fn a_clock_that_was_ahead_at_the_order_leaves_a_sixth_of_the_life_for_renewal() {
+    for days in [30, 45, 59, 60] {
+        let mut world = World::new(0, &[]);
+        world.clocks_ahead.insert("a", days * DAY);
+        world.start("a b c p");
+        world.until(10, World::is_certified);
+        world.clocks_ahead.clear();
+        world.pass(76 * DAY, 2 * DAY);
+        assert_eq!(world.signed, 2, "{days} days ahead");
+    }
+}
+
+#[test]
 fn proxies_without_a_certificate_are_listed_only_where_dns_has_nothing_else_to_say() {
     for (addressless, uncertified, answer) in
         [(true, "p0 p1", "p0 p1"), (true, "p0", "p1"), (false, "p0 p1", "direct")]
