@@ -46,6 +46,7 @@ pub(super) fn of(status: &Status, accounts: &Accounts) -> Vec<String> {
 /// What is true of several nodes is said once.
 fn certificates(status: &Status, accounts: &Accounts) -> impl Iterator<Item = String> {
     let (mut flawed, mut refused) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
+    let mut failures = BTreeMap::new();
     for (node, account) in accounts {
         for (site, account) in &account.sites {
             let is_told =
@@ -54,6 +55,7 @@ fn certificates(status: &Status, accounts: &Accounts) -> impl Iterator<Item = St
                 flawed.entry((site, flaw)).or_default().push(node.clone());
             }
             refused.extend(account.refused_names.iter().map(|(name, why)| ((site, name), why)));
+            failures.extend(account.order_failure.as_ref().map(|why| (site, why)));
         }
     }
     let flawed = flawed.into_iter().filter_map(|((site, flaw), nodes)| {
@@ -62,7 +64,10 @@ fn certificates(status: &Status, accounts: &Accounts) -> impl Iterator<Item = St
     let refused = refused.into_iter().map(|((site, name), why)| {
         format!("{name} is left out of the certificate for {site}: {why}.")
     });
-    flawed.chain(refused)
+    let failures = failures
+        .into_iter()
+        .map(|(site, why)| format!("The pool could not get a certificate for {site}: {why}."));
+    flawed.chain(failures).chain(refused)
 }
 
 fn flaw(validity: Validity) -> Option<String> {
@@ -119,11 +124,12 @@ mod tests {
     fn a_flaw_that_several_nodes_certificates_share_is_told_once() {
         let node = json!({"up": true, "roles": ["proxy"], "queue": 0, "load": "light"});
         let status = json!({"node": "a", "nodes": {"a": node, "b": node, "c": node}, "sites": {}});
-        let account = |validity| json!({"sites": {"news": {"validity": validity, "refused_names": {"*.news": "no (caa)"}}}});
+        let account = |validity| json!({"sites": {"news": {"validity": validity, "order_failure": "it is busy", "refused_names": {"*.news": "no (caa)"}}}});
         let (soon, sound) = (json!({"expiring": 9}), json!("sound"));
         let accounts = json!({"a": account(&soon), "b": account(&sound), "c": account(&soon)});
         let expected = [
             "The certificate for news expires within 9 days at a, c.",
+            "The pool could not get a certificate for news: it is busy.",
             "*.news is left out of the certificate for news: no (caa).",
         ];
         assert_eq!(of(&from_value(status).unwrap(), &from_value(accounts).unwrap()), expected);

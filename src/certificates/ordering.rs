@@ -50,16 +50,22 @@ pub(crate) fn log(event: &Event) {
                 let until = issued.bundle.not_after.try_into().ok();
                 let until = until.and_then(|second| Timestamp::from_second(second).ok());
                 let until = until.unwrap_or(Timestamp::MAX);
-                info!("the pool has a new certificate for {site}, valid until {until}");
+                info!(event = "certified", %site, "the pool has a new certificate for {site}, valid until {until}");
             }
             for (name, why) in &issued.left_out {
                 warn!(
+                    event = "name_refused",
+                    %site,
+                    %name,
                     "{name} is left out of the certificate for {site}: {why}; \
                      check its delegation and its CAA records"
                 );
             }
         }
         Event::OrderFailed { site, node, reason, pause } => warn!(
+            event = "order_failed",
+            %site,
+            %node,
             "node {node} could not get a certificate for {site}: {reason}; the next try is in {}",
             show_duration(pause)
         ),

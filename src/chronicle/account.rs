@@ -60,6 +60,8 @@ pub(crate) struct SiteAccount {
     pub(crate) validity: Option<Validity>,
     /// The names that the authority has refused for the pool's certificate, as this node has heard.
     pub(crate) refused_names: LeftOut,
+    /// Why the pool's last order for a certificate failed, if it still needs one.
+    pub(crate) order_failure: Option<String>,
 }
 
 /// A URL's requests in the last minute.
@@ -127,6 +129,7 @@ impl SiteAccount {
         });
         let issued = settings.acme.as_ref().and_then(|_| pool.certificate(site));
         account.refused_names = issued.map(|issued| issued.left_out.clone()).unwrap_or_default();
+        account.order_failure = pool.order_failure(site);
         Some(account)
     }
 }

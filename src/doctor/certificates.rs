@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use super::findings::Finding;
 use super::handshake::Shown;
 use super::{Patient, counted, list};
-use crate::chronicle::{Account, Validity};
+use crate::chronicle::{Account, SiteAccount, Validity};
 use crate::command::Command;
 use crate::config::Site;
 
@@ -35,10 +35,8 @@ const FROM_FILES: Fixes = Fixes {
 };
 
 const ORDERED: Fixes = Fixes {
-    missing: "A first order takes a minute or so. If this lasts, any node's log says why, after \
-              `could not get a certificate`. The site must be delegated to the pool, and the DNS \
-              nodes must reach the authority.",
-    renew: "Its renewal is overdue. Any node's log says why, after `could not get a certificate`.",
+    missing: "A first order takes a minute or so. If one has failed, the reason follows.",
+    renew: "Its renewal is overdue. If an order has failed, the reason follows.",
     names: "Delegate each of those names to the pool, and reload every DNS node that lacks one.",
     trust: "If `tls.acme.directory` is a staging authority, whose certificates no browser takes, \
             remove that key and reload.",
@@ -62,17 +60,30 @@ pub(super) async fn check(patient: &Patient<'_>, name: &SiteName) -> Vec<Finding
     });
     let mut findings = join_all(at_nodes).await;
     if site.acme.is_some() {
-        findings.extend(refusals(patient, name).await);
+        let account = account_of(patient, name).await.unwrap_or_default();
+        findings.extend([failed_order(&account), refusals(&account)].into_iter().flatten());
     }
     findings
 }
 
-/// No handshake tells why a name is missing, and every node knows.
-async fn refusals(patient: &Patient<'_>, site: &SiteName) -> Option<Finding> {
+/// No handshake tells why a certificate or a name is missing, and every node knows.
+async fn account_of(patient: &Patient<'_>, site: &SiteName) -> Option<SiteAccount> {
     let command = Command::Account { sites: vec![site.clone()] };
     let node = &patient.nodes().next()?.name;
-    let account: Account = patient.operator.ask(node, &command).await.ok()?;
-    let refused = &account.sites.get(site)?.refused_names;
+    let mut account: Account = patient.operator.ask(node, &command).await.ok()?;
+    account.sites.remove(site)
+}
+
+fn failed_order(account: &SiteAccount) -> Option<Finding> {
+    Some(Finding::warning(
+        format!("The last order for a certificate failed: {}.", account.order_failure.as_ref()?),
+        "The site must be delegated to the pool, and the DNS nodes must reach the authority. \
+         The pool tries again by itself, and any node's log says when.",
+    ))
+}
+
+fn refusals(account: &SiteAccount) -> Option<Finding> {
+    let refused = &account.refused_names;
     let each = Vec::from_iter(refused.iter().map(|(name, why)| format!("{name}: {why}")));
     (!each.is_empty()).then(|| {
         Finding::warning(

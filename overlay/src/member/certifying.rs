@@ -9,13 +9,21 @@ use std::time::Duration;
 use super::Member;
 use crate::orders::{Orders, Parts};
 use crate::{
-    Account, Challenge, Challenges, Fact, Issued, Order, Outcome, SiteName, Terms, Time,
+    Account, Challenge, Challenges, Fact, Issued, Order, Outcome, SiteName, Stage, Terms, Time,
     Unconfirmed,
 };
 
 impl Member {
     pub fn certificate(&self, site: &SiteName) -> Option<&Arc<Issued>> {
         self.ledger.certificate(site)
+    }
+
+    /// Why the last order failed, for as long as the site needs another.
+    pub fn order_failure(&self, site: &SiteName, wall: Duration) -> Option<&str> {
+        let (terms, (_, last)) = self.roster.acme.get(site).zip(self.ledger.attempt(site))?;
+        let Stage::Failed(why) = &last.stage else { return None };
+        let is_needed = |issued: &Arc<Issued>| issued.needs_order(terms, wall.as_secs()).is_some();
+        self.certificate(site).is_none_or(is_needed).then_some(why)
     }
 
     /// A DNS node calls this a few times a second, except between an order and [`Self::end_order`].

@@ -83,7 +83,7 @@ impl Issued {
             && terms.names.iter().all(was_asked)
     }
 
-    pub(super) fn needs_order(&self, terms: &Terms, wall: u64) -> Option<Cause> {
+    pub(crate) fn needs_order(&self, terms: &Terms, wall: u64) -> Option<Cause> {
         if self.is_expiring(wall) {
             Some(Cause::Expiring)
         } else if !self.answers(terms) {

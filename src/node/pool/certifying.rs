@@ -13,6 +13,10 @@ impl Pool {
         self.0.core.lock().member.certificate(site).cloned()
     }
 
+    pub(crate) fn order_failure(&self, site: &SiteName) -> Option<String> {
+        self.0.core.lock().member.order_failure(site, wall()).map(String::from)
+    }
+
     pub(crate) fn poll_order(&self) -> Option<Order> {
         self.act(|core, now| core.member.poll_order(now, wall()))
     }

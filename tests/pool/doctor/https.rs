@@ -50,18 +50,18 @@ fn each_fault_of_a_certificate_is_told_as_visitors_would_meet_it() {
 }
 
 #[test]
-fn a_certificate_that_could_not_be_ordered_is_missed_and_its_reason_is_where_the_fix_says() {
+fn a_certificate_that_could_not_be_ordered_is_missed_and_the_reason_is_given() {
     let acme = "tls: {acme: {directory: 'https://127.0.0.1:1/dir'}}";
     let pool = Pool::plan().shield("home").dns("a").proxies("a").site(acme).write();
     let nobody = format!("{}:1/", pool.origin.address.ip());
     pool.write_variant("floodway.yaml", "127.0.0.1:1/", &nobody);
     pool.start("home a");
 
-    let words = "could not get a certificate";
-    until("the order has failed", || pool.nodes().all(|node| node.log().contains(words)));
+    let reason = "warn The last order for a certificate failed:…refused…must reach the authority";
+    until("doctor tells why", || doctor(&pool).says(reason));
     doctor(&pool)
         .expect("ok a, home: can fetch the front page.")
-        .expect(&format!("FAIL a, home: no certificate to show…`{words}`"));
+        .expect("FAIL a, home: no certificate to show");
 }
 
 #[test]

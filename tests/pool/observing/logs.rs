@@ -73,3 +73,15 @@ fn visitors_whom_the_origins_limit_refuses_are_one_line() {
     assert_eq!(first.finish().text(), "at last");
     assert_eq!(pool["a"].log().matches("`origin_limit`").count(), 1);
 }
+
+#[test]
+fn a_failed_order_for_a_certificate_is_an_event() {
+    let acme = "tls: {acme: {directory: 'https://authority/dir'}}";
+    let pool = Pool::plan().dns("a").proxies("a").site(acme).write();
+    pool.edit("//authority/", &format!("//{}:1/", pool.origin.address.ip()));
+    pool["a"].start_after("export FLOODWAY_LOG_FORMAT=json");
+    until("the order has failed", || pool["a"].log().contains("order_failed"));
+    let log = entries(&pool["a"].log());
+    let failed = log.iter().find(|entry| entry["event"] == "order_failed").expect("no failure");
+    assert_eq!([&failed["site"], &failed["node"]], [SITE, "a"]);
+}

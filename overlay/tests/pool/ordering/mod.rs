@@ -93,6 +93,18 @@ fn a_node_that_cannot_reach_the_authority_leaves_the_next_try_to_another() {
 }
 
 #[test]
+fn every_node_knows_why_an_order_failed_until_none_is_needed() {
+    let mut world = World::certified(0, &[]);
+    world.setback = Some(Setback::Counted);
+    world.start_with("a b c p", &["example.net"]);
+    world.until(30, |world| world.knows_a_failure("p"));
+
+    world.start_with("a b c p", &[]);
+    world.run(10);
+    assert!(world.is_certified() && !world.knows_a_failure("p"));
+}
+
+#[test]
 fn a_dns_node_that_lacks_a_name_holds_up_validation_and_is_named() {
     let mut world = World::new(0, &[]);
     world.start("c p");

@@ -106,6 +106,11 @@ impl World {
         held[0].is_some() && held.iter().all(|it| *it == held[0]) && self.open.is_empty()
     }
 
+    pub(super) fn knows_a_failure(&self, node: &str) -> bool {
+        let wall = Duration::from_secs(self.wall());
+        self.network.member(node).order_failure(&site(), wall).is_some()
+    }
+
     pub(super) fn names(&self) -> String {
         let issued = self.network.member("p").certificate(&site()).expect("a certificate");
         Vec::from_iter(issued.names.iter().map(String::as_str)).join(" ")
