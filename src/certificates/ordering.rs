@@ -50,7 +50,11 @@ pub(crate) fn log(event: &Event) {
                 let until = issued.bundle.not_after.try_into().ok();
                 let until = until.and_then(|second| Timestamp::from_second(second).ok());
                 let until = until.unwrap_or(Timestamp::MAX);
-                info!(event = "certified", %site, "the pool has a new certificate for {site}, valid until {until}");
+                info!(
+                    event = "certified",
+                    %site,
+                    "the pool has a new certificate for {site}, valid until {until}"
+                );
             }
             for (name, why) in &issued.left_out {
                 warn!(

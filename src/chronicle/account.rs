@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floodway_overlay::{LeftOut, NodeId, SiteName};
+use floodway_overlay::{LeftOut, SiteName};
 use floodway_proxies::{Favourite, Proxy};
 use jiff::Timestamp;
 use rustix::fs::{Access, access};
@@ -74,10 +74,9 @@ pub(crate) struct Asked {
 
 impl Account {
     pub(crate) fn of(pool: &Pool, proxy: Option<&Proxy>, sites: &[SiteName]) -> Self {
-        let me = pool.status().node;
         let sites = sites
             .iter()
-            .filter_map(|site| Some((site.clone(), SiteAccount::of(pool, &me, proxy, site)?)));
+            .filter_map(|site| Some((site.clone(), SiteAccount::of(pool, proxy, site)?)));
         Self {
             machine: Machine::of(pool, proxy),
             has_refused_reload: pool.chronicle().has_refused_reload.load(Relaxed),
@@ -103,7 +102,7 @@ impl Machine {
 }
 
 impl SiteAccount {
-    fn of(pool: &Pool, me: &NodeId, proxy: Option<&Proxy>, site: &SiteName) -> Option<Self> {
+    fn of(pool: &Pool, proxy: Option<&Proxy>, site: &SiteName) -> Option<Self> {
         let mut account = pool.chronicle().stories.lock().get(site).map(|story| Self {
             rates: story.rates(),
             diversions: story.diversions(Instant::now()),
@@ -121,7 +120,7 @@ impl SiteAccount {
         let settings = config.sites.get(site)?;
         account.unreadable_log =
             settings.monitor.as_ref().filter(|_| pool.monitors(site)).and_then(unreadable_log);
-        let is_secured = settings.https && config.serves(me, site);
+        let is_secured = settings.https && config.serves(pool.me(), site);
         account.validity = proxy.filter(|_| is_secured).map(|proxy| {
             proxy
                 .certificate(site)

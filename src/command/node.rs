@@ -51,7 +51,7 @@ async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<
         Command::Purge { purge } => to_value(pool.purge(purge).await)?,
         Command::Pin { site, pin } => to_value(pool.pin(site, pin)?)?,
         Command::Keep { record } => to_value(pool.keep(record).await?)?,
-        Command::Testify => to_value(Testimony::of(&pool.config(), &pool.status().node))?,
+        Command::Testify => to_value(Testimony::of(&pool.config(), pool.me()))?,
         Command::Probe { site } => to_value(trouble_with_origin(&pool.config(), &site).await?)?,
         Command::Warm { urls } => {
             let proxy = proxy.context("it serves no site; its pool file differs from this one")?;

@@ -1,9 +1,11 @@
 //! What a monitor has seen of one site: how its origin answers, and what visitors ask for.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use floodway_overlay::{Hot, Monitoring, Time, Vitals, Wanted};
 use floodway_proxies::Watcher;
 use http::StatusCode;
@@ -22,7 +24,7 @@ const USUAL_SPAN: Duration = Duration::from_hours(1);
 const USUAL_TIMES: u64 = 3;
 
 pub(super) struct Tally {
-    rules: Mutex<Monitoring>,
+    rules: ArcSwap<Monitoring>,
     started: Instant,
     vitals: Mutex<Vitals>,
     hot: Mutex<Hot<Wanted>>,
@@ -34,7 +36,7 @@ pub(super) struct Tally {
 impl Tally {
     pub(super) fn new(rules: &Monitoring) -> Self {
         Self {
-            rules: Mutex::new(rules.clone()),
+            rules: ArcSwap::from_pointee(rules.clone()),
             started: Instant::now(),
             vitals: Mutex::default(),
             hot: Mutex::new(Hot::new(rules.trigger.window, rules.push.objects)),
@@ -46,7 +48,7 @@ impl Tally {
 
     /// Takes other rules, and forgets only the counts that do not fit them.
     pub(super) fn follow(&self, rules: &Monitoring) {
-        let before = std::mem::replace(&mut *self.rules.lock(), rules.clone());
+        let before = self.rules.swap(Arc::new(rules.clone()));
         let (window, objects) = (rules.trigger.window, rules.push.objects);
         if (window, objects) != (before.trigger.window, before.push.objects) {
             *self.hot.lock() = Hot::new(window, objects);
@@ -71,7 +73,7 @@ impl Tally {
     pub(super) fn count_answer(&self, status: Option<u16>, took: Option<Duration>) {
         // 501 and 505 are about the request, which any scanner can send.
         let failed = status.is_none_or(|status| matches!(status, 500 | 502..=504 | 506..));
-        let latency = self.rules.lock().trigger.latency;
+        let latency = self.rules.load().trigger.latency;
         let is_slow = took.zip(latency).is_some_and(|(took, limit)| took > limit);
         let mut vitals = self.vitals.lock();
         vitals.answers += 1;
@@ -90,8 +92,7 @@ impl Tally {
 
     /// What a crowd is asking for, the hottest first.
     pub(super) fn hottest(&self) -> Vec<Wanted> {
-        let push = self.rules.lock().push;
-        let hottest = self.hot.lock().hottest(self.now(), push);
+        let hottest = self.hot.lock().hottest(self.now(), self.rules.load().push);
         hottest.into_iter().map(|(wanted, _)| wanted).collect()
     }
 

@@ -190,6 +190,10 @@ impl Pool {
     }
 
     /// What happens from now on that a role may have to act on.
+    pub(crate) fn me(&self) -> &NodeId {
+        &self.0.me
+    }
+
     pub(crate) fn events(&self) -> Events {
         Events(self.0.feeds.events.subscribe())
     }
