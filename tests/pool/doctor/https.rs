@@ -54,7 +54,7 @@ fn a_certificate_that_could_not_be_ordered_is_missed_and_the_reason_is_given() {
     let acme = "tls: {acme: {directory: 'https://127.0.0.1:1/dir'}}";
     let pool = Pool::plan().shield("home").dns("a").proxies("a").site(acme).write();
     let nobody = format!("{}:1/", pool.origin.address.ip());
-    pool.write_variant("floodway.yaml", "127.0.0.1:1/", &nobody);
+    pool.edit("127.0.0.1:1/", &nobody);
     pool.start("home a");
 
     let reason = "warn The last order for a certificate failed:…refused…must reach the authority";

@@ -58,14 +58,15 @@ fn a_crowd_in_the_log_diverts_the_site_and_its_hot_page_reaches_the_proxies() {
 
 #[test]
 fn usual_objects_are_kept_at_the_proxies_but_not_a_large_file_that_the_log_shows_as_small() {
-    let pool = watched("trigger: {rate: 1000}");
+    let pool = watched("trigger: {rate: 1000}, push: {objects: 2}");
     pool.origin.on("/style.css", Reply::fresh("blue"));
     pool.origin.on_each("/release.iso", |request| match request.header("Range") {
         Some("bytes=8388608-8388608") => Reply::status(206),
         _ => Reply::fresh("gigabytes"),
     });
-    log(&pool, 4, |_| combined(VISITOR, "/release.iso", 304));
-    log(&pool, 3, |_| combined(VISITOR, "/style.css", 200));
+    log(&pool, 5, |_| combined(VISITOR, "/release.iso", 304));
+    log(&pool, 4, |_| combined(VISITOR, "/style.css", 200));
+    log(&pool, 3, |_| combined(VISITOR, "/logo.png", 200));
     log(&pool, 100, |_| "nonsense\n".into());
     until("all of that has been read", || pool["home"].log().contains("no known format"));
 
@@ -76,6 +77,7 @@ fn usual_objects_are_kept_at_the_proxies_but_not_a_large_file_that_the_log_shows
         until_eq("the kept object", || copy.fetch().status, 200);
     }
     assert_eq!(pool.origin.count("/release.iso"), 1, "only its size is asked for");
+    assert_eq!(pool.origin.count("/logo.png"), 0, "it is past `push.objects`");
 }
 
 #[test]
