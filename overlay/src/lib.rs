@@ -8,6 +8,7 @@
 
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
+mod chord;
 mod content;
 mod doors;
 mod flip;
@@ -39,6 +40,7 @@ mod strain;
 mod time;
 mod vigil;
 
+pub use chord::{Contact, Found, Point, Ring, RingMessage};
 pub use content::{Blob, ContentHash};
 pub use doors::Door;
 pub use flip::Vitals;

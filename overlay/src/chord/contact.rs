@@ -1,0 +1,52 @@
+//! Places on the ring, and the peers that stand at them.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Region;
+
+/// A place in the one key space. A key belongs to the first peer at or after its point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Point(pub(crate) u64);
+
+/// A peer. Its address gives its point, so one that restarts is where it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contact {
+    pub(crate) point: Point,
+    address: SocketAddr,
+    /// The point of its region's name.
+    pub(crate) region: Option<Point>,
+}
+
+impl Point {
+    pub fn of(bytes: &[u8]) -> Self {
+        let hash = blake3::hash(bytes);
+        Self(u64::from_be_bytes(std::array::from_fn(|place| hash.as_bytes()[place])))
+    }
+
+    /// Going forward, which is the only way round.
+    pub(crate) fn distance_to(self, other: Self) -> u64 {
+        other.0.wrapping_sub(self.0)
+    }
+
+    /// Whether it is passed on the way from one to the other. From a point to itself is a whole turn.
+    pub(crate) fn is_between(self, from: Self, to: Self) -> bool {
+        self != from && (from == to || from.distance_to(self) < from.distance_to(to))
+    }
+}
+
+impl Contact {
+    pub fn new(address: SocketAddr, region: Option<&Region>) -> Self {
+        let region = region.map(|region| Point::of(region.as_str().as_bytes()));
+        Self { point: Point::of(address.to_string().as_bytes()), address, region }
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn point(&self) -> Point {
+        self.point
+    }
+}
