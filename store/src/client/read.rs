@@ -1,0 +1,111 @@
+//! Reads a value stripe by stripe, each from the nearest shards that are sound there.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use floodway_overlay::{Blob, ContentHash, NodeId};
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use parking_lot::Mutex;
+
+use super::{Round, Store, window};
+use crate::entry::{Entry, Id, Value};
+use crate::wire::{Fetched, Request};
+use crate::{Error, Failures};
+
+const HURRY: Duration = Duration::from_secs(5);
+
+/// One version of a value. Cheap to clone.
+#[derive(Clone)]
+pub struct Reader {
+    store: Store,
+    id: Id,
+    value: Value,
+    /// A node that has failed or lagged goes to the back, so that it delays one stripe and not all.
+    order: Arc<Mutex<Vec<NodeId>>>,
+}
+
+impl Reader {
+    /// `None` for an entry that is a deletion.
+    pub(crate) fn new(store: &Store, entry: &Entry) -> Option<Self> {
+        let (value, order) = (entry.value?, store.nearest_first(&entry.key, entry.width()));
+        Some(Self {
+            store: store.clone(),
+            id: entry.version.id,
+            value,
+            order: Arc::new(order.into()),
+        })
+    }
+
+    pub fn blob(&self) -> Blob {
+        self.value.blob
+    }
+
+    /// All of it. The last piece comes only if the whole has the hash of what was put.
+    pub fn read_all(&self) -> BoxStream<'static, Result<Bytes, Error>> {
+        let (blob, mut hasher) = (self.value.blob, blake3::Hasher::new());
+        let check = move |piece: Result<Bytes, Error>| {
+            let piece = piece?;
+            let is_last = hasher.update(&piece).count() == blob.length;
+            let is_wrong = is_last && ContentHash::from(hasher.finalize()) != blob.hash;
+            if is_wrong { Err(Error::Mismatch) } else { Ok(piece) }
+        };
+        self.read(0..blob.length).map(check).boxed()
+    }
+
+    /// Those of these bytes that it has. Do not read on after an error.
+    pub fn read(&self, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
+        let (reader, coding) = (self.clone(), self.value.coding);
+        let (size, end) = (coding.stripe_length() as u64, range.end.min(self.value.blob.length));
+        let stripes = if range.start < end { range.start / size..end.div_ceil(size) } else { 0..0 };
+        let piece = move |stripe: u64| {
+            let (reader, start) = (reader.clone(), stripe * size);
+            let wanted = range.start.saturating_sub(start) as usize..size.min(end - start) as usize;
+            // As a task it ends in time, even while nobody takes what came before it.
+            let reading = tokio::spawn(async move { reader.stripe(stripe).await });
+            async move {
+                let stripe = Bytes::from(reading.await.map_err(|why| Error::Input(why.into()))??);
+                (wanted.end <= stripe.len()).then(|| stripe.slice(wanted)).ok_or(Error::Mismatch)
+            }
+        };
+        stream::iter(stripes).map(piece).buffered(window(coding.data())).boxed()
+    }
+
+    /// With its padding.
+    pub(crate) async fn stripe(&self, stripe: u64) -> Result<Vec<u8>, Error> {
+        let (request, coding) = (Request::Read { id: self.id, stripe }, self.value.coding);
+        let order = self.order.lock().clone();
+        let mut round = Round::new(&self.store, &request, order, HURRY);
+        let (mut blocks, mut failures, needed) =
+            (BTreeMap::new(), Failures::default(), coding.data());
+        while blocks.len() < needed {
+            let Some((node, reply)) = round.next(needed - blocks.len()).await else {
+                let (offset, had) = (stripe * coding.stripe_length() as u64, blocks.len());
+                return Err(Error::Unreadable { offset, needed, had, failures });
+            };
+            let opened = match reply {
+                Ok(Fetched::Block(block)) => block.open(self.id, stripe),
+                Ok(Fetched::Damaged) => None,
+                Ok(Fetched::NoShard) | Err(_) => {
+                    self.pass_over(&node);
+                    failures
+                        .add(node, reply.err().unwrap_or("it has no shard of this version".into()));
+                    continue;
+                }
+            };
+            match opened {
+                Some((shard, bytes)) => drop(blocks.insert(shard, bytes)),
+                None => failures.add(node, "its shard is damaged there"),
+            }
+        }
+        round.late.iter().for_each(|node| self.pass_over(node));
+        coding.decode(&blocks).ok_or(Error::Mismatch)
+    }
+
+    fn pass_over(&self, node: &NodeId) {
+        self.order.lock().sort_by_key(|other| other == node);
+    }
+}

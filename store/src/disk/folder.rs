@@ -1,0 +1,201 @@
+//! A shelf's folder.
+//!
+//! ```text
+//! format         the number of this layout, as text
+//! index.redb     the entries
+//! shards/<id>    blocks, one after another
+//! drafts/<id>    the same, while they are being written
+//! ```
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use redb::{
+    Database, DatabaseError, ReadableDatabase, ReadableTable, StorageError, TableDefinition,
+};
+use tracing::warn;
+
+use super::{Change, Disk, Table, check_length};
+use crate::entry::Id;
+
+const FORMAT: u32 = 1;
+const INDEX_CACHE: usize = 16 << 20;
+/// Shards leave this much free, so that the index and the node's other files can still be written.
+const RESERVE: u64 = 32 << 20;
+
+pub(crate) struct Folder {
+    path: PathBuf,
+    /// `None` after an error, since the index takes nothing more until it is opened again.
+    index: Mutex<Option<Arc<Database>>>,
+}
+
+impl Folder {
+    /// `path` must exist.
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+        check_format(&path.join("format"))?;
+        absent_is_fine(fs::remove_dir_all(path.join("drafts")))?;
+        ["drafts", "shards"].iter().try_for_each(|name| fs::create_dir_all(path.join(name)))?;
+        let folder = Self { path: path.into(), index: Mutex::default() };
+        folder.with_index(|_| Ok(()))?;
+        File::open(path)?.sync_all()?;
+        Ok(folder)
+    }
+
+    fn draft(&self, id: Id) -> PathBuf {
+        self.path.join(format!("drafts/{id}"))
+    }
+
+    fn shard(&self, id: Id) -> PathBuf {
+        self.path.join(format!("shards/{id}"))
+    }
+
+    fn with_index<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
+    ) -> io::Result<T> {
+        let failed = |error| io::Error::other(format!("its index has failed: {error}"));
+        let index = match &mut *self.index.lock() {
+            Some(index) => index.clone(),
+            closed => closed.insert(self.open_index().map_err(failed)?.into()).clone(),
+        };
+        work(&index).inspect_err(|_| *self.index.lock() = None).map_err(failed)
+    }
+
+    /// A damaged one is set aside. The other nodes have its entries, which find their shards again.
+    fn open_index(&self) -> Result<Database, redb::Error> {
+        let path = self.path.join("index.redb");
+        let open = || Database::builder().set_cache_size(INDEX_CACHE).create(&path);
+        let index = match open() {
+            Err(DatabaseError::Storage(error)) if is_damage(&error) => {
+                warn!("{} is damaged ({error}), so the pool will be asked", path.display());
+                fs::rename(&path, path.with_extension("damaged"))?;
+                open()?
+            }
+            opened => opened?,
+        };
+        let writing = index.begin_write()?;
+        for table in [Table::Entries, Table::Notes] {
+            writing.open_table(definition(table))?;
+        }
+        writing.commit()?;
+        Ok(index)
+    }
+}
+
+impl Disk for Folder {
+    fn blocks(&self) -> bool {
+        true
+    }
+
+    fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>> {
+        self.with_index(|index| {
+            let table = index.begin_read()?.open_table(definition(table))?;
+            Ok(table.get(key)?.map(|record| record.value().to_vec()))
+        })
+    }
+
+    fn entries(&self, from: &str, limit: usize) -> io::Result<Vec<(String, Vec<u8>)>> {
+        self.with_index(|index| {
+            let table = index.begin_read()?.open_table(definition(Table::Entries))?;
+            let rows = table.range(from..)?.take(limit);
+            let rows = rows.map(|row| row.map(|(key, it)| (key.value().into(), it.value().into())));
+            Ok(rows.collect::<Result<_, _>>()?)
+        })
+    }
+
+    fn change(&self, table: Table, changes: &[Change]) -> io::Result<()> {
+        self.with_index(|index| {
+            let writing = index.begin_write()?;
+            let mut table = writing.open_table(definition(table))?;
+            for (key, record) in changes {
+                match record {
+                    Some(record) => table.insert(key, record.as_slice())?,
+                    None => table.remove(key)?,
+                };
+            }
+            drop(table);
+            Ok(writing.commit()?)
+        })
+    }
+
+    fn begin(&self, id: Id) -> io::Result<()> {
+        File::create(self.draft(id)).map(drop)
+    }
+
+    fn write(&self, id: Id, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let draft = File::options().write(true).open(self.draft(id))?;
+        let space = rustix::fs::fstatvfs(&draft)?;
+        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < RESERVE {
+            return Err(io::Error::new(ErrorKind::StorageFull, "it is full"));
+        }
+        draft.write_all_at(bytes, offset)
+    }
+
+    fn seal(&self, id: Id, length: u64) -> io::Result<()> {
+        let draft = File::open(self.draft(id))?;
+        check_length(draft.metadata()?.len(), length)?;
+        draft.sync_all()?;
+        fs::rename(self.draft(id), self.shard(id))?;
+        File::open(self.path.join("shards"))?.sync_all()
+    }
+
+    fn remove_draft(&self, id: Id) -> io::Result<()> {
+        absent_is_fine(fs::remove_file(self.draft(id)))
+    }
+
+    fn read(&self, id: Id, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)> {
+        let shard = File::open(self.shard(id))?;
+        let whole = shard.metadata()?.len();
+        let mut bytes = vec![0; whole.saturating_sub(offset).min(length as u64) as usize];
+        shard.read_exact_at(&mut bytes, offset)?;
+        Ok((bytes, whole))
+    }
+
+    fn remove_shard(&self, id: Id) -> io::Result<()> {
+        absent_is_fine(fs::remove_file(self.shard(id)))
+    }
+
+    fn shards(&self) -> io::Result<Vec<Id>> {
+        let id = |file: fs::DirEntry| u128::from_str_radix(file.file_name().to_str()?, 16).ok();
+        let files = fs::read_dir(self.path.join("shards"))?;
+        files.filter_map(|file| file.map(|file| id(file).map(Id)).transpose()).collect()
+    }
+}
+
+fn definition(table: Table) -> TableDefinition<'static, &'static str, &'static [u8]> {
+    TableDefinition::new(match table {
+        Table::Entries => "entries",
+        Table::Notes => "notes",
+    })
+}
+
+fn check_format(path: &Path) -> io::Result<()> {
+    match fs::read_to_string(path).ok().and_then(|text| text.trim().parse::<u32>().ok()) {
+        Some(FORMAT) => Ok(()),
+        Some(format) if format > FORMAT => Err(io::Error::other(format!(
+            "it is from a newer Floodway (format {format}); run that, or move the folder away"
+        ))),
+        _ => {
+            let mut file = File::create(path)?;
+            writeln!(file, "{FORMAT}")?;
+            file.sync_all()
+        }
+    }
+}
+
+fn is_damage(error: &StorageError) -> bool {
+    match error {
+        StorageError::Io(it) => {
+            matches!(it.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof)
+        }
+        other => matches!(other, StorageError::Corrupted(_)),
+    }
+}
+
+fn absent_is_fine(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}

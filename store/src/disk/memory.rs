@@ -1,0 +1,92 @@
+//! A disk for simulations.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Change, Disk, Table, check_length};
+use crate::entry::Id;
+
+/// Its clones are the same disk, so a test can keep one to do harm with.
+#[derive(Clone, Default)]
+pub(crate) struct Memory(pub Arc<Mutex<Contents>>);
+
+#[derive(Default)]
+pub(crate) struct Contents {
+    pub tables: BTreeMap<Table, BTreeMap<String, Vec<u8>>>,
+    pub drafts: BTreeMap<Id, Vec<u8>>,
+    pub shards: BTreeMap<Id, Vec<u8>>,
+}
+
+impl Disk for Memory {
+    fn blocks(&self) -> bool {
+        false
+    }
+
+    fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.0.lock().tables.entry(table).or_default().get(key).cloned())
+    }
+
+    fn entries(&self, from: &str, limit: usize) -> io::Result<Vec<(String, Vec<u8>)>> {
+        let mut contents = self.0.lock();
+        let entries = contents.tables.entry(Table::Entries).or_default().range(from.to_owned()..);
+        Ok(entries.take(limit).map(|(key, record)| (key.clone(), record.clone())).collect())
+    }
+
+    fn change(&self, table: Table, changes: &[Change]) -> io::Result<()> {
+        let mut contents = self.0.lock();
+        let table = contents.tables.entry(table).or_default();
+        for (key, record) in changes {
+            match record {
+                Some(record) => table.insert((*key).into(), record.clone()),
+                None => table.remove(*key),
+            };
+        }
+        Ok(())
+    }
+
+    fn begin(&self, id: Id) -> io::Result<()> {
+        self.0.lock().drafts.insert(id, Vec::new());
+        Ok(())
+    }
+
+    fn write(&self, id: Id, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut contents = self.0.lock();
+        let draft = contents.drafts.get_mut(&id).ok_or(ErrorKind::NotFound)?;
+        let end = offset as usize + bytes.len();
+        draft.resize(end.max(draft.len()), 0);
+        draft[offset as usize..end].copy_from_slice(bytes);
+        Ok(())
+    }
+
+    fn seal(&self, id: Id, length: u64) -> io::Result<()> {
+        let mut contents = self.0.lock();
+        let draft = contents.drafts.remove(&id).ok_or(ErrorKind::NotFound)?;
+        check_length(draft.len() as u64, length)?;
+        contents.shards.insert(id, draft);
+        Ok(())
+    }
+
+    fn remove_draft(&self, id: Id) -> io::Result<()> {
+        self.0.lock().drafts.remove(&id);
+        Ok(())
+    }
+
+    fn read(&self, id: Id, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)> {
+        let contents = self.0.lock();
+        let shard = contents.shards.get(&id).ok_or(ErrorKind::NotFound)?;
+        let rest = shard.get(offset as usize..).unwrap_or_default();
+        Ok((rest[..length.min(rest.len())].to_vec(), shard.len() as u64))
+    }
+
+    fn remove_shard(&self, id: Id) -> io::Result<()> {
+        self.0.lock().shards.remove(&id);
+        Ok(())
+    }
+
+    fn shards(&self) -> io::Result<Vec<Id>> {
+        Ok(self.0.lock().shards.keys().copied().collect())
+    }
+}

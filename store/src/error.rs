@@ -1,0 +1,60 @@
+//! Why the store could not do something, with each node's own reason.
+
+use std::collections::BTreeMap;
+use std::{fmt, io};
+
+use floodway_overlay::NodeId;
+
+/// More than these would bury the message.
+const MOST_SHOWN: usize = 12;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the store has no such key")]
+    NoSuchKey,
+    #[error("too few store nodes answer to tell what is the latest{0}")]
+    Unsure(Failures),
+    #[error("it takes {needed} nodes and only {had} could, so nothing has changed{failures}")]
+    NotWritten { needed: usize, had: usize, failures: Failures },
+    #[error(
+        "{had} of the {needed} nodes that it takes confirmed, so it may or may not take effect; do it again{failures}"
+    )]
+    Unconfirmed { needed: usize, had: usize, failures: Failures },
+    #[error("only {had} of the {needed} shards that it takes are sound at byte {offset}{failures}")]
+    Unreadable { offset: u64, needed: usize, had: usize, failures: Failures },
+    #[error("its bytes do not have the hash that they should")]
+    Mismatch,
+    #[error(transparent)]
+    Input(io::Error),
+}
+
+/// The nodes that failed, each with its first reason. It displays as a line for each.
+#[derive(Clone, Debug, Default)]
+pub struct Failures(BTreeMap<NodeId, String>);
+
+impl Failures {
+    pub(crate) fn add(&mut self, node: NodeId, why: impl Into<String>) {
+        self.0.entry(node).or_insert_with(|| why.into());
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl fmt::Display for Failures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0
+            .iter()
+            .take(MOST_SHOWN)
+            .try_for_each(|(node, why)| write!(f, "\n  {node}: {why}"))?;
+        match self.len().saturating_sub(MOST_SHOWN) {
+            0 => Ok(()),
+            more => write!(f, "\n  and {more} more"),
+        }
+    }
+}

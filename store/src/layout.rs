@@ -1,0 +1,115 @@
+//! Which nodes are a key's homes.
+
+use std::collections::BTreeMap;
+
+use floodway_overlay::{ContentHash, NodeId, ObjectId, Region, rank};
+
+use crate::{Coding, Key};
+
+/// The store nodes and the coding of new values, as the pool file gives them.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Layout {
+    coding: Coding,
+    nodes: Vec<NodeId>,
+    regions: BTreeMap<NodeId, Region>,
+    /// Tells whether another machine has the same.
+    pub(crate) digest: ContentHash,
+}
+
+impl Layout {
+    /// `None` if there are fewer nodes than shards.
+    pub fn new(coding: Coding, regions: BTreeMap<NodeId, Region>) -> Option<Self> {
+        let described = postcard::to_stdvec(&(coding, &regions)).expect("names are plain data");
+        let (nodes, digest) =
+            (Vec::from_iter(regions.keys().cloned()), ContentHash::of(&described));
+        (nodes.len() >= coding.shards()).then_some(Self { coding, nodes, regions, digest })
+    }
+
+    pub fn coding(&self) -> Coding {
+        self.coding
+    }
+
+    pub fn nodes(&self) -> &[NodeId] {
+        &self.nodes
+    }
+
+    pub(crate) fn region(&self, node: &NodeId) -> Option<&Region> {
+        self.regions.get(node)
+    }
+
+    /// All nodes, of which a value's homes are the first, as many as it has shards.
+    ///
+    /// The regions take turns, and each gives its nodes by rendezvous hashing. So shards are spread
+    /// evenly however many there are, and a node that comes or goes moves one shard of a value.
+    pub(crate) fn order(&self, key: &Key) -> Vec<NodeId> {
+        let mut given = BTreeMap::new();
+        let turn = |node: NodeId| {
+            let turn = given.entry(self.region(&node)).and_modify(|it| *it += 1).or_insert(0);
+            (*turn, node)
+        };
+        let ranked = rank(ObjectId::of(key.as_str()), &self.nodes);
+        let mut turns = Vec::from_iter(ranked.into_iter().map(turn));
+        turns.sort_by_key(|(turn, _)| *turn);
+        turns.into_iter().map(|(_, node)| node).collect()
+    }
+
+    /// For each region, the most shards of any one value that it holds.
+    pub fn most_shards(&self) -> BTreeMap<&Region, usize> {
+        let mut sizes = BTreeMap::<_, usize>::new();
+        self.regions.values().for_each(|region| *sizes.entry(region).or_default() += 1);
+        let given_before = |turn: usize| sizes.values().map(|&size| size.min(turn)).sum::<usize>();
+        let turns = (0..).take_while(|&turn| given_before(turn) < self.coding.shards()).count();
+        sizes.iter().map(|(&region, &size)| (region, size.min(turns))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::tests::layout;
+
+    fn homes(layout: &Layout) -> impl Iterator<Item = Vec<NodeId>> {
+        let key = |n| format!("key {n}").parse().unwrap();
+        (0..600).map(move |n| layout.order(&key(n))[..layout.coding.shards()].to_vec())
+    }
+
+    #[test]
+    fn regions_share_a_value_evenly_and_the_stated_most_is_reached_but_never_passed() {
+        for (sizes, most) in [
+            (&[6][..], &[6][..]),
+            (&[10, 3], &[3, 3]),
+            (&[9, 1], &[5, 1]),
+            (&[4, 4, 4], &[2, 2, 2]),
+            (&[2, 2, 2, 2], &[2, 2, 2, 2]),
+            (&[5, 5, 1], &[3, 3, 1]),
+        ] {
+            let layout = layout(4, 2, sizes);
+            assert_eq!(Vec::from_iter(layout.most_shards().into_values()), most);
+            for (region, most) in layout.most_shards() {
+                let is_there = |node: &&NodeId| layout.region(node) == Some(region);
+                let held = homes(&layout).map(|homes| homes.iter().filter(is_there).count());
+                assert_eq!(held.max(), Some(most), "{sizes:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn nodes_of_one_region_get_equal_shares() {
+        let layout = layout(4, 2, &[6, 6]);
+        for node in layout.nodes() {
+            let held = homes(&layout).filter(|homes| homes.contains(node)).count();
+            assert!((250..350).contains(&held), "{node} holds {held} of 600");
+        }
+    }
+
+    #[test]
+    fn a_new_node_takes_one_shard_of_a_value_at_most() {
+        let [before, after] = [[5, 5], [5, 6]].map(|sizes| layout(4, 2, &sizes));
+        for (before, after) in homes(&before).zip(homes(&after)) {
+            let [before, after] = [before, after].map(BTreeSet::from_iter);
+            assert!(after.difference(&before).count() <= 1);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Which home makes which missing shard. Homes that see the same agree without a word.
+
+/// `held` has the shard of each home, in their order. Gives what the one at `place` should make.
+///
+/// A put gives each home the shard of its own place, so that is what a home makes if it can. Then
+/// it cannot be making the shard of a silent home, unless the nodes have changed since the put. If
+/// two do end up with the same, the later of them makes another.
+pub(super) fn to_make(held: &[Option<u8>], shards: u8, place: usize) -> Option<u8> {
+    let is_lacking = |place: usize| held[place].is_none() || held[..place].contains(&held[place]);
+    let is_missing = |shard: usize| !held.contains(&Some(shard as u8));
+    let makes_its_own = |place: usize| place < held.len() && is_lacking(place) && is_missing(place);
+    if makes_its_own(place) {
+        return Some(place as u8);
+    }
+    let homes = (0..held.len()).filter(|&it| is_lacking(it) && !makes_its_own(it));
+    let missing = (0..shards).filter(|&it| is_missing(it.into()) && !makes_its_own(it.into()));
+    homes.zip(missing).find(|&(home, _)| home == place).map(|(_, shard)| shard)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn whatever_four_homes_hold_they_end_with_a_different_shard_each_and_lose_none() {
+        for (shards, case) in
+            [4_u8, 5].into_iter().flat_map(|n| (0..625).map(move |case| (n, case)))
+        {
+            let held =
+                [1, 5, 25, 125].map(|unit| Some((case / unit % 5) as u8).filter(|&it| it < 4));
+            let after = (0..4).map(|place| to_make(&held, shards, place).or(held[place]).unwrap());
+            let after = BTreeSet::from_iter(after);
+            assert_eq!(after.len(), 4, "{held:?}");
+            assert!(held.iter().flatten().all(|shard| after.contains(shard)), "{held:?}");
+        }
+    }
+
+    #[test]
+    fn a_home_leaves_a_silent_homes_shard_to_that_one() {
+        assert_eq!(to_make(&[None, Some(1), None, Some(3)], 4, 2), Some(2));
+    }
+}

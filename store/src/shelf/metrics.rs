@@ -1,0 +1,36 @@
+//! What a store node shows on its admin port.
+
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntGauge, Registry};
+
+pub(crate) struct Metrics {
+    pub shards: IntGauge,
+    pub bytes: IntGauge,
+    pub lacking: IntGauge,
+    pub damaged: IntCounter,
+    pub rebuilt: IntCounter,
+}
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        let gauge = |name, about| IntGauge::new(name, about).expect("the name is valid");
+        let counter = |name, about| IntCounter::new(name, about).expect("the name is valid");
+        Self {
+            shards: gauge("floodway_store_shards", "Shards that this node holds"),
+            bytes: gauge("floodway_store_bytes", "The size of the shards that this node holds"),
+            lacking: gauge(
+                "floodway_store_lacking_shards",
+                "Shards that this node should hold, and has yet to rebuild",
+            ),
+            damaged: counter("floodway_store_damaged_total", "Shards that were found rotten"),
+            rebuilt: counter("floodway_store_rebuilt_total", "Shards that the scrub has made"),
+        }
+    }
+
+    pub(super) fn register(&self, registry: &Registry) -> prometheus::Result<()> {
+        let Self { shards, bytes, lacking, damaged, rebuilt } = self;
+        let gauges = [shards, bytes, lacking].map(|it| Box::new(it.clone()) as Box<dyn Collector>);
+        let counters = [damaged, rebuilt].map(|it| Box::new(it.clone()) as Box<dyn Collector>);
+        gauges.into_iter().chain(counters).try_for_each(|metric| registry.register(metric))
+    }
+}

@@ -1,0 +1,165 @@
+//! What one store node keeps: [`entries`] and [`shards`]. It decides nothing about other nodes.
+
+mod entries;
+mod journal;
+mod metrics;
+mod shards;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use floodway_overlay::ContentHash;
+use parking_lot::Mutex;
+use prometheus::Registry;
+use serde::Serialize;
+use tokio::sync::Notify;
+use tokio::task::spawn_blocking;
+use tokio::time::Instant;
+
+use self::journal::Journal;
+use self::metrics::Metrics;
+use self::shards::Draft;
+use crate::Layout;
+use crate::disk::{Disk, Folder, Memory, Table};
+use crate::entry::Id;
+use crate::wire::{Reply, Request, Seen};
+
+/// The note that holds the digest of the layout that the shelf has caught up with.
+const CAUGHT_UP: &str = "caught up";
+
+pub struct Shelf {
+    pub(crate) disk: Box<dyn Disk>,
+    state: Mutex<State>,
+    /// Held from reading an entry until its successor is stored.
+    changing: Mutex<()>,
+    /// Wakes the scrub.
+    pub(crate) news: Notify,
+    pub(crate) metrics: Metrics,
+}
+
+struct State {
+    layout: ContentHash,
+    is_caught_up: bool,
+    journal: Journal,
+    drafts: BTreeMap<Id, Draft>,
+    /// Shards of replaced values, which stay for those who are reading them, by their last use.
+    retired: BTreeMap<Id, Instant>,
+    damaged: BTreeSet<Id>,
+}
+
+impl Shelf {
+    /// `folder` must exist. `random` must be new at each start.
+    pub fn open(folder: &Path, layout: &Layout, random: u64) -> io::Result<Arc<Self>> {
+        Self::on(Box::new(Folder::open(folder)?), layout, random)
+    }
+
+    /// For simulations.
+    pub fn in_memory(layout: &Layout) -> Arc<Self> {
+        Self::on(Box::<Memory>::default(), layout, 0).expect("memory does not fail")
+    }
+
+    pub(crate) fn on(disk: Box<dyn Disk>, layout: &Layout, run: u64) -> io::Result<Arc<Self>> {
+        let noted = disk.record(Table::Notes, CAUGHT_UP)?;
+        let state = Mutex::new(State {
+            layout: layout.digest,
+            is_caught_up: noted.is_some_and(|noted| noted == layout.digest.as_bytes()),
+            journal: Journal::new(run),
+            drafts: BTreeMap::new(),
+            retired: BTreeMap::new(),
+            damaged: BTreeSet::new(),
+        });
+        let (changing, news) = Default::default();
+        Ok(Arc::new(Self { disk, state, changing, news, metrics: Metrics::new() }))
+    }
+
+    pub fn register(&self, registry: &Registry) -> prometheus::Result<()> {
+        self.metrics.register(registry)
+    }
+
+    /// Has the scrub ask the other nodes now, as when one of them is back.
+    pub fn stir(&self) {
+        self.news.notify_one();
+    }
+
+    /// The reply to what a [`Store`](crate::Store) has given to [`Nodes::ask`](crate::Nodes::ask).
+    pub async fn answer(self: &Arc<Self>, request: Bytes) -> Bytes {
+        let replied = self.work(move |shelf| match postcard::from_bytes(&request) {
+            Ok(request) => shelf.carry_out(request),
+            Err(_) => Err(io::Error::other("it does not know this request; upgrade it")),
+        });
+        replied.await.unwrap_or_else(|why| encode(&Reply::<()>::Err(why.to_string())))
+    }
+
+    fn carry_out(&self, request: Request) -> io::Result<Bytes> {
+        match request {
+            Request::Look { key, layout } => {
+                // In this order, or it could vouch for what it knew before it had caught up.
+                let is_caught_up = self.is_caught_up() && self.check_layout(layout).is_ok();
+                done(Seen { holding: self.holding(&key)?, is_caught_up })
+            }
+            Request::Read { id, stripe } => done(self.read(id, stripe)?),
+            Request::List { from } => done(self.page(&from)?),
+            Request::Changes { since, layout } => {
+                self.check_layout(layout)?;
+                done(self.changes(since)?)
+            }
+            Request::Begin { id, layout } => {
+                self.check_layout(layout)?;
+                done(self.begin(id)?)
+            }
+            Request::Write { id, stripe, block } => done(self.write(id, stripe, &block)?),
+            Request::Seal { id, length } => done(self.seal(id, length)?),
+            Request::Discard { id } => done(self.discard(id)?),
+            Request::Commit { entry, layout } => done(self.commit(entry, layout)?),
+        }
+    }
+
+    /// A write under another layout could go where no reader of this one looks.
+    fn check_layout(&self, layout: ContentHash) -> io::Result<()> {
+        let differs = "its pool file has other store nodes or settings; give every machine the \
+                       same file, and reload";
+        (self.state.lock().layout == layout).then_some(()).ok_or_else(|| io::Error::other(differs))
+    }
+
+    pub(crate) fn follow(&self, layout: ContentHash) -> io::Result<()> {
+        let _changing = self.changing.lock();
+        let mut state = self.state.lock();
+        state.is_caught_up &= std::mem::replace(&mut state.layout, layout) == layout;
+        let is_caught_up = state.is_caught_up;
+        drop(state);
+        // The pool file may yet go back to what the note says, after writes that went elsewhere.
+        if is_caught_up { Ok(()) } else { self.disk.change(Table::Notes, &[(CAUGHT_UP, None)]) }
+    }
+
+    pub(crate) fn is_caught_up(&self) -> bool {
+        self.state.lock().is_caught_up
+    }
+
+    pub(crate) fn note_caught_up(&self, layout: ContentHash) -> io::Result<()> {
+        let _changing = self.changing.lock();
+        self.check_layout(layout)?;
+        self.disk.change(Table::Notes, &[(CAUGHT_UP, Some(layout.as_bytes().into()))])?;
+        self.state.lock().is_caught_up = true;
+        Ok(())
+    }
+
+    /// Does what may block, off the threads that serve.
+    pub(crate) async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let shelf = self.clone();
+        if self.disk.blocks() { spawn_blocking(move || work(&shelf)).await? } else { work(self) }
+    }
+}
+
+fn done(answer: impl Serialize) -> io::Result<Bytes> {
+    Ok(encode(&Reply::Ok(answer)))
+}
+
+fn encode(reply: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(reply).expect("a reply is plain data").into()
+}

@@ -1,0 +1,178 @@
+//! What puts, gets, deletes and lists promise.
+
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use futures_util::future::join;
+use tokio::time::sleep;
+
+use super::world::World;
+use super::{bytes, key, layout, node};
+use crate::Error;
+use crate::block::BLOCK;
+use crate::wire::PAGE;
+
+const STRIPE: usize = 4 * BLOCK;
+
+async fn six() -> World {
+    World::start(1, layout(4, 2, &[6])).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_of_any_length_comes_back_whole_or_in_ranges_with_parity_nodes_gone() {
+    let world = six().await;
+    let lengths = [0, 1, 255, STRIPE - 1, STRIPE, STRIPE + 1, 2 * STRIPE];
+    for length in lengths {
+        world.put(&length.to_string(), &bytes(1, length)).await.unwrap();
+    }
+    assert_eq!(world.shards().await, [6; 7]);
+    world.crash("a1 a4");
+    for length in lengths {
+        let (name, value) = (length.to_string(), bytes(1, length));
+        assert!(world.get(&name).await.unwrap() == value, "{length}");
+        let reader = world.user("a").open(&key(&name)).await.unwrap();
+        for (start, end) in [(0, 0), (1, 200), (STRIPE - 1, STRIPE + 1), (STRIPE, 9 * STRIPE)] {
+            let pieces: Vec<_> = reader.read(start as u64..end as u64).try_collect().await.unwrap();
+            assert!(
+                pieces.concat() == value[start.min(length)..end.min(length)],
+                "{length} {start}"
+            );
+        }
+    }
+    world.crash("a0");
+    assert!(matches!(world.get("1").await, Err(Error::Unsure(silent)) if silent.len() == 3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_takes_from_another_region_only_what_its_own_lacks() {
+    let world = World::start(1, layout(3, 3, &[5, 5])).await;
+    world.put("k", &bytes(1, 6 * BLOCK)).await.unwrap();
+    let homes = world.layout().order(&key("k"));
+    let mut own = homes.iter().filter(|node| node.as_str().starts_with('a'));
+    for lost in 0..3 {
+        world.0.lock().sent.clear();
+        assert!(world.get("k").await.unwrap() == bytes(1, 6 * BLOCK));
+        let far: usize = world.0.lock().sent.range(node("b0")..).map(|(_, bytes)| bytes).sum();
+        assert_eq!(far / BLOCK, 2 * lost);
+        world.crash(own.next().unwrap().as_str());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frozen_node_delays_a_get_once_and_not_at_each_stripe() {
+    let world = six().await;
+    world.put("k", &bytes(1, 12 * STRIPE)).await.unwrap();
+    let first = world.layout().order(&key("k")).remove(0);
+    world.0.lock().cut_off.insert(first);
+    let began = tokio::time::Instant::now();
+    assert!(world.get("k").await.unwrap() == bytes(1, 12 * STRIPE));
+    assert!(began.elapsed() < Duration::from_secs(8), "{:?} of virtual time", began.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_put_needs_a_shard_to_spare_and_one_that_fails_leaves_all_as_it_was() {
+    let world = six().await;
+    world.crash("a0");
+    let written = world.put("k", b"old").await.unwrap();
+    assert_eq!((written.homes, written.failures.len()), (5, 1));
+    let blob = floodway_overlay::Blob::of(b"new");
+    let changed = world.user("a").put_known(&key("k"), &b"now"[..], blob, world.version()).await;
+    assert!(matches!(changed, Err(Error::Mismatch)));
+    world.crash("a1");
+    let refused = world.put("k", b"new").await;
+    assert!(matches!(refused, Err(Error::NotWritten { needed: 5, had: 4, .. })), "{refused:?}");
+    assert_eq!((world.get("k").await.unwrap(), world.shard_files()), (b"old".to_vec(), 5));
+}
+
+#[tokio::test(start_paused = true)]
+async fn rot_in_every_shard_loses_nothing_while_each_stripe_has_enough() {
+    let (world, value) = (six().await, bytes(1, 3 * STRIPE));
+    world.put("k", &value).await.unwrap();
+    (0..6).for_each(|n| world.rot(&format!("a{n}"), n / 2 * BLOCK + 1000));
+    assert!(world.get("k").await.unwrap() == value);
+    sleep(Duration::from_mins(1)).await;
+    world.restart("a0 a1 a2 a3 a4 a5");
+    sleep(Duration::from_mins(1)).await;
+    ["a0", "a2", "a4"].iter().for_each(|name| world.rot(name, BLOCK + 1000));
+    let failed = world.get("k").await.map(|_| ());
+    assert!(
+        matches!(failed, Err(Error::Unreadable { had: 3, offset, .. }) if offset == STRIPE as u64)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn of_two_puts_at_once_every_node_keeps_the_same_and_the_other_leaves_nothing() {
+    for seed in 0..8 {
+        let (world, [one, two]) =
+            (World::start(seed, layout(4, 2, &[6])).await, [1, 2].map(|n| bytes(n, 999)));
+        let (first, second) = join(world.put("k", &one), world.put("k", &two)).await;
+        let (first, second, winner) =
+            (first.unwrap(), second.unwrap(), world.get("k").await.unwrap());
+        assert!(winner == one && !first.is_outdone || winner == two && !second.is_outdone);
+        sleep(Duration::from_mins(1)).await;
+        assert_eq!((world.shards().await, world.shard_files()), (vec![6], 6));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_writer_whose_clock_is_behind_still_replaces_and_deletes() {
+    let world = six().await;
+    world.put("k", b"old").await.unwrap();
+    world.0.lock().clock_behind = Duration::from_hours(9000);
+    world.put("k", b"new").await.unwrap();
+    assert_eq!(world.get("k").await.unwrap(), b"new");
+    world.delete("k").await.unwrap();
+    assert!(matches!(world.get("k").await, Err(Error::NoSuchKey)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_get_that_has_begun_ends_with_its_own_version() {
+    let world = six().await;
+    world.put("k", b"old").await.unwrap();
+    let reader = world.user("a").open(&key("k")).await.unwrap();
+    world.put("k", b"new").await.unwrap();
+    for _ in 0..5 {
+        sleep(Duration::from_secs(20)).await;
+        assert_eq!(reader.read_all().try_collect::<Vec<_>>().await.unwrap(), ["old"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_with_a_new_disk_does_not_vouch_for_a_deleted_value() {
+    let world = World::start(1, layout(2, 2, &[4])).await;
+    world.put("k", b"old").await.unwrap();
+    let homes = world.layout().order(&key("k"));
+    world.crash(homes[0].as_str());
+    world.delete("k").await.unwrap();
+    world.wipe(homes[1].as_str());
+    homes[..2].iter().for_each(|node| world.boot(node));
+    assert!(matches!(world.get("k").await, Err(Error::NoSuchKey)));
+    assert!(matches!(world.delete("never").await, Err(Error::NoSuchKey)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_list_of_several_pages_has_each_live_key_once_and_in_order() {
+    let world = World::start(1, layout(1, 1, &[3])).await;
+    let mut names = Vec::from_iter((0..2 * PAGE).map(|n| format!("b/{n:04}")));
+    for name in names.iter().map(String::as_str).chain(["a", "b", "c"]) {
+        world.put(name, b"x").await.unwrap();
+    }
+    world.delete(&names.remove(PAGE)).await.unwrap();
+    world.crash("a1");
+    let listed = world.list("b/").await.unwrap();
+    assert!(listed.iter().map(|it| it.key.as_str()).eq(&names));
+    assert_eq!(world.list("").await.unwrap().len(), names.len() + 3);
+    world.crash("a2");
+    assert!(matches!(world.list("").await, Err(Error::Unsure(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_writer_with_another_pool_file_is_refused_and_can_still_read() {
+    let world = six().await;
+    world.put("k", b"old").await.unwrap();
+    let outdated = world.user("a");
+    world.change(layout(4, 2, &[7]));
+    let refusal = outdated.put(&key("k"), &b"new"[..], world.version()).await.unwrap_err();
+    assert!(refusal.to_string().contains("its pool file has other store nodes"), "{refusal}");
+    assert_eq!(outdated.open(&key("k")).await.unwrap().blob().length, 3);
+}
