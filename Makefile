@@ -1,14 +1,14 @@
-.PHONY: bench demo exhaust experiments faults fuzz package replay soak switch test lint-page
+.PHONY: bench demo exhaust experiments faults fuzz gigabyte package replay soak switch test lint-page
 
 demo:
 	cargo run --release --locked -- demo
 
-SCENARIOS = handover ramp search flip growth publish placement
+SCENARIOS = handover ramp search flip growth publish placement store
 
 experiments:
 	for name in $(SCENARIOS); do cargo run --release --locked -p floodway-experiments -- $$name || exit; done
 
-replay switch:
+replay switch gigabyte:
 	cargo build --release --locked --workspace
 	target/release/floodway-experiments $@
 
@@ -23,6 +23,7 @@ SEEDS = 0..200
 
 faults:
 	SEEDS=$(SEEDS) cargo test --locked -p floodway-overlay --test pool faults
+	SEEDS=$(SEEDS) cargo test --locked -p floodway-store faults
 
 RELEASED = FLOODWAY=$(abspath target/release/floodway)
 SOAK_SECONDS = 600

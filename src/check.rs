@@ -7,9 +7,12 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use floodway_overlay::Monitoring;
 
-use crate::config::{Config, Monitor, Needs, Resolved, Site, role_name, show_duration};
+use crate::config::{
+    Config, Monitor, Needs, Resolved, Site, StoreSettings, role_name, show_duration,
+};
 
 /// For all lookups together. The system's resolver has no limit that a caller can set.
 const LOOKUP_TIME: Duration = Duration::from_secs(2);
@@ -65,7 +68,13 @@ fn summarise(config: &Config, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  {name}: nodes [{nodes}], networks {networks}, countries {countries}")?;
     }
 
-    writeln!(out, "\nSites")?;
+    if let Some(store) = &config.store {
+        describe_store(store, out)?;
+    }
+
+    if !config.sites.is_empty() {
+        writeln!(out, "\nSites")?;
+    }
     for (name, site) in &config.sites {
         writeln!(out, "  {name}")?;
         describe(site, out)?;
@@ -79,6 +88,29 @@ fn summarise(config: &Config, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  {zone}, serial {serial}")?;
     }
     Ok(())
+}
+
+fn describe_store(store: &StoreSettings, out: &mut impl Write) -> io::Result<()> {
+    let (coding, nodes) = (store.layout.coding(), store.layout.nodes().len());
+    let (data, parity, shards) = (coding.data(), coding.parity(), coding.shards());
+    let cost = shards as f64 / data as f64;
+    writeln!(out, "\nStore")?;
+    writeln!(out, "  {data} data and {parity} parity shards, at {cost:.2} times a value's size")?;
+    writeln!(out, "  every value survives the loss of any {parity} of the {nodes} nodes")?;
+    match shards - coding.put_quorum() {
+        0 => writeln!(out, "  a put needs all {shards} of its nodes up")?,
+        spare => writeln!(out, "  a put succeeds with {spare} of its {shards} nodes down")?,
+    }
+    let regions = store.layout.most_shards();
+    for (region, most) in regions.iter().filter(|_| regions.len() > 1) {
+        let fate = match parity.checked_sub(*most) {
+            None => "values do NOT survive its loss".into(),
+            Some(0) => "values survive its loss".into(),
+            Some(more) => format!("values survive its loss, and that of {more} more nodes"),
+        };
+        writeln!(out, "  region {region} holds up to {most} shards of a value: {fate}")?;
+    }
+    writeln!(out, "  published files of {} and more go there", ByteSize(store.large))
 }
 
 fn describe(site: &Site, out: &mut impl Write) -> io::Result<()> {

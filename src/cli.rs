@@ -6,7 +6,8 @@ use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
 use crate::{
-    check, delegation, demo, doctor, init, logging, manual, node, pin, publish, purge, status, warm,
+    check, delegation, demo, doctor, init, logging, manual, node, pin, publish, purge, status,
+    store, warm,
 };
 
 /// Self-hosted protection against flash crowds
@@ -110,6 +111,13 @@ enum Command {
         /// The site, or one of its aliases
         site: String,
     },
+    /// Keep values of any size, erasure-coded across the store nodes
+    Store {
+        #[command(flatten)]
+        file: PoolFile,
+        #[command(subcommand)]
+        action: store::command::Action,
+    },
     /// Print the script that completes these commands in a shell
     Completions {
         /// The shell that is to read it
@@ -125,7 +133,7 @@ enum Command {
 #[derive(Debug, Args)]
 struct PoolFile {
     /// The pool file
-    #[arg(short = 'c', long = "config", value_name = "FILE")]
+    #[arg(short = 'c', long = "config", value_name = "FILE", global = true)]
     #[arg(env = "FLOODWAY_CONFIG", default_value = "floodway.yaml")]
     path: PathBuf,
 }
@@ -155,6 +163,7 @@ impl Cli {
             Command::Publish { file, options } => publish::run(&file.path, &options),
             Command::Rollback { file, site } => publish::roll_back(&file.path, &site),
             Command::Unpublish { file, site } => publish::withdraw(&file.path, &site),
+            Command::Store { file, action } => store::command::run(&file.path, &action),
             Command::Completions { shell } => manual::completions(shell),
             Command::ManPages { folder } => manual::pages(&folder),
         }

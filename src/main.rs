@@ -24,6 +24,7 @@ mod publish;
 mod purge;
 mod releases;
 mod status;
+mod store;
 mod warm;
 
 use std::io::{self, Write};

@@ -69,7 +69,7 @@ pub(crate) struct SiteStatus {
     pub(crate) release: Option<ContentHash>,
     /// Those that a rollback goes back to, the latest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    earlier_releases: Vec<ContentHash>,
+    pub(crate) earlier_releases: Vec<ContentHash>,
 }
 
 pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {

@@ -105,6 +105,14 @@ groups:
           summary: A node's certificate for {{ $labels.site }} has less than ten days left.
           description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
 
+      - alert: FloodwayStoreLacksShards
+        expr: floodway_store_lacking_shards > 0
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has not rebuilt all its shards of the store."
+          description: Its log says if it cannot. If it is only slow, raise `store.scrub`.
+
       - alert: FloodwayReloadFailed
         expr: floodway_reload_failed == 1
         for: 5m

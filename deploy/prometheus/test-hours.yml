@@ -113,3 +113,17 @@ tests:
             exp_annotations:
               summary: The nodes have run different versions for a day.
               description: Finish the upgrade. The status page shows each node's version.
+
+  - name: shards that stay unmade, after six hours
+    interval: 1m
+    input_series:
+      - {series: 'floodway_store_lacking_shards{instance="a"}', values: 3x400}
+    alert_rule_test:
+      - {alertname: FloodwayStoreLacksShards, eval_time: 5h}
+      - alertname: FloodwayStoreLacksShards
+        eval_time: 6h
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a has not rebuilt all its shards of the store.
+              description: Its log says if it cannot. If it is only slow, raise `store.scrub`.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use floodway_experiments::{Findings, flip, growth, handover, placement, publish, search};
+use floodway_experiments::{Findings, flip, growth, handover, placement, publish, search, store};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -20,8 +20,10 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("growth", |seed| Ok(growth::run(seed))),
     ("publish", |seed| Ok(publish::run(seed))),
     ("placement", |seed| Ok(placement::run(seed))),
+    ("store", |seed| Ok(store::run(seed))),
     ("replay", handover::replay::run),
     ("switch", publish::real::run),
+    ("gigabyte", store::real::run),
 ];
 
 /// Runs a scenario, and writes NAME.csv and NAME.svg.
@@ -30,7 +32,7 @@ struct Cli {
     /// The scenario
     #[arg(value_parser = PossibleValuesParser::new(SCENARIOS.iter().map(|(name, _)| name)))]
     name: String,
-    /// The same seed gives the same bytes, except in `replay` and `switch`, which run real processes
+    /// The same seed gives the same bytes, except in `replay`, `switch` and `gigabyte`, which run real processes
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     /// The folder to write to

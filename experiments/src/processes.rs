@@ -52,7 +52,7 @@ impl Layout {
     fn pool_file(self, each: &str, rest: &str) -> String {
         let node = |proxy| {
             let (name, address) = (name(proxy), self.http(proxy).ip());
-            format!("  {name}: {{address: {address}, roles: [proxy], {each}}}\n")
+            format!("  {name}: {{address: {address}, {each}}}\n")
         };
         let nodes: String = (0..self.proxies).map(node).collect();
         format!(
@@ -116,7 +116,19 @@ impl Nodes {
         Ok(fs::read_to_string(self.log_file(proxy))?)
     }
 
-    fn floodway(&self, arguments: &[&str]) -> Command {
+    pub(crate) async fn kill_last(&mut self, count: usize) -> Result<()> {
+        for mut node in self.running.split_off(self.running.len() - count) {
+            node.kill().await?;
+        }
+        Ok(())
+    }
+
+    /// Of the node that has taken the most.
+    pub(crate) fn peak_memory(&self) -> u64 {
+        self.running.iter().map(peak_memory).max().unwrap_or(0)
+    }
+
+    pub(crate) fn floodway(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.program);
         command.args(arguments).args(["-c", "floodway.yaml"]);
         command.current_dir(&self.folder).kill_on_drop(true);
@@ -145,6 +157,14 @@ impl Nodes {
         let page = get(admin, &admin.to_string(), "/metrics").await?.collect().await?.to_bytes();
         total(str::from_utf8(&page)?, name).with_context(|| format!("{admin} has no {name}"))
     }
+}
+
+/// The most bytes that a process has had resident. Zero once it has ended.
+pub(crate) fn peak_memory(process: &Child) -> u64 {
+    let status = process.id().and_then(|id| fs::read_to_string(format!("/proc/{id}/status")).ok());
+    let status = status.unwrap_or_default();
+    let mut words = status.split_whitespace().skip_while(|word| *word != "VmHWM:");
+    words.nth(1).and_then(|kibibytes| kibibytes.parse().ok()).map_or(0, |it: u64| it << 10)
 }
 
 /// One GET on a connection of its own. Returns when the response's head has come.

@@ -70,6 +70,7 @@ pub enum Role {
     Monitor,
     Dns,
     Proxy,
+    Store,
 }
 
 /// Who watches a site, and when they divert and release it.

@@ -1,7 +1,6 @@
 //! Makes a response out of a copy: whole, a range of it, or word that the visitor has it already.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_overlay::NodeId;
@@ -76,20 +75,23 @@ async fn part(ask: &Ask, copy: &Copy) -> Result<Response<Body>, Why> {
         Part::Whole => Ok(whole(ask, copy)),
         Part::Unsatisfiable => Ok(unsatisfiable(length)),
         Part::Bytes(range) if !arrives_soon(&copy.body, range.start).await => Err(Why::RangeAhead),
-        Part::Bytes(range) => Ok(partial(copy.headers.clone(), &copy.body, range, length)),
+        Part::Bytes(range) => {
+            Ok(partial(copy.headers.clone(), copy.body.read(range.clone()), range, length))
+        }
     }
 }
 
+/// `body` holds just that range.
 pub(crate) fn partial(
     mut headers: HeaderMap,
-    body: &Arc<Spool>,
+    body: Body,
     range: Range<u64>,
     length: u64,
 ) -> Response<Body> {
     let (first, last) = (range.start, range.end - 1);
     headers.insert(CONTENT_RANGE, fields::value(format!("bytes {first}-{last}/{length}")));
     headers.insert(CONTENT_LENGTH, (range.end - range.start).into());
-    response(StatusCode::PARTIAL_CONTENT, headers, body.read(range))
+    response(StatusCode::PARTIAL_CONTENT, headers, body)
 }
 
 pub(crate) fn unsatisfiable(length: u64) -> Response<Body> {

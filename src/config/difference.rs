@@ -16,6 +16,7 @@ use super::site::Files;
 use super::tree::{self, folded};
 use super::{
     Config, Node, Site, address, cache, keys, node, notify, origin, overlay, ports, regions, site,
+    store,
 };
 
 impl Config {
@@ -47,7 +48,7 @@ impl Meaning {
     fn of(text: &str) -> Result<Self> {
         let tree = tree::parse(text)?;
         let pool = Field::root(&tree, Path::new("")).table(&keys::POOL)?;
-        let (node_list, site_list) = (pool.require("nodes", "…")?, pool.require("sites", "…")?);
+        let (node_list, site_list) = (pool.require("nodes", "…")?, pool.or_empty("sites"));
         let nodes = node::read_all(&node_list, Path::new(""), &mut Vec::new())?;
         let (sites, _) =
             site::read_all(&site_list, &nodes, |_| Files::None, false, &mut Vec::new())?;
@@ -71,6 +72,7 @@ impl Meaning {
                         overlay::demand(&overlay)?,
                     ),
                 ),
+                ("store", &store::read(&pool, &nodes)?),
                 ("regions", &regions::read(&pool)?),
             ],
         );

@@ -218,9 +218,11 @@ impl<'a> Table<'a> {
 
     /// The table under a key, which is empty if the key is left out.
     pub(super) fn table(&self, key: &str, section: &'static Section) -> Result<Self> {
-        match self.get(key) {
-            Some(field) => field.table(section),
-            None => self.field.child(key, self.field.place, &Value::Empty).table(section),
-        }
+        self.or_empty(key).table(section)
+    }
+
+    pub(super) fn or_empty(&self, key: &str) -> Field<'a> {
+        let empty = || self.field.child(key, self.field.place, &Value::Empty);
+        self.get(key).cloned().unwrap_or_else(empty)
     }
 }

@@ -19,13 +19,15 @@ macro_rules! sections {
 
 sections! {
     POOL = "": [
-        secret_file, state_dir, notify, ports, overlay, zones, regions, geoip_file, nodes, sites,
+        secret_file, state_dir, notify, ports, overlay, zones, regions, geoip_file, store, nodes,
+        sites,
     ];
     PORTS = "ports": [dns, http, https, overlay, admin];
     OVERLAY = "overlay": [search, handover, replication, demand];
     SEARCH = "overlay.search": [fanout, hops];
     HANDOVER = "overlay.handover": [policy, light, heavy];
     DEMAND = "overlay.demand": [upper, lower, window];
+    STORE = "store": [data, parity, large, scrub];
     REGION = "regions.<name>": [networks, countries];
 
     NODE = "nodes.<name>": [

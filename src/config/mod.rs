@@ -30,6 +30,7 @@ mod review;
 mod route;
 mod secret;
 mod site;
+mod store;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -59,6 +60,7 @@ pub(crate) use self::review::Resolved;
 pub(crate) use self::secret::{Secrets, shell_word};
 use self::site::Files;
 pub(crate) use self::site::Site;
+pub(crate) use self::store::StoreSettings;
 pub(crate) use self::text::decode;
 use self::tree::Value;
 
@@ -72,6 +74,7 @@ pub(crate) struct Config {
     pub(crate) nodes: BTreeMap<NodeId, Node>,
     pub(crate) sites: BTreeMap<SiteName, Site>,
     pub(crate) regions: BTreeMap<Region, Visitors>,
+    pub(crate) store: Option<StoreSettings>,
     /// What DNS answers from, if the zones were among the [`Needs`].
     pub(crate) catalog: Option<Arc<Catalog>>,
     /// What is allowed, but probably not what was meant.
@@ -211,7 +214,7 @@ impl Config {
 
         let mut warnings = Vec::new();
         let mut config = Self::read(&pool, text, needs, &mut warnings)?;
-        route::check(&config, &pool.require("sites", site::EXAMPLE)?)?;
+        route::check(&config, &pool.or_empty("sites"))?;
         config.warnings = warnings.into_iter().map(|warning| warning.report(path, text)).collect();
         Ok(config)
     }
@@ -219,11 +222,17 @@ impl Config {
     fn read(pool: &Table, text: &str, needs: Needs, warnings: &mut Vec<Mistake>) -> Result<Self> {
         let secret_file = pool.require("secret_file", "pool.secret")?;
         let node_list = pool.require("nodes", node::EXAMPLE)?;
-        let site_list = pool.require("sites", site::EXAMPLE)?;
         let state_dir = pool.read("state_dir", Field::path)?;
         let state_dir = state_dir.unwrap_or_else(|| pool.field.resolve("state"));
 
         let nodes = node::read_all(&node_list, &state_dir, warnings)?;
+        let store = store::read(pool, &nodes)?;
+        // A pool may be a store and nothing else.
+        let site_list = if store.is_some() {
+            pool.or_empty("sites")
+        } else {
+            pool.require("sites", site::EXAMPLE)?
+        };
         let runner = match needs {
             Needs::Node(name) => Some(node::find(&nodes, name, &node_list)?),
             Needs::Everything | Needs::Names | Needs::Overlay => None,
@@ -261,6 +270,7 @@ impl Config {
             handover,
             demand: overlay::demand(&overlay)?,
             regions,
+            store,
             secrets: secret::read(&secret_file, warnings)?,
             nodes,
             sites,

@@ -15,7 +15,7 @@ use super::{address, keys};
 
 pub(super) const EXAMPLE: &str = "{kyoto: {address: 192.0.2.10, roles: [dns, proxy]}}";
 
-const ROLES: [Role; 3] = [Role::Monitor, Role::Dns, Role::Proxy];
+const ROLES: [Role; 4] = [Role::Monitor, Role::Dns, Role::Proxy, Role::Store];
 const DEFAULT_CACHE: u64 = 256 << 20;
 const DEFAULT_SLOTS: usize = 1024;
 /// Anything less holds next to nothing, and is more likely a number that lacks its unit.
@@ -72,6 +72,7 @@ pub(crate) fn role_name(role: Role) -> &'static str {
         Role::Monitor => "monitor",
         Role::Dns => "dns",
         Role::Proxy => "proxy",
+        Role::Store => "store",
     }
 }
 

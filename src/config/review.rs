@@ -35,7 +35,7 @@ impl Config {
         let tree = tree::parse(&self.text)?;
         let pool = Field::root(&tree, Path::new("")).table(&keys::POOL)?;
         let mut doubts = Vec::from_iter(self.lone_name_server(&pool.require("nodes", "…")?));
-        for (site, _, field) in route::origins(self, &pool.require("sites", "…")?)? {
+        for (site, _, field) in route::origins(self, &pool.or_empty("sites"))? {
             doubts.extend(self.resolved_loop(site, &field, resolved));
             doubts.extend(self.lone_asker(site, &field));
         }

@@ -74,7 +74,7 @@ pub(super) fn read_all(
 ) -> Result<(BTreeMap<SiteName, Site>, Vec<SiteSettings>)> {
     keys::refuse_strays(list, &keys::SITE)?;
     let named = list.named::<SiteName>("site")?;
-    if named.is_empty() {
+    if named.is_empty() && !nodes.values().any(|node| node.has(Role::Store)) {
         return Err(list.mistake("there are none", format!("Add one, as in `sites: {EXAMPLE}`.")));
     }
     let mut hosts = Hosts::of(&named, nodes)?;
@@ -186,7 +186,12 @@ fn check_roles(
     if site.monitor.is_none() {
         if lacks(Role::Proxy) {
             let fix = "Give a node the proxy role, or give the site a `monitor`.";
-            return Err(field.mistake("no node would serve this site", fix));
+            let mistake = field.mistake("no node would serve this site", fix);
+            // A pool that is a store has a job all the same.
+            if lacks(Role::Store) {
+                return Err(mistake);
+            }
+            warnings.push(mistake);
         }
     } else if lacks(Role::Proxy) {
         let problem = "there is no proxy to divert to, so the site must carry any crowd alone";

@@ -49,13 +49,15 @@ pub(crate) struct Incoming {
     pub(crate) http: mpsc::Receiver<Accepted>,
     pub(crate) command: mpsc::Receiver<Accepted>,
     pub(crate) files: mpsc::Receiver<Accepted>,
+    pub(crate) store: mpsc::Receiver<Accepted>,
     pub(crate) refusals: Refusals,
 }
 
 /// Accepts those whom `dialer` trusts, in the background, until all its receivers are dropped.
 pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Dialer) -> Incoming {
-    let [control, http, command, files] = Purpose::ALL.map(|_| mpsc::channel(BACKLOG));
-    let (outlets, refusals) = (Outlets([control.0, http.0, command.0, files.0]), Refusals::new());
+    let channels = Purpose::ALL.map(|_| mpsc::channel(BACKLOG));
+    let (outlets, refusals) =
+        (Outlets(channels.each_ref().map(|it| it.0.clone())), Refusals::new());
     for socket in sockets {
         let listener = Listener {
             dialer: dialer.clone(),
@@ -69,23 +71,17 @@ pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Di
         };
         tokio::spawn(listener.run(socket));
     }
-    Incoming { control: control.1, http: http.1, command: command.1, files: files.1, refusals }
+    let [control, http, command, files, store] = channels.map(|(_, receiver)| receiver);
+    Incoming { control, http, command, files, store, refusals }
 }
 
-/// The sending ends of [`Incoming`].
+/// The sending ends of [`Incoming`], in the order of the purposes.
 #[derive(Clone)]
 struct Outlets([mpsc::Sender<Accepted>; Purpose::ALL.len()]);
 
 impl Outlets {
     fn hand_out(&self, purpose: Purpose, accepted: Accepted) {
-        let [control, http, command, files] = &self.0;
-        let outlet = match purpose {
-            Purpose::Control => control,
-            Purpose::Http => http,
-            Purpose::Command => command,
-            Purpose::Files => files,
-        };
-        if let Err(error) = outlet.try_send(accepted) {
+        if let Err(error) = self.0[purpose as usize].try_send(accepted) {
             debug!(?purpose, %error, "hung up on a member");
         }
     }

@@ -6,6 +6,7 @@ mod credentials;
 mod dial;
 pub(crate) mod frame;
 mod hello;
+pub(crate) mod lines;
 mod listen;
 mod mesh;
 mod outbox;

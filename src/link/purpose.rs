@@ -24,10 +24,13 @@ pub(crate) enum Purpose {
     Command,
     /// The files of releases.
     Files,
+    /// Requests to a store node, each answered by one frame.
+    Store,
 }
 
 impl Purpose {
-    pub(super) const ALL: [Self; 4] = [Self::Control, Self::Http, Self::Command, Self::Files];
+    pub(super) const ALL: [Self; 5] =
+        [Self::Control, Self::Http, Self::Command, Self::Files, Self::Store];
 
     /// The ALPN name (RFC 7301). It has a version, because pools upgrade one node at a time.
     pub(super) fn protocol(self) -> &'static [u8] {
@@ -36,6 +39,7 @@ impl Purpose {
             Self::Http => b"floodway-http/1",
             Self::Command => b"floodway-command/1",
             Self::Files => b"floodway-files/1",
+            Self::Store => b"floodway-store/1",
         }
     }
 
@@ -52,9 +56,7 @@ impl Purpose {
                 socket.set_tcp_user_timeout(Some(CONTROL_PATIENCE))?;
                 (CONTROL_IDLE, CONTROL_PATIENCE / 2)
             }
-            Self::Http | Self::Command | Self::Files => {
-                (Duration::from_secs(10), Duration::from_secs(10))
-            }
+            _ => (Duration::from_secs(10), Duration::from_secs(10)),
         };
         let probes = TcpKeepalive::new().with_time(idle).with_interval(probe_every);
         socket.set_tcp_keepalive(&probes.with_retries(3))

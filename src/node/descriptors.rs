@@ -21,7 +21,10 @@ const LEAST_FOR_CACHE: usize = 96;
 
 pub(super) fn divide(config: &Config, node: &Node) {
     let dns = if node.has(Role::Dns) { Server::DESCRIPTORS_PER_LISTENER } else { 0 };
+    let store_callers = if node.has(Role::Store) { link::lines::MAX_CALLERS } else { 0 };
     let kept_back = PER_PROCESS
+        + store_callers
+        + link::lines::MAX_CALLS * config.with_role(Role::Store).count()
         + (PER_ADDRESS + dns + link::max_pending()) * node.listen.len()
         + admin::max_connections()
         + PER_MEMBER * config.nodes.len()

@@ -3,29 +3,55 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use floodway_overlay::{NodeId, Role};
+use floodway_overlay::Role;
 use floodway_proxies::Proxy;
+use floodway_store::Shelf;
 use tokio::task::JoinSet;
 
 use super::Pool;
 use super::knock::Knocker;
 use super::probe::Prober;
 use crate::monitor::{self, Tallies};
+use crate::store::{self, Way};
 
-pub(super) fn start(
-    name: &NodeId,
-    pool: &Pool,
-    proxy: Option<&Arc<Proxy>>,
-    tallies: &mut Tallies,
-) -> Result<JoinSet<()>> {
-    let (config, mut duties) = (pool.config(), JoinSet::new());
-    let node = &config.nodes[name];
-    monitor::start(&config, name, pool, proxy, tallies, &mut duties)?;
-    if node.has(Role::Dns) {
-        duties.spawn(Prober::new(&config).run(pool.events(), pool.clone()));
+pub(super) struct Duties {
+    pub(super) running: JoinSet<()>,
+    pool: Pool,
+    proxy: Option<Arc<Proxy>>,
+    store: Option<(Arc<Shelf>, Arc<Way>)>,
+    tallies: Tallies,
+}
+
+impl Duties {
+    pub(super) fn start(
+        pool: &Pool,
+        proxy: Option<Arc<Proxy>>,
+        store: Option<(Arc<Shelf>, Arc<Way>)>,
+    ) -> Result<Self> {
+        let (running, tallies) = Default::default();
+        let mut duties = Self { running, pool: pool.clone(), proxy, store, tallies };
+        duties.spawn().map(|()| duties)
     }
-    if node.has(Role::Dns) || node.has(Role::Monitor) {
-        duties.spawn(Knocker::new(&config, node).run(pool.events(), pool.clone()));
+
+    pub(super) async fn restart(&mut self) -> Result<()> {
+        self.running.shutdown().await;
+        self.spawn()
     }
-    Ok(duties)
+
+    fn spawn(&mut self) -> Result<()> {
+        let Self { running, pool, proxy, store, tallies } = self;
+        let config = pool.config();
+        let node = &config.nodes[pool.me()];
+        monitor::start(&config, pool.me(), pool, proxy.as_ref(), tallies, running)?;
+        if node.has(Role::Dns) {
+            running.spawn(Prober::new(&config).run(pool.events(), pool.clone()));
+        }
+        if node.has(Role::Dns) || node.has(Role::Monitor) {
+            running.spawn(Knocker::new(&config, node).run(pool.events(), pool.clone()));
+        }
+        if let Some((shelf, way)) = store {
+            store::role::start_duties(shelf, way, pool, running);
+        }
+        Ok(())
+    }
 }

@@ -25,6 +25,7 @@ use crate::certificates::Installer;
 use crate::config::{Config, Node};
 use crate::link::{Accepted, Dialer, Purpose};
 use crate::releases::Stored;
+use crate::store::Way;
 
 /// Pushed objects that are fetched at once, and that may wait their turn.
 const PUSH_FILLS: usize = 8;
@@ -48,8 +49,7 @@ impl BoundHttpSide {
 
     pub(super) fn start(
         self,
-        pool: &Pool,
-        dialer: &Dialer,
+        (pool, dialer, way): (&Pool, &Dialer, &Arc<Way>),
         releases: Stored,
         [peers, files]: [mpsc::Receiver<Accepted>; 2],
         registry: &Registry,
@@ -57,7 +57,7 @@ impl BoundHttpSide {
     ) -> Result<HttpSide> {
         let others = Arc::new(Peers { pool: pool.clone(), dialer: dialer.clone() });
         let proxy = Proxy::new(&self.settings, others, registry)?;
-        releases.start((pool, dialer, &proxy), files, tasks);
+        releases.start((pool, dialer, way, &proxy), files, tasks);
         let me = self.settings.node.clone();
         tasks.spawn(Installer::new(me, pool.clone(), proxy.clone(), registry)?.run());
         let (pushes, pushed) = mpsc::channel(PUSH_BACKLOG);

@@ -29,20 +29,21 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use self::dns::{BoundNameServer, NameServer};
+use self::duties::Duties;
 use self::http::{BoundHttpSide, HttpSide};
 use self::ledger_file::{Keeper, LedgerFile};
 use self::pool::Serving;
 pub(crate) use self::pool::{Events, Pool};
 use self::ports::Port;
-pub(crate) use self::process::descriptor_limit;
 use self::process::{Order, Signals};
+pub(crate) use self::process::{descriptor_limit, on_threads};
 use self::reload::Reloader;
 use self::state_folder::Claim;
 use crate::config::{Config, Needs, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
-use crate::monitor::Tallies;
 use crate::releases::Stored;
-use crate::{admin, chronicle, command, notify};
+use crate::store::Way;
+use crate::{admin, chronicle, command, notify, store};
 
 const BROKEN: &str = "a part of the node has stopped, which is a bug; restart it";
 
@@ -52,7 +53,7 @@ pub(crate) fn run(path: &Path, name: &NodeId) -> Result<()> {
     config.warnings.iter().for_each(|warning| warn!("{warning:#}"));
     process::raise_descriptor_limit();
     process::keep_memory_tight();
-    process::run(config.nodes[name].threads, serve(path, name, config))?
+    on_threads(config.nodes[name].threads, serve(path, name, config))?
 }
 
 async fn serve(path: &Path, name: &NodeId, config: Config) -> Result<()> {
@@ -66,7 +67,7 @@ async fn serve(path: &Path, name: &NodeId, config: Config) -> Result<()> {
                 ending => break ending,
             },
             Some(_) = node.tasks.join_next() => bail!(BROKEN),
-            Some(_) = node.duties.join_next() => bail!(BROKEN),
+            Some(_) = node.duties.running.join_next() => bail!(BROKEN),
         }
     };
     if ending == Order::Leave {
@@ -85,8 +86,7 @@ struct Running {
     http: Option<HttpSide>,
     keeper: Keeper,
     tasks: JoinSet<()>,
-    duties: JoinSet<()>,
-    tallies: Tallies,
+    duties: Duties,
     _claim: Claim,
 }
 
@@ -105,6 +105,7 @@ impl Running {
         let ledger_file = LedgerFile::of(&node.folder);
         let records = ledger_file.load()?;
         let stored = Stored::open(&config, name)?;
+        let shelf = store::role::open(&config, node)?;
 
         descriptors::divide(&config, node);
         let dialer = dialer(&config, &Identity::Node(name.clone()))?;
@@ -116,13 +117,17 @@ impl Running {
         let mut tasks = JoinSet::new();
         let keeper = ledger_file.keep(pool.ledger(), pool.stored());
         let name_server = dns.map(|dns| dns.start(&pool, &mut tasks));
+        let way = Way::new(&dialer, Some(&pool));
+        if let Some(shelf) = &shelf {
+            shelf.register(&registry)?;
+            tasks.spawn(store::role::serve(shelf.clone(), incoming.store, dialer.clone()));
+        }
         let callers = [incoming.http, incoming.files];
-        let http =
-            http.map(|http| http.start(&pool, &dialer, stored, callers, &registry, &mut tasks));
+        let http = http
+            .map(|http| http.start((&pool, &dialer, &way), stored, callers, &registry, &mut tasks));
         let http = http.transpose()?;
         let proxy = http.as_ref().map(|http| http.proxy.clone());
-        let mut tallies = Tallies::default();
-        let duties = duties::start(name, &pool, proxy.as_ref(), &mut tallies)?;
+        let duties = Duties::start(&pool, proxy.clone(), shelf.map(|shelf| (shelf, way)))?;
         let serving = proxy.clone().map(|proxy| proxy as Arc<dyn Serving>);
         tasks.spawn(notify::run(name.clone(), pool.clone(), pool.events()));
         tasks.spawn(pool.clone().obey_purges(serving.clone()));
@@ -139,7 +144,7 @@ impl Running {
         let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");
         info!("node {name} runs as {roles}; see http://{admin_address}/");
         let name = name.clone();
-        Ok(Self { name, pool, dialer, name_server, http, keeper, tasks, duties, tallies, _claim })
+        Ok(Self { name, pool, dialer, name_server, http, keeper, tasks, duties, _claim })
     }
 }
 

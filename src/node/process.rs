@@ -41,7 +41,10 @@ pub(super) fn keep_memory_tight() {
 }
 
 /// Runs `main` on a runtime with so many worker threads, or one for each core.
-pub(super) fn run<T>(threads: Option<NonZeroUsize>, main: impl Future<Output = T>) -> Result<T> {
+pub(crate) fn on_threads<T>(
+    threads: Option<NonZeroUsize>,
+    main: impl Future<Output = T>,
+) -> Result<T> {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if let Some(threads) = threads {
         builder.worker_threads(threads.get());

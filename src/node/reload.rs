@@ -9,7 +9,7 @@ use floodway_overlay::NodeId;
 use prometheus::{IntGauge, Registry, register_int_gauge_with_registry};
 use tracing::{error, info, warn};
 
-use super::{Running, duties};
+use super::Running;
 use crate::certificates::is_worse;
 use crate::config::{Config, Needs};
 use crate::link::Identity;
@@ -40,9 +40,7 @@ impl Reloader {
             );
             return Ok(());
         }
-        node.duties.shutdown().await;
-        let proxy = node.http.as_ref().map(|http| &http.proxy);
-        node.duties = duties::start(&node.name, &node.pool, proxy, &mut node.tallies)?;
+        node.duties.restart().await?;
         info!(event = "reloaded", "reloaded {}", self.path.display());
         Ok(())
     }

@@ -29,7 +29,7 @@ impl Running {
     }
 
     pub(super) async fn stop(mut self) {
-        self.duties.shutdown().await;
+        self.duties.running.shutdown().await;
         self.tasks.shutdown().await;
         self.keeper.finish().await;
         info!("stopped");

@@ -1,12 +1,14 @@
 //! `floodway publish`, `unpublish`, `rollback` and `refresh`: change content everywhere at once.
 //!
 //! A [`folder`] is listed and [`packing`] makes a release of it. The [`upload`] goes to one node,
-//! which leads the switch. [`watching`] does that whenever the folder has changed.
+//! which leads the switch, after [`storing`] has seen to the large files. [`watching`] does all that
+//! whenever the folder has changed.
 
 mod folder;
 mod media;
 mod packing;
 pub(crate) mod refresh;
+mod storing;
 mod upload;
 mod watching;
 
@@ -62,7 +64,7 @@ fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
     let folder = Folder::list(&options.folder)?;
     folder.refuse_keys(config)?;
     folder.note_left_out();
-    let contents = Contents::of(folder, &config.secrets)?;
+    let contents = Contents::of(folder, config)?;
     let sent =
         Operator::run(config, async |it| upload::run(config, it, site, (&contents, manner)).await)?;
     let (files, size) = (counted(contents.files(), "file"), ByteSize(contents.bytes()));

@@ -18,7 +18,7 @@ use tempfile::TempDir;
 
 use super::folder::{Folder, unreadable};
 use super::media;
-use crate::config::Secrets;
+use crate::config::{Config, Secrets};
 use crate::releases::manifest::{Root, Sheet, SheetEntry, sheet_of};
 
 /// A larger file is not read into memory, and so is not compressed.
@@ -33,6 +33,7 @@ struct Source {
     name: String,
     path: PathBuf,
     plain: Blob,
+    is_stored: bool,
 }
 
 /// What the node has said of the site's current release.
@@ -51,13 +52,19 @@ pub(super) struct Packed {
 }
 
 impl Contents {
-    pub(super) fn of(folder: Folder, secrets: &Secrets) -> Result<Self> {
+    pub(super) fn of(folder: Folder, config: &Config) -> Result<Self> {
         let mut files = folder.files;
         files.sort();
-        let blobs = on_all_cores("Reading", &files, |(_, path)| hash(path, secrets))?;
+        let blobs = on_all_cores("Reading", &files, |(_, path)| hash(path, &config.secrets))?;
         let mut sheets = BTreeMap::<_, Vec<_>>::new();
         for ((name, path), plain) in files.into_iter().zip(blobs) {
-            sheets.entry(sheet_of(&name)).or_default().push(Source { name, path, plain });
+            let is_stored = config.store.as_ref().is_some_and(|store| plain.length >= store.large);
+            sheets.entry(sheet_of(&name)).or_default().push(Source {
+                name,
+                path,
+                plain,
+                is_stored,
+            });
         }
         Ok(Self(sheets))
     }
@@ -68,6 +75,11 @@ impl Contents {
 
     pub(super) fn bytes(&self) -> u64 {
         self.0.values().flatten().map(|source| source.plain.length).sum()
+    }
+
+    /// The files that belong in the store.
+    pub(super) fn stored(&self) -> impl Iterator<Item = (Blob, &Path)> {
+        self.0.values().flatten().filter(|it| it.is_stored).map(|it| (it.plain, &*it.path))
     }
 
     /// Whether that sheet of another release lists just the same files.
@@ -84,14 +96,16 @@ impl Contents {
         let sources = Vec::from_iter(changed.iter().flat_map(|(_, sources)| *sources));
         let described = on_all_cores("Compressing", &sources, |source| {
             let known = before.files.get(&source.name).filter(|file| file.plain == source.plain);
-            known.cloned().map_or_else(|| source.describe(&scratch), Ok)
+            let known = known.map(|file| Published { is_stored: source.is_stored, ..file.clone() });
+            known.map_or_else(|| source.describe(&scratch), Ok)
         })?;
         let mut described = described.into_iter();
         for (&number, sources) in changed {
             let names = sources.iter().map(|source| source.name.clone());
             let blob =
                 scratch.keep(&serde_json::to_vec(&Sheet::from_iter(names.zip(&mut described)))?)?;
-            entries.insert(number, SheetEntry { blob, sources: fingerprint(sources) });
+            let stored = sources.iter().filter(|it| it.is_stored).map(|it| it.plain.hash).collect();
+            entries.insert(number, SheetEntry { blob, sources: fingerprint(sources), stored });
         }
         let release = scratch.keep(&Root::new(entries).to_bytes())?.hash;
         let mut locations = scratch.kept.into_inner();
@@ -102,7 +116,7 @@ impl Contents {
 
 impl Source {
     fn describe(&self, scratch: &Scratch) -> Result<Published> {
-        let Self { name, path, plain } = self;
+        let Self { name, path, plain, is_stored } = self;
         let is_read = plain.length <= LARGEST_READ && media::is_worth_reading(name);
         let bytes =
             is_read.then(|| fs::read(path)).transpose().with_context(|| unreadable(path))?;
@@ -111,7 +125,13 @@ impl Source {
         let forms = media::compress(bytes.as_deref().unwrap_or_default())?;
         let [gzip, brotli] = forms.map(|form| form.map(|form| scratch.keep(&form)).transpose());
         let media_type = media::media_type(name, bytes.as_deref());
-        Ok(Published { media_type, plain: *plain, gzip: gzip?, brotli: brotli? })
+        Ok(Published {
+            media_type,
+            plain: *plain,
+            is_stored: *is_stored,
+            gzip: gzip?,
+            brotli: brotli?,
+        })
     }
 }
 
@@ -133,8 +153,9 @@ fn hash(path: &Path, secrets: &Secrets) -> Result<Blob> {
 
 fn fingerprint(sources: &[Source]) -> ContentHash {
     let mut hasher = blake3::Hasher::new();
-    for Source { name, plain, .. } in sources {
+    for Source { name, plain, is_stored, .. } in sources {
         hasher.update(name.as_bytes()).update(&[0]).update(plain.hash.as_bytes());
+        hasher.update(if *is_stored { &[0] } else { &[] });
     }
     hasher.finalize().into()
 }

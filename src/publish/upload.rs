@@ -1,7 +1,8 @@
 //! Brings a release to one node, and waits while that node switches the pool.
 
 use std::cell::Cell;
-use std::io::{self, Read};
+use std::collections::BTreeSet;
+use std::io::{self, Read, Write};
 use std::pin::pin;
 use std::sync::mpsc;
 use std::time::Duration;
@@ -12,11 +13,14 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::leader;
 use super::packing::{Before, Contents, Packed};
-use crate::command::Operator;
+use super::storing::Stockroom;
+use crate::command::{Command, Operator};
 use crate::config::Config;
 use crate::link::{Purpose, Stream};
 use crate::releases::manifest::{self, Root, Sheet};
 use crate::releases::wire::{self, Call, Opening};
+use crate::status::Status;
+use crate::store::{Way, own_region};
 
 pub(super) struct Sent {
     pub(super) release: ContentHash,
@@ -44,19 +48,58 @@ pub(super) async fn run(
     let status = operator.status().await?;
     let (node, (bytes, has_lost_some)) = (leader(config, &status, site)?, Default::default());
     let upload = Upload { operator, node, site, manner, bytes, has_lost_some };
-    let before = match status.sites.get(site).and_then(|site| site.release) {
-        Some(current) => upload.recall(current, contents).await.unwrap_or_default(),
-        None => Before::default(),
+    let way = Way::new(&operator.dialer, None);
+    let Some(store) = way.store(config, own_region(config)) else {
+        return upload.bring(contents, &status).await;
     };
-    match upload.send(contents.pack(&before)?).await {
-        Err(_) if upload.has_lost_some.get() => {
-            upload.send(contents.pack(&Before::default())?).await
-        }
-        outcome => outcome,
+    let stockroom = Stockroom { store, site };
+    let were_stored = upload.stored_files(&status).await.unwrap_or_default();
+    upload.bytes.set(stockroom.stock(contents).await.context("nothing has changed")?);
+    let sent = upload.bring(contents, &status).await?;
+    // Another publisher may have cleared out a file while no release named it.
+    stockroom
+        .stock(contents)
+        .await
+        .context("the pool has switched, but large files may be missing; publish again")?;
+    let clearing = async {
+        let status = operator.ask(&upload.node, &Command::Status).await?;
+        stockroom.clear_out(&upload.stored_files(&status).await?, &were_stored).await
+    };
+    if let Err(why) = clearing.await {
+        let _ = writeln!(
+            io::stderr(),
+            "warning: old files stay in the store until the next release: {why:#}"
+        );
     }
+    Ok(sent)
 }
 
 impl Upload<'_> {
+    async fn bring(&self, contents: &Contents, status: &Status) -> Result<Sent> {
+        let before = match status.sites.get(self.site).and_then(|site| site.release) {
+            Some(current) => self.recall(current, contents).await.unwrap_or_default(),
+            None => Before::default(),
+        };
+        match self.send(contents.pack(&before)?).await {
+            Err(_) if self.has_lost_some.get() => {
+                self.send(contents.pack(&Before::default())?).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// The files in the store that any of the site's kept releases names.
+    async fn stored_files(&self, status: &Status) -> Result<BTreeSet<ContentHash>> {
+        let site = status.sites.get(self.site).context("the node does not know the site")?;
+        let kept = site.release.iter().chain(&site.earlier_releases).copied().collect();
+        let mut stream = self.open(Opening::Fetch { site: self.site.clone() }).await?;
+        let mut files = BTreeSet::new();
+        for root in fetch(&mut stream, kept).await? {
+            files.extend(Root::parse(&root)?.sheets.into_values().flat_map(|entry| entry.stored));
+        }
+        Ok(files)
+    }
+
     async fn open(&self, opening: Opening) -> Result<Stream> {
         let mut stream = self.operator.dialer.dial(&self.node, Purpose::Files).await?;
         wire::say(&mut stream, &opening).await?;

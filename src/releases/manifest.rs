@@ -27,11 +27,14 @@ pub(crate) struct Root {
     pub(crate) sheets: BTreeMap<u8, SheetEntry>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct SheetEntry {
     pub(crate) blob: Blob,
     /// Of its paths and their plain bytes. A publisher who has the same has no need to read it.
     pub(crate) sources: ContentHash,
+    /// Those of its files that are in the store, so that the root alone says what must stay there.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) stored: Vec<ContentHash>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -83,10 +86,11 @@ impl Manifest {
         self.sheets.get(&sheet_of(path))?.1.get(path)
     }
 
-    /// All that it takes to serve the release, and to pass it on.
+    /// All that a node must have to serve the release, and to pass it on.
     pub(crate) fn blobs(&self) -> impl Iterator<Item = Blob> {
         let sheets = self.sheets.values();
-        let files = sheets.clone().flat_map(|(_, sheet)| sheet.values().flat_map(Published::blobs));
+        let files =
+            sheets.clone().flat_map(|(_, sheet)| sheet.values().flat_map(Published::local_blobs));
         [self.root].into_iter().chain(sheets.map(|(blob, _)| *blob)).chain(files)
     }
 }

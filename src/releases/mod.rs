@@ -2,7 +2,8 @@
 //!
 //! A release is a [`manifest`] and the files that it names, all known by their hashes. Each site has
 //! a [`depot`] of them, which an [`intake`] fills over the [`wire`] from an operator or a peer, and
-//! a [`steward`] who keeps that depot as the ledger says. [`cues`] is the node's part in a switch,
+//! a [`steward`] who keeps that depot as the ledger says. The cache gets them [`served`].
+//! [`cues`] is the node's part in a switch,
 //! and [`callers`] is what it does for those who come with files or for them.
 
 mod callers;
@@ -10,6 +11,7 @@ mod cues;
 mod depot;
 mod intake;
 pub(crate) mod manifest;
+mod served;
 mod steward;
 pub(crate) mod wire;
 
@@ -28,6 +30,7 @@ use self::steward::Steward;
 use crate::config::Config;
 use crate::link::{Accepted, Dialer};
 use crate::node::Pool;
+use crate::store::Way;
 
 /// What a node has found on its disk before it joins the pool.
 pub(crate) struct Stored {
@@ -40,6 +43,7 @@ struct Stewards {
     folder: PathBuf,
     pool: Pool,
     dialer: Dialer,
+    way: Arc<Way>,
     proxy: Arc<Proxy>,
     by_site: Mutex<BTreeMap<SiteName, Arc<Steward>>>,
 }
@@ -55,13 +59,13 @@ impl Stored {
     /// The cache has the stored releases when this returns.
     pub(crate) fn start(
         self,
-        (pool, dialer, proxy): (&Pool, &Dialer, &Arc<Proxy>),
+        (pool, dialer, way, proxy): (&Pool, &Dialer, &Arc<Way>, &Arc<Proxy>),
         callers: mpsc::Receiver<Accepted>,
         tasks: &mut JoinSet<()>,
     ) {
         let (pool, dialer, proxy) = (pool.clone(), dialer.clone(), proxy.clone());
-        let by_site = Mutex::default();
-        let mut stewards = Stewards { folder: self.folder, pool, dialer, proxy, by_site };
+        let (way, by_site) = (way.clone(), Mutex::default());
+        let mut stewards = Stewards { folder: self.folder, pool, dialer, way, proxy, by_site };
         for (site, depot) in self.depots {
             let steward = Steward::start(site.clone(), depot, &stewards);
             stewards.by_site.get_mut().insert(site, steward);

@@ -2,13 +2,12 @@
 //! longer needed, and gives the cache what to serve.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use floodway_overlay::{Blob, ContentHash, NodeId, Showing, SiteName, Time};
-use floodway_proxies::{Proxy, Published, Release};
+use floodway_overlay::{ContentHash, NodeId, Showing, SiteName, Time};
+use floodway_proxies::{Proxy, Release};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
@@ -20,7 +19,7 @@ use tracing::{info, warn};
 use super::Stewards;
 use super::depot::Depot;
 use super::intake::{Intake, Trouble};
-use super::manifest::Manifest;
+use super::served::{Served, Sources};
 use super::wire::{self, Opening};
 use crate::link::{Dialer, Purpose};
 use crate::node::Pool;
@@ -38,6 +37,7 @@ pub(super) struct Steward {
     pool: Pool,
     dialer: Dialer,
     proxy: Arc<Proxy>,
+    sources: Sources,
     showings: Mutex<Vec<Showing>>,
     /// Intakes share it, and tidying takes it alone.
     hold: Arc<RwLock<()>>,
@@ -52,10 +52,28 @@ impl Steward {
     /// Until it has caught up, it serves the latest release that it has.
     pub(super) fn start(site: SiteName, depot: Depot, all: &Stewards) -> Arc<Self> {
         let (pool, dialer, proxy) = (all.pool.clone(), all.dialer.clone(), all.proxy.clone());
-        let (showings, hold, news, untidy, second_chance) = Default::default();
-        let (found, depot) = (depot.releases(), Arc::new(depot));
-        let steward =
-            Self { site, depot, pool, dialer, proxy, showings, hold, news, untidy, second_chance };
+        let (showings, hold, untidy, second_chance) = Default::default();
+        let (found, depot, news) = (depot.releases(), Arc::new(depot), Arc::<Notify>::default());
+        let sources = Sources {
+            site: site.clone(),
+            depot: depot.clone(),
+            news: news.clone(),
+            pool: pool.clone(),
+            way: all.way.clone(),
+        };
+        let steward = Self {
+            site,
+            depot,
+            pool,
+            dialer,
+            proxy,
+            sources,
+            showings,
+            hold,
+            news,
+            untidy,
+            second_chance,
+        };
         let latest = steward.needed().into_iter().find(|&it| steward.depot.manifest(it).is_some());
         if let Some(release) = latest {
             steward.showings.lock().push(Showing { from: Time::START, release, fallback: None });
@@ -79,7 +97,7 @@ impl Steward {
     }
 
     pub(super) fn note_damage(&self, hash: ContentHash) {
-        note_damage(&self.depot, &self.news, hash);
+        self.sources.note_damage(hash);
     }
 
     /// Asks `first`, and then the site's other live servers.
@@ -154,8 +172,8 @@ impl Steward {
 
     fn give_to_cache(&self) {
         let on_disk = |release| {
-            let (manifest, depot) = (self.depot.manifest(release)?, self.depot.clone());
-            Some(Arc::new(OnDisk { manifest, depot, news: self.news.clone() }) as Arc<dyn Release>)
+            let (manifest, sources) = (self.depot.manifest(release)?, self.sources.clone());
+            Some(Arc::new(Served { manifest, sources }) as Arc<dyn Release>)
         };
         let for_cache = |showing: &Showing| {
             let fallback = |(before, until)| Some((on_disk(before)?, self.pool.instant(until)));
@@ -224,37 +242,5 @@ impl Steward {
                 warn!("cannot remove old releases from {}: {error}", self.depot.folder().display());
             }
         }
-    }
-}
-
-/// A release as the cache sees it.
-struct OnDisk {
-    manifest: Arc<Manifest>,
-    depot: Arc<Depot>,
-    news: Arc<Notify>,
-}
-
-impl Release for OnDisk {
-    fn file(&self, path: &str) -> Option<&Published> {
-        self.manifest.file(path)
-    }
-
-    fn is_empty(&self) -> bool {
-        self.manifest.sheets.is_empty()
-    }
-
-    fn location(&self, blob: Blob) -> PathBuf {
-        self.depot.location(blob.hash)
-    }
-
-    fn note_damage(&self, blob: Blob) {
-        note_damage(&self.depot, &self.news, blob.hash);
-    }
-}
-
-fn note_damage(depot: &Depot, news: &Notify, hash: ContentHash) {
-    if depot.doubt(hash) {
-        warn!("{} is missing or damaged; asking the pool for it", depot.location(hash).display());
-        news.notify_one();
     }
 }

@@ -24,4 +24,5 @@ mod publishing;
 mod reloading;
 mod sharing;
 mod stopping;
+mod storing;
 mod work;

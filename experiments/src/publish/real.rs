@@ -41,8 +41,12 @@ pub fn run(seed: u64) -> Result<Findings> {
 }
 
 async fn measure(seed: u64) -> Result<Findings> {
-    let nodes =
-        Nodes::start(PROXIES, "uplink: 1Gbit/s", &format!("sites:\n  {SITE}: {{}}\n")).await?;
+    let nodes = Nodes::start(
+        PROXIES,
+        "roles: [proxy], uplink: 1Gbit/s",
+        &format!("sites:\n  {SITE}: {{}}\n"),
+    )
+    .await?;
     let folder = tempfile::tempdir().context("cannot make a folder; set TMPDIR")?;
     let publish = async |release: usize| {
         fs::write(folder.path().join("index.html"), release.to_string())?;

@@ -1,4 +1,4 @@
-//! Bodies that belong to no response, and are only kept here to save reading them from a file.
+//! Bodies that belong to no response, and are only kept here to save reading them again.
 
 use std::sync::Arc;
 
@@ -26,7 +26,19 @@ impl Cache {
         object: ObjectId,
         bytes: Bytes,
     ) -> Option<Arc<Spool>> {
-        let (body, headers) = (Writer::in_memory(self.clone(), bytes)?, HeaderMap::new());
+        let body = Writer::in_memory(self.clone(), bytes)?;
+        self.list_loose(object, body.clone());
+        Some(body)
+    }
+
+    /// For a body that has yet to arrive. [`Cache::settle`] is due when it has ended.
+    pub(crate) fn begin_loose(self: &Arc<Self>, object: ObjectId, length: u64) -> Option<Writer> {
+        let writer = Writer::new(self.clone(), Some(length))?;
+        self.list_loose(object, writer.spool().clone()).then_some(writer)
+    }
+
+    fn list_loose(&self, object: ObjectId, body: Arc<Spool>) -> bool {
+        let headers = HeaderMap::new();
         let copy = Copy {
             url: Url::new(Scheme::Http, "", &PathAndQuery::from_static("/")),
             status: StatusCode::OK,
@@ -35,11 +47,10 @@ impl Cache {
             terms: Terms::default(),
             received: Instant::now(),
             fetched: Instant::now(),
-            body: body.clone(),
+            body,
             refresh_failed: Default::default(),
             brought_by: None,
         };
-        self.insert(object, Arc::new(copy));
-        Some(body)
+        self.insert(object, Arc::new(copy))
     }
 }

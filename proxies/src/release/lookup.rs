@@ -59,10 +59,14 @@ fn is_page(file: &Published) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use std::io;
+    use std::ops::Range;
     use std::path::PathBuf;
     use std::time::Duration;
 
+    use bytes::Bytes;
     use floodway_overlay::Blob;
+    use futures_util::stream::BoxStream;
 
     use super::*;
 
@@ -82,11 +86,15 @@ mod tests {
         }
 
         fn note_damage(&self, _: Blob) {}
+
+        fn read_from_store(&self, _: Blob, _: Range<u64>) -> BoxStream<'static, io::Result<Bytes>> {
+            unreachable!("a look-up reads no file")
+        }
     }
 
     fn only(path: &str, media_type: &str) -> Arc<dyn Release> {
         let (media_type, plain) = (media_type.into(), Blob::of(path.as_bytes()));
-        Arc::new(Only(Published { media_type, plain, gzip: None, brotli: None }))
+        Arc::new(Only(Published { media_type, plain, is_stored: false, gzip: None, brotli: None }))
     }
 
     #[test]

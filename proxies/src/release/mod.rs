@@ -2,26 +2,32 @@
 
 mod bodies;
 mod lookup;
+mod pieces;
 mod respond;
 
+use std::io;
+use std::ops::{Not, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use bytes::Bytes;
 use floodway_overlay::{Blob, SiteName};
 use foldhash::HashMap;
+use futures_util::stream::BoxStream;
 use http::Method;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use self::bodies::Bodies;
 use self::lookup::Lookup;
+use self::pieces::Pieces;
 use crate::Proxy;
 use crate::ask::Ask;
 use crate::refusal::Refusal;
 use crate::reply::Reply;
 
-/// A site's files, all of which are on this node's disk.
+/// A site's files, which are on this node's disk or in the pool's store.
 pub trait Release: Send + Sync {
     /// `path` is as in a file system, with no slash before it.
     fn file(&self, path: &str) -> Option<&Published>;
@@ -32,6 +38,13 @@ pub trait Release: Send + Sync {
 
     /// The bytes at that location are gone, or are not what they were.
     fn note_damage(&self, blob: Blob);
+
+    /// Gives all of `range`, or ends with an error.
+    fn read_from_store(
+        &self,
+        blob: Blob,
+        range: Range<u64>,
+    ) -> BoxStream<'static, io::Result<Bytes>>;
 }
 
 /// One file of a release. This is also how manifests store it.
@@ -40,6 +53,9 @@ pub struct Published {
     #[serde(rename = "type")]
     pub media_type: String,
     pub plain: Blob,
+    /// Its plain bytes are in the store. Any compressed forms are on each node all the same.
+    #[serde(rename = "stored", default, skip_serializing_if = "<&bool>::not")]
+    pub is_stored: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gzip: Option<Blob>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -58,11 +74,13 @@ pub struct Showing {
 pub(crate) struct Releases {
     showings: ArcSwap<HashMap<SiteName, Arc<[Showing]>>>,
     bodies: Bodies,
+    pieces: Arc<Pieces>,
 }
 
 impl Published {
-    pub fn blobs(&self) -> impl Iterator<Item = Blob> {
-        [Some(self.plain), self.gzip, self.brotli].into_iter().flatten()
+    /// The forms of it that each node keeps.
+    pub fn local_blobs(&self) -> impl Iterator<Item = Blob> {
+        [(!self.is_stored).then_some(self.plain), self.gzip, self.brotli].into_iter().flatten()
     }
 }
 

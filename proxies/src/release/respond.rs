@@ -1,5 +1,7 @@
 //! Makes a response out of a published file.
 
+use std::ops::Range;
+
 use floodway_overlay::Blob;
 use http::header::{
     ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION,
@@ -10,6 +12,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Published;
 use super::lookup::File;
+use super::pieces::StoredFile;
 use crate::Proxy;
 use crate::ask::Ask;
 use crate::body::Body;
@@ -45,18 +48,39 @@ pub(super) async fn with_file(proxy: &Proxy, ask: &Ask, file: File) -> Reply {
     } else {
         headers.remove(ETAG);
     }
-    let Some(body) = proxy.releases.bodies.get(&proxy.cache, &file.release, blob).await else {
+    let range = match &part {
+        Part::Whole if ask.method == Method::HEAD => 0..0,
+        Part::Whole => 0..blob.length,
+        Part::Bytes(range) => range.clone(),
+        Part::Unsatisfiable => return reply(unsatisfiable(blob.length)),
+    };
+    let Some(body) = read(proxy, ask, &file, blob, range).await else {
         return Refusal::Damaged.into();
     };
-    if ask.wants_the_body_in_plain() {
-        proxy.cache.note_plain_hit(&body);
-    }
     reply(match part {
-        Part::Whole if ask.method == Method::HEAD => response(file.status, headers, Body::empty()),
-        Part::Whole => response(file.status, headers, body.read_all()),
-        Part::Bytes(range) => partial(headers, &body, range, blob.length),
-        Part::Unsatisfiable => unsatisfiable(blob.length),
+        Part::Bytes(range) => partial(headers, body, range, blob.length),
+        _ => response(file.status, headers, body),
     })
+}
+
+async fn read(
+    proxy: &Proxy,
+    ask: &Ask,
+    file: &File,
+    blob: Blob,
+    range: Range<u64>,
+) -> Option<Body> {
+    let Proxy { cache, releases, .. } = proxy;
+    if file.published.is_stored && blob == file.published.plain {
+        let (pieces, cache, release) =
+            (releases.pieces.clone(), cache.clone(), file.release.clone());
+        return Box::pin(StoredFile { pieces, cache, release, blob }.read(range)).await;
+    }
+    let body = releases.bodies.get(cache, &file.release, blob).await?;
+    if ask.wants_the_body_in_plain() {
+        cache.note_plain_hit(&body);
+    }
+    Some(if range.is_empty() { Body::empty() } else { body.read(range) })
 }
 
 /// The smallest form that the visitor takes. Each has its own hash, and so its own strong tag.
@@ -71,7 +95,7 @@ fn represent(file: &Published, offer: Offer) -> (Blob, HeaderMap) {
     headers.insert(CONTENT_LENGTH, blob.length.into());
     headers.insert(ETAG, fields::value(format!("\"{:.32}\"", blob.hash)));
     headers.insert(CACHE_CONTROL, ASK_EACH_TIME);
-    if file.blobs().count() > 1 {
+    if file.gzip.or(file.brotli).is_some() {
         headers.insert(VARY, HeaderValue::from_static("Accept-Encoding"));
     }
     (blob, headers)

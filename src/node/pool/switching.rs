@@ -84,10 +84,14 @@ impl Pool {
             .collect()
     }
 
+    pub(crate) fn is_up(&self, node: &NodeId) -> bool {
+        self.0.core.lock().member.is_up(node)
+    }
+
     /// Ends once `node` is down.
     pub(crate) async fn down(&self, node: &NodeId) {
         let mut changes = self.0.feeds.proxies.subscribe();
-        while self.0.core.lock().member.is_up(node) {
+        while self.is_up(node) {
             // It cannot fail, since `self` holds the sender.
             let _ = changes.changed().await;
         }

@@ -48,6 +48,10 @@ impl Plan {
         self.role("proxy", names)
     }
 
+    pub(crate) fn stores(self, names: &str) -> Self {
+        self.role("store", names)
+    }
+
     pub(crate) fn node(mut self, name: &str, settings: &str) -> Self {
         self.node_named(name).settings.push(settings.into());
         self

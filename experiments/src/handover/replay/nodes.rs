@@ -11,7 +11,7 @@ use crate::processes::Nodes;
 /// Returns once every proxy sees all the others, and holds every object.
 pub(super) async fn start(policy: &str, origin: SocketAddr) -> Result<Nodes> {
     let uplink = OBJECT_BYTES as u128 * 1000 / RESPONSE_TIME.as_millis();
-    let each = format!("slots: 1, uplink: {uplink}B/s, threads: 1, disk: 0");
+    let each = format!("roles: [proxy], slots: 1, uplink: {uplink}B/s, threads: 1, disk: 0");
     let sites = SITES.map(|site| format!("  {site}: {{origin: 'http://{origin}'}}\n")).concat();
     let rest = format!("overlay: {{handover: {{policy: {policy}}}}}\nsites:\n{sites}");
     let nodes = Nodes::start(PROXIES, &each, &rest).await?;

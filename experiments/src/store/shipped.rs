@@ -1,0 +1,106 @@
+//! The store's own client and shelves, on virtual time.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use floodway_overlay::NodeId;
+use floodway_store::{Coding, Layout, Nodes, Shelf, Store, Version, scrub};
+use futures_util::TryStreamExt;
+use futures_util::future::BoxFuture;
+use rand::{Rng, RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{DATA, SHARD, Setting, Tally, VALUE, is_across, region, travel};
+
+/// The runtime's timers count whole milliseconds, so time is stretched to tell tenths apart.
+const STRETCH: u32 = 10;
+
+type Shelves = BTreeMap<NodeId, (usize, Arc<Shelf>)>;
+
+/// The network as one node has it for one operation.
+struct Line {
+    shelves: Arc<Shelves>,
+    /// `None` while the pool is set up, which takes no time.
+    from: Option<usize>,
+    shard_bytes: AtomicUsize,
+    all_bytes: AtomicUsize,
+}
+
+pub(super) fn run(setting: Setting, seed: u64) -> [Tally; 2] {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build().expect("a runtime starts");
+    runtime.block_on(measure(setting, seed))
+}
+
+async fn measure(setting: Setting, seed: u64) -> [Tally; 2] {
+    let name = |node| format!("n{node}").parse::<NodeId>().expect("a node's name");
+    let regions = (0..setting.nodes).map(|node| (name(node), region(node))).collect();
+    let layout = Coding::new(DATA, DATA).and_then(|coding| Layout::new(coding, regions));
+    let layout = Arc::new(layout.expect("there are enough nodes"));
+    let shelves = (0..setting.nodes).map(|node| (name(node), (node, Shelf::in_memory(&layout))));
+    let shelves = Arc::new(Shelves::from_iter(shelves));
+    let user = |from: Option<usize>| {
+        let (shard_bytes, all_bytes) = Default::default();
+        let line = Arc::new(Line { shelves: shelves.clone(), from, shard_bytes, all_bytes });
+        (Store::new(layout.clone(), line.clone(), from.map(region)), line)
+    };
+    // A new node's word counts once its scrub has heard the others.
+    for (node, (_, shelf)) in &*shelves {
+        let first_round = scrub(node.clone(), shelf.clone(), user(None).0, u64::MAX);
+        let _ = timeout(Duration::from_millis(100), first_round).await;
+    }
+
+    let (mut rng, [mut gets, mut puts]) =
+        (ChaCha8Rng::seed_from_u64(seed), <[Tally; 2]>::default());
+    for key in 0..setting.keys {
+        let (key, mut value) = (format!("{seed} {key}").parse().expect("a key"), vec![0; VALUE]);
+        rng.fill_bytes(&mut value);
+
+        let ((store, line), began) =
+            (user(Some(rng.random_range(0..setting.nodes))), Instant::now());
+        let version = Version::new(Duration::ZERO, rng.random());
+        store.put(&key, &value[..], version).await.expect("no node fails");
+        line.add_to(&mut puts, began);
+
+        let ((store, line), began) =
+            (user(Some(rng.random_range(0..setting.nodes))), Instant::now());
+        let reader = store.open(&key).await.expect("no node fails");
+        let pieces: Vec<_> = reader.read_all().try_collect().await.expect("no node fails");
+        assert!(pieces.concat() == value, "{key} came back wrong");
+        line.add_to(&mut gets, began);
+    }
+    [gets, puts]
+}
+
+impl Line {
+    fn add_to(&self, tally: &mut Tally, began: Instant) {
+        tally.operations += 1;
+        tally.shard_bytes += self.shard_bytes.load(Relaxed);
+        tally.all_bytes += self.all_bytes.load(Relaxed);
+        tally.time += began.elapsed() / STRETCH;
+    }
+}
+
+impl Nodes for Line {
+    fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
+        Box::pin(async move {
+            let ((to, shelf), there) = (&self.shelves[node], request.len());
+            let reply = shelf.answer(request).await;
+            let Some(from) = self.from else { return Ok(reply) };
+            if is_across(from, *to) {
+                // Only a message with a shard in it is as long as one.
+                let has_shard = there.max(reply.len()) >= SHARD;
+                self.shard_bytes.fetch_add(usize::from(has_shard) * SHARD, Relaxed);
+                self.all_bytes.fetch_add(there + reply.len(), Relaxed);
+            }
+            sleep((travel(from, *to, there) + travel(*to, from, reply.len())) * STRETCH).await;
+            Ok(reply)
+        })
+    }
+}

@@ -1,0 +1,29 @@
+//! The store on real processes: its commands, its nodes' disks, and releases that live in it.
+
+mod commands;
+mod releases;
+
+use std::fs;
+use std::path::PathBuf;
+
+use crate::kit::Pool;
+
+/// Bytes in which no two places look alike, and that differ with `seed`.
+fn noise(seed: u8, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+fn files(pool: &Pool, folder: &str) -> Vec<PathBuf> {
+    fs::read_dir(pool.path(folder)).unwrap().map(|file| file.unwrap().path()).collect()
+}
+
+/// What `store list --json` says of each value under that name.
+#[track_caller]
+fn listed(pool: &Pool, name: &str) -> Vec<serde_json::Value> {
+    let ran = pool.run("store list --json");
+    assert_eq!(ran.code, Some(0), "{ran:?}");
+    let field = |line| serde_json::from_str::<serde_json::Value>(line).unwrap()[name].take();
+    ran.out.lines().map(field).collect()
+}
