@@ -3,7 +3,7 @@
 demo:
 	cargo run --release --locked -- demo
 
-SCENARIOS = handover ramp search flip growth publish placement store
+SCENARIOS = handover ramp search flip growth publish placement store peers
 
 experiments:
 	for name in $(SCENARIOS); do cargo run --release --locked -p floodway-experiments -- $$name || exit; done

@@ -6,8 +6,8 @@ use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
 use crate::{
-    check, delegation, demo, doctor, init, logging, manual, node, pin, publish, purge, status,
-    store, warm,
+    check, delegation, demo, doctor, init, logging, manual, node, peer, pin, publish, purge,
+    status, store, warm,
 };
 
 /// Self-hosted protection against flash crowds
@@ -118,6 +118,13 @@ enum Command {
         #[command(subcommand)]
         action: store::command::Action,
     },
+    /// Share one cache among visitors' machines, as a forward proxy on each; needs no pool
+    Peer {
+        #[command(flatten)]
+        options: peer::Options,
+        #[command(flatten)]
+        log: logging::Options,
+    },
     /// Print the script that completes these commands in a shell
     Completions {
         /// The shell that is to read it
@@ -164,6 +171,7 @@ impl Cli {
             Command::Rollback { file, site } => publish::roll_back(&file.path, &site),
             Command::Unpublish { file, site } => publish::withdraw(&file.path, &site),
             Command::Store { file, action } => store::command::run(&file.path, &action),
+            Command::Peer { options, log } => log.during(|| peer::run(&options)),
             Command::Completions { shell } => manual::completions(shell),
             Command::ManPages { folder } => manual::pages(&folder),
         }

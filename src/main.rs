@@ -18,6 +18,7 @@ mod monitor;
 mod node;
 mod notify;
 mod page;
+mod peer;
 mod pin;
 mod probing;
 mod publish;

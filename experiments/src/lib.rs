@@ -11,6 +11,7 @@ mod findings;
 pub mod flip;
 pub mod growth;
 pub mod handover;
+pub mod peers;
 pub mod placement;
 mod processes;
 pub mod publish;

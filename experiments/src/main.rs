@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use floodway_experiments::{Findings, flip, growth, handover, placement, publish, search, store};
+use floodway_experiments::{
+    Findings, flip, growth, handover, peers, placement, publish, search, store,
+};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -21,6 +23,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("publish", |seed| Ok(publish::run(seed))),
     ("placement", |seed| Ok(placement::run(seed))),
     ("store", |seed| Ok(store::run(seed))),
+    ("peers", |seed| Ok(peers::run(seed))),
     ("replay", handover::replay::run),
     ("switch", publish::real::run),
     ("gigabyte", store::real::run),

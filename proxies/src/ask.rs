@@ -190,7 +190,7 @@ fn origin_form(head: &Parts) -> Option<PathAndQuery> {
 }
 
 /// RFC 9110 §7.6.2: `OPTIONS` and `TRACE` may limit how far they go. The pool counts as one hop.
-fn count_hop(method: &Method, request: &mut HeaderMap) -> Result<(), Refusal> {
+pub(crate) fn count_hop(method: &Method, request: &mut HeaderMap) -> Result<(), Refusal> {
     let hops = fields::members(request, MAX_FORWARDS).next().and_then(fields::number);
     if let Some(hops) = hops.filter(|_| matches!(*method, Method::OPTIONS | Method::TRACE)) {
         request.insert(MAX_FORWARDS, hops.checked_sub(1).ok_or(Refusal::LastHop)?.into());

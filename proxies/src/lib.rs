@@ -11,6 +11,8 @@
 //! - `outflow` paces large responses, and hands them to idler proxies.
 //!
 //! It knows the other nodes only through [`Pool`].
+//!
+//! `forward` is another cache on the same `policy`: the [`Peer`], which runs on visitors' machines.
 
 mod access_log;
 mod ask;
@@ -21,6 +23,7 @@ pub mod checks;
 mod complaint;
 mod descriptors;
 mod fill;
+mod forward;
 mod glob;
 mod lag;
 mod listen;
@@ -51,6 +54,7 @@ mod warm;
 mod watch;
 mod yielding;
 
+pub use forward::{Group, Peer};
 pub use glob::Glob;
 pub use metrics::Outcomes;
 pub use pool::{Pool, Stream};

@@ -28,7 +28,7 @@ mod quantity;
 mod regions;
 mod review;
 mod route;
-mod secret;
+pub(crate) mod secret;
 mod site;
 mod store;
 mod syntax;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use super::field::Field;
 use super::mistake::{Mistake, Result};
@@ -43,17 +44,25 @@ pub(super) fn read(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Secrets
         return Err(field.mistake(format!("this names {} files", files.len()), fix));
     };
     Ok(Secrets {
-        presented: load(first, warnings)?,
-        also_accepted: files.get(1).map(|second| load(second, warnings)).transpose()?,
+        presented: read_one(first, warnings)?,
+        also_accepted: files.get(1).map(|second| read_one(second, warnings)).transpose()?,
     })
 }
 
-fn load(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Vec<u8>> {
-    let path = field.path()?;
+fn read_one(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Vec<u8>> {
+    let (path, blame) = (field.path()?, |(problem, fix): Flaw| field.mistake(problem, fix));
+    warnings.extend(exposure(&path).map(blame));
+    load(&path).map_err(blame)
+}
+
+/// What is wrong with a secret's file, and what to do.
+type Flaw = (String, String);
+
+pub(crate) fn load(path: &Path) -> Result<Vec<u8>, Flaw> {
     let (shown, quoted) = (path.display(), shell_word(&path.to_string_lossy()));
     let make = format!("`(umask 077; head -c 32 /dev/urandom | base64 > {quoted})`");
 
-    let bytes = text::read_bytes(&path).map_err(|error| {
+    let bytes = text::read_bytes(path).map_err(|error| {
         let fix = match error.kind() {
             ErrorKind::NotFound => {
                 format!("Copy it from another node, or for a new pool make one: {make}.")
@@ -63,19 +72,23 @@ fn load(field: &Field, warnings: &mut Vec<Mistake>) -> Result<Vec<u8>> {
             }
             _ => "Name a file that this user may read.".into(),
         };
-        field.mistake(format!("cannot read {shown}: {error}"), fix)
+        (format!("cannot read {shown}: {error}"), fix)
     })?;
     let secret = bytes.trim_ascii_end();
     if secret.len() < SHORTEST {
         let problem =
             format!("{shown} holds {} bytes, and a secret needs {SHORTEST}", secret.len());
-        return Err(field.mistake(problem, format!("Make a longer one for all nodes: {make}.")));
-    }
-    if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0) {
-        let problem = format!("every user of this machine can read {shown}, and so join the pool");
-        warnings.push(field.mistake(problem, format!("Run `chmod o-r {quoted}`.")));
+        return Err((problem, format!("Make a longer one for all nodes: {make}.")));
     }
     Ok(secret.to_vec())
+}
+
+pub(crate) fn exposure(path: &Path) -> Option<Flaw> {
+    let (shown, quoted) = (path.display(), shell_word(&path.to_string_lossy()));
+    path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0).then(|| {
+        let problem = format!("every user of this machine can read {shown}, and so join the pool");
+        (problem, format!("Run `chmod o-r {quoted}`."))
+    })
 }
 
 /// A path as it must stand in a command that the operator will paste.

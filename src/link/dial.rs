@@ -110,6 +110,15 @@ impl Dialer {
     pub(crate) async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
         self.directory().dial(node, purpose).await
     }
+
+    /// Whoever has the secret and answers there will do.
+    pub(crate) async fn dial_address(
+        &self,
+        address: SocketAddr,
+        purpose: Purpose,
+    ) -> Result<Stream, DialError> {
+        Ok(self.directory().reach(address, purpose).await?.1)
+    }
 }
 
 impl Directory {
@@ -141,14 +150,22 @@ impl Directory {
         address: SocketAddr,
         purpose: Purpose,
     ) -> Result<Stream, DialError> {
-        let (found, stream) = timeout(TIMEOUT, self.handshake(address, purpose))
-            .await
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
-            .map_err(|cause| DialError::at(address, cause))?;
+        let (found, stream) = self.reach(address, purpose).await?;
         match found {
             Identity::Node(found) if found == *node => Ok(stream),
             found => Err(DialError::AnotherNode { address, found }),
         }
+    }
+
+    async fn reach(
+        &self,
+        address: SocketAddr,
+        purpose: Purpose,
+    ) -> Result<(Identity, Stream), DialError> {
+        timeout(TIMEOUT, self.handshake(address, purpose))
+            .await
+            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+            .map_err(|cause| DialError::at(address, cause))
     }
 
     async fn handshake(

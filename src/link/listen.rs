@@ -50,6 +50,7 @@ pub(crate) struct Incoming {
     pub(crate) command: mpsc::Receiver<Accepted>,
     pub(crate) files: mpsc::Receiver<Accepted>,
     pub(crate) store: mpsc::Receiver<Accepted>,
+    pub(crate) peer: mpsc::Receiver<Accepted>,
     pub(crate) refusals: Refusals,
 }
 
@@ -71,8 +72,8 @@ pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Di
         };
         tokio::spawn(listener.run(socket));
     }
-    let [control, http, command, files, store] = channels.map(|(_, receiver)| receiver);
-    Incoming { control, http, command, files, store, refusals }
+    let [control, http, command, files, store, peer] = channels.map(|(_, receiver)| receiver);
+    Incoming { control, http, command, files, store, peer, refusals }
 }
 
 /// The sending ends of [`Incoming`], in the order of the purposes.

@@ -26,11 +26,13 @@ pub(crate) enum Purpose {
     Files,
     /// Requests to a store node, each answered by one frame.
     Store,
+    /// The same between peers, of their messages and their chunks.
+    Peer,
 }
 
 impl Purpose {
-    pub(super) const ALL: [Self; 5] =
-        [Self::Control, Self::Http, Self::Command, Self::Files, Self::Store];
+    pub(super) const ALL: [Self; 6] =
+        [Self::Control, Self::Http, Self::Command, Self::Files, Self::Store, Self::Peer];
 
     /// The ALPN name (RFC 7301). It has a version, because pools upgrade one node at a time.
     pub(super) fn protocol(self) -> &'static [u8] {
@@ -40,6 +42,7 @@ impl Purpose {
             Self::Command => b"floodway-command/1",
             Self::Files => b"floodway-files/1",
             Self::Store => b"floodway-store/1",
+            Self::Peer => b"floodway-peer/1",
         }
     }
 

@@ -13,7 +13,7 @@ mod ledger_file;
 mod pool;
 mod ports;
 mod probe;
-mod process;
+pub(crate) mod process;
 mod reload;
 pub(crate) mod state_folder;
 mod stop;

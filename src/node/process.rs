@@ -1,4 +1,4 @@
-//! The process that a node lives in: its limits, its threads and its signals.
+//! The process that a node or a peer lives in: its limits, its threads and its signals.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -15,7 +15,7 @@ const EXIT_WAIT: Duration = Duration::from_secs(1);
 const MI_OPTION_PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 
 /// Each visitor takes a descriptor, and the usual soft limit of 1,024 is no crowd.
-pub(super) fn raise_descriptor_limit() {
+pub(crate) fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         warn!("cannot raise the open-file limit: {error}; set it with `ulimit -n` or LimitNOFILE");
@@ -27,7 +27,7 @@ pub(crate) fn descriptor_limit() -> usize {
 }
 
 /// Keeps the resident size close to what is in use. It must be called before any thread starts.
-pub(super) fn keep_memory_tight() {
+pub(crate) fn keep_memory_tight() {
     // A huge page is resident as a whole, so the untouched buffers of idle connections would
     // count, and so would the gaps that evicted copies leave. A sandbox may forbid the call.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
@@ -57,20 +57,20 @@ pub(crate) fn on_threads<T>(
 
 /// What a signal asks of a node.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Order {
+pub(crate) enum Order {
     Reload,
     Leave,
     Stop,
 }
 
-pub(super) struct Signals {
+pub(crate) struct Signals {
     hangup: Signal,
     terminate: Signal,
     interrupt: Signal,
 }
 
 impl Signals {
-    pub(super) fn catch() -> Result<Self> {
+    pub(crate) fn catch() -> Result<Self> {
         let catch = |kind| signal(kind).context("cannot catch signals");
         Ok(Self {
             hangup: catch(SignalKind::hangup())?,
@@ -79,7 +79,7 @@ impl Signals {
         })
     }
 
-    pub(super) async fn next(&mut self) -> Order {
+    pub(crate) async fn next(&mut self) -> Order {
         tokio::select! {
             _ = self.hangup.recv() => Order::Reload,
             _ = self.terminate.recv() => Order::Leave,

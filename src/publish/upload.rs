@@ -54,7 +54,18 @@ pub(super) async fn run(
     };
     let stockroom = Stockroom { store, site };
     let were_stored = upload.stored_files(&status).await.unwrap_or_default();
-    upload.bytes.set(stockroom.stock(contents).await.context("nothing has changed")?);
+    match stockroom.stock(contents).await {
+        Ok(bytes) => upload.bytes.set(bytes),
+        // A store that is down must not keep a notice from being posted.
+        Err(why) if contents.stored().all(|(blob, _)| were_stored.contains(&blob.hash)) => {
+            let _ = writeln!(
+                io::stderr(),
+                "warning: the large files are taken to be in the store still: {why:#}"
+            );
+            return upload.bring(contents, &status).await;
+        }
+        Err(why) => return Err(why.context("nothing has changed")),
+    }
     let sent = upload.bring(contents, &status).await?;
     // Another publisher may have cleared out a file while no release named it.
     stockroom

@@ -15,7 +15,7 @@ use jiff::Timestamp;
 use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 
-use super::{RELEASES, Way, new_version, own_region};
+use super::{RELEASES, Way, new_version, own_region, prefix_of};
 use crate::cli::UsageError;
 use crate::config::{Config, Needs, choose_from};
 use crate::link::Identity;
@@ -63,14 +63,22 @@ pub(crate) fn run(path: &Path, action: &Action) -> Result<()> {
     let way = Way::new(&node::dialer(&config, &Identity::Operator)?, None);
     let none = || UsageError(format!("no node of {} has the store role", path.display()));
     let store = way.store(&config, region).ok_or_else(none)?;
-    node::on_threads(None, async {
+    let outcome = node::on_threads(None, async {
         match action {
             Action::Put { key, file } => put(&store, key, file).await,
             Action::Get { key, .. } => get(&store, key).await,
-            Action::Delete { key } => delete(&store, key).await,
+            Action::Delete { key } => delete(&store, key, &config).await,
             Action::List { prefix, json } => list(&store, prefix, *json).await,
         }
-    })?
+    });
+    if store.has_met_another_layout() {
+        let _ = writeln!(
+            io::stderr(),
+            "warning: some nodes have other store nodes or settings than {}, so values may seem old or lost",
+            path.display()
+        );
+    }
+    outcome?
 }
 
 fn known<'a>(config: &Config, region: &'a Region) -> Result<&'a Region, UsageError> {
@@ -122,7 +130,13 @@ async fn get(store: &Store, key: &Key) -> Result<()> {
     out.flush().await.map_err(unwritable)
 }
 
-async fn delete(store: &Store, key: &Key) -> Result<()> {
+async fn delete(store: &Store, key: &Key, config: &Config) -> Result<()> {
+    if let Some(site) = config.sites.keys().find(|site| key.as_str().starts_with(&prefix_of(site)))
+    {
+        bail!(UsageError(format!(
+            "a release of {site} may need this; `floodway publish` clears out those that none does"
+        )));
+    }
     let written = store.delete(key, new_version()).await;
     note(key, &written.with_context(|| format!("cannot delete {key}"))?)?;
     Ok(writeln!(io::stdout(), "Deleted {key}.")?)

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::{ContentHash, NodeId};
+use floodway_overlay::NodeId;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
@@ -26,18 +26,22 @@ pub trait Nodes: Send + Sync + 'static {
     }
 }
 
-/// Variants are only ever added, and at the end. `layout` is the asker's digest.
+/// It travels behind the digest of the asker's layout, and its [`Reply`] behind whether the node has
+/// the same. Variants are only ever added, and at the end.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     /// Gives a [`Seen`].
     Look {
         key: Key,
-        layout: ContentHash,
     },
     /// Gives a [`Fetched`].
     Read {
         id: Id,
         stripe: u64,
+    },
+    /// Says that a shard is still wanted, and gives whether it is retired.
+    Keep {
+        id: Id,
     },
     /// Gives a page of [`Holding`]s, in the order of their keys.
     List {
@@ -46,12 +50,10 @@ pub(crate) enum Request {
     /// Gives [`Changes`].
     Changes {
         since: Option<Mark>,
-        layout: ContentHash,
     },
     /// Opens a draft of a shard.
     Begin {
         id: Id,
-        layout: ContentHash,
     },
     Write {
         id: Id,
@@ -70,7 +72,6 @@ pub(crate) enum Request {
     /// Gives whether the node already had a later version.
     Commit {
         entry: Entry,
-        layout: ContentHash,
     },
 }
 

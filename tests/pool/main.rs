@@ -18,6 +18,7 @@ mod monitor;
 mod names;
 mod observing;
 mod operating;
+mod peers;
 mod placing;
 mod privacy;
 mod publishing;

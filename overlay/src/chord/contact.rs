@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Region;
+use crate::{ObjectId, Region};
 
 /// A place in the one key space. A key belongs to the first peer at or after its point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -33,6 +33,12 @@ impl Point {
     /// Whether it is passed on the way from one to the other. From a point to itself is a whole turn.
     pub(crate) fn is_between(self, from: Self, to: Self) -> bool {
         self != from && (from == to || from.distance_to(self) < from.distance_to(to))
+    }
+}
+
+impl From<ObjectId> for Point {
+    fn from(ObjectId(digest): ObjectId) -> Self {
+        Self(u64::from_be_bytes(std::array::from_fn(|place| digest[place])))
     }
 }
 

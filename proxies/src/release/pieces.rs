@@ -19,11 +19,13 @@ use crate::complaint::Complaint;
 
 /// Large enough to go to the disk, and leave the memory to pages.
 const PIECE: u64 = 8 << 20;
-/// Pieces that are fetched at once. More wait their turn.
+/// Pieces and slices that are fetched at once. More wait their turn.
 const MAX_FILLS: usize = 8;
 /// Where the cache has no room, visitors get slices of their own: so many at once, of this size.
 const MAX_SLICES: usize = 32;
 const SLICE: u64 = 1 << 20;
+/// For any further visitors, so that slow ones can neither shut them out nor swell the process.
+const THIN_SLICE: u64 = 64 << 10;
 
 pub(super) struct Pieces {
     /// Makes a crowd's misses one fill.
@@ -95,8 +97,10 @@ impl StoredFile {
     }
 
     async fn slice(&self, range: &Range<u64>) -> io::Result<Bytes> {
-        let _turn = self.pieces.slices.clone().acquire_owned().await.map_err(io::Error::other)?;
-        let range = range.start..range.end.min((range.start / SLICE + 1) * SLICE);
+        let place = self.pieces.slices.clone().try_acquire_owned().ok();
+        let size = if place.is_some() { SLICE } else { THIN_SLICE };
+        let range = range.start..range.end.min((range.start / size + 1) * size);
+        let _turn = self.pieces.fills.acquire().await;
         let parts = self.release.read_from_store(self.blob, range).try_collect::<Vec<_>>().await;
         let bytes = parts.inspect_err(|why| {
             if self.pieces.complaint.is_due() {
@@ -106,7 +110,7 @@ impl StoredFile {
                 );
             }
         })?;
-        Ok(Bytes::from_owner(Slice { bytes: bytes.concat(), _turn }))
+        Ok(Bytes::from_owner(Slice { bytes: bytes.concat(), _place: place }))
     }
 }
 
@@ -140,10 +144,10 @@ impl Reading {
     }
 }
 
-/// Keeps its turn until its visitor's socket has taken it.
+/// Keeps its place until its visitor's socket has taken it.
 struct Slice {
     bytes: Vec<u8>,
-    _turn: OwnedSemaphorePermit,
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 impl AsRef<[u8]> for Slice {

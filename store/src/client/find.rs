@@ -28,7 +28,7 @@ impl Store {
 
     pub(super) async fn latest(&self, key: &Key) -> Result<Option<Entry>, Error> {
         let coding = self.layout.coding();
-        let request = Request::Look { key: key.clone(), layout: self.layout.digest };
+        let request = Request::Look { key: key.clone() };
         let mut homes = self.nearest_first(key, coding.shards());
         let others = homes.split_off(coding.shards());
         let (mut round, mut findings) =

@@ -10,6 +10,8 @@ mod round;
 mod write;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_overlay::{NodeId, Region};
 use serde::de::DeserializeOwned;
@@ -28,12 +30,18 @@ pub struct Store {
     pub(crate) layout: Arc<Layout>,
     nodes: Arc<dyn Nodes>,
     region: Option<Region>,
+    has_met_another_layout: Arc<AtomicBool>,
 }
 
 impl Store {
     /// `region` is where its user is.
     pub fn new(layout: Arc<Layout>, nodes: Arc<dyn Nodes>, region: Option<Region>) -> Self {
-        Self { layout, nodes, region }
+        Self { layout, nodes, region, has_met_another_layout: Arc::default() }
+    }
+
+    /// If so, values may be where this one does not look.
+    pub fn has_met_another_layout(&self) -> bool {
+        self.has_met_another_layout.load(Relaxed)
     }
 
     pub(crate) async fn ask<T: DeserializeOwned>(
@@ -41,15 +49,15 @@ impl Store {
         node: &NodeId,
         request: &Request,
     ) -> Reply<T> {
-        let asked = postcard::to_stdvec(request).expect("a request is plain data");
+        let asked =
+            postcard::to_stdvec(&(self.layout.digest, request)).expect("a request is plain data");
         let reply = timeout(request.patience(), self.nodes.ask(node, asked.into())).await;
         let late = |_| format!("it did not reply in {} s", request.patience().as_secs());
         let reply = reply.map_err(late)?.map_err(|error| error.to_string())?;
-        postcard::from_bytes(&reply).map_err(|_| "it is of another version of Floodway")?
-    }
-
-    pub(crate) fn seems_up(&self, node: &NodeId) -> bool {
-        self.nodes.seems_up(node)
+        let (has_this_layout, reply): (bool, _) =
+            postcard::from_bytes(&reply).map_err(|_| "it is of another version of Floodway")?;
+        self.has_met_another_layout.fetch_or(!has_this_layout, Relaxed);
+        reply
     }
 
     /// All nodes in the order to ask them: first the `homes`, of which those in this region lead.
@@ -57,7 +65,7 @@ impl Store {
         let mut order = self.layout.order(key);
         let homes = homes.min(order.len());
         order[..homes].sort_by_cached_key(|node| {
-            (!self.seems_up(node), self.layout.region(node) != self.region.as_ref())
+            (!self.nodes.seems_up(node), self.layout.region(node) != self.region.as_ref())
         });
         order
     }

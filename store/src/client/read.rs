@@ -10,6 +10,8 @@ use floodway_overlay::{Blob, ContentHash, NodeId};
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::{interval, timeout};
 
 use super::{Round, Store, window};
 use crate::entry::{Entry, Id, Value};
@@ -17,6 +19,7 @@ use crate::wire::{Fetched, Request};
 use crate::{Error, Failures};
 
 const HURRY: Duration = Duration::from_secs(5);
+const KEEP_PERIOD: Duration = Duration::from_secs(10);
 
 /// One version of a value. Cheap to clone.
 #[derive(Clone)]
@@ -24,6 +27,7 @@ pub struct Reader {
     store: Store,
     id: Id,
     value: Value,
+    homes: Arc<[NodeId]>,
     /// A node that has failed or lagged goes to the back, so that it delays one stripe and not all.
     order: Arc<Mutex<Vec<NodeId>>>,
 }
@@ -36,6 +40,7 @@ impl Reader {
             store: store.clone(),
             id: entry.version.id,
             value,
+            homes: order.iter().take(entry.width()).cloned().collect(),
             order: Arc::new(order.into()),
         })
     }
@@ -61,7 +66,11 @@ impl Reader {
         let (reader, coding) = (self.clone(), self.value.coding);
         let (size, end) = (coding.stripe_length() as u64, range.end.min(self.value.blob.length));
         let stripes = if range.start < end { range.start / size..end.div_ceil(size) } else { 0..0 };
+        let mut keeping = JoinSet::new();
         let piece = move |stripe: u64| {
+            if keeping.is_empty() {
+                keeping.spawn(reader.clone().keep_shards());
+            }
             let (reader, start) = (reader.clone(), stripe * size);
             let wanted = range.start.saturating_sub(start) as usize..size.min(end - start) as usize;
             // As a task it ends in time, even while nobody takes what came before it.
@@ -105,7 +114,21 @@ impl Reader {
         coding.decode(&blocks).ok_or(Error::Mismatch)
     }
 
-    fn pass_over(&self, node: &NodeId) {
+    /// However slowly it is read, the homes must not clear this version away meanwhile.
+    async fn keep_shards(self) {
+        let (request, mut beats) = (Request::Keep { id: self.id }, interval(KEEP_PERIOD));
+        beats.reset();
+        loop {
+            beats.tick().await;
+            let _ = timeout(
+                KEEP_PERIOD,
+                Round::<bool>::all(&self.store, &request, self.homes.to_vec()),
+            )
+            .await;
+        }
+    }
+
+    pub(crate) fn pass_over(&self, node: &NodeId) {
         self.order.lock().sort_by_key(|other| other == node);
     }
 }

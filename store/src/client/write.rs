@@ -3,19 +3,24 @@
 //! A put has its shards synced on enough homes before any hears of its entry. So wherever an entry
 //! is, its value can be read, and a put that breaks off earlier leaves the old value untouched.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use floodway_overlay::{Blob, NodeId};
-use futures_util::future::{join, join_all};
-use futures_util::stream::{self, TryStreamExt};
+use futures_util::future::join;
+use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::time::{Instant, timeout};
 
 use super::{Round, Store, window};
 use crate::block::Block;
 use crate::entry::{Entry, Id, Value};
 use crate::wire::Request;
 use crate::{Error, Failures, Key, Version};
+
+/// Once enough homes have done a step, the others get this long, or four times what those took.
+const LEAST_GRACE: Duration = Duration::from_secs(10);
 
 /// How a put or a delete that has succeeded went.
 #[derive(Debug)]
@@ -92,7 +97,7 @@ impl Store {
         crew: &Mutex<Crew>,
     ) -> Result<(Entry, Blob), Error> {
         let (id, coding) = (version.id, self.layout.coding());
-        let begun = self.step(crew, |_| Request::Begin { id, layout: self.layout.digest });
+        let begun = self.step(crew, |_| Request::Begin { id });
         let (begun, latest) = join(begun, self.latest(key)).await;
         let version = version.after(begun.and(latest)?.as_ref());
         let blob = self.send(id, bytes, crew).await?;
@@ -130,15 +135,26 @@ impl Store {
     /// Asks each of the crew for its part, and goes on without those that fail.
     async fn step(&self, crew: &Mutex<Crew>, request: impl Fn(u8) -> Request) -> Result<(), Error> {
         let homes = crew.lock().homes.clone();
-        let part = |(node, shard)| {
+        let part = |(node, &shard)| {
             let request = request(shard);
-            async move {
-                if let Err(why) = self.ask::<()>(&node, &request).await {
-                    crew.lock().dismiss(node, why);
-                }
-            }
+            async move { (node, self.ask::<()>(node, &request).await) }
         };
-        join_all(homes.into_iter().map(part)).await;
+        let mut parts = FuturesUnordered::from_iter(homes.iter().map(part));
+        let (began, mut owing, mut done) = (Instant::now(), BTreeSet::from_iter(homes.keys()), 0);
+        let mut grace = Duration::MAX;
+        while let Ok(Some((node, reply))) = timeout(grace, parts.next()).await {
+            owing.remove(node);
+            match reply {
+                Ok(()) => done += 1,
+                Err(why) => crew.lock().dismiss(node.clone(), why),
+            }
+            if done >= crew.lock().needed {
+                grace = grace.min(LEAST_GRACE.max(began.elapsed() * 4));
+            }
+        }
+        for node in owing {
+            crew.lock().dismiss(node.clone(), "it has fallen far behind the others".into());
+        }
         let Crew { homes, failures, needed } = &*crew.lock();
         let (needed, had) = (*needed, homes.len());
         let too_few = || Error::NotWritten { needed, had, failures: failures.clone() };
@@ -146,8 +162,7 @@ impl Store {
     }
 
     async fn commit(&self, entry: Entry, mut crew: Crew) -> Result<Written, Error> {
-        let (request, mut is_outdone) =
-            (Request::Commit { entry, layout: self.layout.digest }, false);
+        let (request, mut is_outdone) = (Request::Commit { entry }, false);
         for (node, reply) in Round::<bool>::all(self, &request, crew.nodes()).await {
             match reply {
                 Ok(has_later) => is_outdone |= has_later,

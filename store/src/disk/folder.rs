@@ -11,26 +11,20 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use parking_lot::Mutex;
-use redb::{
-    Database, DatabaseError, ReadableDatabase, ReadableTable, StorageError, TableDefinition,
-};
-use tracing::warn;
+use redb::{ReadableDatabase, ReadableTable};
 
+use super::index::{Index, definition};
 use super::{Change, Disk, Table, check_length};
 use crate::entry::Id;
 
 const FORMAT: u32 = 1;
-const INDEX_CACHE: usize = 16 << 20;
 /// Shards leave this much free, so that the index and the node's other files can still be written.
 const RESERVE: u64 = 32 << 20;
 
 pub(crate) struct Folder {
     path: PathBuf,
-    /// `None` after an error, since the index takes nothing more until it is opened again.
-    index: Mutex<Option<Arc<Database>>>,
+    index: Index,
 }
 
 impl Folder {
@@ -39,10 +33,9 @@ impl Folder {
         check_format(&path.join("format"))?;
         absent_is_fine(fs::remove_dir_all(path.join("drafts")))?;
         ["drafts", "shards"].iter().try_for_each(|name| fs::create_dir_all(path.join(name)))?;
-        let folder = Self { path: path.into(), index: Mutex::default() };
-        folder.with_index(|_| Ok(()))?;
+        let index = Index::open(path.join("index.redb"))?;
         File::open(path)?.sync_all()?;
-        Ok(folder)
+        Ok(Self { path: path.into(), index })
     }
 
     fn draft(&self, id: Id) -> PathBuf {
@@ -52,38 +45,6 @@ impl Folder {
     fn shard(&self, id: Id) -> PathBuf {
         self.path.join(format!("shards/{id}"))
     }
-
-    fn with_index<T>(
-        &self,
-        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
-    ) -> io::Result<T> {
-        let failed = |error| io::Error::other(format!("its index has failed: {error}"));
-        let index = match &mut *self.index.lock() {
-            Some(index) => index.clone(),
-            closed => closed.insert(self.open_index().map_err(failed)?.into()).clone(),
-        };
-        work(&index).inspect_err(|_| *self.index.lock() = None).map_err(failed)
-    }
-
-    /// A damaged one is set aside. The other nodes have its entries, which find their shards again.
-    fn open_index(&self) -> Result<Database, redb::Error> {
-        let path = self.path.join("index.redb");
-        let open = || Database::builder().set_cache_size(INDEX_CACHE).create(&path);
-        let index = match open() {
-            Err(DatabaseError::Storage(error)) if is_damage(&error) => {
-                warn!("{} is damaged ({error}), so the pool will be asked", path.display());
-                fs::rename(&path, path.with_extension("damaged"))?;
-                open()?
-            }
-            opened => opened?,
-        };
-        let writing = index.begin_write()?;
-        for table in [Table::Entries, Table::Notes] {
-            writing.open_table(definition(table))?;
-        }
-        writing.commit()?;
-        Ok(index)
-    }
 }
 
 impl Disk for Folder {
@@ -91,15 +52,19 @@ impl Disk for Folder {
         true
     }
 
+    fn losses(&self) -> u64 {
+        self.index.losses()
+    }
+
     fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>> {
-        self.with_index(|index| {
+        self.index.with(|index| {
             let table = index.begin_read()?.open_table(definition(table))?;
             Ok(table.get(key)?.map(|record| record.value().to_vec()))
         })
     }
 
     fn entries(&self, from: &str, limit: usize) -> io::Result<Vec<(String, Vec<u8>)>> {
-        self.with_index(|index| {
+        self.index.with(|index| {
             let table = index.begin_read()?.open_table(definition(Table::Entries))?;
             let rows = table.range(from..)?.take(limit);
             let rows = rows.map(|row| row.map(|(key, it)| (key.value().into(), it.value().into())));
@@ -108,7 +73,7 @@ impl Disk for Folder {
     }
 
     fn change(&self, table: Table, changes: &[Change]) -> io::Result<()> {
-        self.with_index(|index| {
+        self.index.with(|index| {
             let writing = index.begin_write()?;
             let mut table = writing.open_table(definition(table))?;
             for (key, record) in changes {
@@ -166,13 +131,6 @@ impl Disk for Folder {
     }
 }
 
-fn definition(table: Table) -> TableDefinition<'static, &'static str, &'static [u8]> {
-    TableDefinition::new(match table {
-        Table::Entries => "entries",
-        Table::Notes => "notes",
-    })
-}
-
 fn check_format(path: &Path) -> io::Result<()> {
     match fs::read_to_string(path).ok().and_then(|text| text.trim().parse::<u32>().ok()) {
         Some(FORMAT) => Ok(()),
@@ -184,15 +142,6 @@ fn check_format(path: &Path) -> io::Result<()> {
             writeln!(file, "{FORMAT}")?;
             file.sync_all()
         }
-    }
-}
-
-fn is_damage(error: &StorageError) -> bool {
-    match error {
-        StorageError::Io(it) => {
-            matches!(it.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof)
-        }
-        other => matches!(other, StorageError::Corrupted(_)),
     }
 }
 

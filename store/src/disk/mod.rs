@@ -1,6 +1,7 @@
 //! Where a shelf keeps its bytes: an index of small records, and a file for each shard.
 
 mod folder;
+mod index;
 mod memory;
 
 use std::io;
@@ -23,6 +24,11 @@ pub(crate) type Change<'a> = (&'a str, Option<Vec<u8>>);
 pub(crate) trait Disk: Send + Sync {
     /// Whether its calls belong on a thread of their own.
     fn blocks(&self) -> bool;
+
+    /// How often it has lost all its records since it was opened.
+    fn losses(&self) -> u64 {
+        0
+    }
 
     fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>>;
 

@@ -1,5 +1,6 @@
 //! Takes from the other nodes the entries that this one should have.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use floodway_overlay::NodeId;
@@ -19,19 +20,21 @@ const MAX_TWINNED: usize = 4096;
 const HOLDING: usize = 80;
 
 impl Scrub {
-    /// Says how many nodes it could not hear out.
-    pub(super) async fn catch_up(&self) -> usize {
+    /// Names the nodes that it could not hear out.
+    pub(super) async fn catch_up(&self) -> BTreeSet<NodeId> {
         let others = self.store.layout.nodes().iter().filter(|&node| *node != self.me);
         let hearings = Vec::from_iter(others.map(|node| async move {
-            self.hear_out(node).await.inspect_err(|why| debug!(%node, %why, "the scrub cannot ask"))
+            let why = self.hear_out(node).await.err()?;
+            debug!(%node, %why, "the scrub cannot ask");
+            Some(node.clone())
         }));
-        iter(hearings).buffer_unordered(AT_ONCE).filter(|heard| ready(heard.is_err())).count().await
+        iter(hearings).buffer_unordered(AT_ONCE).filter_map(ready).collect().await
     }
 
     async fn hear_out(&self, node: &NodeId) -> io::Result<()> {
         loop {
             let since = self.heard.lock().get(node).copied();
-            let request = Request::Changes { since, layout: self.store.layout.digest };
+            let request = Request::Changes { since };
             let Changes { holdings, mark } =
                 self.store.ask(node, &request).await.map_err(io::Error::other)?;
             match holdings {

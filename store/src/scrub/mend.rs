@@ -1,6 +1,6 @@
 //! Goes through the shelf's entries, and puts right those that are not as the layout says.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use floodway_overlay::NodeId;
@@ -82,10 +82,11 @@ impl Scrub {
         let (entry, layout) = (case.holding.entry.clone(), &self.store.layout);
         let homes =
             &case.order[..entry.width().max(layout.coding().shards()).min(case.order.len())];
-        let request = Request::Look { key: entry.key.clone(), layout: layout.digest };
-        let mut replies = Round::<Seen>::all(&self.store, &request, homes.to_vec()).await;
-        replies.sort_by_key(|(node, _)| homes.iter().position(|home| home == node));
-        let seen = Vec::from_iter(replies.into_iter().map(|(_, reply)| reply.ok()));
+        let request = Request::Look { key: entry.key.clone() };
+        let asked = homes.iter().filter(|home| !self.is_silent(home)).cloned().collect();
+        let mut replies =
+            BTreeMap::from_iter(Round::<Seen>::all(&self.store, &request, asked).await);
+        let seen = Vec::from_iter(homes.iter().map(|home| replies.remove(home)?.ok()));
 
         let entries = seen.iter().flatten().filter_map(|seen| Some(&seen.holding.as_ref()?.entry));
         if let Some(later) =
@@ -111,12 +112,10 @@ impl Scrub {
             && seen.iter().flatten().all(|seen| seen.is_caught_up)
             && BTreeSet::from_iter(held.iter().flatten()).len() == held.len();
         if all_have_it {
-            let is_home = case.place < homes.len();
-            let give_up = move |shelf: &crate::Shelf| match is_home {
-                true => shelf.remove_shard(entry.version.id),
-                false => shelf.forget(&entry),
-            };
-            self.shelf.work(give_up).await?;
+            match case.place < homes.len() {
+                true => self.shelf.retire(entry.version.id),
+                false => self.shelf.work(move |shelf| shelf.forget(&entry)).await?,
+            }
             case.holding.shard = None;
         }
         Ok(all_have_it)

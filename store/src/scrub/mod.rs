@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use floodway_overlay::NodeId;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::warn;
 
@@ -24,7 +25,7 @@ use self::orphans::Orphans;
 use crate::wire::Mark;
 use crate::{Key, Shelf, Store};
 
-/// Between rounds. It is the first after a start or a change, and doubles up to the second.
+/// Between hearings. It is the first after a start or a change, and doubles up to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
 /// How often it forgets what it has heard, and goes through every entry of every node.
 const THOROUGH_PERIOD: Duration = Duration::from_hours(1);
@@ -34,9 +35,9 @@ const TIDY_PERIOD: Duration = Duration::from_secs(10);
 /// layout changes.
 pub async fn scrub(me: NodeId, shelf: Arc<Shelf>, store: Store, speed: u64) {
     let (heard, twinned) = Default::default();
-    let scrub =
-        Scrub { me, shelf, store, speed, busy_until: Instant::now().into(), heard, twinned };
-    tokio::join!(biased; scrub.keep_up(), scrub.keep_verifying(), scrub.keep_tidy());
+    let (busy_until, hearing) = (Instant::now().into(), watch::Sender::new(None));
+    let scrub = Scrub { me, shelf, store, speed, busy_until, heard, hearing, twinned };
+    tokio::join!(biased; scrub.keep_mending(), scrub.keep_up(), scrub.keep_verifying(), scrub.keep_tidy());
 }
 
 struct Scrub {
@@ -47,65 +48,81 @@ struct Scrub {
     busy_until: Mutex<Instant>,
     /// How far it has read each other node's journal.
     heard: Mutex<BTreeMap<NodeId, Mark>>,
+    hearing: watch::Sender<Option<Hearing>>,
     /// Keys of which another node seems to have the same shard as this one.
     twinned: Mutex<BTreeSet<Key>>,
 }
 
-/// What one round leaves for the next.
-struct Progress {
+/// The last time that it asked all other nodes.
+#[derive(Clone)]
+struct Hearing {
+    began: Instant,
+    /// When it last began from nothing.
     thorough_at: Instant,
-    /// Where the journal ended when the shelf was last found to be in order.
-    in_order_at: Option<Mark>,
-    orphans: Orphans,
-    /// So that the log gets a complaint once, and not at every round.
-    complaint: Option<String>,
+    unheard: BTreeSet<NodeId>,
 }
 
 impl Scrub {
     async fn keep_up(&self) {
-        let (in_order_at, orphans, complaint) = Default::default();
-        let mut progress =
-            Progress { thorough_at: Instant::now(), in_order_at, orphans, complaint };
-        let mut pause = PAUSES[0];
+        let (mut pause, mut thorough) = (PAUSES[0], None);
         loop {
-            let complaint =
-                self.round(&mut progress).await.unwrap_or_else(|why| Some(why.to_string()));
-            if let Some(why) = complaint.as_ref().filter(|_| progress.complaint.is_none()) {
-                warn!("the store is not in order here: {why}");
+            if let Err(error) = self.hear_all(&mut thorough).await {
+                warn!("the store cannot keep up with the other nodes: {error}");
             }
-            progress.complaint = complaint;
             let has_news = timeout(pause, self.shelf.news.notified()).await.is_ok();
             pause = if has_news { PAUSES[0] } else { PAUSES[1].min(pause * 2) };
         }
     }
 
-    /// Says what it could not mend.
-    async fn round(&self, progress: &mut Progress) -> io::Result<Option<String>> {
-        let (began, layout) = (Instant::now(), self.store.layout.digest);
-        if began >= progress.thorough_at {
+    /// `thorough` is when it last began from nothing, and the disk's losses then.
+    async fn hear_all(&self, thorough: &mut Option<(Instant, u64)>) -> io::Result<()> {
+        let (began, layout, losses) =
+            (Instant::now(), self.store.layout.digest, self.shelf.disk.losses());
+        thorough.take_if(|(at, then)| began >= *at + THOROUGH_PERIOD || *then != losses);
+        if thorough.is_none() {
             self.shelf.work(move |shelf| shelf.follow(layout)).await?;
             self.heard.lock().clear();
-            (progress.thorough_at, progress.in_order_at) = (began + THOROUGH_PERIOD, None);
         }
+        let (thorough_at, _) = *thorough.get_or_insert((began, losses));
         let unheard = self.catch_up().await;
         // More than `parity` nodes have each entry, of which this one may have lost its own.
-        if unheard < self.store.layout.coding().parity() && !self.shelf.is_caught_up() {
-            self.shelf.work(move |shelf| shelf.note_caught_up(layout)).await?;
+        if unheard.len() < self.store.layout.coding().parity() && !self.shelf.is_caught_up() {
+            self.shelf.work(move |shelf| shelf.note_caught_up(layout, losses)).await?;
         }
-        let mark = self.shelf.mark();
-        if progress.in_order_at == Some(mark)
-            && !self.shelf.has_damage()
-            && self.twinned.lock().is_empty()
-        {
-            return Ok(None);
+        self.hearing.send_replace(Some(Hearing { began, thorough_at, unheard }));
+        Ok(())
+    }
+
+    /// Apart from the hearings, since one pass can take hours.
+    async fn keep_mending(&self) {
+        let (mut hearings, mut orphans) = (self.hearing.subscribe(), Orphans::default());
+        let (mut in_order_at, mut has_complained) = (None, false);
+        while hearings.changed().await.is_ok() {
+            let Some(hearing) = hearings.borrow_and_update().clone() else { continue };
+            let state = Some((self.shelf.mark(), hearing.thorough_at));
+            if in_order_at == state && !self.shelf.has_damage() && self.twinned.lock().is_empty() {
+                continue;
+            }
+            let pass = async {
+                let stock = self.mend().await?;
+                in_order_at = state.filter(|_| stock.is_in_order);
+                let all_heard = hearing.unheard.is_empty().then_some(hearing.began);
+                orphans
+                    .clear_away(&self.shelf, &stock.named, all_heard)
+                    .await
+                    .map(|()| stock.complaint)
+            };
+            let complaint = pass.await.unwrap_or_else(|why| Some(why.to_string()));
+            if let Some(why) = complaint.as_ref().filter(|_| !has_complained) {
+                warn!("the store is not in order here: {why}");
+            }
+            has_complained = complaint.is_some();
         }
-        let stock = self.mend().await?;
-        progress.in_order_at = stock.is_in_order.then_some(mark);
-        progress
-            .orphans
-            .clear_away(&self.shelf, &stock.named, (unheard == 0).then_some(began))
-            .await?;
-        Ok(stock.complaint)
+    }
+
+    /// Such a node is not asked about each key in turn, which would take a time-out for each.
+    fn is_silent(&self, node: &NodeId) -> bool {
+        self.hearing.borrow().as_ref().is_some_and(|hearing| hearing.unheard.contains(node))
     }
 
     async fn keep_tidy(&self) {

@@ -1,11 +1,12 @@
 //! Makes one shard, out of the others or by copying it from a node that is no longer its home.
 
-use std::io;
+use std::io::{self, ErrorKind};
 
 use floodway_overlay::NodeId;
 use tracing::info;
 
 use super::Scrub;
+use crate::Shelf;
 use crate::block::Block;
 use crate::client::{Reader, Round};
 use crate::entry::{Entry, Id, Value};
@@ -22,11 +23,21 @@ impl Scrub {
         let (Some(value), Some(reader)) = (entry.value, Reader::new(&self.store, entry)) else {
             return Ok(());
         };
+        self.store
+            .layout
+            .nodes()
+            .iter()
+            .filter(|it| self.is_silent(it))
+            .for_each(|it| reader.pass_over(it));
         let (id, source) = (entry.version.id, self.source(entry, shard, strays).await);
         self.shelf.work(move |shelf| shelf.begin(id)).await?;
-        let made = self.fill((id, value, shard), &reader, source).await;
+        let made = self.fill(entry, (id, value, shard), &reader, source).await;
         self.shelf.work(move |shelf| shelf.close_draft(id)).await?;
-        made?;
+        match made {
+            // It has been replaced or deleted meanwhile.
+            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
+            made => made?,
+        }
         info!(key = %entry.key, shard, "rebuilt a shard of the store");
         self.shelf.metrics.rebuilt.inc();
         self.shelf.note_change(entry.key.clone());
@@ -34,8 +45,8 @@ impl Scrub {
     }
 
     async fn source(&self, entry: &Entry, shard: u8, strays: &[NodeId]) -> Option<NodeId> {
-        let request = Request::Look { key: entry.key.clone(), layout: self.store.layout.digest };
-        let strays = strays.iter().filter(|node| self.store.seems_up(node));
+        let request = Request::Look { key: entry.key.clone() };
+        let strays = strays.iter().filter(|node| !self.is_silent(node));
         let strays = strays.take(entry.width()).cloned().collect();
         let has_it = |seen: Seen| {
             seen.holding.is_some_and(|it| it.entry == *entry && it.shard == Some(shard))
@@ -46,6 +57,7 @@ impl Scrub {
 
     async fn fill(
         &self,
+        entry: &Entry,
         (id, Value { blob, coding }, shard): (Id, Value, u8),
         reader: &Reader,
         mut source: Option<NodeId>,
@@ -68,7 +80,15 @@ impl Scrub {
                     Block::new(id, stripe, shard, &coding.encode(bytes)[usize::from(shard)])
                 }
             };
-            self.shelf.work(move |shelf| shelf.write(id, stripe, &block)).await?;
+            let key = entry.key.clone();
+            let write = move |shelf: &Shelf| match shelf
+                .holding(&key)?
+                .is_some_and(|it| it.entry.version.id == id)
+            {
+                true => shelf.write(id, stripe, &block),
+                false => Err(ErrorKind::Interrupted.into()),
+            };
+            self.shelf.work(write).await?;
         }
         self.shelf.work(move |shelf| shelf.seal(id, coding.shard_length(blob.length))).await
     }

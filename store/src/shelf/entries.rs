@@ -81,7 +81,7 @@ impl Shelf {
         let _changing = self.changing.lock();
         if self.sound_entry(&entry.key)?.as_ref() == Some(entry) {
             self.disk.change(Table::Entries, &[(entry.key.as_str(), None)])?;
-            self.remove_shard(entry.version.id)?;
+            self.retire(entry.version.id);
         }
         Ok(())
     }

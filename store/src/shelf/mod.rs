@@ -42,10 +42,11 @@ pub struct Shelf {
 
 struct State {
     layout: ContentHash,
-    is_caught_up: bool,
+    /// The disk's losses when it caught up, since one more undoes that.
+    caught_up: Option<u64>,
     journal: Journal,
     drafts: BTreeMap<Id, Draft>,
-    /// Shards of replaced values, which stay for those who are reading them, by their last use.
+    /// Shards that are replaced or handed on, which stay for those who are reading them, by their last use.
     retired: BTreeMap<Id, Instant>,
     damaged: BTreeSet<Id>,
 }
@@ -65,7 +66,9 @@ impl Shelf {
         let noted = disk.record(Table::Notes, CAUGHT_UP)?;
         let state = Mutex::new(State {
             layout: layout.digest,
-            is_caught_up: noted.is_some_and(|noted| noted == layout.digest.as_bytes()),
+            caught_up: noted
+                .filter(|noted| noted == layout.digest.as_bytes())
+                .map(|_| disk.losses()),
             journal: Journal::new(run),
             drafts: BTreeMap::new(),
             retired: BTreeMap::new(),
@@ -86,34 +89,36 @@ impl Shelf {
 
     /// The reply to what a [`Store`](crate::Store) has given to [`Nodes::ask`](crate::Nodes::ask).
     pub async fn answer(self: &Arc<Self>, request: Bytes) -> Bytes {
-        let replied = self.work(move |shelf| match postcard::from_bytes(&request) {
-            Ok(request) => shelf.carry_out(request),
-            Err(_) => Err(io::Error::other("it does not know this request; upgrade it")),
+        let replied = self.work(move |shelf| {
+            let unknown = |_| io::Error::other("it does not know this request; upgrade it");
+            let (layout, request) = postcard::from_bytes(&request).map_err(unknown)?;
+            let answer = shelf.carry_out(layout, request).unwrap_or_else(|why| refusal(&why));
+            Ok((shelf.check_layout(layout).is_ok(), answer))
         });
-        replied.await.unwrap_or_else(|why| encode(&Reply::<()>::Err(why.to_string())))
+        let (has_that_layout, answer) = replied.await.unwrap_or_else(|why| (true, refusal(&why)));
+        [&encode(&has_that_layout)[..], &answer].concat().into()
     }
 
-    fn carry_out(&self, request: Request) -> io::Result<Bytes> {
+    fn carry_out(&self, layout: ContentHash, request: Request) -> io::Result<Vec<u8>> {
         match request {
-            Request::Look { key, layout } => {
-                // In this order, or it could vouch for what it knew before it had caught up.
-                let is_caught_up = self.is_caught_up() && self.check_layout(layout).is_ok();
-                done(Seen { holding: self.holding(&key)?, is_caught_up })
+            Request::Look { key } => {
+                // Before and after, since either catching up or a loss may come between.
+                let (was_caught_up, holding) = (self.is_caught_up(), self.holding(&key)?);
+                let is_caught_up =
+                    was_caught_up && self.is_caught_up() && self.check_layout(layout).is_ok();
+                done(Seen { holding, is_caught_up })
             }
             Request::Read { id, stripe } => done(self.read(id, stripe)?),
+            Request::Keep { id } => done(self.renew(id)),
             Request::List { from } => done(self.page(&from)?),
-            Request::Changes { since, layout } => {
-                self.check_layout(layout)?;
-                done(self.changes(since)?)
+            Request::Changes { since } => {
+                done(self.check_layout(layout).and_then(|()| self.changes(since))?)
             }
-            Request::Begin { id, layout } => {
-                self.check_layout(layout)?;
-                done(self.begin(id)?)
-            }
+            Request::Begin { id } => done(self.check_layout(layout).and_then(|()| self.begin(id))?),
             Request::Write { id, stripe, block } => done(self.write(id, stripe, &block)?),
             Request::Seal { id, length } => done(self.seal(id, length)?),
             Request::Discard { id } => done(self.discard(id)?),
-            Request::Commit { entry, layout } => done(self.commit(entry, layout)?),
+            Request::Commit { entry } => done(self.commit(entry, layout)?),
         }
     }
 
@@ -127,22 +132,25 @@ impl Shelf {
     pub(crate) fn follow(&self, layout: ContentHash) -> io::Result<()> {
         let _changing = self.changing.lock();
         let mut state = self.state.lock();
-        state.is_caught_up &= std::mem::replace(&mut state.layout, layout) == layout;
-        let is_caught_up = state.is_caught_up;
+        let has_changed = std::mem::replace(&mut state.layout, layout) != layout;
+        state.caught_up.take_if(|_| has_changed);
         drop(state);
+        let is_caught_up = self.is_caught_up();
         // The pool file may yet go back to what the note says, after writes that went elsewhere.
         if is_caught_up { Ok(()) } else { self.disk.change(Table::Notes, &[(CAUGHT_UP, None)]) }
     }
 
     pub(crate) fn is_caught_up(&self) -> bool {
-        self.state.lock().is_caught_up
+        self.state.lock().caught_up == Some(self.disk.losses())
     }
 
-    pub(crate) fn note_caught_up(&self, layout: ContentHash) -> io::Result<()> {
+    /// `losses` are the disk's from before the others were asked.
+    pub(crate) fn note_caught_up(&self, layout: ContentHash, losses: u64) -> io::Result<()> {
         let _changing = self.changing.lock();
-        self.check_layout(layout)?;
-        self.disk.change(Table::Notes, &[(CAUGHT_UP, Some(layout.as_bytes().into()))])?;
-        self.state.lock().is_caught_up = true;
+        if self.check_layout(layout).is_ok() && losses == self.disk.losses() {
+            self.disk.change(Table::Notes, &[(CAUGHT_UP, Some(layout.as_bytes().into()))])?;
+            self.state.lock().caught_up = Some(losses);
+        }
         Ok(())
     }
 
@@ -156,10 +164,14 @@ impl Shelf {
     }
 }
 
-fn done(answer: impl Serialize) -> io::Result<Bytes> {
+fn done(answer: impl Serialize) -> io::Result<Vec<u8>> {
     Ok(encode(&Reply::Ok(answer)))
 }
 
-fn encode(reply: &impl Serialize) -> Bytes {
-    postcard::to_stdvec(reply).expect("a reply is plain data").into()
+fn refusal(why: &io::Error) -> Vec<u8> {
+    encode(&Reply::<()>::Err(why.to_string()))
+}
+
+fn encode(reply: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(reply).expect("a reply is plain data")
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::Shelf;
+use super::{Shelf, State};
 use crate::block::{BLOCK, Block};
 use crate::entry::{Entry, Id};
 use crate::wire::Fetched;
@@ -42,6 +42,7 @@ impl Shelf {
 
     pub(crate) fn seal(&self, id: Id, length: u64) -> io::Result<()> {
         if !self.use_draft(id, |draft| draft.is_sealed)? {
+            self.state.lock().retired.remove(&id);
             self.disk.seal(id, length).map_err(cannot_write)?;
             self.state.lock().damaged.remove(&id);
         }
@@ -70,7 +71,7 @@ impl Shelf {
 
     /// A damaged shard still gives its sound blocks.
     pub(crate) fn read(&self, id: Id, stripe: u64) -> io::Result<Fetched> {
-        self.state.lock().retired.entry(id).and_modify(|used| *used = Instant::now());
+        self.renew(id);
         let block = match self.disk.read(id, Block::offset(stripe), Block::stored_length(BLOCK)) {
             Ok((bytes, _)) => Some(Block(bytes.into())).filter(|it| it.open(id, stripe).is_some()),
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Fetched::NoShard),
@@ -100,11 +101,16 @@ impl Shelf {
         let (id, value) = (entry.version.id, entry.value?);
         let (first, length) = self.disk.read(id, 0, 1).ok()?;
         let is_sound = length == value.coding.shard_length(value.blob.length)
-            && !self.state.lock().damaged.contains(&id);
+            && !self.state.lock().is_written_off(id);
         first.first().copied().filter(|&shard| is_sound && usize::from(shard) < entry.width())
     }
 
-    pub(super) fn retire(&self, id: Id) {
+    /// Keeps a retired shard for a while longer, and says whether it is one.
+    pub(super) fn renew(&self, id: Id) -> bool {
+        self.state.lock().retired.get_mut(&id).map(|used| *used = Instant::now()).is_some()
+    }
+
+    pub(crate) fn retire(&self, id: Id) {
         self.state.lock().retired.insert(id, Instant::now());
     }
 
@@ -127,6 +133,12 @@ impl Shelf {
         let draft = state.drafts.get_mut(&id).ok_or_else(gone)?;
         draft.used = Instant::now();
         Ok(with(draft))
+    }
+}
+
+impl State {
+    fn is_written_off(&self, id: Id) -> bool {
+        self.damaged.contains(&id) || self.retired.contains_key(&id)
     }
 }
 

@@ -66,6 +66,25 @@ fn a_ruined_index_is_set_aside_and_its_shards_are_found_again() {
 }
 
 #[test]
+fn no_lost_page_of_the_index_stops_a_node_or_lets_it_vouch_for_less_than_it_had() {
+    let (folder, digest) = (tempfile::tempdir().unwrap(), layout(1, 1, &[2]).digest);
+    let entries = Vec::from_iter((0..150).map(|n| Entry { key: key(&n.to_string()), ..entry() }));
+    let (shelf, index) = (open(folder.path()), folder.path().join("index.redb"));
+    shelf.adopt(entries).and_then(|()| shelf.note_caught_up(digest, 0)).unwrap();
+    drop(shelf);
+    let (sound, mut losses) = (fs::read(&index).unwrap(), 0);
+    for page in (0..sound.len()).step_by(4096).filter(|&at| sound[at] != 0) {
+        let mut damaged = sound.clone();
+        damaged[page..page + 4096].fill(0);
+        fs::write(&index, damaged).unwrap();
+        let shelf = open(folder.path());
+        assert!(shelf.page("").unwrap().len() == 150 || !shelf.is_caught_up());
+        losses += shelf.disk.losses();
+    }
+    assert!(losses > 2);
+}
+
+#[test]
 fn a_folder_of_a_newer_format_is_left_alone() {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("format"), "2\n").unwrap();

@@ -86,6 +86,16 @@ async fn a_value_keeps_its_coding_when_the_pools_changes_and_goes_whole_when_del
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_silent_node_costs_a_rebuild_one_time_out_and_not_one_for_each_key() {
+    let world = stocked(&[6]).await;
+    world.0.lock().cut_off.insert(node("a5"));
+    world.wipe("a0");
+    world.restart("a0");
+    sleep(Duration::from_secs(30)).await;
+    assert_eq!(world.shard_files(), 6 * VALUES);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_rebuild_keeps_to_its_speed() {
     let world = World::start(1, layout(4, 2, &[6])).await;
     world.put("k", &bytes(1, 10 * SCRUB_SPEED as usize)).await.unwrap();

@@ -126,15 +126,33 @@ async fn a_writer_whose_clock_is_behind_still_replaces_and_deletes() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_get_that_has_begun_ends_with_its_own_version() {
-    let world = six().await;
-    world.put("k", b"old").await.unwrap();
-    let reader = world.user("a").open(&key("k")).await.unwrap();
-    world.put("k", b"new").await.unwrap();
-    for _ in 0..5 {
-        sleep(Duration::from_secs(20)).await;
-        assert_eq!(reader.read_all().try_collect::<Vec<_>>().await.unwrap(), ["old"]);
+async fn a_slow_get_ends_with_its_own_version_though_that_is_replaced_or_moved_and_a_node_dies() {
+    for is_moved in [false, true] {
+        let (world, value) = (six().await, bytes(1, 6 * STRIPE));
+        world.put("k", &value).await.unwrap();
+        let first = world.layout().order(&key("k")).remove(0);
+        let mut pieces = world.user("a").open(&key("k")).await.unwrap().read_all();
+        let mut got = pieces.try_next().await.unwrap().unwrap().to_vec();
+        match is_moved {
+            true => world.change(layout(4, 2, &[24])),
+            false => drop(world.put("k", b"new").await.unwrap()),
+        }
+        sleep(Duration::from_mins(5)).await;
+        world.crash(first.as_str());
+        got.extend(pieces.try_collect::<Vec<_>>().await.unwrap().concat());
+        assert!(got == value);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_put_goes_on_without_a_node_that_freezes_part_of_the_way() {
+    let (world, value) = (six().await, bytes(1, 8 * STRIPE));
+    let freeze = async {
+        sleep(Duration::from_millis(120)).await;
+        world.0.lock().cut_off.insert(node("a3"));
+    };
+    let putting = tokio::time::timeout(Duration::from_secs(15), world.put("k", &value));
+    assert_eq!(join(putting, freeze).await.0.unwrap().unwrap().homes, 5);
 }
 
 #[tokio::test(start_paused = true)]
@@ -175,4 +193,5 @@ async fn a_writer_with_another_pool_file_is_refused_and_can_still_read() {
     let refusal = outdated.put(&key("k"), &b"new"[..], world.version()).await.unwrap_err();
     assert!(refusal.to_string().contains("its pool file has other store nodes"), "{refusal}");
     assert_eq!(outdated.open(&key("k")).await.unwrap().blob().length, 3);
+    assert!(outdated.has_met_another_layout() && !world.user("a").has_met_another_layout());
 }

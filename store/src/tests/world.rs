@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::NodeId;
+use floodway_overlay::{ContentHash, NodeId};
 use futures_util::TryStreamExt;
 use futures_util::future::{BoxFuture, pending};
 use parking_lot::Mutex;
@@ -198,8 +198,10 @@ impl Nodes for Line {
             let shelf = {
                 let state = self.0.0.lock();
                 let is_held_back = state.commits_reach.as_ref().is_some_and(|reached| {
-                    let is_commit =
-                        matches!(postcard::from_bytes(&request), Ok(Request::Commit { .. }));
+                    let is_commit = matches!(
+                        postcard::from_bytes::<(ContentHash, _)>(&request),
+                        Ok((_, Request::Commit { .. }))
+                    );
                     is_commit && !reached.contains(node)
                 });
                 state.running.get(node).filter(|_| !is_held_back).map(|(shelf, _)| shelf.clone())

@@ -32,6 +32,9 @@ mod visitor;
 mod wait;
 mod wire;
 
+use std::env;
+use std::io::{self, Write};
+
 pub(crate) use browser::Browser;
 pub(crate) use crowd::Crowd;
 pub(crate) use dns::Transport;
@@ -58,5 +61,25 @@ pub(crate) const SITE: &str = "www.example.test";
 
 /// The program under test: the one that Cargo has built for the tests, unless `FLOODWAY` names another.
 pub(crate) fn binary() -> String {
-    std::env::var("FLOODWAY").unwrap_or(env!("CARGO_BIN_EXE_floodway").into())
+    env::var("FLOODWAY").unwrap_or(env!("CARGO_BIN_EXE_floodway").into())
+}
+
+/// Whether this machine has `program`. In CI it must.
+pub(crate) fn has(program: &str) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    if env::split_paths(&path).any(|folder| folder.join(program).exists()) {
+        return true;
+    }
+    let lack = format!("this test needs {program}, which .ci/run installs");
+    assert!(env::var("CI").as_deref() != Ok("true"), "{lack}");
+    // Unlike `eprintln!`, this is shown for a test that passes.
+    let _ = writeln!(io::stderr(), "skipped: {lack}");
+    false
+}
+
+/// Bytes in which no two places look alike, and that differ with `seed`.
+pub(crate) fn noise(seed: u8, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);
+    bytes
 }

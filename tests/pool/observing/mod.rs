@@ -7,28 +7,14 @@ mod overview;
 mod page;
 mod prometheus;
 
-use std::env;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::Write;
 
 use crate::kit::Pool;
 
 /// A second site, whose log the node `home` watches.
 const BLOG: &str = "blog.test";
 const WATCHED: &str = "monitor: {node: home, access_log: access.log}";
-
-/// Whether this machine has `program`. In CI it must.
-fn has(program: &str) -> bool {
-    let path = env::var_os("PATH").unwrap_or_default();
-    if env::split_paths(&path).any(|folder| folder.join(program).exists()) {
-        return true;
-    }
-    let lack = format!("this test needs {program}, which .ci/run installs");
-    assert!(env::var("CI").as_deref() != Ok("true"), "{lack}");
-    // Unlike `eprintln!`, this is shown for a test that passes.
-    let _ = writeln!(io::stderr(), "skipped: {lack}");
-    false
-}
 
 /// Logs a visitor's requests as the web server of [`BLOG`] would.
 fn log_visits(pool: &Pool, target: &str, times: usize) {

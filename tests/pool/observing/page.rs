@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::chromium::Chromium;
-use super::{BLOG, WATCHED, has, log_visits};
-use crate::kit::{Crowd, Pool, Reply, SITE, until, until_eq};
+use super::{BLOG, WATCHED, log_visits};
+use crate::kit::{Crowd, Pool, Reply, SITE, has, until, until_eq};
 
 /// Markup that a log may hold, and that runs if a page takes it for markup.
 const MARKUP: &str = "/<img/src=x/onerror=document.title=1>";

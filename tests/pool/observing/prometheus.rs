@@ -9,8 +9,8 @@ use std::process::{Command, Stdio};
 use serde_json::{Value, json};
 use url::form_urlencoded::byte_serialize;
 
-use super::{BLOG, WATCHED, has, log_visits};
-use crate::kit::{Authority, Crowd, Pool, Process, Reply, Request, SITE, until, until_eq};
+use super::{BLOG, WATCHED, log_visits};
+use crate::kit::{Authority, Crowd, Pool, Process, Reply, Request, SITE, has, until, until_eq};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
 const SCRAPE: &str = include_str!("../../../deploy/prometheus/prometheus.yml");

@@ -8,13 +8,6 @@ use std::path::PathBuf;
 
 use crate::kit::Pool;
 
-/// Bytes in which no two places look alike, and that differ with `seed`.
-fn noise(seed: u8, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);
-    bytes
-}
-
 fn files(pool: &Pool, folder: &str) -> Vec<PathBuf> {
     fs::read_dir(pool.path(folder)).unwrap().map(|file| file.unwrap().path()).collect()
 }

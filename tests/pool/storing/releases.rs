@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use super::{files, listed, noise};
-use crate::kit::{Node, Pool, SITE};
+use super::{files, listed};
+use crate::kit::{Node, Pool, SITE, noise};
 
 const MIB: usize = 1 << 20;
 
@@ -46,10 +46,23 @@ fn a_site_is_served_whole_with_cold_caches_no_origin_and_parity_nodes_dead() {
         assert!(node.get("/large.iso").body == large);
     }
 
+    let stalled = [(); 40].map(|()| pool["tiny"].request("GET", "/large.iso").send().head());
+    check_range(&pool["tiny"], &large, 100, 199);
+    drop(stalled);
+
     pool.kill("c d e f");
     assert!(pool["p"].get("/large.iso").body == large, "the cache has it");
     assert_eq!(pool["tiny"].get("/large.iso").status, 503);
     assert!(pool["tiny"].log().contains("from the store: too few store nodes answer"));
+
+    pool.settle();
+    fs::write(pool.path("site/index.html"), "a notice").unwrap();
+    let ran = pool.run(&format!("publish {SITE} site"));
+    assert!(
+        ran.code == Some(0) && ran.err.contains("large files are taken to be in the store"),
+        "{ran:?}"
+    );
+    assert_eq!(pool["p"].get("/").text(), "a notice");
 }
 
 #[test]
@@ -76,7 +89,9 @@ fn publishing_again_mends_a_file_that_has_gone_and_follows_a_new_threshold() {
         (plan.top("store: {data: 1, parity: 1, large: 64KiB}").start(), noise(1, 100_000));
     publish(&pool, &large);
     let key = listed(&pool, "key").remove(0);
-    assert_eq!(pool.run(&format!("store delete {}", key.as_str().unwrap())).code, Some(0));
+    pool.write_variant("other.yaml", SITE, "other.test");
+    let delete = |file| pool.run(&format!("store delete {} -c {file}", key.as_str().unwrap())).code;
+    assert_eq!(["floodway.yaml", "other.yaml"].map(delete), [Some(2), Some(0)]);
     assert_eq!(pool["a"].get("/large.iso").status, 503);
     publish(&pool, &large);
     assert!(pool["a"].get("/large.iso").body == large);

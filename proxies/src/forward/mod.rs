@@ -1,0 +1,64 @@
+//! The cache on the visitors' side: a forward proxy that shares what it fetches with its group.
+//!
+//! Start reading at `share::answer`, which is a request's path. `listen` takes the visitors, and `site`
+//! goes out for them. A shared body is a row of `sealed` `chunks` in the `hoard`. It comes from the site
+//! (`fetch`) or from its holders (`take`), and `reading` gives it to a visitor meanwhile.
+//!
+//! It knows the other peers only through [`Group`].
+
+mod chunks;
+mod fetch;
+mod head;
+mod hoard;
+mod listen;
+mod reading;
+mod sealed;
+mod share;
+mod site;
+mod take;
+mod visit;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use floodway_overlay::{Contact, ObjectId, Region, Verdict, Word};
+use futures_util::future::BoxFuture;
+
+use self::hoard::Hoard;
+use self::site::Sites;
+use crate::{CacheSettings, IgnoredQuery};
+
+/// The other peers.
+pub trait Group: Send + Sync + 'static {
+    /// As the overlay's `Group::ask`.
+    fn ask(&self, key: ObjectId, within: Duration) -> BoxFuture<'_, Verdict>;
+
+    fn tell(&self, key: ObjectId, word: Word);
+
+    /// Gives what that peer's [`Peer::answer_call`] does. The caller keeps time.
+    fn call(&self, holder: Contact, request: Bytes) -> BoxFuture<'_, io::Result<Bytes>>;
+}
+
+pub struct Peer {
+    me: Contact,
+    region: Option<Region>,
+    group: Arc<dyn Group>,
+    hoard: Hoard,
+    sites: Sites,
+    policy: CacheSettings,
+}
+
+impl Peer {
+    /// Large bodies take up to `disk` bytes of the temporary folder.
+    pub fn new(me: Contact, region: Option<Region>, disk: u64, group: Arc<dyn Group>) -> Arc<Self> {
+        // Only a site's operator could say that a parameter does not matter there.
+        let policy = CacheSettings {
+            ignore_query: IgnoredQuery::Named(Vec::new()),
+            ..CacheSettings::default()
+        };
+        let hoard = Hoard::new(me, group.clone(), disk);
+        Arc::new(Self { me, region, group, hoard, sites: Sites::new(), policy })
+    }
+}

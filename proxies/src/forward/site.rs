@@ -1,0 +1,167 @@
+//! The way from this machine to the sites.
+
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::uri::Authority;
+use http::{HeaderValue, Request, Response, StatusCode};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
+
+use crate::Stream;
+use crate::body::Body;
+use crate::policy::{fields, url};
+use crate::respond::response;
+use crate::upstream::Client;
+
+/// For each of a site's addresses, so that a dead one leaves time for the next.
+const CONNECT_TIME: Duration = Duration::from_secs(10);
+/// Sites to which connections are kept.
+const KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+
+/// It displays as `Host` has it.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Destination {
+    /// In lower case, and with no brackets.
+    pub host: String,
+    port: u16,
+    /// The visitor is on another machine, and has no business with what only this one can reach.
+    pub is_guest: bool,
+}
+
+pub(super) struct Sites(Mutex<LruCache<Destination, Arc<Client>>>);
+
+impl Destination {
+    /// `None` for one with a user's name in it (RFC 9110 §4.2.4), or with no usable port.
+    pub(super) fn of(
+        authority: &Authority,
+        default_port: Option<u16>,
+        is_guest: bool,
+    ) -> Option<Self> {
+        let port = match url::split_port(authority.as_str()).1 {
+            "" => default_port?,
+            digits => digits.parse().ok()?,
+        };
+        let host = authority.host().trim_matches(['[', ']']).to_ascii_lowercase();
+        (!host.is_empty() && !authority.as_str().contains('@')).then_some(Self {
+            host,
+            port,
+            is_guest,
+        })
+    }
+
+    pub(super) async fn connect(&self) -> io::Result<TcpStream> {
+        let mut failure = io::Error::other("it has no address");
+        for address in lookup_host((self.host.as_str(), self.port)).await? {
+            if self.is_guest && is_of_this_machine(address.ip()) {
+                failure = io::Error::new(
+                    io::ErrorKind::PermissionDenied,
+                    "it is only for the peer's own machine",
+                );
+                continue;
+            }
+            match timeout(CONNECT_TIME, TcpStream::connect(address)).await {
+                Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| stream),
+                Ok(Err(error)) => failure = error,
+                Err(late) => failure = late.into(),
+            }
+        }
+        Err(failure)
+    }
+
+    pub(super) fn unreachable(&self, error: &io::Error) -> Response<Body> {
+        let status = match error.kind() {
+            io::ErrorKind::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+            io::ErrorKind::PermissionDenied => StatusCode::FORBIDDEN,
+            _ => StatusCode::BAD_GATEWAY,
+        };
+        in_words(status, format!("No answer came from {self}: {error}."))
+    }
+}
+
+impl Sites {
+    pub(super) fn new() -> Self {
+        Self(Mutex::new(LruCache::new(KEPT)))
+    }
+
+    pub(super) async fn send(
+        &self,
+        to: &Destination,
+        request: Request<Body>,
+    ) -> io::Result<Response<Body>> {
+        let client = self.0.lock().get_or_insert(to.clone(), || client(to.clone())).clone();
+        let mut response = client.send(request).await?;
+        // RFC 9112 §6.3: chunks overrule a length.
+        if response.headers().contains_key(http::header::TRANSFER_ENCODING) {
+            response.headers_mut().remove(http::header::CONTENT_LENGTH);
+        }
+        fields::strip_hop_by_hop(response.headers_mut());
+        fields::mend_content_length(response.headers_mut());
+        *response.version_mut() = http::Version::HTTP_11;
+        Ok(response)
+    }
+}
+
+fn client(to: Destination) -> Arc<Client> {
+    Client::new(Box::new(move || {
+        let to = to.clone();
+        Box::pin(async move { Ok(Box::new(to.connect().await?) as Box<dyn Stream>) })
+    }))
+}
+
+/// Whether an address leads somewhere else from every machine.
+pub(super) fn is_of_this_machine(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(it) => it.is_loopback() || it.is_unspecified() || it.is_link_local(),
+        IpAddr::V6(it) => it.is_loopback() || it.is_unspecified() || it.is_unicast_link_local(),
+    }
+}
+
+/// The peer's own answer.
+pub(super) fn in_words(status: StatusCode, sentence: String) -> Response<Body> {
+    let fields = [(CONTENT_TYPE, "text/plain; charset=utf-8"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    let fields = fields.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value)));
+    response(status, fields.collect(), Body::Whole((sentence + "\n").into()))
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { write!(f, "[{host}]") } else { f.write_str(host) }?;
+        if *port == 80 { Ok(()) } else { write!(f, ":{port}") }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn destination(text: &str, is_guest: bool) -> Option<Destination> {
+        Destination::of(&text.parse().unwrap(), Some(80), is_guest)
+    }
+
+    #[test]
+    fn spellings_of_one_site_come_to_the_same_and_nonsense_to_nothing() {
+        let shown = |text| destination(text, false).map(|it| it.to_string());
+        for (text, wanted) in [("A.org:80", "a.org"), ("a.org:", "a.org"), ("[::1]:81", "[::1]:81")]
+        {
+            assert_eq!(shown(text).as_deref(), Some(wanted));
+        }
+        assert_eq!(["me@a.org", "a.org:99999"].map(shown), [None, None]);
+    }
+
+    #[tokio::test]
+    async fn a_guest_does_not_reach_what_listens_on_loopback() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        assert!(destination(&address, false).unwrap().connect().await.is_ok());
+        let refusal = destination(&address, true).unwrap().connect().await.unwrap_err();
+        assert_eq!(refusal.kind(), io::ErrorKind::PermissionDenied);
+    }
+}

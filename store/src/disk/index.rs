@@ -1,0 +1,104 @@
+//! The database of a shelf's records, which is replaced by an empty one if it turns out damaged.
+//!
+//! The other nodes have its entries, and those find their shards again.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::Mutex;
+use redb::{Database, Error, TableDefinition};
+use tracing::warn;
+
+use super::Table;
+
+const CACHE: usize = 16 << 20;
+
+pub(super) struct Index {
+    path: PathBuf,
+    /// `None` after an error, since it takes nothing more until it is opened again.
+    open: Mutex<Option<Arc<Database>>>,
+    losses: AtomicU64,
+}
+
+impl Index {
+    pub(super) fn open(path: PathBuf) -> io::Result<Self> {
+        let index = Self { path, open: Mutex::default(), losses: AtomicU64::default() };
+        index.with(|_| Ok(())).map(|()| index)
+    }
+
+    pub(super) fn losses(&self) -> u64 {
+        self.losses.load(SeqCst)
+    }
+
+    pub(super) fn with<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, Error>,
+    ) -> io::Result<T> {
+        let failed = |error| io::Error::other(format!("its index has failed: {error}"));
+        let database = match &mut *self.open.lock() {
+            Some(database) => database.clone(),
+            closed => closed.insert(self.reopen().map_err(failed)?.into()).clone(),
+        };
+        let error = match guarded(|| work(&database)) {
+            Ok(answer) => return Ok(answer),
+            Err(error) => error,
+        };
+        let mut open = self.open.lock();
+        if open.take_if(|it| Arc::ptr_eq(it, &database)).is_some() && is_damage(&error) {
+            self.set_aside(&error)?;
+        }
+        // Closing it writes to it.
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+        Err(failed(error))
+    }
+
+    fn reopen(&self) -> Result<Database, Error> {
+        let open = || {
+            let mut database = Database::builder().set_cache_size(CACHE).create(&self.path)?;
+            database.check_integrity()?;
+            let writing = database.begin_write()?;
+            for table in [Table::Entries, Table::Notes] {
+                writing.open_table(definition(table))?;
+            }
+            writing.commit()?;
+            Ok(database)
+        };
+        match guarded(open) {
+            Err(error) if is_damage(&error) => {
+                self.set_aside(&error).map_err(Error::Io).and_then(|()| open())
+            }
+            opened => opened,
+        }
+    }
+
+    fn set_aside(&self, why: &Error) -> io::Result<()> {
+        warn!("{} is damaged ({why}), so the pool will be asked", self.path.display());
+        self.losses.fetch_add(1, SeqCst);
+        fs::rename(&self.path, self.path.with_extension("damaged"))
+    }
+}
+
+pub(super) fn definition(table: Table) -> TableDefinition<'static, &'static str, &'static [u8]> {
+    TableDefinition::new(match table {
+        Table::Entries => "entries",
+        Table::Notes => "notes",
+    })
+}
+
+/// `redb` trusts its pages as it reads them, and panics at one that makes no sense.
+fn guarded<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    let garbled = |_| Err(Error::Corrupted("a page makes no sense".into()));
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(garbled)
+}
+
+fn is_damage(error: &Error) -> bool {
+    match error {
+        Error::Io(it) => matches!(it.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof),
+        other => matches!(other, Error::Corrupted(_)),
+    }
+}
