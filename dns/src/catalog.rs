@@ -52,12 +52,13 @@ impl Catalog {
         Self { regions: Some(regions), ..self }
     }
 
-    /// Changes the answer for a site and its aliases at once. No query waits for this.
-    pub fn set(&self, site: &SiteName, answer: &Answer) {
+    #[cfg(test)]
+    pub(crate) fn set(&self, site: &SiteName, answer: &Answer) {
         self.set_by_region(site, answer, &ByRegion::new());
     }
 
-    /// The same, where the visitors of some regions get other proxies.
+    /// Changes the answer for a site and its aliases at once. No query waits for this. The visitors
+    /// of some regions may get other proxies.
     pub fn set_by_region(&self, site: &SiteName, answer: &Answer, by_region: &ByRegion) {
         let Some(live) = self.sites.get(site) else { return };
         let regions = self.regions.as_ref().filter(|_| !by_region.is_empty());

@@ -27,7 +27,16 @@ fn key(n: u8) -> ObjectId {
 fn card(body: u8, [minor, major]: [u64; 2]) -> Card {
     let [age, minor, major] = [0, minor, major].map(Duration::from_secs);
     let (head, hashes) = (vec![body].into(), Some([[0; 16]].into()));
-    Card { head, body: BodyId(body.into()), length: Some(100), hashes, age, minor, major }
+    Card {
+        head,
+        body: BodyId(body.into()),
+        length: Some(100),
+        hashes,
+        delay: Duration::ZERO,
+        age,
+        minor,
+        major,
+    }
 }
 
 /// In a word, with the body and the holders where there are some.
@@ -186,6 +195,7 @@ fn a_card_that_comes_back_from_a_holder_neither_prolongs_a_response_nor_revives_
     world.fetched(0, key(2), card(2, [600, 600]));
     world.tell(3, key(2), Word::Outdated);
     world.tell(1, key(2), Word::Holds(card(2, [600, 600]).older_by(Duration::from_secs(1))));
+    world.fetched(1, key(2), Card { delay: Duration::from_secs(2), ..card(3, [600, 600]) });
     assert_eq!(world.ask(2, key(2)), "fetch");
 }
 
@@ -242,4 +252,32 @@ fn a_peer_whose_whole_group_has_gone_silent_is_soon_on_its_own() {
     assert!(world.now - began < Duration::from_secs(10));
     world.run(40.0);
     assert!(world.group(5).is_alone() && world.ask(5, key(2)) == "fetch");
+}
+
+#[test]
+fn a_peer_that_is_asked_as_it_starts_joins_first() {
+    let mut world = World::of(12);
+    world.fetched(3, key(1), card(1, [600, 600]));
+    for peer in 20..30 {
+        world.start(peer);
+        assert_eq!(world.ask(peer, key(1)), "take 1 from [3]");
+        world.run(2.0);
+    }
+}
+
+#[test]
+fn a_crowd_for_a_large_body_is_let_through_as_its_holders_multiply() {
+    let (mut world, large) =
+        (World::of(12), Card { length: Some(1_000_000), ..card(1, [600, 600]) });
+    world.fetched(0, key(1), large.clone());
+    (1..12).for_each(|peer| world.begin_to_ask(peer, key(1), Duration::MAX));
+    for expected in [2, 6, 3] {
+        world.run(0.5);
+        let verdicts = world.verdicts();
+        assert_eq!(verdicts.len(), expected);
+        let now = world.now;
+        verdicts
+            .into_iter()
+            .for_each(|(peer, _)| world.group(peer).tell(now, key(1), Word::Holds(large.clone())));
+    }
 }

@@ -17,8 +17,6 @@ use tracing::debug;
 
 use super::{Accepted, Identity, Stream, frame};
 
-/// Calls to one place at once. More wait their turn.
-pub(crate) const MAX_CALLS: usize = 16;
 /// Connections that are answered. The oldest makes way, and its caller dials again.
 pub(crate) const MAX_CALLERS: usize = 256;
 /// Idle connections that are kept, to all places together.
@@ -35,17 +33,17 @@ pub(crate) struct Line {
 
 /// The calling end. A place `P` is whatever says where to dial.
 pub(crate) struct Lines<P> {
+    at_once: usize,
     idle: Mutex<VecDeque<(P, Instant, Line)>>,
     turns: Mutex<HashMap<P, Arc<Semaphore>>>,
 }
 
-impl<P> Default for Lines<P> {
-    fn default() -> Self {
-        Self { idle: Mutex::default(), turns: Mutex::default() }
-    }
-}
-
 impl<P: Clone + Eq + Hash> Lines<P> {
+    /// More calls than `at_once` to one place wait their turn.
+    pub(crate) fn new(at_once: usize) -> Self {
+        Self { at_once, idle: Mutex::default(), turns: Mutex::default() }
+    }
+
     /// The request may arrive twice, since an idle connection can turn out to be dead.
     pub(crate) async fn call(
         &self,
@@ -86,7 +84,7 @@ impl<P: Clone + Eq + Hash> Lines<P> {
     fn turns(&self, place: &P) -> Arc<Semaphore> {
         let mut turns = self.turns.lock();
         turns.retain(|_, turns| Arc::strong_count(turns) > 1);
-        turns.entry(place.clone()).or_insert_with(|| Semaphore::new(MAX_CALLS).into()).clone()
+        turns.entry(place.clone()).or_insert_with(|| Semaphore::new(self.at_once).into()).clone()
     }
 }
 

@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::process::descriptor_limit;
 use crate::config::{Config, Node};
-use crate::{admin, link};
+use crate::{admin, link, store};
 
 /// The runtime's own, the state folder, the ledger, the logs, and operators' commands.
 const PER_PROCESS: usize = 48;
@@ -24,7 +24,7 @@ pub(super) fn divide(config: &Config, node: &Node) {
     let store_callers = if node.has(Role::Store) { link::lines::MAX_CALLERS } else { 0 };
     let kept_back = PER_PROCESS
         + store_callers
-        + link::lines::MAX_CALLS * config.with_role(Role::Store).count()
+        + store::MAX_CALLS * config.with_role(Role::Store).count()
         + (PER_ADDRESS + dns + link::max_pending()) * node.listen.len()
         + admin::max_connections()
         + PER_MEMBER * config.nodes.len()

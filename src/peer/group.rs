@@ -25,6 +25,10 @@ use crate::link::{Accepted, Dialer, Purpose};
 /// Messages on their way. Any more are dropped, as a network might.
 const MAX_SENDING: usize = 1024;
 const SENDING_TIME: Duration = Duration::from_secs(4);
+const PING_TIME: Duration = Duration::from_millis(2500);
+/// To one peer. Each download that is followed as it comes keeps a call waiting.
+const MESSAGES_AT_ONCE: usize = 8;
+const CALLS_AT_ONCE: usize = 64;
 
 /// Variants are only ever added, and at the end.
 #[derive(Serialize, Deserialize)]
@@ -32,6 +36,7 @@ enum Frame {
     /// It gets an empty reply.
     Message(Contact, Box<GroupMessage>),
     Call(Bytes),
+    Ping,
 }
 
 /// Cheap to clone.
@@ -63,7 +68,8 @@ impl Membership {
     pub(super) fn new(me: Contact, seeds: &[SocketAddr], dialer: Dialer) -> Self {
         let group = Group::new(Time::START, me, seeds, rand::random());
         let core = Mutex::new(Core { group, askers: HashMap::new(), is_alone: true });
-        let (hurry, messages, calls, has_complained) = Default::default();
+        let (hurry, has_complained) = Default::default();
+        let (messages, calls) = (Lines::new(MESSAGES_AT_ONCE), Lines::new(CALLS_AT_ONCE));
         let (started, sending) = (Instant::now(), Semaphore::new(MAX_SENDING).into());
         Self(Arc::new(Shared {
             me,
@@ -106,6 +112,7 @@ impl Membership {
             Ok(Frame::Message(from, message)) => {
                 self.act(|core, now| core.group.handle_message(now, from, *message))
             }
+            Ok(Frame::Ping) => {}
             Err(error) => debug!(%error, "skipped a message, perhaps of a newer version"),
         }
         Bytes::new()
@@ -173,6 +180,11 @@ impl floodway_proxies::Group for Membership {
 
     fn tell(&self, key: ObjectId, word: Word) {
         self.act(|core, now| core.group.tell(now, key, word));
+    }
+
+    fn is_there(&self, holder: Contact) -> BoxFuture<'_, bool> {
+        let ping = self.exchange(&self.0.messages, holder.address(), &Frame::Ping);
+        timeout(PING_TIME, ping).map(|answer| matches!(answer, Ok(Ok(_)))).boxed()
     }
 
     fn call(&self, holder: Contact, request: Bytes) -> BoxFuture<'_, io::Result<Bytes>> {

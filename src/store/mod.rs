@@ -20,6 +20,8 @@ use crate::node::Pool;
 
 /// What the keys of published files begin with.
 const RELEASES: &str = "releases/";
+/// To one node at once.
+pub(crate) const MAX_CALLS: usize = 16;
 
 /// This process's connections to the store nodes.
 pub(crate) struct Way {
@@ -31,7 +33,7 @@ pub(crate) struct Way {
 
 impl Way {
     pub(crate) fn new(dialer: &Dialer, pool: Option<&Pool>) -> Arc<Self> {
-        Arc::new(Self { dialer: dialer.clone(), lines: Lines::default(), pool: pool.cloned() })
+        Arc::new(Self { dialer: dialer.clone(), lines: Lines::new(MAX_CALLS), pool: pool.cloned() })
     }
 
     /// The store of this pool file, if it has one, as a user in that region sees it.

@@ -136,8 +136,7 @@ impl Ring {
         }
     }
 
-    /// For a driver that knows sooner than silence would tell, as from a refused connection.
-    pub fn handle_unreachable(&mut self, now: Time, peer: SocketAddr) {
+    pub(crate) fn handle_unreachable(&mut self, now: Time, peer: SocketAddr) {
         let (stranded, others) = self.waits.drain(..).partition(|wait| wait.peer == peer);
         self.waits = others;
         self.forget(now, peer);
@@ -165,11 +164,11 @@ impl Ring {
     }
 
     /// On the ring of all, the nearest first.
-    pub fn successors(&self) -> &[Contact] {
+    pub(crate) fn successors(&self) -> &[Contact] {
         &self.table(Layer::Global).successors
     }
 
-    pub fn predecessor(&self) -> Option<Contact> {
+    pub(crate) fn predecessor(&self) -> Option<Contact> {
         self.table(Layer::Global).predecessor.map(|(contact, _)| contact)
     }
 

@@ -67,6 +67,14 @@ impl Ring {
         }
     }
 
+    /// In its first moments it would take itself, or its seed, for the owner of every key.
+    pub(crate) fn is_joining(&self) -> bool {
+        let is_refused =
+            self.upkeep.beats > 0 && self.waits.is_empty() && self.successors().is_empty();
+        let has_neighbours = self.predecessor().is_some() && !self.successors().is_empty();
+        !self.upkeep.seeds.is_empty() && self.upkeep.beats <= 2 && !is_refused && !has_neighbours
+    }
+
     /// Takes note of a peer that has just spoken.
     pub(super) fn meet(&mut self, now: Time, peer: Contact) {
         self.upkeep.lost.retain(|&lost| lost != peer.address());

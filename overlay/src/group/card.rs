@@ -21,6 +21,8 @@ pub struct Card {
     pub length: Option<u64>,
     /// One for each encrypted chunk. `None` while the body is still coming from the site.
     pub hashes: Option<Arc<[[u8; 16]]>>,
+    /// How long the site took to answer.
+    pub delay: Duration,
     pub age: Duration,
     /// From then on one peer refreshes it, while the others use it.
     pub minor: Duration,
@@ -54,8 +56,10 @@ pub enum Word {
         card: Card,
         is_held: bool,
     },
-    /// The site has not.
+    /// The site has not, or only with an error.
     Failed,
+    /// The sender leaves the fetch to the next who asks.
+    Passes,
     /// Its answer is not for others.
     Unshareable,
     /// The sender has all of this body.

@@ -14,7 +14,7 @@ const HOLDERS_LOAD: u64 = 2 << 20;
 /// To queue for a larger body would take longer than to share its holders.
 const LARGEST_QUEUED: u64 = 4 << 20;
 /// An asker that has not reported by then counts as a load no longer.
-const TAKING_TIME: Duration = Duration::from_secs(3);
+const TAKING_TIME: Duration = Duration::from_secs(5);
 const MAX_TAKING: usize = 1024;
 
 pub(super) struct Edition {
@@ -35,8 +35,8 @@ impl Edition {
         self.card.age.saturating_add(now - self.noted)
     }
 
-    pub(super) fn is_held(&self) -> bool {
-        !self.holders.is_empty()
+    pub(super) fn holders(&self) -> usize {
+        self.holders.len()
     }
 
     pub(super) fn add(&mut self, holder: Contact) {

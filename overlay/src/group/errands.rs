@@ -12,10 +12,11 @@ use crate::chord::PATIENCE;
 use crate::{Contact, Found, ObjectId, Time};
 
 const LOOK_UP_TIME: Duration = Duration::from_secs(3);
+const JOINING_PAUSE: Duration = Duration::from_millis(100);
 /// How often a waiter asks again, and a fetcher says that it is still at it.
 const PERIOD: Duration = Duration::from_secs(1);
 /// With no word from any keeper for this long, the visitor is better off with the site.
-const SILENCE: Duration = Duration::from_secs(6);
+const SILENCE: Duration = Duration::from_secs(8);
 /// And so after waiting this long for another peer's fetch.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 const KEEPER_MEMORY: Duration = Duration::from_secs(5);
@@ -170,6 +171,10 @@ impl Group {
         let Some(errand) = self.errands.open.get_mut(&ticket) else { return };
         let (key, waited) = (errand.key, now - errand.began);
         let Some(&keeper) = errand.keepers.front() else {
+            if self.ring.is_joining() {
+                (errand.stage, errand.due) = (Stage::LookingUp, now + JOINING_PAUSE);
+                return;
+            }
             (errand.stage, errand.due) = (Stage::LookingUp, now + LOOK_UP_TIME);
             return self.ring.look_up(now, key.into(), ticket);
         };

@@ -12,9 +12,10 @@ const LEASE: Duration = Duration::from_secs(3);
 /// For so long after an answer that was not for others, nobody waits for another's.
 const UNSHARED_TIME: Duration = Duration::from_secs(10);
 /// The longest that an asker waits for holders to have room.
-const LONGEST_IN_LINE: Duration = Duration::from_secs(3);
+const LONGEST_IN_LINE: Duration = Duration::from_secs(8);
 /// What an outgoing edition must have left to live, for it to arrive in time.
 const TIME_TO_ARRIVE: Duration = Duration::from_secs(2);
+const MAX_EDITIONS: usize = 3;
 /// Any more get their turn when they ask again.
 const MAX_WAITING: usize = 1024;
 
@@ -31,13 +32,13 @@ pub(super) struct Asker {
 
 #[derive(Default)]
 pub(super) struct Listing {
-    /// The newest, and perhaps the one before, which carries the crowd while the newest spreads.
+    /// The newest first. Those before it carry the crowd while it spreads.
     editions: Vec<Edition>,
     /// The one peer that is asking the site.
     fetcher: Option<Asker>,
     waiting: VecDeque<Asker>,
     unshared_until: Time,
-    /// What was fetched before then is no good.
+    /// What was asked of the site before then is no good.
     voided: Option<Time>,
 }
 
@@ -72,12 +73,13 @@ impl Listing {
             Word::Lacks { body, peer } => {
                 let editions = self.editions.iter_mut().filter(|it| it.card.body == body);
                 editions.for_each(|edition| edition.remove(peer));
-                self.editions.retain(Edition::is_held);
+                self.editions.retain(|edition| edition.holders() > 0);
             }
             // They would otherwise each take a turn at a site that does not answer.
             Word::Failed => {
                 self.waiting.iter_mut().for_each(|waiter| waiter.waited = Duration::MAX)
             }
+            Word::Passes => {}
             Word::Unshareable => {
                 (self.editions, self.voided, self.unshared_until) =
                     (vec![], Some(now), now + UNSHARED_TIME)
@@ -123,12 +125,15 @@ impl Listing {
         let will_do = |it: &Edition| {
             it.age(now) < it.card.major.saturating_sub(TIME_TO_ARRIVE).min(asker.within)
         };
-        let edition = match older.first_mut().filter(|it| will_do(it)) {
-            _ if newest.has_room(now) => newest,
-            Some(older) => older,
-            None if waited >= LONGEST_IN_LINE => newest,
-            None => return None,
+        let mut editions =
+            Vec::from_iter([newest].into_iter().chain(older.iter_mut().filter(|it| will_do(it))));
+        let first_with_room = editions.iter_mut().position(|it| it.has_room(now));
+        let best_held = || {
+            (0..editions.len())
+                .max_by_key(|&it| editions[it].holders())
+                .filter(|_| waited >= LONGEST_IN_LINE)
         };
+        let edition = editions.swap_remove(first_with_room.or_else(best_held)?);
         Some(Verdict::Take(edition.send_to(now, asker.peer)))
     }
 
@@ -141,7 +146,7 @@ impl Listing {
         is_from_the_site: bool,
         holders: impl IntoIterator<Item = Contact>,
     ) {
-        if self.voided.is_some_and(|voided| card.age > now - voided) {
+        if self.voided.is_some_and(|voided| card.age.saturating_add(card.delay) > now - voided) {
             return;
         }
         let known = self.editions.iter().position(|it| it.card.body == card.body);
@@ -156,13 +161,14 @@ impl Listing {
         }
         (edition.card.length, edition.card.hashes) = (length, hashes);
         holders.into_iter().for_each(|holder| edition.add(holder));
-        self.editions.extend(Some(edition).filter(Edition::is_held));
+        self.editions.extend(Some(edition).filter(|edition| edition.holders() > 0));
         self.editions.sort_by_key(|edition| edition.age(now));
-        self.editions.truncate(2);
+        self.editions.truncate(MAX_EDITIONS);
     }
 
     pub(super) fn replica(&self, now: Time) -> Vec<Offering> {
-        self.editions.iter().map(|edition| edition.replica(now)).collect()
+        // No more fit into one message.
+        self.editions.iter().take(2).map(|edition| edition.replica(now)).collect()
     }
 
     /// One that is handed back adds to what is known. The keeper's own replaces that.
@@ -194,6 +200,6 @@ impl Asker {
 
 impl Word {
     pub(super) fn ends_a_fetch(&self) -> bool {
-        matches!(self, Self::Fetched { .. } | Self::Failed | Self::Unshareable)
+        matches!(self, Self::Fetched { .. } | Self::Failed | Self::Passes | Self::Unshareable)
     }
 }

@@ -100,7 +100,7 @@ impl Group {
         self.settle(now);
     }
 
-    /// As [`Ring::handle_unreachable`].
+    /// For a driver that knows sooner than silence would tell, as from a refused connection.
     pub fn handle_unreachable(&mut self, now: Time, peer: SocketAddr) {
         self.ring.handle_unreachable(now, peer);
         self.pass_over(now, peer);

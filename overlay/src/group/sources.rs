@@ -22,11 +22,15 @@ impl Sources {
         Some(*holder)
     }
 
-    pub fn delivered(&mut self, holder: Contact) {
+    pub fn answered(&mut self, holder: Contact) {
         self.holders
             .iter_mut()
             .filter(|(it, _)| *it == holder)
             .for_each(|(_, owed)| *owed = owed.saturating_sub(1));
+    }
+
+    pub fn holders(&self) -> Vec<Contact> {
+        self.holders.iter().map(|(holder, _)| *holder).collect()
     }
 
     /// It is not asked again. Says whether that is news.
@@ -47,7 +51,7 @@ mod tests {
         let [far, a, b] = [peer(1, "west"), peer(2, "east"), peer(3, "east")];
         let mut sources = Sources::new(peer(0, "east"), &[far, a, b]);
         assert_eq!([(); 4].map(|()| sources.pick()), [a, b, a, b].map(Some));
-        sources.delivered(b);
+        sources.answered(b);
         assert_eq!(sources.pick(), Some(b));
         assert_eq!([a, b, b].map(|it| sources.failed(it)), [true, true, false]);
         assert_eq!(sources.pick(), Some(far));

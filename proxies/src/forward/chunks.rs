@@ -11,7 +11,7 @@ use floodway_overlay::{BodyId, Card};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::hoard::{Hoard, Room};
 use super::sealed::{self, TAG};
@@ -63,13 +63,14 @@ impl Chunks {
         self.file.get().is_some()
     }
 
-    /// Whether anybody is reading it, or was a moment ago.
-    pub(super) fn is_wanted(&self) -> bool {
-        let mut wanted = self.wanted.lock();
-        if self.progress.receiver_count() > 0 {
-            *wanted = Instant::now();
+    /// Ends once nobody has read it for a while.
+    pub(super) async fn abandoned(&self) {
+        while self.wanted.lock().elapsed() < LINGER {
+            sleep(LINGER / 5).await;
+            if self.progress.receiver_count() > 0 {
+                *self.wanted.lock() = Instant::now();
+            }
         }
-        wanted.elapsed() < LINGER
     }
 
     /// A short chunk is the last.
@@ -123,8 +124,9 @@ impl Chunks {
         if let Some(small) = self.small.get() {
             return Some(small.clone());
         }
+        // Memory that another thread has taken is slow to be given back.
+        let mut bytes = vec![0; size];
         let read = move |file: &File| {
-            let mut bytes = vec![0; size];
             file.read_exact_at(&mut bytes, (number * SEALED) as u64).map(|()| bytes.into())
         };
         self.on_file(read).await.ok()

@@ -1,175 +1,190 @@
 //! Asks the site on behalf of the whole group, for a visitor of this peer.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use floodway_overlay::{Card, Offering, Word};
-use http::header::{COOKIE, DATE};
-use http::{Response, StatusCode};
-use tokio::time::{Instant, timeout};
-use tracing::debug;
+use http::header::{COOKIE, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH};
+use http::{HeaderMap, Response, StatusCode};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::Peer;
-use super::chunks::Chunks;
+use super::download::Download;
 use super::head::Head;
 use super::sealed::{Secret, new_id};
 use super::share::{Copy, Outcome};
-use super::take;
 use super::visit::Visit;
+use super::{Peer, take};
 use crate::body::Body;
 use crate::policy::freshness::Arrival;
 use crate::policy::privacy::Standing;
 use crate::policy::why::Why;
-use crate::policy::{conditional, fields};
+use crate::policy::{conditional, fields, sharing};
 
-/// For a response's head, and then for each piece of its body.
+/// For a response's head.
 const PATIENCE: Duration = Duration::from_mins(2);
+/// The same once the visitor has left. Then a peer whose visitor still waits takes over.
+const PATIENCE_FOR_OTHERS: Duration = Duration::from_secs(5);
 
-pub(super) async fn run(
-    peer: &Arc<Peer>,
-    visit: &Visit,
-    secret: Secret,
-    expired: Option<Offering>,
-) -> Outcome {
-    let is_of_use = |head: &Head| head.status.is_success() && head.suits(&visit.fields);
-    let expired =
-        expired.and_then(|it| Some((Head::open(&secret, &it.card).filter(is_of_use)?, it)));
-    let mut request = visit.shared_request();
-    expired
-        .iter()
-        .for_each(|(head, _)| conditional::add_validators(request.headers_mut(), &head.fields));
+pub(super) struct Fetch<'a> {
+    pub peer: &'a Arc<Peer>,
+    pub visit: &'a Visit,
+    pub secret: Secret,
+}
 
-    let began = Instant::now();
-    let mut response = match timeout(PATIENCE, peer.sites.send(&visit.to, request))
-        .await
-        .unwrap_or_else(|late| Err(late.into()))
-    {
-        Ok(response) => response,
-        Err(error) => {
-            peer.group.tell(secret.key, Word::Failed);
-            return Outcome::Own(visit.to.unreachable(&error), "unreachable");
-        }
-    };
-    let arrival = Arrival { at: SystemTime::now(), delay: began.elapsed() };
-    // RFC 9110 §6.6.1.
-    response
-        .headers_mut()
-        .entry(DATE)
-        .or_insert_with(|| fields::value(httpdate::fmt_http_date(arrival.at)));
-    let judge = |status, fields| {
-        Head::judge((status, fields), (&visit.url, &visit.fields), arrival, &peer.policy)
-    };
-
-    if let Some((stored, Offering { card, holders })) =
-        expired.filter(|_| response.status() == StatusCode::NOT_MODIFIED)
-    {
-        let (head, expiries) =
-            match judge(stored.status, &conditional::updated(&stored.fields, response.headers())) {
-                Ok(judged) => judged,
-                Err(why) => return unshareable(peer, visit, secret, None, why),
-            };
-        let card = Card {
-            length: card.length,
-            hashes: card.hashes,
-            ..head.card(&secret, card.body, expiries)
+impl Fetch<'_> {
+    /// However it ends, the group is told.
+    pub(super) async fn run(
+        &self,
+        expired: Option<Offering>,
+        visitor_left: impl Future,
+    ) -> Outcome {
+        let expired = expired.and_then(|it| Some((Head::open(&self.secret, &it.card)?, it)));
+        let expired = match expired {
+            // To replace it would cost its own visitors their validators.
+            Some((head, _)) if !head.suits(&self.visit.fields) => {
+                return self.end(Word::Passes, Outcome::Varies(head));
+            }
+            expired => expired,
         };
-        peer.group.tell(secret.key, Word::Fetched { card: card.clone(), is_held: false });
-        return take::run(
-            peer,
-            visit,
-            secret,
+        let asked = tokio::select! {
+            asked = self.ask(expired.as_ref().map(|(head, _)| head)) => asked,
+            () = async { (visitor_left.await, sleep(PATIENCE_FOR_OTHERS).await).1 } => {
+                return self.end(Word::Passes, Outcome::TryAgain);
+            }
+        };
+        match asked {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                self.end(Word::Passes, Outcome::Alone("local"))
+            }
+            Err(error) => self
+                .end(Word::Failed, Outcome::Own(self.visit.to.unreachable(&error), "unreachable")),
+            // What the group has stays as it is.
+            Ok((response, _)) if sharing::is_failure(response.status()) => {
+                self.keep_to_itself(Word::Failed, response, Why::Status)
+            }
+            Ok((response, arrival)) if response.status() == StatusCode::NOT_MODIFIED => {
+                match expired {
+                    Some(expired) => self.renew(expired, response.headers(), arrival).await,
+                    None => self.keep_to_itself(Word::Passes, response, Why::Status),
+                }
+            }
+            Ok((response, arrival)) => {
+                self.share(response, arrival, expired.as_ref().map(|(head, _)| head))
+            }
+        }
+    }
+
+    async fn ask(&self, expired: Option<&Head>) -> io::Result<(Response<Body>, Arrival)> {
+        let Self { peer, visit, .. } = self;
+        let mut request = visit.shared_request();
+        match expired {
+            Some(head) if head.status.is_success() => {
+                conditional::add_validators(request.headers_mut(), &head.fields)
+            }
+            // With nothing in the group, a visitor who has it already should cost no download.
+            None if visit.standing == Standing::Anonymous => {
+                let own = visit
+                    .fields
+                    .iter()
+                    .filter(|(name, _)| [IF_NONE_MATCH, IF_MODIFIED_SINCE].contains(name));
+                request
+                    .headers_mut()
+                    .extend(own.map(|(name, value)| (name.clone(), value.clone())));
+            }
+            _ => {}
+        }
+        let began = Instant::now();
+        let mut response =
+            timeout(PATIENCE, peer.sites.send(&visit.to_for_all(peer), request)).await??;
+        let arrival = Arrival { at: SystemTime::now(), delay: began.elapsed() };
+        // RFC 9110 §6.6.1.
+        response
+            .headers_mut()
+            .entry(DATE)
+            .or_insert_with(|| fields::value(httpdate::fmt_http_date(arrival.at)));
+        Ok((response, arrival))
+    }
+
+    async fn renew(
+        &self,
+        (stored, expired): (Head, Offering),
+        fields: &HeaderMap,
+        arrival: Arrival,
+    ) -> Outcome {
+        let Offering { card: Card { body, length, hashes, .. }, holders } = expired;
+        let card = match self.judge(
+            stored.status,
+            &conditional::updated(&stored.fields, fields),
+            arrival,
+            Some(&stored),
+        ) {
+            Ok((_, card)) => Card { body, length, hashes, ..card },
+            Err(why) => return self.end(Word::Unshareable, Outcome::Alone(why.as_str())),
+        };
+        self.peer.group.tell(self.secret.key, Word::Fetched { card: card.clone(), is_held: false });
+        take::run(
+            self.peer,
+            self.visit,
+            self.secret,
             Offering { card, holders },
             "fwd=stale; fwd-status=304",
         )
-        .await;
+        .await
     }
-    let entered = judge(response.status(), response.headers()).and_then(|(head, expiries)| {
-        let card = head.card(&secret, new_id(), expiries);
-        let entered = card
-            .length
-            .is_none_or(|it| peer.hoard.could_hold(it))
-            .then(|| peer.hoard.enter(secret.key, &card));
-        Ok(Copy { head, card, chunks: entered.flatten().ok_or(Why::TooLarge)?.0 })
-    });
-    match entered {
-        Ok(copy) => {
-            peer.group.tell(secret.key, Word::Fetched { card: copy.card.clone(), is_held: true });
-            tokio::spawn(download(
-                peer.clone(),
-                secret,
-                copy.card.clone(),
-                copy.chunks.clone(),
-                response.into_body(),
-            ));
-            Outcome::Shared(copy, "fwd=uri-miss; stored")
-        }
-        Err(why) => unshareable(peer, visit, secret, Some(response), why),
-    }
-}
 
-/// The visitor gets the response, unless its cookies might have got it another.
-fn unshareable(
-    peer: &Peer,
-    visit: &Visit,
-    secret: Secret,
-    response: Option<Response<Body>>,
-    why: Why,
-) -> Outcome {
-    peer.hoard.forget(secret.key);
-    peer.group.tell(secret.key, Word::Unshareable);
-    let is_its_own = visit.standing == Standing::Anonymous
-        && !(why.blames_the_fill() && visit.fields.contains_key(COOKIE));
-    response
-        .filter(|_| is_its_own)
-        .map_or(Outcome::Alone(why.as_str()), |it| Outcome::Own(it, why.as_str()))
-}
-
-async fn download(peer: Arc<Peer>, secret: Secret, card: Card, chunks: Arc<Chunks>, body: Body) {
-    let began = Instant::now();
-    match cut_into_chunks(&peer, &secret, &chunks, body).await {
-        Ok(()) => peer
-            .group
-            .tell(secret.key, Word::Holds(chunks.complete(card.older_by(began.elapsed())))),
-        Err(error) => {
-            debug!(%error, "a download has broken off");
-            peer.hoard.give_up(secret.key, &chunks);
-        }
-    }
-}
-
-async fn cut_into_chunks(
-    peer: &Peer,
-    secret: &Secret,
-    chunks: &Chunks,
-    mut body: Body,
-) -> io::Result<()> {
-    let mut piece = bytes::Bytes::new();
-    for number in 0.. {
-        let mut filled = 0;
-        while filled < Card::CHUNK {
-            if piece.is_empty() {
-                let Some(next) = timeout(PATIENCE, body.piece()).await?? else { break };
-                piece = next;
-            }
-            if !chunks.is_wanted() {
-                return Err(io::Error::other("nobody wants it any more"));
-            }
-            let bytes = piece.split_to(piece.len().min(Card::CHUNK - filled));
-            filled += bytes.len();
-            chunks.progress.send_modify(|progress| progress.tail.extend_from_slice(&bytes));
-        }
-        let tail = chunks.progress.borrow().tail.clone();
-        if let Err(error) =
-            chunks.add(&peer.hoard, secret.seal_chunk(chunks.id, number, tail)).await
+    fn share(&self, response: Response<Body>, arrival: Arrival, before: Option<&Head>) -> Outcome {
+        let &Self { peer, secret, .. } = self;
+        let (head, card) = match self.judge(response.status(), response.headers(), arrival, before)
         {
-            peer.hoard.complain(&error);
-            chunks.break_off(Some(body.after(piece)));
-            return Err(error);
-        }
-        if chunks.length().is_some() {
-            break;
-        }
+            Ok(judged) => judged,
+            Err(why) => return self.keep_to_itself(Word::Unshareable, response, why),
+        };
+        // Another peer may have room.
+        let Some((chunks, _)) = peer.hoard.enter(secret.key, &card) else {
+            return self.keep_to_itself(Word::Passes, response, Why::TooLarge);
+        };
+        let download =
+            Download { peer: peer.clone(), secret, card: card.clone(), chunks: chunks.clone() };
+        peer.group.tell(secret.key, Word::Fetched { card: card.clone(), is_held: true });
+        tokio::spawn(download.run(response.into_body()));
+        Outcome::Shared(Copy { head, card, chunks }, "fwd=uri-miss; stored")
     }
-    Ok(())
+
+    fn judge(
+        &self,
+        status: StatusCode,
+        fields: &HeaderMap,
+        arrival: Arrival,
+        before: Option<&Head>,
+    ) -> Result<(Head, Card), Why> {
+        let asked = (&self.visit.url, &self.visit.fields);
+        let (mut head, expiries) =
+            Head::judge((status, fields), asked, arrival, &self.peer.policy)?;
+        head.generation = before.map_or(head.generation, |before| before.generation);
+        let card = Card { delay: arrival.delay, ..head.card(&self.secret, new_id(), expiries) };
+        Ok((head, card))
+    }
+
+    /// The visitor gets the response, unless its cookies might have got it another.
+    fn keep_to_itself(&self, word: Word, response: Response<Body>, why: Why) -> Outcome {
+        let is_its_own = self.visit.standing == Standing::Anonymous
+            && !(why.blames_the_fill() && self.visit.fields.contains_key(COOKIE));
+        self.end(
+            word,
+            if is_its_own {
+                Outcome::Own(response, why.as_str())
+            } else {
+                Outcome::Alone(why.as_str())
+            },
+        )
+    }
+
+    fn end(&self, word: Word, outcome: Outcome) -> Outcome {
+        if word == Word::Unshareable {
+            self.peer.hoard.forget(self.secret.key);
+        }
+        self.peer.group.tell(self.secret.key, word);
+        outcome
+    }
 }

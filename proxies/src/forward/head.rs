@@ -6,7 +6,7 @@ use floodway_overlay::{BodyId, Card};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::sealed::Secret;
+use super::sealed::{Secret, new_id};
 use crate::CacheSettings;
 use crate::policy::directives::Directives;
 use crate::policy::fields;
@@ -23,6 +23,9 @@ pub(super) struct Head {
     pub status: StatusCode,
     pub fields: HeaderMap,
     pub initial_age: Duration,
+    /// Kept from one refresh to the next, and part of the other variants' keys. So when a URL is
+    /// outdated, they all are.
+    pub generation: u128,
     /// Those fields of its request that it may depend on.
     asked_with: HeaderMap,
 }
@@ -31,6 +34,7 @@ pub(super) struct Head {
 struct Encoded {
     status: u16,
     initial_age: Duration,
+    generation: u128,
     fields: [Vec<(String, Vec<u8>)>; 2],
 }
 
@@ -58,7 +62,13 @@ impl Head {
         };
         let asked_with = Variant::of(fields, anonymous(request)).request();
         Ok((
-            Self { status, fields: fields.clone(), initial_age: terms.initial_age, asked_with },
+            Self {
+                status,
+                fields: fields.clone(),
+                initial_age: terms.initial_age,
+                generation: new_id().0,
+                asked_with,
+            },
             expiries,
         ))
     }
@@ -71,7 +81,7 @@ impl Head {
     pub(super) fn variant_for(&self, request: &HeaderMap) -> Vec<u8> {
         let mut selecting = encode(&Variant::of(&self.fields, anonymous(request)).request());
         selecting.sort();
-        postcard::to_stdvec(&selecting).expect("fields are plain data")
+        postcard::to_stdvec(&(self.generation, selecting)).expect("fields are plain data")
     }
 
     /// For a response that has just come.
@@ -82,22 +92,36 @@ impl Head {
         [minor, major]: [Duration; 2],
     ) -> Card {
         let fields = [&self.fields, &self.asked_with].map(encode);
-        let encoded =
-            Encoded { status: self.status.as_u16(), initial_age: self.initial_age, fields };
+        let encoded = Encoded {
+            status: self.status.as_u16(),
+            initial_age: self.initial_age,
+            generation: self.generation,
+            fields,
+        };
         let head = secret.seal_head(postcard::to_stdvec(&encoded).expect("a head is plain data"));
         let length =
             fields::content_length(&self.fields).filter(|_| self.status != StatusCode::NO_CONTENT);
-        Card { head, body, length, hashes: None, age: Duration::ZERO, minor, major }
+        Card {
+            head,
+            body,
+            length,
+            hashes: None,
+            delay: Duration::ZERO,
+            age: Duration::ZERO,
+            minor,
+            major,
+        }
     }
 
     pub(super) fn open(secret: &Secret, card: &Card) -> Option<Self> {
-        let Encoded { status, initial_age, fields } =
+        let Encoded { status, initial_age, generation, fields } =
             postcard::from_bytes(&secret.open_head(&card.head)?).ok()?;
         let [fields, asked_with] = fields.map(decode);
         Some(Self {
             status: status.try_into().ok()?,
             fields: fields?,
             initial_age,
+            generation,
             asked_with: asked_with?,
         })
     }
@@ -146,7 +170,6 @@ mod tests {
             (200, "Cache-Control: max-age=2, stale-while-revalidate=30", Ok([2, 32])),
             (200, "Cache-Control: max-age=0", Ok([0, 0])),
             (200, "Cache-Control: no-cache\nETag: \"1\"", Ok([0, 0])),
-            (503, "", Ok([0, 0])),
             (200, "Cache-Control: private\nCDN-Cache-Control: max-age=60", Err(Why::Private)),
             (200, "Set-Cookie: id=1", Err(Why::SetCookie)),
         ] {

@@ -86,6 +86,7 @@ impl Hoard {
 
     /// Gives the card's body, and whether that is new and has yet to be filled.
     pub(super) fn enter(&self, key: ObjectId, card: &Card) -> Option<(Arc<Chunks>, bool)> {
+        card.length.is_none_or(|length| self.could_hold(length)).then_some(())?;
         let hashes = card.chunks().unwrap_or(0) * size_of::<[u8; 16]>();
         let _weight = self.make_room(Room::Memory, (OVERHEAD + card.weight() + hashes) as u64)?;
         let mut held = self.held.lock();
@@ -125,18 +126,23 @@ impl Hoard {
 
     /// Evicts until `amount` fits. That fails if bodies that are in use take all that is left.
     pub(super) fn make_room(&self, room: Room, amount: u64) -> Option<Lease> {
-        let would_help = |it: &Held| {
-            Arc::strong_count(&it.chunks) == 1
-                && (matches!(room, Room::Memory) || it.chunks.has_file())
-        };
+        // A large body's card frees little memory, and goes only when no small body can.
+        let takes_that_room = |it: &Held| it.chunks.has_file() != matches!(room, Room::Memory);
+        let is_idle = |it: &Held| Arc::strong_count(&it.chunks) == 1;
         loop {
             if let Some(lease) = self.budgets[room as usize].take(amount) {
                 return Some(lease);
             }
             let mut held = self.held.lock();
-            let (&key, editions) =
-                held.iter_mut().rev().find(|(_, editions)| editions.iter().any(would_help))?;
-            let evicted = editions.remove(editions.iter().rposition(would_help)?);
+            let oldest = |would_help: &dyn Fn(&Held) -> bool| {
+                held.iter().rev().find_map(|(&key, editions)| {
+                    Some((key, editions.iter().rposition(would_help)?))
+                })
+            };
+            let (key, place) = oldest(&|it| is_idle(it) && takes_that_room(it))
+                .or_else(|| oldest(&is_idle).filter(|_| matches!(room, Room::Memory)))?;
+            let editions = held.peek_mut(&key)?;
+            let evicted = editions.remove(place);
             if editions.is_empty() {
                 held.pop(&key);
             }

@@ -1,6 +1,7 @@
 //! Takes visitors' connections, and tunnels those that ask for it.
 
 use std::convert::Infallible;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use rustix::net::sockopt::set_socket_linger;
 use tokio::io::copy_bidirectional;
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -41,13 +43,14 @@ struct Visitor {
 impl Peer {
     /// Serves visitors for as long as the future lives.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let seats = Arc::new(Semaphore::new(MAX_VISITORS.min(shares().onward.limit)));
+        let seats = Arc::new(Semaphore::new(MAX_VISITORS.min(shares().onward.limit * 3 / 4)));
         while let Ok(seat) = seats.clone().acquire_owned().await {
             let Ok((stream, from)) = listener.accept().await else {
                 sleep(ACCEPT_PAUSE).await;
                 continue;
             };
             let _ = stream.set_nodelay(true);
+            let Ok(socket) = stream.as_fd().try_clone_to_owned() else { continue };
             let is_own = from.ip().to_canonical().is_loopback()
                 || stream.local_addr().is_ok_and(|it| it.ip() == from.ip());
             let visitor = Visitor { peer: self.clone(), is_guest: !is_own, seat: seat.into() };
@@ -56,7 +59,12 @@ impl Peer {
             http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
             let connection =
                 http.title_case_headers(true).serve_connection(TokioIo::new(stream), service);
-            tokio::spawn(connection.with_upgrades());
+            tokio::spawn(async move {
+                // A body that ends with its connection would look whole, so a broken one ends in a reset.
+                if connection.with_upgrades().await.is_err_and(|error| error.is_user()) {
+                    let _ = set_socket_linger(&socket, Some(Duration::ZERO));
+                }
+            });
         }
     }
 }

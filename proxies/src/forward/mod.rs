@@ -2,11 +2,12 @@
 //!
 //! Start reading at `share::answer`, which is a request's path. `listen` takes the visitors, and `site`
 //! goes out for them. A shared body is a row of `sealed` `chunks` in the `hoard`. It comes from the site
-//! (`fetch`) or from its holders (`take`), and `reading` gives it to a visitor meanwhile.
+//! (`fetch`, `download`) or from its holders (`take`), and `reading` gives it to a visitor meanwhile.
 //!
 //! It knows the other peers only through [`Group`].
 
 mod chunks;
+mod download;
 mod fetch;
 mod head;
 mod hoard;
@@ -36,6 +37,9 @@ pub trait Group: Send + Sync + 'static {
     fn ask(&self, key: ObjectId, within: Duration) -> BoxFuture<'_, Verdict>;
 
     fn tell(&self, key: ObjectId, word: Word);
+
+    /// Whether that peer answers at all, however busy it is with chunks.
+    fn is_there(&self, holder: Contact) -> BoxFuture<'_, bool>;
 
     /// Gives what that peer's [`Peer::answer_call`] does. The caller keeps time.
     fn call(&self, holder: Contact, request: Bytes) -> BoxFuture<'_, io::Result<Bytes>>;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use floodway_overlay::Card;
 use futures_util::stream::try_unfold;
 use http::StatusCode;
-use http::header::{CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
 use tokio::sync::watch;
 
 use super::Peer;
@@ -125,20 +125,18 @@ impl Reading {
             request.headers_mut().insert(RANGE, fields::value(format!("bytes={start}-")));
         }
         let (head, body) = self.peer.sites.send(&self.visit.to, request).await?.into_parts();
-        let is_the_same = [ETAG, LAST_MODIFIED, http::header::CONTENT_ENCODING]
-            .iter()
-            .all(|it| head.headers.get(it) == stored.get(it));
-        let goes_on = head
-            .headers
-            .get(CONTENT_RANGE)
-            .is_some_and(|it| it.as_bytes().starts_with(format!("bytes {start}-").as_bytes()));
+        // A server may cut a range and pay no heed to `If-Range`.
+        let telling = [ETAG, LAST_MODIFIED, CONTENT_ENCODING];
+        let is_the_same = telling.iter().all(|it| head.headers.get(it) == stored.get(it));
+        let range =
+            head.headers.get(CONTENT_RANGE).and_then(|it| it.to_str().ok()).unwrap_or_default();
+        let whole =
+            fields::content_length(stored).or_else(|| range.rsplit_once('/')?.1.parse().ok());
+        let goes_on =
+            whole.is_some_and(|it| range == format!("bytes {start}-{}/{it}", it.saturating_sub(1)));
         let lengths = fields::content_length(&head.headers).zip(fields::content_length(stored));
         match head.status {
-            StatusCode::PARTIAL_CONTENT
-                if goes_on && head.headers.get(ETAG) == stored.get(ETAG) =>
-            {
-                Ok(body)
-            }
+            StatusCode::PARTIAL_CONTENT if goes_on && is_the_same => Ok(body),
             status
                 if status == self.head.status
                     && is_the_same

@@ -1,17 +1,22 @@
 //! A request's path: this peer's own copy, then the group's, then the site.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use floodway_overlay::{Card, Verdict, Word};
-use http::header::{AGE, CONTENT_LENGTH};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_LENGTH};
 use http::{Method, Response, StatusCode};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::chunks::Chunks;
+use super::fetch::Fetch;
 use super::head::Head;
 use super::reading::Reading;
 use super::sealed::Secret;
+use super::site::in_words;
 use super::visit::Visit;
-use super::{Peer, fetch, take};
+use super::{Peer, take};
 use crate::body::Body;
 use crate::policy::range::{self, Part};
 use crate::policy::why::Why;
@@ -21,6 +26,8 @@ use crate::respond::{partial, response, unsatisfiable};
 
 /// How often the group is asked for one request, when its holders fail or its variant is another.
 const ATTEMPTS: usize = 4;
+/// Nor is it asked again after this long.
+const TIME_FOR_ATTEMPTS: Duration = Duration::from_secs(15);
 
 /// A shared response. Its body may still be coming.
 pub(super) struct Copy {
@@ -44,7 +51,7 @@ pub(super) async fn answer(peer: &Arc<Peer>, visit: &Visit, body: Option<Body>) 
     if let Some(why) = visit.why_alone(body.is_some()) {
         return alone(peer, visit, body, why.as_str()).await;
     }
-    let (mut variant, mut why) = (Vec::new(), "holders-failed");
+    let (mut variant, mut why, began) = (Vec::new(), "holders-failed", Instant::now());
     for _ in 0..ATTEMPTS {
         let Some(secret) = visit.secret(peer, &variant) else {
             return alone(peer, visit, None, "local").await;
@@ -60,6 +67,7 @@ pub(super) async fn answer(peer: &Arc<Peer>, visit: &Visit, body: Option<Body>) 
             Outcome::Varies(head) => {
                 (variant, why) = (head.variant_for(&visit.fields), Why::Variants.as_str())
             }
+            Outcome::TryAgain if began.elapsed() >= TIME_FOR_ATTEMPTS => break,
             Outcome::TryAgain => {}
             Outcome::Alone(why) => return alone(peer, visit, None, why).await,
         }
@@ -80,17 +88,25 @@ async fn attempt(peer: &Arc<Peer>, visit: &Visit, secret: Secret) -> Outcome {
             Outcome::Varies(head)
         };
     }
+    if fields::lists(&visit.fields, CACHE_CONTROL, "only-if-cached") {
+        // RFC 9111 §5.2.1.7.
+        return Outcome::Own(
+            in_words(StatusCode::GATEWAY_TIMEOUT, "This peer has no copy.".into()),
+            "not-cached",
+        );
+    }
     if !visit.wants_it_all() {
         return Outcome::Alone("partial");
     }
     // As a task it reports to the group even if the visitor leaves, since others may be waiting.
-    let (peer, visit) = (peer.clone(), visit.clone());
+    let (peer, visit, (_here, left)) = (peer.clone(), visit.clone(), oneshot::channel::<()>());
     let asking = tokio::spawn(async move {
+        let (peer, visit) = (&peer, &visit);
         match peer.group.ask(secret.key, visit.within()).await {
             Verdict::Take(offering) => {
-                take::run(&peer, &visit, secret, offering, "fwd=uri-miss; detail=peer").await
+                take::run(peer, visit, secret, offering, "fwd=uri-miss; detail=peer").await
             }
-            Verdict::Fetch(expired) => fetch::run(&peer, &visit, secret, expired).await,
+            Verdict::Fetch(expired) => Fetch { peer, visit, secret }.run(expired, left).await,
             Verdict::Alone => Outcome::Alone("unshared"),
         }
     });

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
 use http::uri::Authority;
 use http::{HeaderValue, Request, Response, StatusCode};
 use lru::LruCache;
@@ -30,9 +30,9 @@ const KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 pub(super) struct Destination {
     /// In lower case, and with no brackets.
     pub host: String,
-    port: u16,
-    /// The visitor is on another machine, and has no business with what only this one can reach.
-    pub is_guest: bool,
+    pub port: u16,
+    /// The response is for another machine, which has no business with what only this one can reach.
+    pub is_for_others: bool,
 }
 
 pub(super) struct Sites(Mutex<LruCache<Destination, Arc<Client>>>);
@@ -42,7 +42,7 @@ impl Destination {
     pub(super) fn of(
         authority: &Authority,
         default_port: Option<u16>,
-        is_guest: bool,
+        is_for_others: bool,
     ) -> Option<Self> {
         let port = match url::split_port(authority.as_str()).1 {
             "" => default_port?,
@@ -52,14 +52,14 @@ impl Destination {
         (!host.is_empty() && !authority.as_str().contains('@')).then_some(Self {
             host,
             port,
-            is_guest,
+            is_for_others,
         })
     }
 
     pub(super) async fn connect(&self) -> io::Result<TcpStream> {
         let mut failure = io::Error::other("it has no address");
         for address in lookup_host((self.host.as_str(), self.port)).await? {
-            if self.is_guest && is_of_this_machine(address.ip()) {
+            if self.is_for_others && is_of_this_machine(address.ip()) {
                 failure = io::Error::new(
                     io::ErrorKind::PermissionDenied,
                     "it is only for the peer's own machine",
@@ -97,9 +97,14 @@ impl Sites {
     ) -> io::Result<Response<Body>> {
         let client = self.0.lock().get_or_insert(to.clone(), || client(to.clone())).clone();
         let mut response = client.send(request).await?;
+        let mut codings = fields::members(response.headers(), TRANSFER_ENCODING);
+        if !codings.all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
+            return Err(io::Error::other("it used a transfer coding that it was not offered"));
+        }
+        drop(codings);
         // RFC 9112 §6.3: chunks overrule a length.
-        if response.headers().contains_key(http::header::TRANSFER_ENCODING) {
-            response.headers_mut().remove(http::header::CONTENT_LENGTH);
+        if response.headers().contains_key(TRANSFER_ENCODING) {
+            response.headers_mut().remove(CONTENT_LENGTH);
         }
         fields::strip_hop_by_hop(response.headers_mut());
         fields::mend_content_length(response.headers_mut());
@@ -142,8 +147,8 @@ impl fmt::Display for Destination {
 mod tests {
     use super::*;
 
-    fn destination(text: &str, is_guest: bool) -> Option<Destination> {
-        Destination::of(&text.parse().unwrap(), Some(80), is_guest)
+    fn destination(text: &str, is_for_others: bool) -> Option<Destination> {
+        Destination::of(&text.parse().unwrap(), Some(80), is_for_others)
     }
 
     #[test]

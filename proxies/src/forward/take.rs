@@ -6,10 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use floodway_overlay::{BodyId, Card, Contact, ObjectId, Offering, Sources, Word};
 use futures_util::StreamExt;
+use futures_util::future::{join_all, pending};
 use futures_util::stream::iter;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Peer;
 use super::chunks::Chunks;
@@ -21,8 +22,10 @@ use crate::policy::why::Why;
 
 /// A holder that waits for a chunk itself says so after this long, to show that it is alive.
 const LONGEST_SILENCE: Duration = Duration::from_secs(2);
-const CALL_TIME: Duration = Duration::from_secs(12);
-/// For one chunk of a body of unknown length, which may be a stream that only trickles.
+/// A holder that takes longer than this is on a thin line, or has gone. It is asked which.
+const SUSPICION: Duration = Duration::from_millis(2500);
+const CALL_TIME: Duration = Duration::from_secs(20);
+/// For the first chunk of a body of unknown length, which may be a stream that only trickles.
 const TRICKLE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -56,45 +59,50 @@ pub(super) async fn run(
     how: &'static str,
 ) -> Outcome {
     let Offering { card, holders } = offering;
-    let head = match Head::open(&secret, &card) {
-        None => return Outcome::Alone("unshared"),
-        Some(head) if !head.suits(&visit.fields) => return Outcome::Varies(head),
-        Some(head) if !may_have(visit, &head) => return Outcome::Alone(Why::Cookie.as_str()),
-        Some(head) => head,
+    let entered = match Head::open(&secret, &card) {
+        None => Err(Outcome::Alone("unshared")),
+        Some(head) if !head.suits(&visit.fields) => Err(Outcome::Varies(head)),
+        Some(head) if !may_have(visit, &head) => Err(Outcome::Alone(Why::Cookie.as_str())),
+        Some(head) => Some(head)
+            .zip(peer.hoard.enter(secret.key, &card))
+            .ok_or(Outcome::Alone(Why::TooLarge.as_str())),
     };
-    let entered = card
-        .length
-        .is_none_or(|it| peer.hoard.could_hold(it))
-        .then(|| peer.hoard.enter(secret.key, &card));
-    let Some((chunks, is_new)) = entered.flatten() else {
-        return Outcome::Alone(Why::TooLarge.as_str());
-    };
-    let mut changes = chunks.progress.subscribe();
-    if is_new {
-        let sources = Sources::new(peer.me, &holders).into();
-        tokio::spawn(
-            Taking {
-                peer: peer.clone(),
-                secret,
-                card: card.clone(),
-                chunks: chunks.clone(),
-                sources,
+    let (head, (chunks, is_new)) = match entered {
+        Ok(entered) => entered,
+        Err(outcome) => {
+            // The keeper counts this peer as a load on the holders until it hears so.
+            if peer.hoard.body(secret.key, card.body).is_none() {
+                peer.group.tell(secret.key, Word::Lacks { body: card.body, peer: peer.me });
             }
-            .run(),
+            return outcome;
+        }
+    };
+    let (mut changes, began) = (chunks.progress.subscribe(), Instant::now());
+    if is_new {
+        let (peer, sources) = (peer.clone(), Sources::new(peer.me, &holders).into());
+        tokio::spawn(
+            Taking { peer, secret, card: card.clone(), chunks: chunks.clone(), sources }.run(),
         );
     }
-    let has_begun =
-        changes.wait_for(|it| it.is_broken || !it.hashes.is_empty() || !it.tail.is_empty()).await;
-    match has_begun.is_ok_and(|progress| !progress.is_broken) {
-        true => Outcome::Shared(Copy { head, card, chunks }, how),
-        false => Outcome::TryAgain,
+    let patience = if card.length.is_some() { Duration::MAX } else { TRICKLE_TIME };
+    let first = changes.wait_for(|it| it.is_broken || !it.hashes.is_empty() || !it.tail.is_empty());
+    match timeout(patience, first).await.map(|it| it.is_ok_and(|progress| !progress.is_broken)) {
+        Ok(true) => {
+            Outcome::Shared(Copy { head, card: card.older_by(began.elapsed()), chunks }, how)
+        }
+        Ok(false) => Outcome::TryAgain,
+        Err(_) => Outcome::Alone(Why::Stream.as_str()),
     }
 }
 
 impl Taking {
     async fn run(self) {
         let (Self { peer, secret, card, chunks, .. }, began) = (&self, Instant::now());
-        match self.take_all().await {
+        let taken = tokio::select! {
+            taken = self.take_all() => taken,
+            () = chunks.abandoned() => None,
+        };
+        match taken {
             Some(()) => peer
                 .group
                 .tell(secret.key, Word::Holds(chunks.complete(card.older_by(began.elapsed())))),
@@ -106,46 +114,55 @@ impl Taking {
         let numbers = iter(0..self.card.chunks().unwrap_or(usize::MAX));
         let mut arriving = numbers.map(|number| self.take(number)).buffered(self.card.window());
         while self.chunks.length().is_none() {
-            let chunk = arriving.next().await?.filter(|_| self.chunks.is_wanted())?;
-            let added = self.chunks.add(&self.peer.hoard, chunk).await;
+            let added = self.chunks.add(&self.peer.hoard, arriving.next().await??).await;
             added.inspect_err(|error| self.peer.hoard.complain(error)).ok()?;
         }
         Some(())
     }
 
     async fn take(&self, number: usize) -> Option<Bytes> {
-        let Self { peer, secret, card, .. } = self;
         let is_sound = |chunk: &Bytes| {
-            card.hashes
+            self.card
+                .hashes
                 .as_ref()
                 .is_none_or(|hashes| hashes.get(number) == Some(&sealed::hash(chunk)))
-                && secret.open_chunk(card.body, number, chunk).is_some()
+                && self.secret.open_chunk(self.card.body, number, chunk).is_some()
         };
+        let call = encode(&Call { key: self.secret.key, body: self.card.body, number });
         loop {
             let holder = self.sources.lock().pick()?;
-            if let Some(chunk) = self.call(holder, number).await.filter(is_sound) {
-                self.sources.lock().delivered(holder);
-                return Some(chunk);
-            }
-            if self.sources.lock().failed(holder) {
-                peer.group.tell(secret.key, Word::Lacks { body: card.body, peer: holder });
+            let answer = tokio::select! {
+                answer = timeout(CALL_TIME, self.peer.group.call(holder, call.clone())) => answer.ok().and_then(Result::ok),
+                () = self.gone(holder) => None,
+            };
+            self.sources.lock().answered(holder);
+            match answer.and_then(|answer| postcard::from_bytes(&answer).ok()) {
+                Some(Answer::Chunk(chunk)) if is_sound(&chunk) => return Some(chunk),
+                Some(Answer::NotYet) => {}
+                _ => self.pass_over(holder),
             }
         }
     }
 
-    async fn call(&self, holder: Contact, number: usize) -> Option<Bytes> {
-        let (call, began) =
-            (encode(&Call { key: self.secret.key, body: self.card.body, number }), Instant::now());
-        while self.card.length.is_some() || began.elapsed() < TRICKLE_TIME {
-            let answer =
-                timeout(CALL_TIME, self.peer.group.call(holder, call.clone())).await.ok()?.ok()?;
-            match postcard::from_bytes(&answer).ok()? {
-                Answer::Chunk(chunk) => return Some(chunk),
-                Answer::NotYet => {}
-                Answer::Lacking => break,
-            }
+    /// Ends if a holder that is slow to answer turns out to have gone. All are asked at once, since
+    /// laptops tend to be closed together.
+    async fn gone(&self, holder: Contact) {
+        sleep(SUSPICION).await;
+        let holders = self.sources.lock().holders();
+        let ask =
+            |it| async move { (!self.peer.group.is_there(it).await).then(|| self.pass_over(it)) };
+        join_all(holders.into_iter().map(ask)).await;
+        if self.sources.lock().holders().contains(&holder) {
+            pending().await
         }
-        None
+    }
+
+    fn pass_over(&self, holder: Contact) {
+        if self.sources.lock().failed(holder) {
+            self.peer
+                .group
+                .tell(self.secret.key, Word::Lacks { body: self.card.body, peer: holder });
+        }
     }
 }
 

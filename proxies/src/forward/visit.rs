@@ -86,10 +86,11 @@ impl Visit {
     /// `None` where the URL means something else on every machine. One that does so on every network
     /// is shared within the region. `variant` is empty but for a response that varies.
     pub(super) fn secret(&self, peer: &Peer, variant: &[u8]) -> Option<Secret> {
-        let (host, address) = (&self.to.host, self.to.host.parse::<IpAddr>().ok());
+        let (host, address) =
+            (self.to.host.trim_end_matches('.'), self.to.host.parse::<IpAddr>().ok());
         let is_own =
             address.map_or(host == "localhost" || host.ends_with(".localhost"), is_of_this_machine);
-        if is_own && (self.to.is_guest || !peer.me.address().ip().is_loopback()) {
+        if is_own && self.to_for_all(peer).is_for_others {
             return None;
         }
         let is_nearby = match address.map(|address| address.to_canonical()) {
@@ -104,8 +105,19 @@ impl Visit {
         };
         let region =
             peer.region.as_ref().filter(|_| is_nearby).map_or("", |region| region.as_str());
-        let request = format!("{region}\n{}{}\n", self.to, self.target.as_str());
+        let request = format!(
+            "{region}\n{}\n{}{}\n",
+            self.to_for_all(peer).is_for_others,
+            self.to,
+            self.target.as_str()
+        );
         Some(Secret::of(&[request.as_bytes(), variant].concat()))
+    }
+
+    /// Where a fetch for the group goes. A name may turn out to be this machine's own.
+    pub(super) fn to_for_all(&self, peer: &Peer) -> Destination {
+        let is_for_others = self.to.is_for_others || !peer.me.address().ip().is_loopback();
+        Destination { is_for_others, ..self.to.clone() }
     }
 
     pub(super) fn own_request(&self, body: Body) -> Request<Body> {

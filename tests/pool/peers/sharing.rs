@@ -96,6 +96,14 @@ fn each_variant_is_fetched_once_and_a_post_outdates_its_url() {
         }
     }
     assert_eq!(group.site().count("/page"), 3);
+    group.site().on("/page", Reply::fresh("new").header("Vary", "Accept-Language"));
+    group.request(0, "POST", "/page").body("x").fetch();
+    for language in ["ja", "en"] {
+        assert_eq!(
+            group.request(0, "GET", "/page").header("Accept-Language", language).fetch().text(),
+            "new"
+        );
+    }
 
     group.site().on("/note", Reply::fresh("old"));
     group.get(0, "/note");
@@ -128,4 +136,37 @@ fn storage_is_bounded_and_encrypted_and_what_does_not_fit_still_comes_whole() {
         (CHUNK..=2 << 20).contains(&stored.len()) && !stored.windows(6).any(|it| it == b"secret")
     );
     until_eq("where the first comes from", || group.get(0, "/0").cache("stored").is_some(), true);
+}
+
+#[test]
+fn expired_variants_keep_their_validators_and_a_visitors_own_saves_a_download() {
+    let group = Group::of(1);
+    group.site().on_each("/z", |request| {
+        let language = request.header("Accept-Language").unwrap_or_default();
+        let tag = format!("\"{language}\"");
+        let is_the_same = request.header("If-None-Match") == Some(&tag);
+        let reply = if is_the_same { Reply::status(304) } else { Reply::ok(language) };
+        reply
+            .header("Cache-Control", "max-age=0")
+            .header("ETag", &tag)
+            .header("Vary", "Accept-Language")
+    });
+    let asking = |path, language| group.request(0, "GET", path).header("Accept-Language", language);
+    for language in ["ja", "en"].repeat(3) {
+        assert_eq!(asking("/z", language).fetch().text(), language);
+    }
+    assert_eq!(asking("/z?cold", "pt").header("If-None-Match", "\"pt\"").fetch().status, 304);
+    assert_eq!(
+        asking("/z?cold", "pt").header("Cache-Control", "only-if-cached").fetch().status,
+        504
+    );
+    assert_eq!(
+        group
+            .site()
+            .received("/z")
+            .iter()
+            .filter(|it| it.header("If-None-Match").is_none())
+            .count(),
+        2
+    );
 }

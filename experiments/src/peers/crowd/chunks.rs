@@ -104,7 +104,7 @@ impl Crowd {
         }
         let (now, chunks) = (self.agenda.now(), self.chunks());
         let Some(download) = self.download_of(call.taker, call.body) else { return };
-        call.holder.into_iter().for_each(|holder| download.sources.delivered(holder));
+        call.holder.into_iter().for_each(|holder| download.sources.answered(holder));
         let is_last = download.arrived.insert(call.chunk) && download.arrived.len() == chunks;
         let (card, noted) = download.card.clone();
         let callers = Vec::from_iter(download.callers.extract_if(.., |it| it.chunk == call.chunk));

@@ -211,6 +211,7 @@ impl Crowd {
             body: confirmed.as_ref().map_or(BodyId(answer as u128), |it| it.card.body),
             length: Some(self.setting.bytes),
             hashes: confirmed.as_ref().and_then(|it| it.card.hashes.clone()),
+            delay: ROUND_TRIP * 2,
             age: Duration::ZERO,
             minor: Duration::from_secs(5),
             major: Duration::from_secs(10),
