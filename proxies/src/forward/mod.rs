@@ -17,6 +17,8 @@ mod sealed;
 mod share;
 mod site;
 mod take;
+#[cfg(test)]
+mod tests;
 mod visit;
 
 use std::io;

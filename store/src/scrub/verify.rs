@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
 use super::Scrub;
+use crate::Shelf;
 use crate::block::BLOCK;
 use crate::disk::Table;
 use crate::entry::{Entry, Holding};
@@ -54,7 +55,9 @@ impl Scrub {
             let length = value.coding.shard_length(value.blob.length);
             self.pace(length.clamp(LEAST_READ, BLOCK as u64) as usize).await;
             // The shelf itself takes note of damage.
-            if !matches!(self.shelf.work(move |it| it.read(id, stripe)).await?, Fetched::Block(_)) {
+            let is_sound =
+                move |shelf: &Shelf| Ok(matches!(shelf.read(id, stripe)?, Fetched::Block(_)));
+            if !self.shelf.work(is_sound).await? {
                 break;
             }
         }

@@ -23,12 +23,16 @@ use self::journal::Journal;
 use self::metrics::Metrics;
 use self::shards::Draft;
 use crate::Layout;
+use crate::block::{BLOCK, Block};
 use crate::disk::{Disk, Folder, Memory, Table};
 use crate::entry::Id;
 use crate::wire::{Reply, Request, Seen};
 
 /// The note that holds the digest of the layout that the shelf has caught up with.
 const CAUGHT_UP: &str = "caught up";
+
+/// Room for the reply that gives a block.
+const LONGEST_READ: usize = Block::stored_length(BLOCK) + 16;
 
 pub struct Shelf {
     pub(crate) disk: Box<dyn Disk>,
@@ -89,14 +93,17 @@ impl Shelf {
 
     /// The reply to what a [`Store`](crate::Store) has given to [`Nodes::ask`](crate::Nodes::ask).
     pub async fn answer(self: &Arc<Self>, request: Bytes) -> Bytes {
+        // The allocator lets a thread's buffers pile up by the hundred if others free them. So the
+        // large ones that cross to the many threads that block are made here, and freed here.
+        let (asked, mut reply) = (request.clone(), Vec::with_capacity(LONGEST_READ));
         let replied = self.work(move |shelf| {
             let unknown = |_| io::Error::other("it does not know this request; upgrade it");
-            let (layout, request) = postcard::from_bytes(&request).map_err(unknown)?;
-            let answer = shelf.carry_out(layout, request).unwrap_or_else(|why| refusal(&why));
-            Ok((shelf.check_layout(layout).is_ok(), answer))
+            let (layout, request) = postcard::from_bytes(&asked).map_err(unknown)?;
+            reply.extend(encode(&shelf.check_layout(layout).is_ok()));
+            reply.extend(shelf.carry_out(layout, request).unwrap_or_else(|why| refusal(&why)));
+            Ok(reply)
         });
-        let (has_that_layout, answer) = replied.await.unwrap_or_else(|why| (true, refusal(&why)));
-        [&encode(&has_that_layout)[..], &answer].concat().into()
+        replied.await.unwrap_or_else(|why| [encode(&true), refusal(&why)].concat()).into()
     }
 
     fn carry_out(&self, layout: ContentHash, request: Request) -> io::Result<Vec<u8>> {

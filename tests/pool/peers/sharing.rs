@@ -7,7 +7,8 @@ use crate::kit::{Gate, Reply, noise, until, until_eq};
 
 #[test]
 fn a_crowd_follows_one_download_as_it_comes_and_a_latecomer_takes_it_from_them() {
-    let (group, gate, body) = (Group::of(4), Gate::closed(), noise(1, 5 * CHUNK + 7));
+    let (group, gate, body) =
+        (Group::with(4, "--region east"), Gate::closed(), noise(1, 5 * CHUNK + 7));
     let (first, rest) = body.split_at(CHUNK + 100);
     group.site().on("/a.deb", Reply::fresh(first).then_wait_at(&gate).then(rest));
     let sent = [0, 0, 1, 1, 2, 2].map(|peer| group.request(peer, "GET", "/a.deb").send());
