@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use floodway_overlay::{ContentHash, NodeId, ObjectId, Region, rank};
 
+use crate::entry::Entry;
 use crate::{Coding, Key};
 
 /// The store nodes and the coding of new values, as the pool file gives them.
@@ -51,6 +52,11 @@ impl Layout {
         let mut turns = Vec::from_iter(ranked.into_iter().map(turn));
         turns.sort_by_key(|(turn, _)| *turn);
         turns.into_iter().map(|(_, node)| node).collect()
+    }
+
+    /// How many of that order keep this entry. A value from before a change of coding may have more.
+    pub(crate) fn homes(&self, entry: &Entry) -> usize {
+        entry.width().max(self.coding.shards()).min(self.nodes.len())
     }
 
     /// For each region, the most shards of any one value that it holds.

@@ -123,3 +123,8 @@ impl Request {
 pub(crate) fn after(key: &str) -> String {
     format!("{key}\0")
 }
+
+/// Where the page after this one begins, unless it is the last.
+pub(crate) fn next_page(page: &[Holding]) -> Option<String> {
+    page.get(PAGE - 1).map(|last| after(last.entry.key.as_str()))
+}

@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use floodway_overlay::ObjectId;
 use tokio::time::Instant;
 
-pub(crate) use self::budget::{Budget, Lease};
+pub(crate) use self::budget::{Budget, Lease, Tied};
 pub(crate) use self::copy::{Copy, prepared};
 use self::disk::Folder;
 use self::index::{Entry, Index, Shelf};

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::{Card, Word};
-use tokio::time::{Instant, timeout};
+use floodway_overlay::Card;
+use futures_util::{FutureExt, TryFutureExt};
+use tokio::time::timeout;
 use tracing::debug;
 
 use super::Peer;
@@ -27,20 +28,9 @@ pub(super) struct Download {
 impl Download {
     pub(super) async fn run(self, body: Body) {
         let Self { peer, secret, card, chunks } = &self;
-        let began = Instant::now();
-        let outcome = tokio::select! {
-            outcome = self.cut(body) => outcome,
-            () = chunks.abandoned() => Err(io::Error::other("nobody wants it any more")),
-        };
-        match outcome {
-            Ok(()) => peer
-                .group
-                .tell(secret.key, Word::Holds(chunks.complete(card.older_by(began.elapsed())))),
-            Err(error) => {
-                debug!(%error, "a download has broken off");
-                peer.hoard.give_up(secret.key, chunks);
-            }
-        }
+        let cutting =
+            self.cut(body).inspect_err(|error| debug!(%error, "a download has broken off"));
+        peer.hoard.fill(secret.key, card, chunks, cutting.map(Result::ok)).await;
     }
 
     async fn cut(&self, mut body: Body) -> io::Result<()> {

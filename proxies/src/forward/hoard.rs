@@ -110,6 +110,29 @@ impl Hoard {
         self.held.lock().pop(&key);
     }
 
+    /// Lets `filling` add a body's chunks for as long as anybody reads them, and tells the group how
+    /// that has ended.
+    pub(super) async fn fill(
+        &self,
+        key: ObjectId,
+        card: &Card,
+        chunks: &Chunks,
+        filling: impl Future<Output = Option<()>>,
+    ) {
+        let began = Instant::now();
+        let filled = tokio::select! {
+            filled = filling => filled,
+            () = chunks.abandoned() => None,
+        };
+        match filled {
+            Some(()) => {
+                let card = chunks.complete(card.older_by(began.elapsed()));
+                self.group.tell(key, Word::Holds(card));
+            }
+            None => self.give_up(key, chunks),
+        }
+    }
+
     /// Drops a body that will never be whole, and has the group told.
     pub(super) fn give_up(&self, key: ObjectId, chunks: &Chunks) {
         chunks.break_off(None);

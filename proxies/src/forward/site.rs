@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CONTENT_TYPE, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
 use http::uri::Authority;
 use http::{HeaderValue, Request, Response, StatusCode};
 use lru::LruCache;
@@ -102,10 +102,6 @@ impl Sites {
             return Err(io::Error::other("it used a transfer coding that it was not offered"));
         }
         drop(codings);
-        // RFC 9112 §6.3: chunks overrule a length.
-        if response.headers().contains_key(TRANSFER_ENCODING) {
-            response.headers_mut().remove(CONTENT_LENGTH);
-        }
         fields::strip_hop_by_hop(response.headers_mut());
         fields::mend_content_length(response.headers_mut());
         *response.version_mut() = http::Version::HTTP_11;

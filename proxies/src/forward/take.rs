@@ -97,17 +97,7 @@ pub(super) async fn run(
 
 impl Taking {
     async fn run(self) {
-        let (Self { peer, secret, card, chunks, .. }, began) = (&self, Instant::now());
-        let taken = tokio::select! {
-            taken = self.take_all() => taken,
-            () = chunks.abandoned() => None,
-        };
-        match taken {
-            Some(()) => peer
-                .group
-                .tell(secret.key, Word::Holds(chunks.complete(card.older_by(began.elapsed())))),
-            None => peer.hoard.give_up(secret.key, chunks),
-        }
+        self.peer.hoard.fill(self.secret.key, &self.card, &self.chunks, self.take_all()).await;
     }
 
     async fn take_all(&self) -> Option<()> {

@@ -10,11 +10,11 @@ use bytes::Bytes;
 use floodway_overlay::{Blob, ObjectId};
 use futures_util::stream::{TryStreamExt, try_unfold};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
 use super::Release;
 use crate::body::Body;
-use crate::cache::{Cache, Spool, Writer};
+use crate::cache::{Cache, Spool, Tied, Writer};
 use crate::complaint::Complaint;
 
 /// Large enough to go to the disk, and leave the memory to pages.
@@ -110,7 +110,7 @@ impl StoredFile {
                 );
             }
         })?;
-        Ok(Bytes::from_owner(Slice { bytes: bytes.concat(), _place: place }))
+        Ok(Bytes::from_owner(Tied { bytes: bytes.concat(), _to: place }))
     }
 }
 
@@ -141,17 +141,5 @@ impl Reading {
         };
         self.range.start += bytes.len() as u64;
         Ok(Some(bytes))
-    }
-}
-
-/// Keeps its place until its visitor's socket has taken it.
-struct Slice {
-    bytes: Vec<u8>,
-    _place: Option<OwnedSemaphorePermit>,
-}
-
-impl AsRef<[u8]> for Slice {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
     }
 }

@@ -11,7 +11,7 @@ use tracing::debug;
 
 use super::Scrub;
 use crate::entry::Holding;
-use crate::wire::{Changes, PAGE, Request, after};
+use crate::wire::{Changes, PAGE, Request, next_page};
 
 const AT_ONCE: usize = 8;
 /// Any more are found at the next thorough round.
@@ -54,7 +54,7 @@ impl Scrub {
         while let Some(from) = next {
             let page = self.store.ask::<Vec<Holding>>(node, &Request::List { from }).await;
             let page = page.map_err(io::Error::other)?;
-            next = page.get(PAGE - 1).map(|last| after(last.entry.key.as_str()));
+            next = next_page(&page);
             self.take(page).await?;
         }
         Ok(())
@@ -71,7 +71,7 @@ impl Scrub {
             for Holding { entry, shard } in theirs {
                 let own = shelf.shard_of(&entry);
                 twinned.extend((own.is_some() && own == shard).then(|| entry.key.clone()));
-                let homes = entry.width().max(layout.coding().shards());
+                let homes = layout.homes(&entry);
                 if own.is_some() || layout.order(&entry.key).iter().take(homes).any(|it| *it == me)
                 {
                     wanted.push(entry);

@@ -9,7 +9,7 @@ use super::Scrub;
 use super::assign::to_make;
 use crate::client::Round;
 use crate::entry::{Entry, Holding, Id};
-use crate::wire::{PAGE, Request, Seen, after};
+use crate::wire::{Request, Seen, next_page};
 
 /// What a pass over the shelf has found.
 #[derive(Default)]
@@ -37,9 +37,9 @@ impl Scrub {
         let mut stock = Stock { is_in_order: true, ..Stock::default() };
         let mut next = Some(String::new());
         while let Some(from) = next {
-            let cases = self.cases(from).await?;
-            next = cases.get(PAGE - 1).map(|last| after(last.holding.entry.key.as_str()));
-            for mut case in cases {
+            let page = self.shelf.work(move |shelf| shelf.page(&from)).await?;
+            next = next_page(&page);
+            for mut case in self.cases(page).await? {
                 let is_twinned = twinned.contains(&case.holding.entry.key);
                 if is_twinned || case.is_doubtful(self.store.layout.coding().shards()) {
                     // A pass that rebuilds can take hours, and must not look well meanwhile.
@@ -68,20 +68,19 @@ impl Scrub {
         Ok(stock)
     }
 
-    async fn cases(&self, from: String) -> io::Result<Vec<Case>> {
+    async fn cases(&self, page: Vec<Holding>) -> io::Result<Vec<Case>> {
         let (me, layout) = (self.me.clone(), self.store.layout.clone());
         let case = move |holding: Holding| {
             let order = layout.order(&holding.entry.key);
             Case { place: order.iter().take_while(|&node| *node != me).count(), order, holding }
         };
-        self.shelf.work(move |shelf| Ok(shelf.page(&from)?.into_iter().map(case).collect())).await
+        self.shelf.work(move |_| Ok(page.into_iter().map(case).collect())).await
     }
 
     /// Asks the key's homes, and acts on what they have. Says whether that is the end of it.
     async fn settle(&self, case: &mut Case) -> io::Result<bool> {
         let (entry, layout) = (case.holding.entry.clone(), &self.store.layout);
-        let homes =
-            &case.order[..entry.width().max(layout.coding().shards()).min(case.order.len())];
+        let homes = &case.order[..layout.homes(&entry)];
         let request = Request::Look { key: entry.key.clone() };
         let asked = homes.iter().filter(|home| !self.is_silent(home)).cloned().collect();
         let mut replies =

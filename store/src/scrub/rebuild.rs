@@ -9,7 +9,7 @@ use super::Scrub;
 use crate::Shelf;
 use crate::block::Block;
 use crate::client::{Reader, Round};
-use crate::entry::{Entry, Id, Value};
+use crate::entry::{Entry, Value};
 use crate::wire::{Fetched, Request, Seen};
 
 impl Scrub {
@@ -31,7 +31,7 @@ impl Scrub {
             .for_each(|it| reader.pass_over(it));
         let (id, source) = (entry.version.id, self.source(entry, shard, strays).await);
         self.shelf.work(move |shelf| shelf.begin(id)).await?;
-        let made = self.fill(entry, (id, value, shard), &reader, source).await;
+        let made = self.fill(entry, value, shard, &reader, source).await;
         self.shelf.work(move |shelf| shelf.close_draft(id)).await?;
         match made {
             // It has been replaced or deleted meanwhile.
@@ -58,10 +58,12 @@ impl Scrub {
     async fn fill(
         &self,
         entry: &Entry,
-        (id, Value { blob, coding }, shard): (Id, Value, u8),
+        Value { blob, coding }: Value,
+        shard: u8,
         reader: &Reader,
         mut source: Option<NodeId>,
     ) -> io::Result<()> {
+        let id = entry.version.id;
         for stripe in 0..coding.stripes(blob.length) {
             let copied = match &source {
                 Some(node) => self.store.ask(node, &Request::Read { id, stripe }).await.ok(),

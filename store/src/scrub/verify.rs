@@ -11,7 +11,7 @@ use crate::Shelf;
 use crate::block::BLOCK;
 use crate::disk::Table;
 use crate::entry::{Entry, Holding};
-use crate::wire::{Fetched, PAGE, after};
+use crate::wire::{Fetched, after, next_page};
 
 const PERIOD: Duration = Duration::from_hours(24);
 /// The note of how far a pass has come, so that restarts cannot keep it from the last keys.
@@ -37,7 +37,7 @@ impl Scrub {
         let mut marked_at = Instant::now();
         while let Some(from) = next {
             let page = self.shelf.work(move |shelf| shelf.page(&from)).await?;
-            next = page.get(PAGE - 1).map(|last| after(last.entry.key.as_str()));
+            next = next_page(&page);
             for Holding { entry, .. } in page {
                 self.verify(&entry).await?;
                 if marked_at.elapsed() >= BOOKMARK_PERIOD {
