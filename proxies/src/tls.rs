@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use jiff::Timestamp;
 use rustls::client::verify_server_name;
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
@@ -53,7 +53,8 @@ impl Certificate {
         let chain = certificates(chain)?;
         let life = life(&chain[0])?;
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| TlsError::NoKey)?;
-        let key = ring::sign::any_supported_type(&key).map_err(|_| TlsError::UnsupportedKey)?;
+        let key =
+            aws_lc_rs::sign::any_supported_type(&key).map_err(|_| TlsError::UnsupportedKey)?;
         let certified = CertifiedKey::new(chain, key);
         match certified.keys_match() {
             Ok(()) => Ok(Self { key: Arc::new(certified), life }),
@@ -118,9 +119,15 @@ fn life(leaf: &[u8]) -> Result<RangeInclusive<Timestamp>, TlsError> {
 }
 
 /// The one crypto provider of the whole program.
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, but needs only a C compiler")]
 pub fn crypto_provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
+    Arc::new(aws_lc_rs::default_provider())
+}
+
+/// Bytes that nobody can guess.
+pub(crate) fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    ::aws_lc_rs::rand::fill(&mut bytes).expect("the kernel gives random bytes");
+    bytes
 }
 
 pub(crate) fn connector(extra: &Authorities) -> TlsConnector {

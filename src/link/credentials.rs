@@ -12,7 +12,7 @@ use anyhow::Context;
 use floodway_overlay::NodeId;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::client::Resumption;
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{PrivatePkcs8KeyDer, ServerName};
 use rustls::server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -167,7 +167,7 @@ fn issue(
     let key = KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
     let names = [&[identity.certified_name()], knocks].concat();
     let certificate = timeless("Floodway member", names)?.signed_by(&key, issuer)?;
-    Ok(CertifiedKey::new(vec![certificate.into()], ring::sign::any_eddsa_type(&key.into())?))
+    Ok(CertifiedKey::new(vec![certificate.into()], aws_lc_rs::sign::any_eddsa_type(&key.into())?))
 }
 
 /// Valid at any time that a clock can show: a node with a wrong clock is still a member.

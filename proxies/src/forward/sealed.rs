@@ -1,9 +1,8 @@
 //! A request's key and its cipher. Only who knows the request can read its response.
 
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
 use floodway_overlay::{BodyId, ObjectId};
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
-use ring::rand::SystemRandom;
 
 /// What sealing adds.
 pub(super) const TAG: usize = 16;
@@ -58,8 +57,7 @@ impl Secret {
 }
 
 pub(super) fn new_id() -> BodyId {
-    let random = ring::rand::generate(&SystemRandom::new()).expect("the kernel gives random bytes");
-    BodyId(u128::from_be_bytes(random.expose()))
+    BodyId(u128::from_be_bytes(crate::tls::random()))
 }
 
 /// What a card lists for a sealed chunk.
