@@ -68,6 +68,7 @@ impl Catalog {
             catalog.add_host(name, host, files)?;
             catalog.add_nodes(name, &hosts, files)?;
         }
+        catalog.flatten(files)?;
         catalog.complete_zones();
         catalog.mend_services(files);
         Ok(catalog)
@@ -77,6 +78,12 @@ impl Catalog {
         if self.zones.contains_key(file.apex()) {
             let problem = format!("an earlier file is also for {}", shown(file.apex()));
             return Err(file.soa_place.fault(problem, "Merge the two, or use `$INCLUDE`."));
+        }
+        // A wrong guess would give a zone that loads, and refuses every query for the right one.
+        if let Some(origin) = &file.assumed_origin
+            && !self.hosts.iter().any(|host| origin.name.zone_of(host))
+        {
+            return Err(origin.refusal());
         }
         let mut zone = Zone::new(file.soa.clone(), true);
         file.entries.iter().for_each(|entry| zone.add(entry.record.clone()));
@@ -203,7 +210,7 @@ impl Catalog {
     }
 
     /// Changes the zone that holds `name`, if any does.
-    fn edit(&mut self, name: &Name, change: impl FnOnce(&mut Zone)) {
+    pub(crate) fn edit(&mut self, name: &Name, change: impl FnOnce(&mut Zone)) {
         let apex = self.zone_for(name, A).map(|zone| zone.apex().clone());
         if let Some(zone) = apex.and_then(|apex| self.zones.get_mut(&apex)) {
             change(zone);

@@ -11,6 +11,7 @@ mod challenge;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
 mod delegation;
+mod flatten;
 mod gist;
 mod layout;
 mod limit;
@@ -29,6 +30,7 @@ mod tcp;
 #[cfg(test)]
 mod tests;
 mod trail;
+mod typos;
 mod udp;
 mod wire;
 mod zone;

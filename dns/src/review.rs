@@ -6,27 +6,41 @@ use hickory_proto::rr::{Name, Record};
 use crate::trail::{End, MAX_LINKS};
 use crate::wire::{self, shown};
 use crate::zone::{Match, Zone};
-use crate::{Catalog, Fault, ZoneFile};
+use crate::zonefile::{Entry, Feature};
+use crate::{Catalog, Fault, ZoneFile, typos};
 
 /// A problem and its fix.
-type Doubt = Option<(String, String)>;
+pub(crate) type Doubt = Option<(String, String)>;
 
 impl Catalog {
-    /// The warnings for one of the files that this was built from: one at most for each record.
+    /// The warnings for one of the files that this was built from. Those of a provider's features
+    /// come last, since one export can have hundreds.
     pub fn review<'a>(&'a self, file: &'a ZoneFile) -> impl Iterator<Item = Fault> + 'a {
         let zone = self.zones.get(file.apex());
-        let doubts = file.entries.iter().filter_map(move |entry| {
-            let (problem, fix) = self.doubt(zone?, &entry.record)?;
-            Some(entry.place.fault(problem, fix))
+        let soa = [&file.soa.data.mname, &file.soa.data.rname].into_iter();
+        let soa = soa.filter_map(|name| typos::doubled(name, file.apex())).take(1);
+        let soa = soa.map(|doubt| (&file.soa_place, doubt));
+
+        let written = file.entries.iter().map(|entry| (&entry.place, &entry.record));
+        let from_aliases = file.aliases.chunk_by(|a, b| a.name == b.name).filter_map(move |same| {
+            Some((&same[0].place, zone?.get(&same[0].name)?.first(CNAME)?))
         });
-        file.warnings.iter().cloned().chain(doubts)
+        let records = written.chain(from_aliases);
+        let records =
+            records.filter_map(move |(at, record)| Some((at, self.doubt(zone?, record)?)));
+
+        let features =
+            file.entries.iter().filter_map(|it| Some((&it.place, self.lost_feature(it)?)));
+        let doubts = soa.chain(records).chain(features);
+        file.warnings
+            .iter()
+            .cloned()
+            .chain(doubts.map(|(at, (problem, fix))| at.fault(problem, fix)))
     }
 
     fn doubt(&self, zone: &Zone, record: &Record) -> Doubt {
         let target = wire::target(&record.data);
-        let mut names = [&record.name].into_iter().chain(&target);
-        let general = self.hidden(zone, record);
-        let general = general.or_else(|| names.find_map(|name| lacks_dot(name, zone.apex())));
+        let general = self.hidden(zone, record).or_else(|| self.typo(zone, record));
         general.or_else(|| match (record.record_type(), &target) {
             (MX | SRV, Some(target)) => self.diverted_service(record, target),
             (NS, Some(server)) if record.name == *zone.apex() => self.stranger(record, server),
@@ -97,12 +111,22 @@ impl Catalog {
                 .into(),
         ))
     }
-}
 
-/// `mail.example.org` without its last dot means `mail.example.org.example.org`.
-fn lacks_dot(name: &Name, apex: &Name) -> Doubt {
-    let doubled = apex.clone().append_name(apex).ok()?;
-    doubled.zone_of(name).then(|| {
-        (format!("this reads as {}", shown(name)), "End a complete name with a dot.".into())
-    })
+    fn lost_feature(&self, Entry { record, feature, .. }: &Entry) -> Doubt {
+        let (feature, name) = ((*feature)?, shown(&record.name));
+        let is_replaced = matches!(record.record_type(), A | AAAA | CNAME)
+            && self.host_behind(&record.name).is_some();
+        (!is_replaced).then(|| match feature {
+            Feature::CloudflareProxy => (
+                format!("{name} was behind Cloudflare's proxy, and visitors will now come straight here"),
+                "Make it a site, or one of a site's `aliases`. If it works without a proxy, remove \
+                 `cf-proxied:true`."
+                    .into(),
+            ),
+            Feature::RoutingPolicy => (
+                format!("Route 53 chose among the records of {name}, and all of them are now served"),
+                "Keep the records that every visitor may get, and remove their comments.".into(),
+            ),
+        })
+    }
 }

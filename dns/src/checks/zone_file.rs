@@ -35,6 +35,7 @@ pub fn zone_file(input: &[u8]) -> bool {
         // Wildcards, delegations and DNAMEs act on the names below.
         name.prepend_label("x").iter().for_each(|name| is_answered(&catalog, name, RecordType::A));
     }
+    files[0].aliases.iter().for_each(|alias| is_answered(&catalog, &alias.name, alias.kind));
     true
 }
 
@@ -49,7 +50,9 @@ fn points_into_the_input(fault: &Fault, text: &str) {
 /// RFC 3597's form is held to hickory's reading of each type, so that judges our own encoding.
 fn reads_the_same_in_generic_form(file: &ZoneFile) {
     let line = |Record { name, ttl, data, .. }: &Record| {
-        let label = |label: &[u8]| String::from_iter(label.iter().map(|b| format!("\\{b:03}")));
+        // `\052` would be read as Route 53's wildcard.
+        let byte = |&b: &u8| if b == b'4' { "4".into() } else { format!("\\{b:03}") };
+        let label = |label: &[u8]| String::from_iter(label.iter().map(byte));
         let name = String::from_iter(name.iter().map(|bytes| label(bytes) + "."));
         let (kind, bytes) = (u16::from(data.record_type()), wire::bytes(data));
         let hex = data_encoding::HEXLOWER.encode(&bytes);

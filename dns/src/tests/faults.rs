@@ -11,7 +11,7 @@ fn expect(read: Result<ZoneFile, Fault>, start: &str, fix: &str) {
 
 #[test]
 fn a_bad_record_names_its_line_its_word_and_a_fix() {
-    let long = format!("a TXT {}", "x".repeat(256));
+    let long = format!("a HINFO {} b", "x".repeat(256));
     let many: String = (0..300).map(|n| format!("a TXT {n:0200}\n")).collect();
     for (lines, start, fix) in [
         ("a A 192.0.2.256", "4:5: expected an IPv4 address, but found `192", "A 192.0.2.1"),
@@ -23,7 +23,8 @@ fn a_bad_record_names_its_line_its_word_and_a_fix() {
         ("a AA 1", "4:3: `AA` is not a known record type", "TYPE"),
         (" a A 192.0.2.1", "4:4: expected an IPv4 address", "A 192.0.2.1"),
         (" www A 192.0.2.1", "4:2: `www` is not a known", "remove the space"),
-        ("a ALIAS b", "4:3: `ALIAS` is not a known", "aliases"),
+        ("a ALIAS", "4:3: a name is missing", "ALIAS www"),
+        ("a AWS ALIAS NS b $self false", "4:13: expected a type that an alias", "AWS ALIAS A"),
         ("a CH TXT x", "4:3: only the class IN", "Remove"),
         ("a 1y A 192.0.2.1", "4:3: expected a time", "1h"),
         ("a 2147483648 A 192.0.2.1", "4:3: expected a time", "1h"),
@@ -35,7 +36,7 @@ fn a_bad_record_names_its_line_its_word_and_a_fix() {
         ("a TXT \"caf\u{fffd}\"", "4:11: this is not text", "UTF-8"),
         (r"a TXT \256", r"4:7: `\256` has a broken escape", "three digits"),
         ("a..b TXT x", "4:1: `a..b` is not a name", "1 to 63"),
-        (&long, "4:7: this text has 256 bytes", "parts"),
+        (&long, "4:9: this text has 256 bytes", "Shorten"),
         (&many, "221:1: the records of this name and type are over", "Spread"),
         ("a TLSA 3 1 1 abc", "4:14: expected pairs of hex", "TLSA 3 1"),
         ("a SSHFP 4 2 abcd", "4:13: a digest of this kind has 32 bytes, not 2", "whole"),
@@ -50,7 +51,6 @@ fn a_bad_record_names_its_line_its_word_and_a_fix() {
         ("a RRSIG A 13", "4:3: the zone is signed", "DS record"),
         ("a TXT x\na CNAME b", "5:1: a.z.test has a CNAME", "Remove"),
         ("a CNAME b\n CNAME c", "5:2: a.z.test has a CNAME", "Remove"),
-        ("@ CNAME b", "4:1: z.test has a CNAME", "addresses"),
         ("@ SOA a b 8 1 1 1 1", "4:1: z.test has a second SOA", "Remove"),
         ("y.test. SOA a b 8 1 1 1 1", "4:1: this SOA starts a second zone", "its own"),
         ("@ DS 1 13 9 ab", "4:1: a zone's DS record belongs in its parent", "Remove"),
@@ -92,7 +92,8 @@ fn a_file_that_starts_badly_says_what_it_lacks() {
         ("; note\n@ SOA a b 1 1 1 1 1", "2:1: `@` is relative, but there is no", "$ORIGIN ex"),
         (" SOA a. b. 1 1 1 1 1", "1:2: an indented record", "`@`"),
         ("z.test. A 192.0.2.1", "1:1: this record has no TTL", "$TTL"),
-        (". SOA a b 1 1 1 1 1", "1:1: the root zone", "$ORIGIN"),
+        (". SOA a b 1 1 1 1 1", "1:1: the root zone", "your domain's name"),
+        ("{\n \"ResourceRecordSets\": []\n}", "1:1: this is JSON", "cli53 export"),
     ] {
         expect(parse(text), start, fix);
     }

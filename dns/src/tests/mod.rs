@@ -2,6 +2,7 @@
 
 mod answers;
 mod challenges;
+mod exports;
 mod faults;
 mod limits;
 mod memo;

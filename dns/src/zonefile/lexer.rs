@@ -17,13 +17,19 @@ pub(super) struct Statement<'t> {
     /// Of the first word. A record that is indented has no name of its own.
     pub(super) start: Place,
     pub(super) is_indented: bool,
+    /// The last one after a word, with its `;`.
+    pub(super) comment: &'t str,
     last: Place,
     words: vec::IntoIter<Word<'t>>,
 }
 
 impl<'t> Statement<'t> {
     pub(super) fn peek(&self) -> Option<&Word<'t>> {
-        self.words.as_slice().first()
+        self.rest().first()
+    }
+
+    pub(super) fn rest(&self) -> &[Word<'t>] {
+        self.words.as_slice()
     }
 
     pub(super) fn next_if(&mut self, wanted: impl FnOnce(&Word) -> bool) -> Option<Word<'t>> {
@@ -64,11 +70,12 @@ impl<'t> Lexer<'t> {
     }
 
     pub(super) fn statement(&mut self) -> Result<Option<Statement<'t>>> {
-        let (mut words, mut open) = (Vec::new(), Vec::new());
+        let (mut words, mut open, mut comment) = (Vec::new(), Vec::new(), "");
         while let Some(c) = self.peek() {
             match c {
                 '\n' if open.is_empty() && !words.is_empty() => break,
-                ';' => while self.take_if(|c| c != '\n') {},
+                ';' if words.is_empty() => _ = self.comment(),
+                ';' => comment = self.comment(),
                 '"' => words.push(self.quoted()?),
                 c if !ends_word(c) => words.push(self.bare()?),
                 _ => {
@@ -88,10 +95,17 @@ impl<'t> Lexer<'t> {
         let ends = ends.map(|(first, last)| (first.place.clone(), last.place.clone()));
         Ok(ends.map(|(start, last)| Statement {
             is_indented: start.column > 1,
+            comment,
             start,
             last,
             words: words.into_iter(),
         }))
+    }
+
+    fn comment(&mut self) -> &'t str {
+        let start = self.offset();
+        while self.take_if(|c| c != '\n') {}
+        &self.text[start..self.offset()]
     }
 
     fn bare(&mut self) -> Result<Word<'t>> {
@@ -120,7 +134,9 @@ impl<'t> Lexer<'t> {
         while let Some(c) = self.peek().filter(|&c| (is_escaped && c != '\n') || !ends(c)) {
             if c == char::REPLACEMENT_CHARACTER || (c.is_control() && c != '\t') {
                 let problem = "this is not text, or is in an unknown encoding";
-                return Err(self.here.fault(problem, "Save the file as UTF-8."));
+                let fix = "Save the file as UTF-8. If it is a BIND secondary's copy, convert it: \
+                           `named-compilezone -f raw -o NEW_FILE ZONE FILE`.";
+                return Err(self.here.fault(problem, fix));
             }
             is_escaped = c == '\\' && !is_escaped;
             self.take_if(|_| true);

@@ -2,13 +2,16 @@
 //!
 //! The `lexer` cuts text into `word`s, the `reader` makes records of them with the help of
 //! `rdata`, and `rules` sees that those form a zone. Every record keeps its place in its file.
+//! `origin` and `providers` allow for files that were written for another server.
 //!
 //! hickory's parser knows no line numbers, DS records or RFC 3597, and misreads `\DDD`. That of
 //! the `domain` crate takes no units in a TTL.
 
 mod lexer;
 mod location;
+mod origin;
 mod parameters;
+mod providers;
 mod rdata;
 mod reader;
 mod rules;
@@ -21,8 +24,11 @@ use std::sync::Arc;
 use hickory_proto::rr::rdata::SOA;
 use hickory_proto::rr::{Name, Record};
 
+use self::origin::AssumedOrigin;
+pub(crate) use self::providers::{Alias, Feature};
 #[cfg(test)]
 pub(crate) use self::rdata::examples;
+pub(crate) use self::reader::MAX_RECORDS;
 
 type Result<T, E = Fault> = std::result::Result<T, E>;
 
@@ -36,6 +42,9 @@ pub struct ZoneFile {
     pub(crate) soa_place: Place,
     /// The other records, in the order of the file and with none twice.
     pub(crate) entries: Vec<Entry>,
+    pub(crate) aliases: Vec<Alias>,
+    /// Set if only the file's name says which zone this is.
+    pub(crate) assumed_origin: Option<AssumedOrigin>,
     pub(crate) warnings: Vec<Fault>,
 }
 
@@ -43,6 +52,7 @@ pub struct ZoneFile {
 pub(crate) struct Entry {
     pub(crate) record: Record,
     pub(crate) place: Place,
+    pub(crate) feature: Option<Feature>,
 }
 
 /// Lines and characters count from 1.
@@ -66,6 +76,10 @@ impl ZoneFile {
     /// Reads `text`, which is that of the file at `path`. `open` is called for each `$INCLUDE`.
     pub fn parse(path: &Path, text: &str, open: Open) -> Result<Self> {
         let start = Place { file: path.into(), line: 1, column: 1 };
+        if text.trim_start().starts_with(['{', '[']) {
+            let fix = "Export it in BIND's format. For Route 53, `cli53 export` does that.";
+            return Err(start.fault("this is JSON, and not a zone file", fix));
+        }
         rules::zone(reader::read(&start.file, text, open)?, &start)
     }
 

@@ -124,7 +124,7 @@ pub(super) fn read(kind: &Word, mut words: Statement, origin: Option<&Name>) -> 
         .ok_or_else(|| as_in(example)(kind.place.fault("this data does not fit its type", "")))
 }
 
-fn code(kind: &Word, is_indented: bool) -> Result<u16> {
+pub(super) fn code(kind: &Word, is_indented: bool) -> Result<u16> {
     let named = TYPES.iter().map(|&(code, _, example)| (type_name(example), code));
     let code = named.chain(SIGNATURES).find(|(name, _)| kind.is(name)).map(|(_, code)| code);
     match code.or_else(|| kind.numbered("TYPE")) {
@@ -144,9 +144,7 @@ fn type_name(example: &str) -> &str {
 }
 
 fn unknown_type(kind: &Word, is_indented: bool) -> Fault {
-    let fix = if kind.is("ALIAS") || kind.is("ANAME") {
-        "Only some providers have it. List the name under `aliases`, or give it addresses.".into()
-    } else if is_indented {
+    let fix = if is_indented {
         "If it is the record's name, remove the space before it.".into()
     } else {
         format!("Check its spelling. A rare type can be written as in `{GENERIC_EXAMPLE}`.")
@@ -184,7 +182,7 @@ impl Field {
             CertificateKind => named(words, "a kind", CERTIFICATE_KINDS)?.to_be_bytes().into(),
             Texts => {
                 let parts = [words.require("text")?].into_iter().chain(words);
-                parts.map(|word| text(&word)).collect::<Result<Vec<_>>>()?.concat()
+                parts.map(|word| texts(&word)).collect::<Result<Vec<_>>>()?.concat()
             }
             Bytes => words.require("text")?.bytes()?,
             Hex => hex(words)?,
@@ -215,8 +213,15 @@ fn text(word: &Word) -> Result<Vec<u8>> {
     let bytes = word.bytes()?;
     wire::counted(&bytes).ok_or_else(|| {
         let problem = format!("this text has {} bytes, and 255 is the most", bytes.len());
-        word.place.fault(problem, r#"Cut it into parts, which readers join: `"one" "two"`."#)
+        word.place.fault(problem, "Shorten it.")
     })
+}
+
+/// Providers export a long text, such as a DKIM key, in one piece. They serve it in parts.
+fn texts(word: &Word) -> Result<Vec<u8>> {
+    let bytes = word.bytes()?;
+    let parts = || bytes.chunks(u8::MAX.into()).filter_map(wire::counted).flatten().collect();
+    Ok(wire::counted(&bytes).unwrap_or_else(parts))
 }
 
 fn tag(word: &Word) -> Result<Vec<u8>> {

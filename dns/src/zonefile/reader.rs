@@ -6,8 +6,10 @@ use std::sync::Arc;
 use hickory_proto::rr::{Name, RData, Record};
 
 use super::lexer::{Lexer, Statement};
+use super::origin::{self, AssumedOrigin};
+use super::providers::{self, Alias, AliasData, Feature};
 use super::word::Word;
-use super::{Entry, Fault, Open, Result, rdata};
+use super::{Entry, Fault, Open, Place, Result, rdata};
 
 /// Of files within files. One that includes itself ends here.
 const MAX_DEPTH: usize = 8;
@@ -16,18 +18,41 @@ const MAX_DEPTH: usize = 8;
 const MAX_INCLUDES: usize = 256;
 
 /// What a small server can hold beside its cache.
-const MAX_RECORDS: usize = 100_000;
+pub(crate) const MAX_RECORDS: usize = 100_000;
 
-pub(super) fn read(file: &Arc<Path>, text: &str, open: Open) -> Result<Vec<Entry>> {
-    let mut reader =
-        Reader { open, entries: Vec::new(), default_ttl: None, last_ttl: None, includes: 0 };
+/// What a file and those that it includes say, before the rules of a zone are applied.
+#[derive(Default)]
+pub(super) struct Contents {
+    pub(super) entries: Vec<Entry>,
+    pub(super) aliases: Vec<Alias>,
+    pub(super) assumed_origin: Option<AssumedOrigin>,
+    /// Whether a complete name in the file is at or below the assumed origin.
+    pub(super) confirms_origin: bool,
+    pub(super) is_from_cloudflare: bool,
+}
+
+pub(super) fn read(file: &Arc<Path>, text: &str, open: Open) -> Result<Contents> {
+    let mut reader = Reader {
+        open,
+        contents: Contents::default(),
+        origin_of_file_name: origin::from_file_name(file),
+        default_ttl: None,
+        last_ttl: None,
+        includes: 0,
+    };
     reader.file(file, text, Scope { origin: None, owner: None, depth: 0 })?;
-    Ok(reader.entries)
+    let mut contents = reader.contents;
+    contents.is_from_cloudflare = providers::is_from_cloudflare(text, &contents.entries);
+    if contents.is_from_cloudflare {
+        providers::resolve_automatic_ttls(&mut contents.entries);
+    }
+    Ok(contents)
 }
 
 struct Reader<'a> {
     open: Open<'a>,
-    entries: Vec<Entry>,
+    contents: Contents,
+    origin_of_file_name: Option<Name>,
     default_ttl: Option<u32>,
     last_ttl: Option<u32>,
     includes: usize,
@@ -69,7 +94,8 @@ impl Reader<'_> {
             self.include(&path, Scope { origin, depth: scope.depth + 1, ..scope.clone() })?;
         } else {
             let fix = if name.is("$GENERATE") {
-                "Write its records out. BIND's `named-compilezone` does that."
+                "Write its records out. BIND does that for a file that still has its NS records: \
+                 `named-compilezone -o NEW_FILE ZONE FILE`."
             } else {
                 "Choose from: $ORIGIN, $TTL, $INCLUDE."
             };
@@ -94,46 +120,95 @@ impl Reader<'_> {
     }
 
     fn record(&mut self, mut words: Statement, scope: &mut Scope) -> Result<()> {
-        let place = words.start.clone();
-        if self.entries.len() == MAX_RECORDS {
+        let (place, feature) = (words.start.clone(), Feature::in_comment(words.comment));
+        if self.contents.entries.len() + self.contents.aliases.len() >= MAX_RECORDS {
             let problem = format!("the zone has more than {MAX_RECORDS} records");
             return Err(place.fault(problem, "Serve it elsewhere, and delegate only the sites."));
         }
-        let owner = owner(&mut words, scope)?;
+        self.look_for_assumed_origin(&words);
+        let owner_word = owner_word(&mut words)?;
         let stated_ttl = ttl_and_class(&mut words)?;
         let kind = words.require("the record's type").map_err(as_in("www IN A 192.0.2.1"))?;
+        if let Some(word) = owner_word {
+            scope.owner = Some(self.owner(&word, &kind, scope)?);
+        }
+        let name = scope.owner.clone().ok_or_else(|| {
+            let problem = "an indented record takes the name of the one above, but there is none";
+            place.fault(problem, "Start the line with a name, or with `@`.")
+        })?;
         if kind.is("SOA") {
             // BIND has the zone's name from its own settings, so exports often lack `$ORIGIN`.
-            scope.origin.get_or_insert_with(|| owner.clone());
+            scope.origin.get_or_insert_with(|| name.clone());
         }
-        let data = rdata::read(&kind, words, scope.origin.as_ref())?;
-
         self.last_ttl = stated_ttl.or(self.last_ttl);
+
+        let origin = scope.origin.as_ref();
+        if let Some(AliasData { kinds, target, ttl }) = providers::alias(&kind, &mut words, origin)?
+        {
+            words.finish()?;
+            let ttl = self.ttl(ttl.or(stated_ttl), &place)?;
+            self.contents.aliases.extend(kinds.into_iter().map(|kind| Alias {
+                name: name.clone(),
+                ttl,
+                kind,
+                target: target.clone(),
+                place: place.clone(),
+            }));
+            return Ok(());
+        }
+        let data = rdata::read(&kind, words, origin)?;
         if let (None, None, RData::SOA(soa)) = (self.default_ttl, self.last_ttl, &data) {
             // What MINIMUM meant before RFC 2308 brought `$TTL`.
             self.default_ttl = Some(soa.minimum);
         }
-        let ttl = stated_ttl.or(self.default_ttl).or(self.last_ttl).ok_or_else(|| {
-            place.fault("this record has no TTL", "Put a default above it, as in `$TTL 1h`.")
-        })?;
-        self.entries.push(Entry { record: Record::from_rdata(owner, ttl, data), place });
+        let record = Record::from_rdata(name, self.ttl(stated_ttl, &place)?, data);
+        self.contents.entries.push(Entry { record, place, feature });
         Ok(())
+    }
+
+    fn ttl(&self, stated: Option<u32>, place: &Place) -> Result<u32> {
+        stated.or(self.default_ttl).or(self.last_ttl).ok_or_else(|| {
+            place.fault("this record has no TTL", "Put a default above it, as in `$TTL 1h`.")
+        })
+    }
+
+    fn owner(&mut self, word: &Word, kind: &Word, scope: &mut Scope) -> Result<Name> {
+        if kind.is("SOA") && word.text != "@" {
+            // Cloudflare leaves the last dot off the zone's name, and off no other.
+            let complete = word.name(Some(&Name::root()))?;
+            let is_domain = complete.iter().len() > 1;
+            if is_domain && scope.origin.as_ref().is_none_or(|origin| *origin == complete) {
+                return Ok(complete);
+            }
+        }
+        if let (None, Some(name)) = (&scope.origin, &self.origin_of_file_name)
+            && !word.text.ends_with('.')
+        {
+            let assumed = AssumedOrigin { name: name.clone(), place: word.place.clone() };
+            self.contents.assumed_origin.get_or_insert(assumed);
+            scope.origin = Some(name.clone());
+        }
+        word.name(scope.origin.as_ref())
+    }
+
+    fn look_for_assumed_origin(&mut self, statement: &Statement) {
+        let Some(origin) = &self.origin_of_file_name else { return };
+        let complete = statement.rest().iter().filter(|word| word.text.ends_with('.'));
+        let mut names = complete.filter_map(|word| word.name(None).ok());
+        self.contents.confirms_origin |= names.any(|name| origin.zone_of(&name));
     }
 }
 
-fn owner(words: &mut Statement, scope: &mut Scope) -> Result<Name> {
-    if !words.is_indented {
-        let word = words.require("the name")?;
-        if word.text.starts_with('#') || word.text.starts_with("//") {
-            let problem = format!("`{}` does not start a comment in a zone file", word.text);
-            return Err(word.place.fault(problem, "Use `;`."));
-        }
-        scope.owner = Some(word.name(scope.origin.as_ref())?);
+fn owner_word<'t>(words: &mut Statement<'t>) -> Result<Option<Word<'t>>> {
+    if words.is_indented {
+        return Ok(None);
     }
-    scope.owner.clone().ok_or_else(|| {
-        let problem = "an indented record takes the name of the one above, but there is none";
-        words.start.fault(problem, "Start the line with a name, or with `@`.")
-    })
+    let word = words.require("the name")?;
+    if word.text.starts_with('#') || word.text.starts_with("//") {
+        let problem = format!("`{}` does not start a comment in a zone file", word.text);
+        return Err(word.place.fault(problem, "Use `;`."));
+    }
+    Ok(Some(word))
 }
 
 /// Either may be left out, and either may come first.

@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
-use super::{Entry, Fault, Place, Result, ZoneFile};
+use super::reader::Contents;
+use super::{Alias, Entry, Fault, Place, Result, ZoneFile};
 use crate::wire::{self, shown};
 
 /// In bytes. It leaves a TCP reply room for the question and a chain of aliases.
@@ -21,8 +22,10 @@ struct Set {
 }
 
 /// `start` is blamed for what the whole file lacks.
-pub(super) fn zone(entries: Vec<Entry>, start: &Place) -> Result<ZoneFile> {
-    let soa = entries.iter().find_map(|Entry { record, place }| {
+pub(super) fn zone(contents: Contents, start: &Place) -> Result<ZoneFile> {
+    let Contents { entries, aliases, assumed_origin, confirms_origin, is_from_cloudflare } =
+        contents;
+    let soa = entries.iter().find_map(|Entry { record, place, .. }| {
         let RData::SOA(soa) = &record.data else { return None };
         Some((Record::from_rdata(record.name.clone(), record.ttl, soa.clone()), place.clone()))
     });
@@ -31,10 +34,35 @@ pub(super) fn zone(entries: Vec<Entry>, start: &Place) -> Result<ZoneFile> {
         start.fault("the zone has no SOA record", fix)
     })?;
     if soa.name.is_root() {
-        return Err(soa_place.fault("the root zone cannot be served", "Set `$ORIGIN` above."));
+        let fix = "Start this line with your domain's name, as in `example.org.`.";
+        return Err(soa_place.fault("the root zone cannot be served", fix));
+    }
+    if let Some(wrong) = assumed_origin.as_ref().filter(|origin| origin.name != soa.name) {
+        return Err(wrong.refusal());
     }
 
-    let mut zone = ZoneFile { soa, soa_place, entries: Vec::new(), warnings: Vec::new() };
+    let mut zone = ZoneFile {
+        soa,
+        soa_place,
+        entries: Vec::new(),
+        aliases: Vec::new(),
+        assumed_origin: assumed_origin.filter(|_| !confirms_origin),
+        warnings: Vec::new(),
+    };
+    for alias in aliases {
+        if zone.apex().zone_of(&alias.name) {
+            zone.aliases.push(alias);
+        } else {
+            zone.warnings.push(outside(&alias.name, &alias.place, zone.apex()));
+        }
+    }
+    zone.warnings.dedup();
+    // Providers flatten a CNAME at the apex, and Cloudflare any that has other records beside it.
+    let flattened: HashSet<Name> = (entries.iter().map(|entry| &entry.record))
+        .filter(|record| is_from_cloudflare && record.record_type() != RecordType::CNAME)
+        .map(|record| record.name.clone())
+        .chain([zone.apex().clone()])
+        .collect();
     let (mut seen, mut sets) = (HashSet::new(), HashMap::<Name, Vec<Set>>::new());
     for mut entry in entries {
         let Record { name, data, .. } = &entry.record;
@@ -44,7 +72,19 @@ pub(super) fn zone(entries: Vec<Entry>, start: &Place) -> Result<ZoneFile> {
         }
         refuse_misplaced(&entry, &zone)?;
         if !zone.apex().zone_of(name) {
-            zone.warnings.push(outside(&entry, zone.apex()));
+            zone.warnings.push(outside(name, &entry.place, zone.apex()));
+            continue;
+        }
+        if let RData::CNAME(target) = data
+            && flattened.contains(name)
+        {
+            zone.aliases.extend([RecordType::A, RecordType::AAAA].map(|kind| Alias {
+                name: name.clone(),
+                ttl: entry.record.ttl,
+                kind,
+                target: Some(target.0.clone()),
+                place: entry.place.clone(),
+            }));
             continue;
         }
         zone.warnings.extend(join(sets.entry(name.clone()).or_default(), &mut entry)?);
@@ -55,7 +95,7 @@ pub(super) fn zone(entries: Vec<Entry>, start: &Place) -> Result<ZoneFile> {
     Ok(zone)
 }
 
-fn refuse_misplaced(Entry { record, place }: &Entry, zone: &ZoneFile) -> Result<()> {
+fn refuse_misplaced(Entry { record, place, .. }: &Entry, zone: &ZoneFile) -> Result<()> {
     let is_apex = record.name == *zone.apex();
     match record.record_type() {
         RecordType::SOA if !is_apex => {
@@ -73,13 +113,14 @@ fn refuse_misplaced(Entry { record, place }: &Entry, zone: &ZoneFile) -> Result<
     }
 }
 
-fn outside(Entry { record, place }: &Entry, apex: &Name) -> Fault {
-    let problem = format!("{} is outside {}, and is left out", shown(&record.name), shown(apex));
-    place.fault(problem, "A name that ends in a dot is taken as complete.")
+fn outside(name: &Name, place: &Place, apex: &Name) -> Fault {
+    let problem = format!("{} is outside {}, and is left out", shown(name), shown(apex));
+    place
+        .fault(problem, "If it belongs in this zone, remove its last dot. If not, remove the line.")
 }
 
 /// Counts a record among the `sets` at its name, and warns if it had to take their TTL.
-fn join(sets: &mut Vec<Set>, Entry { record, place }: &mut Entry) -> Result<Option<Fault>> {
+fn join(sets: &mut Vec<Set>, Entry { record, place, .. }: &mut Entry) -> Result<Option<Fault>> {
     let (kind, name) = (record.record_type(), || shown(&record.name));
     // RFC 2181 section 10.1.
     if sets.first().is_some_and(|first| [first.kind, kind].contains(&RecordType::CNAME)) {

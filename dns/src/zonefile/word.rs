@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use hickory_proto::rr::Name;
 
-use super::{Fault, Place, Result};
+use super::{Fault, Place, Result, origin};
 use crate::zone::MAX_TTL;
 
 const UNITS: [(char, u32); 5] = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400), ('w', 604_800)];
@@ -74,7 +74,7 @@ impl Word<'_> {
         let origin = || {
             origin.ok_or_else(|| {
                 let problem = format!("`{}` is relative, but there is no `$ORIGIN`", self.text);
-                self.place.fault(problem, "Start the file with one, as in `$ORIGIN example.org.`.")
+                self.place.fault(problem, origin::FIX)
             })
         };
         match self.text {
@@ -86,10 +86,17 @@ impl Word<'_> {
             }
             _ => {}
         }
-        let bytes = self.unescape()?;
-        let (bytes, suffix) = match bytes.strip_suffix(&[Byte::Plain(b'.')]) {
-            Some(absolute) => (absolute, &Name::root()),
-            None => (&bytes[..], origin()?),
+        let mut bytes = self.unescape()?;
+        // Route 53 lists a wildcard in octal. In RFC 1035's decimal this would be the label `4`.
+        if self.text.split('.').next() == Some(r"\052") {
+            bytes[0] = Byte::Plain(b'*');
+        }
+        let (bytes, suffix) = match &bytes[..] {
+            [absolute @ .., Byte::Plain(b'.')] => (absolute, &Name::root()),
+            // GoDaddy writes a service of the domain itself as `_sip._tls.@`.
+            [relative @ .., Byte::Plain(b'.'), Byte::Plain(b'@')] | relative => {
+                (relative, origin()?)
+            }
         };
         let labels = bytes.split(|&byte| byte == Byte::Plain(b'.'));
         let labels: Vec<Vec<u8>> = labels.map(|l| l.iter().map(Byte::value).collect()).collect();

@@ -1,0 +1,105 @@
+//! Finds what a zone file surely did not mean to say, most often through a dot too few or too many.
+
+use std::net::Ipv4Addr;
+
+use hickory_proto::rr::RecordType::{A, MX, NS, SRV, TXT};
+use hickory_proto::rr::{Name, RData, Record};
+
+use crate::Catalog;
+use crate::review::Doubt;
+use crate::wire::{self, shown};
+use crate::zone::{Match, Zone};
+
+impl Catalog {
+    pub(crate) fn typo(&self, zone: &Zone, record: &Record) -> Doubt {
+        let target = match &record.data {
+            RData::PTR(pointer) => Some(pointer.0.clone()),
+            data => wire::target(data),
+        };
+        let mut names = [&record.name].into_iter().chain(&target);
+        names
+            .find_map(|name| doubled(name, zone.apex()))
+            .or_else(|| self.bad_target(zone, record, target.as_ref()?))
+            .or_else(|| unquoted_policy(record))
+    }
+
+    fn bad_target(&self, zone: &Zone, record: &Record, target: &Name) -> Doubt {
+        let (kind, name) = (record.record_type(), shown(target));
+        let short = relative(target, zone.apex());
+        if let Ok(address) = short.as_ref().unwrap_or(&name).parse::<Ipv4Addr>() {
+            let problem = format!("{kind} takes a name, and {address} is an address");
+            return Some((
+                problem,
+                "Give the address to a name with an A record, and use that.".into(),
+            ));
+        }
+        let Some(short) = short else { return dot_too_many(zone, target) };
+        let holder = self.zone_for(target, A)?;
+        let found = holder.find(target, A);
+        let is_missing = match found {
+            // The pool makes this name while it orders a certificate.
+            Match::Nothing => !name.starts_with("_acme-challenge."),
+            // `*.example.org` answers for `mx.example.net.example.org`, but is not meant to.
+            Match::Name(owner) if owner.name != *target => {
+                short.contains('.') && owner.name.base_name() == *zone.apex()
+            }
+            _ => false,
+        };
+        if is_missing {
+            let fix = if short.contains('.') {
+                format!("If you meant {short}, end it with a dot. If not, add the name.")
+            } else {
+                "Check its spelling, or add the name.".into()
+            };
+            return Some((format!("this leads to {name}, which is not in the zone"), fix));
+        }
+        let Match::Name(owner) = found else { return None };
+        let resolves = owner.live.is_some()
+            || owner.records.iter().any(|r| r.data.ip_addr().is_some() || is_cname(r));
+        (matches!(kind, MX | NS | SRV) && !resolves).then(|| {
+            (
+                format!("this leads to {name}, which has no address"),
+                "Add its A or AAAA record.".into(),
+            )
+        })
+    }
+}
+
+fn is_cname(record: &Record) -> bool {
+    matches!(record.data, RData::CNAME(_))
+}
+
+/// `name` as a file would write it without a last dot. `None` if it is outside the zone.
+fn relative(name: &Name, apex: &Name) -> Option<String> {
+    let labels = name.iter().len().checked_sub(apex.iter().len()).filter(|_| apex.zone_of(name))?;
+    Name::from_labels(name.iter().take(labels)).ok().as_ref().map(shown)
+}
+
+/// `mail.example.org` without its last dot means `mail.example.org.example.org`.
+pub(crate) fn doubled(name: &Name, apex: &Name) -> Doubt {
+    let doubled = apex.clone().append_name(apex).ok()?;
+    doubled.zone_of(name).then(|| {
+        (format!("this reads as {}", shown(name)), "End a complete name with a dot.".into())
+    })
+}
+
+/// `mail.` is a top-level domain. Zones do point at `localhost.` on purpose.
+fn dot_too_many(zone: &Zone, target: &Name) -> Doubt {
+    let name = shown(target);
+    let meant = zone.get(&target.clone().append_name(zone.apex()).ok()?)?;
+    (target.iter().len() == 1 && name != "localhost").then(|| {
+        let fix = format!("If you meant {}, remove the dot.", shown(&meant.name));
+        (format!("`{name}.` is taken as a complete name"), fix)
+    })
+}
+
+/// Readers join a record's strings with nothing between them (RFC 7208 section 3.3).
+fn unquoted_policy(record: &Record) -> Doubt {
+    let bytes = wire::bytes(&record.data);
+    // A provider's doubled quotes leave an empty string before it.
+    let rest = bytes.strip_prefix(b"\0").unwrap_or(&bytes).strip_prefix(b"\x06v=spf1")?;
+    (record.record_type() == TXT && rest.get(1).is_some_and(|&next| next != b' ')).then(|| {
+        let problem = "this SPF policy is served without its spaces".into();
+        (problem, "Put all of it in one pair of quotes.".into())
+    })
+}

@@ -1,0 +1,100 @@
+//! What DNS providers put in their exports that RFC 1035 does not have.
+
+use hickory_proto::rr::RecordType::{A, AAAA, DNAME, DS, NS, SOA};
+use hickory_proto::rr::{Name, RData, RecordType};
+
+use super::lexer::Statement;
+use super::reader::as_in;
+use super::word::Word;
+use super::{Entry, Place, Result, rdata};
+
+/// What Cloudflare serves for the TTL "Auto", which it exports as 1.
+const AUTOMATIC_TTL: u32 = 300;
+
+/// How GoDaddy's exports begin the data of an A record that leads to its own hosting.
+const PLACEHOLDERS: [&str; 4] = ["Parked", ">>++PARKED", "WebsiteBuilder", "GoCentral"];
+
+/// Records of one type that the provider fetched from elsewhere whenever it was asked for them.
+#[derive(Debug)]
+pub(crate) struct Alias {
+    pub(crate) name: Name,
+    pub(crate) ttl: u32,
+    pub(crate) kind: RecordType,
+    /// `None` if the file does not say where they come from.
+    pub(crate) target: Option<Name>,
+    pub(crate) place: Place,
+}
+
+/// What a record's comment says that the provider did besides serving it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Feature {
+    CloudflareProxy,
+    RoutingPolicy,
+}
+
+impl Feature {
+    pub(super) fn in_comment(comment: &str) -> Option<Self> {
+        if comment.contains("cf-proxied:true") {
+            return Some(Self::CloudflareProxy);
+        }
+        // A multivalue answer is all of the records, as here.
+        let policy = comment.strip_prefix("; AWS routing=")?;
+        (!policy.starts_with("\"MULTIVALUE\"")).then_some(Self::RoutingPolicy)
+    }
+}
+
+/// The data of a line that makes aliases.
+pub(super) struct AliasData {
+    pub(super) kinds: Vec<RecordType>,
+    pub(super) target: Option<Name>,
+    /// In place of the line's own.
+    pub(super) ttl: Option<u32>,
+}
+
+/// Reads what follows the word `kind`, if the line is an alias of any provider.
+pub(super) fn alias(
+    kind: &Word,
+    words: &mut Statement,
+    origin: Option<&Name>,
+) -> Result<Option<AliasData>> {
+    let is_placeholder = |word: &Word| PLACEHOLDERS.iter().any(|it| word.text.starts_with(it));
+    if kind.is("ALIAS") || kind.is("ANAME") {
+        let target = words.require("a name").map_err(as_in("ALIAS www.example.net."))?;
+        Ok(Some(AliasData { kinds: vec![A, AAAA], target: Some(target.name(origin)?), ttl: None }))
+    } else if kind.is("AWS") && words.next_if(|word| word.is("ALIAS")).is_some() {
+        route_53(words, origin).map(Some).map_err(as_in("AWS ALIAS A www $self false"))
+    } else if kind.is("A") && words.peek().is_some_and(is_placeholder) {
+        words.for_each(drop);
+        Ok(Some(AliasData { kinds: vec![A], target: None, ttl: None }))
+    } else {
+        Ok(None)
+    }
+}
+
+/// As cli53 writes it: the type, the target, its hosted zone, and whether its health is checked.
+fn route_53(words: &mut Statement, origin: Option<&Name>) -> Result<AliasData> {
+    let word = words.require("the alias's type")?;
+    let kind = rdata::code(&word, false)?.into();
+    if matches!(kind, SOA | NS | DS | DNAME) {
+        return Err(word.is_not("a type that an alias can have"));
+    }
+    let target = words.require("a name")?.name(origin)?;
+    words.take(2).for_each(drop);
+    // An alias has no TTL in Route 53, and cli53 fills in a whole day.
+    Ok(AliasData { kinds: vec![kind], target: Some(target), ttl: Some(AUTOMATIC_TTL) })
+}
+
+/// Any one mark is enough, since the export asks its reader to change the SOA.
+pub(super) fn is_from_cloudflare(text: &str, entries: &[Entry]) -> bool {
+    let has_its_contact = |entry: &Entry| match &entry.record.data {
+        RData::SOA(soa) => soa.rname.to_ascii().eq_ignore_ascii_case("dns.cloudflare.com."),
+        _ => false,
+    };
+    text.lines().any(|line| line.starts_with(";; Domain:") || line.contains("cf_tags="))
+        || entries.iter().any(has_its_contact)
+}
+
+pub(super) fn resolve_automatic_ttls(entries: &mut [Entry]) {
+    let ttls = entries.iter_mut().map(|entry| &mut entry.record.ttl);
+    ttls.filter(|ttl| **ttl == 1).for_each(|ttl| *ttl = AUTOMATIC_TTL);
+}
