@@ -5,12 +5,10 @@
 
 #[path = "../../src/monitor/log/check.rs"]
 mod check;
-#[path = "../../src/monitor/log/common.rs"]
-mod common;
 #[path = "../../src/monitor/log/entry.rs"]
 mod entry;
-#[path = "../../src/monitor/log/json.rs"]
-mod json;
+#[path = "../../src/monitor/log/format/mod.rs"]
+mod format;
 #[path = "../../src/monitor/log/lines.rs"]
 mod lines;
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::entry::{Entry, Reading};
+use super::format::Reader;
 use super::lines::Lines;
 
 const TIME: &str = "[01/Jun/2026:21:00:00 +0900]";
@@ -22,8 +23,8 @@ pub(super) fn access_log(input: &[u8]) -> bool {
     }
     assert_eq!(lines.pop(), Some(next));
 
-    let mut has_request = false;
-    for reading in lines.iter().map(|line| Reading::of(line)) {
+    let (mut reader, mut has_request) = (Reader::default(), false);
+    for reading in lines.iter().map(|line| reader.read(line)) {
         let Some(Reading::Request(Entry { host, target, .. })) = reading else { continue };
         assert!(target.starts_with('/'), "{target}");
         assert!(host.is_none_or(|host| !host.is_empty() && host == host.to_ascii_lowercase()));
@@ -61,8 +62,24 @@ fn stays_in_its_fields(typed: &str) {
         "RequestMethod": "GET", "RequestPath": path, "request_User-Agent": agent,
         "DownstreamStatus": 200, "DownstreamContentSize": 5, "Duration": 250_000_000,
     });
-    for line in [combined(false), combined(true), caddy.to_string(), traefik.to_string()] {
-        let Some(Reading::Request(entry)) = Reading::of(&line) else { panic!("unread: {line}") };
+    let flat = json!({
+        "time_iso8601": "2026-06-01T12:00:00Z", "remote_addr": VISITOR, "remote_user": user,
+        "request_method": "GET", "request_uri": path, "http_user_agent": agent,
+        "status": "200", "body_bytes_sent": "5", "request_time": "0.250",
+    });
+    let proxy_manager = {
+        let [path, referer, agent] = [&path, referer, agent].map(|text| escaped(text, false));
+        format!(
+            r#"{TIME} - 200 200 - GET https - "{path}" [Client {VISITOR}] [Length 5] "{agent}" "{referer}" 0.250"#
+        )
+    };
+    let in_syslog = format!("Jun  1 21:00:00 home nginx: {}", combined(false));
+    let in_docker = json!({"log": combined(true) + "\n", "time": "2026-06-01T12:00:00Z"});
+    let texts = [combined(false), combined(true), proxy_manager, in_syslog];
+    for line in texts.into_iter().chain([caddy, traefik, flat, in_docker].map(|it| it.to_string()))
+    {
+        let entry = Reader::default().read(&line).and_then(Reading::request);
+        let Some(entry) = entry else { panic!("unread: {line}") };
         let told = (entry.host, &*entry.target, entry.is_get, entry.status, entry.bytes);
         assert_eq!(told, (None, &*path, true, 200, 5), "{line}");
         let times = (entry.duration, entry.ended.map(|time| time.as_second()));

@@ -76,7 +76,8 @@ impl Doubts {
         });
     }
 
-    pub(super) fn warnings(&mut self, log: &Log) -> impl Iterator<Item = String> {
+    /// A log that `is_mixed` may well start with lines that are not requests.
+    pub(super) fn warnings(&mut self, log: &Log, is_mixed: bool) -> impl Iterator<Item = String> {
         let path = log.path.display();
         let trouble = self.trouble.as_mut().and_then(Trouble::tell).map(|error| {
             let fix = match error.kind() {
@@ -88,11 +89,12 @@ impl Doubts {
             };
             format!("cannot read the access log {path}: {error}. {fix}")
         });
-        let unknown = self.unknown.tell(if self.has_understood { MANY } else { 1 }).map(|line| {
+        let enough = if self.has_understood || is_mixed { MANY } else { 1 };
+        let unknown = self.unknown.tell(enough).map(|line| {
             format!(
                 "the access log {path} has lines in no known format, which cannot divert a site. \
-                 Log in the common or combined format, or as Caddy's or Traefik's JSON. One is \
-                 {line}"
+                 {}. One is {line}",
+                fix_for(line)
             )
         });
         let late = self.late.tell(MANY).map(|line| {
@@ -133,6 +135,22 @@ impl Trouble {
         let is_due = self.has_lasted && !self.is_told;
         self.is_told |= is_due;
         is_due.then_some(&self.error)
+    }
+}
+
+/// `line` is in no known format, and is as `shown` gives it.
+fn fix_for(line: &str) -> &'static str {
+    let has_any = |marks: &[&str]| marks.iter().any(|mark| line.contains(mark));
+    if has_any(&["\u{fffd}", "\\0"]) {
+        "It is compressed, or not UTF-8. Have the server write plain text"
+    } else if has_any(&["[error]", "[warn]", "[notice]", ":error]", ":warn]", ":notice]"]) {
+        "It looks like an error log. Name the access log in `access_log`"
+    } else if has_any(&["haproxy["]) {
+        "Give HAProxy `mode http` and `option httplog`"
+    } else if line.starts_with("`{") && !line.starts_with("`{\"log\":") {
+        "In JSON, log the request line as `request` and the status as `status`"
+    } else {
+        "Have the server log in its default format, or in the combined format"
     }
 }
 

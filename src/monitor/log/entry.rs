@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{common, json};
+/// What nginx logs when the visitor left before any answer.
+const CLIENT_CLOSED: u16 = 499;
 
 pub(super) enum Reading<'a> {
     Request(Entry<'a>),
@@ -29,9 +30,74 @@ pub(super) struct Entry<'a> {
 }
 
 impl<'a> Reading<'a> {
-    /// `None` if `line` is in no known format.
-    pub(super) fn of(line: &'a str) -> Option<Self> {
-        if line.starts_with('{') { json::read(line) } else { common::read(line) }
+    pub(super) fn request(self) -> Option<Entry<'a>> {
+        match self {
+            Self::Request(entry) => Some(entry),
+            Self::NoRequest => None,
+        }
+    }
+}
+
+impl<'a> From<Option<Entry<'a>>> for Reading<'a> {
+    fn from(entry: Option<Entry<'a>>) -> Self {
+        entry.map_or(Self::NoRequest, Self::Request)
+    }
+}
+
+impl<'a> Entry<'a> {
+    /// What every format tells. `None` if the target is neither a path nor a whole URL, whose host
+    /// is then the request's (RFC 9112 §3.2).
+    pub(super) fn of(method: &str, target: Cow<'a, str>, status: u16) -> Option<Self> {
+        let (host, target) = if target.starts_with('/') {
+            (None, target)
+        } else {
+            let (_, rest) = target.split_once("://")?;
+            let (authority, path) = rest.find('/').map_or((rest, "/"), |at| rest.split_at(at));
+            (domain(authority), path.to_owned().into())
+        };
+        // varnishncsa makes up a URL for what was not HTTP.
+        (method != "-").then_some(Self {
+            host,
+            target,
+            is_get: method == "GET",
+            status,
+            bytes: 0,
+            duration: None,
+            ended: None,
+            senders: [None; 3],
+            is_floodway: false,
+        })
+    }
+
+    /// The same, from `GET /path HTTP/1.1`.
+    pub(super) fn of_request_line(line: Cow<'a, str>, status: u16) -> Option<Self> {
+        let line = match line {
+            Cow::Borrowed(line) => line,
+            Cow::Owned(line) => {
+                return Entry::of_request_line(line.as_str().into(), status).map(Entry::into_owned);
+            }
+        };
+        let (method, rest) = line.split_once(' ')?;
+        let target = match rest.rsplit_once(' ') {
+            Some((target, version)) if version.starts_with("HTTP/") => target,
+            _ => rest,
+        };
+        Self::of(method, target.into(), status)
+    }
+
+    pub(super) fn into_owned(self) -> Entry<'static> {
+        let Self { host, target, is_get, status, bytes, duration, ended, senders, is_floodway } =
+            self;
+        let target = target.into_owned().into();
+        Entry { host, target, is_get, status, bytes, duration, ended, senders, is_floodway }
+    }
+}
+
+/// Envoy writes 0 and HAProxy -1 for a request that got no answer.
+pub(super) fn status(text: &str) -> Option<u16> {
+    match text {
+        "0" | "-1" => Some(CLIENT_CLOSED),
+        _ => text.parse().ok().filter(|_| text.len() == 3),
     }
 }
 
@@ -49,13 +115,13 @@ pub(super) fn host(text: &str) -> Option<String> {
     (!matches!(name, "" | "-")).then(|| name.to_ascii_lowercase())
 }
 
-/// The path and query of a request's target, which may be a whole URL (RFC 9112 §3.2).
-pub(super) fn path_and_query(target: &str) -> Option<&str> {
-    if target.starts_with('/') {
-        return Some(target);
-    }
-    let (_, rest) = target.split_once("://")?;
-    Some(rest.find('/').map_or("/", |path| &rest[path..]))
+/// The same, for a field that may hold something else: only a name with a dot is taken for a host.
+pub(super) fn domain(text: &str) -> Option<String> {
+    host(text).filter(|name| {
+        let last_label = name.rsplit_once('.').map(|(_, last)| last);
+        last_label.is_some_and(|label| label.starts_with(|c: char| c.is_ascii_alphabetic()))
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+    })
 }
 
 /// An address, with or without a port. Of a list, the last: the client may have made up the rest.
@@ -71,6 +137,12 @@ pub(super) fn time(text: &str) -> Option<Timestamp> {
         Some(b'/') => Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", text).ok(),
         _ => text.parse().ok(),
     }
+}
+
+/// Apache and Envoy date a request by its start, and nginx by its end. Too late does less harm
+/// than too early, which would make a slow request history.
+pub(super) fn end(time: Timestamp, duration: Option<Duration>) -> Timestamp {
+    duration.and_then(|duration| time.checked_add(duration).ok()).unwrap_or(time)
 }
 
 /// A duration that names its unit and ends in seconds or less: `12ms`, `830us`, `1m2.5s`.

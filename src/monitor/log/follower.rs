@@ -6,6 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::doubts::{Doubts, Verdict};
 use super::entry::{Entry, Reading};
+use super::format::Reader;
 use super::tail::{Arrival, Tail};
 use super::{Line, Log};
 
@@ -17,6 +18,7 @@ const DATING_ERROR: SignedDuration = SignedDuration::from_secs(2);
 pub(super) struct Follower {
     log: Log,
     tail: Tail,
+    reader: Reader,
     doubts: Doubts,
     last_look: Timestamp,
     /// The last look before the present file turned up. Whatever is older was written elsewhere.
@@ -26,24 +28,25 @@ pub(super) struct Follower {
 impl Follower {
     /// Reads the end of what is there already, but only to see that it can be understood.
     pub(super) fn start(log: Log, now: Timestamp) -> Self {
-        let mut doubts = Doubts::default();
-        let mut tail = Tail::new(log.path.clone());
-        let looked = tail.look(now, &mut |text, _| match Reading::of(text) {
-            Some(_) => doubts.note(Verdict::Understood),
-            None => doubts.note(Verdict::Unknown(text)),
-        });
+        let (mut doubts, mut reader) = (Doubts::default(), Reader::default());
+        let (mut tail, mut last_lines) = (Tail::new(log.path.clone()), Vec::new());
+        let looked = tail.look(now, &mut |text, _| last_lines.push(text.to_owned()));
+        tail.head(&mut |text| _ = reader.read(text));
+        for text in &last_lines {
+            doubts.note(reader.read(text).map_or(Verdict::Unknown(text), |_| Verdict::Understood));
+        }
         doubts.note_file(looked.err(), now);
-        Self { log, tail, doubts, last_look: now, epoch: now }
+        Self { log, tail, reader, doubts, last_look: now, epoch: now }
     }
 
     /// Gives `each` the requests that were logged since the last look.
     pub(super) fn look(&mut self, now: Timestamp, each: &mut dyn FnMut(&Line<'_>)) {
-        let Self { log, tail, doubts, last_look, epoch } = self;
+        let Self { log, tail, reader, doubts, last_look, epoch } = self;
         let looked = tail.look(now, &mut |text, arrival| {
             if arrival == Arrival::Found {
                 *epoch = *last_look;
             }
-            let entry = match Reading::of(text) {
+            let entry = match reader.read(text) {
                 Some(Reading::Request(entry)) => entry,
                 Some(Reading::NoRequest) => return doubts.note(Verdict::Understood),
                 None => return doubts.note(Verdict::Unknown(text)),
@@ -65,7 +68,7 @@ impl Follower {
 
     /// What the operator has yet to be told.
     pub(super) fn warnings(&mut self) -> impl Iterator<Item = String> {
-        self.doubts.warnings(&self.log)
+        self.doubts.warnings(&self.log, self.reader.is_mixed())
     }
 }
 

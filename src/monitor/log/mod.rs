@@ -1,14 +1,13 @@
 //! Follows a web server's access log, and tells of each request as it is written down.
 //!
-//! `tail` finds the lines, `common` and `json` read them, and `follower` drops what is history.
+//! `tail` finds the lines, `format` reads them, and `follower` drops what is history.
 
 #[cfg(test)]
 mod check;
-mod common;
 mod doubts;
 mod entry;
 mod follower;
-mod json;
+mod format;
 mod lines;
 mod tail;
 #[cfg(test)]

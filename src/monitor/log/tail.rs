@@ -70,6 +70,12 @@ impl Tail {
         outcome
     }
 
+    /// Gives `each` the first few lines of the present file, where a format may name its columns.
+    pub(super) fn head(&mut self, each: &mut dyn FnMut(&str)) {
+        let read = self.files.last().and_then(|open| open.file.read_at(&mut self.buffer, 0).ok());
+        Lines::default().feed(&self.buffer[..read.unwrap_or(0)], each);
+    }
+
     /// Makes the file that is now at the path the present one.
     fn open(&mut self, now: Timestamp) -> io::Result<()> {
         let named = self.path.metadata()?;

@@ -13,7 +13,7 @@ const TRAEFIK: &str = r#"{"ClientAddr":"203.0.113.5:41342","ClientHost":"203.0.1
     "OriginDuration":1,"RequestHost":"www.example.org","RequestMethod":"GET",
     "RequestPath":"/news?a=1\u0026b=2","level":"info","msg":"","time":"2026-06-01T12:00:00Z"}"#;
 
-const PLAIN: Line = Line {
+pub(super) const PLAIN: Line = Line {
     host: None,
     target: "/news?a=1&b=2",
     is_get: true,
@@ -22,10 +22,10 @@ const PLAIN: Line = Line {
     duration: None,
     from_pool: false,
 };
-const HOSTED: Line = Line { host: Some("www.example.org"), ..PLAIN };
-const TIMED: Line = Line { duration: Some(Duration::from_millis(250)), ..HOSTED };
+pub(super) const HOSTED: Line = Line { host: Some("www.example.org"), ..PLAIN };
+pub(super) const TIMED: Line = Line { duration: Some(Duration::from_millis(250)), ..HOSTED };
 
-fn common(before: &str, after: &str) -> String {
+pub(super) fn common(before: &str, after: &str) -> String {
     format!("{before} {TIME} \"GET /news?a=1&b=2 HTTP/1.1\" 200 512 {after}")
 }
 
@@ -34,7 +34,7 @@ fn request(request: &str) -> String {
 }
 
 #[track_caller]
-fn means(text: &str, expected: impl Into<Option<Line<'static>>>) {
+pub(super) fn means(text: &str, expected: impl Into<Option<Line<'static>>>) {
     let mut rig = Rig::empty();
     append(&rig.path, text.replace('\n', "") + "\n");
     let mut told = None;
@@ -109,7 +109,7 @@ fn a_target_is_as_the_visitor_sent_it() {
         (r"GET /a%20b\x22\x5C HTTP/1.1", "/a%20b\"\\"),
         (r#"GET /a\"\\ HTTP/1.1"#, "/a\"\\"),
         (r"GET /caf\xC3\xa9/\xE9/\xZ HTTP/2.0", "/café/%E9/\\xZ"),
-        ("GET http://www.example.org/a?b=http://c/ HTTP/1.1", "/a?b=http://c/"),
+        ("GET http://192.0.2.10/a?b=http://c/ HTTP/1.1", "/a?b=http://c/"),
         ("GET /a b HTTP/1.1", "/a b"),
         ("GET /", "/"),
     ] {

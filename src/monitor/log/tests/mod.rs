@@ -2,6 +2,7 @@
 
 mod files;
 mod formats;
+mod servers;
 mod warnings;
 
 use std::fs::{self, File};

@@ -28,6 +28,34 @@ fn a_log_in_which_no_line_parses_is_warned_of_once_with_the_line_as_text() {
 }
 
 #[test]
+fn the_fix_for_an_unknown_format_fits_the_line() {
+    for (line, fix) in [
+        (&b"\x1f\x8b\x08\0\0\0\0\0\0\x03"[..], "compressed"),
+        (b"2026/06/01 21:00:00 [error] 7#7: *1 open() failed", "an error log"),
+        (b"[Mon Jun 01 21:00:00.25 2026] [core:notice] [pid 7] AH00094", "an error log"),
+        (
+            b"Jun  1 21:00:00 a haproxy[7]: ::1:5 [01/Jun/2026:21:00:00.000] a b/c 0/0/9 5 --",
+            "httplog",
+        ),
+        (br#"{"page":"/","code":200}"#, "the request line as `request`"),
+        (b"GET / 200", "the combined format"),
+    ] {
+        let warning = Rig::with(|path| append(path, [line, b"\n"].concat().repeat(100))).warning();
+        assert!(warning.contains(fix), "{warning}");
+    }
+}
+
+#[test]
+fn a_container_may_start_with_remarks_but_not_go_on_with_nothing_else() {
+    let remark =
+        "{\"log\":\"starting\\n\",\"stream\":\"stdout\",\"time\":\"2026-06-01T12:00:00Z\"}\n";
+    let mut rig = Rig::with(|path| append(path, remark.repeat(20)));
+    assert_eq!(rig.warnings(), NOTHING);
+    append(&rig.path, remark.repeat(80));
+    assert!(rig.warning().contains("no known format"));
+}
+
+#[test]
 fn a_file_that_never_ends_a_line_is_warned_of_too() {
     let mut rig = Rig::empty();
     append(&rig.path, "x".repeat(lines::MAX_LINE));
@@ -75,7 +103,7 @@ fn a_file_that_is_closed_to_us_is_warned_of_with_the_group_to_join() {
     for now in [now, now + SignedDuration::from_secs(2)] {
         doubts.note_file(Some(io::ErrorKind::PermissionDenied.into()), now);
     }
-    let warning = doubts.warnings(&log(Path::new("access.log"))).next().unwrap();
+    let warning = doubts.warnings(&log(Path::new("access.log")), false).next().unwrap();
     assert!(warning.contains("permission denied") && warning.contains("`adm`"), "{warning}");
 }
 

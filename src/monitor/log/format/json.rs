@@ -1,21 +1,48 @@
-//! Reads the JSON lines of Caddy and Traefik.
+//! Reads JSON: Caddy's, Traefik's, and any whose fields have the usual names.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use super::entry::{self, Entry, Reading};
+use super::super::entry::{self, Entry, Reading};
+use super::named;
 
 pub(super) fn read(line: &str) -> Option<Reading<'static>> {
     // A visitor's quotes are escaped, and Caddy would write such a header `Downstreamstatus`.
     if line.contains("\"DownstreamStatus\":") {
-        Some(serde_json::from_str::<Traefik>(line).ok()?.reading())
-    } else {
-        serde_json::from_str::<Caddy>(line).ok()?.reading()
+        return Some(serde_json::from_str::<Traefik>(line).ok()?.reading());
     }
+    serde_json::from_str::<Caddy>(line).ok().and_then(Caddy::reading).or_else(|| flat(line))
 }
+
+/// Caddy's `console` format has the time, level, logger and message before the JSON, between tabs.
+pub(super) fn read_console(line: &str) -> Option<Reading<'static>> {
+    let mut parts = line.splitn(5, '\t');
+    let (time, level, logger) = (parts.next()?, parts.next()?.to_ascii_uppercase(), parts.next()?);
+    if !logger.starts_with(ACCESS_LOGGER) {
+        let is_caddys = ["DEBUG", "INFO", "WARN", "ERROR"].iter().any(|it| level.contains(it));
+        return is_caddys.then_some(Reading::NoRequest);
+    }
+    let ts = time.parse::<f64>().map_or_else(|_| time.into(), Value::from);
+    Caddy { ts, ..serde_json::from_str(parts.nth(1)?).ok()? }.reading()
+}
+
+fn flat(line: &str) -> Option<Reading<'static>> {
+    fn text(value: &Value) -> Cow<'_, str> {
+        match value {
+            Value::String(text) => text.into(),
+            Value::Number(number) => number.to_string().into(),
+            _ => "".into(),
+        }
+    }
+    let object: Map<String, Value> = serde_json::from_str(line).ok()?;
+    named::read(&object.iter().map(|(name, value)| (&**name, text(value))).collect::<Vec<_>>())
+}
+
+const ACCESS_LOGGER: &str = "http.log.access";
 
 /// Filters can take any field out, so only those that make a line a request are required.
 #[derive(Default, Deserialize)]
@@ -53,26 +80,23 @@ struct CaddyHeaders {
 impl Caddy {
     fn reading(self) -> Option<Reading<'static>> {
         // Its other loggers may share the file, and some tell of the same requests again.
-        if self.logger.is_some_and(|logger| !logger.starts_with("http.log.access")) {
+        if self.logger.is_some_and(|logger| !logger.starts_with(ACCESS_LOGGER)) {
             return Some(Reading::NoRequest);
         }
         let (request, status) = (self.request?, self.status?);
-        let Some(target) = entry::path_and_query(request.uri.as_deref().unwrap_or("/")) else {
-            return Some(Reading::NoRequest);
-        };
+        let target = request.uri.unwrap_or_else(|| "/".into());
         let forwarded_for = request.headers.forwarded_for.last();
-        Some(Reading::Request(Entry {
+        let entry = Entry::of(&request.method, target.into(), status).map(|entry| Entry {
             host: entry::host(&request.host),
-            target: target.to_owned().into(),
-            is_get: request.method == "GET",
-            status,
             bytes: self.size,
             duration: caddy_duration(&self.duration),
             ended: caddy_time(&self.ts),
             senders: [Some(&request.client_ip), Some(&request.remote_ip), forwarded_for]
                 .map(|text| entry::address(text?)),
             is_floodway: request.headers.user_agent.iter().any(|agent| entry::is_floodway(agent)),
-        }))
+            ..entry
+        });
+        Some(entry.into())
     }
 }
 
@@ -121,20 +145,17 @@ struct Traefik {
 
 impl Traefik {
     fn reading(self) -> Reading<'static> {
-        let Some(target) = entry::path_and_query(self.request_path.as_deref().unwrap_or("/"))
-        else {
-            return Reading::NoRequest;
-        };
-        Reading::Request(Entry {
+        let target = self.request_path.unwrap_or_else(|| "/".into());
+        let entry = Entry::of(&self.request_method, target.into(), self.downstream_status);
+        let entry = entry.map(|entry| Entry {
             host: entry::host(&self.request_host),
-            target: target.to_owned().into(),
-            is_get: self.request_method == "GET",
-            status: self.downstream_status,
             bytes: self.downstream_content_size,
             duration: self.duration.map(Duration::from_nanos),
             ended: entry::time(&self.time),
             senders: [entry::address(&self.client_host), entry::address(&self.client_addr), None],
             is_floodway: entry::is_floodway(&self.user_agent),
-        })
+            ..entry
+        });
+        entry.into()
     }
 }
