@@ -114,10 +114,11 @@ fn unservable(Alias { name, kind, target, place, .. }: &Alias) -> Fault {
     let source = target.as_ref().map_or("the provider's own hosting".into(), shown);
     if !kind.is_ip_addr() {
         let problem =
-            format!("{name} takes its {kind} records from {source}, as only its provider can");
+            format!("{name} takes its {kind} records from {source}, which Floodway cannot do here");
         return place.fault(problem, "Write those records in this line's place, or remove it.");
     }
-    let problem = format!("{name} takes its addresses from {source}, as only its provider can");
+    let problem =
+        format!("{name} takes its addresses from {source}, which Floodway cannot do here");
     let fix = format!(
         "If the pool is to serve it, add {name} to the site's `aliases`. \
          If not, write its A and AAAA records in this line's place."

@@ -116,17 +116,17 @@ impl Catalog {
         let (feature, name) = ((*feature)?, shown(&record.name));
         let is_replaced = matches!(record.record_type(), A | AAAA | CNAME)
             && self.host_behind(&record.name).is_some();
-        (!is_replaced).then(|| match feature {
+        let (problem, fix) = match feature {
             Feature::CloudflareProxy => (
-                format!("{name} was behind Cloudflare's proxy, and visitors will now come straight here"),
+                "was behind Cloudflare's proxy, and visitors will now reach its server directly",
                 "Make it a site, or one of a site's `aliases`. If it works without a proxy, remove \
-                 `cf-proxied:true`."
-                    .into(),
+                 `cf-proxied:true`.",
             ),
             Feature::RoutingPolicy => (
-                format!("Route 53 chose among the records of {name}, and all of them are now served"),
-                "Keep the records that every visitor may get, and remove their comments.".into(),
+                "had a routing policy at Route 53, and all of its records are now served",
+                "Keep the records that every visitor may get, and remove their comments.",
             ),
-        })
+        };
+        (!is_replaced).then(|| (format!("{name} {problem}"), fix.into()))
     }
 }

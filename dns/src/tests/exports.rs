@@ -105,8 +105,8 @@ fn route_53s_aliases_become_the_site_or_copies_or_cnames() {
     assert_eq!(served.answer("lists", A), "");
     served.warns(&[
         (6, "not known to be a DNS node"),
-        (7, "Route 53 chose"),
-        (8, "Route 53 chose"),
+        (7, "routing policy"),
+        (8, "routing policy"),
     ]);
 }
 
