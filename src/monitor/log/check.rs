@@ -69,9 +69,8 @@ fn stays_in_its_fields(typed: &str) {
     });
     let proxy_manager = {
         let [path, referer, agent] = [&path, referer, agent].map(|text| escaped(text, false));
-        format!(
-            r#"{TIME} - 200 200 - GET https - "{path}" [Client {VISITOR}] [Length 5] "{agent}" "{referer}" 0.250"#
-        )
+        let head = format!(r#"{TIME} - 200 200 - GET https - "{path}" [Client {VISITOR}]"#);
+        format!(r#"{head} [Length 5] "{agent}" "{referer}" 0.250"#)
     };
     let in_syslog = format!("Jun  1 21:00:00 home nginx: {}", combined(false));
     let in_docker = json!({"log": combined(true) + "\n", "time": "2026-06-01T12:00:00Z"});

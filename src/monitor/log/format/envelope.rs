@@ -45,7 +45,7 @@ impl<'a> Envelope<'a> {
         } else {
             return None;
         };
-        Some(Self { message: message.into(), time })
+        Some(Self { message: message.trim_ascii_start().into(), time })
     }
 }
 

@@ -10,6 +10,8 @@ use serde_json::{Map, Value};
 use super::super::entry::{self, Entry, Reading};
 use super::named;
 
+const ACCESS_LOGGER: &str = "http.log.access";
+
 pub(super) fn read(line: &str) -> Option<Reading<'static>> {
     // A visitor's quotes are escaped, and Caddy would write such a header `Downstreamstatus`.
     if line.contains("\"DownstreamStatus\":") {
@@ -41,8 +43,6 @@ fn flat(line: &str) -> Option<Reading<'static>> {
     let object: Map<String, Value> = serde_json::from_str(line).ok()?;
     named::read(&object.iter().map(|(name, value)| (&**name, text(value))).collect::<Vec<_>>())
 }
-
-const ACCESS_LOGGER: &str = "http.log.access";
 
 /// Filters can take any field out, so only those that make a line a request are required.
 #[derive(Default, Deserialize)]

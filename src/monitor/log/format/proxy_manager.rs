@@ -1,7 +1,7 @@
 //! Reads the formats `proxy` and `standard` of Nginx Proxy Manager.
 //!
 //! ```text
-//! [time] … status - method scheme host "target" [Client address] [Length bytes] … "agent" "referer"
+//! [time] … status - method scheme host "target" [Client ip] [Length bytes] … "agent" "referer"
 //! ```
 
 use super::super::entry::{self, Entry, Reading};

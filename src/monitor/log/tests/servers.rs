@@ -1,4 +1,4 @@
-//! The lines of servers and proxies other than nginx and Apache, and what may be wrapped round them.
+//! The lines of other servers than nginx and Apache, and what may be wrapped round them.
 
 use serde_json::json;
 
@@ -66,6 +66,7 @@ fn any_format_is_read_behind_syslog_and_in_a_containers_log() {
         "2026-06-01T21:00:00.250000+09:00 home web[7]: ",
         "2026-06-01T21:00:00+0900 home web[7]: ",
         "<134>1 2026-06-01T12:00:00Z - web 7 - - ",
+        "<134>1 2026-06-01T21:00:00+09:00 home web 7 - -  ",
         "<134>1 2026-06-01T12:00:00Z home web 7 - [origin ip=\"::1\"] ",
         "2026-06-01T12:00:00.250000000Z stderr F ",
         "2026-06-01T12:00:00.250000000Z ",
