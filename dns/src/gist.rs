@@ -1,14 +1,15 @@
 //! Recognises an ordinary query without decoding it, and tells which others get the same reply.
 //!
 //! Two queries have one key if they differ only in their ID, their letter case, their address
-//! within one region, and what `request` steps over. A packet of any other shape has no gist, and
-//! is left to `request`.
+//! within one region, their cookie's value, and what `request` steps over. A packet of any other
+//! shape has no gist, and is left to `request`.
 
 use std::net::IpAddr;
 
 use hickory_proto::serialize::binary::BinDecoder;
 
 use crate::Catalog;
+use crate::cookie::{self, Cookie};
 use crate::regions::Asker;
 use crate::request::{HEADER, Opt, length_prefixed};
 use crate::respond::{Transport, room};
@@ -40,6 +41,11 @@ impl<'p> Gist<'p> {
         };
         let asker = Some(catalog.place(from, edns)).filter(|asker| !asker.is_malformed)?;
         Some(Self { id, flags, name, type_and_class, edns, asker })
+            .filter(|gist| gist.cookie() != Some(&Cookie::Malformed))
+    }
+
+    pub(crate) fn cookie(&self) -> Option<&Cookie> {
+        self.edns.as_ref()?.cookie.as_ref()
     }
 
     pub(crate) fn write_key(&self, key: &mut Vec<u8>) {
@@ -52,6 +58,7 @@ impl<'p> Gist<'p> {
         if let Some(edns) = self.edns {
             key.extend(room(Transport::Udp, self.edns).to_be_bytes());
             key.extend([edns.version, edns.dnssec_ok.into()]);
+            key.extend([edns.cookie.is_some(), edns.names_a_subnet()].map(u8::from));
             key.extend(self.asker.subnet.into_iter().flat_map(|(subnet, _)| subnet.shape()));
         }
     }
@@ -59,7 +66,8 @@ impl<'p> Gist<'p> {
     /// Turns the reply to another query with the same key into the reply to this one.
     pub(crate) fn stamp(&self, reply: &mut [u8], is_tailored: bool) {
         if let Some((subnet, scope)) = self.asker.subnet {
-            subnet.stamp(if is_tailored { scope } else { 0 }, reply);
+            let end = reply.len() - self.cookie().map_or(0, |_| cookie::OPTION_LENGTH);
+            subnet.stamp(if is_tailored { scope } else { 0 }, &mut reply[..end]);
         }
         reply[..self.id.len()].copy_from_slice(&self.id);
         reply[HEADER..][..self.name.len()].copy_from_slice(self.name);

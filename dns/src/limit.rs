@@ -2,19 +2,27 @@
 //!
 //! Each network has an allowance for each kind of reply. Past it, every other reply is dropped,
 //! and the rest are truncated: a real resolver there asks again over TCP, which a forger cannot.
+//!
+//! A client subnet gets no allowance of its own, since a forger can name any number of them. Its
+//! replies are weighed instead, so that more of them fit into the same number of bytes.
 
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
+
+use crate::respond::{EDNS_PAYLOAD, Subject};
 
 /// Like replies to one network: this many a second, and as many at once. A resolver keeps an
 /// answer for its TTL, so even a large farm of them asks far less often.
-pub(crate) const RATE: u64 = 100;
+pub const DEFAULT_RATE_LIMIT: NonZeroU32 = NonZeroU32::new(100).unwrap();
 
-const SECOND: u64 = 1_000_000;
-const COST: u64 = SECOND / RATE;
+/// An ordinary reply counts as if it were the longest that UDP carries.
+pub(crate) const FULL_WEIGHT: u16 = EDNS_PAYLOAD;
+
+const SECOND: u64 = 1_000_000_000;
 
 /// Half a megabyte. Allowances that hash alike are shared. Evicting one for the other instead would
 /// let an attacker wipe the slate by forging many sources.
@@ -27,7 +35,16 @@ pub(crate) enum Verdict {
     Drop,
 }
 
+/// Which of a network's allowances a reply draws on, and for how many bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Charge {
+    pub(crate) subject: Subject,
+    pub(crate) weight: u16,
+}
+
 pub(crate) struct Limiter<H = RandomState> {
+    /// Replies of full weight in a second, or 0 for no limit.
+    rate: AtomicU32,
     buckets: Box<[Bucket]>,
     /// Keyed, so that nobody can choose whose bucket to share.
     hasher: H,
@@ -35,27 +52,34 @@ pub(crate) struct Limiter<H = RandomState> {
 
 #[derive(Default)]
 struct Bucket {
-    /// The microsecond at which the replies sent so far will have been paid for.
+    /// The nanosecond at which the replies sent so far will have been paid for.
     paid_at: AtomicU64,
     dropped_last: AtomicBool,
 }
 
 impl<H: BuildHasher> Limiter<H> {
     pub(crate) fn new(hasher: H) -> Self {
-        Self { buckets: (0..BUCKETS).map(|_| Bucket::default()).collect(), hasher }
+        let buckets = (0..BUCKETS).map(|_| Bucket::default()).collect();
+        Self { rate: DEFAULT_RATE_LIMIT.get().into(), buckets, hasher }
+    }
+
+    pub(crate) fn set_rate(&self, rate: Option<NonZeroU32>) {
+        self.rate.store(rate.map_or(0, NonZeroU32::get), Relaxed);
     }
 
     /// `now` counts from any fixed moment.
-    pub(crate) fn judge(&self, now: Duration, client: IpAddr, subject: impl Hash) -> Verdict {
+    pub(crate) fn judge(&self, now: Duration, client: IpAddr, charge: Charge) -> Verdict {
+        let rate = u64::from(self.rate.load(Relaxed));
         // The kernel takes no packet from outside that claims such a source.
-        if client.to_canonical().is_loopback() {
+        if client.to_canonical().is_loopback() || rate == 0 {
             return Verdict::Send;
         }
-        let bucket = self.hasher.hash_one((network(client), subject)) as usize % BUCKETS;
+        let bucket = self.hasher.hash_one((network(client), charge.subject)) as usize % BUCKETS;
         let Bucket { paid_at, dropped_last } = &self.buckets[bucket];
-        let now = now.as_micros() as u64;
-        let charge = |paid_at: u64| Some(paid_at.max(now) + COST).filter(|&at| at <= now + SECOND);
-        if paid_at.fetch_update(Relaxed, Relaxed, charge).is_ok() {
+        let cost = SECOND * u64::from(charge.weight) / (rate * u64::from(FULL_WEIGHT));
+        let now = now.as_nanos() as u64;
+        let pay = |paid_at: u64| Some(paid_at.max(now) + cost).filter(|&at| at <= now + SECOND);
+        if paid_at.fetch_update(Relaxed, Relaxed, pay).is_ok() {
             Verdict::Send
         } else if dropped_last.fetch_not(Relaxed) {
             Verdict::Truncate

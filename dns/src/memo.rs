@@ -15,9 +15,10 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 use crate::Catalog;
 use crate::challenge::Challenges;
 use crate::gist::Gist;
+use crate::limit::Charge;
 use crate::live::Rota;
 use crate::request::length_prefixed;
-use crate::respond::{Reply, Subject, Transport};
+use crate::respond::{Reply, Transport};
 
 /// The bytes of replies and keys in one memo: room for about 2,000. A full memo is emptied, which
 /// costs each question of a crowd one more trip through `respond`, and needs no bookkeeping.
@@ -37,7 +38,7 @@ pub(crate) struct Memo {
 
 pub(crate) struct Prepared {
     pub(crate) code: ResponseCode,
-    pub(crate) subject: Subject,
+    pub(crate) charge: Charge,
     whole: Box<[u8]>,
     truncated: Box<[u8]>,
     is_tailored: bool,
@@ -90,11 +91,11 @@ impl Memo {
 
 impl Prepared {
     fn new(reply: Reply) -> Option<Self> {
-        let (code, subject, rota) = (reply.code(), reply.subject(), reply.rota().cloned());
+        let (code, charge, rota) = (reply.code(), reply.charge(), reply.rota().cloned());
         let (is_tailored, truncated) = (reply.is_tailored(), reply.truncated()?.into());
         let whole: Box<[u8]> = reply.encode(Transport::Udp)?.into();
         let address_ends = if rota.is_some() { address_ends(&whole)? } else { Box::default() };
-        Some(Self { code, subject, whole, truncated, is_tailored, rota, address_ends })
+        Some(Self { code, charge, whole, truncated, is_tailored, rota, address_ends })
     }
 
     /// Moves the proxies on by one, so it is due for every query, be it answered or not.

@@ -7,6 +7,7 @@ use hickory_proto::op::{Header, HeaderCounts, MessageType, Metadata, Query};
 use hickory_proto::rr::{Name, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
+use crate::cookie::{self, Cookie};
 use crate::subnet::{self, Claim};
 
 /// The length of the header, and so where the question starts.
@@ -23,13 +24,14 @@ pub(crate) struct Request {
     pub(crate) intact: bool,
 }
 
-/// The fixed part of an OPT record (RFC 6891 section 6.1.3), and the one option that matters.
+/// The fixed part of an OPT record (RFC 6891 section 6.1.3), and the options that matter.
 #[derive(Clone, Copy)]
 pub(crate) struct Opt {
     pub(crate) payload: u16,
     pub(crate) version: u8,
     pub(crate) dnssec_ok: bool,
     pub(crate) subnet: Claim,
+    pub(crate) cookie: Option<Cookie>,
 }
 
 impl Request {
@@ -80,7 +82,13 @@ impl Opt {
     pub(crate) fn read(decoder: &mut BinDecoder<'_>) -> Option<Self> {
         let payload = decoder.read_u16().ok()?.unverified();
         let [_, version, flags, _] = decoder.read_u32().ok()?.unverified().to_be_bytes();
-        Some(Self { payload, version, dnssec_ok: flags & 0x80 != 0, subnet: Claim::None })
+        Some(Self {
+            payload,
+            version,
+            dnssec_ok: flags & 0x80 != 0,
+            subnet: Claim::None,
+            cookie: None,
+        })
     }
 
     pub(crate) fn with_options(mut self, data: &[u8]) -> Option<Self> {
@@ -88,11 +96,21 @@ impl Opt {
         while !options.is_empty() {
             let (code, data) =
                 (options.read_u16().ok()?.unverified(), length_prefixed(&mut options)?);
-            if code == subnet::CODE {
-                self.subnet = self.subnet.and(data);
+            match code {
+                // A later version may give its options other meanings.
+                _ if self.version != 0 => {}
+                subnet::CODE => self.subnet = self.subnet.and(data),
+                // Only the first counts (RFC 7873 section 5.2).
+                cookie::CODE => _ = self.cookie.get_or_insert_with(|| Cookie::read(data)),
+                _ => {}
             }
         }
         Some(self)
+    }
+
+    /// Whether a resolver asks on behalf of one subnet of its clients.
+    pub(crate) fn names_a_subnet(&self) -> bool {
+        matches!(self.subnet, Claim::Subnet(subnet) if subnet.address().is_some())
     }
 }
 

@@ -7,9 +7,12 @@ use hickory_proto::op::{Edns, Message, Metadata, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 
 use crate::challenge::{self, Challenges};
+use crate::cookie::{Cookie, ReplyCookie};
+use crate::limit::{Charge, FULL_WEIGHT};
 use crate::live::{Family, Rota};
 use crate::regions::Asker;
 use crate::request::{HEADER, Opt, Request};
+use crate::subnet::Subnet;
 use crate::trail::{End, Trail};
 use crate::zone::{Match, Owner, Unavailable, Zone};
 use crate::{Catalog, wire};
@@ -18,7 +21,7 @@ use crate::{Catalog, wire};
 const PLAIN_PAYLOAD: u16 = 512;
 
 /// The longest with it: what IPv6's smallest MTU carries without fragments.
-const EDNS_PAYLOAD: u16 = 1232;
+pub(crate) const EDNS_PAYLOAD: u16 = 1232;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Transport {
@@ -72,7 +75,8 @@ impl<'c> Reply<'c> {
         };
         reply.message.metadata.response_code = match question(&request) {
             Ok(_) if reply.asker.is_malformed => ResponseCode::FormErr,
-            Ok(Query { name, query_type, .. }) => {
+            Ok(None) => ResponseCode::NoError,
+            Ok(Some(Query { name, query_type, .. })) => {
                 let values = challenges.at(name);
                 match values.and_then(|_| catalog.zone_above(name)).zip(values) {
                     Some((zone, values)) => reply.prove(zone, name, *query_type, values),
@@ -81,10 +85,30 @@ impl<'c> Reply<'c> {
             }
             Err(code) => code,
         };
-        if let Some((edns, (subnet, scope))) = reply.message.edns.as_mut().zip(reply.asker.subnet) {
-            edns.options_mut().insert(subnet.echo(if reply.is_tailored { scope } else { 0 }));
+        let echo =
+            |(subnet, scope): (Subnet, u8)| subnet.echo(if reply.is_tailored { scope } else { 0 });
+        let echo = reply.asker.subnet.map(echo);
+        let blank = reply.cookie().and_then(Cookie::client).map(|_| ReplyCookie::blank());
+        if let Some(edns) = &mut reply.message.edns {
+            echo.into_iter().chain(blank).for_each(|option| edns.options_mut().insert(option));
         }
         Some(reply)
+    }
+
+    /// The query's cookie.
+    pub(crate) fn cookie(&self) -> Option<&Cookie> {
+        self.their_edns.as_ref()?.cookie.as_ref()
+    }
+
+    /// A query with no question asks only whether its server cookie is valid (RFC 7873 section
+    /// 5.4). Any other is answered as if it had none (section 5.2.4).
+    pub(crate) fn note_unverified_cookie(&mut self) {
+        if self.message.queries.is_empty()
+            && self.code() == ResponseCode::NoError
+            && self.cookie().is_some_and(Cookie::has_server_cookie)
+        {
+            self.message.metadata.response_code = ResponseCode::BADCOOKIE;
+        }
     }
 
     pub(crate) fn code(&self) -> ResponseCode {
@@ -96,6 +120,16 @@ impl<'c> Reply<'c> {
         let mut digest = DefaultHasher::new();
         (u16::from(self.code()), self.source, found).hash(&mut digest);
         Subject(digest.finish())
+    }
+
+    /// A resolver may ask for a site's addresses once for each subnet of its clients, and so far
+    /// more often than once in a TTL. Such replies weigh only as much as they are long.
+    pub(crate) fn charge(&self) -> Charge {
+        let is_by_subnet =
+            self.rota.is_some() && self.their_edns.is_some_and(|it| it.names_a_subnet());
+        let length = is_by_subnet.then(|| self.message.to_vec().ok()?.len().try_into().ok());
+        let weight = length.flatten().unwrap_or(FULL_WEIGHT).min(FULL_WEIGHT);
+        Charge { subject: self.subject(), weight }
     }
 
     /// Whether the name is one of the catalog's own, and the reply changes only with the catalog,
@@ -129,7 +163,7 @@ impl<'c> Reply<'c> {
             .or_else(|| self.truncated())
     }
 
-    /// No longer than the query, and asks for it again over TCP.
+    /// No longer than the query but for a server cookie, and asks for it again over TCP.
     pub(crate) fn truncated(&self) -> Option<Vec<u8>> {
         self.spell(&self.message.truncate())
     }
@@ -254,16 +288,20 @@ fn empty_reply(request: &Request) -> Message {
     reply
 }
 
-/// The question, if it is of a kind that this server answers.
-fn question(request: &Request) -> Result<&Query, ResponseCode> {
+/// The question, if it is of a kind that this server answers. A query for a cookie has none.
+fn question(request: &Request) -> Result<Option<&Query>, ResponseCode> {
     if request.edns.is_some_and(|edns| edns.version != 0) {
         return Err(ResponseCode::BADVERS);
     }
     if request.metadata.op_code != OpCode::Query {
         return Err(ResponseCode::NotImp);
     }
-    let (Some(question), true) = (&request.question, request.intact) else {
+    let cookie = request.edns.and_then(|edns| edns.cookie);
+    if !request.intact || cookie == Some(Cookie::Malformed) {
         return Err(ResponseCode::FormErr);
+    }
+    let Some(question) = &request.question else {
+        return cookie.map(|_| None).ok_or(ResponseCode::FormErr);
     };
     match question.query_type {
         RecordType::OPT | RecordType::TSIG => Err(ResponseCode::FormErr),
@@ -271,7 +309,7 @@ fn question(request: &Request) -> Result<&Query, ResponseCode> {
         // TKEY, MAILA and the like are not data, so NODATA would be untrue (RFC 6895 section 3.1).
         RecordType::Unknown(128..=255) => Err(ResponseCode::NotImp),
         _ if question.query_class != DNSClass::IN => Err(ResponseCode::Refused),
-        _ => Ok(question),
+        _ => Ok(Some(question)),
     }
 }
 

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use floodway_overlay::Challenge;
 use hickory_proto::op::{Message, MessageType, Query};
+use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use prometheus::Registry;
 use tokio::runtime::{Builder, Runtime};
 
 use super::sample::{HERE, LOOPBACK, divert_by_region, over_udp, varied};
 use crate::challenge::Challenges;
+use crate::cookie::{self, Cookie};
 use crate::gist::Gist;
 use crate::memo::Memo;
 use crate::request::{HEADER, Request};
@@ -62,7 +64,8 @@ fn framed(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u16).to_be_bytes(), message].concat()
 }
 
-/// Gives what `server` sends over UDP, which must be `reply`, and whether the memo had it.
+/// Gives what `server` sends over UDP, less its cookie, and whether the memo had it. It must be
+/// `reply`.
 pub(crate) fn is_sent_as_decided(
     server: &Server,
     memo: &mut Memo,
@@ -71,17 +74,44 @@ pub(crate) fn is_sent_as_decided(
 ) -> (Option<Vec<u8>>, bool) {
     let gist = Gist::of(packet, HERE, &server.catalog());
     let was_kept = gist.as_ref().is_some_and(|gist| memo.recall(gist).is_some());
-    let sent = over_udp(server, memo, packet, LOOPBACK);
+    let mut sent = over_udp(server, memo, packet, LOOPBACK);
+    sent.iter_mut().for_each(|sent| take_cookie(packet, sent));
+    let reply = reply.map(unverified);
     if let Some(gist) = &gist
         && let Some(prepared) = memo.recall(gist)
     {
         let (reply, mut truncated) = (reply.as_ref().unwrap(), Vec::new());
         prepared.write_truncated(gist, &mut truncated);
-        let kept = (prepared.code, prepared.subject, Some(truncated));
-        assert_eq!(kept, (reply.code(), reply.subject(), reply.truncated()), "{packet:?}");
+        let kept = (prepared.code, prepared.charge, Some(truncated));
+        assert_eq!(kept, (reply.code(), reply.charge(), reply.truncated()), "{packet:?}");
     }
     assert_eq!(sent, reply.and_then(|reply| reply.encode(Transport::Udp)), "{packet:?}");
     (sent, was_kept)
+}
+
+/// No input can hold a valid cookie, since each server's secret is random.
+fn unverified(mut reply: Reply) -> Reply {
+    reply.note_unverified_cookie();
+    reply
+}
+
+/// Checks that a reply has a cookie just if its query had a well-formed one, and that it is the
+/// asker's own. Leaves a blank in its place, since it differs with the server and the time.
+pub(crate) fn take_cookie(packet: &[u8], reply: &mut [u8]) {
+    let sent = Request::read(packet).unwrap().edns.and_then(|edns| edns.cookie);
+    let edns = Message::from_vec(reply).unwrap().edns;
+    match (
+        sent.as_ref().and_then(Cookie::client),
+        edns.as_ref().and_then(|it| it.option(EdnsCode::Cookie)),
+    ) {
+        (None, None) => {}
+        (Some(client), Some(EdnsOption::Unknown(_, given))) => {
+            assert!(given.starts_with(&[&client[..], &[1, 0, 0, 0]].concat()), "{given:?}");
+            assert!(given.len() == cookie::LENGTH && reply.ends_with(given), "{given:?}");
+            reply.last_chunk_mut::<{ cookie::LENGTH }>().unwrap().fill(0);
+        }
+        cookies => panic!("{cookies:?}"),
+    }
 }
 
 /// Every query, and nothing else, gets a reply that its sender can read, match and take in.
@@ -125,7 +155,7 @@ impl Twins {
 
     /// Up to the first frame that is cut short or holds no query, which ends the connection.
     fn answer_a_stream_in_order(&self, mut stream: &[u8]) {
-        let (mut sent, mut expected) = (Vec::new(), Vec::new());
+        let (mut sent, mut expected) = (Vec::new(), Vec::<u8>::new());
         let conversation =
             tcp::converse(&self.server, tokio::io::join(stream, &mut sent), HERE, || {});
         let ending = self.runtime.block_on(conversation);
@@ -133,10 +163,11 @@ impl Twins {
             && let Some((packet, rest)) = rest.split_at_checked(u16::from_be_bytes(length).into())
         {
             let reply = Reply::to(packet, HERE, &self.plain, &self.challenges);
-            let reply = reply.and_then(|reply| reply.encode(Transport::Tcp));
+            let reply = reply.and_then(|reply| unverified(reply).encode(Transport::Tcp));
             is_a_lawful_reply(packet, reply.as_deref(), Transport::Tcp);
             let Some(reply) = reply else { break };
             expected.extend(framed(&reply));
+            take_cookie(packet, &mut sent[expected.len() - reply.len()..expected.len()]);
             stream = rest;
         }
         assert_eq!((sent, ending.is_ok()), (expected, stream.is_empty()));

@@ -8,9 +8,10 @@ use hickory_proto::rr::RecordType::{A, AAAA, TXT, Unknown};
 use prometheus::{Registry, TextEncoder};
 
 use super::*;
-use crate::limit::{Limiter, RATE, Verdict};
+use crate::limit::{Charge, FULL_WEIGHT, Limiter, Verdict};
+use crate::subnet;
 
-const BURST: usize = RATE as usize;
+const BURST: usize = RATE;
 
 /// With a fixed key, so that the same allowances share a bucket in every run.
 type Fixed = Limiter<BuildHasherDefault<DefaultHasher>>;
@@ -19,9 +20,15 @@ fn limiter() -> Fixed {
     Limiter::new(BuildHasherDefault::new())
 }
 
+fn like() -> Charge {
+    let packet = query("site.test", A).to_vec().unwrap();
+    Reply::to(&packet, HERE, &pool(), &Challenges::default()).unwrap().charge()
+}
+
 /// How many of a thousand like replies, all at one moment, are sent whole.
 fn sent(limiter: &Fixed, millisecond: u64, client: &str) -> usize {
-    let judge = || limiter.judge(Duration::from_millis(millisecond), ips(client)[0], "like");
+    let like = like();
+    let judge = || limiter.judge(Duration::from_millis(millisecond), ips(client)[0], like);
     (0..1000).filter(|_| judge() == Verdict::Send).count()
 }
 
@@ -30,6 +37,17 @@ fn an_allowance_comes_back_at_the_rate_and_cannot_be_saved_up() {
     let limiter = limiter();
     let sent = [0, 5, 250, 1250, 3_600_000].map(|at| sent(&limiter, at, "192.0.2.1"));
     assert_eq!(sent, [BURST, 0, BURST / 4, BURST, BURST]);
+}
+
+#[test]
+fn the_rate_can_be_changed_and_turned_off_in_a_flood() {
+    let limiter = limiter();
+    let steps = [(0, 7), (1000, 300), (1000, 0), (2000, 1), (3000, 1_000_000)];
+    let sent = steps.map(|(at, rate)| {
+        limiter.set_rate(std::num::NonZero::new(rate));
+        sent(&limiter, at, "192.0.2.1")
+    });
+    assert_eq!(sent, [7, 300, 1000, 1, 1000]);
 }
 
 #[test]
@@ -55,7 +73,8 @@ fn a_network_shares_one_allowance_and_loopback_needs_none() {
 fn forging_many_sources_neither_frees_a_victim_nor_shuts_out_the_rest() {
     let limiter = limiter();
     assert_eq!(sent(&limiter, 0, "192.0.2.1"), BURST);
-    let judge = |n: u32| limiter.judge(Duration::ZERO, Ipv4Addr::from_bits(n << 8).into(), "like");
+    let like = like();
+    let judge = |n: u32| limiter.judge(Duration::ZERO, Ipv4Addr::from_bits(n << 8).into(), like);
     let held_back = (0..200_000).filter(|&n| judge(n) != Verdict::Send).count();
     assert!(held_back < 20, "{held_back}");
     assert_eq!(sent(&limiter, 0, "192.0.2.1"), 0);
@@ -110,5 +129,53 @@ async fn a_flood_is_half_dropped_and_half_sent_to_tcp_where_it_is_answered() {
     for action in ["dropped", "truncated"] {
         let line = format!("floodway_dns_limited_total{{action=\"{action}\"}} 500\n");
         assert!(metrics.contains(&line), "{metrics}");
+    }
+}
+
+/// Eight addresses in each family, which is the most that a reply has.
+fn diverted() -> Server {
+    let server = Server::new(varied(0), &Registry::new()).unwrap();
+    divert(&server.catalog(), "www.z.test", "p0 p1 p2 p3 p4 p5 p6 p7 p8 p9 p10 p11");
+    server
+}
+
+/// The length of the reply to a query for the `n`th /24, if that is sent whole.
+fn for_subnet(server: &Server, memo: &mut Memo, question: Message, n: u16) -> Option<usize> {
+    let option = [&[0, 1, 24, 0, 11], &n.to_be_bytes()[..]].concat();
+    let packet = with_options(question, &[(subnet::CODE, &option)]);
+    let reply = over_udp(server, memo, &packet, "198.51.100.1")?;
+    (!Message::from_vec(&reply).unwrap().truncation).then_some(reply.len())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_resolver_may_ask_for_a_site_for_300_subnets_a_second() {
+    for asked in [A, AAAA] {
+        let (server, mut memo) = (diverted(), Memo::default());
+        for n in 0..3000 {
+            assert!(for_subnet(&server, &mut memo, query("www.z.test", asked), n).is_some(), "{n}");
+            tokio::time::advance(Duration::from_secs(1) / 300).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn forged_subnets_bring_no_more_bytes_than_the_longest_replies_would() {
+    let flood = |name, asked| -> Vec<usize> {
+        let (server, mut memo) = (diverted(), Memo::default());
+        let sent = (0..1500).filter_map(|n| for_subnet(&server, &mut memo, query(name, asked), n));
+        let sent = sent.collect();
+        // Leaving the subnet out finds no second allowance.
+        let plain = query(name, asked).to_vec().unwrap();
+        let reply = over_udp(&server, &mut memo, &plain, "198.51.100.2");
+        assert!(reply.is_none_or(|reply| reply.len() == plain.len()), "{name}");
+        sent
+    };
+    let most = RATE * usize::from(FULL_WEIGHT);
+    for (name, asked) in [("www.z.test", A), ("www.z.test", AAAA), ("x.all.z.test", AAAA)] {
+        let bytes = flood(name, asked).iter().sum::<usize>();
+        assert!((most - 512..=most).contains(&bytes), "{name} {asked}: {bytes}");
+    }
+    for (name, asked) in [("www.z.test", TXT), ("mail.z.test", A), ("none.z.test", A)] {
+        assert_eq!(flood(name, asked).len(), BURST, "{name} {asked}");
     }
 }

@@ -10,8 +10,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
-use crate::checks::packets::is_sent_as_decided;
-use crate::limit::RATE;
+use crate::checks::packets::{is_sent_as_decided, take_cookie};
 use crate::memo::CAPACITY;
 
 const NAMES: &str = "www.z.test z.test p1.www.z.test mail.z.test link.z.test far.z.test \
@@ -70,12 +69,12 @@ fn bytes_counts_and_subjects_are_the_same_through_damage_and_every_kind_of_chang
     let (mut plain, mut challenges) = (varied(0), Challenges::default());
     let (mut memos, mut recalled) = ([Memo::default(), Memo::default()], 0);
 
-    for _ in 0..300 {
+    for _ in 0..250 {
         let name = if rng.random() { pick(rng, &names) } else { pick(rng, &names[..6]) };
         let rare = pick(rng, &[CNAME, DS, MX, NS, SOA, Unknown(4711)]);
         let (asked, has_edns) =
             (pick(rng, &[A, A, AAAA, AAAA, HTTPS, TXT, ANY, rare]), rng.random());
-        for _ in 0..60 {
+        for _ in 0..80 {
             match rng.random_range(0..400) {
                 0 => {
                     let edition = rng.random();
@@ -108,7 +107,9 @@ fn bytes_counts_and_subjects_are_the_same_through_damage_and_every_kind_of_chang
             let memo = &mut memos[usize::from(rng.random_ratio(1, 8))];
             let (sent, was_kept) = is_sent_as_decided(&servers[0], memo, &packet, reply);
             recalled += usize::from(was_kept);
-            assert_eq!(sent, over_udp(&servers[1], &mut Memo::default(), &packet, LOOPBACK));
+            let mut fresh = over_udp(&servers[1], &mut Memo::default(), &packet, LOOPBACK);
+            fresh.iter_mut().for_each(|fresh| take_cookie(&packet, fresh));
+            assert_eq!(sent, fresh);
         }
     }
     assert_eq!(metrics(&registries[0]), metrics(&registries[1]));

@@ -2,6 +2,7 @@
 
 mod answers;
 mod challenges;
+mod cookies;
 mod exports;
 mod faults;
 mod limits;
@@ -16,6 +17,7 @@ mod zones;
 use std::time::Duration;
 
 use hickory_proto::op::{Message, MessageType};
+use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::{Record, RecordType};
 
 use crate::challenge::Challenges;
@@ -23,6 +25,8 @@ use crate::checks::sample::*;
 use crate::memo::Memo;
 use crate::respond::{Reply, Transport};
 use crate::{Answer, Catalog, Fault, Server, ZoneFile};
+
+const RATE: usize = crate::DEFAULT_RATE_LIMIT.get() as usize;
 
 fn pool() -> Catalog {
     let sites = [
@@ -36,6 +40,13 @@ fn pool() -> Catalog {
 /// The site `www.z.test`, over these files.
 fn serving(files: &[ZoneFile]) -> Catalog {
     Catalog::new(&nodes(), &[site("www.z.test", "192.0.2.1 2001:db8::1")], files).unwrap()
+}
+
+/// The packet of `query` with these EDNS options, each by its code.
+fn with_options(mut query: Message, options: &[(u16, &[u8])]) -> Vec<u8> {
+    let ours = query.edns.get_or_insert_default().options_mut();
+    options.iter().for_each(|&(code, data)| ours.insert(EdnsOption::Unknown(code, data.into())));
+    query.to_vec().unwrap()
 }
 
 fn exchange(catalog: &Catalog, query: &Message, transport: Transport) -> Message {

@@ -1,7 +1,7 @@
 //! The tests of RFC 8906 section 8, by their numbers there.
 
 use hickory_proto::op::{Edns, Message, OpCode, Query};
-use hickory_proto::rr::rdata::opt::EdnsOption;
+use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 
 use super::zoned;
@@ -58,6 +58,7 @@ fn apply(option: &str, query: &mut Message) {
 /// The code, the flags that are set, the types in the answer, and all that is in the OPT record.
 fn summary(reply: &Message) -> String {
     let opt = reply.edns.as_ref();
+    let options: &[_] = opt.map_or(&[], |opt| opt.options().as_ref());
     let marks = [
         ("aa", reply.authoritative),
         ("tc", reply.truncation),
@@ -66,7 +67,8 @@ fn summary(reply: &Message) -> String {
         ("ad", reply.authentic_data),
         ("do", opt.is_some_and(|opt| opt.flags().dnssec_ok)),
         ("mbz", opt.is_some_and(|opt| opt.flags().z != 0)),
-        ("options", opt.is_some_and(|opt| !opt.options().as_ref().is_empty())),
+        ("cookie", options.iter().any(|(code, _)| *code == EdnsCode::Cookie)),
+        ("options", options.iter().any(|(code, _)| *code != EdnsCode::Cookie)),
     ];
     let mut words = vec![match u16::from(reply.response_code) {
         16 => "BADVERS".into(),
@@ -101,7 +103,11 @@ fn every_test_of_rfc_8906_passes() {
         ("8.2.7", "+dnssec +bufsize=512 dnskey", "NOERROR aa tc do edns=0"),
         ("8.2.8", "+edns=0 +dnssec", "NOERROR aa do SOA edns=0"),
         ("8.2.9", "+edns=1 +dnssec", "BADVERS do edns=0"),
-        ("8.2.10", "+edns=0 +cookie +nsid +expire +subnet=0.0.0.0/0", "NOERROR aa SOA edns=0"),
+        (
+            "8.2.10",
+            "+edns=0 +cookie +nsid +expire +subnet=0.0.0.0/0",
+            "NOERROR aa cookie SOA edns=0",
+        ),
     ] {
         assert_eq!(dig(&pool, options), expected, "{test}");
     }
