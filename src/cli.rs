@@ -6,8 +6,8 @@ use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
 use crate::{
-    check, delegation, demo, doctor, init, logging, manual, node, peer, pin, publish, purge,
-    status, store, warm,
+    check, delegation, demo, doctor, init, logging, manual, node, notify, peer, pin, publish,
+    purge, status, store, warm,
 };
 
 /// Self-hosted protection against flash crowds
@@ -61,6 +61,8 @@ enum Command {
         #[command(flatten)]
         options: doctor::Options,
     },
+    /// Send a test notice to the pool file's webhook, and show its answer
+    Notify(PoolFile),
     /// Hold a site direct or diverted, whatever its monitor says
     Pin {
         #[command(flatten)]
@@ -163,6 +165,7 @@ impl Cli {
             Command::Run { file, node, log } => log.during(|| node::run(&file.path, &node)),
             Command::Status { file, json } => status::run(&file.path, json),
             Command::Doctor { file, options } => doctor::run(&file.path, &options),
+            Command::Notify(file) => notify::command::run(&file.path),
             Command::Pin { file, options } => pin::run(&file.path, &options),
             Command::Purge { file, options } => purge::run(&file.path, &options),
             Command::Warm { file, options } => warm::run(&file.path, &options),

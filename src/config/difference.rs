@@ -15,8 +15,8 @@ use super::mistake::Result;
 use super::site::Files;
 use super::tree::{self, folded};
 use super::{
-    Config, Node, Site, address, cache, keys, node, notify, origin, overlay, ports, regions, site,
-    store,
+    Config, Node, Site, address, cache, dns, keys, node, notify, origin, overlay, ports, regions,
+    site, store,
 };
 
 impl Config {
@@ -62,7 +62,8 @@ impl Meaning {
             "",
             &[
                 ("state_dir", &state_dir),
-                ("notify", &pool.read("notify", notify::url)?),
+                ("dns_rate_limit", &dns::rate_limit(&pool)?),
+                ("notify", &pool.read("notify", |it| notify::read(it, &mut Vec::new()))?),
                 ("ports", &ports::read(&pool.table("ports", &keys::PORTS)?)?),
                 (
                     "overlay",

@@ -19,9 +19,10 @@ macro_rules! sections {
 
 sections! {
     POOL = "": [
-        secret_file, state_dir, notify, ports, overlay, zones, regions, geoip_file, store, nodes,
-        sites,
+        secret_file, state_dir, notify, ports, overlay, zones, dns_rate_limit, regions, geoip_file,
+        store, nodes, sites,
     ];
+    NOTIFY = "notify": [url, format];
     PORTS = "ports": [dns, http, https, overlay, admin];
     OVERLAY = "overlay": [search, handover, replication, demand];
     SEARCH = "overlay.search": [fanout, hops];

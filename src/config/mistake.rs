@@ -96,7 +96,7 @@ impl Excerpt {
     fn of(text: &str, position: Position) -> Option<Self> {
         // The parser may stop past the last line.
         let (line, content) = (1..=position.line).zip(text.lines()).last()?;
-        let content: Vec<char> = content.chars().collect();
+        let content: Vec<char> = hide_webhook(content).chars().collect();
         let column = if line == position.line { position.column - 1 } else { usize::MAX };
         let (before, after) = content.split_at(column.min(content.len()));
         let cut = |part: &[char]| if part.len() > CONTEXT { "…" } else { "" };
@@ -108,6 +108,24 @@ impl Excerpt {
             after: format!("{near_after}{}", cut(after)),
         })
     }
+}
+
+/// A webhook's URL is its password, and messages get pasted into public places. So what looks like
+/// a URL is starred out after `notify` or `url`, or after a misspelling of them.
+fn hide_webhook(line: &str) -> String {
+    let is_separator = |c: char| c.is_whitespace() || "{}[],'\"".contains(c);
+    let mut follows_key = false;
+    let hide = |piece: &str| {
+        let (word, separator) = piece.split_at(piece.trim_end_matches(is_separator).len());
+        let key = word.split(':').next().unwrap_or_default();
+        follows_key |= did_you_mean(key, ["notify", "url"]).is_some();
+        if follows_key && word.contains('/') {
+            "*".repeat(word.chars().count()) + separator
+        } else {
+            piece.into()
+        }
+    };
+    line.split_inclusive(is_separator).map(hide).collect()
 }
 
 impl Report {

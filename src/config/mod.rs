@@ -13,6 +13,7 @@ mod cache;
 #[cfg(test)]
 mod check;
 mod difference;
+mod dns;
 mod field;
 mod hosts;
 mod keys;
@@ -39,6 +40,7 @@ mod tree;
 mod zones;
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -53,6 +55,7 @@ pub(crate) use self::mistake::choose_from;
 use self::mistake::{Mistake, Report, Result};
 pub(crate) use self::monitoring::Monitor;
 pub(crate) use self::node::{Node, role_name};
+pub(crate) use self::notify::{Format, Webhook};
 pub(crate) use self::pem::PemPaths;
 pub(crate) use self::ports::Ports;
 pub(crate) use self::quantity::show_duration;
@@ -69,8 +72,9 @@ use self::tree::Value;
 pub(crate) struct Config {
     pub(crate) secrets: Secrets,
     pub(crate) ports: Ports,
-    /// An http or https URL with a host, and with no user name.
-    pub(crate) notify: Option<url::Url>,
+    /// `None` is no limit.
+    pub(crate) dns_rate_limit: Option<NonZeroU32>,
+    pub(crate) notify: Option<Webhook>,
     pub(crate) nodes: BTreeMap<NodeId, Node>,
     pub(crate) sites: BTreeMap<SiteName, Site>,
     pub(crate) regions: BTreeMap<Region, Visitors>,
@@ -265,7 +269,8 @@ impl Config {
 
         Ok(Self {
             ports: ports::read(&pool.table("ports", &keys::PORTS)?)?,
-            notify: pool.read("notify", notify::url)?,
+            dns_rate_limit: dns::rate_limit(pool)?,
+            notify: pool.read("notify", |field| notify::read(field, warnings))?,
             search: overlay::search(&overlay)?,
             handover,
             demand: overlay::demand(&overlay)?,

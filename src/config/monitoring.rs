@@ -90,7 +90,7 @@ fn trigger(table: &Table, monitor: &Node) -> Result<Trigger> {
     })
 }
 
-fn or_off<'a, T>(
+pub(super) fn or_off<'a, T>(
     read: impl FnOnce(&Field<'a>) -> Result<T>,
 ) -> impl FnOnce(&Field<'a>) -> Result<Option<T>> {
     |field| {

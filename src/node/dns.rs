@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use floodway_dns::{Catalog, Server, UdpPort};
+use floodway_dns::{Catalog, CookieSecrets, Server, UdpPort};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use prometheus::Registry;
@@ -43,8 +43,9 @@ impl BoundNameServer {
 
     pub(super) fn start(self, pool: &Pool, tasks: &mut JoinSet<()>) -> NameServer {
         let answers = Arc::new(Mutex::new(pool.answers()));
-        let name_server = NameServer { server: self.server.clone(), answers };
-        let ready = name_server.clone().first_answers(pool.clone()).shared();
+        let name_server = NameServer { server: self.server.clone(), pool: pool.clone(), answers };
+        name_server.configure();
+        let ready = name_server.clone().first_answers().shared();
         for socket in self.udp {
             let server = self.server.clone();
             tasks.spawn(ready.clone().then(|()| server.serve_udp(socket)));
@@ -67,17 +68,30 @@ impl BoundNameServer {
 #[derive(Clone)]
 pub(super) struct NameServer {
     server: Server,
+    pool: Pool,
     /// Locked while they are applied, so that none goes to a catalog that is being replaced.
     answers: Arc<Mutex<Answers>>,
 }
 
 impl NameServer {
-    /// Changes to other zones, without a moment in which a diverted site is direct.
+    /// Takes up the pool's new settings and these zones, without a moment in which a diverted site
+    /// is direct.
     pub(super) fn serve(&self, catalog: Arc<Catalog>) {
+        self.configure();
         self.steer(Some(catalog));
     }
 
-    async fn first_answers(self, pool: Pool) {
+    fn configure(&self) {
+        let config = self.pool.config();
+        let secrets = &config.secrets;
+        let others = secrets.accepted().skip(1).map(cookie_secret);
+        self.server
+            .set_cookie_secrets(CookieSecrets::new(cookie_secret(secrets.presented()), others));
+        self.server.set_rate_limit(config.dns_rate_limit);
+    }
+
+    async fn first_answers(self) {
+        let pool = &self.pool;
         let (config, mut answers) = (pool.config(), pool.answers());
         let diverted = config.sites.keys().filter(|site| pool.state(site).is_diverted());
         let diverted: Vec<_> = diverted.collect();
@@ -95,4 +109,9 @@ impl NameServer {
         }
         self.server.set_catalog(catalog);
     }
+}
+
+fn cookie_secret(pool_secret: &[u8]) -> [u8; 16] {
+    let key = blake3::derive_key("floodway dns cookie v1", pool_secret);
+    std::array::from_fn(|index| key[index])
 }

@@ -7,6 +7,7 @@
 
 #[path = "../namespaces/mod.rs"]
 mod namespaces;
+mod rate_limit;
 mod servers;
 #[path = "../pool/kit/wait.rs"]
 mod wait;

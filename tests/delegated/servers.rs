@@ -1,4 +1,4 @@
-//! The real parts: NSD as the parent zone, Unbound as the resolver, and nginx as the origin.
+//! The real parts: NSD as the parent zone, Unbound and BIND as resolvers, and nginx as the origin.
 
 use std::fs;
 
@@ -44,8 +44,18 @@ pub(crate) fn nsd(host: &mut Host, delegation: &str) {
 
 /// Knows only where the root is, and finds the rest by referrals.
 pub(crate) fn unbound(host: &mut Host, root: &Host) {
-    let hints = format!(". NS ns.example.org.\nns.example.org. A {}\n", root.address);
-    host.write("root.hints", &hints);
+    unbound_with(host, root, r#"module-config: "iterator""#);
+}
+
+/// The same as a public resolver, which tells name servers its clients' subnets.
+pub(crate) fn unbound_with_subnets(host: &mut Host, root: &Host) {
+    let settings = r#"module-config: "subnetcache iterator"
+            send-client-subnet: 0.0.0.0/0"#;
+    unbound_with(host, root, settings);
+}
+
+fn unbound_with(host: &mut Host, root: &Host, modules: &str) {
+    write_root_hints(host, root);
     let settings = format!(
         r#"server:
             interface: {address}
@@ -58,7 +68,7 @@ pub(crate) fn unbound(host: &mut Host, root: &Host) {
             log-servfail: yes
             do-ip6: no
             root-hints: "root.hints"
-            module-config: "iterator"
+            {modules}
             # The hardest on a name server: mixed letter case, and no second try with the whole name.
             use-caps-for-id: yes
             qname-minimisation-strict: yes
@@ -69,6 +79,29 @@ pub(crate) fn unbound(host: &mut Host, root: &Host) {
     host.write("unbound.conf", &settings);
     host.start("unbound -d -c unbound.conf");
     await_port(host, 53);
+}
+
+/// BIND as a resolver. It sends cookies unless it is told not to.
+pub(crate) fn named(host: &mut Host, root: &Host) {
+    write_root_hints(host, root);
+    let settings = r#"options {
+            directory ".";
+            pid-file none;
+            session-keyfile none;
+            listen-on-v6 { none; };
+            dnssec-validation no;
+        };
+        controls { };
+        zone "." { type hint; file "root.hints"; };"#;
+    host.write("named.conf", settings);
+    host.start("named -g -4 -n 1 -c named.conf");
+    let output = || fs::read_to_string(host.path("output")).unwrap();
+    until("BIND is running", || output().contains(" running\n"));
+}
+
+fn write_root_hints(host: &Host, root: &Host) {
+    let hints = format!(". 3600 NS ns.example.org.\nns.example.org. 3600 A {}\n", root.address);
+    host.write("root.hints", &hints);
 }
 
 /// Answers every path with the news, and writes `access.log` in its default format.

@@ -282,6 +282,15 @@ fn files_from_windows_read_like_clean_ones() {
 }
 
 #[test]
+fn the_dns_rate_limit_is_100_or_a_count_or_off() {
+    let folder = Folder::new();
+    let limit = |line| folder.load(plus(line)).dns_rate_limit.map(u32::from);
+    let lines = ["", "dns_rate_limit: 2500", "dns_rate_limit: off"];
+    assert_eq!(lines.map(limit), [Some(100), Some(2500), None]);
+    assert_eq!(folder.load(POOL).differences(&plus("dns_rate_limit: 100")), Some(Vec::new()));
+}
+
+#[test]
 fn a_secret_is_any_bytes_less_trailing_white_space() {
     let folder = Folder::new();
     let binary: Vec<u8> = [b' ', 0].into_iter().chain(0xe0..=0xff).collect();

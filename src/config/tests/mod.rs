@@ -5,6 +5,7 @@ mod differences;
 mod manual;
 mod meaning;
 mod messages;
+mod notify;
 mod regions;
 mod routes;
 mod zones;

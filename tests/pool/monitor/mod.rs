@@ -4,6 +4,7 @@ mod fitness;
 mod keeping;
 mod notices;
 mod pins;
+mod services;
 mod triggers;
 mod watching;
 

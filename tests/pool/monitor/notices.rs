@@ -1,9 +1,12 @@
 //! `notify`.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+use super::services::SERVICES;
 use super::visitors;
 use crate::kit::{Pool, Reply, SITE, throughout_eq, until, until_eq};
 
@@ -57,4 +60,73 @@ fn dns_tells_of_a_drowned_site_and_tries_again_without_logging_the_token() {
     until_eq("the attempts", || told(&pool), ["diverted silent ns"; 2]);
     let log = pool["ns"].log();
     assert!(log.contains("it answered 503") && !log.contains("hush"));
+}
+
+/// A pool that need not run, whose webhook is at `/hook` and has the token `hush`.
+fn with_format(format: &str) -> Pool {
+    let plan = Pool::plan().shield("home").proxies("a");
+    let pool = plan.top(&format!("notify: {{url: HOOK, format: {format}}}")).write();
+    pool.edit("HOOK", &format!("http://{}/hook?token=hush", pool.origin.address));
+    pool
+}
+
+#[test]
+fn each_service_takes_the_test_notice_in_its_format_and_none_in_the_bare_one() {
+    for service in &SERVICES {
+        let pool = with_format(service.format);
+        pool.origin.on_each("/hook", |post| service.answer(post));
+        let ran = pool.run("notify");
+        let took = format!("took the test notice: it answered {}", service.success);
+        assert!(ran.code == Some(0) && ran.out.contains(&took), "{}{}", ran.out, ran.err);
+        let text = (service.read)(&pool.origin.received("/hook")[0]).unwrap();
+        assert!(text.starts_with("This is a test notice"), "{text}");
+
+        pool.edit(&format!("format: {}", service.format), "format: json");
+        let ran = pool.run("notify");
+        assert!(ran.code == Some(1) && ran.err.contains("`notify.format`"), "{}", ran.err);
+    }
+}
+
+#[test]
+fn a_failed_test_says_what_the_service_answered_but_never_the_token() {
+    let pool = with_format("json");
+    for (reply, said) in [
+        (Reply::status(404).then("No /hook?token=hush\r\nhere"), "404 Not Found (No /…?…=… here)"),
+        (Reply::status(429).header("Retry-After", "65"), "Try again in 65 s."),
+        (Reply::status(301).header("Location", "/new?token=hush"), "Redirects are not followed"),
+        (Reply::hang_up(), "cannot send a test notice to"),
+    ] {
+        pool.origin.on("/hook", reply);
+        let ran = pool.run("notify");
+        assert!(ran.code == Some(1) && ran.err.contains(said), "{}", ran.err);
+        assert!(ran.out.is_empty() && !ran.err.contains("hush"), "{}", ran.err);
+    }
+    assert_eq!(told(&pool), ["test - -"; 4]);
+
+    pool.edit("notify:", "# notify:");
+    let ran = pool.run("notify");
+    assert!(ran.code == Some(2) && ran.err.contains("names no webhook"), "{}", ran.err);
+}
+
+#[test]
+fn a_node_keeps_to_a_services_format_and_to_its_retry_after() {
+    let (pool, discord) = (with_format("discord"), &SERVICES[1]);
+    let first_attempt = OnceLock::new();
+    pool.origin.on_each("/hook", move |post| {
+        if first_attempt.get_or_init(Instant::now).elapsed() < Duration::from_secs(2) {
+            Reply::status(429).header("Retry-After", "2").then("You are being rate limited.")
+        } else {
+            discord.answer(post)
+        }
+    });
+    pool.start("home a");
+    assert_eq!(pool.run(&format!("pin {SITE} diverted")).code, Some(0));
+    let texts = || {
+        let texts = pool.origin.received("/hook").into_iter().map(|post| (discord.read)(&post));
+        Vec::from_iter(texts.map(|text| text.unwrap().split(". Node").next().unwrap().to_owned()))
+    };
+    // With the usual pause of a second, there would be a third.
+    let diverted = format!("{SITE} is diverted to the pool (pinned)");
+    until_eq("the attempts", texts, [diverted.as_str(); 2]);
+    throughout_eq(3, "how many there are", || texts().len(), 2);
 }
