@@ -37,6 +37,14 @@ groups:
           summary: "{{ $labels.instance }} cannot reach nodes that the others can."
           description: Check the firewalls between them. `floodway doctor` tries each node's ports.
 
+      - alert: FloodwayNoNameServer
+        expr: max(floodway_name_servers_up) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No name server is left, so visitors cannot find the pool's sites.
+          description: Start a node that has the `dns` role.
+
       - alert: FloodwayNoProxy
         expr: max by (site) (floodway_site_proxies) == 0
         for: 2m
@@ -97,12 +105,18 @@ groups:
           summary: The everyday traffic of {{ $labels.site }} is above its release.rate, so a diversion would not end.
           description: Raise its `trigger.rate` and `release.rate`.
 
+      # Renewal is due with a third of the life left. An older node gives no start, and gets ten days.
       - alert: FloodwayCertificateExpiring
-        expr: min by (site) (floodway_certificate_expiry_timestamp_seconds) - time() < 10 * 86400
+        expr: |
+          min by (site) (
+            floodway_certificate_expiry_timestamp_seconds - time() < clamp_max(
+              (floodway_certificate_expiry_timestamp_seconds - floodway_certificate_start_timestamp_seconds) / 4
+                or floodway_certificate_expiry_timestamp_seconds + Inf,
+              10 * 86400))
         for: 1h
         labels: {severity: critical}
         annotations:
-          summary: A node's certificate for {{ $labels.site }} has less than ten days left.
+          summary: A node's certificate for {{ $labels.site }} expires soon, and has not been renewed.
           description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
 
       - alert: FloodwayStoreLacksShards
@@ -150,10 +164,15 @@ groups:
           summary: The origin of {{ $labels.site }} fails its probe.
           description: Put the web server right before the copies run out (`cache.stale`). Restart no proxy meanwhile.
 
+      # The added label keeps a node's watched log apart from what it serves as a proxy.
       - alert: FloodwayVisitorsFailing
         expr: |
-          sum by (site) (rate(floodway_http_failures_total[2m])) > 0.1
-            > 0.05 * sum by (site) (rate(floodway_http_responses_total[2m]))
+          sum by (site) (
+            rate(floodway_http_failures_total[2m])
+              or label_replace(rate(floodway_watched_failures_total[2m]), "from", "visitor", "", "")
+          ) > 0.1 > 0.05 * sum by (site) (
+            rate(floodway_http_responses_total[2m]) or rate(floodway_watched_requests_total{from="visitor"}[2m])
+          )
         for: 2m
         labels: {severity: critical}
         annotations:

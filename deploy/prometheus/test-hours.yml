@@ -83,7 +83,7 @@ tests:
               summary: The everyday traffic of news is above its release.rate, so a diversion would not end.
               description: Raise its `trigger.rate` and `release.rate`.
 
-  - name: the oldest certificate of any node
+  - name: the oldest certificate of any node, where the nodes are too old to give its start
     interval: 1m
     input_series:
       - {series: 'floodway_certificate_expiry_timestamp_seconds{instance="a",site="news"}', values: 867600x160}
@@ -95,7 +95,31 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, site: news}
             exp_annotations:
-              summary: A node's certificate for news has less than ten days left.
+              summary: A node's certificate for news expires soon, and has not been renewed.
+              description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
+
+  # `late` has a quarter of its life left at 1 h. `due` is renewed at 1 h, with a third left.
+  - name: a six-day certificate only once its renewal is overdue, and a 90-day one at ten days
+    interval: 1m
+    input_series:
+      - {series: 'floodway_certificate_start_timestamp_seconds{instance="a",site="due"}', values: -342000x60 3600x100}
+      - {series: 'floodway_certificate_expiry_timestamp_seconds{instance="a",site="due"}', values: 176400x60 522000x100}
+      - {series: 'floodway_certificate_start_timestamp_seconds{instance="a",site="late"}', values: -385200x160}
+      - {series: 'floodway_certificate_expiry_timestamp_seconds{instance="a",site="late"}', values: 133200x160}
+      - {series: 'floodway_certificate_start_timestamp_seconds{instance="a",site="long"}', values: -6908400x160}
+      - {series: 'floodway_certificate_expiry_timestamp_seconds{instance="a",site="long"}', values: 867600x160}
+    alert_rule_test:
+      - {alertname: FloodwayCertificateExpiring, eval_time: 120m}
+      - alertname: FloodwayCertificateExpiring
+        eval_time: 150m
+        exp_alerts:
+          - exp_labels: {severity: critical, site: late}
+            exp_annotations:
+              summary: A node's certificate for late expires soon, and has not been renewed.
+              description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
+          - exp_labels: {severity: critical, site: long}
+            exp_annotations:
+              summary: A node's certificate for long expires soon, and has not been renewed.
               description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
 
   - name: an upgrade that was left half done

@@ -161,6 +161,38 @@ tests:
               summary: Over 5% of the requests for news fail.
               description: The status page marks hot URLs that are uncached. A `cache.rules` entry may absorb them.
 
+  - name: failures in a watched log, on a node that is also an idle proxy
+    interval: 1m
+    input_series:
+      - {series: 'floodway_watched_failures_total{instance="a",site="blog"}', values: 0+60x10}
+      - {series: 'floodway_watched_requests_total{instance="a",site="blog",from="visitor"}', values: 0+600x10}
+      - {series: 'floodway_watched_requests_total{instance="a",site="blog",from="pool"}', values: 0+6000x10}
+      - {series: 'floodway_http_failures_total{instance="a",site="blog"}', values: 0x10}
+      - {series: 'floodway_http_responses_total{instance="a",site="blog",source="hit"}', values: 0x10}
+    alert_rule_test:
+      - alertname: FloodwayVisitorsFailing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, site: blog}
+            exp_annotations:
+              summary: Over 5% of the requests for blog fail.
+              description: The status page marks hot URLs that are uncached. A `cache.rules` entry may absorb them.
+
+  - name: no name server, but not while one node still sees one
+    interval: 1m
+    input_series:
+      - {series: 'floodway_name_servers_up{instance="a"}', values: 0x10}
+      - {series: 'floodway_name_servers_up{instance="b"}', values: 1x4 0x5}
+    alert_rule_test:
+      - {alertname: FloodwayNoNameServer, eval_time: 4m}
+      - alertname: FloodwayNoNameServer
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No name server is left, so visitors cannot find the pool's sites.
+              description: Start a node that has the `dns` role.
+
   - name: a node that is running out of descriptors
     interval: 1m
     input_series:

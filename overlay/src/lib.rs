@@ -50,7 +50,7 @@ pub use handover::{Handover, HandoverMessage, Partners, Task, TaskId, Turn};
 pub use home::rank;
 pub use hot::Hot;
 pub use ledger::{Digest, Ledger};
-pub use member::{Member, Start};
+pub use member::{Leftovers, Member, Start};
 pub use membership::Membership;
 pub use message::{DecodeError, Message, Wanted};
 pub use names::{NameError, NodeId, ObjectId, Region, SiteName};

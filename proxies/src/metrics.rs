@@ -1,6 +1,8 @@
 //! The proxy's Prometheus metrics. Each site resolves its labels once, so a request looks up none.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use floodway_overlay::SiteName;
@@ -51,6 +53,7 @@ pub(crate) struct Metrics {
 pub(crate) struct SiteMetrics {
     responses: [IntCounter; SOURCES.len()],
     failures: IntCounter,
+    refusals: AtomicU64,
     seconds: Histogram,
     pub sent_bytes: IntCounter,
     pub origin_requests: IntCounter,
@@ -64,11 +67,15 @@ pub(crate) struct SiteMetrics {
 #[derive(Clone, Debug)]
 pub struct Outcomes {
     pub site: SiteName,
+    /// Counted on arrival, so also those whose visitor gave up before the response.
+    pub requests: u64,
     pub responses: u64,
-    /// Those with a 5xx status.
+    /// Those with a 5xx status, and this node's own refusals with any other.
     pub failures: u64,
+    pub refusals: u64,
     pub bytes: u64,
     pub origin_requests: u64,
+    pub origin_failures: u64,
 }
 
 impl Metrics {
@@ -122,6 +129,7 @@ impl Metrics {
         SiteMetrics {
             responses: SOURCES.map(|source| self.responses.with_label_values(&[site, source])),
             failures: self.failures.with_label_values(&[site]),
+            refusals: AtomicU64::default(),
             seconds: self.seconds.with_label_values(&[site]),
             sent_bytes: self.sent_bytes.with_label_values(&[site]),
             origin_requests: self.origin_requests.with_label_values(&[site]),
@@ -144,6 +152,8 @@ impl SiteMetrics {
         self.seconds.observe(after.as_secs_f64());
         if reply.response.status().is_server_error() {
             self.failures.inc();
+        } else if source == Source::Error {
+            self.refusals.fetch_add(1, Relaxed);
         }
         self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));
     }
@@ -162,10 +172,13 @@ impl Proxy {
     pub fn outcomes(&self) -> Vec<Outcomes> {
         let outcomes = |site: &Site| Outcomes {
             site: site.settings.name.clone(),
+            requests: site.requests.load(Relaxed),
             responses: site.metrics.responses.iter().map(IntCounter::get).sum(),
             failures: site.metrics.failures.get(),
+            refusals: site.metrics.refusals.load(Relaxed),
             bytes: site.metrics.sent_bytes.get(),
             origin_requests: site.metrics.origin_requests.get(),
+            origin_failures: site.metrics.origin_failures.get(),
         };
         self.setup.load().hosts.sites().map(|site| outcomes(site)).collect()
     }

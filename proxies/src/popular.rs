@@ -1,5 +1,6 @@
 //! What a site's visitors have asked for most in the last minute, for its operator to see.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use floodway_overlay::{Hot, Time};
@@ -38,8 +39,8 @@ impl Popular {
     pub fn count(&self, target: &str, is_bypassed: bool) {
         let target =
             target.split_once('?').filter(|_| is_bypassed).map_or(target, |(path, _)| path);
-        let (now, target) = (self.now(), &target[..target.floor_char_boundary(LONGEST)]);
-        self.counts[usize::from(is_bypassed)].lock().count(now, target);
+        let (now, target) = (self.now(), shortened(target));
+        self.counts[usize::from(is_bypassed)].lock().count(now, &*target);
     }
 
     /// The most asked for first.
@@ -60,24 +61,32 @@ impl Popular {
     }
 }
 
+/// Cuts out the middle, since long URLs often differ only at the end.
+fn shortened(target: &str) -> Cow<'_, str> {
+    if target.len() <= LONGEST {
+        return target.into();
+    }
+    let start = &target[..target.floor_char_boundary(LONGEST / 2)];
+    let end = &target[target.ceil_char_boundary(target.len() - LONGEST / 2)..];
+    [start, "…", end].concat().into()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
     async fn the_last_minutes_favourites_are_kept_short_and_without_secrets() {
-        let (popular, long) = (Popular::default(), format!("/{}", "é".repeat(4000)));
+        let (popular, long) = (Popular::default(), format!("/{}1", "é".repeat(4000)));
+        let short = format!("/{0}…{0}1", "é".repeat(49));
         (0..4).for_each(|n| popular.count(&format!("/reset?token={n}"), true));
         (0..3).for_each(|_| popular.count("/news?page=2", false));
         (0..2).for_each(|_| popular.count(&long, false));
-        popular.count("/rare", false);
+        popular.count(&long.replace('1', "2"), false);
 
         let top = popular.top(3);
         let top: Vec<_> = top.iter().map(|it| (&*it.target, it.is_bypassed, it.requests)).collect();
-        assert_eq!(
-            top,
-            [("/reset", true, 4), ("/news?page=2", false, 3), (&long[..199], false, 2)]
-        );
+        assert_eq!(top, [("/reset", true, 4), ("/news?page=2", false, 3), (&*short, false, 2)]);
         tokio::time::advance(Duration::from_mins(1)).await;
         assert_eq!(popular.top(3), []);
     }

@@ -1,8 +1,7 @@
 //! The admin port: `/healthz`, `/status.json`, [`metrics`] and the status [`mod@page`], all read-only.
 //!
-//! The page shows an [`overview`], made from a [`survey`] of the nodes and headed by [`concerns`].
+//! The page shows an [`overview`]. That and `/status.json` draw on a [`survey`] of the nodes.
 
-mod concerns;
 mod metrics;
 mod overview;
 mod page;
@@ -19,7 +18,7 @@ use http::header::{
     ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue,
     X_CONTENT_TYPE_OPTIONS,
 };
-use http::{Method, Response, StatusCode};
+use http::{Method, Response, StatusCode, Uri};
 use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -31,8 +30,10 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::sleep;
 use tracing::debug;
 
+use self::overview::Overview;
 use self::survey::Surveys;
 use crate::node::{Pool, descriptor_limit};
+use crate::status::Summary;
 
 /// For a request's head to arrive, which also ends an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
@@ -92,7 +93,7 @@ async fn accept(listener: TcpListener, admin: &Arc<Admin>) {
 async fn converse(socket: TcpStream, admin: Arc<Admin>) {
     let service = service_fn(|request| {
         let (admin, (head, _)) = (admin.clone(), request.into_parts());
-        async move { Ok::<_, Infallible>(admin.respond(&head.method, head.uri.path()).await) }
+        async move { Ok::<_, Infallible>(admin.respond(&head.method, &head.uri).await) }
     });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
@@ -103,27 +104,46 @@ async fn converse(socket: TcpStream, admin: Arc<Admin>) {
 }
 
 impl Admin {
-    async fn respond(self: Arc<Self>, method: &Method, path: &str) -> Page {
+    async fn respond(self: Arc<Self>, method: &Method, uri: &Uri) -> Page {
         if !matches!(*method, Method::GET | Method::HEAD) {
             let mut refusal =
                 page(StatusCode::METHOD_NOT_ALLOWED, TEXT, "This port is read-only.\n");
             refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
             return refusal;
         }
-        match path {
+        match uri.path() {
             "/" => status_page(),
             "/healthz" if self.pool.is_leaving() => {
                 page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n")
             }
             "/healthz" => page(StatusCode::OK, TEXT, "ok\n"),
-            "/status.json" => page(StatusCode::OK, JSON, self.pool.status().to_json()),
-            "/overview.json" => page(StatusCode::OK, JSON, self.surveys.next().await),
+            "/status.json" => page(StatusCode::OK, JSON, self.status().await),
+            "/overview.json" => {
+                page(StatusCode::OK, JSON, self.overview(uri.query() == Some("now")).await)
+            }
             "/metrics" => match self.scrape().await {
                 Ok(text) => page(StatusCode::OK, prometheus::TEXT_FORMAT, text),
                 Err(error) => page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
             },
             _ => page(StatusCode::NOT_FOUND, TEXT, "Try /, /healthz, /status.json or /metrics.\n"),
         }
+    }
+
+    async fn status(&self) -> String {
+        self.surveys.refresh().await;
+        let status = self.pool.status();
+        Summary::of(&self.pool.config(), &status, &self.surveys.accounts(&status)).to_json()
+    }
+
+    /// A page that has figures already is held until there are new ones.
+    async fn overview(&self, is_wanted_now: bool) -> Vec<u8> {
+        if is_wanted_now {
+            self.surveys.refresh().await;
+        } else {
+            self.surveys.next().await;
+        }
+        let status = self.pool.status();
+        Overview::to_json(&self.pool.config(), &status, &self.surveys.accounts(&status))
     }
 
     async fn scrape(self: Arc<Self>) -> anyhow::Result<String> {

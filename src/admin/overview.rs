@@ -4,48 +4,47 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use floodway_overlay::{NodeId, SiteName};
 use serde::Serialize;
 
-use super::concerns;
-use crate::chronicle::{Account, Asked, Counts, Diversion, Machine, STEP, SiteAccount};
+use super::survey;
+use crate::chronicle::{Asked, Counts, Diversion, Machine, STEP, SiteAccount};
 use crate::config::{Config, Site};
-use crate::status::{NodeStatus, SiteStatus, Status};
+use crate::status::{Accounts, NodeStatus, SiteSummary, Status, Summary};
 
 const URLS: usize = 8;
 
 /// What was asked for less often may be one visitor's own.
 const FEWEST_REQUESTS: u64 = 3;
 
-pub(super) type Accounts = BTreeMap<NodeId, Account>;
-
 /// Times are in seconds.
 #[derive(Serialize)]
-pub(super) struct Overview {
-    node: NodeId,
+pub(super) struct Overview<'a> {
+    node: &'a NodeId,
     /// Until the next overview.
     period: f64,
     step: f64,
-    concerns: Vec<String>,
-    nodes: Vec<NodeView>,
-    sites: Vec<SiteView>,
+    headline: &'a str,
+    concerns: &'a [String],
+    nodes: Vec<NodeView<'a>>,
+    /// The worst first.
+    sites: Vec<SiteView<'a>>,
 }
 
 #[derive(Serialize)]
-struct NodeView {
-    name: NodeId,
+struct NodeView<'a> {
+    name: &'a NodeId,
     #[serde(flatten)]
-    status: NodeStatus,
-    machine: Option<Machine>,
+    status: &'a NodeStatus,
+    machine: Option<&'a Machine>,
 }
 
 #[derive(Serialize)]
-struct SiteView {
-    name: SiteName,
+struct SiteView<'a> {
+    name: &'a SiteName,
     #[serde(flatten)]
-    status: SiteStatus,
+    summary: &'a SiteSummary<'a>,
     monitor: Option<MonitorView>,
     activity: Option<Activity>,
 }
@@ -56,7 +55,6 @@ struct MonitorView {
     is_shield: bool,
     trigger: f64,
     release: f64,
-    after: f64,
 }
 
 /// Rows have an entry for each step, the newest first.
@@ -66,35 +64,35 @@ struct Activity {
     /// Missing if the monitor, which knows it, gave no account.
     origin_rates: Option<Vec<f64>>,
     minute: Counts,
+    /// The share of that minute's requests. Missing like `origin_rates`, or if there were none.
+    kept: Option<f64>,
     hottest: Vec<Asked>,
     diversions: Vec<Diversion>,
 }
 
-impl Overview {
-    pub(super) fn of(
-        config: &Config,
-        status: Status,
-        accounts: &Accounts,
-        period: Duration,
-    ) -> Self {
-        let concerns = concerns::of(&status, accounts);
-        let nodes = status.nodes.into_iter().map(|(name, status)| {
-            let machine = accounts.get(&name).map(|account| account.machine.clone());
-            NodeView { name, status, machine }
+impl Overview<'_> {
+    pub(super) fn to_json(config: &Config, status: &Status, accounts: &Accounts) -> Vec<u8> {
+        let summary = Summary::of(config, status, accounts);
+        let nodes = summary.nodes.iter().map(|(name, status)| NodeView {
+            name,
+            status,
+            machine: accounts.get(name).map(|account| &account.machine),
         });
-        let sites = status.sites.into_iter().map(|(name, status)| {
-            let monitor = config.sites.get(&name).and_then(MonitorView::of);
-            let activity = Activity::of(&name, monitor.as_ref().map(|it| &it.node), accounts);
-            SiteView { name, status, monitor, activity }
+        let sites = summary.worst_first().into_iter().map(|(name, summary)| {
+            let monitor = config.sites.get(name).and_then(MonitorView::of);
+            let activity = Activity::of(name, monitor.as_ref().map(|it| &it.node), accounts);
+            SiteView { name, summary, monitor, activity }
         });
-        Self {
-            node: status.node,
-            period: period.as_secs_f64(),
+        let overview = Overview {
+            node: summary.node,
+            period: survey::period(config.nodes.len()).as_secs_f64(),
             step: STEP.as_secs_f64(),
-            concerns,
+            headline: &summary.headline,
+            concerns: &summary.concerns,
             nodes: nodes.collect(),
             sites: sites.collect(),
-        }
+        };
+        serde_json::to_vec(&overview).expect("every key of an overview is text")
     }
 }
 
@@ -106,7 +104,6 @@ impl MonitorView {
             is_shield: site.shield().is_some(),
             trigger: rules.trigger.rate,
             release: rules.release.rate,
-            after: rules.release.after.as_secs_f64(),
         })
     }
 }
@@ -125,6 +122,7 @@ impl Activity {
         parts.iter().for_each(|part| minute += part.minute);
         Some(Self {
             rates: eldest.rates.clone(),
+            kept: gate.and(minute.kept()),
             origin_rates,
             minute,
             hottest: hottest(&parts),
@@ -186,7 +184,11 @@ mod tests {
         let expected = json!({
             "rates": [9.0, 8.0, 7.0],
             "origin_rates": [1.5, 2.0, 3.0],
-            "minute": {"requests": 48, "origin": 13, "failed": 3, "bytes": 0},
+            "minute": {
+                "arrived": 0, "requests": 48, "failed": 3, "refused": 0,
+                "origin": 13, "origin_failed": 0, "bytes": 0,
+            },
+            "kept": 32.0 / 48.0,
             "hottest": [
                 {"target": "/b", "is_bypassed": false, "requests": 6},
                 {"target": "/a", "is_bypassed": false, "requests": 5},
@@ -199,6 +201,7 @@ mod tests {
     #[test]
     fn what_the_monitor_has_not_told_is_unknown_and_not_zero() {
         assert_eq!(activity(Some("silent"))["origin_rates"], Value::Null);
+        assert_eq!(activity(Some("silent"))["kept"], Value::Null);
         assert_eq!(activity(Some("young"))["origin_rates"], json!([1.5]));
     }
 }

@@ -1,97 +1,107 @@
-//! Asks the other nodes for their accounts, but only while someone is looking at the status page.
+//! Asks the other nodes for their accounts, but only while someone is reading the status.
 
-use std::collections::BTreeMap;
+use std::pin::pin;
 use std::time::Duration;
 
-use bytes::Bytes;
 use floodway_overlay::{NodeId, SiteName};
 use floodway_proxies::Proxy;
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until, timeout};
-use tracing::debug;
 
-use super::overview::Overview;
 use crate::chronicle::{Account, STEP};
-use crate::command::{Command, Operator};
+use crate::command::Operator;
+use crate::config::Config;
 use crate::node::Pool;
-use crate::status::Status;
+use crate::status::accounts::{self, PATIENCE};
+use crate::status::{Accounts, Status};
 
 /// A larger pool is surveyed less often, so that a node's traffic does not grow with its pool.
 const NODES_PER_SECOND: u32 = 32;
-const AT_ONCE: usize = 64;
 
-/// A node that takes longer is left out of this round.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The longest that a reader waits for figures, if it is the first in a while.
+const FIRST_WAIT: Duration = Duration::from_secs(1);
 
-/// Only the busiest sites get a history, which bounds an account.
-const SITES: usize = 32;
-
-/// However many look, they share one survey at a time.
+/// However many read, they share one survey at a time.
 #[derive(Default)]
 pub(super) struct Surveys {
     wanted: Notify,
-    latest: watch::Sender<Bytes>,
+    accounts: Mutex<Accounts>,
+    /// Until when the accounts count as recent. It changes as each survey ends.
+    recent_until: watch::Sender<Option<Instant>>,
 }
 
 impl Surveys {
-    /// Waits for the next [`Overview`], as JSON.
-    pub(super) async fn next(&self) -> Bytes {
-        let mut latest = self.latest.subscribe();
+    /// Waits for the end of the next survey.
+    pub(super) async fn next(&self) {
+        let mut ends = self.recent_until.subscribe();
         self.wanted.notify_one();
         // It cannot fail, since `self` holds the sender.
-        let _ = latest.changed().await;
-        latest.borrow().clone()
+        let _ = ends.changed().await;
+    }
+
+    /// Ends at once if the accounts are recent. A slow node holds up no reader for long.
+    pub(super) async fn refresh(&self) {
+        if self.is_recent() {
+            self.wanted.notify_one();
+        } else {
+            let _ = timeout(FIRST_WAIT, self.next()).await;
+        }
+    }
+
+    /// Those of the nodes that are still up.
+    pub(super) fn accounts(&self, status: &Status) -> MutexGuard<'_, Accounts> {
+        let mut accounts = self.accounts.lock();
+        accounts.retain(|node, _| status.is_up(node));
+        accounts
     }
 
     pub(super) async fn run(&self, pool: &Pool, proxy: Option<&Proxy>) {
         loop {
             self.wanted.notified().await;
-            let (began, config, before) = (Instant::now(), pool.config(), pool.status());
-            let period = period(config.nodes.len());
-            let sites = busiest(&before);
-            let mut accounts = match Operator::of(&config) {
-                Ok(operator) => ask_others(&operator, &before, &sites).await,
-                Err(_) => BTreeMap::new(),
-            };
-            accounts.insert(before.node, Account::of(pool, proxy, &sites));
+            let (began, config, status) = (Instant::now(), pool.config(), pool.status());
+            if !self.is_recent() {
+                self.accounts.lock().clear();
+            }
+            let sites = accounts::busiest(&status);
+            let own = Account::of(pool, proxy, &sites);
+            self.accounts.lock().insert(status.node.clone(), own);
+            let mut heard = self.ask_others(&config, &status, &sites).await;
+            heard.push(status.node);
+            self.accounts.lock().retain(|node, _| heard.contains(node));
 
-            let overview = Overview::of(&config, pool.status(), &accounts, period);
-            let json = serde_json::to_vec(&overview).expect("every key of an overview is text");
-            self.latest.send_replace(json.into());
+            let period = period(config.nodes.len());
+            self.recent_until.send_replace(Some(Instant::now() + period + PATIENCE));
             sleep_until(began + period).await;
         }
     }
+
+    /// Keeps each account as it comes, and says whose did.
+    async fn ask_others(
+        &self,
+        config: &Config,
+        status: &Status,
+        sites: &[SiteName],
+    ) -> Vec<NodeId> {
+        let Ok(operator) = Operator::of(config) else { return Vec::new() };
+        let others = status.up().into_iter().filter(|node| *node != status.node).collect();
+        let (mut answers, mut heard) = (pin!(accounts::ask(&operator, others, sites)), Vec::new());
+        while let Some((node, account)) = answers.next().await {
+            heard.push(node.clone());
+            self.accounts.lock().insert(node, account);
+        }
+        heard
+    }
+
+    fn is_recent(&self) -> bool {
+        *self.recent_until.borrow() > Some(Instant::now())
+    }
 }
 
-fn period(nodes: usize) -> Duration {
+/// Between the starts of two surveys.
+pub(super) fn period(nodes: usize) -> Duration {
     STEP.max(Duration::from_secs(nodes as u64) / NODES_PER_SECOND)
-}
-
-fn busiest(status: &Status) -> Vec<SiteName> {
-    let mut sites: Vec<_> = status.sites.iter().collect();
-    sites.sort_by(|(_, a), (_, b)| b.rate.total_cmp(&a.rate));
-    sites.into_iter().take(SITES).map(|(name, _)| name.clone()).collect()
-}
-
-async fn ask_others(
-    operator: &Operator,
-    status: &Status,
-    sites: &[SiteName],
-) -> BTreeMap<NodeId, Account> {
-    let command = Command::Account { sites: sites.into() };
-    let others = status.nodes.iter().filter(|(name, node)| node.up && **name != status.node);
-    let asks: Vec<_> = others.map(|(name, _)| ask(operator, name.clone(), &command)).collect();
-    let answers: Vec<_> = stream::iter(asks).buffer_unordered(AT_ONCE).collect().await;
-    answers.into_iter().flatten().collect()
-}
-
-async fn ask(operator: &Operator, node: NodeId, command: &Command) -> Option<(NodeId, Account)> {
-    let answer = timeout(PATIENCE, operator.ask(&node, command)).await;
-    let answer = answer.unwrap_or_else(|late| Err(late.into()));
-    let account =
-        answer.inspect_err(|error| debug!(%node, %error, "a node gave no account")).ok()?;
-    Some((node, account))
 }
 
 #[cfg(test)]

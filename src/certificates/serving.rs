@@ -8,7 +8,7 @@ use anyhow::Result;
 use floodway_overlay::{Issued, NodeId, SiteName};
 use floodway_proxies::{Certificate, Proxy};
 use jiff::Timestamp;
-use prometheus::{IntGaugeVec, Opts, Registry};
+use prometheus::{IntGaugeVec, Opts, Registry, register_int_gauge_vec_with_registry};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
@@ -24,6 +24,7 @@ pub(crate) struct Installer {
     me: NodeId,
     pool: Pool,
     proxy: Arc<Proxy>,
+    start: IntGaugeVec,
     expiry: IntGaugeVec,
     sites: BTreeMap<SiteName, Site>,
 }
@@ -47,11 +48,13 @@ impl Installer {
         proxy: Arc<Proxy>,
         registry: &Registry,
     ) -> Result<Self> {
-        let about = "When the certificate that this node shows for a site expires";
-        let options = Opts::new("floodway_certificate_expiry_timestamp_seconds", about);
-        let expiry = IntGaugeVec::new(options, &["site"])?;
-        registry.register(Box::new(expiry.clone()))?;
-        let mut installer = Self { me, pool, proxy, expiry, sites: BTreeMap::new() };
+        let gauge = |name: &str, event: &str| {
+            let about = format!("When the certificate that this node shows for a site {event}");
+            register_int_gauge_vec_with_registry!(Opts::new(name, about), &["site"], registry)
+        };
+        let start = gauge("floodway_certificate_start_timestamp_seconds", "became valid")?;
+        let expiry = gauge("floodway_certificate_expiry_timestamp_seconds", "expires")?;
+        let mut installer = Self { me, pool, proxy, start, expiry, sites: BTreeMap::new() };
         installer.review(&installer.pool.config());
         Ok(installer)
     }
@@ -90,6 +93,7 @@ impl Installer {
         };
         for (name, _) in self.sites.extract_if(.., |name, _| !is_ours(name)) {
             // There is no series if the site never had a certificate.
+            let _ = self.start.remove_label_values(&[name.as_str()]);
             let _ = self.expiry.remove_label_values(&[name.as_str()]);
         }
         for (name, settings) in config.sites.iter().filter(|(name, _)| is_ours(name)) {
@@ -109,7 +113,9 @@ impl Installer {
             }
             site.swap(name, &self.proxy);
             if let Some(shown) = self.proxy.certificate(name) {
-                self.expiry.with_label_values(&[name.as_str()]).set(shown.life().end().as_second());
+                let (labels, life) = ([name.as_str()], shown.life());
+                self.start.with_label_values(&labels).set(life.start().as_second());
+                self.expiry.with_label_values(&labels).set(life.end().as_second());
             }
         }
     }

@@ -1,19 +1,18 @@
-//! What one node tells another that is showing the status page.
+//! What one node tells whoever is putting a status together.
 //!
 //! It travels as JSON, and what an older node leaves out takes its default.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use floodway_overlay::{LeftOut, SiteName};
+use floodway_overlay::{Answer, LeftOut, NodeId, SiteName};
 use floodway_proxies::{Favourite, Proxy};
 use jiff::Timestamp;
 use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Counts, Diversion, STEP, Validity, seconds};
+use super::{Counts, Diversion, MINUTE, RECENT, STEP, Validity, seconds};
 use crate::config::Monitor;
 use crate::node::Pool;
 
@@ -52,6 +51,8 @@ pub(crate) struct SiteAccount {
     /// The rest is this node's own part.
     pub(crate) origin_requests: Vec<u64>,
     pub(crate) minute: Counts,
+    /// Over [`RECENT`]. An older node does not say.
+    pub(crate) recent: Option<Counts>,
     pub(crate) hottest: Vec<Asked>,
     pub(crate) probe_fault: Option<String>,
     /// The access log that it should follow and cannot, with the reason.
@@ -62,6 +63,22 @@ pub(crate) struct SiteAccount {
     pub(crate) refused_names: LeftOut,
     /// Why the pool's last order for a certificate failed, if it still needs one.
     pub(crate) order_failure: Option<String>,
+    /// From a name server.
+    pub(crate) dns: Option<DnsAnswer>,
+    /// From the monitor of a diverted site.
+    pub(crate) release_waits_for: Vec<String>,
+    /// From the node that is publishing a release.
+    pub(crate) publish_waits_for: BTreeSet<NodeId>,
+}
+
+/// Where a name server sends a site's visitors.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct DnsAnswer {
+    /// With none, it gives the site's own address.
+    pub(crate) proxies: Vec<NodeId>,
+    /// Whether that address accepts connections, if the name server has had cause to try.
+    pub(crate) direct_accepts: Option<bool>,
 }
 
 /// A URL's requests in the last minute.
@@ -73,10 +90,12 @@ pub(crate) struct Asked {
 }
 
 impl Account {
-    pub(crate) fn of(pool: &Pool, proxy: Option<&Proxy>, sites: &[SiteName]) -> Self {
-        let sites = sites
-            .iter()
-            .filter_map(|site| Some((site.clone(), SiteAccount::of(pool, proxy, site)?)));
+    /// It tells how every site fares now, and the past and the hottest URLs of those `in_detail`.
+    pub(crate) fn of(pool: &Pool, proxy: Option<&Proxy>, in_detail: &[SiteName]) -> Self {
+        let config = pool.config();
+        let sites = config.sites.keys().filter_map(|site| {
+            Some((site.clone(), SiteAccount::of(pool, proxy, site, in_detail.contains(site))?))
+        });
         Self {
             machine: Machine::of(pool, proxy),
             has_refused_reload: pool.chronicle().has_refused_reload.load(Relaxed),
@@ -102,18 +121,23 @@ impl Machine {
 }
 
 impl SiteAccount {
-    fn of(pool: &Pool, proxy: Option<&Proxy>, site: &SiteName) -> Option<Self> {
-        let mut account = pool.chronicle().stories.lock().get(site).map(|story| Self {
-            rates: story.rates(),
-            diversions: story.diversions(Instant::now()),
-            origin_requests: story.origin_requests(),
-            minute: story.counts_within(Duration::from_mins(1)),
-            ..Self::default()
-        })?;
+    fn of(pool: &Pool, proxy: Option<&Proxy>, site: &SiteName, in_detail: bool) -> Option<Self> {
+        let mut account = Self { recent: Some(Counts::default()), ..Self::default() };
+        if let Some(story) = pool.chronicle().stories.lock().get(site) {
+            account.minute = story.counts_within(MINUTE);
+            account.recent = Some(story.counts_within(RECENT));
+            if in_detail {
+                account.rates = story.rates();
+                account.diversions = story.diversions(Instant::now());
+                account.origin_requests = story.origin_requests();
+            }
+        }
         let findings = pool.chronicle().findings(site);
-        let served = proxy.map(|proxy| proxy.favourites(site, URLS)).unwrap_or_default();
-        account.hottest =
-            served.into_iter().chain(findings.popular.top(URLS)).map(Asked::from).collect();
+        if in_detail {
+            let served = proxy.map(|proxy| proxy.favourites(site, URLS)).unwrap_or_default();
+            account.hottest =
+                served.into_iter().chain(findings.popular.top(URLS)).map(Asked::from).collect();
+        }
         account.probe_fault = findings.probe_fault().filter(|_| pool.monitors(site));
 
         let config = pool.config();
@@ -129,6 +153,14 @@ impl SiteAccount {
         let issued = settings.acme.as_ref().and_then(|_| pool.certificate(site));
         account.refused_names = issued.map(|issued| issued.left_out.clone()).unwrap_or_default();
         account.order_failure = pool.order_failure(site);
+        account.dns = pool.dns_answer(site).map(|answer| match answer {
+            Answer::Direct => {
+                DnsAnswer { proxies: Vec::new(), direct_accepts: findings.direct_accepts() }
+            }
+            Answer::Proxies(proxies) => DnsAnswer { proxies, direct_accepts: None },
+        });
+        account.release_waits_for = pool.release_waits_for(site);
+        account.publish_waits_for = pool.publish_waits_for(site);
         Some(account)
     }
 }

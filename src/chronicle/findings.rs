@@ -1,4 +1,4 @@
-//! What a monitor has found out about one site. It outlasts the monitor, which a reload replaces.
+//! What this node's checks have found out about one site. It outlasts a reload, which replaces them.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,30 +8,56 @@ use floodway_proxies::Popular;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
+use super::Counts;
+
 /// One bad probe may be a web server that is restarting.
 const BAD_IN_A_ROW: u32 = 2;
+
+/// What nginx logs for a visitor who left before the response.
+const GAVE_UP: u16 = 499;
 
 #[derive(Default)]
 pub(crate) struct Findings {
     /// Lines of a watched log: visitors' requests, and the pool's own.
-    visitors: AtomicU64,
+    visitors: Mutex<Counts>,
     own: AtomicU64,
     pub(crate) popular: Popular,
     /// How many probes in a row have failed, and how the last did.
     bad_probes: Mutex<Option<(u32, String)>>,
+    direct_accepts: Mutex<Option<bool>>,
 }
 
 impl Findings {
-    pub(crate) fn count_line(&self, is_from_pool: bool) {
-        if is_from_pool { &self.own } else { &self.visitors }.fetch_add(1, Relaxed);
+    pub(crate) fn count_line(&self, is_from_pool: bool, status: u16) {
+        if is_from_pool {
+            self.own.fetch_add(1, Relaxed);
+            return;
+        }
+        let (requests, failed) = (u64::from(status != GAVE_UP), u64::from(status >= 500));
+        // A visitor in the web server's log is one who has reached the origin.
+        let (origin, origin_failed) = (1, failed);
+        *self.visitors.lock() +=
+            Counts { arrived: 1, requests, failed, origin, origin_failed, ..Counts::default() };
     }
 
-    pub(crate) fn visitors(&self) -> u64 {
-        self.visitors.load(Relaxed)
+    pub(crate) fn visitors(&self) -> Counts {
+        *self.visitors.lock()
     }
 
     pub(crate) fn own_requests(&self) -> u64 {
         self.own.load(Relaxed)
+    }
+
+    /// `accepts` is `None` while the site's own address is not being tried.
+    pub(crate) fn note_direct_check(&self, site: &SiteName, accepts: Option<bool>) {
+        let before = std::mem::replace(&mut *self.direct_accepts.lock(), accepts);
+        if accepts == Some(false) && before != accepts {
+            warn!("DNS sends {site} to its own address, which accepts no connection");
+        }
+    }
+
+    pub(crate) fn direct_accepts(&self) -> Option<bool> {
+        *self.direct_accepts.lock()
     }
 
     /// Logs when the origin begins to fail and when it is well again, not each probe.

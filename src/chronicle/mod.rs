@@ -17,10 +17,10 @@ use floodway_proxies::Proxy;
 use parking_lot::Mutex;
 use tokio::time::{Instant, interval};
 
-pub(crate) use self::account::{Account, Asked, Machine, SiteAccount, unreadable_log};
+pub(crate) use self::account::{Account, Asked, DnsAnswer, Machine, SiteAccount, unreadable_log};
 pub(crate) use self::findings::Findings;
 use self::story::Story;
-pub(crate) use self::story::{Counts, Diversion, STEP};
+pub(crate) use self::story::{Counts, Diversion, MINUTE, RECENT, STEP};
 pub(crate) use self::validity::Validity;
 use crate::node::Pool;
 
@@ -53,9 +53,16 @@ impl Chronicle {
         }
     }
 
-    /// Where the site's monitor, if it is on this node, writes what it finds.
+    /// Where this node's checks of the site write what they find.
     pub(crate) fn findings(&self, site: &SiteName) -> Arc<Findings> {
         self.findings.lock().entry(site.clone()).or_default().clone()
+    }
+
+    /// Forgets the past of the other sites, which have left the pool file.
+    pub(crate) fn keep_only(&self, is_kept: impl Fn(&SiteName) -> bool) {
+        self.findings.lock().retain(|site, _| is_kept(site));
+        let mut stories = self.stories.lock();
+        stories.iter_mut().filter(|(site, _)| !is_kept(site)).for_each(|(_, story)| story.clear());
     }
 
     fn note(&self, glances: Vec<Glance>) {
@@ -68,17 +75,17 @@ impl Chronicle {
     fn end_step(&self, proxy: Option<&Proxy>) {
         let served = proxy.into_iter().flat_map(Proxy::outcomes);
         let mut served: BTreeMap<_, _> = served.map(|it| (it.site.clone(), it)).collect();
-        for (site, story) in &mut *self.stories.lock() {
-            let mut totals = served.remove(site).map_or_else(Counts::default, |it| Counts {
+        for (site, story) in self.stories.lock().iter_mut().filter(|(_, it)| it.is_in_a_step()) {
+            let served = served.remove(site).map(|it| Counts {
+                arrived: it.requests,
                 requests: it.responses,
-                origin: it.origin_requests,
                 failed: it.failures,
+                refused: it.refusals,
+                origin: it.origin_requests,
+                origin_failed: it.origin_failures,
                 bytes: it.bytes,
             });
-            // A visitor in the web server's log is one who has reached the origin.
-            let logged = self.findings(site).visitors();
-            totals += Counts { requests: logged, origin: logged, ..Counts::default() };
-            story.end_step(totals);
+            story.end_step(served, self.findings(site).visitors());
         }
     }
 }

@@ -11,6 +11,9 @@ use tokio::time::Instant;
 use super::{rounded, seconds};
 
 pub(crate) const STEP: Duration = Duration::from_secs(2);
+/// The spans over which counts are told.
+pub(crate) const RECENT: Duration = Duration::from_secs(10);
+pub(crate) const MINUTE: Duration = Duration::from_mins(1);
 /// Ten minutes.
 const STEPS: usize = 300;
 const DIVERSIONS: usize = 10;
@@ -19,20 +22,39 @@ const DIVERSIONS: usize = 10;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Counts {
-    /// Visitors' requests, and those of them that got a 5xx.
+    /// Visitors' requests that came, and those that were answered.
+    pub(crate) arrived: u64,
     pub(crate) requests: u64,
+    /// The answers that were a 5xx, and the node's other refusals.
     pub(crate) failed: u64,
-    /// Requests that reached the origin.
+    pub(crate) refused: u64,
+    /// Requests to the origin, and those of them that got a 5xx or no answer.
     pub(crate) origin: u64,
+    pub(crate) origin_failed: u64,
     pub(crate) bytes: u64,
 }
 
 impl Counts {
+    /// The share of visitors' requests that were served, and not by the origin.
+    pub(crate) fn kept(self) -> Option<f64> {
+        let served = self.requests.saturating_sub(self.failed.saturating_add(self.refused));
+        let kept = served.saturating_sub(self.origin.saturating_sub(self.origin_failed));
+        (self.requests > 0).then(|| kept as f64 / self.requests as f64)
+    }
+
+    /// Takes newer totals, and gives what they add.
+    fn advance_to(&mut self, totals: Self) -> Self {
+        totals.combine(std::mem::replace(self, totals), u64::saturating_sub)
+    }
+
     fn combine(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
         Self {
+            arrived: with(self.arrived, other.arrived),
             requests: with(self.requests, other.requests),
             failed: with(self.failed, other.failed),
+            refused: with(self.refused, other.refused),
             origin: with(self.origin, other.origin),
+            origin_failed: with(self.origin_failed, other.origin_failed),
             bytes: with(self.bytes, other.bytes),
         }
     }
@@ -78,8 +100,9 @@ pub(super) struct Story {
     episodes: VecDeque<Episode>,
     /// The rates seen in the present step.
     rates: Vec<f64>,
-    /// At the end of the last step.
-    totals: Counts,
+    /// The totals of this node's proxy and of its watched log, at the end of the last step.
+    served: Counts,
+    logged: Counts,
 }
 
 impl Story {
@@ -108,12 +131,22 @@ impl Story {
         }
     }
 
-    /// `totals` are this node's since it started, or none while a reload has taken the site away.
-    pub(super) fn end_step(&mut self, totals: Counts) {
-        let totals = totals.combine(self.totals, u64::max);
+    /// A proxy's totals outlast a site's removal, so the last that were seen must too.
+    pub(super) fn clear(&mut self) {
+        *self = Self { served: self.served, ..Self::default() };
+    }
+
+    /// Not so for a site that has left the pool file, which is no longer glanced at.
+    pub(super) fn is_in_a_step(&self) -> bool {
+        !self.rates.is_empty()
+    }
+
+    /// Takes this node's totals. `served` is `None` while it does not serve the site.
+    pub(super) fn end_step(&mut self, served: Option<Counts>, logged: Counts) {
         let rate = self.rates.iter().sum::<f64>() / self.rates.len().max(1) as f64;
         self.rates.clear();
-        let own = totals.combine(std::mem::replace(&mut self.totals, totals), u64::saturating_sub);
+        let mut own = self.logged.advance_to(logged);
+        own += served.map(|totals| self.served.advance_to(totals)).unwrap_or_default();
         self.steps.truncate(STEPS - 1);
         self.steps.push_front(Step { rate, own });
     }
@@ -127,10 +160,12 @@ impl Story {
         self.steps.iter().map(|step| step.own.origin).collect()
     }
 
+    /// Arrivals of the newest step are left out, so that those with no answer have waited a step.
     pub(super) fn counts_within(&self, span: Duration) -> Counts {
         let mut sum = Counts::default();
         let steps = self.steps.iter().take(span.div_duration_f64(STEP) as usize);
         steps.for_each(|step| sum += step.own);
+        sum.arrived -= self.steps.front().map_or(0, |newest| newest.own.arrived).min(sum.arrived);
         sum
     }
 
@@ -181,10 +216,38 @@ mod tests {
                 story.glance(Instant::now(), &SiteState::Direct, rate.into());
             }
             totals += Counts { requests: 10, origin: step.into(), ..Counts::default() };
-            story.end_step(totals);
+            story.end_step(Some(totals), Counts::default());
         }
         assert_eq!(story.rates(), Vec::from_iter((1501..=1800).rev().map(f64::from)));
         assert_eq!(story.origin_requests(), Vec::from_iter((1501..=1800).rev()));
-        assert_eq!(story.counts_within(Duration::from_mins(1)).requests, 300);
+        assert_eq!(story.counts_within(MINUTE).requests, 300);
+
+        story.clear();
+        totals.requests += 7;
+        story.end_step(Some(totals), Counts::default());
+        assert_eq!((story.rates().len(), story.counts_within(MINUTE).requests), (1, 7));
+    }
+
+    #[test]
+    fn a_burst_that_has_only_just_arrived_is_not_yet_unanswered() {
+        let (mut story, burst) = (Story::default(), Counts { arrived: 50, ..Counts::default() });
+        let arrived = [(); 2].map(|()| {
+            story.end_step(Some(burst), Counts::default());
+            story.counts_within(RECENT).arrived
+        });
+        assert_eq!(arrived, [0, 50]);
+    }
+
+    #[test]
+    fn only_a_request_that_was_served_counts_as_kept_from_the_origin() {
+        let kept = |failed, refused, origin, origin_failed| {
+            Counts { requests: 100, failed, refused, origin, origin_failed, ..Counts::default() }
+                .kept()
+        };
+        assert_eq!(kept(0, 0, 10, 0), Some(0.9));
+        assert_eq!(kept(90, 0, 10, 0), Some(0.0), "the queue for the origin is full");
+        assert_eq!(kept(100, 0, 1, 1), Some(0.0), "all shared one failed fill");
+        assert_eq!(kept(20, 5, 20, 20), Some(0.75), "copies cover for most");
+        assert_eq!(Counts::default().kept(), None);
     }
 }

@@ -69,7 +69,7 @@ impl Watch {
         let took = line.duration.filter(|_| line.bytes <= LARGEST_TIMED && line.status != 101);
         self.tally.count_answer(Some(line.status), took);
         self.tally.count_wait(took.unwrap_or_default().min(self.window));
-        self.findings.count_line(line.from_pool);
+        self.findings.count_line(line.from_pool, line.status);
         // The proxies count their own visitors.
         if !line.from_pool {
             self.count_visitor(name, line);

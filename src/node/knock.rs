@@ -14,7 +14,7 @@ use super::pool::{Events, Pool};
 use crate::config::{Config, Node};
 
 /// Also how long a knock may take, which leaves time for a lost SYN to be sent again.
-const PERIOD: Duration = Duration::from_secs(2);
+pub(super) const PERIOD: Duration = Duration::from_secs(2);
 
 pub(super) struct Knocker {
     others: BTreeMap<NodeId, Vec<IpAddr>>,
@@ -58,23 +58,29 @@ impl Knocker {
     }
 }
 
-/// One address is enough: this node may simply have no route to the other family.
 async fn knock(pool: &Pool, node: &NodeId, addresses: &[IpAddr], (door, port): (Door, u16)) {
-    let connect = |&ip| timeout(PERIOD, TcpStream::connect(SocketAddr::new(ip, port)));
-    let mut attempts: FuturesUnordered<_> = addresses.iter().map(connect).collect();
-    let mut is_shut = false;
-    while let Some(outcome) = attempts.next().await {
-        match outcome.unwrap_or_else(|late| Err(late.into())) {
-            Ok(_) => return pool.knocked(node, door, true),
-            Err(error) => is_shut |= is_the_far_ends(&error),
-        }
-    }
-    if is_shut {
-        pool.knocked(node, door, false);
+    let sockets = addresses.iter().map(|&ip| SocketAddr::new(ip, port));
+    if let Some(accepted) = any_accepts(sockets.collect()).await {
+        pool.knocked(node, door, accepted);
     }
 }
 
-/// Other errors, such as a want of descriptors, say nothing about the proxy.
+/// One address is enough: this node may simply have no route to the other family. `None` if it
+/// cannot tell.
+pub(super) async fn any_accepts(sockets: Vec<SocketAddr>) -> Option<bool> {
+    let connect = |socket| timeout(PERIOD, TcpStream::connect(socket));
+    let mut attempts: FuturesUnordered<_> = sockets.into_iter().map(connect).collect();
+    let mut is_shut = false;
+    while let Some(outcome) = attempts.next().await {
+        match outcome.unwrap_or_else(|late| Err(late.into())) {
+            Ok(_) => return Some(true),
+            Err(error) => is_shut |= is_the_far_ends(&error),
+        }
+    }
+    is_shut.then_some(false)
+}
+
+/// Other errors, such as a want of descriptors, say nothing about the far end.
 fn is_the_far_ends(error: &io::Error) -> bool {
     use ErrorKind::{ConnectionRefused, HostUnreachable, TimedOut};
     matches!(error.kind(), ConnectionRefused | HostUnreachable | TimedOut)

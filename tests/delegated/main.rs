@@ -89,7 +89,7 @@ sites:
             node.start(&format!("floodway run --node {}", node.name));
         }
         let status = || home.attempt("floodway status").unwrap_or_else(|error| error);
-        until("all nodes are up", || status().starts_with("3 of 3 nodes up"));
+        until("all nodes are up", || status().contains("3 of 3 nodes up"));
 
         servers::nsd(&mut parent, &home.run("floodway delegation"));
         servers::unbound(&mut resolver, &parent);

@@ -53,12 +53,22 @@ impl Crowd {
             return Some(Reason::RATE.with(figure));
         }
         let (speed, limit) = self.bytes.as_ref()?.excess(now, window)?;
-        let [speed, limit] = [speed, limit].map(|bytes| bytes * 8.0 / 1e6);
+        let [speed, limit] = [speed, limit].map(megabits);
         Some(Reason::BANDWIDTH.with(format!("{speed:.2} Mbit/s over {window:?}, above {limit}")))
     }
 
     pub(super) fn is_gone(&self, now: Time, span: Duration) -> bool {
-        self.bytes.iter().chain([&self.requests]).all(|flow| flow.is_low(now, span))
+        self.bytes.iter().chain([&self.requests]).all(|flow| flow.high_average(now, span).is_none())
+    }
+
+    /// The average over `span` and its threshold, with their units, if it is too high for a release.
+    pub(super) fn above_release(&self, now: Time, span: Duration) -> Option<(String, String)> {
+        if let Some(rate) = self.requests.high_average(now, span) {
+            return Some((format!("{rate:.1}"), format!("{} requests/s", self.requests.release)));
+        }
+        let bytes = self.bytes.as_ref()?;
+        let [speed, limit] = [bytes.high_average(now, span)?, bytes.release].map(megabits);
+        Some((format!("{speed:.2}"), format!("{limit} Mbit/s")))
     }
 }
 
@@ -76,9 +86,13 @@ impl Flow {
         (amount > self.trigger * seconds).then_some((amount / seconds, self.trigger))
     }
 
-    /// Nothing at all is low, even under a release rate of zero.
-    fn is_low(&self, now: Time, span: Duration) -> bool {
-        let amount = self.history.at_most(now, span);
-        amount == 0.0 || amount < self.release * span.as_secs_f64()
+    /// The amount a second, unless it is under the release rate. Nothing at all is under even zero.
+    fn high_average(&self, now: Time, span: Duration) -> Option<f64> {
+        let (amount, seconds) = (self.history.at_most(now, span), span.as_secs_f64());
+        (amount != 0.0 && amount >= self.release * seconds).then_some(amount / seconds)
     }
+}
+
+fn megabits(bytes: f64) -> f64 {
+    bytes * 8.0 / 1e6
 }

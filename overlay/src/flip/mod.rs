@@ -5,6 +5,7 @@ mod health;
 mod probes;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 use std::time::Duration;
 
@@ -93,7 +94,7 @@ impl Flip {
     }
 
     pub(crate) fn judge(&mut self, now: Time) -> Option<Verdict> {
-        let trouble = self.health.trouble(now).or_else(|| self.probes.trouble());
+        let trouble = self.trouble(now);
         if trouble.is_some() {
             self.troubled = now;
         }
@@ -112,6 +113,10 @@ impl Flip {
             (Phase::Diverted { .. }, _) => self.probes.take_alert_turn(now),
         };
         wants_probe.then_some(Verdict::Probe)
+    }
+
+    fn trouble(&self, now: Time) -> Option<Reason> {
+        self.health.trouble(now).or_else(|| self.probes.trouble())
     }
 
     /// An origin that wavers about a threshold is below it half of the time, so one good moment

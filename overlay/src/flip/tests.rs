@@ -229,3 +229,35 @@ fn each_relapse_doubles_the_hold_up_to_eight_times_and_calm_resets_it() {
     assert_eq!(site.flips(0, 481), None);
     assert_eq!(site.minutes_held(), 1.0);
 }
+
+#[test]
+fn a_release_says_which_of_its_conditions_do_not_hold() {
+    let mut site = Site::new();
+    let waits = |site: &Site| site.flip.release_waits_for(site.now).join("; ");
+    assert_eq!(waits(&site), "");
+    site.flips(2000, 10).unwrap();
+    assert_eq!(
+        waits(&site),
+        "the crowd to leave (120.0 requests/s over 5s, above 100); \
+         60 s more, since a diversion lasts at least 60 s"
+    );
+    site.bytes = 50_000;
+    site.flips(30, 120);
+    assert!(
+        waits(&site).starts_with("the average over 60 s to fall under 20 requests/s (it is 30.")
+    );
+    site.flips(0, 120);
+    assert!(waits(&site).starts_with("the average over 60 s to fall under 2 Mbit/s (it is 4."));
+
+    (site.bytes, site.answers_probes) = (0, false);
+    site.flips(0, 120);
+    assert_eq!(waits(&site), "the origin to recover (60 probes in a row failed: refused)");
+    site.answers_probes = true;
+    site.flips(0, 22);
+    assert_eq!(waits(&site), "the origin to stay well for 40 s more");
+
+    site.flips(0, 60).unwrap();
+    site.flips(2000, 10).unwrap();
+    site.flips(0, 20);
+    assert_eq!(waits(&site), "100 s more, since a diversion after a relapse lasts at least 2 min");
+}

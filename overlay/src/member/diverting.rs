@@ -19,6 +19,11 @@ impl Member {
         self.ledger.pin(site)
     }
 
+    /// On a diverted site's monitor: each condition of its release that does not hold yet.
+    pub fn release_waits_for(&self, now: Time, site: &SiteName) -> Vec<String> {
+        self.flips.get(site).map(|flip| flip.release_waits_for(now)).unwrap_or_default()
+    }
+
     /// Overrides the site's monitor, which goes on judging so that [`Pin::Auto`] finds it ready.
     pub fn pin(&mut self, now: Time, site: SiteName, pin: Pin) -> Record {
         let record = self.write(now, Fact::Pin { site, pin });

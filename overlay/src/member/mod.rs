@@ -3,6 +3,7 @@
 mod certifying;
 mod changing;
 mod diverting;
+mod leftovers;
 mod placing;
 mod publishing;
 mod purging;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+pub use self::leftovers::Leftovers;
 use crate::doors::Doors;
 use crate::flip::Flip;
 use crate::orders::Orders;

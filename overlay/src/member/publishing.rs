@@ -1,10 +1,10 @@
 //! A [`Member`]'s part in switching content, and in catching up with the switches that it missed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::Member;
 use crate::publishing::{Following, Leading, Parts};
-use crate::{Change, ContentHash, Cue, Event, Releases, Role, SiteName, SwitchId, Time};
+use crate::{Change, ContentHash, Cue, Event, NodeId, Releases, Role, SiteName, SwitchId, Time};
 
 impl Member {
     /// Switches every live server at once. One [`Event::SwitchEnded`] follows.
@@ -29,6 +29,11 @@ impl Member {
     pub fn handle_switched(&mut self, now: Time, id: SwitchId) {
         self.switching(now, |(_, following), parts| following.handle_switched(id, parts));
         self.settle(now);
+    }
+
+    /// The servers that have yet to get ready for a release of `site` that this node is publishing.
+    pub fn publish_waits_for(&self, site: &SiteName) -> BTreeSet<NodeId> {
+        self.leading.unready(site).cloned().collect()
     }
 
     pub fn releases(&self, site: &SiteName) -> Option<&Releases> {

@@ -9,7 +9,7 @@ use super::{
     Abandoned, Change, LONGEST_LEAD, Notice, Parts, Releases, SILENCE, Stage, SwitchId, Switched,
     Word,
 };
-use crate::{Event, Fact, Message, NodeId, Record, Time};
+use crate::{Event, Fact, Message, NodeId, Record, SiteName, Time};
 
 const ASK_PERIOD: Duration = Duration::from_millis(250);
 /// Each clock is sounded this often. The questions follow each other without waiting for answers.
@@ -117,6 +117,13 @@ impl Leading {
                 self.end(id, ending, parts);
             }
         }
+    }
+
+    /// The followers that hold up a release of `site`.
+    pub(crate) fn unready(&self, site: &SiteName) -> impl Iterator<Item = &NodeId> {
+        let is_of_site = move |lead: &&Lead| matches!(&*lead.change, Change::Release { site: its, .. } if its == site);
+        let followers = self.open.values().filter(is_of_site).flat_map(|lead| &lead.followers);
+        followers.filter(|(_, follower)| !follower.is_ready).map(|(node, _)| node)
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {

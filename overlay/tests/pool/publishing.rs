@@ -172,3 +172,16 @@ fn a_proxy_that_was_away_is_in_no_answer_until_it_has_caught_up() {
     assert!(world.all_show("new"));
     assert_eq!(world.network.answer("ns"), "p0 p1 p2");
 }
+
+#[test]
+fn the_leader_names_the_servers_that_a_release_waits_for() {
+    let mut world = World::new(0);
+    let awaited = |world: &World| world.network.member("p0").publish_waits_for(&site());
+    world.depots.slow.insert(id("p2"));
+    let switch = world.publish("p0", "new");
+    world.pass(1.0, |_| true);
+    assert_eq!(awaited(&world), [id("p2")].into());
+    world.depots.slow.clear();
+    world.finish("p0", switch).expect("every server is ready");
+    assert_eq!(awaited(&world), BTreeSet::new());
+}

@@ -2,6 +2,8 @@
 //!
 //! Most are about the whole pool, so that one node can speak for those that cannot be scraped.
 
+use floodway_overlay::Role;
+
 use super::Readings;
 use crate::config::Config;
 use crate::node::Pool;
@@ -20,6 +22,11 @@ fn nodes(status: &Status, readings: &mut Readings) {
     for (peer, node) in &status.nodes {
         up.set(&[("peer", peer.as_str())], node.up);
     }
+    let help = "Live name servers, if the pool has any.";
+    let mut name_servers = readings.gauge("floodway_name_servers_up", help);
+    if status.with(Role::Dns).next().is_some() {
+        name_servers.set(&[], status.with(Role::Dns).filter(|(_, node)| node.up).count() as f64);
+    }
     let help = "1 while DNS leaves a live proxy out for a site, and otherwise absent.";
     let mut left_out = readings.gauge("floodway_proxy_left_out", help);
     for (peer, node) in &status.nodes {
@@ -33,7 +40,7 @@ fn sites(status: &Status, readings: &mut Readings) {
     let mut proxies =
         readings.gauge("floodway_site_proxies", "Live proxies that can serve the site.");
     for name in status.sites.keys() {
-        proxies.set(&[("site", name.as_str())], status.proxies_for(name) as f64);
+        proxies.set(&[("site", name.as_str())], status.proxies_for(name).count() as f64);
     }
     let mut pinned =
         readings.gauge("floodway_site_pinned", "1 while the site is pinned to that state.");
@@ -72,9 +79,15 @@ fn monitors(pool: &Pool, status: &Status, config: &Config, readings: &mut Readin
         failing.set(&[("site", site)], findings.probe_fault().is_some());
     }
     let help = "Requests that a watched access log has shown.";
+    let watched = monitored.iter().filter(|(_, is_watching, _)| *is_watching);
     let mut logged = readings.counter("floodway_watched_requests_total", help);
-    for (site, _, findings) in monitored.iter().filter(|(_, is_watching, _)| *is_watching) {
-        logged.set(&[("site", site), ("from", "visitor")], findings.visitors() as f64);
+    for (site, _, findings) in watched.clone() {
+        logged.set(&[("site", site), ("from", "visitor")], findings.visitors().arrived as f64);
         logged.set(&[("site", site), ("from", "pool")], findings.own_requests() as f64);
+    }
+    let help = "Visitors' requests that a watched access log has shown with a 5xx status.";
+    let mut failures = readings.counter("floodway_watched_failures_total", help);
+    for (site, _, findings) in watched {
+        failures.set(&[("site", site)], findings.visitors().failed as f64);
     }
 }

@@ -5,13 +5,16 @@ import { html, patch } from "./dom.js";
 import { mapCards } from "./map.js";
 import { nodesCard } from "./nodes.js";
 import { diversionsCard, siteCard } from "./sites.js";
-import { headline, isInFlood, summary } from "./summary.js";
+import { summary } from "./summary.js";
 import { duration } from "./words.js";
 
 /** The node holds each request until it has news, so this pause only paces failures. */
 const PAUSE_MS = 500;
 /** How much later than its period an overview may come. */
 const GRACE_MS = 5000;
+/** The first overview is missed after a short time, but a slow line gets a long one to bring it. */
+const FIRST_LATE_MS = 3000;
+const FIRST_TIMEOUT_MS = 15_000;
 
 /** @type {{overview: Overview, at: number} | undefined} */
 let latest;
@@ -28,32 +31,36 @@ function fill(id, ...children) {
 /** @param {Overview} overview */
 function show(overview) {
   const { node, nodes, sites, step } = overview;
-  const floodedFirst = sites.toSorted((a, b) => Number(isInFlood(b)) - Number(isInFlood(a)));
-  const cards = floodedFirst.map((site) => siteCard(site, step));
+  const cards = sites.map((site) => siteCard(site, step));
   cards.push(nodesCard(nodes), ...mapCards(nodes));
   fill("pool", summary(overview), ...cards, diversionsCard(sites));
   fill("pulse", html("span.dot.good", `Live from ${node}`));
   fill("silence");
+  fill("age");
   document.body.classList.remove("stale");
-  document.title = `${headline(overview)} · Floodway`;
+  document.title = `${overview.headline} · Floodway`;
 }
 
+/** A screen reader announces each change of the alert, so the growing age stands outside it. */
 function showSilence() {
   const node = latest?.overview.node ?? "This node";
-  const age = latest && `What you see is ${duration((Date.now() - latest.at) / 1000)} old. `;
   const advice = "The rest of the pool may be well: open another node's page.";
+  const age = latest && `What you see is ${duration((Date.now() - latest.at) / 1000)} old.`;
   fill("pulse", html("span.dot.bad", "Not live"));
-  fill("silence", html("p", html("b", `${node} is not answering. `), age, advice));
+  fill("silence", html("b", `${node} is not answering. `), html("span", advice));
+  fill("age", html("span", age ?? "This page keeps trying."));
+  if (!latest) fill("pool");
   document.body.classList.add("stale");
   document.title = "No answer · Floodway";
 }
 
 /** @returns {Promise<Overview>} */
 async function ask() {
-  const signal = AbortSignal.timeout(1000 * (latest?.overview.period ?? 60) + GRACE_MS);
+  const patience = latest ? 1000 * latest.overview.period + GRACE_MS : FIRST_TIMEOUT_MS;
+  const target = latest ? "overview.json" : "overview.json?now";
   // The page's own address may hold a password, which `fetch` refuses.
-  const response = await fetch(new URL("overview.json", location.origin + location.pathname), {
-    signal,
+  const response = await fetch(new URL(target, location.origin + location.pathname), {
+    signal: AbortSignal.timeout(patience),
   });
   if (!response.ok) throw new Error(response.statusText);
   return response.json();
@@ -77,4 +84,5 @@ async function follow() {
   }
 }
 
+setTimeout(() => latest || showSilence(), FIRST_LATE_MS);
 await follow();

@@ -5,9 +5,10 @@
  * @property {string} node The one that says so.
  * @property {number} period Until the next overview.
  * @property {number} step Between two entries of a row.
+ * @property {string} headline
  * @property {string[]} concerns
  * @property {PoolNode[]} nodes
- * @property {Site[]} sites
+ * @property {Site[]} sites The worst first.
  */
 
 /**
@@ -41,6 +42,10 @@
  * @property {string | null} reason
  * @property {string | null} detail
  * @property {number} rate
+ * @property {"unreachable" | "failing" | "origin_down" | "unknown" | "served" | "idle"} [visitors]
+ * @property {{share: number, failed: number, requests: number, seconds: number} | null} [failures]
+ * @property {{direct: string[], proxies: string[]} | null} [dns]
+ * @property {string[]} [release_waits_for]
  * @property {Monitor | null} monitor
  * @property {Activity | null} activity
  */
@@ -51,14 +56,14 @@
  * @property {boolean} is_shield
  * @property {number} trigger
  * @property {number} release
- * @property {number} after
  */
 
 /**
  * @typedef {object} Activity
  * @property {number[]} rates The newest first.
  * @property {number[] | null} origin_rates
- * @property {{requests: number, failed: number, origin: number}} minute
+ * @property {{requests: number}} minute
+ * @property {number | null} kept
  * @property {{target: string, is_bypassed: boolean, requests: number}[]} hottest
  * @property {Diversion[]} diversions
  */

@@ -6,8 +6,17 @@ import { bar, html } from "./dom.js";
 import { duration, moment, number, percent } from "./words.js";
 
 const SHOWN_DIVERSIONS = 10;
-/** Of requests that fail. Any crowd has a few. */
-const WORRYING_SHARE = 0.01;
+const SHOWN_PROXIES = 6;
+
+/** @type {Record<NonNullable<Site["visitors"]>, [label: string, tone: string]>} */
+export const VISITORS = {
+  unreachable: ["unreachable", "bad"],
+  failing: ["failing", "bad"],
+  origin_down: ["origin down", "bad"],
+  unknown: ["not seen", "busy"],
+  served: ["served", "good"],
+  idle: ["no visitors", "plain"],
+};
 
 /** @type {Record<string, string>} */
 const CAUSES = {
@@ -28,17 +37,21 @@ const CAUSES = {
  */
 export function siteCard(site, step) {
   const { name, state, pinned, activity, monitor } = site;
+  const [label, tone] = VISITORS[site.visitors ?? "unknown"];
+  const hasPast = activity && activity.rates.length > 0;
   return html(
     "section.card.site",
     html(
       "div.title",
       html("h2", name),
-      html(state === "direct" ? "span.pill.good" : "span.pill.busy", state),
+      html(`span.pill.${tone}`, label),
+      html(state === "direct" ? "span.pill" : "span.pill.busy", state),
       pinned && html("span.pill", "pinned"),
     ),
-    html("p.why", why(site)),
+    html("p.why", why(site), destination(site)),
+    waits(site),
     activity && tiles(site, activity),
-    activity && html("div.panes", chart(activity, monitor, step), hottest(activity)),
+    hasPast && html("div.panes", chart(activity, monitor, step), hottest(activity)),
   );
 }
 
@@ -66,17 +79,33 @@ export function diversionsCard(sites) {
  */
 function why({ state, pinned, reason, detail, monitor, activity }) {
   if (pinned) return `An operator has pinned it ${state}, whatever its traffic.`;
-  if (!monitor) return "It has no monitor, so its visitors always go to the proxies.";
+  if (!monitor) return "It has no monitor, so it is always diverted.";
   if (state === "direct") {
     const post = monitor.is_shield ? "shields it" : "watches its log";
     return `${monitor.node} ${post}, and diverts it above ${number(monitor.trigger)} requests/s.`;
   }
   const present = activity?.diversions.find(({ ended }) => ended === null);
   const when = present ? ` ${atLeast(present)}${duration(present.began)} ago` : "";
-  return (
-    `Diverted${when} by ${cause(reason ?? "", detail)}. Release takes at least ` +
-    `${duration(monitor.after)} under ${number(monitor.release)} requests/s.`
-  );
+  return `Diverted${when} by ${cause(reason ?? "", detail)}.`;
+}
+
+/**
+ * @param {Site} site
+ * @returns {string | undefined}
+ */
+function destination({ dns }) {
+  if (!dns) return;
+  const { direct, proxies } = dns;
+  const named = proxies.length > SHOWN_PROXIES ? [`${proxies.length} proxies`] : proxies;
+  return ` DNS gives ${[...direct, ...named].join(", ") || "no address"}.`;
+}
+
+/**
+ * @param {Site} site
+ * @returns {HTMLElement | false}
+ */
+function waits({ release_waits_for: unmet = [] }) {
+  return unmet.length > 0 && html("p.waits", `Its release waits for ${unmet.join(", and for ")}.`);
 }
 
 /**
@@ -101,14 +130,25 @@ function atLeast({ is_older }) {
  * @param {Activity} activity
  * @returns {HTMLElement}
  */
-function tiles({ rate }, { minute, origin_rates }) {
-  const [{ requests, origin, failed }, originRate] = [minute, origin_rates?.[0]];
-  const kept = origin_rates && requests > 0 ? percent(1 - origin / requests) : "–";
+function tiles({ rate, visitors, failures }, { minute, kept, origin_rates }) {
+  const originRate = origin_rates?.[0];
   /** @type {(kind: string, label: string, figure: string, note: string) => HTMLElement} */
   const tile = (kind, label, figure, note) =>
     html(`div.${kind}`, html("dt", label), html("dd.figure", figure), html("dd.faint", note));
+  // Those who cannot reach the site are in no count, so a share of the others would mislead.
+  const counted = visitors !== "unreachable" && visitors !== "unknown" && failures;
   return html(
     "dl.tiles",
+    tile(
+      visitors === "failing" ? "failed.bad" : "failed",
+      "Failed",
+      counted ? percent(counted.share) : "–",
+      counted
+        ? `${number(counted.failed)} of ${number(counted.requests)} in ${duration(counted.seconds)}`
+        : visitors === "idle" || visitors === "origin_down"
+          ? "no requests"
+          : "cannot be counted",
+    ),
     tile("rate", "Visitors", number(rate), "requests/s now"),
     tile(
       "load",
@@ -116,12 +156,11 @@ function tiles({ rate }, { minute, origin_rates }) {
       originRate === undefined ? "–" : number(originRate),
       "requests/s now",
     ),
-    tile("kept", "Kept from the origin", kept, `of ${number(requests)} in a minute`),
     tile(
-      failed > WORRYING_SHARE * requests ? "failed.bad" : "failed",
-      "Failed",
-      number(failed),
-      "5xx in a minute",
+      "kept",
+      "Kept from the origin",
+      kept === null ? "–" : percent(kept),
+      `of ${number(minute.requests)} in a minute`,
     ),
   );
 }
@@ -134,7 +173,6 @@ function hottest({ hottest }) {
   const most = hottest[0]?.requests ?? 1;
   const rows = hottest.map(({ target, is_bypassed, requests }) => {
     const url = html("code", target);
-    url.title = target;
     const mark = is_bypassed && html("span.pill.busy", "uncached");
     return html("li", url, mark, html("span.count", number(requests)), bar(requests / most));
   });

@@ -1,41 +1,35 @@
-// The top of the page: how things stand, in one line, and what to put right.
+// The top of the page: how visitors fare, in one line, and what to put right.
 
-/** @import { Overview, Site } from "./overview.js" */
+/** @import { Overview } from "./overview.js" */
 import { html } from "./dom.js";
-
-/**
- * A site with no monitor is always diverted, which is no news.
- * @param {Site} site
- * @returns {boolean}
- */
-export function isInFlood({ state, reason }) {
-  return state === "diverted" && reason !== "unmonitored";
-}
-
-/**
- * @param {Overview} overview
- * @returns {string}
- */
-export function headline({ sites, concerns }) {
-  const [first, ...more] = sites.filter(isInFlood);
-  if (more.length > 0) return `${more.length + 1} sites are diverted`;
-  if (first) return `${first.name} is diverted`;
-  return concerns.length > 0 ? "The pool needs attention" : "All is calm";
-}
+import { VISITORS } from "./sites.js";
 
 /**
  * @param {Overview} overview
  * @returns {HTMLElement}
  */
 export function summary(overview) {
-  const { nodes, concerns } = overview;
+  const { headline, nodes, sites, concerns } = overview;
   const up = `${nodes.filter(({ up }) => up).length} of ${nodes.length} nodes up`;
+  const [, tone] = VISITORS[sites[0]?.visitors ?? "idle"];
+  const isWell = concerns.length === 0 && tone !== "busy";
   return html(
     "section.summary",
-    html("h1", headline(overview)),
-    html("p.faint", concerns.length > 0 ? `${up}.` : `${up}, and nothing to put right.`),
+    html(tone === "bad" ? "h1.bad" : "h1", headline),
+    html("p.faint", diverted(overview), isWell ? `${up}, and nothing to put right.` : `${up}.`),
     concerns.length > 0 && html("ul.concerns", ...concerns.map(concern)),
   );
+}
+
+/**
+ * A site with no monitor is always diverted, which is no news.
+ * @param {Overview} overview
+ * @returns {string | undefined}
+ */
+function diverted({ sites }) {
+  const [first, ...more] = sites.filter(({ reason }) => reason && reason !== "unmonitored");
+  if (more.length > 0) return `${more.length + 1} sites are diverted. `;
+  return first && `${first.name} is diverted. `;
 }
 
 /**

@@ -1,6 +1,9 @@
 //! The pool file that this node runs from, and the node's notice that it is going.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+use floodway_overlay::{Leftovers, SiteName};
 
 use super::Pool;
 use crate::config::Config;
@@ -15,11 +18,20 @@ impl Pool {
         let roster = Arc::new(config.roster());
         self.0.config.store(config);
         self.0.logged.lock().retain(|site, _| roster.sites.contains_key(site));
+        self.0.chronicle.keep_only(|site| roster.sites.contains_key(site));
         self.act(|core, now| {
             core.member.reconfigure(now, roster);
             core.metrics.follow_roster(&core.member);
             self.0.feeds.proxies.send_replace(core.member.proxies().clone());
         });
+    }
+
+    pub(in crate::node) fn leftovers(&self) -> Option<Leftovers> {
+        self.0.core.lock().member.leftovers()
+    }
+
+    pub(in crate::node) fn drop_leftovers(&self, leftovers: Leftovers) -> BTreeSet<SiteName> {
+        self.act(|core, now| core.member.drop_leftovers(now, leftovers))
     }
 
     pub(in crate::node) fn leave(&self) {

@@ -1,9 +1,12 @@
 //! What monitors, DNS nodes and operators tell the pool about where visitors should go.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use floodway_overlay::{Door, NodeId, Pin, Record, SiteName, SiteState, Traffic, Vitals};
+use floodway_overlay::{
+    Answer, Door, NodeId, Pin, Record, Role, SiteName, SiteState, Traffic, Vitals,
+};
 use tokio::time::timeout;
 
 use super::Pool;
@@ -15,6 +18,30 @@ const DISK_PATIENCE: Duration = Duration::from_secs(10);
 impl Pool {
     pub(crate) fn state(&self, site: &SiteName) -> SiteState {
         self.0.core.lock().member.state(site)
+    }
+
+    pub(crate) fn pin_of(&self, site: &SiteName) -> Pin {
+        self.0.core.lock().member.pin_of(site)
+    }
+
+    pub(crate) fn sees_as_up(&self, node: &NodeId) -> bool {
+        self.0.core.lock().member.is_up(node)
+    }
+
+    /// Where this node sends the site's visitors, if it is a name server.
+    pub(crate) fn dns_answer(&self, site: &SiteName) -> Option<Answer> {
+        self.config().nodes[&self.0.me].has(Role::Dns).then(|| {
+            let answers = self.0.feeds.answers.borrow();
+            answers.get(site).map_or(Answer::Direct, |(answer, _)| answer.clone())
+        })
+    }
+
+    pub(crate) fn release_waits_for(&self, site: &SiteName) -> Vec<String> {
+        self.0.core.lock().member.release_waits_for(self.now(), site)
+    }
+
+    pub(crate) fn publish_waits_for(&self, site: &SiteName) -> BTreeSet<NodeId> {
+        self.0.core.lock().member.publish_waits_for(site)
     }
 
     pub(crate) fn monitors(&self, site: &SiteName) -> bool {

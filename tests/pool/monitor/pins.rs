@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{shielded, site, visitors};
-use crate::kit::{Pool, SITE, until, until_eq};
+use crate::kit::{Pool, SITE, throughout_eq, until, until_eq};
 
 #[track_caller]
 fn pin(pool: &Pool, state: &str) -> String {
@@ -63,4 +63,55 @@ fn a_pin_that_makes_no_sense_is_refused_before_any_node_is_asked() {
         let ran = pool.run(words);
         assert!(ran.code == Some(code) && ran.err.contains(message), "{words}: {ran:?}");
     }
+}
+
+/// A pool with a second site, pinned, and a pool file that lacks that site.
+fn with_a_pinned_blog() -> (Pool, [String; 2]) {
+    let pool =
+        Pool::plan().shield("home").dns("ns").proxies("a b").another_site("blog.test").start();
+    assert_eq!(pool.run("pin blog.test diverted").code, Some(0));
+    let with = fs::read_to_string(pool.path("floodway.yaml")).expect("the pool file");
+    let without = with.split_inclusive('\n').filter(|line| !line.contains("blog.test")).collect();
+    (pool, [with, without])
+}
+
+fn reload(pool: &Pool, names: &str, file: &str) {
+    fs::write(pool.path("floodway.yaml"), file).expect("a new pool file");
+    pool.each(names).for_each(|node| drop(node.reload()));
+}
+
+fn blog_pins(pool: &Pool) -> Vec<bool> {
+    pool.nodes().map(|node| node.status()["sites"]["blog.test"]["pinned"] == true).collect()
+}
+
+fn has_dropped_the_pin(pool: &Pool) -> bool {
+    pool.nodes().any(|node| node.log().contains("no live node has blog.test any more"))
+}
+
+#[test]
+fn a_site_keeps_its_pin_while_one_node_has_it_and_returns_without_once_none_had() {
+    let (pool, [with, without]) = with_a_pinned_blog();
+    reload(&pool, "a b home", &without);
+    throughout_eq(1, "the pin is dropped", || has_dropped_the_pin(&pool), false);
+    reload(&pool, "a b home", &with);
+    assert_eq!(blog_pins(&pool), [true; 4]);
+
+    pool.kill("b");
+    pool.settle();
+    reload(&pool, "a home ns", &without);
+    until("the pin is dropped", || has_dropped_the_pin(&pool));
+    reload(&pool, "a home ns", &with);
+    pool.start("b");
+    until_eq("the pins", || blog_pins(&pool), [false; 4]);
+}
+
+#[test]
+fn a_site_that_is_removed_across_a_restart_returns_without_its_pin() {
+    let (pool, [with, without]) = with_a_pinned_blog();
+    pool.kill("home ns a b");
+    fs::write(pool.path("floodway.yaml"), without).expect("a new pool file");
+    pool.start("home ns a b");
+    until("the pin is dropped", || has_dropped_the_pin(&pool));
+    reload(&pool, "home ns a b", &with);
+    until_eq("the pins", || blog_pins(&pool), [false; 4]);
 }

@@ -3,6 +3,7 @@
 mod chromium;
 mod logs;
 mod metrics;
+mod outages;
 mod overview;
 mod page;
 mod prometheus;
@@ -18,8 +19,12 @@ const WATCHED: &str = "monitor: {node: home, access_log: access.log}";
 
 /// Logs a visitor's requests as the web server of [`BLOG`] would.
 fn log_visits(pool: &Pool, target: &str, times: usize) {
+    log_answers(pool, target, 200, times);
+}
+
+fn log_answers(pool: &Pool, target: &str, status: u16, times: usize) {
     let time = jiff::Timestamp::now().strftime("%d/%b/%Y:%H:%M:%S +0000");
-    let line = format!("203.0.113.7 - - [{time}] \"GET {target} HTTP/1.1\" 200 512\n");
+    let line = format!("203.0.113.7 - - [{time}] \"GET {target} HTTP/1.1\" {status} 512\n");
     let log = File::options().create(true).append(true).open(pool.path("access.log"));
     log.and_then(|mut log| log.write_all(line.repeat(times).as_bytes()))
         .expect("a log to write to");

@@ -15,7 +15,9 @@ fn last_minute(node: &Node) -> Value {
         let activity = &site["activity"];
         json!([activity["minute"]["requests"], activity["minute"]["origin"], activity["hottest"]])
     };
-    overview(node)["sites"].as_array().into_iter().flatten().map(figures).collect()
+    let mut sites = overview(node)["sites"].as_array().cloned().unwrap_or_default();
+    sites.sort_by_key(|site| site["name"].to_string());
+    sites.iter().map(figures).collect()
 }
 
 #[test]
@@ -56,7 +58,7 @@ fn a_failing_origin_is_a_concern_at_every_node_and_is_logged_once() {
     let pool = Pool::plan().shield("home").proxies("a").write();
     pool.origin.on("/", Reply::status(503));
     pool.start("home a");
-    let concern = format!("The origin of {SITE} fails its probe: it answered 503.");
+    let concern = format!("The origin of {SITE} is down: it answered 503.");
     until_eq("the concerns", || overview(&pool["a"])["concerns"].take(), json!([concern]));
     assert_eq!(pool["home"].metric("floodway_probe_failing"), 1.0);
 

@@ -1,5 +1,8 @@
 //! The background work that follows from the pool file, and so starts afresh at each reload.
 
+mod direct_check;
+mod removed_sites;
+
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -43,7 +46,9 @@ impl Duties {
         let config = pool.config();
         let node = &config.nodes[pool.me()];
         monitor::start(&config, pool.me(), pool, proxy.as_ref(), tallies, running)?;
+        running.spawn(removed_sites::run(pool.clone()));
         if node.has(Role::Dns) {
+            running.spawn(direct_check::run(pool.clone()));
             running.spawn(Prober::new(&config).run(pool.events(), pool.clone()));
         }
         if node.has(Role::Dns) || node.has(Role::Monitor) {

@@ -1,0 +1,109 @@
+//! What an operator should put right, in sentences, the gravest first.
+
+use std::collections::BTreeMap;
+
+use floodway_overlay::{NodeId, SiteName};
+
+use super::health::{Health, Visitors};
+use super::{Accounts, Status};
+use crate::chronicle::Validity;
+
+pub(super) fn of(
+    status: &Status,
+    accounts: &Accounts,
+    worst_first: &[(&SiteName, &Health)],
+) -> Vec<String> {
+    let (mut concerns, me) = (Vec::new(), &status.node);
+    if status.nodes.len() > 2 && status.up().len() == 1 {
+        concerns.push(format!(
+            "{me} reaches no other node. If it is the one that is cut off, ask another."
+        ));
+    }
+    if status.has_lost_its_name_servers() {
+        let outcome = "Once resolvers forget their last answer, visitors find no site.";
+        concerns.push(format!("No name server is up. {outcome}"));
+    }
+    concerns.extend(worst_first.iter().flat_map(|(_, health)| health.concerns.iter().cloned()));
+    for (node, account) in accounts {
+        for (site, account) in &account.sites {
+            concerns.extend(account.unreadable_log.as_ref().map(|log| {
+                format!("{node} will see no crowd at {site}, since it cannot read {log}.")
+            }));
+        }
+    }
+    let down = status.down();
+    let verb = if down.len() == 1 { "is" } else { "are" };
+    concerns.extend(listed(&down).map(|nodes| format!("{nodes} {verb} down.")));
+    for (name, node) in &status.nodes {
+        let left_out = |(site, why)| format!("{name} is left out for {site}: {why}.");
+        concerns.extend(node.cannot_serve.iter().map(left_out));
+    }
+    concerns.extend(certificates(status, accounts));
+    for (name, _) in accounts.iter().filter(|(_, account)| account.has_refused_reload) {
+        concerns
+            .push(format!("{name} refused its pool file at the last reload; its log says why."));
+    }
+    for (name, health) in worst_first {
+        let site = &status.sites[*name];
+        // A pin that leads nowhere has been told of above.
+        let is_told =
+            health.visitors == Visitors::Unreachable && health.dns.is_some() && !site.is_diverted();
+        if site.pinned && !is_told {
+            let undo = format!("floodway pin {name} auto");
+            concerns.push(format!("{name} is pinned {} until you run `{undo}`.", site.state));
+        }
+    }
+    for (site, account) in accounts.values().flat_map(|account| &account.sites) {
+        let awaited = listed(&Vec::from_iter(account.publish_waits_for.iter().cloned()));
+        let waits =
+            |nodes| format!("A new release of {site} waits for its files to reach {nodes}.");
+        concerns.extend(awaited.map(waits));
+    }
+    let mute = status.nodes.iter().filter(|(name, node)| node.up && !accounts.contains_key(*name));
+    let mute: Vec<_> = mute.map(|(name, _)| name.clone()).collect();
+    concerns.extend(listed(&mute).map(|nodes| format!("Figures from {nodes} are missing.")));
+    concerns
+}
+
+/// What is true of several nodes is said once.
+fn certificates(status: &Status, accounts: &Accounts) -> impl Iterator<Item = String> {
+    let (mut flawed, mut refused) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
+    let mut failures = BTreeMap::new();
+    for (node, account) in accounts {
+        for (site, account) in &account.sites {
+            let is_told =
+                status.nodes.get(node).is_some_and(|it| it.cannot_serve.contains_key(site));
+            if let Some(flaw) = account.validity.filter(|_| !is_told).and_then(flaw) {
+                flawed.entry((site, flaw)).or_default().push(node.clone());
+            }
+            refused.extend(account.refused_names.iter().map(|(name, why)| ((site, name), why)));
+            failures.extend(account.order_failure.as_ref().map(|why| (site, why)));
+        }
+    }
+    let flawed = flawed.into_iter().filter_map(|((site, flaw), nodes)| {
+        Some(format!("The certificate for {site} {flaw} at {}.", listed(&nodes)?))
+    });
+    let refused = refused.into_iter().map(|((site, name), why)| {
+        format!("{name} is left out of the certificate for {site}: {why}.")
+    });
+    let failures = failures
+        .into_iter()
+        .map(|(site, why)| format!("The pool could not get a certificate for {site}: {why}."));
+    flawed.chain(failures).chain(refused)
+}
+
+fn flaw(validity: Validity) -> Option<String> {
+    Some(match validity {
+        Validity::Sound => return None,
+        Validity::Missing => "is missing".into(),
+        Validity::NotYet => "is not valid yet".into(),
+        Validity::Expiring(1) => "expires within a day".into(),
+        Validity::Expiring(days) => format!("expires within {days} days"),
+        Validity::Expired => "has expired".into(),
+    })
+}
+
+fn listed(nodes: &[NodeId]) -> Option<String> {
+    let names: Vec<_> = nodes.iter().map(NodeId::as_str).collect();
+    (!names.is_empty()).then(|| names.join(", "))
+}

@@ -1,0 +1,191 @@
+//! Whether a site's visitors are being served, and if not, why.
+
+use floodway_overlay::{Door, NodeId, Role, SiteName, Unfit};
+use serde::Serialize;
+
+use super::dns::Dns;
+use super::failures::{self, Failures};
+use super::{Accounts, SiteStatus, Status};
+use crate::chronicle::{SiteAccount, Validity};
+use crate::config::Site;
+
+/// How a site's visitors fare, the worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Visitors {
+    /// DNS sends them nowhere that answers, so they appear in no count.
+    Unreachable,
+    Failing,
+    /// They can get only what the pool holds.
+    OriginDown,
+    /// They go where no node that has given its figures can see them.
+    Unknown,
+    Served,
+    /// None has come for a minute.
+    Idle,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Health {
+    pub(super) visitors: Visitors,
+    pub(super) failures: Option<Failures>,
+    pub(super) dns: Option<Dns>,
+    pub(super) origin_fault: Option<String>,
+    /// Each follows "its release waits for". Empty unless the site is diverted and could be released.
+    pub(super) release_waits_for: Vec<String>,
+    #[serde(skip)]
+    pub(super) concerns: Vec<String>,
+}
+
+/// All that is known of one site.
+pub(super) struct Evidence<'a> {
+    pub(super) name: &'a SiteName,
+    pub(super) site: &'a Site,
+    pub(super) state: &'a SiteStatus,
+    pub(super) status: &'a Status,
+    pub(super) accounts: &'a Accounts,
+}
+
+impl Evidence<'_> {
+    pub(super) fn judge(&self) -> Health {
+        let parts = Vec::from_iter(self.accounts.keys().filter_map(|node| self.account(node)));
+        let dns = Dns::of(self.name, self.site, self.status, self.accounts);
+        let (failures, origin_fault) = (Failures::of(&parts), self.origin_fault(&parts));
+        let dead_end = dns.as_ref().and_then(|dns| self.dead_end(dns));
+        let worrying = failures.filter(Failures::are_worrying);
+
+        let visitors = if dead_end.is_some() || self.status.has_lost_its_name_servers() {
+            Visitors::Unreachable
+        } else if worrying.is_some() {
+            Visitors::Failing
+        } else if origin_fault.is_some() {
+            Visitors::OriginDown
+        } else if !self.sees_visitors(dns.as_ref()) {
+            Visitors::Unknown
+        } else if failures.is_some() {
+            Visitors::Served
+        } else {
+            Visitors::Idle
+        };
+        let name = self.name;
+        let concerns = [
+            self.dns_concern(dns.as_ref(), dead_end),
+            worrying.map(|failures| failures.describe(name.as_str())),
+            origin_fault.as_ref().map(|fault| format!("The origin of {name} is down: {fault}.")),
+            self.outdated_watcher().map(|node| {
+                format!("{node} counts no failures in the log of {name} until it is upgraded.")
+            }),
+        ];
+        let concerns = concerns.into_iter().flatten().collect();
+        let release_waits_for = self.release_waits_for();
+        Health { visitors, failures, dns, origin_fault, release_waits_for, concerns }
+    }
+
+    fn account(&self, node: &NodeId) -> Option<&SiteAccount> {
+        self.accounts.get(node)?.sites.get(self.name)
+    }
+
+    fn monitor(&self) -> Option<&NodeId> {
+        self.site.monitor.as_ref().map(|monitor| &monitor.rules.node)
+    }
+
+    fn lost_shield(&self) -> Option<&NodeId> {
+        self.site.shield().filter(|shield| !self.status.is_up(shield))
+    }
+
+    /// An older node gives its log's requests, and none of their failures.
+    fn outdated_watcher(&self) -> Option<&NodeId> {
+        let watcher = self.monitor().filter(|_| self.site.shield().is_none())?;
+        self.account(watcher)?.recent.is_none().then_some(watcher)
+    }
+
+    /// A monitor's probe has the last word, since one broken page can be all that an origin is asked.
+    fn origin_fault(&self, parts: &[&SiteAccount]) -> Option<String> {
+        if let Some(shield) = self.lost_shield() {
+            return Some(format!("the only way to it is through {shield}, which is down"));
+        }
+        match self.monitor().and_then(|monitor| self.account(monitor)) {
+            Some(monitor) => monitor.probe_fault.clone(),
+            None => failures::at_the_origin(parts),
+        }
+    }
+
+    /// What is wrong with all that DNS gives, to follow its addresses in a sentence.
+    fn dead_end(&self, dns: &Dns) -> Option<&'static str> {
+        let lacks_certificate = |node: &NodeId| {
+            let validity = self.account(node).and_then(|account| account.validity);
+            matches!(validity, Some(Validity::Missing | Validity::NotYet | Validity::Expired))
+        };
+        let shut = Unfit::Shut(Door::Http).to_string();
+        let answers = |node: &&NodeId| {
+            let node = self.status.nodes.get(*node);
+            node.is_some_and(|it| it.up && it.cannot_serve.get(self.name) != Some(&shut))
+        };
+        let mut servers = Vec::from_iter(dns.proxies.iter().filter(answers));
+        if !dns.direct.is_empty() && dns.direct_accepts.unwrap_or(self.lost_shield().is_none()) {
+            // With no shield it is the site's own web server, of whose certificate nothing is known.
+            servers.push(self.site.shield()?);
+        }
+        if dns.direct.is_empty() && dns.proxies.is_empty() {
+            Some("since the pool file has none for it")
+        } else if servers.is_empty() {
+            Some("where nothing answers")
+        } else {
+            servers.into_iter().all(lacks_certificate).then_some("where no certificate is valid")
+        }
+    }
+
+    fn sees_visitors(&self, dns: Option<&Dns>) -> bool {
+        let is_direct = dns.map_or(!self.state.is_diverted(), |dns| dns.proxies.is_empty());
+        if is_direct {
+            let monitor = self.monitor().and_then(|monitor| self.account(monitor));
+            return monitor.is_some_and(|account| account.unreadable_log.is_none())
+                && self.outdated_watcher().is_none();
+        }
+        self.status.with(Role::Proxy).any(|(node, _)| self.account(node).is_some())
+    }
+
+    fn dns_concern(&self, dns: Option<&Dns>, dead_end: Option<&str>) -> Option<String> {
+        let name = self.name;
+        let has_no_proxy = self.status.proxies_for(name).next().is_none();
+        let is_diverted = self.state.is_diverted();
+        let Some(dns) = dns.filter(|_| dead_end.is_some() || has_no_proxy && is_diverted) else {
+            return has_no_proxy
+                .then(|| format!("No proxy can serve {name}, so a crowd has nowhere to go."));
+        };
+        let to = dns.destinations() + &dead_end.map(|why| format!(", {why}")).unwrap_or_default();
+        Some(if self.state.pinned && !is_diverted {
+            format!("The pin on {name} sends its visitors to {to}. Run `floodway pin {name} auto`.")
+        } else if has_no_proxy {
+            format!("No proxy can serve {name}, so DNS sends its visitors to {to}.")
+        } else {
+            format!("DNS sends the visitors of {name} to {to}.")
+        })
+    }
+
+    fn release_waits_for(&self) -> Vec<String> {
+        let Some(monitor) = self.monitor().filter(|_| self.state.is_diverted()) else {
+            return Vec::new();
+        };
+        let pin = self.state.pinned.then(|| "an operator to take the pin out".into());
+        let unmet = match self.account(monitor) {
+            Some(account) => account.release_waits_for.clone(),
+            None if self.status.is_up(monitor) || self.state.pinned => Vec::new(),
+            None => vec![format!("its monitor, {monitor}, to come back")],
+        };
+        pin.into_iter().chain(unmet).collect()
+    }
+}
+
+impl Health {
+    /// One line on the site, if all is not well with its visitors.
+    pub(super) fn trouble(&self, name: &SiteName) -> Option<String> {
+        Some(match self.visitors {
+            Visitors::Unreachable => format!("Visitors cannot reach {name}"),
+            Visitors::Failing => format!("{} of requests to {name} fail", self.failures?.percent()),
+            Visitors::OriginDown => format!("The origin of {name} is down"),
+            Visitors::Unknown => format!("The pool cannot tell whether {name} is being served"),
+            Visitors::Served | Visitors::Idle => return None,
+        })
+    }
+}

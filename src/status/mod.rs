@@ -1,0 +1,169 @@
+//! The pool as one node sees it: `/status.json` and `floodway status`.
+//!
+//! A [`Status`] is what any node knows at once. With the nodes' [`accounts`] it makes a [`Summary`].
+
+pub(crate) mod accounts;
+mod concerns;
+mod dns;
+mod failures;
+mod health;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::path::Path;
+
+use floodway_overlay::{
+    ContentHash, Coordinate, Load, Member, NodeId, Pin, Region, Role, Roster, SiteName, SiteState,
+};
+use futures_util::StreamExt;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::accounts::Accounts;
+pub(crate) use self::summary::{SiteSummary, Summary};
+use crate::command::Operator;
+use crate::config::{Config, Needs, role_name};
+
+/// Roles and states are text, so that this version can show those of a newer node.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    /// The one that says so.
+    pub(crate) node: NodeId,
+    pub(crate) nodes: BTreeMap<NodeId, NodeStatus>,
+    pub(crate) sites: BTreeMap<SiteName, SiteStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct NodeStatus {
+    pub(crate) up: bool,
+    roles: Vec<String>,
+    /// Its large responses that wait for a slot or for uplink, and the places that it has promised.
+    queue: usize,
+    load: String,
+    /// The sites for which DNS leaves it out, and why.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) cannot_serve: BTreeMap<SiteName, String>,
+    #[serde(default)]
+    region: Region,
+    /// Null until a round trip has been measured.
+    place_ms: Option<Place>,
+}
+
+/// A round trip is about the way between two places, and both their heights.
+#[derive(Debug, Serialize, Deserialize)]
+struct Place {
+    x: f64,
+    y: f64,
+    height: f64,
+}
+
+impl From<Coordinate> for Place {
+    fn from(Coordinate { x, y, height }: Coordinate) -> Self {
+        let [x, y, height] = [x.into(), y.into(), f64::from(height)].map(|micros| micros / 1000.0);
+        Self { x, y, height }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SiteStatus {
+    pub(crate) state: String,
+    pub(crate) pinned: bool,
+    /// Null while the site is direct.
+    reason: Option<String>,
+    /// What was seen when it was diverted, with the figure.
+    detail: Option<String>,
+    /// Requests a second, over the whole pool.
+    pub(crate) rate: f64,
+    /// The one that the pool serves, once something has been published.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) release: Option<ContentHash>,
+    /// Those that a rollback goes back to, the latest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) earlier_releases: Vec<ContentHash>,
+}
+
+pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
+    let config = Config::load(path, Needs::Overlay)?;
+    let (status, accounts) = Operator::run(&config, async |operator| {
+        let status = operator.status().await?;
+        let sites = accounts::busiest(&status);
+        let accounts: Accounts = accounts::ask(operator, status.up(), &sites).collect().await;
+        Ok((status, accounts))
+    })?;
+    let summary = Summary::of(&config, &status, &accounts);
+    let text = if json { summary.to_json() } else { summary.to_string() };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}
+
+impl Status {
+    pub(crate) fn of(me: &NodeId, roster: &Roster, member: &Member) -> Self {
+        let nodes = roster.nodes.iter().map(|(name, roles)| {
+            let roles = roles.iter().map(|&role| role_name(role).to_owned()).collect();
+            let up = member.is_up(name);
+            let queue = if up { member.queue(name) } else { 0 };
+            let load = match roster.handover.load(queue) {
+                Load::Light => "light",
+                Load::Normal => "normal",
+                Load::Heavy => "heavy",
+            };
+            let unfit = member.unfit(name).filter(|_| up);
+            let cannot_serve = unfit.map(|(site, why)| (site.clone(), why.to_string())).collect();
+            let region = roster.regions.get(name).cloned().unwrap_or_default();
+            let (load, place_ms) = (load.into(), member.coordinate(name).map(Place::from));
+            (name.clone(), NodeStatus { up, roles, queue, load, cannot_serve, region, place_ms })
+        });
+        let sites = roster.sites.keys().map(|name| {
+            let (state, reason, detail) = match member.state(name) {
+                SiteState::Direct => ("direct", None, None),
+                SiteState::Diverted(why) => ("diverted", Some(why.name.into()), why.detail),
+            };
+            let pinned = member.pin_of(name) != Pin::Auto;
+            let rate = (member.rate(name) * 10.0).round() / 10.0;
+            let (state, releases) = (state.into(), member.releases(name));
+            let release = releases.map(|releases| releases.current);
+            let earlier_releases = releases.map_or(Vec::new(), |it| it.earlier.clone());
+            (
+                name.clone(),
+                SiteStatus { state, pinned, reason, detail, rate, release, earlier_releases },
+            )
+        });
+        Self { node: me.clone(), nodes: nodes.collect(), sites: sites.collect() }
+    }
+
+    pub(crate) fn down(&self) -> Vec<NodeId> {
+        self.nodes.iter().filter(|(_, node)| !node.up).map(|(name, _)| name.clone()).collect()
+    }
+
+    pub(crate) fn up(&self) -> Vec<NodeId> {
+        self.nodes.iter().filter(|(_, node)| node.up).map(|(name, _)| name.clone()).collect()
+    }
+
+    pub(crate) fn is_up(&self, node: &NodeId) -> bool {
+        self.nodes.get(node).is_some_and(|node| node.up)
+    }
+
+    /// The nodes that have `role`, up or down.
+    pub(crate) fn with(&self, role: Role) -> impl Iterator<Item = (&NodeId, &NodeStatus)> {
+        self.nodes.iter().filter(move |(_, node)| node.roles.iter().any(|it| it == role_name(role)))
+    }
+
+    /// The proxies that could take the site's visitors now.
+    pub(crate) fn proxies_for(&self, site: &SiteName) -> impl Iterator<Item = &NodeId> {
+        let can_serve = |node: &NodeStatus| node.up && !node.cannot_serve.contains_key(site);
+        self.with(Role::Proxy).filter(move |(_, node)| can_serve(node)).map(|(name, _)| name)
+    }
+
+    /// Not so in a pool that never had one, whose names are served elsewhere.
+    fn has_lost_its_name_servers(&self) -> bool {
+        self.with(Role::Dns).map(|(_, node)| node.up).max() == Some(false)
+    }
+}
+
+impl SiteStatus {
+    fn is_diverted(&self) -> bool {
+        self.state != "direct"
+    }
+}

@@ -1,0 +1,96 @@
+//! A status and the nodes' accounts, put together: how visitors fare, and what to put right.
+
+use std::collections::BTreeMap;
+
+use floodway_overlay::{NodeId, SiteName};
+use serde::Serialize;
+
+use super::health::{Evidence, Health, Visitors};
+use super::{Accounts, NodeStatus, SiteStatus, Status, concerns};
+use crate::config::Config;
+
+/// As JSON it is `/status.json`.
+#[derive(Serialize)]
+pub(crate) struct Summary<'a> {
+    pub(crate) node: &'a NodeId,
+    pub(crate) headline: String,
+    pub(crate) concerns: Vec<String>,
+    pub(crate) nodes: &'a BTreeMap<NodeId, NodeStatus>,
+    sites: BTreeMap<&'a SiteName, SiteSummary<'a>>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct SiteSummary<'a> {
+    #[serde(flatten)]
+    pub(super) status: &'a SiteStatus,
+    /// Missing if the site is not in the pool file of whoever asks.
+    #[serde(flatten)]
+    pub(super) health: Option<Health>,
+}
+
+impl<'a> Summary<'a> {
+    pub(crate) fn of(config: &Config, status: &'a Status, accounts: &Accounts) -> Self {
+        let sites = status.sites.iter().map(|(name, state)| {
+            let judge = |site| Evidence { name, site, state, status, accounts }.judge();
+            (name, SiteSummary { status: state, health: config.sites.get(name).map(judge) })
+        });
+        let (node, nodes, (headline, concerns)) = (&status.node, &status.nodes, Default::default());
+        let mut summary = Self { node, headline, concerns, nodes, sites: sites.collect() };
+        let worst_first = summary.worst_first().into_iter();
+        let judged: Vec<_> =
+            worst_first.filter_map(|(name, site)| Some((name, site.health.as_ref()?))).collect();
+        let concerns = concerns::of(status, accounts, &judged);
+        let headline = self::headline(status, &judged, &concerns);
+        (summary.headline, summary.concerns) = (headline, concerns);
+        summary
+    }
+
+    /// Among sites whose visitors fare alike, the diverted come first.
+    pub(crate) fn worst_first(&self) -> Vec<(&'a SiteName, &SiteSummary<'a>)> {
+        let mut sites: Vec<_> = self.sites.iter().map(|(name, site)| (*name, site)).collect();
+        sites.sort_by(|(_, a), (_, b)| {
+            let (first, second) = (a.rank(), b.rank());
+            first.0.cmp(&second.0).then(second.1.total_cmp(&first.1)).then(first.2.cmp(&second.2))
+        });
+        sites
+    }
+
+    pub(crate) fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("every key of a status is text") + "\n"
+    }
+}
+
+impl SiteSummary<'_> {
+    /// How its visitors fare, the share that fails, and whether it is calm.
+    fn rank(&self) -> (Visitors, f64, bool) {
+        let health = self.health.as_ref();
+        // Or the page's cards would change places with each visit to a quiet site.
+        let visitors = health.map_or(Visitors::Unknown, |it| it.visitors.min(Visitors::Served));
+        let failures = health.and_then(|it| it.failures).filter(|it| it.are_worrying());
+        let is_calm =
+            !self.status.is_diverted() || self.status.reason.as_deref() == Some("unmonitored");
+        (visitors, failures.map_or(0.0, |it| it.share), is_calm)
+    }
+}
+
+fn headline(status: &Status, worst_first: &[(&SiteName, &Health)], concerns: &[String]) -> String {
+    if status.has_lost_its_name_servers() {
+        return "No name server is left".into();
+    }
+    let mut troubles = worst_first.iter().filter_map(|(name, health)| health.trouble(name));
+    if let Some(worst) = troubles.next() {
+        return match troubles.count() {
+            0 => worst,
+            1 => format!("{worst}, and 1 more site needs attention"),
+            more => format!("{worst}, and {more} more sites need attention"),
+        };
+    }
+    let has_visitors = worst_first.iter().any(|(_, health)| health.visitors == Visitors::Served);
+    match (has_visitors, concerns.is_empty()) {
+        (true, true) => "Visitors are being served",
+        (true, false) => "Visitors are being served, but the pool needs attention",
+        (false, true) => "No visitors in the last minute",
+        (false, false) => "No visitors in the last minute, and the pool needs attention",
+    }
+    .into()
+}

@@ -1,0 +1,102 @@
+//! What `floodway status` and `/status.json` say while visitors are not being served.
+
+use serde_json::{Value, json};
+
+use super::{BLOG, WATCHED, log_answers};
+use crate::kit::{Crowd, Gate, Pool, Reply, SITE, until, until_eq};
+
+/// Waits until the command and the admin port of `node` both lead with `headline` and say `concern`.
+#[track_caller]
+fn expect(pool: &Pool, node: &str, headline: &str, concern: &str) {
+    let read = |status: Value| {
+        (status["headline"].clone(), status["concerns"].to_string().contains(concern))
+    };
+    until_eq(concern, || read(pool[node].status()), (json!(headline), true));
+    let printed = || {
+        let out = pool.run("status").out;
+        (out.lines().next().map(String::from), out.contains(concern))
+    };
+    until_eq(concern, printed, (Some(format!("{headline}.")), true));
+}
+
+#[test]
+fn a_dead_origin_is_named_with_the_share_that_fails_and_holds_the_release() {
+    let pool =
+        Pool::plan().shield("home").dns("ns").proxies("a").site("release: {after: 1s}").start();
+    pool.origin.stop();
+    (0..5).for_each(|n| assert_eq!(pool["a"].get(&format!("/{n}")).status, 502));
+    let headline = format!("100% of requests to {SITE} fail");
+    expect(&pool, "ns", &headline, &format!("The origin of {SITE} is down: "));
+    until("the release waits", || {
+        pool.run("status").out.contains("waits for the origin to recover")
+    });
+}
+
+#[test]
+fn visitors_whom_an_origin_leaves_waiting_count_as_failing() {
+    let pool = Pool::plan().proxies("a").start();
+    let gate = Gate::closed();
+    pool.origin.on("/slow", Reply::fresh("late").held_at(&gate));
+    let _waiting = [(); 4].map(|()| pool["a"].request("GET", "/slow").send());
+    expect(&pool, "a", &format!("100% of requests to {SITE} fail"), "4 of 4 requests");
+    gate.open();
+    until_eq("the headline", || pool["a"].status()["headline"].take(), "Visitors are being served");
+}
+
+#[test]
+fn failures_in_a_watched_log_count_though_many_sites_are_busier() {
+    let mut plan = Pool::plan().shield("home").proxies("a").another_site_with(BLOG, WATCHED);
+    // Of sites that are as busy, the first 32 by name are told of in detail.
+    for n in 0..32 {
+        plan = plan.another_site(&format!("a{n}.test"));
+    }
+    let pool = plan.write();
+    log_answers(&pool, "/", 200, 0);
+    pool.start("home a");
+    log_answers(&pool, "/", 200, 2);
+    log_answers(&pool, "/", 503, 2);
+    until_eq("the metric", || pool["home"].metric("floodway_watched_failures_total"), 2.0);
+    expect(&pool, "a", &format!("50.0% of requests to {BLOG} fail"), "2 of 4 requests");
+}
+
+#[test]
+fn it_says_where_dns_sends_visitors_once_the_proxies_are_gone_and_then_that_dns_is() {
+    let plan = Pool::plan().shield("home").dns("ns").proxies("a").another_site("files.test");
+    let pool = plan.site("trigger: {rate: 5, window: 1s}").start();
+    pool.origin.on("/news", Reply::fresh("news"));
+    let crowd = Crowd::arrive(20, [pool["home"].request("GET", "/news")]);
+    until_eq("the answer", || pool.answer(), "a");
+    crowd.leave_with("news");
+
+    pool.kill("a");
+    let headline = "Visitors cannot reach files.test";
+    expect(
+        &pool,
+        "home",
+        headline,
+        "files.test, so DNS sends its visitors to a, where nothing answers.",
+    );
+    expect(
+        &pool,
+        "home",
+        headline,
+        &format!("{SITE}, so DNS sends its visitors to {}.", pool["home"].ip),
+    );
+    assert_eq!(pool.answer(), "home");
+
+    pool.kill("ns");
+    expect(&pool, "home", "No name server is left", "No name server is up.");
+}
+
+#[test]
+fn a_pin_to_an_address_where_nothing_listens_is_named() {
+    let pool = Pool::plan().dns("ns").proxies("a").site("direct: NOWHERE").write();
+    // The name server's own address has no HTTP port.
+    let nowhere = pool["ns"].ip;
+    pool.edit("NOWHERE", &nowhere.to_string());
+    pool.start("ns a");
+    assert_eq!(pool.run(&format!("pin {SITE} direct")).code, Some(0));
+    let concern =
+        format!("The pin on {SITE} sends its visitors to {nowhere}, where nothing answers.");
+    expect(&pool, "a", &format!("Visitors cannot reach {SITE}"), &concern);
+}
