@@ -1,5 +1,6 @@
 //! `floodway check`: validates the pool file, and says how it was understood.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::Path;
@@ -13,6 +14,7 @@ use floodway_overlay::Monitoring;
 use crate::config::{
     Config, Monitor, Needs, Resolved, Site, StoreSettings, role_name, show_duration,
 };
+use crate::monitor::log;
 
 /// For all lookups together. The system's resolver has no limit that a caller can set.
 const LOOKUP_TIME: Duration = Duration::from_secs(2);
@@ -22,6 +24,11 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
     let config = Config::load(path, Needs::Everything)?;
     let doubts = config.review(path, &look_up(config.names_in_doubt(), ask_the_system));
     for warning in config.warnings.iter().chain(&doubts) {
+        let _ = writeln!(io::stderr(), "warning: {warning}\n");
+    }
+    let logs =
+        config.sites.values().filter_map(|site| site.monitor.as_ref()?.access_log.as_deref());
+    for warning in logs.collect::<BTreeSet<_>>().into_iter().filter_map(log::format_warning) {
         let _ = writeln!(io::stderr(), "warning: {warning}\n");
     }
     let mut out = io::stdout().lock();

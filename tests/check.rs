@@ -79,6 +79,21 @@ fn a_bad_or_missing_pool_file_and_bad_usage_exit_with_2() {
 }
 
 #[test]
+fn a_watched_log_is_warned_of_if_it_is_here_and_in_no_known_format() {
+    let pool = POOL
+        .replace("127.0.0.1", "192.0.2.10")
+        .replace("{node: home}", "{node: home, access_log: a.log}");
+    let folder = folder_with("floodway.yaml", &pool).unwrap();
+    let known = "::1 - - [01/Jun/2026:21:00:00 +0900] \"GET / HTTP/1.1\" 200 5\n";
+    for (log, is_warned) in [(None, false), (Some(known), false), (Some("GET / 200\n"), true)] {
+        log.iter().for_each(|log| fs::write(folder.path().join("a.log"), log).unwrap());
+        let output = check(&folder).output().unwrap();
+        assert_eq!(output.status.code(), Some(0));
+        assert_eq!(errors(&output).contains("the access log"), is_warned, "{}", errors(&output));
+    }
+}
+
+#[test]
 fn the_flag_wins_over_the_environment_and_that_over_the_default() {
     let folder = folder_with("other.yaml", POOL).unwrap();
     let by_variable = check(&folder).env("FLOODWAY_CONFIG", "other.yaml").output().unwrap();

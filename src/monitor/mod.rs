@@ -4,7 +4,7 @@
 //! either way. It tells the pool how the origin fares, makes each [`probe`], and does the
 //! [`pushing`]. When to divert and release is the overlay's decision.
 
-mod log;
+pub(crate) mod log;
 mod payout;
 mod probe;
 mod pushing;

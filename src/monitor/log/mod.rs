@@ -15,7 +15,7 @@ mod tests;
 
 use std::io;
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -53,6 +53,13 @@ pub(crate) struct Line<'a> {
 /// Dropping it stops the following.
 pub(crate) struct Following {
     _stop: mpsc::Sender<()>,
+}
+
+/// What a node would say at its start of the format of the log at `path`. Nothing is said of a file
+/// that cannot be read, since it may be on another machine.
+pub(crate) fn format_warning(path: &Path) -> Option<String> {
+    let log = Log { path: path.into(), names: Vec::new(), pool: Vec::new() };
+    Follower::start(log, Timestamp::now()).warnings().next()
 }
 
 impl Log {
