@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use floodway_overlay::SiteName;
-use floodway_proxies::Origin;
+use floodway_proxies::{FILL_ADDRESS, Origin};
 use http::header::{ACCEPT, HOST, RANGE, USER_AGENT};
 use http::{Request, StatusCode, Uri, request};
 
@@ -32,6 +32,8 @@ pub(crate) async fn is_longer(server: &Origin, url: &str, length: u64) -> Option
     let host = url.host()?;
     let request = get(url.scheme_str()?, host, url.path_and_query()?.as_str());
     let request = request.header(RANGE, format!("bytes={length}-{length}"));
+    // A visitor chose the URL.
+    let request = request.header("x-forwarded-for", FILL_ADDRESS.to_string());
     let status = server.call(host, request.body(Bytes::new()).ok()?).await.ok()?;
     (!status.is_server_error()).then_some(status == StatusCode::PARTIAL_CONTENT)
 }

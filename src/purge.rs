@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args};
 use floodway_overlay::{NodeId, Purge, SiteName, Target};
+use floodway_proxies::normalize_escapes;
 
 use crate::cli::UsageError;
 use crate::command::{Command, Confirmation, Operator, note_down};
@@ -91,9 +92,11 @@ impl Options {
 }
 
 /// Browsers escape some characters that other clients send as they are, and each is its own copy.
+/// A node of an older version does not normalize escapes itself.
 fn spellings(typed: &str, page: &Page) -> impl Iterator<Item = String> {
     let as_typed = typed.parse::<http::Uri>().ok().and_then(|uri| uri.into_parts().path_and_query);
-    let as_typed =
-        as_typed.map(|target| target.to_string()).filter(|target| target != page.target());
-    [page.target().to_owned()].into_iter().chain(as_typed)
+    let normalized = normalize_escapes(page.target());
+    let all =
+        [page.target(), &normalized].into_iter().chain(as_typed.as_ref().map(|it| it.as_str()));
+    BTreeSet::from_iter(all.map(String::from)).into_iter()
 }

@@ -38,6 +38,7 @@ mod search;
 mod sharers;
 mod steering;
 mod strain;
+mod ticket_keys;
 mod time;
 mod vigil;
 
@@ -72,5 +73,6 @@ pub use roster::{Balance, Load, Monitoring, Policy, Push, Release, Role, Roster,
 pub use search::{Query, Search, SearchId, SearchMessage};
 pub use sharers::Sharers;
 pub use steering::{Answer, Steering, View};
+pub use ticket_keys::{TICKET_LIFETIME, TICKET_ROTATION, TicketKey, TicketKeyRing};
 pub use time::Time;
 pub use vigil::Vigil;

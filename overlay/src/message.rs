@@ -1,12 +1,14 @@
 //! What nodes say to one another, and its bytes.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::places::Claims;
 use crate::{
     Digest, Door, Fix, HandoverMessage, ObjectId, Question, Record, Report, SearchMessage,
-    Standing, SwitchMessage,
+    Standing, SwitchMessage, TicketKey,
 };
 
 /// Leads every message. It rises only when an existing kind changes its meaning or its layout.
@@ -53,6 +55,8 @@ pub enum Message {
     Probe(Bytes, Option<Fix>),
     /// Demand that has gone past the receiver, and what it counts for.
     Credit(Wanted, u32),
+    /// The sender's keys for TLS session tickets, each with the time that it has left.
+    TicketKeys(Vec<(TicketKey, Duration)>),
 }
 
 /// An object that a proxy should fetch before any visitor asks it.

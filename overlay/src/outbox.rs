@@ -63,6 +63,8 @@ pub enum Event {
     Credit(Wanted, u32),
     /// On a node that serves HTTP: these have just changed at their origin.
     Outdated(Vec<ObjectId>),
+    /// [`Member::ticket_keys`](crate::Member::ticket_keys) gives other keys than before.
+    TicketKeysChanged,
     /// A large response need wait no longer.
     Task {
         id: TaskId,

@@ -55,8 +55,11 @@ mod watch;
 mod yielding;
 
 pub use forward::{Group, Peer};
-pub use glob::Glob;
+pub use glob::{Glob, GlobSet};
 pub use metrics::Outcomes;
+pub use policy::escapes::normalize_escapes;
+pub use policy::privacy::FILL_ADDRESS;
+pub use policy::tracking;
 pub use pool::{Pool, Stream};
 pub use popular::{Favourite, Popular};
 pub use proxy::{Proxy, Traffic};

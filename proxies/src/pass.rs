@@ -10,6 +10,7 @@ use floodway_overlay::ObjectId;
 use crate::ask::{Ask, Caller};
 use crate::body::Body;
 use crate::descriptors::{self, Held, shares};
+use crate::peer::Errand;
 use crate::policy::fields::{self, X_FORWARDED_FOR};
 use crate::policy::privacy::{self, Standing};
 use crate::policy::url::Scheme;
@@ -61,9 +62,14 @@ fn outbound(ask: &Ask, body: Body) -> Outbound {
     let headers = request.headers_mut();
     headers.clone_from(&ask.headers);
     peer::strip(headers);
-    if let Caller::Visitor(address) = ask.caller {
-        privacy::strip_forwarding(headers);
-        headers.insert(X_FORWARDED_FOR, fields::value(address.to_string()));
+    match ask.caller {
+        Caller::Visitor(address) => {
+            privacy::strip_forwarding(headers);
+            headers.insert(X_FORWARDED_FOR, fields::value(address.to_string()));
+        }
+        Caller::Peer(Errand::Pass) if headers.contains_key(X_FORWARDED_FOR) => {}
+        // An operator's command names no visitor, and the fill of an older node names that node.
+        _ => drop(headers.insert(X_FORWARDED_FOR, privacy::fill_address())),
     }
     rejoin_cookies(headers);
     if let Some((protocols, _)) = &ask.upgrade {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -22,12 +21,12 @@ use crate::placing::Placing;
 use crate::refresh::Refreshes;
 use crate::release::Releases;
 use crate::setup::Setup;
+use crate::tls::Ticketer;
 use crate::{Pool, Settings};
 
 /// The cache that a proxy and a shield both are.
 pub struct Proxy {
     pub(crate) node: NodeId,
-    pub(crate) address: IpAddr,
     pub(crate) https_port: u16,
     pub(crate) setup: ArcSwap<Setup>,
     /// Held while a new setup is made from the old.
@@ -43,6 +42,7 @@ pub struct Proxy {
     pub(crate) purging: watch::Sender<PurgeMark>,
     pub(crate) purged: watch::Sender<PurgeMark>,
     pub(crate) pool: Arc<dyn Pool>,
+    pub(crate) ticketer: Arc<Ticketer>,
     pub(crate) admission: Admission,
     pub(crate) metrics: Metrics,
     pub(crate) strangers: IntCounter,
@@ -67,7 +67,6 @@ impl Proxy {
         let log = settings.access_log.as_ref().map(Log::open).transpose()?;
         Ok(Arc::new(Self {
             node: settings.node.clone(),
-            address: settings.address,
             https_port: settings.https_port,
             setup: ArcSwap::from_pointee(Setup::new(settings.clone(), log, None, &pool, &metrics)),
             changing: Mutex::default(),
@@ -80,6 +79,7 @@ impl Proxy {
             purging: watch::Sender::default(),
             purged: watch::Sender::default(),
             pool,
+            ticketer: Arc::default(),
             admission: Admission::new(),
             strangers: metrics.of_no_site(),
             metrics,

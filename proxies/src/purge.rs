@@ -9,7 +9,9 @@ use http::HeaderMap;
 use tokio::time::{Instant, timeout};
 
 use crate::ask::Ask;
+use crate::policy::escapes::normalize_escapes;
 use crate::policy::fields;
+use crate::policy::purge_request::{self, Unsupported};
 use crate::policy::url::Url;
 use crate::refusal::Refusal;
 use crate::reply::Reply;
@@ -96,7 +98,10 @@ impl Proxy {
                         refreshed.extend(host.site.objects_at(path).into_iter().map(|it| (it, *by)))
                     }
                     Target::Prefix(prefix) => {
-                        sweeps.entry(site.clone()).or_default().prefixes.push(prefix.clone())
+                        // It may end in a parameter that the key leaves out.
+                        objects.extend(host.site.objects_at(prefix));
+                        let prefix = normalize_escapes(prefix).into();
+                        sweeps.entry(site.clone()).or_default().prefixes.push(prefix)
                     }
                     Target::Tag(tag) => {
                         let tags = &mut sweeps.entry(site.clone()).or_default().tags;
@@ -128,7 +133,16 @@ pub(crate) async fn requested(proxy: &Proxy, ask: &Ask) -> Reply {
     {
         return Refusal::Forbidden.into();
     }
-    let Ok(purges) = Purge::of(&site.name, vec![Target::Path(ask.url.target().into())]) else {
+    let mut targets = match purge_request::targets(ask.target.as_str(), &ask.headers) {
+        Ok(targets) => targets,
+        Err(Unsupported::Pattern) => return Refusal::PurgePattern.into(),
+        Err(Unsupported::Field) => return Refusal::PurgeField.into(),
+    };
+    // A node of an older version does not normalize escapes itself.
+    if ask.target != ask.url.target() {
+        targets.push(Target::Path(ask.url.target().into()));
+    }
+    let Ok(purges) = Purge::of(&site.name, targets) else {
         return Refusal::TooLongToPurge.into();
     };
     for purge in purges {

@@ -27,6 +27,8 @@ pub(crate) enum Refusal {
     Overloaded,
     Forbidden,
     TooLongToPurge,
+    PurgePattern,
+    PurgeField,
     Unconfirmed,
     Unpublished,
     NotInRelease,
@@ -76,6 +78,18 @@ impl Refusal {
             Self::TooLongToPurge => {
                 (Code::URI_TOO_LONG, "purge-too-long", "Purge so long a URL by a prefix.")
             }
+            Self::PurgePattern => (
+                Code::BAD_REQUEST,
+                "purge-pattern",
+                "Nothing was purged. A pattern must be a URL, or a prefix and then * or .* as in \
+                 /news/*. If this is one URL, send X-Purge-Method: exact.",
+            ),
+            Self::PurgeField => (
+                Code::BAD_REQUEST,
+                "purge-field",
+                "Nothing was purged. PURGE takes no tags or patterns in header fields, and \
+                 X-Purge-Method must be default, exact, page or regex. For tags, use floodway purge.",
+            ),
             Self::Unconfirmed => (
                 Code::SERVICE_UNAVAILABLE,
                 "purge-unconfirmed",

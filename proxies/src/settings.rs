@@ -8,13 +8,13 @@ use std::time::Duration;
 use floodway_overlay::{NodeId, SiteName, Thresholds};
 use ipnet::IpNet;
 
+use crate::glob::GlobSet;
+use crate::policy::tracking;
 use crate::{Authorities, Certificate, Glob};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub node: NodeId,
-    /// The node's public address, which a fill gives as its `X-Forwarded-For`.
-    pub address: IpAddr,
     pub https_port: u16,
     /// Every node of the pool file, since each site also answers as `<node>.<site>`.
     pub nodes: BTreeMap<NodeId, Vec<IpAddr>>,
@@ -80,7 +80,7 @@ pub enum Movable {
 }
 
 /// The site's own web server.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Origin {
     /// A host name, or an IP address without brackets.
     pub host: String,
@@ -122,25 +122,18 @@ pub struct CacheSettings {
     /// How long past its life a copy may cover for a failing origin.
     pub stale: Duration,
     pub ignore_query: IgnoredQuery,
-    pub ignore_cookies: Vec<Glob>,
+    pub ignore_cookies: GlobSet,
     /// The first that matches applies.
     pub rules: Vec<Rule>,
 }
 
 impl Default for CacheSettings {
     fn default() -> Self {
-        let globs = |names: &str| names.split(' ').map(Glob::new).collect();
         Self {
             default_ttl: Duration::from_secs(10),
             stale: Duration::from_secs(3600),
-            ignore_query: IgnoredQuery::Named(globs(
-                "utm_* fbclid gclid gbraid wbraid dclid msclkid twclid ttclid yclid igshid \
-                 mc_cid mc_eid _ga _gl",
-            )),
-            ignore_cookies: globs(
-                "_ga _ga_* _gat* _gid _gcl_* __utm* __gads __gpi _fbp _fbc _pk_* _hj* _clck _clsk \
-                 OptanonConsent CookieConsent",
-            ),
+            ignore_query: IgnoredQuery::Named(tracking::PARAMETERS.clone()),
+            ignore_cookies: tracking::COOKIES.clone(),
             rules: Vec::new(),
         }
     }
@@ -150,7 +143,7 @@ impl Default for CacheSettings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum IgnoredQuery {
     All,
-    Named(Vec<Glob>),
+    Named(GlobSet),
 }
 
 /// An operator's word on some paths, which overrides the origin's.

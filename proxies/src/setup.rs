@@ -20,6 +20,7 @@ use crate::{Certificate, Pool, Proxy, Settings, SiteTls};
 /// To one node, which has room for only so many handshakes.
 const DIALS_AT_ONCE: usize = 32;
 
+#[derive(Clone)]
 pub(crate) struct Setup {
     settings: Settings,
     pub hosts: Hosts,
@@ -29,7 +30,7 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    /// Whatever counts or queues goes on from `before`.
+    /// Whatever counts or queues goes on from `before`, and so do connections to what has not moved.
     pub(crate) fn new(
         settings: Settings,
         log: Option<Log>,
@@ -38,6 +39,11 @@ impl Setup {
         metrics: &Metrics,
     ) -> Self {
         let peer = |node: &NodeId| {
+            let unmoved =
+                before.filter(|it| it.settings.nodes.get(node) == settings.nodes.get(node));
+            if let Some(client) = unmoved.and_then(|before| before.peers.get(node)) {
+                return client.clone();
+            }
             let way = Arc::new((pool.clone(), node.clone(), Semaphore::new(DIALS_AT_ONCE)));
             Client::new(Box::new(move || {
                 let way = way.clone();
@@ -90,6 +96,14 @@ impl Proxy {
             self.cache.sweep(|copy| after.hosts.find(copy.url.host()).is_none());
         }
         Ok(())
+    }
+
+    /// Sends no further request on the connections that it has to other nodes.
+    pub fn reconnect_to_peers(&self) {
+        let _alone = self.changing.lock();
+        let mut before = Setup::clone(&self.setup.load());
+        before.peers.clear();
+        self.replace(&before, before.settings.clone(), before.log.clone());
     }
 
     /// Presents `certificate` from the next handshake on, if this node serves the site over TLS.

@@ -15,6 +15,7 @@ use parking_lot::RwLock;
 use crate::complaint::Complaint;
 use crate::metrics::{Metrics, SiteMetrics};
 use crate::outflow::Takers;
+use crate::policy::clock_skew::ClockSkew;
 use crate::policy::url::{Scheme, Url};
 use crate::policy::{fields, moving};
 use crate::upstream::{Client, Gate, origin_client};
@@ -26,6 +27,7 @@ pub(crate) struct Site {
     pub metrics: Arc<SiteMetrics>,
     /// Visitors' requests so far.
     pub requests: Arc<AtomicU64>,
+    pub clock_skew: Arc<ClockSkew>,
     pub watcher: RwLock<Option<Arc<dyn Watcher>>>,
     /// Whether a response has limited where the parts of the site's pages may come from.
     pub restricts_embedding: AtomicBool,
@@ -50,6 +52,7 @@ pub(crate) struct Host {
     pub redirects: bool,
 }
 
+#[derive(Clone)]
 pub(crate) struct Hosts {
     by_name: HashMap<SiteName, Arc<Host>>,
     nodes: HashSet<NodeId>,
@@ -59,16 +62,21 @@ impl Hosts {
     pub(crate) fn new(settings: &Settings, before: Option<&Self>, metrics: &Metrics) -> Self {
         let mut by_name = HashMap::default();
         for described in &settings.sites {
-            let before = before.and_then(|before| before.site(&described.name));
-            let site = Arc::new(Site::new(described, before.map(Arc::as_ref), metrics));
+            let old_site = before.and_then(|before| before.site(&described.name));
+            let site = Arc::new(Site::new(described, old_site.map(Arc::as_ref), metrics));
             for name in site.names() {
+                let old = before.and_then(|before| before.by_name.get(name));
+                let origin = match old.filter(|old| old.site.settings.origin == described.origin) {
+                    Some(old) => old.origin.clone(),
+                    None => described.origin.as_ref().map(|it| origin_client(it, name.as_str())),
+                };
                 let host = Host {
                     name: name.clone(),
                     site: site.clone(),
                     takers: Takers::new(&settings.nodes, name, described.certificate()),
                     redirects: described.tls.as_ref().is_some_and(|tls| tls.redirect)
                         && described.certificate().is_some_and(|it| it.covers(name.as_str())),
-                    origin: described.origin.as_ref().map(|it| origin_client(it, name.as_str())),
+                    origin,
                     field: fields::value(name.to_string()),
                     via: fields::value(format!("1.1 {}.{name} (Floodway)", settings.node)),
                 };
@@ -119,11 +127,13 @@ impl Site {
             }
         };
         let same_shield = before.filter(|before| before.settings.shield == settings.shield);
+        let same_origin = before.filter(|before| before.settings.origin == settings.origin);
         let restricts = before.is_some_and(|before| before.restricts_embedding.load(Relaxed));
         Self {
             gate,
             metrics,
             requests,
+            clock_skew: same_origin.map(|before| before.clock_skew.clone()).unwrap_or_default(),
             watcher: RwLock::new(same_shield.and_then(Self::watcher)),
             restricts_embedding: AtomicBool::new(restricts),
             is_named: settings.certificate().is_some_and(|it| it.covers(settings.name.as_str())),

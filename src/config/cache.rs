@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floodway_proxies::{CacheSettings, Glob, IgnoredQuery, Rule};
+use floodway_proxies::{CacheSettings, Glob, GlobSet, IgnoredQuery, Rule, tracking};
 
 use super::field::{Field, Table};
 use super::keys;
@@ -12,7 +12,7 @@ use super::quantity::{MOMENT, YEAR};
 pub(super) fn read(table: &Table) -> Result<CacheSettings> {
     let default = CacheSettings::default();
     let life = |field: &Field| field.duration(Duration::ZERO..=YEAR);
-    let cookies = table.read("ignore_cookies", names)?;
+    let cookies = table.read("ignore_cookies", |list| names(list, &tracking::COOKIES))?;
     let rules = table.read("rules", |list| list.items().iter().map(rule).collect())?;
     Ok(CacheSettings {
         default_ttl: table.read("default_ttl", life)?.unwrap_or(default.default_ttl),
@@ -24,11 +24,15 @@ pub(super) fn read(table: &Table) -> Result<CacheSettings> {
 }
 
 fn ignored_query(field: &Field) -> Result<IgnoredQuery> {
-    if field.is_word("all") { Ok(IgnoredQuery::All) } else { names(field).map(IgnoredQuery::Named) }
+    if field.is_word("all") {
+        Ok(IgnoredQuery::All)
+    } else {
+        names(field, &tracking::PARAMETERS).map(IgnoredQuery::Named)
+    }
 }
 
-/// Patterns for the names of parameters or cookies.
-fn names(list: &Field) -> Result<Vec<Glob>> {
+/// Patterns for the names of parameters or cookies. `$default` stands for the built-in ones.
+fn names(list: &Field, built_in: &GlobSet) -> Result<GlobSet> {
     // A lone word such as `none` is more likely meant as a keyword than as a name.
     if list.scalar().is_some() {
         return Err(list.is_not("a list", "Write one such as `[ref, utm_*]`, or `[]` for none."));
@@ -37,9 +41,11 @@ fn names(list: &Field) -> Result<Vec<Glob>> {
         name if name.contains([' ', '=', ';', '&', ',']) => {
             Err(field.is_not("one name", "Write names alone, with commas between them."))
         }
-        name => Ok(Glob::new(name)),
+        "$default" => Ok(built_in.iter().cloned().collect()),
+        name => Ok(vec![Glob::new(name)]),
     };
-    list.items().iter().map(name).collect()
+    let lists = list.items().iter().map(name).collect::<Result<Vec<_>>>()?;
+    Ok(lists.into_iter().flatten().collect())
 }
 
 fn rule(field: &Field) -> Result<Rule> {

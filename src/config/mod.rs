@@ -191,7 +191,6 @@ impl Config {
         let sites: Vec<_> = sites.cloned().collect();
         (!sites.is_empty()).then(|| Settings {
             node: name.clone(),
-            address: node.address(),
             https_port: self.ports.https,
             nodes: self
                 .nodes

@@ -46,11 +46,6 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    /// The first of its addresses.
-    pub(crate) fn address(&self) -> IpAddr {
-        self.addresses[0]
-    }
-
     /// Whether it can be reached only from its own machine.
     pub(super) fn is_loopback(&self) -> bool {
         self.addresses.iter().all(IpAddr::is_loopback)

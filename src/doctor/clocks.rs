@@ -10,6 +10,8 @@ use crate::config::show_duration;
 /// Any clock that is being kept does far better, and no rule of the pool is this fine.
 const TOLERANCE_MS: i64 = 5000;
 
+const FIX: &str = "Have that machine keep its clock by NTP: `timedatectl set-ntp true`.";
+
 /// How far a clock is ahead of this machine's, in milliseconds.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Reading {
@@ -32,7 +34,7 @@ impl Reading {
         let span = show_duration(&Duration::from_secs((ahead.unsigned_abs() + 500) / 1000));
         let side = if ahead > 0 { "ahead of" } else { "behind" };
         (ahead.abs() > TOLERANCE_MS + self.give_or_take + other.give_or_take)
-            .then(|| format!("{span} {side} the others"))
+            .then(|| format!("{span} {side}"))
     }
 }
 
@@ -44,13 +46,22 @@ pub(super) fn check(nodes: &[(&NodeId, Reading)]) -> Vec<Finding> {
     let middle = [all[(all.len() - 1) / 2], all[all.len() / 2]];
     let right = std::cmp::min_by_key(middle[0], middle[1], |reading| reading.ahead.abs());
 
-    let fix = "Have that machine keep its clock by NTP: `timedatectl set-ntp true`.";
     let judge = |&(node, reading): &(&NodeId, Reading)| match reading.against(right) {
-        Some(off) => Finding::failure(format!("the clock is {off}."), fix).at(node),
+        Some(off) => Finding::failure(format!("the clock is {off} the others."), FIX).at(node),
         None => Finding::good("the clock agrees with the others.").at(node),
     };
-    let own = here.against(right).map(|off| format!("This machine's clock is {off}."));
-    nodes.iter().map(judge).chain(own.map(|text| Finding::warning(text, fix))).collect()
+    let own = here.against(right).map(|off| format!("This machine's clock is {off} the others."));
+    nodes.iter().map(judge).chain(own.map(|text| Finding::warning(text, FIX))).collect()
+}
+
+/// Only a warning, since the nodes allow for a steady offset.
+pub(super) fn check_origin(origin: Reading) -> Option<Finding> {
+    let off = origin.against(Reading::default())?;
+    let problem = format!(
+        "The web server's clock is {off} this machine's. The pool allows for that, but browsers \
+         misjudge how long they may keep a page."
+    );
+    Some(Finding::warning(problem, FIX))
 }
 
 #[cfg(test)]

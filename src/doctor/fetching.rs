@@ -7,10 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 use bytes::Bytes;
 use floodway_overlay::{NodeId, SiteName};
+use floodway_proxies::FILL_ADDRESS;
 use futures_util::future::join_all;
 use http::header::{ACCEPT, HOST, LOCATION, USER_AGENT};
-use http::{Request, StatusCode, request, response};
+use http::{Request, Response, StatusCode, request, response};
 use http_body_util::Empty;
+use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
@@ -18,14 +20,14 @@ use url::Url;
 
 use super::certificates::ADD_TLS;
 use super::findings::Finding;
-use super::{Patient, sharing};
+use super::{Patient, origin, sharing};
 use crate::command::Command;
 use crate::config::{Node, Site};
 use crate::link::Purpose;
 use crate::page::Page;
 use crate::probing;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 10;
 const LOOP_FIX: &str = "`origin` leads back to the pool. Write the web server's own address.";
 
@@ -49,12 +51,19 @@ pub(super) async fn check(patient: &Patient<'_>, name: &SiteName) -> Vec<Finding
 
     // Those that connect to the origin can say exactly what is wrong with it.
     let askers = patient.config.askers(site).filter(|node| patient.heard.contains_key(&node.name));
-    let probes = join_all(askers.map(async |node| (&node.name, way(&node.name).probe().await)));
+    let askers = Vec::from_iter(askers);
+    let probes =
+        join_all(askers.iter().map(async |node| (&node.name, way(&node.name).probe().await)));
     let stuck: Vec<_> = probes.await.into_iter().filter_map(|(n, it)| Some((n, it?))).collect();
     let is_stuck = |node: &Node| {
         stuck.iter().any(|&(stuck, _)| *stuck == node.name || Some(stuck) == site.shield())
     };
     let mut findings: Vec<_> = stuck.iter().map(|(node, it)| it.clone().at(node)).collect();
+
+    let sound = askers.iter().filter(|node| node.serves(site.shield()) && !is_stuck(node));
+    findings.extend(
+        join_all(sound.map(|node| origin::check(patient, &node.name, name))).await.concat(),
+    );
 
     let servers: Vec<_> = patient.servers(name).filter(|node| !is_stuck(node)).collect();
     let visits = servers.iter().map(async |node| way(&node.name).visit(name).await);
@@ -125,15 +134,9 @@ impl Way<'_> {
     }
 
     async fn get(&self, page: &Page) -> Result<response::Parts, Finding> {
-        let request = Request::get(page.target())
-            .header(HOST, page.url.host_str().unwrap_or_default())
-            .header("x-forwarded-proto", page.url.scheme());
-        let exchange = async {
-            let stream = self.patient.operator.dialer.dial(self.node, Purpose::Http).await?;
-            head_of(stream, request).await
-        };
-        let why = match timeout(PATIENCE, exchange).await {
-            Ok(Ok(head)) => return Ok(head),
+        let url = (page.url.scheme(), page.url.host_str().unwrap_or_default(), page.target());
+        let why = match timeout(PATIENCE, fetch(self.patient, self.node, url)).await {
+            Ok(Ok(response)) => return Ok(response.into_parts().0),
             Ok(Err(error)) => format!("{error:#}"),
             Err(_) => format!("no answer in {} s", PATIENCE.as_secs()),
         };
@@ -170,8 +173,10 @@ impl Way<'_> {
         match status {
             StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS => Err(Finding::failure(
                 problem,
-                "Exempt the pool's addresses from the web server's rate limits and address rules, \
-                 and give it the settings for visitors' addresses, above.",
+                format!(
+                    "Give the web server the settings for visitors' addresses, above. Exempt \
+                     {FILL_ADDRESS} from its rate limits and bans, and let it see all public pages."
+                ),
             )),
             _ if status.is_server_error() => {
                 Err(Finding::failure(problem, "Read the web server's error log."))
@@ -214,14 +219,27 @@ fn circle(trail: &[Url], next: &Url) -> Finding {
     )
 }
 
-/// Sends a request on a connection of its own, and reads no further than the response's head.
-pub(super) async fn head_of(
+/// Has `node` pass a request on to the origin, as it would an outsider's.
+pub(super) async fn fetch(
+    patient: &Patient<'_>,
+    node: &NodeId,
+    (scheme, host, target): (&str, &str, &str),
+) -> Result<Response<Incoming>> {
+    let request = Request::get(target)
+        .header(HOST, host)
+        .header("x-forwarded-proto", scheme)
+        .header("x-forwarded-for", FILL_ADDRESS.to_string());
+    send(patient.operator.dialer.dial(node, Purpose::Http).await?, request).await
+}
+
+/// Sends a request on a connection of its own.
+pub(super) async fn send(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     request: request::Builder,
-) -> Result<response::Parts> {
+) -> Result<Response<Incoming>> {
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     let request = request.header(USER_AGENT, probing::AGENT).header(ACCEPT, "*/*");
-    Ok(sender.send_request(request.body(Empty::<Bytes>::new())?).await?.into_parts().0)
+    Ok(sender.send_request(request.body(Empty::<Bytes>::new())?).await?)
 }

@@ -11,6 +11,7 @@ mod fetching;
 mod findings;
 mod handshake;
 mod nodes;
+mod origin;
 mod ports;
 mod real_ip;
 mod sharing;

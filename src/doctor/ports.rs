@@ -114,12 +114,11 @@ pub(super) fn is_this_machines(error: &io::Error) -> bool {
 
 /// A node names itself in `Cache-Status` even when it refuses a host, which costs no origin anything.
 async fn signs_its_answers(node: &Node, stream: TcpStream) -> io::Result<bool> {
-    let Ok(answer) =
-        fetching::head_of(stream, Request::get("/").header(HOST, "doctor.invalid")).await
+    let Ok(answer) = fetching::send(stream, Request::get("/").header(HOST, "doctor.invalid")).await
     else {
         return Ok(false);
     };
-    let status = answer.headers.get("cache-status").and_then(|value| value.to_str().ok());
+    let status = answer.headers().get("cache-status").and_then(|value| value.to_str().ok());
     let signer = status.and_then(|status| status.split(';').next());
     Ok(signer.is_some_and(|signer| signer.trim_matches('"') == node.name.as_str()))
 }

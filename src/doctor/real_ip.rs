@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use floodway_proxies::FILL_ADDRESS;
+
 use super::list;
 use crate::config::{Config, Site};
 
@@ -15,7 +17,9 @@ pub(super) fn advice(config: &Config) -> String {
     let block = |(settings, sites)| {
         format!(
             "Visitors' addresses at {}\n  \
-             Without these, the web server's log, rate limits and address rules see only the pool.\n\n\
+             Without these, the web server takes every visitor for a node, in its log, its rate\n  \
+             limits and its address rules. With them, what is fetched for all visitors comes from\n  \
+             {FILL_ADDRESS}. Exempt that from rate limits, but open no private page to it.\n\n\
              {settings}\n",
             list(sites)
         )

@@ -10,7 +10,7 @@ use http::{Request, StatusCode};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::fetching::head_of;
+use super::fetching::send;
 use super::findings::Finding;
 use super::ports::is_this_machines;
 use crate::config::Config;
@@ -32,16 +32,16 @@ pub(super) async fn check(config: &Config, name: &SiteName) -> Vec<Finding> {
 /// Silence is only a warning, since a machine behind the same NAT may be alone in getting no answer.
 async fn ask(address: SocketAddr, site: &SiteName, target: &str) -> Finding {
     let request = Request::get(target).header(HOST, site.as_str());
-    let visit = async { head_of(TcpStream::connect(address).await?, request).await };
+    let visit = async { send(TcpStream::connect(address).await?, request).await };
     let why = match timeout(PATIENCE, visit).await {
-        Ok(Ok(head)) if head.status == StatusCode::MISDIRECTED_REQUEST => {
+        Ok(Ok(head)) if head.status() == StatusCode::MISDIRECTED_REQUEST => {
             return Finding::failure(
                 format!("In calm times DNS sends visitors to {address}, which does not serve it."),
                 "If that is another site's shield, make it this one's too, by removing \
                  `monitor.access_log`. Or write the web server's public address in `direct`.",
             );
         }
-        Ok(Ok(head)) if head.status.is_server_error() => format!("it answers {}", head.status),
+        Ok(Ok(head)) if head.status().is_server_error() => format!("it answers {}", head.status()),
         Ok(Ok(_)) => return Finding::good(format!("It answers directly, at {address}.")),
         Ok(Err(error)) if error.downcast_ref().is_some_and(is_this_machines) => {
             return Finding::skipped(format!("This machine has no route to {}.", address.ip()));

@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use floodway_overlay::{NodeId, SiteName};
-use floodway_proxies::Proxy;
+use floodway_proxies::{FILL_ADDRESS, Proxy};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
@@ -84,7 +84,7 @@ pub(crate) fn start(
         tasks.spawn(report(settings.name.clone(), pool.clone(), post, tally));
     }
     let nodes = config.nodes.values().flat_map(|node| node.addresses.iter().copied());
-    let following = watching::follow(watches, &nodes.collect::<Vec<_>>())?;
+    let following = watching::follow(watches, &Vec::from_iter(nodes.chain([FILL_ADDRESS.into()])))?;
     tasks.spawn(async move {
         let _until_the_node_stops = following;
         std::future::pending().await

@@ -95,7 +95,7 @@ impl Watch {
     }
 }
 
-/// Follows each log once, however many sites share it. `pool` is the nodes' addresses.
+/// Follows each log once, however many sites share it. `pool` is the addresses of nodes and fills.
 pub(super) fn follow(watches: Vec<(&Path, Arc<Watch>)>, pool: &[IpAddr]) -> Result<Vec<Following>> {
     let mut by_log = BTreeMap::<_, Vec<_>>::new();
     for (path, watch) in watches {

@@ -60,6 +60,12 @@ impl Reloader {
         config.warnings.iter().for_each(|warning| warn!("{warning:#}"));
         let catalog = config.catalog.clone();
         node.dialer.follow(&dialer);
+        if let Some(http) =
+            node.http.as_ref().filter(|_| config.secrets != node.pool.config().secrets)
+        {
+            // Whoever is at their other end may have proved only a secret that is now withdrawn.
+            http.proxy.reconnect_to_peers();
+        }
         node.pool.reconfigure(Arc::new(config));
         if let Some((name_server, catalog)) = node.name_server.as_ref().zip(catalog) {
             name_server.serve(catalog);

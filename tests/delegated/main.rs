@@ -11,6 +11,8 @@ mod rate_limit;
 mod servers;
 #[path = "../pool/kit/wait.rs"]
 mod wait;
+#[path = "../namespaces/web_servers.rs"]
+mod web_servers;
 
 use std::collections::BTreeSet;
 use std::fs;

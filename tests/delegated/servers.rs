@@ -4,6 +4,7 @@ use std::fs;
 
 use crate::namespaces::Host;
 use crate::wait::until;
+use crate::web_servers::{self, await_port, nginx_command};
 
 pub(crate) const NEWS: &str = "the river is rising";
 
@@ -104,28 +105,9 @@ fn write_root_hints(host: &Host, root: &Host) {
     host.write("root.hints", &hints);
 }
 
-/// Answers every path with the news, and writes `access.log` in its default format.
+/// Answers every path with the news.
 pub(crate) fn nginx(host: &mut Host, port: u16) {
-    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
-    let temporary = temporary.map(|kind| format!("{kind}_temp_path {kind};")).concat();
-    let settings = format!(
-        r#"daemon off;
-        user root;
-        pid nginx.pid;
-        events {{}}
-        http {{
-            {temporary}
-            access_log access.log;
-            server {{
-                listen {port};
-                expires 1h;
-                return 200 "{NEWS}";
-            }}
-        }}"#
-    );
-    host.write("nginx.conf", &settings);
-    host.start(&nginx_command(host));
-    await_port(host, port);
+    web_servers::nginx(host, port, &format!(r#"expires 1h; return 200 "{NEWS}";"#));
 }
 
 /// As logrotate does it.
@@ -133,13 +115,4 @@ pub(crate) fn rotate_nginx_log(host: &Host) {
     fs::rename(host.path("access.log"), host.path("access.log.1")).unwrap();
     host.run(&format!("{} -s reopen", nginx_command(host)));
     until("nginx has a new log", || host.path("access.log").exists());
-}
-
-fn nginx_command(host: &Host) -> String {
-    format!("nginx -e stderr -p {} -c nginx.conf", host.path("").display())
-}
-
-fn await_port(host: &Host, port: u16) {
-    let listeners = || host.run(&format!("ss -Htln sport = :{port}"));
-    until(&format!("{} listens on port {port}", host.name), || !listeners().is_empty());
 }

@@ -61,6 +61,8 @@ impl Switch {
         self.0.run(&format!("ip link add {port} type veth peer name eth0 netns {far_end}"));
         self.0.run(&format!("ip link set {port} master switch up"));
         host.run(&format!("ip address add {}/24 dev eth0", host.address));
+        // An IPv6 address would come a moment later, and a browser takes that for a new network.
+        host.run("ip link set eth0 addrgenmode none");
         host.run("ip link set eth0 up");
         host.run("ip link set lo up");
         let routes = host.run("ip route show");
@@ -112,8 +114,25 @@ impl Host {
 
     /// Starts a server that stays in the foreground. A test that fails prints what it said.
     pub(crate) fn spawn(&self, command: &str) -> Child {
+        self.logged(command).spawn().unwrap()
+    }
+
+    pub(crate) fn logged(&self, line: &str) -> Command {
         let log = File::options().create(true).append(true).open(self.path("output")).unwrap();
-        self.command(command).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap()
+        let mut command = self.command(line);
+        command.stdout(log.try_clone().unwrap()).stderr(log);
+        command
+    }
+
+    /// Makes `name` the only one that this host knows, with these hosts' addresses.
+    #[allow(dead_code, reason = "other tests have a resolver")]
+    pub(crate) fn set_hosts(&self, name: &str, hosts: &[&Self]) {
+        let lines = hosts.iter().map(|host| format!("{} {name}\n", host.address));
+        self.write("hosts", &String::from_iter(lines));
+        self.write("host.conf", "multi on\n");
+        for file in ["hosts", "host.conf"] {
+            self.run(&format!("mount --no-mtab --bind {file} /etc/{file}"));
+        }
     }
 
     /// The same for one that lasts as long as the host.

@@ -1,5 +1,6 @@
 //! SIGHUP: a running pool takes up a changed pool file.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use hickory_proto::rr::RecordType;
@@ -176,4 +177,35 @@ fn the_secret_changes_node_by_node_under_a_crowd_and_shuts_out_whoever_keeps_the
     crowd.leave_with("yours");
     assert_eq!(pool["ns"].log().matches(" is down").count(), 1);
     assert_eq!(pool.run("status").code, Some(0));
+}
+
+#[test]
+fn a_reload_keeps_idle_connections_unless_the_secret_changes() {
+    let pool = Pool::plan().shield("home").proxies("a").site("push: {objects: 0}").start();
+    let sockets = || {
+        let open =
+            fs::read_dir(pool["a"].proc("fd")).unwrap().flat_map(|it| fs::read_link(it?.path()));
+        BTreeSet::from_iter(open.filter(|link| link.to_string_lossy().starts_with("socket:")))
+    };
+    let mut visitor = pool["a"].connect();
+    let mut visit = |host| {
+        visitor
+            .say(&format!("GET /mine HTTP/1.1\r\nHost: {host}\r\nCookie: id=1\r\n\r\n"))
+            .response()
+    };
+    assert_eq!(visit("unknown.test").status, 421);
+    let before = sockets();
+    visit(SITE);
+    let to_the_shield = &sockets() - &before;
+    assert_eq!(to_the_shield.len(), 1);
+
+    reload(&pool, "a home");
+    visit(SITE);
+    assert!(sockets().is_superset(&to_the_shield));
+    assert!(pool.origin.received("/mine")[1].on_kept_connection);
+
+    pool.file_with_another_secret();
+    pool.edit("pool.secret", "[pool.secret, another.secret]");
+    reload(&pool, "a");
+    until("the connection is closed", || sockets().is_disjoint(&to_the_shield));
 }

@@ -8,6 +8,7 @@ mod placing;
 mod publishing;
 mod purging;
 mod serving;
+mod ticket_keys;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 pub use self::leftovers::Leftovers;
+use self::ticket_keys::may_serve;
 use crate::doors::Doors;
 use crate::flip::Flip;
 use crate::orders::Orders;
@@ -27,6 +29,7 @@ use crate::publishing::{Following, Leading, Programme};
 use crate::purging::Purging;
 use crate::rings::Rings;
 use crate::strain::Strain;
+use crate::ticket_keys::TicketKeys;
 use crate::time::Every;
 use crate::{
     Cue, Event, Handover, Ledger, Membership, Message, News, NodeId, ObjectId, Outbox, Record,
@@ -70,6 +73,7 @@ pub struct Member {
     programme: Programme,
     orders: Orders,
     doors: Doors,
+    ticket_keys: TicketKeys,
     uncertified: BTreeSet<SiteName>,
     is_leaving: bool,
     /// Each site's state as the driver last heard it.
@@ -109,6 +113,7 @@ impl Member {
             programme: Programme::default(),
             orders: Orders::new(now, me.clone()),
             doors: Doors::default(),
+            ticket_keys: TicketKeys::new(now, me.clone()),
             uncertified: BTreeSet::new(),
             is_leaving: false,
             states: BTreeMap::new(),
@@ -170,6 +175,7 @@ impl Member {
             Message::Agreed(standing) => self.orders.handle_agreement(from, &standing),
             Message::AskClaims(question) => self.places.handle_question(from, question, out),
             Message::Claims(to, claims) => self.places.handle_claims(now, from, to, claims),
+            Message::TicketKeys(keys) => self.ticket_keys.learn(now, from, &keys, out),
             Message::Switch(message) => {
                 self.switching(now, |sides, parts| message.deliver(from, sides, parts));
             }
@@ -196,6 +202,8 @@ impl Member {
         self.outdated.handle_timeout(now, self.membership.peers(), &mut self.out);
         self.handover.handle_timeout(now, &mut self.out);
         self.purging.handle_timeout(now, &mut self.out);
+        let servers = may_serve(&self.roster, self.membership.peers());
+        self.ticket_keys.handle_timeout(now, servers, &mut self.out);
         self.switching(now, |(leading, following), parts| {
             following.handle_timeout(parts);
             leading.review(parts);
@@ -216,6 +224,7 @@ impl Member {
             self.outdated.poll_timeout(),
             self.handover.poll_timeout(),
             self.purging.poll_timeout(),
+            self.ticket_keys.poll_timeout(),
             self.leading.poll_timeout(),
             self.following.poll_timeout(),
             (!self.flips.is_empty()).then(|| self.judgements.next()),
@@ -271,6 +280,7 @@ impl Member {
                     self.purging.handle_up(node);
                     self.ledger.catch_up(node, &mut self.out);
                     self.reports.report_to(now, [node], &mut self.out);
+                    self.ticket_keys.announce(now, may_serve(&self.roster, [node]), &mut self.out);
                 }
                 Event::Down(node) => {
                     self.list_proxies();

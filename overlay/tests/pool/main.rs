@@ -13,6 +13,7 @@ mod placing;
 mod publishing;
 mod purging;
 mod search;
+mod ticket_keys;
 
 use std::time::Duration;
 

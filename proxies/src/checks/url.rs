@@ -4,12 +4,12 @@ use std::sync::LazyLock;
 
 use crate::policy::url::{Url, host_name, split_port};
 use crate::policy::{challenge, fields};
-use crate::{CacheSettings, Glob, IgnoredQuery};
+use crate::{CacheSettings, Glob, GlobSet, IgnoredQuery};
 
 const SITE: &str = "example.org";
 
 static SETTINGS: LazyLock<CacheSettings> = LazyLock::new(|| CacheSettings {
-    ignore_query: IgnoredQuery::Named(vec![Glob::new("utm_*")]),
+    ignore_query: IgnoredQuery::Named(GlobSet::from_iter([Glob::new("utm_*")])),
     ..CacheSettings::default()
 });
 
@@ -21,6 +21,7 @@ pub fn url(input: &[u8]) -> bool {
     let Some(url) = str::from_utf8(text).ok().and_then(Url::parse) else { return false };
     is_whole(&url);
     has_one_key(&url);
+    keeps_its_meaning(&url, text);
     meets_the_same_rules_however_spelt(&url);
     if let Some(target) = url.resolve(location) {
         is_whole(&target);
@@ -50,6 +51,14 @@ fn is_whole(url: &Url) {
     if url.host() == SITE {
         assert_eq!(Url::parse(url.as_str()).as_ref(), Some(url));
     }
+}
+
+/// Normalising changes how bytes are escaped, and never which bytes the origin reads.
+fn keeps_its_meaning(url: &Url, sent: &[u8]) {
+    let decoded = |text: &str| Vec::from_iter(percent_encoding::percent_decode_str(text));
+    let sent = http::Uri::try_from(sent).expect("it was parsed before");
+    assert_eq!(decoded(url.path()), decoded(sent.path()));
+    assert_eq!(url.path().matches('/').count(), sent.path().matches('/').count());
 }
 
 fn has_one_key(url: &Url) {

@@ -59,7 +59,7 @@ impl Order {
         *request.uri_mut() = self.url.target().parse().expect("a URL's target was parsed before");
         let headers = request.headers_mut();
         headers.clone_from(&self.headers);
-        headers.insert(X_FORWARDED_FOR, fields::value(proxy.address.to_string()));
+        headers.insert(X_FORWARDED_FOR, privacy::fill_address());
         if let Some(stale) = stale.filter(|stale| stale.status.is_success()) {
             conditional::add_validators(headers, &stale.headers);
         }

@@ -62,8 +62,9 @@ impl Run {
             Ok(fetched) => fetched,
             Err(refusal) => return self.end(Outcome::Failed(refusal.or_overloaded())),
         };
+        let arrival = order.host.site.clock_skew.arrival(response.headers(), asked);
         let (head, content) = self.complete(response);
-        let terms = match self.judge(&head, asked) {
+        let terms = match self.judge(&head, arrival) {
             Ok(terms) => terms,
             Err(why) => return self.give_away(why, head, content, initiator),
         };
@@ -115,8 +116,7 @@ impl Run {
         }
     }
 
-    fn judge(&self, head: &Parts, asked: Instant) -> Result<Terms, Why> {
-        let arrival = Arrival { at: SystemTime::now(), delay: asked.elapsed() };
+    fn judge(&self, head: &Parts, arrival: Arrival) -> Result<Terms, Why> {
         let terms = sharing::judge(head.status, &head.headers, arrival, self.fill.order.context())?;
         Ok(match head.extensions.get::<Provenance>() {
             Some(peers) => Terms { initial_age: peers.age, lifetime: peers.lifetime, ..terms },

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use floodway_overlay::{Card, Offering, Word};
 use http::header::{COOKIE, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH};
@@ -94,10 +94,9 @@ impl Fetch<'_> {
             }
             _ => {}
         }
-        let began = Instant::now();
-        let mut response =
-            timeout(PATIENCE, peer.sites.send(&visit.to_for_all(peer), request)).await??;
-        let arrival = Arrival { at: SystemTime::now(), delay: began.elapsed() };
+        let (to, began) = (visit.to_for_all(peer), Instant::now());
+        let mut response = timeout(PATIENCE, peer.sites.send(&to, request)).await??;
+        let arrival = peer.sites.arrival(&to, response.headers(), began);
         // RFC 9110 §6.6.1.
         response
             .headers_mut()

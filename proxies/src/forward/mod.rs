@@ -31,7 +31,7 @@ use futures_util::future::BoxFuture;
 
 use self::hoard::Hoard;
 use self::site::Sites;
-use crate::{CacheSettings, IgnoredQuery};
+use crate::{CacheSettings, GlobSet, IgnoredQuery};
 
 /// The other peers.
 pub trait Group: Send + Sync + 'static {
@@ -61,7 +61,7 @@ impl Peer {
     pub fn new(me: Contact, region: Option<Region>, disk: u64, group: Arc<dyn Group>) -> Arc<Self> {
         // Only a site's operator could say that a parameter does not matter there.
         let policy = CacheSettings {
-            ignore_query: IgnoredQuery::Named(Vec::new()),
+            ignore_query: IgnoredQuery::Named(GlobSet::default()),
             ..CacheSettings::default()
         };
         let hoard = Hoard::new(me, group.clone(), disk);

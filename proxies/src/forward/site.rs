@@ -8,19 +8,21 @@ use std::{fmt, io};
 
 use http::header::{CONTENT_TYPE, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
 use http::uri::Authority;
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::net::{TcpStream, lookup_host};
-use tokio::time::timeout;
+use tokio::time::Instant;
 
 use crate::Stream;
 use crate::body::Body;
+use crate::policy::clock_skew::ClockSkew;
+use crate::policy::freshness::Arrival;
 use crate::policy::{fields, url};
 use crate::respond::response;
-use crate::upstream::Client;
+use crate::upstream::{Client, HappyEyeballs};
 
-/// For each of a site's addresses, so that a dead one leaves time for the next.
+/// For each of a site's addresses.
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 /// Sites to which connections are kept.
 const KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -35,7 +37,7 @@ pub(super) struct Destination {
     pub is_for_others: bool,
 }
 
-pub(super) struct Sites(Mutex<LruCache<Destination, Arc<Client>>>);
+pub(super) struct Sites(Mutex<LruCache<Destination, (Arc<Client>, ClockSkew)>>);
 
 impl Destination {
     /// `None` for one with a user's name in it (RFC 9110 §4.2.4), or with no usable port.
@@ -57,22 +59,14 @@ impl Destination {
     }
 
     pub(super) async fn connect(&self) -> io::Result<TcpStream> {
-        let mut failure = io::Error::other("it has no address");
-        for address in lookup_host((self.host.as_str(), self.port)).await? {
-            if self.is_for_others && is_of_this_machine(address.ip()) {
-                failure = io::Error::new(
-                    io::ErrorKind::PermissionDenied,
-                    "it is only for the peer's own machine",
-                );
-                continue;
-            }
-            match timeout(CONNECT_TIME, TcpStream::connect(address)).await {
-                Ok(Ok(stream)) => return stream.set_nodelay(true).map(|()| stream),
-                Ok(Err(error)) => failure = error,
-                Err(late) => failure = late.into(),
-            }
+        let mut found = Vec::from_iter(lookup_host((self.host.as_str(), self.port)).await?);
+        let had_any = !found.is_empty();
+        found.retain(|address| !(self.is_for_others && is_of_this_machine(address.ip())));
+        if had_any && found.is_empty() {
+            let why = "it is only for the peer's own machine";
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, why));
         }
-        Err(failure)
+        HappyEyeballs::new(CONNECT_TIME).connect(found).await
     }
 
     pub(super) fn unreachable(&self, error: &io::Error) -> Response<Body> {
@@ -95,7 +89,8 @@ impl Sites {
         to: &Destination,
         request: Request<Body>,
     ) -> io::Result<Response<Body>> {
-        let client = self.0.lock().get_or_insert(to.clone(), || client(to.clone())).clone();
+        let new = || (client(to.clone()), ClockSkew::default());
+        let client = self.0.lock().get_or_insert(to.clone(), new).0.clone();
         let mut response = client.send(request).await?;
         let mut codings = fields::members(response.headers(), TRANSFER_ENCODING);
         if !codings.all(|coding| coding.eq_ignore_ascii_case(b"chunked")) {
@@ -106,6 +101,17 @@ impl Sites {
         fields::mend_content_length(response.headers_mut());
         *response.version_mut() = http::Version::HTTP_11;
         Ok(response)
+    }
+
+    /// For a response that has just come from that site.
+    pub(super) fn arrival(
+        &self,
+        from: &Destination,
+        response: &HeaderMap,
+        asked: Instant,
+    ) -> Arrival {
+        let (sites, unknown) = (self.0.lock(), ClockSkew::default());
+        sites.peek(from).map_or(&unknown, |(_, skew)| skew).arrival(response, asked)
     }
 }
 

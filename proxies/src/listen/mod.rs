@@ -68,12 +68,12 @@ impl Proxy {
 
     /// Serves visitors over TLS, with HTTP/2 if they offer it.
     pub async fn serve_https(self: Arc<Self>, listener: TcpListener) {
-        let acceptor = tls::acceptor(self.clone());
+        let acceptor = tls::Acceptor::new(&self);
         loop {
             let (stream, address, seat) = self.admission.accept(&listener, Scheme::Https).await;
-            let (proxy, handshake) = (self.clone(), acceptor.accept(stream));
+            let (proxy, handshake) = (self.clone(), acceptor.clone().accept(stream));
             tokio::spawn(async move {
-                let Ok(Ok(stream)) = timeout(HEAD_TIME, handshake).await else { return };
+                let Ok(Ok(stream)) = timeout(HEAD_TIME, Box::pin(handshake)).await else { return };
                 let remote = Remote::Visitor { address, scheme: Scheme::Https };
                 if stream.get_ref().1.alpn_protocol() == Some(tls::H2) {
                     proxy.speak_http2(stream, seat, remote).await;

@@ -1,9 +1,11 @@
 //! The syntax that header fields share (RFC 9110 §5), and which fields end at a hop.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use http::header::{self, AsHeaderName};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -67,7 +69,19 @@ pub(crate) fn number(digits: &[u8]) -> Option<u64> {
 }
 
 pub(crate) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
-    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+    let text = headers.get(name)?.to_str().ok()?;
+    httpdate::parse_http_date(text).ok().or_else(|| careless_date(text))
+}
+
+/// The three forms of §5.6.7 in any letter case (RFC 9111 §4.2). The day's name says nothing more,
+/// so it may be wrong. A zone other than GMT stays invalid.
+fn careless_date(text: &str) -> Option<SystemTime> {
+    const FORMS: [&str; 3] =
+        ["%d %b %Y %H:%M:%S GMT", "%d-%b-%y %H:%M:%S GMT", "%b %e %H:%M:%S %Y"];
+    let date = text.split_once(' ')?.1.to_ascii_uppercase();
+    let civil = FORMS.iter().find_map(|form| DateTime::strptime(form, &date).ok())?;
+    let second = Offset::UTC.to_timestamp(civil).ok()?.as_second();
+    Some(SystemTime::UNIX_EPOCH + Duration::from_secs(second.try_into().ok()?))
 }
 
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
@@ -144,6 +158,26 @@ mod tests {
         let headers = head("A: one, ,two=\"x,\\\",y\"\nA: three");
         let found: Vec<_> = members(&headers, "a").collect();
         assert_eq!(found, [&b"one"[..], b"two=\"x,\\\",y\"", b"three"]);
+    }
+
+    #[test]
+    fn a_date_is_read_in_three_forms_whatever_its_letter_case_and_its_days_name() {
+        let read = |text| date(&head(&format!("Expires: {text}")), header::EXPIRES);
+        for text in [
+            "Mon, 08 Aug 2050 02:01:18 GMT",
+            "MON, 08 AUG 2050 02:01:18 gmt",
+            "Thu, 08 Aug 2050 02:01:18 GMT",
+            "monday, 08-aug-50 02:01:18 GMT",
+            "Mon Aug  8 02:01:18 2050",
+            "Thu Aug  8 02:01:18 2050",
+            "mon aug 8 02:01:18 2050",
+        ] {
+            let shown = read(text).map(httpdate::fmt_http_date);
+            assert_eq!(shown.as_deref(), Some("Mon, 08 Aug 2050 02:01:18 GMT"), "{text}");
+        }
+        for text in ["0", "-1", "Mon, 08 Aug 2050 02:01:18 AEST", "Mon, 31 Feb 2050 02:01:18 GMT"] {
+            assert_eq!(read(text), None, "{text}");
+        }
     }
 
     #[test]

@@ -11,7 +11,7 @@ use super::fields;
 /// The page that changes on a bad day is often one that had not changed for a year.
 const LONGEST_GUESS: Duration = Duration::from_secs(60);
 
-/// When a response came, and how long after its request.
+/// When a response came by its origin's clock, and how long after its request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Arrival {
     pub at: SystemTime,
@@ -20,11 +20,14 @@ pub(crate) struct Arrival {
 
 /// The age of a response as it arrives (§4.2.3).
 pub(crate) fn initial_age(response: &HeaderMap, arrival: Arrival) -> Duration {
-    // §5.1: the first member counts, and one that is no number is ignored.
-    let stated = fields::members(response, AGE).next().and_then(fields::number).unwrap_or(0);
     // Date is rounded down to a second, and that rounding is not age.
     let apparent = between(made(response, arrival), arrival.at).as_secs();
-    seconds(apparent).max(seconds(stated) + arrival.delay)
+    seconds(apparent).max(stated_age(response) + arrival.delay)
+}
+
+/// §5.1: the first member of `Age` counts, and one that is no number is ignored.
+pub(crate) fn stated_age(response: &HeaderMap) -> Duration {
+    seconds(fields::members(response, AGE).next().and_then(fields::number).unwrap_or(0))
 }
 
 /// The lifetime that the origin states (§4.2.1).

@@ -1,12 +1,23 @@
 //! The rule that one visitor's page is never shown to another: who counts as anonymous, and what
 //! a fill may not carry.
 
+use std::net::Ipv4Addr;
+
 use http::header::COOKIE;
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::fields;
 use super::why::Why;
-use crate::Glob;
+use crate::glob::GlobSet;
+
+/// The `X-Forwarded-For` of a request that is made for no one visitor. An origin may let a node's
+/// own address see what visitors may not. This is the dummy address of RFC 7600, which no machine
+/// has. It is outside the private ranges, which origins trust and Apache's `mod_remoteip` may skip.
+pub const FILL_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
+
+pub(crate) fn fill_address() -> HeaderValue {
+    fields::value(FILL_ADDRESS.to_string())
+}
 
 /// Browsers send these with most requests, and they say nothing of who asks or through whom. The
 /// tests for that are slow, and these are spared them.
@@ -42,10 +53,11 @@ pub(crate) enum Standing {
 }
 
 impl Standing {
-    pub(crate) fn of(request: &HeaderMap, path: &str, ignored_cookies: &[Glob]) -> Self {
+    pub(crate) fn of(request: &HeaderMap, path: &str, ignored_cookies: &GlobSet) -> Self {
         let is_ignored = |cookie: &[u8]| match fields::cut(cookie, b'=') {
-            (name, Some(_)) => str::from_utf8(name.trim_ascii())
-                .is_ok_and(|name| ignored_cookies.iter().any(|glob| glob.matches(name))),
+            (name, Some(_)) => {
+                str::from_utf8(name.trim_ascii()).is_ok_and(|name| ignored_cookies.matches(name))
+            }
             (nameless, None) => nameless.trim_ascii().is_empty(),
         };
         let lines = request.get_all(COOKIE);

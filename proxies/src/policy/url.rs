@@ -7,6 +7,7 @@ use std::fmt;
 use http::Uri;
 use http::uri::PathAndQuery;
 
+use super::escapes::normalize_escapes;
 use crate::{CacheSettings, Glob, IgnoredQuery, Rule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +27,8 @@ impl Scheme {
 
 /// An absolute URL with its host in lower case, and no port or fragment.
 ///
-/// The path stays as the visitor wrote it: only the origin knows which spellings mean the same.
+/// Its escapes are normalized. Otherwise the path stays as the visitor wrote it, since only the
+/// origin knows which other spellings mean the same.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Url {
     text: String,
@@ -39,7 +41,8 @@ pub(crate) struct Url {
 impl Url {
     pub(crate) fn new(scheme: Scheme, host: &str, target: &PathAndQuery) -> Self {
         let (mark, query) = target.query().map_or(("", ""), |query| ("?", query));
-        Self::of_parts(scheme, host, target.path(), [mark, query])
+        let (path, query) = (normalize_escapes(target.path()), normalize_escapes(query));
+        Self::of_parts(scheme, host, &path, [mark, &query])
     }
 
     fn of_parts(scheme: Scheme, host: &str, path: &str, query: [&str; 2]) -> Self {
@@ -109,7 +112,7 @@ impl Url {
             IgnoredQuery::Named(ignored) => {
                 let counts = |parameter: &&str| {
                     let name = parameter.split_once('=').map_or(*parameter, |(name, _)| name);
-                    !ignored.iter().any(|glob| glob.matches(name))
+                    !ignored.matches(name)
                 };
                 query.split('&').filter(counts).collect::<Vec<_>>().join("&")
             }
@@ -137,7 +140,7 @@ impl Url {
             _ if path.starts_with('/') => path.to_owned(),
             _ => format!("{}/{path}", self.path().rsplit_once('/')?.0),
         };
-        let target = without_dot_segments(&path, Slashes::Kept) + query;
+        let target = without_dot_segments(&normalize_escapes(&path), Slashes::Kept) + query;
         Some(Self::new(self.scheme, self.host(), &target.parse().ok()?))
     }
 }
@@ -253,6 +256,7 @@ mod tests {
             ("?d", "http://example.org/a/b?d"),
             ("e", "http://example.org/a/e"),
             (".", "http://example.org/a/"),
+            ("%2e%2E/%d0", "http://example.org/%D0"),
             ("../../e//f?g:h", "http://example.org/e//f?g:h"),
             ("/e", "http://example.org/e"),
             ("//other.org/e", "http://other.org/e"),

@@ -2,6 +2,7 @@
 
 mod client;
 mod gate;
+mod happy_eyeballs;
 mod origin;
 mod unstoppable;
 mod upload;
@@ -20,12 +21,14 @@ use tokio::time::{Instant, timeout};
 pub(crate) use self::client::Client;
 use self::gate::Place;
 pub(crate) use self::gate::{Class, Gate};
+pub(crate) use self::happy_eyeballs::HappyEyeballs;
 pub(crate) use self::origin::client as origin_client;
 use self::unstoppable::Unstoppable;
 use self::upload::Upload;
 use crate::Proxy;
 use crate::body::Body;
 use crate::peer::{self, Errand};
+use crate::policy::alt_svc;
 use crate::policy::fields::{self, X_FORWARDED_PROTO};
 use crate::policy::url::Scheme;
 use crate::refusal::Refusal;
@@ -130,7 +133,7 @@ impl Outbound {
         admission: impl Future<Output = Result<Option<Place>, Refusal>> + Send + 'static,
         patience: Duration,
     ) -> Result<Response<Body>, Refusal> {
-        let site = &self.host.site;
+        let host = &self.host;
         let upload = if self.request.body().is_end_stream() {
             *self.request.body_mut() = Body::empty();
             None
@@ -147,16 +150,16 @@ impl Outbound {
                     Err(Refusal::Unreachable) => None,
                     relayed => relayed?,
                 },
-                early = &mut answer => return received(site, whom, early),
+                early = &mut answer => return received(host, whom, early),
             },
         };
         let answer = timeout(patience, answer).map(|answer| answer?);
         let answer = match place {
             // A visitor who leaves does not stop the origin's work, so the place must outlive them.
-            Some(place) => Unstoppable::new(at_the_origin(site.clone(), place, answer)).await,
+            Some(place) => Unstoppable::new(at_the_origin(host.site.clone(), place, answer)).await,
             None => answer.await,
         };
-        received(site, whom, answer)
+        received(host, whom, answer)
     }
 }
 
@@ -177,12 +180,12 @@ async fn at_the_origin(
 }
 
 fn received(
-    site: &Site,
+    host: &Host,
     whom: &str,
     answer: io::Result<Response<Body>>,
 ) -> Result<Response<Body>, Refusal> {
     let mut response = answer.map_err(|error| {
-        site.complain(format_args!("no answer from {whom}"), &error);
+        host.site.complain(format_args!("no answer from {whom}"), &error);
         if error.kind() == io::ErrorKind::TimedOut {
             Refusal::TimedOut
         } else {
@@ -193,6 +196,7 @@ fn received(
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         fields::strip_hop_by_hop(response.headers_mut());
         fields::mend_content_length(response.headers_mut());
+        alt_svc::strip_own_host(response.headers_mut(), host.name.as_str());
     }
     Ok(response)
 }

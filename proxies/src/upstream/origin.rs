@@ -9,15 +9,16 @@ use futures_util::FutureExt;
 use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
+use tokio::net::lookup_host;
 use tokio_rustls::TlsConnector;
 
+use super::HappyEyeballs;
 use super::client::Client;
 use crate::body::Body;
 use crate::tcp::Tcp;
 use crate::{Origin, Stream, tls};
 
-/// For each of the origin's addresses, so that a dead one leaves time for the next.
+/// For each of the origin's addresses.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Origin {
@@ -42,32 +43,28 @@ impl Origin {
 
 /// Over HTTPS the origin is asked for, and must prove, the name `host` and not its own.
 pub(crate) fn client(origin: &Origin, host: &str) -> Arc<Client> {
-    let secure = origin.tls.as_ref().map(tls::connector);
-    let (origin, host) = (Arc::new(origin.clone()), host.to_owned());
-    Client::new(Box::new(move || dial(origin.clone(), host.clone(), secure.clone()).boxed()))
+    let connector = Arc::new(Connector {
+        origin: origin.clone(),
+        server_name: host.into(),
+        secure: origin.tls.as_ref().map(tls::connector),
+        addresses: HappyEyeballs::new(CONNECT_TIMEOUT),
+    });
+    Client::new(Box::new(move || connector.clone().connect().boxed()))
 }
 
-async fn dial(
-    origin: Arc<Origin>,
-    host: String,
+struct Connector {
+    origin: Origin,
+    server_name: String,
     secure: Option<TlsConnector>,
-) -> io::Result<Box<dyn Stream>> {
-    let stream = connect(&origin).await?;
-    stream.set_nodelay(true)?;
-    let stream = Tcp(stream);
-    let Some(secure) = secure else { return Ok(Box::new(stream)) };
-    let name = ServerName::try_from(host).map_err(io::Error::other)?;
-    Ok(Box::new(secure.connect(name, stream).await?))
+    addresses: HappyEyeballs,
 }
 
-async fn connect(origin: &Origin) -> io::Result<TcpStream> {
-    let mut failure = io::Error::other(format!("{} has no address", origin.host));
-    for address in tokio::net::lookup_host((origin.host.as_str(), origin.port)).await? {
-        match tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
-            Ok(Ok(stream)) => return Ok(stream),
-            Ok(Err(error)) => failure = error,
-            Err(elapsed) => failure = elapsed.into(),
-        }
+impl Connector {
+    async fn connect(self: Arc<Self>) -> io::Result<Box<dyn Stream>> {
+        let found = lookup_host((self.origin.host.as_str(), self.origin.port)).await?.collect();
+        let stream = Tcp(self.addresses.connect(found).await?);
+        let Some(secure) = &self.secure else { return Ok(Box::new(stream)) };
+        let name = ServerName::try_from(self.server_name.clone()).map_err(io::Error::other)?;
+        Ok(Box::new(secure.connect(name, stream).await?))
     }
-    Err(failure)
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use floodway_overlay::{Monitoring, NodeId, Push, Release, Role, Scope, Trigger};
 use floodway_proxies::{
-    AccessLog, CacheSettings, Disk, Glob, IgnoredQuery, LogFormat, OriginLimit, Rule, Settings,
+    AccessLog, CacheSettings, Disk, Glob, GlobSet, IgnoredQuery, LogFormat, OriginLimit, Rule,
+    Settings,
 };
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -152,16 +153,26 @@ fn the_keys_of_a_site_reach_its_settings() {
         default_ttl: Duration::ZERO,
         stale: secs(86_400),
         ignore_query: IgnoredQuery::All,
-        ignore_cookies: vec![Glob::new("Theme")],
+        ignore_cookies: GlobSet::from_iter([Glob::new("Theme")]),
         rules: vec![Rule {
             path: Glob::new("/News/*"),
             bypass: false,
             ttl: Some(secs(30)),
             strip_set_cookie: true,
-            ignore_query: Some(IgnoredQuery::Named(Vec::new())),
+            ignore_query: Some(IgnoredQuery::Named(GlobSet::default())),
         }],
     };
     assert_eq!(served.cache, cache);
+}
+
+#[test]
+fn the_entry_default_stands_for_the_built_in_list() {
+    let file = plus("    cache: {ignore_cookies: [$default, theme], ignore_query: [$default]}");
+    let cache = kyoto(&Folder::new().load(file)).sites.remove(0).cache;
+    let default = CacheSettings::default();
+    let ignore_cookies =
+        default.ignore_cookies.iter().cloned().chain([Glob::new("theme")]).collect();
+    assert_eq!(cache, CacheSettings { ignore_cookies, ..default });
 }
 
 #[test]

@@ -47,6 +47,10 @@ impl Duties {
         let node = &config.nodes[pool.me()];
         monitor::start(&config, pool.me(), pool, proxy.as_ref(), tallies, running)?;
         running.spawn(removed_sites::run(pool.clone()));
+        if let Some(proxy) = proxy.clone().filter(|_| config.sites.values().any(|site| site.https))
+        {
+            running.spawn(pool.clone().supply_ticket_keys(proxy));
+        }
         if node.has(Role::Dns) {
             running.spawn(direct_check::run(pool.clone()));
             running.spawn(Prober::new(&config).run(pool.events(), pool.clone()));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use floodway_overlay::{
     Abandoned, Answer, Cue, DecodeError, Event, Member, NodeId, Pin, Record, SearchId, SiteState,
-    SwitchId, Switched, TaskId, Transmit, Turn, Unfit,
+    SwitchId, Switched, TaskId, TicketKeyRing, Transmit, Turn, Unfit,
 };
 use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 use tracing::{info, warn};
@@ -28,6 +28,7 @@ pub(super) struct Feeds {
     pub(super) stored: watch::Sender<Vec<Record>>,
     /// Some peer has fallen silent.
     pub(super) silences: watch::Sender<()>,
+    pub(super) ticket_keys: watch::Sender<TicketKeyRing>,
     pub(super) purge_due: Notify,
     pub(super) events: broadcast::Sender<Event>,
     /// Apart from the other events, which a crowd's worth of these would push out.
@@ -42,6 +43,7 @@ impl Feeds {
             ledger: watch::Sender::new(member.records()),
             stored: watch::Sender::new(member.records()),
             silences: watch::Sender::default(),
+            ticket_keys: watch::Sender::default(),
             purge_due: Notify::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             credits: broadcast::Sender::new(EVENT_BACKLOG),
@@ -126,6 +128,9 @@ impl Core {
             Event::Answer { site, answer, by_region } => feeds.answers.send_modify(|answers| {
                 answers.insert(site, (answer, by_region));
             }),
+            Event::TicketKeysChanged => {
+                feeds.ticket_keys.send_replace(self.member.ticket_keys());
+            }
             Event::Credit(..) => drop(feeds.credits.send(event)),
             Event::Up(_) | Event::Down(_) => {
                 feeds.proxies.send_replace(self.member.proxies().clone());

@@ -10,6 +10,7 @@ mod purging;
 mod switching;
 #[cfg(test)]
 mod tests;
+mod ticket_keys;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -30,7 +30,7 @@ fn a_fill_carries_nothing_of_its_visitor_that_the_key_could_not_hold() {
         let fill = pool.origin.received("/page").pop().unwrap();
         assert_eq!(fill.target(), format!("/page?at={}", node.name));
         withheld.iter().for_each(|(name, _)| assert_eq!(fill.header(name), None, "{name}"));
-        assert_eq!(fill.header("X-Forwarded-For"), Some(&*pool["home"].ip.to_string()));
+        assert_eq!(fill.header("X-Forwarded-For"), Some("192.0.0.8"));
         assert_eq!(fill.header("X-Forwarded-Proto"), Some("http"));
         assert_eq!(fill.header("Accept-Language"), Some("ja"));
     }

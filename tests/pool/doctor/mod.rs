@@ -1,6 +1,5 @@
 //! `floodway doctor`: each finding, from a pool that really has the fault.
 
-mod addresses;
 mod delegation;
 mod https;
 mod nodes;

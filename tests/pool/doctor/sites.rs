@@ -44,7 +44,7 @@ fn a_front_page_that_is_refused_or_leads_nowhere_is_explained() {
     pool.origin.on("/back", redirect("/"));
     pool.origin.on("/broken", Reply::status(500));
     for (reply, failures, finding) in [
-        (Reply::status(403), 1, "FAIL a:…403 Forbidden. Fix: Exempt the pool's addresses"),
+        (Reply::status(403), 1, "FAIL a:…403 Forbidden. Fix: …Exempt 192.0.0.8"),
         (Reply::status(404), 0, "warn a:…404 Not Found."),
         (redirect("/broken"), 1, "FAIL a:…/broken with 500…error log"),
         (redirect("/back"), 1, "FAIL a: a redirect loop:…/back → http://www.example.test/."),

@@ -85,6 +85,7 @@ fn the_pools_own_requests_are_no_crowd_but_their_errors_count() {
     let pool = watched("trigger: {rate: 20, window: 2s}");
     let proxy = pool["a"].ip.to_string();
     log(&pool, 500, |_| combined(&proxy, "/news", 200));
+    log(&pool, 500, |_| combined("192.0.0.8", "/news", 200));
     throughout_eq(3, "the site", || site(&pool)["state"].clone(), "direct");
 
     log(&pool, 1000, |_| combined(&proxy, "/news", 502));

@@ -165,3 +165,46 @@ fn a_purge_that_would_do_nothing_says_why() {
         assert_fails(&pool, &words, code, &why.replace("SITE", SITE));
     }
 }
+
+#[test]
+fn http_purge_carries_out_a_pattern_or_says_why_it_cannot() {
+    let pool = Pool::plan().shield("home").proxies("a").site("purge_from: [127.0.0.0/8]").start();
+    for page in PAGES {
+        pool.origin.on(page, Reply::fresh("a page"));
+    }
+    let all = PAGES.join(" ");
+    for (target, method, verdict, gone) in [
+        ("/.*", "regex", (200, "purged"), all.as_str()),
+        ("/*", "default", (200, "purged"), &all),
+        ("/news/.*", "regex", (200, "purged"), "/news/1 /news/1?page=2 /news/2"),
+        ("/n%65ws/*", "default", (200, "purged"), "/news/1 /news/1?page=2 /news/2"),
+        ("/news/1$", "regex", (200, "purged"), "/news/1"),
+        ("/news/1", "page", (200, "purged"), "/news/1 /news/1?page=2"),
+        ("/(news|sport)", "regex", (400, "purge-pattern"), ""),
+        ("/sport", "tags", (400, "purge-field"), ""),
+    ] {
+        PAGES.iter().for_each(|page| fill_everywhere(&pool, page));
+        let purge = pool["a"].request("PURGE", target).header("X-Purge-Method", method);
+        assert_eq!(purge.fetch().verdict(), verdict, "{target}");
+        for node in pool.nodes() {
+            let missing: Vec<_> = PAGES.into_iter().filter(|page| !holds(node, page)).collect();
+            assert_eq!(missing.join(" "), gone, "{target}, at {}", node.name);
+        }
+    }
+}
+
+#[test]
+fn every_spelling_of_a_urls_escapes_is_one_copy_to_visit_warm_and_purge() {
+    let pool = shielded_pair();
+    let spellings = ["/%D0%BD/~a", "/%d0%bd/%7ea", "/н/~%61"];
+    pool.origin.on(spellings[0], Reply::fresh("news"));
+    for (fetches, spelling) in (1..).zip(spellings) {
+        for purge in ["purge", "purge --prefix"] {
+            run(&pool, &format!("warm http://{SITE}{spelling}"));
+            assert!(pool.nodes().all(|node| spellings.iter().all(|it| holds(node, it))));
+            run(&pool, &format!("{purge} http://{SITE}{spelling}"));
+            assert!(!pool.nodes().any(|node| spellings.iter().any(|it| holds(node, it))));
+        }
+        assert_eq!(pool.origin.count(spellings[0]), 2 * fetches);
+    }
+}

@@ -1,5 +1,8 @@
 //! Certificates for visitors, and the authorities that vouch for origins.
 
+mod accept;
+mod tickets;
+
 use std::ops::RangeInclusive;
 use std::sync::{Arc, LazyLock};
 
@@ -8,16 +11,24 @@ use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
-use tokio_rustls::{TlsAcceptor, TlsConnector};
+use rustls::{ClientConfig, RootCertStore, SignatureScheme};
+use tokio_rustls::TlsConnector;
 
-use crate::Proxy;
-use crate::policy::url::host_name;
+pub(crate) use self::accept::Acceptor;
+pub(crate) use self::tickets::Ticketer;
 
 pub(crate) const H2: &[u8] = b"h2";
 const HTTP_1: &[u8] = b"http/1.1";
+
+/// The provider can also sign with P-521, which Chromium refuses.
+const SCHEMES: [SignatureScheme; 4] = [
+    SignatureScheme::RSA_PSS_SHA256,
+    SignatureScheme::ECDSA_NISTP256_SHA256,
+    SignatureScheme::ECDSA_NISTP384_SHA384,
+    SignatureScheme::ED25519,
+];
 
 /// Why PEM text cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -55,6 +66,7 @@ impl Certificate {
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| TlsError::NoKey)?;
         let key =
             aws_lc_rs::sign::any_supported_type(&key).map_err(|_| TlsError::UnsupportedKey)?;
+        key.choose_scheme(&SCHEMES).ok_or(TlsError::UnsupportedKey)?;
         let certified = CertifiedKey::new(chain, key);
         match certified.keys_match() {
             Ok(()) => Ok(Self { key: Arc::new(certified), life }),
@@ -144,43 +156,20 @@ pub(crate) fn connector(extra: &Authorities) -> TlsConnector {
     Arc::new(config).into()
 }
 
-pub(crate) fn acceptor(proxy: Arc<Proxy>) -> TlsAcceptor {
-    let mut config = ServerConfig::builder_with_provider(crypto_provider())
-        .with_safe_default_protocol_versions()
-        .expect("the provider has the default versions")
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(BySite(proxy)));
-    config.alpn_protocols = [H2, HTTP_1, b"http/1.0"].map(Vec::from).into();
-    Arc::new(config).into()
-}
-
-/// Presents the certificate of the site that the visitor names.
-struct BySite(Arc<Proxy>);
-
-impl ResolvesServerCert for BySite {
-    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let hosts = &self.0.setup.load().hosts;
-        let site = match hello.server_name() {
-            Some(name) => &hosts.find(&host_name(name))?.site,
-            // A client that names no site, such as a health check, gets the first.
-            None => hosts
-                .sites()
-                .filter(|site| site.settings.certificate().is_some())
-                .min_by_key(|site| &site.settings.name)?,
-        };
-        Some(site.settings.certificate()?.key.clone())
-    }
-}
-
-impl std::fmt::Debug for BySite {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("BySite")
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_key_that_browsers_refuse_is_refused() {
+        let read = |algorithm| {
+            let key = rcgen::KeyPair::generate_for(algorithm).unwrap();
+            let chain = rcgen::CertificateParams::default().self_signed(&key).unwrap();
+            Certificate::from_pem(&chain.pem(), &key.serialize_pem())
+        };
+        assert!(read(&rcgen::PKCS_ECDSA_P384_SHA384).is_ok());
+        assert!(matches!(read(&rcgen::PKCS_ECDSA_P521_SHA512), Err(TlsError::UnsupportedKey)));
+    }
 
     #[test]
     fn an_error_never_quotes_a_key_that_shares_the_certificates_file() {

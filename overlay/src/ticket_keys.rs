@@ -1,0 +1,172 @@
+//! The keys of TLS session tickets, which every node that serves visitors accepts.
+//!
+//! Each node issues tickets under a random key of its own, and tells the others. So there is nothing
+//! to agree on, and a split needs no repair. Keys are never stored and owe nothing to the pool's
+//! secret, so a stolen disk or secret opens no recorded session.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Every;
+use crate::{Event, Message, NodeId, Outbox, Time};
+
+/// How often the driver brings a new key.
+pub const TICKET_ROTATION: Duration = Duration::from_hours(1);
+/// How long a visitor is told that a ticket lasts.
+pub const TICKET_LIFETIME: Duration = Duration::from_hours(6);
+/// Long enough for the last ticket that a key issues.
+const KEY_LIFETIME: Duration = TICKET_ROTATION.saturating_add(TICKET_LIFETIME);
+/// How often old keys are forgotten, and a node's own are sent again in case a message was lost.
+const UPKEEP: Duration = Duration::from_mins(5);
+/// For each node. Reloads and restarts make more than rotation alone does. The oldest are forgotten.
+const MAX_KEYS: usize = 16;
+
+/// Random bytes that `Debug` does not show.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TicketKey(pub [u8; 32]);
+
+impl fmt::Debug for TicketKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("TicketKey(..)")
+    }
+}
+
+/// What a node's TLS server is given.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TicketKeyRing {
+    pub issuing: Option<TicketKey>,
+    /// The issuing key is among them.
+    pub accepted: Vec<TicketKey>,
+}
+
+pub(crate) struct TicketKeys {
+    me: NodeId,
+    /// Each node's keys with their expiry, the newest last.
+    by_issuer: BTreeMap<NodeId, Vec<(Time, TicketKey)>>,
+    upkeep: Every,
+}
+
+impl TicketKeys {
+    pub(crate) fn new(now: Time, me: NodeId) -> Self {
+        Self { me, by_issuer: BTreeMap::new(), upkeep: Every::new(now, UPKEEP) }
+    }
+
+    pub(crate) fn ring(&self) -> TicketKeyRing {
+        TicketKeyRing {
+            issuing: self.own().last().map(|&(_, key)| key),
+            accepted: self.by_issuer.values().flatten().map(|&(_, key)| key).collect(),
+        }
+    }
+
+    pub(crate) fn rotate<'a>(
+        &mut self,
+        now: Time,
+        key: TicketKey,
+        servers: impl Iterator<Item = &'a NodeId>,
+        out: &mut Outbox,
+    ) {
+        self.learn(now, &self.me.clone(), &[(key, KEY_LIFETIME)], out);
+        self.announce(now, servers, out);
+    }
+
+    /// Each key comes with the time that it has left, since the nodes' clocks need not agree.
+    pub(crate) fn learn(
+        &mut self,
+        now: Time,
+        issuer: &NodeId,
+        keys: &[(TicketKey, Duration)],
+        out: &mut Outbox,
+    ) {
+        let held = self.by_issuer.entry(issuer.clone()).or_default();
+        let before = held.clone();
+        for &(key, left) in keys.iter().take(MAX_KEYS) {
+            if held.iter().all(|&(_, known)| known != key) {
+                held.push((now + left.min(KEY_LIFETIME), key));
+            }
+        }
+        held.sort_by_key(|&(expiry, _)| expiry);
+        held.drain(..held.len().saturating_sub(MAX_KEYS));
+        if *held != before {
+            out.emit(Event::TicketKeysChanged);
+        }
+    }
+
+    pub(crate) fn announce<'a>(
+        &self,
+        now: Time,
+        servers: impl Iterator<Item = &'a NodeId>,
+        out: &mut Outbox,
+    ) {
+        let keys = Vec::from_iter(self.own().iter().map(|&(expiry, key)| (key, expiry - now)));
+        if !keys.is_empty() {
+            servers.for_each(|node| out.send(node, Message::TicketKeys(keys.clone())));
+        }
+    }
+
+    pub(crate) fn handle_timeout<'a>(
+        &mut self,
+        now: Time,
+        servers: impl Iterator<Item = &'a NodeId>,
+        out: &mut Outbox,
+    ) {
+        if !self.upkeep.take_turn(now) {
+            return;
+        }
+        let before = self.ring();
+        self.by_issuer.retain(|_, keys| {
+            keys.retain(|&(expiry, _)| now < expiry);
+            !keys.is_empty()
+        });
+        if self.ring() != before {
+            out.emit(Event::TicketKeysChanged);
+        }
+        self.announce(now, servers, out);
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        (!self.by_issuer.is_empty()).then(|| self.upkeep.next())
+    }
+
+    fn own(&self) -> &[(Time, TicketKey)] {
+        self.by_issuer.get(&self.me).map_or(&[], Vec::as_slice)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::iter::empty;
+
+    use super::*;
+
+    fn accepted(keys: &TicketKeys) -> Vec<u8> {
+        keys.ring().accepted.iter().map(|key| key.0[0]).collect()
+    }
+
+    #[test]
+    fn a_key_outlasts_its_last_ticket_and_is_then_forgotten() {
+        let (mut now, mut out) = (Time::START, Outbox::default());
+        let mut keys = TicketKeys::new(now, "a".parse().unwrap());
+        for hour in 0..10 {
+            keys.handle_timeout(now, empty(), &mut out);
+            keys.rotate(now, TicketKey([hour; 32]), empty(), &mut out);
+            now += TICKET_ROTATION;
+        }
+        assert_eq!(keys.ring().issuing, Some(TicketKey([9; 32])));
+        assert_eq!(accepted(&keys), [3, 4, 5, 6, 7, 8, 9]);
+    }
+
+    #[test]
+    fn another_node_can_make_it_keep_only_so_many_keys_for_so_long() {
+        let (mut out, other) = (Outbox::default(), "b".parse().unwrap());
+        let mut keys = TicketKeys::new(Time::START, "a".parse().unwrap());
+        for byte in 0..100 {
+            keys.learn(Time::START, &other, &[(TicketKey([byte; 32]), Duration::MAX); 2], &mut out);
+        }
+        assert_eq!((keys.ring().issuing, accepted(&keys)), (None, Vec::from_iter(84..100)));
+        keys.handle_timeout(Time::START + KEY_LIFETIME, empty(), &mut out);
+        assert_eq!((keys.ring(), keys.poll_timeout()), (TicketKeyRing::default(), None));
+    }
+}
