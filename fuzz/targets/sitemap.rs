@@ -7,7 +7,7 @@
 mod check;
 #[path = "../../src/config/text.rs"]
 mod config;
-#[path = "../../src/warm/sitemap/listing.rs"]
+#[path = "../../src/warm/sitemap/listing/mod.rs"]
 mod listing;
 
 floodway_fuzz::target!(check::sitemap);

@@ -11,6 +11,7 @@ use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
+use url::Url;
 
 use super::Servers;
 use crate::link::Purpose;
@@ -19,11 +20,12 @@ use crate::page::Page;
 const MAX_REDIRECTS: usize = 5;
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 
+/// Also gives the URL at which any redirects ended.
 pub(super) async fn fetch(
     servers: &Servers<'_>,
     mut page: Page,
     max_bytes: usize,
-) -> Result<Bytes> {
+) -> Result<(Url, Bytes)> {
     let follow = async {
         for _ in 0..=MAX_REDIRECTS {
             ensure!(
@@ -36,13 +38,14 @@ pub(super) async fn fetch(
             if let Some(location) =
                 response.headers().get(LOCATION).filter(|_| status.is_redirection())
             {
-                page = Page::parse(servers.config, page.url.join(location.to_str()?)?.as_str())
+                let next = page.url.join(&String::from_utf8_lossy(location.as_bytes()))?;
+                page = Page::parse(servers.config, next.as_str())
                     .map_err(|why| anyhow!("it redirects out of the pool: {why}"))?;
                 continue;
             }
             ensure!(status.is_success(), "the answer was {status}");
             let body = Limited::new(response.into_body(), max_bytes).collect().await;
-            return Ok(body.map_err(anyhow::Error::from_boxed)?.to_bytes());
+            return Ok((page.url, body.map_err(anyhow::Error::from_boxed)?.to_bytes()));
         }
         bail!("it redirects more than {MAX_REDIRECTS} times")
     };

@@ -15,6 +15,7 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use self::sitemap::Found;
 use self::tally::{Life, Tally};
 use crate::command::{Command, Operator, note_down};
 use crate::config::{Config, Needs};
@@ -43,15 +44,21 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     Operator::run(&config, async |operator| {
         let down = operator.status().await?.down();
         let servers = Servers { config: &config, operator, down: &down };
+        let mut unread = 0;
         if let Some(sitemap) = &options.sitemap {
-            pages = sitemap::pages(&servers, sitemap).await?;
+            Found { pages, unread } = sitemap::pages(&servers, sitemap).await?;
         }
         let mut seen = BTreeSet::new();
         pages.retain(|page| seen.insert(page.url.clone()));
         let missed =
             down.iter().filter(|&node| pages.iter().any(|page| config.serves(node, &page.site)));
         note_down(&Vec::from_iter(missed.cloned()), "it will come back cold");
-        warm(&servers, &pages).await
+        warm(&servers, &pages).await?;
+        ensure!(
+            unread == 0,
+            "{unread} of the sitemaps could not be read whole, so pages may be cold"
+        );
+        Ok(())
     })
 }
 

@@ -15,7 +15,7 @@ pub(super) fn sitemap(input: &[u8]) -> bool {
         let packing = GzEncoder::new(input, Compression::fast()).read_to_end(&mut gzipped);
         assert_eq!((packing.is_ok(), &parse(gzipped).ok()), (true, &listing));
     }
-    let Some(Listing::Pages(urls) | Listing::Sitemaps(urls)) = listing else { return false };
+    let Some(Listing { locations: urls, .. }) = listing else { return false };
     assert!(urls.iter().all(|url| url == url.trim() && !url.contains('\u{fffd}')), "{urls:?}");
 
     // XML cannot hold all of these, and the others are not told apart from how a file was saved.
@@ -25,7 +25,7 @@ pub(super) fn sitemap(input: &[u8]) -> bool {
             |url: &str| url.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
         let entries = urls.iter().map(|url| format!("<url><loc>\n{}\n</loc></url>", escaped(url)));
         let xml = format!("<urlset>{}</urlset>", String::from_iter(entries));
-        assert_eq!(parse(xml.into()).ok(), Some(Listing::Pages(urls)));
+        assert_eq!(parse(xml.into()).ok().map(|listing| listing.locations), Some(urls));
     }
     true
 }

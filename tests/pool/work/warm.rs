@@ -7,7 +7,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use super::{assert_fails, holds, run};
-use crate::kit::{Pool, Reply, SITE};
+use crate::kit::{Authority, Browser, Pool, Reply, SITE};
 
 fn shielded_pair() -> Pool {
     let pool = Pool::plan().shield("home").proxies("a b").start();
@@ -158,4 +158,91 @@ fn a_sitemap_may_be_a_file_and_one_that_cannot_be_read_says_why() {
         let ran = pool.run(&format!("warm --sitemap {}", source.replace("SITE", SITE)));
         assert!(ran.code != Some(0) && ran.err.contains(why), "{source}: {ran:?}");
     }
+}
+
+/// A sitemap, or an index of sitemaps, with these locations as they are.
+fn listing(root: &str, entry: &str, locations: &[&str]) -> Reply {
+    let entries = locations.iter().map(|it| format!("<{entry}><loc>{it}</loc></{entry}>"));
+    Reply::ok(format!("<{root}>{}</{root}>", String::from_iter(entries)).replace("SITE", SITE))
+}
+
+#[test]
+fn relative_locations_are_resolved_against_the_place_where_their_sitemap_was_found() {
+    let pool = shielded_pair();
+    let locations = ["/page?1&a=b", "../page?2", "//SITE/page?3", "SITE/page?4", "near", ""];
+    pool.origin.on("/sitemap.xml", Reply::status(302).header("Location", "/maps/index.xml"));
+    pool.origin.on("/maps/index.xml", listing("sitemapindex", "sitemap", &["1.xml"]));
+    pool.origin.on("/maps/1.xml", listing("urlset", "url", &locations));
+    pool.origin.on("/maps/near", Reply::fresh("near"));
+    let said = run(&pool, &format!("warm --sitemap {SITE}/sitemap.xml"));
+    assert!(said.contains("Warmed 5 of 5") && said.contains("a location is empty"), "{said}");
+    assert_warm(&pool, &["/page?1&a=b", "/page?2", "/page?3", "/page?4", "/maps/near"]);
+
+    fs::write(pool.path("paths.txt"), "/page?5\n").unwrap();
+    run(&pool, "warm --sitemap paths.txt");
+    assert_warm(&pool, &["/page?5"]);
+}
+
+#[test]
+fn a_relative_location_in_a_file_is_not_guessed_at_among_several_sites() {
+    let pool = Pool::plan().proxies("a").another_site("other.test").start();
+    fs::write(pool.path("paths.txt"), "/page\n").unwrap();
+    assert_fails(&pool, "warm --sitemap paths.txt", 1, "a relative URL in a file names no site");
+}
+
+#[test]
+fn each_sitemap_that_cannot_be_read_is_named_and_the_pages_of_the_others_are_warmed() {
+    let pool = shielded_pair();
+    let children = "gone.xml page.xml away.xml round.xml cut.xml http://cdn.test/1.xml good.xml";
+    let moved = |to| Reply::status(302).header("Location", to);
+    pool.origin
+        .on("/index.xml", listing("sitemapindex", "sitemap", &Vec::from_iter(children.split(' '))));
+    pool.origin.on("/page.xml", Reply::ok("<!DOCTYPE html><title>Welcome</title>"));
+    pool.origin.on("/away.xml", moved("http://cdn.test/2.xml"));
+    pool.origin.on("/round.xml", moved("/round.xml"));
+    pool.origin.on("/cut.xml", Reply::ok("<urlset><url><loc>/page?1</loc></url><url><loc>/pa"));
+    pool.origin.on("/good.xml", listing("urlset", "url", &["/page?2"]));
+
+    let ran = pool.run(&format!("warm --sitemap {SITE}/index.xml"));
+    assert_eq!((ran.code, &*ran.out), (Some(1), "Warmed 2 of 2 URLs on 3 nodes.\n"));
+    for line in [
+        "/gone.xml: the answer was 404",
+        "/page.xml: it is a web page",
+        "/away.xml: it redirects out of the pool",
+        "/round.xml: it redirects more than 5 times",
+        "/cut.xml: it ends before </urlset>",
+        "the sitemap \"http://cdn.test/1.xml\": the pool has no site",
+        "5 of the sitemaps could not be read whole",
+    ] {
+        assert!(ran.err.contains(line), "{line}: {}", ran.err);
+    }
+    assert_warm(&pool, &["/page?1", "/page?2"]);
+}
+
+#[test]
+fn pages_are_warmed_at_the_scheme_that_visitors_use_whichever_the_sitemap_lists() {
+    let plan = Pool::plan().proxies("a").site("tls: {cert: site.crt, key: site.key}");
+    let (pool, authority) = (plan.another_site("plain.test").write(), Authority::new());
+    authority.certify(&pool, SITE, "site");
+    pool.start("a");
+    let locations = ["http://SITE/page", "https://SITE:443/page", "https://plain.test/page"];
+    pool.origin.on("/sitemap.xml", listing("urlset", "url", &locations));
+    pool.origin.on("/page", Reply::fresh("page"));
+
+    let said = run(&pool, &format!("warm --sitemap https://{SITE}/sitemap.xml"));
+    assert!(said.contains("Warmed 2 of 2") && said.contains("plain.test has no `tls`"), "{said}");
+    assert_eq!(Browser::connect(&pool["a"], &authority, SITE).get("/page", &[]).text(), "page");
+    assert_eq!(pool["a"].request("GET", "/page").host("plain.test").fetch().text(), "page");
+    assert_eq!(pool.origin.count("/page"), 2);
+}
+
+#[test]
+fn a_sitemap_that_lists_an_alias_warms_that_name_and_says_so() {
+    let pool = Pool::plan().proxies("a").site("aliases: [example.test]").start();
+    pool.origin.on("/sitemap.xml", listing("urlset", "url", &["http://Example.test/page"]));
+    pool.origin.on("/page", Reply::fresh("page"));
+    let said = run(&pool, &format!("warm --sitemap {SITE}/sitemap.xml"));
+    assert!(said.contains(&format!("lists example.test, and no page of {SITE}")), "{said}");
+    let page = pool["a"].request("GET", "/page").host("example.test").fetch();
+    assert_eq!(page.cache("hit"), Some(""));
 }
