@@ -63,7 +63,7 @@ pub use policy::tracking;
 pub use pool::{Pool, Stream};
 pub use popular::{Favourite, Popular};
 pub use proxy::{Proxy, Traffic};
-pub use release::{Published, Release, Showing};
+pub use release::{Published, Release, Routing, RuleFiles, RuleProblem, Showing, nfc};
 pub use settings::{
     AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Movable, Origin, OriginLimit, Rule,
     Settings, SiteSettings, SiteTls,

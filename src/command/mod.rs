@@ -18,6 +18,9 @@ pub(crate) use self::operator::{Operator, note_down};
 /// Either end gives up after this long without a word from the other.
 const SILENCE: Duration = Duration::from_secs(5);
 
+/// How every version refuses a command that it cannot read.
+pub(crate) const UNKNOWN_COMMAND: &str = "it does not know this command; upgrade it";
+
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 pub(crate) enum Command {
@@ -33,6 +36,8 @@ pub(crate) enum Command {
     Refresh { urls: BTreeMap<SiteName, Vec<String>> },
     /// Gives the release that it has gone back to, and the same.
     Rollback { site: SiteName },
+    /// Gives the node's [`ROUTING_VERSION`](crate::releases::manifest::ROUTING_VERSION).
+    RoutingVersion,
     /// Gives the [`Record`] that the node has written, and sent to the others.
     Pin { site: SiteName, pin: Pin },
     /// Gives null once the node has the record on its disk.

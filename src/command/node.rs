@@ -15,11 +15,12 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tracing::debug;
 
-use super::{Command, Reply, SILENCE};
+use super::{Command, Reply, SILENCE, UNKNOWN_COMMAND};
 use crate::chronicle::Account;
 use crate::doctor::testimony::{Testimony, trouble_with_origin};
 use crate::link::{Accepted, Refusals, frame};
 use crate::node::Pool;
+use crate::releases::manifest::ROUTING_VERSION;
 
 /// Commands that a node handles at once. More wait in the link's backlog.
 const MAX_COMMANDS: usize = 64;
@@ -54,6 +55,7 @@ async fn act(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Result<
         Command::Purge { purge } => to_value(pool.purge(purge).await)?,
         Command::Refresh { urls } => to_value(pool.switch(Change::Refresh(urls)).await?)?,
         Command::Rollback { site } => to_value(pool.roll_back(site).await?)?,
+        Command::RoutingVersion => to_value(ROUTING_VERSION)?,
         Command::Pin { site, pin } => to_value(pool.pin(site, pin)?)?,
         Command::Keep { record } => to_value(pool.keep(record).await?)?,
         Command::Testify => to_value(Testimony::of(&pool.config(), pool.me()))?,
@@ -76,8 +78,7 @@ pub(super) async fn answer<F: Future<Output = Result<Value>>>(
     let Some(request) = timeout(SILENCE, frame::read(stream)).await?? else { return Ok(()) };
     let Ok(command) = serde_json::from_slice(&request) else {
         count_unknown();
-        return reply(stream, Reply::Refused("it does not know this command; upgrade it".into()))
-            .await;
+        return reply(stream, Reply::Refused(UNKNOWN_COMMAND.into())).await;
     };
     let mut acting = pin!(act(command));
     loop {

@@ -16,6 +16,8 @@ const MAX_ENTRIES: usize = 500_000;
 const WELL_KNOWN: &str = ".well-known";
 /// WinSCP's ending for a file that is arriving. Other uploaders begin such names with a dot.
 pub(super) const PARTIAL: &str = ".filepart";
+/// Cloudflare runs this file, or this folder, and does not serve it. It may hold keys.
+const WORKER: &str = "_worker.js";
 const MAX_LISTED: usize = 5;
 
 pub(super) struct Folder {
@@ -30,6 +32,8 @@ pub(super) struct Folder {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Why {
     Hidden,
+    MacMetadata,
+    Worker,
     LeadsOut,
     LeadsToHidden,
     LeadsNowhere,
@@ -113,6 +117,12 @@ impl Folder {
         name: &str,
         trail: &[PathBuf],
     ) -> io::Result<Result<(PathBuf, bool), Why>> {
+        if is_mac_metadata(&entry.file_name().to_string_lossy()) {
+            return Ok(Err(Why::MacMetadata));
+        }
+        if name == WORKER {
+            return Ok(Err(Why::Worker));
+        }
         if is_hidden(Path::new(name)) {
             return Ok(Err(Why::Hidden));
         }
@@ -144,6 +154,11 @@ pub(super) fn is_hidden(path: &Path) -> bool {
     path.strip_prefix(WELL_KNOWN).unwrap_or(path).components().any(has_a_dot)
 }
 
+/// What the Finder, a zip file or a foreign disk leaves beside a Mac's files.
+fn is_mac_metadata(name: &str) -> bool {
+    name.starts_with("._") || ["__MACOSX", ".DS_Store", "Icon\r"].contains(&name)
+}
+
 pub(super) fn unreadable(path: &Path) -> String {
     format!("cannot read {}", path.display())
 }
@@ -152,6 +167,8 @@ impl Why {
     fn kind(self) -> &'static str {
         match self {
             Self::Hidden => "dot files",
+            Self::MacMetadata => "macOS metadata",
+            Self::Worker => "server code, which the pool does not run",
             Self::LeadsOut => "links that lead out of the folder",
             Self::LeadsToHidden => "links to dot files",
             Self::LeadsNowhere => "links that are broken or go round",

@@ -1,13 +1,15 @@
 //! `floodway publish`, `unpublish`, `rollback` and `refresh`: change content everywhere at once.
 //!
-//! A [`folder`] is listed and [`packing`] makes a release of it. The [`upload`] goes to one node,
-//! which leads the switch, after [`storing`] has seen to the large files. [`watching`] does all that
-//! whenever the folder has changed.
+//! A [`folder`] is listed, its [`rules`] are checked, and [`packing`] makes a release of it. The
+//! [`upload`] goes to one node, which leads the switch, after [`storing`] has seen to the large files.
+//! [`watching`] does all that whenever the folder has changed.
 
 mod folder;
 mod media;
+mod older_nodes;
 mod packing;
 pub(crate) mod refresh;
+mod rules;
 mod storing;
 mod upload;
 mod watching;
@@ -61,13 +63,18 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
 
 fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
     let manner = if options.clean { Manner::Clean } else { Manner::Usual };
-    let folder = Folder::list(&options.folder)?;
+    let mut folder = Folder::list(&options.folder)?;
     folder.refuse_keys(config)?;
     folder.note_left_out();
-    let contents = Contents::of(folder, config)?;
-    let sent =
-        Operator::run(config, async |it| upload::run(config, it, site, (&contents, manner)).await)?;
-    let (files, size) = (counted(contents.files(), "file"), ByteSize(contents.bytes()));
+    let rules = rules::take_from(&mut folder, config, site)?;
+    let contents = Contents::of(folder, rules, config)?;
+    let sent = Operator::run(config, async |operator| {
+        let status = operator.status().await?;
+        let sent = upload::run(config, operator, &status, site, (&contents, manner)).await?;
+        older_nodes::warn(config, operator, &status, site, &contents).await;
+        Ok(sent)
+    })?;
+    let (files, size) = (counted(contents.files, "file"), ByteSize(contents.bytes));
     let what = format!("release {:.12} of {site} ({files}, {size})", sent.release);
     let Some(switched) = sent.switched else {
         return Ok(writeln!(io::stdout(), "Nothing has changed: the pool serves {what}.")?);
@@ -81,7 +88,7 @@ pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, Needs::Overlay)?;
     let (site, nothing) = (page::site(&config, site)?, Contents::default());
     let sent = Operator::run(&config, async |it| {
-        upload::run(&config, it, &site, (&nothing, Manner::Usual)).await
+        upload::run(&config, it, &it.status().await?, &site, (&nothing, Manner::Usual)).await
     })?;
     let Some(switched) = sent.switched else {
         return Ok(writeln!(io::stdout(), "Nothing has changed: {site} is not published.")?);

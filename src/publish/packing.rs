@@ -1,5 +1,6 @@
 //! Makes a release of a folder's files, doing no work again that the release before has done.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -11,7 +12,7 @@ use std::thread;
 
 use anyhow::{Context, Result, ensure};
 use floodway_overlay::{Blob, ContentHash};
-use floodway_proxies::Published;
+use floodway_proxies::{Published, RuleFiles, nfc};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -25,9 +26,16 @@ use crate::releases::manifest::{Root, Sheet, SheetEntry, sheet_of};
 const LARGEST_READ: u64 = 32 << 20;
 const LARGEST_SECRET: u64 = 64 << 10;
 
-/// A folder's files with their hashes, by the sheets of the manifest that they belong on.
+/// What a release is made of. The default is the empty release.
 #[derive(Default)]
-pub(super) struct Contents(BTreeMap<u8, Vec<Source>>);
+pub(super) struct Contents {
+    /// The files with their hashes, by the sheets of the manifest that they belong on.
+    sheets: BTreeMap<u8, Vec<Source>>,
+    rules: Option<RuleFiles>,
+    /// These count a file once, even if it is listed under two names.
+    pub(super) files: usize,
+    pub(super) bytes: u64,
+}
 
 struct Source {
     name: String,
@@ -52,12 +60,21 @@ pub(super) struct Packed {
 }
 
 impl Contents {
-    pub(super) fn of(folder: Folder, config: &Config) -> Result<Self> {
+    pub(super) fn of(folder: Folder, rules: RuleFiles, config: &Config) -> Result<Self> {
         let mut files = folder.files;
         files.sort();
         let blobs = on_all_cores("Reading", &files, |(_, path)| hash(path, &config.secrets))?;
+        let bytes = blobs.iter().map(|blob| blob.length).sum();
+        // A link may spell a name as the disk does, or as people type it. Both lead to the file,
+        // unless another file has that very name.
+        let mut by_name = BTreeMap::new();
+        for ((name, path), plain) in files.iter().zip(blobs) {
+            by_name.insert(Cow::from(name), (path, plain));
+            by_name.entry(nfc(name)).or_insert((path, plain));
+        }
         let mut sheets = BTreeMap::<_, Vec<_>>::new();
-        for ((name, path), plain) in files.into_iter().zip(blobs) {
+        for (name, (path, plain)) in by_name {
+            let (name, path) = (name.into_owned(), path.clone());
             let is_stored = config.store.as_ref().is_some_and(|store| plain.length >= store.large);
             sheets.entry(sheet_of(&name)).or_default().push(Source {
                 name,
@@ -66,25 +83,25 @@ impl Contents {
                 is_stored,
             });
         }
-        Ok(Self(sheets))
+        Ok(Self { sheets, rules: Some(rules), files: files.len(), bytes })
     }
 
-    pub(super) fn files(&self) -> usize {
-        self.0.values().map(Vec::len).sum()
+    pub(super) fn has_rules(&self) -> bool {
+        self.rules.as_ref().is_some_and(|rules| !rules.is_empty())
     }
 
-    pub(super) fn bytes(&self) -> u64 {
-        self.0.values().flatten().map(|source| source.plain.length).sum()
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        self.sheets.values().flatten().map(|source| source.name.as_str())
     }
 
     /// The files that belong in the store.
     pub(super) fn stored(&self) -> impl Iterator<Item = (Blob, &Path)> {
-        self.0.values().flatten().filter(|it| it.is_stored).map(|it| (it.plain, &*it.path))
+        self.sheets.values().flatten().filter(|it| it.is_stored).map(|it| (it.plain, &*it.path))
     }
 
     /// Whether that sheet of another release lists just the same files.
     pub(super) fn matches(&self, number: u8, entry: &SheetEntry) -> bool {
-        self.0.get(&number).is_some_and(|sources| fingerprint(sources) == entry.sources)
+        self.sheets.get(&number).is_some_and(|sources| fingerprint(sources) == entry.sources)
     }
 
     pub(super) fn pack(&self, before: &Before) -> Result<Packed> {
@@ -92,7 +109,7 @@ impl Contents {
         let mut entries = before.entries.clone();
         entries.retain(|&number, entry| self.matches(number, entry));
         let changed =
-            Vec::from_iter(self.0.iter().filter(|(number, _)| !entries.contains_key(number)));
+            Vec::from_iter(self.sheets.iter().filter(|(number, _)| !entries.contains_key(number)));
         let sources = Vec::from_iter(changed.iter().flat_map(|(_, sources)| *sources));
         let described = on_all_cores("Compressing", &sources, |source| {
             let known = before.files.get(&source.name).filter(|file| file.plain == source.plain);
@@ -107,9 +124,9 @@ impl Contents {
             let stored = sources.iter().filter(|it| it.is_stored).map(|it| it.plain.hash).collect();
             entries.insert(number, SheetEntry { blob, sources: fingerprint(sources), stored });
         }
-        let release = scratch.keep(&Root::new(entries).to_bytes())?.hash;
+        let release = scratch.keep(&Root::new(entries, self.rules.clone()).to_bytes())?.hash;
         let mut locations = scratch.kept.into_inner();
-        locations.extend(self.0.values().flatten().map(|it| (it.plain.hash, it.path.clone())));
+        locations.extend(self.sheets.values().flatten().map(|it| (it.plain.hash, it.path.clone())));
         Ok(Packed { release, locations, _scratch: scratch.folder })
     }
 }

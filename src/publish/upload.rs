@@ -42,18 +42,18 @@ struct Upload<'a> {
 pub(super) async fn run(
     config: &Config,
     operator: &Operator,
+    status: &Status,
     site: &SiteName,
     (contents, manner): (&Contents, Manner),
 ) -> Result<Sent> {
-    let status = operator.status().await?;
-    let (node, (bytes, has_lost_some)) = (leader(config, &status, site)?, Default::default());
+    let (node, (bytes, has_lost_some)) = (leader(config, status, site)?, Default::default());
     let upload = Upload { operator, node, site, manner, bytes, has_lost_some };
     let way = Way::new(&operator.dialer, None);
     let Some(store) = way.store(config, own_region(config)) else {
-        return upload.bring(contents, &status).await;
+        return upload.bring(contents, status).await;
     };
     let stockroom = Stockroom { store, site };
-    let were_stored = upload.stored_files(&status).await.unwrap_or_default();
+    let were_stored = upload.stored_files(status).await.unwrap_or_default();
     match stockroom.stock(contents).await {
         Ok(bytes) => upload.bytes.set(bytes),
         // A store that is down must not keep a notice from being posted.
@@ -62,11 +62,11 @@ pub(super) async fn run(
                 io::stderr(),
                 "warning: the large files are taken to be in the store still: {why:#}"
             );
-            return upload.bring(contents, &status).await;
+            return upload.bring(contents, status).await;
         }
         Err(why) => return Err(why.context("nothing has changed")),
     }
-    let sent = upload.bring(contents, &status).await?;
+    let sent = upload.bring(contents, status).await?;
     // Another publisher may have cleared out a file while no release named it.
     stockroom
         .stock(contents)

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use floodway_overlay::{Blob, ContentHash};
+use floodway_proxies::Routing;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 use tracing::warn;
@@ -141,14 +142,15 @@ impl Depot {
     /// The manifest of a root whose sheets are here.
     pub(super) fn assemble(&self, root: &[u8]) -> Result<Manifest> {
         let mut sheets = std::collections::BTreeMap::new();
-        for (number, entry) in Root::parse(root)?.sheets {
+        let Root { sheets: entries, routing, .. } = Root::parse(root)?;
+        for (number, entry) in entries {
             let sheet = match self.parsed_sheet(number, entry.blob) {
                 Some(sheet) => sheet,
                 None => Arc::new(serde_json::from_slice(&self.read(entry.blob.hash)?)?),
             };
             sheets.insert(number, (entry.blob, sheet));
         }
-        Ok(Manifest { root: Blob::of(root), sheets })
+        Ok(Manifest { root: Blob::of(root), sheets, routing: routing.as_ref().map(Routing::new) })
     }
 
     /// Makes a release whose blobs are all here outlast a power cut.

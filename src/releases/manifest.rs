@@ -8,11 +8,13 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use floodway_overlay::{Blob, ContentHash};
-use floodway_proxies::Published;
+use floodway_proxies::{Published, Routing, RuleFiles};
 use serde::{Deserialize, Serialize};
 
 /// Rises when a release holds something that an older node could not read.
 const FORMAT: NonZeroU32 = NonZeroU32::MIN;
+/// Rises when a release can ask for something that an older node would read but not do.
+pub(crate) const ROUTING_VERSION: u32 = 1;
 const SHEETS: u8 = 64;
 /// Of a root or a sheet, either of which is read into memory whole.
 pub(crate) const MAX_BYTES: u64 = 64 << 20;
@@ -25,6 +27,10 @@ pub(crate) type Sheet = BTreeMap<String, Published>;
 pub(crate) struct Root {
     format: NonZeroU32,
     pub(crate) sheets: BTreeMap<u8, SheetEntry>,
+    /// Without it, files are served by their exact names only. The rules are in the root itself, so
+    /// that a node that does not know this field keeps them and passes them on all the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) routing: Option<RuleFiles>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,16 +55,17 @@ pub(crate) enum Unreadable {
 pub(crate) struct Manifest {
     pub(crate) root: Blob,
     pub(crate) sheets: BTreeMap<u8, (Blob, Arc<Sheet>)>,
+    pub(crate) routing: Option<Routing>,
 }
 
 impl Root {
-    pub(crate) fn new(sheets: BTreeMap<u8, SheetEntry>) -> Self {
-        Self { format: FORMAT, sheets }
+    pub(crate) fn new(sheets: BTreeMap<u8, SheetEntry>, routing: Option<RuleFiles>) -> Self {
+        Self { format: FORMAT, sheets, routing }
     }
 
     /// The release that has no files, and so withdraws the one before.
     pub(crate) fn of_nothing() -> ContentHash {
-        ContentHash::of(&Self::new(BTreeMap::new()).to_bytes())
+        ContentHash::of(&Self::new(BTreeMap::new(), None).to_bytes())
     }
 
     pub(crate) fn to_bytes(&self) -> Vec<u8> {

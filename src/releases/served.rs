@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use floodway_overlay::{Blob, ContentHash, SiteName};
-use floodway_proxies::{Published, Release};
+use floodway_proxies::{Published, Release, Routing};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::Notify;
@@ -49,8 +49,12 @@ impl Release for Served {
         self.manifest.file(path)
     }
 
+    fn routing(&self) -> Option<&Routing> {
+        self.manifest.routing.as_ref()
+    }
+
     fn is_empty(&self) -> bool {
-        self.manifest.sheets.is_empty()
+        self.manifest.sheets.is_empty() && self.manifest.routing.is_none()
     }
 
     fn location(&self, blob: Blob) -> PathBuf {

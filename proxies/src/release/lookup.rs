@@ -1,20 +1,30 @@
-//! Which of a release's files a path means.
+//! Which of a release's files, or which of its rules, a path means.
 
 use std::sync::Arc;
 
 use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES};
+use percent_encoding::utf8_percent_encode;
 use tokio::time::Instant;
 
-use super::{Published, Release, Showing};
+use super::routing::{Action, Match, Overrides, STRICT, Target};
+use super::{Published, Release, Routing, RuleFiles, Showing, nfc};
+use crate::policy::challenge;
 use crate::refusal::Refusal;
 
 const INDEX_PAGES: [&str; 2] = ["index.html", "index.htm"];
 const NOT_FOUND_PAGE: &str = "404.html";
+/// How many folders deep a [`NOT_FOUND_PAGE`] is looked for.
+const MAX_NOT_FOUND_DEPTH: usize = 8;
+/// Linux's `PATH_MAX`, so no file has a longer path. It bounds what matching the rules can cost.
+const MAX_PATH_BYTES: usize = 4096;
 
 pub(super) enum Lookup {
     File(File),
-    /// It has an index page, whose relative links work only from behind a slash.
-    Folder(String),
+    /// With the value of `Location`.
+    Redirect(StatusCode, String),
+    /// A rule's error status, for which the release has no page.
+    Status(StatusCode),
     Refused(Refusal),
 }
 
@@ -22,91 +32,163 @@ pub(super) struct File {
     pub release: Arc<dyn Release>,
     pub published: Published,
     pub status: StatusCode,
+    pub overrides: Overrides,
 }
 
-/// `path` is decoded, begins with a slash, and has no dot segments.
-pub(super) fn find(showing: &Showing, path: &str, now: Instant) -> Option<Lookup> {
-    let (release, name) = (&showing.release, &path[1..]);
-    let index = |folder: &str| {
-        INDEX_PAGES.iter().find_map(|page| file(release, &format!("{folder}{page}")))
-    };
+/// One request's search through the release that is being served.
+pub(super) struct Search<'a> {
+    pub showing: &'a Showing,
+    pub now: Instant,
+    /// Its path may be in any Unicode form yet.
+    pub target: Target<'a>,
+    pub has_origin: bool,
+}
+
+impl Search<'_> {
+    /// `None` leaves the request to the site's origin.
+    pub(super) fn run(&self) -> Option<Lookup> {
+        match self.showing.release.routing() {
+            Some(routing) if self.target.path.len() <= MAX_PATH_BYTES => self.routed(routing),
+            _ => self.by_exact_name(),
+        }
+    }
+
+    /// How a release that has no [`Routing`] is served.
+    fn by_exact_name(&self) -> Option<Lookup> {
+        let (path, file) = (self.target.path, |name: &str| file(&self.showing.release, name));
+        let found = if path.ends_with('/') { index_of(path, file) } else { file(&path[1..]) };
+        found
+            .map(Lookup::File)
+            .or_else(|| self.with_slash(file))
+            .or_else(|| self.old_asset(&path[1..]).map(Lookup::File))
+            .or_else(|| self.not_found(|| file(NOT_FOUND_PAGE)))
+    }
+
+    fn routed(&self, routing: &Routing) -> Option<Lookup> {
+        let path = nfc(self.target.path);
+        let target = Target { path: &path, ..self.target };
+        // A rule for `/*` must not keep the origin from renewing its certificate.
+        let rule = routing.redirect(target).filter(|_| !challenge::is_http_01(&path));
+        let mut found = match rule {
+            Some(rule) if rule.is_forced => self.obey(rule),
+            Some(rule) if rule.is_literal => self.current().or_else(|| self.obey(rule)),
+            Some(rule) => self.current().or_else(|| self.earlier()).or_else(|| self.obey(rule)),
+            None => self.current().or_else(|| self.earlier()),
+        }
+        .or_else(|| self.not_found(|| self.nearest_not_found_page()))?;
+        if let Lookup::File(file) = &mut found {
+            file.overrides = routing.headers(target);
+            // These were written for the file that is missing, and not for an error page.
+            if file.status != StatusCode::OK {
+                file.overrides.leave_alone(&[CACHE_CONTROL, CONTENT_TYPE, EXPIRES]);
+            }
+        }
+        Some(found)
+    }
+
+    fn current(&self) -> Option<Lookup> {
+        let (path, file) = (self.target.path, |name: &str| self.file(name));
+        // An origin may well have a `/news/` of its own beside the release's `news.html`.
+        let without_slash = || {
+            let page =
+                path.strip_suffix('/').filter(|page| !page.is_empty() && !self.has_origin)?;
+            file(&format!("{}.html", &page[1..])).map(|_| self.moved_to(page))
+        };
+        page_at(path, file)
+            .map(Lookup::File)
+            .or_else(|| self.with_slash(file))
+            .or_else(without_slash)
+    }
+
+    fn earlier(&self) -> Option<Lookup> {
+        let name = &self.target.path[1..];
+        // An earlier version of Floodway has published these two as ordinary files.
+        if [RuleFiles::REDIRECTS, RuleFiles::HEADERS].contains(&name) {
+            return None;
+        }
+        self.old_asset(name).or_else(|| self.old_asset(&nfc(name))).map(Lookup::File)
+    }
+
+    fn obey(&self, Match { action, status, .. }: Match) -> Option<Lookup> {
+        let page = match action {
+            Action::Redirect(location) => return Some(Lookup::Redirect(status, location)),
+            Action::Rewrite(path) => rewrite_to(&path, |name| self.file(name)),
+        };
+        if status == StatusCode::OK {
+            return page.map(Lookup::File);
+        }
+        let page = page.or_else(|| self.nearest_not_found_page());
+        Some(page.map_or(Lookup::Status(status), |page| Lookup::File(File { status, ..page })))
+    }
+
+    /// A file of the current release, which lists each one under its name in NFC too.
+    fn file(&self, name: &str) -> Option<File> {
+        let release = &self.showing.release;
+        file(release, name)
+            .or_else(|| Some(nfc(name)).filter(|it| it != name).and_then(|it| file(release, &it)))
+    }
+
+    fn old_asset(&self, name: &str) -> Option<File> {
+        let (before, _) = self.showing.fallback.as_ref().filter(|(_, until)| self.now < *until)?;
+        file(before, name).filter(|file| !is_page(&file.published))
+    }
+
+    /// The relative links of a folder's index page work only from behind a slash.
+    fn with_slash(&self, file: impl Fn(&str) -> Option<File>) -> Option<Lookup> {
+        let folder = format!("{}/", self.target.path);
+        index_of(&folder, file).map(|_| self.moved_to(&folder))
+    }
+
+    /// It is made from the decoded path: the visitor's spelling, as `//host/../docs`, could lead to
+    /// another site.
+    fn moved_to(&self, path: &str) -> Lookup {
+        let mut location = utf8_percent_encode(path, STRICT).to_string();
+        location.extend(self.target.query.map(|query| format!("?{query}")));
+        Lookup::Redirect(StatusCode::MOVED_PERMANENTLY, location)
+    }
+
+    fn nearest_not_found_page(&self) -> Option<File> {
+        let path = self.target.path;
+        let slashes = Vec::from_iter(path.match_indices('/').take(1 + MAX_NOT_FOUND_DEPTH));
+        let mut folders = slashes.into_iter().rev().map(|(at, _)| &path[1..at + 1]);
+        folders.find_map(|folder| self.file(&format!("{folder}{NOT_FOUND_PAGE}")))
+    }
+
+    fn not_found(&self, page: impl FnOnce() -> Option<File>) -> Option<Lookup> {
+        (!self.has_origin).then(|| match page() {
+            Some(page) => Lookup::File(File { status: StatusCode::NOT_FOUND, ..page }),
+            None => Lookup::Refused(Refusal::NotInRelease),
+        })
+    }
+}
+
+/// The file that is served at `path` itself. `file` looks one up by its name.
+pub(super) fn page_at<T>(path: &str, file: impl Fn(&str) -> Option<T> + Copy) -> Option<T> {
     if path.ends_with('/') {
-        return index(name).map(Lookup::File);
+        return index_of(path, file);
     }
-    let folder = || index(&format!("{name}/")).map(|_| Lookup::Folder(path.into()));
-    let asset = || {
-        let (before, _) = showing.fallback.as_ref().filter(|(_, until)| now < *until)?;
-        file(before, name).filter(|file| !is_page(&file.published)).map(Lookup::File)
-    };
-    file(release, name).map(Lookup::File).or_else(folder).or_else(asset)
+    file(&path[1..]).or_else(|| file(&format!("{}.html", &path[1..])))
 }
 
-pub(super) fn not_found(showing: &Showing) -> Lookup {
-    match file(&showing.release, NOT_FOUND_PAGE) {
-        Some(page) => Lookup::File(File { status: StatusCode::NOT_FOUND, ..page }),
-        None => Lookup::Refused(Refusal::NotInRelease),
-    }
+/// The file that a rewrite to `path` serves, for which a trailing slash makes no difference.
+pub(super) fn rewrite_to<T>(path: &str, file: impl Fn(&str) -> Option<T> + Copy) -> Option<T> {
+    page_at(path, file).or_else(|| match path.strip_suffix('/') {
+        Some("") => None,
+        Some(page) => page_at(page, file),
+        None => index_of(&format!("{path}/"), file),
+    })
+}
+
+/// `folder` begins and ends with a slash.
+fn index_of<T>(folder: &str, file: impl Fn(&str) -> Option<T>) -> Option<T> {
+    INDEX_PAGES.iter().find_map(|page| file(&format!("{}{page}", &folder[1..])))
 }
 
 fn file(release: &Arc<dyn Release>, name: &str) -> Option<File> {
-    let published = release.file(name)?.clone();
-    Some(File { release: release.clone(), published, status: StatusCode::OK })
+    let (published, overrides) = (release.file(name)?.clone(), Overrides::default());
+    Some(File { release: release.clone(), published, status: StatusCode::OK, overrides })
 }
 
 fn is_page(file: &Published) -> bool {
     ["text/html", "application/xhtml+xml"].iter().any(|page| file.media_type.starts_with(page))
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io;
-    use std::ops::Range;
-    use std::path::PathBuf;
-    use std::time::Duration;
-
-    use bytes::Bytes;
-    use floodway_overlay::Blob;
-    use futures_util::stream::BoxStream;
-
-    use super::*;
-
-    struct Only(Published);
-
-    impl Release for Only {
-        fn file(&self, path: &str) -> Option<&Published> {
-            (Blob::of(path.as_bytes()) == self.0.plain).then_some(&self.0)
-        }
-
-        fn is_empty(&self) -> bool {
-            false
-        }
-
-        fn location(&self, _: Blob) -> PathBuf {
-            unreachable!("a look-up reads no file")
-        }
-
-        fn note_damage(&self, _: Blob) {}
-
-        fn read_from_store(&self, _: Blob, _: Range<u64>) -> BoxStream<'static, io::Result<Bytes>> {
-            unreachable!("a look-up reads no file")
-        }
-    }
-
-    fn only(path: &str, media_type: &str) -> Arc<dyn Release> {
-        let (media_type, plain) = (media_type.into(), Blob::of(path.as_bytes()));
-        Arc::new(Only(Published { media_type, plain, is_stored: false, gzip: None, brotli: None }))
-    }
-
-    #[test]
-    fn the_release_before_stands_in_for_an_asset_until_its_time_is_up_and_never_for_a_page() {
-        let (from, minute) = (Instant::now(), Duration::from_mins(1));
-        let is_found = |media_type, minutes| {
-            let fallback = Some((only("old", media_type), from + 10 * minute));
-            let showing = Showing { from, release: only("new", "text/html"), fallback };
-            find(&showing, "/old", from + minutes * minute).is_some()
-        };
-        assert!(is_found("text/css", 9));
-        assert!(!is_found("text/css", 10));
-        assert!(!is_found("text/html; charset=utf-8", 0));
-    }
 }

@@ -4,7 +4,11 @@ mod bodies;
 mod lookup;
 mod pieces;
 mod respond;
+mod routing;
+#[cfg(test)]
+mod tests;
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::{Not, Range};
 use std::path::PathBuf;
@@ -16,12 +20,15 @@ use floodway_overlay::{Blob, SiteName};
 use foldhash::HashMap;
 use futures_util::stream::BoxStream;
 use http::Method;
+use icu_normalizer::ComposingNormalizerBorrowed;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use self::bodies::Bodies;
-use self::lookup::Lookup;
+use self::lookup::{Lookup, Search};
 use self::pieces::Pieces;
+use self::routing::Target;
+pub use self::routing::{Routing, RuleFiles, RuleProblem};
 use crate::Proxy;
 use crate::ask::Ask;
 use crate::refusal::Refusal;
@@ -32,6 +39,10 @@ pub trait Release: Send + Sync {
     /// `path` is as in a file system, with no slash before it.
     fn file(&self, path: &str) -> Option<&Published>;
 
+    /// `None` for a release from before there were rules, whose files have only their exact names.
+    fn routing(&self) -> Option<&Routing>;
+
+    /// It withdraws the release before.
     fn is_empty(&self) -> bool;
 
     fn location(&self, blob: Blob) -> PathBuf;
@@ -84,6 +95,11 @@ impl Published {
     }
 }
 
+/// The Unicode form in which people type names. A Mac may store `é` as `e` and an accent instead.
+pub fn nfc(name: &str) -> Cow<'_, str> {
+    ComposingNormalizerBorrowed::new_nfc().normalize(name)
+}
+
 impl Proxy {
     /// Serves each of `showings` from its time on. They are in the order of those times.
     pub fn show(&self, site: &SiteName, showings: Vec<Showing>) {
@@ -117,8 +133,10 @@ pub(crate) fn claim(proxy: &Proxy, ask: &Ask) -> Option<Claim> {
     if !is_a_read {
         return Some(Claim(Lookup::Refused(Refusal::ReadOnly)));
     }
-    let found = lookup::find(showing, &ask.url.path_as_read(), now);
-    found.or_else(|| (!has_origin).then(|| lookup::not_found(showing))).map(Claim)
+    let (url, query) = (&ask.url, ask.target.query());
+    let target =
+        Target { scheme: url.scheme(), host: url.host(), path: &url.path_as_read(), query };
+    Search { showing, now, target, has_origin }.run().map(Claim)
 }
 
 /// What a release has for a request.
@@ -128,7 +146,8 @@ impl Claim {
     pub(crate) async fn answer(self, proxy: &Proxy, ask: &Ask) -> Reply {
         match self.0 {
             Lookup::File(file) => respond::with_file(proxy, ask, file).await,
-            Lookup::Folder(path) => respond::with_slash(ask, &path),
+            Lookup::Redirect(status, location) => respond::without_body(status, Some(location)),
+            Lookup::Status(status) => respond::without_body(status, None),
             Lookup::Refused(refusal) => refusal.into(),
         }
     }

@@ -8,9 +8,7 @@ use http::header::{
     VARY,
 };
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::Published;
 use super::lookup::File;
 use super::pieces::StoredFile;
 use crate::Proxy;
@@ -26,11 +24,8 @@ use crate::respond::{partial, response, unsatisfiable};
 /// A browser that kept a file without asking would miss the next switch.
 const ASK_EACH_TIME: HeaderValue = HeaderValue::from_static("no-cache");
 
-const ESCAPED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-
 pub(super) async fn with_file(proxy: &Proxy, ask: &Ask, file: File) -> Reply {
-    let (blob, mut headers) = represent(&file.published, Offer::of(&ask.headers));
+    let (blob, mut headers) = represent(&file, Offer::of(&ask.headers));
     let reply = |response| Reply::new(response, Story::Published);
     let mut part = Part::Whole;
     if file.status == StatusCode::OK {
@@ -84,7 +79,7 @@ async fn read(
 }
 
 /// The smallest form that the visitor takes. Each has its own hash, and so its own strong tag.
-fn represent(file: &Published, offer: Offer) -> (Blob, HeaderMap) {
+fn represent(File { published: file, overrides, .. }: &File, offer: Offer) -> (Blob, HeaderMap) {
     let brotli = file.brotli.filter(|_| offer >= Offer::BrotliAndGzip).map(|blob| (blob, "br"));
     let gzip = file.gzip.filter(|_| offer >= Offer::Gzip).map(|blob| (blob, "gzip"));
     let coded = brotli.or(gzip);
@@ -93,19 +88,22 @@ fn represent(file: &Published, offer: Offer) -> (Blob, HeaderMap) {
     headers.extend(HeaderValue::from_str(&file.media_type).map(|value| (CONTENT_TYPE, value)));
     headers.extend(coded.map(|(_, name)| (CONTENT_ENCODING, HeaderValue::from_static(name))));
     headers.insert(CONTENT_LENGTH, blob.length.into());
-    headers.insert(ETAG, fields::value(format!("\"{:.32}\"", blob.hash)));
+    // A 304 cannot take a header away, so a change to `_headers` must change the tag.
+    let tag = match overrides.digest() {
+        Some(digest) => format!("\"{:.32}-{}\"", blob.hash, &digest.to_hex()[..16]),
+        None => format!("\"{:.32}\"", blob.hash),
+    };
+    headers.insert(ETAG, fields::value(tag));
     headers.insert(CACHE_CONTROL, ASK_EACH_TIME);
     if file.gzip.or(file.brotli).is_some() {
         headers.insert(VARY, HeaderValue::from_static("Accept-Encoding"));
     }
+    overrides.apply(&mut headers);
     (blob, headers)
 }
 
-/// It is made from the folder's own name: the visitor's spelling, as `//host/../docs`, could lead
-/// to another site.
-pub(super) fn with_slash(ask: &Ask, folder: &str) -> Reply {
-    let query = ask.target.query().map(|query| format!("?{query}")).unwrap_or_default();
-    let location = fields::value(format!("{}/{query}", utf8_percent_encode(folder, ESCAPED)));
-    let headers = [(LOCATION, location), (CACHE_CONTROL, ASK_EACH_TIME)].into_iter().collect();
-    Reply::new(response(StatusCode::MOVED_PERMANENTLY, headers, Body::empty()), Story::Published)
+pub(super) fn without_body(status: StatusCode, location: Option<String>) -> Reply {
+    let location = location.map(|location| (LOCATION, fields::value(location)));
+    let headers = location.into_iter().chain([(CACHE_CONTROL, ASK_EACH_TIME)]).collect();
+    Reply::new(response(status, headers, Body::empty()), Story::Published)
 }

@@ -176,6 +176,7 @@ fn a_state_folder_with_releases_of_format_1_is_served() {
         assert_eq!((page.status, page.header("Content-Encoding")), (200, coding));
     }
     assert_eq!(pool["a"].get("/").text(), long_text(20));
+    assert_eq!(["/index.html", "/index"].map(|path| pool["a"].get(path).status), [200, 404]);
     assert_eq!(pool.run(&format!("rollback {SITE}")).code, Some(0));
     assert_eq!(pool["a"].get("/").text(), "first");
 }

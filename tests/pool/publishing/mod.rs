@@ -2,6 +2,7 @@
 
 mod faults;
 mod refreshing;
+mod routing;
 mod serving;
 mod switching;
 mod watching;
