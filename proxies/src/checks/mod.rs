@@ -10,6 +10,7 @@ mod response;
 mod url;
 
 pub use self::url::url;
+pub use crate::release::routing::check::rule_files;
 pub use range::range;
 
 /// A status on a line, and then a response's fields and those of two requests, between blank lines.

@@ -4,7 +4,7 @@ mod bodies;
 mod lookup;
 mod pieces;
 mod respond;
-mod routing;
+pub(crate) mod routing;
 #[cfg(test)]
 mod tests;
 

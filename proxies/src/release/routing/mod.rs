@@ -1,6 +1,8 @@
 //! The rules of a release's `_redirects` and `_headers`, in the syntax that Netlify and Cloudflare
 //! Pages share. Nothing here does I/O.
 
+#[cfg(any(test, feature = "checks"))]
+pub(crate) mod check;
 mod headers;
 mod pattern;
 mod redirects;
