@@ -67,17 +67,26 @@ impl Search<'_> {
     fn routed(&self, routing: &Routing) -> Option<Lookup> {
         let path = nfc(self.target.path);
         let target = Target { path: &path, ..self.target };
+        let other_paths = self.other_paths(&path);
+        let hiding = other_paths.iter().find_map(|other| {
+            let rule = routing.redirect(Target { path: other, ..target })?;
+            // A rule for `/*.html` is about those URLs, and not about the pages.
+            let is_about_the_page = rule.is_literal || other.len() < path.len();
+            (rule.is_forced && rule.status.is_client_error() && is_about_the_page).then_some(rule)
+        });
         // A rule for `/*` must not keep the origin from renewing its certificate.
-        let rule = routing.redirect(target).filter(|_| !challenge::is_http_01(&path));
+        let rule =
+            hiding.or_else(|| routing.redirect(target)).filter(|_| !challenge::is_http_01(&path));
+        let current = || self.current(routing, target);
         let mut found = match rule {
             Some(rule) if rule.is_forced => self.obey(rule),
-            Some(rule) if rule.is_literal => self.current().or_else(|| self.obey(rule)),
-            Some(rule) => self.current().or_else(|| self.earlier()).or_else(|| self.obey(rule)),
-            None => self.current().or_else(|| self.earlier()),
+            Some(rule) if rule.is_literal => current().or_else(|| self.obey(rule)),
+            Some(rule) => current().or_else(|| self.earlier()).or_else(|| self.obey(rule)),
+            None => current().or_else(|| self.earlier()),
         }
         .or_else(|| self.not_found(|| self.nearest_not_found_page()))?;
         if let Lookup::File(file) = &mut found {
-            file.overrides = routing.headers(target);
+            file.overrides = routing.headers(target, &other_paths);
             // These were written for the file that is missing, and not for an error page.
             if file.status != StatusCode::OK {
                 file.overrides.leave_alone(&[CACHE_CONTROL, CONTENT_TYPE, EXPIRES]);
@@ -86,24 +95,40 @@ impl Search<'_> {
         Some(found)
     }
 
-    fn current(&self) -> Option<Lookup> {
+    /// Where else the file at `path` is served: `/blog` and `/blog.html` are one page, and so are
+    /// `/docs/` and `/docs/index.html`.
+    fn other_paths(&self, path: &str) -> Vec<String> {
+        let release = &self.showing.release;
+        let name_at =
+            |path: &str| page_at(path, |name| release.file(name).map(|_| format!("/{name}")));
+        let Some(name) = name_at(path) else { return Vec::new() };
+        let endings = INDEX_PAGES.iter().chain(&[".html", ""]);
+        let paths = endings.filter_map(|ending| name.strip_suffix(ending));
+        let is_the_same = |other: &&str| *other != path && name_at(other).as_ref() == Some(&name);
+        paths.filter(is_the_same).map(String::from).collect()
+    }
+
+    fn current(&self, routing: &Routing, target: Target) -> Option<Lookup> {
         let (path, file) = (self.target.path, |name: &str| self.file(name));
-        // An origin may well have a `/news/` of its own beside the release's `news.html`.
-        let without_slash = || {
-            let page =
-                path.strip_suffix('/').filter(|page| !page.is_empty() && !self.has_origin)?;
-            file(&format!("{}.html", &page[1..])).map(|_| self.moved_to(page))
+        if let Some(page) = page_at(path, file) {
+            return Some(Lookup::File(page));
+        }
+        let (other, page) = match path.strip_suffix('/') {
+            None => (format!("{path}/"), index_of(&format!("{path}/"), file)?),
+            // An origin may well have a `/news/` of its own beside the release's `news.html`.
+            Some(page) if page.is_empty() || self.has_origin => return None,
+            Some(page) => (page.into(), file(&format!("{}.html", &page[1..]))?),
         };
-        page_at(path, file)
-            .map(Lookup::File)
-            .or_else(|| self.with_slash(file))
-            .or_else(without_slash)
+        // A rule that forces this spelling would send the visitor straight back.
+        let rule = routing.redirect(Target { path: &nfc(&other), ..target });
+        let leads_back = rule.is_some_and(|rule| rule.is_forced && rule.status.is_redirection());
+        Some(if leads_back { Lookup::File(page) } else { self.moved_to(&other) })
     }
 
     fn earlier(&self) -> Option<Lookup> {
         let name = &self.target.path[1..];
-        // An earlier version of Floodway has published these two as ordinary files.
-        if [RuleFiles::REDIRECTS, RuleFiles::HEADERS].contains(&name) {
+        // An earlier version of Floodway has published these as ordinary files.
+        if [RuleFiles::REDIRECTS, RuleFiles::HEADERS, "_worker.js"].contains(&name) {
             return None;
         }
         self.old_asset(name).or_else(|| self.old_asset(&nfc(name))).map(Lookup::File)

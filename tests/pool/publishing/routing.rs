@@ -139,3 +139,33 @@ fn the_rules_travel_in_a_root_that_older_nodes_can_read() {
     let root: Value = serde_json::from_slice(&root).unwrap();
     assert_eq!((&root["format"], &root["routing"]), (&json!(1), &json!({"redirects": "/a /b\n"})));
 }
+
+#[test]
+fn a_rule_that_adds_or_removes_a_slash_ends_at_the_page() {
+    let pool = Pool::plan().only_published().proxies("a").start();
+    let rules = ("_redirects", "/about /about/ 301!\n/docs/ /docs 301!");
+    publish(&pool, &[("about.html", "about"), ("docs/index.html", "docs"), rules]);
+    for (from, to, text) in [("/about", "/about/", "about"), ("/docs/", "/docs", "docs")] {
+        assert_eq!(pool["a"].get(from).header("Location"), Some(to));
+        assert_eq!(texts(&pool, "a", to), text);
+    }
+}
+
+#[test]
+fn a_page_is_hidden_and_has_its_headers_at_each_of_its_urls() {
+    let pool = Pool::plan().only_published().proxies("a").start();
+    let pages = ["a.html", "b.html", "c.html", "d/index.html", "open.html"].map(|it| (it, "page"));
+    let rules = [
+        (
+            "_redirects",
+            "/a /no 404!\n/b.html /no 404!\n/c/* /no 404!\n/d/ /no 404!\n/*.html /no 410!",
+        ),
+        ("_headers", "/open.html\n  X-Robots-Tag: none"),
+    ];
+    publish(&pool, &[&pages[..], &rules].concat());
+    for path in ["/a", "/a.html", "/b", "/b.html", "/c", "/c.html", "/d/", "/d/index.html"] {
+        assert_eq!(pool["a"].get(path).status, 404, "{path}");
+    }
+    let open = pool["a"].get("/open");
+    assert_eq!((open.status, open.header("X-Robots-Tag")), (200, Some("none")));
+}

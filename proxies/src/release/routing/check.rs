@@ -33,7 +33,7 @@ pub fn rule_files(input: &[u8]) -> bool {
 /// Where the visitor is sent, and with which headers.
 fn obey(files: &RuleFiles, target: Target) -> (Option<String>, HeaderMap) {
     let (routing, mut headers) = (Routing::new(files), HeaderMap::new());
-    routing.headers(target).apply(&mut headers);
+    routing.headers(target, &[]).apply(&mut headers);
     let destination = routing.redirect(target).map(|found| match found.action {
         Action::Redirect(location) => {
             leads_to_a_written_host(&location, &files.redirects);

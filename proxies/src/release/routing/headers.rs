@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use http::header::{REFRESH, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -15,6 +15,9 @@ use super::{Parsed, Rejection, RuleFiles, Target, check_text, lines, unsupported
 pub(super) const MAX_HEADERS: usize = 100;
 /// Of one header's values when they are joined.
 const MAX_VALUE_BYTES: usize = 32 << 10;
+
+/// Each of their values stands by itself, so those of several paths add up.
+const ADDITIVE: [&str; 3] = ["link", "vary", "x-robots-tag"];
 
 /// One line under a path.
 pub(super) struct Rule {
@@ -76,7 +79,7 @@ fn parse_header(
     };
     let name = header_name(written)?;
     if name == "basic-auth" && value.is_some() {
-        return Err(Rejection::AccessControl("`Basic-Auth`"));
+        return Err(Rejection::AccessControl("`Basic-Auth` is not supported".into()));
     }
     check_text(line)?;
     if let Some(why) = why_refused(&name) {
@@ -115,11 +118,20 @@ fn why_refused(name: &HeaderName) -> Option<&'static str> {
     })
 }
 
-pub(super) fn overrides(rules: &Table<Rule>, target: Target) -> Overrides {
-    let mut overrides = Overrides::default();
-    let matches = rules.matches(target.path, |pattern| pattern.capture(target.path));
-    for (entry, captures) in matches.filter(|(entry, _)| entry.pattern.is_for_host(target)) {
-        let values = overrides.values(&entry.rule.name);
+pub(super) fn overrides(rules: &Table<Rule>, target: Target, other_paths: &[String]) -> Overrides {
+    let mut matches =
+        Vec::from_iter(rules.matches(target.path, |pattern| pattern.capture(target.path)));
+    matches.extend(other_paths.iter().flat_map(|path| rules.matches(path, |_| None)));
+    matches.retain(|(entry, _)| entry.pattern.is_for_host(target));
+    matches.sort_by_key(|(entry, _)| entry.line);
+
+    let (mut overrides, mut last_set_by) = (Overrides::default(), HashMap::default());
+    for (entry, captures) in matches {
+        let (name, path) = (&entry.rule.name, Arc::as_ptr(&entry.pattern));
+        let values = overrides.values(name);
+        if last_set_by.insert(name, path) != Some(path) && !ADDITIVE.contains(&name.as_str()) {
+            values.clear();
+        }
         let Some(template) = &entry.rule.value else {
             values.clear();
             continue;

@@ -64,8 +64,8 @@ pub(super) struct Target<'a> {
 enum Rejection {
     #[error("{0}; the line is left out")]
     Unsupported(String),
-    #[error("{0} is not supported, so these pages would be open to everyone")]
-    AccessControl(&'static str),
+    #[error("{0}, so these pages would be open to everyone")]
+    AccessControl(String),
 }
 
 /// What has come of reading one file.
@@ -117,9 +117,10 @@ impl Routing {
         redirects::first_match(&self.redirects, target)
     }
 
-    /// What all the rules of `_headers` that match add up to.
-    pub(super) fn headers(&self, target: Target) -> Overrides {
-        headers::overrides(&self.headers, target)
+    /// What all the rules of `_headers` that match add up to. A rule that names one of the page's
+    /// `other_paths` counts too.
+    pub(super) fn headers(&self, target: Target, other_paths: &[String]) -> Overrides {
+        headers::overrides(&self.headers, target, other_paths)
     }
 }
 

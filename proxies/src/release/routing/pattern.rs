@@ -37,6 +37,9 @@ impl Pattern {
         if path.contains(['?', '#']) {
             return unsupported("only a path can be matched, and not a query or a fragment");
         }
+        if path.split_once('{').is_some_and(|(_, list)| list.contains(',')) {
+            return unsupported("a list in braces is not supported, so write a rule for each");
+        }
         let (prefix, mut rest) = split_literal(if path.is_empty() { "/" } else { path });
         let mut captures = Vec::<Capture>::new();
         while !rest.is_empty() {

@@ -50,15 +50,25 @@ pub(super) fn parse(text: &str) -> Parsed<Rule> {
     for (number, line) in lines(text) {
         let words = Vec::from_iter(line.split_whitespace().take_while(|it| !it.starts_with('#')));
         let outcome = parse_line(&words)
-            .and_then(|(pattern, rule)| parsed.rules.push(number, pattern.into(), rule));
+            .and_then(|(pattern, rule)| parsed.rules.push(number, pattern.into(), rule))
+            .map_err(|why| match why {
+                Rejection::Unsupported(why) if hides_files(&words) => Rejection::AccessControl(why),
+                why => why,
+            });
         parsed.note(number, &words.join(" "), outcome);
     }
     parsed
 }
 
+/// Whether a line has a forced 4xx status, which keeps visitors from files that are there.
+fn hides_files(words: &[&str]) -> bool {
+    let mut statuses = words.iter().filter_map(|word| word.strip_suffix('!')?.parse().ok());
+    statuses.any(|status: StatusCode| status.is_client_error())
+}
+
 fn parse_line(words: &[&str]) -> Result<(Pattern, Rule), Rejection> {
     if words.iter().skip(2).any(|word| word.to_ascii_lowercase().starts_with("role=")) {
-        return Err(Rejection::AccessControl("`Role`"));
+        return Err(Rejection::AccessControl("`Role` is not supported".into()));
     }
     check_text(&words.join(" "))?;
     let is_a_condition =
@@ -182,7 +192,11 @@ impl Rule {
                 "the file at {path:?} is served instead; to force the rule, end it with `{status}!`"
             ));
         }
-        let path = decoded(self.path.literal().filter(|_| self.status == StatusCode::OK)?);
+        // Such as `/.netlify/functions/:splat`. Dot files are not published.
+        let is_hidden =
+            |start: &&str| start.starts_with("/.") && !start.starts_with("/.well-known");
+        let path = self.path.literal().or_else(|| self.path.texts().next().filter(is_hidden));
+        let path = decoded(path.filter(|_| self.status == StatusCode::OK)?);
         (!is_a_destination(&path)).then(|| format!("the folder has no file for {path:?}"))
     }
 }

@@ -32,7 +32,7 @@ fn redirect(routing: &Routing, url: &str) -> String {
 
 fn headers(routing: &Routing, url: &str, own: &str) -> HeaderMap {
     let mut headers = head(own);
-    at(url, |target| routing.headers(target)).apply(&mut headers);
+    at(url, |target| routing.headers(target, &[])).apply(&mut headers);
     headers
 }
 
@@ -124,6 +124,7 @@ fn each_line_of_redirects_that_is_not_supported_is_named_and_left_out() {
         ("/* https://new.example:splat", "with no placeholder"),
         ("/:a https://:a.new.example/", "with no placeholder"),
         ("https://:project.pages.dev/* /b", "in a host name"),
+        ("/*.{css,js} /b", "a list in braces"),
         ("/*/* /b", "a second `*`"),
         ("/:a-:b /b", "only one placeholder"),
         ("/:a/:a /b", "`:a` is in the path twice"),
@@ -142,13 +143,15 @@ fn each_line_of_redirects_that_is_not_supported_is_named_and_left_out() {
 
 #[test]
 fn a_valid_rule_that_will_have_no_effect_is_named() {
-    let rules = "/page /b\n/page /b 301!\n/a /nothing 200\nhttps://x.netlify.app/* /b\n/* / 200";
+    let rules = "/page /b\n/page /b 301!\n/a /nothing 200\nhttps://x.netlify.app/* /b\n/* / 200\n\
+        /api/* /.netlify/functions/:splat 200";
     assert_eq!(
         Vec::from_iter(load(rules, "").1.iter().map(ToString::to_string)),
         [
             "_redirects:1: the file at \"/page\" is served instead; to force the rule, end it with `301!`",
             "_redirects:3: the folder has no file for \"/nothing\"",
             "_redirects:4: x.netlify.app is not a name of the site, so nothing matches",
+            "_redirects:6: the folder has no file for \"/.netlify/functions/\"",
         ]
     );
 }
@@ -185,6 +188,14 @@ fn the_headers_of_every_matching_rule_add_up_in_order() {
 }
 
 #[test]
+fn a_later_path_replaces_a_header_that_cannot_be_added_to() {
+    let rules = "/*\n  Cache-Control: no-cache\n  Access-Control-Allow-Origin: https://a.test\n\
+        /fonts/*\n  Cache-Control: public\n  Cache-Control: max-age=9\n  Access-Control-Allow-Origin: *";
+    let wanted = "Cache-Control: public, max-age=9\nAccess-Control-Allow-Origin: *";
+    assert_eq!(headers(&load("", rules).0, "/fonts/a", ""), head(wanted));
+}
+
+#[test]
 fn each_line_of_headers_that_is_not_supported_is_named_and_left_out() {
     let lines = [
         ("  X-Early: 1", "not under a supported path"),
@@ -217,10 +228,11 @@ fn each_line_of_headers_that_is_not_supported_is_named_and_left_out() {
 
 #[test]
 fn a_line_that_guards_pages_is_fatal_and_its_password_is_not_repeated() {
-    let (_, problems) = load("/staff/* 200! Role=staff", "/*/*\n  basic-auth: ann:s3cret");
+    let redirects = "/staff/* 200! Role=staff\n/a/* /login 401!\n/*/*.map /404 404!\n/b /c 401";
+    let (_, problems) = load(redirects, "/*/*\n  basic-auth: ann:s3cret");
     let fatal =
         Vec::from_iter(problems.iter().filter(|it| it.is_fatal).map(|it| (it.file, it.line)));
-    assert_eq!(fatal, [("_redirects", 1), ("_headers", 2)]);
+    assert_eq!(fatal, [("_redirects", 1), ("_redirects", 2), ("_redirects", 3), ("_headers", 2)]);
     assert!(!format!("{problems:?}").contains("s3cret"));
 }
 
