@@ -18,8 +18,8 @@ const ROTATING: SignedDuration = SignedDuration::from_secs(2);
 #[derive(Clone, Copy)]
 pub(super) enum Verdict<'a> {
     Counted,
-    /// It is history, or no request.
-    Understood,
+    History,
+    NoRequest(&'a str),
     Unknown(&'a str),
     /// It was written just now, with an old date.
     Late(&'a str),
@@ -29,9 +29,11 @@ pub(super) enum Verdict<'a> {
 #[derive(Default)]
 pub(super) struct Doubts {
     unknown: Run,
+    no_requests: Run,
     late: Run,
     other_hosts: Run,
     has_understood: bool,
+    has_seen_a_request: bool,
     has_counted: bool,
     trouble: Option<Trouble>,
 }
@@ -62,8 +64,10 @@ impl Doubts {
                 self.late.length = 0;
             }
             Verdict::Counted => (self.has_counted, self.late.length) = (true, 0),
-            Verdict::Understood => {}
+            Verdict::NoRequest(line) => self.no_requests.extend(line),
+            Verdict::History => {}
         }
+        self.has_seen_a_request |= !matches!(verdict, Verdict::NoRequest(_));
         (self.has_understood, self.unknown.length) = (true, 0);
     }
 
@@ -97,6 +101,14 @@ impl Doubts {
                 fix_for(line)
             )
         });
+        let no_requests = self.no_requests.tell(MANY).filter(|_| !self.has_seen_a_request);
+        let no_requests = no_requests.map(|line| {
+            format!(
+                "the access log {path} has no line that tells of a request, so it cannot divert a \
+                 site. {}. One is {line}",
+                fix_for(line)
+            )
+        });
         let late = self.late.tell(MANY).map(|line| {
             format!(
                 "the access log {path} gets lines that are over {MAX_AGE:#} old, which cannot \
@@ -111,7 +123,7 @@ impl Doubts {
                 log.names.join(" or ")
             )
         });
-        [trouble, unknown, late, other_hosts].into_iter().flatten()
+        [trouble, unknown, no_requests, late, other_hosts].into_iter().flatten()
     }
 }
 
@@ -138,7 +150,7 @@ impl Trouble {
     }
 }
 
-/// `line` is in no known format, and is as `shown` gives it.
+/// `line` could not be counted, and is as `shown` gives it.
 fn fix_for(line: &str) -> &'static str {
     let has_any = |marks: &[&str]| marks.iter().any(|mark| line.contains(mark));
     if has_any(&["\u{fffd}", "\\0"]) {

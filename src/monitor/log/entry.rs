@@ -17,6 +17,8 @@ pub(super) enum Reading<'a> {
 
 pub(super) struct Entry<'a> {
     pub(super) host: Option<String>,
+    /// From a place that may also hold a user's name, or that of a server behind this one.
+    pub(super) possible_host: Option<String>,
     pub(super) target: Cow<'a, str>,
     pub(super) is_get: bool,
     pub(super) status: u16,
@@ -45,10 +47,9 @@ impl<'a> From<Option<Entry<'a>>> for Reading<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// What every format tells. `None` if the target is neither a path nor a whole URL, whose host
-    /// is then the request's (RFC 9112 §3.2).
+    /// What every format tells. `None` if the target is neither a path nor a whole URL.
     pub(super) fn of(method: &str, target: Cow<'a, str>, status: u16) -> Option<Self> {
-        let (host, target) = if target.starts_with('/') {
+        let (possible_host, target) = if target.starts_with('/') {
             (None, target)
         } else {
             let (_, rest) = target.split_once("://")?;
@@ -57,7 +58,8 @@ impl<'a> Entry<'a> {
         };
         // varnishncsa makes up a URL for what was not HTTP.
         (method != "-").then_some(Self {
-            host,
+            host: None,
+            possible_host,
             target,
             is_get: method == "GET",
             status,
@@ -86,10 +88,21 @@ impl<'a> Entry<'a> {
     }
 
     pub(super) fn into_owned(self) -> Entry<'static> {
-        let Self { host, target, is_get, status, bytes, duration, ended, senders, is_floodway } =
-            self;
+        let Self { host, possible_host, target, is_get, status, bytes, .. } = self;
+        let Self { duration, ended, senders, is_floodway, .. } = self;
         let target = target.into_owned().into();
-        Entry { host, target, is_get, status, bytes, duration, ended, senders, is_floodway }
+        Entry {
+            host,
+            possible_host,
+            target,
+            is_get,
+            status,
+            bytes,
+            duration,
+            ended,
+            senders,
+            is_floodway,
+        }
     }
 }
 

@@ -20,6 +20,8 @@ pub(super) struct Follower {
     tail: Tail,
     reader: Reader,
     doubts: Doubts,
+    /// Whether a line's possible host has been one of the log's names, so that the others' are hosts too.
+    has_hosts: bool,
     last_look: Timestamp,
     /// The last look before the present file turned up. Whatever is older was written elsewhere.
     epoch: Timestamp,
@@ -32,33 +34,43 @@ impl Follower {
         let (mut tail, mut last_lines) = (Tail::new(log.path.clone()), Vec::new());
         let looked = tail.look(now, &mut |text, _| last_lines.push(text.to_owned()));
         tail.head(&mut |text| _ = reader.read(text));
+        let mut has_hosts = false;
         for text in &last_lines {
-            doubts.note(reader.read(text).map_or(Verdict::Unknown(text), |_| Verdict::Understood));
+            doubts.note(match reader.read(text) {
+                Some(Reading::Request(entry)) => {
+                    has_hosts |= log.is_named_by(&entry);
+                    Verdict::History
+                }
+                Some(Reading::NoRequest) => Verdict::NoRequest(text),
+                None => Verdict::Unknown(text),
+            });
         }
         doubts.note_file(looked.err(), now);
-        Self { log, tail, reader, doubts, last_look: now, epoch: now }
+        Self { log, tail, reader, doubts, has_hosts, last_look: now, epoch: now }
     }
 
     /// Gives `each` the requests that were logged since the last look.
     pub(super) fn look(&mut self, now: Timestamp, each: &mut dyn FnMut(&Line<'_>)) {
-        let Self { log, tail, reader, doubts, last_look, epoch } = self;
+        let Self { log, tail, reader, doubts, has_hosts, last_look, epoch } = self;
         let looked = tail.look(now, &mut |text, arrival| {
             if arrival == Arrival::Found {
                 *epoch = *last_look;
             }
-            let entry = match reader.read(text) {
+            let mut entry = match reader.read(text) {
                 Some(Reading::Request(entry)) => entry,
-                Some(Reading::NoRequest) => return doubts.note(Verdict::Understood),
+                Some(Reading::NoRequest) => return doubts.note(Verdict::NoRequest(text)),
                 None => return doubts.note(Verdict::Unknown(text)),
             };
+            *has_hosts |= log.is_named_by(&entry);
+            if *has_hosts && entry.host.is_none() {
+                entry.host = entry.possible_host.take();
+            }
             doubts.note(match (entry.ended, arrival) {
                 (Some(ended), Arrival::Appended) if now.duration_since(ended) > MAX_AGE => {
                     Verdict::Late(text)
                 }
-                (Some(ended), _) if epoch.duration_since(ended) > DATING_ERROR => {
-                    Verdict::Understood
-                }
-                (None, Arrival::Found) => Verdict::Understood,
+                (Some(ended), _) if epoch.duration_since(ended) > DATING_ERROR => Verdict::History,
+                (None, Arrival::Found) => Verdict::History,
                 _ => deliver(&entry, log, each),
             });
         });
@@ -69,6 +81,12 @@ impl Follower {
     /// What the operator has yet to be told.
     pub(super) fn warnings(&mut self) -> impl Iterator<Item = String> {
         self.doubts.warnings(&self.log, self.reader.is_mixed())
+    }
+}
+
+impl Log {
+    fn is_named_by(&self, entry: &Entry) -> bool {
+        entry.possible_host.as_ref().is_some_and(|host| self.names.contains(host))
     }
 }
 

@@ -12,11 +12,18 @@ use super::words::{Escapes, Word, Words, unescaped};
 pub(super) fn read(line: &str) -> Option<Reading<'_>> {
     let (virtual_host, line) = without_litespeeds_marks(line);
     // A visitor chooses `user`, spaces and brackets included, but its quotes are escaped.
-    let time_end = line.find("] \"")?;
+    let time_end = line.find("] \"").or_else(|| line.find("] "))?;
     let (who, time) = line[..time_end].rsplit_once('[')?;
-    let (host, client) = host_and_client(who)?;
-    let mut words = Words(&line[time_end + 1..]);
-    let request = words.next()?.text;
+    let Who { host, possible_host, client } = Who::among(who)?;
+    let rest = &line[time_end + 1..];
+    let (unquoted, quoted) = rest.split_at(rest.find('"')?);
+    let (unquoted, mut words) = (unquoted.trim_ascii(), Words(quoted));
+    // Vesta and Hestia quote the status and not the request. WordOps puts the host before it.
+    let (request, possible_host) = match unquoted {
+        "" => (words.next()?.text, possible_host),
+        _ if unquoted.contains(' ') => (unquoted, possible_host),
+        _ => (words.next()?.text, Some(unquoted)),
+    };
     let status = words.next().filter(|status| status.text.len() == 3)?.text.parse().ok()?;
     let bytes = match words.next()?.text {
         "-" => 0,
@@ -25,7 +32,8 @@ pub(super) fn read(line: &str) -> Option<Reading<'_>> {
     let More { agent, forwarded_for, peer, duration } = More::among(words);
     let entry = Entry::of_request_line(unescaped(request, Escapes::Backslash), status);
     let entry = entry.map(|entry| Entry {
-        host: host.and_then(entry::host).or(virtual_host).or(entry.host),
+        host: host.and_then(entry::host).or(virtual_host),
+        possible_host: possible_host.and_then(entry::host).or(entry.possible_host),
         bytes,
         duration,
         ended: entry::time(time).map(|time| entry::end(time, duration)),
@@ -47,22 +55,33 @@ fn without_litespeeds_marks(line: &str) -> (Option<String>, &str) {
     (host, quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(line))
 }
 
-/// Either may be a name or an address, and the client may be a list: `a, b - -`.
-fn host_and_client(who: &str) -> Option<(Option<&str>, &str)> {
-    let mut words = who.split_ascii_whitespace();
-    let (first, second) = (words.next()?, words.next()?);
-    // lighttpd has the host in the place of `ident`.
-    let is_host = || entry::domain(second).is_some() || (!is_name(second) && words.count() == 1);
-    if second != "-" && !is_name(first) && !first.ends_with(',') && is_host() {
-        return Some((Some(second), first));
+/// What precedes the time.
+struct Who<'a> {
+    host: Option<&'a str>,
+    possible_host: Option<&'a str>,
+    client: &'a str,
+}
+
+impl<'a> Who<'a> {
+    /// The host and the client may each be a name or an address, and the client a list: `a, b - -`.
+    fn among(who: &'a str) -> Option<Self> {
+        let mut words = who.split_ascii_whitespace();
+        let (first, second) = (words.next()?, words.next()?);
+        // lighttpd has the host in the place of `ident`.
+        let is_host =
+            || entry::domain(second).is_some() || (!is_name(second) && words.count() == 1);
+        if second != "-" && !is_name(first) && !first.ends_with(',') && is_host() {
+            return Some(Self { host: None, possible_host: Some(second), client: first });
+        }
+        let has_host = match second {
+            "-" => has_port(first),
+            _ if first.ends_with(',') => false,
+            _ => is_name(first) || !is_name(second.trim_end_matches(',')),
+        };
+        let mut from_client = who.split_ascii_whitespace().skip(has_host.into());
+        let client = from_client.find(|word| !word.ends_with(','))?;
+        Some(Self { host: has_host.then_some(first), possible_host: None, client })
     }
-    let has_host = match second {
-        "-" => has_port(first),
-        _ if first.ends_with(',') => false,
-        _ => is_name(first) || !is_name(second.trim_end_matches(',')),
-    };
-    let mut from_client = who.split_ascii_whitespace().skip(has_host.into());
-    Some((has_host.then_some(first), from_client.find(|word| !word.ends_with(','))?))
 }
 
 fn has_port(word: &str) -> bool {

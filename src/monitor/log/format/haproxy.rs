@@ -31,7 +31,8 @@ pub(super) fn read(line: &str) -> Option<Reading<'_>> {
     let host = captures.clone().next().and_then(entry::domain);
     let request = unescaped(request.split('"').next()?, Escapes::Hash);
     let entry = Entry::of_request_line(request, status).map(|entry| Entry {
-        host: host.or(entry.host),
+        // HTTP/2 requests are logged with their whole URL.
+        host: host.or_else(|| entry.possible_host.clone()),
         bytes,
         duration: total.parse().ok().map(Duration::from_millis),
         senders: [entry::address(client), None, captures.clone().skip(1).find_map(entry::address)],

@@ -21,6 +21,7 @@ const TARGET: &[&str] = &[
     "x-envoy-origin-path",
     "cs-uri",
     "cs-uri-stem",
+    "request",
 ];
 const QUERY: &[&str] = &["args", "query_string", "query", "request_query", "cs-uri-query"];
 /// `host` is sometimes the machine's name.
@@ -53,7 +54,7 @@ pub(super) fn read(fields: &[Field]) -> Option<Reading<'static>> {
     };
     let duration = fields.duration();
     let entry = entry.map(|entry| Entry {
-        host: fields.value(HOST).and_then(entry::host).or(entry.host),
+        host: fields.value(HOST).and_then(entry::host),
         bytes: fields.value(BYTES).and_then(|bytes| bytes.parse().ok()).unwrap_or(0),
         duration,
         ended: fields.time().map(|time| entry::end(time, duration)),
@@ -87,9 +88,11 @@ impl<'a> Fields<'a> {
     }
 
     fn target(&self) -> Option<Cow<'a, str>> {
-        let target = self.value(TARGET)?;
+        // kamal-proxy's `target` is the server behind it.
+        let is_a_target = |text: &&str| text.starts_with('/') || text.contains("://");
+        let target = self.all(TARGET).find(is_a_target)?;
         // A rewrite may have made up a query where the whole target has none.
-        let is_whole = target.contains('?') || self.has(&TARGET[..2]);
+        let is_whole = target.contains('?') || self.all(&TARGET[..2]).any(|it| it == target);
         Some(match self.value(QUERY).filter(|_| !is_whole) {
             Some(query) => format!("{target}?{}", query.strip_prefix('?').unwrap_or(query)).into(),
             None => target.into(),

@@ -187,3 +187,30 @@ fn a_date_is_read_in_every_spelling_that_places_it() {
     means(&TRAEFIK.replace("T12", "T11"), None);
     means(&common("203.0.113.5 - -", "").replace(TIME, "[2026-06-01T11:00:00+00:00]"), None);
 }
+
+#[test]
+fn a_field_that_may_be_a_host_is_one_once_it_has_named_the_site() {
+    let mut rig = Rig::empty();
+    for name in ["web1.internal", "www.example.org", "other.example"] {
+        append(&rig.path, common(&format!("203.0.113.5 {name} -"), "\n"));
+    }
+    let mut hosts = Vec::new();
+    rig.follower.look(rig.now, &mut |line| hosts.push(line.host.unwrap_or("-").to_owned()));
+    assert_eq!(hosts, ["-", "www.example.org", "other.example"]);
+    means(&request("GET http://app.internal/news?a=1&b=2 HTTP/1.1"), PLAIN);
+}
+
+#[test]
+fn control_panels_variants_of_the_combined_format_are_read() {
+    let request = "GET /news?a=1&b=2 HTTP/1.1";
+    means(&format!("203.0.113.5 - - {TIME}  \"{request}\" 200 512"), PLAIN);
+    means(&format!("203.0.113.5 - - {TIME} {request} \"200\" 512 \"-\" \"curl/8\" \"-\""), PLAIN);
+    means(&format!("203.0.113.5 0.250 MISS {TIME} www.example.org \"{request}\" 200 512"), HOSTED);
+}
+
+#[test]
+fn a_target_is_the_first_named_field_that_holds_one() {
+    let rest = r#""method":"GET","query":"a=1&b=2","status":200,"size":512"#;
+    means(&format!(r#"{{"request":"/news",{rest}}}"#), PLAIN);
+    means(&format!(r#"{{"target":"3f2a:80","path":"/news",{rest}}}"#), PLAIN);
+}

@@ -135,7 +135,7 @@ fn ingress_nginx_tells_its_duration_and_not_its_upstream() {
 fn a_name_that_is_no_domain_is_not_taken_for_a_host() {
     means(&litespeed().replace("www.example.org", "Example"), PLAIN);
     means(&format!("\"{}\"", common("www.example.org 203.0.113.5 - -", "").trim_end()), HOSTED);
-    means(&common("203.0.113.5 198.51.100.7 -", ""), Line { host: Some("198.51.100.7"), ..PLAIN });
+    means(&common("203.0.113.5 198.51.100.7 -", ""), PLAIN);
     means(
         &varnish().replace("GET http://www.example.org/news?a=1&b=2", "- http://localhost"),
         None,

@@ -127,3 +127,13 @@ fn a_log_of_other_hosts_is_warned_of_unless_the_site_is_in_it_too() {
         assert_eq!(rig.warnings().concat().contains(expected), !has_site);
     }
 }
+
+#[test]
+fn a_log_whose_lines_never_tell_of_a_request_is_warned_of() {
+    let line = "{\"request\":\"/news\",\"status\":200}\n";
+    let mut rig = Rig::with(|path| append(path, line.repeat(100)));
+    assert!(rig.warning().contains("no line that tells of a request"));
+    let mut rig = Rig::empty();
+    append(&rig.path, rig.line("/") + &line.repeat(100));
+    assert_eq!(rig.warnings(), NOTHING);
+}
