@@ -121,7 +121,8 @@ fn unservable(Alias { name, kind, target, place, .. }: &Alias) -> Fault {
         format!("{name} takes its addresses from {source}, which Floodway cannot do here");
     let fix = format!(
         "If the pool is to serve it, add {name} to the site's `aliases`. \
-         If not, write its A and AAAA records in this line's place."
+         If not, write its A and AAAA records in this line's place. \
+         Below the apex, you can remove the name's other records instead."
     );
     place.fault(problem, fix)
 }

@@ -19,7 +19,7 @@ impl Catalog {
         let zone = self.zones.get(file.apex());
         let soa = [&file.soa.data.mname, &file.soa.data.rname].into_iter();
         let soa = soa.filter_map(|name| typos::doubled(name, file.apex())).take(1);
-        let soa = soa.map(|doubt| (&file.soa_place, doubt));
+        let soa = soa.chain(self.wrong_zone(file)).map(|doubt| (&file.soa_place, doubt));
 
         let written = file.entries.iter().map(|entry| (&entry.place, &entry.record));
         let from_aliases = file.aliases.chunk_by(|a, b| a.name == b.name).filter_map(move |same| {
@@ -36,6 +36,16 @@ impl Catalog {
             .iter()
             .cloned()
             .chain(doubts.map(|(at, (problem, fix))| at.fault(problem, fix)))
+    }
+
+    fn wrong_zone(&self, file: &ZoneFile) -> Doubt {
+        let has_a_site = |zone: &Name| self.hosts.iter().any(|host| zone.zone_of(host));
+        let meant =
+            shown(&file.namesake().filter(|it| has_a_site(it) && !has_a_site(file.apex()))?);
+        Some((
+            format!("this is the zone {}, but the file is named after {meant}", shown(file.apex())),
+            format!("If you meant that, write `$ORIGIN {meant}.`, and `@` as the SOA's name."),
+        ))
     }
 
     fn doubt(&self, zone: &Zone, record: &Record) -> Doubt {

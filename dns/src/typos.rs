@@ -21,6 +21,7 @@ impl Catalog {
             .find_map(|name| doubled(name, zone.apex()))
             .or_else(|| self.bad_target(zone, record, target.as_ref()?))
             .or_else(|| unquoted_policy(record))
+            .or_else(|| cut_policy(record))
     }
 
     fn bad_target(&self, zone: &Zone, record: &Record, target: &Name) -> Doubt {
@@ -33,12 +34,18 @@ impl Catalog {
                 "Give the address to a name with an A record, and use that.".into(),
             ));
         }
+        if target.iter().any(|label| label.contains(&b'/') && label.contains(&b':')) {
+            let fix = "Write only its host, with a last dot.";
+            return Some((format!("{kind} takes a name, and this is a URL"), fix.into()));
+        }
         let Some(short) = short else { return dot_too_many(zone, target) };
         let holder = self.zone_for(target, A)?;
         let found = holder.find(target, A);
         let is_missing = match found {
             // The pool makes this name while it orders a certificate.
-            Match::Nothing => !name.starts_with("_acme-challenge."),
+            Match::Nothing => {
+                !name.starts_with("_acme-challenge.") || !self.hosts.contains(&target.base_name())
+            }
             // `*.example.org` answers for `mx.example.net.example.org`, but is not meant to.
             Match::Name(owner) if owner.name != *target => {
                 short.contains('.') && owner.name.base_name() == *zone.apex()
@@ -100,6 +107,15 @@ fn unquoted_policy(record: &Record) -> Doubt {
     let rest = bytes.strip_prefix(b"\0").unwrap_or(&bytes).strip_prefix(b"\x06v=spf1")?;
     (record.record_type() == TXT && rest.get(1).is_some_and(|&next| next != b' ')).then(|| {
         let problem = "this SPF policy is served without its spaces".into();
+        (problem, "Put all of it in one pair of quotes.".into())
+    })
+}
+
+/// Outside quotes, the `;` after a policy's version starts a comment.
+fn cut_policy(record: &Record) -> Doubt {
+    let is_cut = matches!(&*wire::bytes(&record.data), b"\x08v=DMARC1" | b"\x07v=DKIM1");
+    (record.record_type() == TXT && is_cut).then(|| {
+        let problem = "this text is served only up to its first `;`".into();
         (problem, "Put all of it in one pair of quotes.".into())
     })
 }

@@ -253,3 +253,27 @@ fn a_doubled_name_in_the_soa_is_warned_of() {
     let served = load("z.test. 60 SOA ns1.z.test admin.z.test 1 1 1 1 1", WWW).unwrap();
     served.warns(&[(1, "this reads as ns1.z.test.z.test")]);
 }
+
+#[test]
+fn a_file_for_another_zone_than_the_sites_that_it_is_named_after_is_warned_of() {
+    let text = format!("$ORIGIN example.org.\n{BIND}");
+    load_as("z.test.zone", &text, WWW).unwrap().warns(&[(3, "the file is named after z.test")]);
+    load_as("y.test.zone", &text, WWW).unwrap().warns(&[]);
+}
+
+#[test]
+fn a_file_that_is_named_after_its_name_server_is_not_taken_for_that_zone() {
+    let fault = load_as("ns1.z.test.zone", &BIND.replace("ns1", "ns1.z.test."), WWW).err().unwrap();
+    assert!(fault.fix.contains("$ORIGIN"), "{fault}");
+}
+
+#[test]
+fn what_is_pasted_from_a_services_instructions_is_warned_of_if_it_has_lost_its_meaning() {
+    for (line, words) in [
+        ("_dmarc TXT v=DMARC1; p=reject", "only up to its first `;`"),
+        ("shop CNAME https://shop.other.test.", "this is a URL"),
+        ("_acme-challenge CNAME _acme-challenge.other.test", "which is not in the zone"),
+    ] {
+        load(&format!("{HEAD}{line}"), WWW).unwrap().warns(&[(4, words)]);
+    }
+}

@@ -83,6 +83,11 @@ impl ZoneFile {
         rules::zone(reader::read(&start.file, text, open)?, &start)
     }
 
+    /// The domain that the file is named after.
+    pub(crate) fn namesake(&self) -> Option<Name> {
+        origin::from_file_name(&self.soa_place.file)
+    }
+
     pub(crate) fn apex(&self) -> &Name {
         &self.soa.name
     }

@@ -26,7 +26,8 @@ pub(super) struct Contents {
     pub(super) entries: Vec<Entry>,
     pub(super) aliases: Vec<Alias>,
     pub(super) assumed_origin: Option<AssumedOrigin>,
-    /// Whether a complete name in the file is at or below the assumed origin.
+    /// Whether a complete name in the file is below the assumed origin. One that is the origin itself
+    /// proves little: the file may be named after its name server.
     pub(super) confirms_origin: bool,
     pub(super) is_from_cloudflare: bool,
 }
@@ -195,7 +196,7 @@ impl Reader<'_> {
         let Some(origin) = &self.origin_of_file_name else { return };
         let complete = statement.rest().iter().filter(|word| word.text.ends_with('.'));
         let mut names = complete.filter_map(|word| word.name(None).ok());
-        self.contents.confirms_origin |= names.any(|name| origin.zone_of(&name));
+        self.contents.confirms_origin |= names.any(|name| name != *origin && origin.zone_of(&name));
     }
 }
 
