@@ -67,6 +67,9 @@ impl<'a> Locations<'a> {
         if location.is_empty() {
             return Err("a location is empty".into());
         }
+        if location.split_once(' ').is_some_and(|(word, _)| !word.contains(['/', '.'])) {
+            return Err(format!("{location:?} is not a URL"));
+        }
         // As a relative URL, `www.example.org/news` would be a page in a folder of that name.
         let start = location.split(['/', ':', '?']).next().unwrap_or_default();
         let begins_with_a_site = start.contains('.') && page::site(self.config, start).is_ok();

@@ -178,8 +178,9 @@ fn relative_locations_are_resolved_against_the_place_where_their_sitemap_was_fou
     assert!(said.contains("Warmed 5 of 5") && said.contains("a location is empty"), "{said}");
     assert_warm(&pool, &["/page?1&a=b", "/page?2", "/page?3", "/page?4", "/maps/near"]);
 
-    fs::write(pool.path("paths.txt"), "/page?5\n").unwrap();
-    run(&pool, "warm --sitemap paths.txt");
+    fs::write(pool.path("paths.txt"), "/page?5\nMade by a plugin\n").unwrap();
+    let said = run(&pool, "warm --sitemap paths.txt");
+    assert!(said.contains("\"Made by a plugin\" is not a URL"), "{said}");
     assert_warm(&pool, &["/page?5"]);
 }
 
