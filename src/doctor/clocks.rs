@@ -38,14 +38,16 @@ impl Reading {
     }
 }
 
-/// The median is taken for right. This machine has a vote, and settles a tie.
-pub(super) fn check(nodes: &[(&NodeId, Reading)]) -> Vec<Finding> {
-    let here = Reading::default();
-    let mut all: Vec<_> = nodes.iter().map(|&(_, reading)| reading).chain([here]).collect();
+/// The clock that is taken for right. This machine has a vote, and settles a tie.
+fn median(nodes: impl Iterator<Item = Reading>) -> Reading {
+    let mut all = Vec::from_iter(nodes.chain([Reading::default()]));
     all.sort_by_key(|reading| reading.ahead);
     let middle = [all[(all.len() - 1) / 2], all[all.len() / 2]];
-    let right = std::cmp::min_by_key(middle[0], middle[1], |reading| reading.ahead.abs());
+    std::cmp::min_by_key(middle[0], middle[1], |reading| reading.ahead.abs())
+}
 
+pub(super) fn check(nodes: &[(&NodeId, Reading)]) -> Vec<Finding> {
+    let (here, right) = (Reading::default(), median(nodes.iter().map(|&(_, reading)| reading)));
     let judge = |&(node, reading): &(&NodeId, Reading)| match reading.against(right) {
         Some(off) => Finding::failure(format!("the clock is {off} the others."), FIX).at(node),
         None => Finding::good("the clock agrees with the others.").at(node),
@@ -55,10 +57,13 @@ pub(super) fn check(nodes: &[(&NodeId, Reading)]) -> Vec<Finding> {
 }
 
 /// Only a warning, since the nodes allow for a steady offset.
-pub(super) fn check_origin(origin: Reading) -> Option<Finding> {
-    let off = origin.against(Reading::default())?;
+pub(super) fn check_origin(
+    origin: Reading,
+    nodes: impl Iterator<Item = Reading>,
+) -> Option<Finding> {
+    let off = origin.against(median(nodes))?;
     let problem = format!(
-        "The web server's clock is {off} this machine's. The pool allows for that, but browsers \
+        "The web server's clock is {off} the pool's. The pool allows for that, but browsers \
          misjudge how long they may keep a page."
     );
     Some(Finding::warning(problem, FIX))
@@ -86,5 +91,12 @@ mod tests {
         assert_eq!(faults(&[(0, 0), (-60, 0)]), ["FAIL  b: the clock is 1m behind the others."]);
         assert_eq!(faults(&[(9, 0)]), ["FAIL  a: the clock is 9s ahead of the others."]);
         assert_eq!(faults(&[(9, 0); 3]), ["warn  This machine's clock is 9s behind the others."]);
+    }
+
+    #[test]
+    fn a_web_server_is_not_blamed_for_this_machines_clock() {
+        let ahead = |seconds: i64| Reading::between(0, seconds * 1000, 0);
+        let is_blamed = |origin| check_origin(ahead(origin), [ahead(120); 2].into_iter()).is_some();
+        assert_eq!([120, 0].map(is_blamed), [false, true]);
     }
 }

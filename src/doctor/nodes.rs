@@ -20,7 +20,7 @@ const MOST_DIFFERENCES_SHOWN: usize = 5;
 pub(super) struct Interview {
     pub(super) testimony: Testimony,
     view: Status,
-    clock: Reading,
+    pub(super) clock: Reading,
 }
 
 impl Interview {

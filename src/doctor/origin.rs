@@ -13,41 +13,56 @@ use super::fetching::{PATIENCE, fetch};
 use super::findings::Finding;
 use super::{Patient, clocks, list};
 
-/// Pages that web servers are commonly set up to show only to their own machine, each with words
-/// that tell it from a site's own page at that path.
-const LOCAL_PAGES: [(&str, &str); 7] = [
-    ("/server-status", "Apache Server Status"),
-    ("/server-info", "Apache Server Information"),
-    ("/nginx_status", "Active connections:"),
-    ("/stub_status", "Active connections:"),
-    ("/basic_status", "Active connections:"),
-    ("/status", "process manager:"),
-    ("/fpm-status", "process manager:"),
+/// Where web servers commonly have the pages that they show only to their own machine.
+const STATUS_PATHS: [&str; 7] = [
+    "/server-status",
+    "/server-info",
+    "/nginx_status",
+    "/stub_status",
+    "/basic_status",
+    "/status",
+    "/fpm-status",
+];
+/// They tell a status page of Apache, nginx or PHP-FPM from a site's own page at that path.
+const STATUS_WORDS: [&str; 4] = [
+    "Apache Server Status",
+    "Apache Server Information",
+    "Active connections:",
+    "process manager:",
 ];
 /// The words stand at the top.
 const READ_AT_MOST: usize = 4 << 10;
 
 /// `node` is one that connects to the origin itself.
 pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, site: &SiteName) -> Vec<Finding> {
-    let scheme = if patient.config.sites[site].https { "https" } else { "http" };
-    let (mut open, mut clock) = (Vec::new(), None);
-    for (path, words) in LOCAL_PAGES {
+    let described = &patient.config.sites[site];
+    let scheme = if described.https { "https" } else { "http" };
+    // An alias may reach another of the web server's virtual hosts, with settings of its own.
+    let hosts = [site].into_iter().chain(&described.aliases);
+    let (mut open, mut unanswered, mut clock) = (Vec::new(), None, None);
+    for (host, path) in hosts.flat_map(|host| STATUS_PATHS.map(|path| (host, path))) {
+        let page = if host == site { path.into() } else { format!("{host}{path}") };
         let asked = SystemTime::now();
         let visit = async {
-            let response = fetch(patient, node, (scheme, site.as_str(), path)).await.ok()?;
+            let response = fetch(patient, node, (scheme, host.as_str(), path)).await.ok()?;
             let (head, body) = response.into_parts();
             clock = clock.or(read_clock(&head.headers, asked));
-            Some(head.status == StatusCode::OK && has_at_the_top(body, words).await)
+            Some(head.status == StatusCode::OK && is_a_status_page(body).await)
         };
         let Ok(Some(is_open)) = timeout(PATIENCE, visit).await else {
-            return vec![Finding::skipped(format!("{path} gave no answer, and is unchecked."))];
+            unanswered = Some(page);
+            break;
         };
-        open.extend(is_open.then_some(path));
+        open.extend(is_open.then_some(page));
     }
-    let exposure = if open.is_empty() {
-        Finding::good("opens none of the web server's status pages to visitors.")
-    } else {
-        Finding::failure(
+    let exposure = match unanswered {
+        Some(page) if open.is_empty() => {
+            Finding::skipped(format!("{page} gave no answer, and is unchecked."))
+        }
+        None if open.is_empty() => Finding::good(
+            "opens none of the web server's status pages to visitors. Other address rules are not tried.",
+        ),
+        _ => Finding::failure(
             format!(
                 "shows {} to any visitor. If the web server ignores X-Forwarded-For, it takes every \
                  visitor for this node, and opens every page that the node may see.",
@@ -55,20 +70,22 @@ pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, site: &SiteName)
             ),
             "Give the web server the settings for visitors' addresses, above. If it has them, \
              allow that page only to your own addresses.",
-        )
+        ),
     };
-    let clock = clock.and_then(clocks::check_origin);
+    let clock = clock
+        .and_then(|clock| clocks::check_origin(clock, patient.heard.values().map(|it| it.clock)));
     [exposure].into_iter().map(|finding| finding.at(node)).chain(clock).collect()
 }
 
-async fn has_at_the_top(mut body: Incoming, words: &str) -> bool {
+async fn is_a_status_page(mut body: Incoming) -> bool {
     let mut top = Vec::new();
     while top.len() < READ_AT_MOST
         && let Some(Ok(frame)) = body.frame().await
     {
         top.extend(frame.into_data().unwrap_or_default());
     }
-    String::from_utf8_lossy(&top).contains(words)
+    let top = String::from_utf8_lossy(&top);
+    STATUS_WORDS.iter().any(|words| top.contains(words))
 }
 
 /// A response that has come through a cache of the origin's own is dated `Age` before it was sent.

@@ -19,8 +19,8 @@ const NGINX: WebServer = WebServer {
     start: web_servers::nginx,
     rules: "location ~ ^/(staff|private) { allow 127.0.0.1; allow 198.18.0.0/28; deny all;
                 location ~ ^/private { add_header Cache-Control private; } }
-            location = /nginx_status { stub_status; allow 127.0.0.1; deny all; }",
-    status_page: "/nginx_status",
+            location = /status { stub_status; allow 127.0.0.1; deny all; }",
+    status_page: "/status",
 };
 
 const APACHE: WebServer = WebServer {
