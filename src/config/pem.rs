@@ -121,6 +121,8 @@ impl<'a> TlsFiles<'a> {
             (format!("it is not valid until {}, {LEFT_OUT}", life.start()), "Check the clock.")
         } else if !cert.covers(site.as_str()) {
             (format!("it is not for {site}, {LEFT_OUT}"), "Name the site's own certificate.")
+        } else if !cert.suits_browsers() {
+            ("its key is Ed25519, which browsers refuse".into(), "Have one issued for a P-256 key.")
         } else {
             let alias = aliases.iter().find(|alias| !cert.covers(alias.as_str()))?;
             (

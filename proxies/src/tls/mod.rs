@@ -13,7 +13,7 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
-use rustls::{ClientConfig, RootCertStore, SignatureScheme};
+use rustls::{ClientConfig, RootCertStore, SignatureAlgorithm, SignatureScheme};
 use tokio_rustls::TlsConnector;
 
 pub(crate) use self::accept::Acceptor;
@@ -78,6 +78,11 @@ impl Certificate {
     /// From when until when visitors accept it.
     pub fn life(&self) -> &RangeInclusive<Timestamp> {
         &self.life
+    }
+
+    /// No browser takes a certificate with an Ed25519 key.
+    pub fn suits_browsers(&self) -> bool {
+        self.key.key.algorithm() != SignatureAlgorithm::ED25519
     }
 
     pub fn covers(&self, name: &str) -> bool {

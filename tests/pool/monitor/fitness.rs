@@ -49,3 +49,14 @@ fn a_proxy_whose_certificate_would_be_refused_is_left_out_and_check_says_so() {
         assert!(pool.run("check -c b.yaml").err.contains(warning));
     }
 }
+
+#[test]
+fn check_warns_of_a_key_that_browsers_refuse() {
+    let pool = Pool::plan().proxies("a").site("tls: {cert: site.crt, key: site.key}").write();
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+    let certificate = rcgen::CertificateParams::new([SITE.into()]).unwrap().self_signed(&key);
+    std::fs::write(pool.path("site.crt"), certificate.unwrap().pem()).unwrap();
+    std::fs::write(pool.path("site.key"), key.serialize_pem()).unwrap();
+    let ran = pool.run("check");
+    assert!(ran.code == Some(0) && ran.err.contains("Ed25519, which browsers refuse"), "{ran:?}");
+}
