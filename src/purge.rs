@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args};
 use floodway_overlay::{NodeId, Purge, SiteName, Target};
-use floodway_proxies::normalize_escapes;
+use floodway_proxies::likely_spellings;
 
 use crate::cli::UsageError;
 use crate::command::{Command, Confirmation, Operator, note_down};
@@ -64,7 +64,9 @@ impl Options {
             let page = Page::parse(config, text)?;
             // Taken as a letter, it would match nothing, and the purge would seem to have worked.
             if let Some((prefix, _)) = text.split_once('*') {
-                let fix = format!("`--prefix {prefix}` drops all that begins so");
+                let fix = format!(
+                    "`--prefix {prefix}` drops all that begins so, and `%2A` is a `*` itself"
+                );
                 return Err(UsageError(format!("a purge has no wildcards; {fix}")));
             }
             targets
@@ -91,12 +93,10 @@ impl Options {
     }
 }
 
-/// Browsers escape some characters that other clients send as they are, and each is its own copy.
-/// A node of an older version does not normalize escapes itself.
+/// `page` has the URL as a browser would send it, and other clients send it as it was typed.
 fn spellings(typed: &str, page: &Page) -> impl Iterator<Item = String> {
     let as_typed = typed.parse::<http::Uri>().ok().and_then(|uri| uri.into_parts().path_and_query);
-    let normalized = normalize_escapes(page.target());
-    let all =
-        [page.target(), &normalized].into_iter().chain(as_typed.as_ref().map(|it| it.as_str()));
-    BTreeSet::from_iter(all.map(String::from)).into_iter()
+    let mut all = likely_spellings(page.target());
+    all.extend(as_typed.map(|it| it.to_string()));
+    all.into_iter()
 }

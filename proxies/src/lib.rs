@@ -57,7 +57,7 @@ mod yielding;
 pub use forward::{Group, Peer};
 pub use glob::{Glob, GlobSet};
 pub use metrics::Outcomes;
-pub use policy::escapes::normalize_escapes;
+pub use policy::escapes::likely_spellings;
 pub use policy::privacy::FILL_ADDRESS;
 pub use policy::tracking;
 pub use pool::{Pool, Stream};

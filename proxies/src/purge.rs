@@ -9,7 +9,7 @@ use http::HeaderMap;
 use tokio::time::{Instant, timeout};
 
 use crate::ask::Ask;
-use crate::policy::escapes::normalize_escapes;
+use crate::policy::escapes::{likely_spellings, normalize_escapes};
 use crate::policy::fields;
 use crate::policy::purge_request::{self, Unsupported};
 use crate::policy::url::Url;
@@ -133,16 +133,13 @@ pub(crate) async fn requested(proxy: &Proxy, ask: &Ask) -> Reply {
     {
         return Refusal::Forbidden.into();
     }
-    let mut targets = match purge_request::targets(ask.target.as_str(), &ask.headers) {
+    let targets = match purge_request::targets(ask.target.as_str(), &ask.headers) {
         Ok(targets) => targets,
         Err(Unsupported::Pattern) => return Refusal::PurgePattern.into(),
         Err(Unsupported::Field) => return Refusal::PurgeField.into(),
     };
-    // A node of an older version does not normalize escapes itself.
-    if ask.target != ask.url.target() {
-        targets.push(Target::Path(ask.url.target().into()));
-    }
-    let Ok(purges) = Purge::of(&site.name, targets) else {
+    let Ok(purges) = Purge::of(&site.name, targets.into_iter().flat_map(spellings).collect())
+    else {
         return Refusal::TooLongToPurge.into();
     };
     for purge in purges {
@@ -151,6 +148,14 @@ pub(crate) async fn requested(proxy: &Proxy, ask: &Ask) -> Reply {
         }
     }
     respond::purged()
+}
+
+fn spellings(target: Target) -> Vec<Target> {
+    match target {
+        Target::Path(path) => likely_spellings(&path).into_iter().map(Target::Path).collect(),
+        Target::Prefix(start) => likely_spellings(&start).into_iter().map(Target::Prefix).collect(),
+        other => vec![other],
+    }
 }
 
 #[cfg(test)]

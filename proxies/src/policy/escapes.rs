@@ -1,12 +1,16 @@
 //! One spelling for a URL's percent-escapes (RFC 3986 §6.2.2).
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use percent_encoding::percent_encode_byte;
 
+/// Browsers, applications and HTTP libraries disagree on which of these to escape.
+const OFTEN_ESCAPED: &str = "!\"$'()*,:;<>@[\\]^`{|}";
+
 /// Writes escapes in upper case, decodes those of unreserved characters, and escapes what is not
 /// ASCII as a browser would (RFC 3987 §3.1). Reserved characters stay as they are: `%2F` is not `/`.
-pub fn normalize_escapes(target: &str) -> Cow<'_, str> {
+pub(crate) fn normalize_escapes(target: &str) -> Cow<'_, str> {
     if target.is_ascii() && !target.contains('%') {
         return target.into();
     }
@@ -19,6 +23,20 @@ pub fn normalize_escapes(target: &str) -> Cow<'_, str> {
         }
     }
     normal.into()
+}
+
+/// The spellings under which visitors are likely to have asked for a URL that is to be purged.
+///
+/// They include the normalized one, because a node of version 0.1 does not normalize for itself.
+pub fn likely_spellings(target: &str) -> BTreeSet<String> {
+    let normalized = normalize_escapes(target).into_owned();
+    let (mut escaped, mut plain) = (normalized.clone(), normalized.clone());
+    for character in OFTEN_ESCAPED.chars() {
+        let escape = percent_encode_byte(character as u8);
+        escaped = escaped.replace(character, escape);
+        plain = plain.replace(escape, character.encode_utf8(&mut [0]));
+    }
+    [target.into(), normalized, escaped, plain].into()
 }
 
 fn push_normalized(normal: &mut String, mut rest: &[u8]) -> Option<()> {
@@ -55,5 +73,13 @@ mod tests {
             assert_eq!(normalize_escapes(target), wanted);
             assert_eq!(normalize_escapes(wanted), wanted);
         }
+    }
+
+    #[test]
+    fn a_purge_covers_the_characters_that_only_some_clients_escape() {
+        let spellings = |target| Vec::from_iter(likely_spellings(target)).join(" ");
+        assert_eq!(spellings("/a%2Fb?c=%26"), "/a%2Fb?c=%26");
+        assert_eq!(spellings("/a|b"), "/a%7Cb /a|b");
+        assert_eq!(spellings("/%2a(%d0)"), "/%2A%28%D0%29 /%2A(%D0) /%2a(%d0) /*(%D0)");
     }
 }

@@ -23,12 +23,12 @@ pub(crate) fn targets(target: &str, request: &HeaderMap) -> Result<Vec<Target>, 
     let method = method.map(|(_, value)| value.as_bytes().to_ascii_lowercase());
     Ok(match method.as_deref() {
         None | Some(b"" | b"default") => vec![by_wildcard(target)?],
-        Some(b"regex") => vec![by_regex(target)?],
+        Some(b"regex") => vec![by_regex(&target.replace("%2A", "*").replace("%2a", "*"))?],
         Some(b"exact") => vec![Target::Path(target.into())],
-        Some(b"page") => {
-            let path = target.split_once('?').map_or(target, |(path, _)| path);
-            vec![Target::Path(path.into()), Target::Prefix(format!("{path}?"))]
-        }
+        Some(b"page") => match by_wildcard(path_of(target))? {
+            Target::Path(path) => vec![Target::Path(path.clone()), Target::Prefix(path + "?")],
+            prefix => vec![prefix],
+        },
         Some(_) => return Err(Unsupported::Field),
     })
 }
@@ -36,28 +36,42 @@ pub(crate) fn targets(target: &str, request: &HeaderMap) -> Result<Vec<Target>, 
 /// Such as `X-Magento-Tags-Pattern`, `X-Purge-Regex` and `xkey`, which come with `PURGE /`.
 fn selects_copies(name: &HeaderName) -> bool {
     let selects = |word| matches!(word, "tag" | "tags" | "regex" | "pattern" | "xkey" | "ban");
-    name == "surrogate-key" || name.as_str().split(['-', '_']).any(selects)
+    let names = ["key", "surrogate-key", "x-invalidate-type", "x-pool", "x-purge-url", "x-url"];
+    names.contains(&name.as_str()) || name.as_str().split(['-', '_']).any(selects)
 }
 
-/// A `*` at the end stands for anything. Elsewhere it can be a letter, as in `/wiki/M*A*S*H`, unless
-/// it stands as wildcards do.
+fn path_of(target: &str) -> &str {
+    target.split_once('?').map_or(target, |(path, _)| path)
+}
+
+/// A plugin that adds `/.*` to a site's URL may double that URL's last slash.
+fn prefix_target(prefix: &str) -> Target {
+    Target::Prefix(prefix.strip_suffix('/').filter(|it| it.ends_with('/')).unwrap_or(prefix).into())
+}
+
+/// A `*` at the end stands for anything. Inside a word it is a letter, as in `/wiki/M*A*S*H`.
 fn by_wildcard(target: &str) -> Result<Target, Unsupported> {
-    let prefix = target.strip_suffix(".*").or_else(|| target.strip_suffix('*'));
+    let prefix = [".*", ".+", "*"].iter().find_map(|anything| target.strip_suffix(anything));
     let rest = prefix.unwrap_or(target);
-    if ["*.", "*/", ".*"].iter().any(|wildcard| rest.contains(wildcard)) || rest.ends_with('*') {
+    let is_in_a_word = |(at, _)| {
+        rest[..at].ends_with(char::is_alphanumeric)
+            && rest[at + 1..].starts_with(char::is_alphanumeric)
+    };
+    let has_a_repeat = [".+", "]+"].iter().any(|repeat| path_of(rest).contains(repeat));
+    if has_a_repeat || !rest.match_indices('*').all(is_in_a_word) {
         return Err(Unsupported::Pattern);
     }
-    Ok(if prefix.is_some() { Target::Prefix(rest.into()) } else { Target::Path(rest.into()) })
+    Ok(prefix.map_or_else(|| Target::Path(rest.into()), prefix_target))
 }
 
 /// Plugins append `.*` to a path without escaping it, so a dot within the path is a dot.
 fn by_regex(pattern: &str) -> Result<Target, Unsupported> {
     let unanchored = pattern.strip_suffix('$').unwrap_or(pattern);
-    let prefix = [".*", "(.*)"].iter().find_map(|anything| unanchored.strip_suffix(anything));
+    let prefix = [".*", ".+", "(.*)"].iter().find_map(|anything| unanchored.strip_suffix(anything));
     let prefix = prefix.or_else(|| unanchored.strip_suffix('*').filter(|rest| rest.ends_with('/')));
     let text = literal(prefix.unwrap_or(unanchored)).ok_or(Unsupported::Pattern)?;
     let is_whole_url = prefix.is_none() && unanchored != pattern;
-    Ok(if is_whole_url { Target::Path(text) } else { Target::Prefix(text) })
+    Ok(if is_whole_url { Target::Path(text) } else { prefix_target(&text) })
 }
 
 /// The text that a regular expression matches, if it has no operator.
@@ -97,7 +111,12 @@ mod tests {
             ("/news/20*", "", vec![prefix("/news/20")]),
             ("/*.css", "X-Purge-Method: exact", vec![path("/*.css")]),
             ("/a?b", "X-Purge-Method: page", vec![path("/a"), prefix("/a?")]),
+            ("/a/*", "X-Purge-Method: page", vec![prefix("/a/")]),
+            ("/a/.+", "", vec![prefix("/a/")]),
+            ("/wiki/C++?q=etc.+more", "", vec![path("/wiki/C++?q=etc.+more")]),
             ("/.*", REGEX, vec![prefix("/")]),
+            ("//.*", REGEX, vec![prefix("/")]),
+            ("/.%2A", REGEX, vec![prefix("/")]),
             ("/*", REGEX, vec![prefix("/")]),
             ("/my.blog/.*$", "X-VC-Purge-Method: Regex", vec![prefix("/my.blog/")]),
             ("/news/(.*)", REGEX, vec![prefix("/news/")]),
@@ -110,15 +129,21 @@ mod tests {
 
     #[test]
     fn any_other_is_refused() {
-        for target in ["/*.css", "/*/feed/", "/a/.*b", "/*.*", "/**"] {
+        for target in
+            ["/*.css", "/*/feed/", "/a/.*b", "/*.*", "/**", "/a/*-2026", "/a/*?*", "/[a-z]+"]
+        {
             assert_eq!(targets(target, &head("")), Err(Unsupported::Pattern), "{target}");
         }
         for target in [r"/.*\.css$", "/(a|b)/.*", "/a%7cb", r"/\d", "/page/[0-9]+", "/a?", "/ab*"] {
             assert_eq!(targets(target, &head(REGEX)), Err(Unsupported::Pattern), "{target}");
         }
-        for fields in
-            ["X-Purge-Method: tags", "X-Magento-Tags-Pattern: .*", "xkey: 1", "Surrogate-Key: a"]
-        {
+        for fields in [
+            "X-Purge-Method: tags",
+            "X-Magento-Tags-Pattern: .*",
+            "xkey: 1",
+            "Surrogate-Key: a",
+            "X-Url: /a",
+        ] {
             assert_eq!(targets("/", &head(fields)), Err(Unsupported::Field), "{fields}");
         }
     }

@@ -208,3 +208,19 @@ fn every_spelling_of_a_urls_escapes_is_one_copy_to_visit_warm_and_purge() {
         assert_eq!(pool.origin.count(spellings[0]), 2 * fetches);
     }
 }
+
+#[test]
+fn a_purge_finds_a_copy_whose_visitor_escaped_less_or_more() {
+    let pool = Pool::plan().proxies("a").site("purge_from: [127.0.0.0/8]").start();
+    let pages = ["/M*A|B", "/M%2AA%7CB"];
+    let fill = || pages.map(|page| pool["a"].get(page));
+    let held = || pages.map(|page| holds(&pool["a"], page));
+    pages.iter().for_each(|page| pool.origin.on(page, Reply::fresh("a page")));
+    fill();
+    assert_eq!(held(), [true; 2]);
+    run(&pool, &format!("purge http://{SITE}{}", pages[1]));
+    assert_eq!(held(), [false; 2]);
+    fill();
+    assert_eq!(pool["a"].request("PURGE", pages[0]).fetch().status, 200);
+    assert_eq!(held(), [false; 2]);
+}
