@@ -53,7 +53,8 @@ mod tests {
             &PARAMETERS,
             "utm_source fbclid gclid gbraid wbraid dclid msclkid twclid ttclid yclid igshid mc_cid \
              mc_eid _ga _gl srsltid gad_source gad_campaignid igsh mtm_campaign _hsenc",
-            "p s q id page ref source campaign si cid lang token key code state ver v preview awc",
+            "p s q id page ref source campaign si cid lang token key code state ver v preview awc \
+             ck_subscriber_id",
         );
     }
 
@@ -66,7 +67,8 @@ mod tests {
             "PHPSESSID JSESSIONID sessionid csrftoken session _session_id _gitlab_session sid SESSab12 \
              wordpress_logged_in_1 wp-postpass_1 comment_author_1 woocommerce_cart_hash my_wikiToken \
              laravel_session XSRF-TOKEN connect.sid ASP.NET_SessionId __Host-session CF_Authorization \
-             _shibsession_1 _oauth2_proxy AWSALB MoodleSession lang pll_language __session _t",
+             _shibsession_1 _oauth2_proxy AWSALB MoodleSession lang pll_language __session _t \
+             stg_session _gateway_session",
         );
     }
 }
