@@ -187,6 +187,7 @@ fn may_have(ask: &Ask, copy: &Copy) -> bool {
 }
 
 /// An unshareable response goes to the visitor who began the fill, if it answers what they asked.
+/// To ask again would spend a one-time link twice.
 fn own_reply(ask: &Ask, initiator: Option<Waiter>, why: Why) -> Option<Reply> {
     let asked_the_same = ask.standing == Standing::Anonymous && !ask.headers.contains_key(RANGE);
     let is_for_peer = matches!(ask.caller, Caller::Peer(_));

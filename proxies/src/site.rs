@@ -147,7 +147,7 @@ impl Site {
         self.watcher.read().clone()
     }
 
-    fn names(&self) -> impl Iterator<Item = &SiteName> {
+    pub(crate) fn names(&self) -> impl Iterator<Item = &SiteName> + Clone {
         std::iter::once(&self.settings.name).chain(&self.settings.aliases)
     }
 

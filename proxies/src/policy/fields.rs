@@ -5,7 +5,6 @@ use std::time::{Duration, SystemTime};
 use http::header::{self, AsHeaderName};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use jiff::civil::DateTime;
-use jiff::tz::Offset;
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -80,8 +79,8 @@ fn careless_date(text: &str) -> Option<SystemTime> {
         ["%d %b %Y %H:%M:%S GMT", "%d-%b-%y %H:%M:%S GMT", "%b %e %H:%M:%S %Y"];
     let date = text.split_once(' ')?.1.to_ascii_uppercase();
     let civil = FORMS.iter().find_map(|form| DateTime::strptime(form, &date).ok())?;
-    let second = Offset::UTC.to_timestamp(civil).ok()?.as_second();
-    Some(SystemTime::UNIX_EPOCH + Duration::from_secs(second.try_into().ok()?))
+    let since_1970 = civil.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0));
+    Some(SystemTime::UNIX_EPOCH + Duration::try_from(since_1970).ok()?)
 }
 
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
@@ -162,7 +161,7 @@ mod tests {
 
     #[test]
     fn a_date_is_read_in_three_forms_whatever_its_letter_case_and_its_days_name() {
-        let read = |text| date(&head(&format!("Expires: {text}")), header::EXPIRES);
+        let read = |text: &str| date(&head(&format!("Expires: {text}")), header::EXPIRES);
         for text in [
             "Mon, 08 Aug 2050 02:01:18 GMT",
             "MON, 08 AUG 2050 02:01:18 gmt",
@@ -175,6 +174,8 @@ mod tests {
             let shown = read(text).map(httpdate::fmt_http_date);
             assert_eq!(shown.as_deref(), Some("Mon, 08 Aug 2050 02:01:18 GMT"), "{text}");
         }
+        let last = "Fri, 31 Dec 9999 23:59:59 GMT";
+        assert_eq!(read(&last.to_uppercase()), httpdate::parse_http_date(last).ok());
         for text in ["0", "-1", "Mon, 08 Aug 2050 02:01:18 AEST", "Mon, 31 Feb 2050 02:01:18 GMT"] {
             assert_eq!(read(text), None, "{text}");
         }

@@ -87,6 +87,7 @@ fn check_kind(status: StatusCode, response: &HeaderMap, context: Context<'_>) ->
         _ if fields::has_type(response, &["text/event-stream", "multipart/x-mixed-replace"]) => {
             Err(Why::Stream)
         }
+        _ if vary::is_by_address(response) => Err(Why::VaryByAddress),
         _ if vary::is_per_visitor(response) => Err(Why::Vary),
         _ => Ok(()),
     }
@@ -185,7 +186,7 @@ mod tests {
             (200, format!("{public}\nCDN-Cache-Control: private"), Why::Private),
             (200, format!("{public}\nSet-Cookie: id=1"), Why::SetCookie),
             (200, format!("{public}\nVary: Accept, *"), Why::Vary),
-            (200, format!("{public}\nVary: X-Forwarded-For"), Why::Vary),
+            (200, format!("{public}\nVary: X-Forwarded-For"), Why::VaryByAddress),
             (200, format!("{public}\nVary: Accept; Cookie"), Why::Vary),
             (200, "Content-Type: Text/Event-Stream; charset=utf-8".into(), Why::Stream),
             (403, public.into(), Why::Denied),

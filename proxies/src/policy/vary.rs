@@ -8,8 +8,13 @@ use super::{fields, privacy};
 
 /// Whether `Vary` says that no two visitors get the same response, or cannot be read.
 pub(crate) fn is_per_visitor(response: &HeaderMap) -> bool {
-    ["*", "x-forwarded-for", "x-real-ip"].iter().any(|name| fields::lists(response, VARY, name))
+    is_by_address(response)
+        || fields::lists(response, VARY, "*")
         || fields::members(response, VARY).any(|name| HeaderName::from_bytes(name).is_err())
+}
+
+pub(crate) fn is_by_address(response: &HeaderMap) -> bool {
+    ["x-forwarded-for", "x-real-ip"].iter().any(|name| fields::lists(response, VARY, name))
 }
 
 pub(crate) fn is_by_coding_at_most(response: &HeaderMap) -> bool {

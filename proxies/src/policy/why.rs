@@ -17,6 +17,7 @@ pub(crate) enum Why {
     NoCache,
     SetCookie,
     Vary,
+    VaryByAddress,
     Status,
     Denied,
     SelfRedirect,
@@ -42,7 +43,7 @@ impl Why {
             Self::NoStore => "no-store",
             Self::NoCache => "no-cache",
             Self::SetCookie => "set-cookie",
-            Self::Vary => "vary",
+            Self::Vary | Self::VaryByAddress => "vary",
             Self::Status => "status",
             Self::Denied => "denied",
             Self::SelfRedirect => "self-redirect",
@@ -62,6 +63,6 @@ impl Why {
     /// Whether the response may be due to what a fill leaves out, such as the visitor's address,
     /// so that it is no answer even for the visitor who began the fill.
     pub(crate) fn blames_the_fill(self) -> bool {
-        matches!(self, Self::Denied | Self::SelfRedirect)
+        matches!(self, Self::Denied | Self::SelfRedirect | Self::VaryByAddress)
     }
 }

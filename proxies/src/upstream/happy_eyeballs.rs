@@ -39,11 +39,15 @@ impl HappyEyeballs {
         addresses: Vec<SocketAddr>,
         connect: impl Fn(SocketAddr) -> F,
     ) -> io::Result<T> {
-        let attempt = |address| {
-            let connecting = timeout(self.timeout, connect(address));
+        let count = addresses.len();
+        let attempt = |(position, address)| {
+            // It ends early if a later address will need its place.
+            let makes_way = position + MAX_ATTEMPTS_AT_ONCE < count;
+            let turn = ATTEMPT_DELAY * MAX_ATTEMPTS_AT_ONCE as u32;
+            let connecting = timeout(if makes_way { turn } else { self.timeout }, connect(address));
             async move { io::Result::Ok((address, connecting.await??)) }
         };
-        let mut untried = in_order(addresses, *self.last_winner.lock()).into_iter();
+        let mut untried = in_order(addresses, *self.last_winner.lock()).into_iter().enumerate();
         let mut attempts = FuturesUnordered::new();
         let mut failure = io::Error::other("its name has no address");
         loop {
@@ -106,7 +110,7 @@ mod tests {
             (&[REFUSING, ALIVE], (Ok(ALIVE), 0)),
             (&[SILENT, ALIVE], (Ok(ALIVE), 250)),
             (&[SILENT, REFUSING, SILENT, ALIVE], (Ok(ALIVE), 500)),
-            (&[SILENT, SILENT, SILENT, SILENT, ALIVE], (Ok(ALIVE), 5000)),
+            (&[SILENT, SILENT, SILENT, SILENT, ALIVE], (Ok(ALIVE), 1000)),
             (&[REFUSING], (Err(io::ErrorKind::ConnectionRefused), 0)),
             (&[REFUSING, SILENT], (Err(io::ErrorKind::TimedOut), 5000)),
             (&[], (Err(io::ErrorKind::Other), 0)),

@@ -196,7 +196,7 @@ fn received(
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         fields::strip_hop_by_hop(response.headers_mut());
         fields::mend_content_length(response.headers_mut());
-        alt_svc::strip_own_host(response.headers_mut(), host.name.as_str());
+        alt_svc::strip_own(response.headers_mut(), host.site.names().map(|name| name.as_str()));
     }
     Ok(response)
 }

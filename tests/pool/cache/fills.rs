@@ -179,3 +179,15 @@ fn rules_can_strip_a_needless_cookie_and_ignore_a_needless_query() {
     }
     assert_eq!(["/news", "/map.pdf"].map(|path| pool.origin.count(path)), [1, 1]);
 }
+
+#[test]
+fn a_page_that_varies_by_address_is_made_for_the_visitors_own() {
+    let pool = shielded_proxy();
+    pool.origin.on_each("/near", |request| {
+        Reply::fresh(request.header("X-Forwarded-For").unwrap()).header("Vary", "X-Forwarded-For")
+    });
+    for node in pool.nodes() {
+        let response = node.get("/near");
+        assert_eq!((response.text(), response.verdict()), ("127.0.0.1", (200, "vary")));
+    }
+}
