@@ -164,11 +164,12 @@ groups:
           summary: The origin of {{ $labels.site }} fails its probe.
           description: Put the web server right before the copies run out (`cache.stale`). Restart no proxy meanwhile.
 
-      # The added label keeps a node's watched log apart from what it serves as a proxy.
+      # The added labels keep a node's three series apart, so that each is summed.
       - alert: FloodwayVisitorsFailing
         expr: |
           sum by (site) (
             rate(floodway_http_failures_total[2m])
+              or label_replace(rate(floodway_http_cut_short_total[2m]), "cause", "cut short", "", "")
               or label_replace(rate(floodway_watched_failures_total[2m]), "from", "visitor", "", "")
           ) > 0.1 > 0.05 * sum by (site) (
             rate(floodway_http_responses_total[2m]) or rate(floodway_watched_requests_total{from="visitor"}[2m])

@@ -145,7 +145,8 @@ tests:
   - name: many failures, but not a few of many, nor of few
     interval: 1m
     input_series:
-      - {series: 'floodway_http_failures_total{site="news"}', values: 0+60x10}
+      - {series: 'floodway_http_failures_total{site="news"}', values: 0+20x10}
+      - {series: 'floodway_http_cut_short_total{site="news"}', values: 0+20x10}
       - {series: 'floodway_http_responses_total{site="news"}', values: 0+600x10}
       - {series: 'floodway_http_failures_total{site="busy"}', values: 0+60x10}
       - {series: 'floodway_http_responses_total{site="busy"}', values: 0+6000x10}

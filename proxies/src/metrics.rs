@@ -41,6 +41,7 @@ const TIERS: [(Tier, &str); 2] = [(Tier::Memory, "memory"), (Tier::Disk, "disk")
 pub(crate) struct Metrics {
     responses: IntCounterVec,
     failures: IntCounterVec,
+    cut_short: IntCounterVec,
     seconds: HistogramVec,
     sent_bytes: IntCounterVec,
     origin_requests: IntCounterVec,
@@ -53,7 +54,10 @@ pub(crate) struct Metrics {
 pub(crate) struct SiteMetrics {
     responses: [IntCounter; SOURCES.len()],
     failures: IntCounter,
+    cut_short: IntCounter,
     refusals: AtomicU64,
+    unanswered: AtomicU64,
+    unserved: AtomicU64,
     seconds: Histogram,
     pub sent_bytes: IntCounter,
     pub origin_requests: IntCounter,
@@ -69,10 +73,14 @@ pub struct Outcomes {
     pub site: SiteName,
     /// Counted on arrival, so also those whose visitor gave up before the response.
     pub requests: u64,
-    pub responses: u64,
-    /// Those with a 5xx status, and this node's own refusals with any other.
+    /// Those that were answered, or whose visitor gave up.
+    pub ended: u64,
+    /// Responses with a 5xx status, or that were cut short.
     pub failures: u64,
+    /// This node's own refusals with any other status.
     pub refusals: u64,
+    /// Requests that got 429, or whose visitor gave up waiting for this node.
+    pub unserved: u64,
     pub bytes: u64,
     pub origin_requests: u64,
     pub origin_failures: u64,
@@ -105,6 +113,10 @@ impl Metrics {
                 "floodway_http_failures_total",
                 "Responses to visitors with a 5xx status.",
             )?,
+            cut_short: by_site(
+                "floodway_http_cut_short_total",
+                "Other responses to visitors whose body this node could not finish.",
+            )?,
             seconds: times(
                 "floodway_http_response_seconds",
                 "Time from the head of a visitor's request to the head of the response.",
@@ -129,7 +141,10 @@ impl Metrics {
         SiteMetrics {
             responses: SOURCES.map(|source| self.responses.with_label_values(&[site, source])),
             failures: self.failures.with_label_values(&[site]),
+            cut_short: self.cut_short.with_label_values(&[site]),
             refusals: AtomicU64::default(),
+            unanswered: AtomicU64::default(),
+            unserved: AtomicU64::default(),
             seconds: self.seconds.with_label_values(&[site]),
             sent_bytes: self.sent_bytes.with_label_values(&[site]),
             origin_requests: self.origin_requests.with_label_values(&[site]),
@@ -146,16 +161,31 @@ impl Metrics {
 }
 
 impl SiteMetrics {
-    pub(crate) fn count_response(&self, url: &Url, reply: &Reply, after: Duration) {
-        let source = reply.story.source();
+    /// Says whether the visitor is being served, as far as the head can tell.
+    pub(crate) fn count_response(&self, url: &Url, reply: &Reply, after: Duration) -> bool {
+        let (source, status) = (reply.story.source(), reply.response.status());
         self.responses[source as usize].inc();
         self.seconds.observe(after.as_secs_f64());
-        if reply.response.status().is_server_error() {
+        self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));
+        if status.is_server_error() {
             self.failures.inc();
         } else if source == Source::Error {
             self.refusals.fetch_add(1, Relaxed);
+        } else if status == StatusCode::TOO_MANY_REQUESTS {
+            self.unserved.fetch_add(1, Relaxed);
+        } else {
+            return true;
         }
-        self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));
+        false
+    }
+
+    pub(crate) fn count_cut_short(&self) {
+        self.cut_short.inc();
+    }
+
+    pub(crate) fn count_gave_up(&self, has_head: bool) {
+        self.unanswered.fetch_add((!has_head).into(), Relaxed);
+        self.unserved.fetch_add(1, Relaxed);
     }
 
     /// A request that got no answer has no `status`.
@@ -173,8 +203,10 @@ impl Proxy {
         let outcomes = |site: &Site| Outcomes {
             site: site.settings.name.clone(),
             requests: site.requests.load(Relaxed),
-            responses: site.metrics.responses.iter().map(IntCounter::get).sum(),
-            failures: site.metrics.failures.get(),
+            ended: site.metrics.responses.iter().map(IntCounter::get).sum::<u64>()
+                + site.metrics.unanswered.load(Relaxed),
+            failures: site.metrics.failures.get() + site.metrics.cut_short.get(),
+            unserved: site.metrics.unserved.load(Relaxed),
             refusals: site.metrics.refusals.load(Relaxed),
             bytes: site.metrics.sent_bytes.get(),
             origin_requests: site.metrics.origin_requests.get(),

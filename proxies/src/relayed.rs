@@ -43,8 +43,7 @@ impl Relayed {
         if response.body().is_end_stream() {
             return response;
         }
-        let streams = ["text/event-stream", "multipart/x-mixed-replace"];
-        let (may_rest, _place) = (fields::has_type(response.headers(), &streams), Some(place));
+        let (may_rest, _place) = (fields::is_endless(response.headers()), Some(place));
         response.map(|body| {
             Self { may_rest, _place, ..Self::new(body, || shares().is_short_upstream()) }.into()
         })

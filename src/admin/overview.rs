@@ -185,7 +185,7 @@ mod tests {
             "rates": [9.0, 8.0, 7.0],
             "origin_rates": [1.5, 2.0, 3.0],
             "minute": {
-                "arrived": 0, "requests": 48, "failed": 3, "refused": 0,
+                "arrived": 0, "requests": 48, "failed": 3, "refused": 0, "unserved": 0,
                 "origin": 13, "origin_failed": 0, "bytes": 0,
             },
             "kept": 32.0 / 48.0,

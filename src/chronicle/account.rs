@@ -142,8 +142,12 @@ impl SiteAccount {
 
         let config = pool.config();
         let settings = config.sites.get(site)?;
-        account.unreadable_log =
-            settings.monitor.as_ref().filter(|_| pool.monitors(site)).and_then(unreadable_log);
+        let monitor = settings.monitor.as_ref().filter(|_| pool.monitors(site));
+        let useless_log = || {
+            let (log, fault) = (monitor?.access_log.as_ref()?, (*findings.log_fault.lock())?);
+            Some(format!("{}: {fault}", log.display()))
+        };
+        account.unreadable_log = monitor.and_then(unreadable_log).or_else(useless_log);
         let is_secured = settings.https && config.serves(pool.me(), site);
         account.validity = proxy.filter(|_| is_secured).map(|proxy| {
             proxy

@@ -13,8 +13,8 @@ use super::Counts;
 /// One bad probe may be a web server that is restarting.
 const BAD_IN_A_ROW: u32 = 2;
 
-/// What nginx logs for a visitor who left before the response.
-const GAVE_UP: u16 = 499;
+/// Too Many Requests, and what nginx logs for a visitor who left before the response.
+const UNSERVED: [u16; 2] = [429, 499];
 
 #[derive(Default)]
 pub(crate) struct Findings {
@@ -22,6 +22,8 @@ pub(crate) struct Findings {
     visitors: Mutex<Counts>,
     own: AtomicU64,
     pub(crate) popular: Popular,
+    /// Why none of that log's lines count.
+    pub(crate) log_fault: Mutex<Option<&'static str>>,
     /// How many probes in a row have failed, and how the last did.
     bad_probes: Mutex<Option<(u32, String)>>,
     direct_accepts: Mutex<Option<bool>>,
@@ -33,11 +35,18 @@ impl Findings {
             self.own.fetch_add(1, Relaxed);
             return;
         }
-        let (requests, failed) = (u64::from(status != GAVE_UP), u64::from(status >= 500));
+        let (unserved, failed) = (UNSERVED.contains(&status).into(), (status >= 500).into());
         // A visitor in the web server's log is one who has reached the origin.
         let (origin, origin_failed) = (1, failed);
-        *self.visitors.lock() +=
-            Counts { arrived: 1, requests, failed, origin, origin_failed, ..Counts::default() };
+        *self.visitors.lock() += Counts {
+            arrived: 1,
+            requests: 1,
+            failed,
+            unserved,
+            origin,
+            origin_failed,
+            ..Counts::default()
+        };
     }
 
     pub(crate) fn visitors(&self) -> Counts {

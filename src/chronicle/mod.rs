@@ -78,9 +78,10 @@ impl Chronicle {
         for (site, story) in self.stories.lock().iter_mut().filter(|(_, it)| it.is_in_a_step()) {
             let served = served.remove(site).map(|it| Counts {
                 arrived: it.requests,
-                requests: it.responses,
+                requests: it.ended,
                 failed: it.failures,
                 refused: it.refusals,
+                unserved: it.unserved,
                 origin: it.origin_requests,
                 origin_failed: it.origin_failures,
                 bytes: it.bytes,

@@ -22,12 +22,14 @@ const DIVERSIONS: usize = 10;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Counts {
-    /// Visitors' requests that came, and those that were answered.
+    /// Visitors' requests that came, and those that were answered or given up.
     pub(crate) arrived: u64,
     pub(crate) requests: u64,
-    /// The answers that were a 5xx, and the node's other refusals.
+    /// The answers that were a 5xx or cut short, and the node's other refusals.
     pub(crate) failed: u64,
     pub(crate) refused: u64,
+    /// The requests that got 429, or whose visitor gave up.
+    pub(crate) unserved: u64,
     /// Requests to the origin, and those of them that got a 5xx or no answer.
     pub(crate) origin: u64,
     pub(crate) origin_failed: u64,
@@ -37,7 +39,9 @@ pub(crate) struct Counts {
 impl Counts {
     /// The share of visitors' requests that were served, and not by the origin.
     pub(crate) fn kept(self) -> Option<f64> {
-        let served = self.requests.saturating_sub(self.failed.saturating_add(self.refused));
+        let served = [self.failed, self.refused, self.unserved]
+            .into_iter()
+            .fold(self.requests, u64::saturating_sub);
         let kept = served.saturating_sub(self.origin.saturating_sub(self.origin_failed));
         (self.requests > 0).then(|| kept as f64 / self.requests as f64)
     }
@@ -53,6 +57,7 @@ impl Counts {
             requests: with(self.requests, other.requests),
             failed: with(self.failed, other.failed),
             refused: with(self.refused, other.refused),
+            unserved: with(self.unserved, other.unserved),
             origin: with(self.origin, other.origin),
             origin_failed: with(self.origin_failed, other.origin_failed),
             bytes: with(self.bytes, other.bytes),
@@ -248,6 +253,7 @@ mod tests {
         assert_eq!(kept(90, 0, 10, 0), Some(0.0), "the queue for the origin is full");
         assert_eq!(kept(100, 0, 1, 1), Some(0.0), "all shared one failed fill");
         assert_eq!(kept(20, 5, 20, 20), Some(0.75), "copies cover for most");
+        assert_eq!(Counts { requests: 4, unserved: 3, ..Counts::default() }.kept(), Some(0.25));
         assert_eq!(Counts::default().kept(), None);
     }
 }

@@ -104,8 +104,10 @@ pub(super) fn follow(watches: Vec<(&Path, Arc<Watch>)>, pool: &[IpAddr]) -> Resu
     let follow = |(path, watches): (&Path, Vec<Arc<Watch>>)| {
         let names = watches.iter().flat_map(|watch| &watch.names).map(SiteName::to_string);
         let log = Log { path: path.into(), names: names.collect(), pool: pool.into() };
+        let findings = Vec::from_iter(watches.iter().map(|watch| watch.findings.clone()));
+        let note_fault = move |fault| findings.iter().for_each(|it| *it.log_fault.lock() = fault);
         let mut readers = Readers::new(path, watches);
-        log.follow(move |line| readers.count(line))
+        log.follow(move |line| readers.count(line), note_fault)
             .with_context(|| format!("cannot follow {}", path.display()))
     };
     by_log.into_iter().map(follow).collect()

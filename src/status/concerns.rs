@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::{NodeId, Role, SiteName};
 
 use super::health::{Health, Visitors};
 use super::{Accounts, Status};
@@ -24,6 +24,11 @@ pub(super) fn of(
         concerns.push(format!("No name server is up. {outcome}"));
     }
     concerns.extend(worst_first.iter().flat_map(|(_, health)| health.concerns.iter().cloned()));
+    let proxies = status.with(Role::Proxy).filter(|(_, node)| node.up);
+    if proxies.map(|(_, node)| node.load == "heavy").min() == Some(true) {
+        let fix = "Add a proxy, or raise `uplink` or `slots`.";
+        concerns.push(format!("Downloads are queuing at every proxy. {fix}"));
+    }
     for (node, account) in accounts {
         for (site, account) in &account.sites {
             concerns.extend(account.unreadable_log.as_ref().map(|log| {

@@ -30,10 +30,15 @@ impl Failures {
     /// `None` if no visitor has come for a minute.
     pub(super) fn of(parts: &[&SiteAccount]) -> Option<Self> {
         let (span, counts) = latest(parts, |counts| counts.arrived >= FEWEST_RECENT);
-        // Some requests are always slow. If most are, visitors wait in vain or have given up.
-        let unanswered = counts.arrived - counts.requests;
-        let hung = if unanswered >= FEWEST_TO_JUDGE.max(counts.requests) { unanswered } else { 0 };
-        let (failed, requests) = (counts.failed.saturating_add(hung), counts.requests + hung);
+        let unserved = counts.unserved.min(counts.requests);
+        let (answered, waiting) = (counts.requests - unserved, counts.arrived - counts.requests);
+        // Some requests are always slow, some visitors always leave, and robots earn their 429.
+        let if_many = |count: u64, one_in: u64| {
+            let others_per_each = one_in - 1;
+            (count >= FEWEST_TO_JUDGE.max(answered.div_ceil(others_per_each))).then_some(count)
+        };
+        let lost = if_many(unserved + waiting, 2).or(if_many(unserved, 4)).unwrap_or(0);
+        let (failed, requests) = (counts.failed.saturating_add(lost), answered + lost);
         let (share, seconds) = (failed as f64 / requests as f64, span.as_secs());
         (requests > 0).then_some(Self { share, failed, requests, seconds })
     }
@@ -52,7 +57,8 @@ impl Failures {
     }
 
     pub(super) fn describe(&self, site: &str) -> String {
-        let (Self { failed, requests, seconds, .. }, cause) = (self, "got a 5xx or no answer");
+        let (Self { failed, requests, seconds, .. }, cause) =
+            (self, "got an error or no whole answer");
         format!("{failed} of {requests} requests to {site} {cause} in the last {seconds} s.")
     }
 }

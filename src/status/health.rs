@@ -51,7 +51,7 @@ impl Evidence<'_> {
         let parts = Vec::from_iter(self.accounts.keys().filter_map(|node| self.account(node)));
         let dns = Dns::of(self.name, self.site, self.status, self.accounts);
         let (failures, origin_fault) = (Failures::of(&parts), self.origin_fault(&parts));
-        let dead_end = dns.as_ref().and_then(|dns| self.dead_end(dns));
+        let dead_end = dns.as_ref().and_then(|dns| self.dead_end(dns, failures.is_some()));
         let worrying = failures.filter(Failures::are_worrying);
 
         let visitors = if dead_end.is_some() || self.status.has_lost_its_name_servers() {
@@ -111,7 +111,7 @@ impl Evidence<'_> {
     }
 
     /// What is wrong with all that DNS gives, to follow its addresses in a sentence.
-    fn dead_end(&self, dns: &Dns) -> Option<&'static str> {
+    fn dead_end(&self, dns: &Dns, has_visitors: bool) -> Option<&'static str> {
         let lacks_certificate = |node: &NodeId| {
             let validity = self.account(node).and_then(|account| account.validity);
             matches!(validity, Some(Validity::Missing | Validity::NotYet | Validity::Expired))
@@ -122,7 +122,10 @@ impl Evidence<'_> {
             node.is_some_and(|it| it.up && it.cannot_serve.get(self.name) != Some(&shut))
         };
         let mut servers = Vec::from_iter(dns.proxies.iter().filter(answers));
-        if !dns.direct.is_empty() && dns.direct_accepts.unwrap_or(self.lost_shield().is_none()) {
+        // Visitors who arrive outweigh a name server that may be behind the site's own NAT.
+        let is_calm = !self.state.pinned && !self.state.is_diverted();
+        let accepts = dns.direct_accepts.filter(|_| !(is_calm && has_visitors));
+        if !dns.direct.is_empty() && accepts.unwrap_or(self.lost_shield().is_none()) {
             // With no shield it is the site's own web server, of whose certificate nothing is known.
             servers.push(self.site.shield()?);
         }

@@ -111,9 +111,9 @@ fn people_read_first_how_visitors_fare_and_the_worst_site_leads() {
     let expected = "\
 87.5% of requests to news.test fail, and 1 more site needs attention.
 
-- 7 of 8 requests to news.test got a 5xx or no answer in the last 60 s.
+- 7 of 8 requests to news.test got an error or no whole answer in the last 60 s.
 - The origin of news.test is down: it said  [2J.
-- 20 of 1000 requests to files.test got a 5xx or no answer in the last 60 s.
+- 20 of 1000 requests to files.test got an error or no whole answer in the last 60 s.
 
 SITE        STATE                   REQUESTS/S  VISITORS  FAILING  DNS GIVES
 news.test   diverted                0.0         FAILING   87.5%    a
@@ -154,6 +154,26 @@ fn requests_that_hang_fail_but_those_that_are_merely_under_way_do_not() {
     assert_eq!(headline(40, 0), "100% of requests to news.test fail");
     assert_eq!(headline(1000, 900), "Visitors are being served");
     assert_eq!(headline(1, 0), "No visitors in the last minute");
+}
+
+#[test]
+fn visitors_who_give_up_or_get_429_fail_once_they_are_a_quarter() {
+    let headline = |unserved: u64| {
+        let told = json!({"minute": {"requests": 100, "unserved": unserved}});
+        Scene::calm().told("home", "news.test", told).json()["headline"].take()
+    };
+    assert_eq!(headline(24), "Visitors are being served");
+    assert_eq!(headline(25), "25.0% of requests to news.test fail");
+}
+
+#[test]
+fn a_pool_whose_proxies_are_all_heavy_needs_more_of_them() {
+    let mut scene = Scene::calm().told("a", "files.test", minute(9, 0));
+    scene.status["nodes"]["a"]["load"] = "heavy".into();
+    scene.says(
+        "Visitors are being served, but the pool needs attention",
+        &["Downloads are queuing at every proxy. Add a proxy, or raise `uplink` or `slots`."],
+    );
 }
 
 #[test]
@@ -222,6 +242,13 @@ fn a_pin_that_leads_nowhere_is_named() {
         first(pinned("blog.test")),
         "blog.test is pinned direct until you run `floodway pin blog.test auto`."
     );
+}
+
+#[test]
+fn a_direct_site_that_no_name_server_can_reach_is_unreachable_unless_visitors_arrive() {
+    let scene = Scene::calm().told("ns", "news.test", json!({"dns": {"direct_accepts": false}}));
+    assert_eq!(scene.json()["headline"], "Visitors cannot reach news.test");
+    scene.told("home", "news.test", minute(9, 0)).says("Visitors are being served", &[]);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
@@ -23,12 +24,15 @@ use crate::access_log::Entry;
 use crate::ask::{Ask, Caller};
 use crate::body::Body;
 use crate::peer::{self, Errand};
-use crate::policy::fields::X_FORWARDED_PROTO;
+use crate::policy::fields::{self, X_FORWARDED_PROTO};
 use crate::policy::url::Scheme;
 use crate::refusal::Refusal;
 use crate::reply::{CACHE_STATUS, Reply, Story};
 use crate::site::Site;
 use crate::{Proxy, outflow, serve};
+
+/// A visitor who leaves sooner than this has moved on, and has not given up.
+const GIVING_UP: Duration = Duration::from_secs(2);
 
 pub(super) struct Connection {
     pub proxy: Arc<Proxy>,
@@ -46,6 +50,16 @@ pub(super) struct Exchange {
     entry: Option<Box<Entry>>,
     body: Body,
     is_waiting: bool,
+    owed: Owed,
+}
+
+/// What a visitor still needs in order to count as served.
+#[derive(Clone, Copy, PartialEq)]
+enum Owed {
+    Head,
+    Body,
+    /// The outcome has been counted, or the body has no end.
+    Nothing,
 }
 
 impl Connection {
@@ -112,7 +126,16 @@ impl Exchange {
         activity.open.fetch_add(1, Relaxed);
         activity.waiting.fetch_add(1, Relaxed);
         let (began, body) = (Instant::now(), Body::empty());
-        Self { connection, began, version, site: None, entry: None, body, is_waiting: true }
+        Self {
+            connection,
+            began,
+            version,
+            site: None,
+            entry: None,
+            body,
+            is_waiting: true,
+            owed: Owed::Head,
+        }
     }
 
     async fn answer_visitor(
@@ -149,7 +172,12 @@ impl Exchange {
                         admitting.await
                     }
                 };
-                site.metrics.count_response(&ask.url, &reply, self.began.elapsed());
+                let is_served = site.metrics.count_response(&ask.url, &reply, self.began.elapsed());
+                // A whole body cannot break off or keep its visitor waiting.
+                let may_fail = is_served
+                    && !matches!(reply.response.body(), Body::Whole(_) | Body::Sealed(..))
+                    && !fields::is_endless(reply.response.headers());
+                self.owed = if may_fail { Owed::Body } else { Owed::Nothing };
                 reply
             }
             Err(refusal) => {
@@ -182,6 +210,17 @@ impl Exchange {
         }
     }
 
+    fn note_cut_short(&mut self) {
+        // In HTTP/1.0 a plain close may be how a whole body ends.
+        if self.version == Version::HTTP_10 {
+            self.connection.activity.must_reset.store(true, Relaxed);
+        }
+        let owed = std::mem::replace(&mut self.owed, Owed::Nothing);
+        if let Some(site) = self.site.as_ref().filter(|_| owed == Owed::Body) {
+            site.metrics.count_cut_short();
+        }
+    }
+
     fn note_sent(&mut self, bytes: u64) {
         if let Some(site) = &self.site {
             site.metrics.sent_bytes.inc_by(bytes);
@@ -194,6 +233,12 @@ impl Exchange {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
+        if let Some(site) = self.site.as_ref().filter(|_| self.is_waiting)
+            && self.owed != Owed::Nothing
+            && self.began.elapsed() >= GIVING_UP
+        {
+            site.metrics.count_gave_up(self.owed == Owed::Body);
+        }
         self.set_waiting(false);
         self.connection.activity.open.fetch_sub(1, Relaxed);
         if let Some(mut entry) = self.entry.take()
@@ -219,10 +264,7 @@ impl hyper::body::Body for Exchange {
             Poll::Ready(Some(Ok(frame))) => {
                 self.note_sent(frame.data_ref().map_or(0, Bytes::len) as u64)
             }
-            // In HTTP/1.0 a plain close may be how a whole body ends.
-            Poll::Ready(Some(Err(_))) if self.version == Version::HTTP_10 => {
-                self.connection.activity.must_reset.store(true, Relaxed);
-            }
+            Poll::Ready(Some(Err(_))) => self.note_cut_short(),
             _ => {}
         }
         polled

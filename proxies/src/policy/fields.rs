@@ -98,6 +98,11 @@ pub(crate) fn mend_content_length(headers: &mut HeaderMap) {
     }
 }
 
+/// Whether a response is of a kind that has no end, so that it lasts until its visitor leaves.
+pub(crate) fn is_endless(response: &HeaderMap) -> bool {
+    has_type(response, &["text/event-stream", "multipart/x-mixed-replace"])
+}
+
 /// Whether `Content-Type` names one of `types`, whatever its parameters.
 pub(crate) fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
     members(headers, header::CONTENT_TYPE).any(|value| {

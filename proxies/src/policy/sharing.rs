@@ -84,9 +84,7 @@ fn check_kind(status: StatusCode, response: &HeaderMap, context: Context<'_>) ->
             Err(Why::Status)
         }
         300..=399 if leads_back() => Err(Why::SelfRedirect),
-        _ if fields::has_type(response, &["text/event-stream", "multipart/x-mixed-replace"]) => {
-            Err(Why::Stream)
-        }
+        _ if fields::is_endless(response) => Err(Why::Stream),
         _ if vary::is_by_address(response) => Err(Why::VaryByAddress),
         _ if vary::is_per_visitor(response) => Err(Why::Vary),
         _ => Ok(()),

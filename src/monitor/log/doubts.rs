@@ -80,9 +80,24 @@ impl Doubts {
         });
     }
 
+    /// Why the log is of no use at present, though it can be opened.
+    pub(super) fn fault(&self, is_mixed: bool) -> Option<&'static str> {
+        if self.unknown.length >= self.enough_unknown(is_mixed) {
+            Some("its lines are in no known format")
+        } else if self.no_requests.length >= MANY && !self.has_seen_a_request {
+            Some("none of its lines tells of a request")
+        } else {
+            (self.late.length >= MANY).then_some("its lines are over a minute old")
+        }
+    }
+
     /// A log that `is_mixed` may well start with lines that are not requests.
+    fn enough_unknown(&self, is_mixed: bool) -> u32 {
+        if self.has_understood || is_mixed { MANY } else { 1 }
+    }
+
     pub(super) fn warnings(&mut self, log: &Log, is_mixed: bool) -> impl Iterator<Item = String> {
-        let path = log.path.display();
+        let (path, enough) = (log.path.display(), self.enough_unknown(is_mixed));
         let trouble = self.trouble.as_mut().and_then(Trouble::tell).map(|error| {
             let fix = match error.kind() {
                 ErrorKind::NotFound => "Waiting for it. If it does not come, check `access_log`",
@@ -93,7 +108,6 @@ impl Doubts {
             };
             format!("cannot read the access log {path}: {error}. {fix}")
         });
-        let enough = if self.has_understood || is_mixed { MANY } else { 1 };
         let unknown = self.unknown.tell(enough).map(|line| {
             format!(
                 "the access log {path} has lines in no known format, which cannot divert a site. \

@@ -78,6 +78,10 @@ impl Follower {
         *last_look = now;
     }
 
+    pub(super) fn fault(&self) -> Option<&'static str> {
+        self.doubts.fault(self.reader.is_mixed())
+    }
+
     /// What the operator has yet to be told.
     pub(super) fn warnings(&mut self) -> impl Iterator<Item = String> {
         self.doubts.warnings(&self.log, self.reader.is_mixed())

@@ -64,17 +64,20 @@ pub(crate) fn format_warning(path: &Path) -> Option<String> {
 
 impl Log {
     /// Calls `each`, on a thread of its own, for every request that is logged from now on.
+    /// After each look, `note_fault` is told why the lines do not count, if they do not.
     ///
     /// A file that cannot be read is warned of and waited for. Only a lack of threads is an error.
     pub(crate) fn follow(
         self,
         mut each: impl FnMut(&Line<'_>) + Send + 'static,
+        note_fault: impl Fn(Option<&'static str>) + Send + 'static,
     ) -> io::Result<Following> {
         let mut follower = Follower::start(self, Timestamp::now());
         let (stop, stopped) = mpsc::channel();
         std::thread::Builder::new().name("follow-log".into()).spawn(move || {
             while stopped.recv_timeout(PAUSE) == Err(RecvTimeoutError::Timeout) {
                 follower.look(Timestamp::now(), &mut each);
+                note_fault(follower.fault());
                 follower.warnings().for_each(|warning| warn!("{warning}"));
             }
         })?;

@@ -20,6 +20,10 @@ impl Pool {
         self.0.core.lock().member.state(site)
     }
 
+    pub(crate) fn rate(&self, site: &SiteName) -> f64 {
+        self.0.core.lock().member.rate(site)
+    }
+
     pub(crate) fn pin_of(&self, site: &SiteName) -> Pin {
         self.0.core.lock().member.pin_of(site)
     }

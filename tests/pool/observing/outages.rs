@@ -100,3 +100,56 @@ fn a_pin_to_an_address_where_nothing_listens_is_named() {
         format!("The pin on {SITE} sends its visitors to {nowhere}, where nothing answers.");
     expect(&pool, "a", &format!("Visitors cannot reach {SITE}"), &concern);
 }
+
+#[test]
+fn a_watched_site_whose_address_is_dead_is_not_taken_for_idle() {
+    let watched = format!("direct: NOWHERE, {WATCHED}");
+    let pool = Pool::plan().shield("home").dns("ns").proxies("a").another_site_with(BLOG, &watched);
+    let pool = pool.write();
+    let nowhere = pool["ns"].ip;
+    pool.edit("NOWHERE", &nowhere.to_string());
+    log_answers(&pool, "/", 200, 0);
+    pool.start("home a ns");
+    let concern = format!("DNS sends the visitors of {BLOG} to {nowhere}, where nothing answers.");
+    expect(&pool, "a", &format!("Visitors cannot reach {BLOG}"), &concern);
+}
+
+#[test]
+fn a_watched_log_in_no_known_format_is_not_taken_for_idle() {
+    let pool = Pool::plan().shield("home").proxies("a").another_site_with(BLOG, WATCHED).write();
+    std::fs::write(pool.path("access.log"), "7 203.0.113.7 GET / 503\n").unwrap();
+    pool.start("home a");
+    let headline = format!("The pool cannot tell whether {BLOG} is being served");
+    expect(&pool, "a", &headline, "its lines are in no known format");
+}
+
+#[test]
+fn a_body_that_breaks_off_fails() {
+    let pool = Pool::plan().proxies("a").start();
+    let gate = Gate::closed();
+    pool.origin.on("/cut", Reply::fresh("top").then_wait_at(&gate).then_hang_up().then("rest"));
+    let mut arriving = pool["a"].request("GET", "/cut").send().head();
+    arriving.expect("top");
+    gate.open();
+    assert!(arriving.try_finish().is_err());
+    expect(&pool, "a", &format!("100% of requests to {SITE} fail"), "1 of 1 requests");
+    assert_eq!(pool["a"].metric("floodway_http_cut_short_total"), 1.0);
+}
+
+#[test]
+fn visitors_who_give_up_on_a_stalled_body_fail_but_not_those_who_leave_an_event_stream() {
+    let pool = Pool::plan().proxies("a").start();
+    let gate = Gate::closed();
+    let stalled = Reply::fresh("top").then_wait_at(&gate).then("rest");
+    pool.origin.on("/page", stalled.clone());
+    pool.origin.on("/events", stalled.header("Content-Type", "text/event-stream"));
+    let visitors = ["/page", "/page", "/page", "/events"].map(|path| {
+        let mut arriving = pool["a"].request("GET", path).send().head();
+        arriving.expect("top");
+        arriving
+    });
+    // Those who leave within two seconds have only moved on.
+    std::thread::sleep(std::time::Duration::from_millis(2100));
+    drop(visitors);
+    expect(&pool, "a", &format!("75.0% of requests to {SITE} fail"), "3 of 4 requests");
+}

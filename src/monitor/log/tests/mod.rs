@@ -98,7 +98,8 @@ fn the_thread_tells_of_new_lines_until_it_is_dropped() {
     let path = folder.path().join("access.log");
     append(&path, combined(Timestamp::now(), "/before"));
     let (tell, told) = mpsc::channel();
-    let following = log(&path).follow(move |line| tell.send(line.target.to_owned()).unwrap());
+    let following =
+        log(&path).follow(move |line| tell.send(line.target.to_owned()).unwrap(), |_| {});
     append(&path, combined(Timestamp::now(), "/after"));
     let patience = Duration::from_secs(30);
     assert_eq!(told.recv_timeout(patience).as_deref(), Ok("/after"));
