@@ -62,7 +62,9 @@ pub(super) fn parse(text: &str) -> Parsed<Rule> {
 
 /// Whether a line has a forced 4xx status, which keeps visitors from files that are there.
 fn hides_files(words: &[&str]) -> bool {
-    let mut statuses = words.iter().filter_map(|word| word.strip_suffix('!')?.parse().ok());
+    // The `!` may also stand apart from its status.
+    let line = words.join(" ").replace(" !", "!");
+    let mut statuses = line.split(' ').filter_map(|word| word.strip_suffix('!')?.parse().ok());
     statuses.any(|status: StatusCode| status.is_client_error())
 }
 

@@ -234,6 +234,7 @@ fn a_line_that_guards_pages_is_fatal_and_its_password_is_not_repeated() {
         Vec::from_iter(problems.iter().filter(|it| it.is_fatal).map(|it| (it.file, it.line)));
     assert_eq!(fatal, [("_redirects", 1), ("_redirects", 2), ("_redirects", 3), ("_headers", 2)]);
     assert!(!format!("{problems:?}").contains("s3cret"));
+    assert!(load("/a/* /login 401 !", "").1[0].is_fatal);
 }
 
 #[test]
