@@ -21,7 +21,6 @@ impl Catalog {
             .find_map(|name| doubled(name, zone.apex()))
             .or_else(|| self.bad_target(zone, record, target.as_ref()?))
             .or_else(|| unquoted_policy(record))
-            .or_else(|| cut_policy(record))
     }
 
     fn bad_target(&self, zone: &Zone, record: &Record, target: &Name) -> Doubt {
@@ -100,22 +99,16 @@ fn dot_too_many(zone: &Zone, target: &Name) -> Doubt {
     })
 }
 
-/// Readers join a record's strings with nothing between them (RFC 7208 section 3.3).
+/// Outside quotes, `;` starts a comment and a space starts another string. Readers join a record's
+/// strings with nothing between them (RFC 7208 section 3.3).
 fn unquoted_policy(record: &Record) -> Doubt {
-    let bytes = wire::bytes(&record.data);
+    let bytes = (record.record_type() == TXT).then(|| wire::bytes(&record.data))?;
     // A provider's doubled quotes leave an empty string before it.
-    let rest = bytes.strip_prefix(b"\0").unwrap_or(&bytes).strip_prefix(b"\x06v=spf1")?;
-    (record.record_type() == TXT && rest.get(1).is_some_and(|&next| next != b' ')).then(|| {
-        let problem = "this SPF policy is served without its spaces".into();
-        (problem, "Put all of it in one pair of quotes.".into())
-    })
-}
-
-/// Outside quotes, the `;` after a policy's version starts a comment.
-fn cut_policy(record: &Record) -> Doubt {
-    let is_cut = matches!(&*wire::bytes(&record.data), b"\x08v=DMARC1" | b"\x07v=DKIM1");
-    (record.record_type() == TXT && is_cut).then(|| {
-        let problem = "this text is served only up to its first `;`".into();
-        (problem, "Put all of it in one pair of quotes.".into())
-    })
+    let after_spf = bytes.strip_prefix(b"\0").unwrap_or(&bytes).strip_prefix(b"\x06v=spf1");
+    let problem = match (&*bytes, after_spf) {
+        (b"\x08v=DMARC1" | b"\x07v=DKIM1", _) => "this text is served only up to its first `;`",
+        (_, Some([_, next, ..])) if *next != b' ' => "this SPF policy is served without its spaces",
+        _ => return None,
+    };
+    Some((problem.into(), "Put all of it in one pair of quotes.".into()))
 }

@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use floodway_proxies::RuleFiles;
 
 use crate::cli::UsageError;
 use crate::config::Config;
@@ -16,8 +17,6 @@ const MAX_ENTRIES: usize = 500_000;
 const WELL_KNOWN: &str = ".well-known";
 /// WinSCP's ending for a file that is arriving. Other uploaders begin such names with a dot.
 pub(super) const PARTIAL: &str = ".filepart";
-/// Cloudflare runs this file, or this folder, and does not serve it. It may hold keys.
-const WORKER: &str = "_worker.js";
 const MAX_LISTED: usize = 5;
 
 pub(super) struct Folder {
@@ -120,7 +119,7 @@ impl Folder {
         if is_mac_metadata(&entry.file_name().to_string_lossy()) {
             return Ok(Err(Why::MacMetadata));
         }
-        if name == WORKER {
+        if name == RuleFiles::WORKER {
             return Ok(Err(Why::Worker));
         }
         if is_hidden(Path::new(name)) {

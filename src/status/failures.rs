@@ -34,8 +34,8 @@ impl Failures {
         let (answered, waiting) = (counts.requests - unserved, counts.arrived - counts.requests);
         // Some requests are always slow, some visitors always leave, and robots earn their 429.
         let if_many = |count: u64, one_in: u64| {
-            let others_per_each = one_in - 1;
-            (count >= FEWEST_TO_JUDGE.max(answered.div_ceil(others_per_each))).then_some(count)
+            let all = answered + count;
+            (count >= FEWEST_TO_JUDGE && count.saturating_mul(one_in) >= all).then_some(count)
         };
         let lost = if_many(unserved + waiting, 2).or(if_many(unserved, 4)).unwrap_or(0);
         let (failed, requests) = (counts.failed.saturating_add(lost), answered + lost);

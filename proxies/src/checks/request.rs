@@ -58,7 +58,7 @@ fn a_variant_suits_only_like_requests(first: &HeaderMap, second: &HeaderMap, res
     let variant = Variant::of(response, a);
     assert!(variant.suits(a) && variant.replaces(&variant));
     assert!(!variant.groups(a, b) || variant.suits(b));
-    if vary::is_per_visitor(response) || !variant.suits(b) {
+    if vary::check(response).is_err() || !variant.suits(b) {
         return;
     }
     let varied = text(response, VARY);

@@ -85,9 +85,7 @@ fn check_kind(status: StatusCode, response: &HeaderMap, context: Context<'_>) ->
         }
         300..=399 if leads_back() => Err(Why::SelfRedirect),
         _ if fields::is_endless(response) => Err(Why::Stream),
-        _ if vary::is_by_address(response) => Err(Why::VaryByAddress),
-        _ if vary::is_per_visitor(response) => Err(Why::Vary),
-        _ => Ok(()),
+        _ => vary::check(response),
     }
 }
 

@@ -4,17 +4,20 @@ use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, COOKIE, HOST, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::coding::{Coding, Offer};
+use super::why::Why;
 use super::{fields, privacy};
 
-/// Whether `Vary` says that no two visitors get the same response, or cannot be read.
-pub(crate) fn is_per_visitor(response: &HeaderMap) -> bool {
-    is_by_address(response)
-        || fields::lists(response, VARY, "*")
-        || fields::members(response, VARY).any(|name| HeaderName::from_bytes(name).is_err())
-}
-
-pub(crate) fn is_by_address(response: &HeaderMap) -> bool {
-    ["x-forwarded-for", "x-real-ip"].iter().any(|name| fields::lists(response, VARY, name))
+/// Refuses a `Vary` that says that no two visitors get the same response, or cannot be read.
+pub(crate) fn check(response: &HeaderMap) -> Result<(), Why> {
+    let lists = |name| fields::lists(response, VARY, name);
+    let is_unreadable = |name| HeaderName::from_bytes(name).is_err();
+    if lists("x-forwarded-for") || lists("x-real-ip") {
+        Err(Why::VaryByAddress)
+    } else if lists("*") || fields::members(response, VARY).any(is_unreadable) {
+        Err(Why::Vary)
+    } else {
+        Ok(())
+    }
 }
 
 pub(crate) fn is_by_coding_at_most(response: &HeaderMap) -> bool {

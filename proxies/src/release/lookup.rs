@@ -67,7 +67,7 @@ impl Search<'_> {
     fn routed(&self, routing: &Routing) -> Option<Lookup> {
         let path = nfc(self.target.path);
         let target = Target { path: &path, ..self.target };
-        let other_paths = self.other_paths(&path);
+        let other_paths = if routing.is_empty() { Vec::new() } else { self.other_paths(&path) };
         let hiding = other_paths.iter().find_map(|other| {
             let rule = routing.redirect(Target { path: other, ..target })?;
             // A rule for `/*.html` is about those URLs, and not about the pages.
@@ -114,7 +114,11 @@ impl Search<'_> {
             return Some(Lookup::File(page));
         }
         let (other, page) = match path.strip_suffix('/') {
-            None => (format!("{path}/"), index_of(&format!("{path}/"), file)?),
+            None => {
+                let folder = format!("{path}/");
+                let index = index_of(&folder, file)?;
+                (folder, index)
+            }
             // An origin may well have a `/news/` of its own beside the release's `news.html`.
             Some(page) if page.is_empty() || self.has_origin => return None,
             Some(page) => (page.into(), file(&format!("{}.html", &page[1..]))?),
@@ -128,7 +132,7 @@ impl Search<'_> {
     fn earlier(&self) -> Option<Lookup> {
         let name = &self.target.path[1..];
         // An earlier version of Floodway has published these as ordinary files.
-        if [RuleFiles::REDIRECTS, RuleFiles::HEADERS, "_worker.js"].contains(&name) {
+        if [RuleFiles::REDIRECTS, RuleFiles::HEADERS, RuleFiles::WORKER].contains(&name) {
             return None;
         }
         self.old_asset(name).or_else(|| self.old_asset(&nfc(name))).map(Lookup::File)

@@ -81,6 +81,8 @@ const MAX_LINE_BYTES: usize = 8 << 10;
 impl RuleFiles {
     pub const REDIRECTS: &str = "_redirects";
     pub const HEADERS: &str = "_headers";
+    /// Cloudflare runs this file, or this folder, and does not serve it. It may hold keys.
+    pub const WORKER: &str = "_worker.js";
 
     pub fn is_empty(&self) -> bool {
         self.redirects.is_empty() && self.headers.is_empty()
@@ -110,6 +112,10 @@ impl Routing {
     pub fn new(files: &RuleFiles) -> Self {
         let redirects = redirects::parse(&files.redirects).rules;
         Self { redirects, headers: headers::parse(&files.headers).rules }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.redirects.entries().is_empty() && self.headers.entries().is_empty()
     }
 
     /// The first rule of `_redirects` that applies.
