@@ -7,6 +7,7 @@ use floodway_overlay::{ObjectId, SiteName};
 use http::StatusCode;
 
 use crate::policy::url::Url;
+use crate::upstream::Place;
 use crate::{CacheSettings, Proxy};
 
 /// A site's monitor, on the node that shields the site.
@@ -37,7 +38,7 @@ impl Proxy {
     }
 
     /// Takes a place within `origin_limit` if one is free, until the result is dropped.
-    pub fn spare_place(&self, site: &SiteName) -> Option<impl Send + use<>> {
+    pub fn spare_place(&self, site: &SiteName) -> Option<Place> {
         self.setup.load().hosts.site(site)?.gate.enter_if_free()
     }
 

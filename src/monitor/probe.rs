@@ -16,8 +16,6 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A probe takes a place only when it is free, so that no visitor is turned out of the queue.
 const PLACE_PERIOD: Duration = Duration::from_millis(10);
-/// A probe that gives up keeps its place this long, so that the origin sees it go before the next comes.
-const HANGING_UP: Duration = Duration::from_millis(100);
 
 pub(super) struct Probe {
     site: SiteName,
@@ -62,14 +60,14 @@ impl Probe {
                 }
             }
         };
-        let _place = timeout_at(deadline, place)
+        let place = timeout_at(deadline, place)
             .await
             .map_err(|_| format!("all of origin_limit.in_flight stayed taken for {limit}"))?;
         let asked = probing::ask(origin, &self.site, &self.target, self.is_secure);
-        let Ok(verdict) = timeout_at(deadline, asked).await else {
-            sleep(HANGING_UP).await;
-            return Err(format!("no answer in {limit}"));
+        let verdict = match place {
+            Some(place) => timeout_at(deadline, place.hold(asked)).await,
+            None => timeout_at(deadline, asked).await,
         };
-        verdict
+        verdict.unwrap_or_else(|_| Err(format!("no answer in {limit}")))
     }
 }

@@ -4,11 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use crate::refusal::Refusal;
+
+/// How long a request that was given up keeps its place. Its connection closes in the background,
+/// and the origin must see that before the next request arrives.
+const CLOSING_TIME: Duration = Duration::from_millis(100);
 
 /// Who is waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +43,7 @@ struct State {
 }
 
 /// The right to have one request at the origin.
-pub(crate) struct Place(Arc<Gate>);
+pub struct Place(Arc<Gate>);
 
 impl Gate {
     /// Waits for a place, unless `queue` others do already.
@@ -136,6 +142,29 @@ impl State {
     }
 }
 
+impl Place {
+    /// Keeps the place while `request` is at the origin. If this future is dropped first, as by a
+    /// time-out or a reload, the place is kept for [`CLOSING_TIME`] more.
+    pub async fn hold<T>(self, request: impl Future<Output = T>) -> T {
+        let mut unanswered = Unanswered(Some(self));
+        let answer = request.await;
+        unanswered.0 = None;
+        answer
+    }
+}
+
+struct Unanswered(Option<Place>);
+
+impl Drop for Unanswered {
+    fn drop(&mut self) {
+        if let Some(place) = self.0.take()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(sleep(CLOSING_TIME).map(|()| drop(place)));
+        }
+    }
+}
+
 impl Drop for Place {
     fn drop(&mut self) {
         self.0.0.lock().in_flight -= 1;
@@ -220,6 +249,16 @@ mod tests {
         assert!(second.is_err() && gate.enter_if_free().is_none());
         gate.allow(1, Instant::now() + WAIT);
         assert!(gate.enter_if_free().is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_request_that_is_given_up_keeps_its_place_while_its_connection_closes() {
+        let (gate, began) = (gate(1), Instant::now());
+        gate.enter_if_free().unwrap().hold(async {}).await;
+        let request = gate.enter_if_free().expect("an answer frees the place at once");
+        assert!(request.hold(std::future::pending::<()>()).now_or_never().is_none());
+        let _next = gate.enter(Fill, 9, WAIT).await.unwrap();
+        assert_eq!(began.elapsed(), CLOSING_TIME);
     }
 
     #[tokio::test(start_paused = true)]

@@ -19,7 +19,7 @@ use hyper::body::Body as _;
 use tokio::time::{Instant, timeout};
 
 pub(crate) use self::client::Client;
-use self::gate::Place;
+pub use self::gate::Place;
 pub(crate) use self::gate::{Class, Gate};
 pub(crate) use self::happy_eyeballs::HappyEyeballs;
 pub(crate) use self::origin::client as origin_client;
@@ -153,20 +153,21 @@ impl Outbound {
                 early = &mut answer => return received(host, whom, early),
             },
         };
-        let answer = timeout(patience, answer).map(|answer| answer?);
         let answer = match place {
             // A visitor who leaves does not stop the origin's work, so the place must outlive them.
-            Some(place) => Unstoppable::new(at_the_origin(host.site.clone(), place, answer)).await,
-            None => answer.await,
+            Some(place) => {
+                let answer = timeout(patience, place.hold(answer)).map(|answer| answer?);
+                Unstoppable::new(at_the_origin(host.site.clone(), answer)).await
+            }
+            None => timeout(patience, answer).map(|answer| answer?).await,
         };
         received(host, whom, answer)
     }
 }
 
-/// Holds a place until the origin has answered, and tells the site's monitor how that went.
+/// Waits for the origin's answer, and tells the site's monitor how that went.
 async fn at_the_origin(
     site: Arc<Site>,
-    _place: Place,
     answer: impl Future<Output = io::Result<Response<Body>>>,
 ) -> io::Result<Response<Body>> {
     let asked = Instant::now();
