@@ -71,7 +71,7 @@ test: lint-page
 # The status page's script: its types, its lints and its formatting.
 lint-page:
 ifneq ($(shell command -v npm),)
-	cd src/admin/page && npm ci --ignore-scripts --no-audit --no-fund && npm run check
+	cd src/node/admin/page && npm ci --ignore-scripts --no-audit --no-fund && npm run check
 else ifeq ($(CI),true)
 	$(error checking the status page needs Node.js and npm)
 else

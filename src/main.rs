@@ -1,32 +1,15 @@
 //! The `floodway` command.
 
-mod admin;
-mod certificates;
-mod check;
-mod chronicle;
 mod cli;
-mod command;
 mod config;
-mod delegation;
-mod demo;
-mod doctor;
-mod init;
+mod control;
 mod link;
-mod logging;
-mod manual;
-mod monitor;
 mod node;
-mod notify;
-mod page;
-mod peer;
-mod pin;
-mod probing;
+mod probe;
+mod process;
 mod publish;
-mod purge;
-mod releases;
 mod status;
 mod store;
-mod warm;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -35,6 +18,7 @@ use clap::Parser;
 
 use crate::cli::{Cli, UsageError};
 use crate::config::ConfigError;
+use crate::process::logging;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

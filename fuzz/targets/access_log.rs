@@ -3,13 +3,13 @@
 #![no_main]
 #![allow(dead_code, reason = "the check uses only the parsing in these files")]
 
-#[path = "../../src/monitor/log/check.rs"]
+#[path = "../../src/node/monitor/log/check.rs"]
 mod check;
-#[path = "../../src/monitor/log/entry.rs"]
+#[path = "../../src/node/monitor/log/entry.rs"]
 mod entry;
-#[path = "../../src/monitor/log/format/mod.rs"]
+#[path = "../../src/node/monitor/log/format/mod.rs"]
 mod format;
-#[path = "../../src/monitor/log/lines.rs"]
+#[path = "../../src/node/monitor/log/lines.rs"]
 mod lines;
 
 floodway_fuzz::target!(check::access_log);

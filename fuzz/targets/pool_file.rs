@@ -5,12 +5,12 @@
 
 #[path = "../../src/config/check.rs"]
 mod check;
+#[path = "../../src/config/diagnostic.rs"]
+mod diagnostic;
 #[path = "../../src/config/field.rs"]
 mod field;
 #[path = "../../src/config/keys.rs"]
 mod keys;
-#[path = "../../src/config/mistake.rs"]
-mod mistake;
 #[path = "../../src/config/quantity.rs"]
 mod quantity;
 #[path = "../../src/config/syntax.rs"]

@@ -2,4 +2,4 @@
 
 #![no_main]
 
-floodway_fuzz::target!(floodway_proxies::checks::range);
+floodway_fuzz::target!(floodway_http::checks::range);

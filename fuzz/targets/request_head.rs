@@ -3,9 +3,9 @@
 #![no_main]
 #![allow(dead_code, reason = "the check uses only the parsing in these files")]
 
-#[path = "../../proxies/src/listen/head/check.rs"]
+#[path = "../../proxies/src/server/head/check.rs"]
 mod check;
-#[path = "../../proxies/src/listen/head/mod.rs"]
+#[path = "../../proxies/src/server/head/mod.rs"]
 mod head;
 
 use head::Head;

@@ -3,11 +3,11 @@
 #![no_main]
 #![allow(dead_code, reason = "the check uses only the parsing in these files")]
 
-#[path = "../../src/warm/sitemap/check.rs"]
+#[path = "../../src/cli/warm/sitemap/check.rs"]
 mod check;
 #[path = "../../src/config/text.rs"]
 mod config;
-#[path = "../../src/warm/sitemap/listing/mod.rs"]
+#[path = "../../src/cli/warm/sitemap/listing/mod.rs"]
 mod listing;
 
 floodway_fuzz::target!(check::sitemap);

@@ -2,4 +2,4 @@
 
 #![no_main]
 
-floodway_fuzz::target!(floodway_proxies::checks::url);
+floodway_fuzz::target!(floodway_http::checks::url);

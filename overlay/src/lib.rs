@@ -4,7 +4,7 @@
 //! drives these machines with sockets and the tests with an event queue, so both run the same code.
 //!
 //! [`Member`] is one node's whole part. Each machine inside it can also be driven alone, with an
-//! [`Outbox`] to collect what it says. [`Group`] is the same for a peer on the visitors' side.
+//! [`Outbox`] to collect what it says.
 
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
@@ -12,7 +12,6 @@ mod chord;
 mod content;
 mod doors;
 mod flip;
-mod group;
 mod handover;
 mod home;
 mod hot;
@@ -42,11 +41,10 @@ mod ticket_keys;
 mod time;
 mod vigil;
 
-pub use chord::{Contact, Found, Point, Ring, RingMessage};
+pub use chord::{Contact, Found, PATIENCE, Point, Ring, RingMessage};
 pub use content::{Blob, ContentHash};
 pub use doors::Door;
 pub use flip::Vitals;
-pub use group::{BodyId, Card, Group, GroupMessage, Offering, Sources, Verdict, Word};
 pub use handover::{Handover, HandoverMessage, Partners, Task, TaskId, Turn};
 pub use home::rank;
 pub use hot::Hot;

@@ -12,13 +12,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 
+use floodway_http::log_throttle::LogThrottle;
 use http::header::{HOST, REFERER, USER_AGENT};
 use http::request::Parts;
 use http::{StatusCode, Version};
 use jiff::Timestamp;
 
-use crate::complaint::Complaint;
-use crate::{AccessLog, LogFormat};
+use crate::settings::{AccessLog, LogFormat};
 
 /// Lines that wait for the disk. Past this they are dropped and counted: visitors come first.
 const MAX_WAITING: usize = 8192;
@@ -74,7 +74,7 @@ fn append_to(path: &Path) -> io::Result<File> {
 }
 
 fn write_all(settings: &AccessLog, mut file: File, waiting: &Receiver<Entry>, dropped: &AtomicU64) {
-    let (complaint, mut may_be_torn) = (Complaint::default(), true);
+    let (complaint, mut may_be_torn) = (LogThrottle::default(), true);
     while let Ok(first) = waiting.recv() {
         let batch: Vec<_> = std::iter::once(first).chain(waiting.try_iter().take(255)).collect();
         let mut lines: String = batch.iter().map(|entry| entry.line(settings.format)).collect();

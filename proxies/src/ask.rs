@@ -3,10 +3,17 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use floodway_http::max_forwards::count_hop;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::privacy::Anonymity;
+use floodway_http::policy::url::{Scheme, Url};
+use floodway_http::policy::vary::Selector;
+use floodway_http::policy::{challenge, fields, url};
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{ObjectId, SwitchId};
 use http::header::{
-    ACCEPT, CACHE_CONTROL, CONNECTION, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, MAX_FORWARDS,
-    TRANSFER_ENCODING, UPGRADE,
+    ACCEPT, CACHE_CONTROL, CONNECTION, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, TRANSFER_ENCODING,
+    UPGRADE,
 };
 use http::request::Parts;
 use http::uri::PathAndQuery;
@@ -14,13 +21,7 @@ use http::{HeaderMap, HeaderValue, Method, Version};
 use hyper::upgrade::OnUpgrade;
 
 use crate::peer::Errand;
-use crate::policy::privacy::Standing;
-use crate::policy::url::{self, Scheme, Url};
-use crate::policy::vary::Selector;
-use crate::policy::why::Why;
-use crate::policy::{challenge, fields};
 use crate::refresh::staged_object;
-use crate::refusal::Refusal;
 use crate::site::{Host, Hosts};
 
 pub(crate) struct Ask {
@@ -38,7 +39,7 @@ pub(crate) struct Ask {
     pub target: PathAndQuery,
     /// The end-to-end fields.
     pub headers: HeaderMap,
-    pub standing: Standing,
+    pub standing: Anonymity,
     pub caller: Caller,
     /// The protocol that it wants to switch to, and its connection once that is agreed.
     pub upgrade: Option<(HeaderValue, OnUpgrade)>,
@@ -92,7 +93,7 @@ impl Ask {
         let url = Url::new(scheme, host.name.as_str(), &target).canonical(settings);
         Ok(Self {
             object: ObjectId::of(url.as_str()),
-            standing: Standing::of(&head.headers, url.path(), &settings.ignore_cookies),
+            standing: Anonymity::of(&head.headers, url.path(), &settings.ignore_cookies),
             refresh: None,
             method: head.method,
             headers: head.headers,
@@ -111,37 +112,37 @@ impl Ask {
     }
 
     pub(crate) fn selector(&self) -> Selector<'_> {
-        Selector { headers: &self.headers, anonymous: self.standing == Standing::Anonymous }
+        Selector { headers: &self.headers, anonymous: self.standing == Anonymity::Anonymous }
     }
 
     /// Why no copy could answer it, if none could.
-    pub(crate) fn why_never_shared(&self, has_body: bool) -> Option<Why> {
+    pub(crate) fn why_never_shared(&self, has_body: bool) -> Option<BypassReason> {
         let has = |name| self.headers.contains_key(name);
         if !matches!(self.method, Method::GET | Method::HEAD) {
-            Some(Why::Method)
+            Some(BypassReason::Method)
         } else if self.upgrade.is_some() {
-            Some(Why::Upgrade)
+            Some(BypassReason::Upgrade)
         } else if has_body {
-            Some(Why::RequestBody)
+            Some(BypassReason::RequestBody)
         } else if challenge::is_http_01(self.url.path()) {
-            Some(Why::Challenge)
+            Some(BypassReason::Challenge)
         } else if self.url.rule(&self.host.site.settings.cache).is_some_and(|rule| rule.bypass) {
-            Some(Why::Rule)
+            Some(BypassReason::Rule)
         } else if has(IF_MATCH) || has(IF_UNMODIFIED_SINCE) {
             // RFC 9111 §4.3.2: these are for the origin alone to evaluate.
-            Some(Why::Precondition)
+            Some(BypassReason::Precondition)
         } else if self.headers.get(ACCEPT).is_some_and(|types| types == "text/event-stream") {
-            Some(Why::Stream)
+            Some(BypassReason::Stream)
         } else {
             None
         }
     }
 
     /// Why it may not begin a fill, if it may not.
-    pub(crate) fn why_no_fill(&self) -> Option<Why> {
+    pub(crate) fn why_no_fill(&self) -> Option<BypassReason> {
         match self.standing {
-            Standing::Personal(why) => Some(why),
-            _ => self.directs("no-store").then_some(Why::RequestNoStore),
+            Anonymity::Personal(why) => Some(why),
+            _ => self.directs("no-store").then_some(BypassReason::RequestNoStore),
         }
     }
 
@@ -189,15 +190,6 @@ fn origin_form(head: &Parts) -> Option<PathAndQuery> {
     }
 }
 
-/// RFC 9110 §7.6.2: `OPTIONS` and `TRACE` may limit how far they go. The pool counts as one hop.
-pub(crate) fn count_hop(method: &Method, request: &mut HeaderMap) -> Result<(), Refusal> {
-    let hops = fields::members(request, MAX_FORWARDS).next().and_then(fields::number);
-    if let Some(hops) = hops.filter(|_| matches!(*method, Method::OPTIONS | Method::TRACE)) {
-        request.insert(MAX_FORWARDS, hops.checked_sub(1).ok_or(Refusal::LastHop)?.into());
-    }
-    Ok(())
-}
-
 /// An upgrade to another kind of HTTP would be a way round every rule here, and is ignored.
 fn upgrade(head: &mut Parts) -> Option<(HeaderValue, OnUpgrade)> {
     let protocols = head.headers.get(UPGRADE)?;
@@ -208,24 +200,4 @@ fn upgrade(head: &mut Parts) -> Option<(HeaderValue, OnUpgrade)> {
     let wanted = fields::lists(&head.headers, CONNECTION, "upgrade")
         && !fields::members(&head.headers, UPGRADE).any(is_http);
     wanted.then(|| protocols.clone()).zip(head.extensions.remove())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::policy::head;
-
-    #[test]
-    fn options_and_trace_go_no_further_than_they_may() {
-        for (method, hops, wanted) in [
-            (Method::OPTIONS, "3", Ok("2")),
-            (Method::TRACE, "0", Err(Refusal::LastHop)),
-            (Method::OPTIONS, "many", Ok("many")),
-            (Method::GET, "0", Ok("0")),
-        ] {
-            let mut request = head(&format!("Max-Forwards: {hops}"));
-            let counted = count_hop(&method, &mut request);
-            assert_eq!(counted.map(|()| request[MAX_FORWARDS].to_str().unwrap()), wanted);
-        }
-    }
 }

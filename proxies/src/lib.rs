@@ -16,58 +16,39 @@
 
 mod access_log;
 mod ask;
-mod body;
 mod cache;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
-mod complaint;
-mod descriptors;
 mod fill;
-mod forward;
-mod glob;
-mod lag;
-mod listen;
 mod metrics;
 mod outflow;
 mod pass;
 mod peer;
 mod placing;
-mod policy;
 mod pool;
 mod popular;
 mod proxy;
 mod purge;
 mod refresh;
-mod refusal;
-mod relayed;
 mod release;
 mod reply;
 mod respond;
 mod serve;
+mod server;
 mod settings;
 mod setup;
 mod site;
-mod tcp;
-mod tls;
 mod upstream;
 mod warm;
 mod watch;
-mod yielding;
 
-pub use forward::{Group, Peer};
-pub use glob::{Glob, GlobSet};
 pub use metrics::Outcomes;
-pub use policy::escapes::likely_spellings;
-pub use policy::privacy::FILL_ADDRESS;
-pub use policy::tracking;
-pub use pool::{Pool, Stream};
+pub use pool::Pool;
 pub use popular::{Favourite, Popular};
 pub use proxy::{Proxy, Traffic};
 pub use release::{Published, Release, Routing, RuleFiles, RuleProblem, Showing, nfc};
 pub use settings::{
-    AccessLog, CacheSettings, Disk, IgnoredQuery, LogFormat, Movable, Origin, OriginLimit, Rule,
-    Settings, SiteSettings, SiteTls,
+    AccessLog, Disk, LogFormat, Movable, OriginLimit, Settings, SiteSettings, SiteTls,
 };
-pub use tls::{Authorities, Certificate, TlsError, crypto_provider};
 pub use warm::NotWarmed;
 pub use watch::Watcher;

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use floodway_http::policy::url::Url;
 use floodway_overlay::SiteName;
 use http::StatusCode;
 use prometheus::core::{Collector, Desc};
@@ -15,10 +16,10 @@ use prometheus::{
 };
 
 use crate::cache::{Cache, Tier};
-use crate::policy::url::Url;
+use crate::popular::{Favourite, Popular};
+use crate::proxy::Proxy;
 use crate::reply::Reply;
 use crate::site::Site;
-use crate::{Favourite, Popular, Proxy};
 
 const SECONDS: [f64; 12] = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0];
 

@@ -1,27 +1,29 @@
 //! One visitor's request, taken to the origin as it is and answered as it comes.
 
+use floodway_http::body::Body;
+use floodway_http::body::relayed::Relayed;
+use floodway_http::descriptors;
+use floodway_http::descriptors::{DescriptorPermit, shares};
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::fields::X_FORWARDED_FOR;
+use floodway_http::policy::privacy::Anonymity;
+use floodway_http::policy::url::Scheme;
+use floodway_http::policy::{fields, privacy};
+use floodway_http::refusal::Refusal;
+use floodway_overlay::ObjectId;
 use http::header::{CONNECTION, CONTENT_LOCATION, COOKIE, LOCATION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
-use floodway_overlay::ObjectId;
-
 use crate::ask::{Ask, Caller};
-use crate::body::Body;
-use crate::descriptors::{self, Held, shares};
+use crate::peer;
 use crate::peer::Errand;
-use crate::policy::fields::{self, X_FORWARDED_FOR};
-use crate::policy::privacy::{self, Standing};
-use crate::policy::url::Scheme;
-use crate::policy::why::Why;
-use crate::refusal::Refusal;
-use crate::relayed::Relayed;
+use crate::proxy::Proxy;
 use crate::reply::{Reply, Story};
 use crate::upstream::{Class, Outbound, Upstream};
-use crate::{Proxy, peer};
 
-pub(crate) async fn through(proxy: &Proxy, ask: &mut Ask, body: Body, why: Why) -> Reply {
+pub(crate) async fn through(proxy: &Proxy, ask: &mut Ask, body: Body, why: BypassReason) -> Reply {
     let Some(place) = place_for(ask) else {
         proxy.admission.complain(format_args!("too many requests are passing through"));
         return Refusal::Overloaded.into();
@@ -42,7 +44,7 @@ pub(crate) async fn through(proxy: &Proxy, ask: &mut Ask, body: Body, why: Why) 
     Reply::new(Relayed::response(response, place), Story::Passed(why))
 }
 
-fn place_for(ask: &Ask) -> Option<Held> {
+fn place_for(ask: &Ask) -> Option<DescriptorPermit> {
     match class(ask) {
         _ if ask.upgrade.is_some() => descriptors::take_for_tunnel(),
         Class::Personal => shares().passes.take(),
@@ -51,7 +53,7 @@ fn place_for(ask: &Ask) -> Option<Held> {
 }
 
 fn class(ask: &Ask) -> Class {
-    let is_of_the_crowd = ask.method.is_safe() && !matches!(ask.standing, Standing::Personal(_));
+    let is_of_the_crowd = ask.method.is_safe() && !matches!(ask.standing, Anonymity::Personal(_));
     if is_of_the_crowd { Class::Anonymous } else { Class::Personal }
 }
 
@@ -89,7 +91,7 @@ fn rejoin_cookies(headers: &mut HeaderMap) {
     }
 }
 
-async fn tunnel(visitor: OnUpgrade, origin: OnUpgrade, _place: Held) {
+async fn tunnel(visitor: OnUpgrade, origin: OnUpgrade, _place: DescriptorPermit) {
     // The origin's connection gives up its own count when it stops being HTTP.
     if let Ok((visitor, origin)) = tokio::try_join!(visitor, origin)
         && let Ok(_descriptor) = descriptors::take_onward()

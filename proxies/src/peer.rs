@@ -3,15 +3,15 @@
 
 use std::time::Duration;
 
+use floodway_http::body::Body;
+use floodway_http::policy::fields;
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{PurgeMark, SwitchId};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 
-use crate::body::Body;
 use crate::cache::Copy;
 use crate::metrics::Source;
-use crate::policy::fields;
-use crate::refusal::Refusal;
 
 const ERRAND: HeaderName = HeaderName::from_static("floodway-errand");
 const OUTDATED: HeaderName = HeaderName::from_static("floodway-outdated");

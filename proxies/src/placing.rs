@@ -5,6 +5,8 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::url::Url;
 use floodway_overlay::{Decision, Demand, NodeId, ObjectId, Thresholds, Time, Wanted};
 use futures_util::{StreamExt, stream};
 use lru::LruCache;
@@ -13,11 +15,9 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
-use crate::Proxy;
 use crate::ask::Ask;
 use crate::cache::Copy;
-use crate::policy::coding::Offer;
-use crate::policy::url::Url;
+use crate::proxy::Proxy;
 use crate::warm::NotWarmed;
 
 /// How late a decision may be.
@@ -150,7 +150,7 @@ impl Proxy {
 
     async fn fetch_wanted(self: &Arc<Self>, wanted: &Wanted) -> Result<(), NotWarmed> {
         let url = Url::parse(&wanted.url).ok_or(NotWarmed::BadUrl)?;
-        let ask = Ask::own(self, &url, Offer::numbered(wanted.coding).fields())?;
+        let ask = Ask::own(self, &url, AcceptEncoding::numbered(wanted.coding).fields())?;
         self.fill_whole(&ask).await.map(drop)
     }
 

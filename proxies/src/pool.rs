@@ -3,15 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
+use floodway_http::net::Stream;
 use floodway_overlay::{NodeId, ObjectId, Purge, Task, TaskId, Turn, Wanted};
 use futures_util::future::BoxFuture;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::oneshot;
-
-/// A connection of any kind.
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream for S {}
 
 /// The other nodes.
 pub trait Pool: Send + Sync + 'static {
@@ -24,16 +19,16 @@ pub trait Pool: Send + Sync + 'static {
     /// Where a miss goes next, of the proxies `above` this one, the home first.
     fn next_hop(&self, above: &[NodeId]) -> Option<NodeId>;
 
-    /// Has the neighbours told to [`Proxy::credit`](crate::Proxy::credit) demand that went to `next`.
+    /// Has the neighbours told to [`Proxy::credit`](crate::proxy::Proxy::credit) demand that went to `next`.
     fn credit(&self, wanted: &Wanted, weight: u32, next: &NodeId);
 
-    /// Opens a private connection, which that node gives to [`Proxy::serve_peer`](crate::Proxy::serve_peer).
+    /// Opens a private connection, which that node gives to [`Proxy::serve_peer`](crate::proxy::Proxy::serve_peer).
     fn connect<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
 
     /// Resolves when `node` is dead or frozen. One that is waiting for the origin is neither.
     fn silent<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
 
-    /// Has the other nodes told to [`Proxy::outdate`](crate::Proxy::outdate) an object, if they can be.
+    /// Has the other nodes told to [`Proxy::outdate`](crate::proxy::Proxy::outdate) an object, if they can be.
     fn outdate(&self, object: ObjectId);
 
     /// Purges every live node, this one included, and says whether all have confirmed it.

@@ -15,14 +15,15 @@ use tokio::time::Instant;
 use crate::access_log::Log;
 use crate::cache::Cache;
 use crate::fill::{Fills, Markers};
-use crate::listen::Admission;
 use crate::metrics::Metrics;
 use crate::placing::Placing;
+use crate::pool::Pool;
 use crate::refresh::Refreshes;
 use crate::release::Releases;
+use crate::server::Admission;
+use crate::server::session_tickets::Ticketer;
+use crate::settings::Settings;
 use crate::setup::Setup;
-use crate::tls::Ticketer;
-use crate::{Pool, Settings};
 
 /// The cache that a proxy and a shield both are.
 pub struct Proxy {

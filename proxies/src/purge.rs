@@ -4,19 +4,20 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::policy::escapes::{likely_spellings, normalize_escapes};
+use floodway_http::policy::purge_request::Unsupported;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::{fields, purge_request};
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{ObjectId, Purge, PurgeMark, PurgeWork, SiteName, SwitchId, Target};
 use http::HeaderMap;
 use tokio::time::{Instant, timeout};
 
 use crate::ask::Ask;
-use crate::policy::escapes::{likely_spellings, normalize_escapes};
-use crate::policy::fields;
-use crate::policy::purge_request::{self, Unsupported};
-use crate::policy::url::Url;
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
 use crate::reply::Reply;
+use crate::respond;
 use crate::site::Hosts;
-use crate::{Proxy, respond};
 
 /// How long a node that is behind an asking peer waits for the purges that it lacks.
 const CATCH_UP: Duration = Duration::from_millis(500);
@@ -160,8 +161,9 @@ fn spellings(target: Target) -> Vec<Target> {
 
 #[cfg(test)]
 mod tests {
+    use floodway_http::policy::head;
+
     use super::*;
-    use crate::policy::head;
 
     #[test]
     fn a_tag_is_found_whole_in_either_field() {

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::url::Url;
 use floodway_overlay::{ObjectId, SwitchId};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
@@ -18,10 +20,10 @@ use tokio::time::Instant;
 
 use crate::ask::Ask;
 use crate::cache::Copy;
-use crate::policy::coding::Offer;
-use crate::policy::url::Url;
+use crate::proxy::Proxy;
 use crate::purge::{Tags, has_tag};
-use crate::{NotWarmed, Proxy, release};
+use crate::release;
+use crate::warm::NotWarmed;
 
 /// Every node goes through the URLs in one order, so the origin sees about this many at once.
 const FETCHES_AT_ONCE: usize = 4;
@@ -185,7 +187,7 @@ impl Proxy {
         objects: &mut HashMap<ObjectId, Staged>,
     ) -> Result<Vec<Want>, NotWarmed> {
         let url = self.as_served(Url::parse(url).ok_or(NotWarmed::BadUrl)?)?;
-        let headers = Offer::BrotliAndGzip.fields();
+        let headers = AcceptEncoding::BrotliAndGzip.fields();
         let ask = Ask::own(self, &url, headers.clone())?;
         if release::claim(self, &ask).is_some() {
             return Err(NotWarmed::Published);

@@ -1,15 +1,13 @@
 //! A response together with how it came about, which `Cache-Status` (RFC 9211) and the metrics tell.
 
+use floodway_http::body::Body;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::{fields, sharing};
+use floodway_http::refusal::Refusal;
 use floodway_overlay::NodeId;
-use http::{HeaderName, HeaderValue, Response};
+use http::{HeaderValue, Response};
 
-use crate::body::Body;
 use crate::metrics::Source;
-use crate::policy::why::Why;
-use crate::policy::{fields, sharing};
-use crate::refusal::Refusal;
-
-pub(crate) const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 pub(crate) struct Reply {
     pub response: Response<Body>,
@@ -27,7 +25,7 @@ pub(crate) enum Story {
     Covering,
     Filled(Filled),
     Published,
-    Passed(Why),
+    Passed(BypassReason),
     SentToHttps,
     HandedOver,
     Purged,
@@ -111,15 +109,15 @@ impl Story {
             }
             Self::Passed(why) => {
                 let action = match why {
-                    Why::Method => "; fwd=method",
-                    Why::Rule => "; fwd=bypass",
-                    Why::RangeAhead => "; fwd=partial",
-                    Why::RequestBody
-                    | Why::Upgrade
-                    | Why::Precondition
-                    | Why::RequestNoStore
-                    | Why::Cookie
-                    | Why::Credentials => "; fwd=request",
+                    BypassReason::Method => "; fwd=method",
+                    BypassReason::Rule => "; fwd=bypass",
+                    BypassReason::RangeAhead => "; fwd=partial",
+                    BypassReason::RequestBody
+                    | BypassReason::Upgrade
+                    | BypassReason::Precondition
+                    | BypassReason::RequestNoStore
+                    | BypassReason::Cookie
+                    | BypassReason::Credentials => "; fwd=request",
                     _ => "; fwd=miss",
                 };
                 (action, Some(why.as_str()))
@@ -160,7 +158,7 @@ mod tests {
                 Some(9),
                 "a; fwd=stale; stored; collapsed; ttl=9; detail=peer",
             ),
-            ("a", Story::Passed(Why::Cookie), None, "a; fwd=request; detail=cookie"),
+            ("a", Story::Passed(BypassReason::Cookie), None, "a; fwd=request; detail=cookie"),
             ("a", Story::Refused(Refusal::Busy), None, "a; detail=origin-busy"),
         ] {
             let reply = Reply { response: Response::new(Body::empty()), story, ttl };

@@ -1,31 +1,29 @@
 //! Makes a response out of a copy: whole, a range of it, or word that the visitor has it already.
 
-use std::ops::Range;
 use std::time::Duration;
 
+use floodway_http::body::Body;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::range::Selection;
+use floodway_http::policy::url::Scheme;
+use floodway_http::policy::{challenge, conditional, fields, range};
+use floodway_http::response::{partial, response, unsatisfiable};
 use floodway_overlay::NodeId;
-use http::header::{
-    AGE, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, LOCATION, RANGE,
-};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http::header::{AGE, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, LOCATION, RANGE};
+use http::{HeaderValue, Method, Response, StatusCode};
 use tokio::time::{Instant, timeout};
 
-use crate::Proxy;
 use crate::ask::{Ask, Caller};
-use crate::body::Body;
 use crate::cache::{Copy, Spool};
 use crate::peer::Provenance;
-use crate::policy::range::{self, Part};
-use crate::policy::url::Scheme;
-use crate::policy::why::Why;
-use crate::policy::{challenge, conditional, fields};
+use crate::proxy::Proxy;
 use crate::reply::{Reply, Story};
 
 /// A range waits this long for a fill to reach it, and not at all if it is [`FAR_AHEAD`].
 const RANGE_WAIT: Duration = Duration::from_millis(500);
 const FAR_AHEAD: u64 = 16 << 20;
 
-pub(crate) async fn with(ask: &Ask, copy: &Copy, story: Story) -> Result<Reply, Why> {
+pub(crate) async fn with(ask: &Ask, copy: &Copy, story: Story) -> Result<Reply, BypassReason> {
     let for_peer = matches!(ask.caller, Caller::Peer(_));
     let mut response = if copy.status.is_success()
         && conditional::is_not_modified(&ask.headers, &copy.headers)
@@ -66,37 +64,21 @@ fn wants_range(ask: &Ask, copy: &Copy) -> bool {
         && conditional::allows_range(&ask.headers, &copy.headers)
 }
 
-async fn part(ask: &Ask, copy: &Copy) -> Result<Response<Body>, Why> {
+async fn part(ask: &Ask, copy: &Copy) -> Result<Response<Body>, BypassReason> {
     if copy.body.length().is_none() {
         let _ = timeout(RANGE_WAIT, copy.body.ended()).await;
     }
-    let length = copy.body.length().ok_or(Why::RangeAhead)?;
+    let length = copy.body.length().ok_or(BypassReason::RangeAhead)?;
     match range::part(&ask.headers, length) {
-        Part::Whole => Ok(whole(ask, copy)),
-        Part::Unsatisfiable => Ok(unsatisfiable(length)),
-        Part::Bytes(range) if !arrives_soon(&copy.body, range.start).await => Err(Why::RangeAhead),
-        Part::Bytes(range) => {
+        Selection::Whole => Ok(whole(ask, copy)),
+        Selection::Unsatisfiable => Ok(unsatisfiable(length)),
+        Selection::Bytes(range) if !arrives_soon(&copy.body, range.start).await => {
+            Err(BypassReason::RangeAhead)
+        }
+        Selection::Bytes(range) => {
             Ok(partial(copy.headers.clone(), copy.body.read(range.clone()), range, length))
         }
     }
-}
-
-/// `body` holds just that range.
-pub(crate) fn partial(
-    mut headers: HeaderMap,
-    body: Body,
-    range: Range<u64>,
-    length: u64,
-) -> Response<Body> {
-    let (first, last) = (range.start, range.end - 1);
-    headers.insert(CONTENT_RANGE, fields::value(format!("bytes {first}-{last}/{length}")));
-    headers.insert(CONTENT_LENGTH, (range.end - range.start).into());
-    response(StatusCode::PARTIAL_CONTENT, headers, body)
-}
-
-pub(crate) fn unsatisfiable(length: u64) -> Response<Body> {
-    let headers = [(CONTENT_RANGE, fields::value(format!("bytes */{length}")))];
-    response(StatusCode::RANGE_NOT_SATISFIABLE, headers.into_iter().collect(), Body::empty())
 }
 
 async fn arrives_soon(body: &Spool, offset: u64) -> bool {
@@ -141,11 +123,4 @@ pub(crate) fn hand_over(ask: &Ask, to: &NodeId) -> Reply {
 pub(crate) fn purged() -> Reply {
     let headers = [(CONTENT_TYPE, HeaderValue::from_static("text/plain"))].into_iter().collect();
     Reply::new(response(StatusCode::OK, headers, Body::Whole("Purged.\n".into())), Story::Purged)
-}
-
-pub(crate) fn response(status: StatusCode, headers: HeaderMap, body: Body) -> Response<Body> {
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
-    *response.headers_mut() = headers;
-    response
 }

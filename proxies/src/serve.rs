@@ -4,21 +4,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::body::Body;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::privacy::Anonymity;
+use floodway_http::refusal::Refusal;
 use http::header::RANGE;
 use hyper::body::Body as _;
 use tokio::time::{Instant, timeout_at};
 
 use crate::ask::{Ask, Caller};
-use crate::body::Body;
 use crate::cache::{Copy, Found};
 use crate::fill::{Known, Outcome, Waiter};
 use crate::peer::Errand;
-use crate::policy::coding::Offer;
-use crate::policy::privacy::Standing;
-use crate::policy::why::Why;
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
 use crate::reply::{Filled, Miss, Reply, Story};
-use crate::{Proxy, pass, purge, release, respond};
+use crate::{pass, purge, release, respond};
 
 /// How long a fill may take before a stale copy covers for it. A drowning origin is slow long
 /// before it fails.
@@ -59,9 +60,13 @@ pub(crate) async fn answer(proxy: &Arc<Proxy>, ask: &mut Ask, body: Body) -> Rep
 }
 
 /// Answers with what all may have, or says why this request must ask for itself.
-pub(crate) async fn share(proxy: &Arc<Proxy>, ask: &Ask, known: &mut Known) -> Result<Reply, Why> {
+pub(crate) async fn share(
+    proxy: &Arc<Proxy>,
+    ask: &Ask,
+    known: &mut Known,
+) -> Result<Reply, BypassReason> {
     if ask.caller == Caller::Peer(Errand::Pass) {
-        return Err(ask.why_no_fill().unwrap_or(Why::Private));
+        return Err(ask.why_no_fill().unwrap_or(BypassReason::Private));
     }
     tell_the_monitor(ask);
     for _ in 0..ROUNDS {
@@ -105,7 +110,7 @@ pub(crate) async fn share(proxy: &Arc<Proxy>, ask: &Ask, known: &mut Known) -> R
             return result;
         }
     }
-    Err(Why::Variants)
+    Err(BypassReason::Variants)
 }
 
 /// Waits for a fill. `None` means that its copy is not for this request, which now knows more.
@@ -113,7 +118,7 @@ async fn wait(
     ask: &Ask,
     known: &mut Known,
     waiter: Result<Waiter, Outcome>,
-) -> Option<Result<Reply, Why>> {
+) -> Option<Result<Reply, BypassReason>> {
     let outcome = match &waiter {
         Ok(waiter) if cover(ask, known).is_some() => {
             let outcome = timeout_at(waiter.fill_began() + PATIENCE, waiter.outcome()).await;
@@ -135,7 +140,7 @@ async fn wait(
         Outcome::Shared { copy, .. } if !copy.variant.suits(ask.selector()) => {
             known.sibling = Some(copy);
             // The fill was made of this very request, less its cookies.
-            initiator.map(|_| Err(Why::Cookie))
+            initiator.map(|_| Err(BypassReason::Cookie))
         }
         Outcome::Shared { copy, .. }
             if copy.is_single_use() && !copy.is_failure() && initiator.is_none() =>
@@ -169,11 +174,11 @@ fn resting_story(copy: &Copy) -> Story {
 }
 
 /// Every copy leaves through here or [`cover`], so that the privacy rule is asked each time.
-async fn send(ask: &Ask, copy: &Copy, story: Story) -> Result<Reply, Why> {
+async fn send(ask: &Ask, copy: &Copy, story: Story) -> Result<Reply, BypassReason> {
     if may_have(ask, copy) {
         respond::with(ask, copy, story).await
     } else {
-        Err(ask.why_no_fill().unwrap_or(Why::Cookie))
+        Err(ask.why_no_fill().unwrap_or(BypassReason::Cookie))
     }
 }
 
@@ -188,8 +193,8 @@ fn may_have(ask: &Ask, copy: &Copy) -> bool {
 
 /// An unshareable response goes to the visitor who began the fill, if it answers what they asked.
 /// To ask again would spend a one-time link twice.
-fn own_reply(ask: &Ask, initiator: Option<Waiter>, why: Why) -> Option<Reply> {
-    let asked_the_same = ask.standing == Standing::Anonymous && !ask.headers.contains_key(RANGE);
+fn own_reply(ask: &Ask, initiator: Option<Waiter>, why: BypassReason) -> Option<Reply> {
+    let asked_the_same = ask.standing == Anonymity::Anonymous && !ask.headers.contains_key(RANGE);
     let is_for_peer = matches!(ask.caller, Caller::Peer(_));
     if !asked_the_same || why.blames_the_fill() && !is_for_peer {
         return None;
@@ -202,7 +207,7 @@ fn tell_the_monitor(ask: &Ask) {
         && matches!(ask.caller, Caller::Visitor(_))
         && ask.why_no_fill().is_none()
     {
-        watcher.asked(ask.url.as_str(), Offer::of(&ask.headers) as u8);
+        watcher.asked(ask.url.as_str(), AcceptEncoding::of(&ask.headers) as u8);
     }
 }
 

@@ -5,12 +5,12 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use floodway_http::client::origin::Origin;
+use floodway_http::policy::glob::Glob;
+use floodway_http::policy::settings::CacheSettings;
+use floodway_http::tls::Certificate;
 use floodway_overlay::{NodeId, SiteName, Thresholds};
 use ipnet::IpNet;
-
-use crate::glob::GlobSet;
-use crate::policy::tracking;
-use crate::{Authorities, Certificate, Glob};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -79,16 +79,6 @@ pub enum Movable {
     Paths(Vec<Glob>),
 }
 
-/// The site's own web server.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Origin {
-    /// A host name, or an IP address without brackets.
-    pub host: String,
-    pub port: u16,
-    /// Present if the origin speaks HTTPS: whom to trust besides the system's authorities.
-    pub tls: Option<Authorities>,
-}
-
 #[derive(Clone, Debug)]
 pub struct SiteTls {
     /// `None` until one has been issued.
@@ -113,46 +103,4 @@ impl Default for OriginLimit {
         let (wait, timeout) = (Duration::from_secs(10), Duration::from_secs(30));
         Self { in_flight: 32, queue: 1024, wait, timeout }
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CacheSettings {
-    /// The least life of an anonymous response that states none.
-    pub default_ttl: Duration,
-    /// How long past its life a copy may cover for a failing origin.
-    pub stale: Duration,
-    pub ignore_query: IgnoredQuery,
-    pub ignore_cookies: GlobSet,
-    /// The first that matches applies.
-    pub rules: Vec<Rule>,
-}
-
-impl Default for CacheSettings {
-    fn default() -> Self {
-        Self {
-            default_ttl: Duration::from_secs(10),
-            stale: Duration::from_secs(3600),
-            ignore_query: IgnoredQuery::Named(tracking::PARAMETERS.clone()),
-            ignore_cookies: tracking::COOKIES.clone(),
-            rules: Vec::new(),
-        }
-    }
-}
-
-/// The query parameters that are left out of the cache key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum IgnoredQuery {
-    All,
-    Named(GlobSet),
-}
-
-/// An operator's word on some paths, which overrides the origin's.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rule {
-    pub path: Glob,
-    pub bypass: bool,
-    pub ttl: Option<Duration>,
-    pub strip_set_cookie: bool,
-    /// Replaces the site's list for these paths.
-    pub ignore_query: Option<IgnoredQuery>,
 }

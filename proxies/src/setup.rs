@@ -6,6 +6,8 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
+use floodway_http::client::Client;
+use floodway_http::tls::Certificate;
 use floodway_overlay::{NodeId, SiteName};
 use tokio::sync::Semaphore;
 
@@ -13,9 +15,10 @@ use crate::access_log::Log;
 use crate::metrics::Metrics;
 use crate::outflow::Uplink;
 use crate::placing::Placing;
+use crate::pool::Pool;
+use crate::proxy::Proxy;
+use crate::settings::{Settings, SiteTls};
 use crate::site::Hosts;
-use crate::upstream::Client;
-use crate::{Certificate, Pool, Proxy, Settings, SiteTls};
 
 /// To one node, which has room for only so many handshakes.
 const DIALS_AT_ONCE: usize = 32;

@@ -5,6 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use floodway_http::client::Client;
+use floodway_http::client::origin::origin_client;
+use floodway_http::log_throttle::LogThrottle;
+use floodway_http::policy::clock_skew::ClockSkew;
+use floodway_http::policy::url::{Scheme, Url};
+use floodway_http::policy::{fields, handover};
+use floodway_http::tls::Certificate;
 use floodway_overlay::{NodeId, ObjectId, SiteName};
 use foldhash::{HashMap, HashSet};
 use http::header::VIA;
@@ -12,14 +19,11 @@ use http::{HeaderMap, HeaderValue};
 use jiff::Timestamp;
 use parking_lot::RwLock;
 
-use crate::complaint::Complaint;
 use crate::metrics::{Metrics, SiteMetrics};
 use crate::outflow::Takers;
-use crate::policy::clock_skew::ClockSkew;
-use crate::policy::url::{Scheme, Url};
-use crate::policy::{fields, moving};
-use crate::upstream::{Client, Gate, origin_client};
-use crate::{Certificate, Settings, SiteSettings, Watcher};
+use crate::settings::{Settings, SiteSettings};
+use crate::upstream::Gate;
+use crate::watch::Watcher;
 
 pub(crate) struct Site {
     pub settings: SiteSettings,
@@ -33,8 +37,8 @@ pub(crate) struct Site {
     pub restricts_embedding: AtomicBool,
     /// Whether it has a certificate for its name.
     is_named: bool,
-    complaint: Complaint,
-    overflow: Complaint,
+    complaint: LogThrottle,
+    overflow: LogThrottle,
 }
 
 /// A site under one of its names. An origin may answer an alias differently, with a redirect for
@@ -137,8 +141,8 @@ impl Site {
             watcher: RwLock::new(same_shield.and_then(Self::watcher)),
             restricts_embedding: AtomicBool::new(restricts),
             is_named: settings.certificate().is_some_and(|it| it.covers(settings.name.as_str())),
-            complaint: Complaint::default(),
-            overflow: Complaint::default(),
+            complaint: LogThrottle::default(),
+            overflow: LogThrottle::default(),
             settings: settings.clone(),
         }
     }
@@ -170,7 +174,7 @@ impl Site {
     }
 
     pub(crate) fn note_embedding_rules(&self, response: &HeaderMap) {
-        if !self.restricts_embedding.load(Relaxed) && moving::restricts_embedding(response) {
+        if !self.restricts_embedding.load(Relaxed) && handover::restricts_embedding(response) {
             self.restricts_embedding.store(true, Relaxed);
         }
     }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::url::{Scheme, Url};
 use http::header::{ACCEPT, LOCATION, USER_AGENT};
 use http::{HeaderMap, Request, StatusCode};
 use tokio::time::Instant;
@@ -10,10 +12,9 @@ use tokio::time::Instant;
 use crate::ask::{Ask, Caller};
 use crate::cache::{Copy, Found};
 use crate::fill::Known;
-use crate::policy::coding::Offer;
-use crate::policy::url::{Scheme, Url};
+use crate::proxy::Proxy;
 use crate::reply::Story;
-use crate::{Proxy, release, serve};
+use crate::{release, serve};
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -40,10 +41,10 @@ pub enum NotWarmed {
 }
 
 impl Proxy {
-    /// Gets the copy for the visitors whose `Accept-Encoding` a [`Watcher`](crate::Watcher) knows as `coding`.
+    /// Gets the copy for the visitors whose `Accept-Encoding` a [`Watcher`](crate::watch::Watcher) knows as `coding`.
     pub async fn warm(self: &Arc<Self>, url: &str, coding: u8) -> Result<(), NotWarmed> {
         let url = Url::parse(url).ok_or(NotWarmed::BadUrl)?;
-        let offer = Offer::numbered(coding);
+        let offer = AcceptEncoding::numbered(coding);
         match self.warm_published(&url, offer).await {
             Some(outcome) => outcome,
             None => self.warm_for(&url, offer).await.map(drop),
@@ -58,13 +59,13 @@ impl Proxy {
         let hosts = &self.setup.load_full().hosts;
         for _ in 0..=MAX_REDIRECTS {
             url = self.as_served(url)?;
-            if let Some(outcome) = self.warm_published(&url, Offer::BrotliAndGzip).await {
+            if let Some(outcome) = self.warm_published(&url, AcceptEncoding::BrotliAndGzip).await {
                 return outcome.map(|()| Duration::MAX);
             }
             // The widest offer first, since its copy may do for the others.
-            let copy = self.warm_for(&url, Offer::BrotliAndGzip).await?;
-            self.warm_for(&url, Offer::Gzip).await?;
-            self.warm_for(&url, Offer::Identity).await?;
+            let copy = self.warm_for(&url, AcceptEncoding::BrotliAndGzip).await?;
+            self.warm_for(&url, AcceptEncoding::Gzip).await?;
+            self.warm_for(&url, AcceptEncoding::Identity).await?;
             let location = copy.headers.get(LOCATION).filter(|_| copy.status.is_redirection());
             match location.and_then(|location| url.resolve(location.as_bytes())) {
                 Some(next) if hosts.find(next.host()).is_some() => url = next,
@@ -85,7 +86,11 @@ impl Proxy {
     }
 
     /// `None` if the URL is the origin's to answer.
-    async fn warm_published(&self, url: &Url, offer: Offer) -> Option<Result<(), NotWarmed>> {
+    async fn warm_published(
+        &self,
+        url: &Url,
+        offer: AcceptEncoding,
+    ) -> Option<Result<(), NotWarmed>> {
         let ask = Ask::own(self, url, offer.fields()).ok()?;
         let status = release::claim(self, &ask)?.answer(self, &ask).await.response.status();
         Some(if status.as_u16() < 400 {
@@ -95,7 +100,11 @@ impl Proxy {
         })
     }
 
-    async fn warm_for(self: &Arc<Self>, url: &Url, offer: Offer) -> Result<Arc<Copy>, NotWarmed> {
+    async fn warm_for(
+        self: &Arc<Self>,
+        url: &Url,
+        offer: AcceptEncoding,
+    ) -> Result<Arc<Copy>, NotWarmed> {
         let ask = Ask::own(self, url, offer.fields())?;
         self.fill_whole(&ask).await.inspect(|_| self.note_warmed(ask.object))
     }

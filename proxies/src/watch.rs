@@ -6,9 +6,8 @@ use std::time::Duration;
 use floodway_overlay::{ObjectId, SiteName};
 use http::StatusCode;
 
-use crate::policy::url::Url;
+use crate::proxy::Proxy;
 use crate::upstream::Place;
-use crate::{CacheSettings, Proxy};
 
 /// A site's monitor, on the node that shields the site.
 pub trait Watcher: Send + Sync + 'static {
@@ -52,15 +51,5 @@ impl Proxy {
         self.cache.has(ObjectId::of(url), |copy| {
             copy.status.as_u16() < 400 && copy.body.length().is_some_and(|length| length <= bytes)
         })
-    }
-}
-
-impl CacheSettings {
-    /// A URL as a [`Watcher`] would be told of it, for a monitor that reads a log instead. `None`
-    /// if no copy may answer it.
-    pub fn key(&self, url: &str) -> Option<String> {
-        let url = Url::parse(url)?;
-        let is_bypassed = url.rule(self).is_some_and(|rule| rule.bypass);
-        (!is_bypassed).then(|| url.canonical(self).as_str().to_owned())
     }
 }

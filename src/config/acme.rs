@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use floodway_http::tls::Authorities;
 use floodway_overlay::{NodeId, Role, SiteName, Terms};
-use floodway_proxies::Authorities;
 use url::Url;
 
+use super::diagnostic::Result;
 use super::field::Field;
-use super::mistake::Result;
 use super::pem::{self, PemFile};
 use super::{Node, keys};
 

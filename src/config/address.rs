@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
+use super::diagnostic::Result;
 use super::field::Field;
-use super::mistake::Result;
 
 /// One address or a list of them, with none twice. `read` is [`public`] or [`bindable`].
 pub(super) fn list(field: &Field, read: fn(&Field) -> Result<IpAddr>) -> Result<Vec<IpAddr>> {

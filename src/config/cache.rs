@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use floodway_proxies::{CacheSettings, Glob, GlobSet, IgnoredQuery, Rule, tracking};
+use floodway_http::policy::glob::{Glob, GlobSet};
+use floodway_http::policy::settings::{CacheSettings, IgnoredQuery, Rule};
+use floodway_http::policy::tracking;
 
+use super::diagnostic::Result;
 use super::field::{Field, Table};
 use super::keys;
-use super::mistake::Result;
 use super::quantity::{MOMENT, YEAR};
 
 pub(super) fn read(table: &Table) -> Result<CacheSettings> {

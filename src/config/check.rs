@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
+use super::diagnostic::Mistake;
 use super::field::Field;
-use super::mistake::Mistake;
 use super::quantity::{DAY, MOMENT, show_duration};
 use super::text::decode;
 use super::tree::{self, Value};

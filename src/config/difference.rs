@@ -10,8 +10,8 @@ use std::path::Path;
 use floodway_overlay::{NodeId, SiteName};
 use floodway_proxies::Movable;
 
+use super::diagnostic::Result;
 use super::field::{Field, Table};
-use super::mistake::Result;
 use super::site::Files;
 use super::tree::{self, folded};
 use super::{

@@ -4,8 +4,8 @@ use std::num::NonZeroU32;
 
 use floodway_dns::DEFAULT_RATE_LIMIT;
 
+use super::diagnostic::Result;
 use super::field::Table;
-use super::mistake::Result;
 use super::monitoring::or_off;
 
 const HIGHEST: NonZeroU32 = NonZeroU32::new(1_000_000).unwrap();

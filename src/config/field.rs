@@ -7,8 +7,8 @@ use std::str::FromStr;
 
 use floodway_overlay::NameError;
 
+use super::diagnostic::{Mistake, Result, choose_from};
 use super::keys::Section;
-use super::mistake::{Mistake, Result, choose_from};
 use super::tree::{Place, Value, folded};
 
 /// A value that knows where it stands, and so can be blamed.

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use floodway_overlay::{NodeId, SiteName};
 
 use super::Node;
+use super::diagnostic::Result;
 use super::field::Field;
-use super::mistake::Result;
 
 /// The names that are taken: sites, their aliases, and `<node>.<site>`.
 pub(super) struct Hosts<'a> {

@@ -1,7 +1,7 @@
 //! Every key that a pool file may have, and advice on one that it may not.
 
+use super::diagnostic::{Result, choose_from, did_you_mean};
 use super::field::Field;
-use super::mistake::{Result, choose_from, did_you_mean};
 
 /// The keys that stand together at one level of the file.
 #[derive(Debug)]

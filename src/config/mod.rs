@@ -12,12 +12,12 @@ mod address;
 mod cache;
 #[cfg(test)]
 mod check;
+pub(crate) mod diagnostic;
 mod difference;
 mod dns;
 mod field;
 mod hosts;
 mod keys;
-mod mistake;
 mod monitoring;
 mod node;
 mod notify;
@@ -45,14 +45,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use floodway_dns::{Catalog, Visitors};
+use floodway_http::client::origin::Origin;
 use floodway_overlay::{
     Balance, NodeId, Policy, Region, Role, Roster, Scope, SiteName, Thresholds,
 };
-use floodway_proxies::{Origin, Settings, SiteSettings};
+use floodway_proxies::{Settings, SiteSettings};
 
+pub(crate) use self::diagnostic::choose_from;
+use self::diagnostic::{Mistake, Report, Result};
 use self::field::{Field, Table};
-pub(crate) use self::mistake::choose_from;
-use self::mistake::{Mistake, Report, Result};
 pub(crate) use self::monitoring::Monitor;
 pub(crate) use self::node::{Node, role_name};
 pub(crate) use self::notify::{Format, Webhook};

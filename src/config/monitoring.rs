@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use floodway_overlay::{Monitoring, NodeId, Push, Release, Role, Trigger};
 use http::uri::PathAndQuery;
 
+use super::diagnostic::Result;
 use super::field::{Field, Table};
-use super::mistake::Result;
 use super::quantity::{DAY, HOUR, MOMENT};
 use super::{Node, keys, node};
 

@@ -9,8 +9,8 @@ use bytesize::ByteSize;
 use floodway_overlay::{NodeId, Region, Role};
 use floodway_proxies::{AccessLog, Disk, LogFormat};
 
+use super::diagnostic::{Mistake, Result, choose_from};
 use super::field::{Field, Table};
-use super::mistake::{Mistake, Result, choose_from};
 use super::{address, keys};
 
 pub(super) const EXAMPLE: &str = "{kyoto: {address: 192.0.2.10, roles: [dns, proxy]}}";

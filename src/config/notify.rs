@@ -2,9 +2,9 @@
 
 use url::Url;
 
+use super::diagnostic::{Mistake, Result, choose_from};
 use super::field::Field;
 use super::keys;
-use super::mistake::{Mistake, Result, choose_from};
 
 const EXAMPLE: &str = "https://chat.example.org/hooks/abc";
 

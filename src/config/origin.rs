@@ -4,11 +4,13 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use floodway_proxies::{Authorities, Origin, OriginLimit};
+use floodway_http::client::origin::Origin;
+use floodway_http::tls::Authorities;
+use floodway_proxies::OriginLimit;
 
+use super::diagnostic::Result;
 use super::field::{Field, Table};
 use super::keys;
-use super::mistake::Result;
 use super::pem::PemFile;
 use super::quantity::{HOUR, MOMENT};
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use floodway_overlay::{Balance, Policy, Scope, Thresholds};
 
+use super::diagnostic::Result;
 use super::field::{Field, Table};
 use super::keys;
-use super::mistake::Result;
 
 const POLICIES: [(&str, Policy); 5] = [
     ("off", Policy::Off),

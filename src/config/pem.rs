@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use floodway_http::tls::{Authorities, Certificate, TlsError};
 use floodway_overlay::SiteName;
-use floodway_proxies::{Authorities, Certificate, TlsError};
 use jiff::Timestamp;
 
+use super::diagnostic::{Mistake, Result};
 use super::field::{Field, Table};
-use super::mistake::{Mistake, Result};
 use super::{Config, keys, text};
 
 /// A file that has been named but not yet opened.

@@ -1,7 +1,7 @@
 //! The ports, which are the same on every node.
 
+use super::diagnostic::Result;
 use super::field::Table;
-use super::mistake::Result;
 
 /// Five different ports, none of them zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

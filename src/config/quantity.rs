@@ -8,8 +8,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use jiff::{Span, SpanRelativeTo};
 
+use super::diagnostic::Result;
 use super::field::Field;
-use super::mistake::Result;
 
 pub(super) const MOMENT: Duration = Duration::from_millis(100);
 pub(super) const SECOND: Duration = Duration::from_secs(1);

@@ -9,8 +9,8 @@ use floodway_dns::{Countries, Regions, Visitors};
 use floodway_overlay::{NodeId, Region, Role};
 use ipnet::IpNet;
 
+use super::diagnostic::{Mistake, Result};
 use super::field::{Field, Table};
-use super::mistake::{Mistake, Result};
 use super::{Node, address, keys};
 
 /// Ten times the largest database of cities.

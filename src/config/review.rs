@@ -6,8 +6,8 @@ use std::path::Path;
 
 use floodway_overlay::Role;
 
+use super::diagnostic::{Mistake, Report, Result};
 use super::field::Field;
-use super::mistake::{Mistake, Report, Result};
 use super::origin::OriginUrl;
 use super::{Config, Site, keys, route, tree};
 

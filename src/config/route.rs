@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use floodway_overlay::{NodeId, Role, SiteName};
 
+use super::diagnostic::Result;
 use super::field::Field;
-use super::mistake::Result;
 use super::origin::OriginUrl;
 use super::{Config, Node, Site, keys};
 

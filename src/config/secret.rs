@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use super::diagnostic::{Mistake, Result};
 use super::field::Field;
-use super::mistake::{Mistake, Result};
 use super::text;
 
 /// In bytes: enough that a random secret cannot be guessed.

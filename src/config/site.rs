@@ -8,9 +8,9 @@ use floodway_overlay::{NodeId, Role, SiteName};
 use floodway_proxies::{Movable, SiteSettings, SiteTls};
 
 use super::acme::{self, Acme};
+use super::diagnostic::{Mistake, Result};
 use super::field::{Field, Table};
 use super::hosts::Hosts;
-use super::mistake::{Mistake, Result};
 use super::monitoring::{self, Monitor};
 use super::origin::{self, OriginUrl};
 use super::pem::{self, PemPaths, TlsFiles};

@@ -7,8 +7,8 @@ use bytesize::ByteSize;
 use floodway_overlay::{NodeId, Role};
 use floodway_store::{Coding, Layout};
 
+use super::diagnostic::Result;
 use super::field::{Field, Table};
-use super::mistake::Result;
 use super::{Node, keys};
 
 const DEFAULT_LARGE: u64 = 8 << 20;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::mistake::{Mistake, Position, Result};
+use super::diagnostic::{Mistake, Position, Result};
 
 /// Refuses what comes along with pasted text, which the parser would misread or misplace.
 pub(super) fn check_lines(text: &str) -> Result<()> {

@@ -9,7 +9,7 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::mistake::{Mistake, Position, Result};
+use super::diagnostic::{Mistake, Position, Result};
 use super::syntax;
 
 /// Aliases can multiply a small file. A pool of a thousand nodes and sites has a tenth of this.

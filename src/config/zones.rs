@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use floodway_dns::{Catalog, CatalogError, Fault, ZoneFile};
 use floodway_overlay::{NodeId, Role, SiteName};
 
+use super::diagnostic::{Mistake, Position, Result};
 use super::field::{Field, Table};
-use super::mistake::{Mistake, Position, Result};
 use super::{Node, Site, text};
 
 /// For each zone. One slip can put thousands of records in doubt.

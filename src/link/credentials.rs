@@ -85,7 +85,7 @@ impl Credentials {
             roots.add(authority.der().clone())?;
         }
 
-        let provider = floodway_proxies::crypto_provider();
+        let provider = floodway_http::tls::crypto_provider();
         let issuer = authorities.first().context("the pool has no secret")?;
         let leaf = Arc::new(issue(identity, &knocks, issuer)?);
         Ok(Self {

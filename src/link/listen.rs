@@ -16,7 +16,7 @@ use tracing::{debug, warn};
 
 use super::hello::read_hello;
 use super::{Credentials, Dialer, Identity, Purpose, Refusals, Stream};
-use crate::node::descriptor_limit;
+use crate::process::descriptor_limit;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -6,12 +6,12 @@ mod credentials;
 mod dial;
 pub(crate) mod frame;
 mod hello;
-pub(crate) mod lines;
 mod listen;
 mod mesh;
 mod outbox;
 mod purpose;
 mod refusals;
+pub(crate) mod rpc;
 #[cfg(test)]
 mod tests;
 

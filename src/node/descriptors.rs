@@ -2,12 +2,12 @@
 
 use floodway_dns::Server;
 use floodway_overlay::Role;
-use floodway_proxies::Proxy;
 use tracing::warn;
 
-use super::process::descriptor_limit;
+use super::admin;
 use crate::config::{Config, Node};
-use crate::{admin, link, store};
+use crate::process::descriptor_limit;
+use crate::{link, store};
 
 /// The runtime's own, the state folder, the ledger, the logs, and operators' commands.
 const PER_PROCESS: usize = 48;
@@ -21,7 +21,7 @@ const LEAST_FOR_CACHE: usize = 96;
 
 pub(super) fn divide(config: &Config, node: &Node) {
     let dns = if node.has(Role::Dns) { Server::DESCRIPTORS_PER_LISTENER } else { 0 };
-    let store_callers = if node.has(Role::Store) { link::lines::MAX_CALLERS } else { 0 };
+    let store_callers = if node.has(Role::Store) { link::rpc::MAX_CALLERS } else { 0 };
     let kept_back = PER_PROCESS
         + store_callers
         + store::MAX_CALLS * config.with_role(Role::Store).count()
@@ -36,5 +36,5 @@ pub(super) fn divide(config: &Config, node: &Node) {
              above {needed} with `ulimit -n` or LimitNOFILE"
         );
     }
-    Proxy::keep_to_descriptors(limit.max(needed) - kept_back);
+    floodway_http::descriptors::set_limit(limit.max(needed) - kept_back);
 }

@@ -13,9 +13,8 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::Pool;
 use super::ports::{self, Port};
-use crate::certificates;
+use super::{Pool, acme};
 use crate::config::{Config, Node};
 
 /// How long a starting node lets queries wait while it looks for its diverted sites' proxies.
@@ -54,7 +53,7 @@ impl BoundNameServer {
             let server = self.server.clone();
             tasks.spawn(ready.clone().then(|()| server.serve_tcp(socket)));
         }
-        tasks.spawn(certificates::order(pool.clone(), self.server));
+        tasks.spawn(acme::order(pool.clone(), self.server));
         let (mut changes, steered) = (pool.answers(), name_server.clone());
         tasks.spawn(ready.then(async move |()| {
             while changes.changed().await.is_ok() {

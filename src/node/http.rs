@@ -5,11 +5,12 @@ use std::io;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use floodway_http::net::Stream;
 use floodway_overlay::{
     Event, NodeId, ObjectId, Purge, PurgeWork, Served, SiteName, Task, TaskId, Traffic, Turn,
     Wanted,
 };
-use floodway_proxies::{Proxy, Settings, Stream};
+use floodway_proxies::{Proxy, Settings};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use prometheus::Registry;
@@ -19,12 +20,12 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tracing::debug;
 
+use super::acme::Installer;
 use super::pool::{Events, Pool, Serving};
 use super::ports::{self, Port};
-use crate::certificates::Installer;
+use super::publish::Stored;
 use crate::config::{Config, Node};
 use crate::link::{Accepted, Dialer, Purpose};
-use crate::releases::Stored;
 use crate::store::Way;
 
 /// Pushed objects that are fetched at once, and that may wait their turn.

@@ -3,20 +3,28 @@
 //! Its ports, its cache and its place in the pool last as long as the process. Its [`duties`] last
 //! until the next [`reload`].
 
+pub(crate) mod acme;
+pub(crate) mod admin;
+pub(crate) mod control;
 mod cpu;
 mod descriptors;
 mod dns;
 mod duties;
+pub(crate) mod history;
 mod http;
-mod knock;
 mod ledger_file;
+pub(crate) mod monitor;
+pub(crate) mod notify;
 mod pool;
+pub(crate) mod port_check;
 mod ports;
 mod probe;
-pub(crate) mod process;
+pub(crate) mod publish;
 mod reload;
+pub(crate) mod self_check;
 pub(crate) mod state_folder;
 mod stop;
+pub(crate) mod store;
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -35,15 +43,14 @@ use self::ledger_file::{Keeper, LedgerFile};
 use self::pool::Serving;
 pub(crate) use self::pool::{Events, Pool};
 use self::ports::Port;
-use self::process::{Order, Signals};
-pub(crate) use self::process::{descriptor_limit, on_threads};
+use self::publish::Stored;
 use self::reload::Reloader;
 use self::state_folder::Claim;
 use crate::config::{Config, Needs, role_name};
 use crate::link::{self, Credentials, Dialer, Identity, Mesh};
-use crate::releases::Stored;
+use crate::process::{self, on_threads};
+use crate::process::{Order, Signals};
 use crate::store::Way;
-use crate::{admin, chronicle, command, notify, store};
 
 const BROKEN: &str = "a part of the node has stopped, which is a bug; restart it";
 
@@ -105,7 +112,7 @@ impl Running {
         let ledger_file = LedgerFile::of(&node.folder);
         let records = ledger_file.load()?;
         let stored = Stored::open(&config, name)?;
-        let shelf = store::role::open(&config, node)?;
+        let shelf = store::open(&config, node)?;
 
         descriptors::divide(&config, node);
         let dialer = dialer(&config, &Identity::Node(name.clone()))?;
@@ -120,7 +127,7 @@ impl Running {
         let way = Way::new(&dialer, Some(&pool));
         if let Some(shelf) = &shelf {
             shelf.register(&registry)?;
-            tasks.spawn(store::role::serve(shelf.clone(), incoming.store, dialer.clone()));
+            tasks.spawn(store::serve(shelf.clone(), incoming.store, dialer.clone()));
         }
         let callers = [incoming.http, incoming.files];
         let http = http
@@ -132,13 +139,13 @@ impl Running {
         tasks.spawn(notify::run(name.clone(), pool.clone(), pool.events()));
         tasks.spawn(pool.clone().obey_purges(serving.clone()));
         tasks.spawn(pool.clone().drive(inbox, serving));
-        tasks.spawn(command::serve(
+        tasks.spawn(control::serve(
             incoming.command,
             incoming.refusals,
             pool.clone(),
             proxy.clone(),
         ));
-        tasks.spawn(chronicle::keep(pool.clone(), proxy.clone()));
+        tasks.spawn(history::keep(pool.clone(), proxy.clone()));
         tasks.spawn(admin::serve(admin, pool.clone(), proxy, registry));
 
         let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use floodway_http::client::origin::Origin;
 use floodway_overlay::{Event, SiteName};
-use floodway_proxies::Origin;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use tracing::debug;
 
 use super::pool::{Events, Pool};
 use crate::config::Config;
-use crate::probing;
+use crate::probe;
 
 /// No longer than the time between probes, so that a site has one at a time.
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -58,7 +58,7 @@ impl Prober {
 async fn answers(site: &SiteName, target: &str, addresses: &[SocketAddr]) -> bool {
     let ask = async |address: SocketAddr| {
         let server = Origin { host: address.ip().to_string(), port: address.port(), tls: None };
-        timeout(TIMEOUT, probing::ask(&server, site, target, false)).await
+        timeout(TIMEOUT, probe::ask(&server, site, target, false)).await
     };
     let mut attempts: FuturesUnordered<_> = addresses.iter().copied().map(ask).collect();
     while let Some(outcome) = attempts.next().await {

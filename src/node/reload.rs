@@ -10,10 +10,10 @@ use prometheus::{IntGauge, Registry, register_int_gauge_with_registry};
 use tracing::{error, info, warn};
 
 use super::Running;
-use crate::certificates::is_worse;
+use super::acme::is_worse;
 use crate::config::{Config, Needs};
 use crate::link::Identity;
-use crate::logging::brief;
+use crate::process::logging::brief;
 
 pub(super) struct Reloader {
     path: PathBuf,

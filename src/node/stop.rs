@@ -6,8 +6,8 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::Running;
-use super::process::{Order, Signals};
 use crate::config::show_duration;
+use crate::process::{Order, Signals};
 
 /// The most that a node serves on for the sake of resolvers.
 const LONGEST_STAY: Duration = Duration::from_secs(30);

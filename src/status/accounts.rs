@@ -10,8 +10,8 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use super::Status;
-use crate::chronicle::Account;
-use crate::command::{Command, Operator};
+use super::report::Account;
+use crate::control::{Command, Operator};
 
 /// A node that takes longer is left out.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(2);

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use floodway_overlay::{NodeId, Role, SiteName};
 
 use super::health::{Health, Visitors};
+use super::validity::Validity;
 use super::{Accounts, Status};
-use crate::chronicle::Validity;
 
 pub(super) fn of(
     status: &Status,

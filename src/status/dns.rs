@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use floodway_overlay::{NodeId, Role, SiteName};
 use serde::Serialize;
 
+use super::report::DnsAnswer;
 use super::{Accounts, Status};
-use crate::chronicle::DnsAnswer;
 use crate::config::Site;
 
 /// All that the live name servers give between them.

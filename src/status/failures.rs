@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::chronicle::{Counts, MINUTE, RECENT, SiteAccount};
+use super::report::SiteAccount;
+use crate::node::history::{Counts, MINUTE, RECENT};
 
 /// With fewer requests in the last seconds, the last minute is judged instead.
 const FEWEST_RECENT: u64 = 20;

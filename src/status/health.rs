@@ -5,8 +5,9 @@ use serde::Serialize;
 
 use super::dns::Dns;
 use super::failures::{self, Failures};
+use super::report::SiteAccount;
+use super::validity::Validity;
 use super::{Accounts, SiteStatus, Status};
-use crate::chronicle::{SiteAccount, Validity};
 use crate::config::Site;
 
 /// How a site's visitors fare, the worst first.

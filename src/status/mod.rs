@@ -7,14 +7,14 @@ mod concerns;
 mod dns;
 mod failures;
 mod health;
+pub(crate) mod report;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod text;
+pub(crate) mod validity;
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
-use std::path::Path;
 
 use floodway_overlay::{
     ContentHash, Coordinate, Load, Member, NodeId, Pin, Region, Role, Roster, SiteName, SiteState,
@@ -24,8 +24,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::accounts::Accounts;
 pub(crate) use self::summary::{SiteSummary, Summary};
-use crate::command::Operator;
-use crate::config::{Config, Needs, role_name};
+use crate::config::role_name;
 
 /// Roles and states are text, so that this version can show those of a newer node.
 #[derive(Debug, Serialize, Deserialize)]
@@ -83,19 +82,6 @@ pub(crate) struct SiteStatus {
     /// Those that a rollback goes back to, the latest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) earlier_releases: Vec<ContentHash>,
-}
-
-pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
-    let (status, accounts) = Operator::run(&config, async |operator| {
-        let status = operator.status().await?;
-        let sites = accounts::busiest(&status);
-        let accounts: Accounts = accounts::ask(operator, status.up(), &sites).collect().await;
-        Ok((status, accounts))
-    })?;
-    let summary = Summary::of(&config, &status, &accounts);
-    let text = if json { summary.to_json() } else { summary.to_string() };
-    Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
 impl Status {

@@ -4,6 +4,7 @@ use floodway_overlay::{Start, Time};
 use serde_json::{Value, from_value, json, to_value};
 
 use super::*;
+use crate::config::Config;
 
 /// `news` has a shield, `blog` is watched, and `files` has neither a monitor nor an address.
 const POOL: &str = "\

@@ -6,7 +6,7 @@ use floodway_overlay::SiteName;
 
 use super::health::{Health, Visitors};
 use super::summary::{SiteSummary, Summary};
-use crate::releases::manifest::Root;
+use crate::publish::manifest::Root;
 
 impl fmt::Display for Summary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

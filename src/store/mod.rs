@@ -1,8 +1,5 @@
 //! The store's place in the program: the way to its nodes, its [`role`], and its [`command`].
 
-pub(crate) mod command;
-pub(crate) mod role;
-
 use std::io;
 use std::net::UdpSocket;
 use std::sync::Arc;
@@ -14,12 +11,12 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use crate::config::Config;
-use crate::link::lines::{Line, Lines};
+use crate::link::rpc::{Line, Lines};
 use crate::link::{Dialer, Identity, Purpose};
 use crate::node::Pool;
 
 /// What the keys of published files begin with.
-const RELEASES: &str = "releases/";
+pub(crate) const RELEASES: &str = "releases/";
 /// To one node at once.
 pub(crate) const MAX_CALLS: usize = 16;
 

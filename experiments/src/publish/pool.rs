@@ -106,7 +106,8 @@ impl Pool {
         let distances = self.nodes.values().map(|node| node.distance).filter(|it| !it.is_zero());
         let (mut elapsed, mut moments) = (Duration::ZERO, Vec::new());
         for distance in Vec::from_iter(distances) {
-            elapsed += SENDING + (1..2 * ROUND_TRIPS).map(|_| self.jittered(distance)).sum();
+            elapsed +=
+                SENDING + (1..2 * ROUND_TRIPS).map(|_| self.jittered(distance)).sum::<Duration>();
             moments.push(elapsed);
             elapsed += self.jittered(distance);
         }

@@ -8,15 +8,15 @@ use crate::{ObjectId, Region};
 
 /// A place in the one key space. A key belongs to the first peer at or after its point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Point(pub(crate) u64);
+pub struct Point(pub u64);
 
 /// A peer. Its address gives its point, so one that restarts is where it was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
-    pub(crate) point: Point,
+    pub point: Point,
     address: SocketAddr,
     /// The point of its region's name.
-    pub(crate) region: Option<Point>,
+    pub region: Option<Point>,
 }
 
 impl Point {
@@ -26,12 +26,12 @@ impl Point {
     }
 
     /// Going forward, which is the only way round.
-    pub(crate) fn distance_to(self, other: Self) -> u64 {
+    pub fn distance_to(self, other: Self) -> u64 {
         other.0.wrapping_sub(self.0)
     }
 
     /// Whether it is passed on the way from one to the other. From a point to itself is a whole turn.
-    pub(crate) fn is_between(self, from: Self, to: Self) -> bool {
+    pub fn is_between(self, from: Self, to: Self) -> bool {
         self != from && (from == to || from.distance_to(self) < from.distance_to(to))
     }
 }

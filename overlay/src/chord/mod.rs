@@ -21,7 +21,7 @@ use self::upkeep::Upkeep;
 use crate::Time;
 
 /// For a peer to answer, which may take a new connection across the world.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+pub const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_HOPS: u8 = 128;
 /// Messages that await an answer. Any more are sent unwatched.
 const MAX_WAITS: usize = 4096;
@@ -136,7 +136,7 @@ impl Ring {
         }
     }
 
-    pub(crate) fn handle_unreachable(&mut self, now: Time, peer: SocketAddr) {
+    pub fn handle_unreachable(&mut self, now: Time, peer: SocketAddr) {
         let (stranded, others) = self.waits.drain(..).partition(|wait| wait.peer == peer);
         self.waits = others;
         self.forget(now, peer);
@@ -164,11 +164,11 @@ impl Ring {
     }
 
     /// On the ring of all, the nearest first.
-    pub(crate) fn successors(&self) -> &[Contact] {
+    pub fn successors(&self) -> &[Contact] {
         &self.table(Layer::Global).successors
     }
 
-    pub(crate) fn predecessor(&self) -> Option<Contact> {
+    pub fn predecessor(&self) -> Option<Contact> {
         self.table(Layer::Global).predecessor.map(|(contact, _)| contact)
     }
 

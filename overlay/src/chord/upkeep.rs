@@ -68,7 +68,7 @@ impl Ring {
     }
 
     /// In its first moments it would take itself, or its seed, for the owner of every key.
-    pub(crate) fn is_joining(&self) -> bool {
+    pub fn is_joining(&self) -> bool {
         let is_refused =
             self.upkeep.beats > 0 && self.waits.is_empty() && self.successors().is_empty();
         let has_neighbours = self.predecessor().is_some() && !self.successors().is_empty();

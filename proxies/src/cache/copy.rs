@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use floodway_http::policy::sharing;
+use floodway_http::policy::sharing::Freshness;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::vary::Variant;
 use floodway_overlay::SwitchId;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::spool::Spool;
-use crate::policy::sharing::{self, Terms};
-use crate::policy::url::Url;
-use crate::policy::vary::Variant;
 
 /// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
 const REST: Duration = Duration::from_secs(1);
@@ -26,7 +27,7 @@ pub(crate) struct Copy {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub variant: Variant,
-    pub terms: Terms,
+    pub terms: Freshness,
     /// When its head reached this node, at the age of `terms.initial_age`.
     pub received: Instant,
     /// When the origin was asked for it, by whichever node.

@@ -9,14 +9,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use floodway_http::budget::{Budget, Lease};
+use floodway_http::descriptors;
+use floodway_http::descriptors::DescriptorPermit;
+use floodway_http::log_throttle::LogThrottle;
 use parking_lot::Mutex;
 use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::task::spawn_blocking;
 
-use super::budget::{Budget, Lease};
-use crate::Disk;
-use crate::complaint::Complaint;
-use crate::descriptors::{self, Held};
+use crate::settings::Disk;
 
 const DEFAULT_BYTES: u64 = 20 << 30;
 const EXTENSION: &str = "body";
@@ -31,7 +32,7 @@ pub(crate) struct Folder {
     is_cleared: Arc<Mutex<bool>>,
     /// The log last said so.
     failing: AtomicBool,
-    complaint: Complaint,
+    complaint: LogThrottle,
 }
 
 impl Folder {
@@ -49,7 +50,7 @@ impl Folder {
             files_made: AtomicU64::new(0),
             is_cleared,
             failing: AtomicBool::new(false),
-            complaint: Complaint::default(),
+            complaint: LogThrottle::default(),
         };
         folder.note(prepared.as_ref().copied());
         folder
@@ -158,7 +159,7 @@ pub(crate) struct Handle(Arc<OpenFile>);
 
 struct OpenFile {
     file: File,
-    _descriptor: Held,
+    _descriptor: DescriptorPermit,
 }
 
 impl Handle {

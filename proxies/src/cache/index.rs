@@ -8,14 +8,14 @@ use std::cmp::Reverse;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use floodway_http::budget::Lease;
+use floodway_http::policy::vary::Selector;
 use floodway_overlay::ObjectId;
 use lru::{DefaultHasher, LruCache};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::budget::Lease;
 use super::{Copy, Found, MAX_VARIANTS};
-use crate::policy::vary::Selector;
 
 const SHARDS: usize = 16;
 

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use floodway_http::policy::sharing::Freshness;
+use floodway_http::policy::url::{Scheme, Url};
+use floodway_http::policy::vary::{Selector, Variant};
 use floodway_overlay::ObjectId;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 
 use super::{Cache, Copy, Found, Spool, Writer};
-use crate::policy::sharing::Terms;
-use crate::policy::url::{Scheme, Url};
-use crate::policy::vary::{Selector, Variant};
 
 impl Cache {
     pub(crate) fn find_loose(&self, object: ObjectId) -> Option<Arc<Spool>> {
@@ -44,7 +44,7 @@ impl Cache {
             status: StatusCode::OK,
             variant: Variant::of(&headers, Selector { headers: &headers, anonymous: true }),
             headers,
-            terms: Terms::default(),
+            terms: Freshness::default(),
             received: Instant::now(),
             fetched: Instant::now(),
             body,

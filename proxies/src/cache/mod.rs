@@ -1,12 +1,10 @@
 //! The copies that a node holds: two tiers, each bounded in bytes and least recently used first out.
 
-mod budget;
 mod copy;
 mod disk;
 mod index;
 mod loose;
 mod reader;
-mod sealed;
 mod spool;
 #[cfg(test)]
 mod tests;
@@ -16,20 +14,20 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub(crate) use floodway_http::body::memfd::Memfd;
+pub(crate) use floodway_http::budget::{Budget, Lease, Tied};
+use floodway_http::descriptors::shares;
+use floodway_http::policy::vary::Selector;
 use floodway_overlay::ObjectId;
 use tokio::time::Instant;
 
-pub(crate) use self::budget::{Budget, Lease, Tied};
 pub(crate) use self::copy::{Copy, prepared};
 use self::disk::Folder;
 use self::index::{Entry, Index, Shelf};
-pub(crate) use self::sealed::Sealed;
 use self::spool::Place;
 pub(crate) use self::spool::{Overflow, Spool};
 pub(crate) use self::writer::Writer;
-use crate::Disk;
-use crate::descriptors::shares;
-use crate::policy::vary::Selector;
+use crate::settings::Disk;
 
 /// Copies of one URL. Past this, a new variant pushes out the oldest.
 pub(crate) const MAX_VARIANTS: usize = 32;
@@ -173,10 +171,10 @@ impl Cache {
             // A body with a reader is not evicted to make room for itself.
             let _reader = body.state.subscribe();
             let leases = self.files.take(1).and_then(|file| {
-                Some([file, self.make_room_for(body, Sealed::weight(body.arrived()))?])
+                Some([file, self.make_room_for(body, Memfd::weight(body.arrived()))?])
             });
-            if let Some(Ok(sealed)) = leases.map(|leases| Sealed::new(&blocks, leases)) {
-                body.state.send_modify(|state| state.place = Place::Sealed(sealed));
+            if let Some(Ok(sealed)) = leases.map(|leases| Memfd::new(&blocks, leases)) {
+                body.state.send_modify(|state| state.place = Place::Memfd(sealed));
             }
         }
     }

@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::body::relayed::Relayed;
+use floodway_http::budget::{Budget, Tied};
 use futures_util::stream::try_unfold;
 use tokio::sync::{Semaphore, watch};
 
-use super::budget::{Budget, Tied};
 use super::disk::{BodyFile, Handle};
 use super::spool::{BLOCK, End, Overflow, Place, Spool, State};
-use crate::body::Body;
-use crate::relayed::Relayed;
 
 /// A reader has one piece from disk in memory at a time. Pieces are a block long while they come
 /// to less than this in all, and [`SMALL_PIECE`] beyond, so slow visitors cannot swell the process.
@@ -29,8 +29,8 @@ impl Spool {
         if let Some(bytes) = self.small.get() {
             return Body::Whole(cut(bytes, &range));
         }
-        if let Place::Sealed(sealed) = &self.state.borrow().place {
-            return Body::Sealed(sealed.clone(), cut(&sealed.bytes(), &range));
+        if let Place::Memfd(sealed) = &self.state.borrow().place {
+            return Body::Memfd(sealed.clone(), cut(&sealed.bytes(), &range));
         }
         let reader = Reader { range, source: Source::Spool(SpoolReader::new(self.clone())) };
         Body::of_pieces(try_unfold(reader, |mut reader| async move {
@@ -158,7 +158,7 @@ impl SpoolReader {
                 }
                 _ if wanted == 0 => return Ok(Step::Done),
                 (_, Place::Disk(file)) => (file.clone(), wanted),
-                (_, Place::Sealed(sealed)) => {
+                (_, Place::Memfd(sealed)) => {
                     let piece = range.start..range.start + wanted as u64;
                     return Ok(Step::Piece(cut(&sealed.bytes(), &piece)));
                 }

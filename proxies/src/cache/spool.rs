@@ -6,6 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::body::memfd::Memfd;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -13,8 +15,6 @@ use tokio::sync::watch;
 use super::LARGEST_FOR_MEMORY;
 use super::disk::BodyFile;
 use super::index::Shelf;
-use super::sealed::Sealed;
-use crate::body::Body;
 
 /// Memory is taken in blocks of this size, so that a growing body is never moved.
 pub(super) const BLOCK: usize = 256 << 10;
@@ -31,7 +31,7 @@ pub(crate) struct Spool {
     announced: Option<u64>,
     /// A complete body of up to [`SMALL`], which a hit takes with no lock.
     pub(super) small: OnceLock<Bytes>,
-    /// Hits that a [`Sealed`] body would have made cheaper. It wraps.
+    /// Hits that a [`Memfd`] body would have made cheaper. It wraps.
     copied: AtomicU8,
 }
 
@@ -43,7 +43,7 @@ pub(super) struct State {
 
 pub(super) enum Place {
     Memory { blocks: Vec<Bytes>, tail: Vec<u8> },
-    Sealed(Arc<Sealed>),
+    Memfd(Arc<Memfd>),
     Disk(Arc<BodyFile>),
 }
 
@@ -133,7 +133,7 @@ impl Spool {
 
     pub(super) fn is_in_use(&self) -> bool {
         let state = self.state.borrow();
-        let is_lent = matches!(&state.place, Place::Sealed(file) if Arc::strong_count(file) > 1);
+        let is_lent = matches!(&state.place, Place::Memfd(file) if Arc::strong_count(file) > 1);
         is_lent || state.end.is_none() || self.has_readers()
     }
 

@@ -3,6 +3,11 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::policy::head;
+use floodway_http::policy::sharing::Freshness;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::vary::Variant;
 use futures_util::FutureExt;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
@@ -11,11 +16,6 @@ use tokio::time::Instant;
 
 use super::spool::SMALL;
 use super::*;
-use crate::body::Body;
-use crate::policy::head;
-use crate::policy::sharing::Terms;
-use crate::policy::url::Url;
-use crate::policy::vary::Variant;
 
 const MIB: u64 = 1 << 20;
 
@@ -40,7 +40,7 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
         status: StatusCode::OK,
         headers: HeaderMap::new(),
         variant: Variant::of(&head("Vary: A"), anonymous(&head(request))),
-        terms: Terms::default(),
+        terms: Freshness::default(),
         received: Instant::now(),
         fetched: Instant::now(),
         body: writer.spool().clone(),
@@ -148,10 +148,10 @@ async fn a_body_is_sealed_under_its_readers_and_counted_once() {
         let first = early.piece().await.unwrap().unwrap().to_vec();
         (0..4).for_each(|_| cache.note_plain_hit(&copy.body));
 
-        assert_eq!(matches!(copy.body.read_all(), Body::Sealed(..)), is_sealed, "{length}");
+        assert_eq!(matches!(copy.body.read_all(), Body::Memfd(..)), is_sealed, "{length}");
         assert!([&first[..], &drain(early).await.unwrap()].concat() == all, "{length}");
         assert!(drain(copy.body.read(7..u64::MAX)).await.unwrap() == all[7..], "{length}");
-        let weight = if is_sealed { Sealed::weight(length) } else { length };
+        let weight = if is_sealed { Memfd::weight(length) } else { length };
         assert_eq!(cache.bytes(Tier::Memory), copy.weight() + weight);
     }
 }

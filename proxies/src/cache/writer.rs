@@ -4,8 +4,8 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use floodway_http::budget::{Lease, Tied};
 
-use super::budget::{Lease, Tied};
 use super::disk::{BodyFile, Handle};
 use super::spool::{BLOCK, End, Overflow, Place, SMALL, Spool};
 use super::{Cache, Tier};
@@ -155,7 +155,7 @@ impl Writer {
         let lease = self.lease_disk(size, size)?;
         let pieces = match &self.spool.state.borrow().place {
             Place::Memory { blocks, tail } => [&blocks[..], &[tail.clone().into()]].concat(),
-            Place::Sealed(_) | Place::Disk(_) => return None,
+            Place::Memfd(_) | Place::Disk(_) => return None,
         };
         let copied: io::Result<_> = async {
             let (file, handle) = folder.create(lease).await?;

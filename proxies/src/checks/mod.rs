@@ -2,16 +2,11 @@
 
 #![allow(clippy::unwrap_used, reason = "a check reports by panicking")]
 
-mod heads;
 mod peer;
-mod range;
-mod request;
-mod response;
-mod url;
 
-pub use self::url::url;
+use floodway_http::checks::{heads, request, response};
+
 pub use crate::release::routing::check::rule_files;
-pub use range::range;
 
 /// A status on a line, and then a response's fields and those of two requests, between blank lines.
 /// Says whether the response may be shared.

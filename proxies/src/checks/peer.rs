@@ -1,10 +1,10 @@
 //! A peer's own fields mean what they say, survive being passed on, and never reach a visitor.
 
+use floodway_http::body::Body;
+use floodway_http::checks::heads::text;
 use http::{HeaderMap, Response};
 use tokio::time::Instant;
 
-use super::heads::text;
-use crate::body::Body;
 use crate::peer::{self, Errand, Provenance};
 
 pub(super) fn check(request: &HeaderMap, response: &HeaderMap) {

@@ -5,14 +5,14 @@
 
 use std::time::Duration;
 
+use floodway_http::policy::sharing;
+use floodway_http::refusal::Refusal;
 use floodway_overlay::rank;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::route::{Fetched, NEIGHBOUR_PATIENCE, Route};
 use crate::peer::Errand;
-use crate::policy::sharing;
-use crate::refusal::Refusal;
 use crate::serve::PATIENCE;
 
 /// The first in rank stand in for a home, and so are the likeliest to hold a copy.

@@ -3,12 +3,11 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use floodway_http::policy::bypass::BypassReason;
 use floodway_overlay::ObjectId;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
-
-use crate::policy::why::Why;
 
 /// Of each kind. Losing one early costs a fill, or an old copy from a peer that missed the news.
 const MAX_MARKERS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
@@ -21,7 +20,7 @@ const MEMORY: Duration = Duration::from_secs(60);
 
 pub(crate) struct Markers {
     /// With the time of the next try.
-    unshareable: Mutex<LruCache<ObjectId, (Why, Instant)>>,
+    unshareable: Mutex<LruCache<ObjectId, (BypassReason, Instant)>>,
     outdated: Mutex<LruCache<ObjectId, Instant>>,
 }
 
@@ -33,7 +32,7 @@ impl Markers {
         }
     }
 
-    pub(super) fn mark_unshareable(&self, object: ObjectId, why: Why) {
+    pub(super) fn mark_unshareable(&self, object: ObjectId, why: BypassReason) {
         self.unshareable.lock().put(object, (why, Instant::now() + retry(why)));
     }
 
@@ -50,7 +49,7 @@ impl Markers {
 
     /// Why a request should not wait for a fill. When a new try is due, one caller is told nothing
     /// and makes it, while the others go on not waiting.
-    pub(crate) fn why_unshareable(&self, object: ObjectId) -> Option<Why> {
+    pub(crate) fn why_unshareable(&self, object: ObjectId) -> Option<BypassReason> {
         let (mut markers, now) = (self.unshareable.lock(), Instant::now());
         let (why, next_try) = markers.get_mut(&object)?;
         if now < *next_try {
@@ -76,8 +75,8 @@ impl Markers {
     }
 }
 
-fn retry(why: Why) -> Duration {
-    if why == Why::TooLarge { RETRY_TOO_LARGE } else { RETRY }
+fn retry(why: BypassReason) -> Duration {
+    if why == BypassReason::TooLarge { RETRY_TOO_LARGE } else { RETRY }
 }
 
 #[cfg(test)]
@@ -88,7 +87,7 @@ mod tests {
     async fn one_request_tries_again_while_the_others_pass() {
         let (markers, object) = (Markers::new(), ObjectId::of("http://example.org/"));
         let three_requests = || [(); 3].map(|()| markers.why_unshareable(object).is_some());
-        markers.mark_unshareable(object, Why::Private);
+        markers.mark_unshareable(object, BypassReason::Private);
         assert_eq!(three_requests(), [true, true, true]);
         tokio::time::advance(RETRY).await;
         assert_eq!(three_requests(), [false, true, true]);

@@ -12,6 +12,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
+use floodway_http::body::Body;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::vary::Selector;
+use floodway_http::refusal::Refusal;
 use floodway_overlay::ObjectId;
 use http::Response;
 use parking_lot::Mutex;
@@ -21,16 +26,11 @@ use tokio::time::Instant;
 use self::cover::Allowance;
 pub(crate) use self::markers::Markers;
 use self::order::Order;
-use crate::Proxy;
 use crate::ask::{Ask, Caller};
-use crate::body::Body;
 use crate::cache::{Copy, MAX_VARIANTS};
 use crate::peer::Errand;
-use crate::policy::url::Url;
-use crate::policy::vary::Selector;
-use crate::policy::why::Why;
+use crate::proxy::Proxy;
 use crate::purge::{self, Tags};
-use crate::refusal::Refusal;
 
 /// Fills in progress on one node, from their first step to their last byte.
 const MAX_FILLS: usize = 8192;
@@ -43,7 +43,7 @@ pub(crate) enum Outcome {
     /// For every waiter that it suits. Its body may still be arriving.
     Shared { copy: Arc<Copy>, from_peer: bool, stored: bool },
     /// Only for the visitor who began the fill.
-    Unshareable { why: Why, is_failure: bool },
+    Unshareable { why: BypassReason, is_failure: bool },
     /// There was no response.
     Failed(Refusal),
 }
@@ -136,7 +136,10 @@ impl Fills {
                 return Ok(Waiter { fill: fill.clone(), own: None });
             }
             if open().count() >= MAX_VARIANTS {
-                return Err(Outcome::Unshareable { why: Why::Variants, is_failure: false });
+                return Err(Outcome::Unshareable {
+                    why: BypassReason::Variants,
+                    is_failure: false,
+                });
             }
         }
         let room =

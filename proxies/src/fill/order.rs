@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 
+use floodway_http::body::Body;
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::fields::X_FORWARDED_FOR;
+use floodway_http::policy::sharing::Context;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::vary::Selector;
+use floodway_http::policy::{conditional, fields, privacy};
 use floodway_overlay::{ObjectId, SwitchId, Wanted};
 use http::header::ACCEPT_ENCODING;
 use http::{HeaderMap, Request};
 
-use crate::Proxy;
 use crate::ask::Ask;
-use crate::body::Body;
 use crate::cache::Copy;
 use crate::peer;
-use crate::policy::coding::Offer;
-use crate::policy::fields::{self, X_FORWARDED_FOR};
-use crate::policy::sharing::Context;
-use crate::policy::url::Url;
-use crate::policy::vary::Selector;
-use crate::policy::{conditional, privacy};
+use crate::proxy::Proxy;
 use crate::site::Host;
 use crate::upstream::{Class, Outbound};
 
@@ -35,7 +35,7 @@ impl Order {
         let mut headers = ask.headers.clone();
         fields::remove_where(&mut headers, privacy::is_withheld);
         peer::strip(&mut headers);
-        headers.insert(ACCEPT_ENCODING, Offer::of(&ask.headers).field());
+        headers.insert(ACCEPT_ENCODING, AcceptEncoding::of(&ask.headers).field());
         let (object, refresh) = (ask.object, ask.refresh);
         Self { host: ask.host.clone(), url: ask.url.clone(), object, refresh, headers }
     }
@@ -45,7 +45,7 @@ impl Order {
     }
 
     pub(super) fn wanted(&self) -> Wanted {
-        Wanted { url: self.url.as_str().into(), coding: Offer::of(&self.headers) as u8 }
+        Wanted { url: self.url.as_str().into(), coding: AcceptEncoding::of(&self.headers) as u8 }
     }
 
     pub(super) fn context(&self) -> Context<'_> {

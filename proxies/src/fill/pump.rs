@@ -5,6 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::body::min_rate::{GRACE, STALL, Shortfall, TICK};
+use floodway_http::descriptors::shares;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::{fields, sharing};
 use floodway_overlay::NodeId;
 use futures_util::FutureExt;
 use http::header::{CONTENT_ENCODING, ETAG};
@@ -14,14 +20,8 @@ use tokio::time::{sleep, timeout};
 
 use super::route::{Route, Supplier};
 use super::{Fill, MAX_FILLS};
-use crate::Proxy;
-use crate::body::Body;
 use crate::cache::{Copy, Overflow, Spool, Writer};
-use crate::descriptors::shares;
-use crate::lag::{GRACE, Lag, STALL, TICK};
-use crate::policy::freshness::Arrival;
-use crate::policy::why::Why;
-use crate::policy::{fields, sharing};
+use crate::proxy::Proxy;
 use crate::upstream::{Class, Upstream};
 
 /// After this long without a byte, a peer has to show that it is alive.
@@ -56,7 +56,9 @@ impl Pump<'_> {
                 Ok(None) => return writer.finish(),
                 Ok(Some(piece)) => {
                     if let Err(unkept) = writer.append(piece).await {
-                        self.proxy.markers.mark_unshareable(self.fill.order.object, Why::TooLarge);
+                        self.proxy
+                            .markers
+                            .mark_unshareable(self.fill.order.object, BypassReason::TooLarge);
                         return writer.overflow(self.overflow(body.after(unkept)));
                     }
                 }
@@ -115,7 +117,7 @@ impl Pump<'_> {
 /// Ends when a body that may never end is no longer worth its place. One that crawls with no
 /// stated end is first withdrawn from newcomers, for whom a new fill may go better.
 async fn until_in_vain(body: &Spool, is_short: impl Fn() -> bool, withdraw: impl Fn()) {
-    let (mut lag, mut unread, mut arrived) = (Lag::default(), Duration::ZERO, 0);
+    let (mut lag, mut unread, mut arrived) = (Shortfall::default(), Duration::ZERO, 0);
     loop {
         sleep(TICK).await;
         let before = std::mem::replace(&mut arrived, body.arrived());

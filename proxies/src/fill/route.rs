@@ -3,17 +3,18 @@
 
 use std::time::Duration;
 
+use floodway_http::body::Body;
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{NodeId, ObjectId, Sharers, rank};
 use http::Response;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Fill;
-use crate::body::Body;
 use crate::cache::Copy;
 use crate::peer::{self, Errand};
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
+use crate::settings::SiteSettings;
 use crate::upstream::{Class, Outbound, Upstream};
-use crate::{Proxy, SiteSettings};
 
 /// A neighbour that has offered a copy has nothing to wait for.
 pub(super) const NEIGHBOUR_PATIENCE: Duration = Duration::from_secs(1);

@@ -5,6 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
+use floodway_http::body::Body;
+use floodway_http::body::relayed::Relayed;
+use floodway_http::descriptors;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::sharing::Freshness;
+use floodway_http::policy::vary::Variant;
+use floodway_http::policy::{conditional, fields, sharing, vary};
+use floodway_http::refusal::Refusal;
 use floodway_overlay::Hop;
 use http::header::{CONTENT_LENGTH, DATE, SET_COOKIE};
 use http::response::Parts;
@@ -16,18 +25,9 @@ use tokio::time::{Instant, timeout};
 use super::pump::Pump;
 use super::route::{Fetched, Route, Supplier};
 use super::{Fill, Outcome};
-use crate::Proxy;
-use crate::body::Body;
 use crate::cache::{self, Copy, Found, Spool, Writer};
-use crate::descriptors;
 use crate::peer::Provenance;
-use crate::policy::freshness::Arrival;
-use crate::policy::sharing::{self, Terms};
-use crate::policy::vary::{self, Variant};
-use crate::policy::why::Why;
-use crate::policy::{conditional, fields};
-use crate::refusal::Refusal;
-use crate::relayed::Relayed;
+use crate::proxy::Proxy;
 
 /// While a stale copy could cover, a new body is watched for spells of this length before it is sent.
 const PROOF: Duration = Duration::from_millis(250);
@@ -76,7 +76,12 @@ impl Run {
             Content::Arriving(body) => {
                 let announced = fields::content_length(&head.headers);
                 let Some(writer) = Writer::new(proxy.cache.clone(), announced) else {
-                    return self.give_away(Why::TooLarge, head, Content::Arriving(body), initiator);
+                    return self.give_away(
+                        BypassReason::TooLarge,
+                        head,
+                        Content::Arriving(body),
+                        initiator,
+                    );
                 };
                 let copy = self.copy(head, terms, asked, writer.spool().clone());
                 self.take_in(copy, writer, body, supplier).await;
@@ -116,15 +121,21 @@ impl Run {
         }
     }
 
-    fn judge(&self, head: &Parts, arrival: Arrival) -> Result<Terms, Why> {
+    fn judge(&self, head: &Parts, arrival: Arrival) -> Result<Freshness, BypassReason> {
         let terms = sharing::judge(head.status, &head.headers, arrival, self.fill.order.context())?;
         Ok(match head.extensions.get::<Provenance>() {
-            Some(peers) => Terms { initial_age: peers.age, lifetime: peers.lifetime, ..terms },
+            Some(peers) => Freshness { initial_age: peers.age, lifetime: peers.lifetime, ..terms },
             None => terms,
         })
     }
 
-    fn copy(&self, mut head: Parts, terms: Terms, asked: Instant, body: Arc<Spool>) -> Arc<Copy> {
+    fn copy(
+        &self,
+        mut head: Parts,
+        terms: Freshness,
+        asked: Instant,
+        body: Arc<Spool>,
+    ) -> Arc<Copy> {
         // A cookie is still there only if a rule says to strip it.
         head.headers.remove(SET_COOKIE);
         if head.status == StatusCode::NO_CONTENT {
@@ -183,14 +194,14 @@ impl Run {
 
     fn give_away(
         &self,
-        why: Why,
+        why: BypassReason,
         head: Parts,
         content: Content,
         initiator: oneshot::Sender<Response<Body>>,
     ) {
         let (proxy, object) = (&self.proxy, self.fill.order.object);
         let is_failure = sharing::is_failure(head.status);
-        if !is_failure && why != Why::Status {
+        if !is_failure && why != BypassReason::Status {
             proxy.markers.mark_unshareable(object, why);
         }
         // A 403 withdraws nothing: it is also how a firewall turns a crowd away.

@@ -9,6 +9,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::privacy::Anonymity;
+use floodway_http::policy::{fields, handover};
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{Task, TaskId, Turn, Wanted};
 use http::{Method, StatusCode};
 use hyper::body::Body as _;
@@ -17,12 +21,10 @@ use self::paced::paced;
 pub(crate) use self::takers::Takers;
 pub(crate) use self::uplink::Uplink;
 use crate::ask::Ask;
-use crate::policy::coding::Offer;
-use crate::policy::privacy::Standing;
-use crate::policy::{fields, moving};
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
 use crate::reply::{Reply, Story};
-use crate::{Movable, Proxy, respond};
+use crate::respond;
+use crate::settings::Movable;
 
 /// From this many bytes on, a response is worth a redirect, and has to queue.
 const LARGE: u64 = 64 << 10;
@@ -94,14 +96,14 @@ fn task(ask: &Ask, visitor: IpAddr, reply: &Reply) -> Task {
         return Task::Handed;
     }
     let (site, response) = (&ask.host.site, &reply.response);
-    let is_for_anyone = ask.standing == Standing::Anonymous
+    let is_for_anyone = ask.standing == Anonymity::Anonymous
         && reply.is_from_a_lasting_copy()
         && matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT);
     let may_move = is_for_anyone
         && match &site.settings.handover {
             Movable::Auto => {
                 let restricts = site.restricts_embedding.load(Relaxed);
-                moving::survives_a_redirect(
+                handover::survives_a_redirect(
                     &ask.headers,
                     ask.url.path(),
                     response.headers(),
@@ -114,6 +116,7 @@ fn task(ask: &Ask, visitor: IpAddr, reply: &Reply) -> Task {
     if !may_move || takers.is_empty() {
         return Task::Fixed;
     }
-    let object = Wanted { url: ask.url.to_string(), coding: Offer::of(&ask.headers) as u8 };
+    let object =
+        Wanted { url: ask.url.to_string(), coding: AcceptEncoding::of(&ask.headers) as u8 };
     Task::Movable { object, takers: takers.clone() }
 }

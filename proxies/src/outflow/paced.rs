@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use floodway_http::body::Body;
 use futures_util::StreamExt;
 use futures_util::stream::try_unfold;
 use http_body_util::BodyExt;
@@ -12,7 +13,6 @@ use tokio::time::{Instant, sleep_until};
 
 use super::uplink::{Uplink, Waiting};
 use super::{LARGE, Slot};
-use crate::body::Body;
 
 struct Paced {
     body: Body,

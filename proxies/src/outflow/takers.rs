@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use floodway_http::policy::url::Scheme;
+use floodway_http::tls::Certificate;
 use floodway_overlay::{NodeId, SiteName};
-
-use crate::Certificate;
-use crate::policy::url::Scheme;
 
 /// By scheme, and by whether the visitor came over IPv6.
 pub(crate) struct Takers([[Arc<[NodeId]>; 2]; 2]);

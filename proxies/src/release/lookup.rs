@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use floodway_http::policy::challenge;
+use floodway_http::refusal::Refusal;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES};
 use percent_encoding::utf8_percent_encode;
@@ -9,8 +11,6 @@ use tokio::time::Instant;
 
 use super::routing::{Action, Match, Overrides, STRICT, Target};
 use super::{Published, Release, Routing, RuleFiles, Showing, nfc};
-use crate::policy::challenge;
-use crate::refusal::Refusal;
 
 const INDEX_PAGES: [&str; 2] = ["index.html", "index.htm"];
 const NOT_FOUND_PAGE: &str = "404.html";

@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{Blob, SiteName};
 use foldhash::HashMap;
 use futures_util::stream::BoxStream;
@@ -29,9 +30,8 @@ use self::lookup::{Lookup, Search};
 use self::pieces::Pieces;
 use self::routing::Target;
 pub use self::routing::{Routing, RuleFiles, RuleProblem};
-use crate::Proxy;
 use crate::ask::Ask;
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
 use crate::reply::Reply;
 
 /// A site's files, which are on this node's disk or in the pool's store.

@@ -7,15 +7,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::log_throttle::LogThrottle;
 use floodway_overlay::{Blob, ObjectId};
 use futures_util::stream::{TryStreamExt, try_unfold};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::Release;
-use crate::body::Body;
 use crate::cache::{Cache, Spool, Tied, Writer};
-use crate::complaint::Complaint;
 
 /// Large enough to go to the disk, and leave the memory to pages.
 const PIECE: u64 = 8 << 20;
@@ -32,13 +32,13 @@ pub(super) struct Pieces {
     starting: Mutex<()>,
     fills: Semaphore,
     slices: Arc<Semaphore>,
-    complaint: Complaint,
+    complaint: LogThrottle,
 }
 
 impl Default for Pieces {
     fn default() -> Self {
         let (fills, slices) = (Semaphore::new(MAX_FILLS), Semaphore::new(MAX_SLICES).into());
-        Self { starting: Mutex::default(), fills, slices, complaint: Complaint::default() }
+        Self { starting: Mutex::default(), fills, slices, complaint: LogThrottle::default() }
     }
 }
 

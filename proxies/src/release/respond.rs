@@ -2,6 +2,12 @@
 
 use std::ops::Range;
 
+use floodway_http::body::Body;
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::range::Selection;
+use floodway_http::policy::{conditional, fields, range};
+use floodway_http::refusal::Refusal;
+use floodway_http::response::{partial, response, unsatisfiable};
 use floodway_overlay::Blob;
 use http::header::{
     ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION,
@@ -11,23 +17,17 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use super::lookup::File;
 use super::pieces::StoredFile;
-use crate::Proxy;
 use crate::ask::Ask;
-use crate::body::Body;
-use crate::policy::coding::Offer;
-use crate::policy::range::{self, Part};
-use crate::policy::{conditional, fields};
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
 use crate::reply::{Reply, Story};
-use crate::respond::{partial, response, unsatisfiable};
 
 /// A browser that kept a file without asking would miss the next switch.
 const ASK_EACH_TIME: HeaderValue = HeaderValue::from_static("no-cache");
 
 pub(super) async fn with_file(proxy: &Proxy, ask: &Ask, file: File) -> Reply {
-    let (blob, mut headers) = represent(&file, Offer::of(&ask.headers));
+    let (blob, mut headers) = represent(&file, AcceptEncoding::of(&ask.headers));
     let reply = |response| Reply::new(response, Story::Published);
-    let mut part = Part::Whole;
+    let mut part = Selection::Whole;
     if file.status == StatusCode::OK {
         if !conditional::matches(&ask.headers, &headers) {
             return Refusal::Changed.into();
@@ -44,16 +44,16 @@ pub(super) async fn with_file(proxy: &Proxy, ask: &Ask, file: File) -> Reply {
         headers.remove(ETAG);
     }
     let range = match &part {
-        Part::Whole if ask.method == Method::HEAD => 0..0,
-        Part::Whole => 0..blob.length,
-        Part::Bytes(range) => range.clone(),
-        Part::Unsatisfiable => return reply(unsatisfiable(blob.length)),
+        Selection::Whole if ask.method == Method::HEAD => 0..0,
+        Selection::Whole => 0..blob.length,
+        Selection::Bytes(range) => range.clone(),
+        Selection::Unsatisfiable => return reply(unsatisfiable(blob.length)),
     };
     let Some(body) = read(proxy, ask, &file, blob, range).await else {
         return Refusal::Damaged.into();
     };
     reply(match part {
-        Part::Bytes(range) => partial(headers, body, range, blob.length),
+        Selection::Bytes(range) => partial(headers, body, range, blob.length),
         _ => response(file.status, headers, body),
     })
 }
@@ -79,9 +79,13 @@ async fn read(
 }
 
 /// The smallest form that the visitor takes. Each has its own hash, and so its own strong tag.
-fn represent(File { published: file, overrides, .. }: &File, offer: Offer) -> (Blob, HeaderMap) {
-    let brotli = file.brotli.filter(|_| offer >= Offer::BrotliAndGzip).map(|blob| (blob, "br"));
-    let gzip = file.gzip.filter(|_| offer >= Offer::Gzip).map(|blob| (blob, "gzip"));
+fn represent(
+    File { published: file, overrides, .. }: &File,
+    offer: AcceptEncoding,
+) -> (Blob, HeaderMap) {
+    let brotli =
+        file.brotli.filter(|_| offer >= AcceptEncoding::BrotliAndGzip).map(|blob| (blob, "br"));
+    let gzip = file.gzip.filter(|_| offer >= AcceptEncoding::Gzip).map(|blob| (blob, "gzip"));
     let coded = brotli.or(gzip);
     let blob = coded.map_or(file.plain, |(blob, _)| blob);
     let mut headers = HeaderMap::with_capacity(10);

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use floodway_http::policy::url::{Scheme, Url};
+
 use super::*;
-use crate::policy::url::{Scheme, Url};
 
 const MINUTE: Duration = Duration::from_mins(1);
 

@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::refusal::Refusal;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
-
-use crate::refusal::Refusal;
 
 /// How long a request that was given up keeps its place. Its connection closes in the background,
 /// and the origin must see that before the next request arrives.

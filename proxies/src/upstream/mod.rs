@@ -1,9 +1,6 @@
 //! Takes a request towards the origin: through the shield if there is one, and within the limit.
 
-mod client;
 mod gate;
-mod happy_eyeballs;
-mod origin;
 mod unstoppable;
 mod upload;
 
@@ -11,6 +8,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::body::Body;
+pub(crate) use floodway_http::client::Client;
+use floodway_http::policy::fields::X_FORWARDED_PROTO;
+use floodway_http::policy::url::Scheme;
+use floodway_http::policy::{alt_svc, fields};
+use floodway_http::refusal::Refusal;
 use floodway_overlay::{NodeId, Sharers};
 use futures_util::FutureExt;
 use http::header::{CACHE_CONTROL, HOST, VIA};
@@ -18,20 +21,12 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Body as _;
 use tokio::time::{Instant, timeout};
 
-pub(crate) use self::client::Client;
-pub use self::gate::Place;
+pub(crate) use self::gate::Place;
 pub(crate) use self::gate::{Class, Gate};
-pub(crate) use self::happy_eyeballs::HappyEyeballs;
-pub(crate) use self::origin::client as origin_client;
 use self::unstoppable::Unstoppable;
 use self::upload::Upload;
-use crate::Proxy;
-use crate::body::Body;
 use crate::peer::{self, Errand};
-use crate::policy::alt_svc;
-use crate::policy::fields::{self, X_FORWARDED_PROTO};
-use crate::policy::url::Scheme;
-use crate::refusal::Refusal;
+use crate::proxy::Proxy;
 use crate::site::{Host, Site};
 
 /// Added to what the origin is allowed, when waiting for a node that waits for the origin.

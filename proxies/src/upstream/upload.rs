@@ -5,6 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::body::min_rate::STALL;
+use floodway_http::body::relayed::Relayed;
+use floodway_http::policy::fields;
+use floodway_http::refusal::Refusal;
 use futures_util::StreamExt;
 use http::header::{CONTENT_LENGTH, EXPECT, TRANSFER_ENCODING};
 use http::{HeaderValue, Request, StatusCode};
@@ -12,12 +17,6 @@ use http_body_util::BodyExt;
 use hyper::body::Frame;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout;
-
-use crate::body::Body;
-use crate::lag::STALL;
-use crate::policy::fields;
-use crate::refusal::Refusal;
-use crate::relayed::Relayed;
 
 /// How long a form has to follow its head, to queue without a connection to the origin.
 const FORM_WAIT: Duration = Duration::from_millis(50);

@@ -3,11 +3,10 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use floodway_http::policy::glob::{Glob, GlobSet};
+use floodway_http::policy::settings::{CacheSettings, IgnoredQuery, Rule};
 use floodway_overlay::{Monitoring, NodeId, Push, Release, Role, Scope, Trigger};
-use floodway_proxies::{
-    AccessLog, CacheSettings, Disk, Glob, GlobSet, IgnoredQuery, LogFormat, OriginLimit, Rule,
-    Settings,
-};
+use floodway_proxies::{AccessLog, Disk, LogFormat, OriginLimit, Settings};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 

@@ -7,8 +7,8 @@ use futures_util::future::join_all;
 use tokio::time::{MissedTickBehavior, interval};
 
 use crate::config::{Config, Site};
-use crate::node::Pool;
-use crate::node::knock::{self, PERIOD};
+use crate::node::port_check::PERIOD;
+use crate::node::{Pool, port_check};
 
 /// A site that is merely without visitors is tried in one round of this many, while it accepts.
 const IDLE_ROUNDS: u32 = 15;
@@ -35,7 +35,7 @@ async fn check(pool: &Pool, config: &Config, name: &SiteName, site: &Site, round
     let accepts = if is_direct && (is_left_there(pool, name, site) || is_idle_and_due()) {
         let ports = [config.ports.http].into_iter().chain(site.https.then_some(config.ports.https));
         let on_port = |port| site.direct.iter().map(move |&ip| SocketAddr::new(ip, port));
-        knock::any_accepts(ports.flat_map(on_port).collect()).await
+        port_check::any_accepts(ports.flat_map(on_port).collect()).await
     } else {
         None
     };

@@ -11,11 +11,11 @@ use floodway_proxies::Proxy;
 use floodway_store::Shelf;
 use tokio::task::JoinSet;
 
-use super::Pool;
-use super::knock::Knocker;
+use super::monitor::Tallies;
+use super::port_check::Knocker;
 use super::probe::Prober;
-use crate::monitor::{self, Tallies};
-use crate::store::{self, Way};
+use super::{Pool, monitor};
+use crate::store::Way;
 
 pub(super) struct Duties {
     pub(super) running: JoinSet<()>,
@@ -59,7 +59,7 @@ impl Duties {
             running.spawn(Knocker::new(&config, node).run(pool.events(), pool.clone()));
         }
         if let Some((shelf, way)) = store {
-            store::role::start_duties(shelf, way, pool, running);
+            super::store::start_duties(shelf, way, pool, running);
         }
         Ok(())
     }

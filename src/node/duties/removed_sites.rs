@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tracing::info;
 
-use crate::command::{Command, Operator};
+use crate::control::{Command, Operator};
 use crate::node::Pool;
 use crate::status::Status;
 

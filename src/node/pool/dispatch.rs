@@ -12,9 +12,9 @@ use tracing::{info, warn};
 
 use super::Answers;
 use super::metrics::Metrics;
-use crate::certificates;
-use crate::command::Confirmation;
+use crate::control::Confirmation;
 use crate::link::Mesh;
+use crate::node::acme;
 
 /// Events that a reader may fall behind by: a large pool coming up at once, with its pushes.
 const EVENT_BACKLOG: usize = 1024;
@@ -122,7 +122,7 @@ impl Core {
             | Event::PinHeard { .. }
             | Event::ReleasesHeard(_)
             | Event::Fitness { .. } => {}
-            Event::Certified { .. } | Event::OrderFailed { .. } => certificates::log(&event),
+            Event::Certified { .. } | Event::OrderFailed { .. } => acme::log(&event),
             Event::Silent(_) => feeds.silences.send_replace(()),
             Event::LedgerChanged => feeds.ledger.send_modify(|all| *all = self.member.records()),
             Event::Answer { site, answer, by_region } => feeds.answers.send_modify(|answers| {

@@ -10,7 +10,7 @@ use floodway_overlay::{
 use tokio::time::timeout;
 
 use super::Pool;
-use crate::chronicle::{Chronicle, Glance};
+use crate::node::history::{Chronicle, Glance};
 
 /// How long a command waits for a record to reach the disk.
 const DISK_PATIENCE: Duration = Duration::from_secs(10);

@@ -31,7 +31,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use self::dispatch::{Core, Feeds};
 use self::metrics::Metrics;
 use super::cpu::CpuGauge;
-use crate::chronicle::Chronicle;
+use super::history::Chronicle;
 use crate::config::Config;
 use crate::link::Mesh;
 use crate::status::Status;

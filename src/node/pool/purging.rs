@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::{Pool, Serving};
-use crate::command::Confirmation;
+use crate::control::Confirmation;
 
 /// Purges that one node has under way. Many more could lap the ledger's ring, and empty caches.
 pub(super) const MAX_PURGES: usize = 32;

@@ -1,11 +1,10 @@
 //! A certificate authority of the story's own, and HTTPS in front of the origin.
 
-use std::fs;
-use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
+use std::{fs, io};
 
-use floodway_proxies::crypto_provider;
+use floodway_http::tls::crypto_provider;
 use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use floodway_overlay::{BodyId, Card, Contact, Offering, Sources, Time, Word};
+use floodway_overlay::{Contact, Time};
+use floodway_peer::directory::{BodyId, Card, Offering, Sources, Word};
 
 use super::{Crowd, DIAL_TIME, Request, Step, key, number};
 use crate::peers::network::{ROUND_TRIP, Use};

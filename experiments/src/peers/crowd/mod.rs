@@ -6,9 +6,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{
-    BodyId, Card, Contact, Group, GroupMessage, ObjectId, Offering, Time, Verdict, Word,
-};
+use floodway_overlay::{Contact, ObjectId, Time};
+use floodway_peer::directory::{BodyId, Card, Group, GroupMessage, Offering, Verdict, Word};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;

@@ -1,10 +1,10 @@
 //! Whatever a folder's rule files say, nodes obey the lines that the publisher accepted, and a
 //! visitor's path chooses neither another host nor anything but a header's text.
 
+use floodway_http::policy::url::Url;
 use http::{HeaderMap, HeaderValue};
 
 use super::{Action, Routing, RuleFiles, Target};
-use crate::policy::url::Url;
 use crate::release::nfc;
 
 const SITE: &str = "https://example.org";

@@ -13,6 +13,7 @@ mod tests;
 
 use std::fmt;
 
+use floodway_http::policy::url::Scheme;
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::headers::Overrides;
@@ -20,7 +21,6 @@ pub(super) use self::redirects::{Action, Match};
 use self::table::Table;
 pub(super) use self::template::STRICT;
 use super::lookup;
-use crate::policy::url::Scheme;
 
 /// The two files as a manifest stores them. They have only the lines that were accepted, so a
 /// version that supports more does not change what a stored release serves.

@@ -1,9 +1,9 @@
 //! The paths that a rule is for, such as `/blog/:year/*`. Matching is one pass, with no backtracking.
 
+use floodway_http::policy::url::{Scheme, host_name};
 use percent_encoding::percent_decode_str;
 
 use super::{Rejection, Target, unsupported};
-use crate::policy::url::{Scheme, host_name};
 use crate::release::nfc;
 
 const SPLAT: &str = "splat";

@@ -3,6 +3,7 @@
 //! Where the two hosts differ this follows Netlify, whose syntax can express either behaviour: the
 //! default status is 301, and a file shadows a rule unless that is forced.
 
+use floodway_http::policy::url::host_name;
 use http::StatusCode;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
@@ -10,7 +11,6 @@ use super::pattern::{Pattern, decoded, leading_name, split_origin};
 use super::table::{Entry, Table};
 use super::template::{IN_PATH, STRICT, Template};
 use super::{Parsed, Rejection, RuleFiles, Target, check_text, lines, unsupported};
-use crate::policy::url::host_name;
 
 const STATUSES: [u16; 11] = [200, 301, 302, 303, 307, 308, 403, 404, 410, 451, 503];
 

@@ -1,10 +1,10 @@
+use floodway_http::policy::head;
+use floodway_http::policy::url::Url;
 use http::HeaderMap;
 
 use super::headers::MAX_HEADERS;
 use super::table::MAX_TRIED;
 use super::*;
-use crate::policy::head;
-use crate::policy::url::Url;
 
 /// Checks the files as a publisher does, and reads the result as a node does.
 fn load(redirects: &str, headers: &str) -> (Routing, Vec<RuleProblem>) {

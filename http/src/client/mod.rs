@@ -1,0 +1,160 @@
+//! HTTP/1.1 to one server, over connections that are kept and used again.
+
+pub mod happy_eyeballs;
+pub mod origin;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, Request, Response};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::body::Body;
+use crate::descriptors::{self, shares};
+use crate::net::Stream;
+use crate::net::yielding::Yielding;
+use crate::policy::fields;
+
+const MAX_IDLE_CONNECTIONS: usize = 64;
+const MAX_IDLE: Duration = Duration::from_secs(30);
+/// A request that cannot be repeated avoids connections that the server may be about to close.
+const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_secs(1);
+/// Also the size of a read, a few of which wait in memory for each slow visitor of a passed body.
+const MAX_RESPONSE_HEAD: usize = 64 << 10;
+const MAX_RESPONSE_FIELDS: usize = 256;
+
+type Dial = Box<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;
+
+pub struct Client {
+    dial: Dial,
+    /// With the time since when, the newest last.
+    idle: Mutex<VecDeque<(SendRequest<Body>, Instant)>>,
+}
+
+impl Client {
+    pub fn new(dial: Dial) -> Arc<Self> {
+        Arc::new(Self { dial, idle: Mutex::default() })
+    }
+
+    /// A server may close a kept connection just as a request sets out. A safe request is then
+    /// sent again on a new one. Any other may have been acted on, and is not (RFC 9112 §9.3.1).
+    pub async fn send(self: Arc<Self>, mut request: Request<Body>) -> io::Result<Response<Body>> {
+        if signs_in_its_connection(request.headers()) {
+            let response = Box::pin(self.connect()).await?.send_request(request).await;
+            return Ok(response.map_err(io::Error::other)?.map(Body::Incoming));
+        }
+        let spare = repeatable(&request);
+        let max_idle = if spare.is_some() { MAX_IDLE } else { MAX_IDLE_UNREPEATABLE };
+        if let Some(mut kept) = self.take_idle(max_idle) {
+            match kept.try_send_request(request).await {
+                Ok(response) => return Ok(self.keep(kept, response)),
+                Err(mut failed) => {
+                    let spare = spare.filter(|_| !failed.error().is_parse());
+                    let again = failed.take_message().or(spare);
+                    request = again.ok_or_else(|| io::Error::other(failed.into_error()))?;
+                }
+            }
+        }
+        let mut connection = Box::pin(self.connect()).await?;
+        let response = connection.send_request(request).await.map_err(io::Error::other)?;
+        Ok(self.keep(connection, response))
+    }
+
+    async fn connect(&self) -> io::Result<SendRequest<Body>> {
+        let descriptor = descriptors::take_onward()?;
+        let stream = TokioIo::new(Yielding::new((self.dial)().await?));
+        let (sender, connection) = Builder::new()
+            .title_case_headers(true)
+            // RFC 9112 §5.1 and §5.2 have a proxy mend these two in a response.
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .max_buf_size(MAX_RESPONSE_HEAD)
+            .max_headers(MAX_RESPONSE_FIELDS)
+            .handshake(stream)
+            .await
+            .map_err(io::Error::other)?;
+        tokio::spawn(connection.with_upgrades().map(|_| drop(descriptor)));
+        Ok(sender)
+    }
+
+    fn take_idle(&self, max_idle: Duration) -> Option<SendRequest<Body>> {
+        let (mut idle, now) = (self.idle.lock(), Instant::now());
+        while idle.pop_front_if(|(_, since)| now - *since >= MAX_IDLE).is_some() {}
+        std::iter::from_fn(|| idle.pop_back_if(|(_, since)| now - *since < max_idle))
+            .find_map(|(connection, _)| (!connection.is_closed()).then_some(connection))
+    }
+
+    /// Keeps the connection once the response's body has been read. A short one already has been.
+    fn keep(
+        self: Arc<Self>,
+        mut connection: SendRequest<Body>,
+        response: Response<hyper::body::Incoming>,
+    ) -> Response<Body> {
+        if connection.is_ready() {
+            self.put_idle(connection);
+        } else {
+            tokio::spawn(async move {
+                if connection.ready().await.is_ok() {
+                    self.put_idle(connection);
+                }
+            });
+        }
+        response.map(Body::Incoming)
+    }
+
+    fn put_idle(&self, connection: SendRequest<Body>) {
+        // Idle connections to one server must not leave none for another.
+        let onward = &shares().onward;
+        if onward.used() > onward.limit / 2 {
+            return;
+        }
+        let mut idle = self.idle.lock();
+        if idle.len() == MAX_IDLE_CONNECTIONS {
+            idle.pop_front();
+        }
+        idle.push_back((connection, Instant::now()));
+    }
+}
+
+/// After NTLM or Negotiate (RFC 4559 §6), a server may take every later request on the connection
+/// for the same user's, so nobody else may have it.
+fn signs_in_its_connection(request: &HeaderMap) -> bool {
+    request.get_all(AUTHORIZATION).iter().any(|credentials| {
+        let scheme = fields::cut(credentials.as_bytes(), b' ').0;
+        scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
+    })
+}
+
+fn repeatable(request: &Request<Body>) -> Option<Request<Body>> {
+    let Body::Whole(bytes) = request.body() else { return None };
+    request.method().is_safe().then(|| {
+        let mut spare = Request::new(Body::Whole(bytes.clone()));
+        *spare.method_mut() = request.method().clone();
+        *spare.uri_mut() = request.uri().clone();
+        *spare.headers_mut() = request.headers().clone();
+        spare
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    #[test]
+    fn only_windows_sign_ins_claim_a_connection() {
+        for (value, claims) in [("NTLM abc", true), ("negotiate abc", true), ("Basic ntlm", false)]
+        {
+            let request = head(&format!("Authorization: {value}"));
+            assert_eq!(signs_in_its_connection(&request), claims, "{value}");
+        }
+    }
+}

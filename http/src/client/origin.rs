@@ -1,0 +1,83 @@
+//! Connects to a site's own server.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Request, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use rustls::pki_types::ServerName;
+use tokio::net::lookup_host;
+use tokio_rustls::TlsConnector;
+
+use super::Client;
+use super::happy_eyeballs::HappyEyeballs;
+use crate::body::Body;
+use crate::net::Stream;
+use crate::net::tcp::Tcp;
+use crate::tls;
+use crate::tls::Authorities;
+
+/// For each of the origin's addresses.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The site's own web server.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    /// A host name, or an IP address without brackets.
+    pub host: String,
+    pub port: u16,
+    /// Present if the origin speaks HTTPS: whom to trust besides the system's authorities.
+    pub tls: Option<Authorities>,
+}
+
+impl Origin {
+    /// Makes one request outside the cache, on a new connection, and drops the response's body.
+    /// Over HTTPS the server must prove the name `host`.
+    pub async fn call(&self, host: &str, request: Request<Bytes>) -> io::Result<StatusCode> {
+        Ok(origin_client(self, host).send(request.map(Body::Whole)).await?.status())
+    }
+
+    /// The same, but gives the whole response, unless its body has more than `limit` bytes.
+    pub async fn exchange(
+        &self,
+        host: &str,
+        request: Request<Bytes>,
+        limit: usize,
+    ) -> io::Result<Response<Bytes>> {
+        let (head, body) =
+            origin_client(self, host).send(request.map(Body::Whole)).await?.into_parts();
+        let body = Limited::new(body, limit).collect().await.map_err(io::Error::other)?;
+        Ok(Response::from_parts(head, body.to_bytes()))
+    }
+}
+
+/// Over HTTPS the origin is asked for, and must prove, the name `host` and not its own.
+pub fn origin_client(origin: &Origin, host: &str) -> Arc<Client> {
+    let connector = Arc::new(Connector {
+        origin: origin.clone(),
+        server_name: host.into(),
+        secure: origin.tls.as_ref().map(tls::connector),
+        addresses: HappyEyeballs::new(CONNECT_TIMEOUT),
+    });
+    Client::new(Box::new(move || connector.clone().connect().boxed()))
+}
+
+struct Connector {
+    origin: Origin,
+    server_name: String,
+    secure: Option<TlsConnector>,
+    addresses: HappyEyeballs,
+}
+
+impl Connector {
+    async fn connect(self: Arc<Self>) -> io::Result<Box<dyn Stream>> {
+        let found = lookup_host((self.origin.host.as_str(), self.origin.port)).await?.collect();
+        let stream = Tcp(self.addresses.connect(found).await?);
+        let Some(secure) = &self.secure else { return Ok(Box::new(stream)) };
+        let name = ServerName::try_from(self.server_name.clone()).map_err(io::Error::other)?;
+        Ok(Box::new(secure.connect(name, stream).await?))
+    }
+}

@@ -1,0 +1,121 @@
+//! A TCP connection that writes by the cheapest system call for the job.
+
+use std::fs::File;
+use std::io::{self, IoSlice};
+use std::ops::Range;
+use std::os::fd::{AsRawFd, RawFd};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use parking_lot::Mutex;
+use rustix::net::{SendAncillaryBuffer, SendFlags, send, sendmsg};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+pub struct Tcp(pub TcpStream);
+
+type Written = Poll<io::Result<usize>>;
+
+impl Tcp {
+    /// Writes bytes that are to share a packet with those of the next write.
+    pub fn poll_write_first(&self, cx: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Written {
+        self.poll_send(cx, slices, SendFlags::MORE)
+    }
+
+    /// Has the kernel send a part of `file` from the pages that it is in.
+    pub fn poll_write_file(&self, cx: &mut Context<'_>, file: &File, part: Range<u64>) -> Written {
+        let (mut offset, length) = (part.start, (part.end - part.start) as usize);
+        self.when_writable(cx, || rustix::fs::sendfile(&self.0, file, Some(&mut offset), length))
+    }
+
+    /// `writev`, which tokio would use, takes a detour through the file system's layer.
+    fn poll_send(&self, cx: &mut Context<'_>, slices: &[IoSlice<'_>], flags: SendFlags) -> Written {
+        let flags = flags | SendFlags::NOSIGNAL;
+        self.when_writable(cx, || match slices {
+            [only] => send(&self.0, only, flags),
+            _ => sendmsg(&self.0, slices, &mut SendAncillaryBuffer::default(), flags),
+        })
+    }
+
+    fn when_writable(
+        &self,
+        cx: &mut Context<'_>,
+        mut write: impl FnMut() -> rustix::io::Result<usize>,
+    ) -> Written {
+        loop {
+            ready!(self.0.poll_write_ready(cx))?;
+            match self.0.try_io(Interest::WRITABLE, || Ok(write()?)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => return Poll::Ready(written),
+            }
+        }
+    }
+}
+
+impl AsRawFd for Tcp {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+/// Tells how much of what was written to a socket its reader has yet to acknowledge. The kernel
+/// takes megabytes at once and then nothing for a long time, however steadily they leave.
+#[derive(Default)]
+pub struct Backlog(Mutex<Option<RawFd>>);
+
+impl Backlog {
+    /// [`Self::forget`] must be called before the socket is closed.
+    pub fn follow(&self, socket: &impl AsRawFd) {
+        *self.0.lock() = Some(socket.as_raw_fd());
+    }
+
+    pub fn forget(&self) {
+        *self.0.lock() = None;
+    }
+
+    pub fn bytes(&self) -> u64 {
+        let (socket, mut bytes) = (self.0.lock(), 0 as libc::c_int);
+        if let Some(socket) = *socket {
+            // SAFETY: this request writes one integer, and the lock keeps the socket open.
+            #[expect(unsafe_code, reason = "no crate wraps this request")]
+            let _ = unsafe { libc::ioctl(socket, libc::TIOCOUTQ, &mut bytes) };
+        }
+        bytes.unsigned_abs().into()
+    }
+}
+
+impl AsyncRead for Tcp {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Tcp {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Written {
+        Pin::new(&mut self.0).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Written {
+        self.poll_send(cx, slices, SendFlags::empty())
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,68 @@
+//! The reasons why a response is not shared.
+
+/// BypassReason a request went to the origin for one visitor alone. `Cache-Status` gives it as `detail`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BypassReason {
+    Method,
+    RequestBody,
+    Upgrade,
+    Precondition,
+    RequestNoStore,
+    Rule,
+    Challenge,
+    Cookie,
+    Credentials,
+    Private,
+    NoStore,
+    NoCache,
+    SetCookie,
+    Vary,
+    VaryByAddress,
+    Status,
+    Denied,
+    SelfRedirect,
+    Stream,
+    TooLarge,
+    Variants,
+    RangeAhead,
+}
+
+impl BypassReason {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Method => "method",
+            Self::RequestBody => "request-body",
+            Self::Upgrade => "upgrade",
+            Self::Precondition => "precondition",
+            Self::RequestNoStore => "request-no-store",
+            Self::Rule => "rule",
+            Self::Challenge => "acme-challenge",
+            Self::Cookie => "cookie",
+            Self::Credentials => "credentials",
+            Self::Private => "private",
+            Self::NoStore => "no-store",
+            Self::NoCache => "no-cache",
+            Self::SetCookie => "set-cookie",
+            Self::Vary | Self::VaryByAddress => "vary",
+            Self::Status => "status",
+            Self::Denied => "denied",
+            Self::SelfRedirect => "self-redirect",
+            Self::Stream => "stream",
+            Self::TooLarge => "too-large",
+            Self::Variants => "variants",
+            Self::RangeAhead => "range-ahead",
+        }
+    }
+
+    /// Whether the origin has taken the URL from the public, so that an old copy must not come
+    /// back as cover.
+    pub fn withdraws(self) -> bool {
+        matches!(self, Self::Private | Self::NoStore | Self::NoCache)
+    }
+
+    /// Whether the response may be due to what a fill leaves out, such as the visitor's address,
+    /// so that it is no answer even for the visitor who began the fill.
+    pub fn blames_the_fill(self) -> bool {
+        matches!(self, Self::Denied | Self::SelfRedirect | Self::VaryByAddress)
+    }
+}

@@ -1,0 +1,141 @@
+//! Folds the many spellings of `Accept-Encoding` into three offers (RFC 9110 §12.5.3).
+
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
+use http::{HeaderMap, HeaderValue};
+
+use super::fields;
+
+/// What a fill tells the origin that it accepts. Each offer includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum AcceptEncoding {
+    Identity,
+    Gzip,
+    BrotliAndGzip,
+}
+
+impl AcceptEncoding {
+    /// The one that is `coding` when cast.
+    pub fn numbered(coding: u8) -> Self {
+        *Self::ALL.get(usize::from(coding)).unwrap_or(&Self::Identity)
+    }
+
+    pub const ALL: [Self; 3] = [Self::Identity, Self::Gzip, Self::BrotliAndGzip];
+
+    /// The widest offer of which the visitor accepts every coding.
+    pub fn of(request: &HeaderMap) -> Self {
+        let (mut gzip, mut brotli, mut others) = (None, None, false);
+        for member in fields::members(request, ACCEPT_ENCODING) {
+            let (name, weight) = fields::cut(member, b';');
+            let accepted = !weight.is_some_and(is_zero);
+            match Coding::named(name.trim_ascii()) {
+                Coding::Gzip => gzip = Some(accepted),
+                Coding::Brotli => brotli = Some(accepted),
+                _ if name.trim_ascii() == b"*" => others = accepted,
+                _ => {}
+            }
+        }
+        match (gzip.unwrap_or(others), brotli.unwrap_or(others)) {
+            (true, true) => Self::BrotliAndGzip,
+            (true, false) => Self::Gzip,
+            (false, _) => Self::Identity,
+        }
+    }
+
+    pub fn field(self) -> HeaderValue {
+        HeaderValue::from_static(match self {
+            Self::Identity => "identity",
+            Self::Gzip => "gzip",
+            Self::BrotliAndGzip => "br, gzip",
+        })
+    }
+
+    /// A request that says nothing else.
+    pub fn fields(self) -> HeaderMap {
+        [(ACCEPT_ENCODING, self.field())].into_iter().collect()
+    }
+
+    /// Whether this visitor should get a copy in `coding` that was fetched with the offer `made`.
+    pub fn takes(self, coding: Coding, made: Self) -> bool {
+        self == made
+            || match coding {
+                // An origin that was offered more and did not compress will not do so for less.
+                Coding::Identity => self < made,
+                Coding::Gzip => self >= Self::Gzip,
+                Coding::Brotli => self == Self::BrotliAndGzip,
+                Coding::Other => false,
+            }
+    }
+}
+
+fn is_zero(weight: &[u8]) -> bool {
+    let number = fields::cut(weight, b'=').1.unwrap_or_default().trim_ascii();
+    number.iter().all(|byte| matches!(byte, b'0' | b'.'))
+}
+
+/// How a response's body is encoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coding {
+    Identity,
+    Gzip,
+    Brotli,
+    Other,
+}
+
+impl Coding {
+    pub fn of(response: &HeaderMap) -> Self {
+        let mut codings = fields::members(response, CONTENT_ENCODING);
+        match (codings.next(), codings.next()) {
+            (None, _) => Self::Identity,
+            (Some(only), None) => Self::named(only),
+            _ => Self::Other,
+        }
+    }
+
+    fn named(name: &[u8]) -> Self {
+        let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
+        match () {
+            () if is("gzip") || is("x-gzip") => Self::Gzip,
+            () if is("br") => Self::Brotli,
+            () if is("identity") => Self::Identity,
+            () => Self::Other,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    #[test]
+    fn an_offer_holds_only_what_the_visitor_accepts() {
+        for (value, wanted) in [
+            ("gzip, deflate, br, zstd", AcceptEncoding::BrotliAndGzip),
+            ("BR;q=0.5,X-GZIP", AcceptEncoding::BrotliAndGzip),
+            ("*", AcceptEncoding::BrotliAndGzip),
+            ("deflate, gzip ; q=0.001", AcceptEncoding::Gzip),
+            ("*, br;q=0", AcceptEncoding::Gzip),
+            ("gzip;q=0.000, *", AcceptEncoding::Identity),
+            ("br", AcceptEncoding::Identity),
+            ("*;q=0, identity", AcceptEncoding::Identity),
+            ("", AcceptEncoding::Identity),
+        ] {
+            assert_eq!(
+                AcceptEncoding::of(&head(&format!("Accept-Encoding: {value}"))),
+                wanted,
+                "{value}"
+            );
+        }
+        assert_eq!(AcceptEncoding::of(&HeaderMap::new()), AcceptEncoding::Identity);
+    }
+
+    #[test]
+    fn a_copy_serves_every_offer_that_would_get_nothing_better() {
+        let takers = |coding, made| AcceptEncoding::ALL.map(|offer| offer.takes(coding, made));
+        assert_eq!(takers(Coding::Gzip, AcceptEncoding::BrotliAndGzip), [false, true, true]);
+        assert_eq!(takers(Coding::Gzip, AcceptEncoding::Gzip), [false, true, true]);
+        assert_eq!(takers(Coding::Brotli, AcceptEncoding::BrotliAndGzip), [false, false, true]);
+        assert_eq!(takers(Coding::Identity, AcceptEncoding::BrotliAndGzip), [true, true, true]);
+        assert_eq!(takers(Coding::Identity, AcceptEncoding::Identity), [true, false, false]);
+    }
+}

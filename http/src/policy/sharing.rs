@@ -1,0 +1,242 @@
+//! Whether the response to a fill may be shared, and on what terms (RFC 9111 §3).
+
+use std::time::Duration;
+
+use http::header::{ETAG, LAST_MODIFIED, LOCATION, PRAGMA, SET_COOKIE};
+use http::{HeaderMap, StatusCode};
+
+use super::bypass::BypassReason;
+use super::directives::Directives;
+use super::freshness::{self, Arrival};
+use super::settings::{CacheSettings, Rule};
+use super::url::Url;
+use super::{fields, vary};
+
+/// The terms on which a response is shared. Times are ages, or spans past the lifetime.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Freshness {
+    pub initial_age: Duration,
+    pub lifetime: Duration,
+    /// How long it may be sent stale while a fill runs (RFC 5861 §3).
+    pub while_revalidating: Duration,
+    /// How long it may cover for a failing origin (RFC 5861 §4).
+    pub if_error: Duration,
+    /// Whether visitors who are not anonymous may have it too.
+    pub public: bool,
+}
+
+/// What was asked for, and the operator's word on it.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub url: &'a Url,
+    pub settings: &'a CacheSettings,
+    pub rule: Option<&'a Rule>,
+}
+
+/// Whether a status says that the origin is in trouble, so that a stale copy is the better answer.
+pub fn is_failure(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status.as_u16(), 408 | 429)
+}
+
+pub fn judge(
+    status: StatusCode,
+    response: &HeaderMap,
+    arrival: Arrival,
+    context: Context<'_>,
+) -> Result<Freshness, BypassReason> {
+    check_kind(status, response, context)?;
+    let said = Directives::of(response);
+    let initial_age = freshness::initial_age(response, arrival);
+    let ruled = context.rule.and_then(|rule| rule.ttl).filter(|_| is_page(status));
+    let terms = match ruled {
+        Some(ttl) => {
+            let if_error = context.settings.stale;
+            Freshness { initial_age, lifetime: initial_age + ttl, if_error, ..Freshness::default() }
+        }
+        None => {
+            let lifetime = lifetime(status, response, &said, arrival, context.settings)?;
+            let (while_revalidating, if_error) = stale_spans(&said, context.settings.stale);
+            Freshness { initial_age, lifetime, while_revalidating, if_error, public: false }
+        }
+    };
+    if response.contains_key(SET_COOKIE) && !context.rule.is_some_and(|rule| rule.strip_set_cookie)
+    {
+        return Err(BypassReason::SetCookie);
+    }
+    // A rule speaks for anonymous visitors only, so the others get no more than the origin gave.
+    let is_prolonged = ruled.is_some()
+        && !lifetime(status, response, &said, arrival, context.settings)
+            .is_ok_and(|own| own.as_secs() >= terms.lifetime.as_secs());
+    let for_all = (said.public || said.s_maxage.is_some()) && !is_prolonged;
+    Ok(Freshness { public: for_all && !said.private && !said.no_store && !said.no_cache, ..terms })
+}
+
+/// What no directive and no rule can make shareable.
+fn check_kind(
+    status: StatusCode,
+    response: &HeaderMap,
+    context: Context<'_>,
+) -> Result<(), BypassReason> {
+    let leads_back = || {
+        let target = response.get(LOCATION).and_then(|to| context.url.resolve(to.as_bytes()));
+        target.is_some_and(|target| target.canonical(context.settings) == *context.url)
+    };
+    match status.as_u16() {
+        401 | 403 => Err(BypassReason::Denied),
+        // These speak of one request's fields, which are not in the cache key.
+        ..200 | 206 | 304 | 406..=408 | 411..=413 | 415..=417 | 421 | 426 | 428 | 429 | 431 => {
+            Err(BypassReason::Status)
+        }
+        300..=399 if leads_back() => Err(BypassReason::SelfRedirect),
+        _ if fields::is_endless(response) => Err(BypassReason::Stream),
+        _ => vary::check(response),
+    }
+}
+
+/// The statuses that a crowd meets: pages, redirects, and pages that are not there.
+fn is_page(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 300..=303 | 307 | 308 | 404 | 410)
+}
+
+fn lifetime(
+    status: StatusCode,
+    response: &HeaderMap,
+    said: &Directives,
+    arrival: Arrival,
+    settings: &CacheSettings,
+) -> Result<Duration, BypassReason> {
+    let stated = freshness::stated_lifetime(response, said, arrival);
+    // Pragma means nothing in a response (§5.4), but a site that sends it wants no guessing.
+    let no_cache = said.no_cache || stated.is_none() && fields::lists(response, PRAGMA, "no-cache");
+    let has_validator = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);
+    let may_guess = said.public || freshness::may_guess(status);
+    match stated {
+        _ if said.private => Err(BypassReason::Private),
+        _ if said.must_understand && status.canonical_reason().is_none() => {
+            Err(BypassReason::Status)
+        }
+        _ if said.no_store && !said.must_understand => Err(BypassReason::NoStore),
+        _ if no_cache && !has_validator => Err(BypassReason::NoCache),
+        _ if no_cache => Ok(Duration::ZERO),
+        Some(stated) => Ok(stated),
+        None if is_page(status) && !settings.default_ttl.is_zero() => {
+            let least = freshness::initial_age(response, arrival) + settings.default_ttl;
+            let guess = may_guess.then(|| freshness::guessed_lifetime(response, arrival));
+            Ok(least.max(guess.unwrap_or_default()))
+        }
+        None if may_guess => Ok(freshness::guessed_lifetime(response, arrival)),
+        // Good for those who waited on this fill, who would else all ask a failing origin again.
+        None if status.is_server_error() => Ok(Duration::ZERO),
+        None => Err(BypassReason::Status),
+    }
+}
+
+/// `s-maxage` forbids stale use (§5.2.2.10), but yields to a directive beside it that asks for it.
+fn stale_spans(said: &Directives, by_default: Duration) -> (Duration, Duration) {
+    if said.no_cache || said.must_revalidate {
+        return (Duration::ZERO, Duration::ZERO);
+    }
+    let by_default = if said.s_maxage.is_some() { Duration::ZERO } else { by_default };
+    (said.stale_while_revalidate.unwrap_or_default(), said.stale_if_error.unwrap_or(by_default))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::glob::Glob;
+    use crate::policy::{head, noon};
+
+    fn judged(status: u16, lines: &str, rule: Option<&Rule>) -> Result<Freshness, BypassReason> {
+        let url = Url::parse("https://example.org/a/b?c=1").unwrap();
+        let context = Context { url: &url, settings: &CacheSettings::default(), rule };
+        judge(StatusCode::from_u16(status).unwrap(), &head(lines), noon(), context)
+    }
+
+    fn life(status: u16, lines: &str, rule: Option<&Rule>) -> Result<u64, BypassReason> {
+        judged(status, lines, rule).map(|terms| terms.lifetime.as_secs())
+    }
+
+    #[test]
+    fn a_response_lives_as_the_origin_says_or_else_briefly() {
+        for (status, lines, wanted) in [
+            (200, "Cache-Control: max-age=600", 600),
+            (200, "Cache-Control: max-age=2", 2),
+            (200, "", 10),
+            (200, "Date: Mon, 01 Jun 2026 11:00:00 GMT", 3610),
+            (200, "Last-Modified: Mon, 01 Jun 2026 11:55:00 GMT", 30),
+            (302, "Location: /elsewhere\nLast-Modified: Mon, 01 Jun 2026 11:55:00 GMT", 10),
+            (301, "Location: http://example.org/a/b?c=1", 10),
+            (404, "", 10),
+            (451, "Cache-Control: max-age=5", 5),
+            (200, "Cache-Control: no-cache, max-age=60\nETag: \"1\"", 0),
+            (200, "Cache-Control: no-store, must-understand, max-age=5", 5),
+            (500, "", 0),
+        ] {
+            assert_eq!(life(status, lines, None), Ok(wanted), "{status} {lines}");
+        }
+    }
+
+    #[test]
+    fn what_is_not_shared_has_its_reason() {
+        let public = "Cache-Control: public, max-age=60";
+        for (status, lines, why) in [
+            (200, "Cache-Control: max-age=60, private".into(), BypassReason::Private),
+            (200, "Cache-Control: no-store".into(), BypassReason::NoStore),
+            (200, "Cache-Control: no-cache".into(), BypassReason::NoCache),
+            (200, "Pragma: no-cache".into(), BypassReason::NoCache),
+            (200, format!("{public}\nCDN-Cache-Control: private"), BypassReason::Private),
+            (200, format!("{public}\nSet-Cookie: id=1"), BypassReason::SetCookie),
+            (200, format!("{public}\nVary: Accept, *"), BypassReason::Vary),
+            (200, format!("{public}\nVary: X-Forwarded-For"), BypassReason::VaryByAddress),
+            (200, format!("{public}\nVary: Accept; Cookie"), BypassReason::Vary),
+            (200, "Content-Type: Text/Event-Stream; charset=utf-8".into(), BypassReason::Stream),
+            (403, public.into(), BypassReason::Denied),
+            (429, public.into(), BypassReason::Status),
+            (206, public.into(), BypassReason::Status),
+            (400, String::new(), BypassReason::Status),
+            (599, format!("{public}, must-understand"), BypassReason::Status),
+            (
+                301,
+                format!("{public}\nLocation: https://EXAMPLE.org/a/b?c=1"),
+                BypassReason::SelfRedirect,
+            ),
+            (302, "Location: b?c=1&utm_source=x#top".into(), BypassReason::SelfRedirect),
+        ] {
+            assert_eq!(life(status, &lines, None), Err(why), "{status} {lines}");
+        }
+    }
+
+    #[test]
+    fn stale_use_is_allowed_unless_the_origin_forbids_it() {
+        for (value, wanted) in [
+            ("max-age=5", (0, 3600)),
+            ("max-age=5, stale-while-revalidate=7, stale-if-error=9", (7, 9)),
+            ("max-age=5, must-revalidate, stale-if-error=9", (0, 0)),
+            ("max-age=5, proxy-revalidate", (0, 0)),
+            ("s-maxage=5", (0, 0)),
+            ("s-maxage=5, stale-while-revalidate=7", (7, 0)),
+        ] {
+            let terms = judged(200, &format!("Cache-Control: {value}"), None).unwrap();
+            let spans = (terms.while_revalidating.as_secs(), terms.if_error.as_secs());
+            assert_eq!(spans, wanted, "{value}");
+        }
+    }
+
+    #[test]
+    fn a_rule_overrides_directives_but_opens_nothing_to_signed_in_visitors() {
+        let ttl = Some(Duration::from_secs(30));
+        let path = Glob::new("*");
+        let rule = Rule { path, bypass: false, ttl, strip_set_cookie: false, ignore_query: None };
+        let stripping = Rule { strip_set_cookie: true, ..rule.clone() };
+
+        let terms = judged(200, "Cache-Control: private, s-maxage=0", Some(&rule)).unwrap();
+        assert_eq!((terms.lifetime.as_secs(), terms.public), (30, false));
+        for (value, public) in [("public, max-age=0", false), ("public, max-age=30", true)] {
+            let terms = judged(200, &format!("Cache-Control: {value}"), Some(&rule)).unwrap();
+            assert_eq!(terms.public, public, "{value}");
+        }
+        assert_eq!(life(200, "Set-Cookie: id=1", Some(&rule)), Err(BypassReason::SetCookie));
+        assert_eq!(life(200, "Set-Cookie: id=1", Some(&stripping)), Ok(30));
+        assert_eq!(life(503, "", Some(&rule)), Ok(0));
+    }
+}

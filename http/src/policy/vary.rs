@@ -1,0 +1,174 @@
+//! Which requests a response is for (RFC 9111 §4.1).
+
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, COOKIE, HOST, VARY};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::bypass::BypassReason;
+use super::coding::{AcceptEncoding, Coding};
+use super::{fields, privacy};
+
+/// Refuses a `Vary` that says that no two visitors get the same response, or cannot be read.
+pub fn check(response: &HeaderMap) -> Result<(), BypassReason> {
+    let lists = |name| fields::lists(response, VARY, name);
+    let is_unreadable = |name| HeaderName::from_bytes(name).is_err();
+    if lists("x-forwarded-for") || lists("x-real-ip") {
+        Err(BypassReason::VaryByAddress)
+    } else if lists("*") || fields::members(response, VARY).any(is_unreadable) {
+        Err(BypassReason::Vary)
+    } else {
+        Ok(())
+    }
+}
+
+pub fn is_by_coding_at_most(response: &HeaderMap) -> bool {
+    fields::members(response, VARY).all(|name| name.eq_ignore_ascii_case(b"accept-encoding"))
+}
+
+/// A request as the origin would see it, which is all that a response can vary on.
+#[derive(Clone, Copy)]
+pub struct Selector<'a> {
+    pub headers: &'a HeaderMap,
+    /// An anonymous request's cookies are all ignored ones, and never sent in a fill.
+    pub anonymous: bool,
+}
+
+impl Selector<'_> {
+    /// The field's lines as one list, with no white space around commas.
+    fn value(&self, name: &HeaderName) -> Option<Vec<u8>> {
+        let sent = if name == COOKIE { !self.anonymous } else { !privacy::is_withheld(name) };
+        if !sent || !self.headers.contains_key(name) {
+            return None;
+        }
+        let mut value = fields::members(self.headers, name).collect::<Vec<_>>().join(&b',');
+        if name == ACCEPT_LANGUAGE {
+            value.make_ascii_lowercase();
+            value.retain(|byte| !byte.is_ascii_whitespace());
+        }
+        Some(value)
+    }
+}
+
+/// What sets one response apart from the others of its URL.
+#[derive(Clone, Debug)]
+pub struct Variant {
+    fields: Vec<(HeaderName, Option<Vec<u8>>)>,
+    coding: Coding,
+    /// The offer that it answered, if it may depend on that.
+    offer: Option<AcceptEncoding>,
+}
+
+impl Variant {
+    pub fn of(response: &HeaderMap, request: Selector<'_>) -> Self {
+        let mut names: Vec<_> = fields::members(response, VARY)
+            .filter_map(|name| HeaderName::from_bytes(name).ok())
+            .collect();
+        names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        names.dedup();
+        let coding = Coding::of(response);
+        // Servers often compress and forget to say that they vary.
+        let negotiated = coding != Coding::Identity || names.contains(&ACCEPT_ENCODING);
+        names.retain(|name| name != ACCEPT_ENCODING && name != HOST);
+        Self {
+            fields: names.into_iter().map(|name| (name.clone(), request.value(&name))).collect(),
+            coding,
+            offer: negotiated.then(|| AcceptEncoding::of(request.headers)),
+        }
+    }
+
+    /// The fields of a request that this variant suits.
+    pub fn request(&self) -> HeaderMap {
+        let field = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
+            Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
+        };
+        let mut request = self.offer.unwrap_or(AcceptEncoding::BrotliAndGzip).fields();
+        request.extend(self.fields.iter().filter_map(field));
+        request
+    }
+
+    pub fn suits(&self, request: Selector<'_>) -> bool {
+        self.fields.iter().all(|(name, value)| request.value(name) == *value)
+            && self
+                .offer
+                .is_none_or(|made| AcceptEncoding::of(request.headers).takes(self.coding, made))
+    }
+
+    /// Whether an origin that varies in this way would give two requests the same response.
+    pub fn groups(&self, a: Selector<'_>, b: Selector<'_>) -> bool {
+        self.fields.iter().all(|(name, _)| a.value(name) == b.value(name))
+            && (self.offer.is_none()
+                || AcceptEncoding::of(a.headers) == AcceptEncoding::of(b.headers))
+    }
+
+    /// Whether a newer response of this variant leaves no use for one of the `older`.
+    pub fn replaces(&self, older: &Self) -> bool {
+        let taken_by = |variant: &Self, offer: AcceptEncoding| {
+            variant.offer.is_none_or(|made| offer.takes(variant.coding, made))
+        };
+        self.fields.iter().all(|field| older.fields.contains(field))
+            && AcceptEncoding::ALL
+                .into_iter()
+                .all(|offer| taken_by(self, offer) || !taken_by(older, offer))
+    }
+
+    /// The bytes that it holds.
+    pub fn weight(&self) -> usize {
+        let field = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
+            size_of::<(HeaderName, Vec<u8>)>()
+                + name.as_str().len()
+                + value.as_ref().map_or(0, Vec::len)
+        };
+        self.fields.iter().map(field).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::head;
+
+    fn variant(response: &str, request: &str) -> Variant {
+        Variant::of(&head(response), Selector { headers: &head(request), anonymous: true })
+    }
+
+    #[test]
+    fn a_copy_suits_requests_that_agree_on_the_varied_fields() {
+        for (response, first, second, suits) in [
+            ("", "A: 1", "A: 2", true),
+            ("Vary: A", "A: 1\nB: 1", "A: 1\nB: 2", true),
+            ("Vary: a\nVary: B", "A: 1\nB: 1", "A: 1\nB: 2", false),
+            ("Vary: A", "A:", "", false),
+            ("Vary: A", "A: 1, 2", "A: 1\nA: 2", true),
+            ("Vary: A", "A: x", "A: X", false),
+            ("Vary: A", "A: \"1, 2\"", "A: \"1,2\"", false),
+            (
+                "Vary: Accept-Language",
+                "Accept-Language: ja, en; q=0.5",
+                "Accept-Language: JA,en;q=0.5",
+                true,
+            ),
+            ("Vary: Accept-Language", "Accept-Language: ja, en", "Accept-Language: en, ja", false),
+            ("Vary: Cookie", "", "Cookie: _ga=1", true),
+            ("Vary: X-Forwarded-Proto", "X-Forwarded-Proto: http", "", true),
+            ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),
+            ("Content-Encoding: gzip", "Accept-Encoding: gzip", "Accept-Encoding: br, gzip", true),
+        ] {
+            let second = Selector { headers: &head(second), anonymous: true };
+            assert_eq!(variant(response, first).suits(second), suits, "{response} / {first}");
+        }
+    }
+
+    #[test]
+    fn a_signed_in_visitors_cookie_counts() {
+        let signed_in = Selector { headers: &head("Cookie: session=1"), anonymous: false };
+        assert!(!variant("Vary: Cookie", "").suits(signed_in));
+    }
+
+    #[test]
+    fn a_copy_replaces_only_those_whose_visitors_it_serves() {
+        let gzip = variant("Content-Encoding: gzip", "Accept-Encoding: gzip");
+        let brotli = variant("Content-Encoding: br", "Accept-Encoding: br, gzip");
+        let (ja, en) = (variant("Vary: L", "L: ja"), variant("Vary: L", "L: en"));
+        assert!(gzip.replaces(&gzip) && gzip.replaces(&brotli) && !brotli.replaces(&gzip));
+        assert!(!ja.replaces(&en) && variant("", "").replaces(&ja));
+    }
+}

@@ -1,0 +1,173 @@
+//! Gives one visitor a shared body as it comes, and the rest from the site if it breaks off.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::policy::{conditional, fields};
+use futures_util::stream::try_unfold;
+use http::StatusCode;
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
+use tokio::sync::watch;
+
+use super::Peer;
+use super::chunks::{Chunks, Progress};
+use super::cipher::Secret;
+use super::head::Head;
+use super::visit::Visit;
+use crate::directory::Card;
+
+pub(super) struct Reading {
+    peer: Arc<Peer>,
+    visit: Visit,
+    secret: Secret,
+    head: Head,
+    chunks: Arc<Chunks>,
+    changes: watch::Receiver<Progress>,
+    /// What is still to be sent.
+    range: Range<u64>,
+    /// Of what has been.
+    sent: blake3::Hasher,
+    /// The site's body from the start of `range`, once the chunks have failed.
+    own: Option<Body>,
+}
+
+enum Step {
+    Bytes(Bytes),
+    End,
+    Broken,
+}
+
+impl Reading {
+    pub(super) fn begin(
+        peer: Arc<Peer>,
+        visit: Visit,
+        (secret, head, chunks): (Secret, Head, Arc<Chunks>),
+        range: Range<u64>,
+    ) -> Body {
+        let (changes, sent) = (chunks.progress.subscribe(), blake3::Hasher::new());
+        let reading =
+            Box::new(Self { peer, visit, secret, head, chunks, changes, range, sent, own: None });
+        Body::of_pieces(try_unfold(reading, |mut reading| async move {
+            Ok(reading.next().await?.map(|bytes| (bytes, reading)))
+        }))
+    }
+
+    async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        while !self.range.is_empty() {
+            let step = match &mut self.own {
+                Some(body) => body.piece().await?.map_or(Step::End, Step::Bytes),
+                None => self.step().await,
+            };
+            match step {
+                Step::Bytes(mut bytes) => {
+                    bytes.truncate(
+                        (self.range.end - self.range.start).try_into().unwrap_or(usize::MAX),
+                    );
+                    self.range.start += bytes.len() as u64;
+                    self.sent.update(&bytes);
+                    return Ok(Some(bytes));
+                }
+                Step::End => break,
+                Step::Broken => self.own = Some(self.resume().await?),
+            }
+        }
+        Ok(None)
+    }
+
+    async fn step(&mut self) -> Step {
+        let offset = self.range.start;
+        let (number, within) =
+            ((offset / Card::CHUNK as u64) as usize, (offset % Card::CHUNK as u64) as usize);
+        let is_in_the_tail = |it: &Progress| number == it.hashes.len() && within < it.tail.len();
+        let is_decided = |it: &Progress| {
+            number < it.hashes.len() || is_in_the_tail(it) || it.length.is_some() || it.is_broken
+        };
+        match self.changes.wait_for(is_decided).await {
+            Ok(progress) if progress.length.is_some_and(|length| offset >= length) => {
+                return Step::End;
+            }
+            Ok(progress) if is_in_the_tail(&progress) => {
+                return Step::Bytes(Bytes::copy_from_slice(&progress.tail[within..]));
+            }
+            Ok(progress) if number < progress.hashes.len() => {}
+            _ => return Step::Broken,
+        }
+        let sealed = self.chunks.chunk(number).await;
+        match sealed.and_then(|sealed| self.secret.open_chunk(self.chunks.id, number, &sealed)) {
+            Some(bytes) => Step::Bytes(bytes.slice(within..)),
+            None => {
+                self.peer.hoard.give_up(self.secret.key, &self.chunks);
+                Step::Broken
+            }
+        }
+    }
+
+    /// Only the same bytes can go on: the site must confirm that, or send the beginning again.
+    async fn resume(&mut self) -> io::Result<Body> {
+        let arrived = |it: &Progress| (it.hashes.len() * Card::CHUNK + it.tail.len()) as u64;
+        let is_at_the_break = arrived(&self.chunks.progress.borrow()) == self.range.start;
+        if let Some(rest) = self.chunks.rest.lock().take_if(|_| is_at_the_break) {
+            return Ok(rest);
+        }
+        let (mut request, stored, start) =
+            (self.visit.shared_request(), &self.head.fields, self.range.start);
+        let validators = [ETAG, LAST_MODIFIED].into_iter().filter_map(|name| stored.get(name));
+        let mut conditions =
+            validators.map(|it| [(IF_RANGE, it.clone())].into_iter().collect::<http::HeaderMap>());
+        let is_strong = |condition: &http::HeaderMap| conditional::allows_range(condition, stored);
+        if let Some(condition) =
+            conditions.find(is_strong).filter(|_| self.head.status == StatusCode::OK)
+        {
+            request.headers_mut().extend(condition);
+            request.headers_mut().insert(RANGE, fields::value(format!("bytes={start}-")));
+        }
+        let (head, body) = self.peer.sites.send(&self.visit.to, request).await?.into_parts();
+        // A server may cut a range and pay no heed to `If-Range`.
+        let telling = [ETAG, LAST_MODIFIED, CONTENT_ENCODING];
+        let is_the_same = telling.iter().all(|it| head.headers.get(it) == stored.get(it));
+        let range =
+            head.headers.get(CONTENT_RANGE).and_then(|it| it.to_str().ok()).unwrap_or_default();
+        let whole =
+            fields::content_length(stored).or_else(|| range.rsplit_once('/')?.1.parse().ok());
+        let goes_on =
+            whole.is_some_and(|it| range == format!("bytes {start}-{}/{it}", it.saturating_sub(1)));
+        let lengths = fields::content_length(&head.headers).zip(fields::content_length(stored));
+        match head.status {
+            StatusCode::PARTIAL_CONTENT if goes_on && is_the_same => Ok(body),
+            status
+                if status == self.head.status
+                    && is_the_same
+                    && lengths.is_none_or(|(a, b)| a == b) =>
+            {
+                self.pass_what_was_sent(body).await
+            }
+            _ => Err(changed()),
+        }
+    }
+
+    async fn pass_what_was_sent(&mut self, mut body: Body) -> io::Result<Body> {
+        let (mut offset, mut again, mut piece) = (0, blake3::Hasher::new(), Bytes::new());
+        let first_sent = self.range.start - self.sent.count();
+        while offset < self.range.start {
+            piece = body.piece().await?.ok_or_else(changed)?;
+            let passed =
+                piece.split_to((self.range.start - offset).min(piece.len() as u64) as usize);
+            again.update(
+                &passed[first_sent.saturating_sub(offset).min(passed.len() as u64) as usize..],
+            );
+            offset += passed.len() as u64;
+        }
+        if again.finalize() == self.sent.finalize() {
+            Ok(body.after(piece))
+        } else {
+            Err(changed())
+        }
+    }
+}
+
+fn changed() -> io::Error {
+    io::Error::other("the body changed between two fetches")
+}

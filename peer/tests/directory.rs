@@ -1,0 +1,284 @@
+//! Groups of peers on a virtual network: who is told to fetch, and what outlasts a peer.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use floodway_overlay::{Contact, ObjectId, Time};
+use floodway_peer::directory::{BodyId, Card, Group, GroupMessage, Verdict, Word};
+
+const STEP: Duration = Duration::from_millis(20);
+
+/// Every message takes one step, and one to a peer that has gone is lost without a sign.
+#[derive(Default)]
+struct World {
+    now: Time,
+    peers: BTreeMap<u16, (Contact, Group)>,
+    in_flight: Vec<(Contact, SocketAddr, GroupMessage)>,
+}
+
+fn address(peer: u16) -> SocketAddr {
+    ([10, 0, 0, 1], peer).into()
+}
+
+fn key(n: u8) -> ObjectId {
+    ObjectId::of(&n.to_string())
+}
+
+fn card(body: u8, [minor, major]: [u64; 2]) -> Card {
+    let [age, minor, major] = [0, minor, major].map(Duration::from_secs);
+    let (head, hashes) = (vec![body].into(), Some([[0; 16]].into()));
+    Card {
+        head,
+        body: BodyId(body.into()),
+        length: Some(100),
+        hashes,
+        delay: Duration::ZERO,
+        age,
+        minor,
+        major,
+    }
+}
+
+/// In a word, with the body and the holders where there are some.
+fn said(verdict: &Verdict) -> String {
+    match verdict {
+        Verdict::Take(it) => {
+            let mut holders = Vec::from_iter(it.holders.iter().map(|it| it.address().port()));
+            holders.sort_unstable();
+            format!("take {} from {holders:?}", it.card.body.0)
+        }
+        Verdict::Fetch(Some(expired)) => format!("refresh {}", expired.card.body.0),
+        Verdict::Fetch(None) => "fetch".into(),
+        Verdict::Alone => "alone".into(),
+    }
+}
+
+impl World {
+    /// The even peers are in one region, and the odd ones in another.
+    fn of(count: u16) -> Self {
+        let mut world = Self::default();
+        (0..count).for_each(|peer| world.start(peer));
+        world.run(10.0);
+        world
+    }
+
+    fn start(&mut self, peer: u16) {
+        let me = Contact::new(
+            address(peer),
+            ["even", "odd"][usize::from(peer % 2)].parse().ok().as_ref(),
+        );
+        let seeds = Vec::from_iter(self.peers.keys().take(1).map(|&it| address(it)));
+        self.peers.insert(peer, (me, Group::new(self.now, me, &seeds, 0)));
+    }
+
+    fn run(&mut self, seconds: f64) {
+        for _ in 0..(seconds / STEP.as_secs_f64()).round() as u32 {
+            self.now += STEP;
+            for (from, to, message) in std::mem::take(&mut self.in_flight) {
+                self.peers
+                    .entry(to.port())
+                    .and_modify(|(_, it)| it.handle_message(self.now, from, message));
+            }
+            for (me, group) in self.peers.values_mut() {
+                if group.poll_timeout() <= self.now {
+                    group.handle_timeout(self.now);
+                }
+                let sent = std::iter::from_fn(|| group.poll_transmit());
+                self.in_flight.extend(sent.map(|(to, message)| (*me, to, message)));
+            }
+        }
+    }
+
+    fn group(&mut self, peer: u16) -> &mut Group {
+        &mut self.peers.get_mut(&peer).expect("a running peer").1
+    }
+
+    fn begin_to_ask(&mut self, peer: u16, key: ObjectId, within: Duration) {
+        let now = self.now;
+        self.group(peer).ask(now, key, within);
+    }
+
+    fn verdicts(&mut self) -> Vec<(u16, String)> {
+        let all = self.peers.iter_mut();
+        all.filter_map(|(&peer, (_, group))| Some((peer, said(&group.poll_verdict()?.1)))).collect()
+    }
+
+    /// Waits for the verdict.
+    fn ask(&mut self, peer: u16, key: ObjectId) -> String {
+        self.begin_to_ask(peer, key, Duration::MAX);
+        let verdict = (0..2000).find_map(|_| {
+            self.run(0.02);
+            self.verdicts().pop()
+        });
+        verdict.expect("a verdict always comes").1
+    }
+
+    fn tell(&mut self, peer: u16, key: ObjectId, word: Word) {
+        let now = self.now;
+        self.group(peer).tell(now, key, word);
+        self.run(0.5);
+    }
+
+    fn fetched(&mut self, peer: u16, key: ObjectId, card: Card) {
+        self.tell(peer, key, Word::Fetched { card, is_held: true });
+    }
+
+    /// All ask at once. Gives the one that is told to fetch.
+    fn crowd(&mut self, key: ObjectId) -> u16 {
+        Vec::from_iter(self.peers.keys().copied())
+            .into_iter()
+            .for_each(|it| self.begin_to_ask(it, key, Duration::MAX));
+        self.run(10.0);
+        let verdicts = self.verdicts();
+        assert!(matches!(&verdicts[..], [(_, verdict)] if verdict == "fetch"), "{verdicts:?}");
+        verdicts[0].0
+    }
+}
+
+#[test]
+fn of_all_who_miss_at_once_one_fetches_however_slow_the_site_and_the_others_take_from_it() {
+    for count in [1, 2, 20] {
+        let mut world = World::of(count);
+        let fetcher = world.crowd(key(1));
+        world.fetched(fetcher, key(1), card(1, [0, 0]));
+        let verdicts = Vec::from_iter(world.verdicts().into_iter().map(|(_, verdict)| verdict));
+        assert_eq!(verdicts, vec![format!("take 1 from [{fetcher}]"); usize::from(count) - 1]);
+        assert_eq!(
+            world.ask(0, key(1)),
+            "refresh 1",
+            "what has no life is only for those who waited"
+        );
+    }
+}
+
+#[test]
+fn a_fetcher_that_dies_is_replaced_by_one_waiter_and_a_site_that_fails_frees_them_all() {
+    for n in 0..8 {
+        let mut world = World::of(6);
+        let fetcher = world.crowd(key(n));
+        world.peers.remove(&fetcher);
+        world.run(8.0);
+        let verdicts = world.verdicts();
+        let [(heir, verdict)] = &verdicts[..] else { panic!("{verdicts:?}") };
+        assert_eq!(verdict, "fetch");
+        world.tell(*heir, key(n), if n % 2 == 0 { Word::Failed } else { Word::Unshareable });
+        assert_eq!(world.verdicts().iter().filter(|(_, verdict)| verdict == "alone").count(), 4);
+        assert_eq!(world.ask(*heir, key(n)), ["fetch", "alone"][usize::from(n % 2)]);
+    }
+}
+
+#[test]
+fn after_the_minor_expiry_one_refreshes_while_the_others_use_it_until_the_major() {
+    let mut world = World::of(6);
+    world.fetched(0, key(1), card(1, [5, 10]));
+    assert_eq!(world.ask(1, key(1)), "take 1 from [0]");
+    world.run(5.0);
+    assert_eq!([2, 3].map(|peer| world.ask(peer, key(1))), ["refresh 1", "take 1 from [0]"]);
+    world.run(5.0);
+    world.begin_to_ask(4, key(1), Duration::MAX);
+    world.run(2.0);
+    assert_eq!(world.verdicts(), []);
+    let confirmed = Card { head: "304".into(), ..card(1, [5, 10]) };
+    world.tell(2, key(1), Word::Fetched { card: confirmed, is_held: false });
+    assert_eq!(world.verdicts(), [(4, "take 1 from [0]".into())]);
+}
+
+#[test]
+fn a_card_that_comes_back_from_a_holder_neither_prolongs_a_response_nor_revives_an_outdated_one() {
+    let mut world = World::of(4);
+    world.fetched(0, key(1), card(1, [5, 5]));
+    world.run(4.0);
+    world.tell(1, key(1), Word::Holds(card(1, [5, 5])));
+    world.run(1.0);
+    assert_eq!(world.ask(2, key(1)), "refresh 1");
+
+    world.fetched(0, key(2), card(2, [600, 600]));
+    world.tell(3, key(2), Word::Outdated);
+    world.tell(1, key(2), Word::Holds(card(2, [600, 600]).older_by(Duration::from_secs(1))));
+    world.fetched(1, key(2), Card { delay: Duration::from_secs(2), ..card(3, [600, 600]) });
+    assert_eq!(world.ask(2, key(2)), "fetch");
+}
+
+#[test]
+fn a_visitor_who_reloads_has_a_fresh_response_confirmed() {
+    let mut world = World::of(3);
+    world.fetched(0, key(1), card(1, [600, 600]));
+    world.begin_to_ask(1, key(1), Duration::ZERO);
+    world.run(1.0);
+    assert_eq!(world.verdicts(), [(1, "refresh 1".into())]);
+    assert_eq!(world.ask(2, key(1)), "take 1 from [0]");
+}
+
+#[test]
+fn records_outlast_every_peer_but_their_holder_and_follow_their_keys_to_new_peers() {
+    let mut world = World::of(9);
+    (0..20).for_each(|n| world.fetched(8, key(n), card(n, [9000, 9000])));
+    for step in 0..8 {
+        world.peers.remove(&step);
+        world.start(100 + step);
+        world.start(200 + step);
+        world.run(12.0);
+    }
+    for n in 0..20 {
+        assert_eq!(world.ask(100, key(n)), format!("take {n} from [8]"));
+    }
+}
+
+#[test]
+fn a_question_is_answered_from_a_replica_just_after_any_one_peer_has_gone() {
+    for gone in 1..6 {
+        let mut world = World::of(7);
+        (0..10).for_each(|n| world.fetched(6, key(n), card(n, [600, 600])));
+        world.peers.remove(&gone);
+        (0..10).for_each(|n| assert_eq!(world.ask(0, key(n)), format!("take {n} from [6]")));
+    }
+}
+
+#[test]
+fn holders_of_the_askers_region_are_named_first_and_one_that_lacks_it_no_more() {
+    let mut world = World::of(16);
+    (0..14).for_each(|peer| world.tell(peer, key(1), Word::Holds(card(1, [600, 600]))));
+    let peer = world.peers[&3].0;
+    world.tell(15, key(1), Word::Lacks { body: BodyId(1), peer });
+    assert_eq!(world.ask(15, key(1)), "take 1 from [1, 5, 7, 9, 11, 13]");
+}
+
+#[test]
+fn a_peer_whose_whole_group_has_gone_silent_is_soon_on_its_own() {
+    let mut world = World::of(12);
+    world.peers.retain(|&peer, _| peer == 5);
+    let began = world.now;
+    assert!(["alone", "fetch"].contains(&&*world.ask(5, key(1))));
+    assert!(world.now - began < Duration::from_secs(10));
+    world.run(40.0);
+    assert!(world.group(5).is_alone() && world.ask(5, key(2)) == "fetch");
+}
+
+#[test]
+fn a_peer_that_is_asked_as_it_starts_joins_first() {
+    let mut world = World::of(12);
+    world.fetched(3, key(1), card(1, [600, 600]));
+    for peer in 20..30 {
+        world.start(peer);
+        assert_eq!(world.ask(peer, key(1)), "take 1 from [3]");
+        world.run(2.0);
+    }
+}
+
+#[test]
+fn a_crowd_for_a_large_body_is_let_through_as_its_holders_multiply() {
+    let (mut world, large) =
+        (World::of(12), Card { length: Some(1_000_000), ..card(1, [600, 600]) });
+    world.fetched(0, key(1), large.clone());
+    (1..12).for_each(|peer| world.begin_to_ask(peer, key(1), Duration::MAX));
+    for expected in [2, 6, 3] {
+        world.run(0.5);
+        let verdicts = world.verdicts();
+        assert_eq!(verdicts.len(), expected);
+        let now = world.now;
+        verdicts
+            .into_iter()
+            .for_each(|(peer, _)| world.group(peer).tell(now, key(1), Word::Holds(large.clone())));
+    }
+}

@@ -1,0 +1,180 @@
+//! `floodway check`: validates the pool file, and says how it was understood.
+
+use std::collections::BTreeSet;
+use std::io::{self, Write};
+use std::net::{IpAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+use floodway_overlay::Monitoring;
+
+use crate::config::{
+    Config, Monitor, Needs, Resolved, Site, StoreSettings, role_name, show_duration,
+};
+use crate::node::monitor::log;
+
+/// For all lookups together. The system's resolver has no limit that a caller can set.
+const LOOKUP_TIME: Duration = Duration::from_secs(2);
+const MAX_LOOKUPS: usize = 64;
+
+pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
+    let config = Config::load(path, Needs::Everything)?;
+    let doubts = config.review(path, &look_up(config.names_in_doubt(), ask_the_system));
+    for warning in config.warnings.iter().chain(&doubts) {
+        let _ = writeln!(io::stderr(), "warning: {warning}\n");
+    }
+    let logs =
+        config.sites.values().filter_map(|site| site.monitor.as_ref()?.access_log.as_deref());
+    for warning in logs.collect::<BTreeSet<_>>().into_iter().filter_map(log::format_warning) {
+        let _ = writeln!(io::stderr(), "warning: {warning}\n");
+    }
+    let mut out = io::stdout().lock();
+    writeln!(out, "{} is valid.", path.display())?;
+    Ok(summarise(&config, &mut out)?)
+}
+
+/// Leaves out the names that have no answer in time. Their threads end with the process.
+fn look_up(names: Vec<String>, resolve: fn(&str) -> io::Result<Vec<IpAddr>>) -> Resolved {
+    let (found, answers) = mpsc::channel();
+    for name in names.into_iter().take(MAX_LOOKUPS) {
+        let found = found.clone();
+        let lookup = move || resolve(&name).map(|addresses| found.send((name, addresses)));
+        let _ = thread::Builder::new().spawn(lookup);
+    }
+    drop(found);
+    let deadline = Instant::now() + LOOKUP_TIME;
+    let next = || answers.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
+    std::iter::from_fn(next).collect()
+}
+
+fn ask_the_system(name: &str) -> io::Result<Vec<IpAddr>> {
+    Ok((name, 0).to_socket_addrs()?.map(|socket| socket.ip()).collect())
+}
+
+fn summarise(config: &Config, out: &mut impl Write) -> io::Result<()> {
+    writeln!(out, "\nNodes")?;
+    let rows = config.nodes.iter().map(|(name, node)| {
+        (name, list(node.roles.iter().copied().map(role_name)), list(&node.addresses))
+    });
+    let name_width = rows.clone().map(|(name, ..)| name.as_str().len()).max().unwrap_or(0);
+    let roles_width = rows.clone().map(|(_, roles, _)| roles.len()).max().unwrap_or(0);
+    for (name, roles, addresses) in rows {
+        writeln!(out, "  {name:name_width$}  {roles:roles_width$}  {addresses}")?;
+    }
+
+    if !config.regions.is_empty() {
+        writeln!(out, "\nRegions")?;
+    }
+    for (name, visitors) in &config.regions {
+        let nodes = config.nodes.values().filter(|node| node.region == *name);
+        let nodes = list(nodes.map(|node| &node.name));
+        let (networks, countries) = (visitors.networks.len(), visitors.countries.len());
+        writeln!(out, "  {name}: nodes [{nodes}], networks {networks}, countries {countries}")?;
+    }
+
+    if let Some(store) = &config.store {
+        describe_store(store, out)?;
+    }
+
+    if !config.sites.is_empty() {
+        writeln!(out, "\nSites")?;
+    }
+    for (name, site) in &config.sites {
+        writeln!(out, "  {name}")?;
+        describe(site, out)?;
+    }
+
+    let files: Vec<_> = config.catalog.iter().flat_map(|catalog| catalog.files()).collect();
+    if !files.is_empty() {
+        writeln!(out, "\nZone files")?;
+    }
+    for (zone, serial) in files {
+        writeln!(out, "  {zone}, serial {serial}")?;
+    }
+    Ok(())
+}
+
+fn describe_store(store: &StoreSettings, out: &mut impl Write) -> io::Result<()> {
+    let (coding, nodes) = (store.layout.coding(), store.layout.nodes().len());
+    let (data, parity, shards) = (coding.data(), coding.parity(), coding.shards());
+    let cost = shards as f64 / data as f64;
+    writeln!(out, "\nStore")?;
+    writeln!(out, "  {data} data and {parity} parity shards, at {cost:.2} times a value's size")?;
+    writeln!(out, "  every value survives the loss of any {parity} of the {nodes} nodes")?;
+    match shards - coding.put_quorum() {
+        0 => writeln!(out, "  a put needs all {shards} of its nodes up")?,
+        spare => writeln!(out, "  a put succeeds with {spare} of its {shards} nodes down")?,
+    }
+    let regions = store.layout.most_shards();
+    for (region, most) in regions.iter().filter(|_| regions.len() > 1) {
+        let fate = match parity.checked_sub(*most) {
+            None => "values do NOT survive its loss".into(),
+            Some(0) => "values survive its loss".into(),
+            Some(more) => format!("values survive its loss, and that of {more} more nodes"),
+        };
+        writeln!(out, "  region {region} holds up to {most} shards of a value: {fate}")?;
+    }
+    writeln!(out, "  published files of {} and more go there", ByteSize(store.large))
+}
+
+fn describe(site: &Site, out: &mut impl Write) -> io::Result<()> {
+    if !site.aliases.is_empty() {
+        writeln!(out, "    also {}", list(&site.aliases))?;
+    }
+    let schemes = if site.https { "http and https" } else { "http" };
+    match &site.origin {
+        Some(origin) => writeln!(out, "    served over {schemes}, from {origin}")?,
+        None => writeln!(out, "    served over {schemes}, with no origin: only what is published")?,
+    }
+    match &site.monitor {
+        Some(monitor) => describe_monitor(site, monitor, out),
+        None => writeln!(out, "    always diverted, since it has no monitor"),
+    }
+}
+
+fn describe_monitor(site: &Site, monitor: &Monitor, out: &mut impl Write) -> io::Result<()> {
+    let Monitoring { node, trigger, release, .. } = &monitor.rules;
+    let post = match &monitor.access_log {
+        Some(log) => format!("watched by {node} in {}", log.display()),
+        None => format!("shielded by {node}"),
+    };
+    writeln!(out, "    {post}, direct at {}", list(&site.direct))?;
+    let (window, after) = (show_duration(&trigger.window), show_duration(&release.after));
+    writeln!(out, "    diverts above {} requests/s over {window}", trigger.rate)?;
+    let others = [
+        trigger.bandwidth.map(|speed| format!("{} Mbit/s", speed as f64 * 8.0 / 1e6)),
+        trigger.latency.map(|latency| format!("{} of latency", show_duration(&latency))),
+        trigger.error_ratio.map(|ratio| format!("an error ratio of {ratio}")),
+        trigger.in_flight.map(|requests| format!("{requests} requests in flight")),
+    ];
+    if others.iter().any(Option::is_some) {
+        writeln!(out, "    or above {}", list(others.into_iter().flatten()))?;
+    }
+    writeln!(out, "    or when probes of {} fail", monitor.probe)?;
+    writeln!(out, "    releases under {} requests/s over {after}", release.rate)
+}
+
+fn list(items: impl IntoIterator<Item: ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lookup_that_fails_or_never_ends_holds_up_no_other() {
+        let resolve = |name: &str| match name {
+            "stuck" => loop {
+                thread::park();
+            },
+            "known" => Ok(vec![[192, 0, 2, 1].into()]),
+            _ => Err(io::ErrorKind::NotFound.into()),
+        };
+        let resolved = look_up(["stuck", "unknown", "known"].map(String::from).into(), resolve);
+        assert_eq!(resolved, [("known".into(), vec![[192, 0, 2, 1].into()])].into());
+    }
+}

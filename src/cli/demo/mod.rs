@@ -1,0 +1,109 @@
+//! `floodway demo`: one crowd meets a weak origin twice, first alone and then behind a real pool.
+//!
+//! The demo knows the pool only as an operator and a visitor do: by its pool file, its processes
+//! and its ports.
+
+mod crowd;
+mod fetch;
+mod layout;
+mod origin;
+mod pool;
+mod report;
+mod resolver;
+mod runs;
+mod schedule;
+mod screen;
+mod site;
+mod summary;
+mod timeline;
+mod visitor;
+mod watch;
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result, bail};
+use futures_util::future::select_all;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use self::layout::Layout;
+use self::origin::Origin;
+use self::pool::Pool;
+pub(crate) use self::pool::exit_when_stdin_closes;
+use self::report::Report;
+use self::schedule::Schedule;
+use self::screen::Screen;
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub(crate) struct Options {
+    /// Print the figures as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Leave the pool up afterwards, until Ctrl-C
+    #[arg(long)]
+    stay: bool,
+}
+
+#[tokio::main]
+pub(crate) async fn run(options: Options) -> Result<()> {
+    let mut interruption = Interruption::listen()?;
+    let mut screen = if options.json { Screen::beside_json() } else { Screen::standard() };
+
+    // Whichever way this function ends, dropping the pool ends its nodes and removes its folder.
+    let (report, mut pool, _origin) = tokio::select! {
+        compared = compare(&mut screen) => compared?,
+        () = interruption.wait() => bail!("the demo was interrupted; its nodes are stopped"),
+    };
+    summary::results(&mut screen, &report)?;
+    if options.json {
+        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?;
+    }
+    if options.stay {
+        let mut screen = if options.json { Screen::errors() } else { screen };
+        tokio::select! {
+            stayed = stay(&mut screen, &mut pool) => stayed?,
+            () = interruption.wait() => {}
+        }
+    }
+    Ok(())
+}
+
+/// Sends the crowd twice, and leaves the pool and its origin running.
+async fn compare(screen: &mut Screen) -> Result<(Report, Pool, Origin)> {
+    let (schedule, layout) = (Schedule::flash_crowd(), Layout::find_free()?);
+    summary::introduction(screen, &schedule)?;
+
+    summary::before_bare_run(screen)?;
+    let without = runs::bare(screen, &schedule, &Origin::start(layout.origin()).await?).await?;
+
+    summary::before_pooled_run(screen)?;
+    let origin = Origin::start(layout.origin()).await?;
+    let mut pool = Pool::start(layout, origin.address()).await?;
+    let with = runs::pooled(screen, &schedule, &origin, &mut pool).await?;
+    Ok((Report { without, with }, pool, origin))
+}
+
+/// Makes the pool whole again, and keeps it for as long as this is awaited.
+async fn stay(screen: &mut Screen, pool: &mut Pool) -> Result<()> {
+    pool.start_missing_nodes().await?;
+    summary::things_to_try(screen, pool)?;
+    std::future::pending().await
+}
+
+/// The signals by which a terminal or a supervisor asks a program to end.
+struct Interruption([Signal; 4]);
+
+impl Interruption {
+    fn listen() -> Result<Self> {
+        let listen = |kind| signal(kind).context("cannot listen for signals");
+        Ok(Self([
+            listen(SignalKind::interrupt())?,
+            listen(SignalKind::terminate())?,
+            listen(SignalKind::hangup())?,
+            listen(SignalKind::quit())?,
+        ]))
+    }
+
+    async fn wait(&mut self) {
+        select_all(self.0.iter_mut().map(|signal| Box::pin(signal.recv()))).await;
+    }
+}

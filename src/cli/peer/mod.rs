@@ -1,0 +1,96 @@
+//! `floodway peer`: a forward proxy on a visitor's machine, which shares one cache with its group.
+
+mod group;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use bytesize::ByteSize;
+use clap::Args;
+use floodway_overlay::{Contact, Region};
+use floodway_peer::proxy::Peer;
+use tokio::net::TcpListener;
+use tracing::{info, warn};
+
+use self::group::Membership;
+use super::UsageError;
+use crate::config::secret;
+use crate::link::{self, Credentials, Dialer, Identity};
+use crate::process;
+use crate::process::{Order, Signals};
+
+#[derive(Debug, Args)]
+pub(crate) struct Options {
+    /// Where this machine's programs find the proxy
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:3128")]
+    listen: SocketAddr,
+    /// Where the other peers reach this one
+    #[arg(long, value_name = "IP:PORT", value_parser = reachable)]
+    overlay: SocketAddr,
+    /// A file of 32 bytes or more, the same for the whole group
+    #[arg(long, value_name = "FILE")]
+    secret_file: PathBuf,
+    /// The --overlay of any peer of the group; give several, in case one is away
+    #[arg(long, value_name = "IP:PORT", value_parser = reachable)]
+    join: Vec<SocketAddr>,
+    /// The place that this machine is in, if the group spans several
+    #[arg(long, value_name = "NAME")]
+    region: Option<Region>,
+    /// The most that it keeps in the temporary folder; one response may take half
+    #[arg(long, value_name = "SIZE", default_value = "4GiB")]
+    disk: ByteSize,
+}
+
+/// Runs until a signal ends it.
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let unusable = |(problem, fix)| UsageError(format!("--secret-file: {problem}. {fix}"));
+    let secret = secret::load(&options.secret_file).map_err(unusable)?;
+    if let Some((problem, fix)) = secret::exposure(&options.secret_file) {
+        warn!("{problem}. {fix}");
+    }
+    if !options.listen.ip().is_loopback() {
+        warn!("anyone who can reach {} can use this machine as a proxy", options.listen);
+    }
+    process::raise_descriptor_limit();
+    process::keep_memory_tight();
+    process::on_threads(None, serve(options, &secret))?
+}
+
+async fn serve(options: &Options, secret: &[u8]) -> Result<()> {
+    let mut signals = Signals::catch()?;
+    let (visitors, others) =
+        (bind(options.listen, "--listen").await?, bind(options.overlay, "--overlay").await?);
+    // A group is no pool, even if both were given the same file.
+    let secret = blake3::derive_key("floodway peer group v1", secret);
+    let dialer = Dialer::new(&Credentials::new(&Identity::Node("peer".parse()?), &[secret])?, []);
+    let callers = link::listen([others], &dialer).peer;
+
+    let me = Contact::new(options.overlay, options.region.as_ref());
+    let membership = Membership::new(me, &options.join, dialer);
+    let peer = Peer::new(me, options.region.clone(), options.disk.as_u64(), membership.as_group());
+    info!("set http_proxy=http://{}, and have others --join {}", options.listen, options.overlay);
+    tokio::select! {
+        () = peer.clone().serve(visitors) => bail!("the proxy has stopped, which is a bug"),
+        () = membership.run(callers, peer) => bail!("the group has stopped, which is a bug"),
+        () = async { while signals.next().await == Order::Reload {} } => info!("stopped"),
+    }
+    Ok(())
+}
+
+async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}; give {flag} another address"))
+}
+
+fn reachable(text: &str) -> Result<SocketAddr, &'static str> {
+    let address: SocketAddr =
+        text.parse().map_err(|_| "write an IP address and a port, as in 192.168.1.20:7947")?;
+    match address.ip().is_unspecified() || address.port() == 0 {
+        true => Err(
+            "peers call each other at this, so write the machine's own address and a fixed port",
+        ),
+        false => Ok(address),
+    }
+}

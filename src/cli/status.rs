@@ -1,0 +1,23 @@
+//! `floodway status`: asks the pool how it is.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use futures_util::StreamExt;
+
+use crate::config::{Config, Needs};
+use crate::control::Operator;
+use crate::status::{Accounts, Summary, accounts};
+
+pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
+    let config = Config::load(path, Needs::Overlay)?;
+    let (status, accounts) = Operator::run(&config, async |operator| {
+        let status = operator.status().await?;
+        let sites = accounts::busiest(&status);
+        let accounts: Accounts = accounts::ask(operator, status.up(), &sites).collect().await;
+        Ok((status, accounts))
+    })?;
+    let summary = Summary::of(&config, &status, &accounts);
+    let text = if json { summary.to_json() } else { summary.to_string() };
+    Ok(io::stdout().write_all(text.as_bytes())?)
+}

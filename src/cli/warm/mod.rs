@@ -1,0 +1,113 @@
+//! `floodway warm`: fills every proxy ahead of a crowd.
+
+mod fetch;
+mod sitemap;
+mod tally;
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use clap::{ArgGroup, Args};
+use floodway_overlay::NodeId;
+use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use self::sitemap::Found;
+use self::tally::{Life, Tally};
+use super::target::Page;
+use crate::config::{Config, Needs};
+use crate::control::{Command, Operator, note_down};
+
+/// URLs in one command, and commands at one node at a time. All proxies go through the list in the
+/// same order, so the origin sees about their product at once.
+const BATCH: usize = 4;
+const BATCHES_AT_ONCE: usize = 2;
+
+#[derive(Debug, Args)]
+#[command(group(ArgGroup::new("what").required(true).args(["urls", "sitemap"])))]
+pub(crate) struct Options {
+    /// Fill these URLs
+    #[arg(value_name = "URL")]
+    urls: Vec<String>,
+    /// Fill all that this sitemap, or index of sitemaps, lists; also a file
+    #[arg(long, value_name = "URL")]
+    sitemap: Option<String>,
+}
+
+pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
+    let config = Config::load(path, Needs::Overlay)?;
+    let mut pages =
+        options.urls.iter().map(|url| Page::parse(&config, url)).collect::<Result<Vec<_>, _>>()?;
+    Operator::run(&config, async |operator| {
+        let down = operator.status().await?.down();
+        let servers = Servers { config: &config, operator, down: &down };
+        let mut unread = 0;
+        if let Some(sitemap) = &options.sitemap {
+            Found { pages, unread } = sitemap::pages(&servers, sitemap).await?;
+        }
+        let mut seen = BTreeSet::new();
+        pages.retain(|page| seen.insert(page.url.clone()));
+        let missed =
+            down.iter().filter(|&node| pages.iter().any(|page| config.serves(node, &page.site)));
+        note_down(&Vec::from_iter(missed.cloned()), "it will come back cold");
+        warm(&servers, &pages).await?;
+        ensure!(
+            unread == 0,
+            "{unread} of the sitemaps could not be read whole, so pages may be cold"
+        );
+        Ok(())
+    })
+}
+
+/// The live nodes that serve HTTP.
+struct Servers<'a> {
+    config: &'a Config,
+    operator: &'a Operator,
+    down: &'a [NodeId],
+}
+
+impl Servers<'_> {
+    fn of(&self, page: &Page) -> Result<Vec<&NodeId>> {
+        let serves =
+            |node: &&NodeId| !self.down.contains(node) && self.config.serves(node, &page.site);
+        let nodes: Vec<_> = self.config.nodes.keys().filter(serves).collect();
+        ensure!(!nodes.is_empty(), "no node that serves {} is up", page.site);
+        Ok(nodes)
+    }
+}
+
+async fn warm(servers: &Servers<'_>, pages: &[Page]) -> Result<()> {
+    let mut lists = BTreeMap::<&NodeId, Vec<String>>::new();
+    for page in pages {
+        servers
+            .of(page)?
+            .into_iter()
+            .for_each(|node| lists.entry(node).or_default().push(page.url.to_string()));
+    }
+    let bar = ProgressBar::new(lists.values().map(|urls| urls.len() as u64).sum());
+    bar.set_style(ProgressStyle::with_template(
+        "Warming {wide_bar} {pos}/{len} copies, {eta} left",
+    )?);
+    let tally = RefCell::new(Tally::default());
+    let warm_batch = async |node: &NodeId, urls: &[String]| {
+        let command = Command::Warm { urls: urls.to_vec() };
+        let lives: Vec<Life> = servers.operator.ask(node, &command).await?;
+        urls.iter().zip(lives).for_each(|(url, life)| tally.borrow_mut().note(url, life));
+        bar.inc(urls.len() as u64);
+        anyhow::Ok(())
+    };
+    let warm_node = async |(&node, urls): (&&NodeId, &Vec<String>)| {
+        let batches = stream::iter(urls.chunks(BATCH)).map(Ok);
+        let warmed =
+            batches.try_for_each_concurrent(BATCHES_AT_ONCE, |urls| warm_batch(node, urls)).await;
+        warmed.err().map(|error| format!("node {node} did not finish: {error:#}"))
+    };
+    let broken: Vec<_> =
+        join_all(lists.iter().map(warm_node)).await.into_iter().flatten().collect();
+    bar.finish_and_clear();
+    ensure!(broken.is_empty(), broken.join("\n"));
+    tally.into_inner().report(pages.len(), lists.len())
+}

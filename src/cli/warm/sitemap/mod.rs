@@ -1,0 +1,114 @@
+//! Follows a sitemap, and those that it lists, to the pool's pages. What cannot be read is named,
+//! and does not keep the rest from being warmed.
+
+#[cfg(test)]
+mod check;
+mod listing;
+mod locations;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use url::Url;
+
+use self::listing::{Kind, Listing, MAX_BYTES, parse, read_to_limit};
+use self::locations::Locations;
+use super::Servers;
+use super::fetch::fetch;
+use crate::cli::UsageError;
+use crate::cli::target::Page;
+
+const MAX_SITEMAPS: usize = 1000;
+const MAX_PAGES: usize = 1_000_000;
+
+#[derive(Default)]
+pub(super) struct Found {
+    pub(super) pages: Vec<Page>,
+    /// How many sitemaps could not be read to their end. Each has been named.
+    pub(super) unread: usize,
+}
+
+struct Sitemap {
+    /// As the operator, or its index, named it.
+    name: String,
+    /// Where it was found, after any redirects. A file has no such place.
+    url: Option<Url>,
+    listing: Listing,
+}
+
+/// The pool's pages that `source`, a URL or a file, lists.
+pub(super) async fn pages(servers: &Servers<'_>, source: &str) -> Result<Found> {
+    let first = if Path::new(source).exists() {
+        Sitemap::open(source)
+    } else {
+        let neither = |why| UsageError(format!("there is no such file as {source}, and {why}"));
+        let page = Page::parse(servers.config, source)
+            .map_err(|why| if source.contains("://") { why } else { neither(why) })?;
+        Sitemap::fetch(servers, page).await
+    };
+    let first = first.with_context(|| format!("cannot read the sitemap {source}"))?;
+    let (mut found, mut locations) =
+        (Found::default(), Locations::new(servers.config, first.url.clone()));
+    let (mut queue, mut seen) = (VecDeque::new(), BTreeSet::from_iter(first.url.clone()));
+    let mut next = Some(first);
+    while let Some(Sitemap { name, url, mut listing }) = next.take() {
+        for location in &listing.locations {
+            let Some(page) = locations.resolve(location, url.as_ref(), listing.kind) else {
+                continue;
+            };
+            match listing.kind {
+                Kind::Pages if found.pages.len() < MAX_PAGES => found.pages.push(page),
+                Kind::Sitemaps if seen.len() < MAX_SITEMAPS => {
+                    queue.extend(seen.insert(page.url.clone()).then_some(page));
+                }
+                _ => {
+                    let limit = format!("a run takes {MAX_SITEMAPS} sitemaps and {MAX_PAGES} URLs");
+                    listing.faults.push(limit);
+                    break;
+                }
+            }
+        }
+        if !listing.faults.is_empty() {
+            found.note_unread(&format!("all of the sitemap {name}: {}", listing.faults.join("; ")));
+        }
+        while next.is_none()
+            && let Some(page) = queue.pop_front()
+        {
+            match Sitemap::fetch(servers, page.clone()).await {
+                Ok(sitemap) => next = Some(sitemap),
+                Err(why) => found.note_unread(&format!("the sitemap {}: {why:#}", page.url)),
+            }
+        }
+    }
+    locations.warnings(&found.pages).iter().for_each(|warning| warn(warning));
+    ensure!(!found.pages.is_empty(), "{source} lists no URL of the pool's sites");
+    Ok(found)
+}
+
+impl Sitemap {
+    fn open(path: &str) -> Result<Self> {
+        let mut bytes = Vec::new();
+        read_to_limit(File::open(path)?, &mut bytes)?;
+        Ok(Self { name: path.into(), url: None, listing: parse(bytes)? })
+    }
+
+    async fn fetch(servers: &Servers<'_>, page: Page) -> Result<Self> {
+        let name = page.url.to_string();
+        let (url, bytes) = fetch(servers, page, MAX_BYTES).await?;
+        Ok(Self { name, url: Some(url), listing: parse(bytes.into())? })
+    }
+}
+
+impl Found {
+    fn note_unread(&mut self, what: &str) {
+        self.unread += 1;
+        warn(&format!("cannot read {what}"));
+    }
+}
+
+fn warn(text: &str) {
+    let _ = writeln!(io::stderr(), "warning: {text}");
+}

@@ -1,0 +1,179 @@
+//! Gives a node's HTTP side each site's newest certificate, and shows when that expires.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use floodway_http::tls::Certificate;
+use floodway_overlay::{Issued, NodeId, SiteName};
+use floodway_proxies::Proxy;
+use jiff::Timestamp;
+use prometheus::{IntGaugeVec, Opts, Registry, register_int_gauge_vec_with_registry};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep};
+use tracing::{info, warn};
+
+use super::TICK;
+use super::files::Follower;
+use crate::config::Config;
+use crate::node::Pool;
+
+const FILE_PERIOD: Duration = Duration::from_secs(1);
+
+pub(crate) struct Installer {
+    me: NodeId,
+    pool: Pool,
+    proxy: Arc<Proxy>,
+    start: IntGaugeVec,
+    expiry: IntGaugeVec,
+    sites: BTreeMap<SiteName, Site>,
+}
+
+/// What is known of one site that this node serves over HTTPS.
+#[derive(Default)]
+struct Site {
+    files: Follower,
+    /// The pool's record that was last read.
+    issued: Option<Arc<Issued>>,
+    /// A certificate that waits to be swapped in, and whether the log has said why.
+    offer: Option<Certificate>,
+    is_explained: bool,
+}
+
+impl Installer {
+    /// Installs what the node has stored, so call it before the first visitor is let in.
+    pub(crate) fn new(
+        me: NodeId,
+        pool: Pool,
+        proxy: Arc<Proxy>,
+        registry: &Registry,
+    ) -> Result<Self> {
+        let gauge = |name: &str, event: &str| {
+            let about = format!("When the certificate that this node shows for a site {event}");
+            register_int_gauge_vec_with_registry!(Opts::new(name, about), &["site"], registry)
+        };
+        let start = gauge("floodway_certificate_start_timestamp_seconds", "became valid")?;
+        let expiry = gauge("floodway_certificate_expiry_timestamp_seconds", "expires")?;
+        let mut installer = Self { me, pool, proxy, start, expiry, sites: BTreeMap::new() };
+        installer.review(&installer.pool.config());
+        Ok(installer)
+    }
+
+    /// Runs for ever.
+    pub(crate) async fn run(mut self) {
+        let mut files_due = Instant::now();
+        loop {
+            let config = self.pool.config();
+            if Instant::now() >= files_due {
+                self.read_files(&config).await;
+                files_due = Instant::now() + FILE_PERIOD;
+            }
+            self.review(&config);
+            sleep(TICK).await;
+        }
+    }
+
+    async fn read_files(&mut self, config: &Config) {
+        for (name, site) in &mut self.sites {
+            let Some(paths) = config.sites.get(name).and_then(|it| it.pem.as_ref()) else {
+                site.files = Follower::default();
+                continue;
+            };
+            let to_read = paths.clone();
+            let Ok(reading) = spawn_blocking(move || to_read.read()).await else { continue };
+            if let Some(found) = site.files.take(paths, reading) {
+                site.offer(name, found);
+            }
+        }
+    }
+
+    fn review(&mut self, config: &Config) {
+        let is_ours = |name: &SiteName| {
+            config.serves(&self.me, name) && config.sites.get(name).is_some_and(|it| it.https)
+        };
+        for (name, _) in self.sites.extract_if(.., |name, _| !is_ours(name)) {
+            // There is no series if the site never had a certificate.
+            let _ = self.start.remove_label_values(&[name.as_str()]);
+            let _ = self.expiry.remove_label_values(&[name.as_str()]);
+        }
+        for (name, settings) in config.sites.iter().filter(|(name, _)| is_ours(name)) {
+            let site = self.sites.entry(name.clone()).or_default();
+            let issued = settings.acme.as_ref().and_then(|acme| {
+                // A site that comes from files may find a staging authority's record of long ago.
+                self.pool.certificate(name).filter(|issued| {
+                    issued.answers(&acme.terms)
+                        || site.issued.is_some()
+                        || !is_accepted(&self.proxy, name)
+                })
+            });
+            // A reload that took `tls` away for an instant has lost the certificate.
+            if issued != site.issued || self.proxy.certificate(name).is_none() && !site.is_explained
+            {
+                site.take_record(name, issued);
+            }
+            site.swap(name, &self.proxy);
+            if let Some(shown) = self.proxy.certificate(name) {
+                let (labels, life) = ([name.as_str()], shown.life());
+                self.start.with_label_values(&labels).set(life.start().as_second());
+                self.expiry.with_label_values(&labels).set(life.end().as_second());
+            }
+        }
+    }
+}
+
+impl Site {
+    fn take_record(&mut self, name: &SiteName, issued: Option<Arc<Issued>>) {
+        if let Some(Issued { bundle, .. }) = issued.as_deref() {
+            let found = Certificate::from_pem(&bundle.chain, &bundle.key.0);
+            self.offer(name, found.map_err(|why| format!("cannot use the pool's record: {why}")));
+        }
+        self.issued = issued;
+    }
+
+    fn offer(&mut self, name: &SiteName, found: Result<Certificate, String>) {
+        self.is_explained = found.is_err();
+        self.offer = found.inspect_err(|why| warn!("{name} keeps its certificate: {why}")).ok();
+    }
+
+    /// A certificate that visitors accept never makes way for one that they would refuse. One that
+    /// is not valid yet gets its turn when it is.
+    fn swap(&mut self, name: &SiteName, proxy: &Proxy) {
+        let present = proxy.certificate(name);
+        let Some(offer) = self.offer.take().filter(|offer| Some(offer) != present.as_ref()) else {
+            return;
+        };
+        match flaw(&offer, name).filter(|_| is_accepted(proxy, name)) {
+            Some(flaw) => {
+                if !std::mem::replace(&mut self.is_explained, true) {
+                    warn!("{name} keeps its certificate: the new one {flaw}");
+                }
+                self.offer = Some(offer);
+            }
+            None => {
+                info!("{name} is served with a certificate valid until {}", offer.life().end());
+                proxy.set_certificate(name, offer);
+            }
+        }
+    }
+}
+
+/// Whether visitors would refuse `offer`, and accept what `proxy` shows now.
+pub(crate) fn is_worse(offer: &Certificate, site: &SiteName, proxy: &Proxy) -> bool {
+    flaw(offer, site).is_some() && is_accepted(proxy, site)
+}
+
+fn is_accepted(proxy: &Proxy, site: &SiteName) -> bool {
+    proxy.certificate(site).is_some_and(|shown| flaw(&shown, site).is_none())
+}
+
+fn flaw(certificate: &Certificate, site: &SiteName) -> Option<String> {
+    let (now, (from, until)) = (Timestamp::now(), certificate.life().clone().into_inner());
+    if now < from {
+        Some(format!("is not valid until {from}"))
+    } else if now > until {
+        Some(format!("expired at {until}"))
+    } else {
+        (!certificate.covers(site.as_str())).then(|| "is for other names".into())
+    }
+}

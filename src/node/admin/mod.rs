@@ -1,0 +1,178 @@
+//! The admin port: `/healthz`, `/status.json`, [`metrics`] and the status [`mod@page`], all read-only.
+//!
+//! The page shows an [`overview`]. That and `/status.json` draw on a [`survey`] of the nodes.
+
+mod metrics;
+mod overview;
+mod page;
+mod survey;
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use floodway_proxies::Proxy;
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue,
+    X_CONTENT_TYPE_OPTIONS,
+};
+use http::{Method, Response, StatusCode, Uri};
+use http_body_util::Full;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use prometheus::Registry;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Mutex;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::sleep;
+use tracing::debug;
+
+use self::overview::Overview;
+use self::survey::Surveys;
+use super::Pool;
+use crate::process::descriptor_limit;
+use crate::status::Summary;
+
+/// For a request's head to arrive, which also ends an idle connection.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEAD: usize = 32 * 1024;
+
+/// After a failed accept, which would fail again at once while descriptors are short.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const JSON: &str = "application/json";
+
+type Page = Response<Full<Bytes>>;
+
+struct Admin {
+    pool: Pool,
+    registry: Registry,
+    surveys: Surveys,
+    /// One at a time, since each takes a thread that the disk cache might need.
+    scraping: Arc<Mutex<()>>,
+}
+
+/// The oldest connection makes way, so that idle ones cannot keep a health check out.
+pub(crate) fn max_connections() -> usize {
+    (descriptor_limit() / 32).clamp(8, 64)
+}
+
+pub(crate) async fn serve(
+    listener: TcpListener,
+    pool: Pool,
+    proxy: Option<Arc<Proxy>>,
+    registry: Registry,
+) {
+    let admin =
+        Arc::new(Admin { pool, registry, surveys: Surveys::default(), scraping: Arc::default() });
+    tokio::join!(accept(listener, &admin), admin.surveys.run(&admin.pool, proxy.as_deref()));
+}
+
+async fn accept(listener: TcpListener, admin: &Arc<Admin>) {
+    let (mut oldest_first, limit) = (VecDeque::<JoinHandle<()>>::new(), max_connections());
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        oldest_first.retain(|connection| !connection.is_finished());
+        if oldest_first.len() >= limit
+            && let Some(oldest) = oldest_first.pop_front()
+        {
+            oldest.abort();
+            // Its socket closes only when its task is next run, which a flood would outpace.
+            let _ = oldest.await;
+        }
+        oldest_first.push_back(tokio::spawn(converse(socket, admin.clone())));
+    }
+}
+
+async fn converse(socket: TcpStream, admin: Arc<Admin>) {
+    let service = service_fn(|request| {
+        let (admin, (head, _)) = (admin.clone(), request.into_parts());
+        async move { Ok::<_, Infallible>(admin.respond(&head.method, &head.uri).await) }
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
+    if let Err(error) = http.half_close(true).serve_connection(TokioIo::new(socket), service).await
+    {
+        debug!(%error, "an admin connection ended");
+    }
+}
+
+impl Admin {
+    async fn respond(self: Arc<Self>, method: &Method, uri: &Uri) -> Page {
+        if !matches!(*method, Method::GET | Method::HEAD) {
+            let mut refusal =
+                page(StatusCode::METHOD_NOT_ALLOWED, TEXT, "This port is read-only.\n");
+            refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+            return refusal;
+        }
+        match uri.path() {
+            "/" => status_page(),
+            "/healthz" if self.pool.is_leaving() => {
+                page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n")
+            }
+            "/healthz" => page(StatusCode::OK, TEXT, "ok\n"),
+            "/status.json" => page(StatusCode::OK, JSON, self.status().await),
+            "/overview.json" => {
+                page(StatusCode::OK, JSON, self.overview(uri.query() == Some("now")).await)
+            }
+            "/metrics" => match self.scrape().await {
+                Ok(text) => page(StatusCode::OK, prometheus::TEXT_FORMAT, text),
+                Err(error) => page(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error}\n")),
+            },
+            _ => page(StatusCode::NOT_FOUND, TEXT, "Try /, /healthz, /status.json or /metrics.\n"),
+        }
+    }
+
+    async fn status(&self) -> String {
+        self.surveys.refresh().await;
+        let status = self.pool.status();
+        Summary::of(&self.pool.config(), &status, &self.surveys.accounts(&status)).to_json()
+    }
+
+    /// A page that has figures already is held until there are new ones.
+    async fn overview(&self, is_wanted_now: bool) -> Vec<u8> {
+        if is_wanted_now {
+            self.surveys.refresh().await;
+        } else {
+            self.surveys.next().await;
+        }
+        let status = self.pool.status();
+        Overview::to_json(&self.pool.config(), &status, &self.surveys.accounts(&status))
+    }
+
+    async fn scrape(self: Arc<Self>) -> anyhow::Result<String> {
+        let turn = self.scraping.clone().lock_owned().await;
+        let scrape = spawn_blocking(move || {
+            let _turn = turn;
+            metrics::scrape(&self.registry, &self.pool)
+        });
+        Ok(scrape.await??)
+    }
+}
+
+fn status_page() -> Page {
+    let (document, policy) = page::render();
+    let mut page = page(StatusCode::OK, "text/html; charset=utf-8", document);
+    let policy = HeaderValue::try_from(policy).expect("a policy is printable ASCII");
+    page.headers_mut().insert(CONTENT_SECURITY_POLICY, policy);
+    page
+}
+
+fn page(status: StatusCode, media_type: &'static str, body: impl Into<Bytes>) -> Page {
+    let mut page = Response::new(Full::new(body.into()));
+    *page.status_mut() = status;
+    let fields = [
+        (CONTENT_TYPE, media_type),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    page.headers_mut().extend(fields.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    page
+}

@@ -1,0 +1,177 @@
+//! Gets copies to the proxies ahead of their visitors.
+//!
+//! On diverting, those are the hottest objects. In calm times they are the front page and the
+//! usual objects, to be served stale should the site drown before anything can be fetched.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floodway_http::client::origin::Origin;
+use floodway_overlay::{Event, SiteName, Wanted};
+use floodway_proxies::{SiteSettings, Watcher};
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
+use tracing::info;
+
+use super::{Post, Tally};
+use crate::config::Site;
+use crate::node::{Events, Pool};
+use crate::probe;
+
+/// How often the front page is renewed, and what has become usual is added.
+const ROUND: Duration = Duration::from_mins(1);
+
+/// How often the rest is renewed, unless `cache.stale` would run out first.
+const RENEWAL: Duration = Duration::from_mins(5);
+
+/// Nothing larger is kept on the chance that it may be needed. `floodway warm` is for that.
+pub(super) const LARGEST_KEPT: u64 = 8 << 20;
+
+/// An object whose size the origin does not tell in this time waits for the next round.
+const SIZING_TIME: Duration = Duration::from_secs(5);
+
+pub(super) struct Pusher {
+    site: SiteName,
+    origin: Origin,
+    /// The most that are kept, besides the front page.
+    objects: usize,
+    front_pages: Vec<Wanted>,
+    renewal: Duration,
+}
+
+/// What the proxies have been given, and a new one should get too.
+#[derive(Default)]
+pub(super) struct Pushed {
+    /// The usual objects, and when each was last pushed.
+    kept: HashMap<Wanted, Instant>,
+    /// What the crowd wanted when the site was diverted, until it is released.
+    hot: Vec<Wanted>,
+}
+
+impl Pusher {
+    /// `None` for a site with no origin, since every proxy has all of it.
+    pub(super) fn new(site: &Site, settings: &SiteSettings) -> Option<Self> {
+        let objects = site.monitor.as_ref().map_or(0, |monitor| monitor.rules.push.objects);
+        let schemes: &[_] = if site.https { &["https", "http"] } else { &["http"] };
+        let names = std::iter::once(&settings.name).chain(&site.aliases).filter(|_| objects > 0);
+        let urls = names.flat_map(|name| schemes.iter().map(move |s| format!("{s}://{name}/")));
+        Some(Self {
+            site: settings.name.clone(),
+            origin: settings.origin.clone()?,
+            objects,
+            front_pages: urls.map(|url| Wanted { url, coding: Wanted::EVERY_CODING }).collect(),
+            renewal: RENEWAL.min(settings.cache.stale / 2),
+        })
+    }
+
+    pub(super) async fn run(self, pool: Pool, events: Events, post: Post, tally: Arc<Tally>) {
+        tokio::select! {
+            biased;
+            () = self.heed(&pool, events, &post, &tally) => {}
+            () = self.make_rounds(&pool, &post, &tally) => {}
+        }
+    }
+
+    /// Pushes when the site is diverted, and when a proxy comes up.
+    async fn heed(&self, pool: &Pool, mut events: Events, post: &Post, tally: &Tally) {
+        // One may have come up during a reload, with nobody listening.
+        pool.push(&tally.pushed.lock().hot);
+        loop {
+            if tally.set_diverted(pool.state(&self.site).is_diverted()) {
+                let hot =
+                    if tally.is_diverted() { self.push_hottest(pool, post, tally) } else { vec![] };
+                tally.pushed.lock().hot = hot;
+            }
+            match events.next().await {
+                Some(Event::Up(node)) => pool.push_to(&node, &self.everything(tally)),
+                Some(_) => {}
+                None => return,
+            }
+        }
+    }
+
+    fn push_hottest(&self, pool: &Pool, post: &Post, tally: &Tally) -> Vec<Wanted> {
+        let mut hot = tally.hottest();
+        hot.retain(|wanted| !post.shield().is_some_and(|it| it.is_unshareable(&wanted.url)));
+        if !hot.is_empty() {
+            info!("{}: pushing {} hot objects to the proxies", self.site, hot.len());
+            pool.push(&hot);
+        }
+        hot
+    }
+
+    fn everything(&self, tally: &Tally) -> Vec<Wanted> {
+        let Pushed { kept, hot } = &*tally.pushed.lock();
+        hot.iter().chain(&self.front_pages).chain(kept.keys()).cloned().collect()
+    }
+
+    async fn make_rounds(&self, pool: &Pool, post: &Post, tally: &Tally) {
+        let mut rounds = interval(ROUND);
+        rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let now = rounds.tick().await;
+            if !tally.is_diverted() {
+                pool.push(&self.front_pages);
+                let usual = self.worth_keeping(post, tally).await;
+                let due = tally.pushed.lock().keep(now, usual, self.renewal);
+                pool.push(&due);
+            }
+        }
+    }
+
+    /// A log cannot tell that an object is small: a 304 or a cancelled download shows few bytes.
+    async fn worth_keeping(&self, post: &Post, tally: &Tally) -> Vec<Wanted> {
+        let usual = tally.usual().into_iter();
+        if let Some(shield) = post.shield() {
+            let small = usual.filter(|wanted| shield.has_copy_within(&wanted.url, LARGEST_KEPT));
+            return small.take(self.objects).collect();
+        }
+        let mut small = Vec::new();
+        for wanted in usual.take(self.objects) {
+            let is_known = tally.pushed.lock().kept.contains_key(&wanted);
+            if is_known || !tally.is_diverted() && self.is_small(&wanted).await {
+                small.push(wanted);
+            }
+        }
+        small
+    }
+
+    async fn is_small(&self, wanted: &Wanted) -> bool {
+        let asked = probe::is_longer(&self.origin, &wanted.url, LARGEST_KEPT);
+        timeout(SIZING_TIME, asked).await == Ok(Some(false))
+    }
+}
+
+impl Pushed {
+    /// Keeps `usual` in place of what was kept, and gives those of them that are due.
+    fn keep(&mut self, now: Instant, usual: Vec<Wanted>, renewal: Duration) -> Vec<Wanted> {
+        let (before, mut due) = (std::mem::take(&mut self.kept), Vec::new());
+        for wanted in usual {
+            let pushed = before.get(&wanted).copied().filter(|&pushed| now - pushed < renewal);
+            due.extend(pushed.is_none().then(|| wanted.clone()));
+            self.kept.insert(wanted, pushed.unwrap_or(now));
+        }
+        due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_usual_object_is_pushed_when_it_is_new_and_in_every_fifth_round() {
+        let (mut pushed, start) = (Pushed::default(), Instant::now());
+        let mut round = |number: u32, usual: &str| {
+            let usual = usual.split(' ').map(|url| Wanted { url: url.into(), coding: 0 });
+            let due = pushed.keep(start + ROUND * number, usual.collect(), RENEWAL);
+            due.into_iter().map(|wanted| wanted.url).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(round(0, "css"), "css");
+        assert_eq!(round(1, "logo css"), "logo");
+        assert_eq!(round(4, "css logo"), "");
+        assert_eq!(round(5, "css logo"), "css");
+        assert_eq!(round(6, "css map"), "map");
+        assert_eq!(pushed.kept.len(), 2);
+    }
+}

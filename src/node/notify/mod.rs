@@ -1,0 +1,90 @@
+//! `notify`: tells an operator's webhook when a site diverts or is released.
+//!
+//! Every node hears of a change, and the one that made it tells of it. A [`notice`] is written in
+//! the service's format, and [`webhook`] posts it.
+
+pub(crate) mod notice;
+mod redact;
+pub(crate) mod webhook;
+
+use std::time::Duration;
+
+use floodway_overlay::{Event, NodeId};
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+use tracing::warn;
+
+use self::notice::Notice;
+use self::webhook::Reading;
+use super::{Events, Pool};
+use crate::config::Format;
+
+/// Notices that may wait for an earlier one. They go in order, lest the last word be an old one.
+const BACKLOG: usize = 64;
+
+/// The pauses between attempts double from one second, to about four minutes in all.
+const ATTEMPTS: u32 = 9;
+
+/// The most that `Retry-After` can make of one pause, since later notices wait too.
+const LONGEST_PAUSE: Duration = Duration::from_mins(5);
+
+pub(crate) async fn run(me: NodeId, pool: Pool, mut events: Events) {
+    let (queue, mut queued) = mpsc::channel(BACKLOG);
+    let listen = async move {
+        while let Some(event) = events.next().await {
+            if let Event::State { site, state, flipped_by: Some(node) } = event
+                && node == me
+                && queue.try_send(Notice::of_change(node, site.clone(), state)).is_err()
+            {
+                warn!("notify: {BACKLOG} notices are waiting, so the one about {site} is dropped");
+            }
+        }
+    };
+    let send = async {
+        while let Some(notice) = queued.recv().await {
+            deliver(&pool, &notice).await;
+        }
+    };
+    tokio::join!(listen, send);
+}
+
+async fn deliver(pool: &Pool, notice: &Notice) {
+    for attempt in 1..=ATTEMPTS {
+        // Read at each attempt, so that a reload can mend the URL.
+        let Some(webhook) = pool.config().notify.clone() else { return };
+        // An operator's own script may never end its response, and must not get the notice again.
+        let reading = if webhook.format == Format::Json { Reading::Status } else { Reading::Whole };
+        let (problem, may_pass, asked_pause) = match webhook::post(&webhook, notice, reading).await
+        {
+            Ok(answer) if answer.status.is_success() => return,
+            Ok(answer) => (format!("it answered {answer}"), answer.may_pass(), answer.retry_after),
+            Err(error) => (format!("{error:#}"), true, None),
+        };
+        let host = webhook::authority(&webhook.url);
+        if !may_pass || attempt == ATTEMPTS {
+            return warn!("notify: {host} took no notice: {problem}; check with `floodway notify`");
+        }
+        if attempt == 1 {
+            warn!("notify: {host} took no notice: {problem}; trying again");
+        }
+        sleep(pause(attempt, asked_pause)).await;
+    }
+}
+
+fn pause(attempt: u32, asked: Option<Duration>) -> Duration {
+    asked.unwrap_or_default().min(LONGEST_PAUSE).max(Duration::from_secs(1 << (attempt - 1)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_service_can_lengthen_a_pause_to_five_minutes_and_cannot_shorten_it() {
+        let seconds = |(attempt, asked): (_, Option<_>)| {
+            pause(attempt, asked.map(Duration::from_secs)).as_secs()
+        };
+        let cases = [(1, None), (8, None), (1, Some(65)), (4, Some(0)), (1, Some(u64::MAX))];
+        assert_eq!(cases.map(seconds), [1, 128, 65, 8, 300]);
+    }
+}

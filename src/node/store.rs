@@ -1,0 +1,54 @@
+//! A node that has the store role: its shelf, those who call on it, and its scrub.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use floodway_overlay::{Event, Role};
+use floodway_store::{Shelf, scrub};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::{Pool, state_folder};
+use crate::config::{Config, Node};
+use crate::link::{Accepted, Dialer, rpc};
+use crate::store::Way;
+
+/// `None` on a node without the role.
+pub(crate) fn open(config: &Config, node: &Node) -> Result<Option<Arc<Shelf>>> {
+    let Some(store) = config.store.as_ref().filter(|_| node.has(Role::Store)) else {
+        return Ok(None);
+    };
+    let folder = node.folder.join("store");
+    let shelf = state_folder::make(&folder)
+        .and_then(|()| Shelf::open(&folder, &store.layout, rand::random()));
+    shelf.map(Some).with_context(|| format!("cannot keep the store in {}", folder.display()))
+}
+
+pub(crate) async fn serve(shelf: Arc<Shelf>, callers: mpsc::Receiver<Accepted>, dialer: Dialer) {
+    let reply = move |request| {
+        let shelf = shelf.clone();
+        async move { shelf.answer(request).await }
+    };
+    rpc::answer(callers, |caller| dialer.distrusts(caller), reply).await;
+}
+
+/// What follows from the pool file, and so starts afresh at each reload.
+pub(crate) fn start_duties(
+    shelf: &Arc<Shelf>,
+    way: &Arc<Way>,
+    pool: &Pool,
+    duties: &mut JoinSet<()>,
+) {
+    let (config, me) = (pool.config(), pool.me().clone());
+    let store = way.store(&config, Some(&config.nodes[&me].region));
+    let Some((store, settings)) = store.zip(config.store.as_ref()) else { return };
+    duties.spawn(scrub(me, shelf.clone(), store, settings.scrub));
+    let (shelf, mut events) = (shelf.clone(), pool.events());
+    duties.spawn(async move {
+        while let Some(event) = events.next().await {
+            if matches!(event, Event::Up(_)) {
+                shelf.stir();
+            }
+        }
+    });
+}

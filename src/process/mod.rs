@@ -1,0 +1,91 @@
+//! The process that a node or a peer lives in: its limits, its threads and its signals.
+
+pub(crate) mod logging;
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::warn;
+
+/// How long an exit waits for calls that are stuck in the kernel, as on a failing disk.
+const EXIT_WAIT: Duration = Duration::from_secs(1);
+
+/// From `mimalloc.h`. The bindings leave it out.
+const MI_OPTION_PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+
+/// Each visitor takes a descriptor, and the usual soft limit of 1,024 is no crowd.
+pub(crate) fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        warn!("cannot raise the open-file limit: {error}; set it with `ulimit -n` or LimitNOFILE");
+    }
+}
+
+pub(crate) fn descriptor_limit() -> usize {
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// Keeps the resident size close to what is in use. It must be called before any thread starts.
+pub(crate) fn keep_memory_tight() {
+    // A huge page is resident as a whole, so the untouched buffers of idle connections would
+    // count, and so would the gaps that evicted copies leave. A sandbox may forbid the call.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
+
+    // mimalloc would sit on freed pages for a while, in which a fast churn frees a third of `cache`.
+    // SAFETY: the call is only unsafe beside other threads.
+    #[expect(unsafe_code, reason = "the `mimalloc` crate sets no options")]
+    unsafe {
+        libmimalloc_sys::mi_option_set_default(MI_OPTION_PURGE_DELAY, 0);
+    }
+}
+
+/// Runs `main` on a runtime with so many worker threads, or one for each core.
+pub(crate) fn on_threads<T>(
+    threads: Option<NonZeroUsize>,
+    main: impl Future<Output = T>,
+) -> Result<T> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if let Some(threads) = threads {
+        builder.worker_threads(threads.get());
+    }
+    let runtime = builder.enable_all().build().context("cannot start the worker threads")?;
+    let outcome = runtime.block_on(main);
+    runtime.shutdown_timeout(EXIT_WAIT);
+    Ok(outcome)
+}
+
+/// What a signal asks of a node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    Reload,
+    Leave,
+    Stop,
+}
+
+pub(crate) struct Signals {
+    hangup: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    pub(crate) fn catch() -> Result<Self> {
+        let catch = |kind| signal(kind).context("cannot catch signals");
+        Ok(Self {
+            hangup: catch(SignalKind::hangup())?,
+            terminate: catch(SignalKind::terminate())?,
+            interrupt: catch(SignalKind::interrupt())?,
+        })
+    }
+
+    pub(crate) async fn next(&mut self) -> Order {
+        tokio::select! {
+            _ = self.hangup.recv() => Order::Reload,
+            _ = self.terminate.recv() => Order::Leave,
+            _ = self.interrupt.recv() => Order::Stop,
+        }
+    }
+}
