@@ -14,6 +14,11 @@ WORK := $(OUT)/work
 ROOT := $(WORK)/debian/floodway
 SHARE := $(ROOT)/usr/share
 
+# The manual and the files that it links to. They keep their paths, so that its relative links work.
+MANUAL := $(wildcard *.md) docs experiments/results deploy/grafana \
+    deploy/prometheus/prometheus.yml deploy/prometheus/floodway.rules.yml \
+    $(wildcard */src/policy/tracking/*.txt)
+
 .PHONY: deb
 .ONESHELL:
 .SHELLFLAGS := -ec
@@ -24,8 +29,9 @@ deb:
 	install -D -s '$(BINARY)' '$(ROOT)/usr/bin/floodway'
 	install -D -m 644 deploy/floodway.service '$(ROOT)/lib/systemd/system/floodway.service'
 	install -D -m 644 deploy/debian/default '$(ROOT)/etc/default/floodway'
-	install -D -m 644 -t '$(SHARE)/doc/floodway' docs/*.md
+	for file in $$(find $(MANUAL) -type f); do install -D -m 644 $$file '$(SHARE)/doc/floodway'/$$file; done
 	install -m 644 LICENSE '$(SHARE)/doc/floodway/copyright'
+	ln -s copyright '$(SHARE)/doc/floodway/LICENSE'
 	install -D -m 644 deploy/debian/lintian-overrides '$(SHARE)/lintian/overrides/floodway'
 	install -D -t '$(ROOT)/DEBIAN' deploy/debian/postinst deploy/debian/prerm deploy/debian/postrm
 	install -m 644 deploy/debian/conffiles '$(ROOT)/DEBIAN'
