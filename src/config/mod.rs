@@ -5,7 +5,7 @@
 //! [`mistake`], so a cross-check names its line just as a misspelling does.
 //!
 //! To add a key, list it in [`keys`], read it in its section, and describe it in
-//! `docs/configuration.md`.
+//! `docs/reference/configuration.md`.
 
 mod acme;
 mod address;

@@ -74,7 +74,7 @@ pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, arrival: &Arriva
         }
         other => Finding::failure(
             problem(other),
-            "Look that up in docs/caching.md, under \"Why was this not cached?\".",
+            "Look that up in docs/reference/caching.md, under \"Why was this not cached?\".",
         ),
     }
 }

@@ -46,7 +46,7 @@ impl Tally {
             (cold.len() > MAX_LISTED).then(|| format!("\n  and {} more", cold.len() - MAX_LISTED));
         ensure!(
             cold.is_empty(),
-            "these left no copy (docs/caching.md explains each cause):{}",
+            "these left no copy (docs/reference/caching.md explains each cause):{}",
             String::from_iter(listed.chain(more))
         );
         Ok(())

@@ -3,7 +3,7 @@
 use super::{COUNTRIES, Folder, plus};
 use crate::config::{Resolved, keys};
 
-const MANUAL: &str = include_str!("../../../docs/configuration.md");
+const MANUAL: &str = include_str!("../../../docs/reference/configuration.md");
 
 fn blocks(language: &str) -> Vec<&'static str> {
     let fenced = MANUAL.split("```").skip(1).step_by(2);

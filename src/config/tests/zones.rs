@@ -71,7 +71,7 @@ fn warnings_are_bounded_and_a_zone_that_nobody_serves_gets_one() {
 #[test]
 fn the_manuals_zone_file_loads_without_warnings() {
     let folder = Folder::new();
-    let mut blocks = include_str!("../../../docs/zone-files.md").split("```");
+    let mut blocks = include_str!("../../../docs/reference/zone-files.md").split("```");
     folder.write("a.zone", blocks.find_map(|block| block.strip_prefix("dns-zone\n")).unwrap());
     let config = folder.load(plus("    aliases: [example.org]\nzones: a.zone"));
     assert_eq!(of_zones(&folder, &config), [""; 0]);

@@ -16,7 +16,7 @@ const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
 const SCRAPE: &str = include_str!("../../../deploy/prometheus/prometheus.yml");
 const RULES: &str = include_str!("../../../deploy/prometheus/floodway.rules.yml");
 const DASHBOARD: &str = include_str!("../../../deploy/grafana/floodway.json");
-const MANUAL: &str = include_str!("../../../docs/monitoring.md");
+const MANUAL: &str = include_str!("../../../docs/reference/monitoring.md");
 
 const PORT: u16 = 14090;
 
