@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::places::Claims;
+use crate::origin_limit::Claims;
 use crate::{
     Digest, Door, Fix, HandoverMessage, ObjectId, Question, Record, Report, SearchMessage,
     Standing, SwitchMessage, TicketKey,

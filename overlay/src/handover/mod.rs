@@ -21,7 +21,7 @@ use self::load::Gossip;
 use self::promises::Promises;
 use self::queue::Queue;
 pub use self::queue::{Task, TaskId, Turn};
-use crate::place::Nearness;
+use crate::placement::Nearness;
 use crate::time::Every;
 use crate::{Balance, Event, Load, Message, NodeId, Outbox, Policy, Time, Wanted};
 

@@ -7,7 +7,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::Member;
-use crate::orders::{Orders, Parts};
+use crate::acme::{Orders, Parts};
 use crate::{
     Account, Challenge, Challenges, Fact, Issued, Order, Outcome, SiteName, Stage, Terms, Time,
     Unconfirmed,

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::Member;
-use crate::flip::Flip;
-use crate::rings::Rings;
+use crate::divert::Flip;
+use crate::membership::subsets::Rings;
 use crate::{Balance, Policy, Role, Roster, Time};
 
 impl Member {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Member;
-use crate::flip::Verdict;
+use crate::divert::Verdict;
 use crate::{
     Door, Event, Fact, Message, NodeId, Pin, Reason, Record, Role, SiteName, SiteState, Time,
     Unfit, View, Vitals,

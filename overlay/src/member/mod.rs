@@ -19,16 +19,16 @@ use rand_chacha::ChaCha8Rng;
 
 pub use self::leftovers::Leftovers;
 use self::ticket_keys::may_serve;
-use crate::doors::Doors;
-use crate::flip::Flip;
-use crate::orders::Orders;
-use crate::outdated::Outdated;
-use crate::place::Nearness;
-use crate::places::Places;
-use crate::publishing::{Following, Leading, Programme};
-use crate::purging::Purging;
-use crate::rings::Rings;
-use crate::strain::Strain;
+use crate::acme::Orders;
+use crate::divert::Flip;
+use crate::membership::subsets::Rings;
+use crate::origin_limit::Places;
+use crate::placement::Nearness;
+use crate::publish::{Following, Leading, Programme};
+use crate::purge::Purging;
+use crate::purge::invalidation::Outdated;
+use crate::reports::overload::Strain;
+use crate::reports::port_check::Doors;
 use crate::ticket_keys::TicketKeys;
 use crate::time::Every;
 use crate::{

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Member;
-use crate::place::Nearness;
+use crate::placement::Nearness;
 use crate::{Coordinate, Message, NodeId, Wanted, next_hop};
 
 /// As many as a zone of the paper's plane has.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use super::Member;
-use crate::publishing::{Following, Leading, Parts};
+use crate::publish::{Following, Leading, Parts};
 use crate::{Change, ContentHash, Cue, Event, NodeId, Releases, Role, SiteName, SwitchId, Time};
 
 impl Member {

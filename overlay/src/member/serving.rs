@@ -1,7 +1,7 @@
 //! What a node that serves HTTP asks of its [`Member`].
 
 use super::Member;
-use crate::places::Outlook;
+use crate::origin_limit::Outlook;
 use crate::{
     Event, Load, Message, NodeId, ObjectId, SearchId, SiteName, Task, TaskId, Time, Wanted,
 };

@@ -3,6 +3,9 @@
 //! `foca` runs the protocol. This file keeps its timers, tells it whom to look for, and adds what a
 //! pool on loaded machines needs: a late answer counts, and so a short stall kills nobody.
 
+mod stall_detector;
+pub(crate) mod subsets;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::time::Duration;
@@ -12,7 +15,8 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
 
-use crate::place::Vivaldi;
+pub use self::stall_detector::Vigil;
+use crate::placement::Vivaldi;
 use crate::time::Every;
 use crate::{Coordinate, Event, Fix, Message, NodeId, Outbox, Time};
 

@@ -12,7 +12,7 @@ pub(super) const GRAIN: Duration = Duration::from_millis(5);
 const NEIGHBOURLY: u32 = 2;
 
 /// Step 0 is under [`GRAIN`], and each further one reaches twice as far.
-pub(super) fn step(distance: Duration) -> u32 {
+pub(crate) fn step(distance: Duration) -> u32 {
     (distance.as_micros() / GRAIN.as_micros()).checked_ilog2().map_or(0, |power| power + 1)
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::SLOTS;
-use crate::meter::Meter;
+use crate::divert::meter::Meter;
 use crate::{Reason, Time, Trigger};
 
 /// Fewer answers in a window say nothing, so that one slow or broken page diverts nothing.

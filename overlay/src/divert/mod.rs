@@ -2,6 +2,8 @@
 
 mod crowd;
 mod health;
+mod hot_set;
+mod meter;
 mod probes;
 #[cfg(test)]
 mod tests;
@@ -12,6 +14,7 @@ use std::time::Duration;
 use self::crowd::Crowd;
 use self::health::Health;
 pub use self::health::Vitals;
+pub use self::hot_set::Hot;
 use self::probes::Probes;
 use crate::{Reason, Release, Sample, SiteState, Time, Trigger};
 

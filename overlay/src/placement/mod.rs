@@ -6,16 +6,15 @@
 
 mod coordinate;
 mod demand;
-mod nearness;
-mod recruiting;
+mod home;
+pub(crate) mod nearness;
 mod route;
 mod vivaldi;
 
 pub use self::coordinate::Coordinate;
 pub use self::demand::{Decision, Demand, Hop, Thresholds};
+pub use self::home::rank;
 pub(crate) use self::nearness::Nearness;
-pub use self::recruiting::ByRegion;
-pub(crate) use self::recruiting::{Recruiting, Scene};
 pub use self::route::next_hop;
 pub use self::vivaldi::Fix;
 pub(crate) use self::vivaldi::Vivaldi;

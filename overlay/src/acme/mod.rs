@@ -8,10 +8,10 @@
 //! Certificates live by the calendar. So the driver polls with the wall clock in hand, and this
 //! machine has no timer of its own.
 
-mod accord;
 mod answering;
 mod attempt;
 mod certificate;
+mod ledger_sync;
 mod order;
 mod turn;
 
@@ -19,12 +19,12 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use self::accord::Accord;
-pub use self::accord::Standing;
 use self::answering::Answering;
 pub use self::answering::Challenges;
 pub use self::attempt::{Attempt, Challenge, Setback, Stage};
 pub use self::certificate::{Account, Bundle, Cause, Issued, LeftOut, PrivateKey, Terms};
+use self::ledger_sync::Accord;
+pub use self::ledger_sync::Standing;
 pub use self::order::{Order, Outcome, Unconfirmed};
 use self::turn::{Scene, Turns};
 use crate::{Fact, Ledger, Membership, Message, NodeId, Outbox, Role, Roster, SiteName, Time};

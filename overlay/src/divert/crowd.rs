@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{MAX_BACKOFF, SLOTS};
-use crate::meter::Meter;
+use crate::divert::meter::Meter;
 use crate::{Reason, Release, Sample, Time, Trigger};
 
 #[derive(Debug)]

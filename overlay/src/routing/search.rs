@@ -12,7 +12,7 @@ use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
 
-use crate::place::Nearness;
+use crate::placement::Nearness;
 use crate::{Event, Message, NodeId, ObjectId, Outbox, Scope, Time};
 
 /// A visitor waits for the search, so it is short.

@@ -4,12 +4,15 @@
 //! places up at once, but takes more only after asking the others what they hold. It claims its due
 //! before it asks, so of two that ask at once, at least one sees the other's claim.
 
+mod shares;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Message, NodeId, Outbox, Role, Roster, Sharers, SiteName, Time};
+pub use self::shares::Sharers;
+use crate::{Message, NodeId, Outbox, Role, Roster, SiteName, Time};
 
 /// How often a node that is short of its due asks again.
 const ASK_PERIOD: Duration = Duration::from_millis(100);

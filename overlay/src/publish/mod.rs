@@ -9,8 +9,8 @@
 mod clock;
 mod follow;
 mod lead;
-mod programme;
 mod releases;
+mod schedule;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
@@ -21,9 +21,9 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::follow::Following;
 pub(crate) use self::lead::Leading;
-pub(crate) use self::programme::Programme;
-pub use self::programme::Showing;
 pub use self::releases::Releases;
+pub(crate) use self::schedule::Programme;
+pub use self::schedule::Showing;
 use crate::{
     ContentHash, Event, Ledger, Membership, Message, NodeId, Outbox, Purge, Record, Roster,
     SiteName, Target, Time, Version,

@@ -1,14 +1,16 @@
 //! What a DNS node answers for each site, and when it diverts one by itself.
 
+mod recruiting;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::place::{Recruiting, Scene};
+pub use self::recruiting::ByRegion;
+use self::recruiting::{Recruiting, Scene};
 use crate::time::Every;
 use crate::{
-    ByRegion, Event, Ledger, Membership, NodeId, Outbox, Pin, Record, Reports, Role, Roster,
-    SiteName, Time,
+    Event, Ledger, Membership, NodeId, Outbox, Pin, Record, Reports, Role, Roster, SiteName, Time,
 };
 
 /// A starting node gives the monitors this long to speak.

@@ -2,6 +2,9 @@
 //!
 //! Reports carry totals and receivers take the differences, so a lost or repeated one changes no count.
 
+pub(crate) mod overload;
+pub(crate) mod port_check;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::ops::AddAssign;
@@ -10,8 +13,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::port_check::Door;
 use crate::time::Every;
-use crate::{Door, Event, Message, NodeId, Outbox, Role, Roster, SiteName, Time};
+use crate::{Event, Message, NodeId, Outbox, Role, Roster, SiteName, Time};
 
 const PERIOD: Duration = Duration::from_secs(1);
 

@@ -151,7 +151,7 @@ impl Scene<'_> {
         // By steps, or the trembling of coordinates would keep changing the answer.
         nodes.sort_by_cached_key(|node| {
             let distances = anchors.iter().filter_map(|anchor| Some(anchor.distance(place(node)?)));
-            distances.min().map_or(u32::MAX, super::nearness::step)
+            distances.min().map_or(u32::MAX, crate::placement::nearness::step)
         });
         nodes
     }

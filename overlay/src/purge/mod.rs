@@ -1,10 +1,15 @@
 //! Sees a purge through: from the ledger to each node's cache, and word of that back to its author.
 
+pub(crate) mod invalidation;
+mod target;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+pub(crate) use self::target::RING;
+pub use self::target::{Purge, PurgeMark, Target};
 use crate::time::Every;
-use crate::{Event, Message, NodeId, Outbox, Purge, PurgeMark, Record, Time, Version};
+use crate::{Event, Message, NodeId, Outbox, Record, Time, Version};
 
 const RESEND_PERIOD: Duration = Duration::from_millis(500);
 /// By now a dead node is known to be down, so one that has not confirmed is alive and unpurged.
