@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// An evicted copy that a slow visitor is still reading stays on the budget, and so does one that
-/// is still arriving. That makes the limit one on the process, not only on the index.
+/// A limit on bytes. A copy that is evicted while a slow visitor still reads it stays counted, and
+/// so does a copy that is still arriving. So the limit holds for the process, and not only for the
+/// cache's index.
 #[derive(Debug)]
 pub struct Budget {
     limit: AtomicU64,
     used: AtomicU64,
     /// A wider budget that counts the same bytes.
-    whole: Option<Arc<Budget>>,
+    parent: Option<Arc<Budget>>,
 }
 
 /// Bytes taken from a [`Budget`], and given back on drop.
@@ -23,19 +24,19 @@ pub struct Lease {
 
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit: limit.into(), used: AtomicU64::new(0), whole: None })
+        Arc::new(Self { limit: limit.into(), used: AtomicU64::new(0), parent: None })
     }
 
-    /// A budget for some of what this one counts, with a lower limit.
+    /// Returns a budget with a lower limit, whose bytes also count against this budget.
     pub fn part(self: &Arc<Self>, limit: u64) -> Arc<Self> {
-        Arc::new(Self { limit: limit.into(), used: AtomicU64::new(0), whole: Some(self.clone()) })
+        Arc::new(Self { limit: limit.into(), used: AtomicU64::new(0), parent: Some(self.clone()) })
     }
 
     pub fn limit(&self) -> u64 {
         self.limit.load(Relaxed)
     }
 
-    /// What has been taken stays taken, even over the limit.
+    /// Existing leases stay valid, even if they exceed the new limit.
     pub fn set_limit(&self, limit: u64) {
         self.limit.store(limit, Relaxed);
     }
@@ -53,17 +54,17 @@ impl Budget {
         if self.used.fetch_update(Relaxed, Relaxed, fits).is_err() {
             return false;
         }
-        let fits_the_whole = self.whole.as_ref().is_none_or(|whole| whole.add(bytes));
-        if !fits_the_whole {
+        let fits_the_parent = self.parent.as_ref().is_none_or(|parent| parent.add(bytes));
+        if !fits_the_parent {
             self.used.fetch_sub(bytes, Relaxed);
         }
-        fits_the_whole
+        fits_the_parent
     }
 
     fn subtract(&self, bytes: u64) {
         self.used.fetch_sub(bytes, Relaxed);
-        if let Some(whole) = &self.whole {
-            whole.subtract(bytes);
+        if let Some(parent) = &self.parent {
+            parent.subtract(bytes);
         }
     }
 }
@@ -91,14 +92,16 @@ impl Drop for Lease {
     }
 }
 
-/// Bytes that keep something else alive until the last socket is done with them.
-pub struct Tied<T> {
+/// Bytes with a guard, such as a [`Lease`], that is dropped when the last socket is done with them.
+pub struct Guarded<T> {
     pub bytes: Vec<u8>,
-    pub _to: T,
+    pub _guard: T,
 }
 
-impl<T> AsRef<[u8]> for Tied<T> {
+impl<T> AsRef<[u8]> for Guarded<T> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
+
+pub use crate::compat::budget::*;

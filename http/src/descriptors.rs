@@ -1,6 +1,6 @@
-//! Divides the cache's descriptors among its uses, so that none can starve another.
+//! Divides the cache's file descriptors among its uses, so that no use can starve another.
 //!
-//! The limit is the process's, and so the shares are too.
+//! The limit on open files applies to the whole process, so the quotas are global too.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
@@ -8,74 +8,78 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::process::{Resource, getrlimit};
 
-/// With descriptors to spare, these bound the memory that connections take.
+/// Where descriptors are plentiful, these limits bound the memory that connections take.
 const MAX_VISITORS: usize = 65_536;
-const MAX_PEERS: usize = 8_192;
+const MAX_NODES: usize = 8_192;
 const MAX_FILES: usize = 16_384;
-const MAX_ONWARD: usize = 32_768;
+const MAX_OUTBOUND: usize = 32_768;
 const MAX_PASSES: usize = 16_384;
-/// Each sealed body takes one of the 65,530 mappings that Linux gives a process.
-const MAX_SEALED: usize = 16_384;
+/// Each memory file takes one of the 65,530 mappings that Linux gives a process.
+const MAX_MEMFDS: usize = 16_384;
 
-static SHARES: OnceLock<Shares> = OnceLock::new();
+static QUOTAS: OnceLock<Quotas> = OnceLock::new();
 
-pub struct Shares {
-    pub visitors: Share,
-    /// Connections from other nodes, which take visitors' seats once these are gone.
-    pub peers: Share,
-    /// The open files of bodies, which take from `onward` once these are gone.
-    files: Share,
+pub struct Quotas {
+    /// Connections from visitors.
+    pub visitors: Quota,
+    /// Connections from other nodes. When this quota is full, they take from `visitors`.
+    pub nodes: Quota,
+    /// The open files of bodies. When this quota is full, they take from `outbound`.
+    files: Quota,
     /// Connections to origins and to other nodes.
-    pub onward: Share,
-    /// The part of those that passed requests may have. Fills always have the rest.
-    pub passes: Share,
-    pub sealed: usize,
+    pub outbound: Quota,
+    /// The part of `outbound` that passes may use. A pass is a request that bypasses the cache.
+    /// Fills always have the rest.
+    pub passes: Quota,
+    /// How many bodies may be in memory files.
+    pub memfds: usize,
 }
 
-pub struct Share {
+pub struct Quota {
     pub limit: usize,
     used: AtomicUsize,
 }
 
-/// A descriptor taken from a [`Share`], and given back on drop.
-pub struct DescriptorPermit(&'static Share);
+/// A descriptor taken from a [`Quota`], and given back on drop.
+pub struct DescriptorPermit(&'static Quota);
 
-/// Keeps all of the process's caches to `count` descriptors, if none has been made yet.
+/// Limits all caches of this process to `count` descriptors. It has no effect after the first call
+/// of [`quotas`].
 pub fn set_limit(count: usize) {
-    SHARES.get_or_init(|| Shares::of(count));
+    QUOTAS.get_or_init(|| Quotas::of(count));
 }
 
-pub fn shares() -> &'static Shares {
-    SHARES.get_or_init(|| {
-        Shares::of(getrlimit(Resource::Nofile).current.map_or(usize::MAX, |all| all as usize))
+pub fn quotas() -> &'static Quotas {
+    QUOTAS.get_or_init(|| {
+        Quotas::of(getrlimit(Resource::Nofile).current.map_or(usize::MAX, |all| all as usize))
     })
 }
 
-impl Shares {
+impl Quotas {
     fn of(count: usize) -> Self {
-        let share = |limit| Share { limit, used: AtomicUsize::new(0) };
+        let quota = |limit| Quota { limit, used: AtomicUsize::new(0) };
         Self {
-            visitors: share(MAX_VISITORS.min(count / 12 * 7)),
-            peers: share(MAX_PEERS.min(count / 12)),
-            onward: share(MAX_ONWARD.min(count / 4)),
-            passes: share(MAX_PASSES.min(count / 16 * 3)),
-            files: share(MAX_FILES.min(count / 24)),
-            sealed: MAX_SEALED.min(count / 24),
+            visitors: quota(MAX_VISITORS.min(count / 12 * 7)),
+            nodes: quota(MAX_NODES.min(count / 12)),
+            outbound: quota(MAX_OUTBOUND.min(count / 4)),
+            passes: quota(MAX_PASSES.min(count / 16 * 3)),
+            files: quota(MAX_FILES.min(count / 24)),
+            memfds: MAX_MEMFDS.min(count / 24),
         }
     }
 
-    /// Whether bodies that crawl in from upstream should make way.
-    pub fn is_short_upstream(&self) -> bool {
-        self.onward.is_short() || self.passes.is_short()
+    /// While this is true, slow transfers from upstream are ended.
+    pub fn is_upstream_nearly_full(&self) -> bool {
+        self.outbound.is_nearly_full() || self.passes.is_nearly_full()
     }
 
-    /// Whether visitors who crawl should.
-    pub fn is_short(&self) -> bool {
-        self.visitors.is_short() || self.is_short_upstream()
+    /// While this is true, slow transfers of visitors are ended.
+    pub fn is_any_nearly_full(&self) -> bool {
+        self.visitors.is_nearly_full() || self.is_upstream_nearly_full()
     }
 }
 
-impl Share {
+impl Quota {
     pub fn take(&'static self) -> Option<DescriptorPermit> {
         let one_more = |used| (used < self.limit).then_some(used + 1);
         self.used.fetch_update(Relaxed, Relaxed, one_more).is_ok().then(|| DescriptorPermit(self))
@@ -85,7 +89,7 @@ impl Share {
         self.used.load(Relaxed)
     }
 
-    pub fn is_short(&self) -> bool {
+    pub fn is_nearly_full(&self) -> bool {
         self.used() * 10 > self.limit * 9
     }
 }
@@ -97,24 +101,27 @@ impl Drop for DescriptorPermit {
 }
 
 pub fn take_for_file() -> std::io::Result<DescriptorPermit> {
-    shares().files.take().map_or_else(take_onward, Ok)
+    quotas().files.take().map_or_else(take_outbound, Ok)
 }
 
-/// A crowd's passes leave the last tenth to personal ones, so that an editor can still post.
-pub fn take_for_the_crowd() -> Option<DescriptorPermit> {
-    Some(&shares().passes).filter(|passes| !passes.is_short())?.take()
+/// Anonymous passes leave the last tenth of the quota to personal ones, so that an editor can still
+/// post during a crowd.
+pub fn take_for_anonymous_pass() -> Option<DescriptorPermit> {
+    Some(&quotas().passes).filter(|passes| !passes.is_nearly_full())?.take()
 }
 
-/// A tunnel never makes way, so tunnels alone must not leave a node short.
+/// A tunnel is never ended for being slow, so tunnels alone must not fill the quota.
 pub fn take_for_tunnel() -> Option<DescriptorPermit> {
-    Some(&shares().passes).filter(|passes| passes.used() < passes.limit / 4 * 3)?.take()
+    Some(&quotas().passes).filter(|passes| passes.used() < passes.limit / 4 * 3)?.take()
 }
 
-/// One for a connection that is about to be opened.
-pub fn take_onward() -> std::io::Result<DescriptorPermit> {
-    let spent = "the node is out of descriptors; a higher limit on open files allows more";
-    shares().onward.take().ok_or_else(|| std::io::Error::other(spent))
+/// Takes a descriptor for a connection that is about to be opened.
+pub fn take_outbound() -> std::io::Result<DescriptorPermit> {
+    let message = "the node is out of descriptors; a higher limit on open files allows more";
+    quotas().outbound.take().ok_or_else(|| std::io::Error::other(message))
 }
+
+pub use crate::compat::descriptors::*;
 
 #[cfg(test)]
 mod tests {
@@ -123,12 +130,12 @@ mod tests {
     #[test]
     fn the_shares_never_add_up_to_more_than_there_is_and_passes_leave_some_to_fills() {
         for count in (16..2000).chain([524_288, usize::MAX]) {
-            let Shares { visitors, peers, files, onward, passes, sealed } = Shares::of(count);
+            let Quotas { visitors, nodes, files, outbound, passes, memfds } = Quotas::of(count);
             assert!(
-                visitors.limit + peers.limit + files.limit + onward.limit + sealed <= count,
+                visitors.limit + nodes.limit + files.limit + outbound.limit + memfds <= count,
                 "{count}"
             );
-            assert!((1..onward.limit).contains(&passes.limit), "{count}");
+            assert!((1..outbound.limit).contains(&passes.limit), "{count}");
         }
     }
 }

@@ -1,11 +1,20 @@
-//! What the pool's cache and the visitors' cache share: the rules of HTTP caching, bodies, an
-//! HTTP client and TLS. It knows nothing of sites, nodes or stored copies.
+//! What the pool's cache and the visitors' cache share. It knows nothing of sites, nodes or stored
+//! copies.
+//!
+//! - [`policy`]: the rules of HTTP caching, as functions of requests and responses.
+//! - [`body`]: the body type of all requests and responses.
+//! - [`client`]: an HTTP/1.1 client, which uses [`net`] for sockets and [`tls`] for certificates.
+//! - [`response`], [`refusal`] and [`max_forwards`]: the responses that a cache builds itself.
+//! - [`budget`] and [`descriptors`]: limits on memory, disk and file descriptors.
+//! - [`log_throttle`]: limits how often an error is logged.
+//! - `checks`: the properties that the fuzz targets test.
 
 pub mod body;
 pub mod budget;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
 pub mod client;
+mod compat;
 pub mod descriptors;
 pub mod log_throttle;
 pub mod max_forwards;

@@ -1,4 +1,4 @@
-//! `Max-Forwards`.
+//! Counts down a request's `Max-Forwards` field.
 
 use http::header::MAX_FORWARDS;
 use http::{HeaderMap, Method};
@@ -17,7 +17,7 @@ pub fn count_hop(method: &Method, request: &mut HeaderMap) -> Result<(), Refusal
 
 #[cfg(test)]
 mod tests {
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     use super::*;
 

@@ -1,14 +1,15 @@
-//! The answers that a proxy gives in its own name, when it has none from the site.
+//! The error responses that a proxy makes itself, when it has no response from the site.
 
 use bytes::Bytes;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::body::Body;
-use crate::descriptors::shares;
+use crate::descriptors::quotas;
 
 const RETRY_SECONDS: u16 = 10;
-const CROWDED: &str = "The site has very many visitors just now. Please try again in a moment.";
+const BUSY_MESSAGE: &str =
+    "The site has very many visitors just now. Please try again in a moment.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -38,8 +39,8 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// The status, the name in `Cache-Status`, and what a visitor reads.
-    fn parts(self) -> (StatusCode, &'static str, &'static str) {
+    /// Returns the status, the name in `Cache-Status`, and the message that a visitor reads.
+    fn details(self) -> (StatusCode, &'static str, &'static str) {
         use StatusCode as Code;
         match self {
             Self::BadHost => (Code::BAD_REQUEST, "bad-host", "The request must name one host."),
@@ -62,7 +63,7 @@ impl Refusal {
                 "origin-unreachable",
                 "The site's server cannot be reached. Please try again in a moment.",
             ),
-            Self::Busy => (Code::SERVICE_UNAVAILABLE, "origin-busy", CROWDED),
+            Self::Busy => (Code::SERVICE_UNAVAILABLE, "origin-busy", BUSY_MESSAGE),
             Self::TimedOut => (
                 Code::GATEWAY_TIMEOUT,
                 "origin-timeout",
@@ -71,7 +72,7 @@ impl Refusal {
             Self::NotCached => {
                 (Code::GATEWAY_TIMEOUT, "not-cached", "There is no fresh copy here.")
             }
-            Self::Overloaded => (Code::SERVICE_UNAVAILABLE, "node-busy", CROWDED),
+            Self::Overloaded => (Code::SERVICE_UNAVAILABLE, "node-busy", BUSY_MESSAGE),
             Self::Forbidden => {
                 (Code::FORBIDDEN, "purge-forbidden", "Your address may not purge this site.")
             }
@@ -117,20 +118,22 @@ impl Refusal {
     }
 
     pub fn as_str(self) -> &'static str {
-        self.parts().1
+        self.details().1
     }
 
-    /// A node that is out of descriptors reaches nobody, which says nothing about the origin.
+    /// Turns `Unreachable` into `Overloaded` if this node is running out of descriptors. It can
+    /// then reach nobody, which says nothing about the origin.
     pub fn or_overloaded(self) -> Self {
-        if self == Self::Unreachable && shares().onward.is_short() {
+        if self == Self::Unreachable && quotas().outbound.is_nearly_full() {
             Self::Overloaded
         } else {
             self
         }
     }
 
-    /// What another node's refusal means to this one.
-    pub fn named(name: &[u8]) -> Self {
+    /// Parses the name of another node's refusal. Any that is not passed on counts as
+    /// `Unreachable`.
+    pub fn from_name(name: &[u8]) -> Self {
         [
             Self::UnknownSite,
             Self::Busy,
@@ -144,9 +147,9 @@ impl Refusal {
         .unwrap_or(Self::Unreachable)
     }
 
-    /// The page holds nothing that the visitor sent.
+    /// Returns an error page, which repeats nothing that the visitor sent.
     pub fn response(self) -> Response<Body> {
-        let (status, _, message) = self.parts();
+        let (status, _, message) = self.details();
         let page = format!(
             "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width\">\n\

@@ -15,7 +15,7 @@ pub fn response(status: StatusCode, headers: HeaderMap, body: Body) -> Response<
     response
 }
 
-/// `body` holds just that range.
+/// Builds a 206. `body` holds only `range`, and `length` is that of the whole representation.
 pub fn partial(
     mut headers: HeaderMap,
     body: Body,
@@ -28,6 +28,7 @@ pub fn partial(
     response(StatusCode::PARTIAL_CONTENT, headers, body)
 }
 
+/// Builds a 416.
 pub fn unsatisfiable(length: u64) -> Response<Body> {
     let headers = [(CONTENT_RANGE, fields::value(format!("bytes */{length}")))];
     response(StatusCode::RANGE_NOT_SATISFIABLE, headers.into_iter().collect(), Body::empty())

@@ -1,8 +1,8 @@
 //! A body in a memory file, which the kernel sends to a socket without copying it.
 //!
-//! A socket keeps the file's very pages until the visitor has acknowledged them, long after
-//! `sendfile` has returned. So each body has a file of its own, sealed against any change. Closing
-//! it frees the pages once the last socket has let go of them.
+//! A socket refers to the file's own pages until the visitor has acknowledged them, long after
+//! `sendfile` has returned. So each body has a file of its own, sealed against any change. After
+//! the file is closed, its pages are freed when the last socket is done with them.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -18,15 +18,15 @@ use crate::budget::Lease;
 pub struct Memfd {
     file: File,
     map: Mmap,
-    /// Its memory and its descriptor.
+    /// One lease for the file's memory, and one for its descriptor.
     _leases: [Lease; 2],
 }
 
-/// Keeps the file for as long as any bytes of it are on their way.
-struct Hold(Arc<Memfd>);
+/// Keeps the file open while any `Bytes` refers to it.
+struct BytesOwner(Arc<Memfd>);
 
 impl Memfd {
-    /// The memory that a body of `length` takes here, in whole pages.
+    /// Returns the memory that a file of `length` bytes takes, which is a whole number of pages.
     pub fn weight(length: u64) -> u64 {
         length.next_multiple_of(rustix::param::page_size() as u64)
     }
@@ -36,8 +36,8 @@ impl Memfd {
         let mut file = File::from(memfd_create("floodway-body", flags)?);
         pieces.iter().try_for_each(|piece| file.write_all(piece))?;
         fcntl_add_seals(&file, SealFlags::WRITE | SealFlags::GROW | SealFlags::SHRINK)?;
-        // Private, since before Linux 6.7 a sealed file cannot be mapped shared. Populated, so
-        // that it counts in the resident size of the process.
+        // The mapping is private, since before Linux 6.7 a sealed file cannot be mapped shared. It
+        // is populated, so that it counts in the resident size of the process.
         // SAFETY: a mapping is unsound if its file changes, and the seals forbid that for good.
         #[expect(unsafe_code, reason = "no crate maps a file safely")]
         let map = unsafe { MmapOptions::new().populate().map_copy_read_only(&file)? };
@@ -45,21 +45,21 @@ impl Memfd {
     }
 
     pub fn bytes(self: &Arc<Self>) -> Bytes {
-        Bytes::from_owner(Hold(self.clone()))
+        Bytes::from_owner(BytesOwner(self.clone()))
     }
 
     pub fn file(&self) -> &File {
         &self.file
     }
 
-    /// Where `slice` is in the file, if it was cut from its [`bytes`](Self::bytes).
+    /// Returns the position of `slice` in the file, if it is a part of [`Self::bytes`].
     pub fn locate(&self, slice: &[u8]) -> Option<Range<u64>> {
         let start = self.map.element_offset(slice.first()?)? as u64;
         Some(start..start + slice.len() as u64)
     }
 }
 
-impl AsRef<[u8]> for Hold {
+impl AsRef<[u8]> for BytesOwner {
     fn as_ref(&self) -> &[u8] {
         &self.0.map
     }

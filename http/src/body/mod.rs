@@ -1,8 +1,12 @@
-//! The one body type of requests and responses.
+//! The body type of all requests and responses.
+//!
+//! - [`memfd`]: a body in a memory file, for `sendfile`.
+//! - [`timeout`]: a body that fails if its sender stalls or is too slow.
+//! - [`min_rate`]: what counts as too slow.
 
 pub mod memfd;
 pub mod min_rate;
-pub mod relayed;
+pub mod timeout;
 
 use std::io;
 use std::pin::Pin;
@@ -15,18 +19,19 @@ use http_body_util::BodyExt;
 use hyper::body::{Frame, Incoming, SizeHint};
 
 use self::memfd::Memfd;
-use self::relayed::Relayed;
+use self::timeout::TimeoutBody;
 
-/// A piece counts as sent once it is handed on, even if its visitor then leaves.
-const SEALED_PIECE: usize = 1 << 20;
+/// A memory file is sent in pieces, because a piece counts as sent as soon as the connection has
+/// it, even if the visitor then leaves.
+const MEMFD_PIECE_SIZE: usize = 1 << 20;
 
 /// An error in a body aborts its message, so that a part is never taken for the whole.
 pub enum Body {
     Whole(Bytes),
-    /// Bytes that lie in this file.
+    /// Bytes that are a part of this file.
     Memfd(Arc<Memfd>, Bytes),
     Incoming(Incoming),
-    Relayed(Box<Relayed>),
+    Timeout(Box<TimeoutBody>),
     Stream(BoxStream<'static, io::Result<Frame<Bytes>>>),
 }
 
@@ -39,7 +44,7 @@ impl Body {
         Self::Stream(pieces.map_ok(Frame::data).boxed())
     }
 
-    /// The next bytes, or `None` at the end. Trailers are passed over.
+    /// Returns the next bytes, or `None` at the end. Trailers are skipped.
     pub async fn piece(&mut self) -> io::Result<Option<Bytes>> {
         while let Some(frame) = self.frame().await.transpose()? {
             if let Some(piece) = frame.into_data().ok().filter(|piece| !piece.is_empty()) {
@@ -50,7 +55,7 @@ impl Body {
     }
 
     /// Puts back bytes that were read from the front.
-    pub fn after(self, front: Bytes) -> Self {
+    pub fn prepend(self, front: Bytes) -> Self {
         let front = futures_util::stream::iter((!front.is_empty()).then(|| Ok(Frame::data(front))));
         Self::Stream(front.chain(http_body_util::BodyStream::new(self)).boxed())
     }
@@ -68,11 +73,11 @@ impl hyper::body::Body for Body {
             Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Self::Memfd(_, bytes) => {
-                let piece = bytes.split_to(bytes.len().min(SEALED_PIECE));
+                let piece = bytes.split_to(bytes.len().min(MEMFD_PIECE_SIZE));
                 Poll::Ready((!piece.is_empty()).then(|| Ok(Frame::data(piece))))
             }
             Self::Incoming(body) => Pin::new(body).poll_frame(cx).map_err(io::Error::other),
-            Self::Relayed(relayed) => relayed.poll_frame(cx),
+            Self::Timeout(inner) => inner.poll_frame(cx),
             Self::Stream(frames) => frames.poll_next_unpin(cx),
         }
     }
@@ -81,7 +86,7 @@ impl hyper::body::Body for Body {
         match self {
             Self::Whole(bytes) | Self::Memfd(_, bytes) => bytes.is_empty(),
             Self::Incoming(body) => body.is_end_stream(),
-            Self::Relayed(relayed) => relayed.body.is_end_stream(),
+            Self::Timeout(inner) => inner.body.is_end_stream(),
             Self::Stream(_) => false,
         }
     }
@@ -90,8 +95,10 @@ impl hyper::body::Body for Body {
         match self {
             Self::Whole(bytes) | Self::Memfd(_, bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Incoming(body) => body.size_hint(),
-            Self::Relayed(relayed) => relayed.body.size_hint(),
+            Self::Timeout(inner) => inner.body.size_hint(),
             Self::Stream(_) => SizeHint::default(),
         }
     }
 }
+
+pub use crate::compat::body::*;

@@ -1,11 +1,12 @@
-//! Makes header fields of a check's input, and adds to them.
+//! Builds header fields from a check's input, and makes changed copies of them.
 
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use crate::policy::fields::cut;
 
-/// A line that hyper would refuse is left out.
+/// Reads a status, and then three sets of fields with empty lines between them. A line that hyper
+/// would refuse is left out.
 pub fn read(input: &[u8]) -> (StatusCode, [HeaderMap; 3]) {
     let mut lines = input.split(|&byte| byte == b'\n');
     let status = lines.next().and_then(|line| StatusCode::from_bytes(line).ok());
@@ -22,12 +23,12 @@ pub fn lines(head: &HeaderMap, name: impl AsHeaderName) -> Vec<Vec<u8>> {
     head.get_all(name).iter().map(|line| line.as_bytes().into()).collect()
 }
 
-/// A field's lines as one, in lower case.
+/// Returns a field's lines joined by commas, in lower case.
 pub fn text(head: &HeaderMap, name: impl AsHeaderName) -> String {
     String::from_utf8_lossy(&lines(head, name).join(&b',')).to_ascii_lowercase()
 }
 
-/// `head`, with these lines in place of those that it has for `name`.
+/// Returns `head` with `lines` in place of the lines that it has for `name`.
 pub fn with(head: &HeaderMap, name: &'static str, lines: &[Vec<u8>]) -> HeaderMap {
     let mut head = head.clone();
     head.remove(name);
@@ -45,26 +46,27 @@ pub fn ending_with(head: &HeaderMap, name: &'static str, line: &str) -> HeaderMa
     with(head, name, &[lines(head, name), vec![line.into()]].concat())
 }
 
-/// `head` with `member` put into a list: on a line of its own, and into the list's last line at
-/// either end and at the outermost separators that cannot be between quotes.
-pub fn each_placing(
+/// Returns copies of `head`, each with `member` at another position in a list field: on a line of
+/// its own, at each end of the last line, and at that line's first and last separator that cannot
+/// be between quotes.
+pub fn each_insertion(
     head: &HeaderMap,
     name: &'static str,
     member: &str,
     separator: u8,
 ) -> Vec<HeaderMap> {
-    let mut placings = vec![ending_with(head, name, member)];
+    let mut insertions = vec![ending_with(head, name, member)];
     let mut earlier = lines(head, name);
-    let Some(line) = earlier.pop() else { return placings };
-    let is_open = |&at: &usize| {
+    let Some(line) = earlier.pop() else { return insertions };
+    let is_unquoted = |&at: &usize| {
         line[at] == separator && !(line[..at].contains(&b'"') && line[at..].contains(&b'"'))
     };
-    let open: Vec<_> = (0..line.len()).filter(is_open).collect();
-    for &at in [0, line.len()].iter().chain(open.first()).chain(open.last()) {
+    let unquoted: Vec<_> = (0..line.len()).filter(is_unquoted).collect();
+    for &at in [0, line.len()].iter().chain(unquoted.first()).chain(unquoted.last()) {
         let line = [&line[..at], member.as_bytes(), &line[at..]].join(&separator);
         let line = line.strip_prefix(&[separator]).unwrap_or(&line);
         let line = line.strip_suffix(&[separator]).unwrap_or(line);
-        placings.push(with(head, name, &[&earlier[..], &[line.into()]].concat()));
+        insertions.push(with(head, name, &[&earlier[..], &[line.into()]].concat()));
     }
-    placings
+    insertions
 }

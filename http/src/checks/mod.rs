@@ -1,4 +1,7 @@
-//! What must hold of any input, for the fuzz targets and for the seeded tests alike.
+//! Properties that must hold for any input. The fuzz targets and the seeded tests both run them.
+//!
+//! `url` and `range` check the parsers of those names. [`request`] and [`response`] check the
+//! policy for header fields, which [`heads`] builds from the input.
 
 #![allow(clippy::unwrap_used, reason = "a check reports by panicking")]
 

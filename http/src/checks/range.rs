@@ -3,17 +3,17 @@
 use http::header::RANGE;
 use http::{HeaderMap, HeaderValue};
 
-use crate::policy::range::{Selection, part};
+use crate::policy::range::{Selection, select};
 
-/// The input is the field's value. Says whether it is one range.
+/// The input is the field's value. Returns whether it is a single range.
 pub fn range(input: &[u8]) -> bool {
     let Ok(value) = HeaderValue::from_bytes(input.trim_ascii()) else { return false };
     let text = String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase();
     let request = HeaderMap::from_iter([(RANGE, value)]);
-    // A server may ignore any range, but one of a size that clients send must be honoured.
+    // A server may ignore any range, but a field as short as real clients send must be honoured.
     let is_ordinary = text.len() <= 20;
     for length in [0, 1, 100, 1 << 32, u64::MAX] {
-        let (found, wanted) = (part(&request, length), model(&text, length));
+        let (found, wanted) = (select(&request, length), model(&text, length));
         assert!(
             found == wanted || found == Selection::Whole && !is_ordinary,
             "{found:?} of {length}"

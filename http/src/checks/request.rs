@@ -1,4 +1,4 @@
-//! Whatever else a request says, it is known for personal, and gets only a copy that suits it.
+//! Whatever else a request says, a personal one is recognised, and gets only a copy that suits it.
 
 use std::sync::LazyLock;
 
@@ -7,7 +7,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName};
 
-use super::heads::{each_placing, ending_with, text};
+use super::heads::{each_insertion, ending_with, text};
 use crate::policy::coding::AcceptEncoding;
 use crate::policy::privacy::Anonymity;
 use crate::policy::settings::CacheSettings;
@@ -18,24 +18,24 @@ static SETTINGS: LazyLock<CacheSettings> = LazyLock::new(CacheSettings::default)
 
 /// `response` was made for the `first` request.
 pub fn check(first: &HeaderMap, second: &HeaderMap, response: &HeaderMap) {
-    a_name_is_noticed_in_any_company(first);
-    no_claim_of_forwarding_survives(first);
-    an_offer_holds_only_what_is_accepted(first);
+    a_cookie_or_credential_is_noticed_among_any_fields(first);
+    no_forwarding_field_survives(first);
+    only_accepted_codings_are_asked_for(first);
     a_variant_suits_only_like_requests(first, second, response);
     a_condition_holds_only_with_its_validator(first, response);
 }
 
-fn a_name_is_noticed_in_any_company(request: &HeaderMap) {
-    let standing = |request: &_, path| Anonymity::of(request, path, &SETTINGS.ignore_cookies);
-    for signed_in in each_placing(request, "cookie", "session=1", b';') {
-        assert!(matches!(standing(&signed_in, "/"), Anonymity::Personal(_)), "{signed_in:?}");
-        assert_ne!(standing(&signed_in, "/logo.png"), Anonymity::Anonymous, "{signed_in:?}");
+fn a_cookie_or_credential_is_noticed_among_any_fields(request: &HeaderMap) {
+    let anonymity = |request: &_, path| Anonymity::of(request, path, &SETTINGS.ignore_cookies);
+    for signed_in in each_insertion(request, "cookie", "session=1", b';') {
+        assert!(matches!(anonymity(&signed_in, "/"), Anonymity::Personal(_)), "{signed_in:?}");
+        assert_ne!(anonymity(&signed_in, "/logo.png"), Anonymity::Anonymous, "{signed_in:?}");
     }
     let authorized = ending_with(request, "authorization", "Basic x");
-    assert!(matches!(standing(&authorized, "/logo.png"), Anonymity::Personal(_)));
+    assert!(matches!(anonymity(&authorized, "/logo.png"), Anonymity::Personal(_)));
 }
 
-fn no_claim_of_forwarding_survives(request: &HeaderMap) {
+fn no_forwarding_field_survives(request: &HeaderMap) {
     let mut sent = request.clone();
     fields::strip_hop_by_hop(&mut sent);
     privacy::strip_forwarding(&mut sent);
@@ -45,11 +45,11 @@ fn no_claim_of_forwarding_survives(request: &HeaderMap) {
     assert!(!sent.contains_key("connection") && !sent.contains_key("transfer-encoding"));
 }
 
-fn an_offer_holds_only_what_is_accepted(request: &HeaderMap) {
-    let (offer, accepted) = (AcceptEncoding::of(request), text(request, ACCEPT_ENCODING));
+fn only_accepted_codings_are_asked_for(request: &HeaderMap) {
+    let (asked, accepted) = (AcceptEncoding::of(request), text(request, ACCEPT_ENCODING));
     let names = |coding| accepted.contains(coding) || accepted.contains('*');
-    assert!(offer < AcceptEncoding::Gzip || names("gzip"));
-    assert!(offer < AcceptEncoding::BrotliAndGzip || names("br"));
+    assert!(asked < AcceptEncoding::Gzip || names("gzip"));
+    assert!(asked < AcceptEncoding::BrotliAndGzip || names("br"));
     assert_eq!(
         AcceptEncoding::of(&ending_with(request, "accept-encoding", "gzip;q=0")),
         AcceptEncoding::Identity
@@ -60,16 +60,20 @@ fn a_variant_suits_only_like_requests(first: &HeaderMap, second: &HeaderMap, res
     let [a, b] = [first, second].map(|headers| Selector { headers, anonymous: true });
     let variant = Variant::of(response, a);
     assert!(variant.suits(a) && variant.replaces(&variant));
-    assert!(!variant.groups(a, b) || variant.suits(b));
+    assert!(!variant.treats_alike(a, b) || variant.suits(b));
     if vary::check(response).is_err() || !variant.suits(b) {
         return;
     }
     let varied = text(response, VARY);
     for name in varied.split(',').filter_map(|name| name.trim().parse::<HeaderName>().ok()) {
         if !privacy::is_withheld(&name) && !matches!(name.as_str(), "accept-encoding" | "host") {
-            let gist = |head| text(head, &name).replace([' ', '\t', ','], "");
+            let bare_value = |head| text(head, &name).replace([' ', '\t', ','], "");
             let has = |head: &HeaderMap| head.contains_key(&name);
-            assert_eq!((has(first), gist(first)), (has(second), gist(second)), "{name}");
+            assert_eq!(
+                (has(first), bare_value(first)),
+                (has(second), bare_value(second)),
+                "{name}"
+            );
         }
     }
     // An origin that compresses unasked would have done so for the second too.

@@ -1,4 +1,4 @@
-//! Whatever else a response says, a ban on sharing holds, and it lives no longer than it says.
+//! Whatever else a response says, a ban on sharing holds, and a copy lives no longer than stated.
 
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
@@ -6,40 +6,44 @@ use std::time::{Duration, SystemTime};
 use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG};
 use http::{HeaderMap, StatusCode};
 
-use super::heads::{each_placing, ending_with, lines, starting_with, text, with};
+use super::heads::{each_insertion, ending_with, lines, starting_with, text, with};
 use crate::policy::directives::Directives;
-use crate::policy::freshness::Arrival;
+use crate::policy::freshness::ResponseTime;
 use crate::policy::glob::Glob;
 use crate::policy::settings::{CacheSettings, Rule};
-use crate::policy::sharing::{Context, Freshness};
+use crate::policy::sharing::{Freshness, UrlSettings};
 use crate::policy::url::Url;
 use crate::policy::{conditional, fields, sharing};
 
 const TARGETED: &str = "cdn-cache-control";
 
-/// Noon on 1 June 2026, the day of the seeds.
+/// Noon on 1 June 2026, the day that the seeds' dates use.
 const NOW: Duration = Duration::from_secs(1_780_315_200);
 
 static SETTINGS: LazyLock<CacheSettings> = LazyLock::new(CacheSettings::default);
 
-/// Says whether `response` may be shared. `update` stands for the fields of a later 304.
+/// Returns whether `response` may be shared. `update` stands for the fields of a later 304.
 pub fn check(status: StatusCode, response: &HeaderMap, update: &HeaderMap) -> bool {
     let url = Url::parse("https://example.org/a/b?c=1").unwrap();
-    let arrival = Arrival { at: SystemTime::UNIX_EPOCH + NOW, delay: Duration::from_millis(250) };
-    let judge = |response: &HeaderMap, rule: Option<&Rule>| {
-        let context = Context { url: &url, settings: &SETTINGS, rule };
-        sharing::judge(status, response, arrival, context).ok()
+    let response_time =
+        ResponseTime { at: SystemTime::UNIX_EPOCH + NOW, delay: Duration::from_millis(250) };
+    let evaluate = |response: &HeaderMap, rule: Option<&Rule>| {
+        let context = UrlSettings { url: &url, settings: &SETTINGS, rule };
+        sharing::evaluate(status, response, response_time, context).ok()
     };
-    bans_hold_in_any_company(response, |response| judge(response, None));
-    a_rule_opens_nothing_personal(response, judge);
-    times_are_as_stated(response, |response| judge(response, None));
+    bans_hold_among_any_fields(response, |response| evaluate(response, None));
+    a_rule_opens_nothing_personal(response, evaluate);
+    times_are_as_stated(response, |response| evaluate(response, None));
     the_spelling_of_directives_does_not_matter(response);
-    a_304_leaves_the_bytes_described(response, update);
+    a_304_keeps_the_fields_that_describe_the_body(response, update);
     a_length_is_passed_on_as_one_number(response);
-    judge(response, None).is_some()
+    evaluate(response, None).is_some()
 }
 
-fn bans_hold_in_any_company(response: &HeaderMap, judge: impl Fn(&HeaderMap) -> Option<Freshness>) {
+fn bans_hold_among_any_fields(
+    response: &HeaderMap,
+    evaluate: impl Fn(&HeaderMap) -> Option<Freshness>,
+) {
     // RFC 9213 lets a targeted field overrule the general one.
     let general = with(response, TARGETED, &[]);
     let says = |word| (text(response, CACHE_CONTROL) + &text(response, TARGETED)).contains(word);
@@ -47,56 +51,61 @@ fn bans_hold_in_any_company(response: &HeaderMap, judge: impl Fn(&HeaderMap) -> 
     let bans = if says("must-understand") { &["private"][..] } else { &["private", "no-store"] };
     for (ban, separator) in bans.iter().flat_map(|ban| [(ban, b','), (ban, b';')]) {
         for (head, name) in [(&general, "cache-control"), (response, TARGETED)] {
-            for banned in each_placing(head, name, ban, separator) {
-                assert_eq!(judge(&banned), None, "{banned:?}");
+            for banned in each_insertion(head, name, ban, separator) {
+                assert_eq!(evaluate(&banned), None, "{banned:?}");
             }
         }
     }
-    each_placing(response, "vary", "*", b',').iter().for_each(|head| {
-        assert_eq!(judge(head), None, "{head:?}");
+    each_insertion(response, "vary", "*", b',').iter().for_each(|head| {
+        assert_eq!(evaluate(head), None, "{head:?}");
     });
-    assert_eq!(judge(&ending_with(response, "set-cookie", "id=1")), None);
-    let is_public = judge(response).is_some_and(|terms| terms.public);
+    assert_eq!(evaluate(&ending_with(response, "set-cookie", "id=1")), None);
+    let is_public = evaluate(response).is_some_and(|freshness| freshness.public);
     assert!(!is_public || says("public") || says("s-maxage"));
 }
 
 fn a_rule_opens_nothing_personal(
     response: &HeaderMap,
-    judge: impl Fn(&HeaderMap, Option<&Rule>) -> Option<Freshness>,
+    evaluate: impl Fn(&HeaderMap, Option<&Rule>) -> Option<Freshness>,
 ) {
     let (path, ttl) = (Glob::new("*"), Some(Duration::from_secs(30)));
     let rule = Rule { path, bypass: false, ttl, strip_set_cookie: false, ignore_query: None };
-    assert_eq!(judge(&ending_with(response, "set-cookie", "id=1"), Some(&rule)), None);
-    if let Some(ruled) = judge(response, Some(&rule)).filter(|terms| terms.public) {
-        let own = judge(response, None).unwrap();
+    assert_eq!(evaluate(&ending_with(response, "set-cookie", "id=1"), Some(&rule)), None);
+    if let Some(ruled) = evaluate(response, Some(&rule)).filter(|freshness| freshness.public) {
+        let own = evaluate(response, None).unwrap();
         assert!(own.public && own.lifetime.as_secs() >= ruled.lifetime.as_secs());
     }
 }
 
-fn times_are_as_stated(response: &HeaderMap, judge: impl Fn(&HeaderMap) -> Option<Freshness>) {
-    if let Some(terms) = judge(response) {
+fn times_are_as_stated(response: &HeaderMap, evaluate: impl Fn(&HeaderMap) -> Option<Freshness>) {
+    if let Some(freshness) = evaluate(response) {
         // The last date that HTTP can write is in 9999. Copies add these up unchecked.
-        let times = [terms.initial_age, terms.lifetime, terms.while_revalidating, terms.if_error];
-        assert!(times.iter().all(|time| time.as_secs() < 1 << 38), "{terms:?}");
+        let times = [
+            freshness.initial_age,
+            freshness.lifetime,
+            freshness.while_revalidating,
+            freshness.if_error,
+        ];
+        assert!(times.iter().all(|time| time.as_secs() < 1 << 38), "{freshness:?}");
     }
     let stated = starting_with(&with(response, TARGETED, &[]), "cache-control", "s-maxage=7");
-    if let Some(terms) = judge(&starting_with(&stated, "age", "100")) {
+    if let Some(freshness) = evaluate(&starting_with(&stated, "age", "100")) {
         let life = if text(response, CACHE_CONTROL).contains("no-cache") { 0..=7 } else { 7..=7 };
-        assert!(life.contains(&terms.lifetime.as_secs()), "{terms:?}");
-        assert!(terms.initial_age >= Duration::from_secs(100), "{terms:?}");
+        assert!(life.contains(&freshness.lifetime.as_secs()), "{freshness:?}");
+        assert!(freshness.initial_age >= Duration::from_secs(100), "{freshness:?}");
     }
 }
 
 fn the_spelling_of_directives_does_not_matter(response: &HeaderMap) {
-    let shouted = lines(response, CACHE_CONTROL).join(&b',').to_ascii_uppercase();
-    if !shouted.contains(&b'"') {
-        let apart: Vec<_> = shouted.split(|&byte| byte == b',').map(Vec::from).collect();
+    let upper_case = lines(response, CACHE_CONTROL).join(&b',').to_ascii_uppercase();
+    if !upper_case.contains(&b'"') {
+        let apart: Vec<_> = upper_case.split(|&byte| byte == b',').map(Vec::from).collect();
         let respelt = with(response, "cache-control", &apart);
         assert_eq!(Directives::of(&respelt), Directives::of(response));
     }
 }
 
-fn a_304_leaves_the_bytes_described(stored: &HeaderMap, update: &HeaderMap) {
+fn a_304_keeps_the_fields_that_describe_the_body(stored: &HeaderMap, update: &HeaderMap) {
     let updated = conditional::updated(stored, update);
     for name in [ETAG, CONTENT_LENGTH, CONTENT_ENCODING] {
         assert_eq!(lines(&updated, &name), lines(stored, &name));
@@ -107,9 +116,9 @@ fn a_304_leaves_the_bytes_described(stored: &HeaderMap, update: &HeaderMap) {
 
 fn a_length_is_passed_on_as_one_number(response: &HeaderMap) {
     let Some(length) = fields::content_length(response) else { return };
-    let mut mended = response.clone();
-    fields::mend_content_length(&mut mended);
-    let written = text(&mended, CONTENT_LENGTH);
+    let mut normalized = response.clone();
+    fields::normalize_content_length(&mut normalized);
+    let written = text(&normalized, CONTENT_LENGTH);
     assert!(written.bytes().all(|byte| byte.is_ascii_digit()), "{written}");
     assert_eq!(written.parse().unwrap_or(u64::MAX), length);
 }

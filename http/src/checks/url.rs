@@ -1,11 +1,11 @@
-//! Any URL has one key, which keeps all that the origin reads, and no spelling slips past a rule.
+//! Any URL has one key, which keeps all that the origin reads, and no spelling evades a rule.
 
 use std::sync::LazyLock;
 
 use crate::policy::glob::{Glob, GlobSet};
 use crate::policy::settings::{CacheSettings, IgnoredQuery};
 use crate::policy::url::{Url, host_name, split_port};
-use crate::policy::{challenge, fields};
+use crate::policy::{acme, fields};
 
 const SITE: &str = "example.org";
 
@@ -14,18 +14,18 @@ static SETTINGS: LazyLock<CacheSettings> = LazyLock::new(|| CacheSettings {
     ..CacheSettings::default()
 });
 
-/// Lines with a URL, a `Location` and a `Host`. Says whether the first is a URL.
+/// The input is three lines: a URL, a `Location` and a `Host`. Returns whether the first is a URL.
 pub fn url(input: &[u8]) -> bool {
     let mut lines = input.split(|&byte| byte == b'\n');
     let [text, location, host] = [(); 3].map(|()| lines.next().unwrap_or_default());
     only_its_own_spellings_name_a_site(&String::from_utf8_lossy(host));
     let Some(url) = str::from_utf8(text).ok().and_then(Url::parse) else { return false };
-    is_whole(&url);
+    survives_as_text(&url);
     has_one_key(&url);
     keeps_its_meaning(&url, text);
     meets_the_same_rules_however_spelt(&url);
     if let Some(target) = url.resolve(location) {
-        is_whole(&target);
+        survives_as_text(&target);
         if !location.contains(&b':') && !location.starts_with(b"//") {
             assert_eq!((target.scheme(), target.host()), (url.scheme(), url.host()));
             let has_dots = target.path().split('/').any(|segment| matches!(segment, "." | ".."));
@@ -45,7 +45,7 @@ fn only_its_own_spellings_name_a_site(authority: &str) {
 }
 
 /// Keys travel between nodes as text, and go into `Location`.
-fn is_whole(url: &Url) {
+fn survives_as_text(url: &Url) {
     assert_eq!(url.as_str(), format!("{}://{}{}", url.scheme().as_str(), url.host(), url.target()));
     assert!(url.path().starts_with('/') && !url.path().contains(['?', '#']), "{url}");
     assert_eq!(fields::value(url.to_string()), url.as_str());
@@ -64,7 +64,7 @@ fn keeps_its_meaning(url: &Url, sent: &[u8]) {
 
 fn has_one_key(url: &Url) {
     let key = url.clone().canonical(&SETTINGS);
-    is_whole(&key);
+    survives_as_text(&key);
     assert_eq!(key.clone().canonical(&SETTINGS), key);
     assert_eq!((key.scheme(), key.host(), key.path()), (url.scheme(), url.host(), url.path()));
     let parameters = |url: &Url| -> Vec<String> {
@@ -85,7 +85,7 @@ fn meets_the_same_rules_however_spelt(url: &Url) {
     for path in [format!("/{escaped}"), format!("/x/..{path}"), path.replace('/', "/.//")] {
         assert_eq!(met(&Url::parse(&format!("http://{SITE}{path}")).unwrap()), met(url), "{path}");
     }
-    assert!(!challenge::is_http_01(path) || met(url)[2]);
+    assert!(!acme::is_http_01(path) || met(url)[2]);
 }
 
 #[test]

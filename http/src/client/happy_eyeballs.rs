@@ -12,15 +12,15 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-/// §5: how long an attempt has to itself.
+/// §5: how long an attempt runs before the next one starts.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
-/// Each takes a descriptor.
+/// Each attempt takes a descriptor.
 const MAX_ATTEMPTS_AT_ONCE: usize = 4;
 
 pub struct HappyEyeballs {
     /// For each attempt.
     timeout: Duration,
-    /// It is tried first, so that a dead address delays only the first connection (§4).
+    /// This address is tried first, so that a dead address delays only the first connection (§4).
     last_winner: Mutex<Option<SocketAddr>>,
 }
 
@@ -41,13 +41,14 @@ impl HappyEyeballs {
     ) -> io::Result<T> {
         let count = addresses.len();
         let attempt = |(position, address)| {
-            // It ends early if a later address will need its place.
-            let makes_way = position + MAX_ATTEMPTS_AT_ONCE < count;
-            let turn = ATTEMPT_DELAY * MAX_ATTEMPTS_AT_ONCE as u32;
-            let connecting = timeout(if makes_way { turn } else { self.timeout }, connect(address));
+            // An attempt is cut short if a later address would otherwise have to wait for it.
+            let is_cut_short = position + MAX_ATTEMPTS_AT_ONCE < count;
+            let short_timeout = ATTEMPT_DELAY * MAX_ATTEMPTS_AT_ONCE as u32;
+            let connecting =
+                timeout(if is_cut_short { short_timeout } else { self.timeout }, connect(address));
             async move { io::Result::Ok((address, connecting.await??)) }
         };
-        let mut untried = in_order(addresses, *self.last_winner.lock()).into_iter().enumerate();
+        let mut untried = interleaved(addresses, *self.last_winner.lock()).into_iter().enumerate();
         let mut attempts = FuturesUnordered::new();
         let mut failure = io::Error::other("its name has no address");
         loop {
@@ -67,17 +68,17 @@ impl HappyEyeballs {
     }
 }
 
-/// §4: the families take turns, and each keeps the resolver's order.
-fn in_order(mut addresses: Vec<SocketAddr>, first: Option<SocketAddr>) -> Vec<SocketAddr> {
+/// §4: the address families alternate, and each keeps the resolver's order.
+fn interleaved(mut addresses: Vec<SocketAddr>, first: Option<SocketAddr>) -> Vec<SocketAddr> {
     addresses.sort_by_key(|&address| Some(address) != first);
     let mut counts = [0, 0];
-    let mut with_turn = Vec::from_iter(addresses.into_iter().map(|address| {
+    let mut ranked = Vec::from_iter(addresses.into_iter().map(|address| {
         let count = &mut counts[usize::from(address.is_ipv6())];
         *count += 1;
         (*count, address)
     }));
-    with_turn.sort_by_key(|&(turn, _)| turn);
-    with_turn.into_iter().map(|(_, address)| address).collect()
+    ranked.sort_by_key(|&(rank, _)| rank);
+    ranked.into_iter().map(|(_, address)| address).collect()
 }
 
 #[cfg(test)]
@@ -90,7 +91,8 @@ mod tests {
     const REFUSING: u16 = 2;
     const ALIVE: u16 = 3;
 
-    /// On virtual time: who won, and after how many milliseconds. A port says how its address acts.
+    /// Returns the port that won, and after how many milliseconds of virtual time. A port's number
+    /// says how its address behaves.
     async fn race(racer: &HappyEyeballs, ports: &[u16]) -> (Result<u16, io::ErrorKind>, u128) {
         let connect = async |address: SocketAddr| match address.port() {
             SILENT => std::future::pending().await,
@@ -131,7 +133,7 @@ mod tests {
     fn the_families_take_turns() {
         let parse = |text: &str| Vec::from_iter(text.split(' ').map(|it| it.parse().unwrap()));
         assert_eq!(
-            in_order(parse("[::1]:1 [::2]:1 [::3]:1 10.0.0.1:1 10.0.0.2:1"), None),
+            interleaved(parse("[::1]:1 [::2]:1 [::3]:1 10.0.0.1:1 10.0.0.2:1"), None),
             parse("[::1]:1 10.0.0.1:1 [::2]:1 10.0.0.2:1 [::3]:1")
         );
     }

@@ -1,4 +1,7 @@
-//! HTTP/1.1 to one server, over connections that are kept and used again.
+//! An HTTP/1.1 client for one server, which keeps its connections and uses them again.
+//!
+//! - [`origin`]: makes such a client for a site's own server.
+//! - [`happy_eyeballs`]: connects to a server that has several addresses.
 
 pub mod happy_eyeballs;
 pub mod origin;
@@ -18,16 +21,17 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::body::Body;
-use crate::descriptors::{self, shares};
+use crate::descriptors::{self, quotas};
 use crate::net::Stream;
-use crate::net::yielding::Yielding;
+use crate::net::yield_before_write::YieldBeforeWrite;
 use crate::policy::fields;
 
 const MAX_IDLE_CONNECTIONS: usize = 64;
 const MAX_IDLE: Duration = Duration::from_secs(30);
 /// A request that cannot be repeated avoids connections that the server may be about to close.
 const MAX_IDLE_UNREPEATABLE: Duration = Duration::from_secs(1);
-/// Also the size of a read, a few of which wait in memory for each slow visitor of a passed body.
+/// This is also the size of a read. A few reads wait in memory for each slow visitor of an uncached
+/// body.
 const MAX_RESPONSE_HEAD: usize = 64 << 10;
 const MAX_RESPONSE_FIELDS: usize = 256;
 
@@ -35,7 +39,7 @@ type Dial = Box<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Se
 
 pub struct Client {
     dial: Dial,
-    /// With the time since when, the newest last.
+    /// Each connection with the time at which it became idle, the newest last.
     idle: Mutex<VecDeque<(SendRequest<Body>, Instant)>>,
 }
 
@@ -44,14 +48,15 @@ impl Client {
         Arc::new(Self { dial, idle: Mutex::default() })
     }
 
-    /// A server may close a kept connection just as a request sets out. A safe request is then
-    /// sent again on a new one. Any other may have been acted on, and is not (RFC 9112 §9.3.1).
+    /// A server may close a kept connection just as a request is sent. A safe request is then sent
+    /// again on a new connection. Any other request is not, since the server may have acted on it
+    /// (RFC 9112 §9.3.1).
     pub async fn send(self: Arc<Self>, mut request: Request<Body>) -> io::Result<Response<Body>> {
-        if signs_in_its_connection(request.headers()) {
+        if authenticates_the_connection(request.headers()) {
             let response = Box::pin(self.connect()).await?.send_request(request).await;
             return Ok(response.map_err(io::Error::other)?.map(Body::Incoming));
         }
-        let spare = repeatable(&request);
+        let spare = clone_if_repeatable(&request);
         let max_idle = if spare.is_some() { MAX_IDLE } else { MAX_IDLE_UNREPEATABLE };
         if let Some(mut kept) = self.take_idle(max_idle) {
             match kept.try_send_request(request).await {
@@ -69,11 +74,11 @@ impl Client {
     }
 
     async fn connect(&self) -> io::Result<SendRequest<Body>> {
-        let descriptor = descriptors::take_onward()?;
-        let stream = TokioIo::new(Yielding::new((self.dial)().await?));
+        let descriptor = descriptors::take_outbound()?;
+        let stream = TokioIo::new(YieldBeforeWrite::new((self.dial)().await?));
         let (sender, connection) = Builder::new()
             .title_case_headers(true)
-            // RFC 9112 §5.1 and §5.2 have a proxy mend these two in a response.
+            // RFC 9112 §5.1 and §5.2 tell a proxy to repair these two faults in a response.
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .max_buf_size(MAX_RESPONSE_HEAD)
@@ -92,7 +97,8 @@ impl Client {
             .find_map(|(connection, _)| (!connection.is_closed()).then_some(connection))
     }
 
-    /// Keeps the connection once the response's body has been read. A short one already has been.
+    /// Keeps the connection for reuse once the response's body has been read. A short body has been
+    /// read already.
     fn keep(
         self: Arc<Self>,
         mut connection: SendRequest<Body>,
@@ -111,9 +117,9 @@ impl Client {
     }
 
     fn put_idle(&self, connection: SendRequest<Body>) {
-        // Idle connections to one server must not leave none for another.
-        let onward = &shares().onward;
-        if onward.used() > onward.limit / 2 {
+        // Idle connections to one server must leave descriptors for other servers.
+        let outbound = &quotas().outbound;
+        if outbound.used() > outbound.limit / 2 {
             return;
         }
         let mut idle = self.idle.lock();
@@ -124,16 +130,16 @@ impl Client {
     }
 }
 
-/// After NTLM or Negotiate (RFC 4559 §6), a server may take every later request on the connection
-/// for the same user's, so nobody else may have it.
-fn signs_in_its_connection(request: &HeaderMap) -> bool {
+/// After NTLM or Negotiate (RFC 4559 §6), a server may treat every later request on the connection
+/// as the same user's. So that connection must not be used again.
+fn authenticates_the_connection(request: &HeaderMap) -> bool {
     request.get_all(AUTHORIZATION).iter().any(|credentials| {
         let scheme = fields::cut(credentials.as_bytes(), b' ').0;
         scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
     })
 }
 
-fn repeatable(request: &Request<Body>) -> Option<Request<Body>> {
+fn clone_if_repeatable(request: &Request<Body>) -> Option<Request<Body>> {
     let Body::Whole(bytes) = request.body() else { return None };
     request.method().is_safe().then(|| {
         let mut spare = Request::new(Body::Whole(bytes.clone()));
@@ -147,14 +153,14 @@ fn repeatable(request: &Request<Body>) -> Option<Request<Body>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     #[test]
     fn only_windows_sign_ins_claim_a_connection() {
         for (value, claims) in [("NTLM abc", true), ("negotiate abc", true), ("Basic ntlm", false)]
         {
             let request = head(&format!("Authorization: {value}"));
-            assert_eq!(signs_in_its_connection(&request), claims, "{value}");
+            assert_eq!(authenticates_the_connection(&request), claims, "{value}");
         }
     }
 }

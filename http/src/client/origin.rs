@@ -29,7 +29,7 @@ pub struct Origin {
     /// A host name, or an IP address without brackets.
     pub host: String,
     pub port: u16,
-    /// Present if the origin speaks HTTPS: whom to trust besides the system's authorities.
+    /// `Some` if the origin speaks HTTPS. It holds the authorities to trust besides the system's.
     pub tls: Option<Authorities>,
 }
 
@@ -40,7 +40,8 @@ impl Origin {
         Ok(origin_client(self, host).send(request.map(Body::Whole)).await?.status())
     }
 
-    /// The same, but gives the whole response, unless its body has more than `limit` bytes.
+    /// Like [`Self::call`], but returns the whole response. Fails if the body exceeds `limit`
+    /// bytes.
     pub async fn exchange(
         &self,
         host: &str,
@@ -54,12 +55,13 @@ impl Origin {
     }
 }
 
-/// Over HTTPS the origin is asked for, and must prove, the name `host` and not its own.
+/// Returns a client for `origin`. Over HTTPS it sends `host` in SNI and checks the certificate
+/// against `host`, not against the origin's own name.
 pub fn origin_client(origin: &Origin, host: &str) -> Arc<Client> {
     let connector = Arc::new(Connector {
         origin: origin.clone(),
         server_name: host.into(),
-        secure: origin.tls.as_ref().map(tls::connector),
+        tls_connector: origin.tls.as_ref().map(tls::connector),
         addresses: HappyEyeballs::new(CONNECT_TIMEOUT),
     });
     Client::new(Box::new(move || connector.clone().connect().boxed()))
@@ -68,7 +70,7 @@ pub fn origin_client(origin: &Origin, host: &str) -> Arc<Client> {
 struct Connector {
     origin: Origin,
     server_name: String,
-    secure: Option<TlsConnector>,
+    tls_connector: Option<TlsConnector>,
     addresses: HappyEyeballs,
 }
 
@@ -76,8 +78,8 @@ impl Connector {
     async fn connect(self: Arc<Self>) -> io::Result<Box<dyn Stream>> {
         let found = lookup_host((self.origin.host.as_str(), self.origin.port)).await?.collect();
         let stream = Tcp(self.addresses.connect(found).await?);
-        let Some(secure) = &self.secure else { return Ok(Box::new(stream)) };
+        let Some(tls_connector) = &self.tls_connector else { return Ok(Box::new(stream)) };
         let name = ServerName::try_from(self.server_name.clone()).map_err(io::Error::other)?;
-        Ok(Box::new(secure.connect(name, stream).await?))
+        Ok(Box::new(tls_connector.connect(name, stream).await?))
     }
 }

@@ -1,7 +1,10 @@
 //! Connections, below HTTP.
+//!
+//! - [`tcp`]: a socket with cheap writes and `sendfile`.
+//! - [`yield_before_write`]: batches the reads and writes of a thread's connections.
 
 pub mod tcp;
-pub mod yielding;
+pub mod yield_before_write;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -9,3 +12,5 @@ use tokio::io::{AsyncRead, AsyncWrite};
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream for S {}
+
+pub use crate::compat::net::*;

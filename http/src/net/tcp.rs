@@ -18,17 +18,18 @@ type Written = Poll<io::Result<usize>>;
 
 impl Tcp {
     /// Writes bytes that are to share a packet with those of the next write.
-    pub fn poll_write_first(&self, cx: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Written {
+    pub fn poll_write_more(&self, cx: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Written {
         self.poll_send(cx, slices, SendFlags::MORE)
     }
 
-    /// Has the kernel send a part of `file` from the pages that it is in.
+    /// Sends a part of `file` with `sendfile`, which does not copy it.
     pub fn poll_write_file(&self, cx: &mut Context<'_>, file: &File, part: Range<u64>) -> Written {
         let (mut offset, length) = (part.start, (part.end - part.start) as usize);
         self.when_writable(cx, || rustix::fs::sendfile(&self.0, file, Some(&mut offset), length))
     }
 
-    /// `writev`, which tokio would use, takes a detour through the file system's layer.
+    /// Uses `send` and `sendmsg`. Tokio would use `writev`, which also goes through the kernel's
+    /// file layer.
     fn poll_send(&self, cx: &mut Context<'_>, slices: &[IoSlice<'_>], flags: SendFlags) -> Written {
         let flags = flags | SendFlags::NOSIGNAL;
         self.when_writable(cx, || match slices {
@@ -58,18 +59,19 @@ impl AsRawFd for Tcp {
     }
 }
 
-/// Tells how much of what was written to a socket its reader has yet to acknowledge. The kernel
-/// takes megabytes at once and then nothing for a long time, however steadily they leave.
+/// Measures the bytes written to a socket that its reader has not yet acknowledged. Writes alone do
+/// not show a reader's progress: the kernel accepts megabytes at once and then nothing for a long
+/// time, even while the bytes leave steadily.
 #[derive(Default)]
-pub struct Backlog(Mutex<Option<RawFd>>);
+pub struct SendQueue(Mutex<Option<RawFd>>);
 
-impl Backlog {
-    /// [`Self::forget`] must be called before the socket is closed.
-    pub fn follow(&self, socket: &impl AsRawFd) {
+impl SendQueue {
+    /// [`Self::detach`] must be called before the socket is closed.
+    pub fn attach(&self, socket: &impl AsRawFd) {
         *self.0.lock() = Some(socket.as_raw_fd());
     }
 
-    pub fn forget(&self) {
+    pub fn detach(&self) {
         *self.0.lock() = None;
     }
 
@@ -119,3 +121,5 @@ impl AsyncWrite for Tcp {
         Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
+
+pub use crate::compat::tcp::*;

@@ -7,9 +7,9 @@ use http::header::ALT_SVC;
 
 use super::{fields, url};
 
-/// Removes the alternatives at or below the site's `names`, such as `h3=":443"`. Those lead to a
-/// node, which does not have the origin's other ports and protocols. A bare address is a node's too,
-/// or leads past the pool. `clear` and other hosts stay.
+/// Removes the alternatives at or below the site's `names`, such as `h3=":443"`. They lead to a
+/// node, which does not have the origin's other ports and protocols. Also removes those with an IP
+/// address, which either is a node's or bypasses the pool. `clear` and other hosts stay.
 pub fn strip_own<'a>(response: &mut HeaderMap, names: impl Iterator<Item = &'a str> + Clone) {
     if !response.contains_key(ALT_SVC) {
         return;
@@ -36,7 +36,7 @@ pub fn strip_own<'a>(response: &mut HeaderMap, names: impl Iterator<Item = &'a s
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     #[test]
     fn only_other_hosts_and_clear_are_passed_on() {

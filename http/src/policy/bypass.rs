@@ -1,6 +1,6 @@
 //! The reasons why a response is not shared.
 
-/// BypassReason a request went to the origin for one visitor alone. `Cache-Status` gives it as `detail`.
+/// Why a request went to the origin for one visitor alone. `Cache-Status` gives it as `detail`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BypassReason {
     Method,
@@ -54,15 +54,15 @@ impl BypassReason {
         }
     }
 
-    /// Whether the origin has taken the URL from the public, so that an old copy must not come
-    /// back as cover.
-    pub fn withdraws(self) -> bool {
+    /// Whether the origin no longer lets this URL be shared. An old copy must then not be served
+    /// stale either.
+    pub fn forbids_stale(self) -> bool {
         matches!(self, Self::Private | Self::NoStore | Self::NoCache)
     }
 
-    /// Whether the response may be due to what a fill leaves out, such as the visitor's address,
-    /// so that it is no answer even for the visitor who began the fill.
-    pub fn blames_the_fill(self) -> bool {
+    /// Whether the response may be caused by something that a fill leaves out, such as the
+    /// visitor's address. It then does not answer even the visitor who began the fill.
+    pub fn may_be_caused_by_fill(self) -> bool {
         matches!(self, Self::Denied | Self::SelfRedirect | Self::VaryByAddress)
     }
 }

@@ -1,8 +1,8 @@
 //! How far an origin's clock is behind this node's.
 //!
-//! RFC 9111 §4.2.3 takes the time since a response's `Date` for age. With a clock that is two
-//! minutes off, every response would then be born stale. So the part of that time which all of an
-//! origin's responses have in common is put down to its clock.
+//! RFC 9111 §4.2.3 counts the time since a response's `Date` as age. If the origin's clock is two
+//! minutes behind, every response would then arrive stale. So the part of that time which all of an
+//! origin's responses have in common is taken to be the error of its clock.
 
 use std::time::{Duration, SystemTime};
 
@@ -12,48 +12,51 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::fields;
-use super::freshness::{self, Arrival};
+use super::freshness::{self, ResponseTime};
 
 /// `Date` is rounded down to a second, and takes a moment to arrive.
 const JITTER: Duration = Duration::from_secs(2);
-/// A greater lag is believed once every response has had it for this long. A stored response that
-/// is sent again with its old `Date` never gets there, since its lag grows.
-const STEADY: Duration = Duration::from_secs(10);
+/// A greater skew is accepted once every response has shown it for this long. A stored response
+/// that is sent again with its old `Date` is never accepted, since the skew that it shows keeps
+/// growing.
+const CONFIRM_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
 pub struct ClockSkew(Mutex<Estimate>);
 
 impl ClockSkew {
-    /// Learns from a response that has just come.
-    pub fn arrival(&self, response: &HeaderMap, asked: Instant) -> Arrival {
+    /// Updates the estimate from a response that has just arrived, and returns that response's
+    /// time.
+    pub fn response_time(&self, response: &HeaderMap, asked: Instant) -> ResponseTime {
         let now = Instant::now();
         let at = self.0.lock().origin_time(response, SystemTime::now(), now);
-        Arrival { at, delay: now - asked }
+        ResponseTime { at, delay: now - asked }
     }
 }
 
 #[derive(Debug, Default)]
 struct Estimate {
     behind: Option<Duration>,
-    /// A greater lag, and since when it has been seen.
+    /// A skew greater than `behind`, and when it was first seen.
     candidate: Option<(Duration, Instant)>,
 }
 
 impl Estimate {
-    /// The moment `wall` by the origin's clock.
+    /// Updates the estimate, and returns what the origin's clock shows when this node's shows
+    /// `wall`.
     fn origin_time(&mut self, response: &HeaderMap, wall: SystemTime, now: Instant) -> SystemTime {
         let Some(date) = fields::date(response, DATE) else { return wall };
         let since_date = wall.duration_since(date).unwrap_or_default();
-        let lag = since_date.saturating_sub(freshness::stated_age(response));
-        let behind = self.behind.get_or_insert(lag);
+        let skew = since_date.saturating_sub(freshness::stated_age(response));
+        let behind = self.behind.get_or_insert(skew);
         match self.candidate {
-            _ if lag <= *behind => (*behind, self.candidate) = (lag, None),
-            Some((seen, since)) if seen.abs_diff(lag) <= JITTER => {
-                if now - since >= STEADY {
-                    (*behind, self.candidate) = (lag.min(seen), None);
+            _ if skew <= *behind => (*behind, self.candidate) = (skew, None),
+            Some((seen, since)) if seen.abs_diff(skew) <= JITTER => {
+                if now - since >= CONFIRM_AFTER {
+                    (*behind, self.candidate) = (skew.min(seen), None);
                 }
             }
-            _ => self.candidate = Some((lag, now)),
+            _ => self.candidate = Some((skew, now)),
         }
         wall - *behind
     }
@@ -62,12 +65,13 @@ impl Estimate {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::fixtures::{head, noon};
     use crate::policy::freshness::initial_age;
-    use crate::policy::{head, noon};
 
-    /// Each response arrives so many seconds past noon, with such a `Date` and such an `Age`.
+    /// Returns the initial age of each response. A response is given as its arrival and its `Date`,
+    /// both in seconds after noon, and its `Age`.
     fn ages(responses: &[(u64, i64, u64)]) -> Vec<u64> {
-        let (mut skew, start) = (Estimate::default(), Instant::now());
+        let (mut estimate, start) = (Estimate::default(), Instant::now());
         let age_of = |&(arrives, dated, age): &(u64, i64, u64)| {
             let later = Duration::from_secs(arrives);
             let span = Duration::from_secs(dated.unsigned_abs());
@@ -77,8 +81,8 @@ mod tests {
                 noon().at + span
             });
             let response = head(&format!("Date: {date}\nAge: {age}"));
-            let at = skew.origin_time(&response, noon().at + later, start + later);
-            initial_age(&response, Arrival { at, ..noon() }).as_secs()
+            let at = estimate.origin_time(&response, noon().at + later, start + later);
+            initial_age(&response, ResponseTime { at, ..noon() }).as_secs()
         };
         responses.iter().map(age_of).collect()
     }

@@ -1,11 +1,11 @@
-//! Folds the many spellings of `Accept-Encoding` into three offers (RFC 9110 §12.5.3).
+//! Reduces the many spellings of `Accept-Encoding` to three values (RFC 9110 §12.5.3).
 
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 use http::{HeaderMap, HeaderValue};
 
 use super::fields;
 
-/// What a fill tells the origin that it accepts. Each offer includes those before it.
+/// The codings that a fill tells the origin it accepts. Each value includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum AcceptEncoding {
     Identity,
@@ -14,14 +14,14 @@ pub enum AcceptEncoding {
 }
 
 impl AcceptEncoding {
-    /// The one that is `coding` when cast.
-    pub fn numbered(coding: u8) -> Self {
-        *Self::ALL.get(usize::from(coding)).unwrap_or(&Self::Identity)
+    /// The inverse of `as u8`. An unknown index gives `Identity`.
+    pub fn from_index(index: u8) -> Self {
+        *Self::ALL.get(usize::from(index)).unwrap_or(&Self::Identity)
     }
 
     pub const ALL: [Self; 3] = [Self::Identity, Self::Gzip, Self::BrotliAndGzip];
 
-    /// The widest offer of which the visitor accepts every coding.
+    /// Returns the widest value whose codings the visitor all accepts.
     pub fn of(request: &HeaderMap) -> Self {
         let (mut gzip, mut brotli, mut others) = (None, None, false);
         for member in fields::members(request, ACCEPT_ENCODING) {
@@ -49,17 +49,18 @@ impl AcceptEncoding {
         })
     }
 
-    /// A request that says nothing else.
+    /// Returns the fields of a request that has only this `Accept-Encoding`.
     pub fn fields(self) -> HeaderMap {
         [(ACCEPT_ENCODING, self.field())].into_iter().collect()
     }
 
-    /// Whether this visitor should get a copy in `coding` that was fetched with the offer `made`.
-    pub fn takes(self, coding: Coding, made: Self) -> bool {
-        self == made
+    /// Whether a visitor who accepts this should get a copy in `coding`, whose fill accepted
+    /// `fetched_with`.
+    pub fn can_use(self, coding: Coding, fetched_with: Self) -> bool {
+        self == fetched_with
             || match coding {
                 // An origin that was offered more and did not compress will not do so for less.
-                Coding::Identity => self < made,
+                Coding::Identity => self < fetched_with,
                 Coding::Gzip => self >= Self::Gzip,
                 Coding::Brotli => self == Self::BrotliAndGzip,
                 Coding::Other => false,
@@ -105,7 +106,7 @@ impl Coding {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     #[test]
     fn an_offer_holds_only_what_the_visitor_accepts() {
@@ -131,11 +132,13 @@ mod tests {
 
     #[test]
     fn a_copy_serves_every_offer_that_would_get_nothing_better() {
-        let takers = |coding, made| AcceptEncoding::ALL.map(|offer| offer.takes(coding, made));
-        assert_eq!(takers(Coding::Gzip, AcceptEncoding::BrotliAndGzip), [false, true, true]);
-        assert_eq!(takers(Coding::Gzip, AcceptEncoding::Gzip), [false, true, true]);
-        assert_eq!(takers(Coding::Brotli, AcceptEncoding::BrotliAndGzip), [false, false, true]);
-        assert_eq!(takers(Coding::Identity, AcceptEncoding::BrotliAndGzip), [true, true, true]);
-        assert_eq!(takers(Coding::Identity, AcceptEncoding::Identity), [true, false, false]);
+        let usable_by = |coding, fetched_with| {
+            AcceptEncoding::ALL.map(|accepted| accepted.can_use(coding, fetched_with))
+        };
+        assert_eq!(usable_by(Coding::Gzip, AcceptEncoding::BrotliAndGzip), [false, true, true]);
+        assert_eq!(usable_by(Coding::Gzip, AcceptEncoding::Gzip), [false, true, true]);
+        assert_eq!(usable_by(Coding::Brotli, AcceptEncoding::BrotliAndGzip), [false, false, true]);
+        assert_eq!(usable_by(Coding::Identity, AcceptEncoding::BrotliAndGzip), [true, true, true]);
+        assert_eq!(usable_by(Coding::Identity, AcceptEncoding::Identity), [true, false, false]);
     }
 }

@@ -1,5 +1,5 @@
-//! Validators: answering conditional requests, making them, and taking in a 304
-//! (RFC 9110 §13, RFC 9111 §3.2 and §4.3).
+//! Validators: answering conditional requests, making them, and applying a 304 (RFC 9110 §13, RFC
+//! 9111 §3.2 and §4.3).
 
 use std::time::Duration;
 
@@ -34,7 +34,7 @@ fn opaque(tag: &[u8]) -> &[u8] {
     tag.strip_prefix(b"W/").unwrap_or(tag)
 }
 
-/// Whether a range may be cut: `If-Range` is absent, or a strong validator matches (§13.1.5).
+/// Whether a range may be served: `If-Range` is absent, or a strong validator matches (§13.1.5).
 pub fn allows_range(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(condition) = request.get(IF_RANGE) else { return true };
     if condition.as_bytes().starts_with(b"\"") {
@@ -58,7 +58,7 @@ pub fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
     }
 }
 
-/// The stored fields with those of a 304 laid over them.
+/// Returns the stored fields, updated with those of a 304.
 pub fn updated(stored: &HeaderMap, not_modified: &HeaderMap) -> HeaderMap {
     let mut merged = stored.clone();
     merged.remove(AGE);
@@ -71,7 +71,7 @@ pub fn updated(stored: &HeaderMap, not_modified: &HeaderMap) -> HeaderMap {
     merged
 }
 
-/// The stored body stays, so what describes its very bytes must stay too.
+/// A 304 does not change the stored body, so it must not change the fields that describe its bytes.
 fn describes_the_bytes(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
@@ -102,7 +102,7 @@ pub fn belongs_in_304(name: &HeaderName) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     const STORED: &str = "ETag: \"v1\"\nLast-Modified: Mon, 01 Jun 2026 10:00:00 GMT\n\
                           Date: Mon, 01 Jun 2026 12:00:00 GMT";

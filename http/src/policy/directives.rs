@@ -24,11 +24,11 @@ pub struct Directives {
     /// `must-revalidate` or `proxy-revalidate`, which mean the same to a shared cache.
     pub must_revalidate: bool,
     pub must_understand: bool,
-    /// They came from `CDN-Cache-Control`, which also silences `Expires`.
+    /// Whether these came from `CDN-Cache-Control`. `Expires` is then ignored too.
     pub targeted: bool,
 }
 
-/// RFC 9111 §1.2.2 lets a cache take any larger number of seconds as this one.
+/// Converts seconds to a duration of at most 2³¹ seconds, as RFC 9111 §1.2.2 allows.
 pub fn seconds(count: u64) -> Duration {
     Duration::from_secs(count.min(1 << 31))
 }
@@ -73,8 +73,8 @@ impl Directives {
         (!dictionary.is_empty()).then_some(directives)
     }
 
-    /// Of a repeated directive the first counts. `private` and `no-cache` with a list of fields
-    /// are taken for the whole response, as §5.2.2.4 and §5.2.2.7 allow.
+    /// If a directive is repeated, the first counts. `private` and `no-cache` with a list of fields
+    /// apply to the whole response, as §5.2.2.4 and §5.2.2.7 allow.
     fn note(&mut self, name: &[u8], time: Option<Duration>) {
         let first = |slot: &mut Option<Duration>| *slot = slot.or(time);
         match name {
@@ -93,8 +93,9 @@ impl Directives {
     }
 }
 
-/// A site that writes `private; max-age=0` has left out a comma, and still means it. So does one
-/// whose field is broken elsewhere. To heed a ban is never wrong, since no cache has to store.
+/// Finds `private`, `no-store` and `no-cache` even in a field with bad syntax. A site that writes
+/// `private; max-age=0` has left out a comma, but still means `private`. To obey such a ban is
+/// never wrong, since no cache has to store a response.
 fn misspelt_bans(line: &[u8]) -> impl Iterator<Item = &'static [u8]> {
     let words = fields::loose_words(line).map(|word| fields::cut(word, b'='));
     // `?0` is the targeted field's "false".
@@ -108,7 +109,7 @@ fn misspelt_bans(line: &[u8]) -> impl Iterator<Item = &'static [u8]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     fn max_age(lines: &str) -> Option<u64> {
         Directives::of(&head(lines)).max_age.map(|time| time.as_secs())

@@ -25,7 +25,8 @@ pub fn normalize_escapes(target: &str) -> Cow<'_, str> {
     normal.into()
 }
 
-/// The spellings under which visitors are likely to have asked for a URL that is to be purged.
+/// Returns the spellings under which visitors are likely to have asked for a URL that is to be
+/// purged.
 ///
 /// They include the normalized one, because a node of version 0.1 does not normalize for itself.
 pub fn likely_spellings(target: &str) -> BTreeSet<String> {

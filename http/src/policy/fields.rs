@@ -21,8 +21,8 @@ fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
 
-/// What stands outside quotes in a line, cut at anything that might have been meant to separate.
-/// Where a quote is missing, there is no telling what the others enclose, and they hide nothing.
+/// Returns the words outside quotes, split at anything that might have been meant as a separator.
+/// If a quote is unpaired, nobody can tell what is quoted, so all words are returned.
 pub fn loose_words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut quoting = Quoting::default();
     let are_paired = !line.iter().fold(false, |_, &byte| quoting.is_open_after(byte));
@@ -53,7 +53,7 @@ pub fn lists(headers: &HeaderMap, name: impl AsHeaderName, token: &str) -> bool 
     members(headers, name).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
 }
 
-/// What stands before the first `separator`, and what stands after it if it is there.
+/// Returns the text before the first `separator`, and the text after it if there is a separator.
 pub fn cut(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
     match text.iter().position(|&byte| byte == separator) {
         Some(at) => (&text[..at], Some(&text[at + 1..])),
@@ -61,7 +61,7 @@ pub fn cut(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
     }
 }
 
-/// Decimal digits and nothing else. A number too large to hold becomes the largest that is.
+/// Parses decimal digits and nothing else. A number that is too large becomes `u64::MAX`.
 pub fn number(digits: &[u8]) -> Option<u64> {
     let append = |n: u64, digit: &u8| n.saturating_mul(10).saturating_add((digit - b'0').into());
     (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
@@ -70,12 +70,12 @@ pub fn number(digits: &[u8]) -> Option<u64> {
 
 pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     let text = headers.get(name)?.to_str().ok()?;
-    httpdate::parse_http_date(text).ok().or_else(|| careless_date(text))
+    httpdate::parse_http_date(text).ok().or_else(|| lenient_date(text))
 }
 
-/// The three forms of §5.6.7 in any letter case (RFC 9111 §4.2). The day's name says nothing more,
-/// so it may be wrong. A zone other than GMT stays invalid.
-fn careless_date(text: &str) -> Option<SystemTime> {
+/// Parses the three forms of §5.6.7 in any letter case (RFC 9111 §4.2). The day's name is
+/// redundant, so it may be wrong. A zone other than GMT stays invalid.
+fn lenient_date(text: &str) -> Option<SystemTime> {
     const FORMS: [&str; 3] =
         ["%d %b %Y %H:%M:%S GMT", "%d-%b-%y %H:%M:%S GMT", "%b %e %H:%M:%S %Y"];
     let date = text.split_once(' ')?.1.to_ascii_uppercase();
@@ -89,7 +89,7 @@ pub fn content_length(headers: &HeaderMap) -> Option<u64> {
 }
 
 /// RFC 9110 §8.6: a length that is given several times over must be passed on as one.
-pub fn mend_content_length(headers: &mut HeaderMap) {
+pub fn normalize_content_length(headers: &mut HeaderMap) {
     let mut lines = headers.get_all(header::CONTENT_LENGTH).iter();
     let is_plain = lines.next().is_some_and(|line| number(line.as_bytes()).is_some());
     if (!is_plain || lines.next().is_some())
@@ -112,7 +112,7 @@ pub fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
     })
 }
 
-/// A field value from text that this program composed of names, numbers and parts of URLs.
+/// Makes a field value from text that this program composed of names, numbers and parts of URLs.
 pub fn value(text: String) -> HeaderValue {
     // As text it would have to be ASCII, which a visitor's URL need not be.
     let bytes = text.into_bytes();
@@ -126,7 +126,7 @@ pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> b
     }
 }
 
-/// Removes the fields that speak of one connection (RFC 9110 §7.6.1) or to a proxy (§11.7).
+/// Removes the fields that apply to one connection (RFC 9110 §7.6.1) or to a proxy (§11.7).
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     // RFC 9112 §6.3: beside Transfer-Encoding, a length says nothing about the body.
     if headers.contains_key(header::TRANSFER_ENCODING) {
@@ -153,10 +153,12 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     });
 }
 
+pub use crate::compat::fields::*;
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     #[test]
     fn a_list_runs_over_lines_and_keeps_quoted_commas() {
@@ -215,7 +217,7 @@ mod tests {
     #[test]
     fn a_repeated_length_becomes_one() {
         let mut headers = head("Content-Length: 2, 2\nContent-Length: 2");
-        mend_content_length(&mut headers);
+        normalize_content_length(&mut headers);
         assert_eq!(headers, head("Content-Length: 2"));
     }
 }

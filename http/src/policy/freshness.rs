@@ -8,21 +8,24 @@ use http::{HeaderMap, StatusCode};
 use super::directives::{Directives, seconds};
 use super::fields;
 
-/// The page that changes on a bad day is often one that had not changed for a year.
+/// The limit is short, because the page that changes in an emergency has often not changed for a
+/// year.
 const LONGEST_GUESS: Duration = Duration::from_secs(60);
 
-/// When a response came by its origin's clock, and how long after its request.
+/// When a response arrived.
 #[derive(Clone, Copy, Debug)]
-pub struct Arrival {
+pub struct ResponseTime {
+    /// §4.2.3's `response_time`, but by the origin's clock.
     pub at: SystemTime,
+    /// §4.2.3's `response_delay`: the time since the request was sent.
     pub delay: Duration,
 }
 
 /// The age of a response as it arrives (§4.2.3).
-pub fn initial_age(response: &HeaderMap, arrival: Arrival) -> Duration {
+pub fn initial_age(response: &HeaderMap, response_time: ResponseTime) -> Duration {
     // Date is rounded down to a second, and that rounding is not age.
-    let apparent = between(made(response, arrival), arrival.at).as_secs();
-    seconds(apparent).max(stated_age(response) + arrival.delay)
+    let apparent = between(generated_at(response, response_time), response_time.at).as_secs();
+    seconds(apparent).max(stated_age(response) + response_time.delay)
 }
 
 /// §5.1: the first member of `Age` counts, and one that is no number is ignored.
@@ -34,41 +37,43 @@ pub fn stated_age(response: &HeaderMap) -> Duration {
 pub fn stated_lifetime(
     response: &HeaderMap,
     directives: &Directives,
-    arrival: Arrival,
+    response_time: ResponseTime,
 ) -> Option<Duration> {
     let by_expires = || {
         // §5.3: a date that cannot be read, such as 0, is in the past.
         let expires = fields::date(response, EXPIRES).unwrap_or(SystemTime::UNIX_EPOCH);
         (!directives.targeted && response.contains_key(EXPIRES))
-            .then(|| between(made(response, arrival), expires))
+            .then(|| between(generated_at(response, response_time), expires))
     };
     directives.s_maxage.or(directives.max_age).or_else(by_expires)
 }
 
-/// A tenth of the time since the last change (§4.2.2).
-pub fn guessed_lifetime(response: &HeaderMap, arrival: Arrival) -> Duration {
+/// Returns the heuristic lifetime: a tenth of the time since the last change (§4.2.2).
+pub fn guessed_lifetime(response: &HeaderMap, response_time: ResponseTime) -> Duration {
     fields::date(response, LAST_MODIFIED).map_or(Duration::ZERO, |modified| {
-        LONGEST_GUESS.min(between(modified, made(response, arrival)) / 10)
+        LONGEST_GUESS.min(between(modified, generated_at(response, response_time)) / 10)
     })
 }
 
-/// The statuses that RFC 9110 §15.1 calls heuristically cacheable, but for 206.
+/// Whether RFC 9110 §15.1 calls this status heuristically cacheable. 206 is left out.
 pub fn may_guess(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
 }
 
-fn made(response: &HeaderMap, arrival: Arrival) -> SystemTime {
-    fields::date(response, DATE).unwrap_or(arrival.at)
+fn generated_at(response: &HeaderMap, response_time: ResponseTime) -> SystemTime {
+    fields::date(response, DATE).unwrap_or(response_time.at)
 }
 
 fn between(earlier: SystemTime, later: SystemTime) -> Duration {
     later.duration_since(earlier).unwrap_or_default()
 }
 
+pub use crate::compat::freshness::*;
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::{head, noon};
+    use crate::policy::fixtures::{head, noon};
 
     #[test]
     fn age_is_the_larger_of_what_the_clock_and_the_age_field_say() {

@@ -16,7 +16,7 @@ impl Glob {
         self.0.strip_suffix('*').unwrap_or(&self.0)
     }
 
-    /// Takes each literal piece at its first place, so no text can make it backtrack.
+    /// Matches each literal piece at its first occurrence, so no text can cause backtracking.
     pub fn matches(&self, text: &str) -> bool {
         let Some((prefix, rest)) = self.0.split_once('*') else { return *self.0 == *text };
         let (middle, suffix) = rest.rsplit_once('*').unwrap_or(("", rest));
@@ -32,9 +32,9 @@ impl Glob {
 /// Many patterns, such as the hundreds that each of a request's cookies is compared with.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GlobSet {
-    /// Those without a `*`, in order.
+    /// The patterns without a `*`, sorted.
     names: Arc<[Glob]>,
-    /// Those whose only `*` ends them, in order. None covers another.
+    /// The patterns whose only `*` is at the end, sorted. None is a prefix of another.
     prefixes: Arc<[Glob]>,
     others: Arc<[Glob]>,
 }
@@ -45,7 +45,7 @@ impl GlobSet {
     }
 
     pub fn matches(&self, text: &str) -> bool {
-        // Of prefixes that do not cover each other, only the last that sorts before a text can match it.
+        // No prefix starts with another, so only the last that sorts before the text can match.
         let before = self.prefixes.partition_point(|glob| glob.stem() <= text);
         self.names.binary_search_by(|name| name.stem().cmp(text)).is_ok()
             || self.prefixes[..before].last().is_some_and(|glob| text.starts_with(glob.stem()))

@@ -1,5 +1,5 @@
-//! Which responses still work after a redirect to another host name, which to a browser is another
-//! origin.
+//! Which responses still work after a redirect to another host name. A browser treats that name as
+//! another origin.
 
 use http::HeaderMap;
 use http::header::{
@@ -22,7 +22,8 @@ pub fn restricts_embedding(response: &HeaderMap) -> bool {
         || response.contains_key("cross-origin-embedder-policy")
 }
 
-/// `restricted` says whether any of the site's responses [`restricts_embedding`].
+/// Whether the response still works if the visitor is redirected to fetch it. `restricted` says
+/// whether [`restricts_embedding`] holds for any of the site's responses.
 pub fn survives_a_redirect(
     request: &HeaderMap,
     path: &str,
@@ -30,14 +31,15 @@ pub fn survives_a_redirect(
     restricted: bool,
 ) -> bool {
     let field = |name| request.get(name).map(|value| value.as_bytes());
-    let must_stay = is_for_a_script(request) || is_sequel(response) || privacy::is_page_part(path);
+    let must_stay =
+        is_for_a_script(request) || is_later_range(response) || privacy::is_page_part(path);
     let Some(kind) = kind(response).filter(|_| !must_stay) else { return false };
     let is_embedded = match field("sec-fetch-dest") {
         Some(b"document") => false,
         Some(b"image" | b"video" | b"audio") => true,
         Some(b"empty") if field("sec-fetch-mode") == Some(b"navigate") => false,
         Some(_) => return false,
-        // Browsers say nothing over plain HTTP.
+        // Browsers send no `Sec-Fetch-Dest` over plain HTTP.
         None => kind == Kind::Media,
     };
     !is_embedded
@@ -54,14 +56,14 @@ fn is_for_a_script(request: &HeaderMap) -> bool {
     request.contains_key(ORIGIN)
         || match request.get("sec-fetch-mode") {
             Some(mode) => mode == "cors" || mode == "same-origin",
-            // Over plain HTTP browsers name no mode, but a script accepts anything, and a player
-            // asks for a range.
+            // Over plain HTTP browsers send no mode. But a script accepts any type, and a media
+            // player asks for a range.
             None => request.contains_key(REFERER) && !by_a_tag_or_link(),
         }
 }
 
 /// A browser that has the start of a film from one origin refuses the rest from another.
-fn is_sequel(response: &HeaderMap) -> bool {
+fn is_later_range(response: &HeaderMap) -> bool {
     response.get(CONTENT_RANGE).is_some_and(|range| !range.as_bytes().starts_with(b"bytes 0-"))
 }
 
@@ -94,7 +96,7 @@ fn kind(response: &HeaderMap) -> Option<Kind> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     fn moves(request: &str, path: &str, response: &str, restricted: bool) -> bool {
         survives_a_redirect(

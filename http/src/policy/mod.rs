@@ -1,14 +1,29 @@
-//! What may be kept, for how long and for whom, as pure functions of requests and responses.
+//! What may be cached, for how long and for whom. Nothing here does any I/O.
+//!
+//! | Question | Modules |
+//! | --- | --- |
+//! | What does a header field say? | [`fields`], [`directives`] |
+//! | What has the operator set? | [`settings`], with [`glob`] patterns and [`tracking`] lists |
+//! | What is a request's cache key? | [`url`], [`escapes`] |
+//! | Is the visitor anonymous? | [`privacy`] |
+//! | May a response be shared? | [`sharing`], and [`bypass`] for the reasons why not |
+//! | How old is it, and how long does it live? | [`freshness`], [`clock_skew`] |
+//! | Which requests does a copy match? | [`vary`], [`coding`] |
+//! | Does a visitor get all of it, a part or a 304? | [`conditional`], [`range`] |
+//!
+//! [`acme`], [`alt_svc`], [`handover`] and [`purge_request`] each hold the rules of one feature.
 
+pub mod acme;
 pub mod alt_svc;
 pub mod bypass;
-pub mod challenge;
 pub mod clock_skew;
 pub mod coding;
 pub mod conditional;
 pub mod directives;
 pub mod escapes;
 pub mod fields;
+#[cfg(any(test, feature = "checks"))]
+pub mod fixtures;
 pub mod freshness;
 pub mod glob;
 pub mod handover;
@@ -21,23 +36,4 @@ pub mod tracking;
 pub mod url;
 pub mod vary;
 
-/// Header fields from lines of `Name: value`.
-#[cfg(any(test, feature = "checks"))]
-#[allow(clippy::unwrap_used, reason = "only tests call it")]
-pub fn head(lines: &str) -> http::HeaderMap {
-    let field = |line: &str| {
-        let (name, value) = line.split_once(':').unwrap();
-        (name.trim().parse().unwrap(), value.trim().parse().unwrap())
-    };
-    lines.lines().map(field).collect()
-}
-
-/// Half a second past noon, a quarter of a second after the request.
-#[cfg(any(test, feature = "checks"))]
-#[allow(clippy::unwrap_used, reason = "only tests call it")]
-pub fn noon() -> freshness::Arrival {
-    use std::time::Duration;
-
-    let noon = httpdate::parse_http_date("Mon, 01 Jun 2026 12:00:00 GMT").unwrap();
-    freshness::Arrival { at: noon + Duration::from_millis(500), delay: Duration::from_millis(250) }
-}
+pub use crate::compat::policy::*;

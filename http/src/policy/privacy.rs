@@ -10,18 +10,20 @@ use super::bypass::BypassReason;
 use super::fields;
 use super::glob::GlobSet;
 
-/// The `X-Forwarded-For` of a request that is made for no one visitor. An origin may let a node's
-/// own address see what visitors may not. This is the dummy address of RFC 7600, which no machine
-/// has. It is outside the private ranges, which origins trust and Apache's `mod_remoteip` may skip.
+/// The `X-Forwarded-For` of a request that is made for no particular visitor.
+///
+/// A node's own address would not do, since an origin may show that address what visitors may not
+/// see. This is the dummy address of RFC 7600, which no machine has. It is outside the private
+/// ranges, which origins trust and Apache's `mod_remoteip` may skip.
 pub const FILL_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 
 pub fn fill_address() -> HeaderValue {
     fields::value(FILL_ADDRESS.to_string())
 }
 
-/// Browsers send these with most requests, and they say nothing of who asks or through whom. The
-/// tests for that are slow, and these are spared them.
-const EVERYDAY: [&str; 17] = [
+/// Browsers send these fields with most requests. None is a credential or a forwarding field, so
+/// they skip the slow tests for those.
+const COMMON_FIELDS: [&str; 17] = [
     "accept",
     "accept-encoding",
     "accept-language",
@@ -41,12 +43,12 @@ const EVERYDAY: [&str; 17] = [
     "user-agent",
 ];
 
-/// What a request says of who sent it.
+/// Whether a request identifies its visitor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Anonymity {
-    /// Nothing. It may fill the cache and use any copy.
+    /// It identifies nobody. It may fill the cache and use any copy.
     Anonymous,
-    /// It has cookies, but its path ends like a static file, which an anonymous fill may settle.
+    /// It has cookies, but its path ends like a static file's. So an anonymous fill may answer it.
     StaticFile,
     /// It may only use a copy that says `public` or `s-maxage`.
     Personal(BypassReason),
@@ -62,7 +64,7 @@ impl Anonymity {
         };
         let lines = request.get_all(COOKIE);
         let mut cookies = lines.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-        if request.keys().any(|name| !is_everyday(name) && is_credential(name)) {
+        if request.keys().any(|name| !is_common(name) && is_credential(name)) {
             Self::Personal(BypassReason::Credentials)
         } else if cookies.all(is_ignored) {
             Self::Anonymous
@@ -87,11 +89,12 @@ impl Anonymity {
     }
 }
 
-fn is_everyday(name: &HeaderName) -> bool {
-    EVERYDAY.contains(&name.as_str())
+fn is_common(name: &HeaderName) -> bool {
+    COMMON_FIELDS.contains(&name.as_str())
 }
 
-/// `Authorization` and its home-made kin. A false alarm costs a hit, and a miss would leak a page.
+/// Matches `Authorization` and the fields that sites invent for the same purpose. A false match
+/// costs a cache hit, but a missed one would leak a page.
 fn is_credential(name: &HeaderName) -> bool {
     const ENDINGS: [&str; 13] = [
         "auth",
@@ -130,12 +133,12 @@ fn ends_in(path: &str, endings: &str) -> bool {
     })
 }
 
-/// An origin believes the pool, so a visitor's own claims of forwarding never reach it.
+/// Removes the forwarding fields that a visitor sent, since an origin trusts them from the pool.
 pub fn strip_forwarding(request: &mut HeaderMap) {
-    fields::remove_where(request, |name| !is_everyday(name) && is_forwarding(name));
+    fields::remove_where(request, |name| !is_common(name) && is_forwarding(name));
 }
 
-/// Whether a field is a proxy's word on who asked, and under what name.
+/// Whether proxies use this field to say who asked, and for which host.
 fn is_forwarding(name: &HeaderName) -> bool {
     let name = as_cgi_reads(name);
     name.starts_with("x-forwarded")
@@ -174,7 +177,7 @@ pub fn is_withheld(name: &HeaderName) -> bool {
     overrides || of_this_request_alone || is_forwarding(name)
 }
 
-/// CGI and its heirs cannot tell `X_Host` from `X-Host`.
+/// CGI and similar interfaces cannot tell `X_Host` from `X-Host`.
 fn as_cgi_reads(name: &HeaderName) -> std::borrow::Cow<'_, str> {
     let name = name.as_str();
     if name.contains(['_', '.']) { name.replace(['_', '.'], "-").into() } else { name.into() }
@@ -183,12 +186,12 @@ fn as_cgi_reads(name: &HeaderName) -> std::borrow::Cow<'_, str> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
     use crate::policy::settings::CacheSettings;
 
     #[test]
     fn no_everyday_field_is_spared_a_test_that_it_would_fail() {
-        for name in EVERYDAY.map(HeaderName::from_static) {
+        for name in COMMON_FIELDS.map(HeaderName::from_static) {
             assert!(!is_credential(&name) && !is_forwarding(&name), "{name}");
         }
     }

@@ -1,14 +1,14 @@
 //! What an HTTP `PURGE` names, in the dialects that plugins for Varnish and nginx speak.
 //!
-//! A request that names more than the pool can find is refused. To take it for one URL would tell
-//! the sender that old pages are gone while they are still served.
+//! A request for a pattern that the pool cannot match is refused. If it were treated as one URL,
+//! the sender would believe that old pages are gone while they are still served.
 
 use floodway_overlay::Target;
 use http::{HeaderMap, HeaderName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unsupported {
-    /// It amounts to neither a URL nor a prefix.
+    /// The pattern is neither a URL nor a prefix.
     Pattern,
     /// A field says what to purge, or how, in a way that is not known here.
     Field,
@@ -33,7 +33,8 @@ pub fn targets(target: &str, request: &HeaderMap) -> Result<Vec<Target>, Unsuppo
     })
 }
 
-/// Such as `X-Magento-Tags-Pattern`, `X-Purge-Regex` and `xkey`, which come with `PURGE /`.
+/// Whether a field selects what to purge. Examples are `X-Magento-Tags-Pattern`, `X-Purge-Regex`
+/// and `xkey`, which come with `PURGE /`.
 fn selects_copies(name: &HeaderName) -> bool {
     let selects = |word| matches!(word, "tag" | "tags" | "regex" | "pattern" | "xkey" | "ban");
     let names = ["key", "surrogate-key", "x-invalidate-type", "x-pool", "x-purge-url", "x-url"];
@@ -74,7 +75,7 @@ fn by_regex(pattern: &str) -> Result<Target, Unsupported> {
     Ok(if is_whole_url { Target::Path(text) } else { prefix_target(&text) })
 }
 
-/// The text that a regular expression matches, if it has no operator.
+/// Returns the text that a regular expression matches, or `None` if it has an operator.
 fn literal(pattern: &str) -> Option<String> {
     // HTTP clients escape the operators that a URL may not hold.
     let upper = pattern.to_ascii_uppercase();
@@ -95,7 +96,7 @@ fn literal(pattern: &str) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     const REGEX: &str = "X-Purge-Method: regex";
 

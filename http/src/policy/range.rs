@@ -14,7 +14,7 @@ pub enum Selection {
 }
 
 /// Several ranges get the whole body, as §14.2 allows, and so does a field that makes no sense.
-pub fn part(request: &HeaderMap, length: u64) -> Selection {
+pub fn select(request: &HeaderMap, length: u64) -> Selection {
     let field = request.get(RANGE).and_then(|field| field.to_str().ok());
     let ranges = field.and_then(|field| http_range_header::parse_range_header(field).ok());
     let Some(ranges) = ranges.filter(|ranges| ranges.len() == 1 && length > 0) else {
@@ -27,10 +27,12 @@ pub fn part(request: &HeaderMap, length: u64) -> Selection {
     }
 }
 
+pub use crate::compat::range::*;
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     #[test]
     fn one_range_is_cut_to_fit_the_body() {
@@ -48,7 +50,7 @@ mod tests {
             ("lines=1-2", Selection::Whole),
             ("bytes=a-b", Selection::Whole),
         ] {
-            assert_eq!(part(&head(&format!("Range: {value}")), 100), wanted, "{value}");
+            assert_eq!(select(&head(&format!("Range: {value}")), 100), wanted, "{value}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What an operator says about caching a site.
+//! The operator's settings for caching a site.
 
 use std::time::Duration;
 
@@ -8,13 +8,13 @@ use super::url::Url;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CacheSettings {
-    /// The least life of an anonymous response that states none.
+    /// The minimum lifetime of an anonymous response that states none.
     pub default_ttl: Duration,
-    /// How long past its life a copy may cover for a failing origin.
+    /// How long after its lifetime a copy may be served while the origin fails.
     pub stale: Duration,
     pub ignore_query: IgnoredQuery,
     pub ignore_cookies: GlobSet,
-    /// The first that matches applies.
+    /// The first rule that matches applies.
     pub rules: Vec<Rule>,
 }
 
@@ -37,7 +37,7 @@ pub enum IgnoredQuery {
     Named(GlobSet),
 }
 
-/// An operator's word on some paths, which overrides the origin's.
+/// Settings for some paths, which override what the origin says.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub path: Glob,

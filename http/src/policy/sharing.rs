@@ -1,4 +1,4 @@
-//! Whether the response to a fill may be shared, and on what terms (RFC 9111 §3).
+//! Whether the response to a fill may be shared, for how long and with whom (RFC 9111 §3).
 
 use std::time::Duration;
 
@@ -7,83 +7,90 @@ use http::{HeaderMap, StatusCode};
 
 use super::bypass::BypassReason;
 use super::directives::Directives;
-use super::freshness::{self, Arrival};
+use super::freshness::{self, ResponseTime};
 use super::settings::{CacheSettings, Rule};
 use super::url::Url;
 use super::{fields, vary};
 
-/// The terms on which a response is shared. Times are ages, or spans past the lifetime.
+/// For how long and with whom a response is shared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Freshness {
     pub initial_age: Duration,
     pub lifetime: Duration,
-    /// How long it may be sent stale while a fill runs (RFC 5861 §3).
+    /// How long after its lifetime it may be served while a fill runs (RFC 5861 §3).
     pub while_revalidating: Duration,
-    /// How long it may cover for a failing origin (RFC 5861 §4).
+    /// How long after its lifetime it may be served while the origin fails (RFC 5861 §4).
     pub if_error: Duration,
     /// Whether visitors who are not anonymous may have it too.
     pub public: bool,
 }
 
-/// What was asked for, and the operator's word on it.
+/// A requested URL, and the operator's settings that apply to it.
 #[derive(Clone, Copy)]
-pub struct Context<'a> {
+pub struct UrlSettings<'a> {
     pub url: &'a Url,
     pub settings: &'a CacheSettings,
     pub rule: Option<&'a Rule>,
 }
 
-/// Whether a status says that the origin is in trouble, so that a stale copy is the better answer.
+/// Whether a status says that the origin is failing, so that a stale copy is the better answer.
 pub fn is_failure(status: StatusCode) -> bool {
     status.is_server_error() || matches!(status.as_u16(), 408 | 429)
 }
 
-pub fn judge(
+/// Returns the freshness of a response that may be shared, or else the reason why it may not be.
+pub fn evaluate(
     status: StatusCode,
     response: &HeaderMap,
-    arrival: Arrival,
-    context: Context<'_>,
+    response_time: ResponseTime,
+    requested: UrlSettings<'_>,
 ) -> Result<Freshness, BypassReason> {
-    check_kind(status, response, context)?;
-    let said = Directives::of(response);
-    let initial_age = freshness::initial_age(response, arrival);
-    let ruled = context.rule.and_then(|rule| rule.ttl).filter(|_| is_page(status));
-    let terms = match ruled {
+    check_kind(status, response, requested)?;
+    let directives = Directives::of(response);
+    let initial_age = freshness::initial_age(response, response_time);
+    let rule_ttl = requested.rule.and_then(|rule| rule.ttl).filter(|_| is_page(status));
+    let freshness = match rule_ttl {
         Some(ttl) => {
-            let if_error = context.settings.stale;
+            let if_error = requested.settings.stale;
             Freshness { initial_age, lifetime: initial_age + ttl, if_error, ..Freshness::default() }
         }
         None => {
-            let lifetime = lifetime(status, response, &said, arrival, context.settings)?;
-            let (while_revalidating, if_error) = stale_spans(&said, context.settings.stale);
+            let lifetime =
+                lifetime(status, response, &directives, response_time, requested.settings)?;
+            let (while_revalidating, if_error) = stale_spans(&directives, requested.settings.stale);
             Freshness { initial_age, lifetime, while_revalidating, if_error, public: false }
         }
     };
-    if response.contains_key(SET_COOKIE) && !context.rule.is_some_and(|rule| rule.strip_set_cookie)
+    if response.contains_key(SET_COOKIE)
+        && !requested.rule.is_some_and(|rule| rule.strip_set_cookie)
     {
         return Err(BypassReason::SetCookie);
     }
-    // A rule speaks for anonymous visitors only, so the others get no more than the origin gave.
-    let is_prolonged = ruled.is_some()
-        && !lifetime(status, response, &said, arrival, context.settings)
-            .is_ok_and(|own| own.as_secs() >= terms.lifetime.as_secs());
-    let for_all = (said.public || said.s_maxage.is_some()) && !is_prolonged;
-    Ok(Freshness { public: for_all && !said.private && !said.no_store && !said.no_cache, ..terms })
+    // A rule applies to anonymous visitors only. Others get no longer a lifetime than the origin
+    // gave.
+    let is_prolonged = rule_ttl.is_some()
+        && !lifetime(status, response, &directives, response_time, requested.settings)
+            .is_ok_and(|own| own.as_secs() >= freshness.lifetime.as_secs());
+    let for_all = (directives.public || directives.s_maxage.is_some()) && !is_prolonged;
+    Ok(Freshness {
+        public: for_all && !directives.private && !directives.no_store && !directives.no_cache,
+        ..freshness
+    })
 }
 
-/// What no directive and no rule can make shareable.
+/// Refuses the responses that no directive and no rule can make shareable.
 fn check_kind(
     status: StatusCode,
     response: &HeaderMap,
-    context: Context<'_>,
+    requested: UrlSettings<'_>,
 ) -> Result<(), BypassReason> {
     let leads_back = || {
-        let target = response.get(LOCATION).and_then(|to| context.url.resolve(to.as_bytes()));
-        target.is_some_and(|target| target.canonical(context.settings) == *context.url)
+        let target = response.get(LOCATION).and_then(|to| requested.url.resolve(to.as_bytes()));
+        target.is_some_and(|target| target.canonical(requested.settings) == *requested.url)
     };
     match status.as_u16() {
         401 | 403 => Err(BypassReason::Denied),
-        // These speak of one request's fields, which are not in the cache key.
+        // These statuses depend on one request's fields, which are not in the cache key.
         ..200 | 206 | 304 | 406..=408 | 411..=413 | 415..=417 | 421 | 426 | 428 | 429 | 431 => {
             Err(BypassReason::Status)
         }
@@ -101,59 +108,71 @@ fn is_page(status: StatusCode) -> bool {
 fn lifetime(
     status: StatusCode,
     response: &HeaderMap,
-    said: &Directives,
-    arrival: Arrival,
+    directives: &Directives,
+    response_time: ResponseTime,
     settings: &CacheSettings,
 ) -> Result<Duration, BypassReason> {
-    let stated = freshness::stated_lifetime(response, said, arrival);
+    let stated = freshness::stated_lifetime(response, directives, response_time);
     // Pragma means nothing in a response (§5.4), but a site that sends it wants no guessing.
-    let no_cache = said.no_cache || stated.is_none() && fields::lists(response, PRAGMA, "no-cache");
+    let no_cache =
+        directives.no_cache || stated.is_none() && fields::lists(response, PRAGMA, "no-cache");
     let has_validator = response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED);
-    let may_guess = said.public || freshness::may_guess(status);
+    let may_guess = directives.public || freshness::may_guess(status);
     match stated {
-        _ if said.private => Err(BypassReason::Private),
-        _ if said.must_understand && status.canonical_reason().is_none() => {
+        _ if directives.private => Err(BypassReason::Private),
+        _ if directives.must_understand && status.canonical_reason().is_none() => {
             Err(BypassReason::Status)
         }
-        _ if said.no_store && !said.must_understand => Err(BypassReason::NoStore),
+        _ if directives.no_store && !directives.must_understand => Err(BypassReason::NoStore),
         _ if no_cache && !has_validator => Err(BypassReason::NoCache),
         _ if no_cache => Ok(Duration::ZERO),
         Some(stated) => Ok(stated),
         None if is_page(status) && !settings.default_ttl.is_zero() => {
-            let least = freshness::initial_age(response, arrival) + settings.default_ttl;
-            let guess = may_guess.then(|| freshness::guessed_lifetime(response, arrival));
+            let least = freshness::initial_age(response, response_time) + settings.default_ttl;
+            let guess = may_guess.then(|| freshness::guessed_lifetime(response, response_time));
             Ok(least.max(guess.unwrap_or_default()))
         }
-        None if may_guess => Ok(freshness::guessed_lifetime(response, arrival)),
-        // Good for those who waited on this fill, who would else all ask a failing origin again.
+        None if may_guess => Ok(freshness::guessed_lifetime(response, response_time)),
+        // Shared only with those who waited on this fill. Otherwise each of them would ask the
+        // failing origin again.
         None if status.is_server_error() => Ok(Duration::ZERO),
         None => Err(BypassReason::Status),
     }
 }
 
-/// `s-maxage` forbids stale use (§5.2.2.10), but yields to a directive beside it that asks for it.
-fn stale_spans(said: &Directives, by_default: Duration) -> (Duration, Duration) {
-    if said.no_cache || said.must_revalidate {
+/// Returns the times for `stale-while-revalidate` and `stale-if-error`. `s-maxage` forbids stale
+/// use (§5.2.2.10), unless one of those two directives stands beside it.
+fn stale_spans(directives: &Directives, by_default: Duration) -> (Duration, Duration) {
+    if directives.no_cache || directives.must_revalidate {
         return (Duration::ZERO, Duration::ZERO);
     }
-    let by_default = if said.s_maxage.is_some() { Duration::ZERO } else { by_default };
-    (said.stale_while_revalidate.unwrap_or_default(), said.stale_if_error.unwrap_or(by_default))
+    let by_default = if directives.s_maxage.is_some() { Duration::ZERO } else { by_default };
+    (
+        directives.stale_while_revalidate.unwrap_or_default(),
+        directives.stale_if_error.unwrap_or(by_default),
+    )
 }
+
+pub use crate::compat::sharing::*;
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::fixtures::{head, noon};
     use crate::policy::glob::Glob;
-    use crate::policy::{head, noon};
 
-    fn judged(status: u16, lines: &str, rule: Option<&Rule>) -> Result<Freshness, BypassReason> {
+    fn evaluated(status: u16, lines: &str, rule: Option<&Rule>) -> Result<Freshness, BypassReason> {
         let url = Url::parse("https://example.org/a/b?c=1").unwrap();
-        let context = Context { url: &url, settings: &CacheSettings::default(), rule };
-        judge(StatusCode::from_u16(status).unwrap(), &head(lines), noon(), context)
+        let requested = UrlSettings { url: &url, settings: &CacheSettings::default(), rule };
+        evaluate(StatusCode::from_u16(status).unwrap(), &head(lines), noon(), requested)
     }
 
-    fn life(status: u16, lines: &str, rule: Option<&Rule>) -> Result<u64, BypassReason> {
-        judged(status, lines, rule).map(|terms| terms.lifetime.as_secs())
+    fn lifetime_seconds(
+        status: u16,
+        lines: &str,
+        rule: Option<&Rule>,
+    ) -> Result<u64, BypassReason> {
+        evaluated(status, lines, rule).map(|freshness| freshness.lifetime.as_secs())
     }
 
     #[test]
@@ -172,14 +191,14 @@ mod tests {
             (200, "Cache-Control: no-store, must-understand, max-age=5", 5),
             (500, "", 0),
         ] {
-            assert_eq!(life(status, lines, None), Ok(wanted), "{status} {lines}");
+            assert_eq!(lifetime_seconds(status, lines, None), Ok(wanted), "{status} {lines}");
         }
     }
 
     #[test]
     fn what_is_not_shared_has_its_reason() {
         let public = "Cache-Control: public, max-age=60";
-        for (status, lines, why) in [
+        for (status, lines, reason) in [
             (200, "Cache-Control: max-age=60, private".into(), BypassReason::Private),
             (200, "Cache-Control: no-store".into(), BypassReason::NoStore),
             (200, "Cache-Control: no-cache".into(), BypassReason::NoCache),
@@ -202,7 +221,7 @@ mod tests {
             ),
             (302, "Location: b?c=1&utm_source=x#top".into(), BypassReason::SelfRedirect),
         ] {
-            assert_eq!(life(status, &lines, None), Err(why), "{status} {lines}");
+            assert_eq!(lifetime_seconds(status, &lines, None), Err(reason), "{status} {lines}");
         }
     }
 
@@ -216,8 +235,8 @@ mod tests {
             ("s-maxage=5", (0, 0)),
             ("s-maxage=5, stale-while-revalidate=7", (7, 0)),
         ] {
-            let terms = judged(200, &format!("Cache-Control: {value}"), None).unwrap();
-            let spans = (terms.while_revalidating.as_secs(), terms.if_error.as_secs());
+            let freshness = evaluated(200, &format!("Cache-Control: {value}"), None).unwrap();
+            let spans = (freshness.while_revalidating.as_secs(), freshness.if_error.as_secs());
             assert_eq!(spans, wanted, "{value}");
         }
     }
@@ -229,14 +248,18 @@ mod tests {
         let rule = Rule { path, bypass: false, ttl, strip_set_cookie: false, ignore_query: None };
         let stripping = Rule { strip_set_cookie: true, ..rule.clone() };
 
-        let terms = judged(200, "Cache-Control: private, s-maxage=0", Some(&rule)).unwrap();
-        assert_eq!((terms.lifetime.as_secs(), terms.public), (30, false));
+        let freshness = evaluated(200, "Cache-Control: private, s-maxage=0", Some(&rule)).unwrap();
+        assert_eq!((freshness.lifetime.as_secs(), freshness.public), (30, false));
         for (value, public) in [("public, max-age=0", false), ("public, max-age=30", true)] {
-            let terms = judged(200, &format!("Cache-Control: {value}"), Some(&rule)).unwrap();
-            assert_eq!(terms.public, public, "{value}");
+            let freshness =
+                evaluated(200, &format!("Cache-Control: {value}"), Some(&rule)).unwrap();
+            assert_eq!(freshness.public, public, "{value}");
         }
-        assert_eq!(life(200, "Set-Cookie: id=1", Some(&rule)), Err(BypassReason::SetCookie));
-        assert_eq!(life(200, "Set-Cookie: id=1", Some(&stripping)), Ok(30));
-        assert_eq!(life(503, "", Some(&rule)), Ok(0));
+        assert_eq!(
+            lifetime_seconds(200, "Set-Cookie: id=1", Some(&rule)),
+            Err(BypassReason::SetCookie)
+        );
+        assert_eq!(lifetime_seconds(200, "Set-Cookie: id=1", Some(&stripping)), Ok(30));
+        assert_eq!(lifetime_seconds(503, "", Some(&rule)), Ok(0));
     }
 }

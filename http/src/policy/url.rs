@@ -98,8 +98,8 @@ impl Url {
         paths.iter().any(|glob| glob.matches(&path))
     }
 
-    /// The path as a web server would read it, so that neither `/%63art` nor `/news/../cart` slips
-    /// past a rule for `/cart`.
+    /// Returns the path as a web server would read it, so that neither `/%63art` nor
+    /// `/news/../cart` evades a rule for `/cart`.
     pub fn path_as_read(&self) -> String {
         without_dot_segments(&percent_decoded(self.path()), Slashes::Merged)
     }
@@ -125,7 +125,7 @@ impl Url {
         self
     }
 
-    /// Where a `Location` leads from here (RFC 3986 §5.2).
+    /// Resolves a reference, such as a `Location`, against this URL (RFC 3986 §5.2).
     pub fn resolve(&self, reference: &[u8]) -> Option<Self> {
         let reference = str::from_utf8(reference).ok()?.split('#').next()?;
         let (path, query) = reference.split_at(reference.find('?').unwrap_or(reference.len()));
@@ -163,7 +163,7 @@ pub fn host_name(authority: &str) -> Cow<'_, str> {
     }
 }
 
-/// What stands before an authority's port, and the port's digits, which may be none.
+/// Splits an authority into its host and the digits of its port, which may be empty.
 pub fn split_port(authority: &str) -> (&str, &str) {
     let digits = authority.bytes().rev().take_while(u8::is_ascii_digit).count();
     let (rest, port) = authority.split_at(authority.len() - digits);

@@ -20,7 +20,7 @@ pub fn check(response: &HeaderMap) -> Result<(), BypassReason> {
     }
 }
 
-pub fn is_by_coding_at_most(response: &HeaderMap) -> bool {
+pub fn is_only_by_coding(response: &HeaderMap) -> bool {
     fields::members(response, VARY).all(|name| name.eq_ignore_ascii_case(b"accept-encoding"))
 }
 
@@ -28,7 +28,7 @@ pub fn is_by_coding_at_most(response: &HeaderMap) -> bool {
 #[derive(Clone, Copy)]
 pub struct Selector<'a> {
     pub headers: &'a HeaderMap,
-    /// An anonymous request's cookies are all ignored ones, and never sent in a fill.
+    /// If so, all its cookies are ignored ones, which a fill never sends.
     pub anonymous: bool,
 }
 
@@ -53,8 +53,8 @@ impl Selector<'_> {
 pub struct Variant {
     fields: Vec<(HeaderName, Option<Vec<u8>>)>,
     coding: Coding,
-    /// The offer that it answered, if it may depend on that.
-    offer: Option<AcceptEncoding>,
+    /// The `Accept-Encoding` of its fill, if the response may depend on that.
+    accepted: Option<AcceptEncoding>,
 }
 
 impl Variant {
@@ -71,46 +71,48 @@ impl Variant {
         Self {
             fields: names.into_iter().map(|name| (name.clone(), request.value(&name))).collect(),
             coding,
-            offer: negotiated.then(|| AcceptEncoding::of(request.headers)),
+            accepted: negotiated.then(|| AcceptEncoding::of(request.headers)),
         }
     }
 
-    /// The fields of a request that this variant suits.
+    /// Returns the fields of a request that this variant suits.
     pub fn request(&self) -> HeaderMap {
         let field = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             Some((name.clone(), HeaderValue::from_bytes(value.as_ref()?).ok()?))
         };
-        let mut request = self.offer.unwrap_or(AcceptEncoding::BrotliAndGzip).fields();
+        let mut request = self.accepted.unwrap_or(AcceptEncoding::BrotliAndGzip).fields();
         request.extend(self.fields.iter().filter_map(field));
         request
     }
 
     pub fn suits(&self, request: Selector<'_>) -> bool {
         self.fields.iter().all(|(name, value)| request.value(name) == *value)
-            && self
-                .offer
-                .is_none_or(|made| AcceptEncoding::of(request.headers).takes(self.coding, made))
+            && self.accepted.is_none_or(|fetched_with| {
+                AcceptEncoding::of(request.headers).can_use(self.coding, fetched_with)
+            })
     }
 
     /// Whether an origin that varies in this way would give two requests the same response.
-    pub fn groups(&self, a: Selector<'_>, b: Selector<'_>) -> bool {
+    pub fn treats_alike(&self, a: Selector<'_>, b: Selector<'_>) -> bool {
         self.fields.iter().all(|(name, _)| a.value(name) == b.value(name))
-            && (self.offer.is_none()
+            && (self.accepted.is_none()
                 || AcceptEncoding::of(a.headers) == AcceptEncoding::of(b.headers))
     }
 
-    /// Whether a newer response of this variant leaves no use for one of the `older`.
+    /// Whether a response of this variant suits every request that `older` suits.
     pub fn replaces(&self, older: &Self) -> bool {
-        let taken_by = |variant: &Self, offer: AcceptEncoding| {
-            variant.offer.is_none_or(|made| offer.takes(variant.coding, made))
+        let is_usable = |variant: &Self, accepted: AcceptEncoding| {
+            variant
+                .accepted
+                .is_none_or(|fetched_with| accepted.can_use(variant.coding, fetched_with))
         };
         self.fields.iter().all(|field| older.fields.contains(field))
             && AcceptEncoding::ALL
                 .into_iter()
-                .all(|offer| taken_by(self, offer) || !taken_by(older, offer))
+                .all(|accepted| is_usable(self, accepted) || !is_usable(older, accepted))
     }
 
-    /// The bytes that it holds.
+    /// Returns the memory that this variant takes, in bytes.
     pub fn weight(&self) -> usize {
         let field = |(name, value): &(HeaderName, Option<Vec<u8>>)| {
             size_of::<(HeaderName, Vec<u8>)>()
@@ -121,10 +123,12 @@ impl Variant {
     }
 }
 
+pub use crate::compat::vary::*;
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::head;
+    use crate::policy::fixtures::head;
 
     fn variant(response: &str, request: &str) -> Variant {
         Variant::of(&head(response), Selector { headers: &head(request), anonymous: true })

@@ -1,6 +1,7 @@
-//! The built-in lists of what only scripts in the browser read, and no page depends on.
+//! The built-in lists of tracking parameters and cookies. Only scripts in the browser read these,
+//! and no page depends on them.
 //!
-//! Each line of a list is a maker, a colon, and patterns with spaces between them.
+//! Each line of a list is a vendor, a colon, and patterns with spaces between them.
 
 use std::sync::LazyLock;
 

@@ -1,9 +1,9 @@
 //! A connection that lets the thread's other tasks run between a read and the write that follows.
 //!
 //! Under load a thread then reads and answers dozens of requests, and sends all the answers
-//! afterwards. Our code and the kernel's each stay in the CPU's caches for a whole batch, where
-//! they would otherwise push each other out at every request. A lone request waits for nothing but
-//! one look at the poller.
+//! afterwards. Our code and the kernel's each stay in the CPU's caches for a whole batch. Otherwise
+//! they would evict each other at every request. A lone request waits only for one poll of the
+//! runtime's I/O driver.
 
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Stream;
 
-pub struct Yielding<S> {
+pub struct YieldBeforeWrite<S> {
     stream: S,
     phase: Phase,
     pause: Arc<Pause>,
@@ -44,7 +44,7 @@ impl Wake for Pause {
     }
 }
 
-impl<S> Yielding<S> {
+impl<S> YieldBeforeWrite<S> {
     pub fn new(stream: S) -> Self {
         Self { stream, phase: Phase::Writing, pause: Arc::default() }
     }
@@ -67,14 +67,15 @@ impl<S> Yielding<S> {
     }
 }
 
-impl<S: Stream> AsyncRead for Yielding<S> {
+impl<S: Stream> AsyncRead for YieldBeforeWrite<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = ready!(Pin::new(&mut self.stream).poll_read(cx, buf));
-        // Reads during a pause earn no further one, or a busy reader would never write.
+        // A read during a pause starts no new pause, or a connection that keeps reading would never
+        // write.
         if self.phase == Phase::Writing {
             self.phase = Phase::HasRead;
         }
@@ -82,7 +83,7 @@ impl<S: Stream> AsyncRead for Yielding<S> {
     }
 }
 
-impl<S: Stream> AsyncWrite for Yielding<S> {
+impl<S: Stream> AsyncWrite for YieldBeforeWrite<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -123,15 +124,15 @@ mod tests {
 
     use super::*;
 
-    fn talkative() -> Yielding<Join<Repeat, Sink>> {
-        Yielding::new(join(repeat(0), sink()))
+    fn always_readable() -> YieldBeforeWrite<Join<Repeat, Sink>> {
+        YieldBeforeWrite::new(join(repeat(0), sink()))
     }
 
     #[tokio::test]
     async fn all_that_are_ready_read_before_any_writes() {
         let steps = Arc::new(Mutex::new(String::new()));
         let exchange = |steps: Arc<Mutex<String>>| async move {
-            let mut connection = talkative();
+            let mut connection = always_readable();
             connection.read_u8().await.unwrap();
             steps.lock().push('r');
             for _ in 0..2 {
@@ -148,7 +149,7 @@ mod tests {
 
     #[tokio::test]
     async fn reading_on_does_not_prolong_a_pause() {
-        let (mut connection, mut written) = (talkative(), Vec::new());
+        let (mut connection, mut written) = (always_readable(), Vec::new());
         for _ in 0..4 {
             connection.read_u8().await.unwrap();
             written.push(connection.write_u8(0).now_or_never().is_some());

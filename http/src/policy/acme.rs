@@ -1,8 +1,10 @@
 //! The requests by which a certificate authority validates an origin's own order (RFC 8555 §8.3).
 
-/// Such a request is neither answered from a copy nor sent to HTTPS, where the certificate that is
-/// being ordered may be missing. Only one plain segment may follow the folder, so that no other
-/// page can be reached this way. A token has no dot, but an operator's `test.txt` does.
+/// Whether `path` is that of an HTTP-01 challenge.
+///
+/// Such a request is not answered from a copy. Nor is it redirected to HTTPS, where the certificate
+/// that is being ordered may be missing. Only one plain segment may follow the folder, so that no
+/// other page can be reached this way. A token has no dot, but an operator's `test.txt` does.
 pub fn is_http_01(path: &str) -> bool {
     path.strip_prefix("/.well-known/acme-challenge/").is_some_and(|token| {
         token.starts_with(|first| first != '.')
