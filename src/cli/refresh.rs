@@ -8,12 +8,12 @@ use anyhow::{Context, Result};
 use floodway_overlay::{Purge, SiteName};
 
 use super::UsageError;
-use super::publish::{confirmed, counted};
+use super::publish::{check_switch, counted};
 use super::target::Page;
 use crate::config::{Config, Needs};
 use crate::control::{Command, Operator};
 
-/// The list goes to every node in one control message, and into the ledger's ring of purges.
+/// The list must fit into one control message, and into the ledger's bounded list of purges.
 const MAX_URLS: usize = 1000;
 const MAX_BYTES: usize = 128 << 10;
 
@@ -26,7 +26,7 @@ pub(crate) fn run(path: &Path, typed: &[String]) -> Result<()> {
         operator.ask(&leader, &command).await.context("not refreshed")
     })?;
     let nodes =
-        confirmed(&config, urls.keys(), &switched, "it will drop its copies when it is back")?;
+        check_switch(&config, urls.keys(), &switched, "it will drop its copies when it is back")?;
     let urls = counted(urls.values().map(Vec::len).sum(), "URL");
     Ok(writeln!(io::stdout(), "Refreshed {urls} on {nodes}.")?)
 }

@@ -17,9 +17,8 @@ use tokio::io::AsyncWriteExt;
 
 use super::UsageError;
 use crate::config::{Config, Needs, choose_from};
-use crate::link::Identity;
-use crate::node;
-use crate::store::{RELEASES, Way, new_version, own_region, prefix_of};
+use crate::link::{Dialer, Identity};
+use crate::store::{RELEASES_PREFIX, StoreTransport, local_region, new_version, site_prefix};
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Action {
@@ -57,12 +56,12 @@ pub(crate) enum Action {
 pub(crate) fn run(path: &Path, action: &Action) -> Result<()> {
     let config = Config::load(path, Needs::Overlay)?;
     let region = match action {
-        Action::Get { region: Some(region), .. } => Some(known(&config, region)?),
-        _ => own_region(&config),
+        Action::Get { region: Some(region), .. } => Some(known_region(&config, region)?),
+        _ => local_region(&config),
     };
-    let way = Way::new(&node::dialer(&config, &Identity::Operator)?, None);
-    let none = || UsageError(format!("no node of {} has the store role", path.display()));
-    let store = way.store(&config, region).ok_or_else(none)?;
+    let transport = StoreTransport::for_command(&Dialer::for_pool(&config, &Identity::Operator)?);
+    let no_store = || UsageError(format!("no node of {} has the store role", path.display()));
+    let store = transport.store(&config, region).ok_or_else(no_store)?;
     let outcome = crate::process::on_threads(None, async {
         match action {
             Action::Put { key, file } => put(&store, key, file).await,
@@ -81,7 +80,7 @@ pub(crate) fn run(path: &Path, action: &Action) -> Result<()> {
     outcome?
 }
 
-fn known<'a>(config: &Config, region: &'a Region) -> Result<&'a Region, UsageError> {
+fn known_region<'a>(config: &Config, region: &'a Region) -> Result<&'a Region, UsageError> {
     let mut regions = Vec::from_iter(config.nodes.values().map(|node| node.region.as_str()));
     regions.sort_unstable();
     regions.dedup();
@@ -91,37 +90,40 @@ fn known<'a>(config: &Config, region: &'a Region) -> Result<&'a Region, UsageErr
 }
 
 async fn put(store: &Store, key: &Key, path: &Path) -> Result<()> {
-    if key.as_str().starts_with(RELEASES) {
-        bail!(UsageError(format!("keys that begin with {RELEASES} are for `floodway publish`")));
+    if key.as_str().starts_with(RELEASES_PREFIX) {
+        bail!(UsageError(format!(
+            "keys that begin with {RELEASES_PREFIX} are for `floodway publish`"
+        )));
     }
     let unreadable = || format!("cannot read {}, so nothing has changed", path.display());
-    let file = if path == Path::new("-") { own(io::stdin()) } else { File::open(path).await };
+    let file =
+        if path == Path::new("-") { unbuffered(io::stdin()) } else { File::open(path).await };
     let file = file.with_context(unreadable)?;
     let length = file.metadata().await.ok().filter(|it| it.is_file()).map(|it| it.len());
-    let bar = progress("Storing", length)?;
+    let bar = progress_bar("Storing", length)?;
     let (blob, written) = match store.put(key, bar.wrap_async_read(file), new_version()).await {
         Err(Error::Input(error)) => return Err(error).with_context(unreadable),
         outcome => outcome.with_context(|| format!("cannot put {key}"))?,
     };
     drop(bar);
-    note(key, &written)?;
+    check_written(key, &written)?;
     let (size, homes) = (ByteSize(blob.length), written.homes);
     Ok(writeln!(io::stdout(), "Stored {key} ({size}) on {homes} nodes.")?)
 }
 
 async fn get(store: &Store, key: &Key) -> Result<()> {
     let reader = store.open(key).await.with_context(|| format!("cannot get {key}"))?;
-    let (mut out, mut pieces) = (own(io::stdout())?, reader.read_all());
+    let (mut out, mut pieces) = (unbuffered(io::stdout())?, reader.read_all());
     let bar = match io::stdout().is_terminal() {
         true => ProgressBar::hidden(),
-        false => progress("Getting", Some(reader.blob().length))?,
+        false => progress_bar("Getting", Some(reader.blob().length))?,
     };
     while let Some(piece) = pieces.next().await {
         let piece = match piece {
             Ok(piece) => piece,
-            Err(why) => {
+            Err(error) => {
                 let _ = out.flush().await;
-                return Err(why).context(format!("cannot get all of {key}"));
+                return Err(error).context(format!("cannot get all of {key}"));
             }
         };
         out.write_all(&piece).await.map_err(unwritable)?;
@@ -131,14 +133,15 @@ async fn get(store: &Store, key: &Key) -> Result<()> {
 }
 
 async fn delete(store: &Store, key: &Key, config: &Config) -> Result<()> {
-    if let Some(site) = config.sites.keys().find(|site| key.as_str().starts_with(&prefix_of(site)))
+    if let Some(site) =
+        config.sites.keys().find(|site| key.as_str().starts_with(&site_prefix(site)))
     {
         bail!(UsageError(format!(
             "a release of {site} may need this; `floodway publish` clears out those that none does"
         )));
     }
     let written = store.delete(key, new_version()).await;
-    note(key, &written.with_context(|| format!("cannot delete {key}"))?)?;
+    check_written(key, &written.with_context(|| format!("cannot delete {key}"))?)?;
     Ok(writeln!(io::stdout(), "Deleted {key}.")?)
 }
 
@@ -178,13 +181,13 @@ fn put_at(listed: &Listed) -> Timestamp {
 }
 
 /// Warns of the nodes that a write has missed, and fails if another write has won.
-fn note(key: &Key, written: &Written) -> Result<()> {
-    warn_of_the_missed(key.as_str(), written);
+fn check_written(key: &Key, written: &Written) -> Result<()> {
+    warn_of_missed_nodes(key.as_str(), written);
     ensure!(!written.is_outdone, "{key} was also put or deleted from elsewhere, and that has won");
     Ok(())
 }
 
-pub(crate) fn warn_of_the_missed(what: &str, Written { homes, failures, .. }: &Written) {
+pub(crate) fn warn_of_missed_nodes(what: &str, Written { homes, failures, .. }: &Written) {
     if !failures.is_empty() {
         let all = homes + failures.len();
         let _ = writeln!(
@@ -194,21 +197,21 @@ pub(crate) fn warn_of_the_missed(what: &str, Written { homes, failures, .. }: &W
     }
 }
 
-pub(crate) fn progress(doing: &str, length: Option<u64>) -> Result<ProgressBar> {
-    let (bar, shape) = match length {
+pub(crate) fn progress_bar(label: &str, length: Option<u64>) -> Result<ProgressBar> {
+    let (bar, template) = match length {
         Some(length) => (ProgressBar::new(length), "{wide_bar} {bytes}/{total_bytes}, {eta} left"),
         None => (ProgressBar::no_length(), "{bytes}"),
     };
-    let style = ProgressStyle::with_template(&format!("{doing} {shape}"))?;
+    let style = ProgressStyle::with_template(&format!("{label} {template}"))?;
     Ok(bar.with_style(style).with_finish(ProgressFinish::AndClear))
 }
 
-/// Standard input or output, without the buffer that looks for the ends of lines.
-fn own(stream: impl AsFd) -> io::Result<File> {
+/// Opens standard input or output without its line buffer.
+fn unbuffered(stream: impl AsFd) -> io::Result<File> {
     Ok(File::from_std(stream.as_fd().try_clone_to_owned()?.into()))
 }
 
-/// A reader that has left is passed on bare, which ends the program quietly.
+/// A closed pipe is returned with no context, which makes the program end quietly.
 fn unwritable(error: io::Error) -> anyhow::Error {
     match error.kind() {
         io::ErrorKind::BrokenPipe => error.into(),

@@ -1,9 +1,10 @@
-//! Certificates derived from the pool's secret, and what a peer's certificate proves.
+//! Certificates derived from the pool's secret, and what the other end's certificate proves.
 //!
 //! Every holder of the secret derives the same certificate authority, and signs itself a fresh
-//! certificate with it. A TLS server shows its certificate before it sees the client's, so a
-//! dialler must first *knock*: ask for a server name that is also derived from the secret. A
-//! stranger gets one alert, and no certificate to read names from or to guess secrets against.
+//! certificate with it. A TLS server shows its certificate before it sees the client's. So a
+//! dialler must first ask for the *pool name*: a TLS server name (SNI) that is also derived from
+//! the secret. A stranger gets one alert, and no certificate to read names from or to guess secrets
+//! against.
 
 use std::fmt;
 use std::sync::Arc;
@@ -39,7 +40,7 @@ pub(crate) enum Identity {
 
 impl Identity {
     /// The other end of a finished handshake, as its verified certificate names it.
-    pub(super) fn of_peer(session: &CommonState) -> Option<Self> {
+    pub(super) fn of_remote(session: &CommonState) -> Option<Self> {
         let leaf = webpki::EndEntityCert::try_from(session.peer_certificates()?.first()?).ok()?;
         leaf.valid_dns_names().find_map(|name| match name {
             OPERATOR_NAME => Some(Self::Operator),
@@ -69,15 +70,15 @@ impl fmt::Display for Identity {
 pub(crate) struct Credentials {
     server: Arc<ServerConfig>,
     client: ClientConfig,
-    knock: ServerName<'static>,
+    pool_name: ServerName<'static>,
     /// One for each secret that is accepted.
-    knocks: Vec<String>,
+    pool_names: Vec<String>,
 }
 
 impl Credentials {
     /// Presents the first of `secrets`, and accepts any of them.
     pub(crate) fn new(identity: &Identity, secrets: &[impl AsRef<[u8]>]) -> anyhow::Result<Self> {
-        let knocks: Vec<_> = secrets.iter().map(|secret| knock(secret.as_ref())).collect();
+        let pool_names: Vec<_> = secrets.iter().map(|secret| pool_name(secret.as_ref())).collect();
         let authorities: Vec<_> =
             secrets.iter().map(|secret| authority(secret.as_ref())).collect::<Result<_, _>>()?;
         let mut roots = RootCertStore::empty();
@@ -87,65 +88,65 @@ impl Credentials {
 
         let provider = floodway_http::tls::crypto_provider();
         let issuer = authorities.first().context("the pool has no secret")?;
-        let leaf = Arc::new(issue(identity, &knocks, issuer)?);
+        let leaf = Arc::new(issue(identity, &pool_names, issuer)?);
         Ok(Self {
-            knock: knocks[0].clone().try_into()?,
-            knocks: knocks.clone(),
+            pool_name: pool_names[0].clone().try_into()?,
+            pool_names: pool_names.clone(),
             client: client_config(&provider, roots.clone(), leaf.clone())?,
-            server: Arc::new(server_config(&provider, roots, Door { knocks, leaf })?),
+            server: Arc::new(server_config(&provider, roots, CertResolver { pool_names, leaf })?),
         })
     }
 
     /// Whether everyone whom `other` admits is admitted here too.
     pub(super) fn admits_all_of(&self, other: &Self) -> bool {
-        other.knocks.iter().all(|knock| self.knocks.contains(knock))
+        other.pool_names.iter().all(|pool_name| self.pool_names.contains(pool_name))
     }
 
     pub(super) fn server(&self) -> Arc<ServerConfig> {
         self.server.clone()
     }
 
-    pub(super) fn is_knock(&self, hello: &ClientHello<'_>) -> bool {
-        is_among(&self.knocks, hello)
+    pub(super) fn has_pool_name(&self, hello: &ClientHello<'_>) -> bool {
+        asks_for_any(&self.pool_names, hello)
     }
 
     pub(super) fn connector(&self, purpose: Purpose) -> TlsConnector {
         let mut config = self.client.clone();
-        config.alpn_protocols = vec![purpose.protocol().to_vec()];
+        config.alpn_protocols = vec![purpose.alpn().to_vec()];
         Arc::new(config).into()
     }
 
-    pub(super) fn knock(&self) -> ServerName<'static> {
-        self.knock.clone()
+    pub(super) fn pool_name(&self) -> ServerName<'static> {
+        self.pool_name.clone()
     }
 
-    /// What someone has who read a member's knock off the wire.
+    /// The credentials of a stranger who has read a member's pool name off the wire.
     #[cfg(test)]
-    pub(super) fn overhearing(self, member: &Self) -> Self {
+    pub(super) fn with_pool_name_of(self, member: &Self) -> Self {
         let mut client = member.client.clone();
         client.client_auth_cert_resolver = self.client.client_auth_cert_resolver.clone();
-        Self { client, knock: member.knock(), ..self }
+        Self { client, pool_name: member.pool_name(), ..self }
     }
 }
 
-/// Shows the certificate only to those who knock.
+/// Shows the certificate only to callers who ask for a pool name.
 #[derive(Debug)]
-struct Door {
-    knocks: Vec<String>,
+struct CertResolver {
+    pool_names: Vec<String>,
     leaf: Arc<CertifiedKey>,
 }
 
-impl ResolvesServerCert for Door {
+impl ResolvesServerCert for CertResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        is_among(&self.knocks, &hello).then(|| self.leaf.clone())
+        asks_for_any(&self.pool_names, &hello).then(|| self.leaf.clone())
     }
 }
 
-fn is_among(knocks: &[String], hello: &ClientHello<'_>) -> bool {
-    hello.server_name().is_some_and(|asked| knocks.iter().any(|knock| knock == asked))
+fn asks_for_any(pool_names: &[String], hello: &ClientHello<'_>) -> bool {
+    hello.server_name().is_some_and(|asked| pool_names.iter().any(|pool_name| pool_name == asked))
 }
 
-fn knock(secret: &[u8]) -> String {
+fn pool_name(secret: &[u8]) -> String {
     let digest = blake3::Hash::from(blake3::derive_key("floodway link knock v1", secret));
     format!("{}.pool.floodway.invalid", &digest.to_hex()[..32])
 }
@@ -154,24 +155,24 @@ fn authority(secret: &[u8]) -> Result<CertifiedIssuer<'static, KeyPair>, rcgen::
     let seed = blake3::derive_key("floodway link authority v1", secret);
     let pkcs8 = PrivatePkcs8KeyDer::from([ED25519_PKCS8_HEAD, &seed].concat());
     let key = KeyPair::from_pkcs8_der_and_sign_algo(&pkcs8, &rcgen::PKCS_ED25519)?;
-    let mut params = timeless("Floodway pool", Vec::new())?;
+    let mut params = never_expiring("Floodway pool", Vec::new())?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     CertifiedIssuer::self_signed(params, key)
 }
 
 fn issue(
     identity: &Identity,
-    knocks: &[String],
+    pool_names: &[String],
     issuer: &CertifiedIssuer<'_, KeyPair>,
 ) -> anyhow::Result<CertifiedKey> {
     let key = KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
-    let names = [&[identity.certified_name()], knocks].concat();
-    let certificate = timeless("Floodway member", names)?.signed_by(&key, issuer)?;
+    let names = [&[identity.certified_name()], pool_names].concat();
+    let certificate = never_expiring("Floodway member", names)?.signed_by(&key, issuer)?;
     Ok(CertifiedKey::new(vec![certificate.into()], aws_lc_rs::sign::any_eddsa_type(&key.into())?))
 }
 
 /// Valid at any time that a clock can show: a node with a wrong clock is still a member.
-fn timeless(subject: &str, names: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
+fn never_expiring(subject: &str, names: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
     let mut params = CertificateParams::new(names)?;
     params.distinguished_name.push(DnType::CommonName, subject);
     params.not_before = rcgen::date_time_ymd(1970, 1, 1);
@@ -188,7 +189,7 @@ fn client_config(
         .with_protocol_versions(&[&TLS13])?
         .with_root_certificates(roots)
         .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(leaf)));
-    // Sessions are filed by server name, and all nodes answer to the same knock.
+    // rustls stores sessions by server name, and all nodes have the same pool name.
     config.resumption = Resumption::disabled();
     Ok(config)
 }
@@ -196,15 +197,15 @@ fn client_config(
 fn server_config(
     provider: &Arc<CryptoProvider>,
     roots: RootCertStore,
-    door: Door,
+    resolver: CertResolver,
 ) -> anyhow::Result<ServerConfig> {
     let members =
         WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
     let mut config = ServerConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&TLS13])?
         .with_client_cert_verifier(members)
-        .with_cert_resolver(Arc::new(door));
-    config.alpn_protocols = Purpose::ALL.map(|purpose| purpose.protocol().to_vec()).into();
+        .with_cert_resolver(Arc::new(resolver));
+    config.alpn_protocols = Purpose::ALL.map(|purpose| purpose.alpn().to_vec()).into();
     config.send_tls13_tickets = 0;
     Ok(config)
 }

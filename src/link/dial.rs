@@ -14,12 +14,14 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::{Credentials, Identity, Purpose, Stream};
+use crate::config::Config;
 
 /// For one address: two round trips across the world, and one lost SYN.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How long one address has before the next is tried beside it (RFC 8305 section 5).
-const HEAD_START: Duration = Duration::from_millis(250);
+/// How long an attempt at one address runs before the next address is tried as well (RFC 8305
+/// section 5).
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum DialError {
@@ -47,18 +49,19 @@ impl DialError {
         }
     }
 
-    /// Whether something answered, so that an operator has a setting to put right.
+    /// Whether something answered but was not the right node, so that the operator must correct a
+    /// setting.
     pub(crate) fn is_mismatch(&self) -> bool {
         !matches!(self, Self::Unlisted | Self::Unreachable { .. })
     }
 }
 
-/// Reaches the nodes of one pool. Its clones follow a change of the pool file together.
+/// Connects to the nodes of one pool. When the pool file changes, all clones change together.
 #[derive(Clone)]
-pub(crate) struct Dialer(watch::Sender<Arc<Directory>>);
+pub(crate) struct Dialer(watch::Sender<Arc<Members>>);
 
-/// What the pool file says of whom to trust, and where to find them.
-pub(super) struct Directory {
+/// Whom the pool file says to trust, and their addresses.
+pub(super) struct Members {
     pub(super) credentials: Credentials,
     pub(super) addresses: BTreeMap<NodeId, Vec<SocketAddr>>,
     pub(super) hosts: BTreeSet<IpAddr>,
@@ -71,61 +74,73 @@ impl Dialer {
     ) -> Self {
         let (credentials, addresses) = (credentials.clone(), BTreeMap::from_iter(addresses));
         let hosts = addresses.values().flatten().map(SocketAddr::ip).collect();
-        Self(watch::Sender::new(Arc::new(Directory { credentials, addresses, hosts })))
+        Self(watch::Sender::new(Arc::new(Members { credentials, addresses, hosts })))
     }
 
-    /// Takes on the secrets and addresses of `newer`.
+    /// A dialer for the nodes of this pool file, which presents itself as `identity`.
+    pub(crate) fn for_pool(config: &Config, identity: &Identity) -> anyhow::Result<Self> {
+        let credentials = Credentials::new(identity, &Vec::from_iter(config.secrets.accepted()))?;
+        let addresses = config.nodes.iter().map(|(name, node)| {
+            let sockets =
+                node.addresses.iter().map(|&ip| SocketAddr::new(ip, config.ports.overlay));
+            (name.clone(), sockets.collect())
+        });
+        Ok(Self::new(&credentials, addresses))
+    }
+
+    /// Switches to the secrets and addresses of `newer`.
     pub(crate) fn follow(&self, newer: &Self) {
-        self.0.send_replace(newer.directory());
+        self.0.send_replace(newer.members());
     }
 
     /// Ends when a connection with `other` that is made now can no longer be trusted: a secret has
-    /// been withdrawn, or that node has moved or gone.
-    pub(crate) fn distrusts(&self, other: &Identity) -> impl Future<Output = ()> + use<> {
-        let (then, mut changes, other) = (self.directory(), self.changes(), other.clone());
+    /// been withdrawn, or that node has changed its address or left the pool file.
+    pub(crate) fn revoked(&self, other: &Identity) -> impl Future<Output = ()> + use<> {
+        let (then, mut changes, other) = (self.members(), self.changes(), other.clone());
         async move {
-            let is_void = |now: &Arc<Directory>| {
+            let is_revoked = |now: &Arc<Members>| {
                 let has_moved = |node| now.addresses.get(node) != then.addresses.get(node);
                 !now.credentials.admits_all_of(&then.credentials)
                     || matches!(&other, Identity::Node(node) if has_moved(node))
             };
-            // With no dialer left, the node is ending anyway.
-            let _ = changes.wait_for(is_void).await;
+            // This fails only when no dialer is left, and then the node is stopping anyway.
+            let _ = changes.wait_for(is_revoked).await;
         }
     }
 
-    /// The same for a caller who has yet to give a name.
-    pub(super) fn withdraws_a_secret(&self) -> impl Future<Output = ()> + use<> {
-        self.distrusts(&Identity::Operator)
+    /// Like [`Self::revoked`], for a caller whose identity is not known yet.
+    pub(super) fn secret_withdrawn(&self) -> impl Future<Output = ()> + use<> {
+        self.revoked(&Identity::Operator)
     }
 
-    pub(super) fn directory(&self) -> Arc<Directory> {
+    pub(super) fn members(&self) -> Arc<Members> {
         self.0.borrow().clone()
     }
 
-    pub(super) fn changes(&self) -> watch::Receiver<Arc<Directory>> {
+    pub(super) fn changes(&self) -> watch::Receiver<Arc<Members>> {
         self.0.subscribe()
     }
 
     pub(crate) async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
-        self.directory().dial(node, purpose).await
+        self.members().dial(node, purpose).await
     }
 
-    /// Whoever has the secret and answers there will do.
+    /// Connects to whoever answers at that address and has the secret.
     pub(crate) async fn dial_address(
         &self,
         address: SocketAddr,
         purpose: Purpose,
     ) -> Result<Stream, DialError> {
-        Ok(self.directory().reach(address, purpose).await?.1)
+        Ok(self.members().connect(address, purpose).await?.1)
     }
 }
 
-impl Directory {
-    /// Connects to the first of the node's addresses at which that very node answers.
+impl Members {
+    /// Connects to the first of the node's addresses at which that node, and no other, answers.
     ///
-    /// A TLS 1.3 client finishes its handshake before the server has judged its certificate. But
-    /// the knock is made from the same secret, so a refusal shows here, and not on the first read.
+    /// A TLS 1.3 client finishes its handshake before the server has checked the client's
+    /// certificate. But the pool name is derived from the same secret, so a wrong secret fails
+    /// here, and not on the first read.
     async fn dial(&self, node: &NodeId, purpose: Purpose) -> Result<Stream, DialError> {
         let mut untried = self.addresses.get(node).into_iter().flatten();
         let mut attempts = FuturesUnordered::new();
@@ -139,7 +154,7 @@ impl Directory {
                     Some(Err(error)) => failure = error,
                     None => return Err(failure),
                 },
-                () = sleep(HEAD_START) => {}
+                () = sleep(ATTEMPT_DELAY) => {}
             }
         }
     }
@@ -150,14 +165,14 @@ impl Directory {
         address: SocketAddr,
         purpose: Purpose,
     ) -> Result<Stream, DialError> {
-        let (found, stream) = self.reach(address, purpose).await?;
+        let (found, stream) = self.connect(address, purpose).await?;
         match found {
             Identity::Node(found) if found == *node => Ok(stream),
             found => Err(DialError::AnotherNode { address, found }),
         }
     }
 
-    async fn reach(
+    async fn connect(
         &self,
         address: SocketAddr,
         purpose: Purpose,
@@ -175,10 +190,10 @@ impl Directory {
     ) -> io::Result<(Identity, Stream)> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
-        purpose.watch(&socket)?;
+        purpose.set_keepalive(&socket)?;
         let connector = self.credentials.connector(purpose);
-        let stream = connector.connect(self.credentials.knock(), socket).await?;
-        let found = Identity::of_peer(stream.get_ref().1)
+        let stream = connector.connect(self.credentials.pool_name(), socket).await?;
+        let found = Identity::of_remote(stream.get_ref().1)
             .ok_or_else(|| io::Error::other("its certificate names no node"))?;
         Ok((found, stream.into()))
     }

@@ -5,25 +5,25 @@ use std::io;
 use bytes::{BufMut, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-/// The longest message, and so the most that a peer can make a reader allocate.
+/// The longest message, and so the most that the other end can make a reader allocate.
 pub(crate) const MAX_LEN: usize = 1 << 20;
 
-/// The next message, or `None` if the stream ends between messages. Not cancel-safe.
+/// Returns the next message, or `None` if the stream ends between messages. Not cancel-safe.
 ///
-/// One that is too long is passed over and given as empty, which no reader knows. A later version
-/// may allow more, and that must not cost the messages behind it.
+/// A message that is too long is skipped and returned as empty, which no reader can decode. A later
+/// version may allow longer messages, and the messages behind such a one must not be lost.
 pub(crate) async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Bytes>> {
     let mut head = [0; 4];
     match stream.read_exact(&mut head[..1]).await {
-        // Lengths reveal a cut message, so TLS's own goodbye is not required.
+        // The length reveals a truncated message, so TLS's `close_notify` is not required.
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
         other => other?,
     };
     stream.read_exact(&mut head[1..]).await?;
     let len = u32::from_be_bytes(head) as usize;
     if len > MAX_LEN {
-        let passed = tokio::io::copy(&mut stream.take(len as u64), &mut tokio::io::sink()).await?;
-        let is_whole = passed == len as u64;
+        let skipped = tokio::io::copy(&mut stream.take(len as u64), &mut tokio::io::sink()).await?;
+        let is_whole = skipped == len as u64;
         return if is_whole {
             Ok(Some(Bytes::new()))
         } else {
@@ -40,7 +40,7 @@ pub(crate) async fn write(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &[u8],
 ) -> io::Result<()> {
-    check(message.len())?;
+    check_len(message.len())?;
     let mut frame = Vec::with_capacity(4 + message.len());
     frame.put_u32(message.len() as u32);
     frame.put_slice(message);
@@ -48,10 +48,10 @@ pub(crate) async fn write(
     stream.flush().await
 }
 
-pub(super) fn check(len: usize) -> io::Result<()> {
+pub(super) fn check_len(len: usize) -> io::Result<()> {
     if len > MAX_LEN {
-        let why = format!("a message of {len} bytes is over the limit of {MAX_LEN}");
-        return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+        let reason = format!("a message of {len} bytes is over the limit of {MAX_LEN}");
+        return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
     }
     Ok(())
 }

@@ -14,25 +14,26 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::server::StartHandshake;
 use tracing::{debug, warn};
 
-use super::hello::read_hello;
+use super::client_hello::read_client_hello;
 use super::{Credentials, Dialer, Identity, Purpose, Refusals, Stream};
 use crate::process::descriptor_limit;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// For one of many members' handshakes to end, before one of them has to make way.
-const MEMBERS_WAIT: Duration = Duration::from_secs(1);
+/// When members' handshakes fill the limit: how long to wait for one to finish before one is
+/// closed.
+const MEMBER_GRACE: Duration = Duration::from_secs(1);
 
-/// Members' connections, for each purpose, that the node has yet to pick up.
+/// Accepted connections, for each purpose, that the node has not picked up yet.
 const BACKLOG: usize = 256;
 
-/// After a failed accept, which would fail again at once while descriptors are short.
+/// The pause after a failed accept, which would fail again at once while descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Outsiders can cause at most one warning of each kind in this time.
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Handshakes in progress on one address.
+/// The limit on handshakes in progress, for each listening address.
 pub(crate) fn max_pending() -> usize {
     (descriptor_limit() / 16).clamp(8, 256)
 }
@@ -43,7 +44,8 @@ pub(crate) struct Accepted {
     pub(crate) stream: Stream,
 }
 
-/// Accepted connections, by purpose. Dropping a receiver hangs up on callers with that purpose.
+/// Accepted connections, by purpose. If a receiver is dropped, connections with its purpose are
+/// closed.
 pub(crate) struct Incoming {
     pub(crate) control: mpsc::Receiver<Accepted>,
     pub(crate) http: mpsc::Receiver<Accepted>,
@@ -54,21 +56,22 @@ pub(crate) struct Incoming {
     pub(crate) refusals: Refusals,
 }
 
-/// Accepts those whom `dialer` trusts, in the background, until all its receivers are dropped.
+/// Accepts the callers that `dialer` trusts, in tasks on the current runtime, until all the
+/// receivers are dropped.
 pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Dialer) -> Incoming {
     let channels = Purpose::ALL.map(|_| mpsc::channel(BACKLOG));
-    let (outlets, refusals) =
-        (Outlets(channels.each_ref().map(|it| it.0.clone())), Refusals::new());
+    let (senders, refusals) =
+        (Senders(channels.each_ref().map(|it| it.0.clone())), Refusals::new());
     for socket in sockets {
         let listener = Listener {
             dialer: dialer.clone(),
-            outlets: outlets.clone(),
+            senders: senders.clone(),
             refusals: refusals.clone(),
             limit: max_pending(),
             handshakes: JoinSet::new(),
             oldest_first: Vec::new(),
-            strangers: Throttle::default(),
-            failed_accepts: Throttle::default(),
+            strangers: LogThrottle::default(),
+            failed_accepts: LogThrottle::default(),
         };
         tokio::spawn(listener.run(socket));
     }
@@ -78,18 +81,18 @@ pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Di
 
 /// The sending ends of [`Incoming`], in the order of the purposes.
 #[derive(Clone)]
-struct Outlets([mpsc::Sender<Accepted>; Purpose::ALL.len()]);
+struct Senders([mpsc::Sender<Accepted>; Purpose::ALL.len()]);
 
-impl Outlets {
-    fn hand_out(&self, purpose: Purpose, accepted: Accepted) {
+impl Senders {
+    fn deliver(&self, purpose: Purpose, accepted: Accepted) {
         if let Err(error) = self.0[purpose as usize].try_send(accepted) {
             debug!(?purpose, %error, "hung up on a member");
         }
     }
 
     async fn closed(&self) {
-        for outlet in &self.0 {
-            outlet.closed().await;
+        for sender in &self.0 {
+            sender.closed().await;
         }
     }
 }
@@ -98,25 +101,27 @@ type Handshake = (SocketAddr, io::Result<(Purpose, Accepted)>);
 
 struct Listener {
     dialer: Dialer,
-    outlets: Outlets,
+    senders: Senders,
     refusals: Refusals,
     limit: usize,
     handshakes: JoinSet<Handshake>,
     oldest_first: Vec<Pending>,
-    strangers: Throttle,
-    failed_accepts: Throttle,
+    strangers: LogThrottle,
+    failed_accepts: LogThrottle,
 }
 
+/// A handshake in progress.
 struct Pending {
     task: AbortHandle,
     is_from_a_members_address: bool,
-    has_knocked: Arc<AtomicBool>,
+    has_pool_name: Arc<AtomicBool>,
 }
 
 impl Pending {
-    /// Neither sign is proof: the knock can be overheard, and an address can be shared.
-    fn signs_of_membership(&self) -> u8 {
-        u8::from(self.is_from_a_members_address) + u8::from(self.has_knocked.load(Relaxed))
+    /// How likely the caller is to be a member. Neither sign is proof: the pool name travels in
+    /// clear text, and an address can be shared.
+    fn member_score(&self) -> u8 {
+        u8::from(self.is_from_a_members_address) + u8::from(self.has_pool_name.load(Relaxed))
     }
 }
 
@@ -127,70 +132,72 @@ impl Listener {
                 arrival = socket.accept() => match arrival {
                     Ok((socket, from)) => {
                         self.make_room().await;
-                        self.greet(socket, from);
+                        self.start_handshake(socket, from);
                     }
-                    Err(error) => self.recover(&error).await,
+                    Err(error) => self.pause_after(&error).await,
                 },
-                Some(ended) = self.handshakes.join_next() => self.conclude(ended),
-                () = self.outlets.closed() => return,
+                Some(ended) = self.handshakes.join_next() => self.finish(ended),
+                () = self.senders.closed() => return,
             }
         }
     }
 
-    /// The oldest of those least like a member makes way, so that strangers push out each other.
+    /// At the limit, closes the oldest of the handshakes with the lowest [`Pending::member_score`].
+    /// So strangers push out each other, and not members.
     async fn make_room(&mut self) {
-        if self.clear_away() >= self.limit {
-            // The latest may not have had their turn to be read yet.
+        if self.reap_finished() >= self.limit {
+            // The newest handshakes may not have run yet, and so have not shown their pool name.
             yield_now().await;
         }
         // A burst of members is not a flood. The next ones can wait in the kernel's queue.
-        while self.clear_away() >= self.limit
-            && self.oldest_first.iter().filter(|it| it.has_knocked.load(Relaxed)).count() * 4
+        while self.reap_finished() >= self.limit
+            && self.oldest_first.iter().filter(|it| it.has_pool_name.load(Relaxed)).count() * 4
                 > self.limit
-            && let Ok(Some(ended)) = timeout(MEMBERS_WAIT, self.handshakes.join_next()).await
+            && let Ok(Some(ended)) = timeout(MEMBER_GRACE, self.handshakes.join_next()).await
         {
-            self.conclude(ended);
+            self.finish(ended);
         }
         let by_age = 0..self.oldest_first.len();
         if by_age.len() >= self.limit
-            && let Some(least) = by_age.min_by_key(|&n| self.oldest_first[n].signs_of_membership())
+            && let Some(least) = by_age.min_by_key(|&n| self.oldest_first[n].member_score())
         {
             let task = self.oldest_first.remove(least).task;
             task.abort();
-            // Its socket closes only when its task is next run, which a flood would outpace.
+            // The socket closes only when the aborted task is next polled. Wait for that, or a
+            // flood would open sockets faster than they close.
             while !task.is_finished()
                 && let Some(ended) = self.handshakes.join_next().await
             {
-                self.conclude(ended);
+                self.finish(ended);
             }
         }
     }
 
-    /// Says how many are still trying.
-    fn clear_away(&mut self) -> usize {
+    /// Collects the finished handshakes, and returns how many are still in progress.
+    fn reap_finished(&mut self) -> usize {
         while let Some(ended) = self.handshakes.try_join_next() {
-            self.conclude(ended);
+            self.finish(ended);
         }
         self.oldest_first.retain(|pending| !pending.task.is_finished());
         self.oldest_first.len()
     }
 
-    fn conclude(&mut self, ended: Result<Handshake, JoinError>) {
+    fn finish(&mut self, ended: Result<Handshake, JoinError>) {
         match ended {
-            Ok((_, Ok((purpose, accepted)))) => self.outlets.hand_out(purpose, accepted),
-            Ok((from, Err(error))) => self.note_failure(from, &error),
-            Err(_made_way) => {}
+            Ok((_, Ok((purpose, accepted)))) => self.senders.deliver(purpose, accepted),
+            Ok((from, Err(error))) => self.record_failure(from, &error),
+            Err(_aborted) => {}
         }
     }
 
-    fn greet(&mut self, socket: TcpStream, from: SocketAddr) {
-        // Without this, a handshake that is drawn out would outlive the secret that it began with.
-        let withdrawn = self.dialer.withdraws_a_secret();
-        let (directory, has_knocked) = (self.dialer.directory(), Arc::<AtomicBool>::default());
-        let is_from_a_members_address = directory.hosts.contains(&from.ip().to_canonical());
-        let knocked = has_knocked.clone();
+    fn start_handshake(&mut self, socket: TcpStream, from: SocketAddr) {
+        // Without this, a slow handshake could succeed with a secret that has since been withdrawn.
+        let withdrawn = self.dialer.secret_withdrawn();
+        let (members, has_pool_name) = (self.dialer.members(), Arc::<AtomicBool>::default());
+        let is_from_a_members_address = members.hosts.contains(&from.ip().to_canonical());
+        let flag = has_pool_name.clone();
         let task = self.handshakes.spawn(async move {
-            let handshake = handshake(&directory.credentials, socket, &knocked);
+            let handshake = handshake(&members.credentials, socket, &flag);
             let handshake = timeout(HANDSHAKE_TIMEOUT, handshake);
             let outcome = tokio::select! {
                 biased;
@@ -199,22 +206,23 @@ impl Listener {
             };
             (from, outcome)
         });
-        self.oldest_first.push(Pending { task, is_from_a_members_address, has_knocked });
+        self.oldest_first.push(Pending { task, is_from_a_members_address, has_pool_name });
     }
 
-    async fn recover(&mut self, error: &io::Error) {
+    async fn pause_after(&mut self, error: &io::Error) {
         if let Some(times) = self.failed_accepts.count() {
             warn!(%error, times, "cannot accept on the overlay port; check the open-file limit");
         }
         sleep(ACCEPT_PAUSE).await;
     }
 
-    fn note_failure(&mut self, from: SocketAddr, error: &io::Error) {
+    fn record_failure(&mut self, from: SocketAddr, error: &io::Error) {
         // A port check, or a member that reached another of our addresses first, just hangs up.
         if error.kind() != io::ErrorKind::InvalidData {
             return debug!(%from, %error, "a caller left the overlay port without a handshake");
         }
-        // Only a caller who has knocked gets as far as its purpose. It says so in its own log.
+        // Only a caller who has the pool name gets as far as its purpose. That caller logs the
+        // failure itself.
         let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
         if cause == Some(&rustls::Error::NoApplicationProtocol) {
             return self.refusals.purposes.inc();
@@ -229,30 +237,30 @@ impl Listener {
 async fn handshake(
     credentials: &Credentials,
     mut socket: TcpStream,
-    has_knocked: &AtomicBool,
+    has_pool_name: &AtomicBool,
 ) -> io::Result<(Purpose, Accepted)> {
     socket.set_nodelay(true)?;
-    let hello = read_hello(&mut socket).await?;
-    has_knocked.store(credentials.is_knock(&hello.client_hello()), Relaxed);
+    let hello = read_client_hello(&mut socket).await?;
+    has_pool_name.store(credentials.has_pool_name(&hello.client_hello()), Relaxed);
     let stream =
         StartHandshake::from_parts(hello, socket).into_stream(credentials.server()).await?;
     let (socket, session) = stream.get_ref();
-    let (purpose, caller) = (session.alpn_protocol().and_then(Purpose::of))
-        .zip(Identity::of_peer(session))
+    let (purpose, caller) = (session.alpn_protocol().and_then(Purpose::from_alpn))
+        .zip(Identity::of_remote(session))
         .ok_or_else(|| io::Error::other("it gave no purpose or no name"))?;
-    purpose.watch(socket)?;
+    purpose.set_keepalive(socket)?;
     Ok((purpose, Accepted { caller, stream: stream.into() }))
 }
 
 /// Keeps a repeated event from flooding the log.
 #[derive(Default)]
-struct Throttle {
+struct LogThrottle {
     quiet_until: Option<Instant>,
     unreported: u64,
 }
 
-impl Throttle {
-    /// Counts an event. When a warning is due, gives the number of events since the last.
+impl LogThrottle {
+    /// Counts an event. When a warning is due, returns the number of events since the last warning.
     fn count(&mut self) -> Option<u64> {
         self.unreported += 1;
         let now = Instant::now();
@@ -270,7 +278,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn repeats_are_summed_into_the_next_warning() {
-        let mut throttle = Throttle::default();
+        let mut throttle = LogThrottle::default();
         assert_eq!([(); 3].map(|()| throttle.count()), [Some(1), None, None]);
         tokio::time::advance(WARNING_INTERVAL).await;
         assert_eq!(throttle.count(), Some(3));

@@ -1,7 +1,7 @@
-//! Control messages between any two nodes, with the manners of datagrams.
+//! Control messages between any two nodes. They behave like datagrams.
 //!
-//! Sending never waits, and a message may be lost. A node sends only on connections that it
-//! dialled and reads only on those that it accepted, so two nodes never have to agree on one.
+//! Sending never waits, and a message may be lost. A node sends only on connections that it dialled
+//! and reads only on those that it accepted, so two nodes never have to agree on a connection.
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
@@ -21,45 +21,48 @@ use tracing::{debug, warn};
 use super::outbox::Outbox;
 use super::{Accepted, Dialer, Identity, Purpose, Stream, frame};
 
-/// Between dials while messages wait. Short, or a restarted node would be taken for dead.
+/// The pause between dials while messages wait. If it were long, a restarted node would be taken
+/// for dead.
 const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 
-/// Messages that the node has yet to read. Beyond this, senders' outboxes fill and drop.
+/// Messages that the node has not read yet. Beyond this, the senders' outboxes fill and drop
+/// messages.
 const INBOX: usize = 256;
 
 /// Connections that are read from one node. It uses one, but may have tried several addresses at
-/// once, or crashed and left some behind. The oldest makes way.
-const MAX_CALLS: usize = 4;
+/// once, or crashed and left some behind. Beyond the limit, the oldest is closed.
+const MAX_CONNECTIONS: usize = 4;
 
-type Peers = ArcSwap<HashMap<NodeId, Arc<Peer>>>;
+type Remotes = ArcSwap<HashMap<NodeId, Arc<Remote>>>;
 type Inbox = mpsc::Sender<(NodeId, Bytes)>;
 
 /// The sending side. Its connections close when the last clone is dropped.
 #[derive(Clone)]
 pub(crate) struct Mesh {
-    peers: Arc<Peers>,
+    remotes: Arc<Remotes>,
     _tasks: Arc<JoinSet<()>>,
 }
 
 impl Mesh {
-    /// Joins the nodes that `dialer` knows. The receiver gives each message with its sender.
+    /// Starts tasks on the current runtime for the nodes that `dialer` knows. The returned receiver
+    /// yields each incoming message with its sender.
     pub(crate) fn start(
         dialer: &Dialer,
         control: mpsc::Receiver<Accepted>,
     ) -> (Self, mpsc::Receiver<(NodeId, Bytes)>) {
-        let mut couriers =
-            Couriers { dialer: dialer.clone(), peers: Arc::default(), tasks: HashMap::new() };
-        couriers.review();
-        let (peers, (inbox, received)) = (couriers.peers.clone(), mpsc::channel(INBOX));
+        let mut send_tasks =
+            SendTasks { dialer: dialer.clone(), remotes: Arc::default(), tasks: HashMap::new() };
+        send_tasks.update();
+        let (remotes, (inbox, received)) = (send_tasks.remotes.clone(), mpsc::channel(INBOX));
         let mut tasks = JoinSet::new();
-        tasks.spawn(couriers.follow_changes());
-        tasks.spawn(admit(control, dialer.clone(), peers.clone(), inbox));
-        (Self { peers, _tasks: Arc::new(tasks) }, received)
+        tasks.spawn(send_tasks.follow_changes());
+        tasks.spawn(accept(control, dialer.clone(), remotes.clone(), inbox));
+        (Self { remotes, _tasks: Arc::new(tasks) }, received)
     }
 
     pub(crate) fn send(&self, to: &NodeId, message: Bytes) {
-        match (self.peers.load().get(to), frame::check(message.len())) {
-            (Some(peer), Ok(())) => peer.outbox.push(message),
+        match (self.remotes.load().get(to), frame::check_len(message.len())) {
+            (Some(remote), Ok(())) => remote.outbox.push(message),
             (Some(_), Err(error)) => warn!(%to, %error, "dropped a message"),
             (None, _) => debug!(%to, "dropped a message for a node outside the pool file"),
         }
@@ -67,69 +70,71 @@ impl Mesh {
 }
 
 /// A task for each node of the pool file, which delivers that node's messages.
-struct Couriers {
+struct SendTasks {
     dialer: Dialer,
-    peers: Arc<Peers>,
-    /// Each in a set of its own, which ends it when dropped.
+    remotes: Arc<Remotes>,
+    /// Each task has a set of its own, so that dropping the set ends the task.
     tasks: HashMap<NodeId, JoinSet<()>>,
 }
 
-impl Couriers {
+impl SendTasks {
     async fn follow_changes(mut self) {
         let mut changes = self.dialer.changes();
         loop {
-            self.review();
+            self.update();
             // It cannot fail, since `self` holds the sender.
             let _ = changes.changed().await;
         }
     }
 
-    fn review(&mut self) {
-        let (nodes, mut peers) =
-            (&self.dialer.directory().addresses, HashMap::clone(&self.peers.load()));
-        peers.retain(|node, _| nodes.contains_key(node));
+    fn update(&mut self) {
+        let (nodes, mut remotes) =
+            (&self.dialer.members().addresses, HashMap::clone(&self.remotes.load()));
+        remotes.retain(|node, _| nodes.contains_key(node));
         self.tasks.retain(|node, _| nodes.contains_key(node));
         for node in nodes.keys() {
-            peers.entry(node.clone()).or_insert_with(|| {
-                let peer = Arc::new(Peer::new(node.clone()));
+            remotes.entry(node.clone()).or_insert_with(|| {
+                let remote = Arc::new(Remote::new(node.clone()));
                 let task = self.tasks.entry(node.clone()).or_default();
-                task.spawn(peer.clone().deliver(self.dialer.clone()));
-                peer
+                task.spawn(remote.clone().deliver(self.dialer.clone()));
+                remote
             });
         }
-        self.peers.store(Arc::new(peers));
+        self.remotes.store(Arc::new(remotes));
     }
 }
 
-struct Peer {
+/// Another node of the pool file, and the messages that wait for it.
+struct Remote {
     node: NodeId,
     outbox: Outbox,
-    /// The peer has just dialled us, so it is up.
-    called: Notify,
+    /// Notified when that node dials this one, which shows that it is up.
+    dialled_us: Notify,
 }
 
-impl Peer {
+impl Remote {
     fn new(node: NodeId) -> Self {
-        Self { node, outbox: Outbox::default(), called: Notify::new() }
+        Self { node, outbox: Outbox::default(), dialled_us: Notify::new() }
     }
 
-    /// Keeps a connection to the peer from the moment that there is something to say.
+    /// Connects when the first message is queued, and connects again whenever that is needed.
     async fn deliver(self: Arc<Self>, dialer: Dialer) {
         let mut warned = false;
         loop {
             self.outbox.ready().await;
-            let called = self.called.notified();
-            let distrust = dialer.distrusts(&Identity::Node(self.node.clone()));
+            let dialled_us = self.dialled_us.notified();
+            let revoked = dialer.revoked(&Identity::Node(self.node.clone()));
             let dialled = tokio::select! {
                 dialled = dialer.dial(&self.node, Purpose::Control) => dialled,
-                () = self.overtaken() => continue,
+                () = self.dialled_us_meanwhile() => continue,
             };
             match dialled {
                 Ok(stream) => {
                     warned = false;
-                    // The pause runs meanwhile, so it delays only the heir of a short-lived stream.
+                    // The pause runs while the connection lives, so it delays the next dial only if
+                    // the connection was short-lived.
                     let (error, ()) =
-                        tokio::join!(self.pump(stream, distrust), sleep(REDIAL_PAUSE));
+                        tokio::join!(self.send_until_closed(stream, revoked), sleep(REDIAL_PAUSE));
                     debug!(node = %self.node, %error, "lost a control connection");
                     continue;
                 }
@@ -141,24 +146,29 @@ impl Peer {
             }
             tokio::select! {
                 () = sleep(REDIAL_PAUSE) => {}
-                () = called => {}
+                () = dialled_us => {}
             }
         }
     }
 
-    /// The peer called while our own dial hangs: a new SYN beats waiting for a retransmission.
-    async fn overtaken(&self) {
-        tokio::join!(self.called.notified(), sleep(REDIAL_PAUSE));
+    /// Ends if that node dials this one while our own dial hangs. A new SYN is then quicker than
+    /// waiting for a retransmission.
+    async fn dialled_us_meanwhile(&self) {
+        tokio::join!(self.dialled_us.notified(), sleep(REDIAL_PAUSE));
     }
 
     /// Sends until the connection fails, or is no longer trusted.
-    async fn pump(&self, mut stream: Stream, distrust: impl Future<Output = ()>) -> io::Error {
-        let mut distrust = pin!(distrust);
+    async fn send_until_closed(
+        &self,
+        mut stream: Stream,
+        revoked: impl Future<Output = ()>,
+    ) -> io::Error {
+        let mut revoked = pin!(revoked);
         loop {
             tokio::select! {
                 biased;
-                () = &mut distrust => return io::Error::other("the pool file has changed"),
-                // The peer never writes, so a read ends only with the connection.
+                () = &mut revoked => return io::Error::other("the pool file has changed"),
+                // The other node never writes, so a read ends only when the connection does.
                 end = stream.read_u8() => {
                     return end.err().unwrap_or_else(|| io::ErrorKind::InvalidData.into());
                 }
@@ -174,32 +184,33 @@ impl Peer {
 }
 
 /// Reads from the nodes of the pool file, and hangs up on anyone else.
-async fn admit(
+async fn accept(
     mut control: mpsc::Receiver<Accepted>,
     dialer: Dialer,
-    peers: Arc<Peers>,
+    remotes: Arc<Remotes>,
     inbox: Inbox,
 ) {
-    let (mut readers, mut calls) = (JoinSet::new(), HashMap::<_, VecDeque<AbortHandle>>::new());
+    let (mut readers, mut connections) =
+        (JoinSet::new(), HashMap::<_, VecDeque<AbortHandle>>::new());
     while let Some(Accepted { caller, stream }) = control.recv().await {
         while readers.try_join_next().is_some() {}
         if let Identity::Node(node) = &caller
-            && let Some(peer) = peers.load().get(node)
+            && let Some(remote) = remotes.load().get(node)
         {
-            peer.called.notify_waiters();
+            remote.dialled_us.notify_waiters();
             let reading = receive(node.clone(), stream, inbox.clone());
-            let distrust = dialer.distrusts(&caller);
-            let calls = calls.entry(node.clone()).or_default();
-            calls.retain(|call| !call.is_finished());
-            if calls.len() >= MAX_CALLS
-                && let Some(oldest) = calls.pop_front()
+            let revoked = dialer.revoked(&caller);
+            let connections = connections.entry(node.clone()).or_default();
+            connections.retain(|connection| !connection.is_finished());
+            if connections.len() >= MAX_CONNECTIONS
+                && let Some(oldest) = connections.pop_front()
             {
                 oldest.abort();
             }
-            calls.push_back(readers.spawn(async {
+            connections.push_back(readers.spawn(async {
                 tokio::select! {
                     () = reading => {}
-                    () = distrust => {}
+                    () = revoked => {}
                 }
             }));
         } else {

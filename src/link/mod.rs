@@ -1,11 +1,18 @@
 //! How nodes reach each other: mutual TLS 1.3 on the overlay port, keyed by the pool's secret.
 //!
 //! Each connection has one [`Purpose`], so that a large body never delays a heartbeat.
+//!
+//! - `credentials`: certificates derived from the secret, and the [`Identity`] that they prove.
+//! - `dial` opens connections. `listen` accepts them, with `client_hello` and `refusals`.
+//! - `frame`: how messages are delimited on a connection.
+//! - `mesh` and `outbox`: one-way control messages between nodes, which may be lost.
+//! - [`rpc`]: requests that get a reply.
 
+mod client_hello;
+mod compat;
 mod credentials;
 mod dial;
-pub(crate) mod frame;
-mod hello;
+mod frame;
 mod listen;
 mod mesh;
 mod outbox;

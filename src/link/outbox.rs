@@ -1,4 +1,4 @@
-//! The messages that wait for one peer: few, and fresh.
+//! The queue of messages for one node. It is bounded, and drops old messages.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,10 +10,10 @@ use tokio::time::Instant;
 
 use super::frame;
 
-/// A late heartbeat or offer misleads, and whatever must arrive is sent again by its owner.
+/// A late heartbeat or offer would mislead. A message that must arrive is sent again by its sender.
 const MAX_AGE: Duration = Duration::from_secs(2);
 
-/// What a stalled peer can make this node hold. The oldest message makes way.
+/// The most that is queued for a stalled node. Beyond either limit, the oldest message is dropped.
 const MAX_MESSAGES: usize = 4096;
 const MAX_BYTES: usize = 4 * frame::MAX_LEN;
 
@@ -57,7 +57,7 @@ impl Outbox {
         self.pushed.notify_one();
     }
 
-    /// Waits until there is something worth sending.
+    /// Waits until the queue has a message that is not too old.
     pub(super) async fn ready(&self) {
         while self.queue.lock().trim().messages.is_empty() {
             self.pushed.notified().await;
@@ -84,13 +84,13 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn the_oldest_message_makes_way_by_count_and_by_size() {
-        for (size, room) in [(1, MAX_MESSAGES), (frame::MAX_LEN, MAX_BYTES / frame::MAX_LEN)] {
+    async fn the_oldest_message_is_dropped_at_the_limit_of_count_or_of_size() {
+        for (size, capacity) in [(1, MAX_MESSAGES), (frame::MAX_LEN, MAX_BYTES / frame::MAX_LEN)] {
             let outbox = Outbox::default();
             outbox.push(vec![0; size].into());
-            (0..room).for_each(|_| outbox.push(vec![1; size].into()));
+            (0..capacity).for_each(|_| outbox.push(vec![1; size].into()));
             let kept: Vec<_> = std::iter::from_fn(|| outbox.pop()).map(|m| m[0]).collect();
-            assert_eq!(kept, vec![1; room]);
+            assert_eq!(kept, vec![1; capacity]);
         }
     }
 }

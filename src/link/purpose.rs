@@ -1,4 +1,4 @@
-//! What a connection is for, and how soon it gives up on a silent peer.
+//! What a connection is for, and how soon it is closed when the other end is silent.
 
 use std::io;
 use std::time::Duration;
@@ -7,26 +7,27 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 
 /// How long a control connection may go unacknowledged before it is replaced.
-const CONTROL_PATIENCE: Duration = Duration::from_secs(4);
+const CONTROL_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// How long a control connection is idle before it is probed. A node has two for each peer, so
-/// quick probes would outnumber all its messages in a large pool. Membership finds a dead peer, and
-/// these only clear away the connections that it had dialled.
+/// How long a control connection is idle before TCP probes it. A node has two connections with each
+/// other node, so frequent probes would outnumber all its messages in a large pool. Membership
+/// detects a dead node. The probes only close the connections that the dead node had dialled.
 const CONTROL_IDLE: Duration = Duration::from_mins(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// Frames between nodes, from the dialler only.
+    /// Control messages between nodes. Only the end that dialled sends.
     Control,
     /// HTTP/1.1 between caches.
     Http,
     /// An operator's request in one frame, answered by one or more.
     Command,
-    /// The files of releases.
+    /// The blobs of published releases.
     Files,
     /// Requests to a store node, each answered by one frame.
     Store,
-    /// The same between peers, of their messages and their chunks.
+    /// Requests between visitors' peers, for messages and for chunks. Each is answered by one
+    /// frame.
     Peer,
 }
 
@@ -35,7 +36,7 @@ impl Purpose {
         [Self::Control, Self::Http, Self::Command, Self::Files, Self::Store, Self::Peer];
 
     /// The ALPN name (RFC 7301). It has a version, because pools upgrade one node at a time.
-    pub(super) fn protocol(self) -> &'static [u8] {
+    pub(super) fn alpn(self) -> &'static [u8] {
         match self {
             Self::Control => b"floodway-control/1",
             Self::Http => b"floodway-http/1",
@@ -46,18 +47,19 @@ impl Purpose {
         }
     }
 
-    pub(super) fn of(protocol: &[u8]) -> Option<Self> {
-        Self::ALL.into_iter().find(|purpose| purpose.protocol() == protocol)
+    pub(super) fn from_alpn(alpn: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|purpose| purpose.alpn() == alpn)
     }
 
-    /// Has the kernel end the connection if its peer vanishes without a word.
-    pub(super) fn watch(self, socket: &TcpStream) -> io::Result<()> {
+    /// Makes the kernel close the connection if the other end disappears without closing it.
+    pub(super) fn set_keepalive(self, socket: &TcpStream) -> io::Result<()> {
         let socket = SockRef::from(socket);
         let (idle, probe_every) = match self {
             Self::Control => {
-                // Only here: the time-out also ends a connection whose reader merely pauses.
-                socket.set_tcp_user_timeout(Some(CONTROL_PATIENCE))?;
-                (CONTROL_IDLE, CONTROL_PATIENCE / 2)
+                // Only for control connections: this time-out also closes a connection whose reader
+                // merely pauses.
+                socket.set_tcp_user_timeout(Some(CONTROL_TIMEOUT))?;
+                (CONTROL_IDLE, CONTROL_TIMEOUT / 2)
             }
             _ => (Duration::from_secs(10), Duration::from_secs(10)),
         };

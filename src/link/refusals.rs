@@ -9,7 +9,7 @@ pub(crate) struct Refusals {
     pub(super) strangers: IntCounter,
     /// Connections for a purpose that this version does not know.
     pub(super) purposes: IntCounter,
-    /// Operators' commands that it does not know.
+    /// Operators' commands that this version does not know.
     pub(crate) commands: IntCounter,
 }
 

@@ -1,8 +1,10 @@
 //! Nodes and strangers meeting on loopback.
 
+use std::future::pending;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bytes::Bytes;
 use floodway_overlay::NodeId;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -103,7 +105,10 @@ async fn a_stranger_is_sent_one_alert_and_no_certificate() {
     let stranger = member("a", &["another"]);
     let config = stranger.connector(Purpose::Control).config().clone();
     let mut hello = Vec::new();
-    rustls::ClientConnection::new(config, stranger.knock()).unwrap().write_tls(&mut hello).unwrap();
+    rustls::ClientConnection::new(config, stranger.pool_name())
+        .unwrap()
+        .write_tls(&mut hello)
+        .unwrap();
 
     let mut socket = TcpStream::connect(port.address()).await.unwrap();
     socket.write_all(&hello).await.unwrap();
@@ -113,9 +118,9 @@ async fn a_stranger_is_sent_one_alert_and_no_certificate() {
 }
 
 #[tokio::test]
-async fn the_knock_alone_admits_nobody() {
+async fn the_pool_name_alone_admits_nobody() {
     let (port, b) = node_b(&["s"]);
-    let stranger = member("a", &["another"]).overhearing(&member("a", &["s"]));
+    let stranger = member("a", &["another"]).with_pool_name_of(&member("a", &["s"]));
     let mut stream = dial_b(&stranger, &port, Purpose::Control).await.unwrap();
     assert!(eventually(frame::read(&mut stream)).await.is_err());
     assert!(b.control.is_empty());
@@ -126,12 +131,12 @@ async fn a_handshake_does_not_outlast_the_secret_that_it_began_with() {
     let (port, old) = (Port::new(), member("a", &["old"]));
     let trusted = dialer(&member("b", &["old", "new"]), &[]);
     let _b = listen([port.open()], &trusted);
-    let dawdler = TcpStream::connect(port.address()).await.unwrap();
-    // Callers are greeted in order.
+    let slow_caller = TcpStream::connect(port.address()).await.unwrap();
+    // Callers are accepted in order.
     dial_b(&old, &port, Purpose::Http).await.unwrap();
 
     trusted.follow(&dialer(&member("b", &["new"]), &[]));
-    assert!(old.connector(Purpose::Control).connect(old.knock(), dawdler).await.is_err());
+    assert!(old.connector(Purpose::Control).connect(old.pool_name(), slow_caller).await.is_err());
 }
 
 #[tokio::test]
@@ -156,7 +161,7 @@ async fn a_dial_gets_past_addresses_that_refuse_or_stay_silent() {
 }
 
 #[tokio::test]
-async fn idle_strangers_make_way_for_a_member() {
+async fn idle_strangers_are_closed_to_make_room_for_a_member() {
     let (port, mut b) = node_b(&["s"]);
     let mut idle = Vec::new();
     for _ in 0..listen::max_pending() {
@@ -171,7 +176,7 @@ async fn idle_strangers_make_way_for_a_member() {
 }
 
 #[tokio::test]
-async fn a_caller_from_a_members_address_outlasts_strangers_before_it_has_said_a_word() {
+async fn a_caller_from_a_members_address_outlasts_strangers_before_it_has_sent_anything() {
     let (port, home) = (Port::new(), Port::at("127.0.0.2:0".parse().unwrap()));
     let mut b = listen([port.open()], &dialer(&member("b", &["s"]), &[("a", &home)]));
     let (a, socket) = (member("a", &["s"]), home.0.connect(port.address()).await.unwrap());
@@ -180,12 +185,12 @@ async fn a_caller_from_a_members_address_outlasts_strangers_before_it_has_said_a
         strangers.push(TcpStream::connect(port.address()).await.unwrap());
     }
     assert!(eventually(strangers[0].read_u8()).await.is_err());
-    let _stream = a.connector(Purpose::Http).connect(a.knock(), socket).await.unwrap();
+    let _stream = a.connector(Purpose::Http).connect(a.pool_name(), socket).await.unwrap();
     assert!(eventually(b.http.recv()).await.is_some());
 }
 
 #[tokio::test]
-async fn the_mesh_reaches_a_peer_that_starts_late_and_one_that_restarts() {
+async fn the_mesh_reaches_a_node_that_starts_late_and_one_that_restarts() {
     let (port_a, port_b) = (Port::new(), Port::new());
     let start = |name, port: &Port| {
         let credentials = member(name, &["s"]);
@@ -224,4 +229,50 @@ async fn the_mesh_hangs_up_on_unlisted_callers() {
     let mut stream = dial_b(&member("a", &["s"]), &port, Purpose::Control).await.unwrap();
     frame::write(&mut stream, b"proper").await.unwrap();
     assert_eq!(eventually(inbox.recv()).await, Some((id("a"), "proper".into())));
+}
+
+#[test]
+fn each_purpose_keeps_its_name_on_the_wire() {
+    let names = ["control", "http", "command", "files", "store", "peer"];
+    assert_eq!(
+        Purpose::ALL.map(|purpose| purpose.alpn().to_vec()),
+        names.map(|name| format!("floodway-{name}/1").into_bytes())
+    );
+}
+
+#[tokio::test]
+async fn a_call_and_its_reply_are_one_bare_frame_each_and_the_connection_is_reused() {
+    let ((port, mut b), a) = (node_b(&["s"]), member("a", &["s"]));
+    let (request, reply) = (b"\0\0\0\x03abc", b"\0\0\0\x02ab");
+
+    let client = rpc::Client::new(1);
+    let calling = async {
+        for _ in 0..2 {
+            let dial = async {
+                let stream = dial_b(&a, &port, Purpose::Peer).await.unwrap();
+                Ok(rpc::Connection::new(stream, pending()))
+            };
+            assert_eq!(client.call(&(), b"abc", dial).await.unwrap(), "ab");
+        }
+    };
+    let raw_server = async {
+        let mut stream = b.peer.recv().await.unwrap().stream;
+        for _ in 0..2 {
+            let mut received = [0; 7];
+            stream.read_exact(&mut received).await.unwrap();
+            assert_eq!(&received, request);
+            stream.write_all(reply).await.unwrap();
+        }
+    };
+    eventually(async { tokio::join!(calling, raw_server) }).await;
+
+    let answer = async |request: Bytes| request.slice(..2);
+    tokio::spawn(rpc::answer_calls(b.store, |_| pending(), answer));
+    let mut raw_client = dial_b(&a, &port, Purpose::Store).await.unwrap();
+    for _ in 0..2 {
+        let mut received = [0; 6];
+        raw_client.write_all(request).await.unwrap();
+        eventually(raw_client.read_exact(&mut received)).await.unwrap();
+        assert_eq!(&received, reply);
+    }
 }

@@ -1,4 +1,5 @@
-//! A node that has the store role: its shelf, those who call on it, and its scrub.
+//! The store role of a node: opens its shards on disk, answers requests for them, and runs the
+//! scrub.
 
 use std::sync::Arc;
 
@@ -11,9 +12,9 @@ use tokio::task::JoinSet;
 use super::{Pool, state_folder};
 use crate::config::{Config, Node};
 use crate::link::{Accepted, Dialer, rpc};
-use crate::store::Way;
+use crate::store::StoreTransport;
 
-/// `None` on a node without the role.
+/// Returns `None` on a node without the store role.
 pub(crate) fn open(config: &Config, node: &Node) -> Result<Option<Arc<Shelf>>> {
     let Some(store) = config.store.as_ref().filter(|_| node.has(Role::Store)) else {
         return Ok(None);
@@ -25,22 +26,22 @@ pub(crate) fn open(config: &Config, node: &Node) -> Result<Option<Arc<Shelf>>> {
 }
 
 pub(crate) async fn serve(shelf: Arc<Shelf>, callers: mpsc::Receiver<Accepted>, dialer: Dialer) {
-    let reply = move |request| {
+    let answer = move |request| {
         let shelf = shelf.clone();
         async move { shelf.answer(request).await }
     };
-    rpc::answer(callers, |caller| dialer.distrusts(caller), reply).await;
+    rpc::answer_calls(callers, |caller| dialer.revoked(caller), answer).await;
 }
 
-/// What follows from the pool file, and so starts afresh at each reload.
+/// Starts the tasks that depend on the pool file, and so are started again at each reload.
 pub(crate) fn start_duties(
     shelf: &Arc<Shelf>,
-    way: &Arc<Way>,
+    transport: &Arc<StoreTransport>,
     pool: &Pool,
     duties: &mut JoinSet<()>,
 ) {
     let (config, me) = (pool.config(), pool.me().clone());
-    let store = way.store(&config, Some(&config.nodes[&me].region));
+    let store = transport.store(&config, Some(&config.nodes[&me].region));
     let Some((store, settings)) = store.zip(config.store.as_ref()) else { return };
     duties.spawn(scrub(me, shelf.clone(), store, settings.scrub));
     let (shelf, mut events) = (shelf.clone(), pool.events());

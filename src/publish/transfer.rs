@@ -1,99 +1,51 @@
-//! How blobs cross a connection. The side that lacks them asks, whichever has dialled.
+//! Sends and receives the blobs that a [`Message::Want`] asks for.
 //!
-//! After an [`Opening`], each [`Call::Want`] is answered by one stream of bytes, in frames and with
-//! an empty one at its end. It holds each blob behind its length, or else [`LACKING`].
+//! The answer is one stream of bytes, cut into frames, with an empty frame at its end. For each
+//! blob the stream holds a length of eight bytes and the blob, or else only [`MISSING`].
 
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::PathBuf;
-use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use bytes::{Buf, Bytes};
-use floodway_overlay::{ContentHash, Manner, SiteName, Switched};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use floodway_overlay::ContentHash;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
 
-use crate::link::frame;
-use crate::node::publish::blob_store::copy;
+use super::hashing::copy_and_hash;
+use super::protocol::Message;
+use crate::link::rpc::Channel;
 
-const STALL: Duration = Duration::from_secs(60);
-const PIECE: usize = 64 << 10;
-/// Pieces between the socket and the disk.
+const FRAME_SIZE: usize = 64 << 10;
+/// Frames that may be queued between the socket and the disk.
 const BACKLOG: usize = 16;
-/// As many as fit in a frame, with room to spare.
-pub(crate) const MAX_WANTED: usize = 8192;
-const LACKING: u64 = u64::MAX;
+/// Sent in place of the length of a blob that the sender does not have.
+const MISSING: u64 = u64::MAX;
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Opening {
-    /// The caller wants blobs.
-    Fetch { site: SiteName },
-    /// The caller has a release, for the node to take and to switch the pool to.
-    Publish { site: SiteName, release: ContentHash, manner: Manner },
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Call {
-    /// `bytes_left` counts these and all that will be wanted next, as far as is known.
-    Want {
-        hashes: Vec<ContentHash>,
-        bytes_left: u64,
-    },
-    /// The node has the release, and is waiting for the others.
-    Working,
-    /// With no switch if the pool serves that release already.
-    Done(Option<Switched>),
-    Refused(String),
-}
-
-pub(crate) async fn say(to: &mut (impl AsyncWrite + Unpin), word: &impl Serialize) -> Result<()> {
-    patiently(frame::write(to, &serde_json::to_vec(word)?)).await
-}
-
-pub(crate) async fn hear<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin)) -> Result<T> {
-    patiently(listen(from)).await
-}
-
-/// The same with no time limit. Not cancel-safe.
-pub(crate) async fn listen<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin)) -> Result<T> {
-    let word = frame::read(from).await?.context("it hung up")?;
-    serde_json::from_slice(&word).context("it is of another version of Floodway")
-}
-
-pub(crate) async fn patiently<T>(
-    step: impl Future<Output = Result<T, impl Into<anyhow::Error>>>,
-) -> Result<T> {
-    let stalled = |_| anyhow!("it has stalled for {} s", STALL.as_secs());
-    timeout(STALL, step).await.map_err(stalled)?.map_err(Into::into)
-}
-
-/// Asks for blobs, and gives each that comes to `sink`, which may block. It must check their hashes.
+/// Asks for blobs, and passes each one that arrives to `sink`. The sink may block, and must check
+/// the blob's hash.
 ///
-/// The outer error is the connection's, and the inner is the sink's.
+/// The outer error is the connection's, and the inner error is the sink's.
 pub(crate) async fn pull(
-    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    (hashes, bytes_left): (Vec<ContentHash>, u64),
+    channel: &mut Channel<impl AsyncRead + AsyncWrite + Unpin>,
+    hashes: Vec<ContentHash>,
+    bytes_left: u64,
     mut sink: impl FnMut(ContentHash, &mut dyn Read) -> io::Result<()> + Send + 'static,
 ) -> Result<io::Result<()>> {
-    say(stream, &Call::Want { hashes: hashes.clone(), bytes_left }).await?;
-    let (pieces, arriving) = mpsc::channel(BACKLOG);
+    channel.send(&Message::Want { hashes: hashes.clone(), bytes_left }).await?;
+    let (frames, reader) = mpsc::channel(BACKLOG);
     let storing = spawn_blocking(move || {
-        let mut arriving = Arriving { pieces: arriving, piece: Bytes::new() };
+        let mut reader = FrameReader { frames: reader, frame: Bytes::new() };
         for hash in hashes {
             let mut length = [0; 8];
-            if arriving.read_exact(&mut length).is_err() {
+            if reader.read_exact(&mut length).is_err() {
                 break;
             }
             let length = u64::from_be_bytes(length);
-            if length != LACKING {
-                let mut bytes = (&mut arriving).take(length);
+            if length != MISSING {
+                let mut bytes = (&mut reader).take(length);
                 sink(hash, &mut bytes)?;
                 io::copy(&mut bytes, &mut io::sink())?;
             }
@@ -101,69 +53,106 @@ pub(crate) async fn pull(
         Ok(())
     });
     loop {
-        let piece = patiently(frame::read(stream)).await?.context("it hung up")?;
-        if piece.is_empty() || pieces.send(piece).await.is_err() {
-            drop(pieces);
+        let frame = channel.receive_frame().await?;
+        if frame.is_empty() || frames.send(frame).await.is_err() {
+            drop(frames);
             return Ok(storing.await?);
         }
     }
 }
 
-/// Answers a [`Call::Want`] from these files, and tells `progress` of each piece's length. Gives the
-/// hashes whose files were missing, or held other bytes.
+/// Answers a [`Message::Want`] from these files, and calls `progress` with the length of each
+/// frame. Returns the hashes whose files were missing, or held other bytes.
 pub(crate) async fn push(
-    stream: &mut (impl AsyncWrite + Unpin),
+    channel: &mut Channel<impl AsyncWrite + Unpin>,
     files: Vec<(ContentHash, Option<PathBuf>)>,
     progress: impl Fn(u64),
 ) -> Result<Vec<ContentHash>> {
-    let (leaving, mut pieces) = mpsc::channel(BACKLOG);
+    let (writer, mut frames) = mpsc::channel(BACKLOG);
     let reading = spawn_blocking(move || {
-        let (mut leaving, mut unsound) =
-            (BufWriter::with_capacity(PIECE, Leaving(leaving)), Vec::new());
+        let (mut writer, mut damaged) =
+            (BufWriter::with_capacity(FRAME_SIZE, FrameWriter(writer)), Vec::new());
         for (hash, path) in files {
             let opened = path.and_then(|path| File::open(path).ok());
             let sized = opened.and_then(|file| Some((file.metadata().ok()?.len(), file)));
-            leaving.write_all(&sized.as_ref().map_or(LACKING, |it| it.0).to_be_bytes())?;
-            // A file that shrinks meanwhile must not put the next out of step.
+            writer.write_all(&sized.as_ref().map_or(MISSING, |it| it.0).to_be_bytes())?;
+            // A file that shrinks meanwhile is padded, so that the next blob starts where it
+            // should.
             let send = |(length, file): (_, File)| {
-                copy(file.chain(io::repeat(0)).take(length), &mut leaving)
+                copy_and_hash(file.chain(io::repeat(0)).take(length), &mut writer)
             };
-            unsound.extend((sized.map(send).transpose()? != Some(hash)).then_some(hash));
+            damaged.extend((sized.map(send).transpose()? != Some(hash)).then_some(hash));
         }
-        leaving.flush().map(|()| unsound)
+        writer.flush().map(|()| damaged)
     });
-    while let Some(piece) = pieces.recv().await {
-        patiently(frame::write(stream, &piece)).await?;
-        progress(piece.len() as u64);
+    while let Some(frame) = frames.recv().await {
+        channel.send_frame(&frame).await?;
+        progress(frame.len() as u64);
     }
-    let unsound = reading.await?.context("cannot read a file")?;
-    patiently(frame::write(stream, &[])).await.map(|()| unsound)
+    let damaged = reading.await?.context("cannot read a file")?;
+    channel.send_frame(&[]).await?;
+    Ok(damaged)
 }
 
-struct Arriving {
-    pieces: mpsc::Receiver<Bytes>,
-    piece: Bytes,
+/// Lets a blocking thread read the frames that arrive as one stream.
+struct FrameReader {
+    frames: mpsc::Receiver<Bytes>,
+    frame: Bytes,
 }
 
-impl Read for Arriving {
+impl Read for FrameReader {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        if self.piece.is_empty() {
-            self.piece = self.pieces.blocking_recv().unwrap_or_default();
+        if self.frame.is_empty() {
+            self.frame = self.frames.blocking_recv().unwrap_or_default();
         }
-        (&mut self.piece).reader().read(into)
+        (&mut self.frame).reader().read(into)
     }
 }
 
-struct Leaving(mpsc::Sender<Vec<u8>>);
+/// Cuts what a blocking thread writes into frames.
+struct FrameWriter(mpsc::Sender<Vec<u8>>);
 
-impl Write for Leaving {
+impl Write for FrameWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let piece = &bytes[..bytes.len().min(PIECE)];
-        self.0.blocking_send(piece.to_vec()).map_err(|_| io::ErrorKind::BrokenPipe)?;
-        Ok(piece.len())
+        let frame = &bytes[..bytes.len().min(FRAME_SIZE)];
+        self.0.blocking_send(frame.to_vec()).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        Ok(frame.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::link::rpc::testing::connect;
+    use crate::publish::protocol::PROTOCOL;
+
+    #[tokio::test]
+    async fn a_want_and_its_blobs_keep_their_bytes_on_the_wire() {
+        let [missing, present] = [ContentHash::of(b"gone"), ContentHash::of(b"abc")];
+        let blobs = b"\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\x03abc";
+        let (near, mut far) = connect();
+        let mut channel = Channel::new(near, &PROTOCOL);
+
+        far.send(blobs).await;
+        far.send("").await;
+        let (sender, received) = std::sync::mpsc::channel();
+        let sink = move |hash, blob: &mut dyn Read| {
+            sender.send((hash, io::read_to_string(blob)?)).map_err(io::Error::other)
+        };
+        pull(&mut channel, vec![missing, present], 3, sink).await.unwrap().unwrap();
+        far.expect(format!(r#"{{"want":{{"hashes":["{missing}","{present}"],"bytes_left":3}}}}"#))
+            .await;
+        assert_eq!(Vec::from_iter(received), [(present, "abc".to_owned())]);
+
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "abc").unwrap();
+        let files = vec![(missing, None), (present, Some(file.path().to_owned()))];
+        assert_eq!(push(&mut channel, files, drop).await.unwrap(), [missing]);
+        far.expect(blobs).await;
+        far.expect("").await;
     }
 }

@@ -20,7 +20,7 @@ use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::{debug, info, warn};
 
-use crate::link::rpc::{Line, Lines};
+use crate::link::rpc::{Client as Lines, Connection};
 use crate::link::{Accepted, Dialer, Purpose, rpc};
 
 /// Messages on their way. Any more are dropped, as a network might.
@@ -93,7 +93,7 @@ impl Membership {
         let membership = self.clone();
         let reply = move |frame| membership.clone().reply(peer.clone(), frame);
         tokio::select! {
-            () = rpc::answer(callers, |_| pending(), reply) => {}
+            () = rpc::answer_calls(callers, |_| pending(), reply) => {}
             () = self.keep_time() => {}
         }
     }
@@ -166,7 +166,7 @@ impl Membership {
         let dial = async {
             let stream =
                 self.0.dialer.dial_address(to, Purpose::Peer).await.map_err(io::Error::other)?;
-            Ok(Line { stream, distrust: pending().boxed() })
+            Ok(Connection::new(stream, pending()))
         };
         lines.call(&to, &postcard::to_stdvec(frame).expect("a frame is plain data"), dial).await
     }

@@ -11,7 +11,8 @@ use floodway_proxies::RuleFiles;
 use crate::cli::UsageError;
 use crate::config::Config;
 
-/// Every node holds the list in memory. This also ends a maze of links.
+/// Every node holds the list in memory. The limit also stops a walk that links make endlessly
+/// large.
 const MAX_ENTRIES: usize = 500_000;
 /// RFC 8615. It counts only at the top.
 const WELL_KNOWN: &str = ".well-known";
@@ -20,24 +21,24 @@ pub(super) const PARTIAL: &str = ".filepart";
 const MAX_LISTED: usize = 5;
 
 pub(super) struct Folder {
-    /// With no link in it.
+    /// The folder's canonical path.
     top: PathBuf,
     /// Each file's path in the release, and on this machine.
     pub(super) files: Vec<(String, PathBuf)>,
-    left_out: BTreeMap<Why, Vec<String>>,
+    left_out: BTreeMap<SkipReason, Vec<String>>,
     entries: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Why {
+enum SkipReason {
     Hidden,
     MacMetadata,
     Worker,
-    LeadsOut,
-    LeadsToHidden,
-    LeadsNowhere,
+    LinkToOutside,
+    LinkToHidden,
+    BrokenLink,
     Special,
-    Misnamed,
+    NotUtf8,
     Partial,
 }
 
@@ -53,7 +54,7 @@ impl Folder {
         let mut folder = Self { top: top.clone(), files, left_out, entries: 0 };
         folder.walk("", &mut vec![top])?;
         if folder.files.is_empty() {
-            folder.note_left_out();
+            folder.warn_of_left_out();
         }
         let fix = "to withdraw the site's release, run `floodway unpublish`";
         ensure!(!folder.files.is_empty(), "{} has no file to publish; {fix}", path.display());
@@ -74,8 +75,8 @@ impl Folder {
         Ok(())
     }
 
-    pub(super) fn note_left_out(&self) {
-        for (why, names) in &self.left_out {
+    pub(super) fn warn_of_left_out(&self) {
+        for (reason, names) in &self.left_out {
             let mut names =
                 Vec::from_iter(names.iter().map(|name| name.escape_debug().to_string()));
             names.sort();
@@ -83,67 +84,74 @@ impl Folder {
                 let more = names.split_off(MAX_LISTED).len();
                 names.push(format!("and {more} more"));
             }
-            let _ =
-                writeln!(io::stderr(), "warning: left out {}: {}", why.kind(), names.join(", "));
+            let _ = writeln!(
+                io::stderr(),
+                "warning: left out {}: {}",
+                reason.describe(),
+                names.join(", ")
+            );
         }
     }
 
-    /// `trail` is the real folders that lead here, this one last.
-    fn walk(&mut self, prefix: &str, trail: &mut Vec<PathBuf>) -> Result<()> {
-        let here = trail.last().expect("a trail begins at the top").clone();
+    /// `ancestors` has the canonical paths of the folders from the top down to the one to list.
+    fn walk(&mut self, prefix: &str, ancestors: &mut Vec<PathBuf>) -> Result<()> {
+        let here = ancestors.last().expect("the ancestors include the top").clone();
         let entries = fs::read_dir(&here).and_then(Iterator::collect::<io::Result<Vec<_>>>);
         for entry in entries.with_context(|| unreadable(&here))? {
             self.entries += 1;
             ensure!(self.entries <= MAX_ENTRIES, "it has over {MAX_ENTRIES} files and folders");
             let name = format!("{prefix}{}", entry.file_name().to_string_lossy());
-            match self.judge(&entry, &name, trail).with_context(|| unreadable(&entry.path()))? {
-                Err(why) => self.left_out.entry(why).or_default().push(name),
+            match self
+                .classify(&entry, &name, ancestors)
+                .with_context(|| unreadable(&entry.path()))?
+            {
+                Err(reason) => self.left_out.entry(reason).or_default().push(name),
                 Ok((path, false)) => self.files.push((name, path)),
                 Ok((path, true)) => {
-                    trail.push(path);
-                    self.walk(&format!("{name}/"), trail)?;
-                    trail.pop();
+                    ancestors.push(path);
+                    self.walk(&format!("{name}/"), ancestors)?;
+                    ancestors.pop();
                 }
             }
         }
         Ok(())
     }
 
-    /// Where the entry really is, and whether it is a folder.
-    fn judge(
+    /// Returns the entry's real path and whether it is a folder, or the reason to leave it out.
+    fn classify(
         &self,
         entry: &DirEntry,
         name: &str,
-        trail: &[PathBuf],
-    ) -> io::Result<Result<(PathBuf, bool), Why>> {
+        ancestors: &[PathBuf],
+    ) -> io::Result<Result<(PathBuf, bool), SkipReason>> {
         if is_mac_metadata(&entry.file_name().to_string_lossy()) {
-            return Ok(Err(Why::MacMetadata));
+            return Ok(Err(SkipReason::MacMetadata));
         }
         if name == RuleFiles::WORKER {
-            return Ok(Err(Why::Worker));
+            return Ok(Err(SkipReason::Worker));
         }
         if is_hidden(Path::new(name)) {
-            return Ok(Err(Why::Hidden));
+            return Ok(Err(SkipReason::Hidden));
         }
         if name.ends_with(PARTIAL) {
-            return Ok(Err(Why::Partial));
+            return Ok(Err(SkipReason::Partial));
         }
         if entry.file_name().to_str().is_none() {
-            return Ok(Err(Why::Misnamed));
+            return Ok(Err(SkipReason::NotUtf8));
         }
         let (mut path, mut kind) = (entry.path(), entry.file_type()?);
         if kind.is_symlink() {
-            let Ok(real) = fs::canonicalize(&path) else { return Ok(Err(Why::LeadsNowhere)) };
+            let Ok(real) = fs::canonicalize(&path) else { return Ok(Err(SkipReason::BrokenLink)) };
             match real.strip_prefix(&self.top) {
-                Err(_) => return Ok(Err(Why::LeadsOut)),
-                Ok(within) if is_hidden(within) => return Ok(Err(Why::LeadsToHidden)),
+                Err(_) => return Ok(Err(SkipReason::LinkToOutside)),
+                Ok(within) if is_hidden(within) => return Ok(Err(SkipReason::LinkToHidden)),
                 Ok(_) => (kind, path) = (fs::metadata(&real)?.file_type(), real),
             }
         }
         Ok(match () {
-            () if kind.is_dir() && trail.contains(&path) => Err(Why::LeadsNowhere),
+            () if kind.is_dir() && ancestors.contains(&path) => Err(SkipReason::BrokenLink),
             () if kind.is_dir() || kind.is_file() => Ok((path, kind.is_dir())),
-            () => Err(Why::Special),
+            () => Err(SkipReason::Special),
         })
     }
 }
@@ -162,18 +170,18 @@ pub(super) fn unreadable(path: &Path) -> String {
     format!("cannot read {}", path.display())
 }
 
-impl Why {
-    fn kind(self) -> &'static str {
+impl SkipReason {
+    fn describe(self) -> &'static str {
         match self {
             Self::Hidden => "dot files",
             Self::MacMetadata => "macOS metadata",
             Self::Worker => "server code, which the pool does not run",
-            Self::LeadsOut => "links that lead out of the folder",
-            Self::LeadsToHidden => "links to dot files",
-            Self::LeadsNowhere => "links that are broken or go round",
+            Self::LinkToOutside => "links that lead out of the folder",
+            Self::LinkToHidden => "links to dot files",
+            Self::BrokenLink => "links that are broken or go round",
             Self::Partial => "unfinished uploads",
             Self::Special => "pipes, sockets and devices",
-            Self::Misnamed => "names that are not UTF-8",
+            Self::NotUtf8 => "names that are not UTF-8",
         }
     }
 }
@@ -214,11 +222,21 @@ mod tests {
         let sorted = |mut names: Vec<&str>| (names.sort_unstable(), names.join(" ")).1;
         let files = sorted(folder.files.iter().map(|(name, _)| name.as_str()).collect());
         assert_eq!(files, ".well-known/x a/page copy latest/page");
-        let left_out = |why| sorted(folder.left_out[&why].iter().map(String::as_str).collect());
-        assert_eq!(left_out(Why::Hidden), ".env .well-known/.y a/.well-known latest/.well-known");
-        assert_eq!(left_out(Why::LeadsNowhere), "a/up gone latest/up");
+        let left_out =
+            |reason| sorted(folder.left_out[&reason].iter().map(String::as_str).collect());
         assert_eq!(
-            [Why::LeadsOut, Why::LeadsToHidden, Why::Special, Why::Misnamed].map(left_out),
+            left_out(SkipReason::Hidden),
+            ".env .well-known/.y a/.well-known latest/.well-known"
+        );
+        assert_eq!(left_out(SkipReason::BrokenLink), "a/up gone latest/up");
+        assert_eq!(
+            [
+                SkipReason::LinkToOutside,
+                SkipReason::LinkToHidden,
+                SkipReason::Special,
+                SkipReason::NotUtf8
+            ]
+            .map(left_out),
             ["out", "env", "socket", "\u{fffd}\u{fffd}"]
         );
     }

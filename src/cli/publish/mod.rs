@@ -1,17 +1,24 @@
-//! `floodway publish`, `unpublish`, `rollback` and `refresh`: change content everywhere at once.
+//! `floodway publish`, `unpublish` and `rollback`: change a site's files on every node at once.
 //!
-//! A [`folder`] is listed, its [`rules`] are checked, and [`packing`] makes a release of it. The
-//! [`upload`] goes to one node, which leads the switch, after [`storing`] has seen to the large files.
-//! [`watching`] does all that whenever the folder has changed.
+//! In the order of a run:
+//!
+//! - `folder` lists the files, and `rules` checks `_redirects` and `_headers`.
+//! - `pack` makes a release of them, with `media_type` and `compress`.
+//! - `large_files` puts the large ones into the store.
+//! - `upload` sends the release to one node, which leads the switch.
+//! - `older_nodes` warns of nodes that cannot serve all of it.
+//!
+//! `watch` does all that again whenever the folder has changed.
 
+mod compress;
 mod folder;
-mod media;
+mod large_files;
+mod media_type;
 mod older_nodes;
-mod packing;
+mod pack;
 mod rules;
-mod storing;
 mod upload;
-mod watching;
+mod watch;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -23,10 +30,10 @@ use clap::Args;
 use floodway_overlay::{ContentHash, Manner, NodeId, SiteName, Switched};
 
 use self::folder::Folder;
-use self::packing::Contents;
+use self::pack::Contents;
 use super::target;
 use crate::config::{Config, Needs};
-use crate::control::{Command, Operator, note_down};
+use crate::control::{Command, Operator, warn_of_down_nodes};
 use crate::status::Status;
 
 #[derive(Debug, Args)]
@@ -44,7 +51,7 @@ pub(crate) struct Options {
     watch: bool,
     /// For how long the folder must be quiet
     #[arg(long, value_name = "SECONDS", default_value = "2", requires = "watch")]
-    #[arg(value_parser = watching::settling_time)]
+    #[arg(value_parser = watch::parse_settle_time)]
     settle: Duration,
 }
 
@@ -53,23 +60,23 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     let site = target::site(&config, &options.site)?;
     Folder::check(&options.folder)?;
     let once = || {
-        // A watch outlasts changes to the pool file and to its secret.
+        // Loaded each time, since the pool file and its secret may change during a watch.
         let config = Config::load(path, Needs::Overlay)?;
         publish(&config, &target::site(&config, site.as_str())?, options)
     };
-    if options.watch { watching::run(&options.folder, options.settle, once) } else { once() }
+    if options.watch { watch::run(&options.folder, options.settle, once) } else { once() }
 }
 
 fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
     let manner = if options.clean { Manner::Clean } else { Manner::Usual };
     let mut folder = Folder::list(&options.folder)?;
     folder.refuse_keys(config)?;
-    folder.note_left_out();
+    folder.warn_of_left_out();
     let rules = rules::take_from(&mut folder, config, site)?;
     let contents = Contents::of(folder, rules, config)?;
     let sent = Operator::run(config, async |operator| {
         let status = operator.status().await?;
-        let sent = upload::run(config, operator, &status, site, (&contents, manner)).await?;
+        let sent = upload::run(config, operator, &status, site, &contents, manner).await?;
         older_nodes::warn(config, operator, &status, site, &contents).await;
         Ok(sent)
     })?;
@@ -78,7 +85,7 @@ fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
     let Some(switched) = sent.switched else {
         return Ok(writeln!(io::stdout(), "Nothing has changed: the pool serves {what}.")?);
     };
-    let nodes = confirmed(config, [site], &switched, CATCHES_UP)?;
+    let nodes = check_switch(config, [site], &switched, CATCHES_UP)?;
     Ok(writeln!(io::stdout(), "Published {what} on {nodes}, by sending {}.", ByteSize(sent.bytes))?)
 }
 
@@ -87,12 +94,12 @@ pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, Needs::Overlay)?;
     let (site, nothing) = (target::site(&config, site)?, Contents::default());
     let sent = Operator::run(&config, async |it| {
-        upload::run(&config, it, &it.status().await?, &site, (&nothing, Manner::Usual)).await
+        upload::run(&config, it, &it.status().await?, &site, &nothing, Manner::Usual).await
     })?;
     let Some(switched) = sent.switched else {
         return Ok(writeln!(io::stdout(), "Nothing has changed: {site} is not published.")?);
     };
-    let nodes = confirmed(&config, [&site], &switched, CATCHES_UP)?;
+    let nodes = check_switch(&config, [&site], &switched, CATCHES_UP)?;
     Ok(writeln!(io::stdout(), "Withdrew the release of {site} on {nodes}.")?)
 }
 
@@ -104,13 +111,14 @@ pub(crate) fn roll_back(path: &Path, site: &str) -> Result<()> {
         let command = Command::Rollback { site: site.clone() };
         operator.ask(&leader, &command).await.with_context(|| format!("cannot roll {site} back"))
     })?;
-    let nodes = confirmed(&config, [&site], &switched, CATCHES_UP)?;
+    let nodes = check_switch(&config, [&site], &switched, CATCHES_UP)?;
     Ok(writeln!(io::stdout(), "Rolled {site} back to release {release:.12} on {nodes}.")?)
 }
 
 const CATCHES_UP: &str = "it will catch up when it is back";
 
-/// A live server of the site. The node that has just answered is likely the nearest.
+/// Chooses the node that leads the switch: a live server of the site. The node that has just sent
+/// the status is preferred, since it is likely the nearest.
 fn leader(config: &Config, status: &Status, site: &SiteName) -> Result<NodeId> {
     let live = status.nodes.iter().filter(|(name, node)| node.up && config.serves(name, site));
     let best =
@@ -118,14 +126,15 @@ fn leader(config: &Config, status: &Status, site: &SiteName) -> Result<NodeId> {
     Ok(best.with_context(|| format!("no node that serves {site} is up"))?.0.clone())
 }
 
-/// Says on how many nodes a switch was made, unless it has not gone as it should.
-pub(super) fn confirmed<'a>(
+/// Returns on how many nodes a switch was made, as in "2 of 3 nodes". Fails if another release has
+/// won, or a live node has not confirmed.
+pub(super) fn check_switch<'a>(
     config: &Config,
     sites: impl IntoIterator<Item = &'a SiteName> + Clone,
     switched: &Switched,
-    for_the_absent: &str,
+    consequence_if_down: &str,
 ) -> Result<String> {
-    note_down(&switched.down, for_the_absent);
+    warn_of_down_nodes(&switched.down, consequence_if_down);
     ensure!(!switched.is_outdone, "another release was published at the same time, and has won");
     let unconfirmed = Vec::from_iter(switched.unconfirmed.iter().map(NodeId::as_str));
     ensure!(

@@ -1,4 +1,5 @@
-//! Takes `_redirects` and `_headers` out of a folder's files, and names the lines that will not work.
+//! Takes `_redirects` and `_headers` out of a folder's files, and reports the lines that will not
+//! work.
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -54,7 +55,8 @@ pub(super) fn take_from(
     Ok(accepted)
 }
 
-/// The text of the file of this name at the top of the folder, which is then no longer listed.
+/// Removes the top-level file with this name from the list, and returns its text. The text is empty
+/// if there is no such file.
 fn take(folder: &mut Folder, wanted: &str) -> Result<String> {
     let Some(position) = folder.files.iter().position(|(name, _)| name == wanted) else {
         return Ok(String::new());

@@ -1,4 +1,4 @@
-//! Brings a release to one node, and waits while that node switches the pool.
+//! Sends a release to one node, and waits while that node switches the pool.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -11,17 +11,18 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use floodway_overlay::{ContentHash, Manner, NodeId, SiteName, Switched};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use super::large_files::LargeFiles;
 use super::leader;
-use super::packing::{Before, Contents, Packed};
-use super::storing::Stockroom;
+use super::pack::{Contents, Packed, PreviousRelease};
 use crate::config::Config;
 use crate::control::{Command, Operator};
-use crate::link::{Purpose, Stream};
-use crate::publish::manifest::{Root, Sheet};
-use crate::publish::transfer::{Call, Opening};
+use crate::link::Purpose;
+use crate::link::rpc::{Channel, Reply};
+use crate::publish::manifest::{Bucket, Root};
+use crate::publish::protocol::{Message, PROTOCOL, Request};
 use crate::publish::{manifest, transfer};
 use crate::status::Status;
-use crate::store::{Way, own_region};
+use crate::store::{StoreTransport, local_region};
 
 pub(super) struct Sent {
     pub(super) release: ContentHash,
@@ -36,8 +37,8 @@ struct Upload<'a> {
     site: &'a SiteName,
     manner: Manner,
     bytes: Cell<u64>,
-    /// The node has asked for something that it was taken to have.
-    has_lost_some: Cell<bool>,
+    /// The node has asked for a blob of the previous release, which it was assumed to have.
+    node_lost_blobs: Cell<bool>,
 }
 
 pub(super) async fn run(
@@ -45,119 +46,129 @@ pub(super) async fn run(
     operator: &Operator,
     status: &Status,
     site: &SiteName,
-    (contents, manner): (&Contents, Manner),
+    contents: &Contents,
+    manner: Manner,
 ) -> Result<Sent> {
-    let (node, (bytes, has_lost_some)) = (leader(config, status, site)?, Default::default());
-    let upload = Upload { operator, node, site, manner, bytes, has_lost_some };
-    let way = Way::new(&operator.dialer, None);
-    let Some(store) = way.store(config, own_region(config)) else {
-        return upload.bring(contents, status).await;
+    let (node, (bytes, node_lost_blobs)) = (leader(config, status, site)?, Default::default());
+    let upload = Upload { operator, node, site, manner, bytes, node_lost_blobs };
+    let transport = StoreTransport::for_command(&operator.dialer);
+    let Some(store) = transport.store(config, local_region(config)) else {
+        return upload.publish(contents, status).await;
     };
-    let stockroom = Stockroom { store, site };
-    let were_stored = upload.stored_files(status).await.unwrap_or_default();
-    match stockroom.stock(contents).await {
+    let large_files = LargeFiles { store, site };
+    let stored_before = upload.stored_files(status).await.unwrap_or_default();
+    match large_files.put_missing(contents).await {
         Ok(bytes) => upload.bytes.set(bytes),
-        // A store that is down must not keep a notice from being posted.
-        Err(why) if contents.stored().all(|(blob, _)| were_stored.contains(&blob.hash)) => {
+        // A store that is down must not block a release that has no new large file, such as an
+        // urgent notice.
+        Err(error) if contents.stored().all(|(blob, _)| stored_before.contains(&blob.hash)) => {
             let _ = writeln!(
                 io::stderr(),
-                "warning: the large files are taken to be in the store still: {why:#}"
+                "warning: the large files are taken to be in the store still: {error:#}"
             );
-            return upload.bring(contents, status).await;
+            return upload.publish(contents, status).await;
         }
-        Err(why) => return Err(why.context("nothing has changed")),
+        Err(error) => return Err(error.context("nothing has changed")),
     }
-    let sent = upload.bring(contents, status).await?;
-    // Another publisher may have cleared out a file while no release named it.
-    stockroom
-        .stock(contents)
+    let sent = upload.publish(contents, status).await?;
+    // Another publisher may have removed a file in the time when no release listed it.
+    large_files
+        .put_missing(contents)
         .await
         .context("the pool has switched, but large files may be missing; publish again")?;
-    let clearing = async {
+    let removing = async {
         let status = operator.ask(&upload.node, &Command::Status).await?;
-        stockroom.clear_out(&upload.stored_files(&status).await?, &were_stored).await
+        large_files.remove_unneeded(&upload.stored_files(&status).await?, &stored_before).await
     };
-    if let Err(why) = clearing.await {
+    if let Err(error) = removing.await {
         let _ = writeln!(
             io::stderr(),
-            "warning: old files stay in the store until the next release: {why:#}"
+            "warning: old files stay in the store until the next release: {error:#}"
         );
     }
     Ok(sent)
 }
 
 impl Upload<'_> {
-    async fn bring(&self, contents: &Contents, status: &Status) -> Result<Sent> {
-        let before = match status.sites.get(self.site).and_then(|site| site.release) {
-            Some(current) => self.recall(current, contents).await.unwrap_or_default(),
-            None => Before::default(),
+    /// Packs and sends the release, reusing what the node has. If the node turns out to have lost
+    /// some of that, everything is packed anew.
+    async fn publish(&self, contents: &Contents, status: &Status) -> Result<Sent> {
+        let previous = match status.sites.get(self.site).and_then(|site| site.release) {
+            Some(current) => self.fetch_previous(current, contents).await.unwrap_or_default(),
+            None => PreviousRelease::default(),
         };
-        match self.send(contents.pack(&before)?).await {
-            Err(_) if self.has_lost_some.get() => {
-                self.send(contents.pack(&Before::default())?).await
+        match self.send(contents.pack(&previous)?).await {
+            Err(_) if self.node_lost_blobs.get() => {
+                self.send(contents.pack(&PreviousRelease::default())?).await
             }
             outcome => outcome,
         }
     }
 
-    /// The files in the store that any of the site's kept releases names.
+    /// Returns the files in the store that any of the site's kept releases lists.
     async fn stored_files(&self, status: &Status) -> Result<BTreeSet<ContentHash>> {
         let site = status.sites.get(self.site).context("the node does not know the site")?;
         let kept = site.release.iter().chain(&site.earlier_releases).copied().collect();
-        let mut stream = self.open(Opening::Fetch { site: self.site.clone() }).await?;
+        let mut channel = self.open(Request::Fetch { site: self.site.clone() }).await?;
         let mut files = BTreeSet::new();
-        for root in fetch(&mut stream, kept).await? {
-            files.extend(Root::parse(&root)?.sheets.into_values().flat_map(|entry| entry.stored));
+        for root in fetch(&mut channel, kept).await? {
+            files.extend(Root::parse(&root)?.buckets.into_values().flat_map(|entry| entry.stored));
         }
         Ok(files)
     }
 
-    async fn open(&self, opening: Opening) -> Result<Stream> {
-        let mut stream = self.operator.dialer.dial(&self.node, Purpose::Files).await?;
-        transfer::say(&mut stream, &opening).await?;
-        Ok(stream)
+    async fn open(&self, request: Request) -> Result<Channel> {
+        let stream = self.operator.dialer.dial(&self.node, Purpose::Files).await?;
+        let mut channel = Channel::new(stream, &PROTOCOL);
+        channel.send(&request).await?;
+        Ok(channel)
     }
 
-    /// Reads as much of the `current` manifest as differs from `contents`.
-    async fn recall(&self, current: ContentHash, contents: &Contents) -> Result<Before> {
-        let mut stream = self.open(Opening::Fetch { site: self.site.clone() }).await?;
-        let entries = Root::parse(&fetch(&mut stream, vec![current]).await?[0])?.sheets;
+    /// Fetches the root of the `current` release, and those of its buckets that differ from
+    /// `contents`.
+    async fn fetch_previous(
+        &self,
+        current: ContentHash,
+        contents: &Contents,
+    ) -> Result<PreviousRelease> {
+        let mut channel = self.open(Request::Fetch { site: self.site.clone() }).await?;
+        let entries = Root::parse(&fetch(&mut channel, vec![current]).await?[0])?.buckets;
         let changed = entries.iter().filter(|(number, entry)| !contents.matches(**number, entry));
-        let mut files = Sheet::new();
-        for sheet in fetch(&mut stream, changed.map(|(_, entry)| entry.blob.hash).collect()).await?
+        let mut files = Bucket::new();
+        for bucket in
+            fetch(&mut channel, changed.map(|(_, entry)| entry.blob.hash).collect()).await?
         {
-            files.append(&mut serde_json::from_slice(&sheet)?);
+            files.append(&mut serde_json::from_slice(&bucket)?);
         }
-        Ok(Before { entries, files })
+        Ok(PreviousRelease { entries, files })
     }
 
     async fn send(&self, packed: Packed) -> Result<Sent> {
         let (site, release) = (self.site.clone(), packed.release);
-        let (mut from, mut to) = tokio::io::split(
-            (self.open(Opening::Publish { site, release, manner: self.manner }).await)
-                .with_context(|| format!("nothing has changed: cannot reach node {}", self.node))?,
-        );
+        let opened = self.open(Request::Publish { site, release, manner: self.manner }).await;
+        let unreachable = || format!("nothing has changed: cannot reach node {}", self.node);
+        let (mut from, mut to) = opened.with_context(unreachable)?.split();
         let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
-        let mut call = transfer::hear(&mut from).await;
+        let mut message = from.receive().await;
         loop {
-            let (mut next, mut pushed) = (pin!(transfer::listen(&mut from)), Ok(Vec::new()));
-            match call.map_err(|error| self.broken_off(&error))? {
-                Call::Done(switched) => {
+            let (mut next, mut pushed) = (pin!(from.receive_untimed()), Ok(Vec::new()));
+            match message.map_err(|error| self.broken_off(&error))? {
+                Message::Reply(Reply::Done(switched)) => {
                     return Ok(Sent { release, bytes: self.bytes.get(), switched });
                 }
-                Call::Refused(why) => bail!("nothing has changed: {why}"),
-                Call::Working => {
+                Message::Reply(Reply::Refused(reason)) => bail!("nothing has changed: {reason}"),
+                Message::Reply(Reply::Working) => {
                     bar.set_style(ProgressStyle::with_template("Storing on every node {spinner}")?);
                     bar.enable_steady_tick(Duration::from_millis(100));
                 }
-                Call::Want { hashes, bytes_left } => {
+                Message::Want { hashes, bytes_left } => {
                     let template = "Sending {wide_bar} {bytes}/{total_bytes}, {eta} left";
                     bar.set_style(ProgressStyle::with_template(template)?);
                     bar.set_length(bar.position().saturating_add(bytes_left));
                     let files = Vec::from_iter(
                         hashes.iter().map(|it| (*it, packed.locations.get(it).cloned())),
                     );
-                    self.has_lost_some
+                    self.node_lost_blobs
                         .update(|lost| lost || files.iter().any(|(_, path)| path.is_none()));
                     let progress = |bytes| {
                         self.bytes.update(|sum| sum + bytes);
@@ -167,20 +178,20 @@ impl Upload<'_> {
                     tokio::select! {
                         biased;
                         early = &mut next => {
-                            call = early;
+                            message = early;
                             continue;
                         }
                         outcome = transfer::push(&mut to, files, progress) => pushed = outcome,
                     }
                 }
             }
-            let unsound = pushed.with_context(|| {
+            let damaged = pushed.with_context(|| {
                 format!("nothing has changed: cannot send to node {}", self.node)
             })?;
-            if let Some(path) = unsound.iter().find_map(|hash| packed.locations.get(hash)) {
+            if let Some(path) = damaged.iter().find_map(|hash| packed.locations.get(hash)) {
                 bail!("nothing has changed: {} changed while it was being sent", path.display());
             }
-            call = transfer::patiently(next).await;
+            message = PROTOCOL.timed(next).await;
         }
     }
 
@@ -192,20 +203,21 @@ impl Upload<'_> {
     }
 }
 
-async fn fetch(stream: &mut Stream, hashes: Vec<ContentHash>) -> Result<Vec<Vec<u8>>> {
-    let ((keep, kept), count) = (mpsc::channel(), hashes.len());
+/// Fetches parts of a manifest into memory.
+async fn fetch(channel: &mut Channel, hashes: Vec<ContentHash>) -> Result<Vec<Vec<u8>>> {
+    let ((sender, received), count) = (mpsc::channel(), hashes.len());
     let sink = move |hash, from: &mut dyn Read| {
         let mut bytes = Vec::new();
         from.take(manifest::MAX_BYTES).read_to_end(&mut bytes)?;
         if ContentHash::of(&bytes) == hash {
-            keep.send(bytes).map_err(io::Error::other)?;
+            sender.send(bytes).map_err(io::Error::other)?;
         }
         Ok(())
     };
     if count > 0 {
-        transfer::pull(stream, (hashes, 0), sink).await??;
+        transfer::pull(channel, hashes, 0, sink).await??;
     }
-    let blobs = Vec::from_iter(kept.try_iter());
+    let blobs = Vec::from_iter(received.try_iter());
     ensure!(blobs.len() == count, "the node lacks a part of the manifest");
     Ok(blobs)
 }

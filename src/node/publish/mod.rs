@@ -1,17 +1,22 @@
-//! A node's published releases: on its disk, between nodes, and in its cache's hands.
+//! A node's published releases: keeping them on disk, getting them, and giving them to the cache.
 //!
-//! A release is a [`manifest`] and the files that it names, all known by their hashes. Each site has
-//! a [`depot`] of them, which an [`intake`] fills over the [`wire`] from an operator or a peer, and
-//! a [`steward`] who keeps that depot as the ledger says. The cache gets them [`served`].
-//! [`cues`] is the node's part in a switch,
-//! and [`callers`] is what it does for those who come with files or for them.
+//! A release is a [manifest](crate::publish::manifest) and the files that it lists. Each is a blob
+//! that is known by its hash.
+//!
+//! - `blob_store`: one site's blobs and releases on disk.
+//! - `receiver`: fills a blob store from an operator or another node.
+//! - `reconciler`: keeps a blob store in line with the ledger.
+//! - `served_release`: a release as the cache sees it.
+//! - `switch`: this node's part when the pool switches releases or refreshes URLs.
+//! - `server`: answers those who want blobs, or bring a release.
 
-pub(crate) mod blob_store;
-mod callers;
-mod cues;
-pub(crate) mod receiver;
-pub(crate) mod reconciler;
-mod served;
+mod blob_store;
+mod compat;
+mod receiver;
+mod reconciler;
+mod served_release;
+mod server;
+mod switch;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -23,69 +28,76 @@ use floodway_proxies::Proxy;
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::{JoinSet, spawn_blocking};
 
-use self::blob_store::Depot;
-use self::reconciler::Steward;
+use self::blob_store::BlobStore;
+pub(crate) use self::compat::*;
+use self::reconciler::Reconciler;
 use super::Pool;
 use crate::config::Config;
 use crate::link::{Accepted, Dialer};
-use crate::store::Way;
+use crate::store::StoreTransport;
 
-/// What a node has found on its disk before it joins the pool.
-pub(crate) struct Stored {
+/// The releases that a node finds on its disk before it joins the pool.
+pub(crate) struct LocalReleases {
     folder: PathBuf,
-    depots: Vec<(SiteName, Depot)>,
+    blob_stores: Vec<(SiteName, BlobStore)>,
 }
 
-/// A steward for each site that the node has served since it started.
-struct Stewards {
+/// A reconciler for each site that the node has served since it started.
+struct Reconcilers {
     folder: PathBuf,
     pool: Pool,
     dialer: Dialer,
-    way: Arc<Way>,
+    transport: Arc<StoreTransport>,
     proxy: Arc<Proxy>,
-    by_site: Mutex<BTreeMap<SiteName, Arc<Steward>>>,
+    by_site: Mutex<BTreeMap<SiteName, Arc<Reconciler>>>,
 }
 
-impl Stored {
+impl LocalReleases {
     pub(crate) fn open(config: &Config, node: &NodeId) -> Result<Self> {
         let folder = config.nodes[node].folder.join("releases");
-        let open = |site: &SiteName| Ok((site.clone(), Depot::open(folder.join(site.as_str()))?));
+        let open =
+            |site: &SiteName| Ok((site.clone(), BlobStore::open(folder.join(site.as_str()))?));
         let served = config.sites.keys().filter(|site| config.serves(node, site));
-        Ok(Self { depots: served.map(open).collect::<Result<_>>()?, folder })
+        Ok(Self { blob_stores: served.map(open).collect::<Result<_>>()?, folder })
     }
 
-    /// The cache has the stored releases when this returns.
+    /// Starts serving. The cache has the releases from the disk when this returns.
     pub(crate) fn start(
         self,
-        (pool, dialer, way, proxy): (&Pool, &Dialer, &Arc<Way>, &Arc<Proxy>),
+        (pool, dialer, transport, proxy): (&Pool, &Dialer, &Arc<StoreTransport>, &Arc<Proxy>),
         callers: mpsc::Receiver<Accepted>,
         tasks: &mut JoinSet<()>,
     ) {
         let (pool, dialer, proxy) = (pool.clone(), dialer.clone(), proxy.clone());
-        let (way, by_site) = (way.clone(), Mutex::default());
-        let mut stewards = Stewards { folder: self.folder, pool, dialer, way, proxy, by_site };
-        for (site, depot) in self.depots {
-            let steward = Steward::start(site.clone(), depot, &stewards);
-            stewards.by_site.get_mut().insert(site, steward);
+        let (transport, by_site) = (transport.clone(), Mutex::default());
+        let mut reconcilers =
+            Reconcilers { folder: self.folder, pool, dialer, transport, proxy, by_site };
+        for (site, blobs) in self.blob_stores {
+            let reconciler = Reconciler::start(site.clone(), blobs, &reconcilers);
+            reconcilers.by_site.get_mut().insert(site, reconciler);
         }
-        let stewards = Arc::new(stewards);
-        tasks.spawn(cues::follow(stewards.clone()));
-        tasks.spawn(callers::serve(stewards, callers));
+        let reconcilers = Arc::new(reconcilers);
+        tasks.spawn(switch::follow(reconcilers.clone()));
+        tasks.spawn(server::serve(reconcilers, callers));
     }
 }
 
-impl Stewards {
-    async fn of(&self, site: &SiteName) -> Result<Arc<Steward>> {
+impl Reconcilers {
+    /// Returns the site's reconciler, and starts one if the site is new in the pool file.
+    async fn of(&self, site: &SiteName) -> Result<Arc<Reconciler>> {
         let mut by_site = self.by_site.lock().await;
-        if let Some(steward) = by_site.get(site) {
-            return Ok(steward.clone());
+        if let Some(reconciler) = by_site.get(site) {
+            return Ok(reconciler.clone());
         }
         let serves = self.pool.config().serves(self.pool.me(), site);
         ensure!(serves, "it does not serve {site}; give every node the same pool file");
         let folder = self.folder.join(site.as_str());
-        let steward =
-            Steward::start(site.clone(), spawn_blocking(|| Depot::open(folder)).await??, self);
-        by_site.insert(site.clone(), steward.clone());
-        Ok(steward)
+        let reconciler = Reconciler::start(
+            site.clone(),
+            spawn_blocking(|| BlobStore::open(folder)).await??,
+            self,
+        );
+        by_site.insert(site.clone(), reconciler.clone());
+        Ok(reconciler)
     }
 }

@@ -1,4 +1,5 @@
-//! Takes a release into a depot: its root, then its sheets, then its files, each only if lacking.
+//! Receives a release into a blob store: its root, then its buckets, then its files. Only the
+//! missing blobs are asked for.
 
 use std::collections::HashSet;
 use std::io;
@@ -10,121 +11,124 @@ use floodway_overlay::{Blob, ContentHash};
 use tokio::sync::{Notify, OwnedRwLockReadGuard};
 use tokio::task::spawn_blocking;
 
-use super::blob_store::Depot;
-use crate::link::Stream;
+use super::blob_store::BlobStore;
+use crate::link::rpc::Channel;
 use crate::publish::manifest::Root;
+use crate::publish::protocol::MAX_WANTED;
 use crate::publish::transfer;
-use crate::publish::transfer::MAX_WANTED;
 
-/// Nothing is removed from the depot while one of these lives.
+/// Nothing is removed from the blob store while a receiver exists.
 #[derive(Clone)]
-pub(super) struct Intake(Arc<Open>);
+pub(super) struct Receiver(Arc<Inner>);
 
-struct Open {
-    depot: Arc<Depot>,
-    hold: Option<OwnedRwLockReadGuard<()>>,
+struct Inner {
+    store: Arc<BlobStore>,
+    guard: Option<OwnedRwLockReadGuard<()>>,
     ended: Arc<Notify>,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Trouble {
+pub(super) enum ReceiveError {
     #[error("cannot store the release in {0}: {1}")]
     Disk(PathBuf, io::Error),
-    /// Another source may do better.
+    /// The source has failed. Another source may succeed.
     #[error("cannot get the release: {0:#}")]
     Source(#[from] anyhow::Error),
 }
 
-/// With its length, unless it is a root.
+/// A blob's hash and its length. The length of a root is not known.
 type Wanted = (ContentHash, Option<u64>);
 
 fn wanted(blob: Blob) -> Wanted {
     (blob.hash, Some(blob.length))
 }
 
-impl Intake {
+impl Receiver {
     pub(super) fn new(
-        depot: Arc<Depot>,
-        hold: OwnedRwLockReadGuard<()>,
+        store: Arc<BlobStore>,
+        guard: OwnedRwLockReadGuard<()>,
         ended: Arc<Notify>,
     ) -> Self {
-        Self(Arc::new(Open { depot, hold: Some(hold), ended }))
+        Self(Arc::new(Inner { store, guard: Some(guard), ended }))
     }
 
-    /// Gives the rest of the work, which needs no source and may take a while. With no source at
-    /// all, it finds out whether the release is here already.
+    /// Gets the missing blobs from `source`. Returns a future that commits the release: it needs no
+    /// source, and may take a while. With no source, this only checks that all the blobs are here
+    /// already.
     pub(super) async fn receive(
         &self,
         release: ContentHash,
-        mut source: Option<&mut Stream>,
-    ) -> Result<impl Future<Output = Result<(), Trouble>> + use<>, Trouble> {
-        self.complete(vec![(release, None)], &mut source).await?;
-        let root = self.work(move |depot| depot.read(release)).await??;
-        let entries = Root::parse(&root).map_err(|why| anyhow!("its manifest {why}"))?.sheets;
-        self.complete(entries.values().map(|entry| wanted(entry.blob)).collect(), &mut source)
+        mut source: Option<&mut Channel>,
+    ) -> Result<impl Future<Output = Result<(), ReceiveError>> + use<>, ReceiveError> {
+        self.fetch_missing(vec![(release, None)], &mut source).await?;
+        let root = self.blocking(move |store| store.read(release)).await??;
+        let entries = Root::parse(&root).map_err(|error| anyhow!("its manifest {error}"))?.buckets;
+        self.fetch_missing(entries.values().map(|entry| wanted(entry.blob)).collect(), &mut source)
             .await?;
-        let (manifest, root) = self.work(move |depot| (depot.assemble(&root), root)).await?;
+        let (manifest, root) = self.blocking(move |store| (store.assemble(&root), root)).await?;
         let manifest = manifest?;
-        self.complete(manifest.blobs().map(wanted).collect(), &mut source).await?;
-        let intake = self.clone();
+        self.fetch_missing(manifest.blobs().map(wanted).collect(), &mut source).await?;
+        let receiver = self.clone();
         Ok(async move {
-            let sealed = intake.work(move |depot| depot.seal(manifest, &root)).await?;
-            sealed.map_err(|error| intake.disk(error))
+            let committed = receiver.blocking(move |store| store.commit(manifest, &root)).await?;
+            committed.map_err(|error| receiver.disk_error(error))
         })
     }
 
-    async fn complete(
+    async fn fetch_missing(
         &self,
         blobs: Vec<Wanted>,
-        source: &mut Option<&mut Stream>,
-    ) -> Result<(), Trouble> {
-        let mut lacking = self.lacking(blobs).await?;
+        source: &mut Option<&mut Channel>,
+    ) -> Result<(), ReceiveError> {
+        let mut missing = self.missing(blobs).await?;
         if let Some(source) = source {
             let bytes =
                 |blobs: &[Wanted]| blobs.iter().filter_map(|it| it.1).fold(0, u64::saturating_add);
-            let mut bytes_left = bytes(&lacking);
-            for batch in lacking.chunks(MAX_WANTED) {
-                let (hashes, intake) =
+            let mut bytes_left = bytes(&missing);
+            for batch in missing.chunks(MAX_WANTED) {
+                let (hashes, receiver) =
                     (batch.iter().map(|(hash, _)| *hash).collect(), self.clone());
-                let sink = move |hash, bytes: &mut dyn io::Read| intake.0.depot.put(hash, bytes);
-                transfer::pull(source, (hashes, bytes_left), sink)
+                let sink = move |hash, bytes: &mut dyn io::Read| receiver.0.store.put(hash, bytes);
+                transfer::pull(source, hashes, bytes_left, sink)
                     .await?
-                    .map_err(|why| self.disk(why))?;
+                    .map_err(|error| self.disk_error(error))?;
                 bytes_left = bytes_left.saturating_sub(bytes(batch));
             }
-            lacking = self.lacking(lacking).await?;
+            missing = self.missing(missing).await?;
         }
-        match lacking.len() {
+        match missing.len() {
             0 => Ok(()),
             count => Err(anyhow!("{count} of its files are missing there, or have changed").into()),
         }
     }
 
-    async fn lacking(&self, mut blobs: Vec<Wanted>) -> Result<Vec<Wanted>, Trouble> {
-        self.work(move |depot| {
+    async fn missing(&self, mut blobs: Vec<Wanted>) -> Result<Vec<Wanted>, ReceiveError> {
+        self.blocking(move |store| {
             let mut seen = HashSet::new();
-            blobs.retain(|&(hash, length)| seen.insert(hash) && !depot.has(hash, length));
+            blobs.retain(|&(hash, length)| seen.insert(hash) && !store.has(hash, length));
             blobs
         })
         .await
     }
 
-    async fn work<T: Send + 'static>(
+    async fn blocking<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Depot) -> T + Send + 'static,
-    ) -> Result<T, Trouble> {
-        let intake = self.clone();
-        spawn_blocking(move || work(&intake.0.depot)).await.map_err(|error| self.disk(error.into()))
+        work: impl FnOnce(&BlobStore) -> T + Send + 'static,
+    ) -> Result<T, ReceiveError> {
+        let receiver = self.clone();
+        spawn_blocking(move || work(&receiver.0.store))
+            .await
+            .map_err(|error| self.disk_error(error.into()))
     }
 
-    fn disk(&self, error: io::Error) -> Trouble {
-        Trouble::Disk(self.0.depot.folder().into(), error)
+    fn disk_error(&self, error: io::Error) -> ReceiveError {
+        ReceiveError::Disk(self.0.store.folder().into(), error)
     }
 }
 
-impl Drop for Open {
+impl Drop for Inner {
     fn drop(&mut self) {
-        self.hold = None;
+        self.guard = None;
         self.ended.notify_one();
     }
 }

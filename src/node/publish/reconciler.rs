@@ -1,5 +1,5 @@
-//! Keeps one site's depot as the ledger says: gets what it lacks from peers, removes what is no
-//! longer needed, and gives the cache what to serve.
+//! Keeps one site's blob store in line with the ledger: gets missing releases from other nodes,
+//! removes those that are no longer needed, and tells the cache what to serve.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -16,151 +16,164 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-use super::Stewards;
-use super::blob_store::Depot;
-use super::receiver::{Intake, Trouble};
-use super::served::{Served, Sources};
+use super::Reconcilers;
+use super::blob_store::BlobStore;
+use super::receiver::{ReceiveError, Receiver};
+use super::served_release::{ServedRelease, SiteFiles};
+use crate::link::rpc::Channel;
 use crate::link::{Dialer, Purpose};
 use crate::node::Pool;
-use crate::publish::transfer;
-use crate::publish::transfer::Opening;
+use crate::publish::protocol::{PROTOCOL, Request};
 
-/// Between attempts to catch up. It doubles from the first to the second.
-const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(20)];
-/// A node that has just started has met no peer yet, which is not worth a warning.
+/// The shortest and the longest pause between attempts to catch up. The pause doubles each time.
+const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(20)];
+/// Failures are logged only once the pause is this long. A node that has just started has met no
+/// other node yet, which is not worth a warning.
 const WARN_FROM: Duration = Duration::from_secs(1);
 
-const SECOND_CHANCE: Duration = Duration::from_mins(10);
+/// How long the blobs of a broken transfer are kept for the next attempt.
+const KEEP_PARTIAL_FOR: Duration = Duration::from_mins(10);
 
-pub(super) struct Steward {
+pub(super) struct Reconciler {
     site: SiteName,
-    pub(super) depot: Arc<Depot>,
+    pub(super) blobs: Arc<BlobStore>,
     pool: Pool,
     dialer: Dialer,
     proxy: Arc<Proxy>,
-    sources: Sources,
+    files: SiteFiles,
     showings: Mutex<Vec<Showing>>,
-    /// Intakes share it, and tidying takes it alone.
-    hold: Arc<RwLock<()>>,
-    /// The ledger has changed, or a file is damaged.
-    pub(super) news: Arc<Notify>,
-    untidy: Arc<Notify>,
-    /// Until then, what came of a broken transfer is kept for the next attempt.
-    second_chance: Mutex<Option<Instant>>,
+    /// Each receiver holds this for reading, and the cleanup holds it for writing.
+    cleanup_lock: Arc<RwLock<()>>,
+    /// Notified when the ledger has changed, or a file is damaged.
+    pub(super) wake: Arc<Notify>,
+    cleanup_due: Arc<Notify>,
+    /// Until then, the blobs of a broken transfer are kept.
+    keep_partial_until: Mutex<Option<Instant>>,
 }
 
-impl Steward {
-    /// Until it has caught up, it serves the latest release that it has.
-    pub(super) fn start(site: SiteName, depot: Depot, all: &Stewards) -> Arc<Self> {
+impl Reconciler {
+    /// Until the node has caught up, it serves the latest release that it has.
+    pub(super) fn start(site: SiteName, blobs: BlobStore, all: &Reconcilers) -> Arc<Self> {
         let (pool, dialer, proxy) = (all.pool.clone(), all.dialer.clone(), all.proxy.clone());
-        let (showings, hold, untidy, second_chance) = Default::default();
-        let (found, depot, news) = (depot.releases(), Arc::new(depot), Arc::<Notify>::default());
-        let sources = Sources {
+        let (showings, cleanup_lock, cleanup_due, keep_partial_until) = Default::default();
+        let (found, blobs, wake) = (blobs.releases(), Arc::new(blobs), Arc::<Notify>::default());
+        let files = SiteFiles {
             site: site.clone(),
-            depot: depot.clone(),
-            news: news.clone(),
+            blobs: blobs.clone(),
+            wake: wake.clone(),
             pool: pool.clone(),
-            way: all.way.clone(),
+            transport: all.transport.clone(),
         };
-        let steward = Self {
+        let reconciler = Self {
             site,
-            depot,
+            blobs,
             pool,
             dialer,
             proxy,
-            sources,
+            files,
             showings,
-            hold,
-            news,
-            untidy,
-            second_chance,
+            cleanup_lock,
+            wake,
+            cleanup_due,
+            keep_partial_until,
         };
-        let latest = steward.needed().into_iter().find(|&it| steward.depot.manifest(it).is_some());
+        let latest =
+            reconciler.needed().into_iter().find(|&it| reconciler.blobs.manifest(it).is_some());
         if let Some(release) = latest {
-            steward.showings.lock().push(Showing { from: Time::START, release, fallback: None });
-            steward.give_to_cache();
-            steward.tell_if_obtained();
+            reconciler.showings.lock().push(Showing { from: Time::START, release, fallback: None });
+            reconciler.give_to_cache();
+            reconciler.report_if_obtained();
         }
-        let steward = Arc::new(steward);
-        tokio::spawn(steward.clone().keep_up());
-        tokio::spawn(steward.clone().keep_tidy(found));
-        steward
+        let reconciler = Arc::new(reconciler);
+        tokio::spawn(reconciler.clone().reconcile());
+        tokio::spawn(reconciler.clone().clean_up(found));
+        reconciler
     }
 
-    pub(super) async fn intake(&self) -> Intake {
-        Intake::new(self.depot.clone(), self.hold.clone().read_owned().await, self.untidy.clone())
+    pub(super) async fn start_receiving(&self) -> Receiver {
+        Receiver::new(
+            self.blobs.clone(),
+            self.cleanup_lock.clone().read_owned().await,
+            self.cleanup_due.clone(),
+        )
     }
 
-    /// Call this before the intake is dropped. A disk that is full needs the room at once.
-    pub(super) fn note_outcome(&self, trouble: Option<&Trouble>) {
-        let is_worth_keeping = matches!(trouble, Some(Trouble::Source(_)));
-        *self.second_chance.lock() = is_worth_keeping.then(|| Instant::now() + SECOND_CHANCE);
+    /// Decides whether the blobs of a failed transfer are kept. They are not after a disk error,
+    /// since a full disk needs the room at once. Call this before the receiver is dropped.
+    pub(super) fn record_outcome(&self, error: Option<&ReceiveError>) {
+        let is_worth_keeping = matches!(error, Some(ReceiveError::Source(_)));
+        *self.keep_partial_until.lock() =
+            is_worth_keeping.then(|| Instant::now() + KEEP_PARTIAL_FOR);
     }
 
     pub(super) fn note_damage(&self, hash: ContentHash) {
-        self.sources.note_damage(hash);
+        self.files.note_damage(hash);
     }
 
-    /// Asks `first`, and then the site's other live servers.
+    /// Makes the release complete on this node. Asks `first`, and then the site's other live
+    /// servers.
     pub(super) async fn obtain(
         &self,
-        intake: &Intake,
+        receiver: &Receiver,
         release: ContentHash,
         first: Option<&NodeId>,
-    ) -> Result<(), Trouble> {
-        if !self.depot.is_whole(release)
-            && self.depot.manifest(release).is_some()
-            && let Ok(sealing) = intake.receive(release, None).await
+    ) -> Result<(), ReceiveError> {
+        if !self.blobs.is_complete(release)
+            && self.blobs.manifest(release).is_some()
+            && let Ok(committing) = receiver.receive(release, None).await
         {
-            return sealing.await;
+            return committing.await;
         }
-        let mut sources = self.pool.other_servers(&self.site);
-        sources.shuffle(&mut rand::rng());
-        sources.sort_by_key(|node| Some(node) != first);
-        let mut trouble = None;
-        for node in sources {
-            if self.depot.is_whole(release) {
+        let mut servers = self.pool.other_servers(&self.site);
+        servers.shuffle(&mut rand::rng());
+        servers.sort_by_key(|node| Some(node) != first);
+        let mut first_error = None;
+        for node in servers {
+            if self.blobs.is_complete(release) {
                 break;
             }
-            match self.obtain_from(&node, intake, release).await {
-                Err(Trouble::Source(why)) => {
-                    _ = trouble.get_or_insert(why.context(format!("node {node}")))
+            match self.obtain_from(&node, receiver, release).await {
+                Err(ReceiveError::Source(error)) => {
+                    _ = first_error.get_or_insert(error.context(format!("node {node}")))
                 }
                 outcome => return outcome,
             }
         }
-        let trouble =
-            trouble.unwrap_or_else(|| anyhow!("no other node that serves the site is up"));
-        if self.depot.is_whole(release) { Ok(()) } else { Err(trouble.into()) }
+        let error =
+            first_error.unwrap_or_else(|| anyhow!("no other node that serves the site is up"));
+        if self.blobs.is_complete(release) { Ok(()) } else { Err(error.into()) }
     }
 
     async fn obtain_from(
         &self,
         node: &NodeId,
-        intake: &Intake,
+        receiver: &Receiver,
         release: ContentHash,
-    ) -> Result<(), Trouble> {
+    ) -> Result<(), ReceiveError> {
         let receiving = async {
-            let mut source =
-                self.dialer.dial(node, Purpose::Files).await.context("cannot connect")?;
-            transfer::say(&mut source, &Opening::Fetch { site: self.site.clone() }).await?;
-            intake.receive(release, Some(&mut source)).await
+            let stream = self.dialer.dial(node, Purpose::Files).await.context("cannot connect")?;
+            let mut source = Channel::new(stream, &PROTOCOL);
+            source.send(&Request::Fetch { site: self.site.clone() }).await?;
+            receiver.receive(release, Some(&mut source)).await
         };
         tokio::select! {
-            sealing = receiving => sealing?.await,
+            committing = receiving => committing?.await,
             () = self.pool.down(node) => Err(anyhow!("it has gone down").into()),
         }
     }
 
     pub(super) fn show(&self, showings: Vec<Showing>) {
-        let mut held = self.showings.lock();
-        // The pool knows nothing of what a node that is behind has been making do with.
+        let mut schedule = self.showings.lock();
+        // A node that is behind has been serving an older release, which the pool's schedule does
+        // not list. Keep that release until the first new one is due.
         let is_due = |it: &&Showing| self.pool.instant(it.from) <= Instant::now();
         let is_early = !showings.iter().any(|showing| is_due(&showing));
-        let meanwhile = held.iter().rfind(is_due).copied().filter(|_| is_early);
-        let before =
-            std::mem::replace(&mut *held, meanwhile.into_iter().chain(showings.clone()).collect());
-        drop(held);
+        let meanwhile = schedule.iter().rfind(is_due).copied().filter(|_| is_early);
+        let before = std::mem::replace(
+            &mut *schedule,
+            meanwhile.into_iter().chain(showings.clone()).collect(),
+        );
+        drop(schedule);
         self.give_to_cache();
         for Showing { from, release, .. } in showings.into_iter().filter(|it| !before.contains(it))
         {
@@ -173,8 +186,8 @@ impl Steward {
 
     fn give_to_cache(&self) {
         let on_disk = |release| {
-            let (manifest, sources) = (self.depot.manifest(release)?, self.sources.clone());
-            Some(Arc::new(Served { manifest, sources }) as Arc<dyn Release>)
+            let (manifest, files) = (self.blobs.manifest(release)?, self.files.clone());
+            Some(Arc::new(ServedRelease { manifest, files }) as Arc<dyn Release>)
         };
         let for_cache = |showing: &Showing| {
             let fallback = |(before, until)| Some((on_disk(before)?, self.pool.instant(until)));
@@ -192,55 +205,60 @@ impl Steward {
         self.pool.releases(&self.site).map_or(Vec::new(), |releases| releases.needed().collect())
     }
 
-    fn tell_if_obtained(&self) {
-        if let Some(release) = self.pool.lacking(&self.site).filter(|&it| self.depot.is_whole(it)) {
+    fn report_if_obtained(&self) {
+        if let Some(release) =
+            self.pool.lacking(&self.site).filter(|&it| self.blobs.is_complete(it))
+        {
             self.pool.obtained(&self.site, release);
         }
     }
 
-    async fn keep_up(self: Arc<Self>) {
-        let (mut pause, mut has_warned) = (PAUSES[0], false);
+    async fn reconcile(self: Arc<Self>) {
+        let (mut pause, mut has_warned) = (RETRY_PAUSES[0], false);
         loop {
-            let intake = self.intake().await;
-            let Err((release, trouble)) = self.catch_up(&intake).await else {
-                drop(intake);
-                (pause, has_warned) = (PAUSES[0], false);
-                self.news.notified().await;
+            let receiver = self.start_receiving().await;
+            let Err((release, error)) = self.catch_up(&receiver).await else {
+                drop(receiver);
+                (pause, has_warned) = (RETRY_PAUSES[0], false);
+                self.wake.notified().await;
                 continue;
             };
-            self.note_outcome(Some(&trouble));
-            drop(intake);
+            self.record_outcome(Some(&error));
+            drop(receiver);
             if pause >= WARN_FROM && !std::mem::replace(&mut has_warned, true) {
-                warn!("{}: this node lacks release {release:.12}, and {trouble}", self.site);
+                warn!("{}: this node lacks release {release:.12}, and {error}", self.site);
             }
-            let has_news = timeout(pause, self.news.notified()).await.is_ok();
-            pause = if has_news { PAUSES[0] } else { PAUSES[1].min(pause * 2) };
+            let was_woken = timeout(pause, self.wake.notified()).await.is_ok();
+            pause = if was_woken { RETRY_PAUSES[0] } else { RETRY_PAUSES[1].min(pause * 2) };
         }
     }
 
-    async fn catch_up(&self, intake: &Intake) -> Result<(), (ContentHash, Trouble)> {
+    async fn catch_up(&self, receiver: &Receiver) -> Result<(), (ContentHash, ReceiveError)> {
         for release in self.needed() {
-            self.obtain(intake, release, None).await.map_err(|trouble| (release, trouble))?;
-            self.tell_if_obtained();
+            self.obtain(receiver, release, None).await.map_err(|error| (release, error))?;
+            self.report_if_obtained();
             self.give_to_cache();
         }
         Ok(())
     }
 
-    /// With no record to say otherwise, the releases that were `found` at the start may be needed.
-    async fn keep_tidy(self: Arc<Self>, found: Vec<ContentHash>) {
+    /// Removes the releases and blobs that are no longer needed. While the ledger has no record for
+    /// the site, the releases that were `found` at the start are kept.
+    async fn clean_up(self: Arc<Self>, found: Vec<ContentHash>) {
         loop {
-            let _ = timeout(SECOND_CHANCE, self.untidy.notified()).await;
-            let Ok(alone) = self.hold.clone().try_write_owned() else { continue };
+            let _ = timeout(KEEP_PARTIAL_FOR, self.cleanup_due.notified()).await;
+            let Ok(exclusive) = self.cleanup_lock.clone().try_write_owned() else { continue };
             let needed = Some(self.needed()).filter(|needed| !needed.is_empty());
             let mut wanted = HashSet::from_iter(needed.unwrap_or_else(|| found.clone()));
             wanted.extend(self.showings.lock().iter().map(|showing| showing.release));
-            let and_loose = self.second_chance.lock().is_some_and(|until| Instant::now() < until);
-            let depot = self.depot.clone();
-            let tidied =
-                spawn_blocking(move || (depot.keep_only(&wanted, and_loose), alone).0).await;
-            if let Ok(Err(error)) = tidied {
-                warn!("cannot remove old releases from {}: {error}", self.depot.folder().display());
+            let keep_uncommitted =
+                self.keep_partial_until.lock().is_some_and(|until| Instant::now() < until);
+            let blobs = self.blobs.clone();
+            let cleaned =
+                spawn_blocking(move || (blobs.keep_only(&wanted, keep_uncommitted), exclusive).0)
+                    .await;
+            if let Ok(Err(error)) = cleaned {
+                warn!("cannot remove old releases from {}: {error}", self.blobs.folder().display());
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Reads a caller's first TLS message, which is all that the node ever does for a stranger.
+//! Reads a caller's first TLS message. That is all the work that a caller without the secret can
+//! cause.
 
 use std::io;
 
@@ -7,15 +8,15 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 /// TLS allows 64 KiB. A member's takes some 300 bytes, and one with post-quantum keys 2 KiB.
-const MAX_HELLO: usize = 4 << 10;
+const MAX_LEN: usize = 4 << 10;
 
-pub(super) async fn read_hello(socket: &mut TcpStream) -> io::Result<Accepted> {
-    let (mut acceptor, mut buffer) = (Acceptor::default(), vec![0; MAX_HELLO]);
-    let mut room = &mut buffer[..];
-    while !room.is_empty() {
-        let count = socket.read(room).await?;
+pub(super) async fn read_client_hello(socket: &mut TcpStream) -> io::Result<Accepted> {
+    let (mut acceptor, mut buffer) = (Acceptor::default(), vec![0; MAX_LEN]);
+    let mut unfilled = &mut buffer[..];
+    while !unfilled.is_empty() {
+        let count = socket.read(unfilled).await?;
         let arrived;
-        (arrived, room) = room.split_at_mut(count);
+        (arrived, unfilled) = unfilled.split_at_mut(count);
         let mut arrived = &*arrived;
         if arrived.is_empty() {
             return Err(io::ErrorKind::UnexpectedEof.into());

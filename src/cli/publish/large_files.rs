@@ -12,50 +12,54 @@ use indicatif::ProgressBar;
 use tokio::fs::File;
 
 use super::folder::unreadable;
-use super::packing::Contents;
-use crate::cli::store::{progress, warn_of_the_missed};
-use crate::store::{key_of, new_version, prefix_of};
+use super::pack::Contents;
+use crate::cli::store::{progress_bar, warn_of_missed_nodes};
+use crate::store::{file_key, new_version, site_prefix};
 
-const AT_ONCE: usize = 2;
-/// Until then, a file that no release names may be of one that is still on its way.
+const PUTS_AT_ONCE: usize = 2;
+/// A file that no release lists is kept this long, since it may belong to a release that is still
+/// being sent.
 const GRACE: Duration = Duration::from_hours(24);
 
 /// The part of the store that holds one site's files.
-pub(super) struct Stockroom<'a> {
+pub(super) struct LargeFiles<'a> {
     pub(super) store: Store,
     pub(super) site: &'a SiteName,
 }
 
-impl Stockroom<'_> {
-    /// Puts the large files that the store lacks or cannot read, and says how many bytes they have.
-    pub(super) async fn stock(&self, contents: &Contents) -> Result<u64> {
-        let mut lacking = BTreeMap::from_iter(contents.stored().map(|it| (it.0.hash, it)));
-        if lacking.is_empty() {
+impl LargeFiles<'_> {
+    /// Puts the large files that the store lacks or cannot read, and returns their total size.
+    pub(super) async fn put_missing(&self, contents: &Contents) -> Result<u64> {
+        let mut missing = BTreeMap::from_iter(contents.stored().map(|it| (it.0.hash, it)));
+        if missing.is_empty() {
             return Ok(0);
         }
         for Listed { key, blob, coding, shards, .. } in self.list().await? {
-            if shards >= coding.data() && key == key_of(self.site, blob.hash) {
-                lacking.remove(&blob.hash);
+            if shards >= coding.data() && key == file_key(self.site, blob.hash) {
+                missing.remove(&blob.hash);
             }
         }
-        let bytes = lacking.values().map(|(blob, _)| blob.length).sum();
-        let bar = progress("Storing", Some(bytes))?;
+        let bytes = missing.values().map(|(blob, _)| blob.length).sum();
+        let bar = progress_bar("Storing", Some(bytes))?;
         let puts =
-            stream::iter(lacking.into_values()).map(|(blob, path)| self.put(blob, path, &bar));
-        puts.buffer_unordered(AT_ONCE).try_collect::<()>().await?;
+            stream::iter(missing.into_values()).map(|(blob, path)| self.put(blob, path, &bar));
+        puts.buffer_unordered(PUTS_AT_ONCE).try_collect::<()>().await?;
         Ok(bytes)
     }
 
-    /// Deletes the files that are not `needed`: at once those that `were`, and others after a day.
-    pub(super) async fn clear_out(
+    /// Deletes the files that are not `needed`: at once if they were `needed_before`, and otherwise
+    /// after [`GRACE`].
+    pub(super) async fn remove_unneeded(
         &self,
         needed: &BTreeSet<ContentHash>,
-        were: &BTreeSet<ContentHash>,
+        needed_before: &BTreeSet<ContentHash>,
     ) -> Result<()> {
-        let needed = BTreeSet::from_iter(needed.iter().map(|&file| key_of(self.site, file)));
+        let needed = BTreeSet::from_iter(needed.iter().map(|&file| file_key(self.site, file)));
         let now = UNIX_EPOCH.elapsed().unwrap_or_default();
         for Listed { key, blob, put_at, .. } in self.list().await? {
-            if !needed.contains(&key) && (were.contains(&blob.hash) || put_at + GRACE < now) {
+            if !needed.contains(&key)
+                && (needed_before.contains(&blob.hash) || put_at + GRACE < now)
+            {
                 self.delete(&key).await?;
             }
         }
@@ -63,13 +67,13 @@ impl Stockroom<'_> {
     }
 
     async fn put(&self, blob: Blob, path: &Path, bar: &ProgressBar) -> Result<()> {
-        let (key, shown) = (key_of(self.site, blob.hash), path.display());
+        let (key, shown) = (file_key(self.site, blob.hash), path.display());
         let file = File::open(path).await.with_context(|| unreadable(path))?;
         let put = self.store.put_known(&key, bar.wrap_async_read(file), blob, new_version()).await;
         match put {
-            Ok(written) => bar.suspend(|| warn_of_the_missed(&shown.to_string(), &written)),
+            Ok(written) => bar.suspend(|| warn_of_missed_nodes(&shown.to_string(), &written)),
             Err(Error::Mismatch) => bail!("{shown} changed while it was being sent"),
-            Err(why) => return Err(why).context(format!("cannot put {shown} into the store")),
+            Err(error) => return Err(error).context(format!("cannot put {shown} into the store")),
         }
         Ok(())
     }
@@ -83,7 +87,7 @@ impl Stockroom<'_> {
     }
 
     async fn list(&self) -> Result<Vec<Listed>> {
-        let (prefix, mut all) = (prefix_of(self.site), Vec::new());
+        let (prefix, mut all) = (site_prefix(self.site), Vec::new());
         self.store
             .list(&prefix, |listed| all.push(listed))
             .await

@@ -1,7 +1,7 @@
 //! Publishes a folder each time that it has changed and then gone quiet.
 //!
-//! It looks rather than being told, which also works on a network file system, and when the folder
-//! is a link that a deployment points elsewhere.
+//! It polls, and does not use inotify. Polling also works on a network file system, and when the
+//! folder is a link that a deployment points elsewhere.
 
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,20 +15,21 @@ use anyhow::Result;
 
 use super::folder::{PARTIAL, is_hidden};
 
-const LOOK_PERIOD: Duration = Duration::from_millis(250);
-/// How long a file that seems to be still on its way holds the others up.
+const POLL_PERIOD: Duration = Duration::from_millis(250);
+/// The longest that publishing waits for a file that seems to be still uploading.
 const STALLED_UPLOAD: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 /// What the folder is like at one moment.
 #[derive(Default, PartialEq)]
-struct Look {
-    /// Of every entry's name, size and times. Their order makes no difference.
+struct Snapshot {
+    /// The sum of the hashes of every entry's name, size and times, so that their order does not
+    /// matter.
     sum: u64,
     temporary: Option<PathBuf>,
 }
 
-pub(super) fn settling_time(text: &str) -> Result<Duration, String> {
+pub(super) fn parse_settle_time(text: &str) -> Result<Duration, String> {
     let seconds = text.strip_suffix('s').unwrap_or(text).parse::<f64>().ok();
     let seconds = seconds.filter(|seconds| (0.1..=3600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("write a number from 0.1 to 3600".into())
@@ -37,29 +38,29 @@ pub(super) fn settling_time(text: &str) -> Result<Duration, String> {
 /// Runs until it is killed. A failure is reported, and tried again.
 pub(super) fn run(folder: &Path, settle: Duration, publish: impl Fn() -> Result<()>) -> Result<()> {
     writeln!(io::stdout(), "Watching {}.", folder.display())?;
-    let (mut seen, mut since) = (Look::at(folder), Instant::now());
-    let (mut due, mut said) = (Some(settle), String::new());
-    let mut say = |text: String| {
-        if !text.is_empty() && text != said {
+    let (mut seen, mut since) = (Snapshot::of(folder), Instant::now());
+    let (mut due, mut last_message) = (Some(settle), String::new());
+    let mut report = |text: String| {
+        if !text.is_empty() && text != last_message {
             let _ = writeln!(io::stderr(), "{text}");
         }
-        said = text;
+        last_message = text;
     };
     loop {
         let began = Instant::now();
-        let look = Look::at(folder);
-        // A large folder is looked at less often, so as to take a fifth of a core at most.
-        let pause = LOOK_PERIOD.max(began.elapsed() * 4);
+        let snapshot = Snapshot::of(folder);
+        // A large folder is polled less often, so as to take a fifth of a core at most.
+        let pause = POLL_PERIOD.max(began.elapsed() * 4);
         let quiet = since.elapsed();
-        if look != seen {
-            (seen, since, due) = (look, Instant::now(), Some(settle));
+        if snapshot != seen {
+            (seen, since, due) = (snapshot, Instant::now(), Some(settle));
         } else if due.is_some_and(|due| quiet >= due) {
             match seen.unfinished(folder).filter(|_| quiet < STALLED_UPLOAD) {
-                Some(file) => say(format!("Waiting for the upload of {file:?}.")),
+                Some(file) => report(format!("Waiting for the upload of {file:?}.")),
                 None => {
                     let failure = publish().err().map(|error| format!("error: {error:#}"));
                     due = failure.as_ref().map(|_| since.elapsed() + RETRY_PAUSE);
-                    say(failure.unwrap_or_default());
+                    report(failure.unwrap_or_default());
                 }
             }
         }
@@ -67,15 +68,15 @@ pub(super) fn run(folder: &Path, settle: Duration, publish: impl Fn() -> Result<
     }
 }
 
-impl Look {
-    fn at(folder: &Path) -> Self {
-        let (mut look, mut folders) = (Self::default(), vec![folder.to_owned()]);
+impl Snapshot {
+    fn of(folder: &Path) -> Self {
+        let (mut snapshot, mut folders) = (Self::default(), vec![folder.to_owned()]);
         while let Some(folder) = folders.pop() {
             for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
                 let (name, Ok(file)) = (entry.file_name(), entry.metadata()) else { continue };
                 let name = name.to_string_lossy();
                 if is_temporary(&name) {
-                    look.temporary = look.temporary.max(Some(entry.path()));
+                    snapshot.temporary = snapshot.temporary.max(Some(entry.path()));
                 } else if name.starts_with('.') && name != ".well-known" {
                     continue;
                 }
@@ -86,13 +87,13 @@ impl Look {
                 } else {
                     (file.len(), file.ctime(), file.ctime_nsec()).hash(&mut hasher);
                 }
-                look.sum = look.sum.wrapping_add(hasher.finish());
+                snapshot.sum = snapshot.sum.wrapping_add(hasher.finish());
             }
         }
-        look
+        snapshot
     }
 
-    /// A file of an upload that has only paused.
+    /// Returns a file whose upload seems to have paused, but not finished.
     fn unfinished(&self, folder: &Path) -> Option<PathBuf> {
         self.temporary.clone().or_else(|| open_for_writing(&fs::canonicalize(folder).ok()?))
     }
@@ -100,7 +101,8 @@ impl Look {
 
 /// The names under which rsync, WinSCP, ProFTPD and Pure-FTPd keep a file that is arriving.
 fn is_temporary(name: &str) -> bool {
-    // Six random letters. One in 180 such names has only small ones, like `.eslintrc.config`.
+    // rsync adds six random letters or digits. Endings all in lower case are not counted, because
+    // of names like `.eslintrc.config`. That misses one in 180.
     let is_rsyncs =
         name.strip_prefix('.').and_then(|rest| rest.rsplit_once('.')).is_some_and(|(_, end)| {
             end.len() == 6
@@ -122,7 +124,7 @@ fn open_for_writing(folder: &Path) -> Option<PathBuf> {
         let file = fs::read_link(descriptor.path())
             .ok()
             .filter(|file| file.strip_prefix(folder).is_ok_and(|it| !is_hidden(it)))?;
-        // The link's own mode is the one in which the file was opened.
+        // The mode of the link in `/proc` shows how the file was opened.
         (descriptor.metadata().ok()?.mode() & 0o200 != 0).then_some(file)
     })
 }
@@ -134,7 +136,7 @@ mod tests {
     #[test]
     fn a_file_is_unfinished_while_it_is_open_for_writing_or_has_an_uploaders_name() {
         let folder = tempfile::tempdir().unwrap();
-        let unfinished = || Look::at(folder.path()).unfinished(folder.path()).is_some();
+        let unfinished = || Snapshot::of(folder.path()).unfinished(folder.path()).is_some();
         let page = folder.path().join("page.html");
         let writing = fs::File::create(&page).unwrap();
         assert!(unfinished());

@@ -1,4 +1,5 @@
-//! A release as the cache sees it: its files, in the depot or in the store.
+//! A release as the cache sees it. Its files are in the blob store, or in the pool's store if they
+//! are large.
 
 use std::io;
 use std::ops::Range;
@@ -13,38 +14,38 @@ use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::Notify;
 use tracing::warn;
 
-use super::blob_store::Depot;
+use super::blob_store::BlobStore;
 use crate::node::Pool;
 use crate::publish::manifest::Manifest;
-use crate::store::{Way, key_of};
+use crate::store::{StoreTransport, file_key};
 
-pub(super) struct Served {
+pub(super) struct ServedRelease {
     pub(super) manifest: Arc<Manifest>,
-    pub(super) sources: Sources,
+    pub(super) files: SiteFiles,
 }
 
 /// Where one site's files are.
 #[derive(Clone)]
-pub(super) struct Sources {
+pub(super) struct SiteFiles {
     pub(super) site: SiteName,
-    pub(super) depot: Arc<Depot>,
-    /// Wakes the steward.
-    pub(super) news: Arc<Notify>,
+    pub(super) blobs: Arc<BlobStore>,
+    /// Wakes the site's reconciler.
+    pub(super) wake: Arc<Notify>,
     pub(super) pool: Pool,
-    pub(super) way: Arc<Way>,
+    pub(super) transport: Arc<StoreTransport>,
 }
 
-impl Sources {
+impl SiteFiles {
     pub(super) fn note_damage(&self, hash: ContentHash) {
-        if self.depot.doubt(hash) {
-            let path = self.depot.location(hash);
+        if self.blobs.mark_unverified(hash) {
+            let path = self.blobs.location(hash);
             warn!("{} is missing or damaged; asking the pool for it", path.display());
-            self.news.notify_one();
+            self.wake.notify_one();
         }
     }
 }
 
-impl Release for Served {
+impl Release for ServedRelease {
     fn file(&self, path: &str) -> Option<&Published> {
         self.manifest.file(path)
     }
@@ -54,15 +55,15 @@ impl Release for Served {
     }
 
     fn is_empty(&self) -> bool {
-        self.manifest.sheets.is_empty() && self.manifest.routing.is_none()
+        self.manifest.buckets.is_empty() && self.manifest.routing.is_none()
     }
 
     fn location(&self, blob: Blob) -> PathBuf {
-        self.sources.depot.location(blob.hash)
+        self.files.blobs.location(blob.hash)
     }
 
     fn note_damage(&self, blob: Blob) {
-        self.sources.note_damage(blob.hash);
+        self.files.note_damage(blob.hash);
     }
 
     fn read_from_store(
@@ -70,10 +71,10 @@ impl Release for Served {
         blob: Blob,
         range: Range<u64>,
     ) -> BoxStream<'static, io::Result<Bytes>> {
-        let Sources { site, pool, way, .. } = &self.sources;
-        let (config, key) = (pool.config(), key_of(site, blob.hash));
-        let store = way.store(&config, Some(&config.nodes[pool.me()].region));
-        let opening = async move {
+        let SiteFiles { site, pool, transport, .. } = &self.files;
+        let (config, key) = (pool.config(), file_key(site, blob.hash));
+        let store = transport.store(&config, Some(&config.nodes[pool.me()].region));
+        let reading = async move {
             let store =
                 store.ok_or_else(|| io::Error::other("the pool has none now; publish again"))?;
             let reader = store.open(&key).await.map_err(io::Error::other)?;
@@ -82,6 +83,6 @@ impl Release for Served {
             }
             Ok(reader.read(range).map_err(io::Error::other))
         };
-        opening.try_flatten_stream().boxed()
+        reading.try_flatten_stream().boxed()
     }
 }

@@ -1,0 +1,124 @@
+//! This node's part in the pool's switches, to a new release or to refreshed copies. Only a node
+//! that serves HTTP has one.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use floodway_overlay::{Change, ContentHash, Cue, NodeId, SiteName, SwitchId, Time, Version};
+use floodway_proxies::Proxy;
+use tokio::sync::watch;
+use tokio::task::AbortHandle;
+use tokio::time::sleep_until;
+use tracing::{info, warn};
+
+use super::Reconcilers;
+
+/// When a switch happens, and which record must be stored before it is confirmed.
+type Announcement = (Time, Option<(SiteName, Version)>);
+
+pub(super) async fn follow(reconcilers: Arc<Reconcilers>) {
+    let mut actions = reconcilers.pool.take_cues();
+    let mut tasks = HashMap::<SwitchId, (AbortHandle, watch::Sender<Option<Announcement>>)>::new();
+    while let Some(action) = actions.recv().await {
+        match action {
+            Cue::Prepare { id, leader, change } => {
+                let (announce, announcement) = watch::channel(None);
+                let participant =
+                    Participant { reconcilers: reconcilers.clone(), id, announcement };
+                tasks.insert(
+                    id,
+                    (tokio::spawn(participant.run(leader, change)).abort_handle(), announce),
+                );
+            }
+            Cue::Switch { id, at, record } => {
+                reconcilers.proxy.announce_refresh(id, reconcilers.pool.instant(at));
+                tasks
+                    .get(&id)
+                    .inspect(|(_, announce)| drop(announce.send_replace(Some((at, record)))));
+            }
+            Cue::Forget(id) => tasks.remove(&id).into_iter().for_each(|(task, _)| task.abort()),
+            Cue::Show { site, showings } => {
+                reconcilers.of(&site).await.into_iter().for_each(|it| it.show(showings.clone()));
+            }
+            Cue::CatchUp(site) => match reconcilers.of(&site).await {
+                Ok(reconciler) => reconciler.wake.notify_one(),
+                Err(error) => warn!("cannot serve the releases of {site}: {error:#}"),
+            },
+        }
+    }
+}
+
+/// This node's part in one switch.
+struct Participant {
+    reconcilers: Arc<Reconcilers>,
+    id: SwitchId,
+    announcement: watch::Receiver<Option<Announcement>>,
+}
+
+impl Participant {
+    async fn run(mut self, leader: NodeId, change: Arc<Change>) {
+        let outcome = match &*change {
+            Change::Release { site, release, .. } => self.release(site, *release, &leader).await,
+            Change::Refresh(urls) => self.refresh(urls).await,
+        };
+        match outcome {
+            Ok(()) => self.reconcilers.pool.switched(self.id),
+            Err(error) => {
+                warn!("a change is abandoned, because this node {error}");
+                self.reconcilers.pool.prepared(self.id, Err(error));
+            }
+        }
+    }
+
+    async fn release(
+        &mut self,
+        site: &SiteName,
+        release: ContentHash,
+        leader: &NodeId,
+    ) -> Result<(), String> {
+        let reconciler =
+            self.reconcilers.of(site).await.map_err(|error| format!("refuses: {error:#}"))?;
+        let receiver = reconciler.start_receiving().await;
+        reconciler
+            .obtain(&receiver, release, Some(leader))
+            .await
+            .map_err(|error| error.to_string())?;
+        self.confirm_and_wait().await;
+        Ok(())
+    }
+
+    async fn refresh(&mut self, urls: &BTreeMap<SiteName, Vec<String>>) -> Result<(), String> {
+        let Reconcilers { pool, proxy, .. } = &*self.reconcilers;
+        let served = urls.iter().filter(|(site, _)| pool.config().serves(pool.me(), site));
+        let urls = Vec::from_iter(served.flat_map(|(_, urls)| urls.clone()));
+        let _guard = RefreshGuard(proxy.clone(), self.id);
+        let prepared = proxy.prepare_refresh(self.id, &urls).await;
+        prepared.map_err(|(url, error)| format!("got no new copy of {url}: {error}"))?;
+        self.confirm_and_wait().await;
+        info!(event = "refreshed", urls = urls.len(), "refreshed {} URLs", urls.len());
+        Ok(())
+    }
+
+    /// Reports that this node is prepared, and waits until the switch has happened.
+    async fn confirm_and_wait(&mut self) {
+        let pool = &self.reconcilers.pool;
+        pool.prepared(self.id, Ok(()));
+        let announcement =
+            self.announcement.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+        // The switch has been forgotten, and this task is about to be aborted.
+        let Some((at, record)) = announcement else { return std::future::pending().await };
+        sleep_until(pool.instant(at)).await;
+        if let Some((site, version)) = record {
+            pool.until_stored(&site, &version).await;
+        }
+    }
+}
+
+/// Ends a refresh in the cache, however its task ends.
+struct RefreshGuard(Arc<Proxy>, SwitchId);
+
+impl Drop for RefreshGuard {
+    fn drop(&mut self) {
+        self.0.end_refresh(self.1);
+    }
+}

@@ -1,0 +1,22 @@
+//! The keys under which published files are stored, and the version of a new write.
+
+use std::time::UNIX_EPOCH;
+
+use floodway_overlay::{ContentHash, SiteName};
+use floodway_store::{Key, Version};
+
+/// What the keys of all published files begin with.
+pub(crate) const RELEASES_PREFIX: &str = "releases/";
+
+/// What the keys of one site's published files begin with.
+pub(crate) fn site_prefix(site: &SiteName) -> String {
+    format!("{RELEASES_PREFIX}{site}/")
+}
+
+pub(crate) fn file_key(site: &SiteName, file: ContentHash) -> Key {
+    format!("{}{file}", site_prefix(site)).parse().expect("a site's name and a hash make a key")
+}
+
+pub(crate) fn new_version() -> Version {
+    Version::new(UNIX_EPOCH.elapsed().unwrap_or_default(), rand::random())
+}

@@ -1,0 +1,77 @@
+//! Carries the store's requests to its nodes, over the link.
+
+use std::io;
+use std::net::{IpAddr, UdpSocket};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use floodway_overlay::{NodeId, Region};
+use floodway_store::{Nodes, Store};
+use futures_util::future::BoxFuture;
+
+use crate::config::Config;
+use crate::link::rpc::{Client, Connection};
+use crate::link::{Dialer, Identity, Purpose};
+
+/// Calls to one node at once.
+pub(crate) const MAX_CALLS: usize = 16;
+
+/// This process's connections to the store nodes.
+pub(crate) struct StoreTransport {
+    dialer: Dialer,
+    client: Client<NodeId>,
+    is_up: Box<dyn Fn(&NodeId) -> bool + Send + Sync>,
+}
+
+impl StoreTransport {
+    /// The store asks a node last if `is_up` says that it is down.
+    pub(crate) fn for_node(
+        dialer: &Dialer,
+        is_up: impl Fn(&NodeId) -> bool + Send + Sync + 'static,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            dialer: dialer.clone(),
+            client: Client::new(MAX_CALLS),
+            is_up: Box::new(is_up),
+        })
+    }
+
+    /// A command does not know which nodes are up, and assumes that all are.
+    pub(crate) fn for_command(dialer: &Dialer) -> Arc<Self> {
+        Self::for_node(dialer, |_| true)
+    }
+
+    /// Returns the store of this pool file, if it has one. Reads prefer the nodes in `region`.
+    pub(crate) fn store(
+        self: &Arc<Self>,
+        config: &Config,
+        region: Option<&Region>,
+    ) -> Option<Store> {
+        let layout = config.store.as_ref()?.layout.clone();
+        Some(Store::new(layout, self.clone(), region.cloned()))
+    }
+
+    async fn dial(&self, node: &NodeId) -> io::Result<Connection> {
+        let revoked = self.dialer.revoked(&Identity::Node(node.clone()));
+        let stream = self.dialer.dial(node, Purpose::Store).await.map_err(io::Error::other)?;
+        Ok(Connection::new(stream, revoked))
+    }
+}
+
+impl Nodes for StoreTransport {
+    fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
+        Box::pin(async move { self.client.call(node, &request, self.dial(node)).await })
+    }
+
+    fn seems_up(&self, node: &NodeId) -> bool {
+        (self.is_up)(node)
+    }
+}
+
+/// Returns the region of the node that has one of this machine's addresses, if there is one.
+pub(crate) fn local_region(config: &Config) -> Option<&Region> {
+    let is_local =
+        |&address: &IpAddr| !address.is_unspecified() && UdpSocket::bind((address, 0)).is_ok();
+    let mut nodes = config.nodes.values();
+    Some(&nodes.find(|node| node.addresses.iter().chain(&node.listen).any(is_local))?.region)
+}
