@@ -61,7 +61,7 @@ package:
 	cargo build --release --locked
 	$(MAKE) --file deploy/debian/package.mk
 
-# The stories spend most of their time waiting, so more run at once than a small machine has cores.
+# The tests spend most of their time waiting, so more run at once than a small machine has cores.
 test: export RUST_TEST_THREADS ?= 4
 test: lint-page
 	cargo fmt --all --check

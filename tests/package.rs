@@ -1,14 +1,18 @@
 //! The Debian package, built from the binary under test and unpacked into a folder.
 
+mod common;
+
+use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
-use std::{env, fs};
 
 use tempfile::TempDir;
 
+use crate::common::skip::require_programs;
+
 const FLOODWAY: &str = env!("CARGO_BIN_EXE_floodway");
 
-/// What a line of shell prints, in the repository's root. It must succeed.
+/// Runs a line of shell in the repository's root, and returns its output. Panics if it fails.
 #[track_caller]
 fn shell(line: &str) -> String {
     let output = Command::new("sh").args(["-ec", line]).output().expect("there is a shell");
@@ -20,11 +24,8 @@ fn shell(line: &str) -> String {
 
 #[test]
 fn the_package_holds_a_working_binary_its_unit_its_manual_and_completions() {
-    let tools = ["make", "dpkg-deb", "dpkg-shlibdeps", "shellcheck"];
-    let is_missing = |tool: &&str| Command::new(tool).arg("--version").output().is_err();
-    if let Some(tool) = tools.into_iter().find(is_missing) {
-        assert!(env::var_os("CI").is_none_or(|ci| ci != "true"), "this needs {tool}");
-        return eprintln!("skipped: this needs {tool}");
+    if !require_programs(&["make", "dpkg-deb", "dpkg-shlibdeps", "shellcheck"]) {
+        return;
     }
     let folder = TempDir::new().unwrap();
     let out = folder.path().display();

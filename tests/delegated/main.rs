@@ -1,25 +1,21 @@
-//! A site that is really delegated, among other people's programs on their usual ports.
+//! A site that is really delegated, tested with real servers on their usual ports.
 //!
 //! NSD serves the parent zone with what `floodway delegation` printed, Unbound resolves from it,
 //! and nginx is the origin. The visitor is curl, which is told nothing but the site's name.
 
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
-#[path = "../namespaces/mod.rs"]
-mod namespaces;
+#[path = "../common/mod.rs"]
+mod common;
 mod rate_limit;
 mod servers;
-#[path = "../pool/kit/wait.rs"]
-mod wait;
-#[path = "../namespaces/web_servers.rs"]
-mod web_servers;
 
 use std::collections::BTreeSet;
 use std::fs;
 
-use namespaces::{Host, Switch};
-use servers::NEWS;
-use wait::{throughout_eq, until, until_eq};
+use crate::common::namespaces::{self, Host, Switch};
+use crate::common::wait::{throughout_eq, until, until_eq};
+use crate::servers::NEWS;
 
 const PROGRAMS: [&str; 5] = ["curl", "mount", "nginx", "nsd", "unbound"];
 const SITE: &str = "www.example.org";
@@ -40,7 +36,7 @@ fn a_crowd_in_nginxs_log_is_led_to_the_pool_and_back() {
         let by = |proxy: &Host| line.starts_with(&format!("{} ", proxy.address));
         world.proxies.iter().any(by) && line.contains("GET /news/")
     };
-    // A proxy that a busy machine holds up is passed over, and the other then asks for itself.
+    // On a busy machine one proxy may be too slow, and the other then asks the origin itself.
     let fills = log.lines().filter(is_fill).count();
     assert!((OBJECTS..=2 * OBJECTS).contains(&fills), "the pool asked nginx {fills} times");
 }
@@ -129,7 +125,8 @@ sites:
         streams.map(|line| self.node_at(line.split(' ').next().unwrap())).collect()
     }
 
-    /// Looks `name` up and gets so many objects, all of which must come. Says from which node.
+    /// Resolves `name`, fetches `objects` objects, and returns the node that served them. Panics if
+    /// any is missing.
     fn visit(&self, name: &str, objects: usize) -> &'static str {
         let options = r"-q -sS --fail-early --fail --max-time 30 --write-out |%{remote_ip}\n";
         let pages = self.visitor.run(&format!("curl {options} http://{name}/news/[1-{objects}]"));

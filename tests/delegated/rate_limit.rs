@@ -1,4 +1,5 @@
-//! The DNS rate limit as real resolvers and dig meet it. It spares loopback, so it takes a network.
+//! The DNS rate limit, with real resolvers and dig. Loopback is exempt from it, so these tests need
+//! a network.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -6,8 +7,8 @@ use std::process::Child;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::namespaces::{self, Host, Switch};
-use crate::wait::until;
+use crate::common::namespaces::{self, Host, Switch};
+use crate::common::wait::until;
 use crate::{SITE, servers};
 
 /// The site has no monitor, and so is always diverted: for visitors in 11/8 to `east` alone.
@@ -141,7 +142,7 @@ impl World {
         self.client.run(&format!("dig -r @{} {words}", server.address))
     }
 
-    /// Over TCP, which has no limit.
+    /// Gets a server cookie over TCP, which has no rate limit.
     fn cookie_from(&self, node: &Host) -> String {
         let reply = self.dig(node, &format!("+tcp {SITE}"));
         let cookie = reply.lines().find_map(|line| line.strip_prefix("; COOKIE: "));

@@ -1,10 +1,11 @@
-//! The real parts: NSD as the parent zone, Unbound and BIND as resolvers, and nginx as the origin.
+//! The real servers: NSD as the parent zone, Unbound and BIND as resolvers, and nginx as the
+//! origin.
 
 use std::fs;
 
-use crate::namespaces::Host;
-use crate::wait::until;
-use crate::web_servers::{self, await_port, nginx_command};
+use crate::common::namespaces::Host;
+use crate::common::wait::until;
+use crate::common::web_servers::{self, await_port, nginx_command};
 
 pub(crate) const NEWS: &str = "the river is rising";
 
@@ -48,7 +49,7 @@ pub(crate) fn unbound(host: &mut Host, root: &Host) {
     unbound_with(host, root, r#"module-config: "iterator""#);
 }
 
-/// The same as a public resolver, which tells name servers its clients' subnets.
+/// Like [`unbound`], but tells name servers its clients' subnets, as a public resolver does.
 pub(crate) fn unbound_with_subnets(host: &mut Host, root: &Host) {
     let settings = r#"module-config: "subnetcache iterator"
             send-client-subnet: 0.0.0.0/0"#;
@@ -110,7 +111,7 @@ pub(crate) fn nginx(host: &mut Host, port: u16) {
     web_servers::nginx(host, port, &format!(r#"expires 1h; return 200 "{NEWS}";"#));
 }
 
-/// As logrotate does it.
+/// Rotates the log as logrotate does.
 pub(crate) fn rotate_nginx_log(host: &Host) {
     fs::rename(host.path("access.log"), host.path("access.log.1")).unwrap();
     host.run(&format!("{} -s reopen", nginx_command(host)));

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::kit::{Process, Turn, binary, until};
+use crate::kit::{PoolSlot, Process, binary, until};
 
 /// Starts a demo that has only the 1,024 descriptors that many shells give.
 fn demo(flags: &[&str], temp: &TempDir) -> Process {
@@ -28,7 +28,7 @@ fn nodes_in(temp: &TempDir) -> io::Result<usize> {
 
 #[test]
 fn a_crowd_that_swamps_the_bare_origin_is_served_in_full_by_the_pool() {
-    let (_turn, temp) = (Turn::wait(), TempDir::new().unwrap());
+    let (_slot, temp) = (PoolSlot::wait(), TempDir::new().unwrap());
     let mut demo = demo(&["--json"], &temp);
     let report: Value = serde_json::from_reader(demo.0.stdout.take().unwrap()).unwrap();
     assert!(demo.wait().success());
@@ -50,7 +50,7 @@ fn a_crowd_that_swamps_the_bare_origin_is_served_in_full_by_the_pool() {
 
 #[test]
 fn demos_run_side_by_side_and_their_nodes_end_with_them_however_they_end() {
-    let (_turn, temps) = (Turn::wait(), [(); 2].map(|()| TempDir::new().unwrap()));
+    let (_slot, temps) = (PoolSlot::wait(), [(); 2].map(|()| TempDir::new().unwrap()));
     let mut demos = temps.each_ref().map(|temp| demo(&[], temp));
 
     for ((demo, temp), signal) in demos.iter_mut().zip(&temps).zip([Signal::INT, Signal::KILL]) {

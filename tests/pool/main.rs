@@ -1,9 +1,11 @@
-//! Stories about real pools: `floodway` processes on loopback, before a scripted origin.
+//! Tests of real pools: `floodway` processes on loopback, in front of a scripted origin.
 //!
 //! They are one binary so that they link once. [`kit`] has what it takes to write another.
 
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
+#[path = "../common/mod.rs"]
+mod common;
 mod kit;
 
 mod cache;

@@ -7,7 +7,7 @@ use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::{Name, RecordType};
 
-use crate::kit::{Node, Pool, Reply, SITE, Strait, Transport, throughout_eq, until, until_eq};
+use crate::kit::{DelayedLink, Node, Pool, Reply, SITE, Transport, throughout_eq, until, until_eq};
 
 const EAST: &str = "e1 e2 e3 e4";
 const WEST: &str = "home w1 w2";
@@ -15,12 +15,13 @@ const EACH_WAY: Duration = Duration::from_millis(50);
 const OBJECTS: usize = 30;
 const SIZE: usize = 200_000;
 
-/// Two regions with a round trip of 100 ms between them, once each proxy knows who is where.
-fn two_regions(overlay: &str) -> (Pool, Strait) {
+/// Starts two regions with a round trip of 100 ms between them, and waits until each proxy's
+/// coordinates show that.
+fn two_regions(overlay: &str) -> (Pool, DelayedLink) {
     let plan = Pool::plan().shield("home").proxies(EAST).proxies("w1 w2");
     let pool = plan.site("push: {objects: 0}").top(&format!("overlay: {{{overlay}}}")).write();
     pool.origin.on("/map", Reply::fresh(vec![b'x'; SIZE]));
-    let strait = Strait::start(&pool, [EAST, WEST], EACH_WAY);
+    let link = DelayedLink::start(&pool, [EAST, WEST], EACH_WAY);
     let proxies = || pool.nodes().filter(|node| node.name != "home");
     let knows = |node: &Node| {
         let status = node.status();
@@ -37,13 +38,14 @@ fn two_regions(overlay: &str) -> (Pool, Strait) {
         })
     };
     until("the coordinates show two regions", || proxies().all(knows));
-    (pool, strait)
+    (pool, link)
 }
 
-/// The bytes that cross for each byte of the site, when every eastern proxy is asked for it at once.
+/// Returns how many bytes cross the link for each byte of the site, when all eastern proxies are
+/// asked for it at once.
 fn crossings(overlay: &str) -> f64 {
-    let (pool, strait) = two_regions(overlay);
-    let before = strait.bytes();
+    let (pool, link) = two_regions(overlay);
+    let before = link.bytes();
     for object in 0..OBJECTS {
         thread::scope(|scope| {
             for node in pool.each(EAST) {
@@ -54,7 +56,7 @@ fn crossings(overlay: &str) -> f64 {
         });
     }
     assert_eq!(pool.origin.count("/map"), OBJECTS);
-    let bytes = strait.bytes() - before;
+    let bytes = link.bytes() - before;
     println!("{overlay}: {bytes} bytes crossed, for a site of {}", OBJECTS * SIZE);
     bytes as f64 / (OBJECTS * SIZE) as f64
 }
@@ -92,7 +94,7 @@ fn neighbours_take_a_copy_of_what_goes_past_them_and_all_but_two_drop_it_later()
         pool.each("a b").for_each(|node| assert_eq!(node.get(&pages[pages.len() - 1]).status, 200));
         decided("take") > 0.0
     });
-    // Looking is demand too, so it is done seldom.
+    // Asking for a copy counts as demand too, so the test asks seldom.
     until("each page is left at its home and the next in rank at most", || {
         thread::sleep(Duration::from_secs(3));
         pages.iter().all(|page| (1..=2).contains(&holders(page)))

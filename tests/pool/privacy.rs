@@ -2,11 +2,11 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::kit::{Gate, Pool, Received, Reply, until};
+use crate::kit::{Gate, Pool, ReceivedRequest, Reply, until};
 
-/// Tells a story for each ordered pair of nodes, each time about a new path. So the first node is
-/// sometimes the page's home and sometimes not, with a shield behind it and without.
-fn on_every_route(story: impl Fn(&Pool, &str, [&str; 2])) {
+/// Runs `scenario` for each ordered pair of nodes, each time with a new path. So the first node is
+/// sometimes the page's home and sometimes not, both with a shield and without.
+fn on_every_route(scenario: impl Fn(&Pool, &str, [&str; 2])) {
     let plans = [Pool::plan().proxies("a b"), Pool::plan().shield("home").proxies("a b")];
     for plan in plans {
         let pool = plan.start();
@@ -14,20 +14,20 @@ fn on_every_route(story: impl Fn(&Pool, &str, [&str; 2])) {
         for [first, second] in names().flat_map(|first| names().map(move |second| [first, second]))
         {
             for round in 0..3 {
-                story(&pool, &format!("/{first}-then-{second}/{round}"), [first, second]);
+                scenario(&pool, &format!("/{first}-then-{second}/{round}"), [first, second]);
             }
         }
     }
 }
 
 /// A careless origin: it greets whoever the request names, and says that anyone may keep that.
-fn greet(request: &Received) -> Reply {
+fn greet(request: &ReceivedRequest) -> Reply {
     let who = ["Cookie", "Authorization", "X-API-Key"].map(|name| request.header(name));
     Reply::fresh(who.into_iter().flatten().next().unwrap_or("a stranger"))
 }
 
 /// An origin that makes each reply for one visitor: `visitor=1`, `visitor=2` and so on.
-fn one_each(reply: impl Fn(&str) -> Reply) -> impl Fn(&Received) -> Reply {
+fn one_each(reply: impl Fn(&str) -> Reply) -> impl Fn(&ReceivedRequest) -> Reply {
     let visitors = AtomicUsize::new(1);
     move |_| reply(&format!("visitor={}", visitors.fetch_add(1, Ordering::Relaxed)))
 }

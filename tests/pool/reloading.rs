@@ -190,7 +190,7 @@ fn a_reload_keeps_idle_connections_unless_the_secret_changes() {
     let mut visitor = pool["a"].connect();
     let mut visit = |host| {
         visitor
-            .say(&format!("GET /mine HTTP/1.1\r\nHost: {host}\r\nCookie: id=1\r\n\r\n"))
+            .send_text(&format!("GET /mine HTTP/1.1\r\nHost: {host}\r\nCookie: id=1\r\n\r\n"))
             .response()
     };
     assert_eq!(visit("unknown.test").status, 421);

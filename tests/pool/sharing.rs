@@ -66,7 +66,7 @@ fn a_dead_homes_pages_get_one_new_home_each() {
     let pool = plan.top("overlay: {search: {hops: 0}}").start();
     serve_pages(&pool);
 
-    // The others have yet to hear of its death.
+    // The requests come before the other nodes learn that `d` is dead.
     pool.kill("d");
     read_pages_at(&pool, "a b c");
     assert_eq!(pool.origin.count("/page"), pages().count());

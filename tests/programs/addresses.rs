@@ -1,12 +1,14 @@
 //! No visitor gains anything from a node's address, with the settings that `doctor` prints.
 
-use crate::namespaces::{self, Host, Switch};
-use crate::{SITE, describe, doctor, start, status, web_servers};
+use crate::common::namespaces::{self, Host, Switch};
+use crate::common::web_servers;
+use crate::{SITE, doctor, start, status, write_pool_files};
 
 const PROGRAMS: [&str; 3] = ["apache2", "curl", "nginx"];
 const PAGES: [&str; 2] = ["/staff.html", "/private.html"];
 
-/// It lets in its own machine, and the office's network, in which the nodes are too.
+/// A web server that admits its own machine and the office's network. The nodes are in that network
+/// too.
 struct WebServer {
     name: &'static str,
     start: fn(&mut Host, u16, &str),
@@ -37,7 +39,7 @@ impl WebServer {
     fn set_up(&self, switch: &Switch, restores_addresses: bool) -> [Host; 2] {
         let (mut home, proxy) = (switch.plug("home", 2), switch.plug("lisbon", 3));
         let site = "origin: 'http://127.0.0.1:8080', monitor: {node: home}";
-        describe(&[(&home, "monitor"), (&proxy, "proxy")], site);
+        write_pool_files(&[(&home, "monitor"), (&proxy, "proxy")], site);
         for page in PAGES.iter().chain(&["/index.html"]) {
             home.write(&page[1..], page);
         }

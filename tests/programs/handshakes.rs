@@ -6,9 +6,10 @@ use std::process::Stdio;
 
 use serde_json::Value;
 
-use crate::namespaces::{self, Host, Switch};
-use crate::wait::until;
-use crate::{SITE, describe, start, web_servers};
+use crate::common::namespaces::{self, Host, Switch};
+use crate::common::wait::until;
+use crate::common::web_servers;
+use crate::{SITE, start, write_pool_files};
 
 const X25519_MLKEM_768: u64 = 0x11ec;
 const CLIENT_HELLO: u64 = 1;
@@ -33,7 +34,7 @@ fn hosts(switch: &Switch) -> [Host; 4] {
     web.write("index.html", PAGE);
     web_servers::nginx(&mut web, 80, "location = /ping { return 204; }");
     let site = format!("origin: 'http://{}', tls: {{cert: site.crt, key: site.key}}", web.address);
-    describe(&[(&lisbon, "proxy"), (&quito, "proxy")], &site);
+    write_pool_files(&[(&lisbon, "proxy"), (&quito, "proxy")], &site);
     let made = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
     for proxy in [&lisbon, &quito] {
         proxy.write("site.crt", &made.cert.pem());

@@ -3,25 +3,20 @@
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
 mod addresses;
+#[path = "../common/mod.rs"]
+mod common;
 mod handshakes;
-#[path = "../namespaces/mod.rs"]
-mod namespaces;
 mod origins;
-#[path = "../pool/kit/wait.rs"]
-#[expect(dead_code, reason = "nothing here is watched for a time")]
-mod wait;
-#[path = "../namespaces/web_servers.rs"]
-mod web_servers;
 
 use std::process::{Child, Stdio};
 
-use namespaces::Host;
-use wait::until;
+use crate::common::namespaces::Host;
+use crate::common::wait::until;
 
 const SITE: &str = "www.example.org";
 
-/// Gives each host the pool file. Its node has the host's name, and the roles beside it.
-fn describe(nodes: &[(&Host, &str)], site: &str) {
+/// Writes the pool file on each host. Each node has its host's name and the given roles.
+fn write_pool_files(nodes: &[(&Host, &str)], site: &str) {
     let node = |(host, roles): &(&Host, &str)| {
         format!("  {}: {{address: {}, roles: [{roles}]}}\n", host.name, host.address)
     };
@@ -62,7 +57,8 @@ fn status(visitor: &Host, node: &Host, path: &str) -> String {
     visitor.run(&format!("curl {options} http://{}{path}", node.address))
 }
 
-/// All that `floodway doctor` prints, with the findings unwrapped. No resolver answers it.
+/// Returns all that `floodway doctor` prints, with each finding on one line. No resolver answers
+/// it.
 fn doctor(host: &Host) -> String {
     let output = host.command("floodway doctor --resolver 127.0.0.1").output().unwrap();
     String::from_utf8(output.stdout).unwrap().replace("\n        ", " ")

@@ -1,10 +1,11 @@
-//! Web servers on machines that are not quite in order.
+//! Origins with a dead address or a wrong clock.
 
 use std::fs;
 
-use crate::namespaces::{self, Switch};
-use crate::wait::until;
-use crate::{SITE, describe, doctor, start, status, web_servers};
+use crate::common::namespaces::{self, Switch};
+use crate::common::wait::until;
+use crate::common::web_servers;
+use crate::{SITE, doctor, start, status, write_pool_files};
 
 #[test]
 fn an_origin_whose_first_address_is_dead_passes_its_probes() {
@@ -21,7 +22,7 @@ fn an_origin_whose_first_address_is_dead_passes_its_probes() {
     web_servers::nginx(&mut web, 80, "return 200;");
     home.set_hosts("web.test", &[&dead, &web]);
     assert!(home.run("getent ahostsv4 web.test").starts_with(&format!("{} ", dead.address)));
-    describe(&[(&home, "monitor")], "origin: 'http://web.test', monitor: {node: home}");
+    write_pool_files(&[(&home, "monitor")], "origin: 'http://web.test', monitor: {node: home}");
     let _node = start([&home]);
 
     let log = || fs::read_to_string(web.path("access.log")).unwrap();
@@ -41,7 +42,7 @@ fn an_origin_whose_clock_is_two_minutes_off_is_cached_and_named() {
         // faketime names a semaphore after its process ID, which is the same in every namespace.
         web.run("mount --no-mtab -t tmpfs tmpfs /dev/shm");
         web_servers::nginx_under(&format!("faketime -f {offset}"), &mut web, 80, server);
-        describe(&[(&proxy, "proxy")], &format!("origin: 'http://{}'", web.address));
+        write_pool_files(&[(&proxy, "proxy")], &format!("origin: 'http://{}'", web.address));
         let _node = start([&proxy]);
 
         let head = || web.run(&format!("curl -sSI -H Host:{SITE} http://{}/news", proxy.address));

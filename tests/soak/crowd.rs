@@ -1,4 +1,5 @@
-//! Who asks for what: a crowd that comes at its own pace, and members who keep the origins full.
+//! The load: a crowd that arrives at a fixed rate, and signed-in visitors who keep the origins at
+//! their limits.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -11,18 +12,19 @@ use rand_chacha::ChaCha8Rng;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::pages::{FILES, NEWS, Page, Site, Url};
-use crate::tally::{Fate, Kind};
+use crate::results::{Outcome, VisitKind};
 use crate::visitor::Visit;
 use crate::world::World;
 
 /// Visits at once, which bounds the test's own descriptors.
 const MAX_VISITS: usize = 900;
-/// More than fill a node's memory.
+/// More pages than fit in a node's memory.
 const OLD_PAGES: u32 = 140;
-/// Each asks for their account as soon as they have it.
-const MEMBERS: [usize; 2] = [8, 40];
+/// How many there are at each site. Each asks for their account page over and over.
+const SIGNED_IN_VISITORS: [usize; 2] = [8, 40];
 
-/// Fills every cache, so that it does not pass for a leak later, and then gives each the hot pages.
+/// Fills every cache, so that its growth is not taken for a leak later, and then gives each the
+/// popular pages.
 pub(crate) async fn warm_up(world: &World) {
     let at_each = world.nodes.proxies().iter().map(async |node| {
         let old = (0..OLD_PAGES).map(|number| Url(Site::Open, Page::Archive(number)));
@@ -37,39 +39,40 @@ pub(crate) async fn warm_up(world: &World) {
     join_all(at_each).await;
 }
 
-/// `rate` is in visits a second, beside the members'.
-pub(crate) async fn come(world: &World, end: Instant, rate: u32, mut rng: ChaCha8Rng) {
+/// `rate` is in visits a second, and does not include the signed-in visitors.
+pub(crate) async fn run(world: &World, end: Instant, rate: u32, mut rng: ChaCha8Rng) {
     let visits = Cell::new(0);
     let visit = async |url: Url, wants_a_part| {
         let number = visits.replace(visits.get() + 1);
         let began = Instant::now();
-        let fate = Visit { url, number, wants_a_part }.make(world).await;
-        let kind = Kind::of(url.1);
-        if let (Kind::Shareable, Fate::Failed(why)) = (kind, &fate) {
-            world.say(&format!("  not served: {url}: {why}"));
+        let outcome = Visit { url, number, wants_a_part }.make(world).await;
+        let kind = VisitKind::of(url.1);
+        if let (VisitKind::Shareable, Outcome::Failed(why)) = (kind, &outcome) {
+            world.log(&format!("  not served: {url}: {why}"));
         }
-        world.tally.lock().note_visit(kind, &fate, began.elapsed());
+        world.results.lock().note_visit(kind, &outcome, began.elapsed());
     };
 
     let mut arrivals = interval(Duration::from_secs(1) / rate);
     arrivals.set_missed_tick_behavior(MissedTickBehavior::Burst);
     let arrivals =
         stream::poll_fn(|cx| arrivals.poll_tick(cx).map(|at| (at < end.into()).then_some(())));
-    let wishes = arrivals.map(|()| wish(&mut rng));
-    let crowd = wishes.for_each_concurrent(MAX_VISITS, |(url, part)| visit(url, part));
+    let requests = arrivals.map(|()| choose_request(&mut rng));
+    let crowd = requests.for_each_concurrent(MAX_VISITS, |(url, part)| visit(url, part));
 
-    let member = async |site| {
+    let signed_in_visitor = async |site| {
         while Instant::now() < end {
             let pause = sleep(Duration::from_millis(500));
             tokio::join!(visit(Url(site, Page::Account), false), pause);
         }
     };
-    let members = Site::ALL.into_iter().flat_map(|site| vec![site; MEMBERS[site as usize]]);
-    tokio::join!(crowd, join_all(members.map(member)));
+    let signed_in =
+        Site::ALL.into_iter().flat_map(|site| vec![site; SIGNED_IN_VISITORS[site as usize]]);
+    tokio::join!(crowd, join_all(signed_in.map(signed_in_visitor)));
 }
 
-/// A URL, and whether only a part of it.
-fn wish(rng: &mut ChaCha8Rng) -> (Url, bool) {
+/// Returns a URL, and whether to ask for only a range of it.
+fn choose_request(rng: &mut ChaCha8Rng) -> (Url, bool) {
     let page = match rng.random_range(0..100) {
         0..2 => Page::Welcome,
         2..5 => Page::Archive(rng.random_range(OLD_PAGES..u32::MAX)),

@@ -1,5 +1,5 @@
-//! Two series of faults that run side by side: one strikes processes, and the other the ways
-//! between them.
+//! Two series of faults that run side by side: one for processes, and one for the links between
+//! them and to the origin.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -9,28 +9,34 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 use rustix::process::Signal;
 
-use crate::nodes::{Node, SHIELD, VETERANS};
-use crate::origin::Mood;
+use crate::nodes::{NEVER_RESTARTED, Node, SHIELD};
+use crate::origin::Health;
 use crate::world::World;
 
-/// For a pool to find out that it is whole again, and for the surplus at the origin to end.
-const MENDING: Duration = Duration::from_secs(3);
+/// The time for a pool to notice that a partition has ended, and for the surplus requests at the
+/// origin to finish.
+const RECOVERY_TIME: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_secs(1);
 
 type Fault = fn(&World, &mut ChaCha8Rng, Duration);
 
-pub(crate) fn strike_nodes(world: &World, end: Instant, rng: ChaCha8Rng) {
-    in_turn(world, end, rng, &mut [kill, kill_and_wipe, freeze, stop, bounce, kill_the_shield]);
+pub(crate) fn run_node_faults(world: &World, end: Instant, rng: ChaCha8Rng) {
+    run_in_rounds(
+        world,
+        end,
+        rng,
+        &mut [kill, kill_and_wipe, freeze, stop, kill_and_restart, kill_the_shield],
+    );
 }
 
-pub(crate) fn strike_links(world: &World, end: Instant, rng: ChaCha8Rng) {
+pub(crate) fn run_link_faults(world: &World, end: Instant, rng: ChaCha8Rng) {
     let faults: &mut [Fault] =
-        &mut [take_the_origin, unplug, take_the_origin, cut_one_way, take_the_origin, split];
-    in_turn(world, end, rng, faults);
+        &mut [fail_the_origin, unplug, fail_the_origin, cut_one_way, fail_the_origin, split];
+    run_in_rounds(world, end, rng, faults);
 }
 
-/// Each once, and then each again in another order.
-fn in_turn(world: &World, end: Instant, mut rng: ChaCha8Rng, faults: &mut [Fault]) {
+/// Runs every fault once in each round, in a new random order.
+fn run_in_rounds(world: &World, end: Instant, mut rng: ChaCha8Rng, faults: &mut [Fault]) {
     loop {
         faults.shuffle(&mut rng);
         for fault in &*faults {
@@ -45,26 +51,38 @@ fn in_turn(world: &World, end: Instant, mut rng: ChaCha8Rng, faults: &mut [Fault
 }
 
 fn announce(world: &World, kind: &'static str, detail: &str) {
-    world.say(&format!("{kind}: {detail}"));
-    world.tally.lock().note_event(kind);
+    world.log(&format!("{kind}: {detail}"));
+    world.results.lock().note_event(kind);
 }
 
-fn mortal<'a>(world: &'a World, rng: &mut ChaCha8Rng) -> &'a Node {
+fn restartable_proxy<'a>(world: &'a World, rng: &mut ChaCha8Rng) -> &'a Node {
     let proxies = world.nodes.proxies().iter();
-    proxies.filter(|node| !VETERANS.contains(&node.host.name)).choose(rng).unwrap()
+    proxies.filter(|node| !NEVER_RESTARTED.contains(&node.host.name)).choose(rng).unwrap()
 }
 
 fn kill(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
-    keep_dead(world, mortal(world, rng), "proxy killed", span, |_| {});
+    keep_dead(world, restartable_proxy(world, rng), "proxy killed", span, |_| {});
 }
 
 fn kill_and_wipe(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
-    keep_dead(world, mortal(world, rng), "proxy killed, disk lost", span, Node::lose_disk);
+    keep_dead(
+        world,
+        restartable_proxy(world, rng),
+        "proxy killed, disk lost",
+        span,
+        Node::lose_disk,
+    );
 }
 
-/// It is back before anyone has missed it.
-fn bounce(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
-    keep_dead(world, mortal(world, rng), "proxy killed, back at once", span / 20, |_| {});
+/// The proxy is back before any other node notices that it was gone.
+fn kill_and_restart(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
+    keep_dead(
+        world,
+        restartable_proxy(world, rng),
+        "proxy killed, back at once",
+        span / 20,
+        |_| {},
+    );
 }
 
 fn kill_the_shield(world: &World, _: &mut ChaCha8Rng, span: Duration) {
@@ -81,7 +99,7 @@ fn keep_dead(world: &World, node: &Node, kind: &'static str, span: Duration, the
 }
 
 fn stop(world: &World, rng: &mut ChaCha8Rng, _: Duration) {
-    let node = mortal(world, rng);
+    let node = restartable_proxy(world, rng);
     announce(world, "proxy stopped and started", node.host.name);
     assert!(node.end(Signal::TERM), "{} did not stop cleanly", node.host.name);
     node.start();
@@ -90,36 +108,37 @@ fn stop(world: &World, rng: &mut ChaCha8Rng, _: Duration) {
 fn freeze(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let node = world.nodes.proxies().choose(rng).unwrap();
     announce(world, "proxy frozen", node.host.name);
-    // It wakes with any request that it had let through and not yet sent.
-    world.origin.excuse(|| {
+    // When it thaws, it sends the requests that it had already admitted, which may exceed the
+    // origin's limit.
+    world.origin.during_partition(|| {
         node.freeze(span);
         sleep(PAUSE);
     });
 }
 
-fn take_the_origin(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
+fn fail_the_origin(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let _away = world.upstream.lock();
-    let mood = *[Mood::HangingUp, Mood::Failing, Mood::Frozen].choose(rng).unwrap();
-    announce(world, "origin away", &format!("{mood:?}"));
-    world.origin.set(mood);
+    let health = *[Health::HangingUp, Health::Failing, Health::Frozen].choose(rng).unwrap();
+    announce(world, "origin away", &format!("{health:?}"));
+    world.origin.set(health);
     sleep(span);
-    world.origin.set(Mood::Well);
+    world.origin.set(Health::Healthy);
 }
 
-/// A proxy hears nobody at all, not even visitors.
+/// One proxy receives no packets at all, not even from visitors.
 fn unplug(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let node = world.nodes.proxies().choose(rng).unwrap();
     announce(world, "proxy unplugged", node.host.name);
     let others = [world.origin.address(), world.visitors.address];
-    sever(world, span, || {
-        node.shun(world.nodes.all.iter().map(|it| it.host.address).chain(others))
+    partition_for(world, span, || {
+        node.block_packets_from(world.nodes.all.iter().map(|it| it.host.address).chain(others))
     });
 }
 
 fn cut_one_way(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let (node, shield) = (world.nodes.proxies().choose(rng).unwrap(), world.nodes.named(SHIELD));
     announce(world, "link to the shield cut one way", node.host.name);
-    sever(world, span, || shield.shun([node.host.address]));
+    partition_for(world, span, || shield.block_packets_from([node.host.address]));
 }
 
 /// Visitors reach both sides, and both reach the origin. Only one has the shield.
@@ -127,18 +146,18 @@ fn split(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let few = Vec::from_iter(world.nodes.proxies().sample(rng, 3).map(|node| &node.host));
     let names = Vec::from_iter(few.iter().map(|host| host.name));
     announce(world, "pool split", &names.join(" "));
-    sever(world, span, || {
+    partition_for(world, span, || {
         for node in world.nodes.all.iter().filter(|node| !names.contains(&node.host.name)) {
-            node.shun(few.iter().map(|host| host.address));
+            node.block_packets_from(few.iter().map(|host| host.address));
         }
     });
 }
 
-fn sever(world: &World, span: Duration, cut: impl FnOnce()) {
-    world.origin.excuse(|| {
+fn partition_for(world: &World, span: Duration, cut: impl FnOnce()) {
+    world.origin.during_partition(|| {
         cut();
         sleep(span);
-        world.nodes.all.iter().for_each(|node| node.shun([]));
-        sleep(MENDING);
+        world.nodes.all.iter().for_each(|node| node.block_packets_from([]));
+        sleep(RECOVERY_TIME);
     });
 }

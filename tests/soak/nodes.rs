@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::namespaces::{Host, Switch};
+use crate::common::namespaces::{Host, Switch};
 use crate::pages::Site;
 
 pub(crate) const SHIELD: &str = "home";
 pub(crate) const NAME_SERVERS: [&str; 2] = ["ns1", "ns2"];
 /// These are never restarted, so that a leak has the whole run to show.
-pub(crate) const VETERANS: [&str; 3] = ["ns1", "p1", "p2"];
+pub(crate) const NEVER_RESTARTED: [&str; 3] = ["ns1", "p1", "p2"];
 const NAMES: [&str; 10] = [SHIELD, "ns1", "ns2", "p1", "p2", "p3", "p4", "p5", "p6", "p7"];
 
 pub(crate) struct Nodes {
@@ -32,7 +32,7 @@ pub(crate) struct Node {
 }
 
 impl Nodes {
-    /// Returns when they have all met. `operator` gets the pool's files too.
+    /// Returns when all nodes are up. `operator` gets the pool's files too.
     pub(crate) fn start(switch: &Switch, origin: Ipv4Addr, operator: &Host) -> Self {
         let node = |(name, number)| Node { host: switch.plug(name, number), process: None.into() };
         let nodes = Self { all: NAMES.into_iter().zip(10..).map(node).collect(), origin };
@@ -57,21 +57,21 @@ impl Nodes {
         &self.all[1..]
     }
 
-    /// Gives every node another pool file, and has those that run take it up.
-    pub(crate) fn reload(&self, edition: usize) {
+    /// Gives every node another pool file, and has the running ones reload it.
+    pub(crate) fn reload(&self, revision: usize) {
         for node in &self.all {
-            node.host.write("draft.yaml", &self.pool_file(edition));
+            node.host.write("draft.yaml", &self.pool_file(revision));
             fs::rename(node.host.path("draft.yaml"), node.host.path("floodway.yaml")).unwrap();
             node.signal(Signal::HUP);
         }
     }
 
-    pub(crate) fn broken(&self) -> Vec<String> {
-        self.all.iter().filter_map(Node::complaint).collect()
+    pub(crate) fn violations(&self) -> Vec<String> {
+        self.all.iter().filter_map(Node::violation).collect()
     }
 
-    /// Every other edition has one more site, and a wider search.
-    fn pool_file(&self, edition: usize) -> String {
+    /// Every other revision has one more site, and a wider search.
+    fn pool_file(&self, revision: usize) -> String {
         let mut text = String::from("secret_file: pool.secret\nnodes:\n");
         for Node { host: Host { name, address, .. }, .. } in &self.all {
             let roles = match *name {
@@ -82,7 +82,7 @@ impl Nodes {
             let limits = "cache: 8MiB, disk: 8MiB, uplink: 40Mbit/s, slots: 2";
             writeln!(text, "  {name}: {{address: {address}, roles: {roles}, {limits}}}").unwrap();
         }
-        writeln!(text, "overlay: {{search: {{fanout: {}}}}}\nsites:", 2 + edition % 2).unwrap();
+        writeln!(text, "overlay: {{search: {{fanout: {}}}}}\nsites:", 2 + revision % 2).unwrap();
         let common = format!("origin: 'http://{}', ttl: 2s", self.origin);
         for site in Site::ALL {
             let (name, limit) = (site.name(), site.origin_limit());
@@ -91,7 +91,7 @@ impl Nodes {
             writeln!(text, "  {name}: {{{monitor}{common}, origin_limit: {{in_flight: {limit}}}}}")
                 .unwrap();
         }
-        if edition % 2 == 1 {
+        if revision % 2 == 1 {
             writeln!(text, "  third.example: {{{common}}}").unwrap();
         }
         text
@@ -99,7 +99,7 @@ impl Nodes {
 }
 
 impl Node {
-    /// Returns once it catches signals.
+    /// Returns once the node handles signals.
     pub(crate) fn start(&self) {
         let (mut process, name) = (self.process.lock(), self.host.name);
         let starts = || self.output().matches(&format!("node {name} runs as")).count();
@@ -110,7 +110,7 @@ impl Node {
         *process = Some((parent, Pid::from_raw(child.unwrap().trim().parse().unwrap()).unwrap()));
     }
 
-    /// Returns once it has gone, and says whether it did so with status 0.
+    /// Waits until the node has exited, and returns whether its status was 0.
     pub(crate) fn end(&self, signal: Signal) -> bool {
         let (mut parent, node) = self.process.lock().take().unwrap();
         kill_process(node, signal).unwrap();
@@ -130,12 +130,12 @@ impl Node {
     }
 
     /// Its folder in `/proc`.
-    pub(crate) fn vitals(&self) -> PathBuf {
+    pub(crate) fn proc_folder(&self) -> PathBuf {
         format!("/proc/{}", self.process.lock().as_ref().unwrap().1.as_raw_pid()).into()
     }
 
     /// Drops all packets that come from these addresses.
-    pub(crate) fn shun(&self, others: impl IntoIterator<Item = Ipv4Addr>) {
+    pub(crate) fn block_packets_from(&self, others: impl IntoIterator<Item = Ipv4Addr>) {
         let drop = |address| format!("ip saddr {address} drop;");
         let rules = String::from_iter(others.into_iter().map(drop));
         let chain = format!("chain in {{ type filter hook input priority 0; {rules} }}");
@@ -153,7 +153,7 @@ impl Node {
         fs::read_to_string(self.host.path("output")).unwrap_or_default()
     }
 
-    fn complaint(&self) -> Option<String> {
+    fn violation(&self) -> Option<String> {
         let has_ended = self.process.lock().as_mut().unwrap().0.try_wait().unwrap().is_some();
         let output = self.output();
         let alarm = output.lines().find(|line| line.contains("panicked") || line.contains("ERROR"));

@@ -14,11 +14,11 @@ use crate::world::World;
 
 const PERIOD: Duration = Duration::from_millis(500);
 const PURGES_PER_RELOAD: usize = 4;
-/// How long the crowd is given to fetch a purged page through several proxies.
+/// How long the crowd is given to fetch a purged page through `HOLDERS` proxies.
 const REFILL_TIME: Duration = Duration::from_secs(15);
 const HOLDERS: usize = 3;
 
-/// Versions, by page and node.
+/// For each page and node: the oldest version that it may serve, and the last that it served.
 #[derive(Default)]
 pub(crate) struct Versions {
     oldest_allowed: Mutex<BTreeMap<(Url, Ipv4Addr), u64>>,
@@ -39,8 +39,8 @@ impl Versions {
     }
 }
 
-pub(crate) fn work(world: &World, end: Instant, mut rng: ChaCha8Rng) {
-    for turn in (1..).take_while(|_| Instant::now() < end) {
+pub(crate) fn run(world: &World, end: Instant, mut rng: ChaCha8Rng) {
+    for round in (1..).take_while(|_| Instant::now() < end) {
         sleep(PERIOD);
         if let Some(_origin_stays) = world.upstream.try_lock() {
             let url = Url::popular().choose(&mut rng).unwrap();
@@ -51,23 +51,24 @@ pub(crate) fn work(world: &World, end: Instant, mut rng: ChaCha8Rng) {
                 sleep(PERIOD / 10);
             }
         }
-        if turn % PURGES_PER_RELOAD == 0 {
-            world.nodes.reload(turn / PURGES_PER_RELOAD);
-            world.tally.lock().note_event("pool reloaded");
+        if round % PURGES_PER_RELOAD == 0 {
+            world.nodes.reload(round / PURGES_PER_RELOAD);
+            world.results.lock().note_event("pool reloaded");
         }
     }
 }
 
-/// The command is taken at its word: it has reached every node that it does not name.
+/// Purges `url`. Every node that the command does not report as down must then serve at least
+/// `version`.
 fn purge(world: &World, url: Url, version: u64) {
     let output = world.visitors.command(&format!("floodway purge {url}")).output().unwrap();
-    let remarks = String::from_utf8_lossy(&output.stderr);
+    let stderr = String::from_utf8_lossy(&output.stderr);
     if !output.status.success() {
-        world.say(&format!("the purge of {url} failed: {}", remarks.trim()));
-        return world.tally.lock().note_event("purge that said it failed");
+        world.log(&format!("the purge of {url} failed: {}", stderr.trim()));
+        return world.results.lock().note_event("purge that said it failed");
     }
     let hosts = world.nodes.all.iter().map(|node| &node.host);
-    let reached = hosts.filter(|host| !remarks.contains(&format!("node {} is down", host.name)));
+    let reached = hosts.filter(|host| !stderr.contains(&format!("node {} is down", host.name)));
     world.versions.oldest_allowed.lock().extend(reached.map(|host| ((url, host.address), version)));
-    world.tally.lock().note_event("page purged");
+    world.results.lock().note_event("page purged");
 }

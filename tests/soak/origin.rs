@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::time::sleep;
 
-use crate::namespaces::Host;
+use crate::common::namespaces::Host;
 use crate::pages::{Page, Site, Url};
 
 /// Where visitors say who they are, if they have no cookie.
@@ -33,9 +33,9 @@ pub(crate) struct Origin {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Mood {
+pub(crate) enum Health {
     #[default]
-    Well,
+    Healthy,
     HangingUp,
     Failing,
     Frozen,
@@ -43,10 +43,10 @@ pub(crate) enum Mood {
 
 #[derive(Default)]
 struct State {
-    mood: Mood,
+    health: Health,
     versions: BTreeMap<Url, u64>,
     /// How many faults now keep some node from the others.
-    rifts: usize,
+    partitions: usize,
     loads: [Load; 2],
 }
 
@@ -75,32 +75,33 @@ impl Origin {
         self.host.address
     }
 
-    pub(crate) fn set(&self, mood: Mood) {
-        self.state.lock().mood = mood;
+    pub(crate) fn set(&self, health: Health) {
+        self.state.lock().health = health;
     }
 
-    /// Gives the page's new version.
+    /// Changes a page, and returns its new version.
     pub(crate) fn edit(&self, url: Url) -> u64 {
         *self.state.lock().versions.entry(url).and_modify(|version| *version += 1).or_insert(1)
     }
 
-    /// Does not hold the pool to the limit during `fault`.
-    pub(crate) fn excuse(&self, fault: impl FnOnce()) {
-        self.state.lock().rifts += 1;
+    /// Runs `fault`, and counts the requests meanwhile apart: a partitioned pool may exceed the
+    /// origin's limit.
+    pub(crate) fn during_partition(&self, fault: impl FnOnce()) {
+        self.state.lock().partitions += 1;
         fault();
-        self.state.lock().rifts -= 1;
+        self.state.lock().partitions -= 1;
     }
 
-    /// A limit that was never reached would prove nothing.
-    pub(crate) fn broken(&self) -> Vec<String> {
-        let broken = Site::ALL.into_iter().filter_map(|site| {
-            let [connected, torn] = self.state.lock().loads[site as usize].peaks;
-            // A shield needs nobody's word to keep the limit.
-            let peak = if site == Site::Shielded { connected.max(torn) } else { connected };
+    /// Each peak must equal its limit. A limit that was never reached would prove nothing.
+    pub(crate) fn violations(&self) -> Vec<String> {
+        let violations = Site::ALL.into_iter().filter_map(|site| {
+            let [connected, partitioned] = self.state.lock().loads[site as usize].peaks;
+            // A shield keeps the limit alone, so it must keep it during a partition too.
+            let peak = if site == Site::Shielded { connected.max(partitioned) } else { connected };
             let limit = site.origin_limit();
             (peak != limit).then(|| format!("{}: {peak} at the origin, of {limit}", site.name()))
         });
-        broken.collect()
+        violations.collect()
     }
 }
 
@@ -127,16 +128,16 @@ async fn answer(
     let url = Url(site, Page::at(request.uri().path()).unwrap_or(Page::Archive(0)));
     let version = state.lock().versions.get(&url).copied().unwrap_or(0);
     sleep(Duration::from_millis(if url.1 == Page::Account { 400 } else { 20 })).await;
-    while state.lock().mood == Mood::Frozen {
+    while state.lock().health == Health::Frozen {
         sleep(Duration::from_millis(50)).await;
     }
 
     let tag = format!("\"{version}\"");
     let head = Response::builder().header(CACHE_CONTROL, url.1.cache_control()).header(ETAG, &tag);
-    let mood = state.lock().mood;
+    let health = state.lock().health;
     let (head, body) = match url.1 {
-        _ if mood == Mood::HangingUp => return Err(io::ErrorKind::ConnectionAborted.into()),
-        _ if mood == Mood::Failing => (Response::builder().status(500), Vec::new()),
+        _ if health == Health::HangingUp => return Err(io::ErrorKind::ConnectionAborted.into()),
+        _ if health == Health::Failing => (Response::builder().status(500), Vec::new()),
         Page::Account => (head, url.body(version, field(COOKIE.as_str()))),
         Page::Welcome => {
             (head.header(SET_COOKIE, field(VISITOR).unwrap()), url.body(version, field(VISITOR)))
@@ -156,12 +157,12 @@ async fn answer(
 
 impl<'a> InFlight<'a> {
     fn begin(state: &'a Mutex<State>, site: Site) -> Self {
-        let State { loads, rifts, .. } = &mut *state.lock();
+        let State { loads, partitions, .. } = &mut *state.lock();
         let Load { requests, in_flight, peaks } = &mut loads[site as usize];
-        let is_torn = usize::from(*rifts > 0);
+        let is_partitioned = usize::from(*partitions > 0);
         *in_flight += 1;
-        requests[is_torn] += 1;
-        peaks[is_torn] = peaks[is_torn].max(*in_flight);
+        requests[is_partitioned] += 1;
+        peaks[is_partitioned] = peaks[is_partitioned].max(*in_flight);
         Self(state, site)
     }
 }

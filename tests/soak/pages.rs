@@ -33,7 +33,7 @@ pub(crate) enum Page {
     News(u32),
     /// Large enough to be handed over. The last goes to disk.
     File(u32),
-    /// There is no end of these, and each is wanted once.
+    /// There are unlimited pages of this kind, and each is asked for once.
     Archive(u32),
     /// It depends on a cookie, and carelessly says that it may be cached.
     Account,
@@ -65,7 +65,7 @@ impl Page {
         }
     }
 
-    /// Whether the origin leaves its length unsaid.
+    /// Whether the origin sends it without a `Content-Length`.
     pub(crate) fn is_chunked(self) -> bool {
         matches!(self, Self::News(number) if number % 3 == 0)
     }
@@ -90,8 +90,8 @@ impl Url {
         Site::ALL.into_iter().flat_map(move |site| pages().map(move |page| Self(site, page)))
     }
 
-    /// A line that names it, and then noise that follows from that line. No part of one body can
-    /// pass for a part of another.
+    /// Returns a line that names the page, and then noise that is derived from that line. So no
+    /// part of one body can pass for a part of another.
     pub(crate) fn body(self, version: u64, visitor: Option<&str>) -> Vec<u8> {
         let label = format!("{self} version {version} for {}\n", visitor.unwrap_or("anyone"));
         let mut noise = ChaCha8Rng::from_seed(*blake3::hash(label.as_bytes()).as_bytes());

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use crate::nodes::NAME_SERVERS;
 use crate::world::World;
 
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 /// Enough to outlast faults that strike both name servers at once.
 const QUERIES: usize = 40;
 
@@ -21,21 +21,26 @@ const QUERIES: usize = 40;
 pub(crate) struct Resolver(Mutex<BTreeMap<String, (Vec<Ipv4Addr>, Instant)>>);
 
 impl Resolver {
-    /// `turn` says which name server is asked first, and which address is given first.
-    pub(crate) async fn resolve(&self, world: &World, name: &str, turn: usize) -> Vec<Ipv4Addr> {
+    /// `rotation` says which name server is asked first, and which address is given first.
+    pub(crate) async fn resolve(
+        &self,
+        world: &World,
+        name: &str,
+        rotation: usize,
+    ) -> Vec<Ipv4Addr> {
         let known = self.0.lock().get(name).filter(|(_, until)| Instant::now() < *until).cloned();
         let mut addresses = match known {
             Some((addresses, _)) => addresses,
-            None => self.look_up(world, name, turn).await,
+            None => self.look_up(world, name, rotation).await,
         };
-        let first = turn % addresses.len().max(1);
+        let first = rotation % addresses.len().max(1);
         addresses.rotate_left(first);
         addresses
     }
 
-    async fn look_up(&self, world: &World, name: &str, turn: usize) -> Vec<Ipv4Addr> {
-        for server in NAME_SERVERS.iter().cycle().skip(turn % 2).take(QUERIES) {
-            let asked = timeout(PATIENCE, ask(world.nodes.named(server).host.address, name));
+    async fn look_up(&self, world: &World, name: &str, rotation: usize) -> Vec<Ipv4Addr> {
+        for server in NAME_SERVERS.iter().cycle().skip(rotation % 2).take(QUERIES) {
+            let asked = timeout(TIMEOUT, ask(world.nodes.named(server).host.address, name));
             let Ok(reply) = asked.await else { continue };
             let addresses = reply.answers.iter().filter_map(|record| match record.data {
                 RData::A(address) => Some(address.0),
@@ -43,7 +48,10 @@ impl Resolver {
             });
             let addresses = Vec::from_iter(addresses);
             let Some(first) = reply.answers.first() else {
-                world.tally.lock().note_wrong(format!("{server} had no address for {name}"));
+                world
+                    .results
+                    .lock()
+                    .note_wrong_answer(format!("{server} had no address for {name}"));
                 continue;
             };
             let until = Instant::now() + Duration::from_secs(first.ttl.into());

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use crate::origin::VISITOR;
 use crate::pages::{Page, Url};
-use crate::tally::{BROKEN_OFF, Fate};
+use crate::results::{BROKEN_OFF, Outcome};
 use crate::world::World;
 
 /// How long a server has to accept, and then to send the whole response.
@@ -32,42 +32,46 @@ pub(crate) struct Visit {
 }
 
 impl Visit {
-    /// A refusal, a break or a long silence leads to the next address. An error page does not.
-    pub(crate) async fn make(&self, world: &World) -> Fate {
+    /// Tries the next address after a refused or broken connection, or a time-out, but not after an
+    /// error page.
+    pub(crate) async fn make(&self, world: &World) -> Outcome {
         let addresses = world.resolver.resolve(world, self.url.0.name(), self.number).await;
         let mut failure = "no name server answered".into();
         for (tried, address) in addresses.into_iter().enumerate() {
             match self.make_at(world, address).await {
-                Ok(None) => return if tried == 0 { Fate::Served } else { Fate::ServedElsewhere },
-                Ok(Some(refusal)) => return Fate::Failed(refusal),
+                Ok(None) => {
+                    return if tried == 0 { Outcome::Served } else { Outcome::ServedElsewhere };
+                }
+                Ok(Some(refusal)) => return Outcome::Failed(refusal),
                 Err(error) => failure = format!("{error:#}"),
             }
         }
-        Fate::Failed(failure)
+        Outcome::Failed(failure)
     }
 
-    /// Describes the error page, if that is what came.
+    /// Returns a description of the error page if one came, and otherwise `None`.
     pub(crate) async fn make_at(&self, world: &World, mut at: Ipv4Addr) -> Result<Option<String>> {
         let mut oldest = world.versions.oldest_allowed(self.url, at);
         let mut response = self.fetch(world, at, self.url.0.name()).await?;
         if response.status() == StatusCode::TEMPORARY_REDIRECT {
-            world.tally.lock().note_event("visitor handed over");
+            world.results.lock().note_event("visitor handed over");
             let location: Uri = response.headers()[LOCATION].to_str()?.parse()?;
             let host = location.host().unwrap();
-            let taker = world.resolver.resolve(world, host, self.number).await;
-            at = *taker.first().context("no name server answered")?;
+            let target = world.resolver.resolve(world, host, self.number).await;
+            at = *target.first().context("no name server answered")?;
             oldest = world.versions.oldest_allowed(self.url, at);
             response = self.fetch(world, at, host).await?;
         }
-        let story = response.headers().get("cache-status");
+        let cache_status = response.headers().get("cache-status");
         if response.status().is_server_error() {
-            return Ok(Some(format!("{}, {story:?}", response.status())));
+            return Ok(Some(format!("{}, {cache_status:?}", response.status())));
         }
         match self.verify(&response, oldest) {
             Ok(version) => world.versions.note_served(self.url, at, version),
-            Err(wrong) => {
-                world.tally.lock().note_wrong(format!("{} at {at}: {wrong}, {story:?}", self.url))
-            }
+            Err(wrong) => world
+                .results
+                .lock()
+                .note_wrong_answer(format!("{} at {at}: {wrong}, {cache_status:?}", self.url)),
         }
         Ok(None)
     }
@@ -92,13 +96,13 @@ impl Visit {
             let response = sender.send_request(request.body(Empty::<Bytes>::new())?).await?;
             let (head, body) = response.into_parts();
             let body =
-                body.collect().await.inspect_err(|_| world.tally.lock().note_event(BROKEN_OFF));
+                body.collect().await.inspect_err(|_| world.results.lock().note_event(BROKEN_OFF));
             Ok(Response::from_parts(head, body?.to_bytes()))
         };
         timeout(RESPONSE_TIME, async { tokio::join!(exchange, connection).0 }).await?
     }
 
-    /// Gives the version of a response that has ended as a whole one does, or what is wrong with it.
+    /// Returns the version of a complete response, or what is wrong with it.
     fn verify(&self, response: &Response<Bytes>, oldest: u64) -> Result<u64, String> {
         let field = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
         let version = field(ETAG).and_then(|tag| tag.trim_matches('"').parse().ok());

@@ -4,12 +4,12 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use crate::namespaces::{Host, Switch};
+use crate::common::namespaces::{Host, Switch};
 use crate::nodes::Nodes;
 use crate::operator::Versions;
 use crate::origin::Origin;
 use crate::resolver::Resolver;
-use crate::tally::Tally;
+use crate::results::Results;
 
 pub(crate) struct World {
     pub(crate) nodes: Nodes,
@@ -18,9 +18,9 @@ pub(crate) struct World {
     pub(crate) visitors: Host,
     pub(crate) resolver: Resolver,
     pub(crate) versions: Versions,
-    pub(crate) tally: Mutex<Tally>,
-    /// Held while an origin cannot be reached, and while a purged page is fetched again. Nothing
-    /// could serve a page that was purged with its origin away.
+    pub(crate) results: Mutex<Results>,
+    /// Held while an origin cannot be reached, and while a purged page is fetched again, so that
+    /// the two never overlap. No node could serve a page that was purged while its origin is away.
     pub(crate) upstream: Mutex<()>,
     began: Instant,
     _switch: Switch,
@@ -31,7 +31,7 @@ impl World {
         let switch = Switch::new();
         let (origin, visitors) = (Origin::start(switch.plug("origin", 2)), switch.plug("crowd", 3));
         let nodes = Nodes::start(&switch, origin.address(), &visitors);
-        let (resolver, versions, tally, upstream) = Default::default();
+        let (resolver, versions, results, upstream) = Default::default();
         let began = Instant::now();
         Self {
             nodes,
@@ -39,15 +39,15 @@ impl World {
             visitors,
             resolver,
             versions,
-            tally,
+            results,
             upstream,
             began,
             _switch: switch,
         }
     }
 
-    /// Tells the reader what happens, and when.
-    pub(crate) fn say(&self, what: &str) {
+    /// Prints an event with the time since the start.
+    pub(crate) fn log(&self, what: &str) {
         println!("{:>6.1} s  {what}", self.began.elapsed().as_secs_f64());
     }
 }

@@ -8,7 +8,7 @@ use crate::kit::{Pool, Reply, SITE, until_eq};
 
 const AWKWARD: &str = "say \"hi\"\\\tcafé";
 
-/// Waits until `file` has just `count` whole lines.
+/// Waits until `file` has exactly `count` whole lines, and returns them.
 #[track_caller]
 fn lines(pool: &Pool, file: &str, count: usize) -> Vec<String> {
     let read = || fs::read_to_string(pool.path(file)).unwrap_or_default();

@@ -1,7 +1,7 @@
 //! The defaults that let an untuned site's crowd share few copies.
 
 use super::lone_proxy;
-use crate::kit::{Gate, Pool, Received, Reply, until, until_eq};
+use crate::kit::{Gate, Pool, ReceivedRequest, Reply, until, until_eq};
 
 #[test]
 fn pages_redirects_and_404s_that_say_nothing_are_kept_briefly() {
@@ -57,10 +57,10 @@ fn reloading_does_not_reach_the_origin() {
     assert_eq!(pool.origin.count("/results"), 1);
 }
 
-/// Uses the best coding on offer. The body is that coding's name.
-fn compress(request: &Received) -> Reply {
-    let offer = request.header("Accept-Encoding").unwrap_or_default();
-    let reply = match ["zstd", "br", "gzip"].into_iter().find(|coding| offer.contains(coding)) {
+/// Replies in the best coding that the request accepts. The body is that coding's name.
+fn compress(request: &ReceivedRequest) -> Reply {
+    let accepted = request.header("Accept-Encoding").unwrap_or_default();
+    let reply = match ["zstd", "br", "gzip"].into_iter().find(|coding| accepted.contains(coding)) {
         Some(coding) => Reply::fresh(coding).header("Content-Encoding", coding),
         None => Reply::fresh("identity"),
     };

@@ -1,4 +1,5 @@
-//! When the origin or a peer fails: a stale copy covers, and half a body never passes as whole.
+//! When the origin or another node fails: a stale copy is served, and half a body never passes as
+//! whole.
 
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
@@ -6,10 +7,10 @@ use std::time::Duration;
 use super::{lone_proxy, shielded_proxy};
 use crate::kit::{Gate, Pool, Reply, SITE, until};
 
-const COVERED: (u16, &str) = (200, "origin-failing");
+const SERVED_STALE: (u16, &str) = (200, "origin-failing");
 
 #[test]
-fn the_last_good_copy_covers_for_each_way_in_which_an_origin_fails() {
+fn the_last_good_copy_is_served_for_each_way_in_which_an_origin_fails() {
     let pool = lone_proxy();
     let never = Gate::closed();
     for (path, failure) in [
@@ -26,7 +27,11 @@ fn the_last_good_copy_covers_for_each_way_in_which_an_origin_fails() {
         pool.origin.on(path, failure);
         for _ in 0..2 {
             let response = pool["a"].get(path);
-            assert_eq!((response.verdict(), response.text()), (COVERED, "shelters"), "{path}");
+            assert_eq!(
+                (response.status_and_detail(), response.text()),
+                (SERVED_STALE, "shelters"),
+                "{path}"
+            );
         }
     }
     never.open();
@@ -49,32 +54,33 @@ fn errors_never_replace_the_copy_and_a_recovered_origin_does() {
 }
 
 #[test]
-fn a_copy_covers_for_a_dead_origin_only_if_its_terms_allow() {
+fn a_stale_copy_is_served_for_a_dead_origin_only_if_its_directives_allow() {
     let pool = Pool::plan().proxies("a").site("cache: {stale: 10m}").start();
     let refused = (502, "origin-unreachable");
     let cases = [
-        ("/recent", "max-age=60", "100", COVERED),
+        ("/recent", "max-age=60", "100", SERVED_STALE),
         ("/ancient", "max-age=60", "1000", refused),
-        ("/lenient", "max-age=60, stale-if-error=5000", "1000", COVERED),
+        ("/lenient", "max-age=60, stale-if-error=5000", "1000", SERVED_STALE),
         ("/brief", "max-age=60, stale-if-error=10", "100", refused),
         ("/strict", "max-age=60, must-revalidate", "100", refused),
         ("/strict-for-proxies", "max-age=60, proxy-revalidate", "100", refused),
     ];
-    for (path, terms, age, _) in cases {
-        pool.origin.on(path, Reply::ok("page").header("Cache-Control", terms).header("Age", age));
+    for (path, directives, age, _) in cases {
+        pool.origin
+            .on(path, Reply::ok("page").header("Cache-Control", directives).header("Age", age));
         assert_eq!(pool["a"].get(path).text(), "page");
     }
 
     pool.origin.stop();
-    for (path, _, _, verdict) in cases {
-        assert_eq!(pool["a"].get(path).verdict(), verdict, "{path}");
+    for (path, _, _, wanted) in cases {
+        assert_eq!(pool["a"].get(path).status_and_detail(), wanted, "{path}");
     }
     let signed_in = pool["a"].request("GET", "/recent").header("Cookie", "session=ann");
-    assert_eq!(signed_in.fetch().verdict(), refused);
+    assert_eq!(signed_in.fetch().status_and_detail(), refused);
 }
 
 #[test]
-fn the_shields_copy_covers_for_a_proxy_and_then_the_proxys_for_the_shield() {
+fn a_proxy_serves_the_shields_stale_copy_and_keeps_it_when_the_shield_dies() {
     let pool = shielded_proxy();
     pool.origin.on("/news", Reply::expired("shelters"));
     pool["home"].get("/news");
@@ -84,11 +90,11 @@ fn the_shields_copy_covers_for_a_proxy_and_then_the_proxys_for_the_shield() {
     pool.kill("home");
     pool.settle();
     let response = pool["a"].get("/news");
-    assert_eq!((response.verdict(), response.text()), (COVERED, "shelters"));
+    assert_eq!((response.status_and_detail(), response.text()), (SERVED_STALE, "shelters"));
 }
 
 #[test]
-fn a_page_that_was_made_private_does_not_come_back_as_cover() {
+fn a_page_that_was_made_private_is_not_served_stale() {
     let pool = lone_proxy();
     pool.origin.on("/list", Reply::expired("names and addresses"));
     pool["a"].get("/list");
@@ -105,11 +111,13 @@ fn an_http_1_0_visitor_can_tell_a_cut_body_from_a_whole_one() {
     let start = |path: &str, rest: fn(Reply) -> Reply| {
         let (gate, mut visitor) = (Gate::closed(), pool["a"].connect());
         pool.origin.on(path, rest(Reply::fresh("the start").chunked(true).then_wait_at(&gate)));
-        visitor.say(&format!("GET {path} HTTP/1.0\r\nHost: {SITE}\r\n\r\n")).hear("the start");
+        visitor
+            .send_text(&format!("GET {path} HTTP/1.0\r\nHost: {SITE}\r\n\r\n"))
+            .read_through("the start");
         gate.open();
         visitor.rest().map_err(|error| error.kind())
     };
-    // With no chunks and no length, only the manner of closing is left to say it.
+    // With no chunks and no length, only a reset can tell the visitor that the body was cut.
     assert_eq!(start("/whole", |reply| reply.then(", the end")), Ok(", the end".into()));
     assert_eq!(start("/cut", Reply::then_hang_up), Err(ErrorKind::ConnectionReset));
 }
@@ -137,8 +145,9 @@ fn an_http_1_0_origin_ends_a_body_by_closing_but_not_by_resetting() {
     assert_eq!(pool["a"].get("/cut").text(), "all of it");
 }
 
-/// Kills a proxy while another is half-way through reading from it. The origin has `next` by then.
-fn lose_a_peer_in_mid_body(next: &str) -> io::Result<String> {
+/// Kills a proxy while another is half-way through reading a body from it. The origin then serves
+/// `next`.
+fn lose_a_proxy_in_mid_body(next: &str) -> io::Result<String> {
     let pool = Pool::plan().proxies("a b").start();
     let gate = Gate::closed();
     pool.origin.on("/file", Reply::fresh("first half, ").then_wait_at(&gate).then("second half"));
@@ -155,13 +164,13 @@ fn lose_a_peer_in_mid_body(next: &str) -> io::Result<String> {
 }
 
 #[test]
-fn a_download_outlives_the_peer_that_it_came_from() {
+fn a_download_outlives_the_proxy_that_it_came_from() {
     let same = "first half, second half";
-    assert_eq!(lose_a_peer_in_mid_body(same).unwrap(), same);
+    assert_eq!(lose_a_proxy_in_mid_body(same).unwrap(), same);
 }
 
 #[test]
 fn a_download_is_never_spliced_from_two_versions() {
-    let broken = lose_a_peer_in_mid_body("FIRST HALF, SECOND HALF").unwrap_err();
+    let broken = lose_a_proxy_in_mid_body("FIRST HALF, SECOND HALF").unwrap_err();
     assert_eq!(broken.kind(), ErrorKind::UnexpectedEof);
 }

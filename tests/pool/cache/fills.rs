@@ -1,7 +1,8 @@
-//! Nothing outside the key shapes a shared copy, and what an operator's rules can change of that.
+//! Nothing outside the cache key shapes a shared copy. An operator's rules can change what is
+//! shared.
 
 use super::{lone_proxy, shielded_proxy};
-use crate::kit::{Gate, Pool, Received, Reply, SITE, until};
+use crate::kit::{Gate, Pool, ReceivedRequest, Reply, SITE, until};
 
 #[test]
 fn a_fill_carries_nothing_of_its_visitor_that_the_key_could_not_hold() {
@@ -71,7 +72,7 @@ fn a_redirect_to_the_requests_own_url_is_never_kept() {
     ] {
         let redirect = Reply::status(301).header("Cache-Control", "max-age=3600");
         pool.origin.on(path, redirect.header("Location", location));
-        assert_eq!(pool["a"].get(path).verdict(), (301, "self-redirect"), "{path}");
+        assert_eq!(pool["a"].get(path).status_and_detail(), (301, "self-redirect"), "{path}");
 
         pool.origin.on(path, Reply::fresh("arrived"));
         assert_eq!(pool["a"].get(path).text(), "arrived");
@@ -96,7 +97,7 @@ fn after_a_401_or_403_each_waiter_asks_under_their_own_address() {
             assert_eq!((response.text(), response.cache("hit")), ("for the office only", None));
         }
         let is_visitors =
-            |request: &&Received| request.header("X-Forwarded-For") == Some("127.0.0.1");
+            |request: &&ReceivedRequest| request.header("X-Forwarded-For") == Some("127.0.0.1");
         assert_eq!(pool.origin.received(&path).iter().filter(is_visitors).count(), 3);
     }
 }
@@ -137,10 +138,10 @@ fn a_static_file_that_strangers_do_not_get_is_asked_for_with_each_visitors_cooki
 #[test]
 fn a_signed_in_visitor_gets_a_copy_that_says_public() {
     let pool = lone_proxy();
-    for (path, terms) in [("/public", "public, max-age=3600"), ("/shared", "s-maxage=3600")] {
-        pool.origin.on(path, Reply::ok("for all").header("Cache-Control", terms));
+    for (path, directives) in [("/public", "public, max-age=3600"), ("/shared", "s-maxage=3600")] {
+        pool.origin.on(path, Reply::ok("for all").header("Cache-Control", directives));
         let signed_in = pool["a"].request("GET", path).header("Cookie", "session=ann");
-        assert_eq!(signed_in.fetch().verdict(), (200, "cookie"));
+        assert_eq!(signed_in.fetch().status_and_detail(), (200, "cookie"));
         assert_eq!(pool["a"].get(path).cache("fwd"), Some("uri-miss"));
         assert_eq!(signed_in.fetch().cache("hit"), Some(""));
     }
@@ -188,6 +189,6 @@ fn a_page_that_varies_by_address_is_made_for_the_visitors_own() {
     });
     for node in pool.nodes() {
         let response = node.get("/near");
-        assert_eq!((response.text(), response.verdict()), ("127.0.0.1", (200, "vary")));
+        assert_eq!((response.text(), response.status_and_detail()), ("127.0.0.1", (200, "vary")));
     }
 }

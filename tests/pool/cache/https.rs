@@ -2,10 +2,10 @@
 
 use std::net::Ipv6Addr;
 
-use super::{MIB, assert_same, download};
+use super::{MIB, assert_same, numbered_text};
 use crate::kit::{
-    Authority, Browser, Gate, HTTP_PORT, HTTPS_PORT, Origin, Pool, Reply, SITE, TlsFront, Wire,
-    claim_ipv6, throughout_eq, until_eq,
+    Authority, Browser, Gate, HTTP_PORT, HTTPS_PORT, Origin, Pool, RawConnection, Reply, SITE,
+    TlsFront, claim_ipv6, throughout_eq, until_eq,
 };
 
 const TLS: &str = "tls: {cert: site.crt, key: site.key}";
@@ -30,14 +30,17 @@ fn each_site_shows_its_own_certificate_over_http_2_and_http_1() {
     for (host, authority) in [(SITE, &for_site), ("library.test", &for_library)] {
         assert_eq!(Browser::connect(&pool["a"], authority, host).get("/about", &[]).text(), host);
         let mut older = authority.connect(&pool["a"], host).unwrap();
-        older.say(&format!("GET /about HTTP/1.1\r\nHost: {host}\r\n\r\n"));
+        older.send_text(&format!("GET /about HTTP/1.1\r\nHost: {host}\r\n\r\n"));
         assert_eq!(older.response().text(), host);
     }
     assert_eq!(pool.origin.count("/about"), 2);
 
     assert!(for_site.connect(&pool["a"], "plain.test").is_err());
     let mut astray = for_site.connect(&pool["a"], SITE).unwrap();
-    assert_eq!(astray.say("GET / HTTP/1.1\r\nHost: plain.test\r\n\r\n").response().status, 421);
+    assert_eq!(
+        astray.send_text("GET / HTTP/1.1\r\nHost: plain.test\r\n\r\n").response().status,
+        421
+    );
 }
 
 #[test]
@@ -77,7 +80,7 @@ fn cookies_that_http_2_has_split_are_judged_together_and_rejoined() {
 fn one_http_2_stream_can_wait_or_break_while_the_others_go_on() {
     let pool = Pool::plan().proxies("a").site(TLS).write();
     let browser = Browser::connect(&pool["a"], &certify(&pool, "a"), SITE);
-    let (gate, file) = (Gate::closed(), download(2 * MIB));
+    let (gate, file) = (Gate::closed(), numbered_text(2 * MIB));
     let cut = Reply::fresh("the start").chunked(true).then_wait_at(&gate).then_hang_up();
     pool.origin.on("/cut", cut);
     pool.origin.on_each("/echo", |request| Reply::ok(request.body.clone()));
@@ -100,7 +103,7 @@ fn http_2_streams_of_every_size_share_a_connection() {
     let pool = Pool::plan().proxies("a").site(TLS).write();
     let browser = Browser::connect(&pool["a"], &certify(&pool, "a"), SITE);
     let sizes = [0, 1, 16_383, 16_384, 16_385, 65_535, 65_537, 300_000, 3 * MIB];
-    let files = sizes.map(|size| (format!("/{size}"), download(size)));
+    let files = sizes.map(|size| (format!("/{size}"), numbered_text(size)));
     files.iter().for_each(|(path, file)| pool.origin.on(path, Reply::fresh(&**file)));
     for _ in 0..3 {
         let streams =
@@ -171,7 +174,7 @@ fn visitors_and_origins_may_use_ipv6() {
     origin.on_each("/who", |request| Reply::ok(request.header("X-Forwarded-For").unwrap()));
     pool["a"].start_from(pool.file_with_origin(&format!("http://{}", origin.address)));
 
-    let mut visitor = Wire::to((Ipv6Addr::LOCALHOST, HTTP_PORT).into());
+    let mut visitor = RawConnection::to((Ipv6Addr::LOCALHOST, HTTP_PORT).into());
     assert_eq!(visitor.ask("GET /", &[]).response().text(), "the front page");
     assert_eq!(visitor.ask("POST /who", &[]).response().text(), "::1");
 }

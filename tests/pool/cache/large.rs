@@ -2,11 +2,11 @@
 
 use std::fs;
 
-use super::{MIB, assert_same, download};
+use super::{MIB, assert_same, numbered_text};
 use crate::kit::{Gate, Pool, Reply, until};
 
-fn proxy_with(room: &str) -> Pool {
-    Pool::plan().proxies("a").node("a", room).start()
+fn proxy_with(limits: &str) -> Pool {
+    Pool::plan().proxies("a").node("a", limits).start()
 }
 
 fn bytes_on_disk(pool: &Pool) -> usize {
@@ -16,7 +16,7 @@ fn bytes_on_disk(pool: &Pool) -> usize {
 
 #[test]
 fn a_file_larger_than_memory_is_kept_on_disk_until_a_restart() {
-    let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), download(3 * MIB));
+    let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), numbered_text(3 * MIB));
     for (path, chunked) in [("/sized", false), ("/chunked", true)] {
         pool.origin.on(path, Reply::fresh(&*file).chunked(chunked));
         (0..2).for_each(|_| assert_same(pool["a"].get(path).text(), &file));
@@ -35,7 +35,7 @@ fn a_file_larger_than_memory_is_kept_on_disk_until_a_restart() {
 
 #[test]
 fn a_full_disk_tier_gives_up_the_file_that_was_used_longest_ago() {
-    let (pool, file) = (proxy_with("cache: 1MiB, disk: 7MiB"), download(2 * MIB));
+    let (pool, file) = (proxy_with("cache: 1MiB, disk: 7MiB"), numbered_text(2 * MIB));
     pool.origin.on("/file", Reply::fresh(&*file));
     let is_hit = |name| {
         let response = pool["a"].get(&format!("/file?{name}"));
@@ -52,9 +52,9 @@ fn a_full_disk_tier_gives_up_the_file_that_was_used_longest_ago() {
 
 #[test]
 fn a_file_too_large_to_keep_streams_through_to_fast_and_slow_readers_alike() {
-    let file = download(12 * MIB);
-    for room in ["cache: 2MiB, disk: 0", "cache: 2MiB, disk: 4MiB"] {
-        let pool = proxy_with(room);
+    let file = numbered_text(12 * MIB);
+    for limits in ["cache: 2MiB, disk: 0", "cache: 2MiB, disk: 4MiB"] {
+        let pool = proxy_with(limits);
         for (path, chunked) in [("/sized", false), ("/chunked", true)] {
             let (gate, (start, rest)) = (Gate::closed(), file.split_at(1000));
             let reply = Reply::fresh(start).then_wait_at(&gate).then(rest);
@@ -68,18 +68,18 @@ fn a_file_too_large_to_keep_streams_through_to_fast_and_slow_readers_alike() {
             assert_same(slow.finish().text(), &file);
 
             let later = pool["a"].get(path);
-            assert_eq!(later.verdict(), (200, "too-large"), "{path} with {room}");
+            assert_eq!(later.status_and_detail(), (200, "too-large"), "{path} with {limits}");
             assert_same(later.text(), &file);
         }
     }
 }
 
 #[test]
-fn a_file_too_large_for_any_node_streams_through_a_peer_and_the_shield() {
+fn a_file_too_large_for_any_node_streams_through_another_proxy_and_the_shield() {
     let plan = Pool::plan().shield("home").proxies("a b");
-    let room = "cache: 2MiB, disk: 0";
-    let pool = plan.node("home", room).node("a", room).node("b", room).start();
-    let file = download(6 * MIB);
+    let limits = "cache: 2MiB, disk: 0";
+    let pool = plan.node("home", limits).node("a", limits).node("b", limits).start();
+    let file = numbered_text(6 * MIB);
     for (path, chunked) in [("/sized", false), ("/chunked", true)] {
         let (gate, (start, rest)) = (Gate::closed(), file.split_at(1000));
         pool.origin.on(path, Reply::fresh(start).then_wait_at(&gate).then(rest).chunked(chunked));
@@ -92,9 +92,9 @@ fn a_file_too_large_for_any_node_streams_through_a_peer_and_the_shield() {
 
 #[test]
 fn memory_does_not_follow_the_size_of_a_file_or_the_slowness_of_its_readers() {
-    let file = download(96 * MIB);
-    for (room, chunked) in [("cache: 2MiB, disk: 0", true), ("cache: 2MiB, disk: 1GiB", false)] {
-        let pool = proxy_with(&format!("{room}, threads: 2"));
+    let file = numbered_text(96 * MIB);
+    for (limits, chunked) in [("cache: 2MiB, disk: 0", true), ("cache: 2MiB, disk: 1GiB", false)] {
+        let pool = proxy_with(&format!("{limits}, threads: 2"));
         pool.origin.on("/image", Reply::fresh(&*file).chunked(chunked));
         pool["a"].get("/");
         let before = pool["a"].peak_memory();
@@ -103,14 +103,14 @@ fn memory_does_not_follow_the_size_of_a_file_or_the_slowness_of_its_readers() {
         assert_same(pool["a"].get("/image").text(), &file);
         let growth = pool["a"].peak_memory() - before;
         // Each thread that allocates may take some huge pages, whatever the size of the file.
-        assert!(growth < 64 * MIB, "it grew by {} MiB with {room}", growth / MIB);
+        assert!(growth < 64 * MIB, "it grew by {} MiB with {limits}", growth / MIB);
         drop(stalled);
     }
 }
 
 #[test]
 fn large_files_pass_through_while_the_disk_cannot_be_written() {
-    let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), download(3 * MIB));
+    let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), numbered_text(3 * MIB));
     pool.origin.on("/file", Reply::fresh(&*file));
     let folder = pool.path("state/a/cache");
     let fetches_for_two = |target| {
@@ -134,7 +134,7 @@ fn a_disk_that_fills_in_mid_body_costs_the_visitor_nothing() {
     let pool = Pool::plan().proxies("a").node("a", "cache: 1MiB, disk: 32MiB").write();
     // Writes fail past 1,000 blocks of a file.
     pool["a"].start_after("trap '' XFSZ && ulimit -f 1000");
-    let file = download(3 * MIB);
+    let file = numbered_text(3 * MIB);
     for (path, chunked) in [("/sized", false), ("/chunked", true)] {
         pool.origin.on(path, Reply::fresh(&*file).chunked(chunked));
         (0..2).for_each(|_| assert_same(pool["a"].get(path).text(), &file));
@@ -145,7 +145,7 @@ fn a_disk_that_fills_in_mid_body_costs_the_visitor_nothing() {
 
 #[test]
 fn a_large_file_that_is_cut_short_leaves_nothing_on_disk() {
-    let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), download(3 * MIB));
+    let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), numbered_text(3 * MIB));
     let (gate, (start, rest)) = (Gate::closed(), file.split_at(MIB));
     pool.origin.on("/file", Reply::fresh(start).then_wait_at(&gate).then_hang_up().then(rest));
     let visitor = pool["a"].request("GET", "/file").send().head();

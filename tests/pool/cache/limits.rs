@@ -22,7 +22,7 @@ fn a_head_that_never_ends_gets_408_and_silence_is_hung_up_on() {
     let pool = lone_proxy();
     let [mut regular, mut slow, mut silent] = [(); 3].map(|()| pool["a"].connect());
     assert_eq!(regular.ask("GET /", &[]).response().status, 200);
-    slow.say("GET / HTTP/1.1\r\nHo");
+    slow.send_text("GET / HTTP/1.1\r\nHo");
 
     assert_eq!(slow.response().status, 408);
     assert_eq!(silent.rest().unwrap(), "");
@@ -69,7 +69,7 @@ fn a_request_whose_length_is_unclear_is_refused_and_ends_its_connection() {
     ] {
         let mut visitor = pool["a"].connect();
         assert_eq!(visitor.ask("GET /", &[]).response().status, 200);
-        visitor.ask("POST /form", fields).say("0\r\n\r\n");
+        visitor.ask("POST /form", fields).send_text("0\r\n\r\n");
         assert_eq!(visitor.response().status, 400, "{fields:?}");
         assert_eq!(visitor.rest().unwrap(), "", "{fields:?}");
     }
@@ -79,9 +79,9 @@ fn a_request_whose_length_is_unclear_is_refused_and_ends_its_connection() {
 #[test]
 fn a_request_must_name_exactly_one_host() {
     let pool = lone_proxy();
-    let none = pool["a"].connect().say("GET / HTTP/1.1\r\n\r\n").response();
+    let none = pool["a"].connect().send_text("GET / HTTP/1.1\r\n\r\n").response();
     let two = pool["a"].connect().ask("GET /", &["Host: library.test"]).response();
-    assert_eq!([none.verdict(), two.verdict()], [(400, "bad-host"); 2]);
+    assert_eq!([none.status_and_detail(), two.status_and_detail()], [(400, "bad-host"); 2]);
     assert_eq!(pool.origin.count("/"), 0);
 }
 
@@ -92,8 +92,8 @@ fn a_proxy_fetches_nothing_from_a_server_that_is_not_a_sites_origin() {
     let address = bystander.address;
     let ask = |request: String| pool["a"].connect().ask(&request, &[]).response();
 
-    assert_eq!(ask(format!("CONNECT {address}")).verdict(), (405, "tunnel"));
-    assert_eq!(ask(format!("GET http://{address}/")).verdict(), (421, "unknown-site"));
+    assert_eq!(ask(format!("CONNECT {address}")).status_and_detail(), (405, "tunnel"));
+    assert_eq!(ask(format!("GET http://{address}/")).status_and_detail(), (421, "unknown-site"));
     assert_eq!(ask(format!("GET http://{SITE}@{address}/")).status / 100, 4);
     assert_eq!(pool["a"].request("GET", "/").host(&address.to_string()).fetch().status, 421);
     assert_eq!(pool.origin.count("/"), 0);

@@ -29,8 +29,8 @@ fn shielded_proxy() -> Pool {
     Pool::plan().shield("home").proxies("a").start()
 }
 
-/// Text in which no two lines are alike, so that a piece out of place shows.
-fn download(bytes: usize) -> String {
+/// Returns text in which no two lines are alike, so that a misplaced piece is noticed.
+fn numbered_text(bytes: usize) -> String {
     let filler = "~".repeat(989);
     let mut text: String = (0..=bytes / 1000).map(|line| format!("{line:010}{filler}\n")).collect();
     text.truncate(bytes);

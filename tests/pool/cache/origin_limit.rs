@@ -5,8 +5,8 @@ use std::thread;
 
 use crate::kit::{Gate, Pool, Reply, Request, Response, throughout_eq, until};
 
-/// A pool whose origin has one place, which is taken until the gate opens. The visitor who took
-/// it has left, but the origin is still at work for them.
+/// Returns a pool with `in_flight: 1`, whose one request stays at the origin until the gate opens.
+/// That request's visitor has left, but the origin is still working on it.
 fn busy_pool(limit: &str) -> (Pool, Gate) {
     let limit = format!("origin_limit: {{in_flight: 1, {limit}}}");
     let (pool, gate) =
@@ -19,7 +19,8 @@ fn busy_pool(limit: &str) -> (Pool, Gate) {
     (pool, gate)
 }
 
-/// Sends a request whose response joins the others in the order of their coming.
+/// Sends a request in the background. `responses` gets the responses in the order in which they
+/// arrive.
 fn send(request: Request, responses: &Sender<Response>) {
     let responses = responses.clone();
     thread::spawn(move || responses.send(request.fetch()));
@@ -33,7 +34,7 @@ fn past_the_queue_a_visitor_gets_a_plain_page_that_says_when_to_return() {
     drop(answered);
 
     let refused = responses.recv().unwrap();
-    assert_eq!(refused.verdict(), (503, "origin-busy"));
+    assert_eq!(refused.status_and_detail(), (503, "origin-busy"));
     assert!(refused.header("Retry-After").unwrap().parse::<u32>().unwrap() > 0);
     assert_eq!(refused.header("Cache-Control"), Some("no-store"));
     assert_eq!(refused.header("Content-Type"), Some("text/html; charset=utf-8"));
@@ -49,7 +50,7 @@ fn past_the_queue_a_visitor_gets_a_plain_page_that_says_when_to_return() {
 #[test]
 fn a_place_stays_taken_after_its_visitor_leaves_and_nobody_waits_past_the_limit() {
     let (pool, gate) = busy_pool("wait: 500ms");
-    assert_eq!(pool["a"].get("/search?q=next").verdict(), (503, "origin-busy"));
+    assert_eq!(pool["a"].get("/search?q=next").status_and_detail(), (503, "origin-busy"));
     assert_eq!(pool.origin.count("/search"), 1);
 
     gate.open();
@@ -100,16 +101,16 @@ fn neither_a_slow_upload_nor_a_long_download_holds_a_place() {
     pool.origin.on("/film", Reply::fresh("opening").then_wait_at(&gate).then(", credits"));
 
     let mut uploader = pool["a"].connect();
-    uploader.ask("PUT /upload", &["Content-Length: 10"]).say("first");
+    uploader.ask("PUT /upload", &["Content-Length: 10"]).send_text("first");
     let (_, mut origin) = uploads.take();
-    origin.hear("first");
+    origin.read_through("first");
     let mut viewer = pool["a"].request("GET", "/film").send().head();
     viewer.expect("opening");
     assert_eq!(pool["a"].get("/").text(), "the front page");
 
-    uploader.say(" last");
-    origin.hear(" last");
-    origin.say("HTTP/1.1 201 Created\r\nContent-Length: 0\r\n\r\n");
+    uploader.send_text(" last");
+    origin.read_through(" last");
+    origin.send_text("HTTP/1.1 201 Created\r\nContent-Length: 0\r\n\r\n");
     assert_eq!(uploader.response().status, 201);
     gate.open();
 }

@@ -1,6 +1,6 @@
 //! Parts of a body: from a copy, from a fill in progress, and from the origin when that is quicker.
 
-use super::{MIB, assert_same, download, lone_proxy, shielded_proxy};
+use super::{MIB, assert_same, lone_proxy, numbered_text, shielded_proxy};
 use crate::kit::{Gate, Reply};
 
 const ALPHABET: &str = "abcdefghijklmnopqrstuvwxyz";
@@ -68,7 +68,7 @@ fn a_range_streams_from_a_fill_in_progress() {
 #[test]
 fn a_range_far_ahead_of_a_fill_does_not_wait_for_it() {
     let pool = shielded_proxy();
-    let (film, gate) = (download(20 * MIB), Gate::closed());
+    let (film, gate) = (numbered_text(20 * MIB), Gate::closed());
     let (length, last) = (film.len(), film.len() - 1);
     let (opening, credits) = (&film[..1000], &film[length - 1000..]);
     let whole = Reply::fresh(opening).then_wait_at(&gate).then(&film[1000..]);
@@ -83,7 +83,10 @@ fn a_range_far_ahead_of_a_fill_does_not_wait_for_it() {
 
     let skip = pool["a"].request("GET", "/film").header("Range", "bytes=-1000");
     let early = skip.fetch();
-    assert_eq!((early.verdict(), &*early.body), ((206, "range-ahead"), credits.as_bytes()));
+    assert_eq!(
+        (early.status_and_detail(), &*early.body),
+        ((206, "range-ahead"), credits.as_bytes())
+    );
 
     gate.open();
     assert_same(viewer.finish().text(), &film);

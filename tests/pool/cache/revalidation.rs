@@ -1,4 +1,4 @@
-//! How a copy ages and is renewed, and the questions that it can answer for the origin.
+//! How a copy ages and is revalidated, and the conditional requests that it answers.
 
 use super::{lone_proxy, shielded_proxy};
 use crate::kit::{Gate, Pool, Reply, Response, until, until_eq};
@@ -122,8 +122,8 @@ fn a_head_fills_the_cache_and_is_answered_without_a_body() {
         assert_eq!((head.status, head.header("Content-Length")), (200, Some("10")));
     }
     visitor.ask("GET /map", &[]);
-    assert_eq!(visitor.hear("200 "), "HTTP/1.1 200 ");
-    visitor.hear("\r\n\r\nten bytes.");
+    assert_eq!(visitor.read_through("200 "), "HTTP/1.1 200 ");
+    visitor.read_through("\r\n\r\nten bytes.");
     assert_eq!(pool.origin.count("/map"), 1);
 }
 
@@ -149,7 +149,7 @@ fn a_visitors_conditions_are_judged_against_the_copy() {
 
     pool.origin.on("/map", Reply::status(412));
     let guarded = pool["a"].request("GET", "/map").header("If-Match", "\"nought\"");
-    assert_eq!(guarded.fetch().verdict(), (412, "precondition"));
+    assert_eq!(guarded.fetch().status_and_detail(), (412, "precondition"));
 }
 
 #[test]

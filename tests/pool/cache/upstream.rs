@@ -11,10 +11,13 @@ fn a_silent_origin_is_a_504_and_a_refusing_one_a_502_on_either_side_of_the_shiel
     let pool = Pool::plan().shield("home").proxies("a").site(limit).start();
     let never = Gate::closed();
     pool.origin.on("/report", Reply::fresh("too late").held_at(&never));
-    let everyone_gets = |verdict| {
+    let everyone_gets = |wanted| {
         for node in pool.nodes() {
-            assert_eq!(node.get("/report").verdict(), verdict);
-            assert_eq!(node.request("POST", "/report").body("form").fetch().verdict(), verdict);
+            assert_eq!(node.get("/report").status_and_detail(), wanted);
+            assert_eq!(
+                node.request("POST", "/report").body("form").fetch().status_and_detail(),
+                wanted
+            );
         }
     };
 

@@ -5,7 +5,6 @@ use std::os::unix::fs::symlink;
 
 use rustix::process::Signal;
 
-use super::{expiry, times_logged};
 use crate::kit::{Authority, Browser, Pool, SITE, throughout_eq, until, until_eq};
 
 fn new_year(year: i32) -> i64 {
@@ -34,11 +33,14 @@ fn a_renewal_is_swapped_in_under_open_connections() {
     let (old, new) = (Authority::new(), Authority::new());
     let pool = serving(&old, 3001);
     let early = Browser::connect(&pool["a"], &old, SITE);
-    assert_eq!([expiry(&pool["a"]), expiry(&pool["ns"])], [new_year(3001), 0]);
+    assert_eq!(
+        [pool["a"].certificate_expiry(), pool["ns"].certificate_expiry()],
+        [new_year(3001), 0]
+    );
 
     new.certify_until(&pool, SITE, "2", 3002);
     ["2.crt", "2.key"].into_iter().for_each(|file| link(&pool, file));
-    until_eq("the expiry", || expiry(&pool["a"]), new_year(3002));
+    until_eq("the expiry", || pool["a"].certificate_expiry(), new_year(3002));
     for visitor in [early, Browser::connect(&pool["a"], &new, SITE)] {
         assert_eq!(visitor.get("/", &[]).text(), "the front page");
     }
@@ -71,13 +73,13 @@ fn files_that_are_worse_change_nothing_and_are_logged_once() {
         files.into_iter().for_each(|file| link(&pool, file));
         until(why, || pool["a"].log().contains(why));
     }
-    let warnings = || cases.map(|(_, why)| times_logged(&pool["a"], why));
+    let warnings = || cases.map(|(_, why)| pool["a"].times_logged(why));
     throughout_eq(3, "the warnings", warnings, [1; 3]);
-    assert_eq!(expiry(&pool["a"]), new_year(3001));
+    assert_eq!(pool["a"].certificate_expiry(), new_year(3001));
     assert!(authority.connect(&pool["a"], SITE).is_ok());
 
     link(&pool, "2.key");
-    until_eq("the expiry", || expiry(&pool["a"]), new_year(3002));
+    until_eq("the expiry", || pool["a"].certificate_expiry(), new_year(3002));
 }
 
 #[test]
@@ -92,7 +94,7 @@ fn a_reload_takes_no_certificate_that_is_worse_than_the_one_in_use() {
     {
         pool.edit(&format!("{old}crt, key: {old}key"), &format!("{new}crt, key: {new}key"));
         pool["a"].signal(Signal::HUP);
-        until_eq("reloads", || times_logged(&pool["a"], "reloaded "), done + 1);
+        until_eq("reloads", || pool["a"].times_logged("reloaded "), done + 1);
         assert!(authority.connect(&pool["a"], SITE).is_ok(), "{new}crt");
     }
     until("a says why", || pool["a"].log().contains("the new one is for other names"));

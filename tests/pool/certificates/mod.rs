@@ -5,13 +5,3 @@ mod ordered;
 mod origins_own;
 mod pebble;
 mod resolver;
-
-use crate::kit::{Node, SITE};
-
-fn expiry(node: &Node) -> i64 {
-    node.metric(&format!("floodway_certificate_expiry_timestamp_seconds site={SITE}")) as i64
-}
-
-fn times_logged(node: &Node, words: &str) -> usize {
-    node.log().matches(words).count()
-}

@@ -11,10 +11,9 @@ use serde_json::json;
 
 use super::pebble::{self, ACME, Pebble};
 use super::resolver::Resolver;
-use super::{expiry, times_logged};
 use crate::kit::{
-    Authority, DNS_PORT, Node, Origin, Pool, Reply, SITE, TlsFront, Transport, throughout_eq,
-    until, until_eq,
+    Authority, DNS_PORT, Node, Origin, Pool, Reply, SITE, TlsFront, Transport, require_programs,
+    throughout_eq, until, until_eq,
 };
 
 const CHALLENGE: &str = "_acme-challenge.www.example.test";
@@ -23,7 +22,8 @@ fn dns_port(node: &Node) -> SocketAddr {
     (node.ip, DNS_PORT).into()
 }
 
-/// The DNS nodes `ns1` and `ns2` and the proxy `a`, none running yet, and a resolver that asks both.
+/// Returns a pool with the DNS nodes `ns1` and `ns2` and the proxy `a`, none of them running yet,
+/// and a resolver that asks both DNS nodes.
 fn planned(aliases: &str) -> (Pool, Resolver) {
     let plan = Pool::plan().dns("ns1 ns2").proxies("a");
     let pool = plan.site(&format!("aliases: [{aliases}], tls: {{{ACME}, redirect: true}}")).write();
@@ -39,7 +39,7 @@ fn until_certified(pebble: &Pebble, node: &Node, host: &str) {
 
 #[test]
 fn one_order_gives_every_serving_node_a_certificate_that_outlasts_restarts() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let plan = Pool::plan().shield("home").dns("ns1 ns2").proxies("a late");
@@ -68,13 +68,16 @@ fn one_order_gives_every_serving_node_a_certificate_that_outlasts_restarts() {
         until_eq("the challenge's name", code, ResponseCode::NXDomain);
     }
 
-    // The node that is first in line comes back with nothing, and must not order again.
+    // The node that would order first comes back with an empty disk, and must not order again.
     pool.kill("ns1");
     fs::remove_dir_all(pool.path("state/ns1")).unwrap();
     pool.start("ns1 late");
     until_certified(&pebble, &pool["late"], SITE);
     throughout_eq(2, "orders", || pebble.orders(), 1);
-    assert!(expiry(&pool["late"]) > 0 && expiry(&pool["late"]) == expiry(&pool["home"]));
+    assert!(
+        pool["late"].certificate_expiry() > 0
+            && pool["late"].certificate_expiry() == pool["home"].certificate_expiry()
+    );
 
     for node in pool.nodes() {
         let ledger = pool.path(&format!("state/{}/ledger.json", node.name));
@@ -82,7 +85,7 @@ fn one_order_gives_every_serving_node_a_certificate_that_outlasts_restarts() {
             fs::read_to_string(&ledger).is_ok_and(|text| text.contains("BEGIN CERTIFICATE"))
         });
         assert_eq!(fs::metadata(ledger).unwrap().permissions().mode() & 0o777, 0o600);
-        assert_eq!(times_logged(node, "PRIVATE KEY"), 0);
+        assert_eq!(node.times_logged("PRIVATE KEY"), 0);
     }
     pool.kill("home ns1 ns2 a late");
     pool.start("a");
@@ -91,7 +94,7 @@ fn one_order_gives_every_serving_node_a_certificate_that_outlasts_restarts() {
 
 #[test]
 fn sites_in_a_zone_file_are_validated_by_its_dns_node_under_one_account() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let (plan, tls) = (Pool::plan().dns("a").proxies("a"), format!("tls: {{{ACME}}}"));
@@ -114,7 +117,7 @@ fn sites_in_a_zone_file_are_validated_by_its_dns_node_under_one_account() {
 
 #[test]
 fn aliases_that_cannot_be_had_are_left_out_and_the_rest_are_issued() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let (pool, resolver) = planned("astray.test, banned.test, example.test");
@@ -130,7 +133,7 @@ fn aliases_that_cannot_be_had_are_left_out_and_the_rest_are_issued() {
     let plain = |host| a.request("GET", "/").host(host).fetch().status;
     assert_eq!([plain(SITE), plain("astray.test")], [301, 200]);
     for name in ["astray.test", "banned.test"] {
-        assert_eq!(times_logged(a, &format!("{name} is left out of the certificate")), 1);
+        assert_eq!(a.times_logged(&format!("{name} is left out of the certificate")), 1);
     }
     throughout_eq(2, "orders", || pebble.orders(), 2);
 
@@ -145,7 +148,7 @@ fn aliases_that_cannot_be_had_are_left_out_and_the_rest_are_issued() {
 /// challenge's name out of reach it refuses the wildcard alone, as a CAA record would make it.
 #[test]
 fn without_the_wildcard_an_alias_below_it_is_asked_for_by_name() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let (pool, resolver) = planned("shop.www.example.test");
@@ -162,12 +165,12 @@ fn without_the_wildcard_an_alias_below_it_is_asked_for_by_name() {
     pool.nodes().for_each(|node| node.signal(Signal::HUP));
     until_certified(&pebble, a, "shop.www.example.test");
     assert_eq!([SITE, "a.www.example.test"].map(|host| pebble.vouches_for(a, host)), [true, false]);
-    assert_eq!(times_logged(a, &format!("*.{SITE} is left out of the certificate")), 1);
+    assert_eq!(a.times_logged(&format!("*.{SITE} is left out of the certificate")), 1);
 }
 
 #[test]
 fn until_the_first_certificate_visitors_are_served_over_http() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let (pool, resolver) = planned("");
@@ -178,9 +181,9 @@ fn until_the_first_certificate_visitors_are_served_over_http() {
     let a = &pool["a"];
     until("a says why", || a.log().contains(&format!("{SITE}: {SITE} cannot be validated")));
     until_eq("the answer", || pool.answer(), "a");
-    assert_eq!((a.get("/").status, expiry(a)), (200, 0));
+    assert_eq!((a.get("/").status, a.certificate_expiry()), (200, 0));
 
-    // Other terms end the back-off, however long it has grown.
+    // A change of the settings ends the back-off, however long it has grown.
     resolver.state.lock().undelegated.clear();
     pool.write_variant("floodway.yaml", "admin@", "another@");
     pool.nodes().for_each(|node| node.signal(Signal::HUP));
@@ -190,17 +193,17 @@ fn until_the_first_certificate_visitors_are_served_over_http() {
 
 #[test]
 fn renewal_goes_on_when_the_node_that_ordered_has_died() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let (pool, resolver) = planned("");
     let pebble = Pebble::start(&pool, resolver.address, json!({"certificateValidityPeriod": 12}));
     pool.start("ns1 ns2 a");
-    until("a has a certificate", || expiry(&pool["a"]) > 0);
+    until("a has a certificate", || pool["a"].certificate_expiry() > 0);
     pool.kill("ns1");
-    let first = expiry(&pool["a"]);
+    let first = pool["a"].certificate_expiry();
 
-    until("a has another", || expiry(&pool["a"]) > first);
+    until("a has another", || pool["a"].certificate_expiry() > first);
     until_certified(&pebble, &pool["a"], SITE);
     until("ns2 has renewed", || pool["ns2"].log().contains("in the last third of its life"));
     assert_eq!(pebble.accounts(), 1);
@@ -208,7 +211,7 @@ fn renewal_goes_on_when_the_node_that_ordered_has_died() {
 
 #[test]
 fn a_new_alias_is_ordered_on_a_reload_though_the_authority_has_forgotten_the_account() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let (pool, resolver) = planned("");
@@ -226,7 +229,7 @@ fn a_new_alias_is_ordered_on_a_reload_though_the_authority_has_forgotten_the_acc
 
 #[test]
 fn a_site_that_leaves_its_files_does_not_fall_back_on_a_trial_with_another_authority() {
-    if !pebble::is_installed() {
+    if !require_programs(&["pebble"]) {
         return;
     }
     let pool = Pool::plan().dns("a").proxies("a").site(&format!("tls: {{{ACME}}}")).write();
@@ -238,11 +241,11 @@ fn a_site_that_leaves_its_files_does_not_fall_back_on_a_trial_with_another_autho
 
     let trial = fs::read_to_string(pool.path("floodway.yaml")).unwrap();
     let acme = ACME.replace("127.0.0.1:1", &pebble::address(&pool).to_string());
-    let (files, ordered) = ("cert: site.crt, key: site.key", expiry(a));
+    let (files, ordered) = ("cert: site.crt, key: site.key", a.certificate_expiry());
     authority.certify(&pool, SITE, "site");
     pool.edit(&acme, files);
     a.signal(Signal::HUP);
-    until("a shows the files' certificate", || expiry(a) > ordered);
+    until("a shows the files' certificate", || a.certificate_expiry() > ordered);
 
     fs::write(pool.path("floodway.yaml"), trial.replace("/dir'", "/elsewhere'")).unwrap();
     a.signal(Signal::HUP);

@@ -16,7 +16,10 @@ fn its_challenges_are_neither_kept_nor_sent_to_https() {
         pool.origin.on(TOKEN, Reply::fresh(answer));
         for node in pool.each("a home") {
             let response = node.get(TOKEN);
-            assert_eq!((response.text(), response.verdict().1), (answer, "acme-challenge"));
+            assert_eq!(
+                (response.text(), response.status_and_detail().1),
+                (answer, "acme-challenge")
+            );
         }
     }
     assert_eq!(pool.origin.count(TOKEN), 4);

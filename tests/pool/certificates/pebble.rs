@@ -1,4 +1,4 @@
-//! Pebble, Let's Encrypt's ACME server for tests, on the story's own loopback network.
+//! Pebble, Let's Encrypt's ACME server for tests, on the test's own loopback network.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -19,19 +19,9 @@ use crate::kit::{Authority, HTTPS_PORT, Node, Pool, Process, until};
 const ACME_PORT: u16 = 14001;
 const MANAGEMENT_PORT: u16 = 14002;
 
-/// For a site's `tls`. [`prepare`] puts the story's own address in it.
+/// For a site's `tls`. [`prepare`] puts the test's own address in it.
 pub(super) const ACME: &str =
     "acme: {email: admin@example.test, directory: 'https://127.0.0.1:1/dir', ca_file: ca.pem}";
-
-pub(super) fn is_installed() -> bool {
-    let is_there = Command::new("pebble").arg("-h").output().is_ok();
-    if !is_there {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs pebble");
-        // Unlike `eprintln!`, this is shown for a test that passes.
-        let _ = writeln!(io::stderr(), "skipped: this test needs pebble, which .ci/run installs");
-    }
-    is_there
-}
 
 pub(super) fn address(pool: &Pool) -> SocketAddr {
     SocketAddr::new(pool.origin.address.ip(), ACME_PORT)
@@ -49,7 +39,8 @@ pub(super) fn prepare(pool: &Pool) -> SocketAddr {
 }
 
 pub(super) struct Pebble {
-    /// What its certificates lead to. Each start makes a new one, and forgets every account.
+    /// The root of the certificates that it issues. Each start makes a new root, and forgets every
+    /// account.
     root: String,
     log: PathBuf,
     _process: Process,
@@ -69,7 +60,7 @@ impl Pebble {
         let output = File::create(&log).unwrap();
         command.arg("-strict").arg("-config").arg(pool.path("pebble.json"));
         command.arg("-dnsserver").arg(resolver.to_string());
-        // Its random delays and refusals would make each run another story.
+        // Turns off its random delays and refusals, which would make each run differ.
         command.envs([("PEBBLE_VA_NOSLEEP", "1"), ("PEBBLE_WFE_NONCEREJECT", "0")]);
         command.env("PEBBLE_AUTHZREUSE", "100").stdout(output.try_clone().unwrap()).stderr(output);
         let process = Process::spawn(&mut command);

@@ -1,5 +1,5 @@
-//! The resolver that the authority asks. It stands for the parent zones, and for the luck of which
-//! DNS node a real one would go to.
+//! The resolver that the certificate authority asks. It stands for the parent zones. It asks every
+//! DNS node, since a real resolver might ask any of them.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -25,7 +25,7 @@ pub(super) struct State {
 }
 
 impl Resolver {
-    /// It ends soon after it is dropped.
+    /// The resolver's thread ends soon after the result is dropped.
     pub(super) fn start(ip: IpAddr, servers: Vec<SocketAddr>) -> Self {
         let socket = socket(ip, Duration::from_millis(200));
         let address = socket.local_addr().expect("a bound socket");
@@ -46,7 +46,7 @@ impl Resolver {
 }
 
 impl State {
-    /// Asks every server, and passes on the poorest answer.
+    /// Asks every server, and returns the answer with the fewest records.
     fn resolve(&mut self, ip: IpAddr, packet: &[u8]) -> Option<Vec<u8>> {
         let mut query = Message::from_vec(packet).ok()?;
         let name = query.queries.first()?.name.to_ascii().trim_end_matches('.').to_owned();
@@ -61,7 +61,7 @@ impl State {
     }
 }
 
-/// `None` from a node that is not running.
+/// Returns `None` if the node is not running.
 fn ask(from: IpAddr, server: SocketAddr, query: &[u8]) -> Option<Message> {
     let (socket, mut reply) = (socket(from, Duration::from_secs(5)), [0; 4096]);
     socket.connect(server).and_then(|()| socket.send(query)).ok()?;
@@ -69,8 +69,8 @@ fn ask(from: IpAddr, server: SocketAddr, query: &[u8]) -> Option<Message> {
     Message::from_vec(&reply[..length]).ok()
 }
 
-fn socket(ip: IpAddr, patience: Duration) -> UdpSocket {
+fn socket(ip: IpAddr, timeout: Duration) -> UdpSocket {
     let socket = UdpSocket::bind((ip, 0)).expect("a free port on loopback");
-    socket.set_read_timeout(Some(patience)).expect("a time-out that is not zero");
+    socket.set_read_timeout(Some(timeout)).expect("a time-out that is not zero");
     socket
 }

@@ -4,9 +4,9 @@ use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::rdata::{CNAME, NULL};
 use hickory_proto::rr::{RData, RecordType};
 
+use super::doctor_with;
 use super::resolver::{Resolver, name};
-use super::{doctor_with, lacks};
-use crate::kit::{Pool, SITE};
+use crate::kit::{Pool, SITE, skip};
 
 #[test]
 fn each_way_that_a_resolver_can_miss_the_pool_is_told_apart() {
@@ -41,7 +41,7 @@ fn each_way_that_a_resolver_can_miss_the_pool_is_told_apart() {
 #[test]
 fn stale_glue_that_the_resolver_hides_is_found_at_the_parent() {
     let pool = Pool::plan().dns("a b").proxies("a").write();
-    let Ok(parent) = Resolver::parent(&pool) else { return lacks("the right to bind port 53") };
+    let Ok(parent) = Resolver::parent(&pool) else { return skip("the right to bind port 53") };
     pool.start("a b");
     let (a, b, other) = (pool["a"].ip, pool["b"].ip, parent.address.ip());
     let resolver = Resolver::start(&pool);

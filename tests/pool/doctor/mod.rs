@@ -12,7 +12,7 @@ use std::process::Command;
 use self::resolver::Resolver;
 use crate::kit::{Authority, Pool, SITE, binary};
 
-/// What it printed, and how it ended.
+/// The output and the exit code of `floodway doctor`.
 struct Report {
     code: Option<i32>,
     text: String,
@@ -37,7 +37,8 @@ impl Report {
         self
     }
 
-    /// So many failures, each with a fix, and the exit status to match.
+    /// Asserts that there are `times` failures, that each has a fix, and that the exit code
+    /// matches.
     #[track_caller]
     fn fails(&self, times: usize) -> &Self {
         let failures: Vec<_> =
@@ -48,12 +49,12 @@ impl Report {
     }
 }
 
-/// With a resolver that knows no name.
+/// Runs `doctor` with a resolver that knows no name.
 fn doctor(pool: &Pool) -> Report {
     doctor_with(pool, &Resolver::start(pool))
 }
 
-/// It trusts only the authority in `ca.pem`, if the story has written one.
+/// Runs `doctor`, which trusts only the authority in `ca.pem`, if the test has written that file.
 fn doctor_with(pool: &Pool, resolver: &Resolver) -> Report {
     let mut command = Command::new(binary());
     command.args(["doctor", "--resolver", &resolver.address.to_string(), "-c"]);
@@ -61,13 +62,6 @@ fn doctor_with(pool: &Pool, resolver: &Resolver) -> Report {
     let output = command.env_remove("SSL_CERT_DIR").output().expect("it starts");
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     Report { code: output.status.code(), text }
-}
-
-/// Ends a story that this machine cannot play. In CI, which has everything, that is a failure.
-#[track_caller]
-fn lacks(what: &str) {
-    assert!(std::env::var_os("CI").is_none_or(|ci| ci != "true"), "this needs {what}");
-    eprintln!("skipped: this needs {what}");
 }
 
 #[test]

@@ -1,10 +1,10 @@
-//! Nodes that are down, cut off, shut in, or not of one mind.
+//! Nodes that are down, cannot reach each other, have a closed port, or disagree on their settings.
 
 use std::fs;
 use std::path::Path;
 
-use super::{doctor, lacks};
-use crate::kit::{Forwarder, HTTP_PORT, Pool, SITE};
+use super::doctor;
+use crate::kit::{Forwarder, HTTP_PORT, Pool, SITE, skip};
 
 #[test]
 fn a_node_that_is_down_or_has_another_secret_is_named_once() {
@@ -96,7 +96,7 @@ fn a_clock_that_is_wrong_is_named() {
     let library =
         format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
     if !Path::new(&library).exists() {
-        return lacks("libfaketime");
+        return skip("libfaketime");
     }
     let pool = Pool::plan().proxies("a b").write();
     pool["b"]

@@ -1,9 +1,8 @@
-//! A resolver, or a parent zone's server, that knows only what a story has told it.
+//! A resolver, or a parent zone's server, that knows only what a test has told it.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
-use std::thread;
+use std::{io, thread};
 
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::NS;
@@ -21,7 +20,7 @@ pub(super) struct Resolver {
 struct State {
     records: Vec<Record>,
     /// Questions at or below the name get this code.
-    trouble: Option<(Name, ResponseCode)>,
+    failure: Option<(Name, ResponseCode)>,
     refers: bool,
 }
 
@@ -34,7 +33,8 @@ impl Resolver {
         Self::bind((pool.origin.address.ip(), 0).into(), State::default()).unwrap()
     }
 
-    /// One that gives all that it knows as a referral. NS records cannot name a port.
+    /// Starts a parent zone's server, which sends all its records as a referral. It needs port 53,
+    /// since NS records cannot name a port.
     pub(super) fn parent(pool: &Pool) -> io::Result<Self> {
         Self::bind(
             (pool.origin.address.ip(), 53).into(),
@@ -56,7 +56,7 @@ impl Resolver {
         Ok(server)
     }
 
-    /// Forgets all else, and gives [`SITE`] these name servers and this address.
+    /// Replaces all records with these name servers and this address for [`SITE`].
     pub(super) fn delegate(&self, servers: &[(&str, IpAddr)], address: IpAddr) {
         self.state.lock().records.clear();
         for &(server, ip) in servers {
@@ -75,7 +75,7 @@ impl Resolver {
     }
 
     pub(super) fn fail(&self, zone: &str, code: ResponseCode) {
-        self.state.lock().trouble = Some((name(zone), code));
+        self.state.lock().failure = Some((name(zone), code));
     }
 }
 
@@ -92,7 +92,7 @@ impl State {
         let mut reply = query.into_response();
         let (mut asked, kind) = (reply.queries[0].name.clone(), reply.queries[0].query_type);
         reply.metadata.recursion_available = !self.refers;
-        if let Some((_, code)) = self.trouble.as_ref().filter(|(zone, _)| zone.zone_of(&asked)) {
+        if let Some((_, code)) = self.failure.as_ref().filter(|(zone, _)| zone.zone_of(&asked)) {
             reply.metadata.response_code = *code;
         } else if self.refers {
             let is_ns = |record: &Record| record.record_type() == RecordType::NS;

@@ -8,7 +8,7 @@ fn redirect(to: &str) -> Reply {
 }
 
 #[test]
-fn a_dead_origin_is_found_although_a_copy_covers_for_it() {
+fn a_dead_origin_is_found_although_a_copy_is_still_served() {
     for (plan, askers) in [(Pool::plan().shield("home"), "home"), (Pool::plan(), "a, b")] {
         let pool = plan.proxies("a b").start();
         pool["a"].get("/");

@@ -4,8 +4,8 @@ use hickory_proto::rr::RecordType;
 
 use super::is_served;
 use crate::kit::{
-    ADMIN_PORT, Authority, DNS_PORT, Gate, HTTP_PORT, HTTPS_PORT, OVERLAY_PORT, Pool, Reply, SITE,
-    Throng, Transport, until,
+    ADMIN_PORT, Authority, ConnectionFlood, DNS_PORT, Gate, HTTP_PORT, HTTPS_PORT, OVERLAY_PORT,
+    Pool, Reply, SITE, Transport, until,
 };
 
 const LIMIT: usize = 1024;
@@ -23,14 +23,14 @@ fn a_flood_at_any_port_or_at_all_leaves_a_node_in_its_pool_and_answering_dns() {
 
     let mut most = 0;
     let mut flood = |port| {
-        let mut throng = Throng::at((a.ip, port), LIMIT + 100, b"");
+        let mut connections = ConnectionFlood::open((a.ip, port), LIMIT + 100, b"");
         until("the node has closed what it has no room for", || {
             most = most.max(a.descriptors());
-            throng.waiting() < LIMIT / 2
+            connections.waiting() < LIMIT / 2
         });
         assert_eq!(a.ask(SITE, RecordType::A, Transport::Udp).answers.len(), 1);
         assert_eq!(pool["b"].sees(), "a b");
-        throng
+        connections
     };
     let recovers = || {
         until("HTTP is served", || is_served(&a.request("GET", "/")));
@@ -44,13 +44,13 @@ fn a_flood_at_any_port_or_at_all_leaves_a_node_in_its_pool_and_answering_dns() {
 
     let fill = |n| a.request("GET", &format!("/hanging?{n}")).send().head();
     let fills = (0..LIMIT).map(fill).take_while(|visitor| visitor.so_far.status == 200);
-    let throngs = (Vec::from_iter(fills), PORTS.map(&mut flood));
+    let floods = (Vec::from_iter(fills), PORTS.map(&mut flood));
     // Each of these takes new descriptors: for a member, for a command and for the ledger.
     pool.kill("b");
     pool.start("b");
     let pinned = pool.run(&format!("pin {SITE} diverted"));
     assert!(pinned.out.contains("on 2 of 2 nodes"), "{pinned:?}");
-    drop(throngs);
+    drop(floods);
     never.open();
     recovers();
 
@@ -82,10 +82,10 @@ fn a_limit_too_low_to_divide_is_warned_of_and_a_flood_then_passes() {
     a.start_after("ulimit -n 100");
     assert!(a.log().contains("the limit on open files is 100"));
 
-    let throng = Throng::at((a.ip, DNS_PORT), 200, b"");
+    let connections = ConnectionFlood::open((a.ip, DNS_PORT), 200, b"");
     until("it has run out", || a.log().contains("Too many open files"));
     assert_eq!(a.ask(SITE, RecordType::A, Transport::Udp).answers.len(), 1);
-    drop(throng);
+    drop(connections);
     until("HTTP is served", || is_served(&a.request("GET", "/")));
     assert_eq!(a.ask(SITE, RecordType::A, Transport::Tcp).answers.len(), 1);
 }

@@ -1,24 +1,19 @@
 //! A state folder that is full or read-only, as a mount that only the node can see.
 
 use std::fs;
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::Command;
 
 use super::{MIB, side_by_side};
-use crate::kit::{Node, Pool, Reply, SITE, until};
+use crate::kit::{Node, Pool, Reply, SITE, require, until};
 
-/// Whether this machine can run the stories. In CI it must.
+/// Returns whether this machine can make a mount namespace. If not, skips the test.
 fn may_mount() -> bool {
     let tried = Command::new("unshare").args(["--mount", "true"]).output();
-    if tried.is_ok_and(|tried| tried.status.success()) {
-        return true;
-    }
-    let lack = "this test needs root, with the right to make namespaces";
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "{lack}");
-    // Unlike `eprintln!`, this is shown for a test that passes.
-    let _ = writeln!(io::stderr(), "skipped: {lack}");
-    false
+    require(
+        tried.is_ok_and(|tried| tried.status.success()),
+        "root, with the right to make namespaces",
+    )
 }
 
 fn proxy_with_a_large_file(settings: &str) -> Pool {
@@ -42,7 +37,7 @@ fn seen_by(node: &Node, name: &str) -> PathBuf {
     node.proc("cwd/state").join(name)
 }
 
-/// Gives the ledger something to store.
+/// Purges `path`, so that the ledger has a record to store.
 fn purge(pool: &Pool, path: &str) {
     let ran = pool.run(&format!("purge http://{SITE}{path}"));
     assert_eq!(ran.code, Some(0), "{ran:?}");
@@ -70,8 +65,8 @@ fn a_full_disk_costs_no_visitor_a_page_and_everything_is_written_again_once_ther
     purge(&pool, "/during");
     until("each of the three is complained of", || {
         assert_eq!(a.get(&format!("/?{}", "x".repeat(500))).status, 200);
-        let complaints = ["cache: No space", "ledger.json: No space", "access.log: No space"];
-        complaints.iter().all(|complaint| a.log().contains(complaint))
+        let errors = ["cache: No space", "ledger.json: No space", "access.log: No space"];
+        errors.iter().all(|error| a.log().contains(error))
     });
     assert!(has_stored(a, "/before") && !has_stored(a, "/during"));
     until("no draft is left", || !seen_by(a, "a/ledger.new").exists());

@@ -1,4 +1,4 @@
-//! Visitors who mean no harm, and whom no defence may take for those who do.
+//! Ordinary visitors, whom no defence may treat as attackers.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use super::{MIB, is_served};
-use crate::kit::{Gate, HTTP_PORT, Pool, Reply, SITE, Throng, until};
+use crate::kit::{ConnectionFlood, Gate, HTTP_PORT, Pool, Reply, SITE, until};
 
 #[test]
 fn a_burst_of_misses_is_not_taken_for_a_flood_at_the_shield() {
@@ -32,10 +32,10 @@ fn a_steady_download_outlasts_a_shortage_however_much_the_kernel_has_taken_ahead
     let mut reader = TcpStream::connect((a.ip, HTTP_PORT)).unwrap();
     write!(reader, "GET /film HTTP/1.1\r\nHost: {SITE}\r\nConnection: close\r\n\r\n").unwrap();
     let request = format!("GET /hanging HTTP/1.1\r\nHost: {SITE}\r\n\r\n");
-    let _throng = Throng::at((a.ip, HTTP_PORT), 400, request.as_bytes());
+    let _connections = ConnectionFlood::open((a.ip, HTTP_PORT), 400, request.as_bytes());
     until("the node is full", || !is_served(&a.request("GET", "/")));
 
-    // 64 KiB a second, for longer than a crawler is given.
+    // Reads 64 KiB a second, for longer than the node tolerates a transfer that is too slow.
     for _ in 0..52 {
         reader.read_exact(&mut [0; 16 << 10]).unwrap();
         sleep(Duration::from_millis(250));
@@ -57,7 +57,7 @@ fn a_crowd_that_waits_for_one_origin_leaves_room_for_files_on_disk_and_for_an_ed
 
     let passing =
         format!("GET /hanging HTTP/1.1\r\nHost: {SITE}\r\nCache-Control: no-store\r\n\r\n");
-    let mut crowd = Throng::at((a.ip, HTTP_PORT), 80, passing.as_bytes());
+    let mut crowd = ConnectionFlood::open((a.ip, HTTP_PORT), 80, passing.as_bytes());
     until("each waits or is refused", || crowd.waiting() == pool.origin.count("/hanging"));
     assert!(crowd.answered(503) > 0);
     assert_eq!(a.request("POST", "/form").body("a correction").fetch().text(), "thank you");

@@ -1,6 +1,7 @@
-//! A node that is run out of something: it refuses or degrades, stays bounded, and comes back.
+//! A node that runs out of a resource refuses or degrades, stays bounded, and recovers.
 //!
-//! The stories that are ignored are the same at full size. They print what they measure.
+//! The ignored tests are the same at full size, and print what they measure. `make exhaust` runs
+//! them.
 
 mod descriptors;
 mod disks;
@@ -21,7 +22,7 @@ fn is_served(request: &Request) -> bool {
     request.try_fetch().is_ok_and(|response| response.status == 200)
 }
 
-/// How far the node's resident memory has ever been above `before`.
+/// Returns by how much the node's peak resident memory exceeds `before`.
 fn growth(node: &Node, before: usize) -> usize {
     node.peak_memory().saturating_sub(before)
 }
@@ -30,7 +31,7 @@ fn in_mib(bytes: usize) -> String {
     format!("{:.1} MiB", bytes as f64 / MIB as f64)
 }
 
-/// For stories that spend their time waiting for the node's patience to end.
-fn side_by_side<T: Send>(cases: impl IntoIterator<Item = T>, story: impl Fn(T) + Sync) {
-    thread::scope(|scope| cases.into_iter().for_each(|case| drop(scope.spawn(|| story(case)))));
+/// Runs the cases in parallel. It is for tests that mostly wait for a node's time-outs.
+fn side_by_side<T: Send>(cases: impl IntoIterator<Item = T>, scenario: impl Fn(T) + Sync) {
+    thread::scope(|scope| cases.into_iter().for_each(|case| drop(scope.spawn(|| scenario(case)))));
 }

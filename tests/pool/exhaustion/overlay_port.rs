@@ -1,4 +1,4 @@
-//! Strangers at the overlay port, and members who say what the node does not know.
+//! Clients without the secret at the overlay port, and members that send unknown messages.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -11,10 +11,10 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, SupportedProtocolVer
 use serde_json::json;
 
 use super::{MIB, growth, in_mib, is_served};
-use crate::kit::{Member, Node, OVERLAY_PORT, Pool, Throng, until, until_eq};
+use crate::kit::{ConnectionFlood, Member, Node, OVERLAY_PORT, Pool, until, until_eq};
 
 const MAX_PENDING: usize = 256;
-const A_GUESS: &str = "00000000000000000000000000000000.pool.floodway.invalid";
+const GUESSED_NAME: &str = "00000000000000000000000000000000.pool.floodway.invalid";
 
 fn hello(version: &'static SupportedProtocolVersion, name: &str, purpose: &str) -> Vec<u8> {
     let builder = ClientConfig::builder_with_provider(crypto_provider());
@@ -52,7 +52,7 @@ fn a_stranger_gets_one_alert_at_most_whatever_it_guesses() {
     let pool = Pool::plan().proxies("a").start();
     let (a, access_denied) = (&pool["a"], [21, 3, 3, 0, 2, 2, 49]);
     // An address is sent as no name at all.
-    for name in [A_GUESS, "a.node.floodway.invalid", "127.0.0.1"] {
+    for name in [GUESSED_NAME, "a.node.floodway.invalid", "127.0.0.1"] {
         for purpose in ["floodway-control/1", "floodway-control/2", "h2"] {
             assert_eq!(
                 reply_to(a, &hello(&TLS13, name, purpose)),
@@ -61,7 +61,7 @@ fn a_stranger_gets_one_alert_at_most_whatever_it_guesses() {
             );
         }
     }
-    let old = hello(&TLS12, A_GUESS, "h2");
+    let old = hello(&TLS12, GUESSED_NAME, "h2");
     for bytes in [&old[..], b"GET /metrics HTTP/1.1\r\n\r\n", &[0; 100], &unfinished_hello(5)] {
         let reply = reply_to(a, bytes);
         assert!(matches!(reply[..], [] | [21, 3, _, 0, 2, 2, _]), "{reply:?}");
@@ -69,7 +69,7 @@ fn a_stranger_gets_one_alert_at_most_whatever_it_guesses() {
     until_eq("the strangers counted", || refusals(a, "stranger"), 13.0);
 }
 
-/// In ticks of 10 ms, from fields 14 and 15 of proc_pid_stat(5).
+/// Returns the node's CPU time in ticks of 10 ms, from fields 14 and 15 of proc_pid_stat(5).
 fn cpu_time(node: &Node) -> usize {
     let stat = fs::read_to_string(node.proc("stat")).unwrap();
     stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<usize>().unwrap()).sum()
@@ -83,17 +83,18 @@ fn strangers(count: usize) {
 
     let mut most = 0;
     // On a slow machine the member's five seconds may run out first.
-    until("a member who has knocked outlasts those who come after", || {
-        let mut member = operator.knock(a, "command/1").unwrap();
-        let mut throng = Throng::at((a.ip, OVERLAY_PORT), 4 * MAX_PENDING, &unfinished_hello(4));
+    until("a member who has begun a handshake outlasts those who come after", || {
+        let mut member = operator.begin_handshake(a, "command/1").unwrap();
+        let mut connections =
+            ConnectionFlood::open((a.ip, OVERLAY_PORT), 4 * MAX_PENDING, &unfinished_hello(4));
         until("the oldest strangers are gone", || {
             most = most.max(a.descriptors().saturating_sub(descriptors));
-            throng.waiting() <= MAX_PENDING
+            connections.waiting() <= MAX_PENDING
         });
         member.command(&json!({"command": "status"})).is_ok_and(|reply| reply["done"].is_object())
     });
 
-    let (guess, cpu) = (hello(&TLS13, A_GUESS, "floodway-control/1"), cpu_time(a));
+    let (guess, cpu) = (hello(&TLS13, GUESSED_NAME, "floodway-control/1"), cpu_time(a));
     (0..count).for_each(|_| assert_eq!(reply_to(a, &guess).len(), 7));
     let (each, grown) = ((cpu_time(a) - cpu) * 10_000 / count, growth(a, memory));
     let lines = a.log().lines().count() - lines;
@@ -122,7 +123,7 @@ fn what_a_later_version_might_say_is_skipped_and_counted() {
     pool.start("a b");
     let (a, later) = (&pool["a"], Member::node(&pool, "later"));
 
-    let mut control = later.call(a, "control/1").unwrap();
+    let mut control = later.connect(a, "control/1").unwrap();
     let (version, kind, cut_short, oversized) = ([2, 5], [1, 99], [1, 7, 3], vec![1; 3 * MIB]);
     for message in [&oversized[..], &version, &kind, &cut_short, &[]] {
         control.send(message).unwrap();
@@ -130,7 +131,7 @@ fn what_a_later_version_might_say_is_skipped_and_counted() {
     until_eq("the messages skipped", || a.metric("floodway_messages_skipped_total"), 5.0);
     assert_eq!(a.log().matches("skipped a message from node later").count(), 1);
 
-    let error = later.call(a, "control/2").err().unwrap();
+    let error = later.connect(a, "control/2").err().unwrap();
     assert!(error.to_string().contains("NoApplicationProtocol"), "{error}");
     let reply = Member::operator(&pool).command(a, &json!({"command": "dance"})).unwrap();
     assert_eq!(reply["refused"], "it does not know this command; upgrade it");
@@ -147,7 +148,7 @@ fn a_member_that_opens_connections_without_end_cannot_use_up_the_descriptors() {
     let (a, mad) = (&pool["a"], Member::node(&pool, "mad"));
     a.start_after("ulimit -n 256");
     let purposes = ["control/1", "http/1"].iter().cycle().take(300);
-    let _calls = Vec::from_iter(purposes.map(|purpose| mad.call(a, purpose).unwrap()));
+    let _calls = Vec::from_iter(purposes.map(|purpose| mad.connect(a, purpose).unwrap()));
 
     until("most are closed", || a.descriptors() < 100);
     until("a visitor is served", || is_served(&a.request("GET", "/")));

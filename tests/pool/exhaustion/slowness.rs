@@ -4,9 +4,9 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use super::{MIB, growth, in_mib, is_served, side_by_side};
-use crate::kit::{Authority, HTTP_PORT, Pool, Reply, SITE, Throng, until};
+use crate::kit::{Authority, ConnectionFlood, HTTP_PORT, Pool, Reply, SITE, until};
 
-/// Says whether it is time for the next byte.
+/// Returns a closure that says whether it is time for the next byte.
 fn every_half_second() -> impl FnMut() -> bool {
     let mut last = Instant::now();
     move || (last.elapsed() > Duration::from_millis(500)).then(|| last = Instant::now()).is_some()
@@ -19,24 +19,26 @@ fn trickling_heads(count: usize, descriptors: usize) {
     a.get("/");
     let (before, began) = (a.peak_memory(), Instant::now());
 
-    let mut throng = Throng::at((a.ip, HTTP_PORT), count, b"GET / HTTP/1.1\r\nX-Slow: ");
+    let mut connections =
+        ConnectionFlood::open((a.ip, HTTP_PORT), count, b"GET / HTTP/1.1\r\nX-Slow: ");
     let mut first_served = None;
     until("all have been refused", || {
         if is_time() {
-            throng.say(b"x");
+            connections.send_text(b"x");
         }
         first_served =
             first_served.or_else(|| is_served(&a.request("GET", "/")).then(|| began.elapsed()));
-        throng.waiting() == 0
+        connections.waiting() == 0
     });
-    let (slow, full, grown) = (throng.answered(408), throng.answered(503), growth(a, before));
+    let (slow, full, grown) =
+        (connections.answered(408), connections.answered(503), growth(a, before));
     println!(
         "{count} slow heads: {slow} got 408 and {full} got 503 within {:.1?}; a visitor was served \
          after {first_served:.1?}; memory grew by {}",
         began.elapsed(),
         in_mib(grown)
     );
-    // One that a busy machine kept from saying anything in time is closed without a word.
+    // On a busy machine, a connection may send nothing in time. It is then closed with no response.
     assert!(slow > 0 && slow + full > count * 9 / 10);
     until("a visitor is served", || is_served(&a.request("GET", "/")));
     assert!(grown < 8 * MIB + slow * (32 << 10), "it grew by {}", in_mib(grown));
@@ -52,18 +54,18 @@ fn trickling_uploads(count: usize, descriptors: usize) {
     let (before, began) = (a.peak_memory(), Instant::now());
 
     let head = format!("POST /form HTTP/1.1\r\nHost: {SITE}\r\nContent-Length: 1000000\r\n\r\nx");
-    let mut throng = Throng::at((a.ip, HTTP_PORT), count, head.as_bytes());
-    until("those with no place are refused", || throng.waiting() < descriptors / 5);
+    let mut connections = ConnectionFlood::open((a.ip, HTTP_PORT), count, head.as_bytes());
+    until("those with no place are refused", || connections.waiting() < descriptors / 5);
     until("a page is filled meanwhile", || is_served(&a.request("GET", "/news")));
     until("slow uploads make way", || {
         if is_time() {
-            throng.say(b"x");
+            connections.send_text(b"x");
         }
-        throng.waiting();
-        throng.answered(408) > 0
+        connections.waiting();
+        connections.answered(408) > 0
     });
     until("an editor can post", || is_served(&a.request("POST", "/form").body("a correction")));
-    let (full, grown) = (throng.answered(503), growth(a, before));
+    let (full, grown) = (connections.answered(503), growth(a, before));
     println!(
         "{count} slow uploads: {full} got 503 and the others were held; an editor could post after \
          {:.1?}; memory grew by {}",
@@ -75,7 +77,7 @@ fn trickling_uploads(count: usize, descriptors: usize) {
 
 #[test]
 fn heads_and_uploads_that_come_a_byte_at_a_time_are_refused_and_others_are_served() {
-    side_by_side([trickling_heads, trickling_uploads], |story| story(500, 512));
+    side_by_side([trickling_heads, trickling_uploads], |scenario| scenario(500, 512));
 }
 
 #[test]
@@ -121,7 +123,8 @@ fn visitors_who_take_nothing_make_way_on_a_full_node_even_if_they_ping() {
         }
         // The answers to these would pass for a download at a fair speed.
         let many_pings = b"\0\0\x08\x06\0\0\0\0\0anything".repeat(64);
-        // One place may have been the last visitor's own, so it takes two to show any making way.
+        // One free connection may be the last visitor's own. So only two at once show that the node
+        // has closed a slow one.
         until("two visitors at once are served", || {
             if is_time() {
                 browsers.iter_mut().for_each(|browser| drop(browser.write_all(&many_pings)));
@@ -153,7 +156,7 @@ fn two_hundred_stalled_visitors_of_each_kind() {
         let before = a.peak_memory();
 
         let request = format!("GET /film HTTP/1.1\r\nHost: {SITE}\r\n{cookie}\r\n");
-        let _throng = Throng::at((a.ip, HTTP_PORT), COUNT, request.as_bytes());
+        let _connections = ConnectionFlood::open((a.ip, HTTP_PORT), COUNT, request.as_bytes());
         until("all are answered", || a.metric("floodway_http_responses_total") > COUNT as f64);
         let mut sent = 0.0;
         until("all have stalled", || {

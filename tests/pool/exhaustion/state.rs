@@ -13,7 +13,7 @@ use crate::kit::{Member, Pool, SITE, until};
 const FIXTURE: &str = include_str!("../../../src/node/fixtures/ledger-1.json");
 const LEDGER: &str = "state/a/ledger.json";
 
-/// Pins the site as `floodway pin` does, and gives the record once the node says that it is safe.
+/// Pins the site as `floodway pin` does, and returns the record once the node has stored it.
 fn pin(operator: &Member, pool: &Pool, pin: &str) -> Option<Value> {
     let ask = |command| operator.command(&pool["a"], &command).ok()?.get("done").cloned();
     let record = ask(json!({"command": "pin", "site": SITE, "pin": pin}))?;

@@ -12,9 +12,9 @@ use crate::kit::{DNS_PORT, Node, Pool, Reply, SITE};
 
 const VISITORS: usize = 4;
 
-/// `ask` makes the requests with these numbers. The first quarter brings the node to its working
-/// size, and the rest must add next to nothing.
-fn stays_flat(what: &str, count: usize, ask: impl Fn(&Node, Range<usize>) + Sync) {
+/// `ask` sends the requests with the given numbers. The first quarter brings the node to its
+/// working size, and the rest must add almost no memory.
+fn assert_memory_stays_flat(what: &str, count: usize, ask: impl Fn(&Node, Range<usize>) + Sync) {
     let plan = Pool::plan().shield("a").dns("a").proxies("a");
     // A diverted shield would close the visitors' connections.
     let plan = plan.site("trigger: {rate: 1000000000}");
@@ -41,9 +41,9 @@ fn stays_flat(what: &str, count: usize, ask: impl Fn(&Node, Range<usize>) + Sync
     assert_eq!(a.get("/").text(), "the front page");
 }
 
-/// `padding` makes a few weigh as much as many.
+/// `padding` lengthens each URL, so that a few take as much memory as many.
 fn urls(count: usize, padding: usize) {
-    stays_flat("URLs", count, |node, numbers| {
+    assert_memory_stays_flat("URLs", count, |node, numbers| {
         let mut visitor = node.connect();
         for n in numbers {
             let request = format!("GET /{}?{n:0padding$}", ["page", "private"][n % 2]);
@@ -53,19 +53,19 @@ fn urls(count: usize, padding: usize) {
 }
 
 fn hosts(count: usize, padding: usize) {
-    stays_flat("hosts", count, |node, numbers| {
+    assert_memory_stays_flat("hosts", count, |node, numbers| {
         let mut visitor = node.connect();
         for n in numbers {
             let host = format!("h{n:0padding$}.{}", [SITE, "test"][n % 2]);
             let response =
-                visitor.say(&format!("GET / HTTP/1.1\r\nHost: {host}\r\n\r\n")).response();
+                visitor.send_text(&format!("GET / HTTP/1.1\r\nHost: {host}\r\n\r\n")).response();
             assert!(matches!(response.status, 400 | 421), "{response:?}");
         }
     });
 }
 
 fn query_names(count: usize) {
-    stays_flat("query names", count, |node, numbers| {
+    assert_memory_stays_flat("query names", count, |node, numbers| {
         let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         socket.connect((node.ip, DNS_PORT)).unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(40))).unwrap();

@@ -12,8 +12,8 @@ use tokio_rustls::TlsConnector;
 
 use super::message::Head;
 use super::node::Node;
-use super::wait::DEADLINE;
 use super::{Authority, HTTPS_PORT, Response, tls};
+use crate::common::wait::DEADLINE;
 
 pub(crate) struct Browser {
     host: String,
@@ -43,7 +43,8 @@ impl Browser {
         self.send("GET", target, fields, "")().expect("no whole response came")
     }
 
-    /// Returns at once. Calling the result waits for the response, or for its stream to break.
+    /// Returns at once. Calling the returned closure waits for the response, or for its stream to
+    /// break.
     pub(crate) fn send(
         &self,
         method: &str,

@@ -1,4 +1,4 @@
-//! Visitors who keep coming in the background while a story goes on.
+//! Visitors who keep coming in the background while a test goes on.
 
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -9,7 +9,7 @@ use super::visitor::{Request, Response};
 
 type Visit = JoinHandle<io::Result<Response>>;
 
-/// It stops arriving when it is dropped.
+/// No more visitors arrive once this is dropped.
 pub(crate) struct Crowd {
     keep_coming: Sender<()>,
     arriving: JoinHandle<Vec<Visit>>,

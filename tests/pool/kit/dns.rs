@@ -8,7 +8,7 @@ use hickory_proto::rr::{Name, RecordType};
 
 use super::network::DNS_PORT;
 use super::node::Node;
-use super::wait::DEADLINE;
+use crate::common::wait::DEADLINE;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Transport {
@@ -26,7 +26,7 @@ pub(super) fn ask(server: SocketAddr, name: &str, kind: RecordType, over: Transp
 }
 
 impl Node {
-    /// Sends its DNS port a packet that the story has made, and gives the reply's.
+    /// Sends a packet to the node's DNS port, and returns the reply.
     #[track_caller]
     pub(crate) fn exchange(&self, query: &[u8], over: Transport) -> Vec<u8> {
         exchange((self.ip, DNS_PORT).into(), query, over)

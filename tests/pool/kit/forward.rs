@@ -1,4 +1,4 @@
-//! A forwarded port, as a router or a tunnel makes one: a way that no pool file shows.
+//! A forwarded port, as a router or a tunnel makes. No pool file shows it.
 
 use std::net::SocketAddr;
 

@@ -1,10 +1,10 @@
-//! A barrier at which the origin holds a reply until the story says so.
+//! A barrier at which the origin holds a reply until the test says so.
 
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::wait::DEADLINE;
+use crate::common::wait::DEADLINE;
 
 #[derive(Clone, Default)]
 pub(crate) struct Gate(Arc<(Mutex<bool>, Condvar)>);
@@ -21,7 +21,8 @@ impl Gate {
         opened.notify_all();
     }
 
-    /// Whether it opened. The limit frees a failed story's threads, and outlasts its visitors.
+    /// Waits, and returns whether the gate opened. The time-out frees a failed test's threads, and
+    /// is longer than any visitor's.
     pub(crate) fn pass(&self) -> bool {
         let (open, opened) = &*self.0;
         !opened.wait_while_for(&mut open.lock(), |open| !*open, 2 * DEADLINE).timed_out()

@@ -1,4 +1,4 @@
-//! Someone who has the pool's secret, and spells out what it sends to an overlay port.
+//! A client that has the pool's secret, and sends hand-written messages to an overlay port.
 //!
 //! It shares no code with the product, so it also stands for a node of another version.
 
@@ -13,15 +13,15 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use serde_json::Value;
 
-use super::wire::with_deadlines;
+use super::raw::with_deadlines;
 use super::{Node, OVERLAY_PORT, Pool};
 
 pub(crate) struct Member {
     config: ClientConfig,
-    knock: String,
+    server_name: String,
 }
 
-pub(crate) struct Call(pub(crate) StreamOwned<ClientConnection, TcpStream>);
+pub(crate) struct OverlayConnection(pub(crate) StreamOwned<ClientConnection, TcpStream>);
 
 impl Member {
     pub(crate) fn operator(pool: &Pool) -> Self {
@@ -55,40 +55,48 @@ impl Member {
             vec![leaf.unwrap().into()],
             PrivatePkcs8KeyDer::from(key.serialize_der()).into(),
         );
-        Self { config: config.unwrap(), knock: format!("{}.pool.floodway.invalid", &digest[..32]) }
+        Self {
+            config: config.unwrap(),
+            server_name: format!("{}.pool.floodway.invalid", &digest[..32]),
+        }
     }
 
-    /// Goes as far as the node's first answer. `purpose` is such as `control/1`.
-    pub(crate) fn knock(&self, node: &Node, purpose: &str) -> io::Result<Call> {
+    /// Sends the ClientHello, and waits for the node's first answer. A `purpose` is, for example,
+    /// `control/1`.
+    pub(crate) fn begin_handshake(
+        &self,
+        node: &Node,
+        purpose: &str,
+    ) -> io::Result<OverlayConnection> {
         let mut config = self.config.clone();
         config.alpn_protocols = vec![format!("floodway-{purpose}").into()];
-        let name = self.knock.clone().try_into().unwrap();
+        let name = self.server_name.clone().try_into().unwrap();
         let mut tls = ClientConnection::new(Arc::new(config), name).unwrap();
         let mut stream = with_deadlines(TcpStream::connect((node.ip, OVERLAY_PORT))?);
         tls.write_tls(&mut stream)?;
         stream.peek(&mut [0])?;
-        Ok(Call(StreamOwned::new(tls, stream)))
+        Ok(OverlayConnection(StreamOwned::new(tls, stream)))
     }
 
-    pub(crate) fn call(&self, node: &Node, purpose: &str) -> io::Result<Call> {
-        let mut call = self.knock(node, purpose)?;
-        call.0.flush()?;
-        Ok(call)
+    pub(crate) fn connect(&self, node: &Node, purpose: &str) -> io::Result<OverlayConnection> {
+        let mut connection = self.begin_handshake(node, purpose)?;
+        connection.0.flush()?;
+        Ok(connection)
     }
 
     pub(crate) fn command(&self, node: &Node, command: &Value) -> io::Result<Value> {
-        self.call(node, "command/1")?.command(command)
+        self.connect(node, "command/1")?.command(command)
     }
 }
 
-impl Call {
+impl OverlayConnection {
     pub(crate) fn send(&mut self, message: &[u8]) -> io::Result<()> {
         let length = u32::try_from(message.len()).unwrap();
         self.0.write_all(&[&length.to_be_bytes(), message].concat())?;
         self.0.flush()
     }
 
-    /// Gives the last reply, which is `done` or `refused`.
+    /// Sends a command, and returns the last reply, which is `done` or `refused`.
     pub(crate) fn command(&mut self, command: &Value) -> io::Result<Value> {
         self.send(command.to_string().as_bytes())?;
         loop {

@@ -33,8 +33,8 @@ impl Head {
         Some(value)
     }
 
-    /// All fields but those that tell the time.
-    pub(super) fn timeless(&self) -> impl Iterator<Item = &(String, String)> {
+    /// Returns all fields but those that change as a copy ages.
+    pub(super) fn fields_without_age(&self) -> impl Iterator<Item = &(String, String)> {
         self.fields
             .iter()
             .filter(|(name, _)| !["age", "cache-status"].contains(&&*name.to_lowercase()))
@@ -49,7 +49,7 @@ impl Head {
     }
 }
 
-/// Where a reader stands in a body. The numbers are bytes still to come.
+/// A reader's position in a body. The numbers are the bytes still to come.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Framing {
     Length(usize),

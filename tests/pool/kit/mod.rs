@@ -1,4 +1,4 @@
-//! The scenario kit: say what the origin does, start a pool, and act as its visitors and operator.
+//! The test kit: script the origin, start a pool, and act as its visitors and its operator.
 //!
 //! ```text
 //! let pool = Pool::plan().shield("home").dns("ns").proxies("a b").site("ttl: 1s").start();
@@ -8,12 +8,21 @@
 //! until_eq("who is up", || pool["ns"].sees(), "a home ns");
 //! ```
 //!
-//! Everything blocks, and panics where a story cannot go on. Stories meet at a [`Gate`] or wait
-//! [`until`] something holds; they never sleep. One that fails prints its nodes' logs.
+//! Every call blocks, and panics if the test cannot go on. Tests do not sleep: they hold the origin
+//! at a [`Gate`], or wait [`until`] a condition holds. A test that fails prints its nodes' logs.
+//!
+//! - The pool: [`plan`], [`pool`], [`node`], [`process`] and [`network`].
+//! - The origin: [`origin`], [`reply`] and [`gate`].
+//! - Clients: [`visitor`], [`browser`], [`crowd`], [`flood`], [`raw`], [`dns`] and [`member`].
+//! - Between them: [`tls`], [`forward`] and [`delayed_link`]. [`message`] parses HTTP/1.1.
+//! - [`busy_proxy`] holds a proxy's queue at a given length.
 
 mod browser;
+mod busy_proxy;
 mod crowd;
+mod delayed_link;
 mod dns;
+mod flood;
 mod forward;
 mod gate;
 mod member;
@@ -24,60 +33,40 @@ mod origin;
 mod plan;
 mod pool;
 mod process;
+mod raw;
 mod reply;
-mod strait;
-mod throng;
 mod tls;
 mod visitor;
-mod wait;
-mod wire;
-
-use std::env;
-use std::io::{self, Write};
 
 pub(crate) use browser::Browser;
+pub(crate) use busy_proxy::{BusyProxy, HEAVY, until_queue_is};
 pub(crate) use crowd::Crowd;
+pub(crate) use delayed_link::DelayedLink;
 pub(crate) use dns::Transport;
+pub(crate) use flood::ConnectionFlood;
 pub(crate) use forward::Forwarder;
 pub(crate) use gate::Gate;
 pub(crate) use member::Member;
 pub(crate) use network::{
-    ADMIN_PORT, DNS_PORT, HTTP_PORT, HTTPS_PORT, OVERLAY_PORT, Turn, claim_ipv6,
+    ADMIN_PORT, DNS_PORT, HTTP_PORT, HTTPS_PORT, OVERLAY_PORT, PoolSlot, claim_ipv6,
 };
 pub(crate) use node::Node;
-pub(crate) use origin::{Origin, Received};
-pub(crate) use pool::{Pool, Ran};
+pub(crate) use origin::{Origin, ReceivedRequest};
+pub(crate) use pool::{CommandOutput, Pool};
 pub(crate) use process::Process;
-pub(crate) use reply::Reply;
-pub(crate) use strait::Strait;
-pub(crate) use throng::Throng;
+pub(crate) use raw::RawConnection;
+pub(crate) use reply::{LARGE, Reply};
 pub(crate) use tls::{Authority, TlsFront};
-pub(crate) use visitor::{Arriving, Request, Response, Sent};
-pub(crate) use wait::{throughout_eq, until, until_eq};
-pub(crate) use wire::Wire;
+pub(crate) use visitor::{PartialResponse, Request, Response, SentRequest};
+
+pub(crate) use crate::common::binary;
+pub(crate) use crate::common::skip::{require, require_programs, skip};
+pub(crate) use crate::common::wait::{throughout_eq, until, until_eq};
 
 /// The site that every pool has.
 pub(crate) const SITE: &str = "www.example.test";
 
-/// The program under test: the one that Cargo has built for the tests, unless `FLOODWAY` names another.
-pub(crate) fn binary() -> String {
-    env::var("FLOODWAY").unwrap_or(env!("CARGO_BIN_EXE_floodway").into())
-}
-
-/// Whether this machine has `program`. In CI it must.
-pub(crate) fn has(program: &str) -> bool {
-    let path = env::var_os("PATH").unwrap_or_default();
-    if env::split_paths(&path).any(|folder| folder.join(program).exists()) {
-        return true;
-    }
-    let lack = format!("this test needs {program}, which .ci/run installs");
-    assert!(env::var("CI").as_deref() != Ok("true"), "{lack}");
-    // Unlike `eprintln!`, this is shown for a test that passes.
-    let _ = writeln!(io::stderr(), "skipped: {lack}");
-    false
-}
-
-/// Bytes in which no two places look alike, and that differ with `seed`.
+/// Returns pseudo-random bytes that depend only on `seed`.
 pub(crate) fn noise(seed: u8, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);

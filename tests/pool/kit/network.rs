@@ -1,4 +1,5 @@
-//! Lets stories run side by side: each has a loopback network, and they take turns at the CPU.
+//! Lets tests run side by side: each has its own loopback network, and only a few run a pool at
+//! once.
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
@@ -17,7 +18,7 @@ const CLAIM_PORT: u16 = 14000;
 /// More pools than this starve one another's heartbeats on a machine with two cores.
 const POOLS_AT_ONCE: usize = 4;
 
-/// A `127.x.y.0/24` that no other story has, in this process or another.
+/// A `127.x.y.0/24` that no other test has, in this process or another.
 pub(super) struct Network {
     prefix: [u8; 2],
     _claim: TcpListener,
@@ -38,23 +39,23 @@ impl Network {
     }
 }
 
-/// IPv6 has one loopback address. It is the caller's for as long as the result lives.
+/// Reserves `::1`, the only IPv6 loopback address, until the returned listener is dropped.
 pub(crate) fn claim_ipv6() -> TcpListener {
     let mut claim = Err(ErrorKind::AddrInUse.into());
     until("::1 is free", || {
         claim = TcpListener::bind((Ipv6Addr::LOCALHOST, CLAIM_PORT));
         !claim.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse)
     });
-    claim.expect("this story needs IPv6 on the loopback interface")
+    claim.expect("this test needs IPv6 on the loopback interface")
 }
 
 static RUNNING: Mutex<usize> = Mutex::new(0);
 static ENDED: Condvar = Condvar::new();
 
-/// The right to run a pool. A story holds one at a time, or stories could wait on each other.
-pub(crate) struct Turn(());
+/// The right to run a pool. A test must hold only one at a time, or tests could deadlock.
+pub(crate) struct PoolSlot(());
 
-impl Turn {
+impl PoolSlot {
     pub(crate) fn wait() -> Self {
         let mut running = RUNNING.lock();
         ENDED.wait_while(&mut running, |running| *running == POOLS_AT_ONCE);
@@ -63,7 +64,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for PoolSlot {
     fn drop(&mut self) {
         *RUNNING.lock() -= 1;
         ENDED.notify_one();

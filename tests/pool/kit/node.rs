@@ -13,9 +13,9 @@ use serde_json::Value;
 
 use super::network::{ADMIN_PORT, DNS_PORT, HTTP_PORT, OVERLAY_PORT};
 use super::plan::NodePlan;
-use super::pool::{POOL_FILE, listed};
+use super::pool::{POOL_FILE, sorted_names};
 use super::visitor::{Request, Response};
-use super::{Process, Transport, Wire, binary, dns, until};
+use super::{Process, RawConnection, SITE, Transport, binary, dns, until};
 
 pub(crate) struct Node {
     pub(crate) name: String,
@@ -36,20 +36,21 @@ impl Node {
         self.spawn_from(POOL_FILE);
     }
 
-    /// Starts it from a file of its own, and waits for it alone.
+    /// Starts the node from another pool file, and waits until it is healthy.
     #[track_caller]
     pub(crate) fn start_from(&self, file: &str) {
         self.spawn_from(file);
         self.wait_until_healthy();
     }
 
-    /// Starts it from a shell that has run `line`, such as a `ulimit`, and waits for it alone.
+    /// Starts the node from a shell that has run `line`, such as a `ulimit`, and waits until it is
+    /// healthy.
     #[track_caller]
     pub(crate) fn start_after(&self, line: &str) {
         self.start_through(Command::new("sh"), line);
     }
 
-    /// The same in a mount namespace of its own, which ends with it.
+    /// Like [`Self::start_after`], in a mount namespace that ends with the node.
     #[track_caller]
     pub(crate) fn start_with_own_mounts(&self, line: &str) {
         let mut unshare = Command::new("unshare");
@@ -71,7 +72,7 @@ impl Node {
     fn spawn_as(&self, mut command: Command, file: &str) {
         assert!(!self.is_started(), "{} is running already", self.name);
         let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
-        // Tethered to the pipe, it ends even if the tests are killed.
+        // With `--tethered` the node ends when the pipe closes, so even if the tests are killed.
         command.args(["run", "--tethered", "--node", &self.name, "-c", file]).stdin(Stdio::piped());
         command.current_dir(&self.folder).stdout(log.try_clone().unwrap()).stderr(log);
         *self.process.lock() = Some(Process::spawn(&mut command));
@@ -108,7 +109,7 @@ impl Node {
         self.process.lock().as_ref().expect("the node is not running").signal(signal);
     }
 
-    /// Sends SIGHUP, and gives what the node logs up to its verdict.
+    /// Sends SIGHUP, and returns what the node logs until the reload has succeeded or failed.
     #[track_caller]
     pub(crate) fn reload(&self) -> String {
         let before = self.log().len();
@@ -133,7 +134,7 @@ impl Node {
         fs::read_dir(self.proc("fd")).unwrap().count()
     }
 
-    /// What Linux shows of the process under that name.
+    /// Returns the path `/proc/<pid>/<name>`.
     pub(crate) fn proc(&self, name: &str) -> PathBuf {
         let id = self.process.lock().as_ref().expect("the node is not running").0.id();
         format!("/proc/{id}/{name}").into()
@@ -141,6 +142,10 @@ impl Node {
 
     pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into()
+    }
+
+    pub(crate) fn times_logged(&self, words: &str) -> usize {
+        self.log().matches(words).count()
     }
 
     fn log_path(&self) -> PathBuf {
@@ -155,17 +160,23 @@ impl Node {
         self.request("GET", target).fetch()
     }
 
+    /// Returns whether the node has a fresh copy. Asking does not make one.
+    pub(crate) fn has_fresh_copy(&self, target: &str) -> bool {
+        self.request("GET", target).header("Cache-Control", "only-if-cached").fetch().status == 200
+    }
+
     pub(crate) fn request(&self, method: &str, target: &str) -> Request {
         Request::new((self.ip, HTTP_PORT).into(), method, target)
     }
 
-    /// Those that a node with every role and no certificate has open, the admin port included.
+    /// Returns the ports that a node with every role and no certificate has open, including the
+    /// admin port.
     pub(crate) fn ports(&self) -> [SocketAddr; 4] {
         [DNS_PORT, HTTP_PORT, OVERLAY_PORT, ADMIN_PORT].map(|port| (self.ip, port).into())
     }
 
-    pub(crate) fn connect(&self) -> Wire {
-        Wire::to((self.ip, HTTP_PORT).into())
+    pub(crate) fn connect(&self) -> RawConnection {
+        RawConnection::to((self.ip, HTTP_PORT).into())
     }
 
     #[track_caller]
@@ -189,15 +200,21 @@ impl Node {
         serde_json::from_str(self.admin("/status.json").fetch().text()).unwrap()
     }
 
-    /// The nodes that it believes to be up, in order of name.
+    /// Returns the names of the nodes that it believes to be up, sorted.
     #[track_caller]
     pub(crate) fn sees(&self) -> String {
         let status = self.status();
         let nodes = status["nodes"].as_object().unwrap().iter();
-        listed(nodes.filter(|(_, node)| node["up"] == true).map(|(name, _)| name.clone()))
+        sorted_names(nodes.filter(|(_, node)| node["up"] == true).map(|(name, _)| name.clone()))
     }
 
-    /// The sum of the series that `selector` picks: a name, and after it any `label=value`.
+    /// Returns when its certificate for [`SITE`] expires, as a Unix time, or 0 if it has none.
+    pub(crate) fn certificate_expiry(&self) -> i64 {
+        self.metric(&format!("floodway_certificate_expiry_timestamp_seconds site={SITE}")) as i64
+    }
+
+    /// Returns the sum of the series that `selector` picks: a name, and then any number of
+    /// `label=value`.
     #[track_caller]
     pub(crate) fn metric(&self, selector: &str) -> f64 {
         let mut words = selector.split(' ');

@@ -1,4 +1,4 @@
-//! A web server that says what a story tells it to, and remembers what it was asked.
+//! A web server that replies as a test has scripted, and records the requests.
 
 use std::collections::HashMap;
 use std::io::{self, BufReader, Read};
@@ -10,19 +10,19 @@ use std::thread;
 use parking_lot::Mutex;
 
 use super::message::{Body, Framing, Head};
-use super::wait::DEADLINE;
-use super::{Reply, Wire};
+use super::{RawConnection, Reply};
+use crate::common::wait::DEADLINE;
 
 /// A request as it reached the origin.
 #[derive(Clone, Debug)]
-pub(crate) struct Received {
+pub(crate) struct ReceivedRequest {
     head: Head,
     pub(crate) body: Vec<u8>,
     /// Whether its connection had carried a request before.
     pub(crate) on_kept_connection: bool,
 }
 
-impl Received {
+impl ReceivedRequest {
     pub(crate) fn method(&self) -> &str {
         self.head.word(0)
     }
@@ -48,24 +48,24 @@ impl Received {
 
 #[derive(Clone)]
 enum Script {
-    Reply(Arc<dyn Fn(&Received) -> Reply + Send + Sync>),
-    Raw(Arc<Talk>),
+    Reply(Arc<dyn Fn(&ReceivedRequest) -> Reply + Send + Sync>),
+    Raw(Arc<SocketHandler>),
 }
 
-type Talk = dyn Fn(&TcpStream) -> io::Result<()> + Send + Sync;
+type SocketHandler = dyn Fn(&TcpStream) -> io::Result<()> + Send + Sync;
 
-/// The requests for a path that the story answers by hand.
-pub(crate) struct Calls(Receiver<(Received, Wire)>);
+/// The requests for a path that the test answers by hand.
+pub(crate) struct ManualRequests(Receiver<(ReceivedRequest, RawConnection)>);
 
-impl Calls {
+impl ManualRequests {
     /// Waits for a request's head. Its body is still on the wire.
     #[track_caller]
-    pub(crate) fn take(&self) -> (Received, Wire) {
+    pub(crate) fn take(&self) -> (ReceivedRequest, RawConnection) {
         self.0.recv_timeout(DEADLINE).expect("the origin was not asked")
     }
 }
 
-/// A path with no script gets 404, but for `/`, which a monitor probes.
+/// A path with no script gets 404. The exception is `/`, which a monitor probes.
 pub(crate) struct Origin {
     pub(crate) address: SocketAddr,
     listener: TcpListener,
@@ -75,8 +75,8 @@ pub(crate) struct Origin {
 #[derive(Default)]
 struct State {
     scripts: HashMap<String, Script>,
-    by_hand: HashMap<String, Sender<(Received, Wire)>>,
-    received: Vec<Received>,
+    by_hand: HashMap<String, Sender<(ReceivedRequest, RawConnection)>>,
+    received: Vec<ReceivedRequest>,
     in_flight: HashMap<String, InFlight>,
     connections: Vec<Weak<TcpStream>>,
     stopped: bool,
@@ -112,29 +112,29 @@ impl Origin {
     pub(crate) fn on_each(
         &self,
         path: &str,
-        reply: impl Fn(&Received) -> Reply + Send + Sync + 'static,
+        reply: impl Fn(&ReceivedRequest) -> Reply + Send + Sync + 'static,
     ) {
         self.state.lock().scripts.insert(path.into(), Script::Reply(Arc::new(reply)));
     }
 
-    /// Hands over the socket once the request is read, and closes it afterwards.
+    /// Gives the socket to `handler` once the request is read, and closes it afterwards.
     pub(crate) fn on_socket(
         &self,
         path: &str,
-        talk: impl Fn(&TcpStream) -> io::Result<()> + Send + Sync + 'static,
+        handler: impl Fn(&TcpStream) -> io::Result<()> + Send + Sync + 'static,
     ) {
-        self.state.lock().scripts.insert(path.into(), Script::Raw(Arc::new(talk)));
+        self.state.lock().scripts.insert(path.into(), Script::Raw(Arc::new(handler)));
     }
 
-    /// Lets the story play the origin's part too. Such requests are not counted.
-    pub(crate) fn by_hand(&self, path: &str) -> Calls {
-        let (ring, calls) = mpsc::channel();
-        self.state.lock().by_hand.insert(path.into(), ring);
-        Calls(calls)
+    /// Lets the test itself answer the requests for `path`. Such requests are not counted.
+    pub(crate) fn by_hand(&self, path: &str) -> ManualRequests {
+        let (sender, receiver) = mpsc::channel();
+        self.state.lock().by_hand.insert(path.into(), sender);
+        ManualRequests(receiver)
     }
 
     /// The requests for `path`, with any query, oldest first.
-    pub(crate) fn received(&self, path: &str) -> Vec<Received> {
+    pub(crate) fn received(&self, path: &str) -> Vec<ReceivedRequest> {
         let state = self.state.lock();
         state.received.iter().filter(|request| request.path() == path).cloned().collect()
     }
@@ -172,18 +172,19 @@ fn serve(stream: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
     let mut wire = BufReader::new(&**stream);
     for earlier in (0_u64..).take_while(|_| !state.lock().stopped) {
         let head = Head::read(&mut wire)?;
-        let mut request = Received { head, body: Vec::new(), on_kept_connection: earlier > 0 };
-        if let Some(story) = state.lock().by_hand.get(request.path()) {
-            let wire = Wire::resume(wire.buffer(), stream.try_clone()?);
-            return story.send((request, wire)).map_err(|_| io::Error::other("the story is over"));
+        let mut request =
+            ReceivedRequest { head, body: Vec::new(), on_kept_connection: earlier > 0 };
+        if let Some(test) = state.lock().by_hand.get(request.path()) {
+            let wire = RawConnection::resume(wire.buffer(), stream.try_clone()?);
+            return test.send((request, wire)).map_err(|_| io::Error::other("the test is over"));
         }
         request.read_body(&mut wire)?;
         let script = state.lock().begin(&request);
         let reply = match script {
             Some(Script::Reply(reply)) => reply(&request),
-            Some(Script::Raw(talk)) => {
+            Some(Script::Raw(handler)) => {
                 state.lock().end(&request);
-                return talk(stream);
+                return handler(stream);
             }
             None => Reply::status(404),
         };
@@ -198,7 +199,7 @@ fn serve(stream: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
 }
 
 impl State {
-    fn begin(&mut self, request: &Received) -> Option<Script> {
+    fn begin(&mut self, request: &ReceivedRequest) -> Option<Script> {
         let in_flight = self.in_flight.entry(request.path().into()).or_default();
         in_flight.now += 1;
         in_flight.peak = in_flight.peak.max(in_flight.now);
@@ -206,7 +207,7 @@ impl State {
         self.scripts.get(request.path()).cloned()
     }
 
-    fn end(&mut self, request: &Received) {
+    fn end(&mut self, request: &ReceivedRequest) {
         self.in_flight.get_mut(request.path()).unwrap().now -= 1;
     }
 }

@@ -35,7 +35,8 @@ impl Plan {
         self.role("monitor", name).site(&format!("monitor: {{node: {name}}}"))
     }
 
-    /// The same, with more of the monitor's keys. With `access_log` it only watches.
+    /// Makes a node the monitor of [`SITE`], with more of the monitor's keys. With `access_log` it
+    /// is no shield, and only watches the log.
     pub(crate) fn monitor(self, name: &str, settings: &str) -> Self {
         self.role("monitor", name).site(&format!("monitor: {{node: {name}, {settings}}}"))
     }

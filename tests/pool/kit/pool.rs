@@ -1,4 +1,5 @@
-//! One story's world: a folder, a pool file, an origin and the nodes. Nothing outlives it.
+//! All that one test runs: a folder, a pool file, an origin and the nodes. Dropping it ends them
+//! all.
 
 use std::fs::{self, File, Permissions};
 use std::ops::Index;
@@ -11,7 +12,7 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::{Record, RecordType};
 use tempfile::{NamedTempFile, TempDir};
 
-use super::network::{Network, Turn};
+use super::network::{Network, PoolSlot};
 use super::node::Node;
 use super::origin::Origin;
 use super::plan::Plan;
@@ -27,12 +28,12 @@ pub(crate) struct Pool {
     pub(crate) origin: Origin,
     folder: TempDir,
     _network: Network,
-    _turn: Turn,
+    _slot: PoolSlot,
 }
 
-/// What a command did.
+/// A command's exit code, standard output and standard error.
 #[derive(Debug)]
-pub(crate) struct Ran {
+pub(crate) struct CommandOutput {
     pub(crate) code: Option<i32>,
     pub(crate) out: String,
     pub(crate) err: String,
@@ -44,11 +45,11 @@ impl Pool {
     }
 
     pub(super) fn lay_out(plan: &Plan) -> Self {
-        let (turn, network, folder) = (Turn::wait(), Network::claim(), TempDir::new().unwrap());
+        let (slot, network, folder) = (PoolSlot::wait(), Network::claim(), TempDir::new().unwrap());
         let origin = Origin::start(network.host(ORIGIN_HOST));
         let node = |(plan, host)| Node::new(plan, network.host(host), folder.path());
         let nodes = plan.nodes.iter().zip(1..ORIGIN_HOST).map(node).collect();
-        let pool = Self { nodes, origin, folder, _network: network, _turn: turn };
+        let pool = Self { nodes, origin, folder, _network: network, _slot: slot };
         pool.write_secret("pool.secret");
         fs::write(pool.path(POOL_FILE), plan.pool_file(&pool.nodes, pool.origin.address)).unwrap();
         pool
@@ -77,7 +78,7 @@ impl Pool {
     #[track_caller]
     pub(crate) fn settle(&self) {
         let running = || self.nodes().filter(|node| node.is_started());
-        let names = listed(running().map(|node| node.name.clone()));
+        let names = sorted_names(running().map(|node| node.name.clone()));
         for node in running() {
             node.wait_until_healthy();
             until_eq(&format!("whom {} sees as up", node.name), || node.sees(), names.as_str());
@@ -88,7 +89,7 @@ impl Pool {
     #[track_caller]
     pub(crate) fn answer(&self) -> String {
         let server = self.nodes().find(|node| node.serves_dns).expect("the pool has no DNS node");
-        listed(self.names_in(&server.ask(SITE, RecordType::A, Transport::Udp)))
+        sorted_names(self.names_in(&server.ask(SITE, RecordType::A, Transport::Udp)))
     }
 
     /// The nodes whose addresses a DNS reply holds, in its order.
@@ -102,15 +103,30 @@ impl Pool {
 
     /// Runs `floodway` with these words, in the pool's folder.
     #[track_caller]
-    pub(crate) fn run(&self, words: &str) -> Ran {
+    pub(crate) fn run(&self, words: &str) -> CommandOutput {
         let [out, err] = [(); 2].map(|()| NamedTempFile::new_in(&self.folder).unwrap());
         let mut process = self.begin(words, [&out, &err].map(|file| file.reopen().unwrap()));
         let code = process.wait().code();
         let [out, err] = [out, err].map(|file| fs::read_to_string(file).unwrap());
-        Ran { code, out, err }
+        CommandOutput { code, out, err }
     }
 
-    /// The same for a command that runs on, and writes to the file `log`.
+    /// Runs a command that must succeed, and returns its standard output and error.
+    #[track_caller]
+    pub(crate) fn run_ok(&self, words: &str) -> String {
+        let ran = self.run(words);
+        assert_eq!(ran.code, Some(0), "{words}: {ran:?}");
+        ran.out + &ran.err
+    }
+
+    /// Runs a command that must exit with `code`, and checks that its error says `why`.
+    #[track_caller]
+    pub(crate) fn assert_fails(&self, words: &str, code: i32, why: &str) {
+        let ran = self.run(words);
+        assert!(ran.code == Some(code) && ran.err.contains(why), "{words}: {ran:?}");
+    }
+
+    /// Starts `floodway` in the background, with its output in the file `log`.
     pub(crate) fn run_behind(&self, words: &str, log: &str) -> Process {
         let log = File::create(self.path(log)).unwrap();
         self.begin(&format!("{words} --tethered"), [log.try_clone().unwrap(), log])
@@ -122,7 +138,7 @@ impl Pool {
         Process::spawn(command.stdin(Stdio::piped()).stdout(out).stderr(err))
     }
 
-    /// Writes a copy of the pool file in which `old` has become `new`, and gives the line's number.
+    /// Writes a copy of the pool file with `old` replaced by `new`, and returns that line's number.
     #[track_caller]
     pub(crate) fn write_variant(&self, name: &str, old: &str, new: &str) -> usize {
         let text = fs::read_to_string(self.path(POOL_FILE)).unwrap();
@@ -136,13 +152,13 @@ impl Pool {
         self.write_variant(POOL_FILE, old, new);
     }
 
-    /// Writes a pool file in which [`SITE`] has another origin, and gives its name.
+    /// Writes a pool file in which [`SITE`] has another origin, and returns its name.
     pub(crate) fn file_with_origin(&self, url: &str) -> &'static str {
         self.write_variant("moved.yaml", &format!("http://{}", self.origin.address), url);
         "moved.yaml"
     }
 
-    /// Writes a pool file that differs only in its secret, and gives its name.
+    /// Writes a pool file that differs only in its secret, and returns its name.
     pub(crate) fn file_with_another_secret(&self) -> &'static str {
         self.write_secret("another.secret");
         self.write_variant("another.yaml", "pool.secret", "another.secret");
@@ -180,8 +196,8 @@ impl Drop for Pool {
     }
 }
 
-/// Names as stories write them: in order, with spaces between.
-pub(super) fn listed(names: impl IntoIterator<Item = String>) -> String {
+/// Sorts names and joins them with spaces, as tests write them.
+pub(super) fn sorted_names(names: impl IntoIterator<Item = String>) -> String {
     let mut names: Vec<_> = names.into_iter().collect();
     names.sort();
     names.join(" ")

@@ -1,4 +1,4 @@
-//! A child process that is killed when its story ends, however that ends.
+//! A child process that is killed when its test ends, however that ends.
 
 use std::process::{Child, Command, ExitStatus};
 

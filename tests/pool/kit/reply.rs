@@ -5,6 +5,9 @@ use std::net::TcpStream;
 
 use super::Gate;
 
+/// The length of the smallest body that has to queue for a slot.
+pub(crate) const LARGE: usize = 64 << 10;
+
 #[derive(Clone)]
 pub(crate) struct Reply {
     /// `None` if there is to be no reply at all.
@@ -23,12 +26,12 @@ enum Step {
 }
 
 impl Reply {
-    /// A reply with no body yet, and no word on caching.
+    /// A reply with no body yet, and no caching fields.
     pub(crate) fn status(status: u16) -> Self {
         Self { status: Some(status), ..Self::hang_up() }
     }
 
-    /// Closes the connection without a word.
+    /// Closes the connection without sending anything.
     pub(crate) fn hang_up() -> Self {
         Self {
             status: None,
@@ -43,14 +46,19 @@ impl Reply {
         Self::status(200).then(body)
     }
 
-    /// A 200 that stays fresh for longer than any story lasts.
+    /// A 200 that stays fresh for longer than any test lasts.
     pub(crate) fn fresh(body: impl Into<Vec<u8>>) -> Self {
         Self::ok(body).header("Cache-Control", "max-age=3600")
     }
 
-    /// A 200 whose life ends as it arrives, so that no story need wait for that.
+    /// A 200 that is already stale when it arrives, so that a test need not wait for that.
     pub(crate) fn expired(body: impl Into<Vec<u8>>) -> Self {
         Self::ok(body).header("Cache-Control", "max-age=60").header("Age", "60")
+    }
+
+    /// A fresh 200 with a body of [`LARGE`] bytes.
+    pub(crate) fn large(content_type: &str) -> Self {
+        Self::fresh(vec![b'~'; LARGE]).header("Content-Type", content_type)
     }
 
     pub(crate) fn header(mut self, name: &str, value: &str) -> Self {

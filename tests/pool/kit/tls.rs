@@ -1,4 +1,4 @@
-//! A certificate authority of the story's own, and HTTPS in front of the origin.
+//! A certificate authority of the test's own, and HTTPS in front of the origin.
 
 use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use tokio::runtime::{Builder, Runtime};
 use tokio_rustls::TlsAcceptor;
 
 use super::node::Node;
-use super::wire::with_deadlines;
-use super::{HTTPS_PORT, Origin, Pool, Wire};
+use super::raw::with_deadlines;
+use super::{HTTPS_PORT, Origin, Pool, RawConnection};
 
 const FAR_OFF: i32 = 4000;
 
@@ -27,7 +27,7 @@ impl Authority {
     pub(crate) fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(DnType::CommonName, "A story's authority");
+        params.distinguished_name.push(DnType::CommonName, "A test's authority");
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
@@ -48,11 +48,11 @@ impl Authority {
     }
 
     /// A visitor's HTTP/1.1 connection. Fails unless the node proves to be `host`.
-    pub(crate) fn connect(&self, node: &Node, host: &str) -> io::Result<Wire> {
-        Ok(Wire::over(&[], self.handshake(node, host, "http/1.1")?))
+    pub(crate) fn connect(&self, node: &Node, host: &str) -> io::Result<RawConnection> {
+        Ok(RawConnection::over(&[], self.handshake(node, host, "http/1.1")?))
     }
 
-    /// The same for any `protocol`, which is then the story's to speak.
+    /// Like [`Self::connect`], for any ALPN `protocol`, which the test must then speak itself.
     pub(crate) fn handshake(
         &self,
         node: &Node,
@@ -136,7 +136,7 @@ async fn relay(
     tokio::io::copy_bidirectional(&mut secure, &mut plain).await
 }
 
-/// One that runs while the story blocks.
+/// Returns a runtime that keeps running while the test blocks.
 pub(super) fn runtime() -> Runtime {
     Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
 }

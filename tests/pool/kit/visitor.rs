@@ -1,14 +1,14 @@
-//! A visitor who sends exactly the request that a story spells out, on a connection of its own.
+//! A visitor who sends exactly the request that a test spells out, on a connection of its own.
 //!
-//! A story can pause at each stage: a [`Request`] is [`Sent`], its response is [`Arriving`], and
-//! then it is a whole [`Response`].
+//! A test can pause at each stage: [`Request`], [`SentRequest`], [`PartialResponse`] and
+//! [`Response`].
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::SITE;
 use super::message::{Body, Framing, Head};
-use super::wait::DEADLINE;
+use crate::common::wait::DEADLINE;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Request {
@@ -52,31 +52,31 @@ impl Request {
 
     /// Returns without waiting for the response.
     #[track_caller]
-    pub(crate) fn send(&self) -> Sent {
+    pub(crate) fn send(&self) -> SentRequest {
         self.try_send().expect("the request could not be sent")
     }
 
-    fn try_send(&self) -> io::Result<Sent> {
+    fn try_send(&self) -> io::Result<SentRequest> {
         let Self { server, method, target, host, fields, body } = self;
         let mut stream = TcpStream::connect_timeout(server, DEADLINE)?;
         stream.set_read_timeout(Some(DEADLINE))?;
         stream.set_write_timeout(Some(DEADLINE))?;
         let head = format!("{method} {target} HTTP/1.1\r\nHost: {host}\r\n{fields}\r\n");
         stream.write_all(&[head.as_bytes(), body].concat())?;
-        Ok(Sent { wire: BufReader::new(stream), wants_body: method != "HEAD" })
+        Ok(SentRequest { wire: BufReader::new(stream), wants_body: method != "HEAD" })
     }
 }
 
-/// Dropping this, or an [`Arriving`], is a visitor who leaves.
-pub(crate) struct Sent {
+/// To make the visitor leave, drop this or the [`PartialResponse`].
+pub(crate) struct SentRequest {
     wire: BufReader<TcpStream>,
     wants_body: bool,
 }
 
-impl Sent {
+impl SentRequest {
     /// Waits for the head alone.
     #[track_caller]
-    pub(crate) fn head(self) -> Arriving {
+    pub(crate) fn head(self) -> PartialResponse {
         self.try_head().expect("no response head came")
     }
 
@@ -85,7 +85,7 @@ impl Sent {
         self.head().finish()
     }
 
-    fn try_head(mut self) -> io::Result<Arriving> {
+    fn try_head(mut self) -> io::Result<PartialResponse> {
         let head = Head::read(&mut self.wire)?;
         let status = head.word(1).parse().map_err(io::Error::other)?;
         let framing = if self.wants_body && !matches!(status, 204 | 304) {
@@ -94,17 +94,17 @@ impl Sent {
             Framing::Length(0)
         };
         let so_far = Response { status, head, body: Vec::new() };
-        Ok(Arriving { so_far, rest: Body { wire: self.wire, framing } })
+        Ok(PartialResponse { so_far, rest: Body { wire: self.wire, framing } })
     }
 }
 
-pub(crate) struct Arriving {
+pub(crate) struct PartialResponse {
     pub(crate) so_far: Response,
     rest: Body<BufReader<TcpStream>>,
 }
 
-impl Arriving {
-    /// Reads on through `piece`, which must be what comes next.
+impl PartialResponse {
+    /// Reads the next bytes, which must be `piece`.
     #[track_caller]
     pub(crate) fn expect(&mut self, piece: &str) {
         let mut next = vec![0; piece.len()];
@@ -113,7 +113,7 @@ impl Arriving {
         self.so_far.body.extend(next);
     }
 
-    /// Reads so many bytes, and keeps none.
+    /// Reads `count` bytes and discards them.
     #[track_caller]
     pub(crate) fn skip(&mut self, count: usize) {
         let read = io::copy(&mut self.rest.by_ref().take(count as u64), &mut io::sink());
@@ -148,7 +148,7 @@ impl Response {
     }
 
     /// The status, and the reason that `Cache-Status` gives for it, if any.
-    pub(crate) fn verdict(&self) -> (u16, &str) {
+    pub(crate) fn status_and_detail(&self) -> (u16, &str) {
         (self.status, self.cache("detail").unwrap_or_default())
     }
 
@@ -159,10 +159,10 @@ impl Response {
     /// Whether the two differ in nothing but the age of their copy.
     pub(crate) fn is_like(&self, other: &Self) -> bool {
         (self.status, &self.body) == (other.status, &other.body)
-            && self.head.timeless().eq(other.head.timeless())
+            && self.head.fields_without_age().eq(other.head.fields_without_age())
     }
 
-    /// The body of what must be a 200.
+    /// Returns the body. Panics unless the status is 200.
     #[track_caller]
     pub(crate) fn text(&self) -> &str {
         let text = str::from_utf8(&self.body).unwrap();

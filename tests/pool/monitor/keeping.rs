@@ -1,4 +1,4 @@
-//! The copies that the pool holds in calm times, for a site that drowns at once.
+//! The copies that the monitor pushes in calm times, for a site whose server fails all at once.
 
 use crate::kit::{Pool, Reply, until, until_eq};
 

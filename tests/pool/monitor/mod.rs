@@ -17,7 +17,7 @@ fn shielded(settings: &str) -> Pool {
     Pool::plan().shield("home").dns("ns").proxies("a b").site(settings).start()
 }
 
-/// The site as DNS knows it.
+/// Returns the site's status as the DNS node knows it.
 fn site(pool: &Pool) -> Value {
     pool["ns"].status()["sites"][SITE].clone()
 }

@@ -1,4 +1,4 @@
-//! `notify`.
+//! The notices that the pool sends to the webhook of `notify`.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,7 +10,7 @@ use super::services::SERVICES;
 use super::visitors;
 use crate::kit::{Pool, Reply, SITE, throughout_eq, until, until_eq};
 
-/// The story's origin is its webhook too.
+/// The test's origin is its webhook too.
 fn notifying(settings: &str) -> Pool {
     let plan = Pool::plan().shield("home").dns("ns").proxies("a b").site(settings);
     let pool = plan.top("notify: HOOK").write();
@@ -27,7 +27,7 @@ fn notices(pool: &Pool) -> Vec<Value> {
 }
 
 /// Each notice's `state`, `reason` and `node`.
-fn told(pool: &Pool) -> Vec<String> {
+fn notice_summaries(pool: &Pool) -> Vec<String> {
     let brief = |notice: &Value| {
         ["state", "reason", "node"].map(|key| notice[key].as_str().unwrap_or("-")).join(" ")
     };
@@ -38,10 +38,10 @@ fn told(pool: &Pool) -> Vec<String> {
 fn the_pool_sends_one_notice_for_a_diversion_and_one_for_its_release() {
     let pool = notifying("trigger: {rate: 20, window: 1s}, release: {after: 2s}");
     let crowd = visitors(&pool, 60, "/");
-    until("the first notice", || !told(&pool).is_empty());
+    until("the first notice", || !notice_summaries(&pool).is_empty());
     drop(crowd);
-    until_eq("the notices", || told(&pool), ["diverted rate home", "direct - home"]);
-    throughout_eq(1, "how many there are", || told(&pool).len(), 2);
+    until_eq("the notices", || notice_summaries(&pool), ["diverted rate home", "direct - home"]);
+    throughout_eq(1, "how many there are", || notice_summaries(&pool).len(), 2);
 
     let (post, text) = (&pool.origin.received("/hook")[0], notices(&pool)[0]["text"].to_string());
     assert_eq!((post.method(), post.target()), ("POST", "/hook?token=hush"));
@@ -57,12 +57,12 @@ fn dns_tells_of_a_drowned_site_and_tries_again_without_logging_the_token() {
         Reply::status(if has_failed.swap(true, Ordering::Relaxed) { 200 } else { 503 })
     });
     pool.kill("home");
-    until_eq("the attempts", || told(&pool), ["diverted silent ns"; 2]);
+    until_eq("the attempts", || notice_summaries(&pool), ["diverted silent ns"; 2]);
     let log = pool["ns"].log();
     assert!(log.contains("it answered 503") && !log.contains("hush"));
 }
 
-/// A pool that need not run, whose webhook is at `/hook` and has the token `hush`.
+/// Returns a pool that is not started, whose webhook is at `/hook` and has the token `hush`.
 fn with_format(format: &str) -> Pool {
     let plan = Pool::plan().shield("home").proxies("a");
     let pool = plan.top(&format!("notify: {{url: HOOK, format: {format}}}")).write();
@@ -101,7 +101,7 @@ fn a_failed_test_says_what_the_service_answered_but_never_the_token() {
         assert!(ran.code == Some(1) && ran.err.contains(said), "{}", ran.err);
         assert!(ran.out.is_empty() && !ran.err.contains("hush"), "{}", ran.err);
     }
-    assert_eq!(told(&pool), ["test - -"; 4]);
+    assert_eq!(notice_summaries(&pool), ["test - -"; 4]);
 
     pool.edit("notify:", "# notify:");
     let ran = pool.run("notify");

@@ -65,7 +65,7 @@ fn a_pin_that_makes_no_sense_is_refused_before_any_node_is_asked() {
     }
 }
 
-/// A pool with a second site, pinned, and a pool file that lacks that site.
+/// Returns a pool with a second site that is pinned, and its pool file with and without that site.
 fn with_a_pinned_blog() -> (Pool, [String; 2]) {
     let pool =
         Pool::plan().shield("home").dns("ns").proxies("a b").another_site("blog.test").start();

@@ -3,13 +3,13 @@
 
 use serde_json::{Value, json};
 
-use crate::kit::{Received, Reply};
+use crate::kit::{ReceivedRequest, Reply};
 
 pub(super) struct Service {
     pub(super) format: &'static str,
     pub(super) success: u16,
     /// The text that people would see, or why the message is refused.
-    pub(super) read: fn(&Received) -> Result<String, &'static str>,
+    pub(super) read: fn(&ReceivedRequest) -> Result<String, &'static str>,
 }
 
 pub(super) const SERVICES: [Service; 5] = [
@@ -21,7 +21,7 @@ pub(super) const SERVICES: [Service; 5] = [
 ];
 
 impl Service {
-    pub(super) fn answer(&self, post: &Received) -> Reply {
+    pub(super) fn answer(&self, post: &ReceivedRequest) -> Reply {
         match (self.read)(post) {
             Ok(_) => Reply::status(self.success),
             Err(why) => Reply::status(400).then(why),
@@ -29,21 +29,21 @@ impl Service {
     }
 }
 
-fn slack(post: &Received) -> Result<String, &'static str> {
+fn slack(post: &ReceivedRequest) -> Result<String, &'static str> {
     let message = json_in(post)?;
     let text = text_in(&message["text"], 40_000)?;
     require(message["mrkdwn"] == false && !text.contains(['<', '>']), "markup")?;
     Ok(text)
 }
 
-fn discord(post: &Received) -> Result<String, &'static str> {
+fn discord(post: &ReceivedRequest) -> Result<String, &'static str> {
     let message = json_in(post)?;
     let text = text_in(&message["content"], 2000)?;
     require(message["allowed_mentions"] == json!({"parse": []}), "mentions")?;
     Ok(text)
 }
 
-fn teams(post: &Received) -> Result<String, &'static str> {
+fn teams(post: &ReceivedRequest) -> Result<String, &'static str> {
     let message = json_in(post)?;
     let attachment = &message["attachments"][0];
     require(post.body.len() <= 28_000 && message["type"] == "message", "no message")?;
@@ -57,7 +57,7 @@ fn teams(post: &Received) -> Result<String, &'static str> {
     text_in(&block["inlines"][0]["text"], usize::MAX)
 }
 
-fn google_chat(post: &Received) -> Result<String, &'static str> {
+fn google_chat(post: &ReceivedRequest) -> Result<String, &'static str> {
     let message = json_in(post)?;
     let is_known = |field: &String| ["text", "cardsV2", "thread"].contains(&field.as_str());
     require(message.as_object().is_some_and(|it| it.keys().all(is_known)), "unknown name")?;
@@ -66,13 +66,13 @@ fn google_chat(post: &Received) -> Result<String, &'static str> {
     Ok(text)
 }
 
-/// It shows any body as it is, JSON too.
-fn ntfy(post: &Received) -> Result<String, &'static str> {
+/// ntfy shows any body as it is, even JSON.
+fn ntfy(post: &ReceivedRequest) -> Result<String, &'static str> {
     require(post.body.len() <= 4096 && !post.body.starts_with(b"{"), "not plain text")?;
     String::from_utf8(post.body.clone()).map_err(|_| "not UTF-8")
 }
 
-fn json_in(post: &Received) -> Result<Value, &'static str> {
+fn json_in(post: &ReceivedRequest) -> Result<Value, &'static str> {
     let is_json = post.header("Content-Type").is_some_and(|it| it.starts_with("application/json"));
     require(post.method() == "POST" && is_json, "not a POST of JSON")?;
     serde_json::from_slice(&post.body).map_err(|_| "not JSON")

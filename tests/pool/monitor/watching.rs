@@ -70,7 +70,7 @@ fn usual_objects_are_kept_at_the_proxies_but_not_a_large_file_that_the_log_shows
     log(&pool, 100, |_| "nonsense\n".into());
     until("all of that has been read", || pool["home"].log().contains("no known format"));
 
-    // The next round is a minute away, but a reload begins with one.
+    // The next push is a minute away, but a reload starts one at once.
     pool["home"].reload();
     for proxy in pool.each("a b") {
         let copy = proxy.request("GET", "/style.css").header("Cache-Control", "only-if-cached");

@@ -4,7 +4,7 @@ use hickory_proto::op::{Edns, Message, OpCode, Query};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 
-use super::zoned;
+use super::pool_with_zone;
 use crate::kit::{Pool, Transport};
 
 /// The header's reserved bit, in its fourth byte.
@@ -83,7 +83,7 @@ fn summary(reply: &Message) -> String {
 #[test]
 fn every_test_of_rfc_8906_passes() {
     // Too long for 512 bytes, so that 8.2.7 sees a truncated reply.
-    let pool = zoned("ttl: 20s", &format!("@ DNSKEY 257 3 8 {}\n", "a2V5".repeat(180)));
+    let pool = pool_with_zone("ttl: 20s", &format!("@ DNSKEY 257 3 8 {}\n", "a2V5".repeat(180)));
     pool.start("ns1");
     for (test, options, expected) in [
         ("8.1.1", "", "NOERROR aa SOA"),

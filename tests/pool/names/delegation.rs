@@ -1,6 +1,6 @@
 //! `floodway delegation`.
 
-use super::zoned;
+use super::pool_with_zone;
 use crate::kit::{Pool, SITE};
 
 #[test]
@@ -39,7 +39,7 @@ fn a_pool_without_a_dns_node_has_nothing_to_print() {
 
 #[test]
 fn a_zone_file_is_delegated_whole_and_never_to_its_former_servers() {
-    let ran = zoned("ttl: 20s", "@ NS ns.former.test.\n").run("delegation");
+    let ran = pool_with_zone("ttl: 20s", "@ NS ns.former.test.\n").run("delegation");
     let servers = ran.out.lines().filter(|line| line.contains(" NS "));
     let expected = [1, 2].map(|n| format!("example.test.         3600 IN NS   ns{n}.{SITE}."));
     assert_eq!(servers.collect::<Vec<_>>(), expected);

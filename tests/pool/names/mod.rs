@@ -24,7 +24,7 @@ ns.lab   IN A    192.0.2.54
 "#;
 
 /// The DNS nodes `ns1` and `ns2` with [`ZONE`] and more `lines`, and the proxy `a`. None runs yet.
-fn zoned(site: &str, lines: &str) -> Pool {
+fn pool_with_zone(site: &str, lines: &str) -> Pool {
     let plan = Pool::plan().dns("ns1 ns2").proxies("a").site(site);
     let pool = plan.top("zones: [example.zone]").write();
     fs::write(pool.path("example.zone"), format!("{ZONE}{lines}")).expect("the folder is ours");

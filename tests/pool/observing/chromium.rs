@@ -11,8 +11,8 @@ use tempfile::TempDir;
 
 use crate::kit::Process;
 
-/// Its first start on a machine reads some hundred megabytes.
-const PATIENCE: Duration = Duration::from_secs(90);
+/// Chromium's first start on a machine reads some hundred megabytes.
+const TIMEOUT: Duration = Duration::from_secs(90);
 
 const FLAGS: &str = "--headless --remote-debugging-pipe --disable-gpu --disable-quic \
     --no-first-run --no-proxy-server --disable-background-networking --disable-component-update \
@@ -62,7 +62,7 @@ impl Chromium {
         let pipe = self.process.0.stdin.as_mut().unwrap();
         pipe.write_all(format!("{command}\0").as_bytes()).unwrap();
         loop {
-            let mut message = self.messages.recv_timeout(PATIENCE).expect("Chromium is silent");
+            let mut message = self.messages.recv_timeout(TIMEOUT).expect("Chromium is silent");
             if message["id"] == self.last_id {
                 assert!(message["error"].is_null(), "{command}: {message}");
                 return message["result"].take();
@@ -102,9 +102,10 @@ fn read_messages(pipe: ChildStdout) -> Receiver<Value> {
 }
 
 impl Drop for Chromium {
-    /// Lets it end by itself, or its children would write on in the profile's folder.
+    /// Lets Chromium end by itself. If it were killed, its children would keep writing to the
+    /// profile's folder.
     fn drop(&mut self) {
         drop(self.process.0.stdin.take());
-        while self.messages.recv_timeout(PATIENCE).is_ok() {}
+        while self.messages.recv_timeout(TIMEOUT).is_ok() {}
     }
 }

@@ -55,7 +55,7 @@ fn hundreds_of_bad_requests_leave_a_line_for_each_kind_of_trouble() {
     let kinds = ["no answer from the origin", "purged", "turned away a caller"];
     until("each trouble is logged", || kinds.iter().all(|kind| node.log().contains(kind)));
     let log = node.log().split_off(before);
-    // A slow machine may see a pause end, and a line come again.
+    // On a slow machine the log's throttle may expire, so that a line is logged again.
     assert!(log.lines().count() <= 2 * kinds.len() && !log.contains("chosen"), "{log}");
 }
 
@@ -67,7 +67,7 @@ fn visitors_whom_the_origins_limit_refuses_are_one_line() {
     let first = pool["a"].request("GET", "/slow").send();
     until("the one place is taken", || pool.origin.count("/slow") == 1);
     for number in 0..5 {
-        assert_eq!(pool["a"].get(&format!("/{number}")).verdict(), (503, "origin-busy"));
+        assert_eq!(pool["a"].get(&format!("/{number}")).status_and_detail(), (503, "origin-busy"));
     }
     gate.open();
     assert_eq!(first.finish().text(), "at last");

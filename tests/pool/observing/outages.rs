@@ -46,7 +46,7 @@ fn visitors_whom_an_origin_leaves_waiting_count_as_failing() {
 #[test]
 fn failures_in_a_watched_log_count_though_many_sites_are_busier() {
     let mut plan = Pool::plan().shield("home").proxies("a").another_site_with(BLOG, WATCHED);
-    // Of sites that are as busy, the first 32 by name are told of in detail.
+    // Among equally busy sites, only the first 32 by name are reported in detail.
     for n in 0..32 {
         plan = plan.another_site(&format!("a{n}.test"));
     }
@@ -148,7 +148,7 @@ fn visitors_who_give_up_on_a_stalled_body_fail_but_not_those_who_leave_an_event_
         arriving.expect("top");
         arriving
     });
-    // Those who leave within two seconds have only moved on.
+    // A visitor who leaves within two seconds does not count as a failure.
     std::thread::sleep(std::time::Duration::from_millis(2100));
     drop(visitors);
     expect(&pool, "a", &format!("75.0% of requests to {SITE} fail"), "3 of 4 requests");

@@ -4,14 +4,14 @@ use serde_json::json;
 
 use super::chromium::Chromium;
 use super::{BLOG, WATCHED, log_answers, log_visits};
-use crate::kit::{Crowd, Pool, Reply, SITE, has, until, until_eq};
+use crate::kit::{Crowd, Pool, Reply, SITE, require_programs, until, until_eq};
 
 /// Markup that a log may hold, and that runs if a page takes it for markup.
 const MARKUP: &str = "/<img/src=x/onerror=document.title=1>";
 
 #[test]
 fn the_page_follows_a_crowd_on_a_phone_and_says_when_its_node_falls_silent() {
-    if !has("chromium") {
+    if !require_programs(&["chromium"]) {
         return;
     }
     let plan =
@@ -99,7 +99,7 @@ fn the_page_follows_a_crowd_on_a_phone_and_says_when_its_node_falls_silent() {
 
 #[test]
 fn the_page_leads_with_the_site_that_fails_and_says_when_its_first_figures_do_not_come() {
-    if !has("chromium") {
+    if !require_programs(&["chromium"]) {
         return;
     }
     let pool = Pool::plan().shield("home").proxies("a").another_site_with(BLOG, WATCHED).write();

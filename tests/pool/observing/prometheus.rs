@@ -10,7 +10,9 @@ use serde_json::{Value, json};
 use url::form_urlencoded::byte_serialize;
 
 use super::{BLOG, WATCHED, log_visits};
-use crate::kit::{Authority, Crowd, Pool, Process, Reply, Request, SITE, has, until, until_eq};
+use crate::kit::{
+    Authority, Crowd, Pool, Process, Reply, Request, SITE, require_programs, until, until_eq,
+};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/prometheus");
 const SCRAPE: &str = include_str!("../../../deploy/prometheus/prometheus.yml");
@@ -26,7 +28,7 @@ struct Prometheus {
 }
 
 impl Prometheus {
-    /// From the shipped file, with this pool's addresses and a faster pace.
+    /// Starts Prometheus from the shipped file, with this pool's addresses and shorter intervals.
     fn scraping(pool: &Pool) -> Self {
         let mut config: Value = yaml_serde::from_str(SCRAPE).unwrap();
         let targets = pool.nodes().map(
@@ -50,7 +52,8 @@ impl Prometheus {
         Self { address, _process }
     }
 
-    /// A query that Prometheus cannot evaluate fails the test. NaN is no data.
+    /// Returns a query's values, without NaN, which means no data. Panics if Prometheus cannot
+    /// evaluate the query.
     #[track_caller]
     fn values(&self, query: &str) -> Vec<f64> {
         let target =
@@ -86,7 +89,7 @@ fn panel_queries() -> Vec<String> {
 
 #[test]
 fn every_panel_and_every_alert_finds_its_data_in_a_pool_under_load() {
-    if !has("prometheus") {
+    if !require_programs(&["prometheus"]) {
         return;
     }
     let plan =
@@ -155,7 +158,7 @@ fn promtool(words: &[&str], input: impl Into<Stdio>) {
 
 #[test]
 fn every_alert_is_documented_and_passes_its_test() {
-    if !has("promtool") {
+    if !require_programs(&["promtool"]) {
         return;
     }
     let files = ["test-minutes.yml", "test-hours.yml"];

@@ -1,12 +1,11 @@
 //! Real programs behind the peers: `curl` and `apt-get`.
 
-use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::thread;
+use std::{fs, thread};
 
 use super::{CHUNK, Group};
-use crate::kit::{Authority, HTTP_PORT, Reply, TlsFront, has, noise};
+use crate::kit::{Authority, HTTP_PORT, Reply, TlsFront, noise, require_programs};
 
 const PACKAGES: [&str; 3] = ["levee", "sluice", "weir"];
 
@@ -20,12 +19,12 @@ fn run(command: &mut Command, folder: &Path) -> Vec<u8> {
 
 #[test]
 fn curl_shares_plain_http_and_has_https_tunnelled_untouched() {
-    if !has("curl") {
+    if !require_programs(&["curl"]) {
         return;
     }
     let (group, body, authority) = (Group::of(2), noise(1, 3 * CHUNK), Authority::new());
     let front = TlsFront::start(group.site(), &authority, "secure.test");
-    authority.write(&group.world, "ca.pem");
+    authority.write(&group.pool, "ca.pem");
     ["/plain", "/secure"].iter().for_each(|path| group.site().on(path, Reply::fresh(body.clone())));
     for peer in 0..2 {
         for url in [group.url("/plain"), "https://secure.test/secure".into()] {
@@ -43,7 +42,7 @@ fn curl_shares_plain_http_and_has_https_tunnelled_untouched() {
                 "--connect-to",
                 &format!("secure.test:443:{}", &front.url["https://".len()..]),
             ]);
-            assert!(run(&mut curl, &group.world.path("")) == body);
+            assert!(run(&mut curl, &group.pool.path("")) == body);
         }
     }
     assert_eq!(["/plain", "/secure"].map(|path| group.site().count(path)), [1, 2]);
@@ -51,7 +50,7 @@ fn curl_shares_plain_http_and_has_https_tunnelled_untouched() {
 
 /// Builds the packages and their index, and has the site serve them as a plain web server would.
 fn serve_repository(group: &Group) {
-    let folder = group.world.path("repository");
+    let folder = group.pool.path("repository");
     for (n, name) in (1..).zip(PACKAGES) {
         let control = format!(
             "Package: {name}\nVersion: 1\nArchitecture: all\nMaintainer: none\nDescription: {name}\n"
@@ -74,9 +73,9 @@ fn serve_repository(group: &Group) {
     }
 }
 
-/// In a root of its own, which reads nothing of this machine's settings.
+/// Runs `apt-get` in a root folder of its own, so that it reads none of this machine's settings.
 fn install_through(group: &Group, peer: usize) {
-    let root = group.world.path(&format!("root-{peer}"));
+    let root = group.pool.path(&format!("root-{peer}"));
     for folder in [
         "etc/apt/apt.conf.d",
         "etc/apt/preferences.d",
@@ -105,13 +104,13 @@ fn install_through(group: &Group, peer: usize) {
     }
     for name in PACKAGES {
         let got = fs::read(root.join(format!("var/cache/apt/archives/{name}_1_all.deb"))).unwrap();
-        assert!(got == fs::read(group.world.path(&format!("repository/{name}.deb"))).unwrap());
+        assert!(got == fs::read(group.pool.path(&format!("repository/{name}.deb"))).unwrap());
     }
 }
 
 #[test]
 fn apt_in_several_roots_gets_each_package_out_of_the_server_once() {
-    if !has("apt-get") || !has("dpkg-scanpackages") {
+    if !require_programs(&["apt-get", "dpkg-scanpackages"]) {
         return;
     }
     let group = &Group::of(4);

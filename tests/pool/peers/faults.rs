@@ -1,4 +1,4 @@
-//! Peers that go, and sites that fail.
+//! Peers that die or freeze, and sites that fail.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -84,7 +84,7 @@ fn a_download_that_its_visitor_has_left_is_ended_even_while_the_site_is_silent()
     for sent in ["", "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf"] {
         let visitor = group.request(0, "GET", "/stalled").send();
         let (_, mut site) = calls.take();
-        site.say(sent);
+        site.send_text(sent);
         if sent.is_empty() {
             drop(visitor)
         } else {

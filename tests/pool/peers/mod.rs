@@ -17,7 +17,7 @@ const CHUNK: usize = 256 << 10;
 struct Group {
     // The peers end before their folder goes.
     peers: Mutex<Vec<Option<Process>>>,
-    world: Pool,
+    pool: Pool,
 }
 
 impl Group {
@@ -25,29 +25,27 @@ impl Group {
         Self::with(count, "--disk 1GB")
     }
 
-    /// Each joins through the one before it.
+    /// Starts `count` peers. Each joins through the one before it.
     fn with(count: usize, flags: &str) -> Self {
-        let group = Self { peers: Mutex::default(), world: Pool::plan().write() };
+        let group = Self { peers: Mutex::default(), pool: Pool::plan().write() };
         for peer in 0..count {
             let [listen, overlay] = [HTTP_PORT, OVERLAY_PORT].map(|port| group.address(peer, port));
             let seed = group.address(peer.saturating_sub(1), OVERLAY_PORT);
             let words = format!(
                 "peer --listen {listen} --overlay {overlay} --join {seed} --secret-file pool.secret {flags}"
             );
-            group.peers.lock().push(Some(group.world.run_behind(&words, &format!("{peer}.log"))));
+            group.peers.lock().push(Some(group.pool.run_behind(&words, &format!("{peer}.log"))));
         }
         group.settle();
         group
     }
 
     fn site(&self) -> &Origin {
-        &self.world.origin
+        &self.pool.origin
     }
 
     fn address(&self, peer: usize, port: u16) -> SocketAddr {
-        let IpAddr::V4(site) = self.site().address.ip() else {
-            unreachable!("stories are on IPv4")
-        };
+        let IpAddr::V4(site) = self.site().address.ip() else { unreachable!("tests are on IPv4") };
         let [a, b, c, _] = site.octets();
         ([a, b, c, 1 + peer as u8], port).into()
     }
@@ -86,7 +84,7 @@ impl Group {
     }
 
     fn log(&self, peer: usize) -> String {
-        fs::read_to_string(self.world.path(&format!("{peer}.log"))).unwrap()
+        fs::read_to_string(self.pool.path(&format!("{peer}.log"))).unwrap()
     }
 }
 

@@ -57,13 +57,13 @@ fn a_shared_fetch_carries_nothing_of_its_visitor_that_is_not_in_its_key() {
 #[test]
 fn a_peer_with_another_secret_is_told_so_and_works_alone() {
     let group = Group::of(1);
-    group.world.file_with_another_secret();
+    group.pool.file_with_another_secret();
     let [seed, overlay] = [0, 1].map(|peer| group.address(peer, OVERLAY_PORT));
     let listen = group.address(1, crate::kit::HTTP_PORT);
     let words = format!(
         "peer --listen {listen} --overlay {overlay} --join {seed} --secret-file another.secret"
     );
-    let _stranger = group.world.run_behind(&words, "1.log");
+    let _stranger = group.pool.run_behind(&words, "1.log");
     until("it has said why", || group.log(1).contains("has another secret"));
     group.site().on("/page", Reply::fresh("page"));
     assert!([0, 1, 1].iter().all(|&peer| group.get(peer, "/page").text() == "page"));
@@ -78,7 +78,7 @@ fn a_peer_with_another_secret_is_told_so_and_works_alone() {
             "give --listen another address",
         ),
     ] {
-        let ran = group.world.run(&format!("peer --listen {listen} {flags}"));
+        let ran = group.pool.run(&format!("peer --listen {listen} {flags}"));
         assert!(ran.code == Some(code) && ran.err.contains(cause), "{ran:?}");
     }
 }

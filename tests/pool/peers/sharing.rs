@@ -1,4 +1,4 @@
-//! What the group fetches once, and for how long it keeps to that.
+//! What the group fetches only once, and for how long it uses that copy.
 
 use std::fs;
 
@@ -20,7 +20,7 @@ fn a_crowd_follows_one_download_as_it_comes_and_a_latecomer_takes_it_from_them()
     let (taken, kept) = (group.get(3, "/a.deb"), group.get(3, "/a.deb"));
     assert!(taken.body == body && kept.body == body);
     assert_eq!(
-        (taken.verdict(), kept.cache("hit"), group.site().count("/a.deb")),
+        (taken.status_and_detail(), kept.cache("hit"), group.site().count("/a.deb")),
         ((200, "peer"), Some(""), 1)
     );
 }

@@ -8,17 +8,17 @@ use floodway_overlay::ContentHash;
 use super::{lay_out, long_text, publish, texts, try_to_publish};
 use crate::kit::{Pool, SITE, throughout_eq, until, until_eq};
 
-fn depot(pool: &Pool, node: &str) -> PathBuf {
+fn releases_folder(pool: &Pool, node: &str) -> PathBuf {
     pool.path(&format!("state/{node}/releases/{SITE}"))
 }
 
 fn blob(pool: &Pool, node: &str, text: &str) -> PathBuf {
-    depot(pool, node).join(format!("blobs/{}", ContentHash::of(text.as_bytes())))
+    releases_folder(pool, node).join(format!("blobs/{}", ContentHash::of(text.as_bytes())))
 }
 
 #[test]
 fn a_release_that_one_node_cannot_store_is_abandoned_and_leaves_nothing_behind() {
-    // With one node, the one that cannot store is the one that the upload goes to.
+    // In a pool of one, the node that cannot store is also the node that receives the upload.
     for (all, others) in [("a", None), ("a b c", Some("b c"))] {
         let pool = Pool::plan().only_published().proxies(all).write();
         pool["a"].start_after("trap '' XFSZ && ulimit -f 200");
@@ -32,7 +32,8 @@ fn a_release_that_one_node_cannot_store_is_abandoned_and_leaves_nothing_behind()
         assert!(ran.code == Some(1) && ran.err.contains(&why), "{ran:?}");
         for node in all.split(' ') {
             assert_eq!(texts(&pool, node, "/"), "old");
-            let blobs = || fs::read_dir(depot(&pool, node).join("blobs")).unwrap().count();
+            let blobs =
+                || fs::read_dir(releases_folder(&pool, node).join("blobs")).unwrap().count();
             until_eq("the blobs on the disk", blobs, 3);
         }
     }
@@ -67,7 +68,9 @@ fn a_node_with_an_empty_disk_gets_the_earlier_releases_too() {
     publish(&pool, &[("index.html", "old")]);
     publish(&pool, &[("index.html", "new")]);
     pool.start("b");
-    until("b has both", || fs::read_dir(depot(&pool, "b")).is_ok_and(|all| all.count() == 3));
+    until("b has both", || {
+        fs::read_dir(releases_folder(&pool, "b")).is_ok_and(|all| all.count() == 3)
+    });
     pool.kill("a");
     pool.settle();
     assert_eq!(pool.run(&format!("rollback {SITE}")).code, Some(0));
@@ -88,11 +91,11 @@ fn a_publisher_that_is_killed_while_the_nodes_store_leaves_them_all_old_or_all_n
 }
 
 #[test]
-fn a_damaged_file_is_never_served_but_is_named_and_mended_from_a_peer() {
+fn a_damaged_file_is_never_served_but_is_named_and_repaired_from_another_node() {
     let pool = Pool::plan().only_published().proxies("a b").start();
     publish(&pool, &[("index.html", "front"), ("lost.html", "lost")]);
     fs::write(blob(&pool, "a", "front"), "fr0nt").unwrap();
-    assert_eq!(pool["a"].get("/").verdict(), (503, "release-unreadable"));
+    assert_eq!(pool["a"].get("/").status_and_detail(), (503, "release-unreadable"));
     until_eq("the page", || pool["a"].get("/").body, b"front");
     assert!(
         pool["a"].log().contains(&format!("{} is missing or damaged", ContentHash::of(b"front")))
@@ -105,11 +108,13 @@ fn a_damaged_file_is_never_served_but_is_named_and_mended_from_a_peer() {
 }
 
 #[test]
-fn publishing_again_mends_what_no_peer_has() {
+fn publishing_again_repairs_what_no_other_node_has() {
     let (pool, text) = (Pool::plan().only_published().proxies("a").start(), long_text(100));
     publish(&pool, &[("index.html", &text)]);
     pool.kill("a");
-    let blobs = fs::read_dir(depot(&pool, "a").join("blobs")).unwrap().map(|it| it.unwrap().path());
+    let blobs = fs::read_dir(releases_folder(&pool, "a").join("blobs"))
+        .unwrap()
+        .map(|it| it.unwrap().path());
     let is_gzip = |path: &PathBuf| fs::read(path).unwrap().starts_with(b"\x1f\x8b");
     blobs.filter(is_gzip).for_each(|path| fs::remove_file(path).unwrap());
     pool.start("a");
@@ -120,7 +125,7 @@ fn publishing_again_mends_what_no_peer_has() {
 }
 
 #[test]
-fn rot_that_a_peer_meets_is_named_and_mended_by_the_next_publish() {
+fn damage_that_another_node_meets_is_named_and_repaired_by_the_next_publish() {
     let (pool, film) = (Pool::plan().only_published().proxies("a b").write(), long_text(300_000));
     pool.start("a");
     publish(&pool, &[("film.mp4", &film)]);
@@ -150,8 +155,9 @@ fn a_lost_file_does_not_stand_in_the_way_of_a_rollback_or_of_publishing_it_again
 fn a_release_from_a_newer_version_is_named_and_left_as_it_is() {
     let pool = Pool::plan().only_published().proxies("a").write();
     let root = r#"{"format": 2}"#;
-    let path = depot(&pool, "a").join(format!("{}.json", ContentHash::of(root.as_bytes())));
-    fs::create_dir_all(depot(&pool, "a")).unwrap();
+    let path =
+        releases_folder(&pool, "a").join(format!("{}.json", ContentHash::of(root.as_bytes())));
+    fs::create_dir_all(releases_folder(&pool, "a")).unwrap();
     fs::write(&path, root).unwrap();
     let ran = pool.run("run --node a");
     assert!(ran.code == Some(1) && ran.err.contains(".json is from a newer Floodway"), "{ran:?}");
@@ -168,11 +174,11 @@ fn a_state_folder_with_releases_of_format_1_is_served() {
     assert!(copying.unwrap().success());
     pool.start("a");
     for coding in [None, Some("gzip"), Some("br")] {
-        let offer = format!(
+        let accepted = format!(
             "{}, identity",
             coding.map_or("", |it| if it == "br" { "gzip, br" } else { it })
         );
-        let page = pool["a"].request("GET", "/").header("Accept-Encoding", &offer).fetch();
+        let page = pool["a"].request("GET", "/").header("Accept-Encoding", &accepted).fetch();
         assert_eq!((page.status, page.header("Content-Encoding")), (200, coding));
     }
     assert_eq!(pool["a"].get("/").text(), long_text(20));

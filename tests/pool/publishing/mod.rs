@@ -9,7 +9,7 @@ mod watching;
 
 use std::fs;
 
-use crate::kit::{Pool, Ran, SITE};
+use crate::kit::{CommandOutput, Pool, SITE};
 
 /// Makes the folder `site` hold just these files.
 fn lay_out(pool: &Pool, files: &[(&str, &str)]) {
@@ -21,19 +21,19 @@ fn lay_out(pool: &Pool, files: &[(&str, &str)]) {
     }
 }
 
-fn try_to_publish(pool: &Pool, files: &[(&str, &str)]) -> Ran {
+fn try_to_publish(pool: &Pool, files: &[(&str, &str)]) -> CommandOutput {
     lay_out(pool, files);
     pool.run(&format!("publish {SITE} site"))
 }
 
 #[track_caller]
-fn publish(pool: &Pool, files: &[(&str, &str)]) -> Ran {
+fn publish(pool: &Pool, files: &[(&str, &str)]) -> CommandOutput {
     let ran = try_to_publish(pool, files);
     assert_eq!(ran.code, Some(0), "{ran:?}");
     ran
 }
 
-/// What these nodes give for `path`, with spaces between.
+/// Returns the bodies that these nodes serve for `path`, joined by spaces.
 #[track_caller]
 fn texts(pool: &Pool, nodes: &str, path: &str) -> String {
     Vec::from_iter(pool.each(nodes).map(|node| node.get(path).text().to_owned())).join(" ")

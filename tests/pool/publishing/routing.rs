@@ -97,7 +97,7 @@ fn a_folder_may_hold_nothing_but_redirects() {
     publish(&pool, &[("_redirects", "/* https://new.example.test/:splat")]);
     assert_eq!(pool["a"].get("/a").header("Location"), Some("https://new.example.test/a"));
     assert_eq!(pool.run(&format!("unpublish {SITE}")).code, Some(0));
-    assert_eq!(pool["a"].get("/a").verdict(), (503, "unpublished"));
+    assert_eq!(pool["a"].get("/a").status_and_detail(), (503, "unpublished"));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::kit::{Pool, Reply, SITE};
 #[test]
 fn a_site_with_no_origin_is_its_release_and_nothing_else() {
     let pool = Pool::plan().only_published().shield("home").proxies("a").start();
-    assert_eq!(pool["a"].get("/").verdict(), (503, "unpublished"));
+    assert_eq!(pool["a"].get("/").status_and_detail(), (503, "unpublished"));
     let files = [("index.html", "front"), ("避難 所/index.htm", "shelters"), ("app.js", "js")];
     publish(&pool, &files);
 
@@ -26,11 +26,15 @@ fn a_site_with_no_origin_is_its_release_and_nothing_else() {
     let script = pool["a"].request("GET", "/app.js").header("Cookie", "session=1").fetch();
     assert_eq!(script.header("Content-Type"), Some("text/javascript; charset=utf-8"));
     assert_eq!(
-        (script.verdict(), script.header("Cache-Control")),
+        (script.status_and_detail(), script.header("Cache-Control")),
         ((200, "release"), Some("no-cache"))
     );
     for missing in ["/missing", "/app.js/", "/../pool.secret", "/%2e%2e/pool.secret", "/%00"] {
-        assert_eq!(pool["a"].get(missing).verdict(), (404, "not-in-release"), "{missing}");
+        assert_eq!(
+            pool["a"].get(missing).status_and_detail(),
+            (404, "not-in-release"),
+            "{missing}"
+        );
     }
     let posted = pool["a"].request("POST", "/").body("x").fetch();
     assert_eq!((posted.status, posted.header("Allow")), (405, Some("GET, HEAD")));
@@ -68,20 +72,21 @@ fn what_is_outside_the_release_goes_to_the_origin_and_so_does_all_once_it_is_wit
 fn each_coding_has_a_tag_of_its_own_that_all_nodes_agree_on() {
     let (pool, text) = (Pool::plan().only_published().proxies("a b").start(), long_text(100));
     publish(&pool, &[("page.html", &text)]);
-    let ask = |node: &str, offer| {
-        pool[node].request("GET", "/page.html").header("Accept-Encoding", offer)
+    let ask = |node: &str, accepted| {
+        pool[node].request("GET", "/page.html").header("Accept-Encoding", accepted)
     };
 
-    let forms = ["identity", "gzip", "gzip, br"].map(|offer| (offer, ask("a", offer).fetch()));
+    let forms =
+        ["identity", "gzip", "gzip, br"].map(|accepted| (accepted, ask("a", accepted).fetch()));
     let [plain, gzip, brotli] = forms.each_ref().map(|(_, form)| &form.body[..]);
     assert_eq!(plain, text.as_bytes());
     assert_eq!(read_to_string(flate2::read::GzDecoder::new(gzip)).unwrap(), text);
     assert_eq!(read_to_string(brotli::Decompressor::new(brotli, 4096)).unwrap(), text);
-    for (offer, form) in &forms {
+    for (accepted, form) in &forms {
         assert_eq!(form.header("Vary"), Some("Accept-Encoding"));
         for (_, other) in &forms {
             let (tag, is_its_own) = (other.header("ETag").unwrap(), other.body == form.body);
-            let status = |condition| ask("b", offer).header(condition, tag).fetch().status;
+            let status = |condition| ask("b", accepted).header(condition, tag).fetch().status;
             let wanted = if is_its_own { [304, 200] } else { [200, 412] };
             assert_eq!([status("If-None-Match"), status("If-Match")], wanted);
         }

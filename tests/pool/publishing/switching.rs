@@ -1,10 +1,9 @@
 //! Going from one release to another.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
+use std::{fs, thread};
 
 use super::{lay_out, long_text, publish, texts};
 use crate::kit::{Pool, SITE, until, until_eq};
@@ -41,7 +40,8 @@ fn a_visitor_who_is_sent_round_the_proxies_sees_no_going_back_beyond_the_moment_
         let published = publishing.join();
         is_over.store(true, Relaxed);
         published.unwrap();
-        // A request or two may fall between two nodes' moments. How far apart those are is a benchmark's to say.
+        // A request or two may fall between the moments at which two nodes switch. A benchmark
+        // measures how far apart those are.
         assert!(visitor.join().unwrap() <= 4 * 8);
     });
 }
@@ -95,7 +95,7 @@ fn of_two_publishers_at_once_the_same_one_wins_everywhere() {
         fs::rename(pool.path("site"), pool.path(name)).unwrap();
     }
     let publish = |name| pool.run(&format!("publish {SITE} {name}"));
-    // Neither can switch until it is back, so the two are sure to cross.
+    // Neither publisher can switch until `c` thaws, so the two are sure to overlap.
     pool["c"].freeze();
     let stored = |node| fs::read_dir(pool.path(&format!("state/{node}/releases/{SITE}")));
     let [one, other] = thread::scope(|scope| {

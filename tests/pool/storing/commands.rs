@@ -4,13 +4,13 @@ use std::fs;
 use std::path::Path;
 
 use super::{files, listed};
-use crate::kit::{Pool, Ran, until, until_eq};
+use crate::kit::{CommandOutput, Pool, until, until_eq};
 
 fn text(lines: usize) -> String {
     (0..lines).map(|line| format!("line {line:010}\n")).collect()
 }
 
-fn put(pool: &Pool, key: &str, text: &str) -> Ran {
+fn put(pool: &Pool, key: &str, text: &str) -> CommandOutput {
     fs::write(pool.path("value"), text).unwrap();
     pool.run(&format!("store put {key} value"))
 }

@@ -12,7 +12,7 @@ fn files(pool: &Pool, folder: &str) -> Vec<PathBuf> {
     fs::read_dir(pool.path(folder)).unwrap().map(|file| file.unwrap().path()).collect()
 }
 
-/// What `store list --json` says of each value under that name.
+/// Returns the field `name` of each value that `store list --json` prints.
 #[track_caller]
 fn listed(pool: &Pool, name: &str) -> Vec<serde_json::Value> {
     let ran = pool.run("store list --json");

@@ -2,17 +2,15 @@
 
 use hickory_proto::rr::RecordType;
 
-use super::jam::{HEAVY, Jam, until_queue_is};
-use super::{LARGE, holds, large};
 use crate::kit::{
-    Authority, Browser, HTTP_PORT, HTTPS_PORT, Pool, Request, Response, SITE, Sent, Transport,
-    throughout_eq, until,
+    Authority, Browser, BusyProxy, HEAVY, HTTP_PORT, HTTPS_PORT, LARGE, Pool, Reply, Request,
+    Response, SITE, SentRequest, Transport, throughout_eq, until, until_queue_is,
 };
 
 /// The proxy `a` has one slot, and `b` is idle.
 fn pair(site: &str) -> Pool {
     let pool = Pool::plan().proxies("a b").node("a", "slots: 1").site(site).start();
-    pool.origin.on("/photo.jpg", large("image/jpeg"));
+    pool.origin.on("/photo.jpg", Reply::large("image/jpeg"));
     pool
 }
 
@@ -20,20 +18,20 @@ fn handed_over(pool: &Pool) -> f64 {
     pool["a"].metric("floodway_http_responses_total source=handover")
 }
 
-/// Checks that `staying` are served by the Heavy `a`, while `moving`, which comes later, is not.
-/// The oldest task that can move is the first to.
+/// Checks that the busy proxy `a` serves the `staying` requests itself, and hands over `moving`,
+/// which comes later. Of the requests that can move, the oldest moves first.
 #[track_caller]
 fn assert_only_the_last_moves(pool: &Pool, staying: &[Request], moving: Request) {
-    let jam = Jam::at(pool, "a", HEAVY);
+    let busy = BusyProxy::start(pool, "a", HEAVY);
     let visitors: Vec<_> = staying.iter().map(Request::send).collect();
     until("all have queued", || {
         let queued = pool["a"].metric("floodway_queue_length") + handed_over(pool);
         queued as usize >= HEAVY + staying.len()
     });
-    assert_eq!(moving.fetch().verdict(), (307, "handover"));
+    assert_eq!(moving.fetch().status_and_detail(), (307, "handover"));
 
-    jam.clear();
-    let moved = staying.iter().zip(visitors.into_iter().map(Sent::finish));
+    busy.clear();
+    let moved = staying.iter().zip(visitors.into_iter().map(SentRequest::finish));
     let moved: Vec<_> = moved.filter(|(_, response)| response.body.len() < LARGE).collect();
     assert!(moved.is_empty(), "{moved:#?}");
 }
@@ -43,8 +41,8 @@ fn under_each_policy_a_visitor_follows_a_redirect_and_the_bytes_leave_the_idle_p
     for policy in ["random", "sender", "receiver", "adaptive"] {
         let plan = Pool::plan().proxies("a b").dns("b").node("a", "slots: 1");
         let pool = plan.top(&format!("overlay: {{handover: {{policy: {policy}}}}}")).start();
-        pool.origin.on("/film.mp4", large("video/mp4"));
-        let jam = Jam::at(&pool, "a", HEAVY);
+        pool.origin.on("/film.mp4", Reply::large("video/mp4"));
+        let busy = BusyProxy::start(&pool, "a", HEAVY);
 
         let target = "/film.mp4?cut=2&utm_source=news";
         let request = pool["a"].request("GET", target).host(&format!("{SITE}:{HTTP_PORT}"));
@@ -53,11 +51,13 @@ fn under_each_policy_a_visitor_follows_a_redirect_and_the_bytes_leave_the_idle_p
             visitors.push(request.send());
             handed_over(&pool) > 0.0
         });
-        until("the taker has filled before the visitor comes", || holds(&pool["b"], target));
+        until("the target has filled before the visitor comes", || {
+            pool["b"].has_fresh_copy(target)
+        });
         assert!(pool["a"].metric("floodway_handover_messages_total kind=transfer") > 0.0);
 
-        jam.clear();
-        let responses: Vec<_> = visitors.into_iter().map(Sent::finish).collect();
+        busy.clear();
+        let responses: Vec<_> = visitors.into_iter().map(SentRequest::finish).collect();
         for response in responses {
             let served = if response.status == 307 { follow(&pool, &response) } else { response };
             assert_eq!(served.text().len(), LARGE, "{policy}");
@@ -89,14 +89,14 @@ fn auto_moves_nothing_that_is_personal_or_a_part_of_a_pages_own_origin() {
     let pool = pair("handover: auto");
     let mut staying = Vec::new();
     for (path, reply) in [
-        ("/page", large("text/html")),
-        ("/style", large("text/css")),
-        ("/script", large("text/javascript")),
-        ("/font", large("font/woff2")),
-        ("/mislabelled.woff2", large("application/octet-stream")),
-        ("/map", large("image/svg+xml")),
-        ("/data", large("application/json")),
-        ("/scan", large("image/png").header("Cache-Control", "private")),
+        ("/page", Reply::large("text/html")),
+        ("/style", Reply::large("text/css")),
+        ("/script", Reply::large("text/javascript")),
+        ("/font", Reply::large("font/woff2")),
+        ("/mislabelled.woff2", Reply::large("application/octet-stream")),
+        ("/map", Reply::large("image/svg+xml")),
+        ("/data", Reply::large("application/json")),
+        ("/scan", Reply::large("image/png").header("Cache-Control", "private")),
     ] {
         pool.origin.on(path, reply);
         staying.push(pool["a"].request("GET", path));
@@ -125,7 +125,7 @@ fn over_plain_http_a_scripts_request_is_told_from_an_images_by_what_it_accepts()
 #[test]
 fn a_film_may_begin_at_another_proxy_but_goes_on_where_it_began() {
     let pool = pair("handover: auto");
-    pool.origin.on("/film.mp4", large("video/mp4").then(vec![b'~'; LARGE]));
+    pool.origin.on("/film.mp4", Reply::large("video/mp4").then(vec![b'~'; LARGE]));
     let from = |start| pool["a"].request("GET", "/film.mp4").header("Range", start);
     assert_only_the_last_moves(&pool, &[from("bytes=1000-")], from("bytes=0-"));
 }
@@ -133,8 +133,9 @@ fn a_film_may_begin_at_another_proxy_but_goes_on_where_it_began() {
 #[test]
 fn a_site_that_sends_a_content_security_policy_keeps_its_images_and_moves_its_downloads() {
     let pool = pair("handover: auto");
-    pool.origin.on("/", large("text/html").header("Content-Security-Policy", "default-src 'self'"));
-    pool.origin.on("/all.zip", large("application/zip"));
+    pool.origin
+        .on("/", Reply::large("text/html").header("Content-Security-Policy", "default-src 'self'"));
+    pool.origin.on("/all.zip", Reply::large("application/zip"));
     pool["a"].get("/");
     let get = |path| pool["a"].request("GET", path);
     assert_only_the_last_moves(&pool, &[get("/photo.jpg")], get("/all.zip"));
@@ -144,15 +145,15 @@ fn a_site_that_sends_a_content_security_policy_keeps_its_images_and_moves_its_do
 fn a_list_of_paths_moves_those_alone_and_off_moves_nothing() {
     let plan = Pool::plan().proxies("a b").node("a", "slots: 1").site("handover: ['/data/*']");
     let pool = plan.another_site_with("still.test", "handover: off").start();
-    pool.origin.on("/photo.jpg", large("image/jpeg"));
-    pool.origin.on("/data/2024/all", large("application/json"));
+    pool.origin.on("/photo.jpg", Reply::large("image/jpeg"));
+    pool.origin.on("/data/2024/all", Reply::large("application/json"));
     let get = |path| pool["a"].request("GET", path);
     let staying = [get("/photo.jpg"), get("/photo.jpg").host("still.test")];
     assert_only_the_last_moves(&pool, &staying, get("/data/2024/all"));
 }
 
 #[test]
-fn over_https_a_visitor_moves_only_if_the_certificate_covers_the_takers_name() {
+fn over_https_a_visitor_moves_only_if_the_certificate_covers_the_targets_name() {
     let plan = Pool::plan().proxies("a b").node("a", "slots: 1");
     let plan = plan.site("tls: {cert: site.crt, key: site.key}");
     let pool = plan.another_site_with("wild.test", "tls: {cert: wild.crt, key: wild.key}").write();
@@ -160,8 +161,8 @@ fn over_https_a_visitor_moves_only_if_the_certificate_covers_the_takers_name() {
     authority.certify(&pool, SITE, "site");
     authority.certify(&pool, "wild.test *.wild.test", "wild");
     pool.start("a b");
-    pool.origin.on("/photo.jpg", large("image/jpeg"));
-    let jam = Jam::at(&pool, "a", HEAVY);
+    pool.origin.on("/photo.jpg", Reply::large("image/jpeg"));
+    let busy = BusyProxy::start(&pool, "a", HEAVY);
 
     let browser = Browser::connect(&pool["a"], &authority, SITE);
     let staying = browser.send("GET", "/photo.jpg", &[], "");
@@ -172,7 +173,7 @@ fn over_https_a_visitor_moves_only_if_the_certificate_covers_the_takers_name() {
     let taken = Browser::connect(&pool["b"], &authority, "b.wild.test").get("/photo.jpg", &[]);
     assert_eq!(taken.text().len(), LARGE);
 
-    jam.clear();
+    busy.clear();
     assert_eq!(staying().unwrap().text().len(), LARGE);
 }
 
@@ -180,23 +181,23 @@ fn over_https_a_visitor_moves_only_if_the_certificate_covers_the_takers_name() {
 fn nobody_is_sent_to_a_frozen_proxy() {
     let plan = Pool::plan().proxies("a b").node("a", "slots: 1");
     let pool = plan.top("overlay: {handover: {policy: sender}}").start();
-    pool.origin.on("/photo.jpg", large("image/jpeg"));
+    pool.origin.on("/photo.jpg", Reply::large("image/jpeg"));
     pool["a"].get("/photo.jpg");
-    let jam = Jam::at(&pool, "a", HEAVY);
+    let busy = BusyProxy::start(&pool, "a", HEAVY);
 
     pool["b"].freeze();
     let visitor = pool["a"].request("GET", "/photo.jpg").send();
     until_queue_is(&pool["a"], HEAVY + 1);
-    jam.clear();
+    busy.clear();
     assert_eq!(visitor.finish().text().len(), LARGE);
 }
 
 #[test]
 fn a_place_that_was_promised_to_a_visitor_who_never_comes_is_given_up() {
     let pool = pair("handover: auto");
-    let jam = Jam::at(&pool, "a", HEAVY);
+    let busy = BusyProxy::start(&pool, "a", HEAVY);
     assert_eq!(pool["a"].get("/photo.jpg").status, 307);
-    jam.clear();
+    busy.clear();
     until_queue_is(&pool["b"], 0);
 
     let sent = || pool["b"].metric("floodway_handover_messages_total");

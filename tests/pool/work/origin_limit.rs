@@ -1,8 +1,9 @@
 //! With no shield, the proxies split the origin's limit, also as they come and go.
 
-use crate::kit::{Gate, Pool, Reply, Sent, throughout_eq, until, until_eq};
+use crate::kit::{Gate, Pool, Reply, SentRequest, throughout_eq, until, until_eq};
 
-/// No node runs yet. Searches stay at the origin until the gate opens.
+/// Returns a pool that is not started. Requests for `/search` stay at the origin until the gate
+/// opens.
 fn limited_pool(proxies: &str, in_flight: usize) -> (Pool, Gate) {
     let limit = format!("origin_limit: {{in_flight: {in_flight}, wait: 1m}}");
     let (pool, gate) = (Pool::plan().proxies(proxies).site(&limit).write(), Gate::closed());
@@ -11,13 +12,13 @@ fn limited_pool(proxies: &str, in_flight: usize) -> (Pool, Gate) {
 }
 
 /// Six visitors at each of these proxies, whose requests no other proxy could answer.
-fn members_at(pool: &Pool, names: &str) -> Vec<Sent> {
+fn signed_in_at(pool: &Pool, names: &str) -> Vec<SentRequest> {
     let proxies = pool.each(names).flat_map(|proxy| [proxy; 6]);
     proxies.map(|at| at.request("GET", "/search").header("Cookie", "session=ann").send()).collect()
 }
 
 #[track_caller]
-fn assert_all_served(gate: &Gate, visitors: impl IntoIterator<Item = Sent>) {
+fn assert_all_served(gate: &Gate, visitors: impl IntoIterator<Item = SentRequest>) {
     gate.open();
     visitors.into_iter().for_each(|visitor| assert_eq!(visitor.finish().text(), "results"));
 }
@@ -30,7 +31,7 @@ fn the_origin_sees_the_limit_and_no_more_even_if_there_are_more_proxies_than_pla
         let strangers = pool.each("a b c").cycle().zip(0..18);
         let strangers =
             strangers.map(|(at, q)| at.request("GET", &format!("/search?q={q}")).send());
-        let visitors: Vec<_> = strangers.chain(members_at(&pool, "a b c")).collect();
+        let visitors: Vec<_> = strangers.chain(signed_in_at(&pool, "a b c")).collect();
 
         until_eq("requests at the origin", || pool.origin.count("/search"), limit);
         throughout_eq(1, "requests at the origin", || pool.origin.count("/search"), limit);
@@ -43,10 +44,10 @@ fn the_origin_sees_the_limit_and_no_more_even_if_there_are_more_proxies_than_pla
 fn a_proxy_that_joins_a_full_origin_waits_for_the_others_to_make_room() {
     let (pool, gate) = limited_pool("a b", 4);
     pool.start("a");
-    let early = members_at(&pool, "a");
+    let early = signed_in_at(&pool, "a");
     until_eq("requests at the origin", || pool.origin.count("/search"), 4);
     pool.start("b");
-    let late = members_at(&pool, "b");
+    let late = signed_in_at(&pool, "b");
 
     throughout_eq(1, "requests at the origin", || pool.origin.count("/search"), 4);
     assert_all_served(&gate, early.into_iter().chain(late));
@@ -58,7 +59,7 @@ fn a_proxy_that_thaws_does_not_use_the_places_that_have_gone_to_another() {
     let (pool, gate) = limited_pool("a b", 4);
     pool.start("a b");
     pool["b"].freeze();
-    let visitors = members_at(&pool, "a b");
+    let visitors = signed_in_at(&pool, "a b");
     until_eq("requests at the origin", || pool.origin.count("/search"), 4);
 
     pool["b"].thaw();
@@ -70,7 +71,7 @@ fn a_proxy_that_thaws_does_not_use_the_places_that_have_gone_to_another() {
 fn a_dead_proxys_places_go_to_those_who_are_waiting_elsewhere() {
     let (pool, gate) = limited_pool("a b", 4);
     pool.start("a b");
-    let visitors = members_at(&pool, "a");
+    let visitors = signed_in_at(&pool, "a");
     until_eq("requests at the origin", || pool.origin.count("/search"), 2);
 
     pool.kill("b");

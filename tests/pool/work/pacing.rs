@@ -3,9 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::jam::{HEAVY, Jam, until_queue_is};
-use super::{LARGE, large};
-use crate::kit::{Pool, Reply, until_eq};
+use crate::kit::{BusyProxy, HEAVY, LARGE, Pool, Reply, until_eq, until_queue_is};
 
 #[test]
 fn downloads_together_leave_no_faster_than_the_uplink_with_or_without_a_stated_length() {
@@ -28,14 +26,14 @@ fn downloads_together_leave_no_faster_than_the_uplink_with_or_without_a_stated_l
 fn a_large_response_waits_for_a_slot_and_a_small_one_never_does() {
     let pool = Pool::plan().proxies("a").node("a", "slots: 1").start();
     pool.origin.on("/small", Reply::fresh(vec![b'~'; LARGE - 1]));
-    let jam = Jam::at(&pool, "a", 2);
+    let busy = BusyProxy::start(&pool, "a", 2);
 
     assert_eq!(pool["a"].get("/small").text().len(), LARGE - 1);
     assert_eq!(pool["a"].request("HEAD", "/long-page").fetch().status, 200);
     let part = pool["a"].request("GET", "/long-page").header("Range", "bytes=0-99");
     assert_eq!(part.fetch().status, 206);
 
-    jam.clear();
+    busy.clear();
     until_queue_is(&pool["a"], 0);
 }
 
@@ -47,7 +45,7 @@ fn the_whole_pool_sees_a_proxys_load_rise_and_fall_with_its_queue() {
             until_eq("a's load", || node.status()["nodes"]["a"]["load"].clone(), wanted);
         }
     };
-    let jam = Jam::at(&pool, "a", HEAVY - 2);
+    let busy = BusyProxy::start(&pool, "a", HEAVY - 2);
     until_load_is("light");
 
     let visit = || pool["a"].request("GET", "/long-page").send();
@@ -58,13 +56,13 @@ fn the_whole_pool_sees_a_proxys_load_rise_and_fall_with_its_queue() {
 
     drop((third, fourth));
     until_load_is("light");
-    jam.clear();
+    busy.clear();
 }
 
 #[test]
 fn responses_that_wait_for_the_uplink_are_in_the_queue_until_their_visitors_leave() {
     let pool = Pool::plan().proxies("a").node("a", "uplink: 8kB/s").start();
-    pool.origin.on("/photo", large("image/jpeg"));
+    pool.origin.on("/photo", Reply::large("image/jpeg"));
 
     let visitors = [(); 5].map(|()| pool["a"].request("GET", "/photo").send().head());
     until_queue_is(&pool["a"], 5);

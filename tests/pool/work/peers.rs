@@ -1,14 +1,13 @@
-//! What the origin and the visitors notice when a copy expires or a peer fails: very little.
+//! The origin and the visitors hardly notice when a copy expires or a proxy fails.
 
 use std::time::{Duration, Instant};
 
-use super::holds;
 use crate::kit::{Gate, Pool, Reply, until, until_eq};
 
 /// Enough that every node is home to some.
 const PAGES: usize = 16;
 
-/// Asks each of these proxies for the same new pages at once, and says how long all that took.
+/// Asks each of these proxies for the same new pages at once, and returns how long all that took.
 fn burst(pool: &Pool, names: &str) -> Duration {
     pool.origin.on_each("/page", |request| Reply::fresh(request.target()));
     let (began, before) = (Instant::now(), pool.origin.count("/page"));
@@ -23,7 +22,7 @@ fn burst(pool: &Pool, names: &str) -> Duration {
     began.elapsed()
 }
 
-/// A busy machine can only add to a delay, so the best of a few tries is the pool's own.
+/// A busy machine can only add to a delay, so the best of a few tries counts.
 #[track_caller]
 fn assert_within_two_seconds(mut attempt: impl FnMut() -> Duration) {
     let mut delays = Vec::new();
@@ -42,14 +41,14 @@ fn burst_while_frozen(pool: &Pool, frozen: &str, asked: &str) -> Duration {
 }
 
 #[test]
-fn a_frozen_peer_delays_nobody_past_two_seconds_and_each_page_is_fetched_once() {
+fn a_frozen_proxy_delays_nobody_past_two_seconds_and_each_page_is_fetched_once() {
     let pool = Pool::plan().proxies("a b c d").start();
     burst(&pool, "a b c d");
     assert_within_two_seconds(|| burst_while_frozen(&pool, "d", "a b c"));
 }
 
 #[test]
-fn a_dead_peer_delays_nobody_past_two_seconds_and_each_page_is_fetched_once() {
+fn a_dead_proxy_delays_nobody_past_two_seconds_and_each_page_is_fetched_once() {
     let pool = Pool::plan().proxies("a b c d").start();
     burst(&pool, "a b c d");
     assert_within_two_seconds(|| {
@@ -70,7 +69,7 @@ fn the_next_proxy_stands_in_when_the_only_one_with_a_place_at_the_origin_freezes
 }
 
 #[test]
-fn a_proxy_that_restarts_while_the_origin_is_away_gets_stale_copies_from_its_peers() {
+fn a_proxy_that_restarts_while_the_origin_is_away_gets_stale_copies_from_the_others() {
     for failure in [Reply::status(500), Reply::hang_up()] {
         let pool = Pool::plan().proxies("a b c").start();
         pool.origin.on_each("/page", |request| Reply::expired(request.target()));
@@ -85,7 +84,7 @@ fn a_proxy_that_restarts_while_the_origin_is_away_gets_stale_copies_from_its_pee
 }
 
 #[test]
-fn a_new_proxy_gets_stale_copies_from_its_peers_without_waiting_out_an_origin_that_hangs() {
+fn a_new_proxy_gets_stale_copies_from_the_others_without_waiting_out_an_origin_that_hangs() {
     let pool = Pool::plan().proxies("a b").site("origin_limit: {timeout: 1h}").write();
     pool.start("a");
     pool.origin.on_each("/page", |request| Reply::expired(request.target()));
@@ -121,7 +120,7 @@ fn proxies_whose_pool_files_differ_on_who_has_a_place_still_fill_for_each_other(
 fn a_home_that_waits_for_a_slow_origin_is_not_taken_for_frozen() {
     let pool = Pool::plan().proxies("a b c").start();
     pool.origin.on_each("/report", |_| {
-        // The origin's own pace, well past the time in which a silent peer is given up.
+        // The origin is slower than the time after which a silent node is given up.
         std::thread::sleep(Duration::from_millis(2500));
         Reply::fresh("at last")
     });
@@ -131,7 +130,7 @@ fn a_home_that_waits_for_a_slow_origin_is_not_taken_for_frozen() {
 }
 
 #[test]
-fn a_download_goes_on_when_the_peer_that_it_comes_from_freezes() {
+fn a_download_goes_on_when_the_proxy_that_it_comes_from_freezes() {
     let pool = Pool::plan().proxies("a b").site("origin_limit: {in_flight: 1}").start();
     let gate = Gate::closed();
     pool.origin.on("/film", Reply::fresh("opening").then_wait_at(&gate).then(", credits"));
@@ -153,7 +152,9 @@ fn an_expiry_costs_the_pool_one_fetch_however_it_searches() {
         let brief = Reply::ok("rising").header("Cache-Control", "max-age=1, must-revalidate");
         pool.origin.on("/level", brief);
         pool.nodes().for_each(|proxy| assert_eq!(proxy.get("/level").text(), "rising"));
-        until("every copy has expired", || !pool.nodes().any(|proxy| holds(proxy, "/level")));
+        until("every copy has expired", || {
+            !pool.nodes().any(|proxy| proxy.has_fresh_copy("/level"))
+        });
 
         let (gate, before) = (Gate::closed(), pool.origin.count("/level"));
         pool.origin.on("/level", Reply::fresh("falling").held_at(&gate));

@@ -1,6 +1,5 @@
 //! `floodway purge` and HTTP `PURGE`: what goes, what stays, and that it does not come back.
 
-use super::{assert_fails, holds, run};
 use crate::kit::{Gate, Pool, Reply, SITE, until, until_eq};
 
 const PAGES: [&str; 5] = ["/news/1", "/news/1?page=2", "/news/2", "/newsletter", "/sport"];
@@ -32,10 +31,11 @@ fn each_kind_of_purge_drops_what_it_names_from_every_node_and_nothing_else() {
         ("--site SITE", &PAGES.join(" ")),
     ] {
         PAGES.iter().for_each(|page| fill_everywhere(&pool, page));
-        let said = run(&pool, &format!("purge {}", what.replace("SITE", SITE)));
+        let said = pool.run_ok(&format!("purge {}", what.replace("SITE", SITE)));
         assert_eq!(said, "Purged on 3 of 3 nodes.\n");
         for node in pool.nodes() {
-            let missing: Vec<_> = PAGES.into_iter().filter(|page| !holds(node, page)).collect();
+            let missing: Vec<_> =
+                PAGES.into_iter().filter(|page| !node.has_fresh_copy(page)).collect();
             assert_eq!(missing.join(" "), gone, "{what}, at {}", node.name);
         }
     }
@@ -58,7 +58,7 @@ fn a_purge_drops_every_variant_under_every_name_and_costs_one_fetch_for_each() {
     read_all("old");
 
     serve("new");
-    run(&pool, "purge http://Example.TEST/café");
+    pool.run_ok("purge http://Example.TEST/café");
     read_all("new");
     assert_eq!(pool.origin.count("/caf%C3%A9"), 6);
 }
@@ -78,7 +78,7 @@ fn a_purge_wins_over_a_fill_that_awaits_its_head_or_the_rest_of_its_body() {
         }
 
         pool.origin.on(&path, Reply::fresh("new"));
-        run(&pool, &format!("purge {}", what.replace("SITE", SITE).replace("/PATH", &path)));
+        pool.run_ok(&format!("purge {}", what.replace("SITE", SITE).replace("/PATH", &path)));
         assert_eq!(pool["b"].get(&path).text(), "new", "{what}");
         gate.open();
         assert_eq!(early.finish().text(), "old");
@@ -87,7 +87,7 @@ fn a_purge_wins_over_a_fill_that_awaits_its_head_or_the_rest_of_its_body() {
 }
 
 #[test]
-fn a_node_that_was_away_gives_its_old_copies_to_no_peer_and_soon_drops_them() {
+fn a_node_that_was_away_gives_its_old_copies_to_no_other_node_and_soon_drops_them() {
     let pool = Pool::plan().proxies("a b c").start();
     let pages: Vec<_> = (0..12).map(|number| format!("/news?number={number}")).collect();
     pool.origin.on("/news", Reply::fresh("old"));
@@ -97,14 +97,14 @@ fn a_node_that_was_away_gives_its_old_copies_to_no_peer_and_soon_drops_them() {
     pool["c"].freeze();
     until_eq("whom a sees", || pool["a"].sees(), "a b");
     pool.origin.on("/news", Reply::fresh("new"));
-    let said = run(&pool, &format!("purge --prefix http://{SITE}/news"));
+    let said = pool.run_ok(&format!("purge --prefix http://{SITE}/news"));
     assert!(said.contains("Purged on 2 of 3 nodes.") && said.contains("node c is down"), "{said}");
 
     pool["c"].thaw();
     until_eq("whom a sees", || pool["a"].sees(), "a b c");
     pages.iter().for_each(|page| assert_eq!(pool["a"].get(page).text(), "new"));
     until("c has purged", || pages.iter().all(|page| pool["c"].get(page).text() == "new"));
-    assert!(holds(&pool["c"], "/"));
+    assert!(pool["c"].has_fresh_copy("/"));
 }
 
 #[test]
@@ -118,8 +118,8 @@ fn a_node_that_missed_more_purges_than_the_pool_keeps_empties_its_cache() {
         assert_eq!(pool["a"].request("PURGE", &format!("/{number}")).fetch().status, 200);
     }
     pool["b"].thaw();
-    until("b has emptied its cache", || !holds(&pool["b"], "/"));
-    assert!(holds(&pool["a"], "/"));
+    until("b has emptied its cache", || !pool["b"].has_fresh_copy("/"));
+    assert!(pool["a"].has_fresh_copy("/"));
 }
 
 #[test]
@@ -129,8 +129,11 @@ fn http_purge_answers_once_every_node_has_acted_and_never_reaches_the_origin() {
     pool.origin.on("/news", Reply::fresh("page"));
     for asked in pool.each("a home") {
         fill_everywhere(&pool, "/news");
-        assert_eq!(asked.request("PURGE", "/news?utm_source=x").fetch().verdict(), (200, "purged"));
-        assert!(!pool.nodes().any(|node| holds(node, "/news")));
+        assert_eq!(
+            asked.request("PURGE", "/news?utm_source=x").fetch().status_and_detail(),
+            (200, "purged")
+        );
+        assert!(!pool.nodes().any(|node| node.has_fresh_copy("/news")));
     }
     assert_eq!(pool["a"].request("PURGE", "/news").fetch().status, 200, "copy or not");
     assert!(pool.origin.received("/news").iter().all(|request| request.method() == "GET"));
@@ -144,7 +147,7 @@ fn http_purge_is_refused_outside_purge_from_whatever_the_request_claims() {
         let request = |method| pool["a"].request(method, "/").host(host);
         request("GET").fetch();
         let purge = request("PURGE").header("X-Forwarded-For", "127.255.0.1");
-        assert_eq!(purge.fetch().verdict(), (403, "purge-forbidden"));
+        assert_eq!(purge.fetch().status_and_detail(), (403, "purge-forbidden"));
         assert_eq!(request("GET").fetch().cache("hit"), Some(""));
     }
 }
@@ -162,7 +165,7 @@ fn a_purge_that_would_do_nothing_says_why() {
         ("--tag news", 2, "--site"),
     ] {
         let words = format!("purge {}", what.replace("SITE", SITE));
-        assert_fails(&pool, &words, code, &why.replace("SITE", SITE));
+        pool.assert_fails(&words, code, &why.replace("SITE", SITE));
     }
 }
 
@@ -173,7 +176,7 @@ fn http_purge_carries_out_a_pattern_or_says_why_it_cannot() {
         pool.origin.on(page, Reply::fresh("a page"));
     }
     let all = PAGES.join(" ");
-    for (target, method, verdict, gone) in [
+    for (target, method, wanted, gone) in [
         ("/.*", "regex", (200, "purged"), all.as_str()),
         ("/*", "default", (200, "purged"), &all),
         ("/news/.*", "regex", (200, "purged"), "/news/1 /news/1?page=2 /news/2"),
@@ -185,9 +188,10 @@ fn http_purge_carries_out_a_pattern_or_says_why_it_cannot() {
     ] {
         PAGES.iter().for_each(|page| fill_everywhere(&pool, page));
         let purge = pool["a"].request("PURGE", target).header("X-Purge-Method", method);
-        assert_eq!(purge.fetch().verdict(), verdict, "{target}");
+        assert_eq!(purge.fetch().status_and_detail(), wanted, "{target}");
         for node in pool.nodes() {
-            let missing: Vec<_> = PAGES.into_iter().filter(|page| !holds(node, page)).collect();
+            let missing: Vec<_> =
+                PAGES.into_iter().filter(|page| !node.has_fresh_copy(page)).collect();
             assert_eq!(missing.join(" "), gone, "{target}, at {}", node.name);
         }
     }
@@ -200,10 +204,10 @@ fn every_spelling_of_a_urls_escapes_is_one_copy_to_visit_warm_and_purge() {
     pool.origin.on(spellings[0], Reply::fresh("news"));
     for (fetches, spelling) in (1..).zip(spellings) {
         for purge in ["purge", "purge --prefix"] {
-            run(&pool, &format!("warm http://{SITE}{spelling}"));
-            assert!(pool.nodes().all(|node| spellings.iter().all(|it| holds(node, it))));
-            run(&pool, &format!("{purge} http://{SITE}{spelling}"));
-            assert!(!pool.nodes().any(|node| spellings.iter().any(|it| holds(node, it))));
+            pool.run_ok(&format!("warm http://{SITE}{spelling}"));
+            assert!(pool.nodes().all(|node| spellings.iter().all(|it| node.has_fresh_copy(it))));
+            pool.run_ok(&format!("{purge} http://{SITE}{spelling}"));
+            assert!(!pool.nodes().any(|node| spellings.iter().any(|it| node.has_fresh_copy(it))));
         }
         assert_eq!(pool.origin.count(spellings[0]), 2 * fetches);
     }
@@ -214,11 +218,11 @@ fn a_purge_finds_a_copy_whose_visitor_escaped_less_or_more() {
     let pool = Pool::plan().proxies("a").site("purge_from: [127.0.0.0/8]").start();
     let pages = ["/M*A|B", "/M%2AA%7CB"];
     let fill = || pages.map(|page| pool["a"].get(page));
-    let held = || pages.map(|page| holds(&pool["a"], page));
+    let held = || pages.map(|page| pool["a"].has_fresh_copy(page));
     pages.iter().for_each(|page| pool.origin.on(page, Reply::fresh("a page")));
     fill();
     assert_eq!(held(), [true; 2]);
-    run(&pool, &format!("purge http://{SITE}{}", pages[1]));
+    pool.run_ok(&format!("purge http://{SITE}{}", pages[1]));
     assert_eq!(held(), [false; 2]);
     fill();
     assert_eq!(pool["a"].request("PURGE", pages[0]).fetch().status, 200);

@@ -1,7 +1,6 @@
-//! DNS spares a proxy whose load cannot be handed over.
+//! DNS leaves out an overloaded proxy whose load cannot be handed over.
 
-use super::jam::{HEAVY, Jam};
-use crate::kit::{Pool, throughout_eq, until_eq};
+use crate::kit::{BusyProxy, HEAVY, Pool, throughout_eq, until_eq};
 
 fn pair() -> Pool {
     let plan = Pool::plan().dns("ns").proxies("a b");
@@ -13,11 +12,11 @@ fn pair() -> Pool {
 #[test]
 fn a_proxy_that_stays_heavy_is_left_out_and_returns_after_a_rest() {
     let pool = pair();
-    let jam = Jam::at(&pool, "a", HEAVY);
+    let busy = BusyProxy::start(&pool, "a", HEAVY);
     until_eq("the answer", || pool.answer(), "b");
     assert_eq!(pool["a"].get("/").text(), "the front page", "resolvers outlive the TTL");
 
-    jam.clear();
+    busy.clear();
     throughout_eq(1, "the answer while a rests", || pool.answer(), "b");
     until_eq("the answer", || pool.answer(), "a b");
 }
@@ -25,10 +24,10 @@ fn a_proxy_that_stays_heavy_is_left_out_and_returns_after_a_rest() {
 #[test]
 fn nobody_is_left_out_once_all_are_heavy() {
     let pool = pair();
-    let first = Jam::at(&pool, "a", HEAVY);
+    let first = BusyProxy::start(&pool, "a", HEAVY);
     until_eq("the answer", || pool.answer(), "b");
 
-    let second = Jam::at(&pool, "b", HEAVY);
+    let second = BusyProxy::start(&pool, "b", HEAVY);
     until_eq("the answer", || pool.answer(), "a b");
     first.clear();
     second.clear();

@@ -6,7 +6,6 @@ use std::io::Write;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
-use super::{assert_fails, holds, run};
 use crate::kit::{Authority, Browser, Pool, Reply, SITE};
 
 fn shielded_pair() -> Pool {
@@ -34,14 +33,16 @@ fn gzipped(text: &str) -> Vec<u8> {
 #[track_caller]
 fn assert_warm(pool: &Pool, targets: &[&str]) {
     for node in pool.nodes() {
-        targets.iter().for_each(|target| assert!(holds(node, target), "{target}, {}", node.name));
+        targets
+            .iter()
+            .for_each(|target| assert!(node.has_fresh_copy(target), "{target}, {}", node.name));
     }
 }
 
 #[test]
 fn warming_gives_every_node_a_copy_for_one_fetch_and_counts_as_no_visit() {
     let pool = shielded_pair();
-    let said = run(&pool, &format!("warm http://{SITE}/page?1 {SITE}/page?2 {SITE}/page?1#top"));
+    let said = pool.run_ok(&format!("warm http://{SITE}/page?1 {SITE}/page?2 {SITE}/page?1#top"));
     assert_eq!(said, "Warmed 2 of 2 URLs on 3 nodes.\n");
     assert!(pool.nodes().all(|node| node.metric("floodway_http_responses_total") == 0.0));
     assert_warm(&pool, &["/page?1", "/page?2"]);
@@ -52,14 +53,15 @@ fn warming_gives_every_node_a_copy_for_one_fetch_and_counts_as_no_visit() {
 fn a_page_that_the_origin_compresses_is_warm_for_every_browser() {
     let pool = shielded_pair();
     pool.origin.on_each("/news", |request| {
-        let offer = request.header("Accept-Encoding").unwrap_or_default();
+        let accepted = request.header("Accept-Encoding").unwrap_or_default();
         let reply = Reply::fresh("news").header("Vary", "Accept-Encoding");
-        if offer.contains("gzip") { reply.header("Content-Encoding", "gzip") } else { reply }
+        if accepted.contains("gzip") { reply.header("Content-Encoding", "gzip") } else { reply }
     });
-    run(&pool, &format!("warm http://{SITE}/news"));
-    for offer in ["identity", "gzip, deflate", "gzip, deflate, br, zstd"] {
-        let response = pool["b"].request("GET", "/news").header("Accept-Encoding", offer).fetch();
-        assert_eq!(response.cache("hit"), Some(""), "{offer}");
+    pool.run_ok(&format!("warm http://{SITE}/news"));
+    for accepted in ["identity", "gzip, deflate", "gzip, deflate, br, zstd"] {
+        let response =
+            pool["b"].request("GET", "/news").header("Accept-Encoding", accepted).fetch();
+        assert_eq!(response.cache("hit"), Some(""), "{accepted}");
     }
     assert_eq!(pool.origin.count("/news"), 2);
 }
@@ -74,9 +76,9 @@ fn warming_a_redirect_warms_the_page_that_it_leads_to() {
     pool.origin.on("/round", moved("/about"));
     pool.origin.on("/about", moved("/round"));
 
-    run(&pool, &format!("warm {SITE}/old {SITE}/away"));
+    pool.run_ok(&format!("warm {SITE}/old {SITE}/away"));
     assert_warm(&pool, &["/page?new"]);
-    assert_fails(&pool, &format!("warm {SITE}/round"), 1, "redirects");
+    pool.assert_fails(&format!("warm {SITE}/round"), 1, "redirects");
 }
 
 #[test]
@@ -97,7 +99,7 @@ fn what_leaves_no_copy_is_named_with_its_cause_and_the_rest_is_warmed() {
 fn a_copy_that_will_not_last_until_the_crowd_is_warned_of() {
     let pool = Pool::plan().proxies("a").start();
     pool.origin.on("/results", Reply::ok("no word on caching"));
-    let said = run(&pool, &format!("warm {SITE}/ {SITE}/results"));
+    let said = pool.run_ok(&format!("warm {SITE}/ {SITE}/results"));
     let warning = format!("1 of them will be stale within a minute, such as http://{SITE}/results");
     assert!(said.contains("Warmed 2 of 2") && said.contains(&warning), "{said}");
 }
@@ -106,9 +108,9 @@ fn a_copy_that_will_not_last_until_the_crowd_is_warned_of() {
 fn a_node_that_is_down_is_named_and_the_others_are_warmed() {
     let pool = Pool::plan().proxies("a b").write();
     pool.start("a");
-    let said = run(&pool, &format!("warm {SITE}/"));
+    let said = pool.run_ok(&format!("warm {SITE}/"));
     assert!(said.contains("Warmed 1 of 1 URLs") && said.contains("node b is down"), "{said}");
-    assert!(holds(&pool["a"], "/"));
+    assert!(pool["a"].has_fresh_copy("/"));
 }
 
 #[test]
@@ -124,11 +126,11 @@ fn an_index_leads_to_sitemaps_of_every_form_through_the_shield() {
     pool.origin.on(parts[2], Reply::ok(windows));
     pool.origin.on(parts[3], Reply::ok(format!("http://{SITE}/page?5\nhttp://elsewhere.test/\n")));
 
-    let said = run(&pool, &format!("warm --sitemap http://{SITE}/sitemap.xml"));
+    let said = pool.run_ok(&format!("warm --sitemap http://{SITE}/sitemap.xml"));
     assert!(said.contains("Warmed 5 of 5") && said.contains("left out 1 of the URLs"), "{said}");
     assert_warm(&pool, &["/page?a=1&b=2", "/page?2", "/page?3", "/page?caf%C3%A9", "/page?5"]);
     assert_eq!(pool.origin.count("/page"), 5);
-    // Many a firewall turns away a client with no name.
+    // Many firewalls refuse a client with no `User-Agent`.
     let asked = &pool.origin.received("/plain.xml")[0];
     assert!(asked.header("User-Agent").is_some_and(|name| name.starts_with("Floodway/")));
 }
@@ -139,7 +141,7 @@ fn a_sitemap_may_be_a_file_and_one_that_cannot_be_read_says_why() {
     let write = |name, bytes: &[u8]| fs::write(pool.path(name), bytes).expect("the folder is ours");
     let utf16 = format!("\u{feff}http://{SITE}/\r\n");
     write("saved.txt", &Vec::from_iter(utf16.encode_utf16().flat_map(u16::to_le_bytes)));
-    run(&pool, "warm --sitemap saved.txt");
+    pool.run_ok("warm --sitemap saved.txt");
     assert_warm(&pool, &["/"]);
 
     write("latin.txt", &[format!("{SITE}/\n{SITE}/caf").as_bytes(), b"\xe9\n"].concat());
@@ -174,12 +176,12 @@ fn relative_locations_are_resolved_against_the_place_where_their_sitemap_was_fou
     pool.origin.on("/maps/index.xml", listing("sitemapindex", "sitemap", &["1.xml"]));
     pool.origin.on("/maps/1.xml", listing("urlset", "url", &locations));
     pool.origin.on("/maps/near", Reply::fresh("near"));
-    let said = run(&pool, &format!("warm --sitemap {SITE}/sitemap.xml"));
+    let said = pool.run_ok(&format!("warm --sitemap {SITE}/sitemap.xml"));
     assert!(said.contains("Warmed 5 of 5") && said.contains("a location is empty"), "{said}");
     assert_warm(&pool, &["/page?1&a=b", "/page?2", "/page?3", "/page?4", "/maps/near"]);
 
     fs::write(pool.path("paths.txt"), "/page?5\nMade by a plugin\n").unwrap();
-    let said = run(&pool, "warm --sitemap paths.txt");
+    let said = pool.run_ok("warm --sitemap paths.txt");
     assert!(said.contains("\"Made by a plugin\" is not a URL"), "{said}");
     assert_warm(&pool, &["/page?5"]);
 }
@@ -188,7 +190,7 @@ fn relative_locations_are_resolved_against_the_place_where_their_sitemap_was_fou
 fn a_relative_location_in_a_file_is_not_guessed_at_among_several_sites() {
     let pool = Pool::plan().proxies("a").another_site("other.test").start();
     fs::write(pool.path("paths.txt"), "/page\n").unwrap();
-    assert_fails(&pool, "warm --sitemap paths.txt", 1, "a relative URL in a file names no site");
+    pool.assert_fails("warm --sitemap paths.txt", 1, "a relative URL in a file names no site");
 }
 
 #[test]
@@ -230,7 +232,7 @@ fn pages_are_warmed_at_the_scheme_that_visitors_use_whichever_the_sitemap_lists(
     pool.origin.on("/sitemap.xml", listing("urlset", "url", &locations));
     pool.origin.on("/page", Reply::fresh("page"));
 
-    let said = run(&pool, &format!("warm --sitemap https://{SITE}/sitemap.xml"));
+    let said = pool.run_ok(&format!("warm --sitemap https://{SITE}/sitemap.xml"));
     assert!(said.contains("Warmed 2 of 2") && said.contains("plain.test has no `tls`"), "{said}");
     assert_eq!(Browser::connect(&pool["a"], &authority, SITE).get("/page", &[]).text(), "page");
     assert_eq!(pool["a"].request("GET", "/page").host("plain.test").fetch().text(), "page");
@@ -242,7 +244,7 @@ fn a_sitemap_that_lists_an_alias_warms_that_name_and_says_so() {
     let pool = Pool::plan().proxies("a").site("aliases: [example.test]").start();
     pool.origin.on("/sitemap.xml", listing("urlset", "url", &["http://Example.test/page"]));
     pool.origin.on("/page", Reply::fresh("page"));
-    let said = run(&pool, &format!("warm --sitemap {SITE}/sitemap.xml"));
+    let said = pool.run_ok(&format!("warm --sitemap {SITE}/sitemap.xml"));
     assert!(said.contains(&format!("lists example.test, and no page of {SITE}")), "{said}");
     let page = pool["a"].request("GET", "/page").host("example.test").fetch();
     assert_eq!(page.cache("hit"), Some(""));

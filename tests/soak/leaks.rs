@@ -4,40 +4,41 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 use std::{fmt, fs};
 
-use crate::nodes::{Node, VETERANS};
+use crate::nodes::{NEVER_RESTARTED, Node};
 use crate::world::World;
 
 const PERIOD: Duration = Duration::from_millis(250);
-/// What each is measured in, and how much growth still counts as flat. After a pile-up,
+/// Each measure's unit, and how much growth still counts as flat. After requests have piled up,
 /// connections between nodes are kept for up to a minute.
 const MEASURES: [(&str, u64); 2] = [("KiB resident", 6 << 10), ("descriptors", 100)];
 
-/// For each veteran and measure, the readings in their order.
-pub(crate) struct Footprints([[Vec<u64>; 2]; VETERANS.len()]);
+/// The readings in their order, for each node that is never restarted and each measure.
+pub(crate) struct ResourceUsage([[Vec<u64>; 2]; NEVER_RESTARTED.len()]);
 
-impl Footprints {
+impl ResourceUsage {
     pub(crate) fn follow(world: &World, end: Instant) -> Self {
-        let mut footprints = Self(Default::default());
+        let mut usage = Self(Default::default());
         while Instant::now() < end {
-            for (name, [memory, descriptors]) in VETERANS.iter().zip(&mut footprints.0) {
+            for (name, [memory, descriptors]) in NEVER_RESTARTED.iter().zip(&mut usage.0) {
                 let node = world.nodes.named(name);
                 memory.push(resident_kib(node));
-                descriptors.push(fs::read_dir(node.vitals().join("fd")).unwrap().count() as u64);
+                descriptors
+                    .push(fs::read_dir(node.proc_folder().join("fd")).unwrap().count() as u64);
             }
             sleep(PERIOD);
         }
-        footprints
+        usage
     }
 
-    pub(crate) fn broken(&self) -> Vec<String> {
+    pub(crate) fn violations(&self) -> Vec<String> {
         let grown = self.trends().filter(|(_, slack, [_, early, _, late])| *late > early + slack);
         grown.map(|(what, _, levels)| format!("{what} grew: {levels:?}")).collect()
     }
 
-    /// The level in each quarter of the run. Faults make requests pile up for a while, so it is the
-    /// lowest tenth of the readings that shows what stays.
+    /// Returns the level in each quarter of the run. Faults make requests pile up for a while, so
+    /// the level is the tenth percentile of the readings.
     fn trends(&self) -> impl Iterator<Item = (String, u64, [u64; 4])> {
-        VETERANS.iter().zip(&self.0).flat_map(|(name, measures)| {
+        NEVER_RESTARTED.iter().zip(&self.0).flat_map(|(name, measures)| {
             MEASURES.iter().zip(measures).map(move |((unit, slack), readings)| {
                 let level = |quarter: usize| {
                     let mut readings =
@@ -52,12 +53,12 @@ impl Footprints {
 }
 
 fn resident_kib(node: &Node) -> u64 {
-    let status = fs::read_to_string(node.vitals().join("status")).unwrap();
+    let status = fs::read_to_string(node.proc_folder().join("status")).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
     line.trim().trim_end_matches(" kB").parse().unwrap()
 }
 
-impl fmt::Display for Footprints {
+impl fmt::Display for ResourceUsage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "| Node | In each quarter of the run |")?;
         self.trends().try_for_each(|(what, _, levels)| writeln!(f, "| {what} | {levels:?} |"))

@@ -1,9 +1,10 @@
-//! A long link between two parts of a pool: a relay that delays every byte, and counts them.
+//! A slow link between two groups of nodes: a relay that delays every byte, and counts the bytes.
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
@@ -17,20 +18,21 @@ use super::pool::POOL_FILE;
 use super::tls::runtime;
 use super::{Node, OVERLAY_PORT, Pool};
 
-/// A node's stand-in on the other shore has an address so much higher.
-const STAND_IN: u32 = 100;
+/// The other group reaches a node at a relay, whose address is the node's plus this.
+const RELAY_OFFSET: u32 = 100;
 
-pub(crate) struct Strait {
+pub(crate) struct DelayedLink {
     bytes: Arc<AtomicUsize>,
     _runtime: Runtime,
 }
 
-impl Strait {
-    /// Starts the nodes of both shores, each from a pool file that has the others behind the relay.
-    pub(crate) fn start(pool: &Pool, shores: [&str; 2], each_way: Duration) -> Self {
+impl DelayedLink {
+    /// Starts both groups. Each has a pool file that gives the relays' addresses for the other
+    /// group.
+    pub(crate) fn start(pool: &Pool, groups: [&str; 2], each_way: Duration) -> Self {
         let (runtime, bytes) = (runtime(), Arc::default());
         for node in pool.nodes() {
-            let listener = runtime.block_on(TcpListener::bind((stand_in(node), OVERLAY_PORT)));
+            let listener = runtime.block_on(TcpListener::bind((relay_address(node), OVERLAY_PORT)));
             runtime.spawn(relay(
                 listener.unwrap(),
                 (node.ip, OVERLAY_PORT).into(),
@@ -38,11 +40,11 @@ impl Strait {
                 Arc::clone(&bytes),
             ));
         }
-        for (near, far) in [(shores[0], shores[1]), (shores[1], shores[0])] {
+        for (near, far) in [(groups[0], groups[1]), (groups[1], groups[0])] {
             let moved = |text: String, node: &Node| {
                 text.replace(
                     &format!("address: {},", node.ip),
-                    &format!("address: {},", stand_in(node)),
+                    &format!("address: {},", relay_address(node)),
                 )
             };
             let text =
@@ -55,15 +57,15 @@ impl Strait {
         Self { bytes, _runtime: runtime }
     }
 
-    /// That have crossed, either way.
+    /// Returns how many bytes have crossed, in both directions together.
     pub(crate) fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
 }
 
-fn stand_in(node: &Node) -> Ipv4Addr {
+fn relay_address(node: &Node) -> Ipv4Addr {
     let IpAddr::V4(address) = node.ip else { panic!("{} has no IPv4 address", node.name) };
-    Ipv4Addr::from_bits(address.to_bits() + STAND_IN)
+    Ipv4Addr::from_bits(address.to_bits() + RELAY_OFFSET)
 }
 
 async fn relay(listener: TcpListener, to: SocketAddr, delay: Duration, bytes: Arc<AtomicUsize>) {

@@ -1,4 +1,4 @@
-//! Many connections to one port, which a story holds open and feeds.
+//! Many connections to one port, which a test holds open and writes to.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -6,18 +6,18 @@ use std::net::{SocketAddr, TcpStream};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::SockRef;
 
-use super::wait::DEADLINE;
+use crate::common::wait::DEADLINE;
 
-/// Dropping it resets them all, which leaves no port waiting to be used again.
-pub(crate) struct Throng {
+/// Dropping it resets all connections, so that no port stays in `TIME_WAIT`.
+pub(crate) struct ConnectionFlood {
     open: Vec<TcpStream>,
-    /// The start of what the node said to each of those that it has answered or closed.
+    /// The first bytes that came on each connection that the node has answered or closed.
     pub(crate) answers: Vec<String>,
 }
 
-impl Throng {
-    /// Each says `opening` as it arrives.
-    pub(crate) fn at(server: impl Into<SocketAddr>, count: usize, opening: &[u8]) -> Self {
+impl ConnectionFlood {
+    /// Opens `count` connections, and sends `opening` on each.
+    pub(crate) fn open(server: impl Into<SocketAddr>, count: usize, opening: &[u8]) -> Self {
         let (server, maximum) = (server.into(), getrlimit(Resource::Nofile).maximum);
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
         let arrive = |_| {
@@ -30,11 +30,11 @@ impl Throng {
         Self { open: (0..count).map(arrive).collect(), answers: Vec::new() }
     }
 
-    pub(crate) fn say(&mut self, bytes: &[u8]) {
+    pub(crate) fn send_text(&mut self, bytes: &[u8]) {
         self.open.iter_mut().for_each(|stream| drop(stream.write(bytes)));
     }
 
-    /// How many the node has neither answered nor closed. The others leave.
+    /// Returns how many connections the node has neither answered nor closed. Drops the others.
     pub(crate) fn waiting(&mut self) -> usize {
         self.open.retain_mut(|stream| {
             let mut start = [0; 12];

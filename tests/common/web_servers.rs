@@ -1,14 +1,15 @@
 //! nginx and Apache, serving from a host's folder.
 
-use crate::namespaces::Host;
-use crate::wait::until;
+use super::namespaces::Host;
+use super::wait::until;
 
-/// `server` is the inside of its one server block. It writes `access.log` in its default format.
+/// Starts nginx. `server` is the content of its one server block. It writes `access.log` in its
+/// default format.
 pub(crate) fn nginx(host: &mut Host, port: u16, server: &str) {
     nginx_under("", host, port, server);
 }
 
-/// The same, started by a program such as `faketime`.
+/// Like [`nginx`], but started by a program such as `faketime`.
 pub(crate) fn nginx_under(wrapper: &str, host: &mut Host, port: u16, server: &str) {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
     let temporary = temporary.map(|kind| format!("{kind}_temp_path {kind};")).concat();
@@ -25,8 +26,7 @@ pub(crate) fn nginx_command(host: &Host) -> String {
     format!("nginx -e stderr -p {} -c nginx.conf", host.path("").display())
 }
 
-/// `virtual_host` is the inside of its one `VirtualHost`.
-#[allow(dead_code, reason = "the delegated site has only nginx")]
+/// Starts Apache. `virtual_host` is the content of its one `VirtualHost`.
 pub(crate) fn apache(host: &mut Host, port: u16, virtual_host: &str) {
     let modules = ["mpm_event", "authz_core", "authz_host", "dir", "headers", "remoteip", "status"];
     let load = |name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n");
@@ -37,7 +37,7 @@ pub(crate) fn apache(host: &mut Host, port: u16, virtual_host: &str) {
          <VirtualHost *:{port}>\n{virtual_host}\n</VirtualHost>\n"
     );
     host.write("apache.conf", &settings);
-    // It will not serve as root.
+    // Apache does not serve as root, so another user must be able to enter the folder.
     host.run("chmod a+x .");
     host.start(&format!("apache2 -D FOREGROUND -d {folder} -f apache.conf"));
     await_port(host, port);

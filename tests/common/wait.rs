@@ -4,8 +4,9 @@ use std::fmt::Debug;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-/// For anything that should happen. Only a failing test waits this long, so it can be generous.
-pub(super) const DEADLINE: Duration = Duration::from_secs(40);
+/// How long to wait for anything that should happen. Only a failing test waits this long, so it can
+/// be generous.
+pub(crate) const DEADLINE: Duration = Duration::from_secs(40);
 const POLL: Duration = Duration::from_millis(40);
 
 #[track_caller]
@@ -30,7 +31,8 @@ where
     }
 }
 
-/// For what must not happen. Choose `seconds` well past the time in which it otherwise would.
+/// Checks that a value does not change. Choose `seconds` well past the time in which a fault would
+/// change it.
 #[track_caller]
 pub(crate) fn throughout_eq<T, U>(seconds: u64, what: &str, mut look: impl FnMut() -> T, wanted: U)
 where

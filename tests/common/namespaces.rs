@@ -1,10 +1,10 @@
-//! A small internet: hosts in namespaces of their own, on a switch that leads nowhere else.
+//! A small network: hosts in namespaces of their own, on a switch with no route to anywhere else.
 //!
 //! The namespaces have no names. Each lives as long as its first process, which ends when the
-//! test's end of a pipe closes, so even a test that is killed leaves no server or link behind.
+//! test's end of a pipe closes. So even a test that is killed leaves no server or link behind.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
@@ -13,30 +13,23 @@ use std::process::{Child, Command, Stdio};
 use rustix::thread::move_into_link_name_space;
 use tempfile::TempDir;
 
+use super::binary;
+use super::skip::{require, require_programs_in};
+
 /// Set aside for tests of networks (RFC 2544).
 const SUBNET: &str = "198.18.0.0/24";
 /// Debian keeps servers where a user's `PATH` may not look.
 const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const PROGRAMS: [&str; 3] = ["ip", "nsenter", "unshare"];
 
-/// Whether this machine can run a test that needs these programs too. In CI it must.
+/// Returns whether this machine can make namespaces and has `programs`. If not, skips the test.
+#[track_caller]
 pub(crate) fn is_possible(programs: &[&str]) -> bool {
-    let Some(lack) = lack(programs) else { return true };
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs {lack}");
-    // Unlike `eprintln!`, this is shown for a test that passes.
-    let _ = writeln!(io::stderr(), "skipped: this test needs {lack}");
-    false
-}
-
-fn lack(programs: &[&str]) -> Option<String> {
-    let is_missing = |name| !std::env::split_paths(PATH).any(|folder| folder.join(name).exists());
-    let missing: Vec<_> =
-        PROGRAMS.iter().chain(programs).copied().filter(|&name| is_missing(name)).collect();
-    if !missing.is_empty() {
-        return Some(format!("{}, which .ci/run installs", missing.join(", ")));
-    }
-    let may_unshare = unshare().arg("true").output().unwrap().status.success();
-    (!may_unshare).then(|| "root, with the right to make namespaces".into())
+    require_programs_in(PATH, &[&PROGRAMS[..], programs].concat())
+        && require(
+            unshare().arg("true").output().unwrap().status.success(),
+            "root, with the right to make namespaces",
+        )
 }
 
 fn unshare() -> Command {
@@ -54,7 +47,7 @@ impl Switch {
         Self(switch)
     }
 
-    /// A new host, at the address that ends in `number`.
+    /// Returns a new host, whose address ends in `number`.
     pub(crate) fn plug(&self, name: &'static str, number: u8) -> Host {
         let host = Host::new(name, Ipv4Addr::new(198, 18, 0, number));
         let (port, far_end) = (format!("port{number}"), host.namespace("net"));
@@ -74,7 +67,7 @@ impl Switch {
 pub(crate) struct Host {
     pub(crate) name: &'static str,
     pub(crate) address: Ipv4Addr,
-    /// When it ends, the kernel kills every other process of the host.
+    /// The host's process 1. When it ends, the kernel kills every other process of the host.
     first: Child,
     servers: Vec<Child>,
     folder: TempDir,
@@ -84,14 +77,14 @@ impl Host {
     fn new(name: &'static str, address: Ipv4Addr) -> Self {
         let mut first =
             unshare().arg("cat").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        // Until it echoes, its namespaces may still be the machine's own.
+        // Until `cat` echoes, its namespaces may still be the machine's own.
         writeln!(first.stdin.as_ref().unwrap(), "ready").unwrap();
         let echo = BufReader::new(first.stdout.take().unwrap()).lines().next();
         assert_eq!(echo.expect("unshare failed").unwrap(), "ready");
         Self { name, address, first, servers: Vec::new(), folder: tempfile::tempdir().unwrap() }
     }
 
-    /// In the folder where its programs run.
+    /// Returns a path in the folder where the host's programs run.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -100,7 +93,7 @@ impl Host {
         fs::write(self.path(name), text).unwrap();
     }
 
-    /// Runs a command, split at spaces, that must succeed. Gives what it printed.
+    /// Runs a command, split at spaces, and returns its standard output. Panics if it fails.
     #[track_caller]
     pub(crate) fn run(&self, command: &str) -> String {
         self.attempt(command).unwrap_or_else(|error| panic!("{}: {command}: {error}", self.name))
@@ -112,7 +105,8 @@ impl Host {
         if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
     }
 
-    /// Starts a server that stays in the foreground. A test that fails prints what it said.
+    /// Starts a server that stays in the foreground. If the test fails, the server's output is
+    /// printed.
     pub(crate) fn spawn(&self, command: &str) -> Child {
         self.logged(command).spawn().unwrap()
     }
@@ -124,8 +118,7 @@ impl Host {
         command
     }
 
-    /// Makes `name` the only one that this host knows, with these hosts' addresses.
-    #[allow(dead_code, reason = "other tests have a resolver")]
+    /// Replaces this host's `/etc/hosts` with a file that gives `name` the addresses of `hosts`.
     pub(crate) fn set_hosts(&self, name: &str, hosts: &[&Self]) {
         let lines = hosts.iter().map(|host| format!("{} {name}\n", host.address));
         self.write("hosts", &String::from_iter(lines));
@@ -135,14 +128,12 @@ impl Host {
         }
     }
 
-    /// The same for one that lasts as long as the host.
-    #[allow(dead_code, reason = "the soak ends its servers itself")]
+    /// Like [`Self::spawn`], for a server that runs as long as the host exists.
     pub(crate) fn start(&mut self, command: &str) {
         self.servers.push(self.spawn(command));
     }
 
     /// Runs the test's own code with this host's network.
-    #[allow(dead_code, reason = "the delegated site is visited by curl")]
     pub(crate) fn block_on<F: Future>(&self, work: F) -> F::Output {
         let enter = |network: &File| move_into_link_name_space(network.as_fd(), None).unwrap();
         let home = File::open("/proc/thread-self/ns/net").unwrap();
@@ -153,14 +144,15 @@ impl Host {
         output
     }
 
-    /// The word `floodway` stands for the binary under test.
+    /// Builds a command that runs on this host. The word `floodway` stands for the binary under
+    /// test.
     pub(crate) fn command(&self, line: &str) -> Command {
         let mut command = Command::new("nsenter");
         for (flag, kind) in [("net", "net"), ("mount", "mnt"), ("pid", "pid_for_children")] {
             command.arg(format!("--{flag}={}", self.namespace(kind)));
         }
         command.args(["env", "--chdir"]).arg(self.folder.path());
-        let floodway = std::env::var("FLOODWAY").unwrap_or(env!("CARGO_BIN_EXE_floodway").into());
+        let floodway = binary();
         let program = |word| if word == "floodway" { floodway.as_str() } else { word };
         command.args(line.split_whitespace().map(program));
         command.env_clear().env("PATH", PATH).stdin(Stdio::null());

@@ -1,22 +1,22 @@
-//! One end of a connection, on which a story spells out every byte, as visitor or as origin.
+//! One end of a connection, on which a test spells out every byte, as visitor or as origin.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::message::{Body, Framing, Head};
-use super::wait::DEADLINE;
 use super::{Response, SITE};
+use crate::common::wait::DEADLINE;
 
 pub(super) trait Stream: Read + Write + Send {}
 impl<T: Read + Write + Send> Stream for T {}
 
-/// What was read ahead of the story, and then the connection itself.
+/// The bytes that were already read, and then the connection itself.
 type Input = io::Chain<Cursor<Vec<u8>>, Box<dyn Stream>>;
 
 /// Dropping it closes the connection.
-pub(crate) struct Wire(BufReader<Input>);
+pub(crate) struct RawConnection(BufReader<Input>);
 
-impl Wire {
+impl RawConnection {
     #[track_caller]
     pub(crate) fn to(server: SocketAddr) -> Self {
         Self::resume(&[], TcpStream::connect_timeout(&server, DEADLINE).unwrap())
@@ -33,7 +33,7 @@ impl Wire {
     }
 
     #[track_caller]
-    pub(crate) fn say(&mut self, text: &str) -> &mut Self {
+    pub(crate) fn send_text(&mut self, text: &str) -> &mut Self {
         let (_, stream) = self.0.get_mut().get_mut();
         stream.write_all(text.as_bytes()).expect("the other end has gone");
         self
@@ -43,12 +43,12 @@ impl Wire {
     #[track_caller]
     pub(crate) fn ask(&mut self, request: &str, fields: &[&str]) -> &mut Self {
         let fields: String = fields.iter().map(|field| format!("{field}\r\n")).collect();
-        self.say(&format!("{request} HTTP/1.1\r\nHost: {SITE}\r\n{fields}\r\n"))
+        self.send_text(&format!("{request} HTTP/1.1\r\nHost: {SITE}\r\n{fields}\r\n"))
     }
 
-    /// Reads until `text` has come, and gives all that was read.
+    /// Reads until `text` has come, and returns all that was read.
     #[track_caller]
-    pub(crate) fn hear(&mut self, text: &str) -> String {
+    pub(crate) fn read_through(&mut self, text: &str) -> String {
         let (mut heard, last) = (Vec::new(), text.bytes().last().unwrap());
         while !heard.ends_with(text.as_bytes()) {
             let count = self.0.read_until(last, &mut heard).unwrap_or(0);
