@@ -1,4 +1,5 @@
-//! Runs a fuzz target's check in an ordinary test, on its seeds and on seeded mutants of them.
+//! Runs a fuzz target's check in an ordinary test, on its seeds and on mutants of them. A mutant is
+//! a seed with a few random changes. [`Seeds`] reads the seeds.
 
 mod seeds;
 
@@ -10,9 +11,11 @@ use rand_chacha::ChaCha8Rng;
 
 pub use seeds::Seeds;
 
-/// Gives `check` the seeds of `target`, and then so many `mutants`, the same on every run.
+/// Runs `check` on the seeds of `target`, and then on `mutants` mutants, which are the same on
+/// every run.
 ///
-/// A twentieth of the mutants must get past the parser's first refusal, or they prove little.
+/// The parser must accept a twentieth of the mutants. Otherwise they would test little but its
+/// first error.
 pub fn survive(target: &str, mutants: usize, check: fn(&[u8]) -> bool) {
     let passes = |input: &[u8]| {
         panic::catch_unwind(|| check(input))
@@ -24,9 +27,9 @@ pub fn survive(target: &str, mutants: usize, check: fn(&[u8]) -> bool) {
     assert!(accepted >= mutants / 20, "{target} accepts only {accepted} of {mutants} mutants");
 }
 
-/// A seed with one to four faults.
+/// Returns a seed with one to four random changes.
 fn mutant(seeds: &Seeds, rng: &mut ChaCha8Rng) -> Vec<u8> {
-    let mut input = any(&seeds.inputs, rng).to_vec();
+    let mut input = pick(&seeds.inputs, rng).to_vec();
     for _ in 0..rng.random_range(1..=4) {
         let start = rng.random_range(0..=input.len());
         let end = input.len().min(start + rng.random_range(1..8));
@@ -34,10 +37,10 @@ fn mutant(seeds: &Seeds, rng: &mut ChaCha8Rng) -> Vec<u8> {
             0 => (start..input.len(), Vec::new()),
             1 => (start..end, Vec::new()),
             2 => (start..start, vec![rng.random()]),
-            3 | 4 => (start..start, any(&seeds.words, rng).to_vec()),
-            5 => (start..end, any(&seeds.words, rng).to_vec()),
+            3 | 4 => (start..start, pick(&seeds.words, rng).to_vec()),
+            5 => (start..end, pick(&seeds.words, rng).to_vec()),
             6 => {
-                let other = any(&seeds.inputs, rng);
+                let other = pick(&seeds.inputs, rng);
                 let piece = other.iter().skip(rng.random_range(0..=other.len()));
                 (start..start, piece.take(rng.random_range(1..64)).copied().collect())
             }
@@ -51,6 +54,6 @@ fn mutant(seeds: &Seeds, rng: &mut ChaCha8Rng) -> Vec<u8> {
     input
 }
 
-fn any<'a>(choices: &'a [Vec<u8>], rng: &mut ChaCha8Rng) -> &'a [u8] {
+fn pick<'a>(choices: &'a [Vec<u8>], rng: &mut ChaCha8Rng) -> &'a [u8] {
     choices.choose(rng).expect("a target has both seeds and words")
 }

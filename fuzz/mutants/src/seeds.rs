@@ -1,8 +1,9 @@
 //! Reads `fuzz/seeds/<target>.txt`, which keeps a target's dictionary and seeds as text.
 //!
-//! The file starts with the dictionary's words, between white space. Each line that starts with
-//! `== ` then names a seed, which runs up to the line break before the next. In both, `«0d0a»`
-//! stands for bytes, and in a seed there may be white space between the digits.
+//! The file starts with the dictionary's words, separated by white space. Each line that starts
+//! with `== ` then names a seed, which ends at the line break before the next such line. In words
+//! and seeds, `«0d0a»` stands for bytes in hexadecimal. In a seed there may be white space between
+//! the digits.
 
 use std::fs;
 

@@ -1,75 +1,79 @@
-//! Servers take turns at the same work, so that a noisy moment of the machine slows them alike.
+//! Servers take turns at the same workload, so that noise on the machine slows them all alike.
 
 use anyhow::{Context, Result};
 
-use crate::load::{Sample, Work};
+use crate::load::{Sample, Workload};
 use crate::machine::Machine;
 use crate::program::Program;
 use crate::server::Server;
 use crate::statistics::Spread;
 
-pub(crate) struct Race {
+pub(crate) struct Comparison {
     pub(crate) title: &'static str,
-    pub(crate) work: Work,
-    pub(crate) entrants: &'static [Entrant],
-    /// The most CPU time that a subject may take, where the best rival takes 1.
+    pub(crate) workload: Workload,
+    pub(crate) candidates: &'static [Candidate],
+    /// The most CPU time that a subject may take, as a ratio to the best baseline's.
     pub(crate) target: f64,
 }
 
-pub(crate) struct Entrant {
+pub(crate) struct Candidate {
     pub(crate) name: &'static str,
     pub(crate) program: Program,
-    pub(crate) part: Part,
-    /// In place of the race's.
-    pub(crate) own_work: Option<Work>,
+    pub(crate) role: Role,
+    /// If set, it replaces the comparison's workload.
+    pub(crate) own_workload: Option<Workload>,
 }
 
 #[derive(PartialEq)]
-pub(crate) enum Part {
-    /// Held to the target.
+pub(crate) enum Role {
+    /// Must meet the target.
     Subject,
-    Rival,
-    /// Only shown.
-    Onlooker,
+    /// The target is relative to the best of these.
+    Baseline,
+    /// Is measured and shown, but sets no target.
+    ShownOnly,
 }
 
-/// An entrant's samples, one for each round.
-pub(crate) struct Record {
-    pub(crate) entrant: &'static Entrant,
+/// A candidate's samples, one for each round.
+pub(crate) struct Measurements {
+    pub(crate) candidate: &'static Candidate,
     pub(crate) samples: Vec<Sample>,
 }
 
-impl Race {
+impl Comparison {
     pub(crate) async fn run(
         &self,
         machine: &Machine,
         rounds: u32,
         seconds: u32,
-    ) -> Result<Vec<Record>> {
-        let mut lanes = Vec::new();
-        for entrant in self.entrants {
-            let work = entrant.own_work.unwrap_or(self.work);
-            let server = Server::start(entrant.program, machine).await.context(entrant.name)?;
-            work.prepare(&server).await.with_context(|| server.blame(entrant.name))?;
-            lanes.push((server, work, Record { entrant, samples: Vec::new() }));
+    ) -> Result<Vec<Measurements>> {
+        let mut servers = Vec::new();
+        for candidate in self.candidates {
+            let workload = candidate.own_workload.unwrap_or(self.workload);
+            let server = Server::start(candidate.program, machine).await.context(candidate.name)?;
+            workload
+                .prepare(&server)
+                .await
+                .with_context(|| server.failure_context(candidate.name))?;
+            servers.push((server, workload, Measurements { candidate, samples: Vec::new() }));
         }
         for _ in 0..rounds {
-            for (server, work, Record { entrant, samples }) in &mut lanes {
-                let sample = work.measure(server, seconds).await;
-                let sample = sample.with_context(|| server.blame(entrant.name))?;
-                eprint!("  {} {:.1} µs", entrant.name, sample.cpu_us);
+            for (server, workload, Measurements { candidate, samples }) in &mut servers {
+                let sample = workload.measure(server, seconds).await;
+                let sample = sample.with_context(|| server.failure_context(candidate.name))?;
+                eprint!("  {} {:.1} µs", candidate.name, sample.cpu_us);
                 samples.push(sample);
             }
             eprintln!();
-            // No one always goes first.
-            lanes.rotate_left(1);
+            // Another candidate goes first in each round.
+            servers.rotate_left(1);
         }
-        lanes.rotate_right(rounds as usize % self.entrants.len());
-        Ok(lanes.into_iter().map(|(_, _, record)| record).collect())
+        servers.rotate_right(rounds as usize % self.candidates.len());
+        Ok(servers.into_iter().map(|(_, _, measured)| measured).collect())
     }
 }
 
-impl Record {
+impl Measurements {
     pub(crate) fn median(&self, measure: fn(&Sample) -> f64) -> f64 {
         Spread::of(self.samples.iter().map(measure)).median
     }
@@ -78,43 +82,46 @@ impl Record {
         self.median(|sample| sample.cpu_us)
     }
 
-    /// Each ratio is taken within one round.
-    pub(crate) fn against(&self, rival: &Self) -> Spread {
-        let rounds = self.samples.iter().zip(&rival.samples);
+    /// Returns the ratios of CPU time to the baseline's. Each ratio is taken within one round.
+    pub(crate) fn against(&self, baseline: &Self) -> Spread {
+        let rounds = self.samples.iter().zip(&baseline.samples);
         Spread::of(rounds.map(|(ours, theirs)| ours.cpu_us / theirs.cpu_us))
     }
 }
 
-pub(crate) fn best_rival(records: &[Record]) -> &Record {
-    let rivals = records.iter().filter(|record| record.entrant.part == Part::Rival);
-    rivals.min_by(|a, b| a.cpu_us().total_cmp(&b.cpu_us())).expect("every race has a rival")
+pub(crate) fn best_baseline(measurements: &[Measurements]) -> &Measurements {
+    let baselines =
+        measurements.iter().filter(|measured| measured.candidate.role == Role::Baseline);
+    baselines
+        .min_by(|a, b| a.cpu_us().total_cmp(&b.cpu_us()))
+        .expect("every comparison has a baseline")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn record(part: Part, costs: [f64; 3]) -> Record {
-        let entrant = Entrant { name: "", program: Program::Knot, part, own_work: None };
+    fn measured(role: Role, costs: [f64; 3]) -> Measurements {
+        let candidate = Candidate { name: "", program: Program::Knot, role, own_workload: None };
         let samples = costs.map(|cpu_us| Sample { cpu_us, ..Sample::default() }).into();
-        Record { entrant: Box::leak(Box::new(entrant)), samples }
+        Measurements { candidate: Box::leak(Box::new(candidate)), samples }
     }
 
     #[test]
     fn a_round_that_is_slow_for_both_leaves_the_ratio_alone() {
-        let ours = record(Part::Subject, [10.0, 30.0, 15.0]);
-        let theirs = record(Part::Rival, [20.0, 60.0, 20.0]);
+        let ours = measured(Role::Subject, [10.0, 30.0, 15.0]);
+        let theirs = measured(Role::Baseline, [20.0, 60.0, 20.0]);
         assert_eq!(ours.against(&theirs), Spread { least: 0.5, median: 0.5, most: 0.75 });
     }
 
     #[test]
-    fn the_best_rival_has_the_lowest_median_and_is_no_onlooker() {
-        let records = [
-            record(Part::Subject, [1.0; 3]),
-            record(Part::Onlooker, [2.0; 3]),
-            record(Part::Rival, [3.0, 9.0, 9.0]),
-            record(Part::Rival, [8.0, 7.0, 50.0]),
+    fn the_best_baseline_has_the_lowest_median_and_is_not_one_that_is_only_shown() {
+        let measurements = [
+            measured(Role::Subject, [1.0; 3]),
+            measured(Role::ShownOnly, [2.0; 3]),
+            measured(Role::Baseline, [3.0, 9.0, 9.0]),
+            measured(Role::Baseline, [8.0, 7.0, 50.0]),
         ];
-        assert_eq!(best_rival(&records).cpu_us(), 8.0);
+        assert_eq!(best_baseline(&measurements).cpu_us(), 8.0);
     }
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getpid, getrlimit, set_child_subreaper, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-/// Each with the argument that makes it print its version.
+/// The other programs, each with the argument that makes it print its version.
 const TOOLS: [(&str, &str); 8] = [
     ("nginx", "-v"),
     ("haproxy", "-v"),
@@ -59,7 +59,7 @@ impl Machine {
         let model = cpuinfo.lines().find_map(|it| it.strip_prefix("model name")?.split_once(": "));
         let model = model.map_or(env::consts::ARCH, |(_, model)| model);
         let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
-        // It paces large responses, and so changes what they cost.
+        // Congestion control paces large responses, and so changes what they cost.
         let congestion = fs::read_to_string("/proc/sys/net/ipv4/tcp_congestion_control")?;
         let mut versions = vec![format!("floodway {}", version(&self.floodway, "-V").await?)];
         for (tool, argument) in TOOLS {

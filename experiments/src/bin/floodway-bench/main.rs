@@ -1,13 +1,21 @@
-//! The `floodway-bench` command: runs Floodway beside its peers, and reports what a request costs.
+//! The `floodway-bench` command: runs Floodway beside other servers, and reports what a request
+//! costs.
+//!
+//! - [`cases`] lists what is measured. A case is a [`comparison`] of CPU time, or measures
+//!   [`memory`].
+//! - [`program`], [`server`], [`process`] and [`machine`] start a server and read its usage.
+//! - [`load`] runs the load tools, and [`origin`] is the web server behind every cache.
+//! - [`visitor`] and [`resolver`] check that the answers are right.
+//! - [`statistics`] and [`report`] produce the results.
 
 mod cases;
+mod comparison;
 mod load;
 mod machine;
 mod memory;
 mod origin;
 mod process;
 mod program;
-mod race;
 mod report;
 mod resolver;
 mod server;
@@ -53,8 +61,8 @@ struct Cli {
     out: PathBuf,
 }
 
-/// One thread does all, so the origin shares the load's core. Dropping `run` ends every process
-/// that it started, and removes their files.
+/// Everything runs on one thread, so the origin shares the load's core. Dropping `run` ends every
+/// process that it started, and removes their files.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let cli = Cli::parse();
@@ -79,12 +87,13 @@ async fn run(Cli { cases, rounds, seconds, floodway, out }: Cli) -> Result<()> {
         eprintln!("{}", case.name);
         let failed = || format!("{} failed", case.name);
         match &case.plan {
-            Plan::Race(race) => {
-                let results = race.run(&machine, rounds.get(), seconds.get()).await;
-                report.add_race(case.name, race, &results.with_context(failed)?);
+            Plan::Comparison(comparison) => {
+                let results = comparison.run(&machine, rounds.get(), seconds.get()).await;
+                report.add_comparison(case.name, comparison, &results.with_context(failed)?);
             }
-            Plan::Memory(trial) => {
-                report.add_memory(case.name, &trial.run(&machine).await.with_context(failed)?);
+            Plan::Memory(memory_case) => {
+                report
+                    .add_memory(case.name, &memory_case.run(&machine).await.with_context(failed)?);
             }
         }
     }

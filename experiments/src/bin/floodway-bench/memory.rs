@@ -14,7 +14,7 @@ use crate::machine::Machine;
 use crate::origin::{LARGEST, Object};
 use crate::program::Program;
 use crate::server::Server;
-use crate::visitor::{Protocol, Visitor, crowd};
+use crate::visitor::{Protocol, Visitor, fetch_all};
 
 const MB: u64 = 1_000_000;
 const IDLE_CONNECTIONS: u64 = 10_000;
@@ -23,7 +23,7 @@ const FILES_NEEDED: u64 = 17_000;
 const SMALL: usize = 1000;
 const SETTLING: Duration = Duration::from_secs(1);
 
-pub(crate) enum Trial {
+pub(crate) enum MemoryCase {
     Idle,
     MixedChurn,
     SmallChurn,
@@ -36,13 +36,13 @@ pub(crate) struct Reading {
     pub(crate) limit: u64,
 }
 
-impl Trial {
+impl MemoryCase {
     pub(crate) async fn run(&self, machine: &Machine) -> Result<Vec<Reading>> {
         // Small objects take long to fill the default, 256 MiB, several times.
         let cache = if let Self::SmallChurn = self { 64 << 20 } else { 256 << 20 };
         let server = Server::start(Program::Proxy { cache }, machine).await?;
         let readings = self.read(&server, cache).await;
-        readings.with_context(|| server.blame("Floodway"))
+        readings.with_context(|| server.failure_context("Floodway"))
     }
 
     async fn read(&self, server: &Server, cache: u64) -> Result<Vec<Reading>> {
@@ -94,7 +94,7 @@ async fn peak(server: &Server, objects: Vec<Object>) -> Result<u64> {
     let numbers: HashSet<_> = objects.iter().map(|object| object.number).collect();
     let (count, mut most) = (numbers.len() as u64, 0);
     let asked = tokio::select! {
-        asked = crowd(server, Protocol::Plain, objects) => asked?,
+        asked = fetch_all(server, Protocol::Plain, objects) => asked?,
         Err(error) = watch(server, &mut most) => return Err(error),
     };
     ensure!(asked == count, "{count} new objects made {asked} requests to the origin");
@@ -112,8 +112,8 @@ fn small(total: u64) -> Vec<Object> {
     (0..total / SMALL as u64).map(|number| Object::cacheable(SMALL, number)).collect()
 }
 
-/// Fills most of the cache four times over. After each filling every other object is asked for
-/// until it is sealed, which leaves gaps among the rest.
+/// Returns objects that fill most of the cache four times. After each filling, every second object
+/// is asked for until it moves to a memory file, which leaves gaps among the rest.
 fn popular(cache: u64) -> Vec<Object> {
     let mut random = ChaCha8Rng::seed_from_u64(1);
     let count = cache / 100_000;
@@ -126,7 +126,7 @@ fn popular(cache: u64) -> Vec<Object> {
     (0..4).flat_map(filling).collect()
 }
 
-/// Every doubling of the size has as many objects.
+/// Returns objects whose sizes are spread evenly on a logarithmic scale.
 fn mixed(total: u64) -> Vec<Object> {
     let (mut random, mut objects, mut sum) = (ChaCha8Rng::seed_from_u64(1), Vec::new(), 0);
     while sum < total {

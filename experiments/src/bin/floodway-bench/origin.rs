@@ -17,7 +17,8 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 pub(crate) const LARGEST: usize = 2_000_000;
-/// Bodies start at this many places in the noise, so that one cannot pass for its neighbour.
+/// Bodies start at this many different offsets in the noise, so that one cannot pass for its
+/// neighbour.
 const OFFSETS: usize = 65_521;
 static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
     let mut noise = vec![0; LARGEST + OFFSETS];
@@ -25,7 +26,7 @@ static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
     noise.into()
 });
 
-/// Its path says all about it, so the origin needs no list.
+/// An object's path describes it fully, so the origin needs no list of objects.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Object {
     pub(crate) is_cacheable: bool,

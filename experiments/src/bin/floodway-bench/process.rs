@@ -1,4 +1,4 @@
-//! A server's processes: their CPU time and memory as `/proc` has them, and their end.
+//! A server's processes: reads their CPU time and memory from `/proc`, and kills them.
 
 use std::collections::HashMap;
 use std::fs;
@@ -12,12 +12,12 @@ use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process_group, waitpgid};
 
 /// A process and all that it forks. They are killed when this is dropped.
-pub(crate) struct Family(Pid);
+pub(crate) struct ProcessGroup(Pid);
 
 /// Nanoseconds on a core, by thread.
 pub(crate) struct CpuTimes(HashMap<PathBuf, u64>);
 
-impl Family {
+impl ProcessGroup {
     pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
         let child = command.process_group(0).spawn();
         let child = child.with_context(|| format!("cannot run {:?}", command.get_program()))?;
@@ -68,7 +68,7 @@ impl Family {
     }
 }
 
-impl Drop for Family {
+impl Drop for ProcessGroup {
     /// Returns once all are gone, so that none writes to a folder that is being removed.
     fn drop(&mut self) {
         let _ = kill_process_group(self.0, Signal::KILL);
@@ -77,7 +77,8 @@ impl Drop for Family {
 }
 
 impl CpuTimes {
-    /// Thread by thread, so that an idle one that ends takes nothing off the sum.
+    /// Returns the CPU time spent since `before`. It subtracts thread by thread, so that an idle
+    /// thread that has ended does not reduce the sum.
     pub(crate) fn since(&self, before: &Self) -> Duration {
         let spent = |(thread, now): (_, &u64)| now - before.0.get(thread).unwrap_or(&0);
         Duration::from_nanos(self.0.iter().map(spent).sum())
@@ -94,7 +95,7 @@ fn memfd_bytes(process: &Path) -> u64 {
     blocks.values().sum::<u64>() * 512
 }
 
-/// Nothing, if the process has ended.
+/// Lists a folder of `/proc`. The list is empty if the process has ended.
 fn entries(folder: &Path) -> Vec<PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }

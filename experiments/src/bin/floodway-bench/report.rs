@@ -6,8 +6,8 @@ use std::{fs, io};
 
 use floodway_experiments::table::Table;
 
+use crate::comparison::{Comparison, Measurements, Role, best_baseline};
 use crate::memory::Reading;
-use crate::race::{Part, Race, Record, best_rival};
 use crate::statistics::Spread;
 
 pub(crate) struct Report {
@@ -29,45 +29,52 @@ impl Report {
         }
     }
 
-    pub(crate) fn add_race(&mut self, case: &str, race: &Race, records: &[Record]) {
-        let rival = best_rival(records);
-        let subjects = records.iter().filter(|record| record.entrant.part == Part::Subject);
-        for (place, subject) in subjects.enumerate() {
-            let Spread { least, median, most } = subject.against(rival);
-            let variant = if place > 0 { format!(", {}", subject.entrant.name) } else { "".into() };
+    pub(crate) fn add_comparison(
+        &mut self,
+        case: &str,
+        comparison: &Comparison,
+        measurements: &[Measurements],
+    ) {
+        let baseline = best_baseline(measurements);
+        let subjects =
+            measurements.iter().filter(|measured| measured.candidate.role == Role::Subject);
+        for (index, subject) in subjects.enumerate() {
+            let Spread { least, median, most } = subject.against(baseline);
+            let variant =
+                if index > 0 { format!(", {}", subject.candidate.name) } else { "".into() };
             self.targets.rows.push(vec![
-                format!("{}{variant}", race.title),
+                format!("{}{variant}", comparison.title),
                 format!("{:.1}", subject.cpu_us()),
-                rival.entrant.name.into(),
-                format!("{:.1}", rival.cpu_us()),
+                baseline.candidate.name.into(),
+                format!("{:.1}", baseline.cpu_us()),
                 format!("{median:.2} ({least:.2} to {most:.2})"),
-                format!("{:.2}", race.target),
-                verdict(median <= race.target),
+                format!("{:.2}", comparison.target),
+                met_or_missed(median <= comparison.target),
             ]);
         }
-        for record in records {
-            self.add_details(case, race.title, record);
+        for measured in measurements {
+            self.add_details(case, comparison.title, measured);
         }
     }
 
-    fn add_details(&mut self, case: &str, title: &str, record: &Record) {
+    fn add_details(&mut self, case: &str, title: &str, measured: &Measurements) {
         self.details.rows.push(vec![
             title.into(),
-            record.entrant.name.into(),
-            format!("{:.1}", record.cpu_us()),
-            format!("{:.0}", record.median(|it| it.requests_per_s)),
-            format!("{:.2}", record.median(|it| it.p99_ms)),
-            format!("{:.0}%", record.median(|it| it.cpu_us * it.requests_per_s / 1e4)),
-            size(record.median(|it| it.resident_bytes)),
+            measured.candidate.name.into(),
+            format!("{:.1}", measured.cpu_us()),
+            format!("{:.0}", measured.median(|it| it.requests_per_s)),
+            format!("{:.2}", measured.median(|it| it.p99_ms)),
+            format!("{:.0}%", measured.median(|it| it.cpu_us * it.requests_per_s / 1e4)),
+            size(measured.median(|it| it.resident_bytes)),
         ]);
-        for (round, sample) in (1..).zip(&record.samples) {
+        for (round, sample) in (1..).zip(&measured.samples) {
             for (measure, value) in [
                 ("cpu_us", format!("{:.3}", sample.cpu_us)),
                 ("requests_per_s", format!("{:.0}", sample.requests_per_s)),
                 ("p99_ms", format!("{:.3}", sample.p99_ms)),
                 ("resident_bytes", format!("{:.0}", sample.resident_bytes)),
             ] {
-                self.samples.row(&[&case, &record.entrant.name, &round, &measure, &value]);
+                self.samples.row(&[&case, &measured.candidate.name, &round, &measure, &value]);
             }
         }
     }
@@ -75,7 +82,12 @@ impl Report {
     pub(crate) fn add_memory(&mut self, case: &str, readings: &[Reading]) {
         for Reading { title, bytes, limit } in readings {
             let (resident, target) = (size(*bytes as f64), size(*limit as f64));
-            self.memory.rows.push(vec![title.clone(), resident, target, verdict(bytes < limit)]);
+            self.memory.rows.push(vec![
+                title.clone(),
+                resident,
+                target,
+                met_or_missed(bytes < limit),
+            ]);
             self.samples.row(&[&case, &"Floodway", &1, &format!("{title} (bytes)"), bytes]);
         }
     }
@@ -97,7 +109,7 @@ impl Display for Report {
     }
 }
 
-fn verdict(is_met: bool) -> String {
+fn met_or_missed(is_met: bool) -> String {
     if is_met { "met" } else { "missed" }.into()
 }
 

@@ -1,4 +1,4 @@
-//! A DNS client that checks all of an answer, where dnsperf sees only its code and length.
+//! A DNS client that checks the whole answer. dnsperf checks only its code and length.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -23,7 +23,8 @@ pub(crate) enum Site {
 }
 
 impl Site {
-    /// As resolvers write it, to make answers harder to forge.
+    /// Returns the site's name in random letter case, as resolvers send it to make answers harder
+    /// to forge.
     pub(crate) fn in_random_case(self) -> String {
         let name = match self {
             Self::Direct => SITE,

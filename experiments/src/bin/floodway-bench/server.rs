@@ -14,14 +14,14 @@ use tokio::time::sleep;
 
 use crate::machine::{Machine, command};
 use crate::origin::{Object, Origin};
-use crate::process::Family;
+use crate::process::ProcessGroup;
 use crate::program::Program;
 use crate::resolver::{self, Site};
 use crate::visitor::{Protocol, Visitor};
 
 pub(crate) const SITE: &str = "www.example.test";
 /// How long a server may take to start, or to answer.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
 /// Every server's certificate and key, which is ECDSA P-256.
 pub(crate) static IDENTITY: LazyLock<CertifiedKey<KeyPair>> =
     LazyLock::new(|| rcgen::generate_simple_self_signed([SITE.into()]).expect("the name is valid"));
@@ -30,38 +30,38 @@ const HTTP_PORT: u16 = 18_080;
 const HTTPS_PORT: u16 = 18_443;
 const DNS_PORT: u16 = 18_053;
 
-/// Runs until it is dropped. The fields are in the order in which they must go.
+/// Runs until it is dropped. The fields are in the order in which they must be dropped.
 pub(crate) struct Server {
-    pub(crate) processes: Family,
+    pub(crate) processes: ProcessGroup,
     /// The rest of a name server's pool, which is not measured.
-    _proxies: Vec<Family>,
+    _proxies: Vec<ProcessGroup>,
     pub(crate) origin: Origin,
-    home: Home,
+    environment: Environment,
 }
 
 impl Server {
     /// Returns once it gives a right answer.
     pub(crate) async fn start(program: Program, machine: &Machine) -> Result<Self> {
         let origin = Origin::start().await?;
-        let home = Home::new(program, origin.address)?;
-        home.write("cert.pem", &IDENTITY.cert.pem())?;
-        home.write("key.pem", &IDENTITY.signing_key.serialize_pem())?;
-        home.write("pool.secret", &format!("{:032x}", rand::random::<u128>()))?;
+        let environment = Environment::new(program, origin.address)?;
+        environment.write("cert.pem", &IDENTITY.cert.pem())?;
+        environment.write("key.pem", &IDENTITY.signing_key.serialize_pem())?;
+        environment.write("pool.secret", &format!("{:032x}", rand::random::<u128>()))?;
         for (name, template) in program.templates() {
-            home.write(name, template)?;
+            environment.write(name, template)?;
         }
 
         let (binary, arguments) = program.command_line(&machine.floodway);
-        let processes = home.spawn(machine.on_server_core(binary), arguments)?;
+        let processes = environment.spawn(machine.on_server_core(binary), arguments)?;
         let mut proxies = Vec::new();
         if program == Program::NameServer {
             for host in 2..=5 {
                 let arguments = format!("run -c pool.yaml --node p{host}");
-                proxies.push(home.spawn(command(binary), &arguments)?);
+                proxies.push(environment.spawn(command(binary), &arguments)?);
             }
         }
-        let server = Self { processes, _proxies: proxies, origin, home };
-        server.await_answer(program).await.with_context(|| server.blame("starting"))?;
+        let server = Self { processes, _proxies: proxies, origin, environment };
+        server.await_answer(program).await.with_context(|| server.failure_context("starting"))?;
         Ok(server)
     }
 
@@ -70,7 +70,7 @@ impl Server {
         loop {
             sleep(Duration::from_millis(50)).await;
             let answer = self.try_answer(program).await;
-            if answer.is_ok() || self.processes.has_ended() || started.elapsed() > PATIENCE {
+            if answer.is_ok() || self.processes.has_ended() || started.elapsed() > TIMEOUT {
                 return answer;
             }
         }
@@ -92,19 +92,19 @@ impl Server {
         (self.neighbour(1), DNS_PORT).into()
     }
 
-    /// An address in its network. Its own is the first.
+    /// Returns an address in the server's network. Host 1 is the server itself.
     pub(crate) fn neighbour(&self, host: u8) -> IpAddr {
-        let [x, y] = self.home.network;
+        let [x, y] = self.environment.network;
         [127, x, y, host].into()
     }
 
     /// A file that is removed with the server.
     pub(crate) fn file(&self, name: &str) -> PathBuf {
-        self.home.folder.path().join(name)
+        self.environment.folder.path().join(name)
     }
 
-    /// The context for a failure.
-    pub(crate) fn blame(&self, what: &str) -> String {
+    /// Returns `what` and the end of the server's log, as the context for an error.
+    pub(crate) fn failure_context(&self, what: &str) -> String {
         let log = fs::read_to_string(self.file("log")).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         let tail = lines[lines.len().saturating_sub(10)..].join("\n");
@@ -112,15 +112,15 @@ impl Server {
     }
 }
 
-/// Where a server lives, and so what the `${names}` in its templates stand for.
-struct Home {
+/// A server's folder and network, and the values of the `${names}` in its templates.
+struct Environment {
     folder: TempDir,
-    /// A `127.x.y` network, drawn at random so as to meet no other server.
+    /// A `127.x.y` network, chosen at random so that no other server has it.
     network: [u8; 2],
     values: Vec<(&'static str, String)>,
 }
 
-impl Home {
+impl Environment {
     fn new(program: Program, origin: SocketAddr) -> Result<Self> {
         let parent = program.parent_folder();
         let folder = TempDir::with_prefix_in("floodway-bench.", &parent);
@@ -151,9 +151,9 @@ impl Home {
         Ok(fs::write(self.folder.path().join(name), self.fill(template))?)
     }
 
-    fn spawn(&self, mut command: Command, arguments: &str) -> Result<Family> {
+    fn spawn(&self, mut command: Command, arguments: &str) -> Result<ProcessGroup> {
         let log = File::options().create(true).append(true).open(self.folder.path().join("log"))?;
         command.args(arguments.split(' ').map(|argument| self.fill(argument)));
-        Family::spawn(command.current_dir(&self.folder).stdout(log.try_clone()?).stderr(log))
+        ProcessGroup::spawn(command.current_dir(&self.folder).stdout(log.try_clone()?).stderr(log))
     }
 }

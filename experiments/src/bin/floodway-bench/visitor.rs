@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use crate::origin::Object;
-use crate::server::{IDENTITY, PATIENCE, SITE, Server};
+use crate::server::{IDENTITY, SITE, Server, TIMEOUT};
 
 pub(crate) const CONNECTIONS: u64 = 64;
 
@@ -36,7 +36,7 @@ pub(crate) enum Protocol {
     Plain,
     /// HTTP/1.1 over TLS.
     Tls,
-    /// With so many requests at once on each connection of the load.
+    /// With this many requests at once on each connection.
     Http2(u32),
 }
 
@@ -68,7 +68,7 @@ impl Visitor {
             .with_no_client_auth();
         tls.alpn_protocols = vec![protocol.alpn().into()];
         let handshake = TlsConnector::from(Arc::new(tls)).connect(SITE.try_into()?, stream);
-        Self::over(timeout(PATIENCE, handshake).await??, protocol).await
+        Self::over(timeout(TIMEOUT, handshake).await??, protocol).await
     }
 
     async fn over(
@@ -88,7 +88,7 @@ impl Visitor {
     }
 
     pub(crate) async fn fetch(&mut self, object: Object) -> Result<()> {
-        let fetched = async { timeout(PATIENCE, self.exchange(object)).await? };
+        let fetched = async { timeout(TIMEOUT, self.exchange(object)).await? };
         fetched.await.with_context(|| format!("GET {}", object.path()))
     }
 
@@ -114,8 +114,8 @@ impl Visitor {
     }
 }
 
-/// Fetches the objects over many connections at once, and says how many reached the origin.
-pub(crate) async fn crowd(
+/// Fetches the objects over many connections at once, and returns how many reached the origin.
+pub(crate) async fn fetch_all(
     server: &Server,
     protocol: Protocol,
     objects: impl IntoIterator<Item = Object>,

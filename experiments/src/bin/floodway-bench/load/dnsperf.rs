@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Tally, drive, line, numbers};
+use super::{Counts, line, numbers, run_tool};
 use crate::machine::command;
 use crate::resolver::{self, Site};
 use crate::server::Server;
@@ -14,7 +14,7 @@ use crate::statistics::p99;
 const SPELLINGS: usize = 5000;
 const IN_FLIGHT: &str = "64";
 
-pub(super) async fn run(server: &Server, site: Site, seconds: u32) -> Result<(Tally, Duration)> {
+pub(super) async fn run(server: &Server, site: Site, seconds: u32) -> Result<(Counts, Duration)> {
     let (queries, address) = (server.file("queries"), server.dns_address());
     let lines = (0..SPELLINGS).map(|_| format!("{} A\n", site.in_random_case()));
     fs::write(&queries, lines.collect::<String>())?;
@@ -26,15 +26,16 @@ pub(super) async fn run(server: &Server, site: Site, seconds: u32) -> Result<(Ta
         dnsperf
     };
     let length = resolver::ask(server, site).await?;
-    let (output, cpu) = drive(server, dnsperf(&["-l", &seconds.to_string()])).await?;
+    let (output, cpu) = run_tool(server, dnsperf(&["-l", &seconds.to_string()])).await?;
     let (requests, seconds) =
         read(&output, length).with_context(|| format!("dnsperf said:\n{output}"))?;
-    // Only a line for each query gives a percentile, and printing them would slow the load.
-    let (verbose, _) = drive(server, dnsperf(&["-v", "-n", "1"])).await?;
-    Ok((Tally { requests, seconds, p99_ms: read_latencies(&verbose)? }, cpu))
+    // A percentile needs a line of output for each query. Printing those would slow the load, so
+    // this is a separate run.
+    let (verbose, _) = run_tool(server, dnsperf(&["-v", "-n", "1"])).await?;
+    Ok((Counts { requests, seconds, p99_ms: read_latencies(&verbose)? }, cpu))
 }
 
-/// How many were answered, and in how many seconds.
+/// Returns how many queries were answered, and in how many seconds.
 fn read(output: &str, length: usize) -> Result<(u64, f64)> {
     let [sent] = numbers(output, "Queries sent:")?;
     let all_well = format!("NOERROR {sent} (100.00%)");

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Tally, check_bytes, drive, line, numbers};
+use super::{Counts, check_bytes, line, numbers, run_tool};
 use crate::machine::command;
 use crate::origin::Object;
 use crate::server::{SITE, Server};
@@ -20,9 +20,9 @@ pub(super) async fn run(
     protocol: Protocol,
     object: Object,
     seconds: u32,
-) -> Result<(Tally, Duration)> {
+) -> Result<(Counts, Duration)> {
     let log = server.file("h2load.log");
-    // h2load would append to the last turn's.
+    // Empties the log, since h2load would append to that of the last turn.
     fs::write(&log, "")?;
     let mut h2load = command("h2load");
     h2load.args([format!("--clients={CONNECTIONS}"), format!("--duration={seconds}")]);
@@ -34,11 +34,11 @@ pub(super) async fn run(
     h2load.args(FIELDS.map(|(name, value)| format!("--header={name}: {value}")));
     h2load.arg(format!("--connect-to={}", server.web_address(protocol)));
     h2load.arg(format!("https://{SITE}{}", object.path()));
-    let (output, cpu) = drive(server, h2load).await?;
+    let (output, cpu) = run_tool(server, h2load).await?;
     let requests = read(&output, protocol, object.bytes);
     let requests = requests.with_context(|| format!("h2load said:\n{output}"))?;
     let p99_ms = read_log(&fs::read_to_string(log)?)?;
-    Ok((Tally { requests, seconds: seconds.into(), p99_ms }, cpu))
+    Ok((Counts { requests, seconds: seconds.into(), p99_ms }, cpu))
 }
 
 fn read(output: &str, protocol: Protocol, body: usize) -> Result<u64> {

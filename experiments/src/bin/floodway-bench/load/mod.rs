@@ -1,4 +1,6 @@
-//! The kinds of work: how a server is readied for each, loaded with it, and checked.
+//! The workloads: how a server is prepared for each, loaded with it, and checked.
+//!
+//! [`wrk`] sends plain HTTP, [`h2load`] HTTPS, and [`dnsperf`] DNS queries.
 
 mod dnsperf;
 mod h2load;
@@ -15,9 +17,9 @@ use crate::origin::Object;
 use crate::resolver::{self, Site};
 use crate::server::Server;
 use crate::visitor::Protocol::{self, Plain};
-use crate::visitor::{CONNECTIONS, crowd};
+use crate::visitor::{CONNECTIONS, fetch_all};
 
-/// Small, so that a million fit in a few gigabytes.
+/// The size of each object of `Among`. It is small, so that a million fit in a few gigabytes.
 const ONE_OF_MANY: usize = 100;
 /// Enough to fill the caches, so that each measured miss also evicts.
 const FIRST_MISSES: u64 = 50_000;
@@ -25,14 +27,14 @@ const FIRST_MISSES: u64 = 50_000;
 const CHECKED: usize = 128;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Work {
-    Get(Protocol, Demand),
+pub(crate) enum Workload {
+    Get(Protocol, Pattern),
     Query(Site),
 }
 
-/// The numbers are sizes in bytes, except in `Among`.
+/// Which objects are asked for. The numbers are sizes in bytes, except in `Among`.
 #[derive(Clone, Copy)]
-pub(crate) enum Demand {
+pub(crate) enum Pattern {
     /// One object, over and over.
     Hit(usize),
     /// Hits at random among this many objects.
@@ -43,57 +45,57 @@ pub(crate) enum Demand {
     Pass(usize),
 }
 
-/// One server's turn.
+/// What was measured in one turn of one server.
 #[derive(Default)]
 pub(crate) struct Sample {
-    /// For each request.
+    /// The CPU time for each request, in microseconds.
     pub(crate) cpu_us: f64,
     pub(crate) requests_per_s: f64,
     pub(crate) p99_ms: f64,
     pub(crate) resident_bytes: f64,
 }
 
-/// What a tool counted, all of it answered well.
+/// What a load tool counted, in a turn in which no request failed.
 #[derive(Debug, PartialEq)]
-struct Tally {
+struct Counts {
     requests: u64,
     seconds: f64,
     p99_ms: f64,
 }
 
-impl Work {
+impl Workload {
     pub(crate) async fn prepare(self, server: &Server) -> Result<()> {
-        if let Self::Get(protocol, demand) = self {
-            crowd(server, protocol, demand.held()).await?;
+        if let Self::Get(protocol, pattern) = self {
+            fetch_all(server, protocol, pattern.preloaded()).await?;
         }
         self.check(server).await
     }
 
     pub(crate) async fn measure(self, server: &Server, seconds: u32) -> Result<Sample> {
         let before = server.origin.asked();
-        let (tally, cpu) = match self {
-            Self::Get(Plain, demand) => wrk::run(server, demand, seconds).await?,
-            Self::Get(tls, demand) => h2load::run(server, tls, demand.draw(), seconds).await?,
+        let (counts, cpu) = match self {
+            Self::Get(Plain, pattern) => wrk::run(server, pattern, seconds).await?,
+            Self::Get(tls, pattern) => h2load::run(server, tls, pattern.draw(), seconds).await?,
             Self::Query(site) => dnsperf::run(server, site, seconds).await?,
         };
-        if let Self::Get(_, demand) = self {
-            demand.check_origin(tally.requests, server.origin.asked() - before)?;
+        if let Self::Get(_, pattern) = self {
+            pattern.check_origin(counts.requests, server.origin.asked() - before)?;
         }
         let resident_bytes = server.processes.resident_bytes()? as f64;
         self.check(server).await?;
         Ok(Sample {
-            cpu_us: cpu.as_secs_f64() * 1e6 / tally.requests as f64,
-            requests_per_s: tally.requests as f64 / tally.seconds,
-            p99_ms: tally.p99_ms,
+            cpu_us: cpu.as_secs_f64() * 1e6 / counts.requests as f64,
+            requests_per_s: counts.requests as f64 / counts.seconds,
+            p99_ms: counts.p99_ms,
             resident_bytes,
         })
     }
 
     async fn check(self, server: &Server) -> Result<()> {
         match self {
-            Self::Get(protocol, demand) => {
-                let objects = repeat_with(|| demand.draw()).take(CHECKED);
-                demand.check_origin(CHECKED as u64, crowd(server, protocol, objects).await?)
+            Self::Get(protocol, pattern) => {
+                let objects = repeat_with(|| pattern.draw()).take(CHECKED);
+                pattern.check_origin(CHECKED as u64, fetch_all(server, protocol, objects).await?)
             }
             Self::Query(site) => {
                 for _ in 0..CHECKED {
@@ -105,9 +107,9 @@ impl Work {
     }
 }
 
-impl Demand {
-    /// What the cache is given beforehand.
-    fn held(self) -> impl Iterator<Item = Object> {
+impl Pattern {
+    /// Returns the objects that are fetched before the measuring starts.
+    fn preloaded(self) -> impl Iterator<Item = Object> {
         let count = match self {
             Self::Hit(_) | Self::Pass(_) => 1,
             Self::Among(count) => count,
@@ -139,7 +141,7 @@ impl Demand {
 }
 
 /// Runs a tool to its end. Returns what it printed, and the server's CPU time meanwhile.
-async fn drive(server: &Server, tool: Command) -> Result<(String, Duration)> {
+async fn run_tool(server: &Server, tool: Command) -> Result<(String, Duration)> {
     let mut tool = tokio::process::Command::from(tool);
     let before = server.processes.cpu_times();
     let output = tool.kill_on_drop(true).output().await?;
@@ -163,7 +165,8 @@ fn numbers<const N: usize>(output: &str, label: &str) -> Result<[f64; N]> {
     numbers.first_chunk().copied().with_context(|| format!("{label:?} has too few numbers"))
 }
 
-/// Whether `bytes` is what that many responses come to, with some more under way at the end.
+/// Checks that `bytes` fits the number of responses, allowing for some that were unfinished at the
+/// end.
 fn check_bytes(bytes: f64, responses: f64, each: RangeInclusive<usize>) -> Result<()> {
     let least = responses * *each.start() as f64;
     let most = (responses + CONNECTIONS as f64) * *each.end() as f64;
@@ -178,10 +181,10 @@ mod tests {
 
     #[test]
     fn no_hit_may_reach_the_origin_and_every_miss_must_once() {
-        let passes = |demand: Demand| {
-            [0, 1, 999, 1000, 1064, 2000].map(|asked| demand.check_origin(1000, asked).is_ok())
+        let passes = |pattern: Pattern| {
+            [0, 1, 999, 1000, 1064, 2000].map(|asked| pattern.check_origin(1000, asked).is_ok())
         };
-        assert_eq!(passes(Demand::Among(5)), [true, false, false, false, false, false]);
-        assert_eq!(passes(Demand::Miss(5)), [false, false, false, true, true, false]);
+        assert_eq!(passes(Pattern::Among(5)), [true, false, false, false, false, false]);
+        assert_eq!(passes(Pattern::Miss(5)), [false, false, false, true, true, false]);
     }
 }

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Demand, Tally, check_bytes, drive, numbers};
+use super::{Counts, Pattern, check_bytes, numbers, run_tool};
 use crate::machine::command;
 use crate::server::{SITE, Server};
 use crate::visitor::{CONNECTIONS, FIELDS, Protocol};
 
 pub(super) async fn run(
     server: &Server,
-    demand: Demand,
+    pattern: Pattern,
     seconds: u32,
-) -> Result<(Tally, Duration)> {
-    let (object, script) = (demand.draw(), server.file("wrk.lua"));
+) -> Result<(Counts, Duration)> {
+    let (object, script) = (pattern.draw(), server.file("wrk.lua"));
     fs::write(&script, include_str!("../templates/wrk.lua"))?;
     let mut wrk = command("wrk");
     wrk.args(["--threads=1", "--timeout=10", "--script"]).arg(script);
@@ -24,21 +24,21 @@ pub(super) async fn run(
         wrk.arg(format!("--header={name}: {value}"));
     }
     wrk.arg(format!("http://{}{}", server.web_address(Protocol::Plain), object.path()));
-    match demand {
-        Demand::Hit(_) | Demand::Pass(_) => &mut wrk,
-        Demand::Among(count) => wrk.args(["among", &count.to_string()]),
-        Demand::Miss(_) => wrk.args(["from", &object.number.to_string()]),
+    match pattern {
+        Pattern::Hit(_) | Pattern::Pass(_) => &mut wrk,
+        Pattern::Among(count) => wrk.args(["among", &count.to_string()]),
+        Pattern::Miss(_) => wrk.args(["from", &object.number.to_string()]),
     };
-    let (output, cpu) = drive(server, wrk).await?;
+    let (output, cpu) = run_tool(server, wrk).await?;
     Ok((read(&output, object.bytes).with_context(|| format!("wrk said:\n{output}"))?, cpu))
 }
 
-fn read(output: &str, body: usize) -> Result<Tally> {
+fn read(output: &str, body: usize) -> Result<Counts> {
     let [requests, bytes, failed, us, p99_us] = numbers(output, "summary:")?;
     ensure!(failed == 0.0, "{failed} requests failed");
     // wrk counts the heads too, and the origin's fields alone come to 200 bytes.
     check_bytes(bytes, requests, body + 200..=body + 500)?;
-    Ok(Tally { requests: requests as u64, seconds: us / 1e6, p99_ms: p99_us / 1e3 })
+    Ok(Counts { requests: requests as u64, seconds: us / 1e6, p99_ms: p99_us / 1e3 })
 }
 
 #[cfg(test)]
@@ -50,8 +50,8 @@ mod tests {
 
     #[test]
     fn the_scripts_line_is_read() {
-        let tally = Tally { requests: 100_000, seconds: 2.0, p99_ms: 1.5 };
-        assert_eq!(read(OUTPUT, 1000).unwrap(), tally);
+        let counts = Counts { requests: 100_000, seconds: 2.0, p99_ms: 1.5 };
+        assert_eq!(read(OUTPUT, 1000).unwrap(), counts);
     }
 
     #[test]
