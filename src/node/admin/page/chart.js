@@ -4,12 +4,12 @@
 
 /** @import { Activity, Monitor } from "./overview.js" */
 import { html, svg } from "./dom.js";
-import { duration, number } from "./words.js";
+import { duration, number } from "./format.js";
 
-/** A young pool's past gets the shortest of these that holds it. */
+/** The chart spans the shortest of these times, in seconds, that holds the pool's history. */
 const SPANS = [30, 60, 120, 300, 600];
 
-/** Both give per cent of the plot. @typedef {{x(ago: number): number, y(rate: number): number}} Scale */
+/** Both return a percentage of the plot. @typedef {{x(ago: number): number, y(rate: number): number}} Scale */
 
 /**
  * @param {Activity} activity
@@ -33,8 +33,8 @@ export function chart({ rates, origin_rates, diversions }, monitor, step) {
   const curves = svg(
     "svg",
     { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
-    svg("polyline", { class: "origin", points: points(origin_rates ?? [], step, scale) }),
-    svg("polyline", { class: "visitors", points: points(rates, step, scale) }),
+    svg("polyline", { class: "origin", points: polylinePoints(origin_rates ?? [], step, scale) }),
+    svg("polyline", { class: "visitors", points: polylinePoints(rates, step, scale) }),
   );
   const peak = `At most ${number(Math.max(0, ...rates))} requests a second in ${duration(span)}`;
   const plot = svg(
@@ -67,13 +67,13 @@ function legend() {
 }
 
 /**
- * @param {number[]} row
+ * @param {number[]} rates
  * @param {number} step
  * @param {Scale} scale
  * @returns {string}
  */
-function points(row, step, scale) {
-  return row.map((rate, index) => `${scale.x(index * step)},${scale.y(rate)}`).join(" ");
+function polylinePoints(rates, step, scale) {
+  return rates.map((rate, index) => `${scale.x(index * step)},${scale.y(rate)}`).join(" ");
 }
 
 /**
@@ -86,7 +86,7 @@ function grid(ceiling, scale) {
   for (let rate = 10; rate <= ceiling; rate *= 10) rates.push(rate);
   return rates.map((rate) => {
     const label = rate.toLocaleString("en", { notation: "compact" });
-    return level("grid", scale.y(rate), { x: -8, dy: 4 }, label);
+    return labelledLine("grid", scale.y(rate), { x: -8, dy: 4 }, label);
   });
 }
 
@@ -98,19 +98,19 @@ function grid(ceiling, scale) {
  * @returns {SVGElement}
  */
 function threshold(name, rate, scale, dy) {
-  return level(`threshold ${name}`, scale.y(rate), { x: 6, dy }, `${name} ${number(rate)}`);
+  return labelledLine(`threshold ${name}`, scale.y(rate), { x: 6, dy }, `${name} ${number(rate)}`);
 }
 
 /**
  * A labelled line across the plot.
  * @param {string} kind
  * @param {number} height
- * @param {{x: number, dy: number}} place
+ * @param {{x: number, dy: number}} position
  * @param {string} label
  * @returns {SVGElement}
  */
-function level(kind, height, place, label) {
+function labelledLine(kind, height, position, label) {
   const y = `${height}%`;
   const line = svg("line", { x2: "100%", y1: y, y2: y });
-  return svg("g", { class: kind }, line, svg("text", { y, ...place }, label));
+  return svg("g", { class: kind }, line, svg("text", { y, ...position }, label));
 }

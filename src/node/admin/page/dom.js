@@ -11,7 +11,7 @@ export function html(selector, ...children) {
   const [tag = "", ...classes] = selector.split(".");
   const element = document.createElement(tag);
   element.classList.add(...classes);
-  return adopt(element, children);
+  return appendChildren(element, children);
 }
 
 /**
@@ -23,7 +23,7 @@ export function html(selector, ...children) {
 export function svg(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, `${value}`);
-  return adopt(element, children);
+  return appendChildren(element, children);
 }
 
 /**
@@ -36,7 +36,8 @@ export function bar(share) {
 }
 
 /**
- * Gives `parent` these children, touching only what differs, so that a selection survives.
+ * Gives `parent` these children. It changes only what differs, so that selected text stays
+ * selected.
  * @param {Element} parent
  * @param {Node[]} children
  */
@@ -67,7 +68,7 @@ function areAlike(a, b) {
  * @param {Child[]} children
  * @returns {T}
  */
-function adopt(parent, children) {
+function appendChildren(parent, children) {
   for (const child of children) if (child) parent.append(child);
   return parent;
 }

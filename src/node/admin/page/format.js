@@ -1,4 +1,4 @@
-// Figures as people read them.
+// Formats numbers, sizes and times for people.
 
 /**
  * @param {number} figure
@@ -9,7 +9,7 @@ export function number(figure) {
 }
 
 /**
- * Only none is 0%, and only all is 100%.
+ * Never rounds to 0% or to 100%.
  * @param {number} share
  * @returns {string}
  */
@@ -46,11 +46,11 @@ export function duration(seconds) {
 }
 
 /**
- * By the reader's clock, with the date unless it is today's.
+ * Returns the time by the reader's clock, with the date unless it is today's.
  * @param {number} secondsAgo
  * @returns {string}
  */
-export function moment(secondsAgo) {
+export function clockTime(secondsAgo) {
   const then = new Date(Date.now() - 1000 * secondsAgo);
   const isToday = then.toDateString() === new Date().toDateString();
   return then.toLocaleString([], { timeStyle: "short", dateStyle: isToday ? undefined : "medium" });

@@ -2,30 +2,30 @@
 
 /** @import { PoolNode } from "./overview.js" */
 import { html, svg } from "./dom.js";
-import { number } from "./words.js";
+import { number } from "./format.js";
 
 /** In the drawing's own units, which are about a pixel on a phone. */
 const MAP = { width: 360, height: 200, margin: 36, line: 12 };
 /** A pool narrower than this is on one network, and its coordinates are noise. */
 const LEAST_SPAN_MS = 10;
 
-/** @typedef {{node: PoolNode, x: number, y: number}} Spot */
+/** @typedef {{node: PoolNode, x: number, y: number}} Point */
 
 /**
  * @param {PoolNode[]} nodes
- * @returns {HTMLElement[]} None until two nodes have a place.
+ * @returns {HTMLElement[]} Empty until two nodes have coordinates.
  */
 export function mapCards(nodes) {
   const placed = nodes.flatMap((node) => (node.place_ms ? { node, ...node.place_ms } : []));
   if (placed.length < 2) return [];
-  const spots = laidFlat(placed);
-  const reach = (/** @type {"x" | "y"} */ axis) =>
-    2 * Math.max(...spots.map((spot) => Math.abs(spot[axis])));
+  const points = centredAndRotated(placed);
+  const extent = (/** @type {"x" | "y"} */ axis) =>
+    2 * Math.max(...points.map((point) => Math.abs(point[axis])));
   const scale = Math.min(
-    (MAP.width - 2 * MAP.margin) / Math.max(LEAST_SPAN_MS, reach("x")),
-    (MAP.height - 2 * MAP.margin) / reach("y"),
+    (MAP.width - 2 * MAP.margin) / Math.max(LEAST_SPAN_MS, extent("x")),
+    (MAP.height - 2 * MAP.margin) / extent("y"),
   );
-  const drawn = spots.map(({ node, x, y }) => ({
+  const drawn = points.map(({ node, x, y }) => ({
     node,
     x: Math.round(MAP.width / 2 + x * scale),
     y: Math.round(MAP.height / 2 + y * scale),
@@ -35,7 +35,7 @@ export function mapCards(nodes) {
     "svg",
     { class: "map", viewBox: `0 0 ${MAP.width} ${MAP.height}`, role: "img" },
     svg("title", {}, "The nodes, as far apart as their round trips"),
-    ...drawn.map((spot) => disc(spot, busiest)),
+    ...drawn.map((point) => disc(point, busiest)),
     ...clusters(drawn).flatMap(names),
     ...ruler(scale),
   );
@@ -45,22 +45,22 @@ export function mapCards(nodes) {
 }
 
 /**
- * Centres the spots, and turns them so that the pool's longest way runs across the page.
- * @param {Spot[]} spots
- * @returns {Spot[]}
+ * Centres the points, and rotates them so that the pool's longest axis is horizontal.
+ * @param {Point[]} points
+ * @returns {Point[]}
  */
-function laidFlat(spots) {
-  const mean = (/** @type {(spot: Spot) => number} */ of) =>
-    spots.reduce((sum, spot) => sum + of(spot), 0) / spots.length;
+function centredAndRotated(points) {
+  const mean = (/** @type {(point: Point) => number} */ of) =>
+    points.reduce((sum, point) => sum + of(point), 0) / points.length;
   const [cx, cy] = [mean(({ x }) => x), mean(({ y }) => y)];
-  const lean = mean(({ x, y }) => 2 * (x - cx) * (y - cy));
+  const covariance = mean(({ x, y }) => 2 * (x - cx) * (y - cy));
   const angle =
     Math.atan2(
-      lean,
+      covariance,
       mean(({ x, y }) => (x - cx) ** 2 - (y - cy) ** 2),
     ) / 2;
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
-  const turned = spots.map(({ node, x, y }) => ({
+  const turned = points.map(({ node, x, y }) => ({
     node,
     x: x * cos + y * sin,
     y: y * cos - x * sin,
@@ -71,7 +71,7 @@ function laidFlat(spots) {
 }
 
 /**
- * @param {Spot} spot
+ * @param {Point} point
  * @param {number} busiest
  * @returns {SVGElement}
  */
@@ -84,33 +84,33 @@ function disc({ node, x, y }, busiest) {
 }
 
 /**
- * Groups the spots whose names would cover each other.
- * @param {Spot[]} spots
- * @returns {Spot[][]}
+ * Groups the points whose names would cover each other.
+ * @param {Point[]} points
+ * @returns {Point[][]}
  */
-function clusters(spots) {
-  /** @type {Spot[][]} */
+function clusters(points) {
+  /** @type {Point[][]} */
   const groups = [];
-  for (const spot of spots) {
-    const isNear = (/** @type {Spot} */ { x, y }) =>
-      Math.abs(x - spot.x) < 1.5 * MAP.margin && Math.abs(y - spot.y) < MAP.margin;
+  for (const point of points) {
+    const isNear = (/** @type {Point} */ { x, y }) =>
+      Math.abs(x - point.x) < 1.5 * MAP.margin && Math.abs(y - point.y) < MAP.margin;
     const group = groups.find((group) => group.some(isNear));
-    if (group) group.push(spot);
-    else groups.push([spot]);
+    if (group) group.push(point);
+    else groups.push([point]);
   }
   return groups;
 }
 
 /**
- * Under a group, the names of its busiest nodes.
- * @param {Spot[]} group
+ * Returns labels, to stand under a group, with the names of its busiest nodes.
+ * @param {Point[]} group
  * @returns {SVGElement[]}
  */
 function names(group) {
-  const x = Math.round(group.reduce((sum, spot) => sum + spot.x, 0) / group.length);
-  const top = Math.max(...group.map((spot) => spot.y)) + 22;
+  const x = Math.round(group.reduce((sum, point) => sum + point.x, 0) / group.length);
+  const top = Math.max(...group.map((point) => point.y)) + 22;
   const room = Math.max(1, Math.min(5, Math.floor((MAP.height - top) / MAP.line) + 1));
-  const rate = (/** @type {Spot} */ { node }) => node.machine?.rate ?? 0;
+  const rate = (/** @type {Point} */ { node }) => node.machine?.rate ?? 0;
   const lines = group.toSorted((a, b) => rate(b) - rate(a)).map(({ node }) => node.name);
   const shown = lines.slice(0, room);
   if (lines.length > room) shown[room - 1] += ` +${lines.length - room}`;

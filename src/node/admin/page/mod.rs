@@ -3,10 +3,11 @@
 
 use std::sync::LazyLock;
 
-/// Each after those that it imports from. They become one module, so no two may define one name.
+/// Each script comes after those that it imports from. They are joined into one module, so no two
+/// may define the same name.
 const SCRIPTS: [&str; 8] = [
     include_str!("dom.js"),
-    include_str!("words.js"),
+    include_str!("format.js"),
     include_str!("chart.js"),
     include_str!("sites.js"),
     include_str!("nodes.js"),

@@ -2,7 +2,7 @@
 
 /** @import { PoolNode } from "./overview.js" */
 import { bar, html } from "./dom.js";
-import { duration, number, size, speed } from "./words.js";
+import { duration, number, size, speed } from "./format.js";
 
 /**
  * @param {PoolNode[]} nodes

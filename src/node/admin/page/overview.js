@@ -2,9 +2,9 @@
 
 /**
  * @typedef {object} Overview
- * @property {string} node The one that says so.
- * @property {number} period Until the next overview.
- * @property {number} step Between two entries of a row.
+ * @property {string} node The node that sent this overview.
+ * @property {number} period The time until the next overview.
+ * @property {number} step The time between two entries of a list of rates.
  * @property {string} headline
  * @property {string[]} concerns
  * @property {PoolNode[]} nodes
@@ -72,7 +72,7 @@
  * @typedef {object} Diversion
  * @property {string} reason
  * @property {string | null} detail
- * @property {number} began Before now.
+ * @property {number} began How long ago it began.
  * @property {boolean} is_older It began earlier than any node remembers.
  * @property {number | null} ended
  * @property {number} peak

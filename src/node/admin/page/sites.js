@@ -3,7 +3,7 @@
 /** @import { Activity, Diversion, Site } from "./overview.js" */
 import { chart } from "./chart.js";
 import { bar, html } from "./dom.js";
-import { duration, moment, number, percent } from "./words.js";
+import { clockTime, duration, number, percent } from "./format.js";
 
 const SHOWN_DIVERSIONS = 10;
 const SHOWN_PROXIES = 6;
@@ -38,7 +38,7 @@ const CAUSES = {
 export function siteCard(site, step) {
   const { name, state, pinned, activity, monitor } = site;
   const [label, tone] = VISITORS[site.visitors ?? "unknown"];
-  const hasPast = activity && activity.rates.length > 0;
+  const hasHistory = activity && activity.rates.length > 0;
   return html(
     "section.card.site",
     html(
@@ -48,10 +48,10 @@ export function siteCard(site, step) {
       html(state === "direct" ? "span.pill" : "span.pill.busy", state),
       pinned && html("span.pill", "pinned"),
     ),
-    html("p.why", why(site), destination(site)),
-    waits(site),
+    html("p.why", stateReason(site), destination(site)),
+    unmetConditions(site),
     activity && tiles(site, activity),
-    hasPast && html("div.panes", chart(activity, monitor, step), hottest(activity)),
+    hasHistory && html("div.panes", chart(activity, monitor, step), hottest(activity)),
   );
 }
 
@@ -77,12 +77,12 @@ export function diversionsCard(sites) {
  * @param {Site} site
  * @returns {string}
  */
-function why({ state, pinned, reason, detail, monitor, activity }) {
+function stateReason({ state, pinned, reason, detail, monitor, activity }) {
   if (pinned) return `An operator has pinned it ${state}, whatever its traffic.`;
   if (!monitor) return "It has no monitor, so it is always diverted.";
   if (state === "direct") {
-    const post = monitor.is_shield ? "shields it" : "watches its log";
-    return `${monitor.node} ${post}, and diverts it above ${number(monitor.trigger)} requests/s.`;
+    const action = monitor.is_shield ? "shields it" : "watches its log";
+    return `${monitor.node} ${action}, and diverts it above ${number(monitor.trigger)} requests/s.`;
   }
   const present = activity?.diversions.find(({ ended }) => ended === null);
   const when = present ? ` ${atLeast(present)}${duration(present.began)} ago` : "";
@@ -104,7 +104,7 @@ function destination({ dns }) {
  * @param {Site} site
  * @returns {HTMLElement | false}
  */
-function waits({ release_waits_for: unmet = [] }) {
+function unmetConditions({ release_waits_for: unmet = [] }) {
   return unmet.length > 0 && html("p.waits", `Its release waits for ${unmet.join(", and for ")}.`);
 }
 
@@ -135,7 +135,7 @@ function tiles({ rate, visitors, failures }, { minute, kept, origin_rates }) {
   /** @type {(kind: string, label: string, figure: string, note: string) => HTMLElement} */
   const tile = (kind, label, figure, note) =>
     html(`div.${kind}`, html("dt", label), html("dd.figure", figure), html("dd.faint", note));
-  // Those who cannot reach the site are in no count, so a share of the others would mislead.
+  // Visitors who cannot reach the site are not counted, so a share of the others would mislead.
   const counted = visitors !== "unreachable" && visitors !== "unknown" && failures;
   return html(
     "dl.tiles",
@@ -192,7 +192,7 @@ function diversionRow(diversion) {
   const length = `${atLeast(diversion)}${duration(began - (ended ?? 0))}`;
   return html(
     "li",
-    html("span.when.faint", moment(began)),
+    html("span.when.faint", clockTime(began)),
     html("span.what", html("b", name), ` by ${cause(reason, detail)}`),
     html("span.faint", `${length}${ended === null ? " so far" : ""}, peak ${number(peak)}/s`),
   );

@@ -1,4 +1,4 @@
-// The top of the page: how visitors fare, in one line, and what to put right.
+// The top of the page: one line on whether visitors are served, and what needs fixing.
 
 /** @import { Overview } from "./overview.js" */
 import { html } from "./dom.js";
@@ -22,7 +22,7 @@ export function summary(overview) {
 }
 
 /**
- * A site with no monitor is always diverted, which is no news.
+ * Says which sites are diverted. It leaves out those with no monitor, which always are.
  * @param {Overview} overview
  * @returns {string | undefined}
  */
