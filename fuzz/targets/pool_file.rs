@@ -5,19 +5,9 @@
 
 #[path = "../../src/config/check.rs"]
 mod check;
-#[path = "../../src/config/diagnostic.rs"]
-mod diagnostic;
-#[path = "../../src/config/field.rs"]
-mod field;
-#[path = "../../src/config/keys.rs"]
-mod keys;
-#[path = "../../src/config/quantity.rs"]
-mod quantity;
-#[path = "../../src/config/syntax.rs"]
-mod syntax;
-#[path = "../../src/config/text.rs"]
-mod text;
-#[path = "../../src/config/tree.rs"]
-mod tree;
+#[path = "../../src/config/encoding.rs"]
+mod encoding;
+#[path = "../../src/config/yaml/mod.rs"]
+mod yaml;
 
 floodway_fuzz::target!(check::pool_file);

@@ -5,7 +5,7 @@
 
 #[path = "../../src/cli/warm/sitemap/check.rs"]
 mod check;
-#[path = "../../src/config/text.rs"]
+#[path = "../../src/config/encoding.rs"]
 mod config;
 #[path = "../../src/cli/warm/sitemap/listing/mod.rs"]
 mod listing;

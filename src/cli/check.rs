@@ -12,7 +12,7 @@ use bytesize::ByteSize;
 use floodway_overlay::Monitoring;
 
 use crate::config::{
-    Config, Monitor, Needs, Resolved, Site, StoreSettings, role_name, show_duration,
+    Config, FilesToLoad, Monitor, ResolvedNames, Site, StoreSettings, role_name, show_duration,
 };
 use crate::node::monitor::log;
 
@@ -21,9 +21,10 @@ const LOOKUP_TIME: Duration = Duration::from_secs(2);
 const MAX_LOOKUPS: usize = 64;
 
 pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
-    let config = Config::load(path, Needs::Everything)?;
-    let doubts = config.review(path, &look_up(config.names_in_doubt(), ask_the_system));
-    for warning in config.warnings.iter().chain(&doubts) {
+    let config = Config::load(path, FilesToLoad::Everything)?;
+    let extra =
+        config.extra_warnings(path, &look_up(config.origin_names_to_resolve(), ask_the_system));
+    for warning in config.warnings.iter().chain(&extra) {
         let _ = writeln!(io::stderr(), "warning: {warning}\n");
     }
     let logs =
@@ -37,7 +38,7 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
 }
 
 /// Leaves out the names that have no answer in time. Their threads end with the process.
-fn look_up(names: Vec<String>, resolve: fn(&str) -> io::Result<Vec<IpAddr>>) -> Resolved {
+fn look_up(names: Vec<String>, resolve: fn(&str) -> io::Result<Vec<IpAddr>>) -> ResolvedNames {
     let (found, answers) = mpsc::channel();
     for name in names.into_iter().take(MAX_LOOKUPS) {
         let found = found.clone();

@@ -10,13 +10,13 @@ use floodway_overlay::Role;
 use hickory_proto::rr::RData;
 
 use super::UsageError;
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 
 /// NS records cannot name a port.
 const DNS_PORT: u16 = 53;
 
 pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
-    let config = Config::load(path, Needs::Names)?;
+    let config = Config::load(path, FilesToLoad::Zones)?;
     let servers = config.nodes.values().filter(|node| node.has(Role::Dns)).count();
     let Some(catalog) = config.catalog.as_ref().filter(|_| servers > 0) else {
         let problem = "there is no DNS node to delegate to. Give two nodes the dns role.";

@@ -10,7 +10,7 @@ use clap::Args;
 use floodway_overlay::SiteName;
 
 use super::UsageError;
-use crate::config::{Config, Needs, shell_word};
+use crate::config::{Config, FilesToLoad, shell_word};
 
 const SECRET_FILE: &str = "pool.secret";
 
@@ -118,7 +118,8 @@ fn try_out(text: &str, secret: &str) -> Result<()> {
     let draft = folder.path().join("draft.yaml");
     create(&folder.path().join(SECRET_FILE), secret, 0o600)?;
     create(&draft, text, 0o600)?;
-    Config::load(&draft, Needs::Everything).map_err(|error| UsageError(error.in_brief()))?;
+    Config::load(&draft, FilesToLoad::Everything)
+        .map_err(|error| UsageError(error.problem_and_fix()))?;
     Ok(())
 }
 

@@ -6,14 +6,14 @@ use std::path::Path;
 use anyhow::{Result, anyhow, bail};
 
 use super::UsageError;
-use crate::config::{Config, Format, Needs};
+use crate::config::{Config, FilesToLoad, WebhookFormat};
 use crate::node::notify::notice::Notice;
 use crate::node::notify::webhook;
 use crate::node::notify::webhook::{Answer, Reading};
 use crate::process::on_threads;
 
 pub(crate) fn run(path: &Path) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let Some(webhook) = &config.notify else {
         let fix = "add `notify: {url: URL, format: slack}`, or another format";
         return Err(UsageError(format!("{} names no webhook; {fix}", path.display())).into());
@@ -28,7 +28,7 @@ pub(crate) fn run(path: &Path) -> Result<()> {
     let mut out = io::stdout().lock();
     writeln!(out, "{host} took the test notice: it answered {answer}")?;
     let next = match webhook.format {
-        Format::Teams => {
+        WebhookFormat::Teams => {
             "A workflow runs after it answers. If no message comes, see its run history."
         }
         _ => "See that the message has come. Nodes send their own, so each must reach this host.",

@@ -9,7 +9,7 @@ use floodway_overlay::{NodeId, Pin, Record};
 use futures_util::future::join_all;
 
 use super::{UsageError, target};
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, note_down};
 
 #[derive(Debug, Args)]
@@ -32,7 +32,7 @@ enum State {
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let site = target::site(&config, &options.site)?;
     let (pin, outcome) = match options.state {
         State::Direct if config.sites[&site].direct.is_empty() => {

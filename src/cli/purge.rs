@@ -11,7 +11,7 @@ use floodway_overlay::{NodeId, Purge, SiteName, Target};
 
 use super::target::Page;
 use super::{UsageError, target};
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Confirmation, Operator, note_down};
 
 #[derive(Debug, Args)]
@@ -32,7 +32,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let purges = options.purges(&config)?;
     let (mut down, mut unconfirmed) = (BTreeSet::new(), BTreeSet::new());
     Operator::run(&config, async |operator| {

@@ -5,12 +5,12 @@ use std::path::Path;
 
 use futures_util::StreamExt;
 
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 use crate::control::Operator;
 use crate::status::{Accounts, Summary, accounts};
 
 pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let (status, accounts) = Operator::run(&config, async |operator| {
         let status = operator.status().await?;
         let sites = accounts::busiest(&status);

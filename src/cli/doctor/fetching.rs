@@ -50,17 +50,19 @@ pub(super) async fn check(patient: &Patient<'_>, name: &SiteName) -> Vec<Finding
     let way = |node| Way { patient, node, name, site };
 
     // Those that connect to the origin can say exactly what is wrong with it.
-    let askers = patient.config.askers(site).filter(|node| patient.heard.contains_key(&node.name));
-    let askers = Vec::from_iter(askers);
-    let probes =
-        join_all(askers.iter().map(async |node| (&node.name, way(&node.name).probe().await)));
+    let origin_clients =
+        patient.config.origin_clients(site).filter(|node| patient.heard.contains_key(&node.name));
+    let origin_clients = Vec::from_iter(origin_clients);
+    let probes = join_all(
+        origin_clients.iter().map(async |node| (&node.name, way(&node.name).probe().await)),
+    );
     let stuck: Vec<_> = probes.await.into_iter().filter_map(|(n, it)| Some((n, it?))).collect();
     let is_stuck = |node: &Node| {
         stuck.iter().any(|&(stuck, _)| *stuck == node.name || Some(stuck) == site.shield())
     };
     let mut findings: Vec<_> = stuck.iter().map(|(node, it)| it.clone().at(node)).collect();
 
-    let sound = askers.iter().filter(|node| node.serves(site.shield()) && !is_stuck(node));
+    let sound = origin_clients.iter().filter(|node| node.serves(site.shield()) && !is_stuck(node));
     findings.extend(
         join_all(sound.map(|node| origin::check(patient, &node.name, name))).await.concat(),
     );

@@ -31,7 +31,7 @@ use futures_util::{StreamExt, stream};
 use self::dns::Resolver;
 use self::findings::{Level, Section};
 use self::nodes::Interview;
-use crate::config::{Config, Needs, Node};
+use crate::config::{Config, FilesToLoad, Node};
 use crate::control::Operator;
 
 /// Each site is fetched through all its nodes at once, and sites may share a weak server.
@@ -63,7 +63,7 @@ impl Patient<'_> {
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let resolver = options.resolver.map_or_else(Resolver::of_the_system, Resolver::at);
     let sections =
         Operator::run(&config, async |operator| Ok(examine(&config, operator, &resolver).await))?;

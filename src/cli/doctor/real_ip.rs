@@ -59,7 +59,7 @@ fn sources(config: &Config, site: &Site) -> BTreeSet<IpAddr> {
     }
     // Behind NAT, a node comes from the address that it binds only to an origin on its own network.
     let is_near = site.shield().is_some() || origin.is_some_and(is_private);
-    let relays = config.askers(site).filter(|node| node.serves(site.shield()));
+    let relays = config.origin_clients(site).filter(|node| node.serves(site.shield()));
     let sources = relays.flat_map(|node| {
         let bound = node.listen.iter().filter(move |bound| is_near && !bound.is_unspecified());
         node.addresses.iter().chain(bound).copied()

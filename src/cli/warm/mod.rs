@@ -18,7 +18,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use self::sitemap::Found;
 use self::tally::{Life, Tally};
 use super::target::Page;
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, note_down};
 
 /// URLs in one command, and commands at one node at a time. All proxies go through the list in the
@@ -38,7 +38,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let mut pages =
         options.urls.iter().map(|url| Page::parse(&config, url)).collect::<Result<Vec<_>, _>>()?;
     Operator::run(&config, async |operator| {

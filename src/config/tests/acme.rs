@@ -1,7 +1,7 @@
 //! The `tls.acme` key.
 
 use super::{Folder, plus};
-use crate::config::Needs;
+use crate::config::FilesToLoad;
 
 fn acme(keys: &str) -> String {
     plus(&format!("    aliases: [Example.org]\n    tls: {{acme: {{{keys}}}}}"))
@@ -29,7 +29,7 @@ fn a_site_of_a_single_label_has_no_wildcard() {
 #[test]
 fn only_a_dns_node_needs_the_ca_file() {
     let load = |node: &str| {
-        Folder::new().load_for(Needs::Node(&node.parse().unwrap()), acme("ca_file: lost.pem"))
+        Folder::new().load_for(FilesToLoad::Node(&node.parse().unwrap()), acme("ca_file: lost.pem"))
     };
     assert!(load("home").is_ok());
     assert!(load("kyoto").unwrap_err().contains("cannot read lost.pem"));
@@ -50,7 +50,7 @@ fn what_no_authority_could_serve_is_refused_at_its_line() {
         (acme("directory: letsencrypt"), "expected an https URL"),
         (acme("ca_file: key.pem"), "no certificate"),
     ] {
-        let message = Folder::new().refusal(pool);
+        let message = Folder::new().error(pool);
         assert!(
             message.starts_with("floodway.yaml:12: ") && message.contains(problem),
             "{message}"

@@ -1,7 +1,7 @@
 //! The manual says what the code does.
 
 use super::{COUNTRIES, Folder, plus};
-use crate::config::{Resolved, keys};
+use crate::config::{ResolvedNames, sections};
 
 const MANUAL: &str = include_str!("../../../docs/reference/configuration.md");
 
@@ -19,8 +19,8 @@ fn every_example_is_a_pool_file_without_warnings() {
     assert!(!examples.is_empty());
     for example in examples {
         let config = folder.load(example);
-        let doubts = config.review(&folder.path("floodway.yaml"), &Resolved::new());
-        let warnings = [config.warnings, doubts].concat();
+        let extra = config.extra_warnings(&folder.path("floodway.yaml"), &ResolvedNames::new());
+        let warnings = [config.warnings, extra].concat();
         assert!(warnings.is_empty(), "{warnings:?}");
     }
 }
@@ -30,7 +30,7 @@ fn every_key_is_described_and_shown() {
     let examples = blocks("yaml").concat();
     let rows = MANUAL.lines().filter(|line| line.starts_with("| `"));
     let described: Vec<_> = rows.flat_map(|row| row.split(['`', '.'])).collect();
-    for section in keys::ALL {
+    for section in sections::ALL {
         for key in section.keys {
             assert!(described.contains(key), "{}.{key}", section.path);
             assert!(examples.contains(&format!("{key}:")), "{}.{key}", section.path);
@@ -40,6 +40,6 @@ fn every_key_is_described_and_shown() {
 
 #[test]
 fn the_message_that_it_shows_is_the_real_one() {
-    let message = Folder::new().refusal(plus("    triger: {rate: 50}"));
+    let message = Folder::new().error(plus("    triger: {rate: 50}"));
     assert!(blocks("text").contains(&format!("error: {message}\n").as_str()), "{message}");
 }

@@ -1,15 +1,15 @@
-//! Every kind of mistake is told with its line and its fix.
+//! Every kind of mistake is reported with its line and its fix.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
 use super::{Folder, POOL, SECRET, plus, with};
-use crate::config::Needs;
+use crate::config::FilesToLoad;
 
 /// A pool file, the line at fault, and words of the problem and of the fix.
 type Case = (String, usize, &'static str, &'static str);
 
-fn tells(message: &str, (pool, line, problem, fix): &Case) -> bool {
+fn matches_case(message: &str, (pool, line, problem, fix): &Case) -> bool {
     let [said, shown, _pointer, advised] = message.lines().collect::<Vec<_>>()[..] else {
         return false;
     };
@@ -24,8 +24,9 @@ fn assert_refused(cases: &[Case]) {
     let folder = Folder::new();
     folder.write("short.secret", format!("{}\n", &SECRET[1..]));
     let wrong = cases.iter().filter_map(|case| {
-        let message = folder.refusal(&case.0);
-        (!tells(&message, case)).then(|| format!("{:?} but:\n{message}", (case.1, case.2, case.3)))
+        let message = folder.error(&case.0);
+        (!matches_case(&message, case))
+            .then(|| format!("{:?} but:\n{message}", (case.1, case.2, case.3)))
     });
     let wrong: Vec<_> = wrong.collect();
     assert!(wrong.is_empty(), "{}", wrong.join("\n\n"));
@@ -218,7 +219,7 @@ fn a_mistake_in_a_merged_key_is_shown_where_it_is_written() {
 #[test]
 fn a_long_line_is_cut_round_the_mistake() {
     let pad = " ".repeat(500);
-    let message = Folder::new().refusal(format!("{{{pad}\"nodez\": {{}}{pad}}}"));
+    let message = Folder::new().error(format!("{{{pad}\"nodez\": {{}}{pad}}}"));
     let lines: Vec<Vec<char>> = message.lines().map(|line| line.chars().collect()).collect();
     assert!(lines[1].len() < 160, "{message}");
     assert_eq!(String::from_iter(&lines[1][lines[2].len() - 1..][..7]), "\"nodez\"");
@@ -228,30 +229,34 @@ fn a_long_line_is_cut_round_the_mistake() {
 fn a_message_shows_no_terminal_commands_and_no_secret() {
     let folder = Folder::new();
     for pool in [plus("\u{1b}[2J: 1"), plus("\"\\e[2J\": 1")] {
-        let message = folder.refusal(pool);
+        let message = folder.error(pool);
         assert!(message.starts_with("floodway.yaml:11:") && !message.contains('\u{1b}'));
     }
-    let message = folder.refusal(SECRET);
+    let message = folder.error(SECRET);
     assert!(message.ends_with("Is this the pool file?") && !message.contains(SECRET), "{message}");
 }
 
 #[test]
 fn an_empty_file_is_called_empty() {
     for pool in ["", "# only a comment\n"] {
-        assert!(Folder::new().refusal(pool).starts_with("floodway.yaml: the file is empty"));
+        assert!(Folder::new().error(pool).starts_with("floodway.yaml: the file is empty"));
     }
 }
 
 #[test]
 fn aliases_cannot_multiply_without_bound() {
     let wide = format!("a: &a [{}]\nb: [{}]", "0,".repeat(1000), "*a,".repeat(1000));
-    assert!(Folder::new().refusal(wide).contains("more than 500000 entries"));
+    assert!(Folder::new().error(wide).contains("more than 500000 entries"));
 }
 
 #[test]
 fn a_node_to_run_must_be_in_the_pool() {
-    let message = Folder::new().load_for(Needs::Node(&"kyto".parse().unwrap()), POOL).unwrap_err();
-    assert!(tells(&message, &(POOL.into(), 2, "no node is named `kyto`", "`kyoto`?")), "{message}");
+    let message =
+        Folder::new().load_for(FilesToLoad::Node(&"kyto".parse().unwrap()), POOL).unwrap_err();
+    assert!(
+        matches_case(&message, &(POOL.into(), 2, "no node is named `kyto`", "`kyoto`?")),
+        "{message}"
+    );
 }
 
 #[test]
@@ -274,6 +279,6 @@ fn what_is_allowed_but_unwise_gets_a_warning() {
     ] {
         let warnings: Vec<_> = folder.load(&case.0).warnings;
         let messages: Vec<_> = warnings.iter().map(|warning| folder.shorten(warning)).collect();
-        assert!(matches!(&messages[..], [only] if tells(only, &case)), "{messages:#?}");
+        assert!(matches!(&messages[..], [only] if matches_case(only, &case)), "{messages:#?}");
     }
 }

@@ -3,11 +3,11 @@
 mod acme;
 mod differences;
 mod manual;
-mod meaning;
 mod messages;
 mod notify;
+mod origin_routes;
 mod regions;
-mod routes;
+mod values;
 mod zones;
 
 use std::fs::{self, Permissions};
@@ -16,7 +16,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use super::{Config, Needs};
+use super::{Config, FilesToLoad};
 
 const COUNTRIES: &[u8] = include_bytes!("../../../dns/src/tests/countries.mmdb");
 const SECRET: &str = "a secret of thirty-two bytes, ok";
@@ -77,21 +77,23 @@ impl Folder {
         fs::set_permissions(self.path(name), Permissions::from_mode(0o600)).unwrap();
     }
 
-    fn load_for(&self, needs: Needs, pool: impl AsRef<[u8]>) -> Result<Config, String> {
+    fn load_for(&self, files: FilesToLoad, pool: impl AsRef<[u8]>) -> Result<Config, String> {
         self.write("floodway.yaml", pool);
-        Config::load(&self.path("floodway.yaml"), needs).map_err(|error| self.shorten(&error))
+        Config::load(&self.path("floodway.yaml"), files).map_err(|error| self.shorten(&error))
     }
 
     fn load(&self, pool: impl AsRef<[u8]>) -> Config {
-        self.load_for(Needs::Everything, pool).unwrap_or_else(|message| panic!("{message}"))
+        self.load_for(FilesToLoad::Everything, pool).unwrap_or_else(|message| panic!("{message}"))
     }
 
-    fn refusal(&self, pool: impl AsRef<[u8]>) -> String {
+    fn error(&self, pool: impl AsRef<[u8]>) -> String {
         let text = String::from_utf8_lossy(pool.as_ref()).into_owned();
-        self.load_for(Needs::Everything, pool).err().unwrap_or_else(|| panic!("accepted:\n{text}"))
+        self.load_for(FilesToLoad::Everything, pool)
+            .err()
+            .unwrap_or_else(|| panic!("accepted:\n{text}"))
     }
 
-    /// A message as it reads from inside the folder.
+    /// Removes the folder's path from a message.
     fn shorten(&self, message: &impl ToString) -> String {
         message.to_string().replace(self.path("").to_str().unwrap(), "")
     }

@@ -1,19 +1,19 @@
 //! The `notify` key, and what messages show of it.
 
 use super::{Folder, plus};
-use crate::config::Format;
+use crate::config::WebhookFormat;
 
 #[test]
 fn a_url_stands_alone_or_with_its_format() {
     let folder = Folder::new();
     let url = "https://chat.test/v1/messages?key=a-b&token=c%3D";
     for (value, format) in [
-        (url.to_owned(), Format::Json),
-        (format!("{{url: {url}}}"), Format::Json),
-        (format!("{{url: {url}, format: google-chat}}"), Format::GoogleChat),
-        (format!("\n  Format: Discord\n  URL: '{url}'"), Format::Discord),
+        (url.to_owned(), WebhookFormat::Json),
+        (format!("{{url: {url}}}"), WebhookFormat::Json),
+        (format!("{{url: {url}, format: google-chat}}"), WebhookFormat::GoogleChat),
+        (format!("\n  Format: Discord\n  URL: '{url}'"), WebhookFormat::Discord),
     ] {
-        let webhook = folder.load(plus(&format!("notify: {value}"))).notify.unwrap();
+        let webhook = folder.load(plus(&format!("notify: {value}"))).notify.clone().unwrap();
         assert_eq!((webhook.url.as_str(), webhook.format), (url, format));
     }
     let bare = folder.load(plus(&format!("notify: {url}")));
@@ -62,10 +62,10 @@ fn no_mistake_shows_the_token() {
         ("notfy: https://a.test/hush", "Did you mean `notify`?"),
         ("notify: {format: ntfy}", "`url` is missing"),
     ] {
-        let message = folder.refusal(plus(line));
+        let message = folder.error(plus(line));
         assert!(message.contains(said) && !message.contains("hush"), "{message}");
     }
-    let message = folder.refusal(plus("notify: {url: https://a.test/hush, format: irc}"));
+    let message = folder.error(plus("notify: {url: https://a.test/hush, format: irc}"));
     let excerpt = "\
     11 | notify: {url: *******************, format: irc}
        |                                    ^";

@@ -5,7 +5,7 @@ use std::time::Duration;
 use floodway_overlay::Thresholds;
 
 use super::{COUNTRIES, Folder, plus};
-use crate::config::Needs;
+use crate::config::FilesToLoad;
 
 fn in_east(lines: &str) -> String {
     plus(lines).replace("[dns, proxy]", "[dns, proxy]\n    region: East")
@@ -59,16 +59,17 @@ fn what_cannot_work_is_refused_with_its_cause() {
         ("overlay: {replication: demand, search: {hops: 1}}", "makes no search"),
         ("overlay: {replication: demand, demand: {upper: 3, lower: 4}}", "is above `upper`"),
     ] {
-        let refusal = folder.refusal(in_east(lines));
-        assert!(refusal.contains(words), "{lines}: {refusal}");
+        let error = folder.error(in_east(lines));
+        assert!(error.contains(words), "{lines}: {error}");
     }
 }
 
 #[test]
 fn only_a_dns_node_needs_the_database() {
     let pool = in_east("geoip_file: none.mmdb\nregions: {east: {countries: JP}}");
-    let loads =
-        |node: &str| Folder::new().load_for(Needs::Node(&node.parse().unwrap()), &pool).is_ok();
+    let loads = |node: &str| {
+        Folder::new().load_for(FilesToLoad::Node(&node.parse().unwrap()), &pool).is_ok()
+    };
     assert_eq!([loads("home"), loads("kyoto")], [true, false]);
 }
 

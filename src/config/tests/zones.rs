@@ -1,11 +1,11 @@
 //! The `zones` key, and the files that it names.
 
 use super::{Folder, plus, with};
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 
 const ZONE: &str = "$ORIGIN example.org.\n@ 1h SOA ns admin 42 1 1 1 1\n";
 
-fn of_zones(folder: &Folder, config: &Config) -> Vec<String> {
+fn zone_warnings(folder: &Folder, config: &Config) -> Vec<String> {
     let warnings = config.warnings.iter().map(|warning| folder.shorten(warning));
     warnings.filter(|warning| warning.contains("zone")).collect()
 }
@@ -31,25 +31,25 @@ mail.txt:2: expected a number up to 65535, but found `mail`
      2 | @  MX  mail
        |        ^
   Write it as in `MX 10 mail.example.org.`.";
-    assert_eq!(folder.refusal(plus("zones: [a.zone]")), message);
+    assert_eq!(folder.error(plus("zones: [a.zone]")), message);
 }
 
 #[test]
 fn only_a_machine_that_answers_opens_the_files() {
     let (folder, pool) = (Folder::new(), plus("zones: [lost.zone]"));
     let [home, kyoto] = ["home", "kyoto"].map(|name| name.parse().unwrap());
-    for needs in [Needs::Overlay, Needs::Node(&home)] {
-        assert!(folder.load_for(needs, &pool).unwrap().catalog.is_none());
+    for files in [FilesToLoad::SecretOnly, FilesToLoad::Node(&home)] {
+        assert!(folder.load_for(files, &pool).unwrap().catalog.is_none());
     }
-    for needs in [Needs::Everything, Needs::Names, Needs::Node(&kyoto)] {
-        let message = folder.load_for(needs, &pool).unwrap_err();
+    for files in [FilesToLoad::Everything, FilesToLoad::Zones, FilesToLoad::Node(&kyoto)] {
+        let message = folder.load_for(files, &pool).unwrap_err();
         assert!(message.starts_with("floodway.yaml:11: zones: cannot read lost.zone"), "{message}");
     }
 }
 
 #[test]
 fn a_name_that_a_node_has_under_an_alias_is_blamed_on_its_site() {
-    let message = Folder::new().refusal(plus("    aliases: [example.org, home.example.org]"));
+    let message = Folder::new().error(plus("    aliases: [example.org, home.example.org]"));
     let start = "floodway.yaml:8: sites.www.example.org: `home.example.org` is also the name of a";
     assert!(message.starts_with(start), "{message}");
 }
@@ -59,12 +59,12 @@ fn warnings_are_bounded_and_a_zone_that_nobody_serves_gets_one() {
     let folder = Folder::new();
     let lines: String = (0..50).map(|n| format!("m{n} MX 1 www\n")).collect();
     folder.write("a.zone", format!("{ZONE}{lines}"));
-    let warnings = of_zones(&folder, &folder.load(plus("zones: a.zone")));
+    let warnings = zone_warnings(&folder, &folder.load(plus("zones: a.zone")));
     assert_eq!(warnings.len(), 21);
     assert!(warnings[20].contains("go on for 30 more"), "{}", warnings[20]);
 
     let config = folder.load(with("dns, ", "") + "zones: a.zone");
-    let [warning] = &of_zones(&folder, &config)[..] else { panic!("{:?}", config.warnings) };
+    let [warning] = &zone_warnings(&folder, &config)[..] else { panic!("{:?}", config.warnings) };
     assert!(warning.starts_with("floodway.yaml:11: zones: no node serves this"), "{warning}");
 }
 
@@ -74,5 +74,5 @@ fn the_manuals_zone_file_loads_without_warnings() {
     let mut blocks = include_str!("../../../docs/reference/zone-files.md").split("```");
     folder.write("a.zone", blocks.find_map(|block| block.strip_prefix("dns-zone\n")).unwrap());
     let config = folder.load(plus("    aliases: [example.org]\nzones: a.zone"));
-    assert_eq!(of_zones(&folder, &config), [""; 0]);
+    assert_eq!(zone_warnings(&folder, &config), [""; 0]);
 }
