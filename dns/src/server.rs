@@ -10,17 +10,18 @@ use arc_swap::ArcSwap;
 use floodway_overlay::Challenge;
 use hickory_proto::op::ResponseCode;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
-use tokio::net::TcpListener;
 use tokio::time::Instant;
 use tracing::warn;
 
-use crate::challenge::Challenges;
-use crate::cookie::{self, Cookie, CookieSecrets, ReplyCookie};
-use crate::gist::Gist;
-use crate::limit::{self, Charge, Limiter, Verdict};
-use crate::memo::Memo;
-use crate::respond::{Reply, Transport};
-use crate::{Catalog, UdpPort, tcp, udp};
+use crate::answer::acme::Challenges;
+use crate::answer::packet_cache::PacketCache;
+use crate::answer::query_key::CacheableQuery;
+use crate::answer::rate_limit::{RateLimitAction, RateLimiter, ReplyCost};
+use crate::answer::reply::{Reply, Transport};
+use crate::answer::server_cookie::{CookieSecrets, ReplyCookie};
+use crate::answer::{rate_limit, server_cookie};
+use crate::wire::cookie::Cookie;
+use crate::zone::catalog::Catalog;
 
 /// Every code that a reply can have, spelt as `dig` does.
 const CODES: [(ResponseCode, &str); 9] = [
@@ -46,7 +47,7 @@ struct Shared {
     catalog: ArcSwap<Catalog>,
     challenges: ArcSwap<Challenges>,
     cookie_secrets: ArcSwap<CookieSecrets>,
-    limiter: Limiter,
+    limiter: RateLimiter,
     started: Instant,
     /// In seconds from `started`.
     next_warning: AtomicU64,
@@ -57,8 +58,8 @@ struct Shared {
 
 impl Server {
     pub fn new(catalog: Arc<Catalog>, registry: &Registry) -> prometheus::Result<Self> {
-        let counters = |name, about, label| {
-            let counters = IntCounterVec::new(Opts::new(name, about), &[label])?;
+        let counters = |name, help, label| {
+            let counters = IntCounterVec::new(Opts::new(name, help), &[label])?;
             registry.register(Box::new(counters.clone())).map(|()| counters)
         };
         let queries =
@@ -69,7 +70,7 @@ impl Server {
             catalog: catalog.into(),
             challenges: ArcSwap::default(),
             cookie_secrets: ArcSwap::from_pointee(CookieSecrets::random()),
-            limiter: Limiter::new(RandomState::new()),
+            limiter: RateLimiter::new(RandomState::new()),
             started: Instant::now(),
             next_warning: AtomicU64::new(0),
             replies: CODES.map(|(code, label)| (code, queries.with_label_values(&[label]))),
@@ -102,16 +103,6 @@ impl Server {
         self.0.limiter.set_rate(rate);
     }
 
-    /// Answers until the future is dropped.
-    pub async fn serve_udp(self, port: UdpPort) {
-        udp::serve(self, port).await;
-    }
-
-    /// Answers until the future is dropped, which also closes its connections.
-    pub async fn serve_tcp(self, listener: TcpListener) {
-        tcp::serve(self, listener, tcp::MAX_CONNECTIONS).await;
-    }
-
     pub(crate) fn reply_over_tcp(&self, packet: &[u8], client: IpAddr) -> Option<Vec<u8>> {
         let catalog = self.0.catalog.load();
         let mut reply = Reply::to(packet, client, &catalog, &self.0.challenges.load())?;
@@ -129,33 +120,33 @@ impl Server {
         &self,
         packet: &[u8],
         client: IpAddr,
-        memo: &mut Memo,
+        cache: &mut PacketCache,
         out: &mut Vec<u8>,
     ) {
         let (catalog, challenges) = (self.0.catalog.load(), self.0.challenges.load());
-        memo.follow(&catalog, &challenges);
-        let gist = Gist::of(packet, client, &catalog);
+        cache.clear_if_outdated(&catalog, &challenges);
+        let query = CacheableQuery::parse(packet, client, &catalog);
         let cookie;
-        if let Some(gist) = &gist
-            && let Some(prepared) = memo.recall(gist)
+        if let Some(query) = &query
+            && let Some(cached) = cache.get(query)
         {
-            cookie = self.answer_cookie(gist.cookie(), client);
-            prepared.write_whole(gist, out);
-            match self.admit(prepared.code, prepared.charge, client, cookie) {
-                Verdict::Send => {}
-                Verdict::Truncate => prepared.write_truncated(gist, out),
-                Verdict::Drop => out.clear(),
+            cookie = self.answer_cookie(query.cookie(), client);
+            cached.write_full(query, out);
+            match self.count_and_limit(cached.code, cached.cost, client, cookie) {
+                RateLimitAction::Send => {}
+                RateLimitAction::Truncate => cached.write_truncated(query, out),
+                RateLimitAction::Drop => out.clear(),
             }
         } else if let Some(mut reply) = Reply::to(packet, client, &catalog, &challenges) {
             cookie = self.check_cookie(&mut reply, client);
             // The limit comes before the encoding, so that a flood of large answers costs little.
-            let bytes = match self.admit(reply.code(), reply.charge(), client, cookie) {
-                Verdict::Send => match gist {
-                    Some(gist) if reply.is_worth_keeping() => memo.keep(&gist, reply),
+            let bytes = match self.count_and_limit(reply.code(), reply.cost(), client, cookie) {
+                RateLimitAction::Send => match query {
+                    Some(query) if reply.is_cacheable() => cache.encode_and_insert(&query, reply),
                     _ => reply.encode(Transport::Udp),
                 },
-                Verdict::Truncate => reply.truncated(),
-                Verdict::Drop => None,
+                RateLimitAction::Truncate => reply.truncated(),
+                RateLimitAction::Drop => None,
             };
             *out = bytes.unwrap_or_default();
         } else {
@@ -167,7 +158,9 @@ impl Server {
     }
 
     fn answer_cookie(&self, sent: Option<&Cookie>, client: IpAddr) -> Option<ReplyCookie> {
-        sent.and_then(|sent| self.0.cookie_secrets.load().answer(sent, client, cookie::now()))
+        sent.and_then(|sent| {
+            self.0.cookie_secrets.load().answer(sent, client, server_cookie::now())
+        })
     }
 
     fn check_cookie(&self, reply: &mut Reply, client: IpAddr) -> Option<ReplyCookie> {
@@ -179,40 +172,43 @@ impl Server {
     }
 
     /// Counts a UDP reply, and holds it to the rate limit unless its client has proved its address.
-    fn admit(
+    fn count_and_limit(
         &self,
         code: ResponseCode,
-        charge: Charge,
+        cost: ReplyCost,
         client: IpAddr,
         cookie: Option<ReplyCookie>,
-    ) -> Verdict {
+    ) -> RateLimitAction {
         self.count(code);
         if cookie.is_some_and(|cookie| cookie.is_verified) {
-            return Verdict::Send;
+            return RateLimitAction::Send;
         }
         let now = self.0.started.elapsed();
-        let verdict = self.0.limiter.judge(now, client, charge);
-        match verdict {
-            Verdict::Send => {}
-            Verdict::Truncate => self.0.truncated.inc(),
-            Verdict::Drop => {
+        let action = self.0.limiter.check(now, client, cost);
+        match action {
+            RateLimitAction::Send => {}
+            RateLimitAction::Truncate => self.0.truncated.inc(),
+            RateLimitAction::Drop => {
                 self.0.dropped.inc();
-                self.warn_of(client, now.as_secs());
+                self.warn_of_limiting(client, now.as_secs());
             }
         }
-        verdict
+        action
     }
 
     fn count(&self, code: ResponseCode) {
-        if let Some((_, count)) = self.0.replies.iter().find(|(counted, _)| *counted == code) {
+        if let Some((_, count)) =
+            self.0.replies.iter().find(|(character_string, _)| *character_string == code)
+        {
             count.inc();
         }
     }
 
-    fn warn_of(&self, client: IpAddr, now: u64) {
-        let put_off = |due| (now >= due).then_some(now + WARNING_INTERVAL);
-        if self.0.next_warning.fetch_update(Ordering::Relaxed, Ordering::Relaxed, put_off).is_ok() {
-            let network = limit::network(client);
+    fn warn_of_limiting(&self, client: IpAddr, now: u64) {
+        let postpone = |due| (now >= due).then_some(now + WARNING_INTERVAL);
+        if self.0.next_warning.fetch_update(Ordering::Relaxed, Ordering::Relaxed, postpone).is_ok()
+        {
+            let network = rate_limit::network(client);
             warn!(
                 %network,
                 "limiting DNS replies to a flood of like queries, probably forged; \

@@ -8,20 +8,24 @@ use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use prometheus::Registry;
 use tokio::runtime::{Builder, Runtime};
 
-use super::sample::{HERE, LOOPBACK, divert_by_region, over_udp, varied};
-use crate::challenge::Challenges;
-use crate::cookie::{self, Cookie};
-use crate::gist::Gist;
-use crate::memo::Memo;
-use crate::request::{HEADER, Request};
-use crate::respond::{Reply, Transport};
-use crate::{Catalog, Regions, Server, Visitors, tcp};
+use super::sample::{HERE, LOOPBACK, divert_by_region, over_udp, varied_catalog};
+use crate::answer::acme::Challenges;
+use crate::answer::packet_cache::PacketCache;
+use crate::answer::query_key::CacheableQuery;
+use crate::answer::reply::{Reply, Transport};
+use crate::region::{RegionMap, RegionVisitors};
+use crate::server::Server;
+use crate::transport::tcp;
+use crate::wire::HEADER_LENGTH;
+use crate::wire::cookie::{self, Cookie};
+use crate::wire::request::Request;
+use crate::zone::catalog::Catalog;
 
 /// Between two packets of an input. Only a later packet can show that a memo's key is too short.
-const BETWEEN: &[u8] = b"NEXT";
+const SEPARATOR: &[u8] = b"NEXT";
 
 /// A server, and an equal catalog that is asked through `respond` alone.
-struct Twins {
+struct Harness {
     server: Server,
     plain: Arc<Catalog>,
     challenges: Challenges,
@@ -29,32 +33,32 @@ struct Twins {
 }
 
 thread_local! {
-    static TWINS: Twins = Twins::new();
+    static HARNESS: Harness = Harness::new();
 }
 
 /// Says whether any reply came from the memo.
 pub fn packets(input: &[u8]) -> bool {
     let packets = split(input);
-    TWINS.with(|twins| {
-        let (mut memo, mut recalled) = (Memo::default(), false);
+    HARNESS.with(|harness| {
+        let (mut cache, mut any_cached) = (PacketCache::default(), false);
         for packet in packets.iter().chain(&packets) {
-            let reply = Reply::to(packet, HERE, &twins.plain, &twins.challenges);
-            let (sent, was_kept) = is_sent_as_decided(&twins.server, &mut memo, packet, reply);
-            is_a_lawful_reply(packet, sent.as_deref(), Transport::Udp);
-            recalled |= was_kept;
+            let reply = Reply::to(packet, HERE, &harness.plain, &harness.challenges);
+            let (sent, was_cached) = check_udp_reply(&harness.server, &mut cache, packet, reply);
+            check_reply_is_valid(packet, sent.as_deref(), Transport::Udp);
+            any_cached |= was_cached;
         }
         // The input itself comes last, so that some lengths are wrong.
         let framed = packets.iter().flat_map(|packet| framed(packet));
-        twins.answer_a_stream_in_order(&framed.chain(input.iter().copied()).collect::<Vec<_>>());
-        recalled
+        harness.answer_a_stream_in_order(&framed.chain(input.iter().copied()).collect::<Vec<_>>());
+        any_cached
     })
 }
 
 fn split(mut input: &[u8]) -> Vec<&[u8]> {
     let mut packets = Vec::new();
-    while let Some(at) = input.windows(BETWEEN.len()).position(|window| window == BETWEEN) {
+    while let Some(at) = input.windows(SEPARATOR.len()).position(|window| window == SEPARATOR) {
         packets.push(&input[..at]);
-        input = &input[at + BETWEEN.len()..];
+        input = &input[at + SEPARATOR.len()..];
     }
     packets.push(input);
     packets
@@ -66,27 +70,27 @@ fn framed(message: &[u8]) -> Vec<u8> {
 
 /// Gives what `server` sends over UDP, less its cookie, and whether the memo had it. It must be
 /// `reply`.
-pub(crate) fn is_sent_as_decided(
+pub(crate) fn check_udp_reply(
     server: &Server,
-    memo: &mut Memo,
+    cache: &mut PacketCache,
     packet: &[u8],
     reply: Option<Reply>,
 ) -> (Option<Vec<u8>>, bool) {
-    let gist = Gist::of(packet, HERE, &server.catalog());
-    let was_kept = gist.as_ref().is_some_and(|gist| memo.recall(gist).is_some());
-    let mut sent = over_udp(server, memo, packet, LOOPBACK);
+    let query = CacheableQuery::parse(packet, HERE, &server.catalog());
+    let was_cached = query.as_ref().is_some_and(|query| cache.get(query).is_some());
+    let mut sent = over_udp(server, cache, packet, LOOPBACK);
     sent.iter_mut().for_each(|sent| take_cookie(packet, sent));
     let reply = reply.map(unverified);
-    if let Some(gist) = &gist
-        && let Some(prepared) = memo.recall(gist)
+    if let Some(query) = &query
+        && let Some(cached) = cache.get(query)
     {
         let (reply, mut truncated) = (reply.as_ref().unwrap(), Vec::new());
-        prepared.write_truncated(gist, &mut truncated);
-        let kept = (prepared.code, prepared.charge, Some(truncated));
-        assert_eq!(kept, (reply.code(), reply.charge(), reply.truncated()), "{packet:?}");
+        cached.write_truncated(query, &mut truncated);
+        let kept = (cached.code, cached.cost, Some(truncated));
+        assert_eq!(kept, (reply.code(), reply.cost(), reply.truncated()), "{packet:?}");
     }
     assert_eq!(sent, reply.and_then(|reply| reply.encode(Transport::Udp)), "{packet:?}");
-    (sent, was_kept)
+    (sent, was_cached)
 }
 
 /// No input can hold a valid cookie, since each server's secret is random.
@@ -115,8 +119,8 @@ pub(crate) fn take_cookie(packet: &[u8], reply: &mut [u8]) {
 }
 
 /// Every query, and nothing else, gets a reply that its sender can read, match and take in.
-pub(super) fn is_a_lawful_reply(packet: &[u8], reply: Option<&[u8]>, transport: Transport) {
-    assert_eq!(reply.is_some(), packet.len() >= HEADER && packet[2] < 0x80);
+pub(super) fn check_reply_is_valid(packet: &[u8], reply: Option<&[u8]>, transport: Transport) {
+    assert_eq!(reply.is_some(), packet.len() >= HEADER_LENGTH && packet[2] < 0x80);
     let Some(bytes) = reply else { return };
     let (request, reply) = (Request::read(packet).unwrap(), Message::from_vec(bytes).unwrap());
     assert_eq!((&bytes[..2], reply.message_type), (&packet[..2], MessageType::Response));
@@ -135,16 +139,18 @@ pub(super) fn is_a_lawful_reply(packet: &[u8], reply: Option<&[u8]>, transport: 
 
 fn regional() -> Arc<Catalog> {
     let regions = [("east", "0.0.0.0/1"), ("west", "192.0.0.0/9")].map(|(name, network)| {
-        let visitors = Visitors { networks: vec![network.parse().unwrap()], countries: Vec::new() };
+        let visitors =
+            RegionVisitors { networks: vec![network.parse().unwrap()], countries: Vec::new() };
         (name.parse().unwrap(), visitors)
     });
-    let catalog = Arc::into_inner(varied(0)).unwrap().with_regions(Regions::new(&regions, None));
+    let catalog =
+        Arc::into_inner(varied_catalog(0)).unwrap().with_regions(RegionMap::new(&regions, None));
     let east = "p0 p1 p2 p3 p5 p6 p7 p9 p10 p11";
     divert_by_region(&catalog, "p0 p2 p4", &[("east", east), ("west", "p4")]);
     Arc::new(catalog)
 }
 
-impl Twins {
+impl Harness {
     fn new() -> Self {
         let (server, plain) = (Server::new(regional(), &Registry::new()).unwrap(), regional());
         let challenges = [Challenge { name: "www.z.test".parse().unwrap(), value: "ours".into() }];
@@ -157,14 +163,14 @@ impl Twins {
     fn answer_a_stream_in_order(&self, mut stream: &[u8]) {
         let (mut sent, mut expected) = (Vec::new(), Vec::<u8>::new());
         let conversation =
-            tcp::converse(&self.server, tokio::io::join(stream, &mut sent), HERE, || {});
+            tcp::serve_connection(&self.server, tokio::io::join(stream, &mut sent), HERE, || {});
         let ending = self.runtime.block_on(conversation);
         while let Some((&length, rest)) = stream.split_first_chunk()
             && let Some((packet, rest)) = rest.split_at_checked(u16::from_be_bytes(length).into())
         {
             let reply = Reply::to(packet, HERE, &self.plain, &self.challenges);
             let reply = reply.and_then(|reply| unverified(reply).encode(Transport::Tcp));
-            is_a_lawful_reply(packet, reply.as_deref(), Transport::Tcp);
+            check_reply_is_valid(packet, reply.as_deref(), Transport::Tcp);
             let Some(reply) = reply else { break };
             expected.extend(framed(&reply));
             take_cookie(packet, &mut sent[expected.len() - reply.len()..expected.len()]);

@@ -6,11 +6,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_overlay::Answer;
 use hickory_proto::op::{Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, RecordType};
 
-use crate::memo::Memo;
-use crate::{Answer, Catalog, Fault, Node, Server, Site, ZoneFile};
+use crate::answer::packet_cache::PacketCache;
+use crate::server::Server;
+use crate::zone::catalog::{Catalog, Node, Site};
+use crate::zonefile::{Diagnostic, ZoneFile};
 
 /// The rate limit spares it.
 pub(crate) const LOOPBACK: &str = "127.0.0.1";
@@ -46,7 +49,7 @@ pub(crate) fn nodes() -> [Node; 5] {
 }
 
 /// Reads the first of `files`, which may include the others.
-pub(crate) fn parse_among(files: &[(&str, &str)]) -> Result<ZoneFile, Fault> {
+pub(crate) fn parse_among(files: &[(&str, &str)]) -> Result<ZoneFile, Diagnostic> {
     let mut open = |path: &Path| {
         let file = files.iter().find(|(name, _)| path == Path::new(name));
         file.map(|&(_, text)| text.to_owned()).ok_or_else(|| ErrorKind::NotFound.into())
@@ -54,7 +57,7 @@ pub(crate) fn parse_among(files: &[(&str, &str)]) -> Result<ZoneFile, Fault> {
     ZoneFile::parse(Path::new(files[0].0), files[0].1, &mut open)
 }
 
-pub(crate) fn parse(text: &str) -> Result<ZoneFile, Fault> {
+pub(crate) fn parse(text: &str) -> Result<ZoneFile, Diagnostic> {
     parse_among(&[("z.zone", text)])
 }
 
@@ -65,7 +68,7 @@ pub(crate) fn zone(lines: &str) -> ZoneFile {
 
 /// Proxies with one family, both, or several addresses in one. `far` leads to the site by so long
 /// a way that eight IPv6 addresses do not fit in 512 bytes.
-pub(crate) fn varied(edition: u8) -> Arc<Catalog> {
+pub(crate) fn varied_catalog(version: u8) -> Arc<Catalog> {
     let proxy = |n| match n % 4 {
         0 => node(&format!("p{n}"), &format!("192.0.2.{n}")),
         1 => node(&format!("p{n}"), &format!("2001:db8::{n}")),
@@ -75,7 +78,7 @@ pub(crate) fn varied(edition: u8) -> Arc<Catalog> {
     let nodes: Vec<_> = (0..14).map(proxy).chain([node("ns1", "192.0.2.53")]).collect();
     let (long, text) = (["a", "b", "c"].map(|label| label.repeat(60)).join("."), "t".repeat(250));
     let file = zone(&format!(
-        "@ MX 1 Mail\nmail A 192.0.2.{edition}\nwww HTTPS 1 . alpn=h2\nlink CNAME www\n\
+        "@ MX 1 Mail\nmail A 192.0.2.{version}\nwww HTTPS 1 . alpn=h2\nlink CNAME www\n\
          far CNAME {long}.x\n{long}.x CNAME {long}.y\n{long}.y CNAME www\n\
          big TXT {text} {text} {text}\nchild NS ns.child\nns.child A 192.0.2.9\n\
          *.all CNAME link\nto DNAME z.test.\n_acme-challenge.www TXT theirs"
@@ -97,20 +100,20 @@ pub(crate) fn divert_by_region(catalog: &Catalog, anywhere: &str, regions: &[(&s
     catalog.set_by_region(&site, &Answer::Proxies(ids(anywhere)), &by_region.collect());
 }
 
-pub(crate) fn query(name: &str, asked: RecordType) -> Message {
+pub(crate) fn query(name: &str, qtype: RecordType) -> Message {
     let mut query = Message::new(7, MessageType::Query, OpCode::Query);
-    query.add_query(Query::query(Name::from_ascii(format!("{name}.")).unwrap(), asked));
+    query.add_query(Query::query(Name::from_ascii(format!("{name}.")).unwrap(), qtype));
     query
 }
 
 /// What the server would send. No packet leaves.
 pub(crate) fn over_udp(
     server: &Server,
-    memo: &mut Memo,
+    cache: &mut PacketCache,
     packet: &[u8],
     client: &str,
 ) -> Option<Vec<u8>> {
     let mut reply = b"left from the last batch".to_vec();
-    server.reply_over_udp(packet, ips(client)[0], memo, &mut reply);
+    server.reply_over_udp(packet, ips(client)[0], cache, &mut reply);
     Some(reply).filter(|reply| !reply.is_empty())
 }

@@ -3,11 +3,14 @@
 use hickory_proto::op::Query;
 use hickory_proto::rr::{Name, Record, RecordType};
 
-use super::packets::is_a_lawful_reply;
+use super::packets::check_reply_is_valid;
 use super::sample::{HEAD, HERE, nodes, parse, parse_among, query, site};
-use crate::challenge::Challenges;
-use crate::respond::{Reply, Transport};
-use crate::{Catalog, CatalogError, Fault, ZoneFile, wire};
+use crate::answer::acme::Challenges;
+use crate::answer::reply::{Reply, Transport};
+use crate::wire::rdata;
+use crate::zone::CatalogError;
+use crate::zone::catalog::Catalog;
+use crate::zonefile::{Diagnostic, ZoneFile};
 
 /// What `$INCLUDE part` brings in.
 const PART: &str = "x TXT included";
@@ -15,21 +18,21 @@ const PART: &str = "x TXT included";
 /// The input follows a zone's first lines. Says whether it is served.
 pub fn zone_file(input: &[u8]) -> bool {
     let text = format!("{HEAD}{}", String::from_utf8_lossy(input));
-    let is_placed = |fault: Fault| points_into_the_input(&fault, &text);
-    let Ok(file) = parse_among(&[("z.zone", &text), ("part", PART)]).map_err(is_placed) else {
+    let check_location = |diagnostic: Diagnostic| points_into_the_input(&diagnostic, &text);
+    let Ok(file) = parse_among(&[("z.zone", &text), ("part", PART)]).map_err(check_location) else {
         return false;
     };
     reads_the_same_in_generic_form(&file);
     let files = [file];
     let catalog = match Catalog::new(&nodes(), &[site("www.z.test", "192.0.2.1")], &files) {
         Ok(catalog) => catalog,
-        Err(CatalogError::File(fault)) => {
-            is_placed(fault);
+        Err(CatalogError::File(diagnostic)) => {
+            check_location(diagnostic);
             return false;
         }
         Err(other) => panic!("the file is not blamed for {other}"),
     };
-    catalog.review(&files[0]).for_each(is_placed);
+    catalog.lint(&files[0]).for_each(check_location);
     for Record { name, data, .. } in files[0].entries.iter().map(|entry| &entry.record) {
         is_answered(&catalog, name, data.record_type());
         // Wildcards, delegations and DNAMEs act on the names below.
@@ -39,12 +42,13 @@ pub fn zone_file(input: &[u8]) -> bool {
     true
 }
 
-fn points_into_the_input(fault: &Fault, text: &str) {
-    let is_included = fault.place.file.ends_with("part");
+fn points_into_the_input(diagnostic: &Diagnostic, text: &str) {
+    let is_included = diagnostic.place.file.ends_with("part");
     let (text, first) = if is_included { (PART, 1) } else { (text, HEAD.lines().count() + 1) };
-    let line = text.split('\n').nth(fault.place.line - 1).filter(|_| fault.place.line >= first);
-    let blamed = line.and_then(|line| line.chars().nth(fault.place.column - 1));
-    assert!(blamed.is_some_and(|c| c != ' ') && !fault.fix.is_empty(), "{fault:?}");
+    let line =
+        text.split('\n').nth(diagnostic.place.line - 1).filter(|_| diagnostic.place.line >= first);
+    let blamed = line.and_then(|line| line.chars().nth(diagnostic.place.column - 1));
+    assert!(blamed.is_some_and(|c| c != ' ') && !diagnostic.fix.is_empty(), "{diagnostic:?}");
 }
 
 /// RFC 3597's form is held to hickory's reading of each type, so that judges our own encoding.
@@ -54,7 +58,7 @@ fn reads_the_same_in_generic_form(file: &ZoneFile) {
         let byte = |&b: &u8| if b == b'4' { "4".into() } else { format!("\\{b:03}") };
         let label = |label: &[u8]| String::from_iter(label.iter().map(byte));
         let name = String::from_iter(name.iter().map(|bytes| label(bytes) + "."));
-        let (kind, bytes) = (u16::from(data.record_type()), wire::bytes(data));
+        let (kind, bytes) = (u16::from(data.record_type()), rdata::encode(data));
         let hex = data_encoding::HEXLOWER.encode(&bytes);
         format!("{name} {ttl} TYPE{kind} \\# {} {hex}\n", bytes.len())
     };
@@ -64,16 +68,16 @@ fn reads_the_same_in_generic_form(file: &ZoneFile) {
     assert_eq!(again, Ok(generic));
 }
 
-fn is_answered(catalog: &Catalog, name: &Name, asked: RecordType) {
-    let mut query = query("z.test", asked);
-    query.queries = vec![Query::query(name.clone(), asked)];
+fn is_answered(catalog: &Catalog, name: &Name, qtype: RecordType) {
+    let mut query = query("z.test", qtype);
+    query.queries = vec![Query::query(name.clone(), qtype)];
     // No name starts so, and a pointer that strays into the header cannot pass for one.
     query.metadata.id = 0x8080;
     let packet = query.to_vec().unwrap();
     for transport in [Transport::Udp, Transport::Tcp] {
         let reply = Reply::to(&packet, HERE, catalog, &Challenges::default());
         let reply = reply.and_then(|reply| reply.encode(transport));
-        is_a_lawful_reply(&packet, reply.as_deref(), transport);
+        check_reply_is_valid(&packet, reply.as_deref(), transport);
     }
 }
 

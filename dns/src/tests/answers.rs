@@ -6,12 +6,12 @@ use hickory_proto::op::ResponseCode::{NXDomain, NoError, Refused, ServFail};
 use hickory_proto::rr::RecordType::{A, AAAA, ANY, AXFR, DS, HTTPS, IXFR, MX, NS, SOA};
 
 use super::*;
-use crate::CatalogError;
+use crate::zone::CatalogError;
 
 #[test]
 fn names_that_exist_get_their_records_with_authority() {
     let catalog = pool();
-    for (name, asked, expected) in [
+    for (name, qtype, expected) in [
         ("site.test", A, "192.0.2.1"),
         ("site.test", AAAA, "2001:db8::1"),
         ("site.test", ANY, "192.0.2.1"),
@@ -25,9 +25,9 @@ fn names_that_exist_get_their_records_with_authority() {
         ("deep.below.site.test", A, "192.0.2.2"),
         ("four.unwatched.test", A, "192.0.2.4"),
     ] {
-        let reply = ask(&catalog, name, asked);
-        assert_eq!(data(&reply.answers), expected, "{name} {asked}");
-        assert_eq!((reply.response_code, reply.authoritative), (NoError, true), "{name} {asked}");
+        let reply = ask(&catalog, name, qtype);
+        assert_eq!(data(&reply.answers), expected, "{name} {qtype}");
+        assert_eq!((reply.response_code, reply.authoritative), (NoError, true), "{name} {qtype}");
     }
     assert_eq!(ask(&catalog, "site.test", A).answers[0].ttl, 20);
     let glue = ask(&catalog, "site.test", NS).additionals;
@@ -38,7 +38,7 @@ fn names_that_exist_get_their_records_with_authority() {
 fn a_denial_carries_the_nearest_zones_soa_for_no_longer_than_the_ttl() {
     let catalog = pool();
     divert(&catalog, "site.test", "four");
-    for (name, asked, code, zone) in [
+    for (name, qtype, code, zone) in [
         ("site.test", AAAA, NoError, "site.test."),
         ("site.test", MX, NoError, "site.test."),
         ("site.test", HTTPS, NoError, "site.test."),
@@ -53,8 +53,8 @@ fn a_denial_carries_the_nearest_zones_soa_for_no_longer_than_the_ttl() {
         ("*.site.test", A, NXDomain, "site.test."),
         ("nobody.deep.below.site.test", A, NXDomain, "deep.below.site.test."),
     ] {
-        let reply = ask(&catalog, name, asked);
-        assert_eq!((reply.response_code, reply.authoritative), (code, true), "{name} {asked}");
+        let reply = ask(&catalog, name, qtype);
+        assert_eq!((reply.response_code, reply.authoritative), (code, true), "{name} {qtype}");
         let ([], [soa]) = (&reply.answers[..], &reply.authorities[..]) else { panic!("{reply}") };
         assert_eq!((soa.record_type(), &*soa.name.to_ascii(), soa.ttl), (SOA, zone, 20), "{name}");
     }
@@ -63,7 +63,7 @@ fn a_denial_carries_the_nearest_zones_soa_for_no_longer_than_the_ttl() {
 #[test]
 fn other_zones_and_transfers_are_refused() {
     let catalog = pool();
-    for (name, asked) in [
+    for (name, qtype) in [
         ("other.test", A),
         ("test", NS),
         ("", NS),
@@ -72,8 +72,8 @@ fn other_zones_and_transfers_are_refused() {
         ("site.test", AXFR),
         ("site.test", IXFR),
     ] {
-        let reply = ask(&catalog, name, asked);
-        assert_eq!((reply.response_code, reply.authoritative), (Refused, false), "{name} {asked}");
+        let reply = ask(&catalog, name, qtype);
+        assert_eq!((reply.response_code, reply.authoritative), (Refused, false), "{name} {qtype}");
         assert_eq!(reply.all_sections().count(), 0);
     }
 }
@@ -88,7 +88,7 @@ fn a_site_and_its_alias_follow_the_families_of_their_proxies() {
         ("unlisted", "192.0.2.1", "2001:db8::1"),
     ] {
         let catalog = pool();
-        let answers = |name| [A, AAAA].map(|asked| data(&ask(&catalog, name, asked).answers));
+        let answers = |name| [A, AAAA].map(|qtype| data(&ask(&catalog, name, qtype).answers));
         divert(&catalog, "site.test", proxies);
         assert_eq!(answers("site.test"), [v4, v6], "{proxies}");
         assert_eq!(answers("www.site.test"), [v4, v6], "{proxies}");
@@ -102,7 +102,7 @@ fn a_site_and_its_alias_follow_the_families_of_their_proxies() {
 #[test]
 fn a_site_with_nowhere_to_send_visitors_fails_rather_than_denies() {
     let catalog = pool();
-    let codes = || [A, AAAA, NS].map(|asked| ask(&catalog, "unwatched.test", asked).response_code);
+    let codes = || [A, AAAA, NS].map(|qtype| ask(&catalog, "unwatched.test", qtype).response_code);
     assert_eq!(codes(), [ServFail, ServFail, NoError]);
     divert(&catalog, "unwatched.test", "six");
     assert_eq!(codes(), [NoError; 3]);
@@ -119,8 +119,8 @@ fn every_proxy_is_first_equally_often_whatever_else_is_asked() {
         for _ in 0..3 * count {
             proxies.rotate_right(1);
             catalog.set(&"site.test".parse().unwrap(), &Answer::Proxies(proxies.clone()));
-            for (name, asked) in [("site.test", A), ("site.test", AAAA), ("alias.test", A)] {
-                let answers = ask(&catalog, name, asked).answers;
+            for (name, qtype) in [("site.test", A), ("site.test", AAAA), ("alias.test", A)] {
+                let answers = ask(&catalog, name, qtype).answers;
                 assert_eq!(answers.len(), count.min(8));
                 *firsts.entry((name, data(&answers[..1]))).or_insert(0) += 1;
             }

@@ -6,23 +6,26 @@ use hickory_proto::rr::rdata::opt::EdnsCode;
 use prometheus::Registry;
 
 use super::*;
-use crate::cookie::CODE;
+use crate::wire::cookie::CODE;
 
 const RESOLVER: &str = "198.51.100.1";
 
 struct Tester {
     server: Server,
-    memo: Memo,
+    cache: PacketCache,
 }
 
 impl Tester {
     fn new() -> Self {
-        Self { server: Server::new(varied(0), &Registry::new()).unwrap(), memo: Memo::default() }
+        Self {
+            server: Server::new(varied_catalog(0), &Registry::new()).unwrap(),
+            cache: PacketCache::default(),
+        }
     }
 
     fn send(&mut self, client: &str, query: Message, cookies: &[&[u8]]) -> Option<Message> {
         let options = Vec::from_iter(cookies.iter().map(|&cookie| (CODE, cookie)));
-        let reply = over_udp(&self.server, &mut self.memo, &with_options(query, &options), client);
+        let reply = over_udp(&self.server, &mut self.cache, &with_options(query, &options), client);
         reply.map(|reply| Message::from_vec(&reply).unwrap())
     }
 
@@ -60,7 +63,7 @@ fn one_kept_reply_serves_every_client_with_a_cookie_of_its_own() {
     let cookies =
         clients.map(|(client, cookie)| cookie_in(&tester.ask(client, &[cookie]).unwrap()));
     tester.ask(RESOLVER, &[&cookies[0]]);
-    assert_eq!(tester.memo.len(), 1);
+    assert_eq!(tester.cache.len(), 1);
     assert_eq!(cookie_in(&tester.ask(RESOLVER, &[]).unwrap()), b"");
 
     for (cookie, (owner, sent)) in cookies.iter().zip(clients) {

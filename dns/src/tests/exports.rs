@@ -3,7 +3,8 @@
 use hickory_proto::rr::RecordType::{A, AAAA, MX, NS, SRV, TXT};
 
 use super::*;
-use crate::{CatalogError, wire};
+use crate::wire::{display_name, rdata};
+use crate::zone::CatalogError;
 
 const CLOUDFLARE: &str = include_str!("exports/cloudflare.txt");
 const ROUTE_53: &str = include_str!("exports/route53.txt");
@@ -16,27 +17,27 @@ const WWW_AND_APEX: &str = "www.z.test z.test";
 
 struct Served {
     catalog: Catalog,
-    warnings: Vec<Fault>,
+    warnings: Vec<Diagnostic>,
 }
 
 /// `hosts` are the names of the pool's one site.
-fn load_as(path: &str, text: &str, hosts: &str) -> Result<Served, Fault> {
+fn load_as(path: &str, text: &str, hosts: &str) -> Result<Served, Diagnostic> {
     let files = [parse_among(&[(path, text)])?];
     match Catalog::new(&nodes(), &[site(hosts, "192.0.2.1")], &files) {
-        Ok(catalog) => Ok(Served { warnings: catalog.review(&files[0]).collect(), catalog }),
-        Err(CatalogError::File(fault)) => Err(fault),
+        Ok(catalog) => Ok(Served { warnings: catalog.lint(&files[0]).collect(), catalog }),
+        Err(CatalogError::File(diagnostic)) => Err(diagnostic),
         Err(other) => panic!("{other}"),
     }
 }
 
-fn load(text: &str, hosts: &str) -> Result<Served, Fault> {
+fn load(text: &str, hosts: &str) -> Result<Served, Diagnostic> {
     load_as("export.txt", text, hosts)
 }
 
 impl Served {
     /// Each record of the answer as its TTL and data.
-    fn answer(&self, name: &str, asked: RecordType) -> String {
-        let reply = ask(&self.catalog, format!("{name}.z.test").trim_start_matches("@."), asked);
+    fn answer(&self, name: &str, qtype: RecordType) -> String {
+        let reply = ask(&self.catalog, format!("{name}.z.test").trim_start_matches("@."), qtype);
         let records = reply.answers.iter().map(|record| format!("{} {}", record.ttl, record.data));
         records.collect::<Vec<_>>().join(", ")
     }
@@ -77,7 +78,7 @@ fn an_soa_without_its_last_dot_names_the_same_zone_under_an_origin() {
     assert_eq!(served.answer("shop", A), "300 192.0.2.9");
     for start in ["$ORIGIN test.\nz", "$ORIGIN .\nz.test"] {
         let file = parse(&format!("{start} 60 SOA a. b. 1 1 1 1 1")).unwrap();
-        assert_eq!(wire::shown(file.apex()), "z.test");
+        assert_eq!(display_name(file.apex()), "z.test");
     }
 }
 
@@ -150,12 +151,16 @@ fn either_advice_for_an_apex_that_only_its_provider_can_answer_works() {
     let [alias, aname] = ["ALIAS cdn.test.", "ANAME www"].map(|data| format!("{HEAD}@ {data}"));
     let parked = GODADDY.replace("WebsiteBuilder Site", "Parked");
     for export in [CLOUDFLARE, ROUTE_53, GODADDY, &parked, &alias, &aname] {
-        let fault = load(export, WWW).err().unwrap();
-        assert!(fault.problem.starts_with("z.test takes its addresses from"), "{fault}");
-        assert!(fault.fix.contains("add z.test to the site's `aliases`"), "{}", fault.fix);
+        let diagnostic = load(export, WWW).err().unwrap();
+        assert!(diagnostic.problem.starts_with("z.test takes its addresses from"), "{diagnostic}");
+        assert!(
+            diagnostic.fix.contains("add z.test to the site's `aliases`"),
+            "{}",
+            diagnostic.fix
+        );
         assert_eq!(load(export, WWW_AND_APEX).unwrap().answer("@", A), "20 192.0.2.1");
 
-        let mut text = with_line(export, fault.place.line, "@ 60 A 192.0.2.77");
+        let mut text = with_line(export, diagnostic.place.line, "@ 60 A 192.0.2.77");
         if let Err(second) = load(&text, WWW) {
             text = with_line(&text, second.place.line, "@ 60 AAAA 2001:db8::77");
         }
@@ -190,8 +195,11 @@ fn an_alias_that_no_record_can_stand_for_is_refused_at_its_line() {
         ("four.www ALIAS cdn.test.", "4: four.www.z.test has this alias, and another"),
         (&many, "54: the aliases stand for more than 100000 records"),
     ] {
-        let fault = load(&format!("{HEAD}{lines}"), WWW).err().unwrap();
-        assert!(fault.to_string().starts_with(&format!("export.txt:{expected}")), "{fault}");
+        let diagnostic = load(&format!("{HEAD}{lines}"), WWW).err().unwrap();
+        assert!(
+            diagnostic.to_string().starts_with(&format!("export.txt:{expected}")),
+            "{diagnostic}"
+        );
     }
 }
 
@@ -199,7 +207,7 @@ fn an_alias_that_no_record_can_stand_for_is_refused_at_its_line() {
 fn a_long_text_in_one_piece_is_served_in_parts() {
     let file = zone(&format!("a TXT \"{}\" \"\"", "k".repeat(300)));
     let expected = [&[255][..], &[b'k'; 255], &[45], &[b'k'; 45], &[0]].concat();
-    assert_eq!(wire::bytes(&file.entries[0].record.data), expected);
+    assert_eq!(rdata::encode(&file.entries[0].record.data), expected);
 }
 
 #[test]
@@ -241,8 +249,11 @@ fn a_name_that_nothing_confirms_is_not_guessed_at_and_the_advice_works() {
     let paths =
         ["db.z", "z.zone", "db.192.0.2", "z.test.bak", "old.z.test", "www.z.test.zone", "a b.c"];
     for (path, text) in paths.map(|path| (path, BIND)).into_iter().chain([("y.test", late_soa)]) {
-        let fault = load_as(path, text, WWW).err().expect(path);
-        assert!(fault.fix.contains("first line, as in `$ORIGIN example.org.`"), "{fault}");
+        let diagnostic = load_as(path, text, WWW).err().expect(path);
+        assert!(
+            diagnostic.fix.contains("first line, as in `$ORIGIN example.org.`"),
+            "{diagnostic}"
+        );
         let served = load_as(path, &format!("$ORIGIN z.test.\n{text}"), WWW).unwrap();
         assert_eq!(served.answer("shop", A), "604800 192.0.2.9");
     }
@@ -263,8 +274,9 @@ fn a_file_for_another_zone_than_the_sites_that_it_is_named_after_is_warned_of() 
 
 #[test]
 fn a_file_that_is_named_after_its_name_server_is_not_taken_for_that_zone() {
-    let fault = load_as("ns1.z.test.zone", &BIND.replace("ns1", "ns1.z.test."), WWW).err().unwrap();
-    assert!(fault.fix.contains("$ORIGIN"), "{fault}");
+    let diagnostic =
+        load_as("ns1.z.test.zone", &BIND.replace("ns1", "ns1.z.test."), WWW).err().unwrap();
+    assert!(diagnostic.fix.contains("$ORIGIN"), "{diagnostic}");
 }
 
 #[test]

@@ -1,32 +1,35 @@
 //! Questions to the sample pools, and their answers.
 
+pub(crate) mod acme;
 mod answers;
-mod challenges;
 mod cookies;
+pub(crate) mod diagnostics;
 mod exports;
-mod faults;
-mod limits;
-mod memo;
-mod overlaid;
+pub(crate) mod packet_cache;
 mod packets;
+pub(crate) mod rate_limit;
 mod regions;
+pub(crate) mod sites_in_zones;
 mod sockets;
 mod syntax;
 mod zones;
 
 use std::time::Duration;
 
+use floodway_overlay::Answer;
 use hickory_proto::op::{Message, MessageType};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::{Record, RecordType};
 
-use crate::challenge::Challenges;
+use crate::answer::acme::Challenges;
+use crate::answer::packet_cache::PacketCache;
+use crate::answer::reply::{Reply, Transport};
 use crate::checks::sample::*;
-use crate::memo::Memo;
-use crate::respond::{Reply, Transport};
-use crate::{Answer, Catalog, Fault, Server, ZoneFile};
+use crate::server::Server;
+use crate::zone::catalog::Catalog;
+use crate::zonefile::{Diagnostic, ZoneFile};
 
-const RATE: usize = crate::DEFAULT_RATE_LIMIT.get() as usize;
+const RATE: usize = crate::answer::rate_limit::DEFAULT_RATE_LIMIT.get() as usize;
 
 fn pool() -> Catalog {
     let sites = [
@@ -38,7 +41,7 @@ fn pool() -> Catalog {
 }
 
 /// The site `www.z.test`, over these files.
-fn serving(files: &[ZoneFile]) -> Catalog {
+fn catalog_with(files: &[ZoneFile]) -> Catalog {
     Catalog::new(&nodes(), &[site("www.z.test", "192.0.2.1 2001:db8::1")], files).unwrap()
 }
 
@@ -54,8 +57,8 @@ fn exchange(catalog: &Catalog, query: &Message, transport: Transport) -> Message
     Message::from_vec(&reply.encode(transport).unwrap()).unwrap()
 }
 
-fn ask(catalog: &Catalog, name: &str, asked: RecordType) -> Message {
-    exchange(catalog, &query(name, asked), Transport::Udp)
+fn ask(catalog: &Catalog, name: &str, qtype: RecordType) -> Message {
+    exchange(catalog, &query(name, qtype), Transport::Udp)
 }
 
 fn data(records: &[Record]) -> String {
@@ -63,8 +66,8 @@ fn data(records: &[Record]) -> String {
 }
 
 /// A reply on one line: its code, `aa`, and then its three sections, with `.z.test.` left off.
-fn told(catalog: &Catalog, name: &str, asked: RecordType) -> String {
-    let reply = ask(catalog, format!("{name}.z.test").trim_start_matches("@."), asked);
+fn summary(catalog: &Catalog, name: &str, qtype: RecordType) -> String {
+    let reply = ask(catalog, format!("{name}.z.test").trim_start_matches("@."), qtype);
     let record = |record: &Record| match record.record_type() {
         RecordType::SOA => format!("SOA {}", record.ttl),
         kind @ (RecordType::DNAME | RecordType::DS) => format!("{} {kind}", record.name),

@@ -7,7 +7,7 @@ use hickory_proto::rr::RecordType::{A, MX, NS};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 
 use super::*;
-use crate::request::HEADER;
+use crate::wire::HEADER_LENGTH;
 
 fn with_edns(mut query: Message, adjust: impl FnOnce(&mut Edns)) -> Message {
     adjust(query.edns.insert(Edns::new()));
@@ -29,19 +29,19 @@ fn a_reply_echoes_the_id_and_letter_case_and_offers_no_recursion() {
 
 #[test]
 fn letter_case_changes_nothing_in_a_reply_but_the_question() {
-    let catalog = serving(&[zone("@ MX 1 mail\nmail A 192.0.2.25\nto DNAME z.test.")]);
-    let bytes = |name: &str, asked| {
+    let catalog = catalog_with(&[zone("@ MX 1 mail\nmail A 192.0.2.25\nto DNAME z.test.")]);
+    let bytes = |name: &str, qtype| {
         let reply =
-            Reply::to(&query(name, asked).to_vec().unwrap(), HERE, &catalog, &Default::default());
+            Reply::to(&query(name, qtype).to_vec().unwrap(), HERE, &catalog, &Default::default());
         reply.unwrap().encode(Transport::Udp).unwrap()
     };
-    for (name, asked) in [("Z.tEsT", MX), ("No.Z.tEsT", A), ("MaiL.tO.Z.tEsT", A)] {
-        let (mut spelt, lower) = (bytes(name, asked), bytes(&name.to_lowercase(), asked));
+    for (name, qtype) in [("Z.tEsT", MX), ("No.Z.tEsT", A), ("MaiL.tO.Z.tEsT", A)] {
+        let (mut spelt, lower) = (bytes(name, qtype), bytes(&name.to_lowercase(), qtype));
         assert_eq!(
             Message::from_vec(&spelt).unwrap().queries[0].name.to_ascii(),
             format!("{name}.")
         );
-        spelt[HEADER..=HEADER + name.len()].make_ascii_lowercase();
+        spelt[HEADER_LENGTH..=HEADER_LENGTH + name.len()].make_ascii_lowercase();
         assert_eq!(spelt, lower, "{name}");
     }
 }

@@ -8,7 +8,7 @@ use hickory_proto::rr::rdata::opt::EdnsOption;
 use prometheus::Registry;
 
 use super::*;
-use crate::{Countries, Regions, Visitors};
+use crate::region::{CountryDatabase, RegionMap, RegionVisitors};
 
 /// It has 203.0.113.0/25 and 2001:db8:81::/48 in JP, and 203.0.113.128/25 in PT. MaxMind's format
 /// was written by the `mmdb_writer` package.
@@ -16,7 +16,7 @@ const COUNTRIES: &[u8] = include_bytes!("countries.mmdb");
 
 /// `p0` is east, `p2` and `p3` are west, and `p4` is neither. The first has no IPv6 address.
 fn server() -> Server {
-    let visitors = |networks: &str, country: &str| Visitors {
+    let visitors = |networks: &str, country: &str| RegionVisitors {
         networks: networks.split(' ').map(|network| network.parse().unwrap()).collect(),
         countries: vec![country.into()],
     };
@@ -24,8 +24,8 @@ fn server() -> Server {
         ("east".parse().unwrap(), visitors("198.51.0.0/16 127.1.0.0/16", "JP")),
         ("west".parse().unwrap(), visitors("198.51.100.0/24 203.0.113.0/28", "US")),
     ];
-    let regions = Regions::new(&regions, Some(Countries::new(COUNTRIES.into()).unwrap()));
-    let catalog = Arc::new(Arc::into_inner(varied(0)).unwrap().with_regions(regions));
+    let regions = RegionMap::new(&regions, Some(CountryDatabase::new(COUNTRIES.into()).unwrap()));
+    let catalog = Arc::new(Arc::into_inner(varied_catalog(0)).unwrap().with_regions(regions));
     divert_by_region(&catalog, "p0 p2 p3 p4", &[("east", "p0"), ("west", "p2 p3")]);
     Server::new(catalog, &Registry::new()).unwrap()
 }
@@ -41,15 +41,15 @@ fn option(network: &str) -> Vec<u8> {
         .concat()
 }
 
-fn packet(name: &str, asked: RecordType, options: &[Vec<u8>]) -> Vec<u8> {
-    let (mut query, mut edns) = (query(name, asked), Edns::new());
+fn packet(name: &str, qtype: RecordType, options: &[Vec<u8>]) -> Vec<u8> {
+    let (mut query, mut edns) = (query(name, qtype), Edns::new());
     options.iter().for_each(|data| edns.options_mut().insert(EdnsOption::Unknown(8, data.clone())));
     query.edns = Some(edns);
     query.to_vec().unwrap()
 }
 
 /// The last parts of the addresses, and any scope. The option must otherwise come back as it went.
-fn heard(reply: &[u8], sent: Option<&Vec<u8>>) -> String {
+fn summarize(reply: &[u8], sent: Option<&Vec<u8>>) -> String {
     let answers = Message::from_vec(reply).unwrap().answers;
     let last = |record: &Record| {
         Some(record.data.ip_addr()?.to_string().rsplit(['.', ':']).next()?.replace("13", "3"))
@@ -66,7 +66,7 @@ fn heard(reply: &[u8], sent: Option<&Vec<u8>>) -> String {
 
 #[test]
 fn an_asker_gets_its_region_with_a_scope_that_overlaps_no_other() {
-    let (server, mut memo) = (server(), Memo::default());
+    let (server, mut cache) = (server(), PacketCache::default());
     let cases = [
         ("127.1.0.9", "", "0"),
         ("::ffff:127.1.0.9", "", "0"),
@@ -89,10 +89,10 @@ fn an_asker_gets_its_region_with_a_scope_that_overlaps_no_other() {
     for (resolver, network, wanted) in cases.iter().chain(&cases) {
         let sent = Vec::from_iter((!network.is_empty()).then(|| option(network)));
         let packet = packet("www.z.test", RecordType::A, &sent);
-        let over_udp = over_udp(&server, &mut memo, &packet, resolver).unwrap();
+        let over_udp = over_udp(&server, &mut cache, &packet, resolver).unwrap();
         let over_tcp = server.reply_over_tcp(&packet, ips(resolver)[0]).unwrap();
         assert_eq!(
-            [over_udp, over_tcp].map(|it| heard(&it, sent.first())),
+            [over_udp, over_tcp].map(|it| summarize(&it, sent.first())),
             [*wanted; 2],
             "{network}"
         );
@@ -102,9 +102,10 @@ fn an_asker_gets_its_region_with_a_scope_that_overlaps_no_other() {
 #[test]
 fn the_scope_is_zero_for_what_is_the_same_everywhere() {
     let (server, sent) = (server(), [option("198.51.7.0/24")]);
-    let ask = |name, asked| {
-        let reply = over_udp(&server, &mut Memo::default(), &packet(name, asked, &sent), LOOPBACK);
-        heard(&reply.unwrap(), sent.first())
+    let ask = |name, qtype| {
+        let reply =
+            over_udp(&server, &mut PacketCache::default(), &packet(name, qtype, &sent), LOOPBACK);
+        summarize(&reply.unwrap(), sent.first())
     };
     assert_eq!(ask("link.z.test", RecordType::A), "0 /18");
     assert_eq!(ask("www.z.test", RecordType::ANY), "0 /18");
@@ -120,7 +121,7 @@ fn the_scope_is_zero_for_what_is_the_same_everywhere() {
 
 #[test]
 fn a_malformed_subnet_is_refused_by_a_pool_with_regions_and_ignored_by_one_without() {
-    let plain = Server::new(varied(0), &Registry::new()).unwrap();
+    let plain = Server::new(varied_catalog(0), &Registry::new()).unwrap();
     for options in [
         vec![vec![0, 3, 8, 0, 10]],
         vec![vec![0, 1, 24, 0, 198, 51]],
@@ -131,13 +132,14 @@ fn a_malformed_subnet_is_refused_by_a_pool_with_regions_and_ignored_by_one_witho
         vec![option("10.0.0.0/8"), option("11.0.0.0/8")],
     ] {
         let packet = packet("www.z.test", RecordType::A, &options);
-        let mut memo = Memo::default();
+        let mut cache = PacketCache::default();
         for (server, wanted) in
             [(&server(), ResponseCode::FormErr), (&plain, ResponseCode::NoError)]
         {
-            over_udp(server, &mut memo, &self::packet("www.z.test", RecordType::A, &[]), LOOPBACK);
-            let reply = Message::from_vec(&over_udp(server, &mut memo, &packet, LOOPBACK).unwrap())
-                .unwrap();
+            over_udp(server, &mut cache, &self::packet("www.z.test", RecordType::A, &[]), LOOPBACK);
+            let reply =
+                Message::from_vec(&over_udp(server, &mut cache, &packet, LOOPBACK).unwrap())
+                    .unwrap();
             assert_eq!(reply.response_code, wanted, "{options:?}");
             assert!(reply.edns.unwrap().options().as_ref().is_empty());
         }
@@ -146,6 +148,6 @@ fn a_malformed_subnet_is_refused_by_a_pool_with_regions_and_ignored_by_one_witho
 
 #[test]
 fn a_file_that_is_no_database_is_refused() {
-    assert!(Countries::new(b"network,country\n".into()).is_err());
-    assert!(Countries::new(COUNTRIES[..COUNTRIES.len() / 2].into()).is_err());
+    assert!(CountryDatabase::new(b"network,country\n".into()).is_err());
+    assert!(CountryDatabase::new(COUNTRIES[..COUNTRIES.len() / 2].into()).is_err());
 }

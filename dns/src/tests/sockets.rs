@@ -12,9 +12,9 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
-use crate::UdpPort;
-use crate::port::{BATCH, Batch};
-use crate::tcp::{self, EXCHANGE_TIMEOUT, IDLE_TIMEOUT, converse};
+use crate::transport::tcp::{EXCHANGE_TIMEOUT, IDLE_TIMEOUT, serve_connection};
+use crate::transport::udp_port::{BATCH, Batch, UdpPort};
+use crate::transport::{tcp, udp};
 
 fn server() -> Server {
     Server::new(Arc::new(pool()), &Registry::new()).unwrap()
@@ -46,9 +46,10 @@ async fn udp_outlives_rubbish_follows_the_catalog_and_counts_its_replies() {
     let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let client = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     client.connect(socket.local_addr().unwrap()).await.unwrap();
-    tokio::spawn(
-        Server::new(catalog.clone(), &registry).unwrap().serve_udp(UdpPort::new(socket).unwrap()),
-    );
+    tokio::spawn(udp::serve(
+        Server::new(catalog.clone(), &registry).unwrap(),
+        UdpPort::new(socket).unwrap(),
+    ));
     let resolve = async |name| {
         client.send(&query(name, A).to_vec().unwrap()).await.unwrap();
         let mut reply = [0; 512];
@@ -93,7 +94,7 @@ async fn on_a_wildcard_each_reply_leaves_from_the_address_that_was_asked() {
         for ip in ips(servers) {
             client.send_to(&packet, (ip, port)).await.unwrap();
         }
-        tokio::spawn(server().serve_udp(socket));
+        tokio::spawn(udp::serve(server(), socket));
         for ip in ips(servers) {
             let (_, source) = eventually(client.recv_from(&mut [0; 512])).await.unwrap();
             assert_eq!(source, (ip, port).into());
@@ -113,7 +114,7 @@ async fn a_backlog_is_answered_in_full_and_the_port_is_free_once_the_server_is_d
         client.send_to(&query.to_vec().unwrap(), address).await.unwrap();
         clients.push((id, client));
     }
-    let serving = tokio::spawn(server().serve_udp(port));
+    let serving = tokio::spawn(udp::serve(server(), port));
     for (id, client) in clients {
         let mut reply = [0; 512];
         let len = eventually(client.recv(&mut reply)).await.unwrap();
@@ -160,7 +161,7 @@ async fn a_reply_that_cannot_be_sent_takes_no_other_with_it() {
 async fn tcp_answers_pipelined_queries_however_they_are_cut() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-    tokio::spawn(server().serve_tcp(listener));
+    tokio::spawn(tcp::serve(server(), listener));
 
     let last = framed_query("both.site.test");
     let first = [&framed_query("site.test"), &framed_query("four.site.test"), &last[..1]].concat();
@@ -177,7 +178,7 @@ async fn tcp_answers_pipelined_queries_however_they_are_cut() {
 async fn at_the_limit_the_connection_idle_for_longest_makes_way() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
-    tokio::spawn(tcp::serve(server(), listener, 2));
+    tokio::spawn(tcp::serve_with_limit(server(), listener, 2));
     let connect = async || TcpStream::connect(address).await.unwrap();
 
     let (mut busy, mut idle) = (connect().await, connect().await);
@@ -191,7 +192,7 @@ async fn at_the_limit_the_connection_idle_for_longest_makes_way() {
 async fn a_network_that_opens_connection_after_connection_pushes_out_only_its_own() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
-    tokio::spawn(tcp::serve(server(), listener, 3));
+    tokio::spawn(tcp::serve_with_limit(server(), listener, 3));
     let mut resolver = TcpStream::connect(address).await.unwrap();
 
     let mut greedy = Vec::new();
@@ -225,7 +226,7 @@ async fn a_client_that_idles_trickles_or_never_reads_is_cut_off() {
             std::future::pending().await
         };
         let (server, start) = (server(), Instant::now());
-        let end = tokio::select! { end = converse(&server, stream, HERE, || {}) => end, end = send => end };
+        let end = tokio::select! { end = serve_connection(&server, stream, HERE, || {}) => end, end = send => end };
         assert_eq!((end.unwrap_err().kind(), start.elapsed()), (TimedOut, limit));
     }
 }

@@ -3,7 +3,7 @@
 use data_encoding::HEXLOWER;
 
 use super::*;
-use crate::wire;
+use crate::wire::rdata;
 use crate::zonefile::examples;
 
 fn listed(file: &ZoneFile) -> Vec<String> {
@@ -82,7 +82,7 @@ fn each_kind_of_field_goes_on_the_wire_as_its_rfc_says() {
         ("HTTPS 1 . ipv4hint=192.0.2.1,192.0.2.2", "0001 00 0004 0008 c0000201 c0000202"),
         (r"TYPE4711 \# 0", ""),
     ] {
-        let bytes = wire::bytes(&zone(&format!("a {written}")).entries[0].record.data);
+        let bytes = rdata::encode(&zone(&format!("a {written}")).entries[0].record.data);
         assert_eq!(HEXLOWER.encode(&bytes), expected.replace(' ', ""), "{written}");
     }
 }
@@ -92,8 +92,8 @@ fn every_example_that_a_message_gives_loads_and_is_served() {
     for example in examples().filter(|example| !example.starts_with("SOA")) {
         let file = zone(&format!("a {example}"));
         let written = file.entries[0].record.clone();
-        let reply = ask(&serving(&[file]), "a.z.test", written.record_type());
-        let served: Vec<_> = reply.all_sections().map(|r| wire::bytes(&r.data)).collect();
-        assert_eq!(served, [wire::bytes(&written.data)], "{example}");
+        let reply = ask(&catalog_with(&[file]), "a.z.test", written.record_type());
+        let served: Vec<_> = reply.all_sections().map(|r| rdata::encode(&r.data)).collect();
+        assert_eq!(served, [rdata::encode(&written.data)], "{example}");
     }
 }

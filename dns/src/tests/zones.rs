@@ -4,15 +4,15 @@ use hickory_proto::op::ResponseCode::{NoError, YXDomain};
 use hickory_proto::rr::RecordType::{A, ANY, CNAME, DNAME, DS, MX, NS, SOA, SRV, TXT};
 
 use super::*;
-use crate::trail::MAX_LINKS;
+use crate::zone::cname_chain::MAX_CHAIN_LENGTH;
 
 const NO_DATA: &str = "NoError aa: | SOA 300";
 const NO_NAME: &str = "NXDomain aa: | SOA 300";
 
 #[track_caller]
 fn expect(catalog: &Catalog, cases: &[(&str, RecordType, &str)]) {
-    for &(name, asked, expected) in cases {
-        assert_eq!(told(catalog, name, asked), expected, "{name} {asked}");
+    for &(name, qtype, expected) in cases {
+        assert_eq!(summary(catalog, name, qtype), expected, "{name} {qtype}");
     }
 }
 
@@ -20,7 +20,7 @@ fn expect(catalog: &Catalog, cases: &[(&str, RecordType, &str)]) {
 fn a_wildcard_stands_only_for_names_that_do_not_exist() {
     let file = zone("*.u TXT any\nann.u A 192.0.2.7\nx.empty.u TXT x\ny.*.u TXT y\nz.*.bare TXT z");
     expect(
-        &serving(&[file]),
+        &catalog_with(&[file]),
         &[
             ("Bob.u", TXT, "NoError aa: Bob.u TXT any"),
             ("a.b.c.u", TXT, "NoError aa: a.b.c.u TXT any"),
@@ -47,7 +47,7 @@ fn a_cut_refers_with_its_glue_and_keeps_only_its_ds() {
     let referral = "NoError: | kid NS ns.kid, kid NS beside, kid NS ns.other.test. \
                     | ns.kid A 192.0.2.7, beside A 192.0.2.8";
     expect(
-        &serving(&[file]),
+        &catalog_with(&[file]),
         &[
             ("kid", NS, referral),
             ("kid", ANY, referral),
@@ -68,7 +68,7 @@ fn a_referral_is_truncated_for_glue_that_it_needs_but_not_for_the_rest() {
         (0..12).map(|n| format!("kid NS n{n}.{under}\nn{n}.{under} AAAA 2001:db8::{n}\n")).collect()
     };
     for (under, is_truncated, named) in [("kid", true, 0), ("beside", false, 12)] {
-        let reply = ask(&serving(&[zone(&servers(under))]), "kid.z.test", A);
+        let reply = ask(&catalog_with(&[zone(&servers(under))]), "kid.z.test", A);
         let seen = (reply.truncation, reply.authorities.len(), reply.additionals.len());
         assert_eq!(seen, (is_truncated, named, 0));
     }
@@ -82,7 +82,7 @@ fn a_chain_is_followed_and_its_last_name_decides_the_code() {
     );
     let other = parse("y.test. 60 SOA ns admin 1 1 1 1 9\n@ A 192.0.2.8").unwrap();
     expect(
-        &serving(&[file, other]),
+        &catalog_with(&[file, other]),
         &[
             ("a", A, "NoError aa: a CNAME b, b CNAME c, c A 192.0.2.7"),
             ("a", CNAME, "NoError aa: a CNAME b"),
@@ -102,10 +102,14 @@ fn a_chain_is_followed_and_its_last_name_decides_the_code() {
 fn a_chain_that_circles_or_never_ends_is_cut_short() {
     let long: String = (0..40).map(|n| format!("n{n} CNAME n{}\n", n + 1)).collect();
     let lines = format!("me CNAME me\na CNAME b\nb CNAME a\n*.w CNAME x.w\ng DNAME x.g\n{long}");
-    let catalog = serving(&[zone(&lines)]);
-    for (name, links) in
-        [("me", 1), ("a", 2), ("y.w", 2), ("n0", MAX_LINKS + 1), ("y.g", MAX_LINKS + 2)]
-    {
+    let catalog = catalog_with(&[zone(&lines)]);
+    for (name, links) in [
+        ("me", 1),
+        ("a", 2),
+        ("y.w", 2),
+        ("n0", MAX_CHAIN_LENGTH + 1),
+        ("y.g", MAX_CHAIN_LENGTH + 2),
+    ] {
         let reply = exchange(&catalog, &query(&format!("{name}.z.test"), A), Transport::Tcp);
         assert_eq!((reply.response_code, reply.answers.len()), (NoError, links), "{name}");
     }
@@ -114,7 +118,8 @@ fn a_chain_that_circles_or_never_ends_is_cut_short() {
 #[test]
 fn a_dname_renames_what_is_below_it_but_not_itself() {
     let long = [&*"x".repeat(60); 4].join(".");
-    let catalog = serving(&[zone(&format!("old DNAME new\na.new TXT here\nbig DNAME {long}."))]);
+    let catalog =
+        catalog_with(&[zone(&format!("old DNAME new\na.new TXT here\nbig DNAME {long}."))]);
     expect(
         &catalog,
         &[
@@ -134,9 +139,9 @@ fn targets_in_the_zone_bring_their_addresses_once_unless_they_divert() {
         "m MX 1 mail\n MX 2 mail\n MX 3 www\n MX 4 ns.kid\n MX 5 other.test.\n\
          s SRV 0 0 1 mail\nmail A 192.0.2.7\n AAAA 2001:db8::7\nkid NS ns.kid\nns.kid A 192.0.2.8",
     );
-    let catalog = serving(&[file]);
-    for (name, asked) in [("m.z.test", MX), ("s.z.test", SRV)] {
-        assert_eq!(data(&ask(&catalog, name, asked).additionals), "192.0.2.7 2001:db8::7");
+    let catalog = catalog_with(&[file]);
+    for (name, qtype) in [("m.z.test", MX), ("s.z.test", SRV)] {
+        assert_eq!(data(&ask(&catalog, name, qtype).additionals), "192.0.2.7 2001:db8::7");
     }
 }
 
@@ -144,8 +149,8 @@ fn targets_in_the_zone_bring_their_addresses_once_unless_they_divert() {
 fn a_denial_lasts_for_the_lesser_of_the_soas_ttl_and_its_minimum() {
     for (ttl, minimum, denial) in [(60, 900, 60), (900, 60, 60)] {
         let file = parse(&format!("z.test. {ttl} SOA ns admin 1 1 1 1 {minimum}")).unwrap();
-        let catalog = serving(&[file]);
-        assert_eq!(told(&catalog, "none", A), format!("NXDomain aa: | SOA {denial}"));
-        assert_eq!(told(&catalog, "@", SOA), format!("NoError aa: SOA {ttl}"));
+        let catalog = catalog_with(&[file]);
+        assert_eq!(summary(&catalog, "none", A), format!("NXDomain aa: | SOA {denial}"));
+        assert_eq!(summary(&catalog, "@", SOA), format!("NoError aa: SOA {ttl}"));
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use hickory_proto::rr::Name;
 
-use super::{Fault, Place};
+use super::{Diagnostic, Location};
 
 /// What people and control panels put before and after a zone's name, to name its file.
 const PREFIXES: &[&str] = &["db", "forward", "fwd", "master", "named", "pri", "primary", "zone"];
@@ -16,17 +16,17 @@ const SUFFIXES: &[&str] =
 pub(crate) struct AssumedOrigin {
     pub(crate) name: Name,
     /// Of the first name that needed it.
-    pub(super) place: Place,
+    pub(super) location: Location,
 }
 
 impl AssumedOrigin {
     /// For when nothing else shows that the name is right.
-    pub(crate) fn refusal(&self) -> Fault {
-        self.place.fault("the file does not say which zone it is for", FIX)
+    pub(crate) fn unconfirmed_error(&self) -> Diagnostic {
+        self.location.diagnostic("the file does not say which zone it is for", ADD_ORIGIN_FIX)
     }
 }
 
-pub(super) const FIX: &str =
+pub(super) const ADD_ORIGIN_FIX: &str =
     "Put your domain's name on the first line, as in `$ORIGIN example.org.`.";
 
 /// `example.org` for `db.example.org`, `example.org.zone` and the like.

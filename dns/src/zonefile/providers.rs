@@ -4,9 +4,9 @@ use hickory_proto::rr::RecordType::{A, AAAA, DNAME, DS, NS, SOA};
 use hickory_proto::rr::{Name, RData, RecordType};
 
 use super::lexer::Statement;
-use super::reader::as_in;
-use super::word::Word;
-use super::{Entry, Place, Result, rdata};
+use super::reader::with_example;
+use super::token::Token;
+use super::{Entry, Location, Result, rdata};
 
 /// What Cloudflare serves for the TTL "Auto", which it exports as 1.
 const AUTOMATIC_TTL: u32 = 300;
@@ -16,23 +16,23 @@ const PLACEHOLDERS: [&str; 4] = ["Parked", ">>++PARKED", "WebsiteBuilder", "GoCe
 
 /// Records of one type that the provider fetched from elsewhere whenever it was asked for them.
 #[derive(Debug)]
-pub(crate) struct Alias {
+pub(crate) struct ProviderAlias {
     pub(crate) name: Name,
     pub(crate) ttl: u32,
     pub(crate) kind: RecordType,
     /// `None` if the file does not say where they come from.
     pub(crate) target: Option<Name>,
-    pub(crate) place: Place,
+    pub(crate) location: Location,
 }
 
 /// What a record's comment says that the provider did besides serving it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Feature {
+pub(crate) enum ProviderFeature {
     CloudflareProxy,
     RoutingPolicy,
 }
 
-impl Feature {
+impl ProviderFeature {
     pub(super) fn in_comment(comment: &str) -> Option<Self> {
         if comment.contains("cf-proxied:true") {
             return Some(Self::CloudflareProxy);
@@ -53,18 +53,18 @@ pub(super) struct AliasData {
 
 /// Reads what follows the word `kind`, if the line is an alias of any provider.
 pub(super) fn alias(
-    kind: &Word,
-    words: &mut Statement,
+    kind: &Token,
+    tokens: &mut Statement,
     origin: Option<&Name>,
 ) -> Result<Option<AliasData>> {
-    let is_placeholder = |word: &Word| PLACEHOLDERS.iter().any(|it| word.text.starts_with(it));
+    let is_placeholder = |token: &Token| PLACEHOLDERS.iter().any(|it| token.text.starts_with(it));
     if kind.is("ALIAS") || kind.is("ANAME") {
-        let target = words.require("a name").map_err(as_in("ALIAS www.example.net."))?;
+        let target = tokens.require("a name").map_err(with_example("ALIAS www.example.net."))?;
         Ok(Some(AliasData { kinds: vec![A, AAAA], target: Some(target.name(origin)?), ttl: None }))
-    } else if kind.is("AWS") && words.next_if(|word| word.is("ALIAS")).is_some() {
-        route_53(words, origin).map(Some).map_err(as_in("AWS ALIAS A www $self false"))
-    } else if kind.is("A") && words.peek().is_some_and(is_placeholder) {
-        words.for_each(drop);
+    } else if kind.is("AWS") && tokens.next_if(|token| token.is("ALIAS")).is_some() {
+        route_53(tokens, origin).map(Some).map_err(with_example("AWS ALIAS A www $self false"))
+    } else if kind.is("A") && tokens.peek().is_some_and(is_placeholder) {
+        tokens.for_each(drop);
         Ok(Some(AliasData { kinds: vec![A], target: None, ttl: None }))
     } else {
         Ok(None)
@@ -72,14 +72,14 @@ pub(super) fn alias(
 }
 
 /// As cli53 writes it: the type, the target, its hosted zone, and whether its health is checked.
-fn route_53(words: &mut Statement, origin: Option<&Name>) -> Result<AliasData> {
-    let word = words.require("the alias's type")?;
-    let kind = rdata::code(&word, false)?.into();
+fn route_53(tokens: &mut Statement, origin: Option<&Name>) -> Result<AliasData> {
+    let token = tokens.require("the alias's type")?;
+    let kind = rdata::code(&token, false)?.into();
     if matches!(kind, SOA | NS | DS | DNAME) {
-        return Err(word.is_not("a type that an alias can have"));
+        return Err(token.unexpected("a type that an alias can have"));
     }
-    let target = words.require("a name")?.name(origin)?;
-    words.take(2).for_each(drop);
+    let target = tokens.require("a name")?.name(origin)?;
+    tokens.take(2).for_each(drop);
     // An alias has no TTL in Route 53, and cli53 fills in a whole day.
     Ok(AliasData { kinds: vec![kind], target: Some(target), ttl: Some(AUTOMATIC_TTL) })
 }

@@ -8,10 +8,10 @@ use hickory_proto::rr::{Name, RData};
 
 use self::Field::*;
 use super::lexer::Statement;
-use super::reader::as_in;
-use super::word::Word;
-use super::{Fault, Result, location, parameters};
-use crate::wire;
+use super::reader::with_example;
+use super::token::Token;
+use super::{Diagnostic, Result, loc, svc_params};
+use crate::wire::rdata;
 
 #[derive(Clone, Copy)]
 enum Field {
@@ -36,7 +36,7 @@ enum Field {
     Digest,
     Base64,
     Location,
-    Parameters,
+    SvcParams,
 }
 
 /// Each type's code, its fields, and an example that starts with its name.
@@ -67,8 +67,8 @@ const TYPES: &[(u16, &[Field], &str)] = &[
     (59, &[U16, Algorithm, U8, Digest], "CDS 0 0 0 00"),
     (60, &[U16, U8, Algorithm, Base64], "CDNSKEY 0 3 0 AA=="),
     (61, &[Base64], "OPENPGPKEY a2V5"),
-    (64, &[U16, Domain, Parameters], "SVCB 1 dns.example.org. alpn=dot port=853"),
-    (65, &[U16, Domain, Parameters], "HTTPS 1 . alpn=h2,h3"),
+    (64, &[U16, Domain, SvcParams], "SVCB 1 dns.example.org. alpn=dot port=853"),
+    (65, &[U16, Domain, SvcParams], "HTTPS 1 . alpn=h2,h3"),
     (99, &[Texts], r#"SPF "v=spf1 mx -all""#),
     (256, &[U16, U16, Bytes], r#"URI 10 1 "https://example.org/""#),
     (257, &[U8, Tag, Bytes], r#"CAA 0 issue "ca.example.net""#),
@@ -101,39 +101,45 @@ pub(crate) fn examples() -> impl Iterator<Item = &'static str> {
 }
 
 /// Reads what follows the word `kind`.
-pub(super) fn read(kind: &Word, mut words: Statement, origin: Option<&Name>) -> Result<RData> {
-    let code = code(kind, words.is_indented)?;
+pub(super) fn read(kind: &Token, mut tokens: Statement, origin: Option<&Name>) -> Result<RData> {
+    let code = code(kind, tokens.is_indented)?;
     let known = TYPES.iter().find(|&&(known, ..)| known == code);
     let mut bytes = Vec::new();
     let example = match known {
-        Some(&(_, fields, example)) if !words.peek().is_some_and(|word| word.is(r"\#")) => {
-            let mut read = |field: &Field| field.read(&mut words, origin, &mut bytes);
-            fields.iter().try_for_each(&mut read).map_err(as_in(example))?;
+        Some(&(_, fields, example)) if !tokens.peek().is_some_and(|token| token.is(r"\#")) => {
+            let mut read = |field: &Field| field.read(&mut tokens, origin, &mut bytes);
+            fields.iter().try_for_each(&mut read).map_err(with_example(example))?;
             example
         }
         _ => {
-            bytes = generic(&mut words).map_err(as_in(GENERIC_EXAMPLE))?;
+            bytes = generic(&mut tokens).map_err(with_example(GENERIC_EXAMPLE))?;
             GENERIC_EXAMPLE
         }
     };
-    words.finish()?;
+    tokens.finish()?;
     // A resolver that cannot read one record throws away the whole reply.
-    wire::is_well_formed(code.into(), &bytes)
-        .then(|| wire::decode(code.into(), bytes))
+    rdata::is_well_formed(code.into(), &bytes)
+        .then(|| rdata::decode(code.into(), bytes))
         .flatten()
-        .ok_or_else(|| as_in(example)(kind.place.fault("this data does not fit its type", "")))
+        .ok_or_else(|| {
+            with_example(example)(kind.location.diagnostic("this data does not fit its type", ""))
+        })
 }
 
-pub(super) fn code(kind: &Word, is_indented: bool) -> Result<u16> {
+pub(super) fn code(kind: &Token, is_indented: bool) -> Result<u16> {
     let named = TYPES.iter().map(|&(code, _, example)| (type_name(example), code));
     let code = named.chain(SIGNATURES).find(|(name, _)| kind.is(name)).map(|(_, code)| code);
     match code.or_else(|| kind.numbered("TYPE")) {
         Some(code) if SIGNATURES.iter().any(|&(_, signature)| signature == code) => {
             let fix = "Use the file from before signing, and have the parent's DS record removed.";
-            Err(kind.place.fault("the zone is signed, but can only be served unsigned", fix))
+            Err(kind
+                .location
+                .diagnostic("the zone is signed, but can only be served unsigned", fix))
         }
         // RFC 6895 section 3.1 keeps these for questions and for single messages.
-        Some(0 | 41 | 128..=255) => Err(kind.place.fault("no zone holds this type", "Remove it.")),
+        Some(0 | 41 | 128..=255) => {
+            Err(kind.location.diagnostic("no zone holds this type", "Remove it."))
+        }
         Some(code) => Ok(code),
         None => Err(unknown_type(kind, is_indented)),
     }
@@ -143,100 +149,101 @@ fn type_name(example: &str) -> &str {
     example.split_once(' ').map_or(example, |(name, _)| name)
 }
 
-fn unknown_type(kind: &Word, is_indented: bool) -> Fault {
+fn unknown_type(kind: &Token, is_indented: bool) -> Diagnostic {
     let fix = if is_indented {
         "If it is the record's name, remove the space before it.".into()
     } else {
         format!("Check its spelling. A rare type can be written as in `{GENERIC_EXAMPLE}`.")
     };
-    kind.place.fault(format!("`{}` is not a known record type", kind.text), fix)
+    kind.location.diagnostic(format!("`{}` is not a known record type", kind.text), fix)
 }
 
 /// RFC 3597 section 5.
-fn generic(words: &mut Statement) -> Result<Vec<u8>> {
-    let mark = words.require(r"`\#`")?;
+fn generic(tokens: &mut Statement) -> Result<Vec<u8>> {
+    let mark = tokens.require(r"`\#`")?;
     if !mark.is(r"\#") {
-        return Err(mark.is_not(r"`\#`"));
+        return Err(mark.unexpected(r"`\#`"));
     }
-    let length = words.require("the length")?;
-    let bytes = if words.peek().is_some() { hex(words)? } else { Vec::new() };
+    let length = tokens.require("the length")?;
+    let bytes = if tokens.peek().is_some() { hex(tokens)? } else { Vec::new() };
     if length.parse::<usize>("a length")? != bytes.len() {
-        return Err(length.is_not(&format!("the length of the data, {}", bytes.len())));
+        return Err(length.unexpected(&format!("the length of the data, {}", bytes.len())));
     }
     Ok(bytes)
 }
 
 impl Field {
-    fn read(self, words: &mut Statement, origin: Option<&Name>, out: &mut Vec<u8>) -> Result<()> {
+    fn read(self, tokens: &mut Statement, origin: Option<&Name>, out: &mut Vec<u8>) -> Result<()> {
         let bytes = match self {
-            U8 => vec![value(words, "a number up to 255")?],
-            U16 => value::<u16>(words, "a number up to 65535")?.to_be_bytes().into(),
-            U32 => value::<u32>(words, "a number up to 4294967295")?.to_be_bytes().into(),
-            Period => words.require("a time")?.period()?.to_be_bytes().into(),
-            Ipv4 => value::<Ipv4Addr>(words, "an IPv4 address")?.octets().into(),
-            Ipv6 => value::<Ipv6Addr>(words, "an IPv6 address")?.octets().into(),
-            Domain => wire::name(&words.require("a name")?.name(origin)?),
-            Text => text(&words.require("text")?)?,
-            Tag => tag(&words.require("a tag")?)?,
-            Algorithm => vec![named(words, "an algorithm's number", ALGORITHMS)?],
-            CertificateKind => named(words, "a kind", CERTIFICATE_KINDS)?.to_be_bytes().into(),
+            U8 => vec![value(tokens, "a number up to 255")?],
+            U16 => value::<u16>(tokens, "a number up to 65535")?.to_be_bytes().into(),
+            U32 => value::<u32>(tokens, "a number up to 4294967295")?.to_be_bytes().into(),
+            Period => tokens.require("a time")?.period()?.to_be_bytes().into(),
+            Ipv4 => value::<Ipv4Addr>(tokens, "an IPv4 address")?.octets().into(),
+            Ipv6 => value::<Ipv6Addr>(tokens, "an IPv6 address")?.octets().into(),
+            Domain => rdata::encode_name(&tokens.require("a name")?.name(origin)?),
+            Text => text(&tokens.require("text")?)?,
+            Tag => tag(&tokens.require("a tag")?)?,
+            Algorithm => vec![named(tokens, "an algorithm's number", ALGORITHMS)?],
+            CertificateKind => named(tokens, "a kind", CERTIFICATE_KINDS)?.to_be_bytes().into(),
             Texts => {
-                let parts = [words.require("text")?].into_iter().chain(words);
-                parts.map(|word| texts(&word)).collect::<Result<Vec<_>>>()?.concat()
+                let parts = [tokens.require("text")?].into_iter().chain(tokens);
+                parts.map(|token| texts(&token)).collect::<Result<Vec<_>>>()?.concat()
             }
-            Bytes => words.require("text")?.bytes()?,
-            Hex => hex(words)?,
-            Digest => digest(out.last().copied(), words)?,
-            Base64 => encoded(words, &BASE64, "base64")?,
-            Location => location::read(words)?,
-            Parameters => parameters::read(words)?,
+            Bytes => tokens.require("text")?.bytes()?,
+            Hex => hex(tokens)?,
+            Digest => digest(out.last().copied(), tokens)?,
+            Base64 => encoded(tokens, &BASE64, "base64")?,
+            Location => loc::read(tokens)?,
+            SvcParams => svc_params::read(tokens)?,
         };
         out.extend(bytes);
         Ok(())
     }
 }
 
-fn value<T: FromStr>(words: &mut Statement, wanted: &str) -> Result<T> {
-    words.require(wanted)?.parse(wanted)
+fn value<T: FromStr>(tokens: &mut Statement, wanted: &str) -> Result<T> {
+    tokens.require(wanted)?.parse(wanted)
 }
 
-fn named<T>(words: &mut Statement, wanted: &str, names: &[(&str, T)]) -> Result<T>
+fn named<T>(tokens: &mut Statement, wanted: &str, names: &[(&str, T)]) -> Result<T>
 where
     T: Copy + FromStr,
 {
-    let word = words.require(wanted)?;
-    let known = names.iter().find(|(name, _)| word.is(name));
-    known.map_or_else(|| word.parse(wanted), |&(_, number)| Ok(number))
+    let token = tokens.require(wanted)?;
+    let known = names.iter().find(|(name, _)| token.is(name));
+    known.map_or_else(|| token.parse(wanted), |&(_, number)| Ok(number))
 }
 
-fn text(word: &Word) -> Result<Vec<u8>> {
-    let bytes = word.bytes()?;
-    wire::counted(&bytes).ok_or_else(|| {
+fn text(token: &Token) -> Result<Vec<u8>> {
+    let bytes = token.bytes()?;
+    rdata::character_string(&bytes).ok_or_else(|| {
         let problem = format!("this text has {} bytes, and 255 is the most", bytes.len());
-        word.place.fault(problem, "Shorten it.")
+        token.location.diagnostic(problem, "Shorten it.")
     })
 }
 
 /// Providers export a long text, such as a DKIM key, in one piece. They serve it in parts.
-fn texts(word: &Word) -> Result<Vec<u8>> {
-    let bytes = word.bytes()?;
-    let parts = || bytes.chunks(u8::MAX.into()).filter_map(wire::counted).flatten().collect();
-    Ok(wire::counted(&bytes).unwrap_or_else(parts))
+fn texts(token: &Token) -> Result<Vec<u8>> {
+    let bytes = token.bytes()?;
+    let parts =
+        || bytes.chunks(u8::MAX.into()).filter_map(rdata::character_string).flatten().collect();
+    Ok(rdata::character_string(&bytes).unwrap_or_else(parts))
 }
 
-fn tag(word: &Word) -> Result<Vec<u8>> {
-    let is_tag = !word.text.is_empty() && word.text.bytes().all(|b| b.is_ascii_alphanumeric());
-    if is_tag { text(word) } else { Err(word.is_not("a tag of letters and digits")) }
+fn tag(token: &Token) -> Result<Vec<u8>> {
+    let is_tag = !token.text.is_empty() && token.text.bytes().all(|b| b.is_ascii_alphanumeric());
+    if is_tag { text(token) } else { Err(token.unexpected("a tag of letters and digits")) }
 }
 
-fn hex(words: &mut Statement) -> Result<Vec<u8>> {
-    encoded(words, &HEXLOWER_PERMISSIVE, "pairs of hexadecimal digits")
+fn hex(tokens: &mut Statement) -> Result<Vec<u8>> {
+    encoded(tokens, &HEXLOWER_PERMISSIVE, "pairs of hexadecimal digits")
 }
 
 /// Resolvers throw away a whole reply that has a digest of the wrong length.
-fn digest(kind: Option<u8>, words: &mut Statement) -> Result<Vec<u8>> {
-    let place = words.peek().map_or(&words.start, |word| &word.place).clone();
-    let digest = hex(words)?;
+fn digest(kind: Option<u8>, tokens: &mut Statement) -> Result<Vec<u8>> {
+    let location = tokens.peek().map_or(&tokens.start, |token| &token.location).clone();
+    let digest = hex(tokens)?;
     let length = match kind {
         Some(1) => 20,
         Some(2) => 32,
@@ -245,15 +252,15 @@ fn digest(kind: Option<u8>, words: &mut Statement) -> Result<Vec<u8>> {
     };
     if digest.len() != length {
         let problem = format!("a digest of this kind has {length} bytes, not {}", digest.len());
-        return Err(place.fault(problem, "Copy it again, whole."));
+        return Err(location.diagnostic(problem, "Copy it again, whole."));
     }
     Ok(digest)
 }
 
 /// The rest of the record, which may have spaces anywhere.
-fn encoded(words: &mut Statement, encoding: &Encoding, wanted: &str) -> Result<Vec<u8>> {
-    let first = words.require(wanted)?;
-    let text: String = [first.text].into_iter().chain(words.map(|word| word.text)).collect();
+fn encoded(tokens: &mut Statement, encoding: &Encoding, wanted: &str) -> Result<Vec<u8>> {
+    let first = tokens.require(wanted)?;
+    let text: String = [first.text].into_iter().chain(tokens.map(|token| token.text)).collect();
     let bytes = encoding.decode(text.as_bytes()).ok().filter(|bytes| !bytes.is_empty());
-    bytes.ok_or_else(|| first.place.fault(format!("expected {wanted} from here on"), ""))
+    bytes.ok_or_else(|| first.location.diagnostic(format!("expected {wanted} from here on"), ""))
 }

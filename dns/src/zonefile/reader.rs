@@ -7,9 +7,9 @@ use hickory_proto::rr::{Name, RData, Record};
 
 use super::lexer::{Lexer, Statement};
 use super::origin::{self, AssumedOrigin};
-use super::providers::{self, Alias, AliasData, Feature};
-use super::word::Word;
-use super::{Entry, Fault, Open, Place, Result, rdata};
+use super::providers::{self, AliasData, ProviderAlias, ProviderFeature};
+use super::token::Token;
+use super::{Diagnostic, Entry, Location, Open, Result, rdata};
 
 /// Of files within files. One that includes itself ends here.
 const MAX_DEPTH: usize = 8;
@@ -24,7 +24,7 @@ pub(crate) const MAX_RECORDS: usize = 100_000;
 #[derive(Default)]
 pub(super) struct Contents {
     pub(super) entries: Vec<Entry>,
-    pub(super) aliases: Vec<Alias>,
+    pub(super) aliases: Vec<ProviderAlias>,
     pub(super) assumed_origin: Option<AssumedOrigin>,
     /// Whether a complete name in the file is below the assumed origin. One that is the origin itself
     /// proves little: the file may be named after its name server.
@@ -71,7 +71,7 @@ impl Reader<'_> {
     fn file(&mut self, file: &Arc<Path>, text: &str, mut scope: Scope) -> Result<()> {
         let mut lexer = Lexer::new(file.clone(), text);
         while let Some(mut statement) = lexer.statement()? {
-            match statement.next_if(|word| word.text.starts_with('$')) {
+            match statement.next_if(|token| token.text.starts_with('$')) {
                 Some(directive) => self.directive(&directive, statement, &mut scope)?,
                 None => self.record(statement, &mut scope)?,
             }
@@ -79,18 +79,19 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn directive(&mut self, name: &Word, mut rest: Statement, scope: &mut Scope) -> Result<()> {
+    fn directive(&mut self, name: &Token, mut rest: Statement, scope: &mut Scope) -> Result<()> {
         // The first origin has nothing to be relative to, so its last dot may be left out.
         let base = scope.origin.clone().unwrap_or_else(Name::root);
         if name.is("$ORIGIN") {
-            let origin = rest.require("the name").and_then(|word| word.name(Some(&base)));
-            scope.origin = Some(origin.map_err(as_in("$ORIGIN example.org."))?);
+            let origin = rest.require("the name").and_then(|token| token.name(Some(&base)));
+            scope.origin = Some(origin.map_err(with_example("$ORIGIN example.org."))?);
         } else if name.is("$TTL") {
-            let ttl = rest.require("the time").and_then(|word| word.period());
-            self.default_ttl = Some(ttl.map_err(as_in("$TTL 1h"))?);
+            let ttl = rest.require("the time").and_then(|token| token.period());
+            self.default_ttl = Some(ttl.map_err(with_example("$TTL 1h"))?);
         } else if name.is("$INCLUDE") {
-            let path = rest.require("the file's name").map_err(as_in("$INCLUDE mail.zone"))?;
-            let origin = rest.next().map(|word| word.name(Some(&base))).transpose()?;
+            let path =
+                rest.require("the file's name").map_err(with_example("$INCLUDE mail.zone"))?;
+            let origin = rest.next().map(|token| token.name(Some(&base))).transpose()?;
             let origin = origin.or_else(|| scope.origin.clone());
             self.include(&path, Scope { origin, depth: scope.depth + 1, ..scope.clone() })?;
         } else {
@@ -100,42 +101,46 @@ impl Reader<'_> {
             } else {
                 "Choose from: $ORIGIN, $TTL, $INCLUDE."
             };
-            return Err(name.place.fault(format!("`{}` is not supported", name.text), fix));
+            return Err(name.location.diagnostic(format!("`{}` is not supported", name.text), fix));
         }
         rest.finish()
     }
 
-    fn include(&mut self, name: &Word, scope: Scope) -> Result<()> {
+    fn include(&mut self, name: &Token, scope: Scope) -> Result<()> {
         self.includes += 1;
         if scope.depth > MAX_DEPTH || self.includes > MAX_INCLUDES {
             let problem =
                 format!("`$INCLUDE` goes over {MAX_DEPTH} files deep, or {MAX_INCLUDES} in all");
-            return Err(name.place.fault(problem, "See whether a file includes itself."));
+            return Err(name.location.diagnostic(problem, "See whether a file includes itself."));
         }
-        let path = name.place.file.parent().unwrap_or(Path::new("")).join(name.text);
+        let path = name.location.file.parent().unwrap_or(Path::new("")).join(name.text);
         let text = (self.open)(&path).map_err(|error| {
             let fix = "The path starts at the folder of the file that includes it.";
-            name.place.fault(format!("cannot read {}: {error}", path.display()), fix)
+            name.location.diagnostic(format!("cannot read {}: {error}", path.display()), fix)
         })?;
         self.file(&path.into(), &text, scope)
     }
 
-    fn record(&mut self, mut words: Statement, scope: &mut Scope) -> Result<()> {
-        let (place, feature) = (words.start.clone(), Feature::in_comment(words.comment));
+    fn record(&mut self, mut tokens: Statement, scope: &mut Scope) -> Result<()> {
+        let (location, feature) =
+            (tokens.start.clone(), ProviderFeature::in_comment(tokens.comment));
         if self.contents.entries.len() + self.contents.aliases.len() >= MAX_RECORDS {
             let problem = format!("the zone has more than {MAX_RECORDS} records");
-            return Err(place.fault(problem, "Serve it elsewhere, and delegate only the sites."));
+            return Err(
+                location.diagnostic(problem, "Serve it elsewhere, and delegate only the sites.")
+            );
         }
-        self.look_for_assumed_origin(&words);
-        let owner_word = owner_word(&mut words)?;
-        let stated_ttl = ttl_and_class(&mut words)?;
-        let kind = words.require("the record's type").map_err(as_in("www IN A 192.0.2.1"))?;
-        if let Some(word) = owner_word {
-            scope.owner = Some(self.owner(&word, &kind, scope)?);
+        self.look_for_assumed_origin(&tokens);
+        let owner_token = owner_token(&mut tokens)?;
+        let stated_ttl = ttl_and_class(&mut tokens)?;
+        let kind =
+            tokens.require("the record's type").map_err(with_example("www IN A 192.0.2.1"))?;
+        if let Some(token) = owner_token {
+            scope.owner = Some(self.owner(&token, &kind, scope)?);
         }
         let name = scope.owner.clone().ok_or_else(|| {
             let problem = "an indented record takes the name of the one above, but there is none";
-            place.fault(problem, "Start the line with a name, or with `@`.")
+            location.diagnostic(problem, "Start the line with a name, or with `@`.")
         })?;
         if kind.is("SOA") {
             // BIND has the zone's name from its own settings, so exports often lack `$ORIGIN`.
@@ -144,95 +149,98 @@ impl Reader<'_> {
         self.last_ttl = stated_ttl.or(self.last_ttl);
 
         let origin = scope.origin.as_ref();
-        if let Some(AliasData { kinds, target, ttl }) = providers::alias(&kind, &mut words, origin)?
+        if let Some(AliasData { kinds, target, ttl }) =
+            providers::alias(&kind, &mut tokens, origin)?
         {
-            words.finish()?;
-            let ttl = self.ttl(ttl.or(stated_ttl), &place)?;
-            self.contents.aliases.extend(kinds.into_iter().map(|kind| Alias {
+            tokens.finish()?;
+            let ttl = self.ttl(ttl.or(stated_ttl), &location)?;
+            self.contents.aliases.extend(kinds.into_iter().map(|kind| ProviderAlias {
                 name: name.clone(),
                 ttl,
                 kind,
                 target: target.clone(),
-                place: place.clone(),
+                location: location.clone(),
             }));
             return Ok(());
         }
-        let data = rdata::read(&kind, words, origin)?;
+        let data = rdata::read(&kind, tokens, origin)?;
         if let (None, None, RData::SOA(soa)) = (self.default_ttl, self.last_ttl, &data) {
             // What MINIMUM meant before RFC 2308 brought `$TTL`.
             self.default_ttl = Some(soa.minimum);
         }
-        let record = Record::from_rdata(name, self.ttl(stated_ttl, &place)?, data);
-        self.contents.entries.push(Entry { record, place, feature });
+        let record = Record::from_rdata(name, self.ttl(stated_ttl, &location)?, data);
+        self.contents.entries.push(Entry { record, location, feature });
         Ok(())
     }
 
-    fn ttl(&self, stated: Option<u32>, place: &Place) -> Result<u32> {
+    fn ttl(&self, stated: Option<u32>, location: &Location) -> Result<u32> {
         stated.or(self.default_ttl).or(self.last_ttl).ok_or_else(|| {
-            place.fault("this record has no TTL", "Put a default above it, as in `$TTL 1h`.")
+            location
+                .diagnostic("this record has no TTL", "Put a default above it, as in `$TTL 1h`.")
         })
     }
 
-    fn owner(&mut self, word: &Word, kind: &Word, scope: &mut Scope) -> Result<Name> {
-        if kind.is("SOA") && word.text != "@" {
+    fn owner(&mut self, token: &Token, kind: &Token, scope: &mut Scope) -> Result<Name> {
+        if kind.is("SOA") && token.text != "@" {
             // Cloudflare leaves the last dot off the zone's name, and off no other.
-            let complete = word.name(Some(&Name::root()))?;
+            let complete = token.name(Some(&Name::root()))?;
             let is_domain = complete.iter().len() > 1;
             if is_domain && scope.origin.as_ref().is_none_or(|origin| *origin == complete) {
                 return Ok(complete);
             }
         }
         if let (None, Some(name)) = (&scope.origin, &self.origin_of_file_name)
-            && !word.text.ends_with('.')
+            && !token.text.ends_with('.')
         {
-            let assumed = AssumedOrigin { name: name.clone(), place: word.place.clone() };
+            let assumed = AssumedOrigin { name: name.clone(), location: token.location.clone() };
             self.contents.assumed_origin.get_or_insert(assumed);
             scope.origin = Some(name.clone());
         }
-        word.name(scope.origin.as_ref())
+        token.name(scope.origin.as_ref())
     }
 
     fn look_for_assumed_origin(&mut self, statement: &Statement) {
         let Some(origin) = &self.origin_of_file_name else { return };
-        let complete = statement.rest().iter().filter(|word| word.text.ends_with('.'));
-        let mut names = complete.filter_map(|word| word.name(None).ok());
+        let complete = statement.rest().iter().filter(|token| token.text.ends_with('.'));
+        let mut names = complete.filter_map(|token| token.name(None).ok());
         self.contents.confirms_origin |= names.any(|name| name != *origin && origin.zone_of(&name));
     }
 }
 
-fn owner_word<'t>(words: &mut Statement<'t>) -> Result<Option<Word<'t>>> {
-    if words.is_indented {
+fn owner_token<'t>(tokens: &mut Statement<'t>) -> Result<Option<Token<'t>>> {
+    if tokens.is_indented {
         return Ok(None);
     }
-    let word = words.require("the name")?;
-    if word.text.starts_with('#') || word.text.starts_with("//") {
-        let problem = format!("`{}` does not start a comment in a zone file", word.text);
-        return Err(word.place.fault(problem, "Use `;`."));
+    let token = tokens.require("the name")?;
+    if token.text.starts_with('#') || token.text.starts_with("//") {
+        let problem = format!("`{}` does not start a comment in a zone file", token.text);
+        return Err(token.location.diagnostic(problem, "Use `;`."));
     }
-    Ok(Some(word))
+    Ok(Some(token))
 }
 
 /// Either may be left out, and either may come first.
-fn ttl_and_class(words: &mut Statement) -> Result<Option<u32>> {
+fn ttl_and_class(tokens: &mut Statement) -> Result<Option<u32>> {
     // Windows Server notes here when a record was last refreshed.
-    words.next_if(|word| word.text.starts_with("[AGE:"));
-    let is_internet = |word: &Word| word.is("IN") || word.numbered("CLASS") == Some(1);
-    let class = words.next_if(is_internet);
-    let ttl = words.next_if(|word| word.text.starts_with(|c: char| c.is_ascii_digit()));
+    tokens.next_if(|token| token.text.starts_with("[AGE:"));
+    let is_internet = |token: &Token| token.is("IN") || token.numbered("CLASS") == Some(1);
+    let class = tokens.next_if(is_internet);
+    let ttl = tokens.next_if(|token| token.text.starts_with(|c: char| c.is_ascii_digit()));
     if class.is_none() {
-        words.next_if(is_internet);
+        tokens.next_if(is_internet);
     }
-    let is_class = |word: &Word| word.is("CH") || word.is("HS") || word.numbered("CLASS").is_some();
-    if let Some(class) = words.next_if(is_class) {
-        return Err(class.place.fault("only the class IN is served", "Remove the record."));
+    let is_class =
+        |token: &Token| token.is("CH") || token.is("HS") || token.numbered("CLASS").is_some();
+    if let Some(class) = tokens.next_if(is_class) {
+        return Err(class.location.diagnostic("only the class IN is served", "Remove the record."));
     }
-    ttl.map(|word| word.period().map_err(as_in("www 1h IN A 192.0.2.1"))).transpose()
+    ttl.map(|token| token.period().map_err(with_example("www 1h IN A 192.0.2.1"))).transpose()
 }
 
 /// Gives an example as the fix, to a fault that has no better one.
-pub(super) fn as_in(example: &str) -> impl Fn(Fault) -> Fault {
-    move |fault| match &*fault.fix {
-        "" => Fault { fix: format!("Write it as in `{example}`."), ..fault },
-        _ => fault,
+pub(super) fn with_example(example: &str) -> impl Fn(Diagnostic) -> Diagnostic {
+    move |diagnostic| match &*diagnostic.fix {
+        "" => Diagnostic { fix: format!("Write it as in `{example}`."), ..diagnostic },
+        _ => diagnostic,
     }
 }

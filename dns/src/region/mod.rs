@@ -1,0 +1,119 @@
+//! Which region an asker is in: by the networks of the pool file, or else by its country.
+
+mod country;
+mod prefix_map;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use floodway_overlay::Region;
+use ipnet::IpNet;
+
+pub use self::country::CountryDatabase;
+use self::prefix_map::PrefixMap;
+use crate::wire::client_subnet::{ClientSubnet, SubnetOption};
+
+/// The visitors who are near one region's nodes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RegionVisitors {
+    pub networks: Vec<IpNet>,
+    /// Of ISO 3166-1, in capitals.
+    pub countries: Vec<String>,
+}
+
+pub struct RegionMap {
+    names: Vec<Region>,
+    networks: PrefixMap<RegionIndex>,
+    by_country: HashMap<String, RegionIndex>,
+    database: Option<CountryDatabase>,
+}
+
+/// 0 is nowhere known, and the regions follow in their order.
+pub(crate) type RegionIndex = u8;
+
+/// Whom an answer is for.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ClientRegion {
+    pub(crate) region_index: RegionIndex,
+    /// What is to be echoed, with the scope for an answer that depends on it.
+    pub(crate) subnet: Option<(ClientSubnet, u8)>,
+    pub(crate) is_malformed: bool,
+}
+
+impl RegionMap {
+    pub const MAX: usize = 63;
+
+    /// Regions beyond [`Self::MAX`] are left out.
+    pub fn new(regions: &[(Region, RegionVisitors)], database: Option<CountryDatabase>) -> Self {
+        let indexed = regions.iter().take(Self::MAX).zip(1..);
+        let networks = indexed.clone().flat_map(|((_, it), region_index)| {
+            it.networks.iter().map(move |&net| (net, region_index))
+        });
+        let countries = indexed.clone().flat_map(|((_, it), region_index)| {
+            it.countries.iter().map(move |code| (code.clone(), region_index))
+        });
+        Self {
+            names: indexed.map(|((name, _), _)| name.clone()).collect(),
+            networks: PrefixMap::new(networks),
+            by_country: countries.collect(),
+            database,
+        }
+    }
+
+    pub(crate) fn names(&self) -> &[Region] {
+        &self.names
+    }
+
+    pub(crate) fn locate(&self, resolver: IpAddr, option: SubnetOption) -> ClientRegion {
+        let own = || self.find(resolver.to_canonical()).0;
+        let SubnetOption::Valid(subnet) = option else {
+            return ClientRegion {
+                region_index: own(),
+                subnet: None,
+                is_malformed: option == SubnetOption::Malformed,
+            };
+        };
+        let (region_index, scope) =
+            match subnet.address().map(|address| (address, self.find(address))) {
+                // Such a visitor is on the resolver's own network (RFC 7871 section 11.3).
+                Some((address, (0, scope))) if let Some(prefix) = private_prefix(address) => {
+                    (own(), scope.max(prefix))
+                }
+                Some((address, (region_index, scope))) => {
+                    (region_index, scope.max(scope_excluding_private(address, region_index)))
+                }
+                None => (own(), 0),
+            };
+        ClientRegion { region_index, subnet: Some((subnet, scope)), is_malformed: false }
+    }
+
+    /// With the prefix under which all addresses are in that area. So no two scopes overlap.
+    fn find(&self, address: IpAddr) -> (RegionIndex, u8) {
+        let (listed, prefix) = self.networks.find(address);
+        match self.database.as_ref().filter(|_| listed.is_none()).and_then(|it| it.lookup(address))
+        {
+            Some((country, its_prefix)) => (
+                country.and_then(|code| self.by_country.get(code)).map_or(0, |it| *it),
+                prefix.max(its_prefix),
+            ),
+            None => (listed.unwrap_or(0), prefix),
+        }
+    }
+}
+
+static PRIVATE: LazyLock<PrefixMap<()>> = LazyLock::new(|| {
+    let networks = "10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.168.0.0/16 fc00::/7 fe80::/10";
+    PrefixMap::new(networks.split(' ').filter_map(|text| Some((text.parse().ok()?, ()))))
+});
+
+/// The prefix of the unroutable block that `address` is in.
+fn private_prefix(address: IpAddr) -> Option<u8> {
+    let (found, prefix) = PRIVATE.find(address);
+    found.map(|()| prefix)
+}
+
+/// The scope of nowhere must not take in unroutable addresses, which get the resolver's region.
+fn scope_excluding_private(address: IpAddr, region_index: RegionIndex) -> u8 {
+    if region_index == 0 { PRIVATE.find(address).1 } else { 0 }
+}

@@ -1,0 +1,80 @@
+//! DNS over UDP: threads that answer in batches, with no queue but the socket's own.
+//!
+//! Nearly all of a query's cost is the kernel's, and what a batch saves of that is the waking up.
+//! The runtime's poller would wake for every packet even while a batch gathers, so these threads
+//! block on the socket instead. That also leaves the workers to the node's tasks during a flood.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+use tracing::debug;
+
+use super::udp_port::{Batch, UdpPort};
+use crate::answer::packet_cache::PacketCache;
+use crate::server::Server;
+
+/// For each socket. They come out of the runtime's blocking pool, which others need too.
+const MAX_THREADS: usize = 8;
+
+/// How long queries are left to gather while they come faster than one for each wake-up, as a
+/// network card holds back its interrupts. A lone query never causes this wait.
+const COALESCING_DELAY: Duration = Duration::from_micros(250);
+
+/// After a failed receive, so that a lasting fault does not spin.
+const ERROR_PAUSE: Duration = Duration::from_millis(10);
+
+struct Shared {
+    server: Server,
+    port: UdpPort,
+    /// Held by the one thread that receives. If all did, each would get a part of every batch.
+    receiving: Mutex<()>,
+}
+
+/// Ends the threads, which cannot be aborted as tasks are.
+struct CloseOnDrop(Arc<Shared>);
+
+/// Answers queries until the future is dropped.
+pub async fn serve(server: Server, port: UdpPort) {
+    let shared = CloseOnDrop(Arc::new(Shared { server, port, receiving: Mutex::default() }));
+    let mut threads = JoinSet::new();
+    for _ in 0..Handle::current().metrics().num_workers().min(MAX_THREADS) {
+        let shared = shared.0.clone();
+        threads.spawn_blocking(move || shared.run());
+    }
+    threads.join_all().await;
+}
+
+impl Shared {
+    fn run(&self) {
+        let (mut batch, mut cache, mut receiving) = (Batch::new(), PacketCache::default(), None);
+        while !self.port.is_closed() {
+            receiving.get_or_insert_with(|| self.receiving.lock());
+            if let Err(error) = self.port.receive(&mut batch) {
+                debug!(%error, "cannot receive a DNS query");
+                thread::sleep(ERROR_PAUSE);
+                continue;
+            }
+            if batch.is_full() {
+                // More are waiting, so another thread can start on them.
+                receiving = None;
+            }
+            for (query, client, reply) in batch.exchanges() {
+                self.server.reply_over_udp(query, client, &mut cache, reply);
+            }
+            self.port.send(&mut batch);
+            if batch.len() > 1 && !batch.is_full() {
+                thread::sleep(COALESCING_DELAY);
+            }
+        }
+    }
+}
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.port.close();
+    }
+}

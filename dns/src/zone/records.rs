@@ -1,0 +1,172 @@
+//! One zone: ordinary records by name, with the sites' live addresses laid over them.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hickory_proto::rr::RecordType::{A, AAAA, ANY, CNAME, DNAME, DS, NS};
+use hickory_proto::rr::rdata::SOA;
+use hickory_proto::rr::{Name, Record, RecordType};
+
+use super::dynamic::{DynamicRecords, Family};
+use crate::region::RegionIndex;
+use crate::wire::MAX_TTL;
+
+pub(crate) struct Zone {
+    soa: Record<SOA>,
+    /// Every name that exists, including those that only lead to others.
+    names: HashMap<Name, Owner>,
+    pub(crate) is_from_file: bool,
+}
+
+/// What is at one name.
+pub(crate) struct Owner {
+    pub(crate) name: Name,
+    pub(crate) records: Vec<Record>,
+    pub(crate) dynamic: Option<Arc<DynamicRecords>>,
+}
+
+/// Where the search for a name ends (RFC 1034 section 4.3.2, step 3).
+pub(crate) enum Match<'z> {
+    /// At the name, or at the wildcard that stands for it.
+    Name(&'z Owner),
+    /// At or above it, where the zone hands over to other servers.
+    Cut(&'z Owner),
+    /// Above it, at a DNAME record.
+    Dname(&'z Record),
+    Nothing,
+}
+
+/// A site has neither a proxy nor an address of its own. Resolvers should try again.
+pub(crate) struct Unavailable;
+
+impl Zone {
+    pub(crate) fn new(soa: Record<SOA>, is_from_file: bool) -> Self {
+        let mut zone = Self { soa: soa.clone(), names: HashMap::new(), is_from_file };
+        zone.add(soa.into_record_of_rdata());
+        zone
+    }
+
+    pub(crate) fn apex(&self) -> &Name {
+        &self.soa.name
+    }
+
+    pub(crate) fn serial(&self) -> u32 {
+        self.soa.data.serial
+    }
+
+    pub(crate) fn add(&mut self, record: Record) {
+        let records = &mut self.ensure_name(&record.name).records;
+        // Most names have one record, and a `Vec` would start with room for four.
+        records.reserve_exact(1);
+        records.push(record);
+    }
+
+    /// Puts a site's addresses in the place of whatever gave the name any before.
+    pub(crate) fn add_dynamic(&mut self, name: &Name, dynamic: DynamicRecords) {
+        let owner = self.ensure_name(name);
+        owner.records.retain(|record| !matches!(record.record_type(), A | AAAA | CNAME));
+        owner.dynamic = Some(Arc::new(dynamic));
+    }
+
+    /// Makes `name` exist. The names between it and the apex come to exist too, since NXDOMAIN for
+    /// one of them would deny everything below it (RFC 8020).
+    pub(crate) fn ensure_name(&mut self, name: &Name) -> &mut Owner {
+        let empty = |name: &Name| Owner { name: name.clone(), records: Vec::new(), dynamic: None };
+        for labels in self.apex().iter().len()..name.iter().len() {
+            self.names.entry(name.trim_to(labels)).or_insert_with_key(empty);
+        }
+        self.names.entry(name.clone()).or_insert_with_key(empty)
+    }
+
+    /// What is at just this name, be it glue below a cut.
+    pub(crate) fn get(&self, name: &Name) -> Option<&Owner> {
+        self.names.get(name)
+    }
+
+    /// Goes down from the apex, so a long name costs no more than the zone is deep.
+    pub(crate) fn find(&self, name: &Name, qtype: RecordType) -> Match<'_> {
+        let (top, bottom) = (self.apex().iter().len(), name.iter().len());
+        for labels in top..bottom {
+            let above = name.trim_to(labels);
+            let Some(owner) = self.get(&above) else { return self.wildcard_beside(above) };
+            if labels > top && owner.first(NS).is_some() {
+                return Match::Cut(owner);
+            }
+            if let Some(dname) = owner.first(DNAME) {
+                return Match::Dname(dname);
+            }
+        }
+        match self.get(name) {
+            // A DS record belongs to the parent's side of a cut (RFC 4035 section 3.1.4.1).
+            Some(owner) if bottom > top && qtype != DS && owner.first(NS).is_some() => {
+                Match::Cut(owner)
+            }
+            Some(owner) => Match::Name(owner),
+            None => self.wildcard_beside(name.clone()),
+        }
+    }
+
+    /// Only the wildcard under the closest name that exists applies (RFC 4592 section 3.3.1).
+    fn wildcard_beside(&self, first_missing: Name) -> Match<'_> {
+        self.get(&first_missing.into_wildcard()).map_or(Match::Nothing, Match::Name)
+    }
+
+    /// The SOA of a negative answer, whose TTL says how long that holds (RFC 2308 section 3).
+    pub(crate) fn negative_soa(&self, at_most: Option<u32>) -> Record {
+        let mut soa = self.soa.clone();
+        soa.ttl = soa.ttl.min(soa.data.minimum).min(at_most.unwrap_or(MAX_TTL));
+        soa.into_record_of_rdata()
+    }
+}
+
+impl Owner {
+    pub(crate) fn rrset(&self, kind: RecordType) -> impl Iterator<Item = &Record> {
+        self.records.iter().filter(move |record| record.record_type() == kind)
+    }
+
+    pub(crate) fn first(&self, kind: RecordType) -> Option<&Record> {
+        self.rrset(kind).next()
+    }
+
+    /// Those that never change. A site has none.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = &Record> {
+        self.records.iter().filter(|record| record.record_type().is_ip_addr())
+    }
+
+    /// Records come back under `name`, even a wildcard's.
+    pub(crate) fn answer(
+        &self,
+        name: &Name,
+        qtype: RecordType,
+        region_index: RegionIndex,
+    ) -> Result<Vec<Record>, Unavailable> {
+        match (&self.dynamic, Family::of(qtype)) {
+            (Some(dynamic), Some(family)) => {
+                let addresses = dynamic.next(region_index, family).ok_or(Unavailable)?;
+                Ok(addresses
+                    .into_iter()
+                    .map(|ip| address_record(name, dynamic.ttl(), ip))
+                    .collect())
+            }
+            _ if qtype == ANY => Ok(self.minimal_any(name, region_index)),
+            _ => Ok(self.rrset(qtype).map(|record| with_owner(name, record)).collect()),
+        }
+    }
+
+    /// ANY gets a single set of records, which makes it a poor amplifier (RFC 8482 section 4.1).
+    fn minimal_any(&self, name: &Name, region_index: RegionIndex) -> Vec<Record> {
+        let first_held = self.records.first().map(Record::record_type);
+        let types = [A, AAAA].into_iter().chain(first_held);
+        let mut sets = types.filter_map(|held| self.answer(name, held, region_index).ok());
+        sets.find(|set| !set.is_empty()).unwrap_or_default()
+    }
+}
+
+pub(crate) fn address_record(name: &Name, ttl: u32, ip: IpAddr) -> Record {
+    Record::from_rdata(name.clone(), ttl, ip.into())
+}
+
+pub(crate) fn with_owner(name: &Name, record: &Record) -> Record {
+    Record::from_rdata(name.clone(), record.ttl, record.data.clone())
+}
