@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::block::{BLOCK, Block};
+use crate::block::{BLOCK_SIZE, Block};
 
 /// The codec promises the same parity in all its versions only for blocks of a multiple of this.
-const GRAIN: usize = 64;
+const BLOCK_ALIGNMENT: usize = 64;
 
 /// Any `data` of `data + parity` shards make the value. The first `data` hold it as it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,11 +17,11 @@ pub struct Coding(u8, u8);
 
 impl Coding {
     /// Of either kind of shard.
-    pub const MOST: u8 = 32;
+    pub const MAX: u8 = 32;
 
-    /// `None` unless both are from 1 to [`Self::MOST`].
+    /// `None` unless both are from 1 to [`Self::MAX`].
     pub fn new(data: u8, parity: u8) -> Option<Self> {
-        [data, parity].iter().all(|n| (1..=Self::MOST).contains(n)).then_some(Self(data, parity))
+        [data, parity].iter().all(|n| (1..=Self::MAX).contains(n)).then_some(Self(data, parity))
     }
 
     pub fn data(self) -> usize {
@@ -48,7 +48,7 @@ impl Coding {
 
     /// The bytes of a value in each stripe but the last.
     pub(crate) fn stripe_length(self) -> usize {
-        self.data() * BLOCK
+        self.data() * BLOCK_SIZE
     }
 
     /// An empty value has one too, so that its shards are like any others.
@@ -64,7 +64,7 @@ impl Coding {
     }
 
     fn block_length(self, stripe: usize) -> usize {
-        stripe.div_ceil(self.data()).max(1).next_multiple_of(GRAIN)
+        stripe.div_ceil(self.data()).max(1).next_multiple_of(BLOCK_ALIGNMENT)
     }
 
     /// One block for each shard, in their order.
@@ -131,7 +131,7 @@ mod tests {
 
     #[test]
     fn the_widest_codings_work_from_their_last_blocks() {
-        for coding in [Coding(Coding::MOST, 1), Coding(1, Coding::MOST), Coding(32, 32)] {
+        for coding in [Coding(Coding::MAX, 1), Coding(1, Coding::MAX), Coding(32, 32)] {
             let last = (0..).zip(coding.encode(bytes(5000))).skip(coding.parity()).collect();
             assert_eq!(coding.decode(&last).unwrap()[..5000], bytes(5000));
         }

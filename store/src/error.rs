@@ -6,14 +6,14 @@ use std::{fmt, io};
 use floodway_overlay::NodeId;
 
 /// More than these would bury the message.
-const MOST_SHOWN: usize = 12;
+const MAX_SHOWN: usize = 12;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the store has no such key")]
     NoSuchKey,
     #[error("too few store nodes answer to tell what is the latest{0}")]
-    Unsure(Failures),
+    NoReadQuorum(Failures),
     #[error("it takes {needed} nodes and only {had} could, so nothing has changed{failures}")]
     NotWritten { needed: usize, had: usize, failures: Failures },
     #[error(
@@ -33,8 +33,8 @@ pub enum Error {
 pub struct Failures(BTreeMap<NodeId, String>);
 
 impl Failures {
-    pub(crate) fn add(&mut self, node: NodeId, why: impl Into<String>) {
-        self.0.entry(node).or_insert_with(|| why.into());
+    pub(crate) fn add(&mut self, node: NodeId, reason: impl Into<String>) {
+        self.0.entry(node).or_insert_with(|| reason.into());
     }
 
     pub fn len(&self) -> usize {
@@ -50,9 +50,9 @@ impl fmt::Display for Failures {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0
             .iter()
-            .take(MOST_SHOWN)
-            .try_for_each(|(node, why)| write!(f, "\n  {node}: {why}"))?;
-        match self.len().saturating_sub(MOST_SHOWN) {
+            .take(MAX_SHOWN)
+            .try_for_each(|(node, reason)| write!(f, "\n  {node}: {reason}"))?;
+        match self.len().saturating_sub(MAX_SHOWN) {
             0 => Ok(()),
             more => write!(f, "\n  and {more} more"),
         }

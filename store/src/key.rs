@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-const LONGEST: usize = 1024;
+const MAX_LENGTH: usize = 1024;
 
 /// Text that is safe on a terminal. It never becomes a file's name, so a slash means nothing.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub struct Key(Arc<str>);
 pub enum KeyError {
     #[error("a key cannot be empty")]
     Empty,
-    #[error("a key has {LONGEST} bytes at most")]
+    #[error("a key has {MAX_LENGTH} bytes at most")]
     TooLong,
     #[error("a key cannot hold the control character {0:?}")]
     Control(char),
@@ -36,7 +36,7 @@ impl FromStr for Key {
         match text.chars().find(|c| c.is_control()) {
             Some(control) => Err(KeyError::Control(control)),
             None if text.is_empty() => Err(KeyError::Empty),
-            None if text.len() > LONGEST => Err(KeyError::TooLong),
+            None if text.len() > MAX_LENGTH => Err(KeyError::TooLong),
             None => Ok(Self(text.into())),
         }
     }
@@ -65,6 +65,6 @@ mod tests {
         assert_eq!("../避難所 1.iso".parse::<Key>().unwrap().as_str(), "../避難所 1.iso");
         assert_eq!("".parse::<Key>(), Err(KeyError::Empty));
         assert_eq!("a\x1b[2J".parse::<Key>(), Err(KeyError::Control('\x1b')));
-        assert_eq!("a".repeat(LONGEST + 1).parse::<Key>(), Err(KeyError::TooLong));
+        assert_eq!("a".repeat(MAX_LENGTH + 1).parse::<Key>(), Err(KeyError::TooLong));
     }
 }

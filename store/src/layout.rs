@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use floodway_overlay::{ContentHash, NodeId, ObjectId, Region, rank};
 
+use crate::coding::Coding;
 use crate::entry::Entry;
-use crate::{Coding, Key};
+use crate::key::Key;
 
 /// The store nodes and the coding of new values, as the pool file gives them.
 #[derive(Debug, PartialEq, Eq)]
@@ -42,30 +43,31 @@ impl Layout {
     ///
     /// The regions take turns, and each gives its nodes by rendezvous hashing. So shards are spread
     /// evenly however many there are, and a node that comes or goes moves one shard of a value.
-    pub(crate) fn order(&self, key: &Key) -> Vec<NodeId> {
-        let mut given = BTreeMap::new();
-        let turn = |node: NodeId| {
-            let turn = given.entry(self.region(&node)).and_modify(|it| *it += 1).or_insert(0);
-            (*turn, node)
+    pub(crate) fn preference_list(&self, key: &Key) -> Vec<NodeId> {
+        let mut taken = BTreeMap::new();
+        let round = |node: NodeId| {
+            let round = taken.entry(self.region(&node)).and_modify(|it| *it += 1).or_insert(0);
+            (*round, node)
         };
         let ranked = rank(ObjectId::of(key.as_str()), &self.nodes);
-        let mut turns = Vec::from_iter(ranked.into_iter().map(turn));
-        turns.sort_by_key(|(turn, _)| *turn);
-        turns.into_iter().map(|(_, node)| node).collect()
+        let mut rounds = Vec::from_iter(ranked.into_iter().map(round));
+        rounds.sort_by_key(|(round, _)| *round);
+        rounds.into_iter().map(|(_, node)| node).collect()
     }
 
     /// How many of that order keep this entry. A value from before a change of coding may have more.
-    pub(crate) fn homes(&self, entry: &Entry) -> usize {
-        entry.width().max(self.coding.shards()).min(self.nodes.len())
+    pub(crate) fn home_count(&self, entry: &Entry) -> usize {
+        entry.shard_count().max(self.coding.shards()).min(self.nodes.len())
     }
 
     /// For each region, the most shards of any one value that it holds.
-    pub fn most_shards(&self) -> BTreeMap<&Region, usize> {
+    pub fn max_shards_by_region(&self) -> BTreeMap<&Region, usize> {
         let mut sizes = BTreeMap::<_, usize>::new();
         self.regions.values().for_each(|region| *sizes.entry(region).or_default() += 1);
-        let given_before = |turn: usize| sizes.values().map(|&size| size.min(turn)).sum::<usize>();
-        let turns = (0..).take_while(|&turn| given_before(turn) < self.coding.shards()).count();
-        sizes.iter().map(|(&region, &size)| (region, size.min(turns))).collect()
+        let taken_before =
+            |round: usize| sizes.values().map(|&size| size.min(round)).sum::<usize>();
+        let rounds = (0..).take_while(|&round| taken_before(round) < self.coding.shards()).count();
+        sizes.iter().map(|(&region, &size)| (region, size.min(rounds))).collect()
     }
 }
 
@@ -78,7 +80,7 @@ mod tests {
 
     fn homes(layout: &Layout) -> impl Iterator<Item = Vec<NodeId>> {
         let key = |n| format!("key {n}").parse().unwrap();
-        (0..600).map(move |n| layout.order(&key(n))[..layout.coding.shards()].to_vec())
+        (0..600).map(move |n| layout.preference_list(&key(n))[..layout.coding.shards()].to_vec())
     }
 
     #[test]
@@ -92,8 +94,8 @@ mod tests {
             (&[5, 5, 1], &[3, 3, 1]),
         ] {
             let layout = layout(4, 2, sizes);
-            assert_eq!(Vec::from_iter(layout.most_shards().into_values()), most);
-            for (region, most) in layout.most_shards() {
+            assert_eq!(Vec::from_iter(layout.max_shards_by_region().into_values()), most);
+            for (region, most) in layout.max_shards_by_region() {
                 let is_there = |node: &&NodeId| layout.region(node) == Some(region);
                 let held = homes(&layout).map(|homes| homes.iter().filter(is_there).count());
                 assert_eq!(held.max(), Some(most), "{sizes:?}");

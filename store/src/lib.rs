@@ -1,35 +1,30 @@
 //! Floodway's store: values of any size, erasure-coded across the nodes that have the role.
 //!
-//! A value is cut into stripes, and its [`Coding`] makes each stripe into blocks. A shard is one
-//! block of every stripe. The [`Layout`] gives each key its homes, which hold one shard apiece.
+//! A value is cut into stripes, and each stripe is coded into blocks. A shard is one block of every
+//! stripe. Each key has a set of nodes, its homes, which hold one shard each.
 //!
-//! - A [`Store`] puts, gets, deletes and lists. It does all the coding, and nodes only keep bytes.
-//! - A [`Shelf`] is what one node keeps, and answers the requests in `wire`.
-//! - [`scrub`] keeps a shelf as the layout says, and its shards sound.
-//!
-//! The network is behind [`Nodes`], so the daemon, the simulated faults and the experiment all run
-//! this same code.
+//! - [`client`] puts, gets, deletes and lists. It does all the coding, and nodes only keep bytes.
+//! - [`local`] is one node's part of the store, which it keeps on a `disk`.
+//! - [`scrub`] repairs that part in the background.
+//! - [`protocol`] has the requests and replies. The network is behind its `Transport` trait, so the
+//!   daemon, the fault tests and the experiment all run this same code.
+//! - [`layout`] chooses a key's homes, and [`coding`] is the Reed-Solomon code.
+//! - [`key`], [`entry`], `write_id` and `block` are the data that is both sent and stored.
 
 mod block;
-mod client;
-mod coding;
+pub mod client;
+pub mod coding;
+mod compat;
 mod disk;
-mod entry;
-mod error;
-mod key;
-mod layout;
-mod scrub;
-mod shelf;
+pub mod entry;
+pub mod error;
+pub mod key;
+pub mod layout;
+pub mod local;
+pub mod protocol;
+pub mod scrub;
 #[cfg(test)]
 mod tests;
-mod wire;
+mod write_id;
 
-pub use client::{Listed, Reader, Store, Written};
-pub use coding::Coding;
-pub use entry::Version;
-pub use error::{Error, Failures};
-pub use key::{Key, KeyError};
-pub use layout::Layout;
-pub use scrub::scrub;
-pub use shelf::Shelf;
-pub use wire::Nodes;
+pub use compat::*;

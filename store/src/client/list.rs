@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use floodway_overlay::Blob;
 
-use super::{Round, Store};
-use crate::entry::Holding;
-use crate::wire::{PAGE, Request, after};
-use crate::{Coding, Error, Failures, Key};
+use super::{HedgedRequest, Store};
+use crate::coding::Coding;
+use crate::entry::StoredEntry;
+use crate::error::{Error, Failures};
+use crate::key::Key;
+use crate::protocol::{PAGE_SIZE, Request, successor};
 
 #[derive(Debug)]
-pub struct Listed {
+pub struct ValueInfo {
     pub key: Key,
     pub blob: Blob,
     pub coding: Coding,
@@ -26,7 +28,7 @@ impl Store {
     pub async fn list(
         &self,
         prefix: &str,
-        mut each: impl FnMut(Listed),
+        mut each: impl FnMut(ValueInfo),
     ) -> Result<Failures, Error> {
         let (mut nodes, mut failures) = (self.layout.nodes().to_vec(), Failures::default());
         let mut next = Some(prefix.to_owned());
@@ -34,39 +36,48 @@ impl Store {
             let request = Request::List { from };
             let mut pages = Vec::new();
             for (node, reply) in
-                Round::<Vec<Holding>>::all(self, &request, std::mem::take(&mut nodes)).await
+                HedgedRequest::<Vec<StoredEntry>>::all(self, &request, std::mem::take(&mut nodes))
+                    .await
             {
                 match reply {
                     Ok(page) => {
                         nodes.push(node);
                         pages.push(page);
                     }
-                    Err(why) => failures.add(node, why),
+                    Err(error) => failures.add(node, error),
                 }
             }
             if failures.len() > self.layout.coding().parity() {
-                return Err(Error::Unsure(failures));
+                return Err(Error::NoReadQuorum(failures));
             }
             // Beyond the end of a full page, that node has yet to be heard.
-            let end =
-                pages.iter().filter_map(|page| page.get(PAGE - 1)).map(|it| &it.entry.key).min();
-            let is_due =
+            let end = pages
+                .iter()
+                .filter_map(|page| page.get(PAGE_SIZE - 1))
+                .map(|it| &it.entry.key)
+                .min();
+            let is_in_page =
                 |key: &Key| key.as_str().starts_with(prefix) && end.is_none_or(|end| key <= end);
             let mut by_key = BTreeMap::<_, Vec<_>>::new();
-            for holding in pages.iter().flatten().filter(|holding| is_due(&holding.entry.key)) {
-                by_key.entry(&holding.entry.key).or_default().push(holding);
+            for stored in pages.iter().flatten().filter(|stored| is_in_page(&stored.entry.key)) {
+                by_key.entry(&stored.entry.key).or_default().push(stored);
             }
-            by_key.values().filter_map(|holdings| listed(holdings)).for_each(&mut each);
-            next = end.filter(|end| is_due(end)).map(|end| after(end.as_str()));
+            by_key
+                .values()
+                .filter_map(|stored_entries| value_info(stored_entries))
+                .for_each(&mut each);
+            next = end.filter(|end| is_in_page(end)).map(|end| successor(end.as_str()));
         }
         Ok(failures)
     }
 }
 
-fn listed(holdings: &[&Holding]) -> Option<Listed> {
-    let entry = holdings.iter().map(|holding| &holding.entry).max_by_key(|entry| entry.version)?;
-    let of_the_latest = holdings.iter().filter(|holding| holding.entry.version == entry.version);
-    let shards = BTreeSet::from_iter(of_the_latest.filter_map(|holding| holding.shard)).len();
+fn value_info(stored_entries: &[&StoredEntry]) -> Option<ValueInfo> {
+    let entry =
+        stored_entries.iter().map(|stored| &stored.entry).max_by_key(|entry| entry.version)?;
+    let of_the_latest =
+        stored_entries.iter().filter(|stored| stored.entry.version == entry.version);
+    let shards = BTreeSet::from_iter(of_the_latest.filter_map(|stored| stored.shard)).len();
     let (key, value, put_at) = (entry.key.clone(), entry.value?, entry.version.wall());
-    Some(Listed { key, blob: value.blob, coding: value.coding, put_at, shards })
+    Some(ValueInfo { key, blob: value.blob, coding: value.coding, put_at, shards })
 }

@@ -3,10 +3,10 @@
 //! A put or a delete is confirmed by more than `parity` of a key's homes, and a reader asks `data`
 //! of them. So every reader meets one that knows, and can mostly stay in its own region.
 
-mod find;
+pub(crate) mod hedged;
 mod list;
+pub(crate) mod lookup;
 mod read;
-mod round;
 mod write;
 
 use std::sync::Arc;
@@ -17,26 +17,27 @@ use floodway_overlay::{NodeId, Region};
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
-pub use self::list::Listed;
+pub(crate) use self::hedged::HedgedRequest;
+pub use self::list::ValueInfo;
 pub use self::read::Reader;
-pub(crate) use self::round::Round;
-pub use self::write::Written;
-use crate::wire::{Reply, Request};
-use crate::{Key, Layout, Nodes};
+pub use self::write::WriteOutcome;
+use crate::key::Key;
+use crate::layout::Layout;
+use crate::protocol::{Reply, Request, Transport};
 
 /// Cheap to clone.
 #[derive(Clone)]
 pub struct Store {
     pub(crate) layout: Arc<Layout>,
-    nodes: Arc<dyn Nodes>,
+    transport: Arc<dyn Transport>,
     region: Option<Region>,
     has_met_another_layout: Arc<AtomicBool>,
 }
 
 impl Store {
     /// `region` is where its user is.
-    pub fn new(layout: Arc<Layout>, nodes: Arc<dyn Nodes>, region: Option<Region>) -> Self {
-        Self { layout, nodes, region, has_met_another_layout: Arc::default() }
+    pub fn new(layout: Arc<Layout>, transport: Arc<dyn Transport>, region: Option<Region>) -> Self {
+        Self { layout, transport, region, has_met_another_layout: Arc::default() }
     }
 
     /// If so, values may be where this one does not look.
@@ -49,11 +50,11 @@ impl Store {
         node: &NodeId,
         request: &Request,
     ) -> Reply<T> {
-        let asked =
+        let bytes =
             postcard::to_stdvec(&(self.layout.digest, request)).expect("a request is plain data");
-        let reply = timeout(request.patience(), self.nodes.ask(node, asked.into())).await;
-        let late = |_| format!("it did not reply in {} s", request.patience().as_secs());
-        let reply = reply.map_err(late)?.map_err(|error| error.to_string())?;
+        let reply = timeout(request.timeout(), self.transport.ask(node, bytes.into())).await;
+        let timed_out = |_| format!("it did not reply in {} s", request.timeout().as_secs());
+        let reply = reply.map_err(timed_out)?.map_err(|error| error.to_string())?;
         let (has_this_layout, reply): (bool, _) =
             postcard::from_bytes(&reply).map_err(|_| "it is of another version of Floodway")?;
         self.has_met_another_layout.fetch_or(!has_this_layout, Relaxed);
@@ -62,10 +63,10 @@ impl Store {
 
     /// All nodes in the order to ask them: first the `homes`, of which those in this region lead.
     fn nearest_first(&self, key: &Key, homes: usize) -> Vec<NodeId> {
-        let mut order = self.layout.order(key);
+        let mut order = self.layout.preference_list(key);
         let homes = homes.min(order.len());
         order[..homes].sort_by_cached_key(|node| {
-            (!self.nodes.seems_up(node), self.layout.region(node) != self.region.as_ref())
+            (!self.transport.seems_up(node), self.layout.region(node) != self.region.as_ref())
         });
         order
     }

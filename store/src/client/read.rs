@@ -13,20 +13,21 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::{interval, timeout};
 
-use super::{Round, Store, window};
-use crate::entry::{Entry, Id, Value};
-use crate::wire::{Fetched, Request};
-use crate::{Error, Failures};
+use super::{HedgedRequest, Store, window};
+use crate::entry::{Entry, ValueMeta};
+use crate::error::{Error, Failures};
+use crate::protocol::{ReadReply, Request};
+use crate::write_id::WriteId;
 
-const HURRY: Duration = Duration::from_secs(5);
-const KEEP_PERIOD: Duration = Duration::from_secs(10);
+const HEDGE_DELAY: Duration = Duration::from_secs(5);
+const RENEW_PERIOD: Duration = Duration::from_secs(10);
 
 /// One version of a value. Cheap to clone.
 #[derive(Clone)]
 pub struct Reader {
     store: Store,
-    id: Id,
-    value: Value,
+    id: WriteId,
+    value: ValueMeta,
     homes: Arc<[NodeId]>,
     /// A node that has failed or lagged goes to the back, so that it delays one stripe and not all.
     order: Arc<Mutex<Vec<NodeId>>>,
@@ -35,12 +36,12 @@ pub struct Reader {
 impl Reader {
     /// `None` for an entry that is a deletion.
     pub(crate) fn new(store: &Store, entry: &Entry) -> Option<Self> {
-        let (value, order) = (entry.value?, store.nearest_first(&entry.key, entry.width()));
+        let (value, order) = (entry.value?, store.nearest_first(&entry.key, entry.shard_count()));
         Some(Self {
             store: store.clone(),
             id: entry.version.id,
             value,
-            homes: order.iter().take(entry.width()).cloned().collect(),
+            homes: order.iter().take(entry.shard_count()).cloned().collect(),
             order: Arc::new(order.into()),
         })
     }
@@ -66,17 +67,18 @@ impl Reader {
         let (reader, coding) = (self.clone(), self.value.coding);
         let (size, end) = (coding.stripe_length() as u64, range.end.min(self.value.blob.length));
         let stripes = if range.start < end { range.start / size..end.div_ceil(size) } else { 0..0 };
-        let mut keeping = JoinSet::new();
+        let mut renewal = JoinSet::new();
         let piece = move |stripe: u64| {
-            if keeping.is_empty() {
-                keeping.spawn(reader.clone().keep_shards());
+            if renewal.is_empty() {
+                renewal.spawn(reader.clone().renew_shards());
             }
             let (reader, start) = (reader.clone(), stripe * size);
             let wanted = range.start.saturating_sub(start) as usize..size.min(end - start) as usize;
             // As a task it ends in time, even while nobody takes what came before it.
             let reading = tokio::spawn(async move { reader.stripe(stripe).await });
             async move {
-                let stripe = Bytes::from(reading.await.map_err(|why| Error::Input(why.into()))??);
+                let stripe =
+                    Bytes::from(reading.await.map_err(|error| Error::Input(error.into()))??);
                 (wanted.end <= stripe.len()).then(|| stripe.slice(wanted)).ok_or(Error::Mismatch)
             }
         };
@@ -87,19 +89,19 @@ impl Reader {
     pub(crate) async fn stripe(&self, stripe: u64) -> Result<Vec<u8>, Error> {
         let (request, coding) = (Request::Read { id: self.id, stripe }, self.value.coding);
         let order = self.order.lock().clone();
-        let mut round = Round::new(&self.store, &request, order, HURRY);
+        let mut hedged = HedgedRequest::new(&self.store, &request, order, HEDGE_DELAY);
         let (mut blocks, mut failures, needed) =
             (BTreeMap::new(), Failures::default(), coding.data());
         while blocks.len() < needed {
-            let Some((node, reply)) = round.next(needed - blocks.len()).await else {
+            let Some((node, reply)) = hedged.next(needed - blocks.len()).await else {
                 let (offset, had) = (stripe * coding.stripe_length() as u64, blocks.len());
                 return Err(Error::Unreadable { offset, needed, had, failures });
             };
             let opened = match reply {
-                Ok(Fetched::Block(block)) => block.open(self.id, stripe),
-                Ok(Fetched::Damaged) => None,
-                Ok(Fetched::NoShard) | Err(_) => {
-                    self.pass_over(&node);
+                Ok(ReadReply::Block(block)) => block.open(self.id, stripe),
+                Ok(ReadReply::Damaged) => None,
+                Ok(ReadReply::NoShard) | Err(_) => {
+                    self.demote(&node);
                     failures
                         .add(node, reply.err().unwrap_or("it has no shard of this version".into()));
                     continue;
@@ -110,25 +112,25 @@ impl Reader {
                 None => failures.add(node, "its shard is damaged there"),
             }
         }
-        round.late.iter().for_each(|node| self.pass_over(node));
+        hedged.late.iter().for_each(|node| self.demote(node));
         coding.decode(&blocks).ok_or(Error::Mismatch)
     }
 
     /// However slowly it is read, the homes must not clear this version away meanwhile.
-    async fn keep_shards(self) {
-        let (request, mut beats) = (Request::Keep { id: self.id }, interval(KEEP_PERIOD));
-        beats.reset();
+    async fn renew_shards(self) {
+        let (request, mut ticks) = (Request::Renew { id: self.id }, interval(RENEW_PERIOD));
+        ticks.reset();
         loop {
-            beats.tick().await;
+            ticks.tick().await;
             let _ = timeout(
-                KEEP_PERIOD,
-                Round::<bool>::all(&self.store, &request, self.homes.to_vec()),
+                RENEW_PERIOD,
+                HedgedRequest::<bool>::all(&self.store, &request, self.homes.to_vec()),
             )
             .await;
         }
     }
 
-    pub(crate) fn pass_over(&self, node: &NodeId) {
+    pub(crate) fn demote(&self, node: &NodeId) {
         self.order.lock().sort_by_key(|other| other == node);
     }
 }

@@ -13,18 +13,20 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::{Instant, timeout};
 
-use super::{Round, Store, window};
+use super::{HedgedRequest, Store, window};
 use crate::block::Block;
-use crate::entry::{Entry, Id, Value};
-use crate::wire::Request;
-use crate::{Error, Failures, Key, Version};
+use crate::entry::{Entry, ValueMeta, Version};
+use crate::error::{Error, Failures};
+use crate::key::Key;
+use crate::protocol::Request;
+use crate::write_id::WriteId;
 
 /// Once enough homes have done a step, the others get this long, or four times what those took.
-const LEAST_GRACE: Duration = Duration::from_secs(10);
+const MIN_GRACE: Duration = Duration::from_secs(10);
 
 /// How a put or a delete that has succeeded went.
 #[derive(Debug)]
-pub struct Written {
+pub struct WriteOutcome {
     /// The homes that have it.
     pub homes: usize,
     /// Those that lack it, and will get it from the scrub.
@@ -34,7 +36,7 @@ pub struct Written {
 }
 
 /// The homes that have done everything so far, each with the number of its shard.
-struct Crew {
+struct WriteQuorum {
     homes: BTreeMap<NodeId, u8>,
     failures: Failures,
     needed: usize,
@@ -47,7 +49,7 @@ impl Store {
         key: &Key,
         bytes: impl AsyncRead + Unpin,
         version: Version,
-    ) -> Result<(Blob, Written), Error> {
+    ) -> Result<(Blob, WriteOutcome), Error> {
         self.put_if(key, bytes, version, |_| true).await
     }
 
@@ -58,7 +60,7 @@ impl Store {
         bytes: impl AsyncRead + Unpin,
         blob: Blob,
         version: Version,
-    ) -> Result<Written, Error> {
+    ) -> Result<WriteOutcome, Error> {
         Ok(self.put_if(key, bytes, version, |found| found == blob).await?.1)
     }
 
@@ -68,25 +70,30 @@ impl Store {
         bytes: impl AsyncRead + Unpin,
         version: Version,
         is_right: impl FnOnce(Blob) -> bool,
-    ) -> Result<(Blob, Written), Error> {
-        let crew = Mutex::new(Crew::new(self, key, self.layout.coding().put_quorum()));
-        let entry = self.prepare(key, bytes, version, &crew).await;
+    ) -> Result<(Blob, WriteOutcome), Error> {
+        let quorum = Mutex::new(WriteQuorum::new(self, key, self.layout.coding().put_quorum()));
+        let entry = self.prepare(key, bytes, version, &quorum).await;
         let entry = entry.and_then(|it| if is_right(it.1) { Ok(it) } else { Err(Error::Mismatch) });
-        let crew = crew.into_inner();
+        let quorum = quorum.into_inner();
         match entry {
-            Ok((entry, blob)) => Ok((blob, self.commit(entry, crew).await?)),
+            Ok((entry, blob)) => Ok((blob, self.commit(entry, quorum).await?)),
             Err(error) => {
-                Round::<()>::all(self, &Request::Discard { id: version.id }, crew.nodes()).await;
+                HedgedRequest::<()>::all(
+                    self,
+                    &Request::Discard { id: version.id },
+                    quorum.nodes(),
+                )
+                .await;
                 Err(error)
             }
         }
     }
 
     /// It succeeds again for a key that is deleted already, so that it can be repeated.
-    pub async fn delete(&self, key: &Key, version: Version) -> Result<Written, Error> {
+    pub async fn delete(&self, key: &Key, version: Version) -> Result<WriteOutcome, Error> {
         let latest = self.latest(key).await?.ok_or(Error::NoSuchKey)?;
         let entry = Entry { key: key.clone(), version: version.after(Some(&latest)), value: None };
-        self.commit(entry, Crew::new(self, key, self.layout.coding().delete_quorum())).await
+        self.commit(entry, WriteQuorum::new(self, key, self.layout.coding().delete_quorum())).await
     }
 
     async fn prepare(
@@ -94,22 +101,23 @@ impl Store {
         key: &Key,
         bytes: impl AsyncRead + Unpin,
         version: Version,
-        crew: &Mutex<Crew>,
+        quorum: &Mutex<WriteQuorum>,
     ) -> Result<(Entry, Blob), Error> {
         let (id, coding) = (version.id, self.layout.coding());
-        let begun = self.step(crew, |_| Request::Begin { id });
+        let begun = self.step(quorum, |_| Request::Begin { id });
         let (begun, latest) = join(begun, self.latest(key)).await;
         let version = version.after(begun.and(latest)?.as_ref());
-        let blob = self.send(id, bytes, crew).await?;
-        self.step(crew, |_| Request::Seal { id, length: coding.shard_length(blob.length) }).await?;
-        Ok((Entry { key: key.clone(), version, value: Some(Value { blob, coding }) }, blob))
+        let blob = self.send(id, bytes, quorum).await?;
+        self.step(quorum, |_| Request::Seal { id, length: coding.shard_length(blob.length) })
+            .await?;
+        Ok((Entry { key: key.clone(), version, value: Some(ValueMeta { blob, coding }) }, blob))
     }
 
     async fn send(
         &self,
-        id: Id,
+        id: WriteId,
         bytes: impl AsyncRead + Unpin,
-        crew: &Mutex<Crew>,
+        quorum: &Mutex<WriteQuorum>,
     ) -> Result<Blob, Error> {
         let (coding, mut hasher) = (self.layout.coding(), blake3::Hasher::new());
         let size = coding.stripe_length();
@@ -123,7 +131,7 @@ impl Store {
         let sending = stripes.map_ok(|(stripe, bytes)| {
             hasher.update(&bytes);
             let blocks = coding.encode(bytes);
-            self.step(crew, move |shard| {
+            self.step(quorum, move |shard| {
                 let block = Block::new(id, stripe, shard, &blocks[usize::from(shard)]);
                 Request::Write { id, stripe, block }
             })
@@ -133,53 +141,58 @@ impl Store {
     }
 
     /// Asks each of the crew for its part, and goes on without those that fail.
-    async fn step(&self, crew: &Mutex<Crew>, request: impl Fn(u8) -> Request) -> Result<(), Error> {
-        let homes = crew.lock().homes.clone();
-        let part = |(node, &shard)| {
+    async fn step(
+        &self,
+        quorum: &Mutex<WriteQuorum>,
+        request: impl Fn(u8) -> Request,
+    ) -> Result<(), Error> {
+        let homes = quorum.lock().homes.clone();
+        let call = |(node, &shard)| {
             let request = request(shard);
             async move { (node, self.ask::<()>(node, &request).await) }
         };
-        let mut parts = FuturesUnordered::from_iter(homes.iter().map(part));
-        let (began, mut owing, mut done) = (Instant::now(), BTreeSet::from_iter(homes.keys()), 0);
+        let mut calls = FuturesUnordered::from_iter(homes.iter().map(call));
+        let (began, mut pending, mut done) = (Instant::now(), BTreeSet::from_iter(homes.keys()), 0);
         let mut grace = Duration::MAX;
-        while let Ok(Some((node, reply))) = timeout(grace, parts.next()).await {
-            owing.remove(node);
+        while let Ok(Some((node, reply))) = timeout(grace, calls.next()).await {
+            pending.remove(node);
             match reply {
                 Ok(()) => done += 1,
-                Err(why) => crew.lock().dismiss(node.clone(), why),
+                Err(error) => quorum.lock().exclude(node.clone(), error),
             }
-            if done >= crew.lock().needed {
-                grace = grace.min(LEAST_GRACE.max(began.elapsed() * 4));
+            if done >= quorum.lock().needed {
+                grace = grace.min(MIN_GRACE.max(began.elapsed() * 4));
             }
         }
-        for node in owing {
-            crew.lock().dismiss(node.clone(), "it has fallen far behind the others".into());
+        for node in pending {
+            quorum.lock().exclude(node.clone(), "it has fallen far behind the others".into());
         }
-        let Crew { homes, failures, needed } = &*crew.lock();
+        let WriteQuorum { homes, failures, needed } = &*quorum.lock();
         let (needed, had) = (*needed, homes.len());
         let too_few = || Error::NotWritten { needed, had, failures: failures.clone() };
         (had >= needed).then_some(()).ok_or_else(too_few)
     }
 
-    async fn commit(&self, entry: Entry, mut crew: Crew) -> Result<Written, Error> {
-        let (request, mut is_outdone) = (Request::Commit { entry }, false);
-        for (node, reply) in Round::<bool>::all(self, &request, crew.nodes()).await {
+    async fn commit(&self, entry: Entry, mut quorum: WriteQuorum) -> Result<WriteOutcome, Error> {
+        let (request, mut is_superseded) = (Request::Commit { entry }, false);
+        for (node, reply) in HedgedRequest::<bool>::all(self, &request, quorum.nodes()).await {
             match reply {
-                Ok(has_later) => is_outdone |= has_later,
-                Err(why) => crew.dismiss(node, why),
+                Ok(has_later) => is_superseded |= has_later,
+                Err(error) => quorum.exclude(node, error),
             }
         }
-        let Crew { homes, failures, needed } = crew;
+        let WriteQuorum { homes, failures, needed } = quorum;
         if homes.len() < needed {
             return Err(Error::Unconfirmed { needed, had: homes.len(), failures });
         }
-        Ok(Written { homes: homes.len(), failures, is_outdone })
+        Ok(WriteOutcome { homes: homes.len(), failures, is_outdone: is_superseded })
     }
 }
 
-impl Crew {
+impl WriteQuorum {
     fn new(store: &Store, key: &Key, needed: usize) -> Self {
-        let homes = store.layout.order(key).into_iter().take(store.layout.coding().shards());
+        let homes =
+            store.layout.preference_list(key).into_iter().take(store.layout.coding().shards());
         Self { homes: homes.zip(0..).collect(), failures: Failures::default(), needed }
     }
 
@@ -187,8 +200,8 @@ impl Crew {
         self.homes.keys().cloned().collect()
     }
 
-    fn dismiss(&mut self, node: NodeId, why: String) {
+    fn exclude(&mut self, node: NodeId, error: String) {
         self.homes.remove(&node);
-        self.failures.add(node, why);
+        self.failures.add(node, error);
     }
 }

@@ -16,44 +16,44 @@ use redb::{ReadableDatabase, ReadableTable};
 
 use super::index::{Index, definition};
 use super::{Change, Disk, Table, check_length};
-use crate::entry::Id;
+use crate::write_id::WriteId;
 
 const FORMAT: u32 = 1;
 /// Shards leave this much free, so that the index and the node's other files can still be written.
 const RESERVE: u64 = 32 << 20;
 
-pub(crate) struct Folder {
+pub(crate) struct FolderDisk {
     path: PathBuf,
     index: Index,
 }
 
-impl Folder {
+impl FolderDisk {
     /// `path` must exist.
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         check_format(&path.join("format"))?;
-        absent_is_fine(fs::remove_dir_all(path.join("drafts")))?;
+        ignore_not_found(fs::remove_dir_all(path.join("drafts")))?;
         ["drafts", "shards"].iter().try_for_each(|name| fs::create_dir_all(path.join(name)))?;
         let index = Index::open(path.join("index.redb"))?;
         File::open(path)?.sync_all()?;
         Ok(Self { path: path.into(), index })
     }
 
-    fn draft(&self, id: Id) -> PathBuf {
+    fn staged(&self, id: WriteId) -> PathBuf {
         self.path.join(format!("drafts/{id}"))
     }
 
-    fn shard(&self, id: Id) -> PathBuf {
+    fn shard(&self, id: WriteId) -> PathBuf {
         self.path.join(format!("shards/{id}"))
     }
 }
 
-impl Disk for Folder {
-    fn blocks(&self) -> bool {
+impl Disk for FolderDisk {
+    fn is_blocking(&self) -> bool {
         true
     }
 
-    fn losses(&self) -> u64 {
-        self.index.losses()
+    fn index_resets(&self) -> u64 {
+        self.index.index_resets()
     }
 
     fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>> {
@@ -87,32 +87,32 @@ impl Disk for Folder {
         })
     }
 
-    fn begin(&self, id: Id) -> io::Result<()> {
-        File::create(self.draft(id)).map(drop)
+    fn begin(&self, id: WriteId) -> io::Result<()> {
+        File::create(self.staged(id)).map(drop)
     }
 
-    fn write(&self, id: Id, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let draft = File::options().write(true).open(self.draft(id))?;
-        let space = rustix::fs::fstatvfs(&draft)?;
+    fn write(&self, id: WriteId, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let staged = File::options().write(true).open(self.staged(id))?;
+        let space = rustix::fs::fstatvfs(&staged)?;
         if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < RESERVE {
             return Err(io::Error::new(ErrorKind::StorageFull, "it is full"));
         }
-        draft.write_all_at(bytes, offset)
+        staged.write_all_at(bytes, offset)
     }
 
-    fn seal(&self, id: Id, length: u64) -> io::Result<()> {
-        let draft = File::open(self.draft(id))?;
-        check_length(draft.metadata()?.len(), length)?;
-        draft.sync_all()?;
-        fs::rename(self.draft(id), self.shard(id))?;
+    fn seal(&self, id: WriteId, length: u64) -> io::Result<()> {
+        let staged = File::open(self.staged(id))?;
+        check_length(staged.metadata()?.len(), length)?;
+        staged.sync_all()?;
+        fs::rename(self.staged(id), self.shard(id))?;
         File::open(self.path.join("shards"))?.sync_all()
     }
 
-    fn remove_draft(&self, id: Id) -> io::Result<()> {
-        absent_is_fine(fs::remove_file(self.draft(id)))
+    fn remove_staged(&self, id: WriteId) -> io::Result<()> {
+        ignore_not_found(fs::remove_file(self.staged(id)))
     }
 
-    fn read(&self, id: Id, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)> {
+    fn read(&self, id: WriteId, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)> {
         let shard = File::open(self.shard(id))?;
         let whole = shard.metadata()?.len();
         let mut bytes = vec![0; whole.saturating_sub(offset).min(length as u64) as usize];
@@ -120,14 +120,14 @@ impl Disk for Folder {
         Ok((bytes, whole))
     }
 
-    fn remove_shard(&self, id: Id) -> io::Result<()> {
-        absent_is_fine(fs::remove_file(self.shard(id)))
+    fn remove_shard(&self, id: WriteId) -> io::Result<()> {
+        ignore_not_found(fs::remove_file(self.shard(id)))
     }
 
-    fn shards(&self) -> io::Result<Vec<Id>> {
+    fn shards(&self) -> io::Result<Vec<WriteId>> {
         let id = |file: fs::DirEntry| u128::from_str_radix(file.file_name().to_str()?, 16).ok();
         let files = fs::read_dir(self.path.join("shards"))?;
-        files.filter_map(|file| file.map(|file| id(file).map(Id)).transpose()).collect()
+        files.filter_map(|file| file.map(|file| id(file).map(WriteId)).transpose()).collect()
     }
 }
 
@@ -145,6 +145,6 @@ fn check_format(path: &Path) -> io::Result<()> {
     }
 }
 
-fn absent_is_fine(outcome: io::Result<()>) -> io::Result<()> {
+fn ignore_not_found(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -16,23 +16,23 @@ use tracing::warn;
 
 use super::Table;
 
-const CACHE: usize = 16 << 20;
+const CACHE_SIZE: usize = 16 << 20;
 
 pub(super) struct Index {
     path: PathBuf,
     /// `None` after an error, since it takes nothing more until it is opened again.
     open: Mutex<Option<Arc<Database>>>,
-    losses: AtomicU64,
+    index_resets: AtomicU64,
 }
 
 impl Index {
     pub(super) fn open(path: PathBuf) -> io::Result<Self> {
-        let index = Self { path, open: Mutex::default(), losses: AtomicU64::default() };
+        let index = Self { path, open: Mutex::default(), index_resets: AtomicU64::default() };
         index.with(|_| Ok(())).map(|()| index)
     }
 
-    pub(super) fn losses(&self) -> u64 {
-        self.losses.load(SeqCst)
+    pub(super) fn index_resets(&self) -> u64 {
+        self.index_resets.load(SeqCst)
     }
 
     pub(super) fn with<T>(
@@ -44,7 +44,7 @@ impl Index {
             Some(database) => database.clone(),
             closed => closed.insert(self.reopen().map_err(failed)?.into()).clone(),
         };
-        let error = match guarded(|| work(&database)) {
+        let error = match catch_corruption(|| work(&database)) {
             Ok(answer) => return Ok(answer),
             Err(error) => error,
         };
@@ -59,16 +59,16 @@ impl Index {
 
     fn reopen(&self) -> Result<Database, Error> {
         let open = || {
-            let mut database = Database::builder().set_cache_size(CACHE).create(&self.path)?;
+            let mut database = Database::builder().set_cache_size(CACHE_SIZE).create(&self.path)?;
             database.check_integrity()?;
             let writing = database.begin_write()?;
-            for table in [Table::Entries, Table::Notes] {
+            for table in [Table::Entries, Table::Metadata] {
                 writing.open_table(definition(table))?;
             }
             writing.commit()?;
             Ok(database)
         };
-        match guarded(open) {
+        match catch_corruption(open) {
             Err(error) if is_damage(&error) => {
                 self.set_aside(&error).map_err(Error::Io).and_then(|()| open())
             }
@@ -76,9 +76,9 @@ impl Index {
         }
     }
 
-    fn set_aside(&self, why: &Error) -> io::Result<()> {
-        warn!("{} is damaged ({why}), so the pool will be asked", self.path.display());
-        self.losses.fetch_add(1, SeqCst);
+    fn set_aside(&self, error: &Error) -> io::Result<()> {
+        warn!("{} is damaged ({error}), so the pool will be asked", self.path.display());
+        self.index_resets.fetch_add(1, SeqCst);
         fs::rename(&self.path, self.path.with_extension("damaged"))
     }
 }
@@ -86,12 +86,12 @@ impl Index {
 pub(super) fn definition(table: Table) -> TableDefinition<'static, &'static str, &'static [u8]> {
     TableDefinition::new(match table {
         Table::Entries => "entries",
-        Table::Notes => "notes",
+        Table::Metadata => "notes",
     })
 }
 
 /// `redb` trusts its pages as it reads them, and panics at one that makes no sense.
-fn guarded<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+fn catch_corruption<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
     let garbled = |_| Err(Error::Corrupted("a page makes no sense".into()));
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(garbled)
 }

@@ -7,21 +7,21 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{Change, Disk, Table, check_length};
-use crate::entry::Id;
+use crate::write_id::WriteId;
 
 /// Its clones are the same disk, so a test can keep one to do harm with.
 #[derive(Clone, Default)]
-pub(crate) struct Memory(pub Arc<Mutex<Contents>>);
+pub(crate) struct MemoryDisk(pub Arc<Mutex<Contents>>);
 
 #[derive(Default)]
 pub(crate) struct Contents {
     pub tables: BTreeMap<Table, BTreeMap<String, Vec<u8>>>,
-    pub drafts: BTreeMap<Id, Vec<u8>>,
-    pub shards: BTreeMap<Id, Vec<u8>>,
+    pub staged: BTreeMap<WriteId, Vec<u8>>,
+    pub shards: BTreeMap<WriteId, Vec<u8>>,
 }
 
-impl Disk for Memory {
-    fn blocks(&self) -> bool {
+impl Disk for MemoryDisk {
+    fn is_blocking(&self) -> bool {
         false
     }
 
@@ -47,46 +47,46 @@ impl Disk for Memory {
         Ok(())
     }
 
-    fn begin(&self, id: Id) -> io::Result<()> {
-        self.0.lock().drafts.insert(id, Vec::new());
+    fn begin(&self, id: WriteId) -> io::Result<()> {
+        self.0.lock().staged.insert(id, Vec::new());
         Ok(())
     }
 
-    fn write(&self, id: Id, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn write(&self, id: WriteId, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut contents = self.0.lock();
-        let draft = contents.drafts.get_mut(&id).ok_or(ErrorKind::NotFound)?;
+        let staged = contents.staged.get_mut(&id).ok_or(ErrorKind::NotFound)?;
         let end = offset as usize + bytes.len();
-        draft.resize(end.max(draft.len()), 0);
-        draft[offset as usize..end].copy_from_slice(bytes);
+        staged.resize(end.max(staged.len()), 0);
+        staged[offset as usize..end].copy_from_slice(bytes);
         Ok(())
     }
 
-    fn seal(&self, id: Id, length: u64) -> io::Result<()> {
+    fn seal(&self, id: WriteId, length: u64) -> io::Result<()> {
         let mut contents = self.0.lock();
-        let draft = contents.drafts.remove(&id).ok_or(ErrorKind::NotFound)?;
-        check_length(draft.len() as u64, length)?;
-        contents.shards.insert(id, draft);
+        let staged = contents.staged.remove(&id).ok_or(ErrorKind::NotFound)?;
+        check_length(staged.len() as u64, length)?;
+        contents.shards.insert(id, staged);
         Ok(())
     }
 
-    fn remove_draft(&self, id: Id) -> io::Result<()> {
-        self.0.lock().drafts.remove(&id);
+    fn remove_staged(&self, id: WriteId) -> io::Result<()> {
+        self.0.lock().staged.remove(&id);
         Ok(())
     }
 
-    fn read(&self, id: Id, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)> {
+    fn read(&self, id: WriteId, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)> {
         let contents = self.0.lock();
         let shard = contents.shards.get(&id).ok_or(ErrorKind::NotFound)?;
         let rest = shard.get(offset as usize..).unwrap_or_default();
         Ok((rest[..length.min(rest.len())].to_vec(), shard.len() as u64))
     }
 
-    fn remove_shard(&self, id: Id) -> io::Result<()> {
+    fn remove_shard(&self, id: WriteId) -> io::Result<()> {
         self.0.lock().shards.remove(&id);
         Ok(())
     }
 
-    fn shards(&self) -> io::Result<Vec<Id>> {
+    fn shards(&self) -> io::Result<Vec<WriteId>> {
         Ok(self.0.lock().shards.keys().copied().collect())
     }
 }

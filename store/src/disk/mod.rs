@@ -6,15 +6,15 @@ mod memory;
 
 use std::io;
 
-pub(crate) use self::folder::Folder;
-pub(crate) use self::memory::Memory;
-use crate::entry::Id;
+pub(crate) use self::folder::FolderDisk;
+pub(crate) use self::memory::MemoryDisk;
+use crate::write_id::WriteId;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Table {
     Entries,
     /// What a shelf knows of itself.
-    Notes,
+    Metadata,
 }
 
 /// A record under its key. `None` removes it.
@@ -23,10 +23,10 @@ pub(crate) type Change<'a> = (&'a str, Option<Vec<u8>>);
 /// Records and sealed shards outlast a power cut. Drafts are gone after any restart.
 pub(crate) trait Disk: Send + Sync {
     /// Whether its calls belong on a thread of their own.
-    fn blocks(&self) -> bool;
+    fn is_blocking(&self) -> bool;
 
     /// How often it has lost all its records since it was opened.
-    fn losses(&self) -> u64 {
+    fn index_resets(&self) -> u64 {
         0
     }
 
@@ -37,21 +37,21 @@ pub(crate) trait Disk: Send + Sync {
 
     fn change(&self, table: Table, changes: &[Change]) -> io::Result<()>;
 
-    fn begin(&self, id: Id) -> io::Result<()>;
+    fn begin(&self, id: WriteId) -> io::Result<()>;
 
-    fn write(&self, id: Id, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn write(&self, id: WriteId, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     /// Makes the draft, which must have this length, the shard of that name.
-    fn seal(&self, id: Id, length: u64) -> io::Result<()>;
+    fn seal(&self, id: WriteId, length: u64) -> io::Result<()>;
 
-    fn remove_draft(&self, id: Id) -> io::Result<()>;
+    fn remove_staged(&self, id: WriteId) -> io::Result<()>;
 
     /// As many of these bytes as a shard has, and its whole length.
-    fn read(&self, id: Id, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)>;
+    fn read(&self, id: WriteId, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)>;
 
-    fn remove_shard(&self, id: Id) -> io::Result<()>;
+    fn remove_shard(&self, id: WriteId) -> io::Result<()>;
 
-    fn shards(&self) -> io::Result<Vec<Id>>;
+    fn shards(&self) -> io::Result<Vec<WriteId>>;
 }
 
 fn check_length(found: u64, length: u64) -> io::Result<()> {

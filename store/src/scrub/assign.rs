@@ -1,20 +1,22 @@
 //! Which home makes which missing shard. Homes that see the same agree without a word.
 
-/// `held` has the shard of each home, in their order. Gives what the one at `place` should make.
+/// `held` has the shard of each home, in their order. Gives what the one at `position` should make.
 ///
 /// A put gives each home the shard of its own place, so that is what a home makes if it can. Then
 /// it cannot be making the shard of a silent home, unless the nodes have changed since the put. If
 /// two do end up with the same, the later of them makes another.
-pub(super) fn to_make(held: &[Option<u8>], shards: u8, place: usize) -> Option<u8> {
-    let is_lacking = |place: usize| held[place].is_none() || held[..place].contains(&held[place]);
+pub(super) fn shard_to_rebuild(held: &[Option<u8>], shards: u8, position: usize) -> Option<u8> {
+    let is_lacking =
+        |position: usize| held[position].is_none() || held[..position].contains(&held[position]);
     let is_missing = |shard: usize| !held.contains(&Some(shard as u8));
-    let makes_its_own = |place: usize| place < held.len() && is_lacking(place) && is_missing(place);
-    if makes_its_own(place) {
-        return Some(place as u8);
+    let makes_its_own =
+        |position: usize| position < held.len() && is_lacking(position) && is_missing(position);
+    if makes_its_own(position) {
+        return Some(position as u8);
     }
     let homes = (0..held.len()).filter(|&it| is_lacking(it) && !makes_its_own(it));
     let missing = (0..shards).filter(|&it| is_missing(it.into()) && !makes_its_own(it.into()));
-    homes.zip(missing).find(|&(home, _)| home == place).map(|(_, shard)| shard)
+    homes.zip(missing).find(|&(home, _)| home == position).map(|(_, shard)| shard)
 }
 
 #[cfg(test)]
@@ -30,7 +32,9 @@ mod tests {
         {
             let held =
                 [1, 5, 25, 125].map(|unit| Some((case / unit % 5) as u8).filter(|&it| it < 4));
-            let after = (0..4).map(|place| to_make(&held, shards, place).or(held[place]).unwrap());
+            let after = (0..4).map(|position| {
+                shard_to_rebuild(&held, shards, position).or(held[position]).unwrap()
+            });
             let after = BTreeSet::from_iter(after);
             assert_eq!(after.len(), 4, "{held:?}");
             assert!(held.iter().flatten().all(|shard| after.contains(shard)), "{held:?}");
@@ -39,6 +43,6 @@ mod tests {
 
     #[test]
     fn a_home_leaves_a_silent_homes_shard_to_that_one() {
-        assert_eq!(to_make(&[None, Some(1), None, Some(3)], 4, 2), Some(2));
+        assert_eq!(shard_to_rebuild(&[None, Some(1), None, Some(3)], 4, 2), Some(2));
     }
 }

@@ -10,79 +10,81 @@ use futures_util::stream::iter;
 use tracing::debug;
 
 use super::Scrub;
-use crate::entry::Holding;
-use crate::wire::{Changes, PAGE, Request, next_page};
+use crate::entry::StoredEntry;
+use crate::protocol::{ChangesReply, PAGE_SIZE, Request, next_page};
 
-const AT_ONCE: usize = 8;
+const MAX_CONCURRENT: usize = 8;
 /// Any more are found at the next thorough round.
-const MAX_TWINNED: usize = 4096;
+const MAX_DUPLICATES: usize = 4096;
 /// About what a holding takes on the wire, beside its key.
-const HOLDING: usize = 80;
+const ENTRY_OVERHEAD: usize = 80;
 
 impl Scrub {
     /// Names the nodes that it could not hear out.
     pub(super) async fn catch_up(&self) -> BTreeSet<NodeId> {
         let others = self.store.layout.nodes().iter().filter(|&node| *node != self.me);
-        let hearings = Vec::from_iter(others.map(|node| async move {
-            let why = self.hear_out(node).await.err()?;
-            debug!(%node, %why, "the scrub cannot ask");
+        let syncs = Vec::from_iter(others.map(|node| async move {
+            let error = self.sync_from(node).await.err()?;
+            debug!(%node, %error, "the scrub cannot ask");
             Some(node.clone())
         }));
-        iter(hearings).buffer_unordered(AT_ONCE).filter_map(ready).collect().await
+        iter(syncs).buffer_unordered(MAX_CONCURRENT).filter_map(ready).collect().await
     }
 
-    async fn hear_out(&self, node: &NodeId) -> io::Result<()> {
+    async fn sync_from(&self, node: &NodeId) -> io::Result<()> {
         loop {
-            let since = self.heard.lock().get(node).copied();
+            let since = self.cursors.lock().get(node).copied();
             let request = Request::Changes { since };
-            let Changes { holdings, mark } =
+            let ChangesReply { stored_entries, cursor } =
                 self.store.ask(node, &request).await.map_err(io::Error::other)?;
-            match holdings {
-                Some(holdings) => self.take(holdings).await?,
-                None => self.take_all(node).await?,
+            match stored_entries {
+                Some(stored_entries) => self.merge_entries(stored_entries).await?,
+                None => self.merge_all_from(node).await?,
             }
-            self.heard.lock().insert(node.clone(), mark);
+            self.cursors.lock().insert(node.clone(), cursor);
             // A full page may have more behind it.
-            if since.is_none_or(|since| mark.changes != since.changes + PAGE as u64) {
+            if since.is_none_or(|since| cursor.changes != since.changes + PAGE_SIZE as u64) {
                 return Ok(());
             }
         }
     }
 
-    async fn take_all(&self, node: &NodeId) -> io::Result<()> {
+    async fn merge_all_from(&self, node: &NodeId) -> io::Result<()> {
         let mut next = Some(String::new());
         while let Some(from) = next {
-            let page = self.store.ask::<Vec<Holding>>(node, &Request::List { from }).await;
+            let page = self.store.ask::<Vec<StoredEntry>>(node, &Request::List { from }).await;
             let page = page.map_err(io::Error::other)?;
             next = next_page(&page);
-            self.take(page).await?;
+            self.merge_entries(page).await?;
         }
         Ok(())
     }
 
-    async fn take(&self, theirs: Vec<Holding>) -> io::Result<()> {
+    async fn merge_entries(&self, theirs: Vec<StoredEntry>) -> io::Result<()> {
         if theirs.is_empty() {
             return Ok(());
         }
-        self.pace(theirs.iter().map(|it| HOLDING + it.entry.key.as_str().len()).sum()).await;
+        self.throttle(theirs.iter().map(|it| ENTRY_OVERHEAD + it.entry.key.as_str().len()).sum())
+            .await;
         let (me, layout) = (self.me.clone(), self.store.layout.clone());
-        let twinned = self.shelf.work(move |shelf| {
-            let (mut wanted, mut twinned) = (Vec::new(), Vec::new());
-            for Holding { entry, shard } in theirs {
-                let own = shelf.shard_of(&entry);
-                twinned.extend((own.is_some() && own == shard).then(|| entry.key.clone()));
-                let homes = layout.homes(&entry);
-                if own.is_some() || layout.order(&entry.key).iter().take(homes).any(|it| *it == me)
+        let duplicates = self.local.run_blocking(move |local| {
+            let (mut wanted, mut duplicates) = (Vec::new(), Vec::new());
+            for StoredEntry { entry, shard } in theirs {
+                let own = local.shard_number(&entry);
+                duplicates.extend((own.is_some() && own == shard).then(|| entry.key.clone()));
+                let homes = layout.home_count(&entry);
+                if own.is_some()
+                    || layout.preference_list(&entry.key).iter().take(homes).any(|it| *it == me)
                 {
                     wanted.push(entry);
                 }
             }
-            shelf.adopt(wanted).map(|()| twinned)
+            local.merge(wanted).map(|()| duplicates)
         });
-        let twinned = twinned.await?;
-        let mut known = self.twinned.lock();
-        let room = MAX_TWINNED.saturating_sub(known.len());
-        known.extend(twinned.into_iter().take(room));
+        let duplicates = duplicates.await?;
+        let mut known = self.duplicates.lock();
+        let room = MAX_DUPLICATES.saturating_sub(known.len());
+        known.extend(duplicates.into_iter().take(room));
         Ok(())
     }
 }

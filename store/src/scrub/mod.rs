@@ -1,13 +1,13 @@
 //! Keeps one node's shelf as it should be. Each node mends only itself, so none has to lead.
 //!
 //! It learns from the others what it has missed ([`catch_up`]), makes the shards that it lacks and
-//! gives up those that belong elsewhere ([`mend`]), and reads the rest for rot ([`verify`]).
+//! gives up those that belong elsewhere ([`repair`]), and reads the rest for rot ([`verify`]).
 
 mod assign;
 mod catch_up;
-mod mend;
 mod orphans;
 mod rebuild;
+pub(crate) mod repair;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,120 +22,129 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::warn;
 
 use self::orphans::Orphans;
-use crate::wire::Mark;
-use crate::{Key, Shelf, Store};
+use crate::client::Store;
+use crate::key::Key;
+use crate::local::LocalStore;
+use crate::protocol::JournalCursor;
 
 /// Between hearings. It is the first after a start or a change, and doubles up to the second.
-const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+const MIN_SYNC_PAUSE: Duration = Duration::from_millis(500);
+const MAX_SYNC_PAUSE: Duration = Duration::from_secs(30);
 /// How often it forgets what it has heard, and goes through every entry of every node.
-const THOROUGH_PERIOD: Duration = Duration::from_hours(1);
-const TIDY_PERIOD: Duration = Duration::from_secs(10);
+const FULL_SYNC_PERIOD: Duration = Duration::from_hours(1);
+const EXPIRY_PERIOD: Duration = Duration::from_secs(10);
 
 /// Runs for ever, and reads or fetches `speed` bytes a second at most. Start it anew when the
 /// layout changes.
-pub async fn scrub(me: NodeId, shelf: Arc<Shelf>, store: Store, speed: u64) {
-    let (heard, twinned) = Default::default();
-    let (busy_until, hearing) = (Instant::now().into(), watch::Sender::new(None));
-    let scrub = Scrub { me, shelf, store, speed, busy_until, heard, hearing, twinned };
-    tokio::join!(biased; scrub.keep_mending(), scrub.keep_up(), scrub.keep_verifying(), scrub.keep_tidy());
+pub async fn run(me: NodeId, local: Arc<LocalStore>, store: Store, speed: u64) {
+    let (cursors, duplicates) = Default::default();
+    let (busy_until, last_sync) = (Instant::now().into(), watch::Sender::new(None));
+    let scrub = Scrub { me, local, store, speed, busy_until, cursors, last_sync, duplicates };
+    tokio::join!(biased; scrub.repair_loop(), scrub.sync_loop(), scrub.verify_loop(), scrub.expiry_loop());
 }
 
 struct Scrub {
     me: NodeId,
-    shelf: Arc<Shelf>,
+    local: Arc<LocalStore>,
     store: Store,
     speed: u64,
     busy_until: Mutex<Instant>,
     /// How far it has read each other node's journal.
-    heard: Mutex<BTreeMap<NodeId, Mark>>,
-    hearing: watch::Sender<Option<Hearing>>,
+    cursors: Mutex<BTreeMap<NodeId, JournalCursor>>,
+    last_sync: watch::Sender<Option<SyncRound>>,
     /// Keys of which another node seems to have the same shard as this one.
-    twinned: Mutex<BTreeSet<Key>>,
+    duplicates: Mutex<BTreeSet<Key>>,
 }
 
 /// The last time that it asked all other nodes.
 #[derive(Clone)]
-struct Hearing {
+struct SyncRound {
     began: Instant,
     /// When it last began from nothing.
-    thorough_at: Instant,
-    unheard: BTreeSet<NodeId>,
+    full_sync_at: Instant,
+    unreachable: BTreeSet<NodeId>,
 }
 
 impl Scrub {
-    async fn keep_up(&self) {
-        let (mut pause, mut thorough) = (PAUSES[0], None);
+    async fn sync_loop(&self) {
+        let (mut pause, mut full_sync) = (MIN_SYNC_PAUSE, None);
         loop {
-            if let Err(error) = self.hear_all(&mut thorough).await {
+            if let Err(error) = self.sync_round(&mut full_sync).await {
                 warn!("the store cannot keep up with the other nodes: {error}");
             }
-            let has_news = timeout(pause, self.shelf.news.notified()).await.is_ok();
-            pause = if has_news { PAUSES[0] } else { PAUSES[1].min(pause * 2) };
+            let was_woken = timeout(pause, self.local.scrub_wakeup.notified()).await.is_ok();
+            pause = if was_woken { MIN_SYNC_PAUSE } else { MAX_SYNC_PAUSE.min(pause * 2) };
         }
     }
 
-    /// `thorough` is when it last began from nothing, and the disk's losses then.
-    async fn hear_all(&self, thorough: &mut Option<(Instant, u64)>) -> io::Result<()> {
-        let (began, layout, losses) =
-            (Instant::now(), self.store.layout.digest, self.shelf.disk.losses());
-        thorough.take_if(|(at, then)| began >= *at + THOROUGH_PERIOD || *then != losses);
-        if thorough.is_none() {
-            self.shelf.work(move |shelf| shelf.follow(layout)).await?;
-            self.heard.lock().clear();
+    /// `full_sync` is when it last began from nothing, and the disk's losses then.
+    async fn sync_round(&self, full_sync: &mut Option<(Instant, u64)>) -> io::Result<()> {
+        let (began, layout, index_resets) =
+            (Instant::now(), self.store.layout.digest, self.local.disk.index_resets());
+        full_sync.take_if(|(at, then)| began >= *at + FULL_SYNC_PERIOD || *then != index_resets);
+        if full_sync.is_none() {
+            self.local.run_blocking(move |local| local.set_layout(layout)).await?;
+            self.cursors.lock().clear();
         }
-        let (thorough_at, _) = *thorough.get_or_insert((began, losses));
-        let unheard = self.catch_up().await;
+        let (full_sync_at, _) = *full_sync.get_or_insert((began, index_resets));
+        let unreachable = self.catch_up().await;
         // More than `parity` nodes have each entry, of which this one may have lost its own.
-        if unheard.len() < self.store.layout.coding().parity() && !self.shelf.is_caught_up() {
-            self.shelf.work(move |shelf| shelf.note_caught_up(layout, losses)).await?;
+        if unreachable.len() < self.store.layout.coding().parity() && !self.local.is_caught_up() {
+            self.local
+                .run_blocking(move |local| local.mark_caught_up(layout, index_resets))
+                .await?;
         }
-        self.hearing.send_replace(Some(Hearing { began, thorough_at, unheard }));
+        self.last_sync.send_replace(Some(SyncRound { began, full_sync_at, unreachable }));
         Ok(())
     }
 
     /// Apart from the hearings, since one pass can take hours.
-    async fn keep_mending(&self) {
-        let (mut hearings, mut orphans) = (self.hearing.subscribe(), Orphans::default());
-        let (mut in_order_at, mut has_complained) = (None, false);
-        while hearings.changed().await.is_ok() {
-            let Some(hearing) = hearings.borrow_and_update().clone() else { continue };
-            let state = Some((self.shelf.mark(), hearing.thorough_at));
-            if in_order_at == state && !self.shelf.has_damage() && self.twinned.lock().is_empty() {
+    async fn repair_loop(&self) {
+        let (mut sync_rounds, mut orphans) = (self.last_sync.subscribe(), Orphans::default());
+        let (mut complete_at, mut has_warned) = (None, false);
+        while sync_rounds.changed().await.is_ok() {
+            let Some(last_sync) = sync_rounds.borrow_and_update().clone() else { continue };
+            let state = Some((self.local.cursor(), last_sync.full_sync_at));
+            if complete_at == state && !self.local.has_damage() && self.duplicates.lock().is_empty()
+            {
                 continue;
             }
             let pass = async {
-                let stock = self.mend().await?;
-                in_order_at = state.filter(|_| stock.is_in_order);
-                let all_heard = hearing.unheard.is_empty().then_some(hearing.began);
+                let summary = self.repair().await?;
+                complete_at = state.filter(|_| summary.is_complete);
+                let all_synced_at = last_sync.unreachable.is_empty().then_some(last_sync.began);
                 orphans
-                    .clear_away(&self.shelf, &stock.named, all_heard)
+                    .collect_garbage(&self.local, &summary.referenced, all_synced_at)
                     .await
-                    .map(|()| stock.complaint)
+                    .map(|()| summary.first_error)
             };
-            let complaint = pass.await.unwrap_or_else(|why| Some(why.to_string()));
-            if let Some(why) = complaint.as_ref().filter(|_| !has_complained) {
-                warn!("the store is not in order here: {why}");
+            let first_error = pass.await.unwrap_or_else(|error| Some(error.to_string()));
+            if let Some(error) = first_error.as_ref().filter(|_| !has_warned) {
+                warn!("the store is not in order here: {error}");
             }
-            has_complained = complaint.is_some();
+            has_warned = first_error.is_some();
         }
     }
 
     /// Such a node is not asked about each key in turn, which would take a time-out for each.
-    fn is_silent(&self, node: &NodeId) -> bool {
-        self.hearing.borrow().as_ref().is_some_and(|hearing| hearing.unheard.contains(node))
+    fn is_unreachable(&self, node: &NodeId) -> bool {
+        self.last_sync
+            .borrow()
+            .as_ref()
+            .is_some_and(|last_sync| last_sync.unreachable.contains(node))
     }
 
-    async fn keep_tidy(&self) {
+    async fn expiry_loop(&self) {
         loop {
-            sleep(TIDY_PERIOD).await;
-            if let Err(error) = self.shelf.work(Shelf::tidy).await {
+            sleep(EXPIRY_PERIOD).await;
+            if let Err(error) = self.local.run_blocking(LocalStore::remove_expired).await {
                 warn!("cannot remove an old shard of the store: {error}");
             }
         }
     }
 
     /// Waits until it may go through so many more bytes.
-    async fn pace(&self, bytes: usize) {
+    async fn throttle(&self, bytes: usize) {
         let start = {
             let mut busy_until = self.busy_until.lock();
             let start = Instant::now().max(*busy_until);

@@ -6,11 +6,11 @@ use floodway_overlay::NodeId;
 use tracing::info;
 
 use super::Scrub;
-use crate::Shelf;
 use crate::block::Block;
-use crate::client::{Reader, Round};
-use crate::entry::{Entry, Value};
-use crate::wire::{Fetched, Request, Seen};
+use crate::client::{HedgedRequest, Reader};
+use crate::entry::{Entry, ValueMeta};
+use crate::local::LocalStore;
+use crate::protocol::{LookupReply, ReadReply, Request};
 
 impl Scrub {
     /// The shard that was here before, if any, stays until the new one is whole.
@@ -18,7 +18,7 @@ impl Scrub {
         &self,
         entry: &Entry,
         shard: u8,
-        strays: &[NodeId],
+        non_homes: &[NodeId],
     ) -> io::Result<()> {
         let (Some(value), Some(reader)) = (entry.value, Reader::new(&self.store, entry)) else {
             return Ok(());
@@ -27,38 +27,38 @@ impl Scrub {
             .layout
             .nodes()
             .iter()
-            .filter(|it| self.is_silent(it))
-            .for_each(|it| reader.pass_over(it));
-        let (id, source) = (entry.version.id, self.source(entry, shard, strays).await);
-        self.shelf.work(move |shelf| shelf.begin(id)).await?;
-        let made = self.fill(entry, value, shard, &reader, source).await;
-        self.shelf.work(move |shelf| shelf.close_draft(id)).await?;
+            .filter(|it| self.is_unreachable(it))
+            .for_each(|it| reader.demote(it));
+        let (id, source) = (entry.version.id, self.source(entry, shard, non_homes).await);
+        self.local.run_blocking(move |local| local.begin(id)).await?;
+        let made = self.write_shard(entry, value, shard, &reader, source).await;
+        self.local.run_blocking(move |local| local.close_staged(id)).await?;
         match made {
             // It has been replaced or deleted meanwhile.
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
             made => made?,
         }
         info!(key = %entry.key, shard, "rebuilt a shard of the store");
-        self.shelf.metrics.rebuilt.inc();
-        self.shelf.note_change(entry.key.clone());
+        self.local.metrics.rebuilt.inc();
+        self.local.record_change(entry.key.clone());
         Ok(())
     }
 
-    async fn source(&self, entry: &Entry, shard: u8, strays: &[NodeId]) -> Option<NodeId> {
-        let request = Request::Look { key: entry.key.clone() };
-        let strays = strays.iter().filter(|node| !self.is_silent(node));
-        let strays = strays.take(entry.width()).cloned().collect();
-        let has_it = |seen: Seen| {
-            seen.holding.is_some_and(|it| it.entry == *entry && it.shard == Some(shard))
+    async fn source(&self, entry: &Entry, shard: u8, non_homes: &[NodeId]) -> Option<NodeId> {
+        let request = Request::Lookup { key: entry.key.clone() };
+        let non_homes = non_homes.iter().filter(|node| !self.is_unreachable(node));
+        let non_homes = non_homes.take(entry.shard_count()).cloned().collect();
+        let has_it = |lookup: LookupReply| {
+            lookup.stored.is_some_and(|it| it.entry == *entry && it.shard == Some(shard))
         };
-        let mut replies = Round::all(&self.store, &request, strays).await.into_iter();
+        let mut replies = HedgedRequest::all(&self.store, &request, non_homes).await.into_iter();
         replies.find_map(|(node, reply)| reply.is_ok_and(has_it).then_some(node))
     }
 
-    async fn fill(
+    async fn write_shard(
         &self,
         entry: &Entry,
-        Value { blob, coding }: Value,
+        ValueMeta { blob, coding }: ValueMeta,
         shard: u8,
         reader: &Reader,
         mut source: Option<NodeId>,
@@ -69,29 +69,29 @@ impl Scrub {
                 Some(node) => self.store.ask(node, &Request::Read { id, stripe }).await.ok(),
                 None => None,
             };
-            let is_the_one = |block: &Block| block.open(id, stripe).is_some_and(|it| it.0 == shard);
+            let is_wanted = |block: &Block| block.open(id, stripe).is_some_and(|it| it.0 == shard);
             let block = match copied {
-                Some(Fetched::Block(block)) if is_the_one(&block) => {
-                    self.pace(block.0.len()).await;
+                Some(ReadReply::Block(block)) if is_wanted(&block) => {
+                    self.throttle(block.0.len()).await;
                     block
                 }
                 _ => {
                     source = None;
                     let bytes = reader.stripe(stripe).await.map_err(io::Error::other)?;
-                    self.pace(bytes.len()).await;
+                    self.throttle(bytes.len()).await;
                     Block::new(id, stripe, shard, &coding.encode(bytes)[usize::from(shard)])
                 }
             };
             let key = entry.key.clone();
-            let write = move |shelf: &Shelf| match shelf
-                .holding(&key)?
+            let write = move |local: &LocalStore| match local
+                .lookup(&key)?
                 .is_some_and(|it| it.entry.version.id == id)
             {
-                true => shelf.write(id, stripe, &block),
+                true => local.write(id, stripe, &block),
                 false => Err(ErrorKind::Interrupted.into()),
             };
-            self.shelf.work(write).await?;
+            self.local.run_blocking(write).await?;
         }
-        self.shelf.work(move |shelf| shelf.seal(id, coding.shard_length(blob.length))).await
+        self.local.run_blocking(move |local| local.seal(id, coding.shard_length(blob.length))).await
     }
 }

@@ -7,21 +7,21 @@ use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
 use super::Scrub;
-use crate::Shelf;
-use crate::block::BLOCK;
+use crate::block::BLOCK_SIZE;
 use crate::disk::Table;
-use crate::entry::{Entry, Holding};
-use crate::wire::{Fetched, after, next_page};
+use crate::entry::{Entry, StoredEntry};
+use crate::local::LocalStore;
+use crate::protocol::{ReadReply, next_page, successor};
 
 const PERIOD: Duration = Duration::from_hours(24);
 /// The note of how far a pass has come, so that restarts cannot keep it from the last keys.
-const BOOKMARK: &str = "verified up to";
-const BOOKMARK_PERIOD: Duration = Duration::from_mins(1);
+const CHECKPOINT: &str = "verified up to";
+const CHECKPOINT_PERIOD: Duration = Duration::from_mins(1);
 /// What a small shard counts as, since a disk's time goes to finding it.
-const LEAST_READ: u64 = 64 << 10;
+const MIN_READ_COST: u64 = 64 << 10;
 
 impl Scrub {
-    pub(super) async fn keep_verifying(&self) {
+    pub(super) async fn verify_loop(&self) {
         loop {
             let next = Instant::now() + PERIOD;
             if let Err(error) = self.verify_all().await {
@@ -32,40 +32,43 @@ impl Scrub {
     }
 
     async fn verify_all(&self) -> io::Result<()> {
-        let bookmark = self.shelf.work(|shelf| shelf.disk.record(Table::Notes, BOOKMARK)).await?;
-        let mut next = Some(bookmark.and_then(|it| String::from_utf8(it).ok()).unwrap_or_default());
-        let mut marked_at = Instant::now();
+        let checkpoint =
+            self.local.run_blocking(|local| local.disk.record(Table::Metadata, CHECKPOINT)).await?;
+        let mut next =
+            Some(checkpoint.and_then(|it| String::from_utf8(it).ok()).unwrap_or_default());
+        let mut checkpoint_at = Instant::now();
         while let Some(from) = next {
-            let page = self.shelf.work(move |shelf| shelf.page(&from)).await?;
+            let page = self.local.run_blocking(move |local| local.page(&from)).await?;
             next = next_page(&page);
-            for Holding { entry, .. } in page {
+            for StoredEntry { entry, .. } in page {
                 self.verify(&entry).await?;
-                if marked_at.elapsed() >= BOOKMARK_PERIOD {
-                    self.bookmark(Some(after(entry.key.as_str()))).await?;
-                    marked_at = Instant::now();
+                if checkpoint_at.elapsed() >= CHECKPOINT_PERIOD {
+                    self.checkpoint(Some(successor(entry.key.as_str()))).await?;
+                    checkpoint_at = Instant::now();
                 }
             }
         }
-        self.bookmark(None).await
+        self.checkpoint(None).await
     }
 
     async fn verify(&self, entry: &Entry) -> io::Result<()> {
         let (id, Some(value)) = (entry.version.id, entry.value) else { return Ok(()) };
         for stripe in 0..value.coding.stripes(value.blob.length) {
             let length = value.coding.shard_length(value.blob.length);
-            self.pace(length.clamp(LEAST_READ, BLOCK as u64) as usize).await;
+            self.throttle(length.clamp(MIN_READ_COST, BLOCK_SIZE as u64) as usize).await;
             // The shelf itself takes note of damage.
-            let is_sound =
-                move |shelf: &Shelf| Ok(matches!(shelf.read(id, stripe)?, Fetched::Block(_)));
-            if !self.shelf.work(is_sound).await? {
+            let is_intact = move |local: &LocalStore| {
+                Ok(matches!(local.read(id, stripe)?, ReadReply::Block(_)))
+            };
+            if !self.local.run_blocking(is_intact).await? {
                 break;
             }
         }
         Ok(())
     }
 
-    async fn bookmark(&self, from: Option<String>) -> io::Result<()> {
-        let note = [(BOOKMARK, from.map(String::into_bytes))];
-        self.shelf.work(move |shelf| shelf.disk.change(Table::Notes, &note)).await
+    async fn checkpoint(&self, from: Option<String>) -> io::Result<()> {
+        let note = [(CHECKPOINT, from.map(String::into_bytes))];
+        self.local.run_blocking(move |local| local.disk.change(Table::Metadata, &note)).await
     }
 }

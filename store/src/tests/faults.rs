@@ -11,13 +11,13 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::world::World;
+use super::cluster::Cluster;
 use super::{bytes, layout};
-use crate::Error;
+use crate::error::Error;
 
 const KEYS: [&str; 3] = ["x", "y", "z"];
-const USERS: usize = 3;
-const STORM: Duration = Duration::from_mins(4);
+const CLIENTS: usize = 3;
+const FAULT_PERIOD: Duration = Duration::from_mins(4);
 /// For every node to catch up and rebuild, once nothing more goes wrong.
 const HEALING: Duration = Duration::from_secs(100);
 
@@ -31,7 +31,7 @@ struct Write {
 
 struct Run {
     seed: u64,
-    world: World,
+    cluster: Cluster,
     history: Mutex<Vec<Write>>,
     gets: Mutex<usize>,
 }
@@ -46,29 +46,30 @@ fn a_get_gives_the_latest_write_or_fails_and_in_the_end_every_value_is_whole() {
 
 async fn run(seed: u64) {
     let (data, parity) = [(4, 2), (2, 2), (3, 3)][seed as usize % 3];
-    let (world, mut sizes) = (World::start(seed, layout(data, parity, &[3, 3])).await, [3, 3]);
-    let run = Run { seed, world, history: Mutex::default(), gets: Mutex::default() };
+    let (cluster, mut sizes) = (Cluster::start(seed, layout(data, parity, &[3, 3])).await, [3, 3]);
+    let run = Run { seed, cluster, history: Mutex::default(), gets: Mutex::default() };
     for _ in 0..3 {
-        let end = Instant::now() + STORM;
-        join(run.do_harm(end), join_all((0..USERS).map(|_| run.use_until(end)))).await;
+        let end = Instant::now() + FAULT_PERIOD;
+        join(run.inject_faults(end), join_all((0..CLIENTS).map(|_| run.run_client_until(end))))
+            .await;
         run.heal().await;
         // The next storm begins while values move. Shrinking is a loss, so that waits for calm.
         sizes[run.pick(0..2)] += run.pick(0..4);
-        run.world.change(layout(data, parity, &sizes));
+        run.cluster.change(layout(data, parity, &sizes));
     }
     sizes[0] = 3.max(sizes[0] - 1);
     run.heal().await;
-    run.world.change(layout(data, parity, &sizes));
+    run.cluster.change(layout(data, parity, &sizes));
     run.heal().await;
     sleep(Duration::from_hours(2)).await;
-    let shards = run.world.shards().await;
-    assert_eq!(run.world.shard_files(), shards.iter().sum(), "SEEDS={seed}..{}", seed + 1);
+    let shards = run.cluster.shards().await;
+    assert_eq!(run.cluster.shard_files(), shards.iter().sum(), "SEEDS={seed}..{}", seed + 1);
     assert!(*run.gets.lock() > 50, "seed {seed} has put too little to the test");
 }
 
 impl Run {
     fn pick(&self, range: Range<usize>) -> usize {
-        self.world.0.lock().rng.random_range(range)
+        self.cluster.0.lock().rng.random_range(range)
     }
 
     async fn pause(&self, milliseconds: Range<usize>) {
@@ -76,44 +77,44 @@ impl Run {
     }
 
     /// Any nodes crash and are cut off. One also loses what is on its disk: a put promises no more.
-    async fn do_harm(&self, end: Instant) {
-        let (world, layout) = (&self.world, self.world.layout());
-        let any = || layout.nodes().choose(&mut world.0.lock().rng).unwrap().clone();
+    async fn inject_faults(&self, end: Instant) {
+        let (cluster, layout) = (&self.cluster, self.cluster.layout());
+        let any = || layout.nodes().choose(&mut cluster.0.lock().rng).unwrap().clone();
         let unlucky = any();
         while Instant::now() < end {
             match self.pick(0..12) {
-                0 => world.crash(any().as_str()),
-                1 => world.boot(&any()),
+                0 => cluster.crash(any().as_str()),
+                1 => cluster.boot(&any()),
                 2 => {
                     let node = any();
-                    world.0.lock().cut_off.insert(node);
+                    cluster.0.lock().cut_off.insert(node);
                 }
-                3 => world.rot(unlucky.as_str(), self.pick(0..5000)),
+                3 => cluster.rot(unlucky.as_str(), self.pick(0..5000)),
                 4 => {
-                    world.wipe(unlucky.as_str());
+                    cluster.wipe(unlucky.as_str());
                     self.pause(200..400).await;
-                    world.boot(&unlucky);
+                    cluster.boot(&unlucky);
                 }
-                5 => world.0.lock().loss = 0.05,
-                6 => world.0.lock().clock_behind = Duration::from_hours(self.pick(0..3) as u64),
-                _ => self.mend_network(),
+                5 => cluster.0.lock().loss = 0.05,
+                6 => cluster.0.lock().clock_behind = Duration::from_hours(self.pick(0..3) as u64),
+                _ => self.restore_network(),
             }
             self.pause(0..6000).await;
         }
     }
 
-    fn mend_network(&self) {
+    fn restore_network(&self) {
         let stopped = {
-            let state = &mut *self.world.0.lock();
+            let state = &mut *self.cluster.0.lock();
             (state.loss, state.cut_off) = (0.0, [].into());
             Vec::from_iter(
                 state.layout.nodes().iter().filter(|it| !state.running.contains_key(*it)).cloned(),
             )
         };
-        stopped.iter().for_each(|node| self.world.boot(node));
+        stopped.iter().for_each(|node| self.cluster.boot(node));
     }
 
-    async fn use_until(&self, end: Instant) {
+    async fn run_client_until(&self, end: Instant) {
         while Instant::now() < end {
             let key = KEYS[self.pick(0..KEYS.len())];
             match self.pick(0..8) {
@@ -129,7 +130,7 @@ impl Run {
     }
 
     async fn write(&self, key: &'static str, bytes: Option<Vec<u8>>) {
-        let place = self.history.lock().len();
+        let position = self.history.lock().len();
         self.history.lock().push(Write {
             key,
             bytes: bytes.clone(),
@@ -138,20 +139,20 @@ impl Run {
         });
         let writing = async {
             match &bytes {
-                Some(bytes) => self.world.put(key, bytes).await,
-                None => self.world.delete(key).await,
+                Some(bytes) => self.cluster.put(key, bytes).await,
+                None => self.cluster.delete(key).await,
             }
         };
         // Some writers die part of the way.
         let life = if self.pick(0..4) == 0 { self.pick(0..400) } else { 1 << 30 };
         if let Ok(Ok(_)) = timeout(Duration::from_millis(life as u64), writing).await {
-            self.history.lock()[place].succeeded = Some(Instant::now());
+            self.history.lock()[position].succeeded = Some(Instant::now());
         }
     }
 
     async fn get(&self, key: &'static str) -> Result<(), Error> {
         let began = Instant::now();
-        let got = match self.world.get(key).await {
+        let got = match self.cluster.get(key).await {
             Err(Error::NoSuchKey) => None,
             Err(Error::Mismatch) => panic!("seed {}: shards of {key} have mixed", self.seed),
             other => Some(other?),
@@ -171,14 +172,16 @@ impl Run {
 
     /// A restart has each node read its shards through, which otherwise takes up to a day.
     async fn heal(&self) {
-        self.mend_network();
-        self.world.layout().nodes().iter().for_each(|node| self.world.boot(node));
+        self.restore_network();
+        self.cluster.layout().nodes().iter().for_each(|node| self.cluster.boot(node));
         sleep(HEALING).await;
-        for listed in self.world.list("").await.unwrap() {
+        for listed in self.cluster.list("").await.unwrap() {
             assert_eq!(listed.shards, listed.coding.shards(), "seed {}: {}", self.seed, listed.key);
         }
         for key in KEYS {
-            self.get(key).await.unwrap_or_else(|why| panic!("seed {}: {key}: {why}", self.seed));
+            self.get(key)
+                .await
+                .unwrap_or_else(|error| panic!("seed {}: {key}: {error}", self.seed));
         }
     }
 }

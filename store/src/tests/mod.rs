@@ -1,16 +1,18 @@
 //! Whole stores on a virtual network and virtual time.
 
+pub(crate) mod client;
+pub(crate) mod cluster;
 mod faults;
 mod folder;
-mod mending;
-mod using;
-mod world;
+pub(crate) mod scrub;
 
 use std::collections::BTreeMap;
 
 use floodway_overlay::NodeId;
 
-use crate::{Coding, Key, Layout};
+use crate::coding::Coding;
+use crate::key::Key;
+use crate::layout::Layout;
 
 /// Regions `a`, `b` and so on with that many nodes each, which are `a0`, `a1` and so on.
 pub(crate) fn layout(data: u8, parity: u8, sizes: &[usize]) -> Layout {

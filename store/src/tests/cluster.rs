@@ -16,20 +16,25 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::{key, node};
-use crate::disk::Memory;
-use crate::wire::Request;
-use crate::{Error, Layout, Listed, Nodes, Shelf, Store, Version, Written, scrub};
+use crate::client::{Store, ValueInfo, WriteOutcome};
+use crate::disk::MemoryDisk;
+use crate::entry::Version;
+use crate::error::Error;
+use crate::layout::Layout;
+use crate::local::LocalStore;
+use crate::protocol::{Request, Transport};
+use crate::scrub;
 
 pub(super) const SCRUB_SPEED: u64 = 1 << 20;
 
 #[derive(Clone)]
-pub(super) struct World(pub Arc<Mutex<State>>);
+pub(super) struct Cluster(pub Arc<Mutex<State>>);
 
 pub(super) struct State {
     pub rng: ChaCha8Rng,
     pub layout: Arc<Layout>,
-    pub disks: BTreeMap<NodeId, Memory>,
-    pub running: BTreeMap<NodeId, (Arc<Shelf>, JoinSet<()>)>,
+    pub disks: BTreeMap<NodeId, MemoryDisk>,
+    pub running: BTreeMap<NodeId, (Arc<LocalStore>, JoinSet<()>)>,
     /// Running, but nothing gets to them or from them.
     pub cut_off: BTreeSet<NodeId>,
     /// The share of requests, and again of replies, that break off.
@@ -43,9 +48,9 @@ pub(super) struct State {
 }
 
 /// The network as one node has it, or a user who is none.
-struct Line(World, Option<NodeId>);
+struct SimulatedNetwork(Cluster, Option<NodeId>);
 
-impl World {
+impl Cluster {
     pub(super) async fn start(seed: u64, layout: Layout) -> Self {
         let (disks, running, cut_off, sent, clock_behind) = Default::default();
         let (rng, layout, began) =
@@ -63,10 +68,10 @@ impl World {
             clock_behind,
             began,
         };
-        let world = Self(Arc::new(state.into()));
-        world.layout().nodes().iter().for_each(|node| world.boot(node));
+        let cluster = Self(Arc::new(state.into()));
+        cluster.layout().nodes().iter().for_each(|node| cluster.boot(node));
         sleep(Duration::from_secs(5)).await;
-        world
+        cluster
     }
 
     pub(super) fn layout(&self) -> Arc<Layout> {
@@ -75,16 +80,17 @@ impl World {
 
     pub(super) fn boot(&self, node: &NodeId) {
         let (disk, run) = (self.disk(node), self.0.lock().rng.random());
-        disk.0.lock().drafts.clear();
-        self.run(node, Shelf::on(Box::new(disk), &self.layout(), run).unwrap());
+        disk.0.lock().staged.clear();
+        self.run(node, LocalStore::on(Box::new(disk), &self.layout(), run).unwrap());
     }
 
-    fn run(&self, node: &NodeId, shelf: Arc<Shelf>) {
-        let (layout, line) = (self.layout(), Arc::new(Line(self.clone(), Some(node.clone()))));
-        let store = Store::new(layout.clone(), line, layout.region(node).cloned());
+    fn run(&self, node: &NodeId, local: Arc<LocalStore>) {
+        let (layout, network) =
+            (self.layout(), Arc::new(SimulatedNetwork(self.clone(), Some(node.clone()))));
+        let store = Store::new(layout.clone(), network, layout.region(node).cloned());
         let mut tasks = JoinSet::new();
-        tasks.spawn(scrub(node.clone(), shelf.clone(), store, SCRUB_SPEED));
-        self.0.lock().running.insert(node.clone(), (shelf, tasks));
+        tasks.spawn(scrub::run(node.clone(), local.clone(), store, SCRUB_SPEED));
+        self.0.lock().running.insert(node.clone(), (local, tasks));
     }
 
     pub(super) fn restart(&self, names: &str) {
@@ -108,36 +114,40 @@ impl World {
         let mut running = std::mem::take(&mut self.0.lock().running);
         for node in layout.nodes() {
             match running.remove(node) {
-                Some((shelf, _)) => self.run(node, shelf),
+                Some((local, _)) => self.run(node, local),
                 None if !before.nodes().contains(node) => self.boot(node),
                 None => {}
             }
         }
     }
 
-    pub(super) fn disk(&self, node: &NodeId) -> Memory {
+    pub(super) fn disk(&self, node: &NodeId) -> MemoryDisk {
         self.0.lock().disks.entry(node.clone()).or_default().clone()
     }
 
     /// Flips a bit of each of the node's shards, that far into it.
     pub(super) fn rot(&self, name: &str, offset: usize) {
         for shard in self.disk(&node(name)).0.lock().shards.values_mut() {
-            let place = offset % shard.len();
-            shard[place] ^= 1;
+            let position = offset % shard.len();
+            shard[position] ^= 1;
         }
     }
 
     /// On the disks of the layout's nodes.
     pub(super) fn shard_files(&self) -> usize {
-        let files = |disk: Memory| {
+        let files = |disk: MemoryDisk| {
             let contents = disk.0.lock();
-            contents.shards.len() + contents.drafts.len()
+            contents.shards.len() + contents.staged.len()
         };
         self.layout().nodes().iter().map(|node| files(self.disk(node))).sum()
     }
 
-    pub(super) fn user(&self, region: &str) -> Store {
-        Store::new(self.layout(), Arc::new(Line(self.clone(), None)), region.parse().ok())
+    pub(super) fn client(&self, region: &str) -> Store {
+        Store::new(
+            self.layout(),
+            Arc::new(SimulatedNetwork(self.clone(), None)),
+            region.parse().ok(),
+        )
     }
 
     pub(super) fn version(&self) -> Version {
@@ -146,23 +156,23 @@ impl World {
         Version::new(wall, state.rng.random())
     }
 
-    pub(super) async fn put(&self, name: &str, bytes: &[u8]) -> Result<Written, Error> {
-        Ok(self.user("a").put(&key(name), bytes, self.version()).await?.1)
+    pub(super) async fn put(&self, name: &str, bytes: &[u8]) -> Result<WriteOutcome, Error> {
+        Ok(self.client("a").put(&key(name), bytes, self.version()).await?.1)
     }
 
     pub(super) async fn get(&self, name: &str) -> Result<Vec<u8>, Error> {
         let pieces: Vec<_> =
-            self.user("a").open(&key(name)).await?.read_all().try_collect().await?;
+            self.client("a").open(&key(name)).await?.read_all().try_collect().await?;
         Ok(pieces.concat())
     }
 
-    pub(super) async fn delete(&self, name: &str) -> Result<Written, Error> {
-        self.user("a").delete(&key(name), self.version()).await
+    pub(super) async fn delete(&self, name: &str) -> Result<WriteOutcome, Error> {
+        self.client("a").delete(&key(name), self.version()).await
     }
 
-    pub(super) async fn list(&self, prefix: &str) -> Result<Vec<Listed>, Error> {
+    pub(super) async fn list(&self, prefix: &str) -> Result<Vec<ValueInfo>, Error> {
         let mut all = Vec::new();
-        self.user("a").list(prefix, |listed| all.push(listed)).await?;
+        self.client("a").list(prefix, |listed| all.push(listed)).await?;
         Ok(all)
     }
 
@@ -172,7 +182,7 @@ impl World {
     }
 }
 
-impl Line {
+impl SimulatedNetwork {
     /// One way between the asker and `node`.
     async fn travel(&self, node: &NodeId) -> io::Result<()> {
         if self.1.as_ref() == Some(node) {
@@ -191,11 +201,11 @@ impl Line {
     }
 }
 
-impl Nodes for Line {
+impl Transport for SimulatedNetwork {
     fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
         Box::pin(async move {
             self.travel(node).await?;
-            let shelf = {
+            let local = {
                 let state = self.0.0.lock();
                 let is_held_back = state.commits_reach.as_ref().is_some_and(|reached| {
                     let is_commit = matches!(
@@ -204,9 +214,9 @@ impl Nodes for Line {
                     );
                     is_commit && !reached.contains(node)
                 });
-                state.running.get(node).filter(|_| !is_held_back).map(|(shelf, _)| shelf.clone())
+                state.running.get(node).filter(|_| !is_held_back).map(|(local, _)| local.clone())
             };
-            let reply = shelf.ok_or(ErrorKind::ConnectionRefused)?.answer(request).await;
+            let reply = local.ok_or(ErrorKind::ConnectionRefused)?.handle(request).await;
             *self.0.0.lock().sent.entry(node.clone()).or_default() += reply.len();
             self.travel(node).await?;
             Ok(reply)

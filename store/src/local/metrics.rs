@@ -13,8 +13,8 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(super) fn new() -> Self {
-        let gauge = |name, about| IntGauge::new(name, about).expect("the name is valid");
-        let counter = |name, about| IntCounter::new(name, about).expect("the name is valid");
+        let gauge = |name, help| IntGauge::new(name, help).expect("the name is valid");
+        let counter = |name, help| IntCounter::new(name, help).expect("the name is valid");
         Self {
             shards: gauge("floodway_store_shards", "Shards that this node holds"),
             bytes: gauge("floodway_store_bytes", "The size of the shards that this node holds"),

@@ -11,31 +11,31 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
 use super::Store;
-use crate::wire::{Reply, Request};
+use crate::protocol::{Reply, Request};
 
 /// The most nodes that are asked at once where all must be.
-const WIDEST: usize = 64;
+const MAX_CONCURRENT: usize = 64;
 
-pub(crate) struct Round<'a, T> {
+pub(crate) struct HedgedRequest<'a, T> {
     store: &'a Store,
     request: &'a Request,
     /// After this long with no reply, further nodes are asked beside those that owe one.
-    hurry: Duration,
+    hedge_delay: Duration,
     untried: vec::IntoIter<NodeId>,
-    asked: FuturesUnordered<BoxFuture<'a, (NodeId, Reply<T>)>>,
-    prompt: BTreeSet<NodeId>,
+    in_flight: FuturesUnordered<BoxFuture<'a, (NodeId, Reply<T>)>>,
+    on_time: BTreeSet<NodeId>,
     pub(super) late: BTreeSet<NodeId>,
 }
 
-impl<'a, T: DeserializeOwned + Send> Round<'a, T> {
+impl<'a, T: DeserializeOwned + Send> HedgedRequest<'a, T> {
     pub(super) fn new(
         store: &'a Store,
         request: &'a Request,
         nodes: Vec<NodeId>,
-        hurry: Duration,
+        hedge_delay: Duration,
     ) -> Self {
-        let (asked, prompt, late) = Default::default();
-        Self { store, request, hurry, untried: nodes.into_iter(), asked, prompt, late }
+        let (in_flight, on_time, late) = Default::default();
+        Self { store, request, hedge_delay, untried: nodes.into_iter(), in_flight, on_time, late }
     }
 
     /// Every node's reply, in the order that they came.
@@ -44,9 +44,9 @@ impl<'a, T: DeserializeOwned + Send> Round<'a, T> {
         request: &'a Request,
         nodes: Vec<NodeId>,
     ) -> Vec<(NodeId, Reply<T>)> {
-        let (mut round, mut replies) =
-            (Self::new(store, request, nodes, request.patience()), Vec::new());
-        while let Some(reply) = round.next(WIDEST).await {
+        let (mut hedged, mut replies) =
+            (Self::new(store, request, nodes, request.timeout()), Vec::new());
+        while let Some(reply) = hedged.next(MAX_CONCURRENT).await {
             replies.push(reply);
         }
         replies
@@ -55,22 +55,22 @@ impl<'a, T: DeserializeOwned + Send> Round<'a, T> {
     /// The next reply, for a caller who still lacks `needed` good ones.
     pub(super) async fn next(&mut self, needed: usize) -> Option<(NodeId, Reply<T>)> {
         loop {
-            for node in self.untried.by_ref().take(needed.saturating_sub(self.prompt.len())) {
+            for node in self.untried.by_ref().take(needed.saturating_sub(self.on_time.len())) {
                 let (store, request) = (self.store, self.request);
-                self.prompt.insert(node.clone());
-                self.asked.push(Box::pin(async move {
+                self.on_time.insert(node.clone());
+                self.in_flight.push(Box::pin(async move {
                     let reply = store.ask(&node, request).await;
                     (node, reply)
                 }));
             }
-            match timeout(self.hurry, self.asked.next()).await {
+            match timeout(self.hedge_delay, self.in_flight.next()).await {
                 Ok(replied) => {
                     let (node, reply) = replied?;
-                    self.prompt.remove(&node);
+                    self.on_time.remove(&node);
                     self.late.remove(&node);
                     return Some((node, reply));
                 }
-                Err(_) => self.late.append(&mut self.prompt),
+                Err(_) => self.late.append(&mut self.on_time),
             }
         }
     }

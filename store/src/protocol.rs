@@ -8,16 +8,17 @@ use floodway_overlay::NodeId;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
-use crate::Key;
 use crate::block::Block;
-use crate::entry::{Entry, Holding, Id};
+use crate::entry::{Entry, StoredEntry};
+use crate::key::Key;
+use crate::write_id::WriteId;
 
 /// Holdings in one reply, which keeps that under 300 KiB.
-pub(crate) const PAGE: usize = 256;
+pub(crate) const PAGE_SIZE: usize = 256;
 
 /// The way to the store nodes.
-pub trait Nodes: Send + Sync + 'static {
-    /// Gives what that node's [`Shelf::answer`](crate::Shelf::answer) does. The caller keeps time.
+pub trait Transport: Send + Sync + 'static {
+    /// Gives what that node's [`LocalStore::answer`](crate::Shelf::answer) does. The caller keeps time.
     fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>>;
 
     /// A node that is thought to be down is still asked, but last.
@@ -30,44 +31,44 @@ pub trait Nodes: Send + Sync + 'static {
 /// the same. Variants are only ever added, and at the end.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
-    /// Gives a [`Seen`].
-    Look {
+    /// Gives a [`LookupReply`].
+    Lookup {
         key: Key,
     },
-    /// Gives a [`Fetched`].
+    /// Gives a [`ReadReply`].
     Read {
-        id: Id,
+        id: WriteId,
         stripe: u64,
     },
     /// Says that a shard is still wanted, and gives whether it is retired.
-    Keep {
-        id: Id,
+    Renew {
+        id: WriteId,
     },
-    /// Gives a page of [`Holding`]s, in the order of their keys.
+    /// Gives a page of [`StoredEntry`]s, in the order of their keys.
     List {
         from: String,
     },
-    /// Gives [`Changes`].
+    /// Gives [`ChangesReply`].
     Changes {
-        since: Option<Mark>,
+        since: Option<JournalCursor>,
     },
     /// Opens a draft of a shard.
     Begin {
-        id: Id,
+        id: WriteId,
     },
     Write {
-        id: Id,
+        id: WriteId,
         stripe: u64,
         block: Block,
     },
     /// Syncs a draft, which can be read from then on.
     Seal {
-        id: Id,
+        id: WriteId,
         length: u64,
     },
     /// Removes a shard that no node will be told to commit.
     Discard {
-        id: Id,
+        id: WriteId,
     },
     /// Gives whether the node already had a later version.
     Commit {
@@ -79,15 +80,15 @@ pub(crate) enum Request {
 pub(crate) type Reply<T> = Result<T, String>;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Seen {
-    pub holding: Option<Holding>,
+pub(crate) struct LookupReply {
+    pub stored: Option<StoredEntry>,
     /// It has the asker's layout, and has taken over all the entries that this gave it. A node that
     /// is new, or has a new disk, knows nothing of a key and must not vouch for that.
     pub is_caught_up: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Fetched {
+pub(crate) enum ReadReply {
     Block(Block),
     NoShard,
     Damaged,
@@ -95,21 +96,21 @@ pub(crate) enum Fetched {
 
 /// A place in one node's journal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mark {
+pub(crate) struct JournalCursor {
     pub run: u64,
     pub changes: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Changes {
+pub(crate) struct ChangesReply {
     /// `None` if the journal does not reach back that far, so that the asker must list it all.
-    pub holdings: Option<Vec<Holding>>,
+    pub stored_entries: Option<Vec<StoredEntry>>,
     /// What to ask with next.
-    pub mark: Mark,
+    pub cursor: JournalCursor,
 }
 
 impl Request {
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn timeout(&self) -> Duration {
         match self {
             // Several blocks may share a thin line.
             Self::Read { .. } | Self::Write { .. } => Duration::from_mins(2),
@@ -120,11 +121,11 @@ impl Request {
 }
 
 /// Where a listing goes on after `key`: nothing sorts between the two.
-pub(crate) fn after(key: &str) -> String {
+pub(crate) fn successor(key: &str) -> String {
     format!("{key}\0")
 }
 
 /// Where the page after this one begins, unless it is the last.
-pub(crate) fn next_page(page: &[Holding]) -> Option<String> {
-    page.get(PAGE - 1).map(|last| after(last.entry.key.as_str()))
+pub(crate) fn next_page(page: &[StoredEntry]) -> Option<String> {
+    page.get(PAGE_SIZE - 1).map(|last| successor(last.entry.key.as_str()))
 }
