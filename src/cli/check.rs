@@ -11,19 +11,20 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 use floodway_overlay::Monitoring;
 
+use super::common::text::list;
 use crate::config::{
     Config, FilesToLoad, Monitor, ResolvedNames, Site, StoreSettings, role_name, show_duration,
 };
 use crate::node::monitor::log;
 
-/// For all lookups together. The system's resolver has no limit that a caller can set.
-const LOOKUP_TIME: Duration = Duration::from_secs(2);
+/// For all lookups together. A caller cannot set a timeout on the system's resolver.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_LOOKUPS: usize = 64;
 
 pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
     let config = Config::load(path, FilesToLoad::Everything)?;
     let extra =
-        config.extra_warnings(path, &look_up(config.origin_names_to_resolve(), ask_the_system));
+        config.extra_warnings(path, &look_up(config.origin_names_to_resolve(), system_lookup));
     for warning in config.warnings.iter().chain(&extra) {
         let _ = writeln!(io::stderr(), "warning: {warning}\n");
     }
@@ -37,7 +38,7 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
     Ok(summarise(&config, &mut out)?)
 }
 
-/// Leaves out the names that have no answer in time. Their threads end with the process.
+/// Leaves out any name that gets no answer in time. Its thread runs on until the process ends.
 fn look_up(names: Vec<String>, resolve: fn(&str) -> io::Result<Vec<IpAddr>>) -> ResolvedNames {
     let (found, answers) = mpsc::channel();
     for name in names.into_iter().take(MAX_LOOKUPS) {
@@ -46,12 +47,12 @@ fn look_up(names: Vec<String>, resolve: fn(&str) -> io::Result<Vec<IpAddr>>) -> 
         let _ = thread::Builder::new().spawn(lookup);
     }
     drop(found);
-    let deadline = Instant::now() + LOOKUP_TIME;
+    let deadline = Instant::now() + LOOKUP_TIMEOUT;
     let next = || answers.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
     std::iter::from_fn(next).collect()
 }
 
-fn ask_the_system(name: &str) -> io::Result<Vec<IpAddr>> {
+fn system_lookup(name: &str) -> io::Result<Vec<IpAddr>> {
     Ok((name, 0).to_socket_addrs()?.map(|socket| socket.ip()).collect())
 }
 
@@ -85,7 +86,7 @@ fn summarise(config: &Config, out: &mut impl Write) -> io::Result<()> {
     }
     for (name, site) in &config.sites {
         writeln!(out, "  {name}")?;
-        describe(site, out)?;
+        describe_site(site, out)?;
     }
 
     let files: Vec<_> = config.catalog.iter().flat_map(|catalog| catalog.files()).collect();
@@ -111,17 +112,17 @@ fn describe_store(store: &StoreSettings, out: &mut impl Write) -> io::Result<()>
     }
     let regions = store.layout.most_shards();
     for (region, most) in regions.iter().filter(|_| regions.len() > 1) {
-        let fate = match parity.checked_sub(*most) {
+        let outcome = match parity.checked_sub(*most) {
             None => "values do NOT survive its loss".into(),
             Some(0) => "values survive its loss".into(),
             Some(more) => format!("values survive its loss, and that of {more} more nodes"),
         };
-        writeln!(out, "  region {region} holds up to {most} shards of a value: {fate}")?;
+        writeln!(out, "  region {region} holds up to {most} shards of a value: {outcome}")?;
     }
     writeln!(out, "  published files of {} and more go there", ByteSize(store.large))
 }
 
-fn describe(site: &Site, out: &mut impl Write) -> io::Result<()> {
+fn describe_site(site: &Site, out: &mut impl Write) -> io::Result<()> {
     if !site.aliases.is_empty() {
         writeln!(out, "    also {}", list(&site.aliases))?;
     }
@@ -138,11 +139,11 @@ fn describe(site: &Site, out: &mut impl Write) -> io::Result<()> {
 
 fn describe_monitor(site: &Site, monitor: &Monitor, out: &mut impl Write) -> io::Result<()> {
     let Monitoring { node, trigger, release, .. } = &monitor.rules;
-    let post = match &monitor.access_log {
+    let role = match &monitor.access_log {
         Some(log) => format!("watched by {node} in {}", log.display()),
         None => format!("shielded by {node}"),
     };
-    writeln!(out, "    {post}, direct at {}", list(&site.direct))?;
+    writeln!(out, "    {role}, direct at {}", list(&site.direct))?;
     let (window, after) = (show_duration(&trigger.window), show_duration(&release.after));
     writeln!(out, "    diverts above {} requests/s over {window}", trigger.rate)?;
     let others = [
@@ -156,10 +157,6 @@ fn describe_monitor(site: &Site, monitor: &Monitor, out: &mut impl Write) -> io:
     }
     writeln!(out, "    or when probes of {} fail", monitor.probe)?;
     writeln!(out, "    releases under {} requests/s over {after}", release.rate)
-}
-
-fn list(items: impl IntoIterator<Item: ToString>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }
 
 #[cfg(test)]

@@ -23,8 +23,9 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
         return Err(UsageError(format!("{}: {problem}", path.display())).into());
     };
     let delegations = catalog.delegations();
-    let of_zones = config.warnings.iter().filter(|w| w.file() != path).map(ToString::to_string);
-    for warning in of_zones.chain(warnings(&delegations, servers, config.ports.dns)) {
+    let zone_warnings =
+        config.warnings.iter().filter(|w| w.file() != path).map(ToString::to_string);
+    for warning in zone_warnings.chain(warnings(&delegations, servers, config.ports.dns)) {
         let _ = writeln!(io::stderr(), "warning: {warning}\n");
     }
     let mut out = io::stdout().lock();
@@ -37,7 +38,7 @@ pub(crate) fn run(path: &Path) -> anyhow::Result<()> {
 
 fn warnings(delegations: &[Delegation], servers: usize, port: u16) -> Vec<String> {
     let loses_records = |delegation: &Delegation| {
-        let zone = shown(delegation);
+        let zone = zone_name(delegation);
         format!(
             "once delegated, {zone} loses its mail (MX), its TXT records and every name below it.\n  \
              To keep any, put them in a zone file for {zone}, and list that under `zones`."
@@ -61,9 +62,13 @@ fn warnings(delegations: &[Delegation], servers: usize, port: u16) -> Vec<String
     warnings
 }
 
-/// Every name is absolute and every TTL stated, so the lines mean the same wherever they are put.
+/// Every name is absolute and every TTL stated, so the lines mean the same anywhere in a zone file.
 fn print(delegation: &Delegation, out: &mut impl Write) -> io::Result<()> {
-    writeln!(out, "; In the zone above {}, in place of its present records:", shown(delegation))?;
+    writeln!(
+        out,
+        "; In the zone above {}, in place of its present records:",
+        zone_name(delegation)
+    )?;
     let owners: Vec<_> = delegation.records.iter().map(|record| record.name.to_ascii()).collect();
     let width = owners.iter().map(String::len).max().unwrap_or(0);
     for (owner, record) in owners.iter().zip(&delegation.records) {
@@ -78,6 +83,6 @@ fn print(delegation: &Delegation, out: &mut impl Write) -> io::Result<()> {
     Ok(())
 }
 
-fn shown(delegation: &Delegation) -> String {
+fn zone_name(delegation: &Delegation) -> String {
     delegation.zone.to_ascii().trim_end_matches('.').to_owned()
 }

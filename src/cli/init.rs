@@ -37,7 +37,7 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
         );
     }
     let (text, secret) = (pool_file(options)?, new_secret());
-    try_out(&text, &secret)?;
+    validate(&text, &secret)?;
     create(&secret_path, &secret, 0o600)?;
     create(path, &text, 0o644).inspect_err(|_| drop(fs::remove_file(&secret_path)))?;
 
@@ -98,7 +98,7 @@ sites:
     ))
 }
 
-/// Quoted unless YAML is sure to read it as it stands. A JSON string is a YAML one.
+/// Quotes `text` unless YAML is sure to read it unchanged. A JSON string is valid YAML.
 fn yaml_text(text: &str) -> String {
     let is_plain = text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '/')
         && text.contains(['.', '/'])
@@ -107,13 +107,14 @@ fn yaml_text(text: &str) -> String {
     if is_plain { text.into() } else { serde_json::Value::from(text).to_string() }
 }
 
-/// 256 bits from a generator that the system seeds, as text so that copying cannot spoil them.
+/// 256 bits from a generator that the system seeds. They are hex digits, so that they survive
+/// copying and pasting.
 fn new_secret() -> String {
     format!("{:032x}{:032x}\n", rand::random::<u128>(), rand::random::<u128>())
 }
 
-/// The pool file's own reader judges the arguments, so nothing is left that `check` would refuse.
-fn try_out(text: &str, secret: &str) -> Result<()> {
+/// Loads a draft in a temporary folder, so that `init` writes nothing that `check` would refuse.
+fn validate(text: &str, secret: &str) -> Result<()> {
     let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
     let draft = folder.path().join("draft.yaml");
     create(&folder.path().join(SECRET_FILE), secret, 0o600)?;
@@ -123,8 +124,7 @@ fn try_out(text: &str, secret: &str) -> Result<()> {
     Ok(())
 }
 
-/// Makes the whole file or none, even if it is killed, and replaces nothing that has appeared in
-/// its place.
+/// Creates the file atomically, even if the process is killed. Fails if the file exists by then.
 fn create(path: &Path, text: &str, mode: u32) -> Result<()> {
     let write = || {
         let folder = std::path::absolute(path)?.with_file_name("");

@@ -1,20 +1,26 @@
-//! The commands and their flags.
+//! The command line. Each command has a module of its name, and [`common`] has what several share.
+//! `rollback` and `unpublish` are in [`publish`].
+//!
+//! The doc comments on clap's types are the text of `--help` and of the manual pages.
 
 mod check;
+mod common;
+mod compat;
+mod completions;
 mod delegation;
 mod demo;
 mod doctor;
 mod init;
-mod manual;
+mod man_pages;
 mod notify;
 mod peer;
 mod pin;
 mod publish;
 mod purge;
 mod refresh;
+mod run;
 mod status;
 mod store;
-mod target;
 mod warm;
 
 use std::path::PathBuf;
@@ -22,7 +28,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::NodeId;
 
-use crate::node;
+#[allow(unused_imports)]
+use self::compat::target;
 use crate::process::logging;
 
 /// Self-hosted protection against flash crowds
@@ -170,14 +177,14 @@ pub(crate) struct UsageError(pub(crate) String);
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         if self.tethered {
-            demo::exit_when_stdin_closes();
+            run::exit_when_stdin_closes();
         }
         match self.command {
             Command::Demo(options) => demo::run(options),
             Command::Init { file, options } => init::run(&file.path, &options),
             Command::Check(file) => check::run(&file.path),
             Command::Delegation(file) => delegation::run(&file.path),
-            Command::Run { file, node, log } => log.during(|| node::run(&file.path, &node)),
+            Command::Run { file, node, log } => run::run(&file.path, &node, log),
             Command::Status { file, json } => status::run(&file.path, json),
             Command::Doctor { file, options } => doctor::run(&file.path, &options),
             Command::Notify(file) => notify::run(&file.path),
@@ -190,8 +197,8 @@ impl Cli {
             Command::Unpublish { file, site } => publish::withdraw(&file.path, &site),
             Command::Store { file, action } => store::run(&file.path, &action),
             Command::Peer { options, log } => log.during(|| peer::run(&options)),
-            Command::Completions { shell } => manual::completions(shell),
-            Command::ManPages { folder } => manual::pages(&folder),
+            Command::Completions { shell } => completions::run(shell),
+            Command::ManPages { folder } => man_pages::run(&folder),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! `floodway notify`: sends one test notice from this machine, and says what came of it.
+//! `floodway notify`: sends one test notice from this machine, and shows the webhook's answer.
 
 use std::io::{self, Write};
 use std::path::Path;

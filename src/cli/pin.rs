@@ -8,7 +8,8 @@ use clap::{Args, ValueEnum};
 use floodway_overlay::{NodeId, Pin, Record};
 use futures_util::future::join_all;
 
-use super::{UsageError, target};
+use super::UsageError;
+use super::common::site_url::find_site;
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, note_down};
 
@@ -33,7 +34,7 @@ enum State {
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let site = target::site(&config, &options.site)?;
+    let site = find_site(&config, &options.site)?;
     let (pin, outcome) = match options.state {
         State::Direct if config.sites[&site].direct.is_empty() => {
             let problem = "has no address of its own to send visitors to; give it `direct`";
@@ -49,7 +50,7 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
         let record = operator.ask(author, &Command::Pin { site: site.clone(), pin }).await;
         let record = record.with_context(|| format!("node {author} did not take the pin"))?;
         let live = config.nodes.keys().filter(|node| !down.contains(node));
-        let failures = join_all(live.map(|node| failure_at(operator, node, &record))).await;
+        let failures = join_all(live.map(|node| send_record(operator, node, &record))).await;
         Ok((down, Vec::from_iter(failures.into_iter().flatten())))
     })?;
     note_down(&down, "it will follow when it is back");
@@ -58,7 +59,8 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     Ok(writeln!(io::stdout(), "{site} {outcome}, on {acted} of {all} nodes.")?)
 }
 
-async fn failure_at(operator: &Operator, node: &NodeId, record: &Record) -> Option<String> {
+/// Returns a line for the error message if `node` does not confirm.
+async fn send_record(operator: &Operator, node: &NodeId, record: &Record) -> Option<String> {
     let kept = operator.ask::<()>(node, &Command::Keep { record: record.clone() }).await;
     kept.err().map(|error| format!("\n  {node}: {error:#}"))
 }

@@ -9,8 +9,8 @@ use clap::{ArgGroup, Args};
 use floodway_http::policy::escapes::likely_spellings;
 use floodway_overlay::{NodeId, Purge, SiteName, Target};
 
-use super::target::Page;
-use super::{UsageError, target};
+use super::UsageError;
+use super::common::site_url::{SiteUrl, find_site};
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Confirmation, Operator, note_down};
 
@@ -61,8 +61,8 @@ impl Options {
     fn purges(&self, config: &Config) -> Result<Vec<Purge>, UsageError> {
         let mut targets = BTreeMap::<SiteName, Vec<Target>>::new();
         let mut add = |text: &str, target: fn(String) -> Target| {
-            let page = Page::parse(config, text)?;
-            // Taken as a letter, it would match nothing, and the purge would seem to have worked.
+            let page = SiteUrl::parse(config, text)?;
+            // A `*` taken literally would match nothing, and the purge would seem to have worked.
             if let Some((prefix, _)) = text.split_once('*') {
                 let fix = format!(
                     "`--prefix {prefix}` drops all that begins so, and `%2A` is a `*` itself"
@@ -83,7 +83,7 @@ impl Options {
         if let Some(site) = &self.site {
             let tags = self.tag.iter().map(|tag| Target::Tag(tag.trim().into()));
             let everything = self.tag.is_empty().then(|| Target::Prefix("/".into()));
-            targets.insert(target::site(config, site)?, tags.chain(everything).collect());
+            targets.insert(find_site(config, site)?, tags.chain(everything).collect());
         }
         let too_long =
             |_| UsageError("a URL or tag is over 8 KB long; purge it by a prefix".into());
@@ -93,8 +93,9 @@ impl Options {
     }
 }
 
-/// `page` has the URL as a browser would send it, and other clients send it as it was typed.
-fn spellings(typed: &str, page: &Page) -> impl Iterator<Item = String> {
+/// The likely spellings of `page`, which is the URL as a browser would send it, and also the URL as
+/// it was `typed`, since other clients send it unchanged.
+fn spellings(typed: &str, page: &SiteUrl) -> impl Iterator<Item = String> {
     let as_typed = typed.parse::<http::Uri>().ok().and_then(|uri| uri.into_parts().path_and_query);
     let mut all = likely_spellings(page.target());
     all.extend(as_typed.map(|it| it.to_string()));

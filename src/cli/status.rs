@@ -1,4 +1,4 @@
-//! `floodway status`: asks the pool how it is.
+//! `floodway status`: shows which nodes are up and which sites are diverted.
 
 use std::io::{self, Write};
 use std::path::Path;

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 /// Fails if the connection does, which includes a body that is cut short.
-pub(super) async fn get(server: SocketAddr, host: &str, path: &str) -> Result<Response<Bytes>> {
+pub(crate) async fn get(server: SocketAddr, host: &str, path: &str) -> Result<Response<Bytes>> {
     let request = Request::get(path).header(HOST, host).header(CONNECTION, "close");
     let request = request.body(Empty::<Bytes>::new())?;
     let stream = TcpStream::connect(server).await?;

@@ -2,22 +2,20 @@
 //!
 //! The demo knows the pool only as an operator and a visitor do: by its pool file, its processes
 //! and its ports.
+//!
+//! - [`origin`] serves the [`site`], and [`pool`] runs the nodes in front of it.
+//! - [`crowd`] sends the visitors. It and `pool` make their requests with [`fetch`].
+//! - [`runs`] drives each of the two runs, and [`report`] computes their figures.
+//! - [`output`] has everything that the demo prints.
 
 mod crowd;
 mod fetch;
-mod layout;
 mod origin;
+mod output;
 mod pool;
 mod report;
-mod resolver;
 mod runs;
-mod schedule;
-mod screen;
 mod site;
-mod summary;
-mod timeline;
-mod visitor;
-mod watch;
 
 use std::io::{self, Write};
 
@@ -25,13 +23,13 @@ use anyhow::{Context, Result, bail};
 use futures_util::future::select_all;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use self::layout::Layout;
+use self::crowd::schedule::Schedule;
 use self::origin::Origin;
+use self::output::screen::Screen;
+use self::output::summary;
 use self::pool::Pool;
-pub(crate) use self::pool::exit_when_stdin_closes;
+use self::pool::layout::Layout;
 use self::report::Report;
-use self::schedule::Schedule;
-use self::screen::Screen;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub(crate) struct Options {
@@ -45,23 +43,23 @@ pub(crate) struct Options {
 
 #[tokio::main]
 pub(crate) async fn run(options: Options) -> Result<()> {
-    let mut interruption = Interruption::listen()?;
-    let mut screen = if options.json { Screen::beside_json() } else { Screen::standard() };
+    let mut stop_signals = StopSignals::listen()?;
+    let mut screen = if options.json { Screen::beside_json() } else { Screen::stdout() };
 
     // Whichever way this function ends, dropping the pool ends its nodes and removes its folder.
     let (report, mut pool, _origin) = tokio::select! {
         compared = compare(&mut screen) => compared?,
-        () = interruption.wait() => bail!("the demo was interrupted; its nodes are stopped"),
+        () = stop_signals.wait() => bail!("the demo was interrupted; its nodes are stopped"),
     };
     summary::results(&mut screen, &report)?;
     if options.json {
         writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?)?;
     }
     if options.stay {
-        let mut screen = if options.json { Screen::errors() } else { screen };
+        let mut screen = if options.json { Screen::stderr() } else { screen };
         tokio::select! {
             stayed = stay(&mut screen, &mut pool) => stayed?,
-            () = interruption.wait() => {}
+            () = stop_signals.wait() => {}
         }
     }
     Ok(())
@@ -72,17 +70,18 @@ async fn compare(screen: &mut Screen) -> Result<(Report, Pool, Origin)> {
     let (schedule, layout) = (Schedule::flash_crowd(), Layout::find_free()?);
     summary::introduction(screen, &schedule)?;
 
-    summary::before_bare_run(screen)?;
-    let without = runs::bare(screen, &schedule, &Origin::start(layout.origin()).await?).await?;
+    summary::before_run_without_pool(screen)?;
+    let without =
+        runs::without_pool(screen, &schedule, &Origin::start(layout.origin()).await?).await?;
 
-    summary::before_pooled_run(screen)?;
+    summary::before_run_with_pool(screen)?;
     let origin = Origin::start(layout.origin()).await?;
     let mut pool = Pool::start(layout, origin.address()).await?;
-    let with = runs::pooled(screen, &schedule, &origin, &mut pool).await?;
+    let with = runs::with_pool(screen, &schedule, &origin, &mut pool).await?;
     Ok((Report { without, with }, pool, origin))
 }
 
-/// Makes the pool whole again, and keeps it for as long as this is awaited.
+/// Restarts the killed proxy, and keeps the pool up for as long as this is awaited.
 async fn stay(screen: &mut Screen, pool: &mut Pool) -> Result<()> {
     pool.start_missing_nodes().await?;
     summary::things_to_try(screen, pool)?;
@@ -90,9 +89,9 @@ async fn stay(screen: &mut Screen, pool: &mut Pool) -> Result<()> {
 }
 
 /// The signals by which a terminal or a supervisor asks a program to end.
-struct Interruption([Signal; 4]);
+struct StopSignals([Signal; 4]);
 
-impl Interruption {
+impl StopSignals {
     fn listen() -> Result<Self> {
         let listen = |kind| signal(kind).context("cannot listen for signals");
         Ok(Self([

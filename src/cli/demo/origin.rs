@@ -21,20 +21,20 @@ use tokio::time::sleep;
 
 use super::site;
 
-pub(super) const WORKERS: usize = 4;
-pub(super) const PAGE_TIME: Duration = Duration::from_millis(50);
+pub(crate) const WORKERS: usize = 4;
+pub(crate) const PAGE_TIME: Duration = Duration::from_millis(50);
 /// How many requests may wait for a worker. The rest get 503.
 const BACKLOG: usize = 128;
 
 /// The running server. Dropping it closes its port.
-pub(super) struct Origin {
+pub(crate) struct Origin {
     address: SocketAddr,
     workers: Arc<Workers>,
     _accepting: JoinSet<()>,
 }
 
 impl Origin {
-    pub(super) async fn start(ip: IpAddr) -> Result<Self> {
+    pub(crate) async fn start(ip: IpAddr) -> Result<Self> {
         let listener = TcpListener::bind((ip, 0))
             .await
             .with_context(|| format!("the demo's origin cannot listen on {ip}"))?;
@@ -44,18 +44,18 @@ impl Origin {
         Ok(Self { address, workers, _accepting: accepting })
     }
 
-    pub(super) fn address(&self) -> SocketAddr {
+    pub(crate) fn address(&self) -> SocketAddr {
         self.address
     }
 
     /// Every request so far, whoever sent it, and whether or not it was turned away.
-    pub(super) fn requests(&self) -> usize {
+    pub(crate) fn requests(&self) -> usize {
         self.workers.requests.load(Ordering::Relaxed)
     }
 
     /// The requests that are now waiting for a worker.
-    pub(super) fn waiting(&self) -> usize {
-        BACKLOG.saturating_sub(self.workers.places.available_permits())
+    pub(crate) fn waiting(&self) -> usize {
+        BACKLOG.saturating_sub(self.workers.admitted.available_permits())
     }
 }
 
@@ -63,7 +63,7 @@ async fn accept(listener: TcpListener, workers: Arc<Workers>) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => drop(tokio::spawn(serve(stream, workers.clone()))),
-            // Out of descriptors, most likely, which passes as pages finish.
+            // Probably out of file descriptors. Some are freed as pages finish.
             Err(_) => sleep(PAGE_TIME).await,
         }
     }
@@ -79,20 +79,20 @@ async fn serve(stream: TcpStream, workers: Arc<Workers>) -> hyper::Result<()> {
 
 struct Workers {
     requests: AtomicUsize,
-    /// One for each worker and each place in the backlog.
-    places: Semaphore,
+    /// A permit for each worker, and for each request that the backlog holds.
+    admitted: Semaphore,
     idle: Semaphore,
 }
 
 impl Workers {
     fn new() -> Self {
-        let (places, idle) = (Semaphore::new(WORKERS + BACKLOG), Semaphore::new(WORKERS));
-        Self { requests: AtomicUsize::new(0), places, idle }
+        let (admitted, idle) = (Semaphore::new(WORKERS + BACKLOG), Semaphore::new(WORKERS));
+        Self { requests: AtomicUsize::new(0), admitted, idle }
     }
 
     async fn answer(&self, path: &str) -> Response<Bytes> {
         self.requests.fetch_add(1, Ordering::Relaxed);
-        let Ok(_place) = self.places.try_acquire() else {
+        let Ok(_admitted) = self.admitted.try_acquire() else {
             return refusal(StatusCode::SERVICE_UNAVAILABLE);
         };
         let _worker = self.idle.acquire().await;

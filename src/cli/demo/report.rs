@@ -6,72 +6,75 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::layout::{Layout, PROXIES, SHIELD, TTL};
-use super::visitor::{Failure, Outcome, Visit};
-use super::watch::Change;
+use super::crowd::visitor::{Failure, Outcome, Visit};
+use super::pool::dns_watch::DnsChange;
+use super::pool::layout::{Layout, PROXIES, SHIELD, TTL};
 
 /// What `--json` prints. A figure is null where there was nothing to measure.
 #[derive(Serialize)]
-pub(super) struct Report {
-    pub(super) without: Figures,
-    pub(super) with: PoolFigures,
+pub(crate) struct Report {
+    pub(crate) without: Figures,
+    pub(crate) with: PoolFigures,
 }
 
 #[derive(Serialize)]
-pub(super) struct Figures {
-    pub(super) requests: usize,
-    pub(super) failed: usize,
+pub(crate) struct Figures {
+    pub(crate) requests: usize,
+    pub(crate) failed: usize,
     failures: BTreeMap<Failure, usize>,
-    pub(super) origin_requests: usize,
-    /// Waits are those of the visitors who got their page: a quick refusal is not a quick answer.
-    pub(super) p50_ms: Option<f64>,
-    pub(super) p99_ms: Option<f64>,
+    pub(crate) origin_requests: usize,
+    /// The waits count only visitors who got their page, so that quick refusals do not lower them.
+    pub(crate) p50_ms: Option<f64>,
+    pub(crate) p99_ms: Option<f64>,
 }
 
 #[derive(Serialize)]
-pub(super) struct PoolFigures {
+pub(crate) struct PoolFigures {
     #[serde(flatten)]
-    pub(super) figures: Figures,
-    pub(super) diverted_at_s: Option<f64>,
-    pub(super) released_at_s: Option<f64>,
-    pub(super) proxy_killed_at_s: Option<f64>,
-    pub(super) proxy_dropped_at_s: Option<f64>,
+    pub(crate) figures: Figures,
+    pub(crate) diverted_at_s: Option<f64>,
+    pub(crate) released_at_s: Option<f64>,
+    pub(crate) proxy_killed_at_s: Option<f64>,
+    pub(crate) proxy_dropped_at_s: Option<f64>,
     /// Visitors who were served by an address other than their first.
-    pub(super) retried: usize,
+    pub(crate) retried: usize,
     /// Each node's share of all requests.
-    pub(super) shares: BTreeMap<&'static str, f64>,
+    pub(crate) shares: BTreeMap<&'static str, f64>,
     ttl_s: u64,
     /// The requests that came a TTL or more after the diversion, and the shield's share of them.
-    pub(super) requests_after_ttl: usize,
-    pub(super) shield_share_after_ttl: Option<f64>,
+    pub(crate) requests_after_ttl: usize,
+    pub(crate) shield_share_after_ttl: Option<f64>,
 }
 
 /// When things happened in the run with the pool.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Moments {
+pub(crate) struct EventTimes {
     diverted: Option<Duration>,
-    pub(super) killed: Option<Duration>,
+    pub(crate) killed: Option<Duration>,
     dropped: Option<Duration>,
-    released: Option<Duration>,
+    returned_to_direct: Option<Duration>,
 }
 
-impl Moments {
-    /// Keeps the first diversion and the last release, so that a flap cannot flatter the figures.
-    pub(super) fn note(&mut self, at: Duration, change: Change) {
+impl EventTimes {
+    /// Keeps the first diversion and the last return to direct, so that flapping cannot make the
+    /// figures look better.
+    pub(crate) fn record(&mut self, at: Duration, change: DnsChange) {
         match change {
-            Change::Diverted => (self.diverted, self.released) = (self.diverted.or(Some(at)), None),
-            Change::Dropped => self.dropped = self.killed.and(Some(at)),
-            Change::Released => self.released = Some(at),
+            DnsChange::Diverted => {
+                (self.diverted, self.returned_to_direct) = (self.diverted.or(Some(at)), None)
+            }
+            DnsChange::Dropped => self.dropped = self.killed.and(Some(at)),
+            DnsChange::ReturnedToDirect => self.returned_to_direct = Some(at),
         }
     }
 
-    pub(super) fn is_diverted(&self) -> bool {
-        self.diverted.is_some() && self.released.is_none()
+    pub(crate) fn is_diverted(&self) -> bool {
+        self.diverted.is_some() && self.returned_to_direct.is_none()
     }
 }
 
 impl Figures {
-    pub(super) fn of(visits: &[Visit], origin_requests: usize) -> Self {
+    pub(crate) fn of(visits: &[Visit], origin_requests: usize) -> Self {
         let (mut waits, mut failures) = (Vec::new(), BTreeMap::new());
         for visit in visits {
             match visit.outcome {
@@ -92,24 +95,24 @@ impl Figures {
 }
 
 impl PoolFigures {
-    pub(super) fn of(
+    pub(crate) fn of(
         visits: &[Visit],
         origin_requests: usize,
-        moments: Moments,
+        times: EventTimes,
         layout: Layout,
     ) -> Self {
         let seconds = |at: Option<Duration>| at.map(|at| at.as_millis() as f64 / 1000.0);
-        let is_late = |visit: &Visit| moments.diverted.is_some_and(|at| visit.arrived >= at + TTL);
+        let is_late = |visit: &Visit| times.diverted.is_some_and(|at| visit.arrived >= at + TTL);
         let late: Vec<_> = visits.iter().copied().filter(is_late).collect();
         let retried =
             |visit: &&Visit| matches!(visit.outcome, Outcome::Served { retried: true, .. });
         let servers = [SHIELD].into_iter().chain(PROXIES);
         Self {
             figures: Figures::of(visits, origin_requests),
-            diverted_at_s: seconds(moments.diverted),
-            released_at_s: seconds(moments.released),
-            proxy_killed_at_s: seconds(moments.killed),
-            proxy_dropped_at_s: seconds(moments.dropped),
+            diverted_at_s: seconds(times.diverted),
+            released_at_s: seconds(times.returned_to_direct),
+            proxy_killed_at_s: seconds(times.killed),
+            proxy_dropped_at_s: seconds(times.dropped),
             retried: visits.iter().filter(retried).count(),
             shares: servers
                 .filter_map(|node| Some((node.name, share(visits, layout.ip(node))?)))
@@ -122,7 +125,7 @@ impl PoolFigures {
 }
 
 /// The part of `visits` that `server` served, from 0 to 1.
-pub(super) fn share(visits: &[Visit], server: IpAddr) -> Option<f64> {
+pub(crate) fn share(visits: &[Visit], server: IpAddr) -> Option<f64> {
     let served = visits.iter().filter(|visit| visit.server() == Some(server)).count();
     (!visits.is_empty()).then(|| served as f64 / visits.len() as f64)
 }
@@ -160,12 +163,12 @@ mod tests {
         let by = |node| Outcome::Served { by: layout.ip(node), retried: false };
         let server = |second| if second <= 6 { SHIELD } else { PROXIES[0] };
         let visits: Vec<_> = (0..10).map(|second| visit(second, 1, by(server(second)))).collect();
-        let mut moments = Moments::default();
-        moments.note(Duration::from_secs(6) - TTL, Change::Diverted);
-        moments.note(Duration::from_secs(6), Change::Released);
-        moments.note(Duration::from_secs(7), Change::Diverted);
+        let mut times = EventTimes::default();
+        times.record(Duration::from_secs(6) - TTL, DnsChange::Diverted);
+        times.record(Duration::from_secs(6), DnsChange::ReturnedToDirect);
+        times.record(Duration::from_secs(7), DnsChange::Diverted);
 
-        let figures = PoolFigures::of(&visits, 0, moments, layout);
+        let figures = PoolFigures::of(&visits, 0, times, layout);
         assert_eq!((figures.requests_after_ttl, figures.shield_share_after_ttl), (4, Some(0.25)));
         assert_eq!((figures.shares[SHIELD.name], figures.released_at_s), (0.7, None));
     }

@@ -4,15 +4,15 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
-pub(super) const NAME: &str = "news.test";
-pub(super) const HOT_PAGES: usize = 4;
-pub(super) const TAIL_PAGES: usize = 28;
+pub(crate) const NAME: &str = "news.test";
+pub(crate) const HOT_PAGES: usize = 4;
+pub(crate) const TAIL_PAGES: usize = 28;
 const PARAGRAPHS: usize = 200;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Page {
-    pub(super) path: String,
-    pub(super) body: Bytes,
+pub(crate) struct Page {
+    pub(crate) path: String,
+    pub(crate) body: Bytes,
 }
 
 static PAGES: LazyLock<Vec<Page>> = LazyLock::new(|| {
@@ -22,12 +22,12 @@ static PAGES: LazyLock<Vec<Page>> = LazyLock::new(|| {
 });
 
 /// Every page, the most popular first.
-pub(super) fn pages() -> &'static [Page] {
+pub(crate) fn pages() -> &'static [Page] {
     &PAGES
 }
 
 impl Page {
-    /// Each line names its page and its place, so no mix-up of bytes gives a right body.
+    /// Each line has the page's path and its own number, so a mixed-up body never looks right.
     fn at(path: String) -> Self {
         let paragraph = |number| format!("<p>This is paragraph {number} of {path}.</p>\n");
         let text: String = (1..=PARAGRAPHS).map(paragraph).collect();

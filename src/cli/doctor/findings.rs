@@ -1,17 +1,17 @@
-//! What a check found, and how that is laid out for someone who is tired.
+//! What a check found, and how that is printed.
 
 use std::fmt;
 
 use anstyle::{AnsiColor, Style};
 use floodway_overlay::NodeId;
 
-use super::list;
+use crate::cli::common::text::list;
 
 const WIDTH: usize = 100;
 const INDENT: &str = "        ";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Level {
+pub(crate) enum Level {
     Good,
     /// It could not be checked from here.
     Skipped,
@@ -19,9 +19,9 @@ pub(super) enum Level {
     Failure,
 }
 
-/// There is no way to make a warning or a failure without its fix.
+/// The result of one check. The constructors make sure that every warning and failure has a fix.
 #[derive(Clone, Debug)]
-pub(super) struct Finding {
+pub(crate) struct Finding {
     level: Level,
     nodes: Vec<NodeId>,
     text: String,
@@ -29,39 +29,39 @@ pub(super) struct Finding {
 }
 
 impl Finding {
-    pub(super) fn good(text: impl Into<String>) -> Self {
+    pub(crate) fn good(text: impl Into<String>) -> Self {
         Self { level: Level::Good, nodes: Vec::new(), text: text.into(), fix: None }
     }
 
-    pub(super) fn skipped(text: impl Into<String>) -> Self {
+    pub(crate) fn skipped(text: impl Into<String>) -> Self {
         Self { level: Level::Skipped, ..Self::good(text) }
     }
 
-    pub(super) fn warning(text: impl Into<String>, fix: impl Into<String>) -> Self {
+    pub(crate) fn warning(text: impl Into<String>, fix: impl Into<String>) -> Self {
         Self { level: Level::Warning, fix: Some(fix.into()), ..Self::good(text) }
     }
 
-    pub(super) fn failure(text: impl Into<String>, fix: impl Into<String>) -> Self {
+    pub(crate) fn failure(text: impl Into<String>, fix: impl Into<String>) -> Self {
         Self { level: Level::Failure, ..Self::warning(text, fix) }
     }
 
-    pub(super) fn at(self, node: &NodeId) -> Self {
+    pub(crate) fn at(self, node: &NodeId) -> Self {
         Self { nodes: vec![node.clone()], ..self }
     }
 
-    pub(super) fn is_failure(&self) -> bool {
+    pub(crate) fn is_failure(&self) -> bool {
         self.level == Level::Failure
     }
 }
 
-pub(super) struct Section {
+pub(crate) struct Section {
     title: String,
     findings: Vec<Finding>,
 }
 
 impl Section {
-    /// What is true of several nodes is said once.
-    pub(super) fn new(title: impl Into<String>, all: Vec<Finding>) -> Self {
+    /// Merges findings that differ only in their node.
+    pub(crate) fn new(title: impl Into<String>, all: Vec<Finding>) -> Self {
         let mut findings: Vec<Finding> = Vec::new();
         for new in all {
             let is_alike = |old: &&mut Finding| {
@@ -78,7 +78,7 @@ impl Section {
         Self { title: title.into(), findings }
     }
 
-    pub(super) fn count(&self, level: Level) -> usize {
+    pub(crate) fn count(&self, level: Level) -> usize {
         self.findings.iter().filter(|finding| finding.level == level).count()
     }
 }
@@ -107,8 +107,8 @@ impl fmt::Display for Finding {
     }
 }
 
-/// Breaks no line inside backticks, so that a command can be copied. Servers chose some of the
-/// text, so nothing is left in it that a terminal would act on.
+/// Wraps the text, but never inside backticks, so that a command can be copied. Also replaces
+/// control characters, since some of the text comes from servers.
 fn wrapped(text: &str) -> String {
     let printable = text.replace(char::is_control, "\u{fffd}");
     let mut is_in_code = false;

@@ -1,37 +1,31 @@
 //! `floodway doctor`: finds out whether a running pool would work if the crowd came now.
 //!
-//! Each node gives its [`testimony`] over the overlay port. Everything else is tried from
-//! this machine, as a resolver or a visitor would. Each check gives [`findings`].
+//! - [`live_pool`] asks each node for its own report, over the overlay port.
+//! - [`checks`] try everything else from this machine, with [`clients`] that act as a resolver or a
+//!   visitor would. Each check returns [`findings`].
+//! - [`real_ip`] prints the settings that the web server needs.
 
-mod certificates;
-mod clocks;
-mod delegation;
-mod dns;
-mod fetching;
+mod checks;
+mod clients;
 mod findings;
-mod handshake;
-mod nodes;
-mod origin;
-mod ports;
+mod live_pool;
 mod real_ip;
-mod sharing;
-mod steering;
 
-use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use floodway_overlay::{NodeId, SiteName};
-use futures_util::future::join_all;
+use floodway_overlay::SiteName;
 use futures_util::{StreamExt, stream};
 
-use self::dns::Resolver;
+use self::checks::{certificates, delegation, front_page, nodes, ports, steering};
+use self::clients::dns::{self, Resolver};
 use self::findings::{Level, Section};
-use self::nodes::Interview;
-use crate::config::{Config, FilesToLoad, Node};
+use self::live_pool::LivePool;
+use super::common::text::counted;
+use crate::config::{Config, FilesToLoad};
 use crate::control::Operator;
 
 /// Each site is fetched through all its nodes at once, and sites may share a weak server.
@@ -44,70 +38,47 @@ pub(crate) struct Options {
     resolver: Option<SocketAddr>,
 }
 
-/// The pool under examination.
-struct Patient<'a> {
-    config: &'a Config,
-    operator: &'a Operator,
-    /// The nodes that answered. The others are reported once, and left out of every later check.
-    heard: BTreeMap<&'a NodeId, Interview>,
-}
-
-impl Patient<'_> {
-    fn nodes(&self) -> impl Iterator<Item = &Node> {
-        self.heard.keys().map(|&name| &self.config.nodes[name])
-    }
-
-    fn servers(&self, site: &SiteName) -> impl Iterator<Item = &Node> {
-        self.nodes().filter(|node| self.config.serves(&node.name, site))
-    }
-}
-
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let resolver = options.resolver.map_or_else(Resolver::of_the_system, Resolver::at);
+    let resolver = options.resolver.map_or_else(Resolver::system, Resolver::at);
     let sections =
-        Operator::run(&config, async |operator| Ok(examine(&config, operator, &resolver).await))?;
+        Operator::run(
+            &config,
+            async |operator| Ok(run_checks(&config, operator, &resolver).await),
+        )?;
     let count = |level| sections.iter().map(|section| section.count(level)).sum::<usize>();
     let (failures, warnings) = (count(Level::Failure), count(Level::Warning));
 
     let mut out = anstream::stdout().lock();
     let written = print(&mut out, &config, &sections);
-    // Before the writing's own error: a reader that left early must not make this a success.
-    ensure!(failures == 0, "the pool is not ready: {}", tally(failures, warnings));
+    // This comes before any error from printing, since a closed pipe counts as a success.
+    ensure!(failures == 0, "the pool is not ready: {}", totals(failures, warnings));
     written?;
-    Ok(writeln!(out, "The pool is ready: {}.", tally(failures, warnings))?)
+    Ok(writeln!(out, "The pool is ready: {}.", totals(failures, warnings))?)
 }
 
-async fn examine(config: &Config, operator: &Operator, resolver: &Resolver) -> Vec<Section> {
-    let ask = async |name| (name, Interview::of(operator, name).await);
-    let (mut heard, mut silent) = (BTreeMap::new(), Vec::new());
-    for (name, outcome) in join_all(config.nodes.keys().map(ask)).await {
-        match outcome {
-            Ok(interview) => drop(heard.insert(name, interview)),
-            Err(error) => silent.push((name, error)),
-        }
-    }
-    let patient = Patient { config, operator, heard };
-    let nodes = Section::new("Nodes", nodes::check(&patient, &silent));
-    if patient.heard.is_empty() {
+async fn run_checks(config: &Config, operator: &Operator, resolver: &Resolver) -> Vec<Section> {
+    let pool = LivePool::ask(config, operator).await;
+    let nodes = Section::new("Nodes", nodes::check(&pool));
+    if pool.reports.is_empty() {
         return vec![nodes];
     }
 
     let site = async |name: &SiteName| {
         let (steered, fetched, certified) = tokio::join!(
             steering::check(config, name),
-            fetching::check(&patient, name),
-            certificates::check(&patient, name)
+            front_page::check(&pool, name),
+            certificates::check(&pool, name)
         );
         Section::new(format!("Site {name}"), [steered, fetched, certified].concat())
     };
     let (ports, delegation, sites) = tokio::join!(
-        ports::check(&patient),
-        delegation::check(&patient, resolver),
+        ports::check(&pool),
+        delegation::check(&pool, resolver),
         stream::iter(config.sites.keys()).map(site).buffered(SITES_AT_ONCE).collect::<Vec<_>>()
     );
-    let pool = [nodes, Section::new("Ports", ports), Section::new("Delegation", delegation)];
-    pool.into_iter().chain(sites).collect()
+    let general = [nodes, Section::new("Ports", ports), Section::new("Delegation", delegation)];
+    general.into_iter().chain(sites).collect()
 }
 
 /// The settings come first, so that the findings are what stays on the screen.
@@ -116,14 +87,6 @@ fn print(out: &mut impl Write, config: &Config, sections: &[Section]) -> io::Res
     sections.iter().try_for_each(|section| writeln!(out, "{section}"))
 }
 
-fn tally(failures: usize, warnings: usize) -> String {
+fn totals(failures: usize, warnings: usize) -> String {
     format!("{}, {}", counted(failures, "failure"), counted(warnings, "warning"))
-}
-
-fn counted(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-fn list(items: impl IntoIterator<Item: ToString>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
 }

@@ -5,10 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use floodway_http::policy::privacy::FILL_ADDRESS;
 
-use super::list;
+use crate::cli::common::text::list;
 use crate::config::{Config, Site};
 
-/// One block for all the sites that need the same.
+/// Sites that need the same settings share one block.
 pub(super) fn advice(config: &Config) -> String {
     let mut alike = BTreeMap::<_, Vec<_>>::new();
     for (name, site) in config.sites.iter().filter(|(_, site)| site.origin.is_some()) {
@@ -27,7 +27,7 @@ pub(super) fn advice(config: &Config) -> String {
     alike.into_iter().map(block).collect()
 }
 
-/// The pool replaces whatever `X-Forwarded-For` a visitor sends, so its one address can be believed.
+/// The pool replaces whatever `X-Forwarded-For` a visitor sends, so the origin can trust that field.
 fn settings(config: &Config, site: &Site) -> String {
     let sources = sources(config, site);
     let is_watched = site.monitor.is_some() && site.shield().is_none();
@@ -48,7 +48,8 @@ fn settings(config: &Config, site: &Site) -> String {
     lines.iter().map(|line| format!("{}    {line}\n", gap(line))).collect()
 }
 
-/// Where the origin sees visitors' requests come from. Any more would let strangers claim an address.
+/// The addresses from which the origin gets visitors' requests. Trusting any others would let
+/// strangers forge a visitor's address.
 fn sources(config: &Config, site: &Site) -> BTreeSet<IpAddr> {
     let Some(url) = &site.origin else { return BTreeSet::new() };
     let origin = url.address();
@@ -57,7 +58,7 @@ fn sources(config: &Config, site: &Site) -> BTreeSet<IpAddr> {
         let can_reach = |from: &IpAddr| origin.is_none_or(|to| to.is_ipv4() == from.is_ipv4());
         return loopbacks.into_iter().filter(can_reach).collect();
     }
-    // Behind NAT, a node comes from the address that it binds only to an origin on its own network.
+    // Behind NAT, only an origin on the node's own network sees the address that the node binds.
     let is_near = site.shield().is_some() || origin.is_some_and(is_private);
     let relays = config.origin_clients(site).filter(|node| node.serves(site.shield()));
     let sources = relays.flat_map(|node| {

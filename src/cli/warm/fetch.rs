@@ -13,33 +13,33 @@ use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 use url::Url;
 
-use super::Servers;
-use crate::cli::target::Page;
+use super::LiveNodes;
+use crate::cli::common::site_url::SiteUrl;
 use crate::link::Purpose;
 
 const MAX_REDIRECTS: usize = 5;
-const TIME_LIMIT: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Also gives the URL at which any redirects ended.
+/// Follows redirects, and returns the final URL and its body.
 pub(super) async fn fetch(
-    servers: &Servers<'_>,
-    mut page: Page,
+    nodes: &LiveNodes<'_>,
+    mut page: SiteUrl,
     max_bytes: usize,
 ) -> Result<(Url, Bytes)> {
     let follow = async {
         for _ in 0..=MAX_REDIRECTS {
             ensure!(
-                page.url.scheme() == "http" || servers.config.sites[&page.site].https,
+                page.url.scheme() == "http" || nodes.config.sites[&page.site].https,
                 "{} has no `tls`, so the pool serves it only at http://",
                 page.site
             );
-            let response = get(servers, servers.of(&page)?[0], &page).await?;
+            let response = get(nodes, nodes.serving(&page)?[0], &page).await?;
             let status = response.status();
             if let Some(location) =
                 response.headers().get(LOCATION).filter(|_| status.is_redirection())
             {
                 let next = page.url.join(&String::from_utf8_lossy(location.as_bytes()))?;
-                page = Page::parse(servers.config, next.as_str())
+                page = SiteUrl::parse(nodes.config, next.as_str())
                     .map_err(|why| anyhow!("it redirects out of the pool: {why}"))?;
                 continue;
             }
@@ -49,11 +49,11 @@ pub(super) async fn fetch(
         }
         bail!("it redirects more than {MAX_REDIRECTS} times")
     };
-    timeout(TIME_LIMIT, follow).await.context("it took over two minutes")?
+    timeout(TIMEOUT, follow).await.context("it took over two minutes")?
 }
 
-async fn get(servers: &Servers<'_>, node: &NodeId, page: &Page) -> Result<Response<Incoming>> {
-    let stream = servers.operator.dialer.dial(node, Purpose::Http).await?;
+async fn get(nodes: &LiveNodes<'_>, node: &NodeId, page: &SiteUrl) -> Result<Response<Incoming>> {
+    let stream = nodes.operator.dialer.dial(node, Purpose::Http).await?;
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);

@@ -1,8 +1,11 @@
 //! `floodway warm`: fills every proxy ahead of a crowd.
+//!
+//! - [`sitemap`] turns a sitemap into URLs, and [`fetch`] downloads a sitemap through a node.
+//! - [`summary`] tells the operator which URLs left no copy.
 
 mod fetch;
 mod sitemap;
-mod tally;
+mod summary;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,15 +18,16 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use self::sitemap::Found;
-use self::tally::{Life, Tally};
-use super::target::Page;
+use self::sitemap::SitemapPages;
+use self::summary::{Freshness, Summary};
+use crate::cli::common::site_url::SiteUrl;
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, note_down};
 
-/// URLs in one command, and commands at one node at a time. All proxies go through the list in the
-/// same order, so the origin sees about their product at once.
-const BATCH: usize = 4;
+/// URLs in one command.
+const BATCH_SIZE: usize = 4;
+/// For each node. All proxies go through the list in the same order, so the origin gets about
+/// `BATCH_SIZE * BATCHES_AT_ONCE` requests at once.
 const BATCHES_AT_ONCE: usize = 2;
 
 #[derive(Debug, Args)]
@@ -39,21 +43,24 @@ pub(crate) struct Options {
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let mut pages =
-        options.urls.iter().map(|url| Page::parse(&config, url)).collect::<Result<Vec<_>, _>>()?;
+    let mut pages = options
+        .urls
+        .iter()
+        .map(|url| SiteUrl::parse(&config, url))
+        .collect::<Result<Vec<_>, _>>()?;
     Operator::run(&config, async |operator| {
         let down = operator.status().await?.down();
-        let servers = Servers { config: &config, operator, down: &down };
+        let nodes = LiveNodes { config: &config, operator, down: &down };
         let mut unread = 0;
         if let Some(sitemap) = &options.sitemap {
-            Found { pages, unread } = sitemap::pages(&servers, sitemap).await?;
+            SitemapPages { pages, unread } = sitemap::pages(&nodes, sitemap).await?;
         }
         let mut seen = BTreeSet::new();
         pages.retain(|page| seen.insert(page.url.clone()));
         let missed =
             down.iter().filter(|&node| pages.iter().any(|page| config.serves(node, &page.site)));
         note_down(&Vec::from_iter(missed.cloned()), "it will come back cold");
-        warm(&servers, &pages).await?;
+        warm(&nodes, &pages).await?;
         ensure!(
             unread == 0,
             "{unread} of the sitemaps could not be read whole, so pages may be cold"
@@ -62,15 +69,15 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     })
 }
 
-/// The live nodes that serve HTTP.
-struct Servers<'a> {
+/// The nodes that are up, and the means to reach them.
+struct LiveNodes<'a> {
     config: &'a Config,
     operator: &'a Operator,
     down: &'a [NodeId],
 }
 
-impl Servers<'_> {
-    fn of(&self, page: &Page) -> Result<Vec<&NodeId>> {
+impl LiveNodes<'_> {
+    fn serving(&self, page: &SiteUrl) -> Result<Vec<&NodeId>> {
         let serves =
             |node: &&NodeId| !self.down.contains(node) && self.config.serves(node, &page.site);
         let nodes: Vec<_> = self.config.nodes.keys().filter(serves).collect();
@@ -79,11 +86,11 @@ impl Servers<'_> {
     }
 }
 
-async fn warm(servers: &Servers<'_>, pages: &[Page]) -> Result<()> {
+async fn warm(nodes: &LiveNodes<'_>, pages: &[SiteUrl]) -> Result<()> {
     let mut lists = BTreeMap::<&NodeId, Vec<String>>::new();
     for page in pages {
-        servers
-            .of(page)?
+        nodes
+            .serving(page)?
             .into_iter()
             .for_each(|node| lists.entry(node).or_default().push(page.url.to_string()));
     }
@@ -91,23 +98,25 @@ async fn warm(servers: &Servers<'_>, pages: &[Page]) -> Result<()> {
     bar.set_style(ProgressStyle::with_template(
         "Warming {wide_bar} {pos}/{len} copies, {eta} left",
     )?);
-    let tally = RefCell::new(Tally::default());
+    let summary = RefCell::new(Summary::default());
     let warm_batch = async |node: &NodeId, urls: &[String]| {
         let command = Command::Warm { urls: urls.to_vec() };
-        let lives: Vec<Life> = servers.operator.ask(node, &command).await?;
-        urls.iter().zip(lives).for_each(|(url, life)| tally.borrow_mut().note(url, life));
+        let results: Vec<Freshness> = nodes.operator.ask(node, &command).await?;
+        urls.iter()
+            .zip(results)
+            .for_each(|(url, freshness)| summary.borrow_mut().record(url, freshness));
         bar.inc(urls.len() as u64);
         anyhow::Ok(())
     };
     let warm_node = async |(&node, urls): (&&NodeId, &Vec<String>)| {
-        let batches = stream::iter(urls.chunks(BATCH)).map(Ok);
+        let batches = stream::iter(urls.chunks(BATCH_SIZE)).map(Ok);
         let warmed =
             batches.try_for_each_concurrent(BATCHES_AT_ONCE, |urls| warm_batch(node, urls)).await;
         warmed.err().map(|error| format!("node {node} did not finish: {error:#}"))
     };
-    let broken: Vec<_> =
+    let failures: Vec<_> =
         join_all(lists.iter().map(warm_node)).await.into_iter().flatten().collect();
     bar.finish_and_clear();
-    ensure!(broken.is_empty(), broken.join("\n"));
-    tally.into_inner().report(pages.len(), lists.len())
+    ensure!(failures.is_empty(), failures.join("\n"));
+    summary.into_inner().report(pages.len(), lists.len())
 }

@@ -1,4 +1,5 @@
-//! Any sitemap reads the same when gzipped, and any URLs read the same from XML as from lines.
+//! What the fuzzer checks: a sitemap reads the same when gzipped, and its URLs read the same
+//! when they are written as XML.
 
 use std::io::Read;
 
@@ -7,7 +8,7 @@ use flate2::read::GzEncoder;
 
 use super::listing::{Listing, parse};
 
-/// Says whether the input is a sitemap.
+/// Returns whether the input is a sitemap.
 pub(super) fn sitemap(input: &[u8]) -> bool {
     let listing = parse(input.into()).ok();
     if !input.starts_with(&[0x1f, 0x8b]) {
@@ -18,7 +19,7 @@ pub(super) fn sitemap(input: &[u8]) -> bool {
     let Some(Listing { locations: urls, .. }) = listing else { return false };
     assert!(urls.iter().all(|url| url == url.trim() && !url.contains('\u{fffd}')), "{urls:?}");
 
-    // XML cannot hold all of these, and the others are not told apart from how a file was saved.
+    // XML cannot hold some of these characters, and decoding changes or removes the others.
     let is_unwritable = |c: char| c.is_control() || c >= '\u{fffe}' || c == '\u{feff}';
     if !urls.iter().any(|url| url.contains(is_unwritable)) {
         let escaped =

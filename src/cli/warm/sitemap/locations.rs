@@ -1,21 +1,20 @@
-//! Turns a sitemap's locations into URLs that the pool serves, and accounts for those that are not.
+//! Turns a sitemap's locations into URLs that the pool serves, and records why any are left out.
 
 use std::collections::BTreeSet;
 
 use url::Url;
 
 use super::listing::Kind;
-use crate::cli::target;
-use crate::cli::target::Page;
+use crate::cli::common::site_url::{SiteUrl, find_site};
 use crate::config::Config;
 
-/// Different causes for leaving URLs out that are listed one by one.
+/// How many different causes for leaving URLs out are listed.
 const MAX_LISTED: usize = 20;
 
 pub(super) struct Locations<'a> {
     config: &'a Config,
-    /// Of the sitemap that the operator named, which shows how visitors reach the site.
-    top: Option<Url>,
+    /// The URL of the sitemap that the operator named. It shows how visitors reach the site.
+    first_sitemap: Option<Url>,
     left_out: usize,
     causes: Vec<String>,
     /// Hosts that are listed with https, and have no `tls`.
@@ -23,9 +22,9 @@ pub(super) struct Locations<'a> {
 }
 
 impl<'a> Locations<'a> {
-    pub(super) fn new(config: &'a Config, top: Option<Url>) -> Self {
+    pub(super) fn new(config: &'a Config, first_sitemap: Option<Url>) -> Self {
         let (causes, without_tls) = Default::default();
-        Self { config, top, left_out: 0, causes, without_tls }
+        Self { config, first_sitemap, left_out: 0, causes, without_tls }
     }
 
     /// `base` is the URL of the sitemap that has `location`.
@@ -34,7 +33,7 @@ impl<'a> Locations<'a> {
         location: &str,
         base: Option<&Url>,
         kind: Kind,
-    ) -> Option<Page> {
+    ) -> Option<SiteUrl> {
         let why = match self.absolute(location, base) {
             Ok(page) => return Some(self.as_served(page)),
             Err(why) if kind == Kind::Sitemaps => format!("the sitemap {location:?}: {why}"),
@@ -47,14 +46,14 @@ impl<'a> Locations<'a> {
         None
     }
 
-    pub(super) fn warnings(&self, pages: &[Page]) -> Vec<String> {
+    pub(super) fn warnings(&self, pages: &[SiteUrl]) -> Vec<String> {
         let left_out = (self.left_out > 0).then(|| {
             format!("left out {} of the URLs:\n  {}", self.left_out, self.causes.join("\n  "))
         });
         let without_tls = self.without_tls.iter().map(|host| {
             format!("{host} has no `tls`, so its https:// URLs are warmed at http:// only")
         });
-        let named = self.top.as_ref().and_then(Url::host_str);
+        let named = self.first_sitemap.as_ref().and_then(Url::host_str);
         let named = named.filter(|&host| !pages.iter().any(|it| it.url.host_str() == Some(host)));
         let other_name = named.zip(pages.first().and_then(|it| it.url.host_str())).map(|(named, listed)| {
             format!(
@@ -64,7 +63,7 @@ impl<'a> Locations<'a> {
         left_out.into_iter().chain(without_tls).chain(other_name).collect()
     }
 
-    fn absolute(&self, location: &str, base: Option<&Url>) -> Result<Page, String> {
+    fn absolute(&self, location: &str, base: Option<&Url>) -> Result<SiteUrl, String> {
         if location.is_empty() {
             return Err("a location is empty".into());
         }
@@ -73,7 +72,7 @@ impl<'a> Locations<'a> {
         }
         // As a relative URL, `www.example.org/news` would be a page in a folder of that name.
         let start = location.split(['/', ':', '?']).next().unwrap_or_default();
-        let begins_with_a_site = start.contains('.') && target::site(self.config, start).is_ok();
+        let begins_with_a_site = start.contains('.') && find_site(self.config, start).is_ok();
         let url = if begins_with_a_site || Url::parse(location).is_ok() {
             location.into()
         } else {
@@ -82,7 +81,7 @@ impl<'a> Locations<'a> {
                 base.ok_or("a relative URL in a file names no site; give the sitemap's URL")?;
             String::from(base.join(location).map_err(|why| format!("{location:?}: {why}"))?)
         };
-        Page::parse(self.config, &url).map_err(|why| why.to_string())
+        SiteUrl::parse(self.config, &url).map_err(|why| why.to_string())
     }
 
     fn only_site(&self) -> Option<Url> {
@@ -91,12 +90,15 @@ impl<'a> Locations<'a> {
         Url::parse(&format!("{}://{name}/", if site.https { "https" } else { "http" })).ok()
     }
 
-    /// Each scheme has its own copies. An application behind a proxy often does not know which one
-    /// its visitors use, and lists the other.
-    fn as_served(&mut self, mut page: Page) -> Page {
+    /// Gives the URL the scheme that visitors use, since each scheme has its own copies. An
+    /// application behind a proxy often does not know that scheme, and lists the wrong one.
+    fn as_served(&mut self, mut page: SiteUrl) -> SiteUrl {
         let has_tls = self.config.sites[&page.site].https;
         let is_listed_secure = page.url.scheme() == "https";
-        let is_read_secure = self.top.as_ref().is_some_and(|top| top.scheme() == "https");
+        let is_read_secure = self
+            .first_sitemap
+            .as_ref()
+            .is_some_and(|first_sitemap| first_sitemap.scheme() == "https");
         if is_listed_secure && !has_tls {
             self.without_tls.insert(page.site.to_string());
         }

@@ -1,5 +1,7 @@
-//! Follows a sitemap, and those that it lists, to the pool's pages. What cannot be read is named,
-//! and does not keep the rest from being warmed.
+//! Collects the pool's pages from a sitemap, and from the sitemaps that it lists. A sitemap that
+//! cannot be read gets a warning, and the rest are still warmed.
+//!
+//! [`listing`] parses one sitemap, and [`locations`] turns its entries into URLs of the pool's sites.
 
 #[cfg(test)]
 mod check;
@@ -16,42 +18,42 @@ use url::Url;
 
 use self::listing::{Kind, Listing, MAX_BYTES, parse, read_to_limit};
 use self::locations::Locations;
-use super::Servers;
+use super::LiveNodes;
 use super::fetch::fetch;
 use crate::cli::UsageError;
-use crate::cli::target::Page;
+use crate::cli::common::site_url::SiteUrl;
 
 const MAX_SITEMAPS: usize = 1000;
 const MAX_PAGES: usize = 1_000_000;
 
 #[derive(Default)]
-pub(super) struct Found {
-    pub(super) pages: Vec<Page>,
-    /// How many sitemaps could not be read to their end. Each has been named.
+pub(super) struct SitemapPages {
+    pub(super) pages: Vec<SiteUrl>,
+    /// How many sitemaps could not be read to their end. Each has had a warning.
     pub(super) unread: usize,
 }
 
 struct Sitemap {
-    /// As the operator, or its index, named it.
+    /// The path or URL that the operator gave, or that an index listed.
     name: String,
-    /// Where it was found, after any redirects. A file has no such place.
+    /// The URL after any redirects. `None` for a local file.
     url: Option<Url>,
     listing: Listing,
 }
 
 /// The pool's pages that `source`, a URL or a file, lists.
-pub(super) async fn pages(servers: &Servers<'_>, source: &str) -> Result<Found> {
+pub(super) async fn pages(nodes: &LiveNodes<'_>, source: &str) -> Result<SitemapPages> {
     let first = if Path::new(source).exists() {
         Sitemap::open(source)
     } else {
         let neither = |why| UsageError(format!("there is no such file as {source}, and {why}"));
-        let page = Page::parse(servers.config, source)
+        let page = SiteUrl::parse(nodes.config, source)
             .map_err(|why| if source.contains("://") { why } else { neither(why) })?;
-        Sitemap::fetch(servers, page).await
+        Sitemap::fetch(nodes, page).await
     };
     let first = first.with_context(|| format!("cannot read the sitemap {source}"))?;
     let (mut found, mut locations) =
-        (Found::default(), Locations::new(servers.config, first.url.clone()));
+        (SitemapPages::default(), Locations::new(nodes.config, first.url.clone()));
     let (mut queue, mut seen) = (VecDeque::new(), BTreeSet::from_iter(first.url.clone()));
     let mut next = Some(first);
     while let Some(Sitemap { name, url, mut listing }) = next.take() {
@@ -66,20 +68,23 @@ pub(super) async fn pages(servers: &Servers<'_>, source: &str) -> Result<Found> 
                 }
                 _ => {
                     let limit = format!("a run takes {MAX_SITEMAPS} sitemaps and {MAX_PAGES} URLs");
-                    listing.faults.push(limit);
+                    listing.problems.push(limit);
                     break;
                 }
             }
         }
-        if !listing.faults.is_empty() {
-            found.note_unread(&format!("all of the sitemap {name}: {}", listing.faults.join("; ")));
+        if !listing.problems.is_empty() {
+            found.warn_unread(&format!(
+                "all of the sitemap {name}: {}",
+                listing.problems.join("; ")
+            ));
         }
         while next.is_none()
             && let Some(page) = queue.pop_front()
         {
-            match Sitemap::fetch(servers, page.clone()).await {
+            match Sitemap::fetch(nodes, page.clone()).await {
                 Ok(sitemap) => next = Some(sitemap),
-                Err(why) => found.note_unread(&format!("the sitemap {}: {why:#}", page.url)),
+                Err(why) => found.warn_unread(&format!("the sitemap {}: {why:#}", page.url)),
             }
         }
     }
@@ -95,15 +100,15 @@ impl Sitemap {
         Ok(Self { name: path.into(), url: None, listing: parse(bytes)? })
     }
 
-    async fn fetch(servers: &Servers<'_>, page: Page) -> Result<Self> {
+    async fn fetch(nodes: &LiveNodes<'_>, page: SiteUrl) -> Result<Self> {
         let name = page.url.to_string();
-        let (url, bytes) = fetch(servers, page, MAX_BYTES).await?;
+        let (url, bytes) = fetch(nodes, page, MAX_BYTES).await?;
         Ok(Self { name, url: Some(url), listing: parse(bytes.into())? })
     }
 }
 
-impl Found {
-    fn note_unread(&mut self, what: &str) {
+impl SitemapPages {
+    fn warn_unread(&mut self, what: &str) {
         self.unread += 1;
         warn(&format!("cannot read {what}"));
     }

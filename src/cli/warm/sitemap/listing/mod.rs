@@ -18,7 +18,7 @@ pub(super) struct Listing {
     /// As they are written, so they may be relative.
     pub(super) locations: Vec<String>,
     /// Why some locations may be missing.
-    pub(super) faults: Vec<String>,
+    pub(super) problems: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub(super) fn read_to_limit(source: impl Read, bytes: &mut Vec<u8>) -> io::Resul
 
 pub(super) fn parse(mut bytes: Vec<u8>) -> Result<Listing> {
     let mut damage = None;
-    // A .gz file may also have been gzipped for the way here.
+    // A .gz file may have been gzipped a second time, as its `Content-Encoding`.
     for _ in 0..2 {
         if bytes.starts_with(&[0x1F, 0x8B]) {
             let packed = std::mem::take(&mut bytes);
@@ -50,13 +50,13 @@ pub(super) fn parse(mut bytes: Vec<u8>) -> Result<Listing> {
             // Its last line may be only half a URL.
             let whole = text.trim_end_matches(|c| c != '\n' && c != '>');
             let Ok(listing) = parse_text(whole) else { bail!(damage) };
-            Listing { faults: vec![damage], ..listing }
+            Listing { problems: vec![damage], ..listing }
         }
     };
     let is_garbled = |url: &mut String| url.contains(char::REPLACEMENT_CHARACTER);
     let garbled = Vec::from_iter(listing.locations.extract_if(.., is_garbled));
     if let Some(first) = garbled.first() {
-        listing.faults.push(format!(
+        listing.problems.push(format!(
             "{} of its URLs, such as {first:?}, are not in UTF-8; save it as that",
             garbled.len()
         ));
@@ -80,7 +80,7 @@ fn parse_text(text: &str) -> Result<Listing> {
         |line: &&str| line.split(' ').next().is_some_and(|word| word.contains(['/', '.']));
     ensure!(lines.is_empty() || lines.iter().any(is_like_a_url), "it is text with no URL in it");
     let locations = lines.into_iter().map(String::from).collect();
-    Ok(Listing { kind: Kind::Pages, locations, faults: Vec::new() })
+    Ok(Listing { kind: Kind::Pages, locations, problems: Vec::new() })
 }
 
 #[cfg(test)]
@@ -105,7 +105,7 @@ mod tests {
     }
 
     fn whole(kind: Kind, urls: &[&str]) -> Listing {
-        Listing { kind, locations: urls.iter().map(|&url| url.into()).collect(), faults: vec![] }
+        Listing { kind, locations: urls.iter().map(|&url| url.into()).collect(), problems: vec![] }
     }
 
     #[test]
@@ -148,14 +148,14 @@ mod tests {
     #[test]
     fn a_damaged_sitemap_gives_its_whole_locations_and_says_what_is_wrong() {
         let packed = gzipped(URLS.join("\n").as_bytes());
-        for (bytes, fault) in [
+        for (bytes, problem) in [
             (XML[..XML.len() - 26].into(), "it ends before </urlset>"),
             (packed[..packed.len() - 16].into(), "its gzip is damaged"),
             ([URLS[0].as_bytes(), b"\n/caf\xe9"].concat(), "are not in UTF-8"),
         ] {
-            let Listing { locations, faults, .. } = parse(bytes).unwrap();
-            assert_eq!(locations, URLS[..1], "{fault}");
-            assert!(faults.len() == 1 && faults[0].contains(fault), "{faults:?}");
+            let Listing { locations, problems, .. } = parse(bytes).unwrap();
+            assert_eq!(locations, URLS[..1], "{problem}");
+            assert!(problems.len() == 1 && problems[0].contains(problem), "{problems:?}");
         }
     }
 

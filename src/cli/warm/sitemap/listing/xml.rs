@@ -14,7 +14,7 @@ enum Token<'a> {
     Cdata(&'a str),
 }
 
-/// `None` if the text has no `<urlset>` or `<sitemapindex>`.
+/// Returns `None` if the text has no `<urlset>` or `<sitemapindex>`.
 pub(super) fn parse(mut text: &str) -> Option<Listing> {
     let mut tokens = std::iter::from_fn(|| next_token(&mut text));
     let (root, is_empty, kind, entry) = tokens.find_map(|token| {
@@ -25,7 +25,7 @@ pub(super) fn parse(mut text: &str) -> Option<Listing> {
             _ => None,
         }
     })?;
-    let mut listing = Listing { kind, locations: Vec::new(), faults: Vec::new() };
+    let mut listing = Listing { kind, locations: Vec::new(), problems: Vec::new() };
     if is_empty {
         return Some(listing);
     }
@@ -53,11 +53,11 @@ pub(super) fn parse(mut text: &str) -> Option<Listing> {
             Token::Cdata(text) => location.iter_mut().for_each(|it| it.push_str(text)),
         }
     }
-    listing.faults.push(format!("it ends before </{root}>"));
+    listing.problems.push(format!("it ends before </{root}>"));
     Some(listing)
 }
 
-/// Takes it off the front of `rest`. Markup that is never closed ends the text.
+/// Takes one token off the front of `rest`. Markup that is never closed ends the text.
 fn next_token<'a>(rest: &mut &'a str) -> Option<Token<'a>> {
     let (token, after) = if let Some(comment) = rest.strip_prefix("<!--") {
         (Token::Text(""), comment.split_once("-->")?.1)

@@ -8,28 +8,28 @@ use http::StatusCode;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
-use super::fetch;
 use super::resolver::Resolver;
-use super::schedule::{Arrival, RESOLVERS};
-use super::site::{self, Page};
+use super::schedule::{PlannedVisit, RESOLVERS};
+use crate::cli::demo::fetch;
+use crate::cli::demo::site::{self, Page};
 
 /// How long after arriving a visitor gives up.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How visitors find the site.
-pub(super) enum Route {
-    Straight(SocketAddr),
+pub(crate) enum Route {
+    Direct(SocketAddr),
     Resolved { resolvers: Vec<Resolver>, port: u16 },
 }
 
 impl Route {
-    pub(super) fn through_dns(server: SocketAddr, port: u16) -> Self {
+    pub(crate) fn through_dns(server: SocketAddr, port: u16) -> Self {
         Self::Resolved { resolvers: (0..RESOLVERS).map(|_| Resolver::new(server)).collect(), port }
     }
 
     async fn servers(&self, resolver: usize) -> Result<Vec<SocketAddr>> {
         match self {
-            Self::Straight(server) => Ok(vec![*server]),
+            Self::Direct(server) => Ok(vec![*server]),
             Self::Resolved { resolvers, port } => {
                 let addresses = resolvers[resolver].resolve().await?;
                 Ok(addresses.into_iter().map(|ip| SocketAddr::new(ip, *port)).collect())
@@ -39,22 +39,22 @@ impl Route {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Visit {
-    pub(super) arrived: Duration,
-    /// Counted from the scheduled arrival, so no delay hides, not even the demo's own.
-    pub(super) waited: Duration,
-    pub(super) outcome: Outcome,
+pub(crate) struct Visit {
+    pub(crate) arrived: Duration,
+    /// Counted from the scheduled arrival, so that it includes any delay in the demo itself.
+    pub(crate) waited: Duration,
+    pub(crate) outcome: Outcome,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Served { by: IpAddr, retried: bool },
     Failed(Failure),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     Unresolved,
     Unreachable,
     ErrorStatus,
@@ -63,8 +63,8 @@ pub(super) enum Failure {
 }
 
 impl Visit {
-    /// Who gave the right page, if anyone did.
-    pub(super) fn server(&self) -> Option<IpAddr> {
+    /// The server that sent the right page, if any did.
+    pub(crate) fn server(&self) -> Option<IpAddr> {
         match self.outcome {
             Outcome::Served { by, .. } => Some(by),
             Outcome::Failed(_) => None,
@@ -72,26 +72,26 @@ impl Visit {
     }
 }
 
-pub(super) async fn visit(
-    arrival: Arrival,
+pub(crate) async fn visit(
+    planned: PlannedVisit,
     start: Instant,
     route: &Route,
     sockets: &Semaphore,
 ) -> Visit {
-    let due = start + arrival.at;
+    let due = start + planned.at;
     let attempt = async {
-        let Ok(servers) = route.servers(arrival.resolver).await else {
+        let Ok(servers) = route.servers(planned.resolver).await else {
             return Outcome::Failed(Failure::Unresolved);
         };
         let _socket = sockets.acquire().await;
-        load(arrival.page, &servers).await
+        load(planned.page, &servers).await
     };
-    let outcome = timeout_at(due + PATIENCE, attempt).await;
+    let outcome = timeout_at(due + TIMEOUT, attempt).await;
     let outcome = outcome.unwrap_or(Outcome::Failed(Failure::GaveUp));
-    Visit { arrived: arrival.at, waited: due.elapsed(), outcome }
+    Visit { arrived: planned.at, waited: due.elapsed(), outcome }
 }
 
-/// A connection that fails leads to the next address. An answer, good or bad, is final.
+/// If a connection fails, the next address is tried. An answer, good or bad, is final.
 async fn load(page: &Page, servers: &[SocketAddr]) -> Outcome {
     for (tried, &server) in servers.iter().enumerate() {
         let Ok(response) = fetch::get(server, site::NAME, &page.path).await else { continue };
@@ -112,16 +112,18 @@ mod tests {
 
     use tokio::net::TcpSocket;
 
-    use super::super::origin::Origin;
     use super::*;
+    use crate::cli::demo::origin::Origin;
 
     const HERE: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
     #[tokio::test]
     async fn a_visitor_who_is_refused_tries_the_next_address() {
-        let (origin, deaf) = (Origin::start(HERE).await.unwrap(), TcpSocket::new_v4().unwrap());
-        deaf.bind((HERE, 0).into()).unwrap();
-        let (page, servers) = (&site::pages()[0], [deaf.local_addr().unwrap(), origin.address()]);
+        let (origin, not_listening) =
+            (Origin::start(HERE).await.unwrap(), TcpSocket::new_v4().unwrap());
+        not_listening.bind((HERE, 0).into()).unwrap();
+        let (page, servers) =
+            (&site::pages()[0], [not_listening.local_addr().unwrap(), origin.address()]);
 
         assert_eq!(load(page, &servers).await, Outcome::Served { by: HERE, retried: true });
         assert_eq!(load(page, &servers[1..]).await, Outcome::Served { by: HERE, retried: false });
@@ -141,10 +143,10 @@ mod tests {
     #[tokio::test]
     async fn a_late_start_counts_as_waiting() {
         let origin = Origin::start(HERE).await.unwrap();
-        let arrival = Arrival { at: Duration::ZERO, page: &site::pages()[0], resolver: 0 };
+        let planned = PlannedVisit { at: Duration::ZERO, page: &site::pages()[0], resolver: 0 };
         let late = Duration::from_secs(3);
-        let route = Route::Straight(origin.address());
-        let visit = visit(arrival, Instant::now() - late, &route, &Semaphore::new(1)).await;
+        let route = Route::Direct(origin.address());
+        let visit = visit(planned, Instant::now() - late, &route, &Semaphore::new(1)).await;
         assert!(visit.waited > late);
     }
 }

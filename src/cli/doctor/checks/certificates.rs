@@ -1,4 +1,4 @@
-//! Whether visitors who come by HTTPS will get through, once the site is diverted.
+//! Whether HTTPS will work for visitors once the site is diverted.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -8,15 +8,16 @@ use floodway_overlay::SiteName;
 use futures_util::future::join_all;
 use jiff::Timestamp;
 
-use super::findings::Finding;
-use super::handshake::Shown;
-use super::{Patient, counted, list};
+use crate::cli::common::text::{counted, list};
+use crate::cli::doctor::clients::tls::ServedCertificate;
+use crate::cli::doctor::findings::Finding;
+use crate::cli::doctor::live_pool::LivePool;
 use crate::config::Site;
 use crate::control::Command;
 use crate::status::report::{Account, SiteAccount};
 use crate::status::validity::Validity;
 
-pub(super) const ADD_TLS: &str = "Give the site `tls: {acme: {email: ADDRESS}}`, or its own \
+pub(crate) const ADD_TLS: &str = "Give the site `tls: {acme: {email: ADDRESS}}`, or its own \
                                   certificate with `tls: {cert: FILE, key: FILE}`.";
 
 /// What to do about a certificate depends on where it comes from.
@@ -35,7 +36,7 @@ const FROM_FILES: Fixes = Fixes {
             as in fullchain.pem.",
 };
 
-const ORDERED: Fixes = Fixes {
+const FROM_ACME: Fixes = Fixes {
     missing: "A first order takes a minute or so. If one has failed, the reason follows.",
     renew: "Its renewal is overdue. If an order has failed, the reason follows.",
     names: "Delegate each of those names to the pool, and reload every DNS node that lacks one.",
@@ -43,15 +44,15 @@ const ORDERED: Fixes = Fixes {
             remove that key and reload.",
 };
 
-pub(super) async fn check(patient: &Patient<'_>, name: &SiteName) -> Vec<Finding> {
-    let (site, port) = (&patient.config.sites[name], patient.config.ports.https);
+pub(crate) async fn check(pool: &LivePool<'_>, name: &SiteName) -> Vec<Finding> {
+    let (site, port) = (&pool.config.sites[name], pool.config.ports.https);
     if !site.https {
         return vec![without_tls(name, site, port).await];
     }
-    let fixes = if site.acme.is_some() { &ORDERED } else { &FROM_FILES };
-    let at_nodes = patient.servers(name).map(async |node| {
-        let finding = match first_shown(&node.addresses, port, name).await {
-            Some(Ok(shown)) => judge(&shown, name, site, fixes),
+    let fixes = if site.acme.is_some() { &FROM_ACME } else { &FROM_FILES };
+    let at_nodes = pool.servers(name).map(async |node| {
+        let finding = match first_served(&node.addresses, port, name).await {
+            Some(Ok(served)) => check_certificate(&served, name, site, fixes),
             Some(Err(error)) => {
                 Finding::failure(format!("no certificate to show ({error})."), fixes.missing)
             }
@@ -61,17 +62,18 @@ pub(super) async fn check(patient: &Patient<'_>, name: &SiteName) -> Vec<Finding
     });
     let mut findings = join_all(at_nodes).await;
     if site.acme.is_some() {
-        let account = account_of(patient, name).await.unwrap_or_default();
-        findings.extend([failed_order(&account), refusals(&account)].into_iter().flatten());
+        let account = account_of(pool, name).await.unwrap_or_default();
+        findings.extend([failed_order(&account), refused_names(&account)].into_iter().flatten());
     }
     findings
 }
 
-/// No handshake tells why a certificate or a name is missing, and every node knows.
-async fn account_of(patient: &Patient<'_>, site: &SiteName) -> Option<SiteAccount> {
+/// A handshake cannot show why a certificate or a name is missing. Every node knows why, so the
+/// first one is asked.
+async fn account_of(pool: &LivePool<'_>, site: &SiteName) -> Option<SiteAccount> {
     let command = Command::Account { sites: vec![site.clone()] };
-    let node = &patient.nodes().next()?.name;
-    let mut account: Account = patient.operator.ask(node, &command).await.ok()?;
+    let node = &pool.nodes().next()?.name;
+    let mut account: Account = pool.operator.ask(node, &command).await.ok()?;
     account.sites.remove(site)
 }
 
@@ -83,7 +85,7 @@ fn failed_order(account: &SiteAccount) -> Option<Finding> {
     ))
 }
 
-fn refusals(account: &SiteAccount) -> Option<Finding> {
+fn refused_names(account: &SiteAccount) -> Option<Finding> {
     let refused = &account.refused_names;
     let each = Vec::from_iter(refused.iter().map(|(name, why)| format!("{name}: {why}")));
     (!each.is_empty()).then(|| {
@@ -95,20 +97,29 @@ fn refusals(account: &SiteAccount) -> Option<Finding> {
     })
 }
 
-async fn first_shown(ips: &[IpAddr], port: u16, host: &SiteName) -> Option<io::Result<Shown>> {
-    let all = join_all(ips.iter().map(|&ip| Shown::at((ip, port).into(), host))).await;
+async fn first_served(
+    ips: &[IpAddr],
+    port: u16,
+    host: &SiteName,
+) -> Option<io::Result<ServedCertificate>> {
+    let all = join_all(ips.iter().map(|&ip| ServedCertificate::at((ip, port).into(), host))).await;
     all.into_iter().flatten().next()
 }
 
-fn judge(shown: &Shown, name: &SiteName, site: &Site, fixes: &Fixes) -> Finding {
-    let until = shown.until.strftime("%F");
-    let lacking = list(std::iter::once(name).chain(&site.aliases).filter(|it| !shown.covers(it)));
-    match Validity::of(&(shown.from..=shown.until), Timestamp::now()) {
+fn check_certificate(
+    served: &ServedCertificate,
+    name: &SiteName,
+    site: &Site,
+    fixes: &Fixes,
+) -> Finding {
+    let until = served.until.strftime("%F");
+    let lacking = list(std::iter::once(name).chain(&site.aliases).filter(|it| !served.covers(it)));
+    match Validity::of(&(served.from..=served.until), Timestamp::now()) {
         Validity::Expired => {
             Finding::failure(format!("the certificate expired on {until}."), fixes.renew)
         }
         Validity::NotYet => Finding::failure(
-            format!("the certificate is not valid until {}.", shown.from),
+            format!("the certificate is not valid until {}.", served.from),
             "Check this machine's clock, or put the last certificate back.",
         ),
         _ if !lacking.is_empty() => Finding::failure(
@@ -119,7 +130,7 @@ fn judge(shown: &Shown, name: &SiteName, site: &Site, fixes: &Fixes) -> Finding 
             format!("the certificate expires within {}, on {until}.", counted(days, "day")),
             fixes.renew,
         ),
-        _ if !shown.is_trusted() => Finding::warning(
+        _ if !served.is_trusted() => Finding::warning(
             format!("the certificate is valid until {until}, but this machine does not trust it."),
             fixes.trust,
         ),
@@ -127,14 +138,19 @@ fn judge(shown: &Shown, name: &SiteName, site: &Site, fixes: &Fixes) -> Finding 
     }
 }
 
-/// A server that shows some other site's certificate has no HTTPS visitors for this one.
+/// Checks that a site without `tls` has no HTTPS visitors today. A server that presents only some
+/// other site's certificate has none.
 async fn without_tls(name: &SiteName, site: &Site, port: u16) -> Finding {
     let hosts = std::iter::once(name).chain(&site.aliases);
     let origin = site.origin.as_ref().filter(|it| !it.is_loopback()).and_then(|it| it.address());
     let addresses = BTreeSet::from_iter(site.direct.iter().copied().chain(origin));
     let tries = hosts.flat_map(|host| addresses.iter().map(move |&ip| (host, ip)));
     let answering = join_all(tries.map(async |(host, ip)| {
-        Shown::at((ip, port).into(), host).await?.ok()?.covers(host).then_some((host, ip))
+        ServedCertificate::at((ip, port).into(), host)
+            .await?
+            .ok()?
+            .covers(host)
+            .then_some((host, ip))
     }));
     match answering.await.into_iter().flatten().next() {
         Some((host, ip)) => Finding::failure(

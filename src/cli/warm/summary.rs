@@ -1,4 +1,4 @@
-//! What came of a warming, as the operator is told.
+//! Collects the nodes' results, and reports them to the operator.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -6,39 +6,41 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-/// Failures that are listed one by one.
+/// How many failures are listed.
 const MAX_LISTED: usize = 20;
-/// A copy with less life than this is likely to be stale before the crowd comes.
-const BRIEF: Duration = Duration::from_secs(60);
+/// A copy that is fresh for less than this is likely to be stale before the crowd comes.
+const SHORT_LIFETIME: Duration = Duration::from_secs(60);
 
 /// How long a node's copy stays fresh, or why it has none.
-pub(super) type Life = Result<Duration, String>;
+pub(super) type Freshness = Result<Duration, String>;
 
 #[derive(Default)]
-pub(super) struct Tally {
-    /// With the cause.
+pub(super) struct Summary {
+    /// Each URL that left no copy on some node, with the cause.
     cold: BTreeMap<String, String>,
-    brief: BTreeSet<String>,
+    short_lived: BTreeSet<String>,
 }
 
-impl Tally {
-    pub(super) fn note(&mut self, url: &str, life: Life) {
-        match life {
+impl Summary {
+    pub(super) fn record(&mut self, url: &str, freshness: Freshness) {
+        match freshness {
             Err(cause) => drop(self.cold.insert(url.into(), cause)),
-            Ok(life) if life < BRIEF => drop(self.brief.insert(url.into())),
+            Ok(freshness) if freshness < SHORT_LIFETIME => {
+                drop(self.short_lived.insert(url.into()))
+            }
             Ok(_) => {}
         }
     }
 
     pub(super) fn report(self, urls: usize, nodes: usize) -> Result<()> {
-        let Self { cold, brief } = self;
+        let Self { cold, short_lived } = self;
         writeln!(io::stdout(), "Warmed {} of {urls} URLs on {nodes} nodes.", urls - cold.len())?;
-        if let Some(first) = brief.first() {
+        if let Some(first) = short_lived.first() {
             let _ = writeln!(
                 io::stderr(),
                 "warning: {} of them will be stale within a minute, such as {first}; \
                  send a longer max-age, or add a rule with `ttl` to `cache.rules`",
-                brief.len()
+                short_lived.len()
             );
         }
         let listed = cold.iter().take(MAX_LISTED).map(|(url, cause)| format!("\n  {url}: {cause}"));

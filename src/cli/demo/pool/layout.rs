@@ -1,4 +1,4 @@
-//! Where the demo's pool lives on loopback, and the pool file that says so.
+//! The loopback addresses and ports of the demo's nodes, and their pool file.
 
 use std::fmt::Write;
 use std::io;
@@ -7,57 +7,57 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::site;
+use crate::cli::demo::site;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Node {
-    pub(super) name: &'static str,
+pub(crate) struct Node {
+    pub(crate) name: &'static str,
     role: &'static str,
     /// The last byte of its address.
     host: u8,
 }
 
-pub(super) const SHIELD: Node = Node { name: "shield", role: "monitor", host: 1 };
-pub(super) const DNS: Node = Node { name: "dns", role: "dns", host: 2 };
-pub(super) const PROXIES: [Node; 4] = [
+pub(crate) const SHIELD: Node = Node { name: "shield", role: "monitor", host: 1 };
+pub(crate) const DNS: Node = Node { name: "dns", role: "dns", host: 2 };
+pub(crate) const PROXIES: [Node; 4] = [
     Node { name: "kyoto", role: "proxy", host: 3 },
     Node { name: "osaka", role: "proxy", host: 4 },
     Node { name: "nara", role: "proxy", host: 5 },
     Node { name: "kobe", role: "proxy", host: 6 },
 ];
-/// The proxy that is killed in mid-crowd.
-pub(super) const DOOMED: Node = PROXIES[1];
+/// The proxy that is killed when half of the visitors have come.
+pub(crate) const KILLED_PROXY: Node = PROXIES[1];
 const ORIGIN_HOST: u8 = 100;
 
-/// Far shorter than the defaults, so that the whole story fits in seconds.
-pub(super) const TTL: Duration = Duration::from_secs(2);
-pub(super) const RELEASE_AFTER: Duration = Duration::from_secs(3);
+/// Far shorter than the defaults, so that the demo takes only seconds.
+pub(crate) const TTL: Duration = Duration::from_secs(2);
+pub(crate) const RELEASE_AFTER: Duration = Duration::from_secs(3);
 /// Requests a second.
-pub(super) const TRIGGER_RATE: u32 = 100;
+pub(crate) const TRIGGER_RATE: u32 = 100;
 
-pub(super) fn nodes() -> impl Iterator<Item = Node> {
+pub(crate) fn nodes() -> impl Iterator<Item = Node> {
     [SHIELD, DNS].into_iter().chain(PROXIES)
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Port {
+pub(crate) enum Port {
     Dns,
     Http,
     Overlay,
     Admin,
 }
 
-/// A `127.x.y` network and a row of ports, drawn at random so that demos can run side by side.
+/// A `127.x.y` network and consecutive ports, chosen at random so that demos can run side by side.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Layout {
+pub(crate) struct Layout {
     network: [u8; 2],
     first_port: u16,
 }
 
 impl Layout {
-    pub(super) fn find_free() -> Result<Self> {
+    pub(crate) fn find_free() -> Result<Self> {
         let attempt = || {
-            let layout = Self::draw();
+            let layout = Self::random();
             layout.try_ports().map(|()| layout)
         };
         (0..20).fold(attempt(), |found, _| found.or_else(|_| attempt())).context(
@@ -67,7 +67,7 @@ impl Layout {
     }
 
     /// The ports lie below those that Linux gives to outgoing connections.
-    fn draw() -> Self {
+    fn random() -> Self {
         let network = [rand::random_range(1..255), rand::random()];
         Self { network, first_port: rand::random_range(2000..3000) * 10 }
     }
@@ -86,23 +86,23 @@ impl Layout {
         Ipv4Addr::new(127, self.network[0], self.network[1], host).into()
     }
 
-    pub(super) fn origin(&self) -> IpAddr {
+    pub(crate) fn origin(&self) -> IpAddr {
         self.host(ORIGIN_HOST)
     }
 
-    pub(super) fn ip(&self, node: Node) -> IpAddr {
+    pub(crate) fn ip(&self, node: Node) -> IpAddr {
         self.host(node.host)
     }
 
-    pub(super) fn port(&self, port: Port) -> u16 {
+    pub(crate) fn port(&self, port: Port) -> u16 {
         self.first_port + port as u16
     }
 
-    pub(super) fn socket(&self, node: Node, port: Port) -> SocketAddr {
+    pub(crate) fn socket(&self, node: Node, port: Port) -> SocketAddr {
         SocketAddr::new(self.ip(node), self.port(port))
     }
 
-    pub(super) fn pool_file(&self, secret_file: &str, origin: SocketAddr) -> String {
+    pub(crate) fn pool_file(&self, secret_file: &str, origin: SocketAddr) -> String {
         let [dns, http, overlay, admin] =
             [Port::Dns, Port::Http, Port::Overlay, Port::Admin].map(|port| self.port(port));
         let nodes = nodes().fold(String::new(), |mut lines, node| {

@@ -10,14 +10,14 @@ use http::{Request, StatusCode};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::fetching::send;
-use super::findings::Finding;
-use super::ports::is_this_machines;
+use crate::cli::doctor::clients::http::send;
+use crate::cli::doctor::clients::is_local_failure;
+use crate::cli::doctor::findings::Finding;
 use crate::config::Config;
 
-const PATIENCE: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);
 
-pub(super) async fn check(config: &Config, name: &SiteName) -> Vec<Finding> {
+pub(crate) async fn check(config: &Config, name: &SiteName) -> Vec<Finding> {
     let site = &config.sites[name];
     let Some(monitor) = &site.monitor else { return Vec::new() };
     // A node that serves the site has its ports checked already.
@@ -25,15 +25,17 @@ pub(super) async fn check(config: &Config, name: &SiteName) -> Vec<Finding> {
         config.nodes.values().any(|node| node.addresses.contains(ip) && node.serves(site.shield()))
     };
     let direct = site.direct.iter().filter(|ip| !is_served(ip));
-    let direct = direct.map(|&ip| ask((ip, config.ports.http).into(), name, &monitor.probe));
-    join_all(direct).await.into_iter().chain(lacking_role(config)).collect()
+    let direct = direct
+        .map(|&ip| check_direct_address((ip, config.ports.http).into(), name, &monitor.probe));
+    join_all(direct).await.into_iter().chain(missing_role(config)).collect()
 }
 
-/// Silence is only a warning, since a machine behind the same NAT may be alone in getting no answer.
-async fn ask(address: SocketAddr, site: &SiteName, target: &str) -> Finding {
+/// No answer is only a warning. If this machine is behind the same NAT as the server, it may be the
+/// only one that gets none.
+async fn check_direct_address(address: SocketAddr, site: &SiteName, target: &str) -> Finding {
     let request = Request::get(target).header(HOST, site.as_str());
     let visit = async { send(TcpStream::connect(address).await?, request).await };
-    let why = match timeout(PATIENCE, visit).await {
+    let why = match timeout(TIMEOUT, visit).await {
         Ok(Ok(head)) if head.status() == StatusCode::MISDIRECTED_REQUEST => {
             return Finding::failure(
                 format!("In calm times DNS sends visitors to {address}, which does not serve it."),
@@ -43,11 +45,11 @@ async fn ask(address: SocketAddr, site: &SiteName, target: &str) -> Finding {
         }
         Ok(Ok(head)) if head.status().is_server_error() => format!("it answers {}", head.status()),
         Ok(Ok(_)) => return Finding::good(format!("It answers directly, at {address}.")),
-        Ok(Err(error)) if error.downcast_ref().is_some_and(is_this_machines) => {
+        Ok(Err(error)) if error.downcast_ref().is_some_and(is_local_failure) => {
             return Finding::skipped(format!("This machine has no route to {}.", address.ip()));
         }
         Ok(Err(error)) => format!("{error:#}"),
-        Err(_) => format!("no answer in {} s", PATIENCE.as_secs()),
+        Err(_) => format!("no answer in {} s", TIMEOUT.as_secs()),
     };
     Finding::warning(
         format!("In calm times DNS sends visitors to {address}, which fails from here: {why}."),
@@ -55,7 +57,7 @@ async fn ask(address: SocketAddr, site: &SiteName, target: &str) -> Finding {
     )
 }
 
-fn lacking_role(config: &Config) -> Option<Finding> {
+fn missing_role(config: &Config) -> Option<Finding> {
     let lacks = |role| config.with_role(role).next().is_none();
     if lacks(Role::Proxy) {
         let problem = "The pool has no proxy, so the site must carry any crowd alone.";

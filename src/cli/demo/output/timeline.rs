@@ -3,42 +3,42 @@
 use std::io;
 use std::time::Duration;
 
-use super::layout::{Node, PROXIES, SHIELD};
-use super::origin::Origin;
-use super::pool::Pool;
-use super::report::share;
-use super::schedule::PEAK;
 use super::screen::{BAD, EVENT, FAINT, GOOD, PLAIN, POOL, Screen, paint};
-use super::visitor::Visit;
+use crate::cli::demo::crowd::schedule::PEAK;
+use crate::cli::demo::crowd::visitor::Visit;
+use crate::cli::demo::origin::Origin;
+use crate::cli::demo::pool::Pool;
+use crate::cli::demo::pool::layout::{Node, PROXIES, SHIELD};
+use crate::cli::demo::report::share;
 
-/// Columns for the crowd at its peak, and a little more for chance.
+/// The bar's width: enough for the crowd at its peak, and one column for random variation.
 const BAR: usize = 14;
 const REQUESTS_PER_COLUMN: f64 = PEAK / (BAR - 1) as f64;
 
-pub(super) struct Timeline<'a> {
+pub(crate) struct Timeline<'a> {
     screen: &'a mut Screen,
     origin: &'a Origin,
-    /// The origin's count at the last row.
+    /// How many requests the origin had received at the last row.
     counted: usize,
 }
 
 impl<'a> Timeline<'a> {
-    pub(super) fn bare(screen: &'a mut Screen, origin: &'a Origin) -> io::Result<Self> {
-        Self::headed(screen, origin, "state")
+    pub(crate) fn without_pool(screen: &'a mut Screen, origin: &'a Origin) -> io::Result<Self> {
+        Self::with_headings(screen, origin, "state")
     }
 
-    pub(super) fn pooled(screen: &'a mut Screen, origin: &'a Origin) -> io::Result<Self> {
+    pub(crate) fn with_pool(screen: &'a mut Screen, origin: &'a Origin) -> io::Result<Self> {
         let proxies = PROXIES.map(|node| format!("{:>6}", node.name)).concat();
-        Self::headed(screen, origin, &format!("{:<9}{:>6}{proxies}", "state", SHIELD.name))
+        Self::with_headings(screen, origin, &format!("{:<9}{:>6}{proxies}", "state", SHIELD.name))
     }
 
-    fn headed(screen: &'a mut Screen, origin: &'a Origin, more: &str) -> io::Result<Self> {
-        let heads = format!("time  {:<1$} failed origin  {more}", "requests", BAR + 4);
-        screen.line(format_args!("\n{}", paint(FAINT, heads)))?;
+    fn with_headings(screen: &'a mut Screen, origin: &'a Origin, more: &str) -> io::Result<Self> {
+        let headings = format!("time  {:<1$} failed origin  {more}", "requests", BAR + 4);
+        screen.line(format_args!("\n{}", paint(FAINT, headings)))?;
         Ok(Self { screen, origin, counted: 0 })
     }
 
-    pub(super) fn bare_row(&mut self, second: u64, visits: &[Visit]) -> io::Result<()> {
+    pub(crate) fn row_without_pool(&mut self, second: u64, visits: &[Visit]) -> io::Result<()> {
         let state = match self.origin.waiting() {
             0 => paint(GOOD, "keeping up".to_owned()),
             waiting => paint(BAD, format!("{waiting} waiting for a worker")),
@@ -46,7 +46,7 @@ impl<'a> Timeline<'a> {
         self.row(second, visits, &state.to_string())
     }
 
-    pub(super) fn pooled_row(
+    pub(crate) fn row_with_pool(
         &mut self,
         second: u64,
         visits: &[Visit],
@@ -66,7 +66,7 @@ impl<'a> Timeline<'a> {
         self.row(second, visits, &format!("{state:<9}{shield}{}", proxies.concat()))
     }
 
-    pub(super) fn event(&mut self, at: Duration, text: &str) -> io::Result<()> {
+    pub(crate) fn event(&mut self, at: Duration, text: &str) -> io::Result<()> {
         self.screen.line(paint(EVENT, format!("      ▸ {:.1} s  {text}", at.as_secs_f64())))
     }
 

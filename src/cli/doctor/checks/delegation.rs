@@ -1,7 +1,7 @@
 //! Whether resolvers are sent to the pool, and get its answers.
 //!
-//! A resolver that has reached one DNS node believes that node's list of the others. So it hides
-//! stale glue and a forgotten server, and the parent zone is asked as well.
+//! A resolver that has reached one DNS node believes that node's list of the others. That would
+//! hide stale glue or a forgotten server, so the parent zone is asked as well.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -12,52 +12,54 @@ use futures_util::future::join_all;
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::{Name, RData, RecordType};
 
-use super::dns::{self, Question, Resolver, shown};
-use super::findings::Finding;
-use super::{Patient, list};
+use crate::cli::common::text::list;
+use crate::cli::doctor::clients::dns::{self, Question, Resolver, display_name};
+use crate::cli::doctor::findings::Finding;
+use crate::cli::doctor::live_pool::LivePool;
 use crate::config::{Config, Node, Site};
 
-const PASTE: &str = "Put what `floodway delegation` prints into the parent zone, or enter it at the \
+const DELEGATION_FIX: &str = "Put what `floodway delegation` prints into the parent zone, or enter it at the \
                      registrar, in place of the name's present records.";
-/// Of the parent's name servers. Each that is silent costs seconds.
-const PARENTS_TRIED: usize = 2;
+/// How many of the parent's name servers are tried. Each one that does not answer costs seconds.
+const MAX_PARENT_SERVERS: usize = 2;
 
 /// A name server, as a zone names it.
-struct Server {
+struct NameServer {
     name: String,
     addresses: Vec<IpAddr>,
 }
 
-pub(super) async fn check(patient: &Patient<'_>, resolver: &Resolver) -> Vec<Finding> {
-    let config = patient.config;
-    let name_server = patient.nodes().find(|node| node.has(Role::Dns));
-    let Some(zones) = name_server.map(|node| &patient.heard[&node.name].testimony.zones) else {
+pub(crate) async fn check(pool: &LivePool<'_>, resolver: &Resolver) -> Vec<Finding> {
+    let config = pool.config;
+    let name_server = pool.nodes().find(|node| node.has(Role::Dns));
+    let Some(zones) = name_server.map(|node| &pool.reports[&node.name].self_check.zones) else {
         return vec![Finding::skipped("The pool has no DNS node that is up.")];
     };
     let zones = join_all(
         zones.iter().map(async |zone| check_zone(config, resolver, &dns::name(zone)?).await),
     );
-    let origins = join_all(config.sites.values().map(|site| origin_name(config, resolver, site)));
+    let origins =
+        join_all(config.sites.values().map(|site| check_origin_name(config, resolver, site)));
     let (zones, origins) = tokio::join!(zones, origins);
-    let unasked = |error: io::Error| {
+    let resolver_failure = |error: io::Error| {
         let fix = "Name another with `--resolver ADDR`.";
         vec![Finding::failure(format!("The resolver {resolver} is of no help: {error}."), fix)]
     };
-    let zones = zones.into_iter().flat_map(|findings| findings.unwrap_or_else(unasked));
+    let zones = zones.into_iter().flat_map(|findings| findings.unwrap_or_else(resolver_failure));
     zones.chain(origins.into_iter().flatten()).collect()
 }
 
-/// Stops at the first step that fails, since all that follows would be its symptoms.
+/// Stops at the first step that fails, since the later steps would fail for the same reason.
 async fn check_zone(config: &Config, resolver: &Resolver, zone: &Name) -> io::Result<Vec<Finding>> {
-    let name = shown(zone);
+    let name = display_name(zone);
     let mut findings = vec![match referral(resolver, zone).await? {
-        Some(servers) => judge(config, "The parent zone", &name, &servers, PASTE),
+        Some(servers) => check_servers(config, "The parent zone", &name, &servers, DELEGATION_FIX),
         None => Finding::skipped(format!(
             "No name server of the zone above {name} answers this machine, so the glue is unchecked."
         )),
     }];
     if !findings.iter().any(Finding::is_failure) {
-        findings.push(as_resolved(config, resolver, zone).await);
+        findings.push(check_at_resolver(config, resolver, zone).await);
     }
     if !findings.iter().any(Finding::is_failure) {
         let hosts = config.sites.iter().flat_map(|(name, site)| {
@@ -66,26 +68,31 @@ async fn check_zone(config: &Config, resolver: &Resolver, zone: &Name) -> io::Re
         for (host, site) in hosts {
             let name = dns::name(host.as_str())?;
             if zone.zone_of(&name) {
-                findings.push(answer(config, host, site, &resolver.addresses(&name).await));
+                findings.push(check_addresses(
+                    config,
+                    host,
+                    site,
+                    &resolver.addresses(&name).await,
+                ));
             }
         }
     }
     Ok(findings)
 }
 
-/// Whom the zone above sends resolvers to, or `None` if it cannot be asked.
-async fn referral(resolver: &Resolver, zone: &Name) -> io::Result<Option<Vec<Server>>> {
+/// The name servers that the parent zone lists, or `None` if the parent cannot be asked.
+async fn referral(resolver: &Resolver, zone: &Name) -> io::Result<Option<Vec<NameServer>>> {
     let (mut above, mut parents) = (zone.clone(), Vec::new());
     while parents.is_empty() && !above.is_root() {
         above = above.base_name();
-        parents = targets(&resolver.ask(&above, RecordType::NS).await?, &above);
+        parents = ns_names(&resolver.ask(&above, RecordType::NS).await?, &above);
     }
     let question = Question::direct(zone.clone(), RecordType::NS);
-    for parent in parents.iter().take(PARENTS_TRIED) {
+    for parent in parents.iter().take(MAX_PARENT_SERVERS) {
         let Some(&address) = resolver.addresses(parent).await.first() else { continue };
         let Ok(reply) = question.ask((address, dns::PORT).into()).await else { continue };
-        // Not a lame server, and not a resolver that the network has put in the parent's place.
-        let is_referral = !reply.metadata.recursion_available && !targets(&reply, zone).is_empty();
+        // Ignore a lame server, and a resolver to which the network has redirected the query.
+        let is_referral = !reply.metadata.recursion_available && !ns_names(&reply, zone).is_empty();
         let is_parents = reply.metadata.authoritative || is_referral;
         let code = reply.metadata.response_code;
         if is_parents && matches!(code, ResponseCode::NoError | ResponseCode::NXDomain) {
@@ -95,12 +102,12 @@ async fn referral(resolver: &Resolver, zone: &Name) -> io::Result<Option<Vec<Ser
     Ok(None)
 }
 
-async fn as_resolved(config: &Config, resolver: &Resolver, zone: &Name) -> Finding {
-    let name = shown(zone);
-    let (signers, reply) =
+async fn check_at_resolver(config: &Config, resolver: &Resolver, zone: &Name) -> Finding {
+    let name = display_name(zone);
+    let (ds_records, reply) =
         tokio::join!(resolver.ask(zone, RecordType::DS), resolver.ask(zone, RecordType::NS));
-    let mut signers = signers.iter().flat_map(|reply| &reply.answers);
-    if signers.any(|record| record.name == *zone && record.record_type() == RecordType::DS) {
+    let mut ds_records = ds_records.iter().flat_map(|reply| &reply.answers);
+    if ds_records.any(|record| record.name == *zone && record.record_type() == RecordType::DS) {
         return Finding::failure(
             format!("{name} has a DS record, so validating resolvers refuse the pool's answers."),
             "Have the DS record removed, at the registrar or from the parent zone. \
@@ -116,52 +123,58 @@ async fn as_resolved(config: &Config, resolver: &Resolver, zone: &Name) -> Findi
         );
     };
     let fix = format!(
-        "{PASTE} If that is done, wait until the old records expire, and see that no zone file \
+        "{DELEGATION_FIX} If that is done, wait until the old records expire, and see that no zone file \
          of the pool has NS records of its own."
     );
     let servers = servers(resolver, &reply, zone).await;
-    judge(config, &format!("The resolver {resolver}"), &name, &servers, &fix)
+    check_servers(config, &format!("The resolver {resolver}"), &name, &servers, &fix)
 }
 
-fn targets(reply: &Message, zone: &Name) -> Vec<Name> {
+fn ns_names(reply: &Message, zone: &Name) -> Vec<Name> {
     let records = reply.answers.iter().chain(&reply.authorities).filter(|it| it.name == *zone);
-    let targets = records.filter_map(|record| match &record.data {
+    let ns_names = records.filter_map(|record| match &record.data {
         RData::NS(server) => Some(server.0.clone()),
         _ => None,
     });
-    BTreeSet::from_iter(targets).into_iter().collect()
+    BTreeSet::from_iter(ns_names).into_iter().collect()
 }
 
-/// Glue counts where there is some, since it is what a resolver first goes by.
-async fn servers(resolver: &Resolver, reply: &Message, zone: &Name) -> Vec<Server> {
+/// The name servers in a reply. Their addresses come from the glue if there is any, since a
+/// resolver uses that first.
+async fn servers(resolver: &Resolver, reply: &Message, zone: &Name) -> Vec<NameServer> {
     let server = async |name: Name| {
         let glue = reply.additionals.iter().filter(|record| record.name == name);
         let mut addresses: Vec<_> = glue.filter_map(|record| record.data.ip_addr()).collect();
         if addresses.is_empty() {
             addresses = resolver.addresses(&name).await;
         }
-        Server { name: shown(&name), addresses }
+        NameServer { name: display_name(&name), addresses }
     };
-    join_all(targets(reply, zone).into_iter().map(server)).await
+    join_all(ns_names(reply, zone).into_iter().map(server)).await
 }
 
-/// Servers are known by their addresses, since a registrar may insist on names of its own.
-fn judge(config: &Config, who: &str, zone: &str, servers: &[Server], fix: &str) -> Finding {
+/// Servers are matched with nodes by address, since a registrar may insist on names of its own.
+fn check_servers(
+    config: &Config,
+    who: &str,
+    zone: &str,
+    servers: &[NameServer],
+    fix: &str,
+) -> Finding {
     if servers.is_empty() {
         let problem = format!("{who} has no name servers for {zone}: it is not delegated.");
         return Finding::failure(problem, fix);
     }
     let nodes = || config.with_role(Role::Dns);
     let is_ours = |address: &IpAddr| nodes().any(|node| node.addresses.contains(address));
-    let strangers = servers.iter().filter_map(|Server { name, addresses }| {
+    let unknown = servers.iter().filter_map(|NameServer { name, addresses }| {
         let foreign = list(addresses.iter().filter(|address| !is_ours(address)));
         let foreign = if addresses.is_empty() { "no address".into() } else { foreign };
         (!foreign.is_empty()).then(|| format!("{name} ({foreign})"))
     });
-    let strangers = list(strangers);
-    if !strangers.is_empty() {
-        let problem =
-            format!("{who} sends {zone} to what is no DNS node of the pool: {strangers}.");
+    let unknown = list(unknown);
+    if !unknown.is_empty() {
+        let problem = format!("{who} sends {zone} to what is no DNS node of the pool: {unknown}.");
         return Finding::failure(problem, fix);
     }
     let named: Vec<_> = servers.iter().flat_map(|server| &server.addresses).collect();
@@ -175,7 +188,7 @@ fn judge(config: &Config, who: &str, zone: &str, servers: &[Server], fix: &str) 
     }
 }
 
-fn answer(config: &Config, host: &SiteName, site: &Site, addresses: &[IpAddr]) -> Finding {
+fn check_addresses(config: &Config, host: &SiteName, site: &Site, addresses: &[IpAddr]) -> Finding {
     let is_proxy = |ip| config.with_role(Role::Proxy).any(|node| node.addresses.contains(ip));
     let foreign = list(addresses.iter().filter(|&ip| !site.direct.contains(ip) && !is_proxy(ip)));
     if addresses.is_empty() {
@@ -193,13 +206,14 @@ fn answer(config: &Config, host: &SiteName, site: &Site, addresses: &[IpAddr]) -
     }
 }
 
-/// An origin that is an alias of a site works until the day that the site diverts.
-async fn origin_name(config: &Config, resolver: &Resolver, site: &Site) -> Option<Finding> {
+/// An origin whose name is a CNAME of a site works only until that site is diverted.
+async fn check_origin_name(config: &Config, resolver: &Resolver, site: &Site) -> Option<Finding> {
     let origin = site.origin.as_ref()?;
     let host =
         Some(origin.host()).filter(|_| origin.address().is_none() && !origin.is_loopback())?;
     let reply = resolver.ask(&dns::name(host).ok()?, RecordType::A).await.ok()?;
-    let site = reply.answers.iter().find_map(|record| config.site_named(&shown(&record.name)))?;
+    let site =
+        reply.answers.iter().find_map(|record| config.site_named(&display_name(&record.name)))?;
     Some(Finding::failure(
         format!(
             "The origin {host} is a CNAME of {site}, so it will lead to the proxies themselves."

@@ -1,18 +1,20 @@
-//! What the demo says around its timelines: what is about to happen, and what came of it.
+//! What the demo says around its timelines: what is about to happen, and the results.
 
 use std::borrow::Cow;
 use std::io;
 use std::path::Path;
 
-use super::layout::{DNS, DOOMED, PROXIES, Port, RELEASE_AFTER, SHIELD, TRIGGER_RATE, TTL};
-use super::origin::{PAGE_TIME, WORKERS};
-use super::pool::Pool;
-use super::report::{Figures, PoolFigures, Report};
-use super::schedule::{PEAK, RESOLVERS, Schedule};
 use super::screen::{FAINT, PLAIN, STRONG, Screen, paint, thousands};
-use super::site::{self, HOT_PAGES, TAIL_PAGES};
+use crate::cli::demo::crowd::schedule::{PEAK, RESOLVERS, Schedule};
+use crate::cli::demo::origin::{PAGE_TIME, WORKERS};
+use crate::cli::demo::pool::Pool;
+use crate::cli::demo::pool::layout::{
+    DNS, KILLED_PROXY, PROXIES, Port, RELEASE_AFTER, SHIELD, TRIGGER_RATE, TTL,
+};
+use crate::cli::demo::report::{Figures, PoolFigures, Report};
+use crate::cli::demo::site::{self, HOT_PAGES, TAIL_PAGES};
 
-pub(super) fn introduction(screen: &mut Screen, schedule: &Schedule) -> io::Result<()> {
+pub(crate) fn introduction(screen: &mut Screen, schedule: &Schedule) -> io::Result<()> {
     screen.heading("Floodway: one flash crowd, twice")?;
     screen.paragraph(&format!(
         "A small site has {WORKERS} workers and takes {} ms a page. A crowd brings {} requests, \
@@ -23,7 +25,7 @@ pub(super) fn introduction(screen: &mut Screen, schedule: &Schedule) -> io::Resu
     ))
 }
 
-pub(super) fn before_bare_run(screen: &mut Screen) -> io::Result<()> {
+pub(crate) fn before_run_without_pool(screen: &mut Screen) -> io::Result<()> {
     screen.heading("1. The origin alone")?;
     screen.paragraph(
         "Visitors go straight to the site's own server. A row shows the requests that ended in \
@@ -31,7 +33,7 @@ pub(super) fn before_bare_run(screen: &mut Screen) -> io::Result<()> {
     )
 }
 
-pub(super) fn before_pooled_run(screen: &mut Screen) -> io::Result<()> {
+pub(crate) fn before_run_with_pool(screen: &mut Screen) -> io::Result<()> {
     screen.heading("2. The same origin, with a pool")?;
     screen.paragraph(&format!(
         "A shield, a DNS node and {} proxies start as separate processes. Visitors find the site \
@@ -43,12 +45,12 @@ pub(super) fn before_pooled_run(screen: &mut Screen) -> io::Result<()> {
     ))
 }
 
-pub(super) fn results(screen: &mut Screen, Report { without, with }: &Report) -> io::Result<()> {
+pub(crate) fn results(screen: &mut Screen, Report { without, with }: &Report) -> io::Result<()> {
     type Cell = fn(&Figures) -> String;
     let rows: [(&str, Cell); 5] = [
         ("Requests", |run| thousands(run.requests)),
-        ("Failed", |run| part(run.failed, run.requests)),
-        ("Reached the origin", |run| part(run.origin_requests, run.requests)),
+        ("Failed", |run| count_and_percentage(run.failed, run.requests)),
+        ("Reached the origin", |run| count_and_percentage(run.origin_requests, run.requests)),
         ("Wait for a page, median", |run| wait(run.p50_ms)),
         ("Wait for a page, 99th percentile", |run| wait(run.p99_ms)),
     ];
@@ -59,13 +61,13 @@ pub(super) fn results(screen: &mut Screen, Report { without, with }: &Report) ->
         screen.line(format_args!("{name:<35}{without:>22}{with:>22}"))?;
     }
     screen.line("")?;
-    screen.paragraph(&[diversion(with), loss(with)].join(" "))
+    screen.paragraph(&[diversion(with), proxy_loss(with)].join(" "))
 }
 
 fn diversion(run: &PoolFigures) -> String {
     let Some(diverted) = run.diverted_at_s else { return "The site was never diverted.".into() };
     let release = match run.released_at_s {
-        Some(released) => format!("released at {released:.1} s"),
+        Some(returned_to_direct) => format!("released at {returned_to_direct:.1} s"),
         None => "had not been released when the demo ended".into(),
     };
     let shield = run.shield_share_after_ttl.map(|share| {
@@ -81,8 +83,8 @@ fn diversion(run: &PoolFigures) -> String {
     )
 }
 
-fn loss(run: &PoolFigures) -> String {
-    let (name, retried) = (DOOMED.name, thousands(run.retried));
+fn proxy_loss(run: &PoolFigures) -> String {
+    let (name, retried) = (KILLED_PROXY.name, thousands(run.retried));
     let dns = match run.proxy_killed_at_s.zip(run.proxy_dropped_at_s) {
         Some((killed, dropped)) => format!("was out of DNS {:.1} s after it", dropped - killed),
         None => "was not seen to leave DNS after it".into(),
@@ -90,7 +92,7 @@ fn loss(run: &PoolFigures) -> String {
     format!("The proxy {name} {dns} was killed, and {retried} visitors tried the next address.")
 }
 
-fn part(count: usize, of: usize) -> String {
+fn count_and_percentage(count: usize, of: usize) -> String {
     match count {
         0 => "0".into(),
         _ => format!("{} ({:.1}%)", thousands(count), 100.0 * count as f64 / of as f64),
@@ -105,14 +107,16 @@ fn wait(milliseconds: Option<f64>) -> String {
     }
 }
 
-pub(super) fn things_to_try(screen: &mut Screen, pool: &Pool) -> io::Result<()> {
+pub(crate) fn things_to_try(screen: &mut Screen, pool: &Pool) -> io::Result<()> {
     let (layout, site) = (pool.layout, site::NAME);
     let (dns, shield) = (layout.socket(DNS, Port::Dns), layout.socket(SHIELD, Port::Http));
-    let (proxy, admin) = (layout.socket(DOOMED, Port::Http), layout.socket(DNS, Port::Admin));
+    let (proxy, admin) = (layout.socket(KILLED_PROXY, Port::Http), layout.socket(DNS, Port::Admin));
     let (program, file) = (std::env::current_exe()?, pool.file());
     screen.heading("The pool stays up until Ctrl-C")?;
-    screen
-        .paragraph(&format!("The proxy {} is back. Try these in another terminal.", DOOMED.name))?;
+    screen.paragraph(&format!(
+        "The proxy {} is back. Try these in another terminal.",
+        KILLED_PROXY.name
+    ))?;
     for (purpose, command) in [
         ("Open the status page in a browser", format!("http://{admin}/")),
         ("Ask DNS where the site is", format!("dig @{} -p {} +short {site}", dns.ip(), dns.port())),

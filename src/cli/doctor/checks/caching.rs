@@ -1,4 +1,4 @@
-//! Whether one copy of the front page can serve a crowd. The judge is a node's own cache.
+//! Whether one copy of the front page can serve a crowd. A node's own cache decides that.
 
 use std::time::Duration;
 
@@ -8,22 +8,23 @@ use http::header::{CACHE_CONTROL, PRAGMA, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName};
 use tokio::time::timeout;
 
-use super::fetching::Arrival;
-use super::findings::Finding;
-use super::{Patient, list};
+use super::front_page::FrontPage;
+use crate::cli::common::text::list;
+use crate::cli::doctor::findings::Finding;
+use crate::cli::doctor::live_pool::LivePool;
 use crate::control::Command;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, arrival: &Arrival) -> Finding {
-    let (url, headers) = (&arrival.page.url, &arrival.head.headers);
+pub(crate) async fn check(pool: &LivePool<'_>, node: &NodeId, front_page: &FrontPage) -> Finding {
+    let (url, headers) = (&front_page.page.url, &front_page.head.headers);
     let command = Command::Warm { urls: vec![url.to_string()] };
-    let asked = patient.operator.ask::<[Result<Duration, String>; 1]>(node, &command);
-    let why = match timeout(PATIENCE, asked).await {
-        Ok(Ok([Ok(_)])) => return shared(arrival),
+    let asked = pool.operator.ask::<[Result<Duration, String>; 1]>(node, &command);
+    let why = match timeout(TIMEOUT, asked).await {
+        Ok(Ok([Ok(_)])) => return check_vary(front_page),
         Ok(Ok([Err(why)])) => why,
         Ok(Err(error)) => format!("{error:#}"),
-        Err(_) => format!("its body did not end in {} s", PATIENCE.as_secs()),
+        Err(_) => format!("its body did not end in {} s", TIMEOUT.as_secs()),
     };
     let problem = |cause: &str| {
         format!("{url} cannot be shared, so a crowd would all go to the origin: {cause}.")
@@ -32,17 +33,17 @@ pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, arrival: &Arriva
         let path = serde_json::Value::from(url.path());
         format!("If the page is the same for all, add `{{path: {path}, {keys}}}` to `cache.rules`")
     };
-    let said = || match (values(headers, CACHE_CONTROL), values(headers, PRAGMA)) {
+    let cause_header = || match (values(headers, CACHE_CONTROL), values(headers, PRAGMA)) {
         (directives, _) if !directives.is_empty() => {
             format!("`Cache-Control: {}`", list(directives))
         }
         (_, pragma) if !pragma.is_empty() => format!("`Pragma: {}`", list(pragma)),
         _ => "its other headers".into(),
     };
-    // A rule that mended only the headers would leave a cookie as the next obstacle.
+    // A rule that fixed only the headers would leave a cookie as the next obstacle.
     let has_cookie = headers.contains_key(SET_COOKIE);
     let overriding = if has_cookie { "ttl: 10s, strip_set_cookie: true" } else { "ttl: 10s" };
-    let lengthen = format!("{}, or have the origin give it a `max-age`.", rule(overriding));
+    let lifetime_fix = format!("{}, or have the origin give it a `max-age`.", rule(overriding));
     match why.as_str() {
         "set-cookie" => {
             let names =
@@ -55,12 +56,14 @@ pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, arrival: &Arriva
                 ),
             )
         }
-        "private" | "no-store" | "no-cache" => {
-            Finding::failure(problem(&format!("it is marked {why}, by {}", said())), lengthen)
-        }
-        stale if stale == NotWarmed::Stale.to_string() => {
-            Finding::failure(problem(&format!("it is stale at once, by {}", said())), lengthen)
-        }
+        "private" | "no-store" | "no-cache" => Finding::failure(
+            problem(&format!("it is marked {why}, by {}", cause_header())),
+            lifetime_fix,
+        ),
+        stale if stale == NotWarmed::Stale.to_string() => Finding::failure(
+            problem(&format!("it is stale at once, by {}", cause_header())),
+            lifetime_fix,
+        ),
         "vary" => Finding::failure(
             problem(&format!("it says `Vary: {}`", list(values(headers, VARY)))),
             "Have the origin vary neither on `*` nor on the visitor's address.",
@@ -79,7 +82,7 @@ pub(super) async fn check(patient: &Patient<'_>, node: &NodeId, arrival: &Arriva
     }
 }
 
-fn shared(Arrival { page, head }: &Arrival) -> Finding {
+fn check_vary(FrontPage { page, head }: &FrontPage) -> Finding {
     let varies = values(&head.headers, VARY).into_iter().flat_map(|value| value.split(','));
     if varies.map(str::trim).any(|name| name.eq_ignore_ascii_case("user-agent")) {
         return Finding::warning(

@@ -1,4 +1,4 @@
-//! Sees which certificate a server shows to a visitor, sound or not.
+//! Fetches the certificate that a server presents to a visitor, whether or not it is valid.
 
 use std::io;
 use std::net::SocketAddr;
@@ -17,21 +17,21 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A certificate and its chain, as a server sent them.
-pub(super) struct Shown {
+pub(crate) struct ServedCertificate {
     chain: Vec<CertificateDer<'static>>,
-    pub(super) from: Timestamp,
-    pub(super) until: Timestamp,
+    pub(crate) from: Timestamp,
+    pub(crate) until: Timestamp,
 }
 
-impl Shown {
-    /// `None` if nothing listens there, and an error if what does has no certificate to show.
-    pub(super) async fn at(address: SocketAddr, host: &SiteName) -> Option<io::Result<Self>> {
-        let stream = timeout(PATIENCE, TcpStream::connect(address)).await.ok()?.ok()?;
-        let shown = timeout(PATIENCE, Self::over(stream, host)).await;
-        Some(shown.unwrap_or_else(|late| Err(late.into())))
+impl ServedCertificate {
+    /// Returns `None` if nothing listens there, and an error if the server presents no certificate.
+    pub(crate) async fn at(address: SocketAddr, host: &SiteName) -> Option<io::Result<Self>> {
+        let stream = timeout(TIMEOUT, TcpStream::connect(address)).await.ok()?.ok()?;
+        let served = timeout(TIMEOUT, Self::over(stream, host)).await;
+        Some(served.unwrap_or_else(|elapsed| Err(elapsed.into())))
     }
 
     async fn over(stream: TcpStream, host: &SiteName) -> io::Result<Self> {
@@ -39,7 +39,7 @@ impl Shown {
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(JudgedLater))
+            .with_custom_certificate_verifier(Arc::new(AcceptAnyCertificate))
             .with_no_client_auth();
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
         let secured = TlsConnector::from(Arc::new(config)).connect(name, stream).await?;
@@ -51,14 +51,14 @@ impl Shown {
         Ok(Self { chain, from, until })
     }
 
-    pub(super) fn covers(&self, host: &SiteName) -> bool {
+    pub(crate) fn covers(&self, host: &SiteName) -> bool {
         let name = ServerName::try_from(host.as_str());
         let leaf = ParsedCertificate::try_from(&self.chain[0]);
         name.is_ok_and(|name| leaf.is_ok_and(|leaf| verify_server_name(&leaf, &name).is_ok()))
     }
 
     /// Whether its chain leads to one of this machine's authorities.
-    pub(super) fn is_trusted(&self) -> bool {
+    pub(crate) fn is_trusted(&self) -> bool {
         static ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -72,11 +72,12 @@ impl Shown {
     }
 }
 
-/// Lets any handshake finish. Nothing is ever sent or read over such a connection.
+/// Lets any handshake finish, so that the certificate can be checked afterwards. Nothing is ever
+/// sent or read over such a connection.
 #[derive(Debug)]
-struct JudgedLater;
+struct AcceptAnyCertificate;
 
-impl ServerCertVerifier for JudgedLater {
+impl ServerCertVerifier for AcceptAnyCertificate {
     fn verify_server_cert(
         &self,
         _: &CertificateDer,

@@ -12,16 +12,19 @@ use http::header::HOST;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::dns::{self, Question};
-use super::findings::Finding;
-use super::{Patient, fetching, list};
+use crate::cli::common::text::list;
+use crate::cli::doctor::clients::dns::{self, Question};
+use crate::cli::doctor::clients::http::send;
+use crate::cli::doctor::clients::is_local_failure;
+use crate::cli::doctor::findings::Finding;
+use crate::cli::doctor::live_pool::LivePool;
 use crate::config::{Config, Node};
 
-const PATIENCE: Duration = Duration::from_secs(6);
+const TIMEOUT: Duration = Duration::from_secs(6);
 
-/// The admin port is not among them: it is meant to be out of reach.
+/// What a node listens for. The admin port is left out, since it is meant to be unreachable.
 #[derive(Clone, Copy)]
-enum Door {
+enum Service {
     DnsUdp,
     DnsTcp,
     Http,
@@ -29,20 +32,23 @@ enum Door {
     Overlay,
 }
 
-impl Door {
+impl Service {
     fn all_of(node: &Node, config: &Config) -> Vec<Self> {
         let served = || config.sites.iter().filter(|(name, _)| config.serves(&node.name, name));
-        let doors = [
+        let services = [
             (Self::DnsUdp, node.has(Role::Dns)),
             (Self::DnsTcp, node.has(Role::Dns)),
             (Self::Http, served().next().is_some()),
             (Self::Https, served().any(|(_, site)| site.https)),
             (Self::Overlay, true),
         ];
-        doors.into_iter().filter_map(|(door, is_needed)| is_needed.then_some(door)).collect()
+        services
+            .into_iter()
+            .filter_map(|(service, is_needed)| is_needed.then_some(service))
+            .collect()
     }
 
-    fn parts(self, config: &Config) -> (&'static str, &'static str, u16) {
+    fn label_transport_and_port(self, config: &Config) -> (&'static str, &'static str, u16) {
         match self {
             Self::DnsUdp => ("DNS", "UDP", config.ports.dns),
             Self::DnsTcp => ("DNS", "TCP", config.ports.dns),
@@ -52,38 +58,44 @@ impl Door {
         }
     }
 
-    /// `false` if some other server answers.
-    async fn knock(self, node: &Node, address: SocketAddr, site: &SiteName) -> io::Result<bool> {
+    /// Returns `false` if some other server answers.
+    async fn is_answered_by(
+        self,
+        node: &Node,
+        address: SocketAddr,
+        site: &SiteName,
+    ) -> io::Result<bool> {
         let question = Question::direct(dns::name(site.as_str())?, RecordType::SOA);
         match self {
             Self::DnsUdp => Ok(question.over_udp(address).await?.metadata.authoritative),
             Self::DnsTcp => Ok(question.over_tcp(address).await?.metadata.authoritative),
-            Self::Http => signs_its_answers(node, TcpStream::connect(address).await?).await,
+            Self::Http => names_itself(node, TcpStream::connect(address).await?).await,
             Self::Https | Self::Overlay => TcpStream::connect(address).await.map(|_| true),
         }
     }
 }
 
-pub(super) async fn check(patient: &Patient<'_>) -> Vec<Finding> {
-    join_all(patient.nodes().map(|node| check_node(patient.config, node))).await.concat()
+pub(crate) async fn check(pool: &LivePool<'_>) -> Vec<Finding> {
+    join_all(pool.nodes().map(|node| check_node(pool.config, node))).await.concat()
 }
 
 async fn check_node(config: &Config, node: &Node) -> Vec<Finding> {
-    let doors = Door::all_of(node, config);
+    let services = Service::all_of(node, config);
     let site = config.sites.keys().next().expect("a pool has a site");
-    let knocks = node.addresses.iter().flat_map(|&ip| doors.iter().map(move |&door| (ip, door)));
-    let faults = join_all(knocks.map(async |(ip, door)| {
-        let (service, transport, port) = door.parts(config);
+    let targets =
+        node.addresses.iter().flat_map(|&ip| services.iter().map(move |&service| (ip, service)));
+    let problems = join_all(targets.map(async |(ip, service)| {
+        let (label, transport, port) = service.label_transport_and_port(config);
         let address = SocketAddr::new(ip, port);
-        let outcome = timeout(PATIENCE, door.knock(node, address, site)).await;
-        let what = format!("{service} at {transport} {address}");
+        let outcome = timeout(TIMEOUT, service.is_answered_by(node, address, site)).await;
+        let what = format!("{label} at {transport} {address}");
         match outcome.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())) {
             Ok(true) => None,
             Ok(false) => Some(Finding::failure(
                 format!("another server answers {what}."),
                 "Stop that server, or forward the port to the node, or correct the node's `address`.",
             )),
-            Err(error) if is_this_machines(&error) => {
+            Err(error) if is_local_failure(&error) => {
                 Some(Finding::skipped(format!("this machine has no route to {ip}.")))
             }
             Err(error) => Some(Finding::failure(
@@ -95,30 +107,22 @@ async fn check_node(config: &Config, node: &Node) -> Vec<Finding> {
             )),
         }
     }));
-    let mut findings: Vec<_> = faults.await.into_iter().flatten().collect();
+    let mut findings: Vec<_> = problems.await.into_iter().flatten().collect();
     if !findings.iter().any(Finding::is_failure) {
-        let open = doors.iter().map(|door| door.parts(config));
-        let open =
-            list(open.map(|(service, transport, port)| format!("{service} {transport} {port}")));
+        let open = services.iter().map(|service| service.label_transport_and_port(config));
+        let open = list(open.map(|(label, transport, port)| format!("{label} {transport} {port}")));
         findings.insert(0, Finding::good(format!("open: {open}.")));
     }
     findings.into_iter().map(|finding| finding.at(&node.name)).collect()
 }
 
-/// As when it has no IPv6, which says nothing about the node.
-pub(super) fn is_this_machines(error: &io::Error) -> bool {
-    let lacks_family = error.raw_os_error() == Some(rustix::io::Errno::AFNOSUPPORT.raw_os_error());
-    lacks_family
-        || matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::AddrNotAvailable)
-}
-
-/// A node names itself in `Cache-Status` even when it refuses a host, which costs no origin anything.
-async fn signs_its_answers(node: &Node, stream: TcpStream) -> io::Result<bool> {
-    let Ok(answer) = fetching::send(stream, Request::get("/").header(HOST, "doctor.invalid")).await
-    else {
+/// A node names itself in `Cache-Status` even when it refuses an unknown host, and such a request
+/// never reaches an origin.
+async fn names_itself(node: &Node, stream: TcpStream) -> io::Result<bool> {
+    let Ok(answer) = send(stream, Request::get("/").header(HOST, "doctor.invalid")).await else {
         return Ok(false);
     };
     let status = answer.headers().get("cache-status").and_then(|value| value.to_str().ok());
-    let signer = status.and_then(|status| status.split(';').next());
-    Ok(signer.is_some_and(|signer| signer.trim_matches('"') == node.name.as_str()))
+    let sender = status.and_then(|status| status.split(';').next());
+    Ok(sender.is_some_and(|sender| sender.trim_matches('"') == node.name.as_str()))
 }

@@ -1,4 +1,9 @@
 //! The demo's pool: `floodway run` processes that share a temporary folder, and end with the demo.
+//!
+//! [`layout`] has the nodes' addresses and the pool file. [`dns_watch`] reports when the pool diverts.
+
+pub(crate) mod dns_watch;
+pub(crate) mod layout;
 
 use std::fs::{self, File, Permissions};
 use std::net::SocketAddr;
@@ -7,24 +12,24 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
-use std::{env, io, process, thread};
+use std::{env, io};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
+use self::layout::{Layout, Node, Port};
 use super::fetch;
-use super::layout::{self, Layout, Node, Port};
 
 const SECRET_FILE: &str = "pool.secret";
-const START_TIME: Duration = Duration::from_secs(30);
-const STATUS_TIME: Duration = Duration::from_secs(2);
-const POLL: Duration = Duration::from_millis(50);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const LOG_LINES: usize = 20;
 
-pub(super) struct Pool {
-    pub(super) layout: Layout,
+pub(crate) struct Pool {
+    pub(crate) layout: Layout,
     /// Declared before the folder, so that they end before it is removed.
     running: Vec<Process>,
     folder: TempDir,
@@ -45,7 +50,7 @@ impl Drop for Process {
 
 impl Pool {
     /// Returns once every node sees all the others.
-    pub(super) async fn start(layout: Layout, origin: SocketAddr) -> Result<Self> {
+    pub(crate) async fn start(layout: Layout, origin: SocketAddr) -> Result<Self> {
         let folder = tempfile::Builder::new()
             .prefix("floodway-demo-")
             .permissions(Permissions::from_mode(0o700))
@@ -60,15 +65,15 @@ impl Pool {
         Ok(pool)
     }
 
-    pub(super) fn file(&self) -> PathBuf {
+    pub(crate) fn file(&self) -> PathBuf {
         self.folder.path().join("floodway.yaml")
     }
 
-    pub(super) fn is_running(&self, node: Node) -> bool {
+    pub(crate) fn is_running(&self, node: Node) -> bool {
         self.running.iter().any(|process| process.node == node)
     }
 
-    pub(super) async fn start_missing_nodes(&mut self) -> Result<()> {
+    pub(crate) async fn start_missing_nodes(&mut self) -> Result<()> {
         for node in layout::nodes() {
             if !self.is_running(node) {
                 let child = self.spawn(node);
@@ -76,30 +81,30 @@ impl Pool {
                 self.running.push(Process { node, child });
             }
         }
-        let deadline = Instant::now() + START_TIME;
+        let deadline = Instant::now() + START_TIMEOUT;
         for node in layout::nodes() {
             while !status(self.layout, node).await.is_ok_and(|status| all_are_up(&status)) {
                 self.check()?;
                 if Instant::now() > deadline {
-                    let problem = format!("did not join the pool in {} s", START_TIME.as_secs());
-                    return Err(self.blame(node, &problem));
+                    let problem = format!("did not join the pool in {} s", START_TIMEOUT.as_secs());
+                    return Err(self.error_with_log(node, &problem));
                 }
-                sleep(POLL).await;
+                sleep(POLL_INTERVAL).await;
             }
         }
         Ok(())
     }
 
     /// Sends SIGKILL, so the node gets no chance to tell the others.
-    pub(super) fn kill(&mut self, node: Node) {
+    pub(crate) fn kill(&mut self, node: Node) {
         self.running.retain(|process| process.node != node);
     }
 
     /// Fails if a node has ended by itself.
-    pub(super) fn check(&mut self) -> Result<()> {
+    pub(crate) fn check(&mut self) -> Result<()> {
         let ended = |process: &mut Process| Some((process.node, process.child.try_wait().ok()??));
         match self.running.iter_mut().find_map(ended) {
-            Some((node, status)) => Err(self.blame(node, &format!("ended ({status})"))),
+            Some((node, status)) => Err(self.error_with_log(node, &format!("ended ({status})"))),
             None => Ok(()),
         }
     }
@@ -112,7 +117,7 @@ impl Pool {
             .stdin(Stdio::piped())
             .stdout(log.try_clone()?)
             .stderr(log)
-            // Ctrl-C is for the demo alone, or it would take the nodes' ending for a failure.
+            // Ctrl-C must reach only the demo, which would report a node's exit as a failure.
             .process_group(0)
             .spawn()
     }
@@ -121,8 +126,8 @@ impl Pool {
         self.folder.path().join(node.name).with_extension("log")
     }
 
-    /// An error that quotes the node's log, since the folder is about to go.
-    fn blame(&self, node: Node, problem: &str) -> Error {
+    /// An error that quotes the node's log, since the folder is about to be removed.
+    fn error_with_log(&self, node: Node, problem: &str) -> Error {
         let log = fs::read(self.log(node)).unwrap_or_default();
         let log = String::from_utf8_lossy(&log);
         let lines: Vec<_> = log.lines().collect();
@@ -134,10 +139,10 @@ impl Pool {
 }
 
 /// A node's `/status.json`.
-pub(super) async fn status(layout: Layout, node: Node) -> Result<Value> {
+pub(crate) async fn status(layout: Layout, node: Node) -> Result<Value> {
     let admin = layout.socket(node, Port::Admin);
     let response =
-        timeout(STATUS_TIME, fetch::get(admin, &admin.to_string(), "/status.json")).await??;
+        timeout(STATUS_TIMEOUT, fetch::get(admin, &admin.to_string(), "/status.json")).await??;
     if !response.status().is_success() {
         bail!("node {} answered {}", node.name, response.status());
     }
@@ -146,13 +151,4 @@ pub(super) async fn status(layout: Layout, node: Node) -> Result<Value> {
 
 fn all_are_up(status: &Value) -> bool {
     layout::nodes().all(|node| status["nodes"][node.name]["up"] == true)
-}
-
-/// A node's side of `run --tethered`. Its parent holds the other end of the pipe, and the kernel
-/// closes that however the parent ends, even by SIGKILL.
-pub(crate) fn exit_when_stdin_closes() {
-    thread::spawn(|| {
-        let _ = io::copy(&mut io::stdin(), &mut io::sink());
-        process::exit(0);
-    });
 }

@@ -1,4 +1,4 @@
-//! Puts questions to resolvers and to name servers.
+//! Sends DNS queries to resolvers and to name servers.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -11,21 +11,21 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use super::list;
+use crate::cli::common::text::list;
 
-pub(super) const PORT: u16 = 53;
+pub(crate) const PORT: u16 = 53;
 
 const ATTEMPTS: usize = 3;
 const RETRY_AFTER: Duration = Duration::from_millis(1500);
-const TCP_TIME: Duration = Duration::from_secs(5);
+const TCP_TIMEOUT: Duration = Duration::from_secs(5);
 /// As many as the C library uses (resolv.conf(5)).
-const MOST_RESOLVERS: usize = 3;
+const MAX_RESOLVERS: usize = 3;
 
-pub(super) struct Question(Message);
+pub(crate) struct Question(Message);
 
 impl Question {
-    /// For a server's own data, and not for what it could find out.
-    pub(super) fn direct(name: Name, kind: RecordType) -> Self {
+    /// A question without recursion, so that the server answers only from its own data.
+    pub(crate) fn direct(name: Name, kind: RecordType) -> Self {
         let mut message = Message::query();
         message.add_query(Query::query(name, kind));
         Self(message)
@@ -37,12 +37,12 @@ impl Question {
         Self(message)
     }
 
-    pub(super) async fn ask(&self, server: SocketAddr) -> io::Result<Message> {
+    pub(crate) async fn ask(&self, server: SocketAddr) -> io::Result<Message> {
         let reply = self.over_udp(server).await?;
         if reply.metadata.truncation { self.over_tcp(server).await } else { Ok(reply) }
     }
 
-    pub(super) async fn over_udp(&self, server: SocketAddr) -> io::Result<Message> {
+    pub(crate) async fn over_udp(&self, server: SocketAddr) -> io::Result<Message> {
         let any: IpAddr = if server.is_ipv4() {
             Ipv4Addr::UNSPECIFIED.into()
         } else {
@@ -60,7 +60,7 @@ impl Question {
         Err(ErrorKind::TimedOut.into())
     }
 
-    pub(super) async fn over_tcp(&self, server: SocketAddr) -> io::Result<Message> {
+    pub(crate) async fn over_tcp(&self, server: SocketAddr) -> io::Result<Message> {
         let query = self.0.to_vec().map_err(io::Error::other)?;
         let exchange = async {
             let mut stream = TcpStream::connect(server).await?;
@@ -69,7 +69,7 @@ impl Question {
             stream.read_exact(&mut packet).await?;
             self.read_reply(&packet)
         };
-        timeout(TCP_TIME, exchange).await?
+        timeout(TCP_TIMEOUT, exchange).await?
     }
 
     fn read_reply(&self, packet: &[u8]) -> io::Result<Message> {
@@ -83,14 +83,14 @@ impl Question {
 }
 
 /// Servers that are tried in turn.
-pub(super) struct Resolver(Vec<SocketAddr>);
+pub(crate) struct Resolver(Vec<SocketAddr>);
 
 impl Resolver {
-    pub(super) fn at(address: SocketAddr) -> Self {
+    pub(crate) fn at(address: SocketAddr) -> Self {
         Self(vec![address])
     }
 
-    pub(super) fn of_the_system() -> Self {
+    pub(crate) fn system() -> Self {
         Self::listed_in(&String::from_utf8_lossy(&fs::read("/etc/resolv.conf").unwrap_or_default()))
     }
 
@@ -101,7 +101,7 @@ impl Resolver {
             let address = words.nth(1).filter(|_| line.starts_with("nameserver"))?;
             server_address(address).ok()
         });
-        let servers: Vec<_> = servers.take(MOST_RESOLVERS).collect();
+        let servers: Vec<_> = servers.take(MAX_RESOLVERS).collect();
         if servers.is_empty() {
             Self::at((Ipv4Addr::LOCALHOST, PORT).into())
         } else {
@@ -110,7 +110,7 @@ impl Resolver {
     }
 
     /// Fails if no resolver replies, or none will resolve for this machine.
-    pub(super) async fn ask(&self, name: &Name, kind: RecordType) -> io::Result<Message> {
+    pub(crate) async fn ask(&self, name: &Name, kind: RecordType) -> io::Result<Message> {
         let question = Question::recursive(name.clone(), kind);
         let mut failure = io::Error::other("it does not resolve names for this machine");
         for &server in &self.0 {
@@ -124,8 +124,8 @@ impl Resolver {
         Err(failure)
     }
 
-    /// Those of both families, as far as they can be had.
-    pub(super) async fn addresses(&self, name: &Name) -> Vec<IpAddr> {
+    /// The name's IPv4 and IPv6 addresses. A query that fails adds none.
+    pub(crate) async fn addresses(&self, name: &Name) -> Vec<IpAddr> {
         let (four, six) =
             tokio::join!(self.ask(name, RecordType::A), self.ask(name, RecordType::AAAA));
         let answers = [four, six].into_iter().flatten().flat_map(|reply| reply.answers);
@@ -142,18 +142,18 @@ impl std::fmt::Display for Resolver {
     }
 }
 
-pub(super) fn server_address(text: &str) -> Result<SocketAddr, &'static str> {
+pub(crate) fn server_address(text: &str) -> Result<SocketAddr, &'static str> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     let address = text.parse().or_else(|_| bare.parse().map(|ip| SocketAddr::new(ip, PORT)));
     address.map_err(|_| "write an IP address, as in 192.0.2.53, 127.0.0.1:5353 or [::1]:5353")
 }
 
-pub(super) fn name(host: &str) -> io::Result<Name> {
+pub(crate) fn name(host: &str) -> io::Result<Name> {
     Name::from_ascii(format!("{}.", host.trim_end_matches('.'))).map_err(io::Error::other)
 }
 
-/// As operators write it: with no final dot, and an international one in its xn-- form.
-pub(super) fn shown(name: &Name) -> String {
+/// A name as operators write it: without the final dot, and in its xn-- form if it is international.
+pub(crate) fn display_name(name: &Name) -> String {
     name.to_lowercase().to_ascii().trim_end_matches('.').to_owned()
 }
 

@@ -10,40 +10,40 @@ use tokio::net::UdpSocket;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::site;
+use crate::cli::demo::site;
 
 const ATTEMPTS: usize = 5;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-pub(super) struct Resolver {
+pub(crate) struct Resolver {
     server: SocketAddr,
     /// Locked across a query, so that visitors who come meanwhile share its answer.
-    kept: Mutex<Option<Answer>>,
+    cached: Mutex<Option<Answer>>,
 }
 
-pub(super) struct Answer {
-    pub(super) addresses: Vec<IpAddr>,
+pub(crate) struct Answer {
+    pub(crate) addresses: Vec<IpAddr>,
     expires: Instant,
 }
 
 impl Resolver {
-    pub(super) fn new(server: SocketAddr) -> Self {
-        Self { server, kept: Mutex::new(None) }
+    pub(crate) fn new(server: SocketAddr) -> Self {
+        Self { server, cached: Mutex::new(None) }
     }
 
     /// The site's addresses, in the order that DNS gave them.
-    pub(super) async fn resolve(&self) -> Result<Vec<IpAddr>> {
-        let mut kept = self.kept.lock().await;
-        let answer = match kept.take() {
+    pub(crate) async fn resolve(&self) -> Result<Vec<IpAddr>> {
+        let mut cached = self.cached.lock().await;
+        let answer = match cached.take() {
             Some(answer) if Instant::now() < answer.expires => answer,
             _ => ask(self.server).await?,
         };
-        Ok(kept.insert(answer).addresses.clone())
+        Ok(cached.insert(answer).addresses.clone())
     }
 }
 
-/// What `server` says now.
-pub(super) async fn ask(server: SocketAddr) -> Result<Answer> {
+/// Asks `server` for the site's addresses, without any cache.
+pub(crate) async fn ask(server: SocketAddr) -> Result<Answer> {
     let mut query = Message::query();
     query.add_query(Query::query(Name::from_ascii(format!("{}.", site::NAME))?, RecordType::A));
     let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;

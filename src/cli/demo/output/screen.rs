@@ -1,55 +1,55 @@
 //! Where the demo writes, and how it writes colours, numbers and prose.
 //!
-//! Lines are only ever added, so a pipe or a CI log gets the same story as a terminal. `anstream`
-//! takes the colours out where they do not belong, and under `NO_COLOR`.
+//! Lines are only ever added, so a pipe or a CI log gets the same output as a terminal. `anstream`
+//! removes the colours if the output is not a terminal, and under `NO_COLOR`.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
 use anstyle::{AnsiColor, Style};
 
-pub(super) const WIDTH: usize = 79;
+pub(crate) const WIDTH: usize = 79;
 
-pub(super) const PLAIN: Style = Style::new();
-pub(super) const STRONG: Style = Style::new().bold();
-pub(super) const FAINT: Style = Style::new().dimmed();
-pub(super) const GOOD: Style = AnsiColor::Green.on_default();
-pub(super) const BAD: Style = AnsiColor::Red.on_default();
-pub(super) const POOL: Style = AnsiColor::Cyan.on_default();
-pub(super) const EVENT: Style = AnsiColor::Yellow.on_default();
+pub(crate) const PLAIN: Style = Style::new();
+pub(crate) const STRONG: Style = Style::new().bold();
+pub(crate) const FAINT: Style = Style::new().dimmed();
+pub(crate) const GOOD: Style = AnsiColor::Green.on_default();
+pub(crate) const BAD: Style = AnsiColor::Red.on_default();
+pub(crate) const POOL: Style = AnsiColor::Cyan.on_default();
+pub(crate) const EVENT: Style = AnsiColor::Yellow.on_default();
 
-pub(super) struct Screen(Box<dyn Write>);
+pub(crate) struct Screen(Box<dyn Write>);
 
 impl Screen {
-    pub(super) fn standard() -> Self {
+    pub(crate) fn stdout() -> Self {
         Self(Box::new(anstream::stdout()))
     }
 
-    pub(super) fn errors() -> Self {
+    pub(crate) fn stderr() -> Self {
         Self(Box::new(anstream::stderr()))
     }
 
-    /// Leaves standard output to the JSON, and shows progress only if someone is watching.
-    pub(super) fn beside_json() -> Self {
-        if io::stderr().is_terminal() { Self::errors() } else { Self(Box::new(io::sink())) }
+    /// Leaves standard output to the JSON, and shows progress only on a terminal.
+    pub(crate) fn beside_json() -> Self {
+        if io::stderr().is_terminal() { Self::stderr() } else { Self(Box::new(io::sink())) }
     }
 
-    pub(super) fn line(&mut self, line: impl Display) -> io::Result<()> {
+    pub(crate) fn line(&mut self, line: impl Display) -> io::Result<()> {
         writeln!(self.0, "{line}")
     }
 
-    pub(super) fn heading(&mut self, title: &str) -> io::Result<()> {
+    pub(crate) fn heading(&mut self, title: &str) -> io::Result<()> {
         let rule = "─".repeat(WIDTH.saturating_sub(title.chars().count() + 1));
         self.line(format_args!("\n{} {}", paint(STRONG, title), paint(FAINT, rule)))
     }
 
-    pub(super) fn paragraph(&mut self, text: &str) -> io::Result<()> {
+    pub(crate) fn paragraph(&mut self, text: &str) -> io::Result<()> {
         wrap(text).iter().try_for_each(|line| self.line(line))
     }
 }
 
 /// Text in a style. A width in the format string pads the text, not the escape codes.
-pub(super) fn paint(style: Style, text: impl Display) -> impl Display {
+pub(crate) fn paint(style: Style, text: impl Display) -> impl Display {
     std::fmt::from_fn(move |f| {
         write!(f, "{style}")?;
         text.fmt(f)?;
@@ -74,7 +74,7 @@ fn wrap(text: &str) -> Vec<String> {
     lines
 }
 
-pub(super) fn thousands(number: usize) -> String {
+pub(crate) fn thousands(number: usize) -> String {
     match number {
         0..1000 => number.to_string(),
         _ => format!("{},{:03}", thousands(number / 1000), number % 1000),

@@ -1,19 +1,19 @@
-//! The sites and URLs that an operator types, matched with the pool's.
+//! Matches the sites and URLs that an operator types with the pool's sites.
 
 use floodway_overlay::SiteName;
 use url::{Position, Url};
 
-use super::UsageError;
+use crate::cli::UsageError;
 use crate::config::{Config, choose_from};
 
 /// A URL of one of the pool's sites, spelled as a browser would send it.
 #[derive(Clone, Debug)]
-pub(crate) struct Page {
+pub(crate) struct SiteUrl {
     pub(crate) site: SiteName,
     pub(crate) url: Url,
 }
 
-impl Page {
+impl SiteUrl {
     pub(crate) fn parse(config: &Config, text: &str) -> Result<Self, UsageError> {
         let text = text.trim();
         let bad = |why: &dyn std::fmt::Display| {
@@ -31,17 +31,17 @@ impl Page {
             return Err(bad(&"it is neither http nor https"));
         }
         url.set_fragment(None);
-        Ok(Self { site: site(config, url.host_str().unwrap_or_default())?, url })
+        Ok(Self { site: find_site(config, url.host_str().unwrap_or_default())?, url })
     }
 
-    /// The path and the query.
+    /// The request target: the path and the query.
     pub(crate) fn target(&self) -> &str {
         &self.url[Position::BeforePath..]
     }
 }
 
-/// The site that has this name or alias.
-pub(crate) fn site(config: &Config, name: &str) -> Result<SiteName, UsageError> {
+/// Returns the site that has this name or alias.
+pub(crate) fn find_site(config: &Config, name: &str) -> Result<SiteName, UsageError> {
     let wanted = name.parse::<SiteName>().ok();
     let names = config.sites.iter().flat_map(|(site, rest)| {
         std::iter::once(site).chain(&rest.aliases).map(move |name| (name, site))

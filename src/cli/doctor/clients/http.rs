@@ -1,0 +1,41 @@
+//! Sends HTTP requests, directly or through a node.
+
+use anyhow::Result;
+use bytes::Bytes;
+use floodway_http::policy::privacy::FILL_ADDRESS;
+use floodway_overlay::NodeId;
+use http::header::{ACCEPT, HOST, USER_AGENT};
+use http::{Request, Response, request};
+use http_body_util::Empty;
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::control::Operator;
+use crate::link::Purpose;
+use crate::probe;
+
+/// Has `node` pass a request on to the origin, as it would a visitor's.
+pub(crate) async fn fetch_through(
+    operator: &Operator,
+    node: &NodeId,
+    (scheme, host, target): (&str, &str, &str),
+) -> Result<Response<Incoming>> {
+    let request = Request::get(target)
+        .header(HOST, host)
+        .header("x-forwarded-proto", scheme)
+        .header("x-forwarded-for", FILL_ADDRESS.to_string());
+    send(operator.dialer.dial(node, Purpose::Http).await?, request).await
+}
+
+/// Sends a request on a connection of its own.
+pub(crate) async fn send(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    request: request::Builder,
+) -> Result<Response<Incoming>> {
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    let request = request.header(USER_AGENT, probe::AGENT).header(ACCEPT, "*/*");
+    Ok(sender.send_request(request.body(Empty::<Bytes>::new())?).await?)
+}

@@ -1,0 +1,22 @@
+//! `floodway run`: runs one node of the pool. The work is in [`crate::node`].
+
+use std::path::Path;
+use std::{io, process, thread};
+
+use floodway_overlay::NodeId;
+
+use crate::node;
+use crate::process::logging;
+
+pub(crate) fn run(path: &Path, node: &NodeId, log: logging::Options) -> anyhow::Result<()> {
+    log.during(|| node::run(path, node))
+}
+
+/// For `--tethered`. The parent process holds the other end of standard input, and the kernel
+/// closes that end however the parent ends, even by SIGKILL.
+pub(crate) fn exit_when_stdin_closes() {
+    thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        process::exit(0);
+    });
+}
