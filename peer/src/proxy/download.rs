@@ -1,4 +1,4 @@
-//! Cuts the site's body into sealed chunks as it comes.
+//! Cuts the site's body into encrypted chunks as it arrives.
 
 use std::io;
 use std::sync::Arc;
@@ -11,52 +11,53 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use super::Peer;
-use super::chunks::Chunks;
-use super::cipher::Secret;
-use crate::directory::Card;
+use crate::cache::chunks::Chunks;
+use crate::cache::cipher::RequestKeys;
+use crate::directory::ResponseMeta;
 
-/// A body that pauses for longer is shared no more, since the whole group would wait with it.
-const LONGEST_PAUSE: Duration = Duration::from_secs(20);
+/// A body that pauses for longer is no longer shared, since the whole group would wait with it.
+const MAX_PAUSE: Duration = Duration::from_secs(20);
 
 pub(super) struct Download {
     pub peer: Arc<Peer>,
-    pub secret: Secret,
-    pub card: Card,
+    pub keys: RequestKeys,
+    pub meta: ResponseMeta,
     pub chunks: Arc<Chunks>,
 }
 
 impl Download {
     pub(super) async fn run(self, body: Body) {
-        let Self { peer, secret, card, chunks } = &self;
+        let Self { peer, keys, meta, chunks } = &self;
         let cutting =
             self.cut(body).inspect_err(|error| debug!(%error, "a download has broken off"));
-        peer.hoard.fill(secret.key, card, chunks, cutting.map(Result::ok)).await;
+        peer.cache.fill(keys.lookup, meta, chunks, cutting.map(Result::ok)).await;
     }
 
     async fn cut(&self, mut body: Body) -> io::Result<()> {
-        let Self { peer, secret, card, chunks } = self;
+        let Self { peer, keys, meta, chunks } = self;
         let (mut piece, mut number) = (Bytes::new(), 0);
         while chunks.length().is_none() {
             let mut filled = 0;
-            while filled < Card::CHUNK {
+            while filled < ResponseMeta::CHUNK_SIZE {
                 if piece.is_empty() {
-                    let Ok(next) = timeout(LONGEST_PAUSE, body.piece()).await else {
-                        // A file is better asked for again. A stream may pause on purpose.
-                        chunks.break_off(Some(body).filter(|_| card.length.is_none()));
+                    let Ok(next) = timeout(MAX_PAUSE, body.piece()).await else {
+                        // A body of known length is better requested again. A stream may pause on
+                        // purpose, so its visitor keeps it.
+                        chunks.break_off(Some(body).filter(|_| meta.length.is_none()));
                         return Err(io::ErrorKind::TimedOut.into());
                     };
                     let Some(next) = next? else { break };
                     piece = next;
                 }
-                let bytes = piece.split_to(piece.len().min(Card::CHUNK - filled));
+                let bytes = piece.split_to(piece.len().min(ResponseMeta::CHUNK_SIZE - filled));
                 filled += bytes.len();
                 chunks.progress.send_modify(|progress| progress.tail.extend_from_slice(&bytes));
             }
             let tail = chunks.progress.borrow().tail.clone();
             if let Err(error) =
-                chunks.add(&peer.hoard, secret.seal_chunk(chunks.id, number, tail)).await
+                chunks.add(&peer.cache, keys.seal_chunk(chunks.id, number, tail)).await
             {
-                peer.hoard.complain(&error);
+                peer.cache.warn_of_write_error(&error);
                 chunks.break_off(Some(body.after(piece)));
                 return Err(error);
             }

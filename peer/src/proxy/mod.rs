@@ -1,72 +1,80 @@
-//! The cache on the visitors' side: a forward proxy that shares what it fetches with its group.
+//! The forward proxy on a visitor's machine, which shares what it fetches with its group.
 //!
-//! Start reading at `share::answer`, which is a request's path. `listen` takes the visitors, and `site`
-//! goes out for them. A shared body is a row of `sealed` `chunks` in the `hoard`. It comes from the site
-//! (`fetch`, `download`) or from its holders (`take`), and `reading` gives it to a visitor meanwhile.
+//! Start reading at `pipeline::answer`, which is a request's path.
 //!
-//! It knows the other peers only through [`Group`].
+//! - `listen` accepts visitors, and `request` works out how far each request may be shared.
+//! - `from_peers` gets a response from its holders. `from_site` gets it from the site for the whole
+//!   group, and `download` stores its body. Either ends in an `outcome`.
+//! - `body_reader` sends a body to the visitor while it is still arriving.
+//! - `upstream` has the connections to the sites.
 
-pub(crate) mod cache;
-mod chunks;
-pub(crate) mod cipher;
+mod body_reader;
 mod download;
-mod fetch;
-mod head;
+mod from_peers;
+mod from_site;
 mod listen;
-mod reading;
-mod share;
-mod site;
-mod take;
+mod outcome;
+mod pipeline;
+mod request;
 #[cfg(test)]
 mod tests;
-mod visit;
+mod upstream;
 
-use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::policy::glob::GlobSet;
 use floodway_http::policy::settings::{CacheSettings, IgnoredQuery};
-use floodway_overlay::{Contact, ObjectId, Region};
-use futures_util::future::BoxFuture;
+use floodway_overlay::{Contact, Region};
 
-use self::cache::Hoard;
-use self::site::Sites;
-use crate::directory::{Verdict, Word};
+use self::upstream::SiteClients;
+use crate::cache::Cache;
+use crate::group::Group;
+use crate::group::transport::Transport;
 
-/// The other peers.
-pub trait Group: Send + Sync + 'static {
-    /// As the overlay's `Group::ask`.
-    fn ask(&self, key: ObjectId, within: Duration) -> BoxFuture<'_, Verdict>;
-
-    fn tell(&self, key: ObjectId, word: Word);
-
-    /// Whether that peer answers at all, however busy it is with chunks.
-    fn is_there(&self, holder: Contact) -> BoxFuture<'_, bool>;
-
-    /// Gives what that peer's [`Peer::answer_call`] does. The caller keeps time.
-    fn call(&self, holder: Contact, request: Bytes) -> BoxFuture<'_, io::Result<Bytes>>;
-}
-
+/// One visitor's machine. Its owner runs [`Self::serve`] and [`Self::run_timers`], and passes the
+/// other peers' requests to [`Self::answer_peer`].
 pub struct Peer {
     me: Contact,
     region: Option<Region>,
-    group: Arc<dyn Group>,
-    hoard: Hoard,
-    sites: Sites,
+    group: Group,
+    cache: Cache,
+    sites: SiteClients,
     policy: CacheSettings,
 }
 
 impl Peer {
-    /// Large bodies take up to `disk` bytes of the temporary folder.
-    pub fn new(me: Contact, region: Option<Region>, disk: u64, group: Arc<dyn Group>) -> Arc<Self> {
-        // Only a site's operator could say that a parameter does not matter there.
+    /// The other peers reach this one at `address`, and it joins their group through `seeds`. Large
+    /// bodies take up to `disk` bytes of the temporary folder.
+    pub fn new(
+        address: SocketAddr,
+        region: Option<Region>,
+        seeds: &[SocketAddr],
+        disk: u64,
+        transport: impl Transport,
+    ) -> Arc<Self> {
+        // Only a site's operator could say that a query parameter does not matter there.
         let policy = CacheSettings {
             ignore_query: IgnoredQuery::Named(GlobSet::default()),
             ..CacheSettings::default()
         };
-        let hoard = Hoard::new(me, group.clone(), disk);
-        Arc::new(Self { me, region, group, hoard, sites: Sites::new(), policy })
+        let me = Contact::new(address, region.as_ref());
+        let group = Group::new(me, seeds, Box::new(transport));
+        let cache = Cache::new(me, group.clone(), disk);
+        Arc::new(Self { me, region, group, cache, sites: SiteClients::new(), policy })
+    }
+
+    /// Keeps this peer in its group, for as long as the future lives.
+    pub async fn run_timers(&self) {
+        self.group.run_timers().await;
+    }
+
+    /// Returns the reply to a request that another peer has sent through its [`Transport`].
+    pub async fn answer_peer(&self, request: &[u8]) -> Bytes {
+        match self.group.receive(request) {
+            Some(chunk_request) => self.cache.answer_chunk_request(&chunk_request).await,
+            None => Bytes::new(),
+        }
     }
 }

@@ -1,44 +1,24 @@
 //! What one peer decides without its group.
 
-use std::future::pending;
+use floodway_overlay::ObjectId;
 
-use futures_util::FutureExt;
-
-use super::cipher::TAG;
-use super::visit::Visit;
+use super::request::RequestContext;
 use super::*;
-use crate::directory::{BodyId, Card};
-
-struct Silent;
-
-impl Group for Silent {
-    fn ask(&self, _: ObjectId, _: Duration) -> BoxFuture<'_, Verdict> {
-        pending().boxed()
-    }
-
-    fn tell(&self, _: ObjectId, _: Word) {}
-
-    fn is_there(&self, _: Contact) -> BoxFuture<'_, bool> {
-        pending().boxed()
-    }
-
-    fn call(&self, _: Contact, _: Bytes) -> BoxFuture<'_, io::Result<Bytes>> {
-        pending().boxed()
-    }
-}
+use crate::directory::{BodyId, ResponseMeta};
+use crate::group::transport::Silent;
 
 fn peer(region: &str) -> Arc<Peer> {
-    let (address, region) = (([192, 0, 2, 1], 7947).into(), region.parse().ok());
-    Peer::new(Contact::new(address, region.as_ref()), region, 1 << 30, Arc::new(Silent))
+    Peer::new(([192, 0, 2, 1], 7947).into(), region.parse().ok(), &[], 1 << 30, Silent)
 }
 
-fn visit(peer: &Peer, url: &str) -> Visit {
-    Visit::of(peer, http::Request::get(url).body(()).unwrap().into_parts().0, false).unwrap()
+fn context(peer: &Peer, url: &str) -> RequestContext {
+    RequestContext::of(peer, http::Request::get(url).body(()).unwrap().into_parts().0, false)
+        .unwrap()
 }
 
 fn key(region: &str, url: &str) -> Option<ObjectId> {
     let peer = peer(region);
-    Some(visit(&peer, url).secret(&peer, &[])?.key)
+    Some(context(&peer, url).keys(&peer, &[])?.lookup)
 }
 
 #[test]
@@ -63,23 +43,21 @@ fn a_url_is_shared_as_far_as_it_means_the_same() {
 #[test]
 fn a_fetch_for_other_machines_may_not_end_on_this_one_whatever_its_name() {
     let peer = peer("east");
-    let visit = visit(&peer, "http://app.example.org/");
-    assert!(!visit.to.is_for_others && visit.to_for_all(&peer).is_for_others);
+    let context = context(&peer, "http://app.example.org/");
+    assert!(!context.to.is_for_others && context.shared_destination(&peer).is_for_others);
 }
 
 #[tokio::test]
-async fn small_bodies_push_out_each_other_and_not_a_large_one() {
-    let peer = peer("east");
-    let key = |n: u128| ObjectId::of(&n.to_string());
-    for n in 0..300 {
-        let (head, length, hashes, [delay, age, minor, major]) = Default::default();
-        let card = Card { head, body: BodyId(n), length, hashes, delay, age, minor, major };
-        let (chunks, _) = peer.hoard.enter(key(n), &card).unwrap();
-        let size = if n == 0 { Card::CHUNK + TAG } else { 250_000 };
-        chunks.add(&peer.hoard, vec![0; size].into()).await.unwrap();
-    }
-    assert_eq!(
-        [0, 1, 299].map(|n| peer.hoard.body(key(n), BodyId(n)).is_some()),
-        [true, false, true]
-    );
+async fn a_request_for_a_chunk_and_its_reply_keep_their_bytes_on_the_wire() {
+    let (peer, key) = (peer("east"), ObjectId::of("a"));
+    let (head, length, hashes, [delay, age, minor, major]) = Default::default();
+    let meta = ResponseMeta { head, body: BodyId(5), length, hashes, delay, age, minor, major };
+    let (chunks, _) = peer.cache.insert(key, &meta).unwrap();
+    chunks.add(&peer.cache, vec![9; 17].into()).await.unwrap();
+
+    let key = postcard::to_stdvec(&key).unwrap();
+    let request = |body: u8| [&[1, key.len() as u8 + 2], &key[..], &[body, 0]].concat();
+    assert_eq!(peer.answer_peer(&request(5)).await, [&[0, 17][..], &[9; 17]].concat());
+    assert_eq!(peer.answer_peer(&request(6)).await, [2][..], "the body is lacking");
+    assert_eq!(peer.answer_peer(&[2]).await, "", "a ping");
 }

@@ -1,22 +1,28 @@
 //! `floodway peer`: a forward proxy on a visitor's machine, which shares one cache with its group.
+//!
+//! The peer itself is the crate `floodway_peer`. Here are its flags, sockets and credentials.
 
-mod group;
+mod transport;
 
+use std::future::pending;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+use bytes::Bytes;
 use bytesize::ByteSize;
 use clap::Args;
-use floodway_overlay::{Contact, Region};
+use floodway_overlay::Region;
 use floodway_peer::proxy::Peer;
 use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use self::group::Membership;
+use self::transport::PeerTransport;
 use super::UsageError;
 use crate::config::secret;
-use crate::link::{self, Credentials, Dialer, Identity};
+use crate::link::{self, Accepted, Credentials, Dialer, Identity, rpc};
 use crate::process;
 use crate::process::{Order, Signals};
 
@@ -26,13 +32,13 @@ pub(crate) struct Options {
     #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:3128")]
     listen: SocketAddr,
     /// Where the other peers reach this one
-    #[arg(long, value_name = "IP:PORT", value_parser = reachable)]
+    #[arg(long, value_name = "IP:PORT", value_parser = parse_peer_address)]
     overlay: SocketAddr,
     /// A file of 32 bytes or more, the same for the whole group
     #[arg(long, value_name = "FILE")]
     secret_file: PathBuf,
     /// The --overlay of any peer of the group; give several, in case one is away
-    #[arg(long, value_name = "IP:PORT", value_parser = reachable)]
+    #[arg(long, value_name = "IP:PORT", value_parser = parse_peer_address)]
     join: Vec<SocketAddr>,
     /// The place that this machine is in, if the group spans several
     #[arg(long, value_name = "NAME")]
@@ -61,21 +67,32 @@ async fn serve(options: &Options, secret: &[u8]) -> Result<()> {
     let mut signals = Signals::catch()?;
     let (visitors, others) =
         (bind(options.listen, "--listen").await?, bind(options.overlay, "--overlay").await?);
-    // A group is no pool, even if both were given the same file.
+    // Peers must not be able to join a pool, even one that was given the same secret file.
     let secret = blake3::derive_key("floodway peer group v1", secret);
     let dialer = Dialer::new(&Credentials::new(&Identity::Node("peer".parse()?), &[secret])?, []);
     let callers = link::listen([others], &dialer).peer;
 
-    let me = Contact::new(options.overlay, options.region.as_ref());
-    let membership = Membership::new(me, &options.join, dialer);
-    let peer = Peer::new(me, options.region.clone(), options.disk.as_u64(), membership.as_group());
+    let (region, transport) = (options.region.clone(), PeerTransport::new(dialer));
+    let peer = Peer::new(options.overlay, region, &options.join, options.disk.as_u64(), transport);
     info!("set http_proxy=http://{}, and have others --join {}", options.listen, options.overlay);
     tokio::select! {
         () = peer.clone().serve(visitors) => bail!("the proxy has stopped, which is a bug"),
-        () = membership.run(callers, peer) => bail!("the group has stopped, which is a bug"),
+        () = serve_group(peer, callers) => bail!("the group has stopped, which is a bug"),
         () = async { while signals.next().await == Order::Reload {} } => info!("stopped"),
     }
     Ok(())
+}
+
+async fn serve_group(peer: Arc<Peer>, callers: mpsc::Receiver<Accepted>) {
+    let answering = peer.clone();
+    let answer = move |request: Bytes| {
+        let peer = answering.clone();
+        async move { peer.answer_peer(&request).await }
+    };
+    tokio::select! {
+        () = rpc::answer_calls(callers, |_| pending(), answer) => {}
+        () = peer.run_timers() => {}
+    }
 }
 
 async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
@@ -84,7 +101,7 @@ async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
         .with_context(|| format!("cannot listen on {address}; give {flag} another address"))
 }
 
-fn reachable(text: &str) -> Result<SocketAddr, &'static str> {
+fn parse_peer_address(text: &str) -> Result<SocketAddr, &'static str> {
     let address: SocketAddr =
         text.parse().map_err(|_| "write an IP address and a port, as in 192.168.1.20:7947")?;
     match address.ip().is_unspecified() || address.port() == 0 {

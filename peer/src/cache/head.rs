@@ -1,4 +1,4 @@
-//! The head of a shared response: whether it may be one, for how long, and for which requests.
+//! The head of a response: whether it may be shared, for how long, and for which requests.
 
 use std::time::Duration;
 
@@ -13,20 +13,20 @@ use floodway_http::policy::{fields, freshness, sharing};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use super::cipher::{Secret, new_id};
-use crate::directory::{BodyId, Card};
+use super::cipher::{RequestKeys, new_id};
+use crate::directory::{BodyId, ResponseMeta};
 
 /// The minor and the major expiry of a response that states no freshness.
-const UNSTATED: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(10)];
+const DEFAULT_EXPIRIES: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(10)];
 
-pub(super) struct Head {
+pub(crate) struct Head {
     pub status: StatusCode,
     pub fields: HeaderMap,
     pub initial_age: Duration,
-    /// Kept from one refresh to the next, and part of the other variants' keys. So when a URL is
-    /// outdated, they all are.
+    /// It stays the same from one refresh to the next, and is part of the keys of the URL's other
+    /// variants. So when the URL is outdated, all its variants are.
     pub generation: u128,
-    /// Those fields of its request that it may depend on.
+    /// The fields of the request that the response may depend on.
     asked_with: HeaderMap,
 }
 
@@ -39,24 +39,25 @@ struct Encoded {
 }
 
 impl Head {
-    /// With its two expiries, counted from its arrival.
-    pub(super) fn judge(
+    /// Returns the head with its minor and major expiry, counted from its arrival, or the reason
+    /// why the response may not be shared.
+    pub(crate) fn evaluate(
         (status, fields): (StatusCode, &HeaderMap),
         (url, request): (&Url, &HeaderMap),
         arrival: Arrival,
         settings: &CacheSettings,
     ) -> Result<(Self, [Duration; 2]), BypassReason> {
-        // That field speaks to the site's own caches (RFC 9213), and could overrule a `private`.
-        let mut judged = fields.clone();
-        judged.remove("cdn-cache-control");
+        // This field is meant for the site's own caches (RFC 9213), and could overrule a `private`.
+        let mut evaluated = fields.clone();
+        evaluated.remove("cdn-cache-control");
         let terms =
-            sharing::judge(status, &judged, arrival, Context { url, settings, rule: None })?;
-        let said = Directives::of(&judged);
-        let is_unstated = freshness::stated_lifetime(&judged, &said, arrival).is_none();
+            sharing::judge(status, &evaluated, arrival, Context { url, settings, rule: None })?;
+        let directives = Directives::of(&evaluated);
+        let is_unstated = freshness::stated_lifetime(&evaluated, &directives, arrival).is_none();
         let expiries = match terms.lifetime {
             Duration::ZERO if is_unstated => [Duration::ZERO; 2],
-            _ if is_unstated && said.must_revalidate => [UNSTATED[0]; 2],
-            _ if is_unstated => UNSTATED,
+            _ if is_unstated && directives.must_revalidate => [DEFAULT_EXPIRIES[0]; 2],
+            _ if is_unstated => DEFAULT_EXPIRIES,
             life => [life, life + terms.while_revalidating]
                 .map(|it| it.saturating_sub(terms.initial_age)),
         };
@@ -73,24 +74,25 @@ impl Head {
         ))
     }
 
-    pub(super) fn suits(&self, request: &HeaderMap) -> bool {
+    pub(crate) fn suits(&self, request: &HeaderMap) -> bool {
         Variant::of(&self.fields, anonymous(&self.asked_with)).suits(anonymous(request))
     }
 
-    /// What sets the variant for `request` apart, at a URL that varies as this response says.
-    pub(super) fn variant_for(&self, request: &HeaderMap) -> Vec<u8> {
+    /// Returns the bytes that identify the variant for `request`, at a URL that varies as this
+    /// response says.
+    pub(crate) fn variant_for(&self, request: &HeaderMap) -> Vec<u8> {
         let mut selecting = encode(&Variant::of(&self.fields, anonymous(request)).request());
         selecting.sort();
         postcard::to_stdvec(&(self.generation, selecting)).expect("fields are plain data")
     }
 
-    /// For a response that has just come.
-    pub(super) fn card(
+    /// Makes the metadata of a response that has just arrived.
+    pub(crate) fn meta(
         &self,
-        secret: &Secret,
+        keys: &RequestKeys,
         body: BodyId,
         [minor, major]: [Duration; 2],
-    ) -> Card {
+    ) -> ResponseMeta {
         let fields = [&self.fields, &self.asked_with].map(encode);
         let encoded = Encoded {
             status: self.status.as_u16(),
@@ -98,10 +100,10 @@ impl Head {
             generation: self.generation,
             fields,
         };
-        let head = secret.seal_head(postcard::to_stdvec(&encoded).expect("a head is plain data"));
+        let head = keys.seal_head(postcard::to_stdvec(&encoded).expect("a head is plain data"));
         let length =
             fields::content_length(&self.fields).filter(|_| self.status != StatusCode::NO_CONTENT);
-        Card {
+        ResponseMeta {
             head,
             body,
             length,
@@ -113,9 +115,10 @@ impl Head {
         }
     }
 
-    pub(super) fn open(secret: &Secret, card: &Card) -> Option<Self> {
+    /// Decrypts the head in `meta`. Returns `None` if it is damaged, or belongs to another request.
+    pub(crate) fn open(keys: &RequestKeys, meta: &ResponseMeta) -> Option<Self> {
         let Encoded { status, initial_age, generation, fields } =
-            postcard::from_bytes(&secret.open_head(&card.head)?).ok()?;
+            postcard::from_bytes(&keys.open_head(&meta.head)?).ok()?;
         let [fields, asked_with] = fields.map(decode);
         Some(Self {
             status: status.try_into().ok()?,
@@ -144,12 +147,11 @@ fn decode(fields: Vec<(String, Vec<u8>)>) -> Option<HeaderMap> {
 
 #[cfg(test)]
 mod tests {
-    use floodway_http::policy::head;
-    use floodway_http::policy::noon;
+    use floodway_http::policy::{head, noon};
 
     use super::*;
 
-    fn judged(
+    fn evaluated(
         status: u16,
         response: &str,
         request: &str,
@@ -157,7 +159,7 @@ mod tests {
         let (url, arrival) =
             (Url::parse("http://a/").unwrap(), Arrival { delay: Duration::ZERO, ..noon() });
         let status = StatusCode::from_u16(status).unwrap();
-        Head::judge(
+        Head::evaluate(
             (status, &head(response)),
             (&url, &head(request)),
             arrival,
@@ -182,17 +184,17 @@ mod tests {
             ),
             (200, "Set-Cookie: id=1", Err(BypassReason::SetCookie)),
         ] {
-            let expiries = judged(status, lines, "").map(|(_, it)| it.map(|it| it.as_secs()));
+            let expiries = evaluated(status, lines, "").map(|(_, it)| it.map(|it| it.as_secs()));
             assert_eq!(expiries, wanted, "{lines}");
         }
     }
 
     #[test]
     fn a_head_still_knows_its_variant_at_another_peer() {
-        let (secret, asked) = (Secret::of(b"a"), "Accept-Language: ja\nAccept-Encoding: gzip");
+        let (keys, asked) = (RequestKeys::of(b"a"), "Accept-Language: ja\nAccept-Encoding: gzip");
         let (made, expiries) =
-            judged(200, "Vary: Accept-Language\nContent-Encoding: gzip", asked).unwrap();
-        let opened = Head::open(&secret, &made.card(&secret, BodyId(1), expiries)).unwrap();
+            evaluated(200, "Vary: Accept-Language\nContent-Encoding: gzip", asked).unwrap();
+        let opened = Head::open(&keys, &made.meta(&keys, BodyId(1), expiries)).unwrap();
         let others = [
             "Accept-Language: ja",
             "Accept-Encoding: gzip",

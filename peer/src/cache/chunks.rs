@@ -1,4 +1,5 @@
-//! One body's sealed chunks, which one task adds in order while visitors and other peers read them.
+//! One body's encrypted chunks. One task adds them in order, while visitors and other peers read
+//! them.
 
 use std::fs::File;
 use std::io;
@@ -14,32 +15,33 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use super::cache::{Hoard, Room};
-use super::cipher;
-use super::cipher::TAG;
-use crate::directory::{BodyId, Card};
+use super::cipher::{self, TAG_SIZE};
+use super::{Cache, Resource};
+use crate::directory::{BodyId, ResponseMeta};
 
-const SEALED: usize = Card::CHUNK + TAG;
-/// A download goes on for this long after its last reader, and then frees the line.
+const SEALED_CHUNK_SIZE: usize = ResponseMeta::CHUNK_SIZE + TAG_SIZE;
+/// A download goes on for this long after its last reader has left. Then it stops, to free the
+/// bandwidth.
 const LINGER: Duration = Duration::from_secs(5);
 
-pub(super) struct Chunks {
+pub(crate) struct Chunks {
     pub id: BodyId,
     pub progress: watch::Sender<Progress>,
     /// The whole of a body that is one chunk.
     small: OnceLock<Bytes>,
-    /// It has no name, so nothing is left behind however the process ends.
+    /// The file has no name, so nothing is left behind however the process ends.
     file: OnceLock<Arc<File>>,
     leases: Mutex<Vec<Lease>>,
     wanted: Mutex<Instant>,
-    /// What the site had yet to send when there was no room for it, for one visitor to take.
+    /// The rest of the site's body, if caching it had to stop. One visitor may take it.
     pub rest: Mutex<Option<Body>>,
 }
 
 #[derive(Default)]
-pub(super) struct Progress {
+pub(crate) struct Progress {
     pub hashes: Vec<[u8; 16]>,
-    /// What has come from the site since the last chunk. This machine's visitors need not wait for more.
+    /// The plain bytes that have come from the site since the last chunk. This machine's visitors
+    /// can read them without waiting for a full chunk.
     pub tail: Vec<u8>,
     /// Known once the last chunk is there.
     pub length: Option<u64>,
@@ -47,25 +49,25 @@ pub(super) struct Progress {
 }
 
 impl Chunks {
-    pub(super) fn new(id: BodyId) -> Arc<Self> {
+    pub(crate) fn new(id: BodyId) -> Arc<Self> {
         let (progress, small, file, leases, rest) = Default::default();
         Arc::new(Self { id, progress, small, file, leases, wanted: Instant::now().into(), rest })
     }
 
-    pub(super) fn length(&self) -> Option<u64> {
+    pub(crate) fn length(&self) -> Option<u64> {
         self.progress.borrow().length
     }
 
-    pub(super) fn is_broken(&self) -> bool {
+    pub(crate) fn is_broken(&self) -> bool {
         self.progress.borrow().is_broken
     }
 
-    pub(super) fn has_file(&self) -> bool {
+    pub(crate) fn has_file(&self) -> bool {
         self.file.get().is_some()
     }
 
-    /// Ends once nobody has read it for a while.
-    pub(super) async fn abandoned(&self) {
+    /// Ends once nobody has read the body for [`LINGER`].
+    pub(crate) async fn abandoned(&self) {
         while self.wanted.lock().elapsed() < LINGER {
             sleep(LINGER / 5).await;
             if self.progress.receiver_count() > 0 {
@@ -74,26 +76,33 @@ impl Chunks {
         }
     }
 
-    /// A short chunk is the last.
-    pub(super) async fn add(&self, hoard: &Hoard, chunk: Bytes) -> io::Result<()> {
+    /// Appends a chunk. A chunk that is shorter than the full size ends the body.
+    pub(crate) async fn add(&self, cache: &Cache, chunk: Bytes) -> io::Result<()> {
         let (number, hash, size) =
             (self.progress.borrow().hashes.len(), cipher::hash(&chunk), chunk.len());
-        let (length, is_last) = ((number * Card::CHUNK + size - TAG) as u64, size < SEALED);
-        let take = |room, amount| {
-            let lease = hoard.could_hold(length).then(|| hoard.make_room(room, amount)).flatten();
+        let (length, is_last) = (
+            (number * ResponseMeta::CHUNK_SIZE + size - TAG_SIZE) as u64,
+            size < SEALED_CHUNK_SIZE,
+        );
+        let take = |resource, amount| {
+            let lease =
+                cache.could_hold(length).then(|| cache.make_room(resource, amount)).flatten();
             lease.map(|lease| self.leases.lock().push(lease)).ok_or(io::ErrorKind::QuotaExceeded)
         };
         if number == 0 && is_last {
-            take(Room::Memory, size as u64)?;
+            take(Resource::Memory, size as u64)?;
             self.small.get_or_init(|| Bytes::copy_from_slice(&chunk));
         } else {
             if number == 0 {
-                take(Room::Files, 1)?;
+                take(Resource::Files, 1)?;
                 let file = spawn_blocking(tempfile::tempfile).await??;
                 self.file.get_or_init(|| file.into());
             }
-            take(Room::Disk, size as u64)?;
-            self.on_file(move |file| file.write_all_at(&chunk, (number * SEALED) as u64)).await?;
+            take(Resource::Disk, size as u64)?;
+            self.on_file(move |file| {
+                file.write_all_at(&chunk, (number * SEALED_CHUNK_SIZE) as u64)
+            })
+            .await?;
         }
         self.progress.send_modify(|progress| {
             progress.hashes.push(hash);
@@ -102,15 +111,15 @@ impl Chunks {
         Ok(())
     }
 
-    pub(super) fn break_off(&self, rest: Option<Body>) {
+    pub(crate) fn break_off(&self, rest: Option<Body>) {
         if rest.is_some() {
             *self.rest.lock() = rest;
         }
         self.progress.send_modify(|progress| progress.is_broken = true);
     }
 
-    /// Waits for it. `None` if it will never come.
-    pub(super) async fn chunk(&self, number: usize) -> Option<Bytes> {
+    /// Waits for that chunk. Returns `None` if it will never come.
+    pub(crate) async fn chunk(&self, number: usize) -> Option<Bytes> {
         *self.wanted.lock() = Instant::now();
         let is_decided =
             |it: &Progress| number < it.hashes.len() || it.length.is_some() || it.is_broken;
@@ -118,25 +127,32 @@ impl Chunks {
             let mut changes = self.progress.subscribe();
             let progress =
                 changes.wait_for(is_decided).await.ok().filter(|it| number < it.hashes.len())?;
-            let rest =
-                progress.length.map_or(u64::MAX, |length| length - (number * Card::CHUNK) as u64);
-            rest.min(Card::CHUNK as u64) as usize + TAG
+            let rest = progress
+                .length
+                .map_or(u64::MAX, |length| length - (number * ResponseMeta::CHUNK_SIZE) as u64);
+            rest.min(ResponseMeta::CHUNK_SIZE as u64) as usize + TAG_SIZE
         };
         if let Some(small) = self.small.get() {
             return Some(small.clone());
         }
-        // Memory that another thread has taken is slow to be given back.
+        // Allocate on this thread: memory that another thread has allocated is slow to be given
+        // back.
         let mut bytes = vec![0; size];
         let read = move |file: &File| {
-            file.read_exact_at(&mut bytes, (number * SEALED) as u64).map(|()| bytes.into())
+            file.read_exact_at(&mut bytes, (number * SEALED_CHUNK_SIZE) as u64)
+                .map(|()| bytes.into())
         };
         self.on_file(read).await.ok()
     }
 
-    /// The card for the whole body.
-    pub(super) fn complete(&self, card: Card) -> Card {
+    /// Returns `meta` with the length and the hashes of the complete body.
+    pub(crate) fn complete(&self, meta: ResponseMeta) -> ResponseMeta {
         let progress = self.progress.borrow();
-        Card { length: progress.length, hashes: Some(progress.hashes.as_slice().into()), ..card }
+        ResponseMeta {
+            length: progress.length,
+            hashes: Some(progress.hashes.as_slice().into()),
+            ..meta
+        }
     }
 
     async fn on_file<T: Send + 'static>(

@@ -1,4 +1,4 @@
-//! The way from this machine to the sites.
+//! This machine's connections to the sites.
 
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
@@ -23,24 +23,26 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::Instant;
 
 /// For each of a site's addresses.
-const CONNECT_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Sites to which connections are kept.
-const KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+const MAX_SITES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
-/// It displays as `Host` has it.
+/// A site's host and port. It is displayed as in a `Host` field.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Destination {
     /// In lower case, and with no brackets.
     pub host: String,
     pub port: u16,
-    /// The response is for another machine, which has no business with what only this one can reach.
+    /// The response is for another machine, which must not get at addresses that only this machine
+    /// can reach.
     pub is_for_others: bool,
 }
 
-pub(super) struct Sites(Mutex<LruCache<Destination, (Arc<Client>, ClockSkew)>>);
+pub(super) struct SiteClients(Mutex<LruCache<Destination, (Arc<Client>, ClockSkew)>>);
 
 impl Destination {
-    /// `None` for one with a user's name in it (RFC 9110 §4.2.4), or with no usable port.
+    /// Returns `None` for an authority with a user's name in it (RFC 9110 §4.2.4), or with no
+    /// usable port.
     pub(super) fn of(
         authority: &Authority,
         default_port: Option<u16>,
@@ -63,10 +65,10 @@ impl Destination {
         let had_any = !found.is_empty();
         found.retain(|address| !(self.is_for_others && is_of_this_machine(address.ip())));
         if had_any && found.is_empty() {
-            let why = "it is only for the peer's own machine";
-            return Err(io::Error::new(io::ErrorKind::PermissionDenied, why));
+            let reason = "it is only for the peer's own machine";
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, reason));
         }
-        HappyEyeballs::new(CONNECT_TIME).connect(found).await
+        HappyEyeballs::new(CONNECT_TIMEOUT).connect(found).await
     }
 
     pub(super) fn unreachable(&self, error: &io::Error) -> Response<Body> {
@@ -75,13 +77,13 @@ impl Destination {
             io::ErrorKind::PermissionDenied => StatusCode::FORBIDDEN,
             _ => StatusCode::BAD_GATEWAY,
         };
-        in_words(status, format!("No answer came from {self}: {error}."))
+        text_response(status, format!("No answer came from {self}: {error}."))
     }
 }
 
-impl Sites {
+impl SiteClients {
     pub(super) fn new() -> Self {
-        Self(Mutex::new(LruCache::new(KEPT)))
+        Self(Mutex::new(LruCache::new(MAX_SITES)))
     }
 
     pub(super) async fn send(
@@ -103,7 +105,7 @@ impl Sites {
         Ok(response)
     }
 
-    /// For a response that has just come from that site.
+    /// The times of a response that has just come from that site, corrected for the site's clock.
     pub(super) fn arrival(
         &self,
         from: &Destination,
@@ -122,7 +124,7 @@ fn client(to: Destination) -> Arc<Client> {
     }))
 }
 
-/// Whether an address leads somewhere else from every machine.
+/// Whether the address means something different on every machine.
 pub(super) fn is_of_this_machine(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(it) => it.is_loopback() || it.is_unspecified() || it.is_link_local(),
@@ -130,8 +132,8 @@ pub(super) fn is_of_this_machine(address: IpAddr) -> bool {
     }
 }
 
-/// The peer's own answer.
-pub(super) fn in_words(status: StatusCode, sentence: String) -> Response<Body> {
+/// A plain-text response that the peer makes itself.
+pub(super) fn text_response(status: StatusCode, sentence: String) -> Response<Body> {
     let fields = [(CONTENT_TYPE, "text/plain; charset=utf-8"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
     let fields = fields.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value)));
     response(status, fields.collect(), Body::Whole((sentence + "\n").into()))
@@ -164,7 +166,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_guest_does_not_reach_what_listens_on_loopback() {
+    async fn a_visitor_on_another_machine_does_not_reach_what_listens_on_loopback() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         assert!(destination(&address, false).unwrap().connect().await.is_ok());

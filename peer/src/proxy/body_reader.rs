@@ -1,4 +1,5 @@
-//! Gives one visitor a shared body as it comes, and the rest from the site if it breaks off.
+//! Sends one visitor a shared body as it arrives. If that breaks off, it gets the rest from the
+//! site.
 
 use std::io;
 use std::ops::Range;
@@ -13,25 +14,25 @@ use http::header::{CONTENT_ENCODING, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIE
 use tokio::sync::watch;
 
 use super::Peer;
-use super::chunks::{Chunks, Progress};
-use super::cipher::Secret;
-use super::head::Head;
-use super::visit::Visit;
-use crate::directory::Card;
+use super::request::RequestContext;
+use crate::cache::chunks::{Chunks, Progress};
+use crate::cache::cipher::RequestKeys;
+use crate::cache::head::Head;
+use crate::directory::ResponseMeta;
 
-pub(super) struct Reading {
+pub(super) struct BodyReader {
     peer: Arc<Peer>,
-    visit: Visit,
-    secret: Secret,
+    context: RequestContext,
+    keys: RequestKeys,
     head: Head,
     chunks: Arc<Chunks>,
     changes: watch::Receiver<Progress>,
     /// What is still to be sent.
     range: Range<u64>,
-    /// Of what has been.
+    /// The hash of what has been sent.
     sent: blake3::Hasher,
     /// The site's body from the start of `range`, once the chunks have failed.
-    own: Option<Body>,
+    from_site: Option<Body>,
 }
 
 enum Step {
@@ -40,24 +41,35 @@ enum Step {
     Broken,
 }
 
-impl Reading {
+impl BodyReader {
     pub(super) fn begin(
         peer: Arc<Peer>,
-        visit: Visit,
-        (secret, head, chunks): (Secret, Head, Arc<Chunks>),
+        context: RequestContext,
+        keys: RequestKeys,
+        head: Head,
+        chunks: Arc<Chunks>,
         range: Range<u64>,
     ) -> Body {
         let (changes, sent) = (chunks.progress.subscribe(), blake3::Hasher::new());
-        let reading =
-            Box::new(Self { peer, visit, secret, head, chunks, changes, range, sent, own: None });
-        Body::of_pieces(try_unfold(reading, |mut reading| async move {
-            Ok(reading.next().await?.map(|bytes| (bytes, reading)))
+        let reader = Box::new(Self {
+            peer,
+            context,
+            keys,
+            head,
+            chunks,
+            changes,
+            range,
+            sent,
+            from_site: None,
+        });
+        Body::of_pieces(try_unfold(reader, |mut reader| async move {
+            Ok(reader.next().await?.map(|bytes| (bytes, reader)))
         }))
     }
 
     async fn next(&mut self) -> io::Result<Option<Bytes>> {
         while !self.range.is_empty() {
-            let step = match &mut self.own {
+            let step = match &mut self.from_site {
                 Some(body) => body.piece().await?.map_or(Step::End, Step::Bytes),
                 None => self.step().await,
             };
@@ -71,7 +83,7 @@ impl Reading {
                     return Ok(Some(bytes));
                 }
                 Step::End => break,
-                Step::Broken => self.own = Some(self.resume().await?),
+                Step::Broken => self.from_site = Some(self.resume().await?),
             }
         }
         Ok(None)
@@ -79,9 +91,12 @@ impl Reading {
 
     async fn step(&mut self) -> Step {
         let offset = self.range.start;
-        let (number, within) =
-            ((offset / Card::CHUNK as u64) as usize, (offset % Card::CHUNK as u64) as usize);
-        let is_in_the_tail = |it: &Progress| number == it.hashes.len() && within < it.tail.len();
+        let (number, start_in_chunk) = (
+            (offset / ResponseMeta::CHUNK_SIZE as u64) as usize,
+            (offset % ResponseMeta::CHUNK_SIZE as u64) as usize,
+        );
+        let is_in_the_tail =
+            |it: &Progress| number == it.hashes.len() && start_in_chunk < it.tail.len();
         let is_decided = |it: &Progress| {
             number < it.hashes.len() || is_in_the_tail(it) || it.length.is_some() || it.is_broken
         };
@@ -90,30 +105,32 @@ impl Reading {
                 return Step::End;
             }
             Ok(progress) if is_in_the_tail(&progress) => {
-                return Step::Bytes(Bytes::copy_from_slice(&progress.tail[within..]));
+                return Step::Bytes(Bytes::copy_from_slice(&progress.tail[start_in_chunk..]));
             }
             Ok(progress) if number < progress.hashes.len() => {}
             _ => return Step::Broken,
         }
         let sealed = self.chunks.chunk(number).await;
-        match sealed.and_then(|sealed| self.secret.open_chunk(self.chunks.id, number, &sealed)) {
-            Some(bytes) => Step::Bytes(bytes.slice(within..)),
+        match sealed.and_then(|sealed| self.keys.open_chunk(self.chunks.id, number, &sealed)) {
+            Some(bytes) => Step::Bytes(bytes.slice(start_in_chunk..)),
             None => {
-                self.peer.hoard.give_up(self.secret.key, &self.chunks);
+                self.peer.cache.give_up(self.keys.lookup, &self.chunks);
                 Step::Broken
             }
         }
     }
 
-    /// Only the same bytes can go on: the site must confirm that, or send the beginning again.
+    /// Gets the rest of the body from the site. It must continue the same bytes, so the site must
+    /// confirm that with a validator, or send the beginning again.
     async fn resume(&mut self) -> io::Result<Body> {
-        let arrived = |it: &Progress| (it.hashes.len() * Card::CHUNK + it.tail.len()) as u64;
+        let arrived =
+            |it: &Progress| (it.hashes.len() * ResponseMeta::CHUNK_SIZE + it.tail.len()) as u64;
         let is_at_the_break = arrived(&self.chunks.progress.borrow()) == self.range.start;
         if let Some(rest) = self.chunks.rest.lock().take_if(|_| is_at_the_break) {
             return Ok(rest);
         }
         let (mut request, stored, start) =
-            (self.visit.shared_request(), &self.head.fields, self.range.start);
+            (self.context.shared_request(), &self.head.fields, self.range.start);
         let validators = [ETAG, LAST_MODIFIED].into_iter().filter_map(|name| stored.get(name));
         let mut conditions =
             validators.map(|it| [(IF_RANGE, it.clone())].into_iter().collect::<http::HeaderMap>());
@@ -124,10 +141,10 @@ impl Reading {
             request.headers_mut().extend(condition);
             request.headers_mut().insert(RANGE, fields::value(format!("bytes={start}-")));
         }
-        let (head, body) = self.peer.sites.send(&self.visit.to, request).await?.into_parts();
-        // A server may cut a range and pay no heed to `If-Range`.
-        let telling = [ETAG, LAST_MODIFIED, CONTENT_ENCODING];
-        let is_the_same = telling.iter().all(|it| head.headers.get(it) == stored.get(it));
+        let (head, body) = self.peer.sites.send(&self.context.to, request).await?.into_parts();
+        // A server may send a range although `If-Range` does not match.
+        let identifying = [ETAG, LAST_MODIFIED, CONTENT_ENCODING];
+        let is_the_same = identifying.iter().all(|it| head.headers.get(it) == stored.get(it));
         let range =
             head.headers.get(CONTENT_RANGE).and_then(|it| it.to_str().ok()).unwrap_or_default();
         let whole =
@@ -142,13 +159,13 @@ impl Reading {
                     && is_the_same
                     && lengths.is_none_or(|(a, b)| a == b) =>
             {
-                self.pass_what_was_sent(body).await
+                self.skip_sent_bytes(body).await
             }
             _ => Err(changed()),
         }
     }
 
-    async fn pass_what_was_sent(&mut self, mut body: Body) -> io::Result<Body> {
+    async fn skip_sent_bytes(&mut self, mut body: Body) -> io::Result<Body> {
         let (mut offset, mut again, mut piece) = (0, blake3::Hasher::new(), Bytes::new());
         let first_sent = self.range.start - self.sent.count();
         while offset < self.range.start {
