@@ -19,7 +19,7 @@ impl Findings {
         Ok([self.table.to_string(), self.figure.to_svg().context("cannot draw the plot")?])
     }
 
-    /// Writes `name.csv`, `name.svg` and any `name-details.csv` in `folder`, made if need be.
+    /// Writes `name.csv`, `name.svg` and any `name-details.csv` in `folder`, which is created if needed.
     pub fn save(&self, folder: &Path, name: &str) -> Result<Vec<PathBuf>> {
         let advice = |path: &Path| format!("cannot write {}; choose another --out", path.display());
         fs::create_dir_all(folder).with_context(|| advice(folder))?;

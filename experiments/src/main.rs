@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use floodway_experiments::{
-    Findings, flip, growth, handover, peers, placement, publish, search, store,
-};
+use floodway_experiments::findings::Findings;
+use floodway_experiments::{divert, growth, handover, peers, placement, publish, search, store};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -18,7 +17,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("handover", |seed| Ok(handover::steady::run(seed))),
     ("ramp", |seed| Ok(handover::ramp::run(seed))),
     ("search", |seed| Ok(search::run(seed))),
-    ("flip", |seed| Ok(flip::run(seed))),
+    ("flip", |seed| Ok(divert::run(seed))),
     ("growth", |seed| Ok(growth::run(seed))),
     ("publish", |seed| Ok(publish::run(seed))),
     ("placement", |seed| Ok(placement::run(seed))),

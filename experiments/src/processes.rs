@@ -27,14 +27,14 @@ const ADMIN_PORT: u16 = 19_380;
 const START_TIME: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(100);
 
-/// A `127.x.y` network, drawn at random so as to meet no other pool.
+/// A `127.x.y` network, drawn at random so that it does not collide with another pool.
 #[derive(Clone, Copy)]
-pub(crate) struct Layout {
+pub(crate) struct Addresses {
     network: [u8; 2],
     proxies: usize,
 }
 
-impl Layout {
+impl Addresses {
     fn socket(self, proxy: usize, port: u16) -> SocketAddr {
         ([127, self.network[0], self.network[1], 1 + proxy as u8], port).into()
     }
@@ -68,7 +68,7 @@ fn name(proxy: usize) -> String {
 }
 
 pub(crate) struct Nodes {
-    pub(crate) layout: Layout,
+    pub(crate) addresses: Addresses,
     program: PathBuf,
     /// Declared before the folder, so that they end before it is removed.
     running: Vec<Child>,
@@ -85,11 +85,12 @@ impl Nodes {
             "{} is missing; `cargo build --release` makes it",
             program.display()
         );
-        let layout = Layout { network: [rand::random_range(1..255), rand::random()], proxies };
+        let addresses =
+            Addresses { network: [rand::random_range(1..255), rand::random()], proxies };
         let folder = tempfile::tempdir().context("cannot make a folder; set TMPDIR")?;
         fs::write(folder.path().join("pool.secret"), format!("{:032x}", rand::random::<u128>()))?;
-        fs::write(folder.path().join("floodway.yaml"), layout.pool_file(each, rest))?;
-        let mut nodes = Self { layout, program, running: Vec::new(), folder };
+        fs::write(folder.path().join("floodway.yaml"), addresses.pool_file(each, rest))?;
+        let mut nodes = Self { addresses, program, running: Vec::new(), folder };
         for proxy in 0..proxies {
             let mut run = nodes.floodway(&["run", "--tethered", "--node", &name(proxy)]);
             let run = run.stdin(Stdio::piped()).stderr(File::create(nodes.log_file(proxy))?);
@@ -123,7 +124,7 @@ impl Nodes {
         Ok(())
     }
 
-    /// Of the node that has taken the most.
+    /// Returns the highest peak memory of any node.
     pub(crate) fn peak_memory(&self) -> u64 {
         self.running.iter().map(peak_memory).max().unwrap_or(0)
     }
@@ -141,7 +142,7 @@ impl Nodes {
 
     async fn await_joining(&mut self, proxy: usize) -> Result<()> {
         let deadline = Instant::now() + START_TIME;
-        while self.metric(proxy, "floodway_nodes_up").await.ok() != Some(self.layout.proxies) {
+        while self.metric(proxy, "floodway_nodes_up").await.ok() != Some(self.addresses.proxies) {
             let ended = self.running.iter_mut().position(|it| !matches!(it.try_wait(), Ok(None)));
             if let Some(culprit) = ended.or((Instant::now() > deadline).then_some(proxy)) {
                 let log = self.log(culprit)?;
@@ -153,7 +154,7 @@ impl Nodes {
     }
 
     pub(crate) async fn metric(&self, proxy: usize, name: &str) -> Result<usize> {
-        let admin = self.layout.socket(proxy, ADMIN_PORT);
+        let admin = self.addresses.socket(proxy, ADMIN_PORT);
         let page = get(admin, &admin.to_string(), "/metrics").await?.collect().await?.to_bytes();
         total(str::from_utf8(&page)?, name).with_context(|| format!("{admin} has no {name}"))
     }
@@ -198,8 +199,8 @@ mod tests {
 
     #[test]
     fn only_a_nodes_name_resolves() {
-        let layout = Layout { network: [1, 2], proxies: 10 };
-        assert_eq!(layout.resolve("p3.crowd.test"), Some(layout.http(3)));
-        assert_eq!(["crowd.test", "p10.crowd.test"].map(|host| layout.resolve(host)), [None; 2]);
+        let addresses = Addresses { network: [1, 2], proxies: 10 };
+        assert_eq!(addresses.resolve("p3.crowd.test"), Some(addresses.http(3)));
+        assert_eq!(["crowd.test", "p10.crowd.test"].map(|host| addresses.resolve(host)), [None; 2]);
     }
 }

@@ -4,15 +4,15 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-/// The result for each case, in the order of `cases` however the threads took turns.
+/// Returns the result of each case, in the order of `cases`.
 pub fn sweep<C: Sync, R: Send + Sync>(cases: &[C], run: impl Fn(&C) -> R + Sync) -> Vec<R> {
     let results: Vec<_> = cases.iter().map(|_| OnceLock::new()).collect();
     let taken = AtomicUsize::new(0);
     let work = || {
         loop {
-            let place = taken.fetch_add(1, Ordering::Relaxed);
-            let Some(case) = cases.get(place) else { break };
-            results[place].get_or_init(|| run(case));
+            let index = taken.fetch_add(1, Ordering::Relaxed);
+            let Some(case) = cases.get(index) else { break };
+            results[index].get_or_init(|| run(case));
         }
     };
     thread::scope(|scope| {

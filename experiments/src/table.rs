@@ -15,14 +15,14 @@ impl Table {
         Self { header, rows: Vec::new(), details: 0 }
     }
 
-    /// Other programs rely on the columns before `first`, so the rest are kept apart.
+    /// Other programs rely on the columns before `first`, so the rest go into a separate file.
     pub fn with_details_from(mut self, first: &str) -> Self {
         self.details = self.header.split(',').skip_while(|name| *name != first).count();
         assert!(self.details > 0, "no {first} in {}", self.header);
         self
     }
 
-    /// With all its columns, if it displays only some.
+    /// Returns the table with all its columns, or `None` if it already displays them all.
     pub(crate) fn in_detail(&self) -> Option<Self> {
         (self.details > 0).then(|| Self { rows: self.rows.clone(), ..Self::new(self.header) })
     }

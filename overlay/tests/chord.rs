@@ -1,37 +1,35 @@
-//! Rings of peers on a virtual network: joining, crossing between regions, churn and partitions.
+//! Rings of peers on a simulated network: joining, crossing between regions, churn and partitions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, Point, Ring, RingMessage, Time};
+use floodway_overlay::{Contact, Point, Ring, RingMessage};
+use floodway_sim::machine::RingNode;
+use floodway_sim::network::Uniform;
+use floodway_sim::simulation::Simulation;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 struct World {
-    now: Time,
-    rng: ChaCha8Rng,
-    peers: BTreeMap<SocketAddr, (Contact, Ring)>,
+    sim: Simulation<SocketAddr, (Contact, RingMessage), Uniform>,
+    peers: BTreeMap<SocketAddr, RingNode>,
     regions: BTreeMap<SocketAddr, &'static str>,
-    in_flight: BTreeMap<(Time, u64), (Contact, SocketAddr, RingMessage)>,
-    /// Nothing passes between these and the rest.
-    apart: BTreeSet<SocketAddr>,
 }
 
-const TICK: Duration = Duration::from_millis(100);
+const LATENCY: Uniform = Uniform::millis(1..=59);
 
 fn address(peer: u16) -> SocketAddr {
     ([10, 0, 0, 1], peer).into()
 }
 
 impl World {
-    /// All start at the same instant, each knowing one of those before it.
+    /// All peers start at the same instant. Each knows one of the peers before it.
     fn of(seed: u64, count: u16, region: impl Fn(u16) -> &'static str) -> Self {
-        let (now, peers, regions, in_flight, apart) = Default::default();
-        let mut world =
-            Self { now, rng: ChaCha8Rng::seed_from_u64(seed), peers, regions, in_flight, apart };
+        let sim = Simulation::new(LATENCY, ChaCha8Rng::seed_from_u64(seed));
+        let mut world = Self { sim, peers: BTreeMap::new(), regions: BTreeMap::new() };
         for peer in 0..count {
-            let seed = world.rng.random_range(0..peer.max(1));
+            let seed = world.sim.rng.random_range(0..peer.max(1));
             world.start(peer, region(peer), seed);
         }
         world.run(40);
@@ -41,63 +39,49 @@ impl World {
     fn start(&mut self, peer: u16, region: &'static str, seed: u16) {
         let me = Contact::new(address(peer), region.parse().ok().as_ref());
         self.regions.insert(me.address(), region);
-        self.peers.insert(me.address(), (me, Ring::new(self.now, me, &[address(seed)])));
+        self.peers.insert(me.address(), RingNode::new(self.sim.now(), me, address(seed)));
+        self.sim.set_alarm(&me.address(), self.sim.now());
     }
 
-    fn run(&mut self, seconds: u32) {
-        for _ in 0..seconds * 10 {
-            let end = self.now + TICK;
-            while let Some(next) = self.in_flight.first_entry().filter(|next| next.key().0 <= end) {
-                let ((at, _), (from, to, message)) = next.remove_entry();
-                self.now = at;
-                self.act(to, |ring| ring.handle_message(at, from, message));
-            }
-            self.now = end;
-            let due = self.peers.iter().filter(|(_, (_, ring))| ring.poll_timeout() <= end);
-            for peer in Vec::from_iter(due.map(|(&peer, _)| peer)) {
-                self.act(peer, |ring| ring.handle_timeout(end));
-            }
-        }
+    fn run(&mut self, seconds: u64) {
+        self.sim.run_until(self.sim.now() + Duration::from_secs(seconds), &mut self.peers);
     }
 
-    fn act(&mut self, peer: SocketAddr, act: impl FnOnce(&mut Ring)) {
-        let Some((me, ring)) = self.peers.get_mut(&peer) else { return };
-        act(ring);
-        while let Some((to, message)) = ring.poll_transmit() {
-            if self.apart.contains(&peer) == self.apart.contains(&to) {
-                let at = self.now + Duration::from_millis(self.rng.random_range(1..60));
-                self.in_flight.insert((at, self.rng.random()), (*me, to, message));
-            }
-        }
+    fn call(&mut self, peer: SocketAddr, call: impl FnOnce(&mut Ring)) {
+        let node = self.peers.get_mut(&peer).expect("a peer");
+        call(&mut node.ring);
+        self.sim.pump(&peer, node);
     }
 
     fn owner(&self, point: Point) -> Option<Contact> {
-        self.peers.values().map(|it| it.0).min_by_key(|it| (it.point() < point, it.point()))
+        self.peers.values().map(|it| it.contact).min_by_key(|it| (it.point() < point, it.point()))
     }
 
-    /// With time standing still. Gives the owner, and the peers that the look-up went through.
+    /// Follows a look-up while time stands still. Returns the owner, and the peers on the path.
     fn trace(&mut self, from: SocketAddr, point: Point) -> (Option<Contact>, Vec<SocketAddr>) {
-        let (now, mut path) = (self.now, vec![from]);
-        self.peers.get_mut(&from).expect("a peer").1.look_up(now, point, 0);
+        let (now, mut path) = (self.sim.now(), vec![from]);
+        self.peers.get_mut(&from).expect("a peer").ring.look_up(now, point, 0);
         loop {
-            let (me, ring) = self.peers.get_mut(&path[path.len() - 1]).expect("a peer");
+            let RingNode { contact: me, ring } =
+                self.peers.get_mut(&path[path.len() - 1]).expect("a peer");
             let (me, sent) = (*me, Vec::from_iter(std::iter::from_fn(|| ring.poll_transmit())));
             for (to, message) in sent.iter().cloned() {
-                self.peers.get_mut(&to).expect("a live peer").1.handle_message(now, me, message);
+                self.peers.get_mut(&to).expect("a live peer").ring.handle_message(now, me, message);
             }
-            if let Some(found) = self.peers.get_mut(&from).expect("a peer").1.poll_found() {
+            if let Some(found) = self.peers.get_mut(&from).expect("a peer").ring.poll_found() {
                 return (found.owners.first().copied(), path);
             }
             path.push(sent.last().expect("the look-up goes on").0);
         }
     }
 
-    /// Every peer finds the true owner. Gives the most hops and the most crossings that it took.
+    /// Checks that every peer finds the true owner. Returns the most hops, and the most crossings
+    /// between regions, that a look-up took.
     #[track_caller]
     fn check(&mut self) -> (usize, usize) {
         let mut most = (0, 0);
         for from in Vec::from_iter(self.peers.keys().copied()).repeat(5) {
-            let point = Point::of(&self.rng.random::<[u8; 8]>());
+            let point = Point::of(&self.sim.rng.random::<[u8; 8]>());
             let (owner, path) = self.trace(from, point);
             assert_eq!(owner, self.owner(point));
             let crossings =
@@ -129,7 +113,7 @@ fn with_two_regions_a_look_up_crosses_once_at_most_however_small_one_of_them_is(
 }
 
 #[test]
-fn the_rings_mend_after_churn_that_replaces_every_peer() {
+fn the_rings_recover_after_churn_that_replaces_every_peer() {
     for seed in 0..3 {
         let mut world = World::of(seed, 60, halves);
         for peer in 60..120 {
@@ -147,11 +131,11 @@ fn a_look_up_goes_round_the_dead() {
     let mut world = World::of(1, 100, |_| "");
     world.peers.retain(|address, _| address.port() % 5 != 4);
     for ticket in 0..50_u64 {
-        let now = world.now;
-        world.act(address(0), |ring| ring.look_up(now, Point::of(&ticket.to_be_bytes()), ticket));
+        let now = world.sim.now();
+        world.call(address(0), |ring| ring.look_up(now, Point::of(&ticket.to_be_bytes()), ticket));
     }
     world.run(12);
-    let ring = &mut world.peers.get_mut(&address(0)).expect("a peer").1;
+    let ring = &mut world.peers.get_mut(&address(0)).expect("a peer").ring;
     let found = Vec::from_iter(std::iter::from_fn(|| ring.poll_found()));
     assert_eq!(BTreeSet::from_iter(found.iter().map(|it| it.ticket)).len(), 50);
     for found in found {
@@ -165,9 +149,9 @@ fn a_look_up_goes_round_the_dead() {
 fn rings_that_a_partition_has_made_become_one_again() {
     for seed in 0..3 {
         let mut world = World::of(seed, 60, halves);
-        world.apart = (0..60).filter(|peer| peer % 3 == 0).map(address).collect();
+        world.sim.network.sides = (0..60).step_by(3).map(|peer| (address(peer), 1)).collect();
         world.run(90);
-        world.apart.clear();
+        world.sim.network.sides.clear();
         world.run(70);
         assert_eq!(world.check().1, 1);
     }

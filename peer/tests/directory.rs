@@ -1,4 +1,4 @@
-//! Groups of peers on a virtual network: who is told to fetch, and what outlasts a peer.
+//! Groups of peers on a simulated network: who is told to fetch, and what outlasts a peer.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -6,15 +6,44 @@ use std::time::Duration;
 
 use floodway_overlay::{Contact, ObjectId, Time};
 use floodway_peer::directory::{BodyId, Card, Group, GroupMessage, Verdict, Word};
+use floodway_sim::machine::{Input, Machine, Output};
+use floodway_sim::simulation::Simulation;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
 
-const STEP: Duration = Duration::from_millis(20);
+const LATENCY: Duration = Duration::from_millis(20);
 
-/// Every message takes one step, and one to a peer that has gone is lost without a sign.
-#[derive(Default)]
+/// A message to a peer that has gone is lost, and its sender is not told.
 struct World {
-    now: Time,
-    peers: BTreeMap<u16, (Contact, Group)>,
-    in_flight: Vec<(Contact, SocketAddr, GroupMessage)>,
+    sim: Simulation<u16, (Contact, GroupMessage), Duration>,
+    /// By their ports.
+    peers: BTreeMap<u16, Peer>,
+}
+
+struct Peer {
+    contact: Contact,
+    group: Group,
+}
+
+impl Machine<u16, (Contact, GroupMessage)> for Peer {
+    fn handle(&mut self, now: Time, input: Input<u16, (Contact, GroupMessage)>) {
+        match input {
+            Input::Message { message: (from, message), .. } => {
+                self.group.handle_message(now, from, message);
+            }
+            Input::Timeout => self.group.handle_timeout(now),
+        }
+    }
+}
+
+impl Output<u16, (Contact, GroupMessage)> for Peer {
+    fn poll_transmit(&mut self) -> Option<(u16, (Contact, GroupMessage))> {
+        self.group.poll_transmit().map(|(to, message)| (to.port(), (self.contact, message)))
+    }
+
+    fn poll_timeout(&self) -> Time {
+        self.group.poll_timeout()
+    }
 }
 
 fn address(peer: u16) -> SocketAddr {
@@ -40,8 +69,8 @@ fn card(body: u8, [minor, major]: [u64; 2]) -> Card {
     }
 }
 
-/// In a word, with the body and the holders where there are some.
-fn said(verdict: &Verdict) -> String {
+/// The answer as short text, with the body and the holders if it has them.
+fn describe(verdict: &Verdict) -> String {
     match verdict {
         Verdict::Take(it) => {
             let mut holders = Vec::from_iter(it.holders.iter().map(|it| it.address().port()));
@@ -57,7 +86,8 @@ fn said(verdict: &Verdict) -> String {
 impl World {
     /// The even peers are in one region, and the odd ones in another.
     fn of(count: u16) -> Self {
-        let mut world = Self::default();
+        let sim = Simulation::new(LATENCY, ChaCha8Rng::seed_from_u64(0));
+        let mut world = Self { sim, peers: BTreeMap::new() };
         (0..count).for_each(|peer| world.start(peer));
         world.run(10.0);
         world
@@ -69,39 +99,31 @@ impl World {
             ["even", "odd"][usize::from(peer % 2)].parse().ok().as_ref(),
         );
         let seeds = Vec::from_iter(self.peers.keys().take(1).map(|&it| address(it)));
-        self.peers.insert(peer, (me, Group::new(self.now, me, &seeds, 0)));
+        let group = Group::new(self.sim.now(), me, &seeds, 0);
+        self.peers.insert(peer, Peer { contact: me, group });
+        self.sim.set_alarm(&peer, self.sim.now());
     }
 
     fn run(&mut self, seconds: f64) {
-        for _ in 0..(seconds / STEP.as_secs_f64()).round() as u32 {
-            self.now += STEP;
-            for (from, to, message) in std::mem::take(&mut self.in_flight) {
-                self.peers
-                    .entry(to.port())
-                    .and_modify(|(_, it)| it.handle_message(self.now, from, message));
-            }
-            for (me, group) in self.peers.values_mut() {
-                if group.poll_timeout() <= self.now {
-                    group.handle_timeout(self.now);
-                }
-                let sent = std::iter::from_fn(|| group.poll_transmit());
-                self.in_flight.extend(sent.map(|(to, message)| (*me, to, message)));
-            }
-        }
+        self.sim.run_until(self.sim.now() + Duration::from_secs_f64(seconds), &mut self.peers);
     }
 
-    fn group(&mut self, peer: u16) -> &mut Group {
-        &mut self.peers.get_mut(&peer).expect("a running peer").1
+    fn call(&mut self, port: u16, call: impl FnOnce(&mut Group, Time)) {
+        let peer = self.peers.get_mut(&port).expect("a running peer");
+        call(&mut peer.group, self.sim.now());
+        self.sim.pump(&port, peer);
     }
 
     fn begin_to_ask(&mut self, peer: u16, key: ObjectId, within: Duration) {
-        let now = self.now;
-        self.group(peer).ask(now, key, within);
+        self.call(peer, |group, now| _ = group.ask(now, key, within));
     }
 
     fn verdicts(&mut self) -> Vec<(u16, String)> {
         let all = self.peers.iter_mut();
-        all.filter_map(|(&peer, (_, group))| Some((peer, said(&group.poll_verdict()?.1)))).collect()
+        all.filter_map(|(&peer, Peer { group, .. })| {
+            Some((peer, describe(&group.poll_verdict()?.1)))
+        })
+        .collect()
     }
 
     /// Waits for the verdict.
@@ -115,8 +137,7 @@ impl World {
     }
 
     fn tell(&mut self, peer: u16, key: ObjectId, word: Word) {
-        let now = self.now;
-        self.group(peer).tell(now, key, word);
+        self.call(peer, |group, now| group.tell(now, key, word));
         self.run(0.5);
     }
 
@@ -124,7 +145,7 @@ impl World {
         self.tell(peer, key, Word::Fetched { card, is_held: true });
     }
 
-    /// All ask at once. Gives the one that is told to fetch.
+    /// All peers ask at once. Returns the peer that is told to fetch.
     fn crowd(&mut self, key: ObjectId) -> u16 {
         Vec::from_iter(self.peers.keys().copied())
             .into_iter()
@@ -160,11 +181,11 @@ fn a_fetcher_that_dies_is_replaced_by_one_waiter_and_a_site_that_fails_frees_the
         world.peers.remove(&fetcher);
         world.run(8.0);
         let verdicts = world.verdicts();
-        let [(heir, verdict)] = &verdicts[..] else { panic!("{verdicts:?}") };
+        let [(successor, verdict)] = &verdicts[..] else { panic!("{verdicts:?}") };
         assert_eq!(verdict, "fetch");
-        world.tell(*heir, key(n), if n % 2 == 0 { Word::Failed } else { Word::Unshareable });
+        world.tell(*successor, key(n), if n % 2 == 0 { Word::Failed } else { Word::Unshareable });
         assert_eq!(world.verdicts().iter().filter(|(_, verdict)| verdict == "alone").count(), 4);
-        assert_eq!(world.ask(*heir, key(n)), ["fetch", "alone"][usize::from(n % 2)]);
+        assert_eq!(world.ask(*successor, key(n)), ["fetch", "alone"][usize::from(n % 2)]);
     }
 }
 
@@ -239,7 +260,7 @@ fn a_question_is_answered_from_a_replica_just_after_any_one_peer_has_gone() {
 fn holders_of_the_askers_region_are_named_first_and_one_that_lacks_it_no_more() {
     let mut world = World::of(16);
     (0..14).for_each(|peer| world.tell(peer, key(1), Word::Holds(card(1, [600, 600]))));
-    let peer = world.peers[&3].0;
+    let peer = world.peers[&3].contact;
     world.tell(15, key(1), Word::Lacks { body: BodyId(1), peer });
     assert_eq!(world.ask(15, key(1)), "take 1 from [1, 5, 7, 9, 11, 13]");
 }
@@ -248,11 +269,11 @@ fn holders_of_the_askers_region_are_named_first_and_one_that_lacks_it_no_more() 
 fn a_peer_whose_whole_group_has_gone_silent_is_soon_on_its_own() {
     let mut world = World::of(12);
     world.peers.retain(|&peer, _| peer == 5);
-    let began = world.now;
+    let began = world.sim.now();
     assert!(["alone", "fetch"].contains(&&*world.ask(5, key(1))));
-    assert!(world.now - began < Duration::from_secs(10));
+    assert!(world.sim.now() - began < Duration::from_secs(10));
     world.run(40.0);
-    assert!(world.group(5).is_alone() && world.ask(5, key(2)) == "fetch");
+    assert!(world.peers[&5].group.is_alone() && world.ask(5, key(2)) == "fetch");
 }
 
 #[test]
@@ -276,9 +297,8 @@ fn a_crowd_for_a_large_body_is_let_through_as_its_holders_multiply() {
         world.run(0.5);
         let verdicts = world.verdicts();
         assert_eq!(verdicts.len(), expected);
-        let now = world.now;
-        verdicts
-            .into_iter()
-            .for_each(|(peer, _)| world.group(peer).tell(now, key(1), Word::Holds(large.clone())));
+        for (peer, _) in verdicts {
+            world.call(peer, |group, now| group.tell(now, key(1), Word::Holds(large.clone())));
+        }
     }
 }

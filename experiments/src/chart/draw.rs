@@ -98,23 +98,23 @@ impl Panel {
             .draw()?;
 
         let pixel = |point| chart.backend_coord(&point);
-        for (place, series) in self.series.iter().enumerate() {
+        for (index, series) in self.series.iter().enumerate() {
             let pen = Pen::at(legend.iter().take_while(|name| **name != series.name).count());
-            let turn = Turn { place, of: self.series.len() };
+            let position = Position { index, of: self.series.len() };
             match self.x.kind {
-                Kind::Groups(_) => series.draw_bars(page, pen, turn, pixel)?,
+                Kind::Groups(_) => series.draw_bars(page, pen, position, pixel)?,
                 Kind::Plane => series.drawable().try_for_each(|it| pen.dot(page, pixel(it)))?,
-                Kind::Linear | Kind::Log => series.draw_line(page, pen, turn, pixel)?,
+                Kind::Linear | Kind::Log => series.draw_line(page, pen, position, pixel)?,
             }
         }
         Ok(())
     }
 }
 
-/// A series' place among those of its panel.
+/// A series' position among the series of its panel.
 #[derive(Clone, Copy)]
-struct Turn {
-    place: usize,
+struct Position {
+    index: usize,
     of: usize,
 }
 
@@ -127,13 +127,13 @@ impl Series {
         &self,
         page: &Area,
         pen: Pen,
-        turn: Turn,
+        position: Position,
         pixel: impl Fn((f64, f64)) -> Pixel,
     ) -> Drawn {
         let path: Vec<_> = self.drawable().map(pixel).collect();
-        // Markers take turns, so that lines which coincide can all be seen.
+        // The markers of each series are offset, so that lines which coincide can all be seen.
         let stride = path.len().div_ceil(MARKERS).max(1);
-        for point in path.iter().skip(stride * turn.place / turn.of).step_by(stride) {
+        for point in path.iter().skip(stride * position.index / position.of).step_by(stride) {
             pen.mark(page, *point)?;
         }
         pen.line(page, path)
@@ -143,12 +143,12 @@ impl Series {
         &self,
         page: &Area,
         pen: Pen,
-        turn: Turn,
+        position: Position,
         pixel: impl Fn((f64, f64)) -> Pixel,
     ) -> Drawn {
-        let width = BARS_WIDTH / turn.of as f64;
+        let width = BARS_WIDTH / position.of as f64;
         for (group, height) in self.drawable() {
-            let side = group - BARS_WIDTH / 2.0 + width * turn.place as f64;
+            let side = group - BARS_WIDTH / 2.0 + width * position.index as f64;
             let ((left, top), (right, foot)) = (pixel((side, height)), pixel((side + width, 0.0)));
             page.draw(&Rectangle::new([(left + 1, top), (right - 1, foot)], pen.colour.filled()))?;
             pen.mark(page, ((left + right) / 2, top - 8))?;
@@ -159,8 +159,8 @@ impl Series {
 
 fn draw_legend(page: &Area, names: &[&str], middle: i32) -> Drawn {
     let mut left = MARGIN;
-    for (place, name) in names.iter().enumerate() {
-        let pen = Pen::at(place);
+    for (index, name) in names.iter().enumerate() {
+        let pen = Pen::at(index);
         pen.line(page, vec![(left, middle), (left + 32, middle)])?;
         pen.mark(page, (left + 16, middle))?;
         write(page, name, font(16), (left + 38, middle))?;

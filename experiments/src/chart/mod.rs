@@ -1,4 +1,6 @@
 //! Figures of line charts, bar charts and maps, drawn as SVG.
+//!
+//! This file describes a figure. `draw` lays it out, `scale` fits the axes, and `pen` styles the series.
 
 mod draw;
 mod pen;
@@ -10,7 +12,7 @@ pub struct Figure {
     pub rows: Vec<Row>,
 }
 
-/// Panels side by side, under one legend. A series' look goes by its place in that legend.
+/// Panels side by side, under one legend. A series' style depends on its position in that legend.
 pub struct Row {
     /// May be empty.
     pub title: String,
@@ -35,7 +37,7 @@ pub struct Axis {
     title: String,
     kind: Kind,
     /// Values that the axis spans, whatever the data.
-    reach: Vec<f64>,
+    spanned: Vec<f64>,
 }
 
 #[derive(Clone)]
@@ -49,18 +51,18 @@ enum Kind {
 impl Axis {
     /// Spans zero and the data.
     pub fn linear(title: &str) -> Self {
-        Self { title: title.into(), kind: Kind::Linear, reach: vec![0.0] }
+        Self { title: title.into(), kind: Kind::Linear, spanned: vec![0.0] }
     }
 
     /// Spans whole powers of ten. Zero is drawn at its low end.
     pub fn log(title: &str) -> Self {
-        Self { title: title.into(), kind: Kind::Log, reach: vec![] }
+        Self { title: title.into(), kind: Kind::Log, spanned: vec![] }
     }
 
-    /// As `x`, makes the panel a bar chart. A point's `x` is the place of its group in `names`.
+    /// As `x`, makes the panel a bar chart. A point's `x` is the index of its group in `names`.
     pub fn groups(title: &str, names: impl IntoIterator<Item = impl ToString>) -> Self {
         let names = names.into_iter().map(|name| name.to_string()).collect();
-        Self { title: title.into(), kind: Kind::Groups(names), reach: vec![] }
+        Self { title: title.into(), kind: Kind::Groups(names), spanned: vec![] }
     }
 
     /// As `x`, makes the panel a map, with a dot for each point.
@@ -68,9 +70,9 @@ impl Axis {
         Self { kind: Kind::Plane, ..Self::linear(title) }
     }
 
-    /// Spans `value` too, so that panels can share a scale.
+    /// Also spans `value`, so that panels can share a scale.
     pub fn reaching(mut self, value: f64) -> Self {
-        self.reach.push(value);
+        self.spanned.push(value);
         self
     }
 }

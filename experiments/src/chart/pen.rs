@@ -34,9 +34,9 @@ const PENS: [Pen; 7] = [
 ];
 
 impl Pen {
-    /// The pen of the series at `place` in a legend.
-    pub(super) fn at(place: usize) -> Self {
-        PENS[place % PENS.len()]
+    /// The pen of the series at `index` in a legend.
+    pub(super) fn at(index: usize) -> Self {
+        PENS[index % PENS.len()]
     }
 
     pub(super) fn line(self, area: &Area, path: Vec<Pixel>) -> Drawn {

@@ -18,7 +18,7 @@ pub(super) struct Scale {
 
 impl Scale {
     pub(super) fn fit(axis: &Axis, data: impl Iterator<Item = f64>) -> Self {
-        let values = data.chain(axis.reach.iter().copied()).filter(|value| value.is_finite());
+        let values = data.chain(axis.spanned.iter().copied()).filter(|value| value.is_finite());
         let ticks: Vec<_> = match &axis.kind {
             Kind::Linear => round_steps(extremes(values)),
             Kind::Plane => {
@@ -26,7 +26,7 @@ impl Scale {
                 vec![low, low.midpoint(high), high]
             }
             Kind::Log => powers_of_ten(extremes(values.filter(|&value| value > 0.0))),
-            Kind::Groups(names) => (0..names.len().max(1)).map(|place| place as f64).collect(),
+            Kind::Groups(names) => (0..names.len().max(1)).map(|index| index as f64).collect(),
         };
         let margin = if matches!(axis.kind, Kind::Groups(_)) { 0.5 } else { 0.0 };
         let ends = ticks[0] - margin..ticks[ticks.len() - 1] + margin;

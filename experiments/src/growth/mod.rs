@@ -1,4 +1,7 @@
-//! What each node says and hears as the pool grows, while each proxy's load stays the same.
+//! `growth`: what each node sends and receives as the pool grows, at the same load for each proxy.
+//!
+//! `pool` drives the members, `visitors` is their load, `tally` counts the messages, and `report`
+//! makes the table and the charts.
 
 mod pool;
 mod report;
@@ -12,7 +15,7 @@ use floodway_overlay::{Monitoring, NodeId, Role, Roster};
 
 use self::pool::Pool;
 use self::tally::Tally;
-use crate::Findings;
+use crate::findings::Findings;
 use crate::sweep::sweep;
 
 const SIZES: [usize; 4] = [10, 20, 50, 100];
@@ -21,7 +24,7 @@ const SIZES: [usize; 4] = [10, 20, 50, 100];
 const MONITORS: usize = 2;
 const NAME_SERVERS: usize = 3;
 
-/// Long enough for the pool to get over any one event, and for a crowd to fill the queues.
+/// Long enough for the pool to recover from any one event, and for a crowd to fill the queues.
 const SETTLING: Duration = Duration::from_secs(5);
 /// How long a lasting state is watched.
 const STEADY: Duration = Duration::from_secs(30);
@@ -48,7 +51,7 @@ struct Case {
     nodes: usize,
 }
 
-struct Outcome {
+struct CaseResult {
     case: Case,
     phase: Phase,
     tally: Tally,
@@ -56,31 +59,31 @@ struct Outcome {
 
 pub fn run(seed: u64) -> Findings {
     let cases = [Dns::Few, Dns::All].map(|dns| SIZES.map(|nodes| Case { dns, nodes })).concat();
-    let outcomes = sweep(&cases, |case| case.simulate(seed));
-    report::findings(&outcomes.into_iter().flatten().collect::<Vec<_>>())
+    let results = sweep(&cases, |case| case.simulate(seed));
+    report::findings(&results.into_iter().flatten().collect::<Vec<_>>())
 }
 
 impl Case {
-    fn simulate(self, seed: u64) -> Vec<Outcome> {
+    fn simulate(self, seed: u64) -> Vec<CaseResult> {
         let mut pool = Pool::new(self.roster(), seed);
-        let outcome = |phase, tally| Outcome { case: self, phase, tally };
+        let result = |phase, tally| CaseResult { case: self, phase, tally };
         let plain_proxy = self.nodes - 1;
 
         pool.run(SETTLING);
-        let calm = outcome(Phase::Calm, pool.run(STEADY));
+        let calm = result(Phase::Calm, pool.run(STEADY));
         pool.purge(plain_proxy);
-        let purge = outcome(Phase::Purge, pool.run(SETTLING));
+        let purge = result(Phase::Purge, pool.run(SETTLING));
         pool.kill(plain_proxy);
-        let death = outcome(Phase::Death, pool.run(SETTLING));
+        let death = result(Phase::Death, pool.run(SETTLING));
         pool.start(plain_proxy);
-        let back = outcome(Phase::Return, pool.run(SETTLING));
-        pool.draw_a_crowd();
+        let back = result(Phase::Return, pool.run(SETTLING));
+        pool.start_crowd();
         pool.run(SETTLING);
-        vec![calm, purge, death, back, outcome(Phase::Crowd, pool.run(STEADY))]
+        vec![calm, purge, death, back, result(Phase::Crowd, pool.run(STEADY))]
     }
 
     fn roster(self) -> Roster {
-        // Names are of one length, so that messages are too.
+        // All names have the same length, so that message sizes do not depend on them.
         let name = |n| format!("node{n:03}").parse::<NodeId>().expect("a node's name");
         let roles = |n| {
             let main = if n < MONITORS { Role::Monitor } else { Role::Proxy };
@@ -107,9 +110,9 @@ mod tests {
 
     fn brief_crowd(nodes: usize, seed: u64) -> Tally {
         let mut pool = Pool::new(Case { dns: Dns::Few, nodes }.roster(), seed);
-        // Until the nodes have found their coordinates, they favour the few that have.
+        // Until the nodes have found their coordinates, they favour the few nodes that have.
         pool.run(Duration::from_secs(10));
-        pool.draw_a_crowd();
+        pool.start_crowd();
         pool.run(Duration::from_secs(1));
         pool.run(Duration::from_secs(6))
     }
@@ -129,7 +132,7 @@ mod tests {
     fn the_same_seed_gives_the_same_bytes_and_another_does_not() {
         let [first, again, other] = [1, 1, 2].map(|seed| {
             let (case, tally) = (Case { dns: Dns::Few, nodes: 6 }, brief_crowd(6, seed));
-            report::findings(&[Outcome { case, phase: Phase::Crowd, tally }]).table.to_string()
+            report::findings(&[CaseResult { case, phase: Phase::Crowd, tally }]).table.to_string()
         });
         assert_eq!(first, again);
         assert_ne!(first, other);

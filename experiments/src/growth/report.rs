@@ -1,36 +1,36 @@
 //! The table of every phase and kind of message, and charts of calm times and of a crowd.
 
 use super::tally::{Kind, Spread};
-use super::{Dns, Outcome, Phase};
-use crate::Findings;
+use super::{CaseResult, Dns, Phase};
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::table::Table;
 
 const COLUMNS: &str = "dns,nodes,phase,kind,mean_messages_per_s,median_messages_per_s,\
     busiest_messages_per_s,mean_bytes_per_s,median_bytes_per_s,busiest_bytes_per_s,\
     large_served_percent,large_wait_ms";
 
-pub(super) fn findings(outcomes: &[Outcome]) -> Findings {
+pub(super) fn findings(results: &[CaseResult]) -> Findings {
     let row = |title: &str, phase| {
         let panels = vec![
-            panel("Three DNS nodes: the mean node", outcomes, (Dns::Few, phase), |it| it.mean),
-            panel("Three DNS nodes: the busiest", outcomes, (Dns::Few, phase), |it| it.busiest),
-            panel("DNS on every node: the mean", outcomes, (Dns::All, phase), |it| it.mean),
+            panel("Three DNS nodes: the mean node", results, (Dns::Few, phase), |it| it.mean),
+            panel("Three DNS nodes: the busiest", results, (Dns::Few, phase), |it| it.busiest),
+            panel("DNS on every node: the mean", results, (Dns::All, phase), |it| it.mean),
         ];
         Row { title: title.into(), panels }
     };
     let rows = vec![row("Calm", Phase::Calm), row("A crowd", Phase::Crowd)];
     let figure = Figure { title: "What a node sends and receives as the pool grows".into(), rows };
-    Findings { table: table(outcomes), figure }
+    Findings { table: table(results), figure }
 }
 
-fn word(choice: impl std::fmt::Debug) -> String {
+fn lowercase(choice: impl std::fmt::Debug) -> String {
     format!("{choice:?}").to_lowercase()
 }
 
-fn table(outcomes: &[Outcome]) -> Table {
+fn table(results: &[CaseResult]) -> Table {
     let mut table = Table::new(COLUMNS);
-    for Outcome { case, phase, tally } in outcomes {
+    for CaseResult { case, phase, tally } in results {
         for kind in tally.kinds() {
             let (messages, bytes) = (tally.messages(kind), tally.bytes(kind));
             let of_handover = |figure: Option<f64>| match figure {
@@ -38,10 +38,10 @@ fn table(outcomes: &[Outcome]) -> Table {
                 _ => String::new(),
             };
             table.row(&[
-                &word(case.dns),
+                &lowercase(case.dns),
                 &case.nodes,
-                &word(phase),
-                &word(kind),
+                &lowercase(phase),
+                &kind.name(),
                 &format_args!("{:.1}", messages.mean),
                 &format_args!("{:.1}", messages.median),
                 &format_args!("{:.1}", messages.busiest),
@@ -56,11 +56,16 @@ fn table(outcomes: &[Outcome]) -> Table {
     table
 }
 
-fn panel(title: &str, outcomes: &[Outcome], which: (Dns, Phase), node: fn(Spread) -> f64) -> Panel {
-    let runs: Vec<_> = outcomes.iter().filter(|it| (it.case.dns, it.phase) == which).collect();
+fn panel(
+    title: &str,
+    results: &[CaseResult],
+    which: (Dns, Phase),
+    node: fn(Spread) -> f64,
+) -> Panel {
+    let runs: Vec<_> = results.iter().filter(|it| (it.case.dns, it.phase) == which).collect();
     let line = |kind| {
-        let point = |run: &&Outcome| (run.case.nodes as f64, node(run.tally.messages(kind)));
-        Series::new(word(kind), runs.iter().map(point))
+        let point = |run: &&CaseResult| (run.case.nodes as f64, node(run.tally.messages(kind)));
+        Series::new(kind.name(), runs.iter().map(point))
     };
     let kinds = runs.iter().take(1).flat_map(|run| run.tally.kinds());
     Panel {

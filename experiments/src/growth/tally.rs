@@ -11,19 +11,27 @@ pub(super) enum Kind {
     Membership,
     Records,
     Reports,
-    Knocks,
+    PortChecks,
     Search,
     Load,
     Handover,
 }
 
 impl Kind {
+    /// The name in the table and the charts.
+    pub(super) fn name(self) -> String {
+        match self {
+            Self::PortChecks => "knocks".into(),
+            other => format!("{other:?}").to_lowercase(),
+        }
+    }
+
     fn of(message: &Message) -> Self {
         match message {
             Message::Swim(_) | Message::Probe { .. } => Self::Membership,
             Message::Record(_) | Message::Digest(_) | Message::Purged { .. } => Self::Records,
             Message::Report(_) => Self::Reports,
-            Message::Knocked { .. } => Self::Knocks,
+            Message::Knocked { .. } => Self::PortChecks,
             Message::Search(_) => Self::Search,
             Message::Load { .. } => Self::Load,
             Message::Handover(_) => Self::Handover,
@@ -38,7 +46,7 @@ struct Count {
     bytes: usize,
 }
 
-/// An amount a second, over the nodes.
+/// How a rate is spread over the nodes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Spread {
     pub mean: f64,
@@ -50,7 +58,7 @@ pub(super) struct Tally {
     nodes: usize,
     span: Duration,
     counts: BTreeMap<Kind, Vec<Count>>,
-    /// The large responses that visitors asked for, and how long each that began had waited.
+    /// The large responses that visitors asked for, and the wait of each response that began.
     pub asked: usize,
     pub waits: Vec<Duration>,
 }
@@ -60,7 +68,7 @@ impl Tally {
         Self { nodes, span: Duration::ZERO, counts: BTreeMap::new(), asked: 0, waits: Vec::new() }
     }
 
-    /// Says how long the counting took.
+    /// Sets how long the counting took.
     pub(super) fn over(self, span: Duration) -> Self {
         Self { span, ..self }
     }

@@ -14,8 +14,8 @@ pub(super) const HOLDS: f64 = 0.1;
 /// A proxy sends one large response at a time, and each takes this long.
 pub(super) const RESPONSE_TIME: Duration = Duration::from_millis(50);
 
-/// Large responses asked for a second. Every other proxy is busy, as in the hand-over experiment
-/// at the load where the most must move.
+/// Large responses asked for a second. Every second proxy is busy, as in the hand-over experiment
+/// at the load where the most tasks must move.
 pub(super) fn large_requests(proxy: usize) -> f64 {
     if proxy.is_multiple_of(2) { 6.0 + 25.0 } else { 6.0 }
 }

@@ -5,17 +5,17 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::demand::gap;
+use crate::arrivals::gap;
 
 pub(crate) const PROXIES: usize = 10;
-/// What one response takes of a proxy's time.
+/// How long a proxy takes to send one response.
 pub(crate) const RESPONSE_TIME: Duration = Duration::from_millis(50);
 /// The crowd's requests a second, at its height.
 pub(crate) const CROWD: f64 = 60.0;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Demand {
-    /// The crowd's requests a second, by the second. DNS deals them to the proxies in turn.
+    /// The crowd's requests a second, as a function of time. DNS sends them to the proxies in turn.
     pub(crate) crowd: fn(f64) -> f64,
     /// How many proxies also serve another site.
     pub(crate) busy: usize,
@@ -45,7 +45,7 @@ impl Demand {
     pub(crate) fn visits(&self, seed: u64, length: Duration) -> Vec<Visit> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let mut crowd = poisson(&mut rng, CROWD, length);
-        // Thinning a Poisson stream gives one whose rate varies.
+        // Thinning a Poisson stream gives a stream whose rate varies.
         crowd.retain(|after| rng.random_bool((self.crowd)(after.as_secs_f64()) / CROWD));
         let in_turn = crowd.into_iter().zip((0..PROXIES).cycle());
         let mut visits: Vec<_> =

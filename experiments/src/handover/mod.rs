@@ -1,4 +1,7 @@
 //! The hand-over experiments of Ito 2009: ten proxies, of which some also serve another site.
+//!
+//! [`steady`], [`ramp`] and [`replay`] are the scenarios. `demand` makes the visits, `pool`
+//! simulates the proxies, and `tally` counts the results.
 
 mod demand;
 mod pool;
@@ -6,8 +9,6 @@ pub mod ramp;
 pub mod replay;
 pub mod steady;
 mod tally;
-
-pub(crate) use self::tally::percentile_ms;
 
 use floodway_overlay::Policy;
 
@@ -23,7 +24,7 @@ const POLICIES: [(&str, Policy); 5] = [
 const FOREIGN_RATES: [u32; 2] = [25, 40];
 const RUNS: u64 = 5;
 
-/// The seeds of a case's runs. Neighbouring values of `seed` share none.
+/// The seeds of a case's runs. Neighbouring values of `seed` have no run in common.
 fn seeds(seed: u64) -> impl Iterator<Item = u64> {
     (0..RUNS).map(move |run| seed.wrapping_mul(RUNS).wrapping_add(run))
 }

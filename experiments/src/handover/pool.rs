@@ -1,7 +1,7 @@
 //! Ten proxies on virtual time, each with the daemon's own [`Handover`] and one slot.
 //!
-//! A proxy does one thing at a time. A hand-over message interrupts its response, and leaves once
-//! it is paid for. Load gossip is free, but keeps its place on the same connection.
+//! A proxy does one thing at a time. Sending a hand-over message takes time, which delays its
+//! response. Load gossip takes no time, but waits behind earlier messages on the same connection.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,12 +12,13 @@ use floodway_overlay::{
     Balance, Event, Handover, Load, Message, NodeId, Outbox, Partners, Policy, Task, TaskId, Time,
     Transmit, Turn, Wanted,
 };
+use floodway_sim::machine::Input;
+use floodway_sim::simulation::{Simulation, Step};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::demand::{Demand, PROXIES, RESPONSE_TIME, Visit};
 use super::tally::Tally;
-use crate::agenda::Agenda;
 
 /// One way, between any two machines.
 const LATENCY: Duration = Duration::from_millis(1);
@@ -28,7 +29,7 @@ const REDIRECT_TIME: Duration = LATENCY.saturating_mul(4);
 pub(crate) struct Setting {
     pub(crate) policy: Policy,
     pub(crate) demand: Demand,
-    /// What a hand-over message takes of its sender's time.
+    /// How long it takes to send a hand-over message.
     pub(crate) overhead: Duration,
 }
 
@@ -37,7 +38,7 @@ pub(crate) fn simulate(setting: Setting, seed: u64, measured: Range<u64>) -> Tal
     let length = Duration::from_secs(measured.end);
     let mut pool = Pool::new(setting, seed);
     for visit in setting.demand.visits(seed, length) {
-        pool.agenda.at(Time::START + visit.after, (visit.proxy, Step::Visit(visit)));
+        pool.sim.at(Time::START + visit.after, (visit.proxy, Action::Visit(visit)));
     }
     pool.run_until(Time::START + Duration::from_secs(measured.start));
     pool.tally = Tally::default();
@@ -45,21 +46,19 @@ pub(crate) fn simulate(setting: Setting, seed: u64, measured: Range<u64>) -> Tal
     pool.tally
 }
 
-enum Step {
+enum Action {
     Visit(Visit),
     Redirected(Visit),
-    Hear { from: usize, message: Message },
     Finish,
-    Wake,
 }
 
 struct Proxy {
     handover: Handover,
     waiting: BTreeMap<TaskId, Visit>,
     response: Option<Response>,
-    /// When the messages that it has sent so far are paid for.
-    talks_until: Time,
-    wakes: Option<Time>,
+    /// When its latest message will have left.
+    sending_until: Time,
+    next_timeout: Option<Time>,
 }
 
 struct Response {
@@ -73,7 +72,7 @@ struct Pool {
     overhead: Duration,
     names: Arc<[NodeId]>,
     proxies: Vec<Proxy>,
-    agenda: Agenda<(usize, Step)>,
+    sim: Simulation<usize, Message, Duration, (usize, Action)>,
     out: Outbox,
     calm_since: Option<Time>,
     tally: Tally,
@@ -83,28 +82,32 @@ impl Pool {
     fn new(Setting { policy, overhead, .. }: Setting, seed: u64) -> Self {
         let name = |n| format!("p{n}").parse().expect("a letter and digits make a name");
         let names: Arc<[NodeId]> = (0..PROXIES).map(name).collect();
-        let mut agenda = Agenda::default();
+        let mut sim = Simulation::new(LATENCY, ChaCha8Rng::seed_from_u64(seed));
         let mut proxy = |n: usize| {
             let mut rng = ChaCha8Rng::seed_from_u64(seed);
             rng.set_stream(1 + n as u64);
-            // Proxies start apart, or their timers would beat together as no real ones do.
+            // Proxies start at different times, since real timers do not fire in step.
             let start = Time::START + rng.random_range(Duration::ZERO..RESPONSE_TIME);
-            agenda.at(start, (n, Step::Wake));
+            sim.input_at(start, n, Input::Timeout);
             let mut handover =
                 Handover::new(start, Balance { policy, ..Balance::default() }, 1, rng);
             let nodes = [&names[..n], &names[n + 1..]].concat();
             handover.set_partners(Partners { nodes, are_all: true });
-            let (waiting, response, talks_until, wakes) = Default::default();
-            Proxy { handover, waiting, response, talks_until, wakes }
+            let (waiting, response, sending_until, next_timeout) = Default::default();
+            Proxy { handover, waiting, response, sending_until, next_timeout }
         };
         let proxies = (0..PROXIES).map(&mut proxy).collect();
         let (out, calm_since, tally) = Default::default();
-        Self { overhead, names, proxies, agenda, out, calm_since, tally }
+        Self { overhead, names, proxies, sim, out, calm_since, tally }
     }
 
     fn run_until(&mut self, end: Time) {
-        while let Some((at, step)) = self.agenda.next_before(end) {
-            self.take(at, step);
+        while let Some(step) = self.sim.next_before(end) {
+            let (Step::Input(at, _) | Step::Action((at, _))) = step;
+            match step {
+                Step::Input(_, input) => self.handle_input(at, input),
+                Step::Action((_, action)) => self.handle_action(at, action),
+            }
             let calm = self.time_calm();
             while let Some(transmit) = self.out.poll_transmit() {
                 self.tally.count_message(&transmit.message, calm);
@@ -112,42 +115,48 @@ impl Pool {
             }
             while let Some(event) = self.out.poll_event() {
                 if let Event::Task { id, turn } = event {
-                    self.follow(at, id, turn);
+                    self.handle_turn(at, id, turn);
                 }
             }
-            self.set_alarm(at);
+            self.schedule_timeout(at);
         }
     }
 
-    fn take(&mut self, at: usize, step: Step) {
-        let (now, proxy, out) = (self.agenda.now(), &mut self.proxies[at], &mut self.out);
-        match step {
-            Step::Visit(visit) => {
+    fn handle_action(&mut self, at: usize, action: Action) {
+        let (now, proxy, out) = (self.sim.now(), &mut self.proxies[at], &mut self.out);
+        match action {
+            Action::Visit(visit) => {
                 let object = Wanted { url: String::new(), coding: 0 };
                 let task = Task::Movable { object, takers: self.names.clone() };
                 proxy.waiting.insert(proxy.handover.arrive(now, task, out), visit);
             }
-            Step::Redirected(visit) => {
+            Action::Redirected(visit) => {
                 proxy.waiting.insert(proxy.handover.arrive(now, Task::Handed, out), visit);
             }
-            Step::Hear { from, message: Message::Load { queue } } => {
+            Action::Finish => self.finish(at),
+        }
+    }
+
+    fn handle_input(&mut self, at: usize, input: Input<usize, Message>) {
+        let (now, proxy, out) = (self.sim.now(), &mut self.proxies[at], &mut self.out);
+        match input {
+            Input::Message { from, message: Message::Load { queue } } => {
                 proxy.handover.handle_load(now, &self.names[from], queue, out);
             }
-            Step::Hear { from, message: Message::Handover(message) } => {
+            Input::Message { from, message: Message::Handover(message) } => {
                 proxy.handover.handle_message(now, &self.names[from], message, out);
             }
-            Step::Hear { message, .. } => unreachable!("hand-over sent {message:?}"),
-            Step::Finish => self.finish(at),
-            Step::Wake => {
-                proxy.wakes.take_if(|wakes| *wakes <= now);
+            Input::Message { message, .. } => unreachable!("hand-over sent {message:?}"),
+            Input::Timeout => {
+                proxy.next_timeout.take_if(|next_timeout| *next_timeout <= now);
                 proxy.handover.handle_timeout(now, out);
             }
         }
     }
 
-    /// Ends the response, unless messages have put its end off.
+    /// Ends the response, unless messages have delayed its end.
     fn finish(&mut self, at: usize) {
-        let (now, proxy) = (self.agenda.now(), &mut self.proxies[at]);
+        let (now, proxy) = (self.sim.now(), &mut self.proxies[at]);
         if let Some(Response { task, visit, waited, .. }) =
             proxy.response.take_if(|it| it.ends <= now)
         {
@@ -155,62 +164,63 @@ impl Pool {
             proxy.handover.set_sending(0);
             proxy.handover.finish(now, task, &mut self.out);
         } else if let Some(response) = &proxy.response {
-            self.agenda.at(response.ends, (at, Step::Finish));
+            self.sim.at(response.ends, (at, Action::Finish));
         }
     }
 
     fn send(&mut self, from: usize, Transmit { to, message }: Transmit) {
-        let (to, proxy) = (self.place_of(&to), &mut self.proxies[from]);
+        let (to, proxy) = (self.index_of(&to), &mut self.proxies[from]);
         let is_free = matches!(message, Message::Load { .. });
         let cost = if is_free { Duration::ZERO } else { self.overhead };
-        proxy.talks_until = proxy.talks_until.max(self.agenda.now()) + cost;
+        proxy.sending_until = proxy.sending_until.max(self.sim.now()) + cost;
         if let Some(response) = &mut proxy.response {
             response.ends += cost;
         }
-        self.agenda.at(proxy.talks_until + LATENCY, (to, Step::Hear { from, message }));
+        self.sim.send_at(proxy.sending_until, &from, to, message);
     }
 
-    fn follow(&mut self, at: usize, task: TaskId, turn: Turn) {
+    fn handle_turn(&mut self, at: usize, task: TaskId, turn: Turn) {
         let proxy = &mut self.proxies[at];
         let visit = proxy.waiting.remove(&task).expect("a task gets one turn");
-        let free = proxy.talks_until.max(self.agenda.now());
+        let free = proxy.sending_until.max(self.sim.now());
         match turn {
             Turn::Begin => {
                 let (waited, ends) = (free - (Time::START + visit.after), free + RESPONSE_TIME);
                 proxy.response = Some(Response { task, visit, waited, ends });
-                self.agenda.at(ends, (at, Step::Finish));
+                self.sim.at(ends, (at, Action::Finish));
             }
             Turn::HandOver(to) => {
                 self.tally.moved += 1;
-                let step = (self.place_of(&to), Step::Redirected(visit));
-                self.agenda.at(free + REDIRECT_TIME, step);
+                self.sim.at(free + REDIRECT_TIME, (self.index_of(&to), Action::Redirected(visit)));
             }
             Turn::Refused => {}
         }
     }
 
-    fn set_alarm(&mut self, at: usize) {
+    /// A time-out is never cancelled, even when hand-over no longer needs it. In the daemon, the
+    /// member's other timers wake an idle hand-over too.
+    fn schedule_timeout(&mut self, at: usize) {
         let proxy = &mut self.proxies[at];
         if let Some(due) = proxy.handover.poll_timeout()
-            && proxy.wakes.is_none_or(|wakes| due < wakes)
+            && proxy.next_timeout.is_none_or(|next_timeout| due < next_timeout)
         {
-            proxy.wakes = Some(due);
-            self.agenda.at(due, (at, Step::Wake));
+            proxy.next_timeout = Some(due);
+            self.sim.input_at(due, at, Input::Timeout);
         }
     }
 
-    /// For how long nobody has been Heavy in truth, whatever gossip says. `None` if somebody was,
-    /// before the latest step or after it.
+    /// Returns for how long no proxy has really been Heavy, whatever gossip says. `None` if a proxy
+    /// was Heavy just before the latest step, or is now.
     fn time_calm(&mut self) -> Option<Duration> {
-        let now = self.agenda.now();
+        let now = self.sim.now();
         let is_calm = self.proxies.iter().all(|proxy| proxy.handover.load() != Load::Heavy);
         let since = self.calm_since.filter(|_| is_calm);
         self.calm_since = is_calm.then(|| since.unwrap_or(now));
         since.map(|since| now - since)
     }
 
-    fn place_of(&self, name: &NodeId) -> usize {
-        self.names.iter().position(|known| known == name).expect("only peers are addressed")
+    fn index_of(&self, name: &NodeId) -> usize {
+        self.names.iter().position(|known| known == name).expect("only proxies are addressed")
     }
 }
 

@@ -6,8 +6,8 @@ use super::demand::{CROWD, Demand};
 use super::pool::{Setting, simulate};
 use super::tally::{Tally, mean};
 use super::{FOREIGN_RATES, POLICIES, seeds};
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::sweep::sweep;
 use crate::table::Table;
 
@@ -21,10 +21,10 @@ fn crowd(second: f64) -> f64 {
 }
 
 pub fn run(seed: u64) -> Findings {
-    follow(seed, SECONDS)
+    compare(seed, SECONDS)
 }
 
-fn follow(seed: u64, seconds: u64) -> Findings {
+fn compare(seed: u64, seconds: u64) -> Findings {
     let mut table =
         Table::new("policy,foreign_per_s,second,crowd_per_s,responses_per_s,crowd_responses_per_s");
     let middle = |second: u64| second as f64 + 0.5;
@@ -76,7 +76,7 @@ mod tests {
 
     #[test]
     fn the_same_seed_gives_the_same_bytes_and_another_does_not() {
-        let [first, again, other] = [1, 1, 2].map(|seed| follow(seed, 1).render().unwrap());
+        let [first, again, other] = [1, 1, 2].map(|seed| compare(seed, 1).render().unwrap());
         assert_eq!(first, again);
         assert_ne!(first[0], other[0]);
     }

@@ -1,4 +1,4 @@
-//! `handover`: Ito's experiment 1. Demand is steady, and ever more of the proxies are busy.
+//! `handover`: Ito's experiment 1. Demand is steady, and more and more of the proxies are busy.
 
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
@@ -7,12 +7,12 @@ use super::demand::{Demand, PROXIES};
 use super::pool::{Setting, simulate};
 use super::tally::{Tally, mean};
 use super::{FOREIGN_RATES, POLICIES, seeds};
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::sweep::sweep;
 use crate::table::Table;
 
-/// The seconds that count. Queues start empty, so the first are left out.
+/// The seconds that count. Queues start empty, so the first seconds are left out.
 const MEASURED: Range<u64> = 10..50;
 const OVERHEADS_MS: [u64; 2] = [5, 0];
 
@@ -24,7 +24,7 @@ struct Case {
     overhead_ms: u64,
 }
 
-struct Outcome {
+struct CaseResult {
     case: Case,
     measured: Range<u64>,
     runs: Vec<Tally>,
@@ -46,10 +46,10 @@ fn compare(seed: u64, loads: RangeInclusive<usize>, measured: Range<u64>) -> Fin
             }));
         }
     }
-    let outcomes = sweep(&cases, |case| case.run(seed, measured.clone()));
-    let rows = conditions().map(|condition| row(&outcomes, condition)).collect();
+    let results = sweep(&cases, |case| case.run(seed, measured.clone()));
+    let rows = conditions().map(|condition| row(&results, condition)).collect();
     let figure = Figure { title: "Hand-over among ten proxies".into(), rows };
-    Findings { table: table(&outcomes), figure }
+    Findings { table: table(&results), figure }
 }
 
 fn conditions() -> impl Iterator<Item = (u32, u64)> {
@@ -61,15 +61,15 @@ impl Case {
         Demand::steady(self.busy, self.foreign)
     }
 
-    fn run(self, seed: u64, measured: Range<u64>) -> Outcome {
+    fn run(self, seed: u64, measured: Range<u64>) -> CaseResult {
         let (policy, overhead) = (POLICIES[self.policy].1, Duration::from_millis(self.overhead_ms));
         let setting = Setting { policy, demand: self.demand(), overhead };
         let runs = seeds(seed).map(|seed| simulate(setting, seed, measured.clone())).collect();
-        Outcome { case: self, measured, runs }
+        CaseResult { case: self, measured, runs }
     }
 }
 
-impl Outcome {
+impl CaseResult {
     fn rate(&self) -> f64 {
         mean(&self.runs, |run| run.rate(self.measured.clone()))
     }
@@ -87,15 +87,15 @@ impl Outcome {
     }
 }
 
-/// Figures are means of the runs, but for extremes and for counts of messages, which are totals.
-fn table(outcomes: &[Outcome]) -> Table {
+/// Figures are means of the runs, except for extremes, and for counts of messages, which are totals.
+fn table(results: &[CaseResult]) -> Table {
     let mut table = Table::new(
         "policy,busy,foreign_per_s,overhead_ms,responses_per_s,wait_ms_p50,messages_per_response,\
          limit_per_s,responses_per_s_min,responses_per_s_max,wait_ms_p99,moved_per_response,\
          gossip_per_response,requests,rejects,requests_with_nobody_heavy,nobody_heavy_for_ms_max",
     )
     .with_details_from("limit_per_s");
-    for outcome @ Outcome { case, measured, runs } in outcomes {
+    for result @ CaseResult { case, measured, runs } in results {
         let rates = || runs.iter().map(|run| run.rate(measured.clone()));
         let longest_calm = runs.iter().map(|run| run.longest_calm).max().unwrap_or_default();
         table.row(&[
@@ -103,28 +103,28 @@ fn table(outcomes: &[Outcome]) -> Table {
             &case.busy,
             &case.foreign,
             &case.overhead_ms,
-            &format_args!("{:.1}", outcome.rate()),
-            &format_args!("{:.1}", outcome.wait_ms(50)),
-            &format_args!("{:.3}", outcome.messages()),
+            &format_args!("{:.1}", result.rate()),
+            &format_args!("{:.1}", result.wait_ms(50)),
+            &format_args!("{:.3}", result.messages()),
             &case.demand().limit(0.0),
             &format_args!("{:.1}", rates().fold(f64::INFINITY, f64::min)),
             &format_args!("{:.1}", rates().fold(0.0, f64::max)),
-            &format_args!("{:.1}", outcome.wait_ms(99)),
+            &format_args!("{:.1}", result.wait_ms(99)),
             &format_args!("{:.3}", mean(runs, |run| run.per_response(run.moved))),
             &format_args!("{:.2}", mean(runs, |run| run.per_response(run.gossip))),
-            &outcome.total(|run| run.requests),
-            &outcome.total(|run| run.rejects),
-            &outcome.total(|run| run.calm_requests),
+            &result.total(|run| run.requests),
+            &result.total(|run| run.rejects),
+            &result.total(|run| run.calm_requests),
             &format_args!("{:.1}", 1000.0 * longest_calm.as_secs_f64()),
         ]);
     }
     table
 }
 
-fn row(outcomes: &[Outcome], (foreign, overhead_ms): (u32, u64)) -> Row {
-    let panel = |title: &str, y, figure: fn(&Outcome) -> f64| {
+fn row(results: &[CaseResult], (foreign, overhead_ms): (u32, u64)) -> Row {
+    let panel = |title: &str, y, figure: fn(&CaseResult) -> f64| {
         let line = |policy: usize| {
-            let own = outcomes.iter().filter(|Outcome { case, .. }| {
+            let own = results.iter().filter(|CaseResult { case, .. }| {
                 (case.policy, case.foreign, case.overhead_ms) == (policy, foreign, overhead_ms)
             });
             Series::new(POLICIES[policy].0, own.map(|it| (it.case.busy as f64, figure(it))))
@@ -133,10 +133,14 @@ fn row(outcomes: &[Outcome], (foreign, overhead_ms): (u32, u64)) -> Row {
         Panel { title: title.into(), x: Axis::linear("Busy proxies"), y, series }
     };
     let mut panels = vec![
-        panel("Throughput", Axis::linear("Responses per second"), Outcome::rate),
+        panel("Throughput", Axis::linear("Responses per second"), CaseResult::rate),
         // The median would hide the queues of a few busy proxies.
         panel("Waiting", Axis::log("99th percentile (ms)").reaching(10.0), |it| it.wait_ms(99)),
-        panel("Hand-over messages", Axis::linear("Per response").reaching(10.0), Outcome::messages),
+        panel(
+            "Hand-over messages",
+            Axis::linear("Per response").reaching(10.0),
+            CaseResult::messages,
+        ),
     ];
     let limit = |busy| (busy as f64, Demand::steady(busy, foreign).limit(0.0));
     panels[0].series.push(Series::new("limit", (0..=PROXIES).map(limit)));
@@ -172,7 +176,7 @@ mod tests {
     #[test]
     fn adaptive_reaches_ninety_five_percent_of_the_limit() {
         at_every_load(|busy| {
-            // So short a run gets noticeably more or fewer visits than the mean.
+            // Such a short run gets noticeably more or fewer visits than the mean.
             let visits = Demand::steady(busy, 25).visits(1, Duration::from_secs(15));
             let asked = visits.iter().filter(|visit| visit.after.as_secs() >= 5).count();
             let (served, limit) = (run(Policy::Adaptive, busy).responses(), asked.min(2000));

@@ -7,12 +7,13 @@ use std::time::Duration;
 use floodway_overlay::Message;
 
 use super::demand::Visit;
+use crate::statistics::percentile_ms;
 
 #[derive(Default)]
 pub(crate) struct Tally {
     /// Responses, by the second in which they ended.
     by_second: BTreeMap<u64, usize>,
-    /// Those of them that went to the crowd.
+    /// The same, for only the responses that went to the crowd.
     crowd_by_second: BTreeMap<u64, usize>,
     /// For each response, from its visitor's first request to its first byte.
     waits: Vec<Duration>,
@@ -24,9 +25,9 @@ pub(crate) struct Tally {
     pub(crate) rejects: usize,
     /// Requests that were sent while no proxy was Heavy.
     pub(crate) calm_requests: usize,
-    /// The longest that nobody had been Heavy when one of them was sent.
+    /// The longest time for which no proxy had been Heavy when such a Request was sent.
     pub(crate) longest_calm: Duration,
-    /// Load messages, one for each peer that is told.
+    /// Load messages, one for each node that is told.
     pub(crate) gossip: usize,
 }
 
@@ -66,7 +67,7 @@ impl Tally {
         count as f64 / self.responses() as f64
     }
 
-    /// The wait that `percent` of the responses kept within.
+    /// Returns this percentile of the waits.
     pub(crate) fn wait_ms(&self, percent: usize) -> f64 {
         percentile_ms(&self.waits, percent)
     }
@@ -75,13 +76,6 @@ impl Tally {
 fn rate(by_second: &BTreeMap<u64, usize>, seconds: Range<u64>) -> f64 {
     let responses: usize = by_second.range(seconds.clone()).map(|(_, count)| count).sum();
     responses as f64 / seconds.count() as f64
-}
-
-pub(crate) fn percentile_ms(spans: &[Duration], percent: usize) -> f64 {
-    let mut spans = spans.to_vec();
-    spans.sort_unstable();
-    let place = (spans.len() * percent / 100).min(spans.len().saturating_sub(1));
-    spans.get(place).map_or(f64::NAN, |span| 1000.0 * span.as_secs_f64())
 }
 
 /// The mean of a figure over several runs.

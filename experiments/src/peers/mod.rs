@@ -1,14 +1,16 @@
-//! How much of a crowd the visitors' own machines take off a site, in MashCache's setting.
+//! `peers`: how much of a crowd the visitors' own machines take off a site, in MashCache's setting.
+//!
+//! `crowd` simulates the peers, and `links` is the network between them.
 
 mod crowd;
-mod network;
+mod links;
 
 use std::time::Duration;
 
 use self::crowd::{Crowd, Tally};
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
-use crate::handover::percentile_ms;
+use crate::findings::Findings;
+use crate::statistics::percentile_ms;
 use crate::sweep::sweep;
 use crate::table::Table;
 
@@ -22,7 +24,7 @@ struct Setting {
     rate: f64,
     time: Duration,
     bytes: u64,
-    /// A peer's mean stay. One that goes says nothing, and a new one takes its place.
+    /// A peer's mean stay. A peer leaves without notice, and a new peer replaces it.
     stay: Option<Duration>,
     /// The site answers a refresh with 304, and not with a new body.
     is_unchanged: bool,

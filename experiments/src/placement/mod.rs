@@ -1,4 +1,7 @@
-//! Where 10,000 nodes keep copies of one object, while regional crowds come and go.
+//! `placement`: where 10,000 nodes keep copies of one object, while regional crowds come and go.
+//!
+//! `plane` is where the nodes are, and `pool` moves the requests. The paper's model advances in
+//! whole cycles, so this scenario needs no event queue.
 
 mod plane;
 mod pool;
@@ -10,8 +13,8 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use self::pool::{Mode, Pool};
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::sweep::sweep;
 use crate::table::Table;
 
@@ -41,9 +44,9 @@ const MODES: [(Mode, &str); 5] = [
 ];
 
 struct Sample {
-    /// The first that is not in it.
+    /// The first cycle after the sample.
     cycle: u32,
-    /// The mean of the requests that were answered.
+    /// The mean wait of the requests that were answered.
     wait: f64,
     answered: usize,
     holders: Vec<usize>,
@@ -58,18 +61,18 @@ pub fn run(seed: u64) -> Findings {
             table.row(&[name, cycle, &format_args!("{wait:.1}"), answered, &holders.len()]);
         }
     }
-    let course = |title: &str, unit: &str, measure: fn(&Sample) -> f64| {
+    let over_time = |title: &str, unit: &str, measure: fn(&Sample) -> f64| {
         let point = |sample: &Sample| (sample.cycle.into(), measure(sample));
         let series = named().map(|(name, samples)| Series::new(name, samples.iter().map(point)));
         let y = Axis::log(&format!("{unit} (log scale)"));
         Panel { title: title.into(), x: Axis::linear("Cycle"), y, series: series.collect() }
     };
-    let courses = vec![
-        course("Mean wait", "Cycles", |sample| sample.wait),
-        course("Copies", "Nodes", |sample| sample.holders.len() as f64),
+    let timelines = vec![
+        over_time("Mean wait", "Cycles", |sample| sample.wait),
+        over_time("Copies", "Nodes", |sample| sample.holders.len() as f64),
     ];
     let rows = vec![
-        Row { title: String::new(), panels: courses },
+        Row { title: String::new(), panels: timelines },
         Row {
             title: "Where the copies are".into(),
             panels: MAPS.map(|it| map(&runs[0], it)).into(),

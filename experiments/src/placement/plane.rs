@@ -36,7 +36,7 @@ pub(super) fn nearest_on_grid(node: usize) -> usize {
     row * SIDE + column
 }
 
-/// Where each node sends a miss, on the way to its `goal`. A unit is taken for a millisecond.
+/// Where each node sends a miss, on the way to its `goal`. A unit counts as a millisecond.
 pub(super) fn routes(goal: fn(usize) -> usize) -> Vec<usize> {
     let coordinate = |node| {
         let (x, y) = position(node);

@@ -15,7 +15,7 @@ const THRESHOLDS: Thresholds =
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Mode {
     NoCopies,
-    /// On a grid that every node knows, so a miss goes to the nearest.
+    /// Copies are on a grid that every node knows, so a miss goes to the nearest copy.
     Fixed,
     Owner,
     Demand,
@@ -42,7 +42,7 @@ pub(super) struct Pool {
 impl Pool {
     pub(super) fn new(mode: Mode, rng: &mut impl Rng) -> Self {
         let goal = if mode == Mode::Fixed { plane::nearest_on_grid } else { |_| HOME };
-        // Nodes start at different moments, and so decide at different ones.
+        // Nodes start at different moments, and so decide at different moments too.
         let phase = |_| Time::START + CYCLE * rng.random_range(0..50);
         let mut demand =
             Vec::from_iter((0..NODES).map(phase).map(|it| Demand::new(it, THRESHOLDS)));
@@ -61,7 +61,7 @@ impl Pool {
         (0..NODES).filter(|&node| self.holds[node]).collect()
     }
 
-    /// Gives the cycles that each request which was answered in this one has taken.
+    /// Runs one cycle. Returns the wait, in cycles, of each request that was answered in it.
     pub(super) fn cycle(&mut self, cycle: u32, askers: impl Iterator<Item = usize>) -> Vec<u32> {
         askers.for_each(|from| self.queues[from].push_back(Request { from, made: cycle }));
         let firsts = self.queues.iter_mut().enumerate();

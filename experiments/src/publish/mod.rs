@@ -1,4 +1,6 @@
-//! For how long old and new content are both served, when it is changed in each of several ways.
+//! `publish`: for how long old and new content are both served, under each way of changing it.
+//!
+//! `pool` simulates the nodes. [`real`] measures real processes.
 
 mod pool;
 pub mod real;
@@ -9,9 +11,9 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use self::pool::{Pool, Setting};
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
-use crate::handover::percentile_ms;
+use crate::findings::Findings;
+use crate::statistics::percentile_ms;
 use crate::sweep::sweep;
 use crate::table::Table;
 
@@ -23,7 +25,7 @@ const CHANGES: usize = 100;
 #[derive(Clone, Copy, PartialEq)]
 enum Method {
     Switch,
-    /// The way to a far proxy is a tenth longer than the way back, which no clock sounding can see.
+    /// The path to a far proxy is a tenth longer than the path back, which clock samples cannot detect.
     LopsidedSwitch,
     Purge,
     InTurn,
@@ -36,10 +38,11 @@ const METHODS: [(Method, &str); 4] = [
     (Method::InTurn, "copy in turn"),
 ];
 
-/// For each change, the time from the first proxy's moment to the last one's, and from its
-/// beginning until the publisher knew that all had it.
+/// The times of each change.
 struct Spans {
+    /// From when the first proxy served the new content until the last proxy did.
     mixed: Vec<Duration>,
+    /// From the start until the publisher knew that all proxies had it.
     done: Vec<Duration>,
 }
 

@@ -8,19 +8,20 @@ use floodway_overlay::{
     Change, ContentHash, Cue, Event, Manner, Member, Message, NodeId, Purge, Role, Roster,
     SiteName, Start, SwitchId, Target, Time,
 };
+use floodway_sim::machine::{Input, Machine, Output};
+use floodway_sim::network::Latency;
+use floodway_sim::simulation::{Simulation, Step};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rand_distr::Exp1;
 
-use crate::agenda::Agenda;
-
 /// One way, from the publisher to the near half.
 const NEAR: Duration = Duration::from_millis(10);
-/// The mean of a message's wait in queues, as a share of its way.
+/// The mean of a message's wait in queues, as a share of its distance.
 const JITTER: f64 = 0.01;
 /// To send a page of 100 KB at 100 Mbit/s.
 const SENDING: Duration = Duration::from_millis(8);
-/// A copy takes one to connect, and one to send and be answered. So does a proxy's fetch.
+/// A copy takes one round trip to connect, and one to send and be answered. So does a proxy's fetch.
 const ROUND_TRIPS: u32 = 2;
 const PAUSE: Duration = Duration::from_millis(300);
 
@@ -28,14 +29,14 @@ const PAUSE: Duration = Duration::from_millis(300);
 pub(super) struct Setting {
     pub proxies: usize,
     pub far: Duration,
-    /// How much longer the way to a far proxy is than the way back.
+    /// How much longer the path to a far proxy is than the path back.
     pub detour: f64,
 }
 
-enum Step {
-    Deliver { from: NodeId, message: Message },
-    Wake,
+enum Action {
+    /// The node has fetched and stored the release.
     Stored(SwitchId),
+    /// The node's cache has begun to serve the release.
     Switched(SwitchId),
 }
 
@@ -43,8 +44,13 @@ struct Node {
     member: Member,
     /// How far its clock is ahead of the true time.
     offset: Duration,
-    distance: Duration,
-    alarm: Option<Time>,
+}
+
+/// Each node's distance from the publisher, one way. A message travels the greater of its sender's
+/// and its receiver's distances.
+struct Distances {
+    of: BTreeMap<NodeId, Duration>,
+    detour: f64,
 }
 
 pub(super) struct Pool {
@@ -52,15 +58,14 @@ pub(super) struct Pool {
     site: SiteName,
     publisher: NodeId,
     nodes: BTreeMap<NodeId, Node>,
-    agenda: Agenda<(NodeId, Step)>,
-    rng: ChaCha8Rng,
-    /// When the present change took hold at each proxy, and whether the publisher knows of all.
+    sim: Simulation<NodeId, Message, Distances, (NodeId, Action)>,
+    /// When the present change took effect at each proxy, and whether the publisher knows that.
     moments: BTreeMap<NodeId, Time>,
     is_done: bool,
 }
 
 impl Pool {
-    pub(super) fn new(setting: Setting, mut rng: ChaCha8Rng) -> Self {
+    pub(super) fn new(setting: Setting, rng: ChaCha8Rng) -> Self {
         let name = |text: &str| text.parse::<NodeId>().expect("a word is a name");
         let site: SiteName = "www.example.org".parse().expect("a host name");
         let distance = |proxy| if proxy % 2 == 0 { NEAR } else { setting.far };
@@ -72,24 +77,27 @@ impl Pool {
             sites: [(site.clone(), None)].into(),
             ..Roster::default()
         });
-        let (mut nodes, mut agenda) = (BTreeMap::new(), Agenda::default());
-        for (me, _, distance) in all {
+        let of = all.into_iter().map(|(node, _, distance)| (node, distance)).collect();
+        let mut sim = Simulation::new(Distances { of, detour: setting.detour }, rng);
+        let mut nodes = BTreeMap::new();
+        for me in roster.nodes.keys() {
+            let rng = &mut sim.rng;
             let (offset, seed) = (Duration::from_hours(1).mul_f64(rng.random()), rng.random());
             let (roster, records) = (roster.clone(), Vec::new());
             let start = Start { me: me.clone(), roster, wall: offset, seed, records };
             let member = Member::new(Time::START + offset, start);
-            agenda.after(Duration::ZERO, (me.clone(), Step::Wake));
-            nodes.insert(me, Node { member, offset, distance, alarm: Some(Time::START) });
+            sim.set_alarm(me, Time::START);
+            nodes.insert(me.clone(), Node { member, offset });
         }
         let (publisher, moments) = (name("publisher"), BTreeMap::new());
-        let mut pool =
-            Self { setting, site, publisher, nodes, agenda, rng, moments, is_done: false };
-        pool.pass(Duration::from_secs(5));
+        let mut pool = Self { setting, site, publisher, nodes, sim, moments, is_done: false };
+        pool.run(Duration::from_secs(5));
         pool
     }
 
     pub(super) fn switch(&mut self) -> (Duration, Duration) {
-        let (site, release) = (self.site.clone(), ContentHash::of(&self.rng.random::<[u8; 8]>()));
+        let (site, release) =
+            (self.site.clone(), ContentHash::of(&self.sim.rng.random::<[u8; 8]>()));
         self.change(|member, now| {
             _ = member.switch(now, Change::Release { site, release, manner: Manner::Usual })
         })
@@ -103,68 +111,66 @@ impl Pool {
 
     /// No code of Floodway's takes part in this.
     pub(super) fn copy_in_turn(&mut self) -> (Duration, Duration) {
-        let distances = self.nodes.values().map(|node| node.distance).filter(|it| !it.is_zero());
+        let Simulation { network, rng, .. } = &mut self.sim;
         let (mut elapsed, mut moments) = (Duration::ZERO, Vec::new());
-        for distance in Vec::from_iter(distances) {
+        for distance in network.latency.of.values().copied().filter(|it| !it.is_zero()) {
             elapsed +=
-                SENDING + (1..2 * ROUND_TRIPS).map(|_| self.jittered(distance)).sum::<Duration>();
+                SENDING + (1..2 * ROUND_TRIPS).map(|_| jittered(distance, rng)).sum::<Duration>();
             moments.push(elapsed);
-            elapsed += self.jittered(distance);
+            elapsed += jittered(distance, rng);
         }
         (moments[moments.len() - 1] - moments[0], elapsed)
     }
 
     fn change(&mut self, begin: impl FnOnce(&mut Member, Time)) -> (Duration, Duration) {
-        self.pass(PAUSE);
+        self.run(PAUSE);
         (self.moments, self.is_done) = Default::default();
-        let (began, publisher) = (self.agenda.now(), self.publisher.clone());
-        self.act(&publisher, begin);
+        let (began, publisher) = (self.sim.now(), self.publisher.clone());
+        self.call(&publisher, |node, now| begin(&mut node.member, now + node.offset));
         while !self.is_done {
-            let (node, step) = self.agenda.next_before(began + 100 * PAUSE).expect("a change ends");
-            self.take(&node, step);
+            let step = self.sim.next_before(began + 100 * PAUSE).expect("a change ends");
+            self.handle(step);
         }
         self.moments.remove(&publisher);
         assert_eq!(self.moments.len(), self.setting.proxies, "a proxy has missed the change");
         let (first, last) = (self.moments.values().min(), self.moments.values().max());
         let mixed = first.zip(last).map(|(first, last)| *last - *first);
-        (mixed.unwrap_or_default(), self.agenda.now() - began)
+        (mixed.unwrap_or_default(), self.sim.now() - began)
     }
 
-    fn pass(&mut self, span: Duration) {
-        let end = self.agenda.now() + span;
-        while let Some((node, step)) = self.agenda.next_before(end) {
-            self.take(&node, step);
+    fn run(&mut self, span: Duration) {
+        let end = self.sim.now() + span;
+        while let Some(step) = self.sim.next_before(end) {
+            self.handle(step);
         }
     }
 
-    fn take(&mut self, name: &NodeId, step: Step) {
-        let (now, node) = (self.agenda.now(), self.nodes.get_mut(name).expect("a member"));
-        if matches!(step, Step::Wake) && node.alarm.take_if(|alarm| *alarm <= now).is_none() {
-            return;
-        }
-        self.act(name, |member, now| match step {
-            Step::Deliver { from, message } => {
-                member.handle_message(now, &from, message, |_| false)
+    fn handle(&mut self, step: Step<NodeId, Message, (NodeId, Action)>) {
+        match step {
+            Step::Input(name, input) => self.call(&name, |node, now| node.handle(now, input)),
+            Step::Action((name, action)) => {
+                self.call(&name, |Node { member, offset }, now| match action {
+                    Action::Stored(id) => member.handle_prepared(now + *offset, id, Ok(())),
+                    Action::Switched(id) => member.handle_switched(now + *offset, id),
+                })
             }
-            Step::Wake => member.handle_timeout(now),
-            Step::Stored(id) => member.handle_prepared(now, id, Ok(())),
-            Step::Switched(id) => member.handle_switched(now, id),
-        });
+        }
     }
 
-    fn act(&mut self, name: &NodeId, act: impl FnOnce(&mut Member, Time)) {
-        let (now, node) = (self.agenda.now(), self.nodes.get_mut(name).expect("a member"));
-        let Node { member, offset, distance, .. } = node;
-        act(member, now + *offset);
+    /// Calls a node with the true time, and does what it then asks for.
+    fn call(&mut self, name: &NodeId, call: impl FnOnce(&mut Node, Time)) {
+        let (now, node) = (self.sim.now(), self.nodes.get_mut(name).expect("a member"));
+        call(node, now);
+        let Node { member, offset } = node;
         while let Some(event) = member.poll_event() {
             match event {
                 Event::Cue(Cue::Prepare { id, .. }) => {
-                    let fetch = SENDING + *distance * 2 * ROUND_TRIPS;
-                    self.agenda.after(fetch, (name.clone(), Step::Stored(id)));
+                    let fetch = SENDING + self.sim.network.latency.of[name] * 2 * ROUND_TRIPS;
+                    self.sim.after(fetch, (name.clone(), Action::Stored(id)));
                 }
                 Event::Cue(Cue::Switch { id, at, .. }) => {
                     self.moments.insert(name.clone(), at - *offset);
-                    self.agenda.at(at - *offset, (name.clone(), Step::Switched(id)));
+                    self.sim.at(at - *offset, (name.clone(), Action::Switched(id)));
                 }
                 Event::PurgeDue => {
                     self.moments.entry(name.clone()).or_insert(now);
@@ -175,21 +181,34 @@ impl Pool {
                 _ => {}
             }
         }
-        let (alarm, distance) = (member.poll_timeout() - *offset, *distance);
-        let transmits = Vec::from_iter(std::iter::from_fn(|| member.poll_transmit()));
-        if node.alarm.replace(alarm) != Some(alarm) {
-            self.agenda.at(alarm, (name.clone(), Step::Wake));
-        }
-        for transmit in transmits {
-            let theirs = self.nodes[&transmit.to].distance;
-            let detour = if theirs > distance.max(NEAR) { self.setting.detour } else { 1.0 };
-            let delay = self.jittered(distance.max(theirs).mul_f64(detour));
-            let step = Step::Deliver { from: name.clone(), message: transmit.message };
-            self.agenda.after(delay, (transmit.to, step));
-        }
+        self.sim.pump(name, node);
+    }
+}
+
+impl Machine<NodeId, Message> for Node {
+    fn handle(&mut self, now: Time, input: Input<NodeId, Message>) {
+        self.member.handle(now + self.offset, input);
+    }
+}
+
+impl Output<NodeId, Message> for Node {
+    fn poll_transmit(&mut self) -> Option<(NodeId, Message)> {
+        Output::poll_transmit(&mut self.member)
     }
 
-    fn jittered(&mut self, way: Duration) -> Duration {
-        way.mul_f64(1.0 + JITTER * self.rng.sample::<f64, _>(Exp1))
+    fn poll_timeout(&self) -> Time {
+        self.member.poll_timeout() - self.offset
     }
+}
+
+impl Latency<NodeId> for Distances {
+    fn delay(&mut self, _: Time, from: &NodeId, to: &NodeId, rng: &mut ChaCha8Rng) -> Duration {
+        let (from, to) = (self.of[from], self.of[to]);
+        let detour = if to > from.max(NEAR) { self.detour } else { 1.0 };
+        jittered(from.max(to).mul_f64(detour), rng)
+    }
+}
+
+fn jittered(distance: Duration, rng: &mut ChaCha8Rng) -> Duration {
+    distance.mul_f64(1.0 + JITTER * rng.sample::<f64, _>(Exp1))
 }

@@ -1,4 +1,4 @@
-//! Releases on three real proxies under load, and one file changed in a site of ten thousand.
+//! `switch`: releases on three real proxies under load, and one file changed in a site of ten thousand.
 
 use std::fs;
 use std::path::Path;
@@ -13,10 +13,10 @@ use rand_chacha::ChaCha8Rng;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
-use crate::handover::percentile_ms;
-use crate::processes::{Layout, Nodes, get};
+use crate::findings::Findings;
+use crate::processes::{Addresses, Nodes, get};
+use crate::statistics::percentile_ms;
 use crate::table::Table;
 
 const SITE: &str = "results.test";
@@ -26,7 +26,7 @@ const RELEASES: usize = 100;
 const PAUSE: Duration = Duration::from_millis(200);
 
 const FILES: usize = 10_000;
-/// Of about five bytes each, in a page.
+/// Words in a page, of about five bytes each.
 const WORDS: usize = 2000;
 const EDITS: usize = 20;
 
@@ -65,12 +65,12 @@ async fn measure(seed: u64) -> Result<Findings> {
     };
 
     publish(0).await?;
-    let (commands, visits) = under_load(nodes.layout, publish_each(1..RELEASES + 1)).await?;
+    let (commands, visits) = under_load(nodes.addresses, publish_each(1..RELEASES + 1)).await?;
     let spreads = spreads(&nodes)?;
     let overlaps = Vec::from_iter((1..=RELEASES).map(|release| overlap(&visits, release)));
     write_pages(folder.path(), ChaCha8Rng::seed_from_u64(seed))?;
     let first = publish_each(0..1).await?;
-    let (edits, _) = under_load(nodes.layout, publish_each(1..EDITS + 1)).await?;
+    let (edits, _) = under_load(nodes.addresses, publish_each(1..EDITS + 1)).await?;
 
     let waits = Vec::from_iter(visits.iter().map(|visit| visit.answered - visit.asked));
     let mut table = Table::new("measure,count,p50_ms,p80_ms,max_ms");
@@ -97,9 +97,9 @@ async fn measure(seed: u64) -> Result<Findings> {
     Ok(Findings { table, figure: Figure { title: "Switching on real processes".into(), rows } })
 }
 
-/// Visitors go round the proxies meanwhile. One who is not served spoils the run.
+/// Does `work` while visitors ask the proxies in turn. The run fails if a visitor is not served.
 async fn under_load<T>(
-    layout: Layout,
+    addresses: Addresses,
     work: impl Future<Output = Result<T>>,
 ) -> Result<(T, Vec<Visit>)> {
     let (mut visitors, mut arrivals) = (JoinSet::new(), interval(Duration::from_secs(1) / RATE));
@@ -108,21 +108,21 @@ async fn under_load<T>(
     let outcome = loop {
         tokio::select! {
             outcome = &mut work => break outcome?,
-            _ = arrivals.tick() => drop(visitors.spawn(visit(layout, visitors.len() % PROXIES))),
+            _ = arrivals.tick() => drop(visitors.spawn(visit(addresses, visitors.len() % PROXIES))),
         }
     };
     Ok((outcome, visitors.join_all().await.into_iter().collect::<Result<_>>()?))
 }
 
-async fn visit(layout: Layout, proxy: usize) -> Result<Visit> {
+async fn visit(addresses: Addresses, proxy: usize) -> Result<Visit> {
     let asked = Instant::now();
-    let response = get(layout.http(proxy), SITE, "/").await?;
+    let response = get(addresses.http(proxy), SITE, "/").await?;
     ensure!(response.status() == StatusCode::OK, "a visitor got {}", response.status());
     let release = str::from_utf8(&response.collect().await?.to_bytes())?.parse()?;
     Ok(Visit { asked, answered: Instant::now(), release })
 }
 
-/// From the first answer of this release to the last request that got an older one.
+/// From the first answer of this release to the last request that got an older release.
 fn overlap(visits: &[Visit], release: usize) -> Duration {
     let (new, old): (Vec<_>, Vec<_>) = visits.iter().partition(|visit| visit.release >= release);
     let (first, last) =

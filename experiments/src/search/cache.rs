@@ -6,36 +6,43 @@ use floodway_overlay::Time;
 
 use super::site::Object;
 
-/// Which copy makes room.
+/// Which copy is evicted first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Eviction {
     /// The least recently used, as in the daemon.
     Lru,
-    /// The least often used since it was stored, and of those the least recently.
+    /// The least often used since it was stored, and of those the least recently used.
     Lfu,
     /// The first stored.
     Fifo,
 }
 
-/// A copy's place in the line for eviction: its uses, if they count, and then a turn.
-type Place = (u64, u64);
+/// The copy with the lowest key is evicted. The key is its number of uses, under LFU, and then the
+/// `clock` when it was stored or last used.
+type EvictionKey = (u64, u64);
 
-struct Copy {
+struct Entry {
     expires: Time,
-    place: Place,
+    key: EvictionKey,
 }
 
 pub(super) struct Cache {
     eviction: Eviction,
-    room: usize,
-    turns: u64,
-    copies: BTreeMap<Object, Copy>,
-    line: BTreeMap<Place, Object>,
+    capacity: usize,
+    clock: u64,
+    copies: BTreeMap<Object, Entry>,
+    eviction_order: BTreeMap<EvictionKey, Object>,
 }
 
 impl Cache {
-    pub(super) fn new(eviction: Eviction, room: usize) -> Self {
-        Self { eviction, room, turns: 0, copies: BTreeMap::new(), line: BTreeMap::new() }
+    pub(super) fn new(eviction: Eviction, capacity: usize) -> Self {
+        Self {
+            eviction,
+            capacity,
+            clock: 0,
+            copies: BTreeMap::new(),
+            eviction_order: BTreeMap::new(),
+        }
     }
 
     /// Whether there is a fresh copy. Asking is not a use.
@@ -43,34 +50,34 @@ impl Cache {
         self.copies.get(&object).is_some_and(|copy| now < copy.expires)
     }
 
-    /// Uses a fresh copy, and says when it expires.
+    /// Uses a fresh copy, and returns when it expires.
     pub(super) fn read(&mut self, now: Time, object: Object) -> Option<Time> {
         let copy = self.copies.get_mut(&object).filter(|copy| now < copy.expires)?;
-        self.turns += 1;
-        let place = match self.eviction {
-            Eviction::Lru => (0, self.turns),
-            Eviction::Lfu => (copy.place.0 + 1, self.turns),
+        self.clock += 1;
+        let key = match self.eviction {
+            Eviction::Lru => (0, self.clock),
+            Eviction::Lfu => (copy.key.0 + 1, self.clock),
             Eviction::Fifo => return Some(copy.expires),
         };
-        self.line.remove(&std::mem::replace(&mut copy.place, place));
-        self.line.insert(place, object);
+        self.eviction_order.remove(&std::mem::replace(&mut copy.key, key));
+        self.eviction_order.insert(key, object);
         Some(copy.expires)
     }
 
     /// A copy that replaces an older one inherits its uses.
     pub(super) fn store(&mut self, object: Object, expires: Time) {
-        let older = self.copies.remove(&object).map(|older| older.place);
-        if let Some(place) = older {
-            self.line.remove(&place);
-        } else if self.copies.len() >= self.room
-            && let Some((_, evicted)) = self.line.pop_first()
+        let older = self.copies.remove(&object).map(|older| older.key);
+        if let Some(key) = older {
+            self.eviction_order.remove(&key);
+        } else if self.copies.len() >= self.capacity
+            && let Some((_, evicted)) = self.eviction_order.pop_first()
         {
             self.copies.remove(&evicted);
         }
-        self.turns += 1;
-        let place = (older.map_or(0, |(uses, _)| uses), self.turns);
-        self.copies.insert(object, Copy { expires, place });
-        self.line.insert(place, object);
+        self.clock += 1;
+        let key = (older.map_or(0, |(uses, _)| uses), self.clock);
+        self.copies.insert(object, Entry { expires, key });
+        self.eviction_order.insert(key, object);
     }
 }
 

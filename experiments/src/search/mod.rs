@@ -1,4 +1,7 @@
-//! How a pool should find, copy and evict objects: the daemon's design against its alternatives.
+//! `search`: the daemon's way to find, copy and evict objects, against its alternatives.
+//!
+//! `pool` simulates proxies, each with a `cache`, that serve one `site`. `tally` counts the results,
+//! and `report` makes the table and the charts.
 
 mod cache;
 mod pool;
@@ -15,13 +18,13 @@ use floodway_overlay::{Scope, Time};
 use self::cache::Eviction;
 use self::pool::{RATE, Run};
 use self::site::Site;
-use crate::Findings;
+use crate::findings::Findings;
 use crate::sweep::sweep;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Design {
     reach: Reach,
-    /// Whether a fruitless search is followed by asking the object's home, or else the origin.
+    /// Whether a proxy asks the object's home after a search finds nothing. If not, it asks the origin.
     home_step: bool,
     replication: Replication,
     eviction: Eviction,
@@ -41,7 +44,7 @@ enum Replication {
     Owner,
     /// The asker, and each proxy that passed the query on towards the holder.
     Path,
-    /// The asker, and as many others as with `Path`, drawn from all that had the query.
+    /// The asker, and as many others as with `Path`, drawn from all proxies that got the query.
     Random,
 }
 
@@ -73,7 +76,7 @@ struct Setting {
     pools: [usize; 3],
     objects: usize,
     /// Objects that a proxy can hold.
-    room: usize,
+    capacity: usize,
     warm_up: Duration,
     requests: u32,
 }
@@ -81,7 +84,7 @@ struct Setting {
 const SETTING: Setting = Setting {
     pools: [10, 100, 1000],
     objects: 20_000,
-    room: 100,
+    capacity: 100,
     warm_up: Duration::from_secs(20),
     requests: 50_000,
 };
@@ -95,7 +98,7 @@ impl Setting {
         let sites = self.pools.map(|proxies| Site::new(self.objects, proxies));
         let plans = |design| sites.iter().map(move |site| self.plan(site, design));
         let runs: Vec<_> = DESIGNS.into_iter().flat_map(plans).collect();
-        report::findings(&sweep(&runs, |run| report::Outcome {
+        report::findings(&sweep(&runs, |run| report::CaseResult {
             design: run.design,
             proxies: run.site.proxies.len(),
             tally: run.simulate(seed),
@@ -104,11 +107,11 @@ impl Setting {
 
     fn plan<'a>(&self, site: &'a Site, design: Design) -> Run<'a> {
         let proxies = site.proxies.len();
-        let spares_floods = design.reach == Reach::Flooding && proxies > LARGEST_FULL_FLOOD;
-        let requests = if spares_floods { self.requests / 10 } else { self.requests };
+        let limits_floods = design.reach == Reach::Flooding && proxies > LARGEST_FULL_FLOOD;
+        let requests = if limits_floods { self.requests / 10 } else { self.requests };
         let span = Duration::from_secs_f64(f64::from(requests) / (RATE * proxies as f64));
         let warm = Time::START + self.warm_up;
-        Run { site, design, room: self.room, counted: warm..warm + span, spares_floods }
+        Run { site, design, capacity: self.capacity, counted: warm..warm + span, limits_floods }
     }
 }
 

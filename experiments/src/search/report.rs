@@ -3,8 +3,8 @@
 use super::cache::Eviction;
 use super::tally::Tally;
 use super::{DAEMON, Design, Reach, Replication};
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::table::Table;
 
 const COLUMNS: &str = "search,home_step,replication,eviction,proxies,requests,own_hit_percent,\
@@ -31,32 +31,32 @@ const EVICTIONS: &[(&str, Design)] = &[
     ("FIFO", Design { eviction: Eviction::Fifo, ..DAEMON }),
 ];
 
-pub(super) struct Outcome {
+pub(super) struct CaseResult {
     pub design: Design,
     pub proxies: usize,
     pub tally: Tally,
 }
 
-pub(super) fn findings(outcomes: &[Outcome]) -> Findings {
+pub(super) fn findings(results: &[CaseResult]) -> Findings {
     let messages = "Messages per request";
     let rows = vec![
-        row("Search", SEARCHES, Axis::log(&format!("{messages} (log scale)")), outcomes),
-        row("Replication", REPLICATIONS, Axis::linear(messages), outcomes),
-        row("Eviction", EVICTIONS, Axis::linear(messages), outcomes),
+        row("Search", SEARCHES, Axis::log(&format!("{messages} (log scale)")), results),
+        row("Replication", REPLICATIONS, Axis::linear(messages), results),
+        row("Eviction", EVICTIONS, Axis::linear(messages), results),
     ];
     let figure = Figure { title: "Finding, copying and evicting objects".into(), rows };
-    Findings { table: table(outcomes), figure }
+    Findings { table: table(results), figure }
 }
 
-fn table(outcomes: &[Outcome]) -> Table {
-    let word = |choice: &dyn std::fmt::Debug| format!("{choice:?}").to_lowercase();
+fn table(results: &[CaseResult]) -> Table {
+    let lowercase = |choice: &dyn std::fmt::Debug| format!("{choice:?}").to_lowercase();
     let mut table = Table::new(COLUMNS);
-    for Outcome { design, proxies, tally } in outcomes {
+    for CaseResult { design, proxies, tally } in results {
         table.row(&[
-            &word(&design.reach),
+            &lowercase(&design.reach),
             &design.home_step,
-            &word(&design.replication),
-            &word(&design.eviction),
+            &lowercase(&design.replication),
+            &lowercase(&design.eviction),
             proxies,
             &tally.requests,
             &format_args!("{:.1}", tally.own_hit_percent()),
@@ -71,8 +71,8 @@ fn table(outcomes: &[Outcome]) -> Table {
     table
 }
 
-fn row(title: &str, designs: &[(&str, Design)], messages: Axis, outcomes: &[Outcome]) -> Row {
-    let runs = |design| outcomes.iter().filter(move |outcome| outcome.design == design);
+fn row(title: &str, designs: &[(&str, Design)], messages: Axis, results: &[CaseResult]) -> Row {
+    let runs = |design| results.iter().filter(move |result| result.design == design);
     let panel = |title: &str, y, measure: fn(&Tally) -> f64| {
         let bars =
             |&(name, design)| Series::bars(name, runs(design).map(|run| measure(&run.tally)));

@@ -8,11 +8,11 @@ use super::site::Node;
 #[derive(Debug, Default)]
 pub(super) struct Tally {
     pub requests: u64,
-    /// Requests that found a fresh copy where they came.
+    /// Requests that found a fresh copy at the proxy that they came to.
     pub own_hits: u64,
     /// Fills that a search found a copy for.
     pub search_hits: u64,
-    /// Between proxies: those of searches, requests for objects, and the answers.
+    /// Messages between proxies: searches, requests for objects, and the answers.
     pub messages: u64,
     /// The messages that carried an object.
     pub transfers: u64,
@@ -43,7 +43,7 @@ impl Tally {
         1000.0 * self.per_request(self.origin_fetches)
     }
 
-    /// The requests from peers that the most asked home got.
+    /// The requests from other proxies that the busiest home got.
     pub(super) fn busiest_home_per_1000(&self) -> f64 {
         1000.0 * self.per_request(self.asked_as_home.values().copied().max().unwrap_or(0))
     }

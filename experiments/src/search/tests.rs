@@ -3,8 +3,13 @@
 use super::tally::Tally;
 use super::*;
 
-const SMALL: Setting =
-    Setting { pools: [2, 5, 12], objects: 200, room: 10, warm_up: Duration::ZERO, requests: 400 };
+const SMALL: Setting = Setting {
+    pools: [2, 5, 12],
+    objects: 200,
+    capacity: 10,
+    warm_up: Duration::ZERO,
+    requests: 400,
+};
 
 /// A pool of 12 in its first seconds.
 fn cold_start(objects: usize, design: Design) -> Tally {

@@ -1,13 +1,16 @@
-//! What crosses between two data centres for a get and for a put, in Pangaea's setting.
+//! `store`: what crosses between two data centres for a get and for a put, in Pangaea's setting.
+//!
+//! `chord` is the paper's two designs, and `shipped` is Floodway's store. [`real`] measures real
+//! processes.
 
+mod chord;
 pub mod real;
-mod rings;
 mod shipped;
 
 use std::time::Duration;
 
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::sweep::sweep;
 use crate::table::Table;
 
@@ -15,23 +18,23 @@ const COLUMNS: &str = "method,operation,look_up_ms,hops,crossings,most_crossings
                        shard_bytes_across,all_bytes_across,total_ms";
 const PAPER: Setting = Setting { nodes: 1000, keys: 10_000 };
 const VALUE: usize = 10_000;
-/// Of the ten shards, so many make the value.
+/// How many of the ten shards are needed to rebuild the value.
 const DATA: u8 = 5;
 const SHARD: usize = VALUE / DATA as usize;
 
-/// Gives a tally for each of the [`OPERATIONS`].
+/// Returns a tally for each of the [`OPERATIONS`].
 type Method = fn(Setting, seed: u64) -> [Tally; 2];
 
 const METHODS: [(&str, Method); 3] = [
-    ("flat ring and striping", rings::flat),
-    ("ML-Chord and local first", rings::layered),
+    ("flat ring and striping", chord::flat),
+    ("ML-Chord and local first", chord::layered),
     ("as shipped", shipped::run),
 ];
 const OPERATIONS: [&str; 2] = ["get", "put"];
 
 #[derive(Clone, Copy)]
 struct Setting {
-    /// The even ones are in one data centre, and the odd ones in the other.
+    /// The even nodes are in one data centre, and the odd nodes in the other.
     nodes: usize,
     keys: usize,
 }
@@ -90,8 +93,8 @@ impl Tally {
 pub fn run(seed: u64) -> Findings {
     let results = sweep(&METHODS, |(_, method)| method(PAPER, seed));
     let mut table = Table::new(COLUMNS);
-    for (place, operation) in OPERATIONS.iter().enumerate() {
-        for ((method, _), tally) in METHODS.iter().zip(results.iter().map(|it| &it[place])) {
+    for (index, operation) in OPERATIONS.iter().enumerate() {
+        for ((method, _), tally) in METHODS.iter().zip(results.iter().map(|it| &it[index])) {
             table.row(&[
                 method,
                 operation,

@@ -1,4 +1,4 @@
-//! How fast a gigabyte goes into six real store nodes and comes back, beside a plain copy.
+//! `gigabyte`: how fast a gigabyte goes into six real store nodes and comes back, beside a plain copy.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -11,8 +11,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tokio::time::{Instant, timeout};
 
-use crate::Findings;
 use crate::chart::{Axis, Figure, Panel, Row, Series};
+use crate::findings::Findings;
 use crate::processes::{Nodes, peak_memory};
 use crate::table::Table;
 
@@ -68,10 +68,10 @@ async fn measure(seed: u64) -> Result<[Timings; 5]> {
     let hash = write_value(&value, seed)?;
     let mut all = <[Timings; 5]>::default();
     let [synced, put, copied, got, degraded] = &mut all;
-    let put_words = ["put", "value", &value.to_string_lossy()];
+    let put_arguments = ["put", "value", &value.to_string_lossy()];
     for _ in 0..ROUNDS {
         synced.copy(&value, &copy, true)?;
-        put.command(&nodes, &put_words, Stdio::null()).await?;
+        put.command(&nodes, &put_arguments, Stdio::null()).await?;
         copied.copy(&value, &copy, false)?;
         got.get(&nodes, &copy, hash).await?;
     }
@@ -100,7 +100,7 @@ impl Timings {
         if is_synced {
             File::open(to)?.sync_all()?;
         }
-        self.note(began);
+        self.record_speed(began);
         fs::remove_file(to)
     }
 
@@ -113,22 +113,22 @@ impl Timings {
         Ok(fs::remove_file(to)?)
     }
 
-    async fn command(&mut self, nodes: &Nodes, words: &[&str], out: Stdio) -> Result<()> {
+    async fn command(&mut self, nodes: &Nodes, arguments: &[&str], out: Stdio) -> Result<()> {
         let began = Instant::now();
-        let mut command = nodes.floodway(&["store"]).args(words).stdout(out).spawn()?;
+        let mut command = nodes.floodway(&["store"]).args(arguments).stdout(out).spawn()?;
         let status = loop {
             self.command_peak = self.command_peak.max(peak_memory(&command));
             if let Ok(status) = timeout(Duration::from_millis(100), command.wait()).await {
                 break status?;
             }
         };
-        self.note(began);
+        self.record_speed(began);
         self.node_peak = nodes.peak_memory();
-        ensure!(status.success(), "`floodway store {}` has failed", words[0]);
+        ensure!(status.success(), "`floodway store {}` has failed", arguments[0]);
         Ok(())
     }
 
-    fn note(&mut self, began: Instant) {
+    fn record_speed(&mut self, began: Instant) {
         self.speeds.push(MEGABYTES as f64 / began.elapsed().as_secs_f64());
     }
 }

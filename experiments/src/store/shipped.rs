@@ -1,4 +1,4 @@
-//! The store's own client and shelves, on virtual time.
+//! The store's own client and servers. They are async code, so they run on Tokio's paused clock.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -23,8 +23,8 @@ const STRETCH: u32 = 10;
 
 type Shelves = BTreeMap<NodeId, (usize, Arc<Shelf>)>;
 
-/// The network as one node has it for one operation.
-struct Line {
+/// The network that one node uses for one operation.
+struct Transport {
     shelves: Arc<Shelves>,
     /// `None` while the pool is set up, which takes no time.
     from: Option<usize>,
@@ -47,10 +47,11 @@ async fn measure(setting: Setting, seed: u64) -> [Tally; 2] {
     let shelves = Arc::new(Shelves::from_iter(shelves));
     let user = |from: Option<usize>| {
         let (shard_bytes, all_bytes) = Default::default();
-        let line = Arc::new(Line { shelves: shelves.clone(), from, shard_bytes, all_bytes });
-        (Store::new(layout.clone(), line.clone(), from.map(region)), line)
+        let transport =
+            Arc::new(Transport { shelves: shelves.clone(), from, shard_bytes, all_bytes });
+        (Store::new(layout.clone(), transport.clone(), from.map(region)), transport)
     };
-    // A new node's word counts once its scrub has heard the others.
+    // A new node's answers count only after its first scrub has reached the other nodes.
     for (node, (_, shelf)) in &*shelves {
         let first_round = scrub(node.clone(), shelf.clone(), user(None).0, u64::MAX);
         let _ = timeout(Duration::from_millis(100), first_round).await;
@@ -62,23 +63,23 @@ async fn measure(setting: Setting, seed: u64) -> [Tally; 2] {
         let (key, mut value) = (format!("{seed} {key}").parse().expect("a key"), vec![0; VALUE]);
         rng.fill_bytes(&mut value);
 
-        let ((store, line), began) =
+        let ((store, transport), began) =
             (user(Some(rng.random_range(0..setting.nodes))), Instant::now());
         let version = Version::new(Duration::ZERO, rng.random());
         store.put(&key, &value[..], version).await.expect("no node fails");
-        line.add_to(&mut puts, began);
+        transport.add_to(&mut puts, began);
 
-        let ((store, line), began) =
+        let ((store, transport), began) =
             (user(Some(rng.random_range(0..setting.nodes))), Instant::now());
         let reader = store.open(&key).await.expect("no node fails");
         let pieces: Vec<_> = reader.read_all().try_collect().await.expect("no node fails");
         assert!(pieces.concat() == value, "{key} came back wrong");
-        line.add_to(&mut gets, began);
+        transport.add_to(&mut gets, began);
     }
     [gets, puts]
 }
 
-impl Line {
+impl Transport {
     fn add_to(&self, tally: &mut Tally, began: Instant) {
         tally.operations += 1;
         tally.shard_bytes += self.shard_bytes.load(Relaxed);
@@ -87,14 +88,14 @@ impl Line {
     }
 }
 
-impl Nodes for Line {
+impl Nodes for Transport {
     fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
         Box::pin(async move {
             let ((to, shelf), there) = (&self.shelves[node], request.len());
             let reply = shelf.answer(request).await;
             let Some(from) = self.from else { return Ok(reply) };
             if is_across(from, *to) {
-                // Only a message with a shard in it is as long as one.
+                // Only a message with a shard in it is as long as a shard.
                 let has_shard = there.max(reply.len()) >= SHARD;
                 self.shard_bytes.fetch_add(usize::from(has_shard) * SHARD, Relaxed);
                 self.all_bytes.fetch_add(there + reply.len(), Relaxed);

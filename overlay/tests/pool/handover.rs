@@ -9,22 +9,23 @@ use floodway_overlay::{
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::network::{Network, id};
-use crate::{pool, roster, seconds};
+use crate::driver::{Pool, id};
+use crate::{roster, seconds};
 
 const POLICIES: [Policy; 4] = [Policy::Random, Policy::Sender, Policy::Receiver, Policy::Adaptive];
 
 /// Visitors of proxies that send one response at a time, in 50 ms.
 struct Visitors {
-    network: Network,
+    pool: Pool,
     takers: Arc<[NodeId]>,
     /// What each visitor was told, in order.
     turns: Vec<Vec<(String, Turn)>>,
     /// By node and task: the visitor, and when their response ends if it has begun.
     tasks: BTreeMap<(String, TaskId), (usize, Option<Time>)>,
+    /// How many of each node's events have been handled.
     read: BTreeMap<String, usize>,
     dead: Vec<String>,
-    /// How often `begin_if_at_ease` was enough, if it is tried.
+    /// How often `begin_if_at_ease` gave a slot. `None` if it is not tried.
     shortcuts: Option<usize>,
 }
 
@@ -34,9 +35,9 @@ impl Visitors {
         let takers: Arc<[NodeId]> = roster.with(Role::Proxy).cloned().collect();
         let slots = takers.iter().map(|node| (node.clone(), 1)).collect();
         let handover = Balance { policy, ..Balance::default() };
-        let network = pool(seed, Roster { slots, handover, ..roster });
+        let pool = Pool::settled(seed, Roster { slots, handover, ..roster });
         let (turns, tasks, read, dead) = Default::default();
-        Self { network, takers, turns, tasks, read, dead, shortcuts: None }
+        Self { pool, takers, turns, tasks, read, dead, shortcuts: None }
     }
 
     fn visit(&mut self, node: &str, is_movable: bool) {
@@ -48,7 +49,7 @@ impl Visitors {
 
     fn ask(&mut self, node: &str, visitor: usize, task: Task) {
         if !self.dead.iter().any(|dead| dead == node) {
-            let task = self.network.act(node, |member, now| {
+            let task = self.pool.call(node, |member, now| {
                 if let Some(shortcuts) = &mut self.shortcuts
                     && !matches!(task, Task::Handed)
                     && let Some(begun) = member.begin_if_at_ease(now)
@@ -63,25 +64,25 @@ impl Visitors {
     }
 
     fn crash(&mut self, node: &str) {
-        self.network.crash(node);
+        self.pool.crash(node);
         self.tasks.retain(|(at, _), _| at != node);
         self.dead.push(node.into());
     }
 
     /// Lets 10 ms pass.
     fn step(&mut self) {
-        self.network.run(seconds(0.01));
-        let now = self.network.now;
+        self.pool.run(seconds(0.01));
+        let now = self.pool.now();
         let over = self.tasks.extract_if(.., |_, (_, end)| end.is_some_and(|end| end <= now));
         for ((node, task), _) in over.collect::<Vec<_>>() {
-            self.network.act(&node, |member, now| {
+            self.pool.call(&node, |member, now| {
                 member.set_sending(0);
                 member.finish(now, task);
             });
         }
         let mut turns = VecDeque::new();
-        for node in self.network.names() {
-            let events = self.network.events(&node);
+        for node in self.pool.names() {
+            let events = self.pool.events(&node);
             let read = self.read.insert(node.clone(), events.len()).unwrap_or(0);
             turns.extend(events[read..].iter().filter_map(|event| match event {
                 Event::Task { id, turn } => Some((node.clone(), *id, turn.clone())),
@@ -112,13 +113,13 @@ impl Visitors {
 }
 
 #[test]
-fn no_task_is_lost_or_doubled_whatever_happens_to_messages_and_peers() {
+fn no_task_is_lost_or_doubled_whatever_happens_to_messages_and_nodes() {
     for (seed, policy) in (0..48).zip(POLICIES.into_iter().cycle()) {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let mut visitors = Visitors::new(seed, 5, policy);
-        visitors.network.loss = rng.random_range(0.0..0.2);
-        visitors.network.repeats = rng.random_range(0.0..0.5);
-        visitors.network.delay = 1..=rng.random_range(1..400);
+        visitors.pool.network().loss = rng.random_range(0.0..0.2);
+        visitors.pool.network().duplicates = rng.random_range(0.0..0.5);
+        visitors.pool.set_delay(1..=rng.random_range(1..400));
         let (busy, fatal_step) = (rng.random_range(1..=4), rng.random_range(0..500));
         let mut fixed = Vec::new();
         for step in 0..500 {
@@ -142,7 +143,7 @@ fn no_task_is_lost_or_doubled_whatever_happens_to_messages_and_peers() {
                 [(_, Turn::HandOver(to)), (at, Turn::Begin)] if *to == id(at) && !is_fixed => {
                     moved += 1
                 }
-                // The taker died with the visitor at its door, as any server can.
+                // The taker died before the redirected visitor arrived, as any server can.
                 [(_, Turn::HandOver(to))] if *to == id("p4") && !is_fixed => {}
                 other => panic!("seed {seed}, {policy:?}: a visitor was told {other:?}"),
             }
@@ -150,7 +151,7 @@ fn no_task_is_lost_or_doubled_whatever_happens_to_messages_and_peers() {
         assert!(moved > 0 || busy == 4, "seed {seed}, {policy:?}: nothing moved");
         if policy != Policy::Receiver {
             let queues =
-                ["p0", "p1", "p2", "p3"].map(|node| visitors.network.member(node).queue(&id(node)));
+                ["p0", "p1", "p2", "p3"].map(|node| visitors.pool.member(node).queue(&id(node)));
             assert_eq!(queues, [0; 4], "seed {seed}, {policy:?}: a promise outlived its time");
         }
     }
@@ -193,7 +194,7 @@ fn every_policy_but_off_relieves_a_busy_proxy() {
 }
 
 #[test]
-fn a_dead_peer_costs_one_short_wait_and_gets_nothing() {
+fn a_dead_node_costs_one_short_wait_and_gets_nothing() {
     for policy in [Policy::Sender, Policy::Adaptive] {
         let mut visitors = Visitors::new(2, 2, policy);
         visitors.crash("p1");

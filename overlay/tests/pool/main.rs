@@ -1,17 +1,20 @@
-//! Whole members on a virtual network.
+//! Whole members on a simulated network.
+//!
+//! `driver` runs the members, and `blob_stores` stands in for their stored releases. `faults` checks
+//! all features at once under random faults. Each other module tests one feature.
 
-mod changing;
-mod depots;
-mod diverting;
+mod acme;
+mod blob_stores;
+mod divert;
+mod driver;
 mod faults;
 mod handover;
 mod membership;
-mod network;
-mod ordering;
-mod pinning;
-mod placing;
-mod publishing;
-mod purging;
+mod pin;
+mod placement;
+mod publish;
+mod purge;
+mod reload;
 mod search;
 mod ticket_keys;
 
@@ -19,7 +22,7 @@ use std::time::Duration;
 
 use floodway_overlay::{Monitoring, Push, Release, Role, Roster, SiteName, Trigger};
 
-use crate::network::{Network, id};
+use crate::driver::id;
 
 fn seconds(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds)
@@ -30,7 +33,7 @@ fn site() -> SiteName {
 }
 
 /// The monitor `home`, the DNS node `ns`, and proxies from `p0` up. The site diverts above 100
-/// requests a second over 1 s, and is released under 20 over 10 s.
+/// requests a second over 1 s, and returns to direct under 20 over 10 s.
 fn roster(proxies: usize) -> Roster {
     let proxies = (0..proxies).map(|n| (id(&format!("p{n}")), Role::Proxy));
     let nodes = proxies.chain([(id("home"), Role::Monitor), (id("ns"), Role::Dns)]);
@@ -45,16 +48,4 @@ fn roster(proxies: usize) -> Roster {
         sites: [(site(), Some(monitoring))].into(),
         ..Roster::default()
     }
-}
-
-/// Starts every node, each at another point of its timers, and lets them find one another.
-fn pool(seed: u64, roster: Roster) -> Network {
-    let mut network = Network::new(seed, roster);
-    for name in network.names() {
-        network.start(&name);
-        network.run(seconds(0.037));
-    }
-    network.until(seconds(1.0), Network::is_settled);
-    network.run(seconds(1.0));
-    network
 }

@@ -4,49 +4,49 @@ use std::time::Duration;
 
 use floodway_overlay::{Event, NodeId, ObjectId, Roster, Scope};
 
-use crate::network::{Network, id};
-use crate::{pool, roster, seconds};
+use crate::driver::{Pool, id};
+use crate::{roster, seconds};
 
 fn object() -> ObjectId {
     ObjectId::of("http://example.org/")
 }
 
-fn proxies(count: usize, fanout: usize, hops: u8) -> Network {
-    let mut network = pool(0, Roster { search: Scope { fanout, hops }, ..roster(count) });
-    network.delay = 10..=10;
-    network
+fn proxies(count: usize, fanout: usize, hops: u8) -> Pool {
+    let mut pool = Pool::settled(0, Roster { search: Scope { fanout, hops }, ..roster(count) });
+    pool.set_delay(10..=10);
+    pool
 }
 
-/// Searches from `p0`, and gives the holder and the milliseconds that it took.
-fn search(network: &mut Network) -> (Option<NodeId>, u64) {
-    network.host("p0").events.clear();
-    let begun = network.act("p0", |member, now| member.search(now, object()));
+/// Searches from `p0`, and returns the holder and the milliseconds that the search took.
+fn search(pool: &mut Pool) -> (Option<NodeId>, u64) {
+    pool.host("p0").events.clear();
+    let begun = pool.call("p0", |member, now| member.search(now, object()));
     for waited in 0..=250 {
-        for event in network.events("p0") {
+        for event in pool.events("p0") {
             if let Event::Searched { id, holder } = event {
                 assert_eq!(*id, begun);
                 return (holder.clone(), waited);
             }
         }
-        network.run(Duration::from_millis(1));
+        pool.run(Duration::from_millis(1));
     }
     panic!("the search outlived its deadline");
 }
 
 #[test]
 fn a_flood_finds_the_only_copy_in_one_round_trip() {
-    let mut network = proxies(12, usize::MAX, 2);
-    assert_eq!(search(&mut network), (None, 20));
-    network.host("p7").copies.insert(object());
-    assert_eq!(search(&mut network), (Some(id("p7")), 20));
+    let mut pool = proxies(12, usize::MAX, 2);
+    assert_eq!(search(&mut pool), (None, 20));
+    pool.host("p7").copies.insert(object());
+    assert_eq!(search(&mut pool), (Some(id("p7")), 20));
 }
 
 #[test]
 fn a_holder_two_hops_away_answers_the_asker_directly_though_messages_repeat() {
-    let mut network = proxies(4, 2, 2);
-    network.repeats = 0.5;
-    network.host("p3").copies.insert(object());
-    let mut results: Vec<_> = (0..30).map(|_| search(&mut network)).collect();
+    let mut pool = proxies(4, 2, 2);
+    pool.network().duplicates = 0.5;
+    pool.host("p3").copies.insert(object());
+    let mut results: Vec<_> = (0..30).map(|_| search(&mut pool)).collect();
     results.sort();
     results.dedup();
     assert_eq!(results, [(Some(id("p3")), 20), (Some(id("p3")), 30)]);
@@ -54,9 +54,9 @@ fn a_holder_two_hops_away_answers_the_asker_directly_though_messages_repeat() {
 
 #[test]
 fn a_search_reaches_only_as_far_as_its_scope() {
-    let mut network = proxies(21, 2, 2);
-    network.host("p7").copies.insert(object());
-    let found = (0..200).filter(|_| search(&mut network).0.is_some()).count();
+    let mut pool = proxies(21, 2, 2);
+    pool.host("p7").copies.insert(object());
+    let found = (0..200).filter(|_| search(&mut pool).0.is_some()).count();
     // It reaches at most 6 of the other 20.
     assert!((35..75).contains(&found), "{found} of 200");
 }
@@ -68,9 +68,9 @@ fn a_fruitless_search_ends_when_everyone_has_said_no() {
 
 #[test]
 fn a_frozen_neighbour_costs_only_the_deadline() {
-    let mut network = proxies(3, 2, 2);
-    network.stall("p1", seconds(1.0));
-    assert_eq!(search(&mut network), (None, 250));
+    let mut pool = proxies(3, 2, 2);
+    pool.stall("p1", seconds(1.0));
+    assert_eq!(search(&mut pool), (None, 250));
 }
 
 #[test]

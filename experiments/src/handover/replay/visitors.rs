@@ -1,4 +1,4 @@
-//! Real visitors. Each sets out on time, whatever became of the others, and follows one redirect.
+//! Real visitors. Each starts on time, whatever happened to the others, and follows one redirect.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until};
 use super::origin::{OBJECT_BYTES, OBJECTS, SITES, path};
 use crate::handover::demand::Visit;
 use crate::handover::tally::Tally;
-use crate::processes::{Layout, get};
+use crate::processes::{Addresses, get};
 
 /// A visitor who got the whole object.
 struct Served {
@@ -23,10 +23,10 @@ struct Served {
     ended: Instant,
 }
 
-/// Counts the responses that end in the `measured` seconds, and says how late each visitor set out.
-/// Those who are still waiting at the end go away. Any other failure spoils the run.
+/// Counts the responses that end in the `measured` seconds, and returns how late each visitor started.
+/// Those who are still waiting at the end go away. Any other failure fails the run.
 pub(super) async fn play(
-    layout: Layout,
+    addresses: Addresses,
     visits: &[Visit],
     start: Instant,
     measured: Range<u64>,
@@ -35,7 +35,7 @@ pub(super) async fn play(
     for (&visit, object) in visits.iter().zip((0..OBJECTS).cycle()) {
         sleep_until(start + visit.after).await;
         delays.push((start + visit.after).elapsed());
-        visitors.spawn(fetch(layout, visit, path(object)));
+        visitors.spawn(fetch(addresses, visit, path(object)));
     }
     sleep_until(start + Duration::from_secs(measured.end)).await;
     let mut tally = Tally::default();
@@ -50,15 +50,16 @@ pub(super) async fn play(
     Ok((tally, delays))
 }
 
-async fn fetch(layout: Layout, visit: Visit, path: String) -> Result<Served> {
+async fn fetch(addresses: Addresses, visit: Visit, path: String) -> Result<Served> {
     let (site, asked) = (SITES[usize::from(visit.is_foreign)], Instant::now());
-    let mut response = get(layout.http(visit.proxy), site, &path).await?;
+    let mut response = get(addresses.http(visit.proxy), site, &path).await?;
     let was_moved = response.status() == StatusCode::TEMPORARY_REDIRECT;
     if was_moved {
         let location = response.headers().get(LOCATION).context("a 307 has no Location")?;
         let location = Uri::try_from(location.as_bytes())?;
         let host = location.host().unwrap_or_default();
-        let taker = layout.resolve(host).with_context(|| format!("{location} names no proxy"))?;
+        let taker =
+            addresses.resolve(host).with_context(|| format!("{location} names no proxy"))?;
         response = get(taker, host, location.path()).await?;
     }
     let waited = asked.elapsed();

@@ -1,4 +1,4 @@
-//! Peers who all want one object. Each is the overlay's own `Group`, and a model moves the [`chunks`].
+//! Peers who all want one object. Each runs the peer's own directory, and [`chunks`] models the downloads.
 
 mod chunks;
 
@@ -8,43 +8,42 @@ use std::time::Duration;
 
 use floodway_overlay::{Contact, ObjectId, Time};
 use floodway_peer::directory::{BodyId, Card, Group, GroupMessage, Offering, Verdict, Word};
+use floodway_sim::machine::{Input, Machine, Output};
+use floodway_sim::simulation::{Simulation, Step};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::Exp1;
 
-use self::chunks::{Call, Download};
+use self::chunks::{ChunkRequest, Download};
 use super::Setting;
-use super::network::{Network, ROUND_TRIP, Use};
-use crate::agenda::Agenda;
+use super::links::{Links, ROUND_TRIP};
 
 const JOINING: Duration = Duration::from_secs(30);
 const CROWD_FROM: Duration = Duration::from_secs(100);
-/// For the last requests to end.
+/// Time for the last requests to end.
 const AFTERMATH: Duration = Duration::from_secs(30);
-/// As in the daemon: for a connection to be made, and how often the group is asked for one request.
-const DIAL_TIME: Duration = Duration::from_secs(3);
+/// As in the daemon: the time-out for connecting, and how often one request asks the group.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const ATTEMPTS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Tally {
     pub site_requests: usize,
-    /// Of each request whose peer stayed to its end.
+    /// The time of each request whose peer stayed to its end.
     pub fetch_times: Vec<Duration>,
-    /// From the site's making or confirming it, until its last byte.
+    /// For each response, from when the site made or confirmed it until its last byte.
     pub ages: Vec<Duration>,
 }
 
 pub(super) struct Crowd {
     setting: Setting,
-    rng: ChaCha8Rng,
-    agenda: Agenda<Step>,
-    network: Network,
+    sim: Simulation<usize, (Contact, GroupMessage), Links, Action>,
     /// By their numbers, which are their ports. `None` once they have gone.
     peers: Vec<Option<Peer>>,
     present: Vec<usize>,
     requests: usize,
-    /// The site's answers by their numbers, which stand in for the sealed heads: when each was made.
+    /// When the site made each of its answers. An answer's index stands in for its encrypted head.
     answers: Vec<Time>,
     tally: Tally,
 }
@@ -52,7 +51,6 @@ pub(super) struct Crowd {
 struct Peer {
     me: Contact,
     group: Group,
-    wake: Time,
     asking: BTreeMap<u64, Request>,
     newest: Option<(Card, Time)>,
     bodies: BTreeMap<u128, Download>,
@@ -64,16 +62,14 @@ struct Request {
     attempts: usize,
 }
 
-enum Step {
+enum Action {
     Join,
     Churn,
     Request,
-    Wake(usize),
-    Deliver(Contact, usize, GroupMessage),
     SiteAnswers(usize, Request, Option<Offering>),
-    Called(Call),
-    Arrives(Call),
-    Fails(Call),
+    ChunkRequested(ChunkRequest),
+    ChunkArrives(ChunkRequest),
+    ChunkFails(ChunkRequest),
 }
 
 fn number(address: SocketAddr) -> usize {
@@ -86,123 +82,127 @@ fn key() -> ObjectId {
 
 impl Crowd {
     pub(super) fn run(setting: Setting, seed: u64) -> Tally {
-        let (agenda, network, peers, present, requests, answers, tally) = Default::default();
-        let rng = ChaCha8Rng::seed_from_u64(seed);
-        let mut crowd =
-            Self { setting, rng, agenda, network, peers, present, requests, answers, tally };
+        let (peers, present, requests, answers, tally) = Default::default();
+        let sim = Simulation::new(Links::default(), ChaCha8Rng::seed_from_u64(seed));
+        let mut crowd = Self { setting, sim, peers, present, requests, answers, tally };
         for peer in 0..setting.peers {
-            crowd.agenda.after(JOINING * peer as u32 / setting.peers as u32, Step::Join);
+            crowd.sim.after(JOINING * peer as u32 / setting.peers as u32, Action::Join);
         }
-        crowd.agenda.after(JOINING, Step::Churn);
-        crowd.agenda.after(CROWD_FROM, Step::Request);
+        crowd.sim.after(JOINING, Action::Churn);
+        crowd.sim.after(CROWD_FROM, Action::Request);
         while let Some(step) =
-            crowd.agenda.next_before(Time::START + CROWD_FROM + setting.time + AFTERMATH)
+            crowd.sim.next_before(Time::START + CROWD_FROM + setting.time + AFTERMATH)
         {
-            crowd.take(step);
+            match step {
+                Step::Input(peer, input) => {
+                    let now = crowd.sim.now();
+                    crowd.call(peer, |it| it.handle(now, input));
+                }
+                Step::Action(action) => crowd.handle_action(action),
+            }
         }
         crowd.tally
     }
 
-    fn take(&mut self, step: Step) {
-        let now = self.agenda.now();
-        match step {
-            Step::Join => self.join(),
-            Step::Churn => self.churn(),
-            Step::Request => self.next_request(),
-            Step::Wake(peer) if self.peer(peer).is_some_and(|it| it.wake == now) => {
-                self.act(peer, |it| it.group.handle_timeout(now));
+    fn handle_action(&mut self, action: Action) {
+        match action {
+            Action::Join => self.join(),
+            Action::Churn => self.churn(),
+            Action::Request => self.next_request(),
+            Action::SiteAnswers(peer, request, expired) => {
+                self.handle_site_answer(peer, request, expired)
             }
-            Step::Wake(_) => {}
-            Step::Deliver(from, to, message) => {
-                self.act(to, |it| it.group.handle_message(now, from, message))
-            }
-            Step::SiteAnswers(peer, request, expired) => self.hear_site(peer, request, expired),
-            Step::Called(call) => self.answer(call),
-            Step::Arrives(call) => self.receive(call),
-            Step::Fails(call) => self.fail(call),
+            Action::ChunkRequested(wanted) => self.answer(wanted),
+            Action::ChunkArrives(wanted) => self.receive(wanted),
+            Action::ChunkFails(wanted) => self.fail(wanted),
         }
     }
 
     fn join(&mut self) {
-        let (now, peer) = (self.agenda.now(), self.peers.len());
+        let (now, peer) = (self.sim.now(), self.peers.len());
         let address = |&peer: &usize| SocketAddr::from(([10, 0, 0, 1], peer as u16));
-        let seeds = Vec::from_iter(self.present.sample(&mut self.rng, 2).map(address));
+        let seeds = Vec::from_iter(self.present.sample(&mut self.sim.rng, 2).map(address));
         let (me, (asking, newest, bodies)) =
             (Contact::new(address(&peer), None), Default::default());
-        let group = Group::new(now, me, &seeds, self.rng.random());
-        self.peers.push(Some(Peer { me, group, wake: now, asking, newest, bodies }));
+        let group = Group::new(now, me, &seeds, self.sim.rng.random());
+        self.peers.push(Some(Peer { me, group, asking, newest, bodies }));
         self.present.push(peer);
-        self.network.add(&mut self.rng);
-        self.agenda.at(now, Step::Wake(peer));
+        self.sim.network.latency.add(&mut self.sim.rng);
+        self.sim.set_alarm(&peer, now);
     }
 
     fn churn(&mut self) {
         let Some(stay) = self.setting.stay else { return };
-        let leaver = self.present.swap_remove(self.rng.random_range(0..self.present.len()));
+        let leaver = self.present.swap_remove(self.sim.rng.random_range(0..self.present.len()));
         let downloads =
             self.peers[leaver].take().into_iter().flat_map(|it| it.bodies.into_values());
         downloads
-            .flat_map(|it| it.callers)
-            .for_each(|call| self.agenda.after(DIAL_TIME, Step::Fails(call)));
+            .flat_map(|it| it.waiting_requests)
+            .for_each(|wanted| self.sim.after(CONNECT_TIMEOUT, Action::ChunkFails(wanted)));
         self.join();
-        self.agenda
-            .after(stay.mul_f64(self.rng.sample(Exp1)) / self.setting.peers as u32, Step::Churn);
+        let pause = stay.mul_f64(self.sim.rng.sample(Exp1)) / self.setting.peers as u32;
+        self.sim.after(pause, Action::Churn);
     }
 
     fn next_request(&mut self) {
-        let (now, Setting { rate, time, is_once_each, .. }) = (self.agenda.now(), self.setting);
-        let (place, pause) = match is_once_each {
+        let (now, Setting { rate, time, is_once_each, .. }) = (self.sim.now(), self.setting);
+        let (index, pause) = match is_once_each {
             true => (self.requests % self.present.len(), 1.0),
-            false => (self.rng.random_range(0..self.present.len()), self.rng.sample(Exp1)),
+            false => (self.sim.rng.random_range(0..self.present.len()), self.sim.rng.sample(Exp1)),
         };
         self.requests += 1;
-        self.attempt(self.present[place], Request { began: now, attempts: 0 });
+        self.attempt(self.present[index], Request { began: now, attempts: 0 });
         let next = now + Duration::from_secs_f64(pause / rate);
         if next < Time::START + CROWD_FROM + time {
-            self.agenda.at(next, Step::Request);
+            self.sim.at(next, Action::Request);
         }
     }
 
     fn attempt(&mut self, peer: usize, request: Request) {
-        let now = self.agenda.now();
+        let now = self.sim.now();
         let own = self
             .peer(peer)
             .and_then(|it| it.newest.as_ref())
-            .map(|(card, noted)| card.older_by(now - *noted));
+            .map(|(card, received)| card.older_by(now - *received));
         match own.filter(|card| card.age < card.minor) {
             Some(card) => {
                 self.download(peer, request, Offering { card, holders: Vec::new() }, false)
             }
-            None if request.attempts == ATTEMPTS => self.go_alone(peer, request),
-            None => self.act(peer, |it| {
+            None if request.attempts == ATTEMPTS => self.fetch_alone(peer, request),
+            None => self.call(peer, |it| {
                 let request = Request { attempts: request.attempts + 1, ..request };
                 it.asking.insert(it.group.ask(now, key(), Duration::MAX), request);
             }),
         }
     }
 
-    fn obey(&mut self, peer: usize, request: Request, verdict: Verdict) {
+    fn handle_directory_answer(&mut self, peer: usize, request: Request, verdict: Verdict) {
         match verdict {
             Verdict::Take(offering) => self.download(peer, request, offering, false),
             Verdict::Fetch(expired) => {
                 self.tally.site_requests += 1;
-                self.agenda.after(ROUND_TRIP * 2, Step::SiteAnswers(peer, request, expired));
+                self.sim.after(ROUND_TRIP * 2, Action::SiteAnswers(peer, request, expired));
             }
-            Verdict::Alone => self.go_alone(peer, request),
+            Verdict::Alone => self.fetch_alone(peer, request),
         }
     }
 
-    fn go_alone(&mut self, peer: usize, request: Request) {
-        let made = self.agenda.now() + ROUND_TRIP * 3 / 2;
-        let done = self.network.carry(made + ROUND_TRIP / 2, None, peer, self.setting.bytes);
+    fn fetch_alone(&mut self, peer: usize, request: Request) {
+        let made = self.sim.now() + ROUND_TRIP * 3 / 2;
+        let done = self.sim.network.latency.transfer(
+            made + ROUND_TRIP / 2,
+            None,
+            peer,
+            self.setting.bytes,
+        );
         self.tally.site_requests += 1;
         self.tally.fetch_times.push(done - request.began);
         self.tally.ages.push(done - made);
     }
 
     /// The site states no freshness.
-    fn hear_site(&mut self, peer: usize, request: Request, expired: Option<Offering>) {
-        let (now, answer) = (self.agenda.now(), self.answers.len());
+    fn handle_site_answer(&mut self, peer: usize, request: Request, expired: Option<Offering>) {
+        let (now, answer) = (self.sim.now(), self.answers.len());
         self.answers.push(now - ROUND_TRIP / 2);
         let confirmed = expired.filter(|_| self.setting.is_unchanged);
         let card = Card {
@@ -216,7 +216,7 @@ impl Crowd {
             major: Duration::from_secs(10),
         };
         let is_held = confirmed.is_none();
-        self.act(peer, |it| {
+        self.call(peer, |it| {
             it.group.tell(now, key(), Word::Fetched { card: card.clone(), is_held })
         });
         self.download(
@@ -227,27 +227,46 @@ impl Crowd {
         );
     }
 
-    /// Calls a peer's group, and carries out what it then asks for.
-    fn act(&mut self, from: usize, act: impl FnOnce(&mut Peer)) {
-        let (now, Some(peer)) = (self.agenda.now(), &mut self.peers[from]) else { return };
-        act(peer);
-        while let Some((to, message)) = peer.group.poll_transmit() {
-            let at = self.network.send(now, from, number(to), Use::Messages);
-            self.agenda.at(at, Step::Deliver(peer.me, number(to), message));
-        }
-        let due = peer.group.poll_timeout().max(now);
-        if peer.wake <= now || due < peer.wake {
-            peer.wake = due;
-            self.agenda.at(due, Step::Wake(from));
-        }
+    /// Calls a peer's group, and does what it then asks for.
+    fn call(&mut self, from: usize, call: impl FnOnce(&mut Peer)) {
+        let Some(peer) = &mut self.peers[from] else { return };
+        call(peer);
+        self.sim.pump(&from, peer);
         let verdicts = Vec::from_iter(std::iter::from_fn(|| {
             let (ticket, verdict) = peer.group.poll_verdict()?;
             peer.asking.remove(&ticket).zip(Some(verdict))
         }));
-        verdicts.into_iter().for_each(|(request, verdict)| self.obey(from, request, verdict));
+        verdicts
+            .into_iter()
+            .for_each(|(request, verdict)| self.handle_directory_answer(from, request, verdict));
     }
 
     fn peer(&mut self, peer: usize) -> Option<&mut Peer> {
         self.peers[peer].as_mut()
+    }
+
+    fn links(&mut self) -> &mut Links {
+        &mut self.sim.network.latency
+    }
+}
+
+impl Machine<usize, (Contact, GroupMessage)> for Peer {
+    fn handle(&mut self, now: Time, input: Input<usize, (Contact, GroupMessage)>) {
+        match input {
+            Input::Message { message: (from, message), .. } => {
+                self.group.handle_message(now, from, message);
+            }
+            Input::Timeout => self.group.handle_timeout(now),
+        }
+    }
+}
+
+impl Output<usize, (Contact, GroupMessage)> for Peer {
+    fn poll_transmit(&mut self) -> Option<(usize, (Contact, GroupMessage))> {
+        self.group.poll_transmit().map(|(to, message)| (number(to), (self.me, message)))
+    }
+
+    fn poll_timeout(&self) -> Time {
+        self.group.poll_timeout()
     }
 }
