@@ -1,54 +1,48 @@
 //! Floodway's HTTP cache, which proxies and shields both run.
 //!
-//! Start reading at `serve::answer`, which is a request's whole path. Around it:
+//! Start reading at `pipeline/mod.rs`, which is a request's whole path. [`proxy::Proxy`] builds the
+//! parts. Each module imports only those below it in this list.
 //!
-//! - `listen` takes connections, and `ask` says what a request is for.
-//! - `policy` holds every rule of HTTP caching and of privacy, as pure functions.
-//! - `cache` keeps copies, and `fill` gets them, from peers if it can.
-//! - `release` answers from published files, and `refresh` swaps copies at an agreed instant.
-//! - `pass` carries what cannot be shared, and `upstream` guards the way to the origin.
-//! - `placing` takes and drops copies by demand, where the pool file asks for that.
-//! - `outflow` paces large responses, and hands them to idler proxies.
+//! - `server` takes connections and speaks HTTP on them.
+//! - `egress` paces large responses, and hands them over to idler proxies.
+//! - `placement` takes and drops copies by demand.
+//! - `warm` gets copies before any visitor asks.
+//! - `pipeline` answers a request.
+//! - `publish` answers from a release.
+//! - `purge` drops what is purged or has changed.
+//! - `refresh` swaps copies at an agreed instant.
+//! - `fill` gets a copy for all who wait, from another node if it can.
+//! - `upstream` sends a request to the origin or to another node.
+//! - `message` has the request and the reply that the stages pass on.
+//! - `site` has the sites and their names.
+//! - `origin_limit` queues requests for an origin.
+//! - `metrics` counts and logs.
+//! - `cache` keeps copies in memory and on disk.
+//! - `settings` is what the pool file says.
 //!
-//! It knows the other nodes only through [`Pool`].
-//!
-//! `forward` is another cache on the same `policy`: the [`Peer`], which runs on visitors' machines.
+//! The crate knows the rest of the pool only through five traits: [`upstream::Liveness`],
+//! [`upstream::Dial`], [`fill::Neighbours`], [`purge::PoolPurge`] and [`egress::SlotQueue`].
+//! The rules of HTTP caching and of privacy are in `floodway_http::policy`.
 
-mod access_log;
-mod ask;
-mod cache;
+pub mod cache;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
-mod fill;
-mod metrics;
-mod outflow;
-mod pass;
-mod peer;
-mod placing;
-mod pool;
-mod popular;
-mod proxy;
-mod purge;
-mod refresh;
-mod release;
-mod reply;
-mod respond;
-mod serve;
-mod server;
-mod settings;
-mod setup;
-mod site;
-mod upstream;
-mod warm;
-mod watch;
+mod compat;
+pub mod egress;
+pub mod fill;
+mod message;
+pub mod metrics;
+pub mod origin_limit;
+mod pipeline;
+pub mod placement;
+pub mod proxy;
+pub mod publish;
+pub mod purge;
+pub mod refresh;
+pub mod server;
+pub mod settings;
+pub mod site;
+pub mod upstream;
+pub mod warm;
 
-pub use metrics::Outcomes;
-pub use pool::Pool;
-pub use popular::{Favourite, Popular};
-pub use proxy::{Proxy, Traffic};
-pub use release::{Published, Release, Routing, RuleFiles, RuleProblem, Showing, nfc};
-pub use settings::{
-    AccessLog, Disk, LogFormat, Movable, OriginLimit, Settings, SiteSettings, SiteTls,
-};
-pub use warm::NotWarmed;
-pub use watch::Watcher;
+pub use compat::*;

@@ -1,134 +1,156 @@
-//! A node's HTTP side, as the rest of the node sees it.
+//! Builds the parts of a node's HTTP side, and hands them out.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use arc_swap::{ArcSwap, ArcSwapOption};
-use floodway_overlay::{NodeId, ObjectId, PurgeMark, SiteName};
 use parking_lot::Mutex;
-use prometheus::{IntCounter, Registry};
-use tokio::sync::watch;
-use tokio::time::Instant;
+use prometheus::Registry;
 
-use crate::access_log::Log;
 use crate::cache::Cache;
-use crate::fill::{Fills, Markers};
-use crate::metrics::Metrics;
-use crate::placing::Placing;
-use crate::pool::Pool;
+use crate::egress::{Egress, SlotQueue};
+use crate::fill::{DemandCounter, Fills, Invalidations, Neighbours, Router};
+use crate::metrics::access_log::AccessLogger;
+use crate::metrics::{Metrics, ShortageLog};
+use crate::pipeline::{PassStage, Pipeline, SharedStage};
+use crate::placement::Placement;
+use crate::publish::Releases;
+use crate::purge::{PoolPurge, Purger};
 use crate::refresh::Refreshes;
-use crate::release::Releases;
-use crate::server::Admission;
-use crate::server::session_tickets::Ticketer;
+use crate::server::Server;
 use crate::settings::Settings;
-use crate::setup::Setup;
+use crate::site::Sites;
+use crate::upstream::{Dial, Liveness, Upstream};
+use crate::warm::Warmer;
 
-/// The cache that a proxy and a shield both are.
+/// The parts of the HTTP cache that a proxy and a shield both run. No part refers to this.
 pub struct Proxy {
-    pub(crate) node: NodeId,
-    pub(crate) https_port: u16,
-    pub(crate) setup: ArcSwap<Setup>,
-    /// Held while a new setup is made from the old.
-    pub(crate) changing: Mutex<()>,
-    pub(crate) cache: Arc<Cache>,
-    pub(crate) fills: Fills,
-    pub(crate) markers: Markers,
-    pub(crate) placing: ArcSwapOption<Placing>,
-    pub(crate) releases: Releases,
-    pub(crate) refreshes: Refreshes,
-    /// The purges that this node has begun to obey, which it demands of its peers, and those that
-    /// it has finished with, which it can vouch for.
-    pub(crate) purging: watch::Sender<PurgeMark>,
-    pub(crate) purged: watch::Sender<PurgeMark>,
-    pub(crate) pool: Arc<dyn Pool>,
-    pub(crate) ticketer: Arc<Ticketer>,
-    pub(crate) admission: Admission,
-    pub(crate) metrics: Metrics,
-    pub(crate) strangers: IntCounter,
-}
-
-/// What visitors have asked of a site at this node since it started.
-#[derive(Clone, Debug)]
-pub struct Traffic {
-    pub site: SiteName,
-    pub requests: u64,
-    pub bytes: u64,
+    pub server: Arc<Server>,
+    pub sites: Arc<Sites>,
+    pub cache: Arc<Cache>,
+    pub fills: Arc<Fills>,
+    pub upstream: Arc<Upstream>,
+    pub egress: Arc<Egress>,
+    pub purger: Arc<Purger>,
+    pub releases: Arc<Releases>,
+    pub refreshes: Arc<Refreshes>,
+    pub warmer: Arc<Warmer>,
+    pub placement: Arc<Placement>,
+    demand: Arc<DemandCounter>,
+    access_log: Arc<AccessLogger>,
+    reconfiguring: Mutex<()>,
 }
 
 impl Proxy {
+    /// Each part gets `pool` as the one trait that it needs.
     pub fn new(
         settings: &Settings,
-        pool: Arc<dyn Pool>,
+        pool: Arc<impl Liveness + Dial + Neighbours + SlotQueue + PoolPurge>,
         registry: &Registry,
     ) -> io::Result<Arc<Self>> {
         let cache = Cache::new(settings.memory, settings.disk.as_ref());
         let metrics = Metrics::register(registry, &cache).map_err(io::Error::other)?;
-        let log = settings.access_log.as_ref().map(Log::open).transpose()?;
-        Ok(Arc::new(Self {
-            node: settings.node.clone(),
+        let access_log = Arc::new(AccessLogger::open(settings.access_log.as_ref())?);
+        let shortage_log = Arc::new(ShortageLog::default());
+        let sites = Arc::new(Sites::new(settings, metrics.clone()));
+
+        let upstream = Arc::new(Upstream::new(settings, pool.clone(), pool.clone()));
+        let demand = Arc::new(DemandCounter::new(settings.demand));
+        let invalidations = Arc::new(Invalidations::new());
+        let router =
+            Router::new(upstream.clone(), pool.clone(), demand.clone(), invalidations.clone());
+        let fills = Arc::new(Fills::new(cache.clone(), router));
+        let refreshes = Arc::new(Refreshes::new(cache.clone(), fills.clone()));
+        let releases = Arc::new(Releases::new(cache.clone()));
+        let purger = Arc::new(Purger {
+            sites: sites.clone(),
+            cache: cache.clone(),
+            fills: fills.clone(),
+            refreshes: refreshes.clone(),
+            invalidations,
+            pool: pool.clone(),
+            applied: Default::default(),
+        });
+
+        let shared = SharedStage {
+            cache: cache.clone(),
+            refreshes: refreshes.clone(),
+            demand: demand.clone(),
+            fills: fills.clone(),
+        };
+        let pipeline = Pipeline {
+            purger: purger.clone(),
             https_port: settings.https_port,
-            setup: ArcSwap::from_pointee(Setup::new(settings.clone(), log, None, &pool, &metrics)),
-            changing: Mutex::default(),
+            releases: releases.clone(),
+            shared: shared.clone(),
+            pass: PassStage {
+                upstream: upstream.clone(),
+                purger: purger.clone(),
+                shortage_log: shortage_log.clone(),
+            },
+        };
+        let egress = Arc::new(Egress::new(settings.uplink, pool));
+        let server = Arc::new(Server::new(
+            settings.node.clone(),
+            sites.clone(),
+            pipeline,
+            egress.clone(),
+            access_log.clone(),
+            shortage_log,
+            metrics.unknown_site_refusals(),
+        ));
+
+        let warmer = Arc::new(Warmer {
+            sites: sites.clone(),
+            releases: releases.clone(),
+            shared,
+            cache: cache.clone(),
+            refreshes: refreshes.clone(),
+            demand: demand.clone(),
+        });
+        let placement = Arc::new(Placement {
+            demand: demand.clone(),
+            cache: cache.clone(),
+            sites: sites.clone(),
+            upstream: upstream.clone(),
+            warmer: warmer.clone(),
+            copies_taken: metrics.copies_taken,
+            copies_dropped: metrics.copies_dropped,
+        });
+        Ok(Arc::new(Self {
+            server,
+            sites,
             cache,
-            fills: Fills::new(),
-            markers: Markers::new(),
-            placing: settings.demand.map(|thresholds| Placing::new(thresholds, None)).into(),
-            releases: Releases::default(),
-            refreshes: Refreshes::default(),
-            purging: watch::Sender::default(),
-            purged: watch::Sender::default(),
-            pool,
-            ticketer: Arc::default(),
-            admission: Admission::new(),
-            strangers: metrics.of_no_site(),
-            metrics,
+            fills,
+            upstream,
+            egress,
+            purger,
+            releases,
+            refreshes,
+            warmer,
+            placement,
+            demand,
+            access_log,
+            reconfiguring: Mutex::default(),
         }))
     }
 
-    /// The sites whose visitors would refuse this node's certificate.
-    pub fn uncertified(&self) -> BTreeSet<SiteName> {
-        let setup = self.setup.load();
-        let sites = setup.hosts.sites().filter(|site| !site.is_certified());
-        sites.map(|site| site.settings.name.clone()).collect()
-    }
-
-    /// Lets so many requests be at a site's origin at once, and says how many are.
-    pub fn allow(&self, site: &SiteName, places: usize, until: Instant) -> usize {
-        self.setup.load().hosts.site(site).map_or(0, |site| site.gate.allow(places, until))
-    }
-
-    pub fn traffic(&self) -> Vec<Traffic> {
-        let setup = self.setup.load();
-        let traffic = setup.hosts.sites().map(|site| Traffic {
-            site: site.settings.name.clone(),
-            requests: site.requests.load(Relaxed),
-            bytes: site.metrics.sent_bytes.get(),
-        });
-        traffic.collect()
-    }
-
-    /// Whether this node could give another a fresh and whole copy.
-    pub fn holds(&self, object: ObjectId) -> bool {
-        let now = Instant::now();
-        self.cache.has(object, |copy| copy.is_fresh(now) && copy.body.is_complete())
-    }
-
-    /// Drops an object that has just changed at the origin.
-    pub fn outdate(&self, object: ObjectId) {
-        self.outdate_before(object, Instant::now());
-    }
-
-    pub(crate) fn outdate_before(&self, object: ObjectId, moment: Instant) {
-        self.markers.mark_outdated(object, moment);
-        self.void_refreshes(moment, |named, _| named == object);
-        self.fills.outdate(object, moment);
-        self.cache.remove(object, |copy| copy.fetched < moment);
-    }
-
-    /// How many responses wait for the uplink.
-    pub fn sending(&self) -> usize {
-        self.setup.load().uplink.as_ref().map_or(0, |uplink| uplink.waiting())
+    /// Takes new settings for the same node, ports and disk folder. After an error nothing has
+    /// changed. It may go through the whole cache.
+    pub fn reconfigure(&self, settings: Settings) -> io::Result<()> {
+        let _reconfiguring = self.reconfiguring.lock();
+        // This is the only step that can fail, so it goes first.
+        self.access_log.reconfigure(settings.access_log.as_ref())?;
+        self.cache.resize(settings.memory, settings.disk.as_ref().and_then(|disk| disk.bytes));
+        self.demand.reconfigure(settings.demand);
+        self.egress.reconfigure(settings.uplink);
+        // Before the sites, which may name a new node as their shield.
+        self.upstream.reconfigure(&settings);
+        let has_lost_a_name = self.sites.reconfigure(settings);
+        // No purge would reach the copies under that name, and the name may come back.
+        if has_lost_a_name {
+            let hosts = self.sites.hosts_owned();
+            self.cache.sweep(|copy| hosts.find(copy.url.host()).is_none());
+        }
+        Ok(())
     }
 }

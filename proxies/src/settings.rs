@@ -1,4 +1,4 @@
-//! What a proxy is told: its node's resources, and the sites that it serves.
+//! The settings of a proxy: its node's resources, and the sites that it serves.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -24,12 +24,12 @@ pub struct Settings {
     pub memory: u64,
     pub disk: Option<Disk>,
     pub access_log: Option<AccessLog>,
-    /// Without them a proxy keeps all that it is asked for.
+    /// The thresholds of `replication: demand`. With `None` a proxy keeps every copy that it fills.
     pub demand: Option<Thresholds>,
     pub sites: Vec<SiteSettings>,
 }
 
-/// Where large copies go. The folder is the cache's alone, and is emptied at the start.
+/// Where large bodies are stored. Only the cache uses the folder, and empties it at the start.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Disk {
     pub folder: PathBuf,
@@ -55,11 +55,11 @@ pub struct SiteSettings {
     pub aliases: Vec<SiteName>,
     /// `None` for a site that is only published.
     pub origin: Option<Origin>,
-    /// The node that stands before the origin. No other node goes round it.
+    /// The node in front of the origin. Other nodes reach the origin only through it.
     pub shield: Option<NodeId>,
     pub origin_limit: OriginLimit,
     pub cache: CacheSettings,
-    pub handover: Movable,
+    pub handover: HandoverPolicy,
     pub tls: Option<SiteTls>,
     /// Who may send `PURGE`.
     pub purge_from: Vec<IpNet>,
@@ -73,7 +73,7 @@ impl SiteSettings {
 
 /// Which large responses may be handed to another proxy.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Movable {
+pub enum HandoverPolicy {
     /// Those that a redirect is known not to break.
     Auto,
     Paths(Vec<Glob>),
@@ -83,7 +83,7 @@ pub enum Movable {
 pub struct SiteTls {
     /// `None` until one has been issued.
     pub certificate: Option<Certificate>,
-    /// Whether plain HTTP is sent to HTTPS.
+    /// Whether plain HTTP is redirected to HTTPS.
     pub redirect: bool,
 }
 

@@ -15,7 +15,7 @@ use lru::{DefaultHasher, LruCache};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{Copy, Found, MAX_VARIANTS};
+use super::{CachedResponse, Found, MAX_VARIANTS};
 
 const SHARDS: usize = 16;
 
@@ -44,7 +44,7 @@ struct Variants {
 }
 
 pub(super) struct Entry {
-    pub copy: Arc<Copy>,
+    pub copy: Arc<CachedResponse>,
     pub _head: Lease,
 }
 
@@ -70,18 +70,18 @@ impl Index {
             .map(|entry| (entry.copy.variant.suits(request), &entry.copy))
             .max_by_key(|(suits, copy)| (*suits, copy.received));
         match best {
-            Some((true, copy)) => Found::Suited(copy.clone()),
+            Some((true, copy)) => Found::Match(copy.clone()),
             Some((false, copy)) => Found::OtherVariant(copy.clone()),
             None => Found::Nothing,
         }
     }
 
-    pub(super) fn has(&self, object: ObjectId, test: impl Fn(&Copy) -> bool) -> bool {
+    pub(super) fn has(&self, object: ObjectId, test: impl Fn(&CachedResponse) -> bool) -> bool {
         let shard = self.shard(object).lock();
         shard.iter().filter_map(|shelf| shelf.peek(&object)).any(|variants| variants.any(&test))
     }
 
-    pub(super) fn sweep(&self, unwanted: impl Fn(&Copy) -> bool) -> usize {
+    pub(super) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
         let sweep = |shard: &Mutex<Shard>| {
             let mut removed = Vec::new();
             for shelf in &mut *shard.lock() {
@@ -146,7 +146,7 @@ impl Index {
 }
 
 impl Variants {
-    fn any(&self, test: impl Fn(&Copy) -> bool) -> bool {
+    fn any(&self, test: impl Fn(&CachedResponse) -> bool) -> bool {
         self.entries.iter().any(|entry| test(&entry.copy))
     }
 }

@@ -1,11 +1,12 @@
 //! The copies that a node holds: two tiers, each bounded in bytes and least recently used first out.
 
-mod copy;
+mod blobs;
 mod disk;
 mod index;
-mod loose;
 mod reader;
+mod response;
 mod spool;
+mod tags;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -14,18 +15,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use floodway_http::body::memfd::Memfd;
-pub(crate) use floodway_http::budget::{Budget, Lease, Tied};
+use floodway_http::body::memfd::Memfd;
+use floodway_http::budget::{Budget, Lease};
 use floodway_http::descriptors::shares;
 use floodway_http::policy::vary::Selector;
 use floodway_overlay::ObjectId;
 use tokio::time::Instant;
 
-pub(crate) use self::copy::{Copy, prepared};
 use self::disk::Folder;
 use self::index::{Entry, Index, Shelf};
+pub(crate) use self::response::{CachedResponse, prepare_for_hits};
 use self::spool::Place;
 pub(crate) use self::spool::{Overflow, Spool};
+pub(crate) use self::tags::{Tags, has_tag};
 pub(crate) use self::writer::Writer;
 use crate::settings::Disk;
 
@@ -50,7 +52,8 @@ impl Tier {
     }
 }
 
-pub(crate) struct Cache {
+/// The copies that a node holds.
+pub struct Cache {
     index: Index,
     memory: Arc<Budget>,
     /// The part of the memory for bodies of several blocks. Slow visitors can hold all of it, and
@@ -65,9 +68,9 @@ pub(crate) struct Cache {
 /// What the cache has for a request.
 pub(crate) enum Found {
     /// The newest copy that suits it, fresh or not.
-    Suited(Arc<Copy>),
+    Match(Arc<CachedResponse>),
     /// A copy for other requests, which at least shows how the URL varies.
-    OtherVariant(Arc<Copy>),
+    OtherVariant(Arc<CachedResponse>),
     Nothing,
 }
 
@@ -106,12 +109,25 @@ impl Cache {
     }
 
     /// Whether any copy of the object passes `test`. This does not count as using it.
-    pub(crate) fn has(&self, object: ObjectId, test: impl Fn(&Copy) -> bool) -> bool {
+    pub(crate) fn has(&self, object: ObjectId, test: impl Fn(&CachedResponse) -> bool) -> bool {
         self.index.has(object, test)
     }
 
+    /// Whether this node could give another node a fresh and complete copy.
+    pub fn has_fresh(&self, object: ObjectId) -> bool {
+        let now = Instant::now();
+        self.has(object, |copy| copy.is_fresh(now) && copy.body.is_complete())
+    }
+
+    /// Whether there is a copy, fresh or not, that is no error and has at most `bytes`.
+    pub fn has_copy_within(&self, object: ObjectId, bytes: u64) -> bool {
+        self.has(object, |copy| {
+            copy.status.as_u16() < 400 && copy.body.length().is_some_and(|length| length <= bytes)
+        })
+    }
+
     /// Adds a copy whose body may still be arriving. Returns whether there was room.
-    pub(crate) fn insert(&self, object: ObjectId, copy: Arc<Copy>) -> bool {
+    pub(crate) fn insert(&self, object: ObjectId, copy: Arc<CachedResponse>) -> bool {
         let Some(head) = self.make_room(Tier::Memory, copy.weight()) else { return false };
         self.index.rearrange(object, |entries| entries.push(Entry { copy, _head: head }));
         true
@@ -121,10 +137,10 @@ impl Cache {
     pub(crate) fn replace(
         &self,
         object: ObjectId,
-        copies: Vec<Arc<Copy>>,
-        is_later: impl Fn(&Copy) -> bool,
+        copies: Vec<Arc<CachedResponse>>,
+        is_later: impl Fn(&CachedResponse) -> bool,
     ) {
-        let entry = |copy: Arc<Copy>| {
+        let entry = |copy: Arc<CachedResponse>| {
             Some(Entry { _head: self.make_room(Tier::Memory, copy.weight())?, copy })
         };
         let mut new = Vec::from_iter(copies.into_iter().filter_map(entry));
@@ -137,7 +153,7 @@ impl Cache {
         });
     }
 
-    pub(crate) fn copies(&self, object: ObjectId) -> Vec<Arc<Copy>> {
+    pub(crate) fn copies(&self, object: ObjectId) -> Vec<Arc<CachedResponse>> {
         let mut copies = Vec::new();
         self.index.rearrange(object, |all| copies.extend(all.iter().map(|it| it.copy.clone())));
         copies
@@ -149,7 +165,11 @@ impl Cache {
     }
 
     /// Returns how many copies went.
-    pub(crate) fn remove(&self, object: ObjectId, unwanted: impl Fn(&Copy) -> bool) -> usize {
+    pub(crate) fn remove(
+        &self,
+        object: ObjectId,
+        unwanted: impl Fn(&CachedResponse) -> bool,
+    ) -> usize {
         let mut removed = 0;
         self.index.rearrange(object, |entries| {
             removed = entries.extract_if(.., |entry| unwanted(&entry.copy)).count()
@@ -158,7 +178,7 @@ impl Cache {
     }
 
     /// The same for all objects.
-    pub(crate) fn sweep(&self, unwanted: impl Fn(&Copy) -> bool) -> usize {
+    pub(crate) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
         self.index.sweep(unwanted)
     }
 
@@ -239,6 +259,11 @@ impl Cache {
     /// `None` for a tier that this node does without.
     pub(crate) fn limit(&self, tier: Tier) -> Option<u64> {
         self.budget(tier).map(|budget| budget.limit())
+    }
+
+    /// The bytes used and the bytes allowed, first in memory and then on disk.
+    pub fn usage(&self) -> [Option<[u64; 2]>; 2] {
+        [Tier::Memory, Tier::Disk].map(|tier| Some([self.bytes(tier), self.limit(tier)?]))
     }
 
     pub(crate) fn evictions(&self, tier: Tier) -> u64 {

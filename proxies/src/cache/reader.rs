@@ -38,9 +38,9 @@ impl Spool {
         }))
     }
 
-    /// Reads from `again` as many bytes as have arrived here, and returns the rest if they were
+    /// Reads from `refetch` as many bytes as have arrived here, and returns the rest if they were
     /// the same. Comparing the bytes needs no validator, and trusts none.
-    pub(crate) async fn catch_up(self: &Arc<Self>, mut again: Body) -> io::Result<Body> {
+    pub(crate) async fn catch_up(self: &Arc<Self>, mut refetch: Body) -> io::Result<Body> {
         let changed = || io::Error::other("the body changed between two fetches");
         let (mut ours, mut theirs) = (SpoolReader::new(self.clone()), Bytes::new());
         let (mut offset, arrived) = (0, self.arrived());
@@ -51,7 +51,7 @@ impl Spool {
             offset += piece.len() as u64;
             while !piece.is_empty() {
                 if theirs.is_empty() {
-                    theirs = again.piece().await?.ok_or_else(changed)?;
+                    theirs = refetch.piece().await?.ok_or_else(changed)?;
                 }
                 let length = piece.len().min(theirs.len());
                 if piece.split_to(length) != theirs.split_to(length) {
@@ -59,7 +59,7 @@ impl Spool {
                 }
             }
         }
-        Ok(again.after(theirs))
+        Ok(refetch.after(theirs))
     }
 }
 
@@ -117,10 +117,10 @@ async fn own_source(spool: &Arc<Spool>, overflow: &Overflow) -> io::Result<Sourc
     let body = match rest {
         Some(rest) => Relayed::rest(rest),
         None => {
-            let again = (overflow.again)().await;
-            let again =
-                again.ok_or_else(|| io::Error::other("the body could not be fetched again"))?;
-            spool.catch_up(Relayed::rest(again)).await?
+            let refetch = (overflow.refetch)().await;
+            let refetch =
+                refetch.ok_or_else(|| io::Error::other("the body could not be fetched again"))?;
+            spool.catch_up(Relayed::rest(refetch)).await?
         }
     };
     Ok(Source::Own { body, offset: spool.arrived() })

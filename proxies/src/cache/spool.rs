@@ -63,7 +63,7 @@ pub(crate) struct Overflow {
     /// The rest of the fill's response, for the reader who gets there first.
     pub rest: Mutex<Option<Body>>,
     /// Fetches the body again from its start.
-    pub again: Box<dyn Fn() -> BoxFuture<'static, Option<Body>> + Send + Sync>,
+    pub refetch: Box<dyn Fn() -> BoxFuture<'static, Option<Body>> + Send + Sync>,
 }
 
 impl Spool {

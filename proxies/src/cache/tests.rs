@@ -35,17 +35,17 @@ fn anonymous(headers: &HeaderMap) -> Selector<'_> {
 /// Begins a copy of `name`, for requests with the fields `request`.
 fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) -> Writer {
     let writer = Writer::new(cache.clone(), announced).unwrap();
-    let copy = Copy {
+    let copy = CachedResponse {
         url: Url::parse("http://example.org/").unwrap(),
         status: StatusCode::OK,
         headers: HeaderMap::new(),
         variant: Variant::of(&head("Vary: A"), anonymous(&head(request))),
-        terms: Freshness::default(),
+        freshness: Freshness::default(),
         received: Instant::now(),
         fetched: Instant::now(),
         body: writer.spool().clone(),
-        refresh_failed: Mutex::default(),
-        brought_by: None,
+        fill_failed: Mutex::default(),
+        refresh: None,
     };
     assert!(cache.insert(ObjectId::of(name), Arc::new(copy)));
     writer
@@ -58,9 +58,9 @@ async fn put(cache: &Arc<Cache>, name: &str, length: u64) {
     cache.settle(ObjectId::of(name));
 }
 
-fn find(cache: &Cache, name: &str, request: &str) -> Option<Arc<Copy>> {
+fn find(cache: &Cache, name: &str, request: &str) -> Option<Arc<CachedResponse>> {
     match cache.find(ObjectId::of(name), anonymous(&head(request)), Instant::now()) {
-        Found::Suited(copy) => Some(copy),
+        Found::Match(copy) => Some(copy),
         _ => None,
     }
 }
@@ -175,7 +175,7 @@ async fn a_sealed_body_is_not_evicted_while_it_is_being_sent() {
 #[test]
 fn prepared_fields_keep_their_order_and_their_repeats() {
     let fields = head("B: 1\nA:\nB: 2\nLink: </a>");
-    assert!(prepared(&fields).iter().eq(&fields));
+    assert!(prepare_for_hits(&fields).iter().eq(&fields));
 }
 
 #[tokio::test]
@@ -236,11 +236,11 @@ async fn past_an_overflow_each_reader_goes_on_alone_unless_the_body_changed() {
     writer.append(all.slice(..300_000)).await.unwrap();
     let rest = writer.append(all.slice(300_000..)).await.unwrap_err();
     let (fetches, same) = (AtomicUsize::new(0), all.clone());
-    let again = Box::new(move || {
+    let refetch = Box::new(move || {
         let skipped = if fetches.fetch_add(1, Relaxed) < 2 { 0 } else { 1 };
         std::future::ready(Some(Body::Whole(same.slice(skipped..)))).boxed()
     });
-    writer.overflow(Overflow { rest: Mutex::new(Some(Body::Whole(rest))), again });
+    writer.overflow(Overflow { rest: Mutex::new(Some(Body::Whole(rest))), refetch });
 
     assert!(drain(spool.read_all()).await.unwrap() == all);
     assert!(drain(spool.read_all()).await.unwrap() == all);

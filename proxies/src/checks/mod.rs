@@ -2,18 +2,18 @@
 
 #![allow(clippy::unwrap_used, reason = "a check reports by panicking")]
 
-mod peer;
+mod node_fields;
 
 use floodway_http::checks::{heads, request, response};
 
-pub use crate::release::routing::check::rule_files;
+pub use crate::publish::rules::check::rule_files;
 
-/// A status on a line, and then a response's fields and those of two requests, between blank lines.
-/// Says whether the response may be shared.
+/// The input is a status on one line, and then the fields of a response and of two requests,
+/// separated by blank lines. Returns whether the response may be shared.
 pub fn cache_fields(input: &[u8]) -> bool {
     let (status, [response, first, second]) = heads::read(input);
     request::check(&first, &second, &response);
-    peer::check(&first, &response);
+    node_fields::check(&first, &response);
     response::check(status, &response, &second)
 }
 

@@ -1,191 +1,192 @@
 //! Fills: one fetch for all the visitors who want the same thing. A fill belongs to none of them,
 //! and goes on when they leave.
+//!
+//! - This file lists the fills in progress. A request joins one, and becomes its `waiter`.
+//! - `task` is the life of one fill, and `request` is what it sends.
+//! - `route` gets the response from another node or from upstream, and `transfer` stores its body.
+//! - `stale_if_error` asks other nodes for a stale copy when the origin fails.
+//! - `hit_for_pass` remembers the objects that could not be shared.
+//! - `invalidations` keeps other nodes from answering a fill with an outdated copy.
+//! - `demand` counts requests for `replication: demand`.
 
-mod cover;
-mod markers;
-mod order;
-mod pump;
+mod demand;
+mod hit_for_pass;
+mod invalidations;
+mod request;
 mod route;
-mod run;
+mod stale_if_error;
+mod task;
+mod transfer;
+mod waiter;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
-use floodway_http::body::Body;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
 use floodway_http::refusal::Refusal;
 use floodway_overlay::ObjectId;
-use http::Response;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::Instant;
 
-use self::cover::Allowance;
-pub(crate) use self::markers::Markers;
-use self::order::Order;
-use crate::ask::{Ask, Caller};
-use crate::cache::{Copy, MAX_VARIANTS};
-use crate::peer::Errand;
-use crate::proxy::Proxy;
-use crate::purge::{self, Tags};
+pub(crate) use self::demand::DemandCounter;
+use self::hit_for_pass::HitForPass;
+pub(crate) use self::invalidations::Invalidations;
+use self::request::FillRequest;
+pub use self::route::Neighbours;
+pub(crate) use self::route::Router;
+pub(crate) use self::stale_if_error::SLOW_FILL;
+use self::task::FillTask;
+pub(crate) use self::waiter::{FillOutcome, Waiter};
+use crate::cache::{Cache, CachedResponse, MAX_VARIANTS, Tags, has_tag};
+use crate::message::node_fields::FetchMode;
+use crate::message::{Caller, RequestContext};
 
 /// Fills in progress on one node, from their first step to their last byte.
 const MAX_FILLS: usize = 8192;
-/// Purges by tag that a fill remembers. After more, its response is taken to be purged.
+/// Purges by tag that a fill remembers. After more, its response counts as purged.
 const MAX_TAG_PURGES: usize = 256;
 
-/// Each way in which the wait for a fill ends.
-#[derive(Clone)]
-pub(crate) enum Outcome {
-    /// For every waiter that it suits. Its body may still be arriving.
-    Shared { copy: Arc<Copy>, from_peer: bool, stored: bool },
-    /// Only for the visitor who began the fill.
-    Unshareable { why: BypassReason, is_failure: bool },
-    /// There was no response.
-    Failed(Refusal),
-}
-
-impl Outcome {
-    pub(crate) fn is_failure(&self) -> bool {
-        match self {
-            Self::Shared { copy, .. } => copy.is_failure(),
-            Self::Unshareable { is_failure, .. } => *is_failure,
-            Self::Failed(_) => true,
-        }
-    }
-}
-
-/// The fills that have no response yet. From its head on, a response is found in the cache.
-pub(crate) struct Fills {
+/// Runs a node's fills, and stores their responses in the cache.
+pub struct Fills {
+    /// The fills that have no response yet. From its head on, a response is found in the cache.
     waiting: Mutex<HashMap<ObjectId, Vec<Arc<Fill>>>>,
-    room: Arc<Semaphore>,
-    cover_allowance: Allowance,
+    permits: Arc<Semaphore>,
+    pub(crate) hit_for_pass: HitForPass,
+    cache: Arc<Cache>,
+    router: Router,
 }
 
+/// What a fill's task and its waiters share.
 struct Fill {
-    order: Order,
+    request: FillRequest,
     began: Instant,
-    /// Whether others may wait on it. If not, it asks no peers either.
-    collapses: bool,
-    /// Whether another node waits on it as the home.
+    /// Whether other requests may wait on this fill. If not, it also goes straight upstream.
+    is_shared: bool,
+    /// Whether another node waits on this fill as the object's home.
     is_home: watch::Sender<bool>,
-    /// The visitors and peers that have joined it.
-    askers: AtomicU32,
-    /// The object changed after this began, so its response must not be kept.
-    outdated: AtomicBool,
-    /// Tags that were purged after this began. Its response may turn out to have one.
+    /// How many visitors and nodes have joined.
+    joined: AtomicU32,
+    /// The object changed after this fill began, so the response must not be kept.
+    is_outdated: AtomicBool,
+    /// Tags that were purged after this fill began. The response may turn out to have one of them.
     purged_tags: Mutex<Vec<Tags>>,
-    outcome: watch::Receiver<Option<Outcome>>,
+    outcome: watch::Receiver<Option<FillOutcome>>,
 }
 
-/// What a request knows of its object as it joins a fill.
+/// The copies that a request has found, but cannot be answered with.
 #[derive(Default)]
-pub(crate) struct Known {
-    /// The copy that would suit it, were that fresh.
-    pub stale: Option<Arc<Copy>>,
-    /// Any copy of the URL, to tell which other requests want the same variant.
-    pub sibling: Option<Arc<Copy>>,
-}
-
-/// One request's interest in a fill.
-pub(crate) struct Waiter {
-    fill: Arc<Fill>,
-    /// Where an unshareable response goes. Only the request that began the fill has it.
-    own: Option<oneshot::Receiver<Response<Body>>>,
+pub(crate) struct KnownCopies {
+    /// The copy that would answer the request if it were fresh.
+    pub stale: Option<Arc<CachedResponse>>,
+    /// Any copy of the URL. Its `Vary` tells which other requests want the same variant.
+    pub sibling: Option<Arc<CachedResponse>>,
 }
 
 impl Fills {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(cache: Arc<Cache>, router: Router) -> Self {
         Self {
             waiting: Mutex::default(),
-            room: Arc::new(Semaphore::new(MAX_FILLS)),
-            cover_allowance: Allowance::new(),
+            permits: Arc::new(Semaphore::new(MAX_FILLS)),
+            hit_for_pass: HitForPass::new(),
+            cache,
+            router,
         }
     }
 
-    /// Joins the fill that is likely to answer `ask`, or begins it.
+    /// Whether the object's last fill brought a response that could not be shared.
+    pub fn is_unshareable(&self, object: ObjectId) -> bool {
+        self.hit_for_pass.contains(object)
+    }
+
+    /// Joins the fill that is likely to answer `request`, or begins it.
     pub(crate) fn join(
-        &self,
-        proxy: &Arc<Proxy>,
-        ask: &Ask,
-        known: &Known,
-    ) -> Result<Waiter, Outcome> {
-        let collapses = !known.stale.as_ref().is_some_and(|stale| stale.is_single_use());
-        let as_home = matches!(ask.caller, Caller::Peer(errand) if errand != Errand::Relay);
-        let askers = u32::from(ask.caller != Caller::Own);
-        let asking = Selector { headers: &ask.headers, anonymous: true };
+        self: &Arc<Self>,
+        request: &RequestContext,
+        known: &KnownCopies,
+    ) -> Result<Waiter, FillOutcome> {
+        let is_shared = !known.stale.as_ref().is_some_and(|stale| stale.is_single_use());
+        let as_home = matches!(request.caller, Caller::Node(mode) if mode != FetchMode::Relay);
+        let joined = u32::from(request.caller != Caller::Own);
+        let selector = Selector { headers: &request.headers, anonymous: true };
         let likely = |fill: &Fill| {
             known
                 .sibling
                 .as_ref()
-                .is_none_or(|copy| copy.variant.groups(fill.order.selector(), asking))
+                .is_none_or(|copy| copy.variant.groups(fill.request.selector(), selector))
         };
 
         let mut waiting = self.waiting.lock();
-        if collapses {
+        if is_shared {
             let open =
-                || waiting.get(&ask.object).into_iter().flatten().filter(|fill| fill.is_open());
+                || waiting.get(&request.object).into_iter().flatten().filter(|fill| fill.is_open());
             if let Some(fill) = open().find(|fill| likely(fill)) {
-                fill.askers.fetch_add(askers, Ordering::Relaxed);
+                fill.joined.fetch_add(joined, Ordering::Relaxed);
                 if as_home {
                     fill.is_home.send_replace(true);
                 }
-                return Ok(Waiter { fill: fill.clone(), own: None });
+                return Ok(Waiter { fill: fill.clone(), own_response: None });
             }
             if open().count() >= MAX_VARIANTS {
-                return Err(Outcome::Unshareable {
-                    why: BypassReason::Variants,
+                return Err(FillOutcome::Unshareable {
+                    reason: BypassReason::Variants,
                     is_failure: false,
                 });
             }
         }
-        let room =
-            self.room.clone().try_acquire_owned().map_err(|_| Outcome::Failed(Refusal::Busy))?;
+        let permit = self
+            .permits
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| FillOutcome::Failed(Refusal::Busy))?;
         let (announce, outcome) = watch::channel(None);
-        let (give, own) = oneshot::channel();
+        let (initiator, own_response) = oneshot::channel();
         let fill = Arc::new(Fill {
-            order: Order::of(ask),
+            request: FillRequest::of(request),
             began: Instant::now(),
-            collapses,
+            is_shared,
             is_home: watch::Sender::new(as_home),
-            askers: askers.into(),
-            outdated: AtomicBool::new(false),
+            joined: joined.into(),
+            is_outdated: AtomicBool::new(false),
             purged_tags: Mutex::default(),
             outcome,
         });
-        waiting.entry(ask.object).or_default().push(fill.clone());
+        waiting.entry(request.object).or_default().push(fill.clone());
         drop(waiting);
 
-        let (proxy, stale) = (proxy.clone(), known.stale.clone());
-        let run = run::Run { proxy, fill: fill.clone(), stale, announce, _room: room };
-        tokio::spawn(run.run(give));
-        Ok(Waiter { fill, own: Some(own) })
+        let (fills, stale) = (self.clone(), known.stale.clone());
+        let task = FillTask { fills, fill: fill.clone(), stale, announce, _permit: permit };
+        tokio::spawn(task.run(initiator));
+        Ok(Waiter { fill, own_response: Some(own_response) })
     }
 
-    /// Lets the object's fills that began before `moment` serve those who wait, and no one else.
+    /// Outdates the object's fills that began before `moment`. They still answer their waiters, but
+    /// take no new waiters and store nothing.
     pub(crate) fn outdate(&self, object: ObjectId, moment: Instant) {
         self.unlist(object, |fill| {
             let is_older = fill.began < moment;
-            fill.outdated.fetch_or(is_older, Ordering::SeqCst);
+            fill.is_outdated.fetch_or(is_older, Ordering::SeqCst);
             is_older
         });
     }
 
-    /// The same for the fills that a purge `names`, and for those that turn out to have its `tags`.
+    /// Outdates the fills whose object `is_purged`, and those whose response turns out to have one
+    /// of the purged `tags`.
     pub(crate) fn purge(
         &self,
-        names: impl Fn(ObjectId, &Url) -> bool,
+        is_purged: impl Fn(ObjectId, &Url) -> bool,
         tags: impl Fn(&Url) -> Option<Tags>,
     ) {
         self.waiting.lock().retain(|&object, fills| {
             fills.retain(|fill| {
                 let mut purged_tags = fill.purged_tags.lock();
-                purged_tags.extend(tags(&fill.order.url));
-                let is_named = names(object, &fill.order.url) || purged_tags.len() > MAX_TAG_PURGES;
-                fill.outdated.fetch_or(is_named, Ordering::SeqCst);
+                purged_tags.extend(tags(&fill.request.url));
+                let is_named =
+                    is_purged(object, &fill.request.url) || purged_tags.len() > MAX_TAG_PURGES;
+                fill.is_outdated.fetch_or(is_named, Ordering::SeqCst);
                 !is_named
             });
             !fills.is_empty()
@@ -204,40 +205,18 @@ impl Fills {
 }
 
 impl Fill {
-    /// Whether a request that comes now may wait on it.
+    /// Whether a request that comes now may wait on this fill.
     fn is_open(&self) -> bool {
-        self.collapses && self.purged_tags.lock().is_empty()
+        self.is_shared && self.purged_tags.lock().is_empty()
     }
 
-    /// Whether `copy`, its response, has been purged or invalidated on the way.
-    fn is_void(&self, copy: &Copy) -> bool {
-        self.outdated.load(Ordering::SeqCst)
-            || self.purged_tags.lock().iter().any(|tags| purge::has_tag(&copy.headers, tags))
+    /// Whether this fill's response, `copy`, was purged or outdated while it was being fetched.
+    fn is_invalidated(&self, copy: &CachedResponse) -> bool {
+        self.is_outdated.load(Ordering::SeqCst)
+            || self.purged_tags.lock().iter().any(|tags| has_tag(&copy.headers, tags))
     }
 
     async fn asked_as_home(&self) {
         let _ = self.is_home.subscribe().wait_for(|&is_home| is_home).await;
-    }
-}
-
-impl Waiter {
-    pub(crate) fn began_the_fill(&self) -> bool {
-        self.own.is_some()
-    }
-
-    pub(crate) fn fill_began(&self) -> Instant {
-        self.fill.began
-    }
-
-    pub(crate) async fn outcome(&self) -> Outcome {
-        let mut outcome = self.fill.outcome.clone();
-        let outcome =
-            outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-        outcome.unwrap_or(Outcome::Failed(Refusal::Unreachable))
-    }
-
-    /// The response that turned out unshareable, if this request began the fill.
-    pub(crate) fn own_response(self) -> Option<Response<Body>> {
-        self.own?.try_recv().ok()
     }
 }

@@ -1,25 +1,56 @@
-//! Where a fill goes: to a neighbour that has a copy, else to the object's home, else upstream.
-//! Under demand replication the first step is the next proxy on the way to the home.
+//! Gets a fill's response. The overlay's [`Route`] decides whom to ask, and this does the asking.
 
-use std::time::Duration;
+use std::pin::pin;
+use std::sync::Arc;
 
 use floodway_http::body::Body;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::{NodeId, ObjectId, Sharers, rank};
+use floodway_overlay::routing::fill::{
+    self, COPY_TIMEOUT, Context, Outcome, PoolView, Route, Step,
+};
+use floodway_overlay::{NodeId, ObjectId, Wanted};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::Response;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Fill;
-use crate::cache::Copy;
-use crate::peer::{self, Errand};
-use crate::proxy::Proxy;
-use crate::settings::SiteSettings;
-use crate::upstream::{Class, Outbound, Upstream};
+use super::stale_if_error::StaleRateLimit;
+use super::{DemandCounter, Fill, Invalidations};
+use crate::cache::CachedResponse;
+use crate::message::node_fields::{self, FetchMode};
+use crate::origin_limit::RequestClass;
+use crate::upstream::{Destination, Upstream, UpstreamRequest};
 
-/// A neighbour that has offered a copy has nothing to wait for.
-pub(super) const NEIGHBOUR_PATIENCE: Duration = Duration::from_secs(1);
-/// Between attempts to reach a gateway.
-const GATEWAY_PAUSE: Duration = Duration::from_millis(100);
+/// What a fill needs from the nearby proxies.
+pub trait Neighbours: Send + Sync + 'static {
+    /// Looks for a nearby proxy with a fresh copy, and gives up soon.
+    fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>>;
+
+    /// Picks where a miss goes next, among the proxies that rank `above` this one. The first of
+    /// them is the home.
+    fn next_hop(&self, above: &[NodeId]) -> Option<NodeId>;
+
+    /// Tells the neighbours of demand that went to `next`. Each of them calls
+    /// [`Placement::credit`](crate::placement::Placement::credit).
+    fn credit(&self, wanted: &Wanted, weight: u32, next: &NodeId);
+}
+
+/// Sends fills to other nodes and upstream.
+pub(crate) struct Router {
+    pub(super) upstream: Arc<Upstream>,
+    pub(super) neighbours: Arc<dyn Neighbours>,
+    pub(super) demand: Arc<DemandCounter>,
+    pub(super) invalidations: Arc<Invalidations>,
+    pub(super) stale_rate_limit: StaleRateLimit,
+}
+
+/// One attempt to get a fill's response.
+pub(super) struct Fetch<'a> {
+    pub router: &'a Router,
+    pub fill: &'a Fill,
+    /// The copy to revalidate.
+    pub stale: Option<&'a CachedResponse>,
+}
 
 pub(super) struct Fetched {
     pub response: Response<Body>,
@@ -29,152 +60,157 @@ pub(super) struct Fetched {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Supplier {
-    /// A proxy that others can stand in for.
-    Peer(NodeId),
+    /// A proxy, which others can replace if it fails.
+    Node(NodeId),
     Shield,
     Origin,
 }
 
-pub(super) struct Route<'a> {
-    pub proxy: &'a Proxy,
-    pub fill: &'a Fill,
-    pub stale: Option<&'a Copy>,
-    /// A peer that has already let this fill down.
-    pub shunned: Option<NodeId>,
-}
+/// How a step ended without a response, and what the fill fails with if no step follows.
+pub(super) struct NoResponse(Outcome, Refusal);
 
-impl Proxy {
-    /// The proxies that this one asks for an object, in turn. It is the home if there are none.
-    pub(crate) fn homes(&self, site: &SiteSettings, object: ObjectId) -> Vec<NodeId> {
-        let places = if site.shield.is_some() { usize::MAX } else { site.origin_limit.in_flight };
-        Sharers::new(&self.pool.proxies(), places).homes(object, &self.node)
+impl From<Outcome> for NoResponse {
+    fn from(outcome: Outcome) -> Self {
+        Self(outcome, Refusal::Unreachable)
     }
 }
 
-impl Route<'_> {
-    pub(super) async fn fetch(mut self) -> Result<Fetched, Refusal> {
-        let is_shield =
-            self.fill.order.host.site.settings.shield.as_ref() == Some(&self.proxy.node);
-        let is_the_only_proxy = || *self.proxy.pool.proxies() == [self.proxy.node.clone()];
-        if !self.fill.collapses || is_shield || is_the_only_proxy() {
-            return self.ask_upstream().await;
+impl From<Refusal> for NoResponse {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Unreachable => Self(Outcome::OriginUnreachable, refusal),
+            _ => Self(Outcome::Refused, refusal),
         }
-        match Box::pin(self.ask_the_pool()).await {
-            // It may be only the home that has lost its way to the origin.
-            None | Some(Err(Refusal::Unreachable)) => {}
-            Some(answer) => return answer,
+    }
+}
+
+impl Router {
+    pub(crate) fn new(
+        upstream: Arc<Upstream>,
+        neighbours: Arc<dyn Neighbours>,
+        demand: Arc<DemandCounter>,
+        invalidations: Arc<Invalidations>,
+    ) -> Self {
+        Self {
+            upstream,
+            neighbours,
+            demand,
+            invalidations,
+            stale_rate_limit: StaleRateLimit::new(),
         }
-        let answer = tokio::select! {
-            answer = self.ask_upstream() => answer,
-            Some(cover) = self.cover_for_slowness() => return Ok(cover),
-        };
-        if self.needs_cover(&answer)
-            && let Some(cover) = Box::pin(self.ask_for_cover()).await
+    }
+}
+
+impl Fetch<'_> {
+    /// The node to `avoid` has already failed this fill.
+    pub(super) async fn run(self, avoid: Option<NodeId>) -> Result<Fetched, Refusal> {
+        let mut route = Route::new(self.fill.request.object, self.fill.is_shared, avoid);
+        let answer = self.follow(&mut route).await;
+        if route.may_ask_for_stale()
+            && self.needs_stale(&answer)
+            && let Some(stale) = Box::pin(self.ask_for_stale()).await
         {
-            return Ok(cover);
+            return Ok(stale);
         }
         answer
     }
 
-    async fn ask_the_pool(&mut self) -> Option<Result<Fetched, Refusal>> {
-        if let Some(fetched) = self.ask_a_neighbour().await {
-            return Some(Ok(fetched));
-        }
-        tokio::select! {
-            biased;
-            // A home that others wait on must not wait on them, whatever its own view says.
-            () = self.fill.asked_as_home() => None,
-            answer = self.ask_the_home() => answer,
+    async fn follow(&self, route: &mut Route) -> Result<Fetched, Refusal> {
+        let mut stale_when_slow = pin!(self.ask_for_stale_when_slow().fuse());
+        let mut proxies = self.router.upstream.liveness.proxies();
+        let mut step = self.with_context(&proxies, |context| route.first_step(context));
+        loop {
+            let result = tokio::select! {
+                biased;
+                () = self.fill.asked_as_home(), if step.is_interruptible() => Err(Outcome::Nothing.into()),
+                result = self.perform(&step, &proxies) => result,
+                Some(stale) = &mut stale_when_slow, if route.may_ask_for_stale() => Ok(stale),
+            };
+            let NoResponse(outcome, refusal) = match result {
+                Ok(fetched) => return Ok(fetched),
+                Err(no_response) => no_response,
+            };
+            proxies = self.router.upstream.liveness.proxies();
+            let next = self.with_context(&proxies, |context| route.next_step(outcome, context));
+            step = next.ok_or(refusal)?;
         }
     }
 
-    async fn ask_a_neighbour(&mut self) -> Option<Fetched> {
-        if *self.fill.is_home.borrow() || self.proxy.places_by_demand() {
-            return None;
-        }
-        let holder = self.proxy.pool.search(self.fill.order.object).await?;
-        if self.shunned.as_ref() == Some(&holder) {
-            return None;
-        }
-        match timeout(NEIGHBOUR_PATIENCE, self.ask_peer(&holder, Errand::Copy, self.outbound()))
-            .await
-        {
-            Ok(answer) => answer?.ok(),
-            Err(_) => {
-                self.shunned = Some(holder);
-                None
+    fn with_context<T>(&self, proxies: &[NodeId], decide: impl FnOnce(&Context) -> T) -> T {
+        let Self { router, fill, .. } = self;
+        let next_hop = |above: &[NodeId]| router.neighbours.next_hop(above);
+        let is_asked_as_home = *fill.is_home.borrow();
+        decide(&Context {
+            pool: self.view(proxies),
+            next_hop: if router.demand.is_enabled() { Some(&next_hop) } else { None },
+            is_asked_as_home,
+            is_overdue: fill.began.elapsed() > fill.request.host.site.settings.origin_limit.wait,
+        })
+    }
+
+    pub(super) fn view<'a>(&'a self, proxies: &'a [NodeId]) -> PoolView<'a> {
+        self.router.upstream.view(&self.fill.request.host.site.settings, proxies)
+    }
+
+    /// `proxies` are those that `step` was chosen from.
+    async fn perform(&self, step: &Step, proxies: &[NodeId]) -> Result<Fetched, NoResponse> {
+        let ask = |node, mode| Box::pin(self.ask_node(node, mode, self.request()));
+        match step {
+            Step::Search => {
+                let holder = self.router.neighbours.search(self.fill.request.object).await;
+                Err(holder.map_or(Outcome::Nothing, Outcome::Found).into())
+            }
+            Step::Neighbour(node) => {
+                let answer = timeout(COPY_TIMEOUT, ask(node, FetchMode::CopyOnly)).await;
+                answer.map_err(|_| Outcome::TimedOut)?
+            }
+            Step::Relay(node) => ask(node, FetchMode::Relay).await,
+            Step::Home(node) | Step::Upstream(fill::Upstream::Gateway(node)) => {
+                ask(node, FetchMode::Fill).await
+            }
+            Step::Upstream(next) => {
+                let site = &self.fill.request.host.site.settings;
+                Ok(self
+                    .ask_upstream(Destination::new(next.clone(), self.view(proxies), site))
+                    .await?)
+            }
+            Step::Pause(duration) => {
+                sleep(*duration).await;
+                Err(Outcome::Nothing.into())
             }
         }
     }
 
-    /// Asks those that rank above this node, until one of them answers.
-    async fn ask_the_home(&self) -> Option<Result<Fetched, Refusal>> {
-        let mut homes =
-            self.proxy.homes(&self.fill.order.host.site.settings, self.fill.order.object);
-        homes.retain(|home| self.shunned.as_ref() != Some(home));
-        let relay = self.relay(&homes);
-        let relay = relay.iter().map(|node| (node, Errand::Relay));
-        for (node, errand) in relay.chain(homes.iter().map(|home| (home, Errand::Fill))) {
-            if let Some(answer) = self.ask_peer(node, errand, self.outbound()).await {
-                return Some(answer);
-            }
-        }
-        None
-    }
-
-    /// A proxy on the way to the first of `homes`. Each hop goes up in rank, on which all nodes agree
-    /// whatever else they believe, so a route ends and waits form no cycle.
-    fn relay(&self, homes: &[NodeId]) -> Option<NodeId> {
-        let (home, others) = homes.split_first().filter(|_| self.proxy.places_by_demand())?;
-        let me = &self.proxy.node;
-        let ranked = rank(self.fill.order.object, &[others, std::slice::from_ref(me)].concat());
-        let above = [home.clone()].into_iter().chain(ranked.into_iter().take_while(|it| it != me));
-        self.proxy.pool.next_hop(&Vec::from_iter(above)).filter(|next| next != home)
-    }
-
-    /// `None` if the peer is of no use. Its word that the origin is failing is an answer.
-    pub(super) async fn ask_peer(
+    /// Asks a proxy, and gives up on it if it falls silent.
+    pub(super) async fn ask_node(
         &self,
         node: &NodeId,
-        errand: Errand,
-        outbound: Outbound,
-    ) -> Option<Result<Fetched, Refusal>> {
-        let asked = Instant::now();
+        mode: FetchMode,
+        request: UpstreamRequest,
+    ) -> Result<Fetched, NoResponse> {
+        let (upstream, asked) = (&self.router.upstream, Instant::now());
         let response = tokio::select! {
             biased;
-            () = self.proxy.pool.silent(node) => return None,
-            response = outbound.send_to_peer(self.proxy, node, errand) => response.ok()?,
+            () = upstream.liveness.silent(node) => None,
+            response = upstream.send_to_node(request, node, mode) => response.ok(),
         };
-        match peer::open(response) {
-            Err(Refusal::NotCached | Refusal::UnknownSite) => None,
-            answer => {
-                let supplier = Supplier::Peer(node.clone());
-                Some(answer.map(|response| Fetched { response, supplier, asked }))
+        match response.map(node_fields::unwrap_response) {
+            None | Some(Err(Refusal::NotCached | Refusal::UnknownSite)) => {
+                Err(Outcome::Nothing.into())
+            }
+            Some(Err(refusal)) => Err(refusal.into()),
+            Some(Ok(response)) => {
+                Ok(Fetched { response, supplier: Supplier::Node(node.clone()), asked })
             }
         }
     }
 
-    async fn ask_upstream(&self) -> Result<Fetched, Refusal> {
-        let site = &self.fill.order.host.site;
-        let (upstream, supplier) = loop {
-            match Upstream::of(self.proxy, site) {
-                origin @ Upstream::Origin { .. } => break (origin, Supplier::Origin),
-                shield @ Upstream::Shield(_) => break (shield, Supplier::Shield),
-                Upstream::Gateway(node) => {
-                    let asking = Box::pin(self.ask_peer(&node, Errand::Fill, self.outbound()));
-                    if let Some(answer) = asking.await {
-                        return answer;
-                    }
-                }
-            }
-            // The places of a gateway that has gone pass to another once it is known to be down.
-            if self.fill.began.elapsed() > site.settings.origin_limit.wait {
-                return Err(Refusal::Unreachable);
-            }
-            sleep(GATEWAY_PAUSE).await;
-        };
+    /// Asks the origin or the shield.
+    async fn ask_upstream(&self, to: Destination) -> Result<Fetched, Refusal> {
+        let is_origin = matches!(to, Destination::Origin { .. });
+        let supplier = if is_origin { Supplier::Origin } else { Supplier::Shield };
         let asked = Instant::now();
-        let response = self.outbound().send(self.proxy, upstream).await?;
+        let response = self.router.upstream.send(self.request(), to).await?;
         // A fill offers no protocol to switch to.
         if response.status().is_informational() {
             return Err(Refusal::Unreachable);
@@ -182,7 +218,11 @@ impl Route<'_> {
         Ok(Fetched { response, supplier, asked })
     }
 
-    pub(super) fn outbound(&self) -> Outbound {
-        self.fill.order.outbound(self.proxy, self.stale, Class::Fill)
+    pub(super) fn request(&self) -> UpstreamRequest {
+        self.fill.request.to_upstream_request(
+            &self.router.invalidations,
+            self.stale,
+            RequestClass::Fill,
+        )
     }
 }

@@ -23,21 +23,18 @@ use http::{Method, Request, Response, Version};
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
-use super::Remote;
-use super::patience::Activity;
-use crate::access_log::Entry;
-use crate::ask::{Ask, Caller};
-use crate::peer::{self, Errand};
-use crate::proxy::Proxy;
-use crate::reply::{Reply, Story};
+use super::timeouts::Activity;
+use super::{Remote, Server};
+use crate::message::node_fields::{self, FetchMode};
+use crate::message::{CacheStatus, Caller, Reply, RequestContext};
+use crate::metrics::access_log::Entry;
 use crate::site::Site;
-use crate::{outflow, serve};
 
-/// A visitor who leaves sooner than this has moved on, and has not given up.
-const GIVING_UP: Duration = Duration::from_secs(2);
+/// A visitor who leaves sooner than this has moved on, and does not count as having given up.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(2);
 
 pub(super) struct Connection {
-    pub proxy: Arc<Proxy>,
+    pub server: Arc<Server>,
     pub remote: Remote,
     pub activity: Arc<Activity>,
 }
@@ -47,17 +44,17 @@ pub(super) struct Exchange {
     connection: Arc<Connection>,
     began: Instant,
     version: Version,
-    /// Set for visitors only. What peers fetch is not a site's traffic.
+    /// Set for visitors only. What other nodes fetch is not a site's traffic.
     site: Option<Arc<Site>>,
     entry: Option<Box<Entry>>,
     body: Body,
     is_waiting: bool,
-    owed: Owed,
+    pending: Pending,
 }
 
 /// What a visitor still needs in order to count as served.
 #[derive(Clone, Copy, PartialEq)]
-enum Owed {
+enum Pending {
     Head,
     Body,
     /// The outcome has been counted, or the body has no end.
@@ -76,7 +73,7 @@ impl Connection {
             Remote::Visitor { address, scheme } => {
                 exchange.answer_visitor(head, body, address, scheme).await
             }
-            Remote::Peer => Box::pin(exchange.connection.answer_peer(head, body)).await,
+            Remote::Node => Box::pin(exchange.connection.answer_node(head, body)).await,
         };
         exchange.set_waiting(false);
         Ok(reply.response.map(|body| {
@@ -87,29 +84,18 @@ impl Connection {
         }))
     }
 
-    async fn answer_peer(&self, head: Parts, body: Body) -> Reply {
+    async fn answer_node(&self, head: Parts, body: Body) -> Reply {
         self.activity.head.lock().expect_one();
         let is_https = head.headers.get(X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
         let scheme = if is_https { Scheme::Https } else { Scheme::Http };
-        let caller = Caller::Peer(Errand::read(&head.headers));
-        let ask = Ask::new(&self.proxy.setup.load().hosts, head, scheme, caller);
-        let mut reply = match ask {
-            Ok(mut ask) => {
-                if let Some(id) = peer::read_refresh(&ask.headers) {
-                    ask.stage_for(id);
-                }
-                if let Some(moment) = peer::read_outdated(&ask.headers) {
-                    self.proxy.outdate_before(ask.object, moment);
-                }
-                if let Some(mark) = peer::read_purge_mark(&ask.headers) {
-                    self.proxy.catch_up(&mark, ask.object).await;
-                }
-                serve::answer(&self.proxy, &mut ask, body).await
-            }
+        let caller = Caller::Node(FetchMode::read(&head.headers));
+        let request = RequestContext::new(&self.server.sites.hosts(), head, scheme, caller);
+        let mut reply = match request {
+            Ok(mut request) => self.server.pipeline.answer_node(&mut request, body).await,
             Err(refusal) => refusal.into(),
         };
-        if let Story::Refused(refusal) = reply.story {
-            peer::write_refusal(refusal, reply.response.headers_mut());
+        if let CacheStatus::Refused(refusal) = reply.cache_status {
+            node_fields::write_refusal(refusal, reply.response.headers_mut());
         }
         reply
     }
@@ -136,7 +122,7 @@ impl Exchange {
             entry: None,
             body,
             is_waiting: true,
-            owed: Owed::Head,
+            pending: Pending::Head,
         }
     }
 
@@ -147,53 +133,54 @@ impl Exchange {
         address: IpAddr,
         scheme: Scheme,
     ) -> Reply {
-        let Connection { proxy, activity, .. } = &*self.connection;
-        let setup = proxy.setup.load();
-        let mut entry = setup.log.as_ref().map(|_| Box::new(Entry::begin(&head, address)));
-        let ask = if self.connection.has_two_lengths(&head) {
+        let Connection { server, activity, .. } = &*self.connection;
+        let mut entry = server.access_log.begin(&head, address);
+        let request = if self.connection.has_two_lengths(&head) {
             Err(Refusal::AmbiguousLength)
         } else {
-            Ask::new(&setup.hosts, head, scheme, Caller::Visitor(address))
+            RequestContext::new(&server.sites.hosts(), head, scheme, Caller::Visitor(address))
         };
-        drop(setup);
-        let mut reply = match ask {
-            Ok(mut ask) => {
-                let site = self.site.insert(ask.host.site.clone());
-                // Counted on arrival: a drowning origin must not hide the crowd from its monitor.
-                site.requests.fetch_add(1, Relaxed);
-                *activity.watcher.lock() = site.watcher();
-                let reply = serve::answer(proxy, &mut ask, body).await;
-                if let Body::Memfd(sealed, _) = reply.response.body() {
-                    *activity.sealed.lock() = Arc::downgrade(sealed);
+        let mut reply = match request {
+            Ok(mut request) => {
+                let site = self.site.insert(request.host.site.clone());
+                // Counted on arrival, so that the monitor sees the crowd even if the origin hangs.
+                site.metrics.count_request();
+                *activity.monitor.lock() = site.monitor();
+                let reply = server.pipeline.answer(&mut request, body).await;
+                if let Body::Memfd(memfd, _) = reply.response.body() {
+                    *activity.memfd.lock() = Arc::downgrade(memfd);
                 }
-                let mut admitting = pin!(outflow::admit(proxy, &ask, address, reply));
-                let reply = match poll_immediate(&mut admitting).await {
+                let mut scheduling = pin!(server.egress.schedule(&request, address, reply));
+                let reply = match poll_immediate(&mut scheduling).await {
                     Some(reply) => reply,
                     None => {
-                        let _queued = proxy.admission.queued.clone();
-                        admitting.await
+                        let _queued = server.connections.queued.guard();
+                        scheduling.await
                     }
                 };
-                let is_served = site.metrics.count_response(&ask.url, &reply, self.began.elapsed());
+                let (source, status) = (reply.cache_status.source(), reply.response.status());
+                let is_served =
+                    site.metrics.count_response(&request.url, source, status, self.began.elapsed());
                 // A whole body cannot break off or keep its visitor waiting.
                 let may_fail = is_served
                     && !matches!(reply.response.body(), Body::Whole(_) | Body::Memfd(..))
                     && !fields::is_endless(reply.response.headers());
-                self.owed = if may_fail { Owed::Body } else { Owed::Nothing };
+                self.pending = if may_fail { Pending::Body } else { Pending::Nothing };
                 reply
             }
             Err(refusal) => {
-                proxy.strangers.inc();
+                server.unknown_site_refusals.inc();
                 refusal.into()
             }
         };
-        // Only the close can end such a body. Told the version, hyper promises no keep-alive.
+        // Only closing the connection can end such a body. With this version set, hyper does not
+        // offer keep-alive.
         if self.version == Version::HTTP_10
             && !reply.response.headers().contains_key(CONTENT_LENGTH)
         {
             *reply.response.version_mut() = Version::HTTP_10;
         }
-        let cache_status = reply.cache_status(&proxy.node);
+        let cache_status = reply.cache_status.field(&server.node, reply.ttl);
         if let Some(entry) = &mut entry {
             entry.status = reply.response.status();
             entry.cache_status = String::from_utf8_lossy(cache_status.as_bytes()).into();
@@ -217,8 +204,8 @@ impl Exchange {
         if self.version == Version::HTTP_10 {
             self.connection.activity.must_reset.store(true, Relaxed);
         }
-        let owed = std::mem::replace(&mut self.owed, Owed::Nothing);
-        if let Some(site) = self.site.as_ref().filter(|_| owed == Owed::Body) {
+        let pending = std::mem::replace(&mut self.pending, Pending::Nothing);
+        if let Some(site) = self.site.as_ref().filter(|_| pending == Pending::Body) {
             site.metrics.count_cut_short();
         }
     }
@@ -236,18 +223,16 @@ impl Exchange {
 impl Drop for Exchange {
     fn drop(&mut self) {
         if let Some(site) = self.site.as_ref().filter(|_| self.is_waiting)
-            && self.owed != Owed::Nothing
-            && self.began.elapsed() >= GIVING_UP
+            && self.pending != Pending::Nothing
+            && self.began.elapsed() >= GIVE_UP_AFTER
         {
-            site.metrics.count_gave_up(self.owed == Owed::Body);
+            site.metrics.count_gave_up(self.pending == Pending::Body);
         }
         self.set_waiting(false);
         self.connection.activity.open.fetch_sub(1, Relaxed);
-        if let Some(mut entry) = self.entry.take()
-            && let Some(log) = &self.connection.proxy.setup.load().log
-        {
+        if let Some(mut entry) = self.entry.take() {
             entry.duration = self.began.elapsed();
-            log.write(*entry);
+            self.connection.server.access_log.write(*entry);
         }
     }
 }

@@ -1,14 +1,19 @@
 //! Takes connections from visitors and from other nodes, and speaks HTTP on them.
+//!
+//! - This file runs each connection, and `exchange` each request on it.
+//! - `connections` accepts and counts them, and `timeouts` closes those that are idle or too slow.
+//! - `tls` and `session_tickets` are the handshake, and `multiplex` runs HTTP/2.
+//! - `socket` notes what passes, with the help of `head` for HTTP/1 and `frames` for HTTP/2.
 
-mod admission;
+mod connections;
 mod exchange;
 mod frames;
 mod head;
 mod multiplex;
-mod patience;
-pub(crate) mod session_tickets;
+mod session_tickets;
 mod socket;
-pub(crate) mod tls;
+mod timeouts;
+mod tls;
 
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
@@ -24,31 +29,38 @@ use floodway_http::net::tcp::Tcp;
 use floodway_http::net::yielding::Yielding;
 use floodway_http::policy::url::Scheme;
 use floodway_http::tls::H2;
+use floodway_overlay::{NodeId, TicketKeyRing};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use prometheus::IntCounter;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_rustls::server::TlsStream;
 
-pub(crate) use self::admission::Admission;
-use self::admission::Seat;
+use self::connections::{ConnectionPermit, Connections};
 use self::exchange::Connection;
 use self::multiplex::Multiplexed;
-use self::patience::{Activity, HEAD_TIME, Patience, Verdict};
+use self::session_tickets::Ticketer;
 use self::socket::Socket;
-use crate::proxy::Proxy;
+use self::timeouts::{Action, Activity, HEAD_TIME, Timeouts};
+use crate::egress::Egress;
+use crate::metrics::ShortageLog;
+use crate::metrics::access_log::AccessLogger;
+use crate::pipeline::Pipeline;
+use crate::site::Sites;
 
 /// The request line and all fields. Browsers' largest, full of cookies, are a quarter of this.
 const MAX_HEAD: usize = 64 << 10;
 /// Room for what another node adds to the largest head that a visitor may send.
-const PEER_ALLOWANCE: usize = 4 << 10;
-const MAX_PEER_FIELDS: usize = 128;
+const NODE_ALLOWANCE: usize = 4 << 10;
+const MAX_NODE_FIELDS: usize = 128;
 const MAX_STREAMS: u32 = 128;
 /// Streams that a visitor may open and reset before they are even looked at (CVE-2023-44487).
 const MAX_PENDING_RESETS: usize = 128;
-/// What an HTTP/2 connection may upload before it is read, and what a stream has waiting to send.
+/// What an HTTP/2 connection may upload before it is read.
 const UPLOAD_WINDOW: u32 = 256 << 10;
+/// What one HTTP/2 stream may have waiting to be sent.
 const SEND_BUFFER: usize = 64 << 10;
 
 const DRAIN_PERIOD: Duration = Duration::from_millis(50);
@@ -57,102 +69,153 @@ const DRAIN_PERIOD: Duration = Duration::from_millis(50);
 #[derive(Clone, Copy)]
 enum Remote {
     Visitor { address: IpAddr, scheme: Scheme },
-    Peer,
+    Node,
 }
 
-impl Proxy {
+/// Serves the connections of visitors and of other nodes.
+pub struct Server {
+    /// This node, as `Cache-Status` names it.
+    node: NodeId,
+    sites: Arc<Sites>,
+    pipeline: Pipeline,
+    egress: Arc<Egress>,
+    access_log: Arc<AccessLogger>,
+    unknown_site_refusals: IntCounter,
+    connections: Connections,
+    ticketer: Arc<Ticketer>,
+}
+
+impl Server {
+    pub(crate) fn new(
+        node: NodeId,
+        sites: Arc<Sites>,
+        pipeline: Pipeline,
+        egress: Arc<Egress>,
+        access_log: Arc<AccessLogger>,
+        shortage_log: Arc<ShortageLog>,
+        unknown_site_refusals: IntCounter,
+    ) -> Self {
+        let (connections, ticketer) = (Connections::new(shortage_log), Arc::default());
+        Self {
+            node,
+            sites,
+            pipeline,
+            egress,
+            access_log,
+            unknown_site_refusals,
+            connections,
+            ticketer,
+        }
+    }
+
+    /// Replaces all the keys that this node has for TLS session tickets.
+    pub fn set_ticket_keys(&self, ring: &TicketKeyRing) {
+        self.ticketer.set(ring);
+    }
+
     /// Serves visitors over plain HTTP/1.1, for as long as the future lives.
     pub async fn serve_http(self: Arc<Self>, listener: TcpListener) {
         loop {
-            let (stream, address, seat) = self.admission.accept(&listener, Scheme::Http).await;
+            let (stream, address, permit) = self.connections.accept(&listener, Scheme::Http).await;
             let remote = Remote::Visitor { address, scheme: Scheme::Http };
-            tokio::spawn(self.clone().speak_http1(Socket::plain(stream, seat), remote));
+            tokio::spawn(self.clone().serve_http1(Socket::plain(stream, permit), remote));
         }
     }
 
     /// Serves visitors over TLS, with HTTP/2 if they offer it.
     pub async fn serve_https(self: Arc<Self>, listener: TcpListener) {
-        let acceptor = tls::Acceptor::new(&self);
+        let acceptor = tls::Acceptor::new(&self.sites, &self.ticketer);
         loop {
-            let (stream, address, seat) = self.admission.accept(&listener, Scheme::Https).await;
-            let (proxy, handshake) = (self.clone(), acceptor.clone().accept(stream));
+            let (stream, address, permit) = self.connections.accept(&listener, Scheme::Https).await;
+            let (server, handshake) = (self.clone(), acceptor.clone().accept(stream));
             tokio::spawn(async move {
                 let Ok(Ok(stream)) = timeout(HEAD_TIME, Box::pin(handshake)).await else { return };
                 let remote = Remote::Visitor { address, scheme: Scheme::Https };
                 if stream.get_ref().1.alpn_protocol() == Some(H2) {
-                    proxy.speak_http2(stream, seat, remote).await;
+                    server.serve_http2(stream, permit, remote).await;
                 } else {
-                    proxy.speak_http1(Socket::new(stream, seat), remote).await;
+                    server.serve_http1(Socket::new(stream, permit), remote).await;
                 }
             });
         }
     }
 
-    /// Serves a connection from a member of the pool. Once `dismissed`, it takes no new request.
-    pub async fn serve_peer(
+    /// Serves a connection from another node. Once `dismissed` resolves, it takes no new request.
+    pub async fn serve_node(
         self: Arc<Self>,
         stream: impl Stream + AsRawFd,
         dismissed: impl Future,
     ) {
-        let own_seat = shares().peers.take();
-        let _counted = own_seat.is_some().then(|| self.admission.peers.clone());
-        let Some(seat) = own_seat.or_else(|| shares().visitors.take()) else {
-            return self.admission.complain(format_args!("there is no room for another node"));
+        let own_permit = shares().peers.take();
+        let _counted = own_permit.is_some().then(|| self.connections.from_nodes.guard());
+        let Some(permit) = own_permit.or_else(|| shares().visitors.take()) else {
+            return self
+                .connections
+                .shortage_log
+                .warn(format_args!("there is no room for another node"));
         };
-        let socket = Socket::new(stream, seat);
-        let is_late = self.admission.is_draining.load(Relaxed);
-        let _counted_as_late = is_late.then(|| self.admission.latecomers.clone());
+        let socket = Socket::new(stream, permit);
+        let is_late = self.connections.is_draining.load(Relaxed);
+        let _counted_as_late = is_late.then(|| self.connections.late.guard());
         let activity = socket.activity().clone();
-        let mut speaking = pin!(self.speak_http1(socket, Remote::Peer));
+        let mut serving = pin!(self.serve_http1(socket, Remote::Node));
         tokio::select! {
-            () = &mut speaking => return,
+            () = &mut serving => return,
             _ = dismissed => activity.dismissed.store(true, Relaxed),
         }
-        speaking.await;
+        serving.await;
     }
 
-    /// Has every connection finish what it has begun and close, and ends when all have.
+    /// Lets every connection finish its requests and close. Returns when all have closed.
     ///
-    /// Other nodes may connect until the present connections have ended, and then `shut_out_peers`
-    /// is run. A shield is the only way to its origin, which one long download must not close.
-    pub async fn drain(&self, shut_out_peers: impl Future<Output = ()>) {
-        self.admission.is_draining.store(true, Relaxed);
-        while self.admission.has_old_connections() {
+    /// Other nodes may connect until the present connections have ended, and then `stop_accepting_nodes`
+    /// is run. A shield is the only way to its origin, so it must stay reachable while a long
+    /// download keeps it from stopping.
+    pub async fn drain(&self, stop_accepting_nodes: impl Future<Output = ()>) {
+        self.connections.is_draining.store(true, Relaxed);
+        while self.connections.has_old_connections() {
             sleep(DRAIN_PERIOD).await;
         }
-        shut_out_peers.await;
+        stop_accepting_nodes.await;
         while self.connections() > 0 {
             sleep(DRAIN_PERIOD).await;
         }
     }
 
-    /// Visitors' and other nodes' together.
+    /// How many connections are open, from visitors and from other nodes together.
     pub fn connections(&self) -> usize {
-        self.admission.connections()
+        self.connections.count()
     }
 
-    async fn speak_http1(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {
+    async fn serve_http1(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {
         let activity = socket.activity().clone();
         activity.head.lock().expect_one();
         let mut builder = http1::Builder::new();
-        builder.header_read_timeout(None).max_buf_size(MAX_HEAD + PEER_ALLOWANCE);
+        builder.header_read_timeout(None).max_buf_size(MAX_HEAD + NODE_ALLOWANCE);
         match remote {
             Remote::Visitor { .. } => builder.max_header_size(MAX_HEAD),
-            Remote::Peer => builder.max_headers(MAX_PEER_FIELDS),
+            Remote::Node => builder.max_headers(MAX_NODE_FIELDS),
         };
-        let ours = Arc::new(Connection { proxy: self.clone(), remote, activity: activity.clone() });
+        let ours =
+            Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
         let service = service_fn(move |request| ours.clone().exchange(request));
         let socket = TokioIo::new(Yielding::new(socket));
         let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
         self.supervise(connection, |connection| connection.graceful_shutdown(), &activity).await;
     }
 
-    async fn speak_http2(self: Arc<Self>, stream: TlsStream<Tcp>, seat: Seat, remote: Remote) {
+    async fn serve_http2(
+        self: Arc<Self>,
+        stream: TlsStream<Tcp>,
+        permit: ConnectionPermit,
+        remote: Remote,
+    ) {
         let activity = Arc::<Activity>::default();
-        let ours = Arc::new(Connection { proxy: self.clone(), remote, activity: activity.clone() });
+        let ours =
+            Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
         let service = service_fn(move |request| ours.clone().exchange(request));
         let task = Multiplexed::new(stream, |stream, opener| {
-            let socket = Socket::multiplexed(activity.clone(), stream, seat);
+            let socket = Socket::multiplexed(activity.clone(), stream, permit);
             http2::Builder::new(opener)
                 .max_header_list_size(MAX_HEAD as u32)
                 .max_concurrent_streams(MAX_STREAMS)
@@ -166,25 +229,25 @@ impl Proxy {
             .await;
     }
 
-    /// Runs a connection until it ends or has used up our patience.
+    /// Runs a connection until it ends or times out.
     async fn supervise<C: Future>(
         &self,
         mut connection: Pin<&mut C>,
         wind_down: impl Fn(Pin<&mut C>),
         activity: &Activity,
     ) {
-        let mut patience = Patience::default();
+        let mut timeouts = Timeouts::default();
         let mut ticks = interval_at(Instant::now() + TICK, TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 biased;
                 _ = &mut connection => break,
-                _ = ticks.tick() => match patience.tick(activity.observe(&self.admission)) {
-                    Verdict::Wait => {}
-                    Verdict::WindDown => wind_down(connection.as_mut()),
-                    Verdict::TooSlow => activity.head.lock().give_up(),
-                    Verdict::Drop => {
+                _ = ticks.tick() => match timeouts.tick(activity.observe(&self.connections)) {
+                    Action::Wait => {}
+                    Action::WindDown => wind_down(connection.as_mut()),
+                    Action::TooSlow => activity.head.lock().give_up(),
+                    Action::Drop => {
                         activity.cut_off();
                         break;
                     }

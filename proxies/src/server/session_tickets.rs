@@ -9,13 +9,11 @@ use floodway_overlay::{TICKET_LIFETIME, TicketKey, TicketKeyRing};
 use foldhash::HashMap;
 use rustls::server::ProducesTickets;
 
-use crate::proxy::Proxy;
-
 type KeyName = [u8; 16];
 
-/// It issues no ticket until it has been given a key.
+/// Issues and opens tickets. It issues none until it has been given a key.
 #[derive(Debug, Default)]
-pub(crate) struct Ticketer(ArcSwapOption<Keys>);
+pub(super) struct Ticketer(ArcSwapOption<Keys>);
 
 #[derive(Debug)]
 struct Keys {
@@ -23,15 +21,8 @@ struct Keys {
     accepted: HashMap<KeyName, LessSafeKey>,
 }
 
-impl Proxy {
-    /// Replaces all the keys that this node had.
-    pub fn set_ticket_keys(&self, ring: &TicketKeyRing) {
-        self.ticketer.set(ring);
-    }
-}
-
 impl Ticketer {
-    fn set(&self, ring: &TicketKeyRing) {
+    pub(super) fn set(&self, ring: &TicketKeyRing) {
         let cipher = |key: &TicketKey| {
             LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key.0).expect("32 bytes are a key"))
         };
@@ -42,7 +33,7 @@ impl Ticketer {
 
 fn name(key: &TicketKey) -> KeyName {
     let digest = blake3::derive_key("floodway ticket key name v1", &key.0);
-    std::array::from_fn(|place| digest[place])
+    std::array::from_fn(|index| digest[index])
 }
 
 impl ProducesTickets for Ticketer {
@@ -98,10 +89,10 @@ mod tests {
         let ticketer = ticketer(1, &[1]);
         let ticket = ticketer.encrypt(b"session").unwrap();
         assert_ne!(ticketer.encrypt(b"session").unwrap(), ticket);
-        for place in 0..ticket.len() {
+        for index in 0..ticket.len() {
             let mut changed = ticket.clone();
-            changed[place] ^= 1;
-            assert_eq!([&changed, &ticket[..place]].map(|it| ticketer.decrypt(it)), [None, None]);
+            changed[index] ^= 1;
+            assert_eq!([&changed, &ticket[..index]].map(|it| ticketer.decrypt(it)), [None, None]);
         }
     }
 }

@@ -12,9 +12,9 @@ use floodway_http::net::Stream;
 use floodway_http::net::tcp::Tcp;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::admission::Seat;
+use super::connections::ConnectionPermit;
 use super::frames::Frames;
-use super::patience::Activity;
+use super::timeouts::Activity;
 
 const TOO_SLOW: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\
     Content-Type: text/plain\r\nContent-Length: 30\r\n\r\nThe request came too slowly.\r\n";
@@ -26,29 +26,38 @@ pub(super) struct Socket<S> {
     plain: fn(&S) -> Option<&Tcp>,
     /// If it speaks HTTP/2.
     frames: Option<Frames>,
-    _seat: Seat,
+    _permit: ConnectionPermit,
 }
 
 impl Socket<Tcp> {
-    pub(super) fn plain(stream: Tcp, seat: Seat) -> Self {
-        let mut socket = Self::new(stream, seat);
+    pub(super) fn plain(stream: Tcp, permit: ConnectionPermit) -> Self {
+        let mut socket = Self::new(stream, permit);
         socket.plain = |tcp| Some(tcp);
         socket
     }
 }
 
 impl<S: AsRawFd> Socket<S> {
-    pub(super) fn new(stream: S, seat: Seat) -> Self {
-        Self::noting(Arc::default(), stream, None, seat)
+    pub(super) fn new(stream: S, permit: ConnectionPermit) -> Self {
+        Self::noting(Arc::default(), stream, None, permit)
     }
 
-    pub(super) fn multiplexed(activity: Arc<Activity>, stream: S, seat: Seat) -> Self {
-        Self::noting(activity, stream, Some(Frames::default()), seat)
+    pub(super) fn multiplexed(
+        activity: Arc<Activity>,
+        stream: S,
+        permit: ConnectionPermit,
+    ) -> Self {
+        Self::noting(activity, stream, Some(Frames::default()), permit)
     }
 
-    fn noting(activity: Arc<Activity>, stream: S, frames: Option<Frames>, _seat: Seat) -> Self {
+    fn noting(
+        activity: Arc<Activity>,
+        stream: S,
+        frames: Option<Frames>,
+        _permit: ConnectionPermit,
+    ) -> Self {
         activity.backlog.follow(&stream);
-        Self { stream, activity, plain: |_| None, frames, _seat }
+        Self { stream, activity, plain: |_| None, frames, _permit }
     }
 }
 
@@ -74,16 +83,16 @@ impl<S> Socket<S> {
 }
 
 /// hyper knows nothing of files, but passes a body's bytes on where they lie. Those that lie in
-/// `sealed` are sent from there, after whatever stands before them.
+/// `memfd` are sent from there, after whatever stands before them.
 fn poll_write_around(
-    sealed: &Memfd,
+    memfd: &Memfd,
     tcp: &Tcp,
     cx: &mut Context<'_>,
     slices: &[IoSlice<'_>],
 ) -> Option<Poll<io::Result<usize>>> {
     let mut parts = slices.iter().enumerate();
-    Some(match parts.find_map(|(index, slice)| Some((index, sealed.locate(slice)?)))? {
-        (0, part) => tcp.poll_write_file(cx, sealed.file(), part),
+    Some(match parts.find_map(|(index, slice)| Some((index, memfd.locate(slice)?)))? {
+        (0, part) => tcp.poll_write_file(cx, memfd.file(), part),
         (index, _) => tcp.poll_write_first(cx, &slices[..index]),
     })
 }
@@ -140,8 +149,8 @@ impl<S: Stream> AsyncWrite for Socket<S> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let from_file = (self.plain)(&self.stream).and_then(|tcp| {
-            let sealed = self.activity.sealed.lock().upgrade()?;
-            poll_write_around(&sealed, tcp, cx, slices)
+            let memfd = self.activity.memfd.lock().upgrade()?;
+            poll_write_around(&memfd, tcp, cx, slices)
         });
         let written =
             from_file.unwrap_or_else(|| Pin::new(&mut self.stream).poll_write_vectored(cx, slices));

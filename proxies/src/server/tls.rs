@@ -13,27 +13,28 @@ use rustls::{NamedGroup, ServerConfig};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use crate::proxy::Proxy;
+use super::session_tickets::Ticketer;
+use crate::site::Sites;
 
 /// rustls ranks P-384 above X25519 and P-256, whatever key share the client has sent. Browsers list
 /// P-384 last and send no share for it, so that costs them a HelloRetryRequest, and costs the node
 /// several times the CPU. P-384 is therefore on offer only to a client that puts it first.
 #[derive(Clone)]
-pub(crate) struct Acceptor {
+pub(super) struct Acceptor {
     usual: Arc<ServerConfig>,
     with_p384: Arc<ServerConfig>,
 }
 
 impl Acceptor {
-    pub(crate) fn new(proxy: &Arc<Proxy>) -> Self {
+    pub(super) fn new(sites: &Arc<Sites>, ticketer: &Arc<Ticketer>) -> Self {
         let config = |provider: CryptoProvider| {
             let mut config = ServerConfig::builder_with_provider(provider.into())
                 .with_safe_default_protocol_versions()
                 .expect("the provider has the default versions")
                 .with_no_client_auth()
-                .with_cert_resolver(Arc::new(BySite(proxy.clone())));
+                .with_cert_resolver(Arc::new(BySite(sites.clone())));
             config.alpn_protocols = [H2, HTTP_1, b"http/1.0"].map(Vec::from).into();
-            config.ticketer = proxy.ticketer.clone();
+            config.ticketer = ticketer.clone();
             Arc::new(config)
         };
         let whole = Arc::unwrap_or_clone(crypto_provider());
@@ -42,7 +43,7 @@ impl Acceptor {
         Self { usual: config(usual), with_p384: config(whole) }
     }
 
-    pub(crate) async fn accept(self, stream: Tcp) -> io::Result<TlsStream<Tcp>> {
+    pub(super) async fn accept(self, stream: Tcp) -> io::Result<TlsStream<Tcp>> {
         let start = LazyConfigAcceptor::new(server::Acceptor::default(), stream).await?;
         let wants_p384 = prefers_p384(start.client_hello().named_groups().unwrap_or_default());
         start.into_stream(if wants_p384 { self.with_p384 } else { self.usual }).await
@@ -55,11 +56,11 @@ fn prefers_p384(offered: &[NamedGroup]) -> bool {
 }
 
 /// Presents the certificate of the site that the visitor names.
-struct BySite(Arc<Proxy>);
+struct BySite(Arc<Sites>);
 
 impl ResolvesServerCert for BySite {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let hosts = &self.0.setup.load().hosts;
+        let hosts = self.0.hosts();
         let site = match hello.server_name() {
             Some(name) => &hosts.find(&host_name(name))?.site,
             // A client that names no site, such as a health check, gets the first.

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 
-/// Becomes a task of its own if it is dropped half way.
+/// A future that is spawned as a task if it is dropped before it has finished.
 pub(super) struct Unstoppable<T: Send + 'static>(Option<BoxFuture<'static, T>>);
 
 impl<T: Send> Unstoppable<T> {

@@ -1,4 +1,4 @@
-//! Relays a request's body as it comes, holding no place at the origin until its last bytes.
+//! Relays a request's body as it comes, and takes a permit for the origin only for its last bytes.
 
 use std::io;
 use std::sync::Arc;
@@ -18,7 +18,8 @@ use hyper::body::Frame;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
-/// How long a form has to follow its head, to queue without a connection to the origin.
+/// A body that arrives whole within this time, as a form does, queues without holding a connection
+/// to the origin.
 const FORM_WAIT: Duration = Duration::from_millis(50);
 /// Some origins never say 100 Continue, so a sender goes on without it (RFC 9110 §10.1.1).
 const CONTINUE_WAIT: Duration = Duration::from_secs(1);
@@ -31,12 +32,12 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    /// Takes over the request's body, unless all of it is here already.
+    /// Takes over the request's body. Returns `None` if all of it has arrived already.
     pub(super) async fn begin(request: &mut Request<Body>) -> Result<Option<Self>, Refusal> {
         let mut from = std::mem::replace(request.body_mut(), Body::empty());
         let remaining = fields::content_length(request.headers());
         let expects = fields::lists(request.headers(), EXPECT, "100-continue");
-        // Reading the body is what tells the visitor to continue, and that is the origin's to say.
+        // Reading the body is what tells the visitor to continue, and only the origin may decide that.
         if !expects && let Ok(first) = timeout(FORM_WAIT, from.piece()).await {
             let first = first.map_err(|_| Refusal::BrokenUpload)?.unwrap_or_default();
             if first.is_empty() || remaining == Some(first.len() as u64) {
@@ -57,14 +58,14 @@ impl Upload {
     }
 
     /// Relays the body in the background, since an origin may answer before it has read all.
-    /// The end goes through once `admission` is granted, and the receiver then gets the grant.
+    /// The last bytes are sent once `permit` is granted, and the receiver then gets the permit.
     pub(super) fn relay<P: Send + 'static>(
         mut self,
-        admission: impl Future<Output = Result<P, Refusal>> + Send + 'static,
+        permit: impl Future<Output = Result<P, Refusal>> + Send + 'static,
     ) -> oneshot::Receiver<Result<P, Refusal>> {
         let (report, reported) = oneshot::channel();
         tokio::spawn(async move {
-            let relayed = self.relay_all(admission).await;
+            let relayed = self.relay_all(permit).await;
             let failed = relayed.is_err();
             let _ = report.send(relayed);
             if failed {
@@ -77,14 +78,14 @@ impl Upload {
 
     async fn relay_all<P>(
         &mut self,
-        admission: impl Future<Output = Result<P, Refusal>>,
+        permit: impl Future<Output = Result<P, Refusal>>,
     ) -> Result<P, Refusal> {
         let last = self.relay_all_but_the_end().await?;
-        let grant = admission.await?;
+        let granted = permit.await?;
         if let Some(last) = last {
             self.send(last).await?;
         }
-        Ok(grant)
+        Ok(granted)
     }
 
     async fn relay_all_but_the_end(&mut self) -> Result<Option<Frame<Bytes>>, Refusal> {

@@ -1,0 +1,107 @@
+//! One shared response, and what it may be used for as it ages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use floodway_http::policy::sharing;
+use floodway_http::policy::sharing::Freshness;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::vary::Variant;
+use floodway_overlay::SwitchId;
+use http::{HeaderMap, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::spool::Spool;
+
+/// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
+const REST: Duration = Duration::from_secs(1);
+
+/// What a copy costs beyond its text: these structures, their allocations and the index.
+const OVERHEAD: usize = 900;
+const OVERHEAD_PER_FIELD: usize = 150;
+
+pub(crate) struct CachedResponse {
+    pub url: Url,
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub variant: Variant,
+    pub freshness: Freshness,
+    /// When its head reached this node, at the age of `freshness.initial_age`.
+    pub received: Instant,
+    /// When the origin was asked for it, by whichever node.
+    pub fetched: Instant,
+    pub body: Arc<Spool>,
+    pub fill_failed: Mutex<Option<Instant>>,
+    /// The operator's refresh that it was fetched for.
+    pub refresh: Option<SwitchId>,
+}
+
+impl CachedResponse {
+    pub(crate) fn age(&self, now: Instant) -> Duration {
+        self.freshness.initial_age + now.saturating_duration_since(self.received)
+    }
+
+    pub(crate) fn is_fresh(&self, now: Instant) -> bool {
+        self.age(now) < self.freshness.lifetime
+    }
+
+    /// A `refresh` takes its own copy at any age, so that every node gets the same one.
+    pub(crate) fn is_usable_for(&self, refresh: Option<SwitchId>, now: Instant) -> bool {
+        self.is_fresh(now) || refresh.is_some()
+    }
+
+    pub(crate) fn is_failure(&self) -> bool {
+        sharing::is_failure(self.status)
+    }
+
+    /// Whether the origin wants to be asked for each use, so that waiting for others is in vain.
+    pub(crate) fn is_single_use(&self) -> bool {
+        self.freshness.lifetime.is_zero() && self.freshness.while_revalidating.is_zero()
+    }
+
+    pub(crate) fn may_serve_while_revalidating(&self, now: Instant) -> bool {
+        self.age(now) < self.freshness.lifetime + self.freshness.while_revalidating
+    }
+
+    /// Whether it may stand in for a failing origin.
+    pub(crate) fn may_serve_on_error(&self, now: Instant) -> bool {
+        !self.is_failure()
+            && !self.body.is_lost()
+            && self.age(now) < self.freshness.lifetime + self.freshness.if_error
+    }
+
+    pub(crate) fn note_failed_fill(&self) {
+        *self.fill_failed.lock() = Some(Instant::now());
+    }
+
+    /// Whether it is sent stale without a new fill, because one has only just failed.
+    pub(crate) fn is_in_backoff(&self, now: Instant) -> bool {
+        self.fill_failed.lock().is_some_and(|failed| now < failed + REST)
+            && (self.may_serve_on_error(now) || self.may_serve_while_revalidating(now))
+    }
+
+    /// The memory that it takes, apart from its body.
+    pub(super) fn weight(&self) -> u64 {
+        let fields = self.headers.iter();
+        let fields =
+            fields.map(|(name, value)| OVERHEAD_PER_FIELD + name.as_str().len() + value.len());
+        (OVERHEAD + self.url.as_str().len() + self.variant.weight() + fields.sum::<usize>()) as u64
+    }
+}
+
+/// Fields as a hit wants them, which clones them and adds `Age` and `Cache-Status`: their values in
+/// one piece of memory, and their table large enough for the two. As parsed, each value holds on
+/// to its connection's whole read buffer.
+pub(crate) fn prepare_for_hits(headers: &HeaderMap) -> HeaderMap {
+    let values = headers.values().map(HeaderValue::as_bytes).collect::<Vec<_>>().concat();
+    let mut values = Bytes::from(values);
+    let mut roomy = HeaderMap::with_capacity(headers.keys_len() + 2);
+    for (name, value) in headers {
+        let moved = HeaderValue::from_maybe_shared(values.split_to(value.len()));
+        roomy.append(name, moved.unwrap_or_else(|_| value.clone()));
+    }
+    // A clone keeps the table, and sheds the spare entries.
+    roomy.clone()
+}

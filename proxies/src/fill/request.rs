@@ -1,0 +1,77 @@
+//! The anonymous request that a fill makes on behalf of everyone.
+
+use std::sync::Arc;
+
+use floodway_http::body::Body;
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::fields::X_FORWARDED_FOR;
+use floodway_http::policy::sharing::Context;
+use floodway_http::policy::url::Url;
+use floodway_http::policy::vary::Selector;
+use floodway_http::policy::{conditional, fields, privacy};
+use floodway_overlay::{ObjectId, SwitchId, Wanted};
+use http::header::ACCEPT_ENCODING;
+use http::{HeaderMap, Request};
+
+use super::Invalidations;
+use crate::cache::CachedResponse;
+use crate::message::{RequestContext, node_fields};
+use crate::origin_limit::RequestClass;
+use crate::site::Host;
+use crate::upstream::UpstreamRequest;
+
+#[derive(Clone)]
+pub(super) struct FillRequest {
+    pub host: Arc<Host>,
+    pub url: Url,
+    pub object: ObjectId,
+    pub refresh: Option<SwitchId>,
+    headers: HeaderMap,
+}
+
+impl FillRequest {
+    /// Keeps of the visitor's request only what `Vary` can put into the cache key.
+    pub(super) fn of(request: &RequestContext) -> Self {
+        let mut headers = request.headers.clone();
+        fields::remove_where(&mut headers, privacy::is_withheld);
+        node_fields::strip(&mut headers);
+        headers.insert(ACCEPT_ENCODING, AcceptEncoding::of(&request.headers).field());
+        let (object, refresh) = (request.object, request.refresh);
+        Self { host: request.host.clone(), url: request.url.clone(), object, refresh, headers }
+    }
+
+    pub(super) fn selector(&self) -> Selector<'_> {
+        Selector { headers: &self.headers, anonymous: true }
+    }
+
+    pub(super) fn wanted(&self) -> Wanted {
+        Wanted { url: self.url.as_str().into(), coding: AcceptEncoding::of(&self.headers) as u8 }
+    }
+
+    pub(super) fn context(&self) -> Context<'_> {
+        let settings = &self.host.site.settings.cache;
+        Context { url: &self.url, settings, rule: self.url.rule(settings) }
+    }
+
+    /// A GET for the whole body. With a `stale` copy it is conditional.
+    pub(super) fn to_upstream_request(
+        &self,
+        invalidations: &Invalidations,
+        stale: Option<&CachedResponse>,
+        class: RequestClass,
+    ) -> UpstreamRequest {
+        let mut request = Request::new(Body::empty());
+        *request.uri_mut() = self.url.target().parse().expect("a URL's target was parsed before");
+        let headers = request.headers_mut();
+        headers.clone_from(&self.headers);
+        headers.insert(X_FORWARDED_FOR, privacy::fill_address());
+        if let Some(stale) = stale.filter(|stale| stale.status.is_success()) {
+            conditional::add_validators(headers, &stale.headers);
+        }
+        invalidations.write(self.object, headers);
+        if let Some(id) = self.refresh {
+            node_fields::write_refresh(headers, id);
+        }
+        UpstreamRequest::new(&self.host, self.url.scheme(), request, class)
+    }
+}

@@ -1,0 +1,309 @@
+//! The life of one fill: fetch, decide whether the response may be shared, tell the waiters, and
+//! store the body.
+
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, SystemTime};
+
+use floodway_http::body::Body;
+use floodway_http::body::relayed::Relayed;
+use floodway_http::descriptors;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::sharing::Freshness;
+use floodway_http::policy::vary::Variant;
+use floodway_http::policy::{conditional, fields, sharing, vary};
+use floodway_http::refusal::Refusal;
+use floodway_overlay::Hop;
+use http::header::{CONTENT_LENGTH, DATE, SET_COOKIE};
+use http::response::Parts;
+use http::{Response, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
+use tokio::time::{Instant, timeout};
+
+use super::route::{Fetch, Fetched, Supplier};
+use super::transfer::Transfer;
+use super::{Fill, FillOutcome, Fills};
+use crate::cache::{self, CachedResponse, Found, Spool, Writer};
+use crate::message::node_fields::Provenance;
+
+/// Neighbours are not told of demand for a longer URL, since they keep each URL that they count.
+const MAX_CREDITED_URL: usize = 2048;
+/// While a stale copy could be sent instead, a new body is first watched for periods of this length.
+const TRIAL_PERIOD: Duration = Duration::from_millis(250);
+
+pub(super) struct FillTask {
+    pub fills: Arc<Fills>,
+    pub fill: Arc<Fill>,
+    pub stale: Option<Arc<CachedResponse>>,
+    pub announce: watch::Sender<Option<FillOutcome>>,
+    pub _permit: OwnedSemaphorePermit,
+}
+
+/// Where the body of a response is.
+enum Content {
+    Arriving(Body),
+    /// The origin said that the stale copy's body is still good.
+    Confirmed(Arc<Spool>),
+}
+
+impl FillTask {
+    pub(super) async fn run(self, initiator: oneshot::Sender<Response<Body>>) {
+        let (Fills { cache, router, .. }, request) = (&*self.fills, &self.fill.request);
+        // Another fill may have ended between the visitor's miss and the start of this one.
+        let now = Instant::now();
+        if let Found::Match(copy) = cache.find(request.object, request.selector(), now)
+            && copy.is_usable_for(request.refresh, now)
+        {
+            return self.finish(FillOutcome::Shared { copy, from_node: false, stored: true });
+        }
+        let fetch = Fetch { router, fill: &self.fill, stale: self.stale.as_deref() };
+        let Fetched { response, supplier, asked } = match fetch.run(None).await {
+            Ok(fetched) => fetched,
+            Err(refusal) => return self.finish(FillOutcome::Failed(refusal.or_overloaded())),
+        };
+        let arrival = request.host.site.clock_skew.arrival(response.headers(), asked);
+        let (head, content) = self.merge_with_stale(response);
+        let freshness = match self.judge(&head, arrival) {
+            Ok(freshness) => freshness,
+            Err(reason) => return self.give_to_initiator(reason, head, content, initiator),
+        };
+        if router.demand.is_enabled() && !sharing::is_failure(head.status) {
+            self.count_demand(&head, &supplier);
+        }
+        match content {
+            Content::Confirmed(body) => {
+                self.share(self.new_copy(head, freshness, asked, body), &supplier)
+            }
+            Content::Arriving(body) => {
+                let announced = fields::content_length(&head.headers);
+                let Some(writer) = Writer::new(cache.clone(), announced) else {
+                    return self.give_to_initiator(
+                        BypassReason::TooLarge,
+                        head,
+                        Content::Arriving(body),
+                        initiator,
+                    );
+                };
+                let copy = self.new_copy(head, freshness, asked, writer.spool().clone());
+                self.receive_body(copy, writer, body, supplier).await;
+            }
+        }
+    }
+
+    fn count_demand(&self, head: &Parts, supplier: &Supplier) {
+        let (request, joined) = (&self.fill.request, self.fill.joined.load(Ordering::Relaxed));
+        let Supplier::Node(next) = supplier else { return };
+        if joined == 0 || request.refresh.is_some() {
+            return;
+        }
+        let is_hit =
+            head.extensions.get::<Provenance>().is_some_and(|provenance| provenance.is_hit);
+        let (wanted, weight) =
+            (request.wanted(), if is_hit { Hop::Last } else { Hop::Onward }.weigh(joined));
+        self.fills.router.demand.count_forwarded(&wanted, weight);
+        // A neighbour would fetch a variant that nobody has asked for.
+        if vary::is_by_coding_at_most(&head.headers) && wanted.url.len() <= MAX_CREDITED_URL {
+            self.fills.router.neighbours.credit(&wanted, weight, next);
+        }
+    }
+
+    /// Merges a 304 into the stale copy, and dates a response that has no date (RFC 9110 §6.6.1).
+    fn merge_with_stale(&self, response: Response<Body>) -> (Parts, Content) {
+        let (mut head, body) = response.into_parts();
+        let now = || fields::value(httpdate::fmt_http_date(SystemTime::now()));
+        head.headers.entry(DATE).or_insert_with(now);
+        match &self.stale {
+            Some(stale) if head.status == StatusCode::NOT_MODIFIED => {
+                head.status = stale.status;
+                head.headers = conditional::updated(&stale.headers, &head.headers);
+                head.extensions.remove::<hyper::ext::ReasonPhrase>();
+                (head, Content::Confirmed(stale.body.clone()))
+            }
+            _ => (head, Content::Arriving(body)),
+        }
+    }
+
+    fn judge(&self, head: &Parts, arrival: Arrival) -> Result<Freshness, BypassReason> {
+        let freshness =
+            sharing::judge(head.status, &head.headers, arrival, self.fill.request.context())?;
+        Ok(match head.extensions.get::<Provenance>() {
+            Some(provenance) => Freshness {
+                initial_age: provenance.age,
+                lifetime: provenance.lifetime,
+                ..freshness
+            },
+            None => freshness,
+        })
+    }
+
+    fn new_copy(
+        &self,
+        mut head: Parts,
+        freshness: Freshness,
+        asked: Instant,
+        body: Arc<Spool>,
+    ) -> Arc<CachedResponse> {
+        // A cookie is still there only if a rule says to strip it.
+        head.headers.remove(SET_COOKIE);
+        if head.status == StatusCode::NO_CONTENT {
+            head.headers.remove(CONTENT_LENGTH);
+        }
+        let provenance = head.extensions.get::<Provenance>();
+        // A node that has only a stale copy need not be asked again at once.
+        let is_stale = provenance.is_some_and(|provenance| provenance.is_stale);
+        Arc::new(CachedResponse {
+            url: self.fill.request.url.clone(),
+            status: head.status,
+            variant: Variant::of(&head.headers, self.fill.request.selector()),
+            headers: cache::prepare_for_hits(&head.headers),
+            freshness,
+            received: Instant::now(),
+            fetched: provenance.map_or(asked, |provenance| provenance.fetched),
+            body,
+            fill_failed: Mutex::new(is_stale.then(Instant::now)),
+            refresh: self.fill.request.refresh,
+        })
+    }
+
+    async fn receive_body(
+        &self,
+        copy: Arc<CachedResponse>,
+        writer: Writer,
+        body: Body,
+        supplier: Supplier,
+    ) {
+        let transfer = Transfer { fills: &self.fills, fill: &self.fill, copy: &copy };
+        let mut transferring = pin!(transfer.run(writer, body, supplier.clone()));
+        let has_stale =
+            self.stale.as_ref().is_some_and(|stale| stale.may_serve_on_error(Instant::now()));
+        let ended = has_stale && ends_before_it_flows(transferring.as_mut(), &copy.body).await;
+        if copy.body.is_broken() {
+            return self.finish(FillOutcome::Failed(Refusal::Unreachable));
+        }
+        self.share(copy.clone(), &supplier);
+        if !ended {
+            transferring.await;
+            self.fills.cache.settle(self.fill.request.object);
+        }
+    }
+
+    fn share(&self, copy: Arc<CachedResponse>, supplier: &Supplier) {
+        let (Fills { cache, hit_for_pass, .. }, object) = (&*self.fills, self.fill.request.object);
+        // An error never takes the place of the last good copy.
+        let wanted = !copy.is_failure()
+            || copy.is_fresh(Instant::now()) && !cache.has(object, |held| !held.is_failure());
+        if !copy.body.is_lost() {
+            hit_for_pass.remove(object);
+        }
+        self.fill.request.host.site.note_embedding_rules(&copy.headers);
+        let mut stored =
+            wanted && !self.fill.is_invalidated(&copy) && cache.insert(object, copy.clone());
+        // Checked again after the insertion, so that a purge sees either the fill or the copy.
+        if stored && self.fill.is_invalidated(&copy) {
+            cache.remove(object, |held| std::ptr::eq(held, &*copy));
+            stored = false;
+        }
+        self.finish(FillOutcome::Shared { copy, from_node: *supplier != Supplier::Origin, stored });
+    }
+
+    /// Gives a response that cannot be shared to the request that began the fill.
+    fn give_to_initiator(
+        &self,
+        reason: BypassReason,
+        head: Parts,
+        content: Content,
+        initiator: oneshot::Sender<Response<Body>>,
+    ) {
+        let (Fills { cache, hit_for_pass, .. }, object) = (&*self.fills, self.fill.request.object);
+        let is_failure = sharing::is_failure(head.status);
+        if !is_failure && reason != BypassReason::Status {
+            hit_for_pass.insert(object, reason);
+        }
+        // A 403 leaves the stale copy in the cache, since a firewall may answer a crowd with it.
+        if let Some(stale) = &self.stale
+            && !is_failure
+            && (reason.withdraws() || head.status == StatusCode::UNAUTHORIZED)
+        {
+            cache.remove(object, |held| std::ptr::eq(held, &**stale));
+        }
+        let body = match content {
+            Content::Arriving(body) => body,
+            Content::Confirmed(spool) => spool.read_all(),
+        };
+        // Without a descriptor the visitor makes their own request, and is refused like any other.
+        if let Some(permit) = descriptors::take_for_the_crowd() {
+            let _ = initiator.send(Relayed::response(Response::from_parts(head, body), permit));
+        }
+        self.finish(FillOutcome::Unshareable { reason, is_failure });
+    }
+
+    fn finish(&self, outcome: FillOutcome) {
+        if let Some(stale) = self.stale.as_ref().filter(|_| outcome.is_failure()) {
+            stale.note_failed_fill();
+        }
+        self.unlist();
+        self.announce.send_replace(Some(outcome));
+    }
+
+    fn unlist(&self) {
+        self.fills.unlist(self.fill.request.object, |fill| Arc::ptr_eq(fill, &self.fill));
+    }
+}
+
+/// Returns true when the transfer has ended, or false once the body grows after its first period.
+/// An overloaded origin often sends the top of a page and then hangs, and a stale copy is better.
+async fn ends_before_it_flows(mut transferring: Pin<&mut impl Future>, body: &Spool) -> bool {
+    let mut before = None;
+    while timeout(TRIAL_PERIOD, &mut transferring).await.is_err() {
+        let arrived = body.arrived();
+        if before.replace(arrived).is_some_and(|before| arrived > before) {
+            return false;
+        }
+    }
+    true
+}
+
+impl Drop for FillTask {
+    /// Even a fill that panics must not be joined for ever.
+    fn drop(&mut self) {
+        if self.announce.borrow().is_none() {
+            self.unlist();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::cache::Cache;
+
+    /// Whether a body of ten pieces with `pause` between them ends before it is seen to flow.
+    async fn ends(pause: Duration) -> bool {
+        let mut writer = Writer::new(Cache::new(1 << 20, None), None).unwrap();
+        let body = writer.spool().clone();
+        let transferring = pin!(async move {
+            for _ in 0..10 {
+                writer.append(Bytes::from("piece")).await.unwrap();
+                if timeout(TRIAL_PERIOD * 100, sleep(pause)).await.is_err() {
+                    break;
+                }
+            }
+        });
+        ends_before_it_flows(transferring, &body).await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_is_sent_before_its_end_only_while_it_flows() {
+        let (quick, flowing, hanging) = (TRIAL_PERIOD / 20, TRIAL_PERIOD / 2, TRIAL_PERIOD * 1000);
+        assert_eq!(
+            [ends(quick).await, ends(flowing).await, ends(hanging).await],
+            [true, false, true]
+        );
+    }
+}

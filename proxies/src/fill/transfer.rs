@@ -1,0 +1,223 @@
+//! Moves a fill's body into its spool, and goes on from another source if the sending node dies.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use floodway_http::body::Body;
+use floodway_http::body::min_rate::{GRACE, STALL, Shortfall, TICK};
+use floodway_http::descriptors::shares;
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::{fields, sharing};
+use floodway_overlay::NodeId;
+use futures_util::FutureExt;
+use http::header::{CONTENT_ENCODING, ETAG};
+use http::{HeaderMap, Response, StatusCode};
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+
+use super::route::{Fetch, Supplier};
+use super::{Fill, Fills, MAX_FILLS};
+use crate::cache::{CachedResponse, Overflow, Spool, Writer};
+use crate::origin_limit::RequestClass;
+
+/// After this long without a byte, the sending node has to show that it is alive.
+const LIVENESS_CHECK_AFTER: Duration = Duration::from_millis(250);
+
+pub(super) struct Transfer<'a> {
+    pub fills: &'a Arc<Fills>,
+    pub fill: &'a Fill,
+    pub copy: &'a CachedResponse,
+}
+
+impl Transfer<'_> {
+    /// Returning without finishing the `writer` leaves the body broken.
+    pub(super) async fn run(self, writer: Writer, body: Body, supplier: Supplier) {
+        let Self { fills, fill, copy } = self;
+        let is_short =
+            || shares().onward.is_short() || fills.permits.available_permits() < MAX_FILLS / 10;
+        let withdraw = || {
+            fills.cache.remove(fill.request.object, |held| std::ptr::eq(held, copy));
+        };
+        tokio::select! {
+            biased;
+            () = self.move_all(writer, body, supplier) => {}
+            () = until_not_worth_it(&copy.body, is_short, withdraw) => {}
+        }
+    }
+
+    async fn move_all(&self, mut writer: Writer, mut body: Body, supplier: Supplier) {
+        let mut node = if let Supplier::Node(node) = supplier { Some(node) } else { None };
+        loop {
+            match self.next(&mut body, node.as_ref()).await {
+                Ok(None) => return writer.finish(),
+                Ok(Some(piece)) => {
+                    if let Err(unkept) = writer.append(piece).await {
+                        self.fills
+                            .hit_for_pass
+                            .insert(self.fill.request.object, BypassReason::TooLarge);
+                        return writer.overflow(self.overflow(body.after(unkept)));
+                    }
+                }
+                Err(error) => {
+                    self.fill
+                        .request
+                        .host
+                        .site
+                        .log_upstream_error(format_args!("a body was cut short"), &error);
+                    let Some(lost) = node.take() else { return };
+                    let Some(rest) = Box::pin(self.resume(lost)).await else { return };
+                    body = rest;
+                }
+            }
+        }
+    }
+
+    async fn next(&self, body: &mut Body, node: Option<&NodeId>) -> io::Result<Option<Bytes>> {
+        let frozen = async {
+            let node = node?;
+            sleep(LIVENESS_CHECK_AFTER).await;
+            self.fills.router.upstream.liveness.silent(node).await;
+            Some(())
+        };
+        tokio::select! {
+            biased;
+            piece = body.piece() => piece,
+            Some(()) = frozen => Err(io::ErrorKind::TimedOut.into()),
+            () = sleep(STALL) => Err(io::ErrorKind::TimedOut.into()),
+        }
+    }
+
+    /// Fetches the response again from any node but `lost`, and returns the rest of its body.
+    async fn resume(&self, lost: NodeId) -> Option<Body> {
+        let fetch = Fetch { router: &self.fills.router, fill: self.fill, stale: None };
+        let response = fetch.run(Some(lost)).await.ok()?.response;
+        let arrival = Arrival { at: SystemTime::now(), delay: Duration::ZERO };
+        sharing::judge(response.status(), response.headers(), arrival, self.fill.request.context())
+            .ok()?;
+        let refetch = Promised::of(self.copy).body_of(response)?;
+        timeout(STALL, self.copy.body.catch_up(refetch)).await.ok()?.ok()
+    }
+
+    fn overflow(&self, rest: Body) -> Overflow {
+        let (fills, request) = (self.fills.clone(), self.fill.request.clone());
+        let promised = Arc::new(Promised::of(self.copy));
+        let refetch = move || {
+            let (upstream, promised) = (fills.router.upstream.clone(), promised.clone());
+            let to = upstream.destination(&request.host.site.settings);
+            let request = request.to_upstream_request(
+                &fills.router.invalidations,
+                None,
+                RequestClass::Anonymous,
+            );
+            async move { promised.body_of(upstream.send(request, to).await.ok()?) }.boxed()
+        };
+        Overflow { rest: Mutex::new(Some(rest)), refetch: Box::new(refetch) }
+    }
+}
+
+/// Ends when a body should be given up: nobody reads it and it may never end, or it is too slow
+/// while the node is short of resources. Before that, a slow body of unknown length is withdrawn
+/// from the cache, since a new fill may go better for new visitors.
+async fn until_not_worth_it(body: &Spool, is_short: impl Fn() -> bool, withdraw: impl Fn()) {
+    let (mut shortfall, mut unread, mut arrived) = (Shortfall::default(), Duration::ZERO, 0);
+    loop {
+        sleep(TICK).await;
+        let before = std::mem::replace(&mut arrived, body.arrived());
+        shortfall = shortfall.after(TICK, arrived - before);
+        unread = if body.has_readers() { Duration::ZERO } else { unread + TICK };
+        let (is_open_ended, is_too_slow) = (body.length().is_none(), shortfall.reaches(STALL));
+        if unread >= STALL && (is_open_ended || is_too_slow)
+            || shortfall.reaches(GRACE) && is_short()
+        {
+            return;
+        }
+        if is_open_ended && is_too_slow {
+            withdraw();
+        }
+    }
+}
+
+/// What the readers of a copy have been told about its body.
+struct Promised {
+    status: StatusCode,
+    headers: HeaderMap,
+    length: Option<u64>,
+}
+
+impl Promised {
+    fn of(copy: &CachedResponse) -> Self {
+        Self { status: copy.status, headers: copy.headers.clone(), length: copy.body.length() }
+    }
+
+    /// Returns the body of a second response, if all that the readers were told holds for it too.
+    fn body_of(&self, response: Response<Body>) -> Option<Body> {
+        let agree = |name| response.headers().get(&name) == self.headers.get(&name);
+        let is_alike = response.status() == self.status
+            && [ETAG, CONTENT_ENCODING].into_iter().all(agree)
+            && self
+                .length
+                .is_none_or(|length| fields::content_length(response.headers()) == Some(length));
+        is_alike.then(|| response.into_body())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::cache::Cache;
+
+    const SIZED: Option<u64> = Some(4 << 20);
+    const TRICKLE: usize = 1;
+    const STEADY: usize = 4 << 10;
+
+    /// The minutes, of five, after which a body with `rate` bytes a second is withdrawn and given up.
+    async fn outcome(
+        length: Option<u64>,
+        rate: usize,
+        read: bool,
+        short: bool,
+    ) -> [Option<u64>; 2] {
+        let mut writer = Writer::new(Cache::new(64 << 20, None), length).unwrap();
+        let (body, began, withdrawn) = (writer.spool().clone(), Instant::now(), Cell::new(None));
+        let _reader = read.then(|| body.read_all());
+        let minute = || Some(began.elapsed().as_secs() / 60);
+        let flow = async {
+            for _ in 0..300 {
+                writer.append(vec![0; rate].into()).await.unwrap();
+                sleep(TICK).await;
+            }
+        };
+        let withdraw = || withdrawn.set(withdrawn.get().or(minute()));
+        let given_up = tokio::select! {
+            () = flow => None,
+            () = until_not_worth_it(&body, || short, withdraw) => minute(),
+        };
+        [withdrawn.get(), given_up]
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_that_nobody_reads_is_given_up_unless_it_is_heading_for_its_end() {
+        assert_eq!(outcome(None, STEADY, false, false).await, [None, Some(1)]);
+        assert_eq!(outcome(SIZED, TRICKLE, false, false).await, [None, Some(1)]);
+        assert_eq!(outcome(SIZED, STEADY, false, false).await, [None, None]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_trickle_with_no_end_is_left_to_its_readers_and_frees_its_url() {
+        assert_eq!(outcome(None, TRICKLE, true, false).await, [Some(1), None]);
+        assert_eq!(outcome(None, STEADY, true, false).await, [None, None]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn on_a_full_node_a_trickle_makes_way_even_if_it_is_read() {
+        assert_eq!(outcome(SIZED, TRICKLE, true, true).await, [None, Some(0)]);
+        assert_eq!(outcome(None, STEADY, true, true).await, [None, None]);
+    }
+}

@@ -1,0 +1,40 @@
+//! A response together with how it came about.
+
+use floodway_http::body::Body;
+use floodway_http::policy::sharing;
+use floodway_http::refusal::Refusal;
+use http::Response;
+
+use super::CacheStatus;
+
+pub(crate) struct Reply {
+    pub response: Response<Body>,
+    pub cache_status: CacheStatus,
+    /// If the response came from a copy, the seconds until that copy is stale.
+    pub ttl: Option<i64>,
+}
+
+impl Reply {
+    pub(crate) fn new(response: Response<Body>, cache_status: CacheStatus) -> Self {
+        Self { response, cache_status, ttl: None }
+    }
+
+    /// Whether another proxy could give the same response without asking the origin.
+    pub(crate) fn is_from_a_stored_copy(&self) -> bool {
+        match self.cache_status {
+            CacheStatus::Hit | CacheStatus::Published => true,
+            CacheStatus::Filled(filled) => filled.stored && self.ttl.is_some_and(|ttl| ttl > 0),
+            _ => false,
+        }
+    }
+
+    pub(crate) fn is_failure(&self) -> bool {
+        sharing::is_failure(self.response.status())
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        Self::new(refusal.response(), CacheStatus::Refused(refusal))
+    }
+}

@@ -1,0 +1,209 @@
+//! Answers with a response that everyone may have: a fresh copy, a stale copy where that is allowed,
+//! or the result of a fill.
+
+use std::sync::Arc;
+
+use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::privacy::Anonymity;
+use floodway_http::refusal::Refusal;
+use http::header::RANGE;
+use tokio::time::{Instant, timeout_at};
+
+use super::{lookup, respond};
+use crate::cache::{Cache, CachedResponse};
+use crate::fill::{DemandCounter, FillOutcome, Fills, KnownCopies, SLOW_FILL, Waiter};
+use crate::message::node_fields::FetchMode;
+use crate::message::{CacheStatus, Caller, Filled, Miss, Reply, RequestContext};
+use crate::refresh::Refreshes;
+
+/// The first fill that a request joins may be for another variant. The second is chosen knowing
+/// how the URL varies. More are needed only if the origin changes its `Vary`.
+const MAX_ROUNDS: usize = 3;
+
+#[derive(Clone)]
+pub(crate) struct SharedStage {
+    pub cache: Arc<Cache>,
+    pub refreshes: Arc<Refreshes>,
+    pub demand: Arc<DemandCounter>,
+    pub fills: Arc<Fills>,
+}
+
+impl SharedStage {
+    /// An error says why the request must be passed upstream on its own.
+    pub(crate) async fn answer(
+        &self,
+        request: &RequestContext,
+        known: &mut KnownCopies,
+    ) -> Result<Reply, BypassReason> {
+        if request.caller == Caller::Node(FetchMode::Pass) {
+            return Err(request.no_fill_reason().unwrap_or(BypassReason::Private));
+        }
+        tell_monitor(request);
+        for _ in 0..MAX_ROUNDS {
+            let now = Instant::now();
+            if let Some(copy) =
+                lookup::fresh_copy(&self.cache, &self.refreshes, request, known, now)
+            {
+                self.count_hit(request, &copy);
+                return send(request, &copy, CacheStatus::Hit).await;
+            }
+            if request.is_only_if_cached() {
+                return match stale_if_error(request, known).filter(|_| request.accepts_stale()) {
+                    Some(stale) => send(request, stale, CacheStatus::StaleIfError).await,
+                    None => Ok(Refusal::NotCached.into()),
+                };
+            }
+            if let Some(reason) = request
+                .no_fill_reason()
+                .or_else(|| self.fills.hit_for_pass.pass_reason(request.object))
+            {
+                return Err(reason);
+            }
+            if let Some(stale) = known.stale.as_ref().filter(|stale| stale.is_in_backoff(now)) {
+                return send(request, stale, backoff_status(stale)).await;
+            }
+            let waiter = self.fills.join(request, known);
+            if let Some(stale) =
+                known.stale.as_ref().filter(|stale| stale.may_serve_while_revalidating(now))
+            {
+                return send(request, stale, CacheStatus::StaleWhileRevalidate).await;
+            }
+            if let Some(result) = Box::pin(wait(request, known, waiter)).await {
+                return result;
+            }
+        }
+        Err(BypassReason::Variants)
+    }
+
+    fn count_hit(&self, request: &RequestContext, copy: &CachedResponse) {
+        if request.is_plain_http_get() {
+            self.cache.note_plain_hit(&copy.body);
+        }
+        if request.caller != Caller::Own {
+            self.demand.count_hit(request.object);
+        }
+    }
+}
+
+/// Waits for a fill. Returns `None` if the fill's copy is not for this request. The copy is then
+/// noted in `known`, for the next round.
+async fn wait(
+    request: &RequestContext,
+    known: &mut KnownCopies,
+    waiter: Result<Waiter, FillOutcome>,
+) -> Option<Result<Reply, BypassReason>> {
+    let outcome = match &waiter {
+        Ok(waiter) if stale_if_error(request, known).is_some() => {
+            let outcome = timeout_at(waiter.fill_began() + SLOW_FILL, waiter.outcome()).await;
+            outcome.unwrap_or(FillOutcome::Failed(Refusal::TimedOut))
+        }
+        Ok(waiter) => waiter.outcome().await,
+        Err(outcome) => outcome.clone(),
+    };
+    if let Some(stale) = stale_if_error(request, known).filter(|_| outcome.is_failure()) {
+        return Some(send(request, stale, CacheStatus::StaleIfError).await);
+    }
+    let initiator = waiter.ok().filter(Waiter::is_initiator);
+    match outcome {
+        FillOutcome::Failed(refusal) => Some(Ok(refusal.into())),
+        FillOutcome::Unshareable { reason, .. } => {
+            known.stale.take_if(|_| reason.withdraws());
+            Some(own_reply(request, initiator, reason).ok_or(reason))
+        }
+        FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {
+            known.sibling = Some(copy);
+            // The fill sent this very request without its cookies, so only they can differ.
+            initiator.map(|_| Err(BypassReason::Cookie))
+        }
+        FillOutcome::Shared { copy, .. }
+            if copy.is_single_use() && !copy.is_failure() && initiator.is_none() =>
+        {
+            known.stale = Some(copy);
+            None
+        }
+        FillOutcome::Shared { copy, from_node, stored } => {
+            let cache_status = if copy.is_in_backoff(Instant::now()) {
+                backoff_status(&copy)
+            } else {
+                CacheStatus::Filled(Filled {
+                    miss: kind_of_miss(known),
+                    from_node,
+                    stored,
+                    collapsed: initiator.is_none(),
+                })
+            };
+            Some(send(request, &copy, cache_status).await)
+        }
+    }
+}
+
+/// A copy is also in backoff when another node sent it stale, so the origin need not be failing.
+fn backoff_status(copy: &CachedResponse) -> CacheStatus {
+    if copy.may_serve_while_revalidating(Instant::now()) {
+        CacheStatus::StaleWhileRevalidate
+    } else {
+        CacheStatus::StaleIfError
+    }
+}
+
+/// Every copy leaves through here or [`stale_if_error`], so the privacy rule is always checked.
+async fn send(
+    request: &RequestContext,
+    copy: &CachedResponse,
+    cache_status: CacheStatus,
+) -> Result<Reply, BypassReason> {
+    if may_have(request, copy) {
+        respond::with_copy(request, copy, cache_status).await
+    } else {
+        Err(request.no_fill_reason().unwrap_or(BypassReason::Cookie))
+    }
+}
+
+/// Returns the stale copy that this request may get if the origin fails.
+pub(super) fn stale_if_error<'a>(
+    request: &RequestContext,
+    known: &'a KnownCopies,
+) -> Option<&'a CachedResponse> {
+    known
+        .stale
+        .as_deref()
+        .filter(|stale| stale.may_serve_on_error(Instant::now()) && may_have(request, stale))
+}
+
+fn may_have(request: &RequestContext, copy: &CachedResponse) -> bool {
+    request.anonymity.may_have(copy.status, &copy.headers, copy.freshness.public)
+}
+
+/// An unshareable response goes to the visitor who began the fill, if it answers what they asked.
+/// To ask again would spend a one-time link twice.
+fn own_reply(
+    request: &RequestContext,
+    initiator: Option<Waiter>,
+    reason: BypassReason,
+) -> Option<Reply> {
+    let asked_the_same =
+        request.anonymity == Anonymity::Anonymous && !request.headers.contains_key(RANGE);
+    let is_for_node = matches!(request.caller, Caller::Node(_));
+    if !asked_the_same || reason.blames_the_fill() && !is_for_node {
+        return None;
+    }
+    Some(Reply::new(initiator?.own_response()?, CacheStatus::Passed(reason)))
+}
+
+fn tell_monitor(request: &RequestContext) {
+    if let Some(monitor) = request.host.site.monitor()
+        && matches!(request.caller, Caller::Visitor(_))
+        && request.no_fill_reason().is_none()
+    {
+        monitor.asked(request.url.as_str(), AcceptEncoding::of(&request.headers) as u8);
+    }
+}
+
+fn kind_of_miss(known: &KnownCopies) -> Miss {
+    match known {
+        KnownCopies { stale: Some(_), .. } => Miss::Stale,
+        KnownCopies { sibling: Some(_), .. } => Miss::Variant,
+        _ => Miss::Url,
+    }
+}

@@ -1,0 +1,133 @@
+//! The sites that a node serves.
+//!
+//! - This file has one site's settings and state.
+//! - `sites` has all of them, and replaces them when the settings change.
+//! - `hosts` finds a site by any of its names.
+//! - `monitor` is how a shield reports to the site's monitor.
+//! - `redirect_targets` lists the nodes that a visitor can be handed over to.
+
+mod hosts;
+mod monitor;
+mod redirect_targets;
+mod sites;
+
+use std::error::Error;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use floodway_http::log_throttle::LogThrottle;
+use floodway_http::policy::clock_skew::ClockSkew;
+use floodway_http::policy::handover;
+use floodway_http::policy::url::{Scheme, Url};
+use floodway_http::tls::Certificate;
+use floodway_overlay::{ObjectId, SiteName};
+use http::HeaderMap;
+use jiff::Timestamp;
+use parking_lot::RwLock;
+
+pub(crate) use self::hosts::{Host, Hosts};
+pub use self::monitor::SiteMonitor;
+pub use self::sites::Sites;
+use crate::metrics::{Metrics, SiteMetrics};
+use crate::origin_limit::OriginLimiter;
+use crate::settings::SiteSettings;
+
+/// A site as this node serves it, under one version of the settings.
+pub(crate) struct Site {
+    pub settings: SiteSettings,
+    pub limiter: Arc<OriginLimiter>,
+    pub metrics: Arc<SiteMetrics>,
+    pub clock_skew: Arc<ClockSkew>,
+    /// Set only on the site's shield.
+    monitor: RwLock<Option<Arc<dyn SiteMonitor>>>,
+    /// Whether any response has restricted where the site's pages may load their parts from.
+    pub restricts_embedding: AtomicBool,
+    /// Whether the site's certificate covers the site's own name.
+    is_name_covered: bool,
+    upstream_error_log: LogThrottle,
+    full_queue_log: LogThrottle,
+}
+
+impl Site {
+    /// The queue and the counters are shared with `before`, whose requests may still be running.
+    fn new(settings: &SiteSettings, before: Option<&Self>, metrics: &Metrics) -> Self {
+        let (limiter, metrics) = match before {
+            Some(before) => (before.limiter.clone(), before.metrics.clone()),
+            None => (Arc::default(), SiteMetrics::new(metrics, settings.name.as_str()).into()),
+        };
+        let same_shield = before.filter(|before| before.settings.shield == settings.shield);
+        let same_origin = before.filter(|before| before.settings.origin == settings.origin);
+        let restricts = before.is_some_and(|before| before.restricts_embedding.load(Relaxed));
+        Self {
+            limiter,
+            metrics,
+            clock_skew: same_origin.map(|before| before.clock_skew.clone()).unwrap_or_default(),
+            monitor: RwLock::new(same_shield.and_then(Self::monitor)),
+            restricts_embedding: AtomicBool::new(restricts),
+            is_name_covered: settings
+                .certificate()
+                .is_some_and(|it| it.covers(settings.name.as_str())),
+            upstream_error_log: LogThrottle::default(),
+            full_queue_log: LogThrottle::default(),
+            settings: settings.clone(),
+        }
+    }
+
+    pub(crate) fn monitor(&self) -> Option<Arc<dyn SiteMonitor>> {
+        self.monitor.read().clone()
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = &SiteName> + Clone {
+        std::iter::once(&self.settings.name).chain(&self.settings.aliases)
+    }
+
+    /// Whether visitors would accept this node's certificate, or the site needs none.
+    fn is_certified(&self) -> bool {
+        let is_good =
+            |it: &Certificate| self.is_name_covered && it.life().contains(&Timestamp::now());
+        self.settings.tls.is_none() || self.settings.certificate().is_some_and(is_good)
+    }
+
+    /// Returns the objects at a path and query, under each of the site's names and both schemes.
+    pub(crate) fn objects_at(&self, target: &str) -> Vec<ObjectId> {
+        self.urls_at(target).iter().map(|url| ObjectId::of(url.as_str())).collect()
+    }
+
+    pub(crate) fn urls_at(&self, target: &str) -> Vec<Url> {
+        let Ok(target) = target.parse() else { return Vec::new() };
+        let urls = self.names().flat_map(|name| {
+            [Scheme::Http, Scheme::Https].map(|scheme| Url::new(scheme, name.as_str(), &target))
+        });
+        urls.map(|url| url.canonical(&self.settings.cache)).collect()
+    }
+
+    pub(crate) fn note_embedding_rules(&self, response: &HeaderMap) {
+        if !self.restricts_embedding.load(Relaxed) && handover::restricts_embedding(response) {
+            self.restricts_embedding.store(true, Relaxed);
+        }
+    }
+
+    pub(crate) fn log_full_queue(&self) {
+        if self.full_queue_log.is_due() {
+            tracing::warn!(
+                "{}: more requests need the origin than `origin_limit` lets wait, so some are \
+                 refused; the status page shows which URLs are uncached",
+                self.settings.name
+            );
+        }
+    }
+
+    /// Logs `error` with its whole chain of causes.
+    pub(crate) fn log_upstream_error(
+        &self,
+        what: std::fmt::Arguments<'_>,
+        error: &(dyn Error + 'static),
+    ) {
+        if self.upstream_error_log.is_due() {
+            let causes = std::iter::successors(Some(error), |&error| error.source());
+            let causes: Vec<_> = causes.map(ToString::to_string).collect();
+            tracing::warn!("{}: {what}: {}", self.settings.name, causes.join(": "));
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! All the sites of a node. They are replaced together when the settings change.
+//!
+//! A request keeps the site that it began with, so a change disturbs nothing that is under way.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Guard};
+use floodway_http::tls::Certificate;
+use floodway_overlay::SiteName;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::{Hosts, Site, SiteMonitor};
+use crate::metrics::{Metrics, Outcomes, Traffic, UrlCount};
+use crate::origin_limit::OriginPermit;
+use crate::settings::{Settings, SiteTls};
+
+/// The sites that this node serves: their certificates, origin limits and counters.
+pub struct Sites {
+    hosts: ArcSwap<Hosts>,
+    /// What `hosts` was made from. It is locked while new hosts are made from the old.
+    settings: Mutex<Settings>,
+    metrics: Metrics,
+}
+
+impl Sites {
+    pub(crate) fn new(settings: &Settings, metrics: Metrics) -> Self {
+        let hosts = ArcSwap::from_pointee(Hosts::new(settings, None, &metrics));
+        Self { hosts, settings: Mutex::new(settings.clone()), metrics }
+    }
+
+    /// The present hosts, for a brief look.
+    pub(crate) fn hosts(&self) -> Guard<Arc<Hosts>> {
+        self.hosts.load()
+    }
+
+    /// The present hosts, to keep while waiting or working.
+    pub(crate) fn hosts_owned(&self) -> Arc<Hosts> {
+        self.hosts.load_full()
+    }
+
+    /// Returns whether any host name is no longer served. A site whose new settings have no
+    /// certificate keeps the one that it has.
+    pub(crate) fn reconfigure(&self, mut new: Settings) -> bool {
+        let mut settings = self.settings.lock();
+        for site in &mut new.sites {
+            if let Some(SiteTls { certificate: certificate @ None, .. }) = &mut site.tls {
+                *certificate = self.certificate(&site.name);
+            }
+        }
+        *settings = new;
+        let before = self.hosts_owned();
+        self.rebuild(&settings);
+        let after = self.hosts();
+        before.names().any(|name| after.find(name.as_str()).is_none())
+    }
+
+    fn rebuild(&self, settings: &Settings) {
+        self.hosts.store(Arc::new(Hosts::new(settings, Some(&self.hosts()), &self.metrics)));
+    }
+
+    fn with_site<T>(&self, name: &SiteName, act: impl FnOnce(&Site) -> T) -> Option<T> {
+        self.hosts().site(name).map(|site| act(site))
+    }
+
+    /// Gives a site its monitor.
+    pub fn set_monitor(&self, site: &SiteName, monitor: Arc<dyn SiteMonitor>) {
+        let _no_rebuild = self.settings.lock();
+        self.with_site(site, |site| *site.monitor.write() = Some(monitor));
+    }
+
+    /// Presents `certificate` from the next handshake on, if this node serves the site over TLS.
+    pub fn set_certificate(&self, site: &SiteName, certificate: Certificate) {
+        let mut settings = self.settings.lock();
+        let site = settings.sites.iter_mut().find(|it| it.name == *site);
+        if let Some(tls) = site.and_then(|site| site.tls.as_mut()) {
+            tls.certificate = Some(certificate);
+            self.rebuild(&settings);
+        }
+    }
+
+    /// The certificate that the node now presents for a site.
+    pub fn certificate(&self, site: &SiteName) -> Option<Certificate> {
+        self.with_site(site, |site| site.settings.certificate().cloned())?
+    }
+
+    /// The sites whose visitors would refuse this node's certificate.
+    pub fn uncertified(&self) -> BTreeSet<SiteName> {
+        let hosts = self.hosts();
+        let sites = hosts.sites().filter(|site| !site.is_certified());
+        sites.map(|site| site.settings.name.clone()).collect()
+    }
+
+    /// Lets this node have `limit` requests at a site's origin at once, until `until`. Returns how
+    /// many it has there now.
+    pub fn set_origin_limit(&self, site: &SiteName, limit: usize, until: Instant) -> usize {
+        self.with_site(site, |site| site.limiter.allow(limit, until)).unwrap_or(0)
+    }
+
+    /// Takes a permit for one request to a site's origin, if one is free.
+    pub fn try_origin_permit(&self, site: &SiteName) -> Option<OriginPermit> {
+        self.with_site(site, |site| site.limiter.try_acquire())?
+    }
+
+    /// How many requests are at a site's origin, or queue for it.
+    pub fn awaiting_origin(&self, site: &SiteName) -> usize {
+        self.with_site(site, |site| site.limiter.waiting()).unwrap_or(0)
+    }
+
+    pub fn traffic(&self) -> Vec<Traffic> {
+        self.hosts().sites().map(|site| site.metrics.traffic(&site.settings.name)).collect()
+    }
+
+    pub fn outcomes(&self) -> Vec<Outcomes> {
+        self.hosts().sites().map(|site| site.metrics.outcomes(&site.settings.name)).collect()
+    }
+
+    /// A site's most requested URLs of the last minute, the most requested first.
+    pub fn popular_urls(&self, site: &SiteName, limit: usize) -> Vec<UrlCount> {
+        self.with_site(site, |site| site.metrics.popular.top(limit)).unwrap_or_default()
+    }
+}
