@@ -53,7 +53,7 @@ impl Placement {
             }
         };
         let taking = stream::poll_fn(|cx| due.poll_recv(cx))
-            .for_each_concurrent(TAKES_AT_ONCE, |wanted| self.take(wanted));
+            .for_each_concurrent(TAKES_AT_ONCE, |wanted| self.clone().take(wanted));
         tokio::join!(deciding, taking);
     }
 
@@ -69,7 +69,7 @@ impl Placement {
         }
     }
 
-    async fn take(&self, wanted: Wanted) {
+    async fn take(self: Arc<Self>, wanted: Wanted) {
         match self.warmer.fetch(&wanted.url, wanted.coding).await {
             Ok(()) => self.copies_taken.inc(),
             Err(why) => debug!("demand for {:?} brought no copy ({why})", wanted.url),

@@ -20,7 +20,7 @@ impl Cache {
         Some(copy.body.clone())
     }
 
-    /// `None` if the memory has no room.
+    /// Stores a complete body. Returns `None` if the memory has no room.
     pub(crate) fn insert_blob(
         self: &Arc<Self>,
         object: ObjectId,
@@ -31,7 +31,7 @@ impl Cache {
         Some(body)
     }
 
-    /// For a body that has yet to arrive. [`Cache::settle`] is due when it has ended.
+    /// Stores a body that has yet to arrive. Call [`Cache::settle`] when it has ended.
     pub(crate) fn begin_blob(self: &Arc<Self>, object: ObjectId, length: u64) -> Option<Writer> {
         let writer = Writer::new(self.clone(), Some(length))?;
         self.index_blob(object, writer.spool().clone()).then_some(writer)

@@ -30,9 +30,9 @@ pub(crate) struct Folder {
     files_made: AtomicU64,
     /// Whether the bodies of an earlier run are gone.
     is_cleared: Arc<Mutex<bool>>,
-    /// The log last said so.
-    failing: AtomicBool,
-    complaint: LogThrottle,
+    /// Whether the last line in the log said that writing fails.
+    is_failing: AtomicBool,
+    log_throttle: LogThrottle,
 }
 
 impl Folder {
@@ -49,10 +49,10 @@ impl Folder {
             default_bytes,
             files_made: AtomicU64::new(0),
             is_cleared,
-            failing: AtomicBool::new(false),
-            complaint: LogThrottle::default(),
+            is_failing: AtomicBool::new(false),
+            log_throttle: LogThrottle::default(),
         };
-        folder.note(prepared.as_ref().copied());
+        folder.log_result(prepared.as_ref().copied());
         folder
     }
 
@@ -66,25 +66,25 @@ impl Folder {
                 Handle::open(File::options().read(true).write(true).create_new(true), &path)?;
             let open = Mutex::new(Arc::downgrade(&handle.0));
             Ok((
-                Arc::new(BodyFile { path, lease: Mutex::new(lease), open, is_lent: false }),
+                Arc::new(BodyFile { path, lease: Mutex::new(lease), open, is_external: false }),
                 handle,
             ))
         })
         .await?
     }
 
-    /// Logs when the disk stops taking bodies and when it takes them again. One that is nearly full
-    /// does both all the time.
-    pub(crate) fn note(&self, result: Result<(), &io::Error>) {
+    /// Logs when the disk stops taking bodies and when it takes them again. The warning is
+    /// throttled, since a nearly full disk does both all the time.
+    pub(crate) fn log_result(&self, result: Result<(), &io::Error>) {
         let folder = self.path.display();
         match result {
-            Err(error) if !self.failing.load(Relaxed) && self.complaint.is_due() => {
-                self.failing.store(true, Relaxed);
+            Err(error) if !self.is_failing.load(Relaxed) && self.log_throttle.is_due() => {
+                self.is_failing.store(true, Relaxed);
                 tracing::warn!(
                     "cannot write to {folder}: {error}; large files pass through uncached"
                 );
             }
-            Ok(()) if self.failing.swap(false, Relaxed) => {
+            Ok(()) if self.is_failing.swap(false, Relaxed) => {
                 tracing::info!("{folder} takes large files again")
             }
             _ => {}
@@ -108,20 +108,20 @@ fn prepare(folder: &Path, is_cleared: &Mutex<bool>) -> io::Result<()> {
     Ok(())
 }
 
-/// A body's file, removed when the last copy and reader let go of it.
+/// A body's file, removed when no copy and no reader needs it any more.
 pub(crate) struct BodyFile {
     path: PathBuf,
     pub lease: Mutex<Lease>,
-    /// A crowd that reads it takes one descriptor, and nobody reading takes none.
+    /// All readers share one descriptor, which is closed while nobody reads.
     open: Mutex<Weak<OpenFile>>,
-    is_lent: bool,
+    is_external: bool,
 }
 
 impl BodyFile {
-    /// One that lies elsewhere. It takes none of the cache's room, and is never removed.
-    pub(super) fn lent(path: PathBuf) -> Arc<Self> {
+    /// A file outside the cache's folder. It takes none of the cache's room, and is never removed.
+    pub(super) fn external(path: PathBuf) -> Arc<Self> {
         let lease = Budget::new(0).take(0).expect("nothing always fits").into();
-        Arc::new(Self { path, lease, open: Mutex::default(), is_lent: true })
+        Arc::new(Self { path, lease, open: Mutex::default(), is_external: true })
     }
 
     pub(crate) async fn open(self: Arc<Self>) -> io::Result<Handle> {
@@ -140,7 +140,7 @@ impl BodyFile {
 
 impl Drop for BodyFile {
     fn drop(&mut self) {
-        if self.is_lent {
+        if self.is_external {
             return;
         }
         let path = std::mem::take(&mut self.path);

@@ -1,8 +1,8 @@
 //! Finds an object's copies, and knows which have gone unused for longest.
 //!
-//! It is cut into shards, so that no lock is every request's, and so that growing or sweeping it
-//! holds up only a part of them. Each shard keeps its own order of use, and the times of use make
-//! one order of them all.
+//! The index is cut into shards, so that requests do not all take one lock, and growing or sweeping
+//! it delays only some of them. Each shard keeps its own order of use. Eviction compares the times
+//! of use to find the oldest of all shards.
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
@@ -19,25 +19,25 @@ use super::{CachedResponse, Found, MAX_VARIANTS};
 
 const SHARDS: usize = 16;
 
-/// Where a copy's body is. Each has an order of its own, so that no eviction has to search.
+/// A body's size and tier. Each class has its own order of use, so no eviction has to search.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Shelf {
+pub(super) enum BodyClass {
     Small,
-    /// In memory too, in several blocks.
+    /// In memory, and a block or more in size.
     Bulk,
     Disk,
 }
 
-const SHELVES: [Shelf; 3] = [Shelf::Small, Shelf::Bulk, Shelf::Disk];
+const CLASSES: [BodyClass; 3] = [BodyClass::Small, BodyClass::Bulk, BodyClass::Disk];
 
 pub(super) struct Index {
     shards: [Mutex<Shard>; SHARDS],
     hasher: DefaultHasher,
 }
 
-type Shard = [LruCache<ObjectId, Variants>; SHELVES.len()];
+type Shard = [LruCache<ObjectId, Variants>; CLASSES.len()];
 
-/// Those of one URL's copies that are on one shelf, the newest first.
+/// One URL's copies of one class, the newest first.
 struct Variants {
     entries: Vec<Entry>,
     used: Instant,
@@ -50,7 +50,7 @@ pub(super) struct Entry {
 
 impl Index {
     pub(super) fn new() -> Self {
-        let shard = |_| Mutex::new(SHELVES.map(|_| LruCache::unbounded()));
+        let shard = |_| Mutex::new(CLASSES.map(|_| LruCache::unbounded()));
         Self { shards: std::array::from_fn(shard), hasher: DefaultHasher::default() }
     }
 
@@ -60,7 +60,7 @@ impl Index {
 
     pub(super) fn find(&self, object: ObjectId, request: Selector<'_>, now: Instant) -> Found {
         let mut shard = self.shard(object).lock();
-        let held = shard.iter_mut().filter_map(|shelf| shelf.get_mut(&object));
+        let held = shard.iter_mut().filter_map(|class| class.get_mut(&object));
         let entries = held.flat_map(|variants| {
             variants.used = now;
             &variants.entries
@@ -78,14 +78,14 @@ impl Index {
 
     pub(super) fn has(&self, object: ObjectId, test: impl Fn(&CachedResponse) -> bool) -> bool {
         let shard = self.shard(object).lock();
-        shard.iter().filter_map(|shelf| shelf.peek(&object)).any(|variants| variants.any(&test))
+        shard.iter().filter_map(|class| class.peek(&object)).any(|variants| variants.any(&test))
     }
 
     pub(super) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
         let sweep = |shard: &Mutex<Shard>| {
             let mut removed = Vec::new();
-            for shelf in &mut *shard.lock() {
-                shelf.retain(|_, Variants { entries, .. }| {
+            for class in &mut *shard.lock() {
+                class.retain(|_, Variants { entries, .. }| {
                     removed.extend(entries.extract_if(.., |entry| unwanted(&entry.copy)));
                     !entries.is_empty()
                 });
@@ -95,11 +95,11 @@ impl Index {
         self.shards.iter().map(sweep).sum()
     }
 
-    /// Changes an object's copies, drops those that have become useless, and shelves each of the
-    /// others by where its body is. An old copy stays until the one that replaces it is whole.
+    /// Changes an object's copies, drops those that have become useless, and files each of the
+    /// others under its class. An old copy stays until the copy that replaces it is complete.
     pub(super) fn rearrange(&self, object: ObjectId, change: impl FnOnce(&mut Vec<Entry>)) {
         let mut shard = self.shard(object).lock();
-        let held = shard.iter_mut().filter_map(|shelf| shelf.pop(&object));
+        let held = shard.iter_mut().filter_map(|class| class.pop(&object));
         let mut entries = held.flat_map(|variants| variants.entries).collect();
         change(&mut entries);
         entries.sort_by_key(|entry| Reverse(entry.copy.received));
@@ -115,32 +115,32 @@ impl Index {
         }
         let used = Instant::now();
         for entry in kept {
-            let shelf = &mut shard[entry.copy.body.shelf() as usize];
-            let variants = shelf.get_or_insert_mut(object, || Variants { entries: vec![], used });
+            let class = &mut shard[entry.copy.body.class() as usize];
+            let variants = class.get_or_insert_mut(object, || Variants { entries: vec![], used });
             // Most URLs have one copy, and a `Vec` would start with room for four.
             variants.entries.reserve_exact(1);
             variants.entries.push(entry);
         }
     }
 
-    /// Drops the least recently used URL of `shelves`, and says how many copies went with it. One
+    /// Drops the least recently used URL of `classes`, and returns how many copies it had. A URL
     /// whose body is being written or read stays, since dropping it would free nothing and cost
     /// another fill.
-    pub(super) fn evict(&self, shelves: &[Shelf]) -> Option<usize> {
-        let may_go = |variants: &Variants| variants.any(|copy| !copy.body.is_in_use());
-        let mut oldest = None::<(Instant, ObjectId, Shelf)>;
+    pub(super) fn evict(&self, classes: &[BodyClass]) -> Option<usize> {
+        let is_evictable = |variants: &Variants| variants.any(|copy| !copy.body.is_in_use());
+        let mut oldest = None::<(Instant, ObjectId, BodyClass)>;
         for shard in &self.shards {
             let shard = shard.lock();
-            for &shelf in shelves {
-                let by_age = shard[shelf as usize].iter().rev();
+            for &class in classes {
+                let by_age = shard[class as usize].iter().rev();
                 let older = |variants: &Variants| oldest.is_none_or(|it| variants.used < it.0);
-                let found = by_age.take_while(|it| older(it.1)).find(|it| may_go(it.1));
-                oldest = found.map(|(&object, variants)| (variants.used, object, shelf)).or(oldest);
+                let found = by_age.take_while(|it| older(it.1)).find(|it| is_evictable(it.1));
+                oldest = found.map(|(&object, variants)| (variants.used, object, class)).or(oldest);
             }
         }
-        let (_, object, shelf) = oldest?;
+        let (_, object, class) = oldest?;
         // If another thread was quicker, room has been made all the same.
-        let evicted = self.shard(object).lock()[shelf as usize].pop(&object);
+        let evicted = self.shard(object).lock()[class as usize].pop(&object);
         Some(evicted.map_or(0, |variants| variants.entries.len()))
     }
 }

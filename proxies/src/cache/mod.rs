@@ -1,4 +1,10 @@
-//! The copies that a node holds: two tiers, each bounded in bytes and least recently used first out.
+//! The copies that a node holds, in memory and on disk. Each of these two tiers is bounded in bytes,
+//! and evicts what was least recently used.
+//!
+//! - `response` is one copy, and `index` finds it. `tags` reads the tags that a purge can name.
+//! - `spool` is a copy's body, which a `writer` fills and any number of `reader`s read. They choose
+//!   between memory and `disk`, so the rest of the crate does not know where a body is stored.
+//! - `blobs` keeps bodies that belong to no response, such as the files of a release.
 
 mod blobs;
 mod disk;
@@ -23,9 +29,9 @@ use floodway_overlay::ObjectId;
 use tokio::time::Instant;
 
 use self::disk::Folder;
-use self::index::{Entry, Index, Shelf};
+use self::index::{BodyClass, Entry, Index};
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
-use self::spool::Place;
+use self::spool::Storage;
 pub(crate) use self::spool::{Overflow, Spool};
 pub(crate) use self::tags::{Tags, has_tag};
 pub(crate) use self::writer::Writer;
@@ -44,10 +50,10 @@ pub(crate) enum Tier {
 }
 
 impl Tier {
-    fn shelves(self) -> &'static [Shelf] {
+    fn classes(self) -> &'static [BodyClass] {
         match self {
-            Self::Memory => &[Shelf::Small, Shelf::Bulk],
-            Self::Disk => &[Shelf::Disk],
+            Self::Memory => &[BodyClass::Small, BodyClass::Bulk],
+            Self::Disk => &[BodyClass::Disk],
         }
     }
 }
@@ -56,18 +62,18 @@ impl Tier {
 pub struct Cache {
     index: Index,
     memory: Arc<Budget>,
-    /// The part of the memory for bodies of several blocks. Slow visitors can hold all of it, and
-    /// pages still have the rest.
+    /// The part of the memory for bodies of a block or more. Even if slow visitors hold all of this
+    /// part, pages still have the rest.
     bulk: Arc<Budget>,
-    /// Counts sealed bodies.
-    files: Arc<Budget>,
+    /// Counts the bodies that are in a [`Memfd`], since each takes a descriptor.
+    memfds: Arc<Budget>,
     folder: Option<Folder>,
     evictions: [AtomicU64; 2],
 }
 
 /// What the cache has for a request.
 pub(crate) enum Found {
-    /// The newest copy that suits it, fresh or not.
+    /// The newest copy of the request's variant, fresh or not.
     Match(Arc<CachedResponse>),
     /// A copy for other requests, which at least shows how the URL varies.
     OtherVariant(Arc<CachedResponse>),
@@ -84,7 +90,7 @@ impl Cache {
         let memory = Budget::new(memory);
         Arc::new(Self {
             index: Index::new(),
-            files: Budget::new(shares().sealed as u64),
+            memfds: Budget::new(shares().sealed as u64),
             bulk: memory.part(bulk_part(memory.limit())),
             memory,
             folder,
@@ -133,7 +139,7 @@ impl Cache {
         true
     }
 
-    /// Swaps an object's copies for these with no moment between, but for those that are later still.
+    /// Replaces an object's copies in one step. A held copy that `is_later` stays instead.
     pub(crate) fn replace(
         &self,
         object: ObjectId,
@@ -159,12 +165,13 @@ impl Cache {
         copies
     }
 
-    /// Takes note that one of the object's bodies has ended.
+    /// Must be called when one of the object's bodies has ended. It drops the copies that this makes
+    /// useless.
     pub(crate) fn settle(&self, object: ObjectId) {
         self.index.rearrange(object, |_| {});
     }
 
-    /// Returns how many copies went.
+    /// Removes the object's `unwanted` copies, and returns how many.
     pub(crate) fn remove(
         &self,
         object: ObjectId,
@@ -177,24 +184,24 @@ impl Cache {
         removed
     }
 
-    /// The same for all objects.
+    /// Removes the `unwanted` copies of all objects, and returns how many.
     pub(crate) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
         self.index.sweep(unwanted)
     }
 
-    /// Takes note that a body is going to a plain socket, and seals one that often does. Where
-    /// that fails the body stays as it is, and is tried again when its count comes round.
+    /// Counts a hit on a socket without TLS. A body with several such hits moves to a [`Memfd`],
+    /// from which it is sent without copying. If that fails, it is tried again when the count wraps.
     pub(crate) fn note_plain_hit(&self, body: &Spool) {
         if body.small.get().is_none()
-            && let Some(blocks) = body.due_for_sealing()
+            && let Some(blocks) = body.due_for_memfd()
         {
             // A body with a reader is not evicted to make room for itself.
             let _reader = body.state.subscribe();
-            let leases = self.files.take(1).and_then(|file| {
+            let leases = self.memfds.take(1).and_then(|file| {
                 Some([file, self.make_room_for(body, Memfd::weight(body.arrived()))?])
             });
-            if let Some(Ok(sealed)) = leases.map(|leases| Memfd::new(&blocks, leases)) {
-                body.state.send_modify(|state| state.place = Place::Memfd(sealed));
+            if let Some(Ok(memfd)) = leases.map(|leases| Memfd::new(&blocks, leases)) {
+                body.state.send_modify(|state| state.storage = Storage::Memfd(memfd));
             }
         }
     }
@@ -206,12 +213,12 @@ impl Cache {
             if let Some(lease) = budget.take(bytes) {
                 return Some(lease);
             }
-            self.evict(tier, tier.shelves())?;
+            self.evict(tier, tier.classes())?;
         }
     }
 
-    /// The same in memory for a body. Once those of several blocks have their part of it, they
-    /// push out only each other.
+    /// Evicts until `bytes` more of `body` fit in memory. Once bulky bodies have used up their part
+    /// of the memory, they evict only each other.
     fn make_room_for(&self, body: &Spool, bytes: u64) -> Option<Lease> {
         if !body.is_bulky() {
             return self.make_room(Tier::Memory, bytes);
@@ -223,13 +230,13 @@ impl Cache {
             let is_full = self.bulk.used() + bytes > self.bulk.limit();
             self.evict(
                 Tier::Memory,
-                if is_full { &[Shelf::Bulk] } else { Tier::Memory.shelves() },
+                if is_full { &[BodyClass::Bulk] } else { Tier::Memory.classes() },
             )?;
         }
     }
 
-    fn evict(&self, tier: Tier, shelves: &[Shelf]) -> Option<()> {
-        let copies = self.index.evict(shelves)?;
+    fn evict(&self, tier: Tier, classes: &[BodyClass]) -> Option<()> {
+        let copies = self.index.evict(classes)?;
         self.evictions[tier as usize].fetch_add(copies as u64, Relaxed);
         Some(())
     }
@@ -245,8 +252,8 @@ impl Cache {
         LARGEST_FOR_MEMORY.min(self.memory.limit() / 16)
     }
 
-    /// The largest body that a tier takes. One of unknown length may have no end, and must not
-    /// empty the disk to find that out.
+    /// The largest body that a tier takes. A body of unknown length may have no end, and must
+    /// not evict the whole disk before that shows.
     fn largest(&self, tier: Tier, announced: bool) -> u64 {
         let limit = self.budget(tier).map_or(0, |budget| budget.limit());
         if tier == Tier::Disk && announced { limit } else { limit / 2 }

@@ -12,7 +12,7 @@ use futures_util::stream::try_unfold;
 use tokio::sync::{Semaphore, watch};
 
 use super::disk::{BodyFile, Handle};
-use super::spool::{BLOCK, End, Overflow, Place, Spool, State};
+use super::spool::{BLOCK, End, Overflow, Spool, State, Storage};
 
 /// A reader has one piece from disk in memory at a time. Pieces are a block long while they come
 /// to less than this in all, and [`SMALL_PIECE`] beyond, so slow visitors cannot swell the process.
@@ -29,8 +29,8 @@ impl Spool {
         if let Some(bytes) = self.small.get() {
             return Body::Whole(cut(bytes, &range));
         }
-        if let Place::Memfd(sealed) = &self.state.borrow().place {
-            return Body::Memfd(sealed.clone(), cut(&sealed.bytes(), &range));
+        if let Storage::Memfd(memfd) = &self.state.borrow().storage {
+            return Body::Memfd(memfd.clone(), cut(&memfd.bytes(), &range));
         }
         let reader = Reader { range, source: Source::Spool(SpoolReader::new(self.clone())) };
         Body::of_pieces(try_unfold(reader, |mut reader| async move {
@@ -38,7 +38,7 @@ impl Spool {
         }))
     }
 
-    /// Reads from `refetch` as many bytes as have arrived here, and returns the rest if they were
+    /// Reads from `refetch` as many bytes as have arrived here, and returns its rest if they were
     /// the same. Comparing the bytes needs no validator, and trusts none.
     pub(crate) async fn catch_up(self: &Arc<Self>, mut refetch: Body) -> io::Result<Body> {
         let changed = || io::Error::other("the body changed between two fetches");
@@ -129,7 +129,7 @@ async fn own_source(spool: &Arc<Spool>, overflow: &Overflow) -> io::Result<Sourc
 struct SpoolReader {
     spool: Arc<Spool>,
     changes: watch::Receiver<State>,
-    /// The open file, and the turn that the piece last read from it holds until it is sent.
+    /// The open file, and a single permit. Each piece holds the permit until it has been sent.
     disk: Option<(Handle, Arc<Semaphore>)>,
 }
 
@@ -151,18 +151,18 @@ impl SpoolReader {
             let state = self.changes.wait_for(ready).await.map_err(io::Error::other)?;
             let wanted = state.length.min(range.end).saturating_sub(range.start);
             let wanted = wanted.min(BLOCK as u64) as usize;
-            match (&state.end, &state.place) {
+            match (&state.end, &state.storage) {
                 (Some(End::Broken), _) => return Err(io::Error::other("the body was cut short")),
                 (Some(End::Overflowed(rest)), _) if wanted == 0 => {
                     return Ok(Step::Overflowed(rest.clone()));
                 }
                 _ if wanted == 0 => return Ok(Step::Done),
-                (_, Place::Disk(file)) => (file.clone(), wanted),
-                (_, Place::Memfd(sealed)) => {
+                (_, Storage::Disk(file)) => (file.clone(), wanted),
+                (_, Storage::Memfd(memfd)) => {
                     let piece = range.start..range.start + wanted as u64;
-                    return Ok(Step::Piece(cut(&sealed.bytes(), &piece)));
+                    return Ok(Step::Piece(cut(&memfd.bytes(), &piece)));
                 }
-                (_, Place::Memory { blocks, tail }) => {
+                (_, Storage::Memory { blocks, tail }) => {
                     let (index, at) = (range.start as usize / BLOCK, range.start as usize % BLOCK);
                     return Ok(Step::Piece(match blocks.get(index) {
                         Some(block) => block.slice(at..block.len().min(at + wanted)),
@@ -172,7 +172,7 @@ impl SpoolReader {
             }
         };
         let read = self.read_file(file, range.start, wanted).await;
-        // Running out of descriptors passes. A file that is gone or short stays so.
+        // A lack of descriptors is temporary. A missing or short file is not.
         if read.as_ref().is_err_and(|error| {
             matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
         }) {
@@ -187,14 +187,14 @@ impl SpoolReader {
         offset: u64,
         wanted: usize,
     ) -> io::Result<Bytes> {
-        let (handle, turn) = match &mut self.disk {
+        let (handle, permit) = match &mut self.disk {
             Some(open) => open,
             closed => closed.insert((file.open().await?, Arc::new(Semaphore::new(1)))),
         };
-        let turn = turn.clone().acquire_owned().await.map_err(io::Error::other)?;
+        let permit = permit.clone().acquire_owned().await.map_err(io::Error::other)?;
         let lease = LARGE_PIECES.take(wanted as u64);
         let length = if lease.is_some() { wanted } else { wanted.min(SMALL_PIECE) };
         let bytes = handle.read(offset, length).await?;
-        Ok(Bytes::from_owner(Tied { bytes, _to: (turn, lease) }))
+        Ok(Bytes::from_owner(Tied { bytes, _to: (permit, lease) }))
     }
 }

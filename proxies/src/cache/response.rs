@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::spool::Spool;
 
 /// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
-const REST: Duration = Duration::from_secs(1);
+const BACKOFF: Duration = Duration::from_secs(1);
 
 /// What a copy costs beyond its text: these structures, their allocations and the index.
 const OVERHEAD: usize = 900;
@@ -28,11 +28,12 @@ pub(crate) struct CachedResponse {
     pub headers: HeaderMap,
     pub variant: Variant,
     pub freshness: Freshness,
-    /// When its head reached this node, at the age of `freshness.initial_age`.
+    /// When its head reached this node. Its age was then `freshness.initial_age`.
     pub received: Instant,
     /// When the origin was asked for it, by whichever node.
     pub fetched: Instant,
     pub body: Arc<Spool>,
+    /// When a fill last failed to renew it.
     pub fill_failed: Mutex<Option<Instant>>,
     /// The operator's refresh that it was fetched for.
     pub refresh: Option<SwitchId>,
@@ -47,7 +48,8 @@ impl CachedResponse {
         self.age(now) < self.freshness.lifetime
     }
 
-    /// A `refresh` takes its own copy at any age, so that every node gets the same one.
+    /// Whether it answers a request without a fill. A `refresh` takes its own copy at any age, so
+    /// that every node gets the same copy.
     pub(crate) fn is_usable_for(&self, refresh: Option<SwitchId>, now: Instant) -> bool {
         self.is_fresh(now) || refresh.is_some()
     }
@@ -56,7 +58,7 @@ impl CachedResponse {
         sharing::is_failure(self.status)
     }
 
-    /// Whether the origin wants to be asked for each use, so that waiting for others is in vain.
+    /// Whether the origin must be asked for each use, so that requests cannot share a fill.
     pub(crate) fn is_single_use(&self) -> bool {
         self.freshness.lifetime.is_zero() && self.freshness.while_revalidating.is_zero()
     }
@@ -65,7 +67,7 @@ impl CachedResponse {
         self.age(now) < self.freshness.lifetime + self.freshness.while_revalidating
     }
 
-    /// Whether it may stand in for a failing origin.
+    /// Whether it may be sent when the origin fails (`stale-if-error`, RFC 5861 §4).
     pub(crate) fn may_serve_on_error(&self, now: Instant) -> bool {
         !self.is_failure()
             && !self.body.is_lost()
@@ -76,9 +78,9 @@ impl CachedResponse {
         *self.fill_failed.lock() = Some(Instant::now());
     }
 
-    /// Whether it is sent stale without a new fill, because one has only just failed.
+    /// Whether it is sent stale without a new fill, because a fill has only just failed.
     pub(crate) fn is_in_backoff(&self, now: Instant) -> bool {
-        self.fill_failed.lock().is_some_and(|failed| now < failed + REST)
+        self.fill_failed.lock().is_some_and(|failed| now < failed + BACKOFF)
             && (self.may_serve_on_error(now) || self.may_serve_while_revalidating(now))
     }
 
@@ -91,17 +93,17 @@ impl CachedResponse {
     }
 }
 
-/// Fields as a hit wants them, which clones them and adds `Age` and `Cache-Status`: their values in
-/// one piece of memory, and their table large enough for the two. As parsed, each value holds on
-/// to its connection's whole read buffer.
+/// Copies a response's fields into the form that is cheapest for a hit, which clones them and adds
+/// `Age` and `Cache-Status`. The table has room for those two. The values share one allocation,
+/// whereas each parsed value keeps its connection's whole read buffer alive.
 pub(crate) fn prepare_for_hits(headers: &HeaderMap) -> HeaderMap {
     let values = headers.values().map(HeaderValue::as_bytes).collect::<Vec<_>>().concat();
     let mut values = Bytes::from(values);
-    let mut roomy = HeaderMap::with_capacity(headers.keys_len() + 2);
+    let mut prepared = HeaderMap::with_capacity(headers.keys_len() + 2);
     for (name, value) in headers {
         let moved = HeaderValue::from_maybe_shared(values.split_to(value.len()));
-        roomy.append(name, moved.unwrap_or_else(|_| value.clone()));
+        prepared.append(name, moved.unwrap_or_else(|_| value.clone()));
     }
-    // A clone keeps the table, and sheds the spare entries.
-    roomy.clone()
+    // A clone keeps the table, and frees the spare entries.
+    prepared.clone()
 }

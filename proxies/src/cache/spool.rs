@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 use super::LARGEST_FOR_MEMORY;
 use super::disk::BodyFile;
-use super::index::Shelf;
+use super::index::BodyClass;
 
 /// Memory is taken in blocks of this size, so that a growing body is never moved.
 pub(super) const BLOCK: usize = 256 << 10;
@@ -22,8 +22,8 @@ pub(super) const BLOCK: usize = 256 << 10;
 /// A body up to this size costs little to copy to a socket. It also shares the allocator's pages
 /// with others, so moving it to a file would free no memory.
 pub(super) const SMALL: u64 = 64 << 10;
-/// Sealing a body costs about what this many copies of it do.
-const SEAL_AFTER: u8 = 3;
+/// Moving a body to a [`Memfd`] costs about as much as copying it to a socket this many times.
+const MEMFD_AFTER: u8 = 3;
 
 pub(crate) struct Spool {
     pub(super) state: watch::Sender<State>,
@@ -36,12 +36,13 @@ pub(crate) struct Spool {
 }
 
 pub(super) struct State {
-    pub place: Place,
+    pub storage: Storage,
     pub length: u64,
     pub end: Option<End>,
 }
 
-pub(super) enum Place {
+/// Where a body's bytes are.
+pub(super) enum Storage {
     Memory { blocks: Vec<Bytes>, tail: Vec<u8> },
     Memfd(Arc<Memfd>),
     Disk(Arc<BodyFile>),
@@ -57,8 +58,8 @@ pub(super) enum End {
     Overflowed(Arc<Overflow>),
 }
 
-/// How readers get the rest of a body that did not fit. They go at different speeds with nowhere
-/// to keep the difference, so each needs a response of its own.
+/// How readers get the rest of a body that did not fit. They read at different speeds and nothing
+/// can be buffered, so each needs a response of its own.
 pub(crate) struct Overflow {
     /// The rest of the fill's response, for the reader who gets there first.
     pub rest: Mutex<Option<Body>>,
@@ -68,15 +69,15 @@ pub(crate) struct Overflow {
 
 impl Spool {
     pub(super) fn new(announced: Option<u64>) -> Arc<Self> {
-        let place = Place::Memory { blocks: Vec::new(), tail: Vec::new() };
-        let state = watch::Sender::new(State { place, length: 0, end: None });
+        let storage = Storage::Memory { blocks: Vec::new(), tail: Vec::new() };
+        let state = watch::Sender::new(State { storage, length: 0, end: None });
         Arc::new(Self { state, announced, small: OnceLock::new(), copied: AtomicU8::new(0) })
     }
 
-    /// A file that is not the cache's own.
+    /// A complete body in a file that the cache does not own.
     pub(crate) fn of_file(path: PathBuf, length: u64) -> Arc<Self> {
-        let (spool, place) = (Self::new(Some(length)), Place::Disk(BodyFile::lent(path)));
-        spool.state.send_replace(State { place, length, end: Some(End::Complete) });
+        let (spool, storage) = (Self::new(Some(length)), Storage::Disk(BodyFile::external(path)));
+        spool.state.send_replace(State { storage, length, end: Some(End::Complete) });
         spool
     }
 
@@ -104,7 +105,7 @@ impl Spool {
     }
 
     pub(crate) fn is_on_disk(&self) -> bool {
-        matches!(self.state.borrow().place, Place::Disk(_))
+        matches!(self.state.borrow().storage, Storage::Disk(_))
     }
 
     /// Whether it takes, or is about to take, a whole block of memory or more.
@@ -112,36 +113,37 @@ impl Spool {
         self.announced.unwrap_or_else(|| self.arrived()) >= BLOCK as u64 && !self.is_on_disk()
     }
 
-    pub(super) fn shelf(&self) -> Shelf {
+    pub(super) fn class(&self) -> BodyClass {
         match () {
-            () if self.is_bulky() => Shelf::Bulk,
-            () if self.is_on_disk() => Shelf::Disk,
-            () => Shelf::Small,
+            () if self.is_bulky() => BodyClass::Bulk,
+            () if self.is_on_disk() => BodyClass::Disk,
+            () => BodyClass::Small,
         }
     }
 
-    /// Counts a hit, and gives the body's blocks if it has now earned a file. A larger one would
-    /// hold up other visitors while it is copied there.
-    pub(super) fn due_for_sealing(&self) -> Option<Vec<Bytes>> {
+    /// Counts a hit, and returns the body's blocks if it should now move to a [`Memfd`]. A very
+    /// large body never does, since copying it there would delay other visitors.
+    pub(super) fn due_for_memfd(&self) -> Option<Vec<Bytes>> {
         let state = self.state.borrow();
-        let Place::Memory { blocks, .. } = &state.place else { return None };
+        let Storage::Memory { blocks, .. } = &state.storage else { return None };
         let is_due = matches!(state.end, Some(End::Complete))
             && (SMALL + 1..=LARGEST_FOR_MEMORY).contains(&state.length)
-            && self.copied.fetch_add(1, Relaxed) == SEAL_AFTER;
+            && self.copied.fetch_add(1, Relaxed) == MEMFD_AFTER;
         is_due.then(|| blocks.clone())
     }
 
     pub(super) fn is_in_use(&self) -> bool {
         let state = self.state.borrow();
-        let is_lent = matches!(&state.place, Place::Memfd(file) if Arc::strong_count(file) > 1);
-        is_lent || state.end.is_none() || self.has_readers()
+        let is_being_sent =
+            matches!(&state.storage, Storage::Memfd(file) if Arc::strong_count(file) > 1);
+        is_being_sent || state.end.is_none() || self.has_readers()
     }
 
     pub(crate) fn has_readers(&self) -> bool {
         self.state.receiver_count() > 0
     }
 
-    /// Waits until `length` bytes have arrived, or it grows no more.
+    /// Waits until `length` bytes have arrived, or the body has ended.
     pub(crate) async fn reaches(&self, length: u64) {
         let there = |state: &State| state.length >= length || state.end.is_some();
         let _ = self.state.subscribe().wait_for(there).await;

@@ -138,8 +138,8 @@ async fn the_order_of_use_holds_across_shards_and_sizes() {
 }
 
 #[tokio::test]
-async fn a_body_is_sealed_under_its_readers_and_counted_once() {
-    for (length, is_sealed) in [(SMALL, false), (SMALL + 1, true), (600_001, true), (3 * MIB, true)]
+async fn a_body_moves_to_a_memfd_under_its_readers_and_counted_once() {
+    for (length, is_memfd) in [(SMALL, false), (SMALL + 1, true), (600_001, true), (3 * MIB, true)]
     {
         let cache = Cache::new(64 * MIB, None);
         put(&cache, "a", length).await;
@@ -148,16 +148,16 @@ async fn a_body_is_sealed_under_its_readers_and_counted_once() {
         let first = early.piece().await.unwrap().unwrap().to_vec();
         (0..4).for_each(|_| cache.note_plain_hit(&copy.body));
 
-        assert_eq!(matches!(copy.body.read_all(), Body::Memfd(..)), is_sealed, "{length}");
+        assert_eq!(matches!(copy.body.read_all(), Body::Memfd(..)), is_memfd, "{length}");
         assert!([&first[..], &drain(early).await.unwrap()].concat() == all, "{length}");
         assert!(drain(copy.body.read(7..u64::MAX)).await.unwrap() == all[7..], "{length}");
-        let weight = if is_sealed { Memfd::weight(length) } else { length };
+        let weight = if is_memfd { Memfd::weight(length) } else { length };
         assert_eq!(cache.bytes(Tier::Memory), copy.weight() + weight);
     }
 }
 
 #[tokio::test]
-async fn a_sealed_body_is_not_evicted_while_it_is_being_sent() {
+async fn a_body_in_a_memfd_is_not_evicted_while_it_is_being_sent() {
     let cache = Cache::new(MIB, None);
     put(&cache, "a", 70_000).await;
     (0..4).for_each(|_| cache.note_plain_hit(&find(&cache, "a", "").unwrap().body));
@@ -169,7 +169,7 @@ async fn a_sealed_body_is_not_evicted_while_it_is_being_sent() {
     drop(sending);
     put(&cache, "last", 80_000).await;
     assert!(!cache.has(ObjectId::of("a"), |_| true));
-    assert_eq!(cache.files.used(), 0);
+    assert_eq!(cache.memfds.used(), 0);
 }
 
 #[test]

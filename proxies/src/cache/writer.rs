@@ -7,7 +7,7 @@ use bytes::Bytes;
 use floodway_http::budget::{Lease, Tied};
 
 use super::disk::{BodyFile, Handle};
-use super::spool::{BLOCK, End, Overflow, Place, SMALL, Spool};
+use super::spool::{BLOCK, End, Overflow, SMALL, Spool, Storage};
 use super::{Cache, Tier};
 
 /// The first memory taken for a body of unknown length. It doubles up to a block.
@@ -35,7 +35,7 @@ impl Writer {
         })
     }
 
-    /// A whole body, if the memory has room for it.
+    /// Stores a complete body, if the memory has room for it.
     pub(super) fn in_memory(cache: Arc<Cache>, mut bytes: Bytes) -> Option<Arc<Spool>> {
         let mut writer = Self::new(cache, Some(bytes.len() as u64))?;
         writer.append_in_memory(&mut bytes);
@@ -67,12 +67,12 @@ impl Writer {
     pub(crate) fn finish(mut self) {
         self.close_tail();
         if self.spool.arrived() <= SMALL
-            && let Place::Memory { blocks, .. } = &self.spool.state.borrow().place
+            && let Storage::Memory { blocks, .. } = &self.spool.state.borrow().storage
         {
             self.spool.small.get_or_init(|| blocks.first().cloned().unwrap_or_default());
         }
         if let (Some(_), Some(folder)) = (&self.file, &self.cache.folder) {
-            folder.note(Ok(()));
+            folder.log_result(Ok(()));
         }
         self.spool.end(End::Complete);
     }
@@ -90,7 +90,7 @@ impl Writer {
             let Some(capacity) = self.lease_tail(filled, filled + taken) else { return };
             let bytes = piece.split_to(taken);
             self.spool.state.send_modify(|state| {
-                if let Place::Memory { tail, .. } = &mut state.place {
+                if let Storage::Memory { tail, .. } = &mut state.storage {
                     tail.reserve_exact(capacity - tail.len());
                     tail.extend_from_slice(&bytes);
                     state.length += taken as u64;
@@ -125,7 +125,7 @@ impl Writer {
     fn close_tail(&mut self) {
         let Some(mut lease) = self.tail_lease.take() else { return };
         self.spool.state.send_modify(|state| {
-            if let Place::Memory { blocks, tail } = &mut state.place {
+            if let Storage::Memory { blocks, tail } = &mut state.storage {
                 let mut bytes = std::mem::take(tail);
                 if bytes.capacity() > bytes.len() {
                     // Allocators may shrink in place and keep the slack.
@@ -145,7 +145,7 @@ impl Writer {
         self.file = Box::pin(self.copy_to_disk(size)).await;
         self.disk_refused = self.file.is_none();
         if let Some((file, _)) = &self.file {
-            self.spool.state.send_modify(|state| state.place = Place::Disk(file.clone()));
+            self.spool.state.send_modify(|state| state.storage = Storage::Disk(file.clone()));
             self.tail_lease = None;
         }
     }
@@ -153,9 +153,9 @@ impl Writer {
     async fn copy_to_disk(&self, size: u64) -> Option<(Arc<BodyFile>, Handle)> {
         let folder = self.cache.folder.as_ref()?;
         let lease = self.lease_disk(size, size)?;
-        let pieces = match &self.spool.state.borrow().place {
-            Place::Memory { blocks, tail } => [&blocks[..], &[tail.clone().into()]].concat(),
-            Place::Memfd(_) | Place::Disk(_) => return None,
+        let pieces = match &self.spool.state.borrow().storage {
+            Storage::Memory { blocks, tail } => [&blocks[..], &[tail.clone().into()]].concat(),
+            Storage::Memfd(_) | Storage::Disk(_) => return None,
         };
         let copied: io::Result<_> = async {
             let (file, handle) = folder.create(lease).await?;
@@ -165,7 +165,7 @@ impl Writer {
             Ok((file, handle))
         }
         .await;
-        copied.inspect_err(|error| folder.note(Err(error))).ok()
+        copied.inspect_err(|error| folder.log_result(Err(error))).ok()
     }
 
     async fn append_on_disk(&self, size: u64, piece: Bytes) -> Option<()> {
@@ -177,7 +177,7 @@ impl Writer {
         }
         let length = piece.len() as u64;
         let written = handle.write(self.spool.arrived(), piece).await;
-        written.inspect_err(|error| folder.note(Err(error))).ok()?;
+        written.inspect_err(|error| folder.log_result(Err(error))).ok()?;
         self.spool.state.send_modify(|state| state.length += length);
         Some(())
     }

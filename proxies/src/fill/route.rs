@@ -31,7 +31,7 @@ pub trait Neighbours: Send + Sync + 'static {
     fn next_hop(&self, above: &[NodeId]) -> Option<NodeId>;
 
     /// Tells the neighbours of demand that went to `next`. Each of them calls
-    /// [`Placement::credit`](crate::placement::Placement::credit).
+    /// `Placement::credit`.
     fn credit(&self, wanted: &Wanted, weight: u32, next: &NodeId);
 }
 

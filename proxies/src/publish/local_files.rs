@@ -1,5 +1,5 @@
-//! Gets at a release's bytes. Small files are served from the cache's memory while they are wanted
-//! there, and the others from where they lie.
+//! Reads the files of a release that are on this node. Small files are served from the cache's
+//! memory until they are evicted, and the others straight from the disk.
 
 use std::sync::{Arc, Weak};
 use std::{fs, io};
@@ -12,13 +12,13 @@ use tokio::task::spawn_blocking;
 use super::Release;
 use crate::cache::{Cache, Spool};
 
-/// Also how many files are read into memory at once.
-const TURNS: usize = 8;
+/// This is also how many files are read into memory at once.
+const SHARDS: usize = 8;
 
 /// The files that are being read from the disk, so that a crowd takes one descriptor for each.
-/// Waiting for its lock also makes a crowd's misses one read.
+/// A shard's lock also makes many misses for one file a single read.
 #[derive(Default)]
-pub(super) struct LocalFiles([Mutex<HashMap<ContentHash, Weak<Spool>>>; TURNS]);
+pub(super) struct LocalFiles([Mutex<HashMap<ContentHash, Weak<Spool>>>; SHARDS]);
 
 impl LocalFiles {
     /// `None` if the file cannot be read, or is damaged.
@@ -41,7 +41,7 @@ impl LocalFiles {
         blob: Blob,
     ) -> Option<Arc<Spool>> {
         let object = ObjectId::from(blob.hash);
-        let mut on_disk = self.0[usize::from(blob.hash.as_bytes()[0]) % TURNS].lock().await;
+        let mut on_disk = self.0[usize::from(blob.hash.as_bytes()[0]) % SHARDS].lock().await;
         let open = on_disk.get(&blob.hash).and_then(Weak::upgrade).filter(|body| !body.is_lost());
         if let Some(body) = open.or_else(|| cache.find_blob(object)) {
             return Some(body);
@@ -60,8 +60,8 @@ impl LocalFiles {
     }
 }
 
-/// Gives a small file's bytes. Of a large one only the length is checked, or its first visitor
-/// would wait for all of it.
+/// Checks a file, and returns its bytes if it is small. Of a large file only the length is checked,
+/// or its first visitor would wait until all of it had been read.
 fn check(release: &dyn Release, blob: Blob, is_small: bool) -> io::Result<Option<Vec<u8>>> {
     let path = release.location(blob);
     let read = || {
@@ -70,7 +70,7 @@ fn check(release: &dyn Release, blob: Blob, is_small: bool) -> io::Result<Option
         let is_sound = is_whole && bytes.as_ref().is_none_or(|bytes| Blob::of(bytes) == blob);
         if is_sound { Ok(bytes) } else { Err(io::ErrorKind::InvalidData.into()) }
     };
-    // Running out of descriptors passes, and says nothing of the file.
+    // A lack of descriptors is temporary, and does not mean that the file is damaged.
     read().inspect_err(|error: &io::Error| {
         if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) {
             release.note_damage(blob);

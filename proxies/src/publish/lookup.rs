@@ -40,7 +40,7 @@ pub(crate) struct File {
 pub(super) struct Resolver<'a> {
     pub activation: &'a Activation,
     pub now: Instant,
-    /// Its path may be in any Unicode form yet.
+    /// Its path has not been normalised to NFC yet.
     pub target: Target<'a>,
     pub has_origin: bool,
 }
@@ -109,6 +109,7 @@ impl Resolver<'_> {
         paths.filter(is_the_same).map(String::from).collect()
     }
 
+    /// Looks in the current release, also with a trailing slash added or removed.
     fn current(&self, rules: &Rules, target: Target) -> Option<Lookup> {
         let (path, file) = (self.target.path, |name: &str| self.file(name));
         if let Some(page) = page_at(path, file) {
@@ -130,6 +131,7 @@ impl Resolver<'_> {
         Some(if leads_back { Lookup::File(page) } else { self.moved_to(&other) })
     }
 
+    /// Looks in the release before.
     fn earlier(&self) -> Option<Lookup> {
         let name = &self.target.path[1..];
         // An earlier version of Floodway has published these as ordinary files.
@@ -164,14 +166,14 @@ impl Resolver<'_> {
         file(before, name).filter(|file| !is_page(&file.published))
     }
 
-    /// The relative links of a folder's index page work only from behind a slash.
+    /// The relative links of a folder's index page work only if its URL ends with a slash.
     fn with_slash(&self, file: impl Fn(&str) -> Option<File>) -> Option<Lookup> {
         let folder = format!("{}/", self.target.path);
         index_of(&folder, file).map(|_| self.moved_to(&folder))
     }
 
-    /// It is made from the decoded path: the visitor's spelling, as `//host/../docs`, could lead to
-    /// another site.
+    /// The location is made from the decoded path. The visitor's own spelling, such as
+    /// `//host/../docs`, could lead to another site.
     fn moved_to(&self, path: &str) -> Lookup {
         let mut location = utf8_percent_encode(path, STRICT).to_string();
         location.extend(self.target.query.map(|query| format!("?{query}")));

@@ -1,4 +1,4 @@
-//! Serves a file that lies in the store, through the cache and a piece at a time.
+//! Serves a file that is in the store, through the cache and a piece at a time.
 //!
 //! So a range costs only the pieces that it touches, and a file may be larger than the cache.
 
@@ -20,26 +20,28 @@ use crate::cache::{Cache, Spool, Writer};
 
 /// Large enough to go to the disk, and leave the memory to pages.
 const PIECE: u64 = 8 << 20;
-/// Pieces and slices that are fetched at once. More wait their turn.
+/// Pieces and slices that are fetched at once. Further ones wait.
 const MAX_FILLS: usize = 8;
-/// Where the cache has no room, visitors get slices of their own: so many at once, of this size.
+/// If the cache has no room, each visitor reads slices of their own. This many may have [`SLICE`]
+/// bytes at once.
 const MAX_SLICES: usize = 32;
 const SLICE: u64 = 1 << 20;
-/// For any further visitors, so that slow ones can neither shut them out nor swell the process.
+/// The slice for any further visitors. So slow visitors can neither block others nor use up memory.
 const THIN_SLICE: u64 = 64 << 10;
 
+/// Limits the reads from the store, for all files together.
 pub(super) struct StoreReads {
-    /// Makes a crowd's misses one fill.
+    /// Makes many misses for one piece a single fill.
     starting: Mutex<()>,
     fills: Semaphore,
     slices: Arc<Semaphore>,
-    complaint: LogThrottle,
+    log_throttle: LogThrottle,
 }
 
 impl Default for StoreReads {
     fn default() -> Self {
         let (fills, slices) = (Semaphore::new(MAX_FILLS), Semaphore::new(MAX_SLICES).into());
-        Self { starting: Mutex::default(), fills, slices, complaint: LogThrottle::default() }
+        Self { starting: Mutex::default(), fills, slices, log_throttle: LogThrottle::default() }
     }
 }
 
@@ -60,7 +62,7 @@ struct Reading {
 }
 
 impl StoredFile {
-    /// Waits for the first bytes, so that a visitor who can have none is told so.
+    /// Waits for the first bytes, so that a file which cannot be read gets an error status.
     pub(super) async fn read(self, range: Range<u64>) -> Option<Body> {
         let mut reading = Reading { file: self, range, piece: None };
         let Some(first) = reading.next().await.ok()? else { return Some(Body::empty()) };
@@ -70,7 +72,7 @@ impl StoredFile {
         Some(Body::of_pieces(rest).after(first))
     }
 
-    /// Starts its fill if need be. `None` if it could never fit into the cache.
+    /// Returns a piece, and starts its fill if need be. `None` if it could never fit into the cache.
     fn piece(&self, number: u64) -> Option<Arc<Spool>> {
         let object = ObjectId::of(&format!("piece:{}/{number}", self.blob.hash));
         let _starting = self.store_reads.starting.lock();
@@ -88,7 +90,7 @@ impl StoredFile {
 
     /// After a failure the piece is left broken, and its readers go to the store themselves.
     async fn fill(&self, mut writer: Writer, range: Range<u64>) -> Option<()> {
-        let _turn = self.store_reads.fills.acquire().await;
+        let _permit = self.store_reads.fills.acquire().await;
         let mut arriving = self.release.read_from_store(self.blob, range);
         while let Some(bytes) = arriving.try_next().await.ok()? {
             writer.append(bytes).await.ok()?;
@@ -98,20 +100,20 @@ impl StoredFile {
     }
 
     async fn slice(&self, range: &Range<u64>) -> io::Result<Bytes> {
-        let place = self.store_reads.slices.clone().try_acquire_owned().ok();
-        let size = if place.is_some() { SLICE } else { THIN_SLICE };
+        let permit = self.store_reads.slices.clone().try_acquire_owned().ok();
+        let size = if permit.is_some() { SLICE } else { THIN_SLICE };
         let range = range.start..range.end.min((range.start / size + 1) * size);
-        let _turn = self.store_reads.fills.acquire().await;
+        let _permit = self.store_reads.fills.acquire().await;
         let parts = self.release.read_from_store(self.blob, range).try_collect::<Vec<_>>().await;
         let bytes = parts.inspect_err(|why| {
-            if self.store_reads.complaint.is_due() {
+            if self.store_reads.log_throttle.is_due() {
                 tracing::warn!(
                     "cannot read file {:.12} of a release from the store: {why}",
                     self.blob.hash
                 );
             }
         })?;
-        Ok(Bytes::from_owner(Tied { bytes: bytes.concat(), _to: place }))
+        Ok(Bytes::from_owner(Tied { bytes: bytes.concat(), _to: permit }))
     }
 }
 

@@ -15,7 +15,7 @@ pub(super) struct Frames {
 }
 
 impl Frames {
-    /// How many of these bytes, which come next on the connection, belong to responses.
+    /// Takes the next bytes written to the connection, and returns how many belong to responses.
     pub(super) fn count(&mut self, mut bytes: &[u8]) -> usize {
         let mut counted = 0;
         while !bytes.is_empty() {

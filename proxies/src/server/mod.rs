@@ -196,9 +196,9 @@ impl Server {
             Remote::Visitor { .. } => builder.max_header_size(MAX_HEAD),
             Remote::Node => builder.max_headers(MAX_NODE_FIELDS),
         };
-        let ours =
+        let handler =
             Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
-        let service = service_fn(move |request| ours.clone().exchange(request));
+        let service = service_fn(move |request| handler.clone().exchange(request));
         let socket = TokioIo::new(Yielding::new(socket));
         let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
         self.supervise(connection, |connection| connection.graceful_shutdown(), &activity).await;
@@ -211,12 +211,12 @@ impl Server {
         remote: Remote,
     ) {
         let activity = Arc::<Activity>::default();
-        let ours =
+        let handler =
             Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
-        let service = service_fn(move |request| ours.clone().exchange(request));
-        let task = Multiplexed::new(stream, |stream, opener| {
+        let service = service_fn(move |request| handler.clone().exchange(request));
+        let task = Multiplexed::new(stream, |stream, executor| {
             let socket = Socket::multiplexed(activity.clone(), stream, permit);
-            http2::Builder::new(opener)
+            http2::Builder::new(executor)
                 .max_header_list_size(MAX_HEAD as u32)
                 .max_concurrent_streams(MAX_STREAMS)
                 .max_pending_accept_reset_streams(MAX_PENDING_RESETS)
@@ -233,7 +233,7 @@ impl Server {
     async fn supervise<C: Future>(
         &self,
         mut connection: Pin<&mut C>,
-        wind_down: impl Fn(Pin<&mut C>),
+        close_gracefully: impl Fn(Pin<&mut C>),
         activity: &Activity,
     ) {
         let mut timeouts = Timeouts::default();
@@ -244,11 +244,11 @@ impl Server {
                 biased;
                 _ = &mut connection => break,
                 _ = ticks.tick() => match timeouts.tick(activity.observe(&self.connections)) {
-                    Action::Wait => {}
-                    Action::WindDown => wind_down(connection.as_mut()),
-                    Action::TooSlow => activity.head.lock().give_up(),
-                    Action::Drop => {
-                        activity.cut_off();
+                    Action::Keep => {}
+                    Action::CloseGracefully => close_gracefully(connection.as_mut()),
+                    Action::Send408 => activity.head.lock().give_up(),
+                    Action::Abort => {
+                        activity.abort();
                         break;
                     }
                 },

@@ -1,4 +1,4 @@
-//! Runs an HTTP/2 connection and all its streams as one task, which writes once a turn.
+//! Runs an HTTP/2 connection and all its streams as one task, which writes once for each poll.
 //!
 //! Left alone, hyper spawns a task for each stream, and h2 flushes after each frame of data. A page
 //! of ten small files would cost ten tasks and ten system calls, and a large one a call per 16 KiB.
@@ -22,17 +22,17 @@ type StreamTask = BoxFuture<'static, ()>;
 
 pub(super) struct Multiplexed<C> {
     connection: Pin<Box<C>>,
-    /// As many as the connection lets a visitor open.
+    /// Bounded by the number of streams that a visitor may open.
     streams: FuturesUnordered<StreamTask>,
     opened: mpsc::UnboundedReceiver<StreamTask>,
-    wire: Batched,
+    socket: Batched,
 }
 
 /// Gives the task the streams that hyper would spawn.
 #[derive(Clone)]
-pub(super) struct Opener(mpsc::UnboundedSender<StreamTask>);
+pub(super) struct StreamExecutor(mpsc::UnboundedSender<StreamTask>);
 
-/// Leaves what is written in the buffer of rustls, until that is full or the turn ends.
+/// Leaves what is written in the buffer of rustls, until that is full or the task's poll ends.
 #[derive(Clone)]
 pub(super) struct Batched(Arc<Mutex<TlsStream<Tcp>>>);
 
@@ -44,11 +44,14 @@ impl AsRawFd for Batched {
 
 impl<C> Multiplexed<C> {
     /// `serve` makes hyper's connection.
-    pub(super) fn new(stream: TlsStream<Tcp>, serve: impl FnOnce(Batched, Opener) -> C) -> Self {
-        let wire = Batched(Arc::new(Mutex::new(stream)));
-        let (opener, opened) = mpsc::unbounded_channel();
-        let connection = Box::pin(serve(wire.clone(), Opener(opener)));
-        Self { connection, streams: FuturesUnordered::new(), opened, wire }
+    pub(super) fn new(
+        stream: TlsStream<Tcp>,
+        serve: impl FnOnce(Batched, StreamExecutor) -> C,
+    ) -> Self {
+        let socket = Batched(Arc::new(Mutex::new(stream)));
+        let (executor, opened) = mpsc::unbounded_channel();
+        let connection = Box::pin(serve(socket.clone(), StreamExecutor(executor)));
+        Self { connection, streams: FuturesUnordered::new(), opened, socket }
     }
 
     pub(super) fn connection(&mut self) -> Pin<&mut C> {
@@ -59,14 +62,14 @@ impl<C> Multiplexed<C> {
 impl<C: Future> Future for Multiplexed<C> {
     type Output = ();
 
-    /// A stream that has something to send wakes the connection, and so asks for another turn.
+    /// A stream that has something to send wakes the connection, which causes another poll.
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let has_ended = self.connection().poll(cx).is_ready();
         while let Ok(stream) = self.opened.try_recv() {
             self.streams.push(stream);
         }
         while let Poll::Ready(Some(())) = self.streams.poll_next_unpin(cx) {}
-        let flushed = Pin::new(&mut *self.wire.0.lock()).poll_flush(cx);
+        let flushed = Pin::new(&mut *self.socket.0.lock()).poll_flush(cx);
         if has_ended || matches!(flushed, Poll::Ready(Err(_))) {
             Poll::Ready(())
         } else {
@@ -75,7 +78,7 @@ impl<C: Future> Future for Multiplexed<C> {
     }
 }
 
-impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Opener {
+impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for StreamExecutor {
     fn execute(&self, stream: F) {
         let _ = self.0.send(Box::pin(stream));
     }

@@ -1,4 +1,5 @@
-//! A connection's socket, noting in its [`Activity`] what passes, and closing with care.
+//! A connection's socket. It notes what passes in its [`Activity`], and closes without losing the
+//! last response.
 
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
@@ -22,9 +23,9 @@ const TOO_SLOW: &[u8] = b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\
 pub(super) struct Socket<S> {
     stream: S,
     activity: Arc<Activity>,
-    /// The connection itself, unless TLS is in between.
+    /// Returns the TCP connection, unless TLS is in between.
     plain: fn(&S) -> Option<&Tcp>,
-    /// If it speaks HTTP/2.
+    /// Set for HTTP/2.
     frames: Option<Frames>,
     _permit: ConnectionPermit,
 }
@@ -39,7 +40,7 @@ impl Socket<Tcp> {
 
 impl<S: AsRawFd> Socket<S> {
     pub(super) fn new(stream: S, permit: ConnectionPermit) -> Self {
-        Self::noting(Arc::default(), stream, None, permit)
+        Self::with_activity(Arc::default(), stream, None, permit)
     }
 
     pub(super) fn multiplexed(
@@ -47,10 +48,10 @@ impl<S: AsRawFd> Socket<S> {
         stream: S,
         permit: ConnectionPermit,
     ) -> Self {
-        Self::noting(activity, stream, Some(Frames::default()), permit)
+        Self::with_activity(activity, stream, Some(Frames::default()), permit)
     }
 
-    fn noting(
+    fn with_activity(
         activity: Arc<Activity>,
         stream: S,
         frames: Option<Frames>,
@@ -82,8 +83,9 @@ impl<S> Socket<S> {
     }
 }
 
-/// hyper knows nothing of files, but passes a body's bytes on where they lie. Those that lie in
-/// `memfd` are sent from there, after whatever stands before them.
+/// hyper knows nothing of files, but it passes on a body's bytes without copying them. So a slice
+/// that points into `memfd` is sent from that file, after the slices before it. Returns `None` if
+/// no slice does.
 fn poll_write_around(
     memfd: &Memfd,
     tcp: &Tcp,
@@ -98,7 +100,7 @@ fn poll_write_around(
 }
 
 impl<S> Drop for Socket<S> {
-    /// TLS needs no reset: its close without notice says the same.
+    /// TLS needs no reset, since a close without `close_notify` says the same.
     fn drop(&mut self) {
         self.activity.backlog.forget();
         if self.activity.must_reset.load(Relaxed)
@@ -172,11 +174,11 @@ impl<S: Stream> AsyncWrite for Socket<S> {
             ready!(Pin::new(&mut self.stream).poll_shutdown(cx))?;
             self.activity.lingering.store(true, Relaxed);
         }
-        let mut unwanted = [0; 4 << 10];
+        let mut discarded = [0; 4 << 10];
         while !self.activity.has_ended() {
-            let mut unwanted = ReadBuf::new(&mut unwanted);
-            let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut unwanted));
-            if read.is_err() || unwanted.filled().is_empty() {
+            let mut discarded = ReadBuf::new(&mut discarded);
+            let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut discarded));
+            if read.is_err() || discarded.filled().is_empty() {
                 break;
             }
         }

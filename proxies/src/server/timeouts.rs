@@ -15,9 +15,9 @@ use super::connections::Connections;
 use super::head::Head;
 use crate::site::SiteMonitor;
 
-/// To finish a TLS handshake, to begin the first request, and to finish any head.
+/// The time allowed to finish a TLS handshake, to begin the first request, and to finish any head.
 pub(super) const HEAD_TIME: Duration = Duration::from_secs(10);
-/// Between requests.
+/// The time allowed between requests.
 const IDLE_TIME: Duration = Duration::from_secs(60);
 /// Replaces the head and idle times while the node is nearly out of connections.
 const CROWDED_TIME: Duration = Duration::from_secs(2);
@@ -33,21 +33,22 @@ pub(super) struct Activity {
     pub requests: AtomicU64,
     /// Exchanges that have begun and not ended.
     pub open: AtomicUsize,
-    /// Those of them that wait for something other than the visitor.
+    /// Open exchanges that wait for something other than the visitor.
     pub waiting: AtomicUsize,
-    /// Bytes of responses. What HTTP/2 says besides, a visitor can ask for without end.
+    /// Bytes of responses. Other HTTP/2 frames do not count, since a visitor can cause any number.
     pub written: AtomicU64,
     pub backlog: Backlog,
-    /// Those of them that had been acknowledged at the last look.
-    taken: AtomicU64,
+    /// The written bytes that the visitor had acknowledged at the last tick.
+    acknowledged: AtomicU64,
+    /// The socket is closed for writing, and is still being read.
     pub lingering: AtomicBool,
-    /// A body broke that only a reset can show to be broken.
+    /// A body was cut short, and only a TCP reset can tell the visitor so.
     pub must_reset: AtomicBool,
     /// The monitor of the site last asked for, if this node is its shield.
     pub monitor: Mutex<Option<Arc<dyn SiteMonitor>>>,
     /// The file that the latest response's body is in, if it is in one.
     pub memfd: Mutex<Weak<Memfd>>,
-    /// It is from a node that must prove itself anew.
+    /// The connection is from a node that must authenticate again.
     pub dismissed: AtomicBool,
     ended: AtomicBool,
 }
@@ -58,8 +59,8 @@ impl Activity {
         self.ended.store(true, Relaxed);
     }
 
-    /// We give up on the visitor, who must not take the close for the end of a body.
-    pub(super) fn cut_off(&self) {
+    /// Gives up on the visitor, who must not mistake the close for the end of a body.
+    pub(super) fn abort(&self) {
         if self.written.load(Relaxed) > 0 && !self.lingering.load(Relaxed) {
             self.must_reset.store(true, Relaxed);
         }
@@ -69,59 +70,59 @@ impl Activity {
         self.ended.load(Relaxed)
     }
 
-    fn taken(&self) -> u64 {
+    fn acknowledged(&self) -> u64 {
         let written = self.written.load(Relaxed);
-        if self.taken.load(Relaxed) < written {
-            self.taken.fetch_max(written.saturating_sub(self.backlog.bytes()), Relaxed);
+        if self.acknowledged.load(Relaxed) < written {
+            self.acknowledged.fetch_max(written.saturating_sub(self.backlog.bytes()), Relaxed);
         }
-        self.taken.load(Relaxed)
+        self.acknowledged.load(Relaxed)
     }
 
     pub(super) fn observe(&self, connections: &Connections) -> Snapshot {
         let (open, waiting) = (self.open.load(Relaxed), self.waiting.load(Relaxed));
         Snapshot {
             requests: self.requests.load(Relaxed),
-            taken: self.taken(),
+            acknowledged: self.acknowledged(),
             open: open > 0,
             waiting: waiting > 0,
             only_waiting: waiting > 0 && waiting >= open,
             in_head: self.head.lock().has_begun(),
             lingering: self.lingering.load(Relaxed),
             diverted: self.monitor.lock().as_ref().is_some_and(|monitor| monitor.is_diverted()),
-            crowded: shares().visitors.is_short(),
-            short: shares().is_short(),
+            short_of_connections: shares().visitors.is_short(),
+            short_of_descriptors: shares().is_short(),
             out_of_slots: connections.is_out_of_slots(),
-            unwanted: self.dismissed.load(Relaxed) || connections.is_draining.load(Relaxed),
+            must_close: self.dismissed.load(Relaxed) || connections.is_draining.load(Relaxed),
         }
     }
 }
 
+/// The state of a connection and of its node at one tick.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Snapshot {
     requests: u64,
-    taken: u64,
+    acknowledged: u64,
     open: bool,
     waiting: bool,
     only_waiting: bool,
     in_head: bool,
     lingering: bool,
     diverted: bool,
-    /// Nearly out of visitors' connections.
-    crowded: bool,
-    /// Nearly out of any kind of descriptor.
-    short: bool,
+    short_of_connections: bool,
+    short_of_descriptors: bool,
     out_of_slots: bool,
-    unwanted: bool,
+    must_close: bool,
 }
 
+/// What to do with a connection.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Action {
-    Wait,
-    /// Finish what has begun, and take no more.
-    WindDown,
-    /// Answer 408.
-    TooSlow,
-    Drop,
+    Keep,
+    /// Finish the present requests, and take no more.
+    CloseGracefully,
+    /// The request's head is taking too long.
+    Send408,
+    Abort,
 }
 
 /// For how long each condition has held.
@@ -133,7 +134,7 @@ pub(super) struct Timeouts {
     stalled: Duration,
     diverted: Duration,
     lingering: Duration,
-    /// In taking responses, since the last request.
+    /// How far the visitor has read below the minimum rate, since the last request.
     shortfall: Shortfall,
 }
 
@@ -146,36 +147,42 @@ impl Timeouts {
         };
         count(&mut self.in_head, now.in_head && no_request);
         count(&mut self.idle, !now.open && no_request);
-        count(&mut self.stalled, !now.waiting && now.taken == before.taken);
+        count(&mut self.stalled, !now.waiting && now.acknowledged == before.acknowledged);
         count(&mut self.diverted, now.diverted);
         count(&mut self.lingering, now.lingering);
         let waited = if now.only_waiting { Duration::ZERO } else { TICK };
-        let taken = now.taken - before.taken;
-        self.shortfall =
-            if no_request { self.shortfall.after(waited, taken) } else { Shortfall::default() };
+        let acknowledged = now.acknowledged - before.acknowledged;
+        self.shortfall = if no_request {
+            self.shortfall.after(waited, acknowledged)
+        } else {
+            Shortfall::default()
+        };
 
-        let is_in_the_way = if now.open {
-            now.short && self.shortfall.reaches(GRACE)
+        let is_too_slow = if now.open {
+            now.short_of_descriptors && self.shortfall.reaches(GRACE)
                 || now.out_of_slots && self.shortfall.reaches(STALL)
         } else {
-            // It has been told to close, so the end of a response is what keeps it.
-            before.crowded && now.crowded && self.shortfall.reaches(GRACE) && !now.lingering
+            // The connection has been told to close, so only the unread end of a response keeps it open.
+            before.short_of_connections
+                && now.short_of_connections
+                && self.shortfall.reaches(GRACE)
+                && !now.lingering
         };
-        let limit = |usual| if now.crowded { CROWDED_TIME } else { usual };
-        if self.lingering >= LINGER_TIME || self.stalled > STALL || is_in_the_way {
-            Action::Drop
+        let limit = |usual| if now.short_of_connections { CROWDED_TIME } else { usual };
+        if self.lingering >= LINGER_TIME || self.stalled > STALL || is_too_slow {
+            Action::Abort
         } else if now.in_head {
-            if self.in_head >= limit(HEAD_TIME) { Action::TooSlow } else { Action::Wait }
+            if self.in_head >= limit(HEAD_TIME) { Action::Send408 } else { Action::Keep }
         } else if now.requests == 0 && self.idle >= limit(HEAD_TIME) {
-            Action::Drop
-        } else if now.unwanted
+            Action::Abort
+        } else if now.must_close
             || self.idle >= limit(IDLE_TIME)
             // A browser that must connect again resolves again, and finds the pool.
             || now.diverted && (self.idle >= TICK || self.diverted >= DIVERTED_TIME)
         {
-            Action::WindDown
+            Action::CloseGracefully
         } else {
-            Action::Wait
+            Action::Keep
         }
     }
 }
@@ -184,27 +191,27 @@ impl Timeouts {
 mod tests {
     use super::*;
 
-    /// The first verdict other than waiting, and its second, if the second `n` looks like `snapshot(n)`.
+    /// The first action other than `Keep`, and its time, if second `n` looks like `snapshot(n)`.
     fn first_action(snapshot: impl Fn(u64) -> Snapshot) -> Option<(Action, u64)> {
         let mut timeouts = Timeouts { before: snapshot(0), ..Timeouts::default() };
         (1..=600)
             .map(|n| (timeouts.tick(snapshot(n)), n))
-            .find(|(action, _)| *action != Action::Wait)
+            .find(|(action, _)| *action != Action::Keep)
     }
 
     #[test]
     fn each_way_of_doing_nothing_has_its_limit() {
         let (new, used) = (Snapshot::default(), Snapshot { requests: 1, ..Snapshot::default() });
         for (snapshot, wanted) in [
-            (new, (Action::Drop, 10)),
-            (Snapshot { in_head: true, ..used }, (Action::TooSlow, 10)),
-            (Snapshot { in_head: true, crowded: true, ..new }, (Action::TooSlow, 2)),
-            (used, (Action::WindDown, 60)),
-            (Snapshot { crowded: true, ..used }, (Action::WindDown, 2)),
-            (Snapshot { diverted: true, ..used }, (Action::WindDown, 1)),
-            (Snapshot { unwanted: true, open: true, ..used }, (Action::WindDown, 1)),
-            (Snapshot { open: true, ..used }, (Action::Drop, 61)),
-            (Snapshot { lingering: true, ..used }, (Action::Drop, 2)),
+            (new, (Action::Abort, 10)),
+            (Snapshot { in_head: true, ..used }, (Action::Send408, 10)),
+            (Snapshot { in_head: true, short_of_connections: true, ..new }, (Action::Send408, 2)),
+            (used, (Action::CloseGracefully, 60)),
+            (Snapshot { short_of_connections: true, ..used }, (Action::CloseGracefully, 2)),
+            (Snapshot { diverted: true, ..used }, (Action::CloseGracefully, 1)),
+            (Snapshot { must_close: true, open: true, ..used }, (Action::CloseGracefully, 1)),
+            (Snapshot { open: true, ..used }, (Action::Abort, 61)),
+            (Snapshot { lingering: true, ..used }, (Action::Abort, 2)),
         ] {
             assert_eq!(first_action(|_| snapshot), Some(wanted));
         }
@@ -213,36 +220,47 @@ mod tests {
     #[test]
     fn a_slow_download_and_a_quiet_event_stream_may_last() {
         let open = Snapshot { requests: 1, open: true, ..Snapshot::default() };
-        assert_eq!(first_action(|n| Snapshot { taken: n / 30, ..open }), None);
+        assert_eq!(first_action(|n| Snapshot { acknowledged: n / 30, ..open }), None);
         assert_eq!(first_action(|_| Snapshot { waiting: true, ..open }), None);
     }
 
     #[test]
-    fn a_reader_who_crawls_makes_way_only_for_others_and_a_modem_does_not() {
+    fn a_very_slow_reader_is_dropped_only_when_others_need_room_and_a_modem_is_not() {
         let open = Snapshot { requests: 1, open: true, ..Snapshot::default() };
-        let (short, out_of_slots) =
-            (Snapshot { short: true, ..open }, Snapshot { out_of_slots: true, ..open });
-        let crawl = |snapshot| first_action(|n| Snapshot { taken: n, ..snapshot });
-        assert_eq!(crawl(open), None);
-        assert_eq!(crawl(short), Some((Action::Drop, 11)));
-        assert_eq!(crawl(out_of_slots), Some((Action::Drop, 61)));
-        assert_eq!(first_action(|n| Snapshot { taken: n / 8 * (16 << 10), ..short }), None);
+        let (short_of_descriptors, out_of_slots) = (
+            Snapshot { short_of_descriptors: true, ..open },
+            Snapshot { out_of_slots: true, ..open },
+        );
+        let trickle = |snapshot| first_action(|n| Snapshot { acknowledged: n, ..snapshot });
+        assert_eq!(trickle(open), None);
+        assert_eq!(trickle(short_of_descriptors), Some((Action::Abort, 11)));
+        assert_eq!(trickle(out_of_slots), Some((Action::Abort, 61)));
+        assert_eq!(
+            first_action(|n| Snapshot { acknowledged: n / 8 * (16 << 10), ..short_of_descriptors }),
+            None
+        );
 
-        let beside_a_quiet_stream = Snapshot { waiting: true, ..short };
-        assert_eq!(crawl(beside_a_quiet_stream), Some((Action::Drop, 11)));
-        assert_eq!(crawl(Snapshot { only_waiting: true, ..beside_a_quiet_stream }), None);
+        let beside_a_quiet_stream = Snapshot { waiting: true, ..short_of_descriptors };
+        assert_eq!(trickle(beside_a_quiet_stream), Some((Action::Abort, 11)));
+        assert_eq!(trickle(Snapshot { only_waiting: true, ..beside_a_quiet_stream }), None);
     }
 
     #[test]
-    fn crawling_through_the_buffered_end_of_a_response_does_not_keep_a_seat() {
+    fn reading_the_buffered_end_of_a_response_very_slowly_does_not_keep_a_connection() {
         let mut timeouts = Timeouts::default();
-        let snapshot = |n| Snapshot { requests: 1, taken: n, crowded: true, ..Snapshot::default() };
-        assert_eq!((1..60).find(|&n| timeouts.tick(snapshot(n)) == Action::Drop), Some(12));
+        let snapshot = |n| Snapshot {
+            requests: 1,
+            acknowledged: n,
+            short_of_connections: true,
+            ..Snapshot::default()
+        };
+        assert_eq!((1..60).find(|&n| timeouts.tick(snapshot(n)) == Action::Abort), Some(12));
     }
 
     #[test]
     fn a_busy_connection_leaves_a_diverted_shield_too() {
-        let busy = |n| Snapshot { requests: n, taken: n, diverted: true, ..Snapshot::default() };
-        assert_eq!(first_action(busy), Some((Action::WindDown, 10)));
+        let busy =
+            |n| Snapshot { requests: n, acknowledged: n, diverted: true, ..Snapshot::default() };
+        assert_eq!(first_action(busy), Some((Action::CloseGracefully, 10)));
     }
 }

@@ -7,7 +7,7 @@ use http::StatusCode;
 /// A site's monitor, on the node that shields the site.
 pub trait SiteMonitor: Send + Sync + 'static {
     /// A visitor asked for something that a copy could answer.
-    /// [`Warmer::warm`](crate::warm::Warmer::warm) takes the same two arguments.
+    /// `Warmer::warm` takes the same two arguments.
     fn asked(&self, url: &str, coding: u8);
 
     /// The origin began its answer. With no `status`, the request failed without an answer.

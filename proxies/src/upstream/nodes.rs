@@ -17,8 +17,7 @@ const DIALS_AT_ONCE: usize = 32;
 
 /// Opens connections to other nodes.
 pub trait Dial: Send + Sync + 'static {
-    /// Opens a private connection, which the other node gives to
-    /// [`Server::serve_node`](crate::server::Server::serve_node).
+    /// Opens a private connection, which the other node gives to `Server::serve_node`.
     fn connect<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
 }
 

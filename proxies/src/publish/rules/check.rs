@@ -1,5 +1,5 @@
 //! Whatever a folder's rule files say, nodes obey the lines that the publisher accepted, and a
-//! visitor's path chooses neither another host nor anything but a header's text.
+//! visitor's path can neither choose another host nor break out of a header's value.
 
 use floodway_http::policy::url::Url;
 use http::{HeaderMap, HeaderValue};
@@ -9,8 +9,8 @@ use crate::publish::nfc;
 
 const SITE: &str = "https://example.org";
 
-/// A visitor's path on a line, and then text that is read both as `_redirects` and as `_headers`.
-/// Says whether any rule applies to the path.
+/// The input is a visitor's path on one line, and then text that is read both as `_redirects` and
+/// as `_headers`. Returns whether any rule applies to the path.
 pub fn rule_files(input: &[u8]) -> bool {
     let input = String::from_utf8_lossy(input);
     let (path, text) = input.split_once('\n').unwrap_or_default();

@@ -11,12 +11,12 @@ use super::table::Table;
 use super::template::{STRICT, Template};
 use super::{Parsed, Rejection, RuleFiles, Target, check_text, lines, unsupported};
 
-/// Different names in the file, and so also in any one response.
+/// The most different names in the file, and so also in any one response.
 pub(super) const MAX_HEADERS: usize = 100;
-/// Of one header's values when they are joined.
+/// The most bytes of one header's values when they are joined.
 const MAX_VALUE_BYTES: usize = 32 << 10;
 
-/// Each of their values stands by itself, so those of several paths add up.
+/// Headers whose values are independent of each other, so those of several paths add up.
 const ADDITIVE: [&str; 3] = ["link", "vary", "x-robots-tag"];
 
 /// One line under a path.
@@ -26,13 +26,13 @@ pub(super) struct Rule {
     value: Option<Template>,
 }
 
-/// The headers that take the place of a response's own. One with no values is removed.
+/// The headers that take the place of a response's own. A header with no values is removed.
 #[derive(Default)]
 pub(in crate::publish) struct Overrides(Vec<(HeaderName, Vec<String>)>);
 
 pub(super) fn parse(text: &str) -> Parsed<Rule> {
     let (mut parsed, mut names) = (Parsed::new(RuleFiles::HEADERS), HashSet::default());
-    // It is `None` under a path that was left out, whose headers must not join the one before.
+    // `None` under a path that was left out, whose headers must not join the path before it.
     let mut current = None;
     for (number, line) in lines(text) {
         let outcome = if is_a_path(line) {
@@ -47,8 +47,8 @@ pub(super) fn parse(text: &str) -> Parsed<Rule> {
     parsed
 }
 
-/// Neither host needs headers to be indented. A line at the margin that is no header is taken for a
-/// mistyped path.
+/// Netlify and Cloudflare do not need headers to be indented. An unindented line that is no header
+/// is taken for a mistyped path.
 fn is_a_path(line: &str) -> bool {
     let text = line.trim();
     let has_a_name = text.split_once(':').is_some_and(|(name, _)| header_name(name).is_ok());
@@ -173,7 +173,7 @@ impl Overrides {
         }
     }
 
-    /// Differs whenever their effect does. `None` if they have none.
+    /// A hash that changes whenever the overrides' effect does. `None` if there are no overrides.
     pub(in crate::publish) fn digest(&self) -> Option<blake3::Hash> {
         (!self.0.is_empty()).then(|| {
             let mut hasher = blake3::Hasher::new();

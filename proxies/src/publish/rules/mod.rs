@@ -1,5 +1,8 @@
 //! The rules of a release's `_redirects` and `_headers`, in the syntax that Netlify and Cloudflare
 //! Pages share. Nothing here does I/O.
+//!
+//! `redirects` and `headers` each read one file into a `table` of rules. A rule has a `pattern` that
+//! matches paths, and may have a `template` that takes what the pattern captured.
 
 #[cfg(any(test, feature = "checks"))]
 pub(crate) mod check;
@@ -68,7 +71,7 @@ enum Rejection {
     AccessControl(String),
 }
 
-/// What has come of reading one file.
+/// The result of parsing one file.
 struct Parsed<T> {
     file: &'static str,
     rules: Table<T>,
@@ -88,8 +91,8 @@ impl RuleFiles {
         self.redirects.is_empty() && self.headers.is_empty()
     }
 
-    /// Gives the lines that are supported, and all that is wrong with the files for a site that has
-    /// these `hosts` and a release that has those files.
+    /// Returns the supported lines, and every problem. `hosts` are the site's names, and `has_file`
+    /// tells which files the release has.
     pub fn check(
         &self,
         hosts: &[&str],
@@ -100,7 +103,7 @@ impl RuleFiles {
         let file = |name: &str| has_file(name).then_some(());
         redirects.review(hosts, |pattern, rule| {
             let is_page = |path: &str| lookup::page_at(path, file).is_some();
-            rule.doubt(pattern, is_page, |path| lookup::rewrite_to(path, file).is_some())
+            rule.warning(pattern, is_page, |path| lookup::rewrite_to(path, file).is_some())
         });
         headers.review(hosts, |_, _| None);
         let accepted = Self { redirects: redirects.accepted, headers: headers.accepted };
@@ -147,12 +150,16 @@ impl<T> Parsed<T> {
         }
     }
 
-    /// Adds the rules that are valid but have no effect.
-    fn review(&mut self, hosts: &[&str], doubt: impl Fn(&pattern::Pattern, &T) -> Option<String>) {
+    /// Adds a problem for each rule that is valid but has no effect.
+    fn review(
+        &mut self,
+        hosts: &[&str],
+        warning: impl Fn(&pattern::Pattern, &T) -> Option<String>,
+    ) {
         for entry in self.rules.entries() {
             let message = match entry.pattern.host().filter(|host| !hosts.contains(host)) {
                 Some(host) => Some(format!("{host} is not a name of the site, so nothing matches")),
-                None => doubt(&entry.pattern, &entry.rule),
+                None => warning(&entry.pattern, &entry.rule),
             };
             let (file, line) = (self.file, entry.line);
             let problem = |message| RuleProblem { file, line, is_fatal: false, message };

@@ -71,7 +71,7 @@ impl Pattern {
         self.captures.is_empty().then_some(&self.prefix)
     }
 
-    /// Of its captures, in order.
+    /// The names of its captures, in order.
     pub(super) fn names(&self) -> Vec<&str> {
         self.captures.iter().map(|capture| capture.name.as_str()).collect()
     }
@@ -116,7 +116,7 @@ pub(super) fn leading_name(text: &str) -> &str {
     if text.starts_with(|c: char| c.is_ascii_alphabetic()) { &text[..end] } else { "" }
 }
 
-/// In the form of a [`Target`]'s path.
+/// Returns `text` in the form of a [`Target`]'s path.
 pub(super) fn decoded(text: &str) -> String {
     nfc(&percent_decode_str(text).decode_utf8_lossy()).into_owned()
 }

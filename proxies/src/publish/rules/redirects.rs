@@ -1,6 +1,6 @@
 //! `_redirects`: a source, a destination and perhaps a status on each line.
 //!
-//! Where the two hosts differ this follows Netlify, whose syntax can express either behaviour: the
+//! Where Netlify and Cloudflare differ this follows Netlify, whose syntax can express either behaviour: the
 //! default status is 301, and a file shadows a rule unless that is forced.
 
 use floodway_http::policy::url::host_name;
@@ -32,9 +32,9 @@ pub(super) struct Rule {
 pub(in crate::publish) struct Match {
     pub action: Action,
     pub status: StatusCode,
-    /// It applies even where the release has a file.
+    /// The rule applies even where the release has a file.
     pub is_forced: bool,
-    /// It names this very path.
+    /// The rule names exactly this path.
     pub is_literal: bool,
 }
 
@@ -62,10 +62,19 @@ pub(super) fn parse(text: &str) -> Parsed<Rule> {
 
 /// Whether a line has a forced 4xx status, which keeps visitors from files that are there.
 fn hides_files(words: &[&str]) -> bool {
-    // The `!` may also stand apart from its status.
-    let line = words.join(" ").replace(" !", "!");
-    let mut statuses = line.split(' ').filter_map(|word| word.strip_suffix('!')?.parse().ok());
-    statuses.any(|status: StatusCode| status.is_client_error())
+    let mut statuses = (0..words.len()).filter_map(|at| read_status(&words[at..]));
+    statuses.any(|(status, is_forced)| is_forced && status.is_client_error())
+}
+
+/// Reads the first of `words` as a status. Also returns whether it is forced by a `!`, which may be
+/// part of that word or the next word.
+fn read_status(words: &[&str]) -> Option<(StatusCode, bool)> {
+    let (word, rest) = words.split_first()?;
+    let (code, is_forced) = match word.strip_suffix('!') {
+        Some(code) => (code, true),
+        None => (*word, rest.first() == Some(&"!")),
+    };
+    Some((code.parse().ok()?, is_forced))
 }
 
 fn parse_line(words: &[&str]) -> Result<(Pattern, Rule), Rejection> {
@@ -78,17 +87,16 @@ fn parse_line(words: &[&str]) -> Result<(Pattern, Rule), Rejection> {
     if let Some(word) = words.iter().skip(1).find(is_a_condition) {
         return unsupported(format!("conditions such as {word:?} are not supported"));
     }
-    let (source, destination, status) = match *words {
-        [source, destination] => (source, destination, "301"),
-        [source, destination, status] | [source, destination, status, "!"] => {
-            (source, destination, status)
+    let (source, destination, status_words) = match *words {
+        [source, destination] => (source, destination, &["301"][..]),
+        [source, destination, _] | [source, destination, _, "!"] => {
+            (source, destination, &words[2..])
         }
         _ => return unsupported("write a source, a destination and a status, and a space as %20"),
     };
-    let is_forced = status.ends_with('!') || words.len() == 4;
-    let code = status.strip_suffix('!').unwrap_or(status).parse::<StatusCode>().ok();
-    let Some(status) = code.filter(|code| STATUSES.contains(&code.as_u16())) else {
-        return unsupported(format!("the status {status:?} is not one of {STATUSES:?}"));
+    let status = read_status(status_words).filter(|(code, _)| STATUSES.contains(&code.as_u16()));
+    let Some((status, is_forced)) = status else {
+        return unsupported(format!("the status {:?} is not one of {STATUSES:?}", status_words[0]));
     };
     let pattern = Pattern::parse(source)?;
     let rule = Rule::new(destination, &pattern.names(), status, is_forced)?;
@@ -181,8 +189,9 @@ impl Rule {
         })
     }
 
-    /// Why it will have no effect, given which paths have a file and which can be rewritten to.
-    pub(super) fn doubt(
+    /// Returns why the rule will have no effect, given which paths have a file and which can be the
+    /// destination of a rewrite.
+    pub(super) fn warning(
         &self,
         pattern: &Pattern,
         is_served: impl Fn(&str) -> bool,

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::pattern::Pattern;
 use super::{Rejection, unsupported};
 
-/// Of the rules with captures, and also of those for any one path.
+/// The most rules with captures, and also the most rules for any one path.
 pub(super) const MAX_TRIED: usize = 1000;
 
 pub(super) struct Table<T> {
@@ -53,8 +53,8 @@ impl<T> Table<T> {
         &self.entries
     }
 
-    /// In the file's order: the rules for this very path, with or without a trailing slash, and
-    /// those for which `capture` gives the captures.
+    /// Returns, in the file's order, the rules for exactly this path (with or without a trailing
+    /// slash) and the rules for which `capture` returns captures.
     pub(super) fn matches<'a>(
         &self,
         path: &str,

@@ -23,16 +23,16 @@ fn at<T>(url: &str, look: impl FnOnce(Target) -> T) -> T {
     look(Target { scheme: url.scheme(), host: url.host(), path: &url.path_as_read(), query })
 }
 
-fn redirect(rules: &Rules, url: &str) -> String {
-    at(url, |target| rules.redirect(target)).map_or("none".into(), |found| {
+fn redirect(loaded: &Rules, url: &str) -> String {
+    at(url, |target| loaded.redirect(target)).map_or("none".into(), |found| {
         let (Action::Redirect(to) | Action::Rewrite(to)) = found.action;
         format!("{} {to}", found.status.as_u16())
     })
 }
 
-fn headers(rules: &Rules, url: &str, own: &str) -> HeaderMap {
+fn headers(loaded: &Rules, url: &str, own: &str) -> HeaderMap {
     let mut headers = head(own);
-    at(url, |target| rules.headers(target, &[])).apply(&mut headers);
+    at(url, |target| loaded.headers(target, &[])).apply(&mut headers);
     headers
 }
 
@@ -69,9 +69,9 @@ fn a_redirect_leads_where_its_line_says() {
         ("/* https://example.org/:splat", "https://example.org/a", "none"),
         ("/go* https://new.example/docs/:splat", "/go../admin", "none"),
     ] {
-        let (rules, problems) = load(rules, "");
+        let (loaded, problems) = load(rules, "");
         assert!(problems.is_empty(), "{rules}: {problems:?}");
-        assert_eq!(redirect(&rules, url), wanted, "{rules} at {url}");
+        assert_eq!(redirect(&loaded, url), wanted, "{rules} at {url}");
     }
 }
 
@@ -93,14 +93,14 @@ fn no_path_makes_a_redirect_leave_its_host_or_breaks_a_header() {
         ("/go*", "https://new.example", "/:splat"),
     ] {
         let header = format!("{source}\n  Link: </:splat>");
-        let (rules, _) = load(&format!("{source} {origin}{path}"), &header);
-        let found = Vec::from_iter(paths.iter().map(|path| redirect(&rules, path)));
+        let (loaded, _) = load(&format!("{source} {origin}{path}"), &header);
+        let found = Vec::from_iter(paths.iter().map(|path| redirect(&loaded, path)));
         assert!(found.iter().filter(|it| *it != "none").count() > 100, "{source}");
         for location in found.iter().filter(|it| *it != "none") {
             let rest = location.strip_prefix(&format!("301 {origin}/")).unwrap();
             assert!(is_plain(rest) && !rest.contains("//") && !rest.starts_with('/'), "{location}");
         }
-        for link in paths.iter().filter_map(|path| headers(&rules, path, "").remove("link")) {
+        for link in paths.iter().filter_map(|path| headers(&loaded, path, "").remove("link")) {
             let inside = link.to_str().unwrap().strip_prefix("</").unwrap();
             assert!(is_plain(inside) && !inside.starts_with('/'), "{link:?}");
         }
@@ -133,11 +133,11 @@ fn each_line_of_redirects_that_is_not_supported_is_named_and_left_out() {
         ("/a /b\u{1b}[0m", "a control character"),
         (&format!("/a /{}", "b".repeat(MAX_LINE_BYTES)), "longer than 8192 bytes"),
     ] {
-        let (rules, problems) = load(&format!("# Old pages\n\n{line}\n/c /d"), "");
+        let (loaded, problems) = load(&format!("# Old pages\n\n{line}\n/c /d"), "");
         let [problem] = &problems[..] else { panic!("{line}: {problems:?}") };
         let said = problem.to_string();
         assert!(said.starts_with("_redirects:3: ") && said.contains(why), "{line}: {said}");
-        assert_eq!(["/a", "/c"].map(|url| redirect(&rules, url)), ["none", "301 /d"], "{line}");
+        assert_eq!(["/a", "/c"].map(|url| redirect(&loaded, url)), ["none", "301 /d"], "{line}");
     }
 }
 
@@ -164,7 +164,7 @@ fn the_headers_of_every_matching_rule_add_up_in_order() {
         /fixed # a comment\n  Cache-Control: public\n  cache-control : max-age=60\n  Vary: Origin\n\
         \x20 X-Robots-Tag: nosnippet\n\
         https://old.example/*\n  X-Robots-Tag: noindex";
-    let (rules, problems) = load("", rules);
+    let (loaded, problems) = load("", rules);
     assert!(problems.is_empty(), "{problems:?}");
     let own = "Cache-Control: no-cache\nVary: Accept-Encoding";
     let (deny, robots) = ("X-Frame-Options: DENY", "X-Robots-Tag: nosnippet");
@@ -183,7 +183,7 @@ fn the_headers_of_every_matching_rule_add_up_in_order() {
         ),
         ("http://old.example/", format!("{own}\n{deny}\n{robots}, noindex")),
     ] {
-        assert_eq!(headers(&rules, url, own), head(&wanted), "{url}");
+        assert_eq!(headers(&loaded, url, own), head(&wanted), "{url}");
     }
 }
 
@@ -215,7 +215,7 @@ fn each_line_of_headers_that_is_not_supported_is_named_and_left_out() {
         ("  X-Admin: 1", "not under a supported path"),
         ("/a X-Beside: 1", "alone on its line"),
     ];
-    let (rules, problems) = load("", &lines.map(|(line, _)| line).join("\n"));
+    let (loaded, problems) = load("", &lines.map(|(line, _)| line).join("\n"));
     let wanted = Vec::from_iter((1..).zip(lines).filter(|(_, (_, why))| !why.is_empty()));
     assert_eq!(problems.len(), wanted.len(), "{problems:?}");
     for (problem, (number, (_, why))) in problems.iter().zip(wanted) {
@@ -223,7 +223,7 @@ fn each_line_of_headers_that_is_not_supported_is_named_and_left_out() {
         assert!(said.starts_with(&format!("_headers:{number}: ")) && said.contains(why), "{said}");
         assert!(!problem.is_fatal);
     }
-    assert_eq!(headers(&rules, "/a", ""), head("X-Kept: 1"));
+    assert_eq!(headers(&loaded, "/a", ""), head("X-Kept: 1"));
 }
 
 #[test]
@@ -243,11 +243,11 @@ fn rules_that_every_request_must_try_are_limited_and_others_are_not() {
     let literal = lines(5 * MAX_TRIED, |n| format!("/old/{n} /new/{n}\n"));
     let dynamic = lines(MAX_TRIED + 1, |n| format!("/{n}/* /b\n"));
     let names = lines(MAX_HEADERS + 1, |n| format!("/{n}\n  X-{n}: 1\n"));
-    let (rules, problems) = load(&(dynamic + &literal), &names);
+    let (loaded, problems) = load(&(dynamic + &literal), &names);
     let named = Vec::from_iter(problems.iter().map(|problem| problem.line));
     assert_eq!(named, [MAX_TRIED + 1, 2 * MAX_HEADERS + 2]);
-    assert_eq!(redirect(&rules, "/old/4999"), "301 /new/4999");
+    assert_eq!(redirect(&loaded, "/old/4999"), "301 /new/4999");
 
-    let (rules, _) = load(&format!("/* /{}", ":splat/".repeat(100)), "");
-    assert_eq!(redirect(&rules, &"/a".repeat(1000)), "none");
+    let (loaded, _) = load(&format!("/* /{}", ":splat/".repeat(100)), "");
+    assert_eq!(redirect(&loaded, &"/a".repeat(1000)), "none");
 }

@@ -4,7 +4,7 @@ use httparse::{EMPTY_HEADER, Request, Status};
 
 use super::Head;
 
-/// Says whether the input starts with a whole head.
+/// Returns whether the input starts with a whole head.
 pub(super) fn request_head(input: &[u8]) -> bool {
     let watched = |size: usize| {
         let mut head = Head::default();
@@ -25,7 +25,7 @@ pub(super) fn request_head(input: &[u8]) -> bool {
             assert_eq!((is_in_head, has_length), (false, is_named));
             true
         }
-        // A head that is not known to have begun could take its time.
+        // A head that is not seen to have begun would escape its time limit.
         Ok(Status::Partial) => {
             assert_eq!(is_in_head, input.iter().any(|byte| !b"\r\n".contains(byte)));
             false

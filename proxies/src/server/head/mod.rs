@@ -12,8 +12,9 @@ const LENGTH: &[u8] = b"content-length:";
 #[derive(Default)]
 pub(super) struct Head {
     stage: Stage,
-    /// How far into its line the head is, and whether the line could still be a length.
+    /// The position in the present line.
     column: usize,
+    /// The present line is known not to be `Content-Length`.
     is_other_field: bool,
     has_length: bool,
 }
@@ -45,7 +46,7 @@ impl Head {
         self.stage == Stage::GivenUp
     }
 
-    /// Whether the head that hyper has just parsed had a length. Makes ready for the next.
+    /// Returns whether the head that hyper has just parsed had a length, and expects the next head.
     pub(super) fn take_has_length(&mut self) -> bool {
         let has_length = self.has_length;
         self.expect_one();
