@@ -3,10 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{
-    Change, ContentHash, Cue, Event, Manner, Member, Message, Monitoring, NodeId, ObjectId, Role,
-    Roster, Served, SiteName, Start, Task, Terms, Time, Traffic, Wanted,
-};
+use crate::content::ContentHash;
+use crate::event::{Event, PublishAction};
+use crate::handover::Task;
+use crate::member::{Member, MemberInit};
+use crate::names::{NodeId, ObjectId, ObjectRef, SiteName};
+use crate::protocol::acme::CertificateSpec;
+use crate::protocol::publish::{ContentChange, ReleaseMode};
+use crate::protocol::reports::{Traffic, TrafficBySite};
+use crate::protocol::{Message, Record};
+use crate::roster::{Monitoring, Role, Roster};
+use crate::time::Time;
 
 /// Stands between two messages of one input.
 const NEXT: &[u8] = b"NEXT";
@@ -17,19 +24,22 @@ const WALL: Duration = Duration::from_secs(1_800_000_000);
 pub fn messages(input: &[u8]) -> bool {
     let (mut member, mut now) = (start(Vec::new()), Time::START);
     let movable = Task::Movable {
-        object: Wanted { url: "http://example.org/".into(), coding: 0 },
+        object: ObjectRef { url: "http://example.org/".into(), coding: 0 },
         takers: [name("p1")].into(),
     };
-    (0..8).for_each(|_| _ = member.arrive(now, movable.clone()));
+    (0..8).for_each(|_| _ = member.queue_task(now, movable.clone()));
     let release = ContentHash::of(b"");
-    member.switch(now, Change::Release { site: site(), release, manner: Manner::Usual });
+    member.begin_switch(
+        now,
+        ContentChange::Release { site: site(), release, manner: ReleaseMode::Usual },
+    );
     let mut understood = false;
     for (bytes, from) in split(input).zip([name("p1"), name("p1"), name("home")].iter().cycle()) {
         let Ok(message) = Message::decode(bytes) else { continue };
         assert_eq!(Message::decode(&message.encode()).as_ref(), Ok(&message));
         member.handle_message(now, from, message, |_| false);
         now += PAUSE;
-        live(&mut member, now);
+        run_everything(&mut member, now);
         understood = true;
     }
     let records = member.records();
@@ -38,45 +48,51 @@ pub fn messages(input: &[u8]) -> bool {
 }
 
 /// Does all that a node does in the course of time.
-fn live(member: &mut Member, now: Time) {
-    member.handle_served(now, Served::from([(site(), Traffic::default())]));
-    member.hand_out_places(now, |_, _| 0);
+fn run_everything(member: &mut Member, now: Time) {
+    member.handle_traffic(now, TrafficBySite::from([(site(), Traffic::default())]));
+    member.grant_origin_permits(now, |_, _| 0);
     member.search(now, ObjectId::of("/"));
     let work = member.take_purge_work();
     member.handle_purged(now, work);
     member.poll_order(now, WALL);
-    member.challenges(now);
+    member.due_challenges(now);
     member.handle_timeout(now);
     while let Some(event) = member.poll_event() {
         match event {
-            Event::Cue(Cue::Prepare { id, .. }) => member.handle_prepared(now, id, Ok(())),
-            Event::Cue(Cue::Switch { id, .. }) => member.handle_switched(now, id),
-            Event::Cue(Cue::CatchUp(site)) => {
-                member.lacking(&site).inspect(|&it| member.handle_obtained(now, &site, it));
+            Event::Cue(PublishAction::Prepare { id, .. }) => {
+                member.handle_prepared(now, id, Ok(()))
+            }
+            Event::Cue(PublishAction::Switch { id, .. }) => member.handle_switched(now, id),
+            Event::Cue(PublishAction::CatchUp(site)) => {
+                member
+                    .missing_release(&site)
+                    .inspect(|&it| member.handle_release_fetched(now, &site, it));
             }
             _ => {}
         }
     }
     assert!(member.poll_timeout() > now, "the node would spin");
-    assert!(member.rate(&site()).is_finite());
+    assert!(member.request_rate(&site()).is_finite());
     while let Some(transmit) = member.poll_transmit() {
         assert_eq!(Message::decode(&transmit.message.encode()), Ok(transmit.message));
     }
 }
 
 /// The names are those that the seeds use.
-fn start(records: Vec<crate::Record>) -> Member {
+fn start(records: Vec<Record>) -> Member {
     let every_role = || [Role::Monitor, Role::Dns, Role::Proxy].into();
-    let terms = Terms { directory: "ca".into(), email: None, names: [site().to_string()].into() };
+    let spec =
+        CertificateSpec { directory: "ca".into(), email: None, names: [site().to_string()].into() };
     let roster = Roster {
         nodes: ["home", "p0", "p1"].map(|node| (name(node), every_role())).into(),
         sites: [(site(), Some(Monitoring::by(name("p0"))))].into(),
-        acme: [(site(), terms)].into(),
+        acme: [(site(), spec)].into(),
         origin_limits: [(site(), 8)].into(),
         slots: [(name("p0"), 1)].into(),
         ..Roster::default()
     };
-    let start = Start { me: name("p0"), roster: Arc::new(roster), wall: WALL, seed: 0, records };
+    let start =
+        MemberInit { me: name("p0"), roster: Arc::new(roster), wall: WALL, seed: 0, records };
     Member::new(Time::START, start)
 }
 
@@ -122,8 +138,8 @@ mod tests {
         kinds.dedup();
         assert_eq!(
             Vec::from_iter(kinds.into_iter().map(|(_, kind)| kind)).join(" "),
-            "Swim Record Digest Report Search Ping Pong Push Outdated Load Handover Purged Knocked \
-             Agree Agreed AskClaims Claims Switch Probe Credit"
+            "Swim Record Digest Report Search Ping Pong Push Invalidate Load Handover Purged Knocked \
+             AcmeSync AcmeSynced AskClaims Claims Switch Probe Credit"
         );
     }
 }

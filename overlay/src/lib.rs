@@ -1,10 +1,22 @@
 //! Every decision that Floodway nodes make together, as state machines with no I/O.
 //!
-//! Time and randomness come in as arguments, and what to send comes out of `poll_*`. The daemon
-//! drives these machines with sockets and the tests with an event queue, so both run the same code.
+//! Time and randomness come in as arguments, and messages and events come out of `poll_*` methods.
+//! The daemon drives the machines with sockets, and the tests and experiments drive them with an
+//! event queue, so all run the same code.
 //!
-//! [`Member`] is one node's whole part. Each machine inside it can also be driven alone, with an
-//! [`Outbox`] to collect what it says.
+//! Start at [`member`], which joins the machines of one node. Each group below imports only from
+//! itself and from the groups before it.
+//!
+//! - **Plain data:** [`time`], [`content`] and [`names`]; [`protocol`], all that is sent or stored;
+//!   [`roster`], from the pool file; [`event`] and [`outbox`], the machines' output.
+//! - **What a node knows:** [`placement`], [`membership`], [`ledger`] and [`reports`]. The features
+//!   that use the ledger get it in a `context`.
+//! - **Where visitors go:** [`divert`], [`steering`] and [`handover`].
+//! - **Where a miss goes:** [`origin_limit`] and [`routing`].
+//! - **Changing content:** [`purge`] and [`publish`].
+//! - **TLS:** [`acme`] and [`ticket_keys`].
+//!
+//! [`chord`] stands apart. It is the ring of the visitors' peers, which are not members of a pool.
 
 pub mod acme;
 #[cfg(any(test, feature = "checks"))]
@@ -12,19 +24,20 @@ pub mod checks;
 pub mod chord;
 mod compat;
 pub mod content;
+mod context;
 pub mod divert;
+pub mod event;
 pub mod handover;
 pub mod ledger;
 pub mod member;
 pub mod membership;
-mod message;
 pub mod names;
 pub mod origin_limit;
 pub mod outbox;
 pub mod placement;
+pub mod protocol;
 pub mod publish;
 pub mod purge;
-mod record;
 pub mod reports;
 pub mod roster;
 pub mod routing;

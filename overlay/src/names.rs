@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::content::ContentHash;
+
 /// A node's name: one DNS label in lower case, since `<node>.<site>` must resolve.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
@@ -25,6 +27,20 @@ pub struct Region(Arc<str>);
 /// The digest of a cacheable URL, the same on every node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId(pub(crate) [u8; 16]);
+
+/// Names an object in full, so that a proxy can fetch it without a visitor's request.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ObjectRef {
+    /// An absolute URL.
+    pub url: String,
+    /// The proxies' class of `Accept-Encoding`. This crate only passes it on.
+    pub coding: u8,
+}
+
+impl ObjectRef {
+    /// Means all classes, for when the visitors' class is not known.
+    pub const EVERY_CODING: u8 = u8::MAX;
+}
 
 /// Why a text is not a name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -130,9 +146,9 @@ impl ObjectId {
     }
 }
 
-impl From<crate::ContentHash> for ObjectId {
-    fn from(hash: crate::ContentHash) -> Self {
-        Self(std::array::from_fn(|place| hash.as_bytes()[place]))
+impl From<ContentHash> for ObjectId {
+    fn from(hash: ContentHash) -> Self {
+        Self(std::array::from_fn(|index| hash.as_bytes()[index]))
     }
 }
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeId, Region, SiteName, Terms};
+use crate::names::{NodeId, Region, SiteName};
+use crate::protocol::acme::CertificateSpec;
 
 /// The pool's nodes and sites, the same on every node.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -18,7 +19,7 @@ pub struct Roster {
     /// The sites that are also served over HTTPS.
     pub secure: BTreeSet<SiteName>,
     /// Those of them whose certificates the pool orders.
-    pub acme: BTreeMap<SiteName, Terms>,
+    pub acme: BTreeMap<SiteName, CertificateSpec>,
     /// The sites that have no `direct` address.
     pub addressless: BTreeSet<SiteName>,
     /// Each site's `origin_limit.in_flight`.
@@ -26,8 +27,8 @@ pub struct Roster {
     /// Each node's, and those whose visitors DNS can tell from others.
     pub regions: BTreeMap<NodeId, Region>,
     pub visitor_regions: BTreeSet<Region>,
-    pub search: Scope,
-    pub handover: Balance,
+    pub search: SearchScope,
+    pub handover: HandoverSettings,
     /// Each node's `slots`. One that is missing has no limit.
     pub slots: BTreeMap<NodeId, usize>,
     /// The nodes that have an IPv4 address, and those that have an IPv6 one.
@@ -78,15 +79,20 @@ pub enum Role {
 pub struct Monitoring {
     pub node: NodeId,
     pub trigger: Trigger,
-    pub release: Release,
-    pub push: Push,
+    pub release: ReturnToDirect,
+    pub push: PushSettings,
 }
 
 impl Monitoring {
     /// With every setting at the pool file's default.
     pub fn by(node: NodeId) -> Self {
         let trigger = Trigger::default();
-        Self { node, trigger, release: Release::default_for(trigger), push: Push::default() }
+        Self {
+            node,
+            trigger,
+            release: ReturnToDirect::default_for(trigger),
+            push: PushSettings::default(),
+        }
     }
 }
 
@@ -119,12 +125,12 @@ impl Default for Trigger {
 
 /// The site goes direct once the whole pool's traffic, averaged over `after`, is under `rate`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Release {
+pub struct ReturnToDirect {
     pub rate: f64,
     pub after: Duration,
 }
 
-impl Release {
+impl ReturnToDirect {
     pub fn default_for(trigger: Trigger) -> Self {
         Self { rate: trigger.rate / 4.0, after: Duration::from_mins(5) }
     }
@@ -132,12 +138,12 @@ impl Release {
 
 /// On diverting, the hottest `objects` above `rate` requests a second go to every proxy.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Push {
+pub struct PushSettings {
     pub rate: f64,
     pub objects: usize,
 }
 
-impl Default for Push {
+impl Default for PushSettings {
     fn default() -> Self {
         Self { rate: 1.0, objects: 100 }
     }
@@ -145,13 +151,13 @@ impl Default for Push {
 
 /// How far a search for a copy spreads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Scope {
+pub struct SearchScope {
     /// Neighbours asked at each hop. `usize::MAX` floods.
     pub fanout: usize,
     pub hops: u8,
 }
 
-impl Default for Scope {
+impl Default for SearchScope {
     fn default() -> Self {
         Self { fanout: 2, hops: 2 }
     }
@@ -159,8 +165,8 @@ impl Default for Scope {
 
 /// How proxies share their large responses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Balance {
-    pub policy: Policy,
+pub struct HandoverSettings {
+    pub policy: HandoverPolicy,
     /// A queue shorter than this is Light.
     pub light: usize,
     /// A queue of this length or more is Heavy. It is at least `light`.
@@ -168,7 +174,7 @@ pub struct Balance {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Policy {
+pub enum HandoverPolicy {
     Off,
     /// A Heavy proxy offers each task that arrives to any peer.
     Random,
@@ -181,24 +187,24 @@ pub enum Policy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Load {
+pub enum LoadClass {
     Light,
     Normal,
     Heavy,
 }
 
-impl Default for Balance {
+impl Default for HandoverSettings {
     fn default() -> Self {
-        Self { policy: Policy::Adaptive, light: 3, heavy: 4 }
+        Self { policy: HandoverPolicy::Adaptive, light: 3, heavy: 4 }
     }
 }
 
-impl Balance {
-    pub fn load(self, queue: usize) -> Load {
+impl HandoverSettings {
+    pub fn load(self, queue: usize) -> LoadClass {
         match queue {
-            _ if queue >= self.heavy => Load::Heavy,
-            _ if queue >= self.light => Load::Normal,
-            _ => Load::Light,
+            _ if queue >= self.heavy => LoadClass::Heavy,
+            _ if queue >= self.light => LoadClass::Normal,
+            _ => LoadClass::Light,
         }
     }
 

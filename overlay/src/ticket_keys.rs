@@ -5,13 +5,15 @@
 //! secret, so a stolen disk or secret opens no recorded session.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use crate::time::Every;
-use crate::{Event, Message, NodeId, Outbox, Time};
+use crate::event::Event;
+use crate::names::NodeId;
+use crate::outbox::Outbox;
+use crate::protocol::Message;
+use crate::protocol::ticket_keys::TicketKey;
+use crate::roster::{Role, Roster};
+use crate::time::{Periodic, Time};
 
 /// How often the driver brings a new key.
 pub const TICKET_ROTATION: Duration = Duration::from_hours(1);
@@ -20,19 +22,9 @@ pub const TICKET_LIFETIME: Duration = Duration::from_hours(6);
 /// Long enough for the last ticket that a key issues.
 const KEY_LIFETIME: Duration = TICKET_ROTATION.saturating_add(TICKET_LIFETIME);
 /// How often old keys are forgotten, and a node's own are sent again in case a message was lost.
-const UPKEEP: Duration = Duration::from_mins(5);
+const REFRESH_PERIOD: Duration = Duration::from_mins(5);
 /// For each node. Reloads and restarts make more than rotation alone does. The oldest are forgotten.
 const MAX_KEYS: usize = 16;
-
-/// Random bytes that `Debug` does not show.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TicketKey(pub [u8; 32]);
-
-impl fmt::Debug for TicketKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("TicketKey(..)")
-    }
-}
 
 /// What a node's TLS server is given.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -46,12 +38,12 @@ pub(crate) struct TicketKeys {
     me: NodeId,
     /// Each node's keys with their expiry, the newest last.
     by_issuer: BTreeMap<NodeId, Vec<(Time, TicketKey)>>,
-    upkeep: Every,
+    refreshes: Periodic,
 }
 
 impl TicketKeys {
     pub(crate) fn new(now: Time, me: NodeId) -> Self {
-        Self { me, by_issuer: BTreeMap::new(), upkeep: Every::new(now, UPKEEP) }
+        Self { me, by_issuer: BTreeMap::new(), refreshes: Periodic::new(now, REFRESH_PERIOD) }
     }
 
     pub(crate) fn ring(&self) -> TicketKeyRing {
@@ -68,12 +60,12 @@ impl TicketKeys {
         servers: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
     ) {
-        self.learn(now, &self.me.clone(), &[(key, KEY_LIFETIME)], out);
+        self.handle_keys(now, &self.me.clone(), &[(key, KEY_LIFETIME)], out);
         self.announce(now, servers, out);
     }
 
     /// Each key comes with the time that it has left, since the nodes' clocks need not agree.
-    pub(crate) fn learn(
+    pub(crate) fn handle_keys(
         &mut self,
         now: Time,
         issuer: &NodeId,
@@ -112,7 +104,7 @@ impl TicketKeys {
         servers: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
     ) {
-        if !self.upkeep.take_turn(now) {
+        if !self.refreshes.tick(now) {
             return;
         }
         let before = self.ring();
@@ -127,12 +119,22 @@ impl TicketKeys {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        (!self.by_issuer.is_empty()).then(|| self.upkeep.next())
+        (!self.by_issuer.is_empty()).then(|| self.refreshes.next())
     }
 
     fn own(&self) -> &[(Time, TicketKey)] {
         self.by_issuer.get(&self.me).map_or(&[], Vec::as_slice)
     }
+}
+
+/// The nodes among `nodes` whose roles let them serve visitors.
+pub(crate) fn tls_servers<'a>(
+    roster: &Roster,
+    nodes: impl IntoIterator<Item = &'a NodeId>,
+) -> impl Iterator<Item = &'a NodeId> {
+    let may_serve =
+        |node: &&NodeId| roster.has(node, Role::Proxy) || roster.has(node, Role::Monitor);
+    nodes.into_iter().filter(may_serve)
 }
 
 #[cfg(test)]
@@ -163,7 +165,12 @@ mod tests {
         let (mut out, other) = (Outbox::default(), "b".parse().unwrap());
         let mut keys = TicketKeys::new(Time::START, "a".parse().unwrap());
         for byte in 0..100 {
-            keys.learn(Time::START, &other, &[(TicketKey([byte; 32]), Duration::MAX); 2], &mut out);
+            keys.handle_keys(
+                Time::START,
+                &other,
+                &[(TicketKey([byte; 32]), Duration::MAX); 2],
+                &mut out,
+            );
         }
         assert_eq!((keys.ring().issuing, accepted(&keys)), (None, Vec::from_iter(84..100)));
         keys.handle_timeout(Time::START + KEY_LIFETIME, empty(), &mut out);

@@ -57,18 +57,18 @@ impl Sub for Time {
 
 /// Something that is due at a steady pace. Turns that a stalled node missed are not made up for.
 #[derive(Debug)]
-pub(crate) struct Every {
+pub(crate) struct Periodic {
     period: Duration,
     next: Time,
 }
 
-impl Every {
+impl Periodic {
     /// First due one `period` from `now`.
     pub(crate) fn new(now: Time, period: Duration) -> Self {
         Self { period, next: now + period }
     }
 
-    pub(crate) fn take_turn(&mut self, now: Time) -> bool {
+    pub(crate) fn tick(&mut self, now: Time) -> bool {
         let due = now >= self.next;
         if due {
             self.next = now + self.period;

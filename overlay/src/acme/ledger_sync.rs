@@ -1,68 +1,69 @@
-//! Makes sure that other nodes hold the same records of a site's certificate as this one.
+//! Checks that other nodes hold the same ACME records for a site as this node.
 //!
-//! The one question serves three ends. Before a claim, it shows that nobody knows of a certificate
-//! or a back-off that this node has missed. After it, that no other claim has won. And once the
-//! claim lists challenges, that each DNS node answers them.
+//! An order uses this three times:
+//!
+//! 1. Before it takes the lock, to learn of any certificate or back-off that this node has missed.
+//! 2. After it takes the lock, to check that no other node's attempt has won.
+//! 3. After it posts challenges, to check that each DNS node answers them.
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
+use crate::ledger::Ledger;
+use crate::names::{NodeId, SiteName};
+use crate::outbox::Outbox;
+use crate::protocol::acme::AcmeVersions;
+use crate::protocol::{Message, RecordKey};
+use crate::time::Time;
 
-use crate::record::Key;
-use crate::{Ledger, Message, NodeId, Outbox, SiteName, Time, Version};
-
-/// The versions of a site's certificate and of its latest attempt.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Standing {
-    pub(super) site: SiteName,
-    versions: [Option<Version>; 2],
-}
-
-impl Standing {
+impl AcmeVersions {
     pub(super) fn of(ledger: &Ledger, site: &SiteName) -> Self {
-        let keys = [Key::Certificate(site.clone()), Key::Attempt(site.clone())];
-        let versions = keys.map(|key| Some(ledger.get(&key)?.version.clone()));
-        Self { site: site.clone(), versions }
+        let version = |key| Some(ledger.get(&key)?.version.clone());
+        Self {
+            site: site.clone(),
+            certificate: version(RecordKey::Certificate(site.clone())),
+            attempt: version(RecordKey::Attempt(site.clone())),
+        }
     }
 }
 
-pub(super) struct Accord {
-    standing: Standing,
-    agreed: BTreeSet<NodeId>,
+pub(super) struct LedgerSync {
+    versions: AcmeVersions,
+    confirmed: BTreeSet<NodeId>,
     pub(super) began: Time,
 }
 
-impl Accord {
-    pub(super) fn seek(now: Time, ledger: &Ledger, site: &SiteName) -> Self {
-        Self { standing: Standing::of(ledger, site), agreed: BTreeSet::new(), began: now }
+impl LedgerSync {
+    pub(super) fn new(now: Time, ledger: &Ledger, site: &SiteName) -> Self {
+        Self { versions: AcmeVersions::of(ledger, site), confirmed: BTreeSet::new(), began: now }
     }
 
     pub(super) fn site(&self) -> &SiteName {
-        &self.standing.site
+        &self.versions.site
     }
 
-    pub(super) fn handle_agreement(&mut self, from: &NodeId, standing: &Standing) {
-        if *standing == self.standing {
-            self.agreed.insert(from.clone());
+    pub(super) fn handle_synced(&mut self, from: &NodeId, versions: &AcmeVersions) {
+        if *versions == self.versions {
+            self.confirmed.insert(from.clone());
         }
     }
 
-    /// Asks those of `peers` that have not agreed yet, and names them.
+    /// Asks each of `nodes` that has not confirmed yet, and returns those nodes.
     pub(super) fn ask<'a>(
         &mut self,
-        peers: impl Iterator<Item = &'a NodeId>,
+        nodes: impl Iterator<Item = &'a NodeId>,
         ledger: &Ledger,
         out: &mut Outbox,
     ) -> Vec<NodeId> {
-        let standing = Standing::of(ledger, self.site());
-        if standing != self.standing {
-            (self.standing, self.agreed) = (standing, BTreeSet::new());
+        let versions = AcmeVersions::of(ledger, self.site());
+        if versions != self.versions {
+            (self.versions, self.confirmed) = (versions, BTreeSet::new());
         }
-        let lacking: Vec<_> = peers.filter(|&peer| !self.agreed.contains(peer)).cloned().collect();
-        for peer in &lacking {
-            ledger.catch_up(peer, out);
-            out.send(peer, Message::Agree(Box::new(self.standing.clone())));
+        let unconfirmed =
+            Vec::from_iter(nodes.filter(|&node| !self.confirmed.contains(node)).cloned());
+        for node in &unconfirmed {
+            ledger.catch_up(node, out);
+            out.send(node, Message::AcmeSync(Box::new(self.versions.clone())));
         }
-        lacking
+        unconfirmed
     }
 }

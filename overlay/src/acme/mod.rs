@@ -1,263 +1,295 @@
-//! Which node orders a site's certificate, and when.
+//! Which node orders a site's certificate from the certificate authority (CA), and when.
 //!
-//! DNS nodes order, since no order can succeed without one. The node whose [`turn`] it is asks the
-//! others what they know, writes an [`attempt`] as its claim, and goes to the authority once the
-//! DNS nodes are in [`accord`] with it. The challenges, the outcome and the [`certificate`] are
-//! records too, so whoever comes next carries on from them.
+//! DNS nodes place the orders, since no order can succeed without a DNS node.
 //!
-//! Certificates live by the calendar. So the driver polls with the wall clock in hand, and this
-//! machine has no timer of its own.
+//! - `renewal` says when a site needs an order, and `election` says which node should place it.
+//! - That node checks by `ledger_sync` that it has not missed a record. It then writes an open
+//!   `attempt`, which locks the site, and waits until the DNS nodes have that record.
+//! - The driver then gets an `order`, and talks to the CA.
+//! - The `responder` on each DNS node says which challenges to answer.
+//!
+//! The challenges, the outcome and the certificate are all records, so any node can carry on.
+//!
+//! Certificates expire by the calendar. So the driver polls with the wall clock's time, in seconds
+//! since 1970, and this machine has no timer.
 
-mod answering;
 mod attempt;
-mod certificate;
+mod election;
 mod ledger_sync;
 mod order;
-mod turn;
+mod renewal;
+mod responder;
 
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use self::answering::Answering;
-pub use self::answering::Challenges;
-pub use self::attempt::{Attempt, Challenge, Setback, Stage};
-pub use self::certificate::{Account, Bundle, Cause, Issued, LeftOut, PrivateKey, Terms};
-use self::ledger_sync::Accord;
-pub use self::ledger_sync::Standing;
-pub use self::order::{Order, Outcome, Unconfirmed};
-use self::turn::{Scene, Turns};
-use crate::{Fact, Ledger, Membership, Message, NodeId, Outbox, Role, Roster, SiteName, Time};
+pub use self::attempt::FailureKind;
+use self::election::Election;
+use self::ledger_sync::LedgerSync;
+pub use self::order::{ConfirmError, Order, OrderOutcome};
+pub use self::renewal::OrderReason;
+use self::renewal::order_reason;
+pub use self::responder::ChallengeSet;
+use self::responder::Responder;
+use crate::context::NodeContext;
+use crate::names::{NodeId, SiteName};
+use crate::protocol::acme::{
+    AcmeVersions, AttemptStage, CertificateSpec, Challenge, IssuedCertificate, OrderAttempt,
+};
+use crate::protocol::{Fact, Message};
+use crate::roster::Role;
+use crate::time::Time;
 
-/// How long a starting node gives the others to appear, and then a live one to say what it knows.
+/// How long a starting node waits for the others to appear. It is also how long a node waits for
+/// their replies before it takes the lock.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// By now a dead DNS node is known to be down, so one that has not agreed is alive and will not.
-const CONFIRMATION_WAIT: Duration = Duration::from_secs(20);
-
-/// The other parts of a member that this machine works with.
-pub(crate) struct Parts<'a> {
-    pub(crate) roster: &'a Roster,
-    pub(crate) membership: &'a Membership,
-    pub(crate) ledger: &'a mut Ledger,
-    pub(crate) out: &'a mut Outbox,
-}
-
-impl Parts<'_> {
-    pub(crate) fn write(&mut self, now: Time, fact: Fact) {
-        self.ledger.write(now, fact, self.membership.peers(), self.out);
-    }
-
-    fn scene<'a>(&'a self, now: Time, wall: u64, me: &'a NodeId) -> Scene<'a> {
-        let (roster, membership) = (self.roster, self.membership);
-        Scene { now, wall, me, roster, membership, ledger: self.ledger }
-    }
-}
+/// After this long a dead DNS node is known to be down. So a node that has still not confirmed is
+/// alive, and is not going to confirm.
+const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A node has one order at a time.
 enum Phase {
     Idle,
-    Asking(Accord),
-    Claiming(Accord),
-    /// The driver has it.
-    Placing(Accord),
+    /// Checking that no other node has newer records.
+    Syncing(LedgerSync),
+    /// This node has written an open attempt, and waits for the DNS nodes to confirm it.
+    Locking(LedgerSync),
+    /// The driver has the order.
+    Ordering(LedgerSync),
 }
 
-pub(crate) struct Orders {
-    me: NodeId,
+pub(crate) struct Acme {
     started: Time,
     phase: Phase,
-    turns: Turns,
-    pub(crate) answering: Answering,
+    election: Election,
+    pub(crate) responder: Responder,
 }
 
-impl Orders {
-    pub(crate) fn new(now: Time, me: NodeId) -> Self {
-        let (turns, answering) = Default::default();
-        Self { me, started: now, phase: Phase::Idle, turns, answering }
+impl Acme {
+    pub(crate) fn new(now: Time) -> Self {
+        let (election, responder) = Default::default();
+        Self { started: now, phase: Phase::Idle, election, responder }
     }
 
-    pub(crate) fn poll(&mut self, now: Time, wall: u64, parts: &mut Parts<'_>) -> Option<Order> {
+    pub(crate) fn poll_order(
+        &mut self,
+        now: Time,
+        wall: u64,
+        cx: &mut NodeContext,
+    ) -> Option<Order> {
         match std::mem::replace(&mut self.phase, Phase::Idle) {
-            Phase::Idle | Phase::Placing(_) => self.look_for_work(now, wall, parts),
-            Phase::Asking(accord) => self.ask(now, wall, accord, parts),
-            Phase::Claiming(mut accord) => match self.confirm(now, &mut accord, parts) {
-                Poll::Pending => self.phase = Phase::Claiming(accord),
-                Poll::Ready(Ok(())) => return self.hand_out(now, wall, accord, parts),
-                Poll::Ready(Err(why)) => {
-                    self.fail(now, wall, accord.site(), why.to_string(), Setback::Harmless, parts);
+            Phase::Idle | Phase::Ordering(_) => self.look_for_work(now, wall, cx),
+            Phase::Syncing(sync) => self.lock_once_synced(now, wall, sync, cx),
+            Phase::Locking(mut sync) => match self.poll_confirmed(now, &mut sync, cx) {
+                Poll::Pending => self.phase = Phase::Locking(sync),
+                Poll::Ready(Ok(())) => return self.begin_order(now, wall, sync, cx),
+                Poll::Ready(Err(error)) => {
+                    fail_attempt(
+                        now,
+                        wall,
+                        sync.site(),
+                        error.to_string(),
+                        FailureKind::Harmless,
+                        cx,
+                    );
                 }
             },
         }
         None
     }
 
-    fn look_for_work(&mut self, now: Time, wall: u64, parts: &mut Parts<'_>) {
-        let Parts { roster, membership, .. } = *parts;
-        let sees_all = roster.nodes.keys().all(|node| membership.is_up(node));
-        let is_starting = now - self.started < GRACE;
-        if is_starting && !sees_all {
-            return;
-        }
-        for site in roster.acme.keys() {
-            // An open claim of an idle node is from before a restart. The pool may have moved on
-            // since, and closing it too soon would overwrite that.
-            if !is_starting {
-                self.fail(now, wall, site, "it was restarted".into(), Setback::Counted, parts);
-            }
-            let is_mine = self.turns.is_mine(parts.scene(now, wall, &self.me), site);
-            if is_mine && matches!(self.phase, Phase::Idle) {
-                self.phase = Phase::Asking(Accord::seek(now, parts.ledger, site));
-            }
-        }
-    }
-
-    fn ask(&mut self, now: Time, wall: u64, mut accord: Accord, parts: &mut Parts<'_>) {
-        let site = accord.site().clone();
-        let is_mine = self.turns.is_mine(parts.scene(now, wall, &self.me), &site);
-        let Some(terms) = parts.roster.acme.get(&site).filter(|_| is_mine) else { return };
-        let lacking = accord.ask(parts.membership.peers(), parts.ledger, parts.out);
-        // An older Floodway does not know the question, and has no certificate either.
-        self.phase = if lacking.is_empty() || now - accord.began >= GRACE {
-            let last = parts.ledger.attempt(&site).map(|(_, last)| last);
-            let attempt = Attempt::open(last, terms, wall);
-            parts.write(now, Fact::Attempt { site: site.clone(), attempt });
-            Phase::Claiming(Accord::seek(now, parts.ledger, &site))
-        } else {
-            Phase::Asking(accord)
-        };
-    }
-
-    /// Ready once this node and every other live DNS node stand by this node's claim.
-    fn confirm(
-        &self,
-        now: Time,
-        accord: &mut Accord,
-        parts: &mut Parts<'_>,
-    ) -> Poll<Result<(), Unconfirmed>> {
-        if self.claim(parts.ledger, accord.site()).is_none() {
-            return Poll::Ready(Err(Unconfirmed::Superseded));
-        }
-        let peers = parts.membership.peers().filter(|peer| parts.roster.has(peer, Role::Dns));
-        let mut lacking = accord.ask(peers, parts.ledger, parts.out);
-        lacking
-            .extend((!self.answering.covers(parts.ledger, accord.site())).then(|| self.me.clone()));
-        match lacking.pop() {
-            None => Poll::Ready(Ok(())),
-            Some(_) if now - accord.began < CONFIRMATION_WAIT => Poll::Pending,
-            Some(node) => Poll::Ready(Err(Unconfirmed::By(node))),
-        }
-    }
-
-    fn hand_out(
+    pub(crate) fn post_challenges(
         &mut self,
         now: Time,
-        wall: u64,
-        accord: Accord,
-        parts: &mut Parts<'_>,
-    ) -> Option<Order> {
-        let site = accord.site().clone();
-        let Some(cause) = parts.scene(now, wall, &self.me).cause(&site) else {
-            parts.write(now, Fact::Attempt { site, attempt: Attempt::done(wall) });
-            return None;
-        };
-        let failures = self.claim(parts.ledger, &site)?.failures;
-        self.phase = Phase::Placing(accord);
-        Order::new(parts.scene(now, wall, &self.me), site, cause, failures)
-    }
-
-    pub(crate) fn post(&mut self, now: Time, challenges: Vec<Challenge>, parts: &mut Parts<'_>) {
-        let Phase::Placing(accord) = &self.phase else { return };
-        let site = accord.site().clone();
-        if let Some(claim) = self.claim(parts.ledger, &site) {
-            let attempt = Attempt { stage: Stage::Open(challenges), ..claim.clone() };
-            parts.write(now, Fact::Attempt { site: site.clone(), attempt });
-            self.phase = Phase::Placing(Accord::seek(now, parts.ledger, &site));
+        challenges: Vec<Challenge>,
+        cx: &mut NodeContext,
+    ) {
+        let Phase::Ordering(sync) = &self.phase else { return };
+        let site = sync.site().clone();
+        if let Some(open) = own_open_attempt(&site, cx) {
+            let attempt = OrderAttempt { stage: AttemptStage::Open(challenges), ..open.clone() };
+            cx.write(now, Fact::Attempt { site: site.clone(), attempt });
+            self.phase = Phase::Ordering(LedgerSync::new(now, &cx.ledger, &site));
         }
     }
 
     pub(crate) fn poll_posted(
         &mut self,
         now: Time,
-        parts: &mut Parts<'_>,
-    ) -> Poll<Result<(), Unconfirmed>> {
-        let Phase::Placing(mut accord) = std::mem::replace(&mut self.phase, Phase::Idle) else {
-            return Poll::Ready(Err(Unconfirmed::Superseded));
+        cx: &mut NodeContext,
+    ) -> Poll<Result<(), ConfirmError>> {
+        let Phase::Ordering(mut sync) = std::mem::replace(&mut self.phase, Phase::Idle) else {
+            return Poll::Ready(Err(ConfirmError::Superseded));
         };
-        let confirmed = self.confirm(now, &mut accord, parts);
-        self.phase = Phase::Placing(accord);
+        let confirmed = self.poll_confirmed(now, &mut sync, cx);
+        self.phase = Phase::Ordering(sync);
         confirmed
     }
 
-    /// A certificate is kept even if the claim was lost meanwhile: the authority has counted it.
-    pub(crate) fn end(
+    /// A certificate is kept even if another node has taken the lock meanwhile, since the CA has
+    /// already counted it against its limits.
+    pub(crate) fn end_order(
         &mut self,
         now: Time,
         wall: u64,
         Order { site, terms, .. }: Order,
-        outcome: Outcome,
-        parts: &mut Parts<'_>,
+        outcome: OrderOutcome,
+        cx: &mut NodeContext,
     ) {
         self.phase = Phase::Idle;
         let issued = match outcome {
-            Outcome::Failed(why, setback) => {
-                return self.fail(now, wall, &site, why, setback, parts);
+            OrderOutcome::Failed(reason, kind) => {
+                return fail_attempt(now, wall, &site, reason, kind, cx);
             }
-            Outcome::Issued(bundle, left_out) => {
-                let Terms { directory, mut names, .. } = terms;
+            OrderOutcome::Issued(bundle, left_out) => {
+                let CertificateSpec { directory, mut names, .. } = terms;
                 names.retain(|name| !left_out.contains_key(name));
-                Some(Issued { bundle, directory, names, left_out, received: wall, tried: wall })
+                let (received, tried) = (wall, wall);
+                Some(IssuedCertificate { bundle, directory, names, left_out, received, tried })
             }
-            Outcome::Unchanged(left_out) => (parts.ledger.certificate(&site))
-                .map(|present| Issued { left_out, tried: wall, ..Issued::clone(present) }),
+            OrderOutcome::Unchanged(left_out) => cx.ledger.certificate(&site).map(|current| {
+                IssuedCertificate { left_out, tried: wall, ..IssuedCertificate::clone(current) }
+            }),
         };
         if let Some(issued) = issued {
-            parts.write(now, Fact::Certificate { site: site.clone(), issued: Arc::new(issued) });
+            cx.write(now, Fact::Certificate { site: site.clone(), issued: Arc::new(issued) });
         }
-        parts.write(now, Fact::Attempt { site, attempt: Attempt::done(wall) });
+        cx.write(now, Fact::Attempt { site, attempt: OrderAttempt::done(wall) });
     }
 
-    /// Closes this node's claim, if it has one.
-    fn fail(
-        &self,
-        now: Time,
-        wall: u64,
-        site: &SiteName,
-        reason: String,
-        setback: Setback,
-        parts: &mut Parts<'_>,
-    ) {
-        if let Some(claim) = self.claim(parts.ledger, site) {
-            let attempt = claim.failed(reason, setback, wall);
-            parts.write(now, Fact::Attempt { site: site.clone(), attempt });
-        }
-    }
-
-    fn claim<'a>(&self, ledger: &'a Ledger, site: &SiteName) -> Option<&'a Attempt> {
-        let (version, attempt) = ledger.attempt(site)?;
-        (version.author == self.me && attempt.challenges().is_some()).then_some(attempt)
-    }
-
-    pub(crate) fn handle_question(
+    pub(crate) fn handle_sync(
         &self,
         from: &NodeId,
-        theirs: Box<Standing>,
-        parts: &mut Parts<'_>,
+        theirs: Box<AcmeVersions>,
+        cx: &mut NodeContext,
     ) {
-        if *theirs != Standing::of(parts.ledger, &theirs.site) {
-            parts.ledger.catch_up(from, parts.out);
-        } else if !parts.roster.has(&self.me, Role::Dns)
-            || self.answering.covers(parts.ledger, &theirs.site)
+        if *theirs != AcmeVersions::of(&cx.ledger, &theirs.site) {
+            cx.ledger.catch_up(from, &mut cx.out);
+        } else if !cx.roster.has(&cx.me, Role::Dns)
+            || self.responder.is_serving(&cx.ledger, &theirs.site)
         {
-            parts.out.send(from, Message::Agreed(theirs));
+            cx.out.send(from, Message::AcmeSynced(theirs));
         }
     }
 
-    pub(crate) fn handle_agreement(&mut self, from: &NodeId, standing: &Standing) {
-        if let Phase::Asking(accord) | Phase::Claiming(accord) | Phase::Placing(accord) =
-            &mut self.phase
+    pub(crate) fn handle_synced(&mut self, from: &NodeId, versions: &AcmeVersions) {
+        if let Phase::Syncing(sync) | Phase::Locking(sync) | Phase::Ordering(sync) = &mut self.phase
         {
-            accord.handle_agreement(from, standing);
+            sync.handle_synced(from, versions);
         }
+    }
+
+    fn look_for_work(&mut self, now: Time, wall: u64, cx: &mut NodeContext) {
+        let are_all_up = cx.roster.nodes.keys().all(|node| cx.membership.is_up(node));
+        let is_starting = now - self.started < GRACE;
+        if is_starting && !are_all_up {
+            return;
+        }
+        for site in cx.roster.clone().acme.keys() {
+            // This node is idle, so any open attempt of its own is from before a restart. The pool
+            // may have newer records by now, and closing the attempt too soon would overwrite them.
+            if !is_starting {
+                fail_attempt(now, wall, site, "it was restarted".into(), FailureKind::Counted, cx);
+            }
+            let is_elected = self.election.is_elected(now, wall, site, cx);
+            if is_elected && matches!(self.phase, Phase::Idle) {
+                self.phase = Phase::Syncing(LedgerSync::new(now, &cx.ledger, site));
+            }
+        }
+    }
+
+    fn lock_once_synced(
+        &mut self,
+        now: Time,
+        wall: u64,
+        mut sync: LedgerSync,
+        cx: &mut NodeContext,
+    ) {
+        let site = sync.site().clone();
+        let is_elected = self.election.is_elected(now, wall, &site, cx);
+        let Some(spec) = cx.roster.acme.get(&site).filter(|_| is_elected) else { return };
+        let unconfirmed = sync.ask(cx.membership.live_others(), &cx.ledger, &mut cx.out);
+        // An older Floodway never replies, but it has no ACME records either.
+        self.phase = if unconfirmed.is_empty() || now - sync.began >= GRACE {
+            let last = cx.ledger.attempt(&site).map(|(_, last)| last);
+            let attempt = OrderAttempt::open(last, spec, wall);
+            cx.write(now, Fact::Attempt { site: site.clone(), attempt });
+            Phase::Locking(LedgerSync::new(now, &cx.ledger, &site))
+        } else {
+            Phase::Syncing(sync)
+        };
+    }
+
+    /// Ready once every live DNS node, this node included, has this node's open attempt and answers
+    /// its challenges.
+    fn poll_confirmed(
+        &self,
+        now: Time,
+        sync: &mut LedgerSync,
+        cx: &mut NodeContext,
+    ) -> Poll<Result<(), ConfirmError>> {
+        if own_open_attempt(sync.site(), cx).is_none() {
+            return Poll::Ready(Err(ConfirmError::Superseded));
+        }
+        let dns_nodes = cx.membership.live_others().filter(|node| cx.roster.has(node, Role::Dns));
+        let mut unconfirmed = sync.ask(dns_nodes, &cx.ledger, &mut cx.out);
+        if !self.responder.is_serving(&cx.ledger, sync.site()) {
+            unconfirmed.push(cx.me.clone());
+        }
+        match unconfirmed.pop() {
+            None => Poll::Ready(Ok(())),
+            Some(_) if now - sync.began < CONFIRMATION_TIMEOUT => Poll::Pending,
+            Some(node) => Poll::Ready(Err(ConfirmError::By(node))),
+        }
+    }
+
+    fn begin_order(
+        &mut self,
+        now: Time,
+        wall: u64,
+        sync: LedgerSync,
+        cx: &mut NodeContext,
+    ) -> Option<Order> {
+        let site = sync.site().clone();
+        let Some(reason) = order_reason(&site, wall, cx) else {
+            cx.write(now, Fact::Attempt { site, attempt: OrderAttempt::done(wall) });
+            return None;
+        };
+        let failures = own_open_attempt(&site, cx)?.failures;
+        self.phase = Phase::Ordering(sync);
+        Order::new(site, reason, failures, wall, cx)
+    }
+}
+
+/// Why the site's last order failed, if the site still needs an order.
+pub(crate) fn last_order_failure<'a>(
+    site: &SiteName,
+    wall: u64,
+    cx: &'a NodeContext,
+) -> Option<&'a str> {
+    let (_, last) = cx.ledger.attempt(site)?;
+    let AttemptStage::Failed(reason) = &last.stage else { return None };
+    order_reason(site, wall, cx).map(|_| reason.as_str())
+}
+
+fn own_open_attempt<'a>(site: &SiteName, cx: &'a NodeContext) -> Option<&'a OrderAttempt> {
+    let (version, attempt) = cx.ledger.attempt(site)?;
+    (version.author == cx.me && attempt.challenges().is_some()).then_some(attempt)
+}
+
+/// Records that this node's open attempt has failed. Does nothing if it has none.
+fn fail_attempt(
+    now: Time,
+    wall: u64,
+    site: &SiteName,
+    reason: String,
+    kind: FailureKind,
+    cx: &mut NodeContext,
+) {
+    if let Some(open) = own_open_attempt(site, cx) {
+        let attempt = open.failed(reason, kind, wall);
+        cx.write(now, Fact::Attempt { site: site.clone(), attempt });
     }
 }

@@ -1,37 +1,39 @@
-//! What the driver is asked to get from the authority, and what it may bring back.
+//! What the driver is asked to get from the CA, and the outcomes that it can report.
 
 use std::collections::BTreeSet;
 
-use super::turn::Scene;
-use super::{Account, Bundle, Cause, LeftOut, Setback, Terms};
-use crate::{NodeId, SiteName};
+use super::attempt::FailureKind;
+use super::renewal::OrderReason;
+use crate::context::NodeContext;
+use crate::names::{NodeId, SiteName};
+use crate::protocol::acme::{Account, CertificateBundle, CertificateSpec, RejectedNames};
 
-/// Attempts at a change of names that may fail for the sake of a name that the site has already.
-const INSISTENCE: u32 = 3;
+/// When the names change, this many attempts fail rather than drop a name that the site already has.
+const ATTEMPTS_TO_KEEP_NAMES: u32 = 3;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Order {
     pub site: SiteName,
-    pub terms: Terms,
-    pub cause: Cause,
+    pub terms: CertificateSpec,
+    pub cause: OrderReason,
     pub account: Option<Account>,
-    /// The names that it must fail rather than leave out.
+    /// The order must fail if the CA rejects any of these names.
     pub needed: BTreeSet<String>,
-    /// A certificate for just these names would be no better than the one that the pool has.
+    /// A new certificate for exactly these names would be no better than the current certificate.
     pub held: Option<BTreeSet<String>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
-    Issued(Bundle, LeftOut),
-    /// Only the names of [`Order::held`] could be had, so nothing was issued.
-    Unchanged(LeftOut),
-    Failed(String, Setback),
+pub enum OrderOutcome {
+    Issued(CertificateBundle, RejectedNames),
+    /// The CA accepted only the names in [`Order::held`], so no certificate was requested.
+    Unchanged(RejectedNames),
+    Failed(String, FailureKind),
 }
 
-/// Why the authority must not be asked to validate.
+/// Why the CA must not be asked to validate the challenges.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unconfirmed {
+pub enum ConfirmError {
     #[error("another node has taken the order over")]
     Superseded,
     #[error("DNS node {0} did not confirm the order; see that it runs from the same pool file")]
@@ -39,26 +41,27 @@ pub enum Unconfirmed {
 }
 
 impl Order {
-    /// `attempts` counts those that have failed in a row, and this one.
+    /// `attempts` counts this attempt, and those that failed in a row before it.
     pub(super) fn new(
-        scene: Scene<'_>,
         site: SiteName,
-        cause: Cause,
+        reason: OrderReason,
         attempts: u32,
+        wall: u64,
+        cx: &NodeContext,
     ) -> Option<Self> {
-        let terms = scene.roster.acme.get(&site)?.clone();
-        let present = scene.ledger.certificate(&site).filter(|it| it.directory == terms.directory);
-        // One bad hour at a parent zone must not take a name from visitors who can use it still.
-        let insists = cause != Cause::Changed || attempts <= INSISTENCE;
-        let kept = present.filter(|it| insists && !it.is_running_out(scene.wall));
-        let kept = kept.into_iter().flat_map(|it| it.names.intersection(&terms.names).cloned());
+        let spec = cx.roster.acme.get(&site)?.clone();
+        let current = cx.ledger.certificate(&site).filter(|it| it.directory == spec.directory);
+        // A short outage of a parent zone must not cost a name that still works for visitors.
+        let keeps_names = reason != OrderReason::Changed || attempts <= ATTEMPTS_TO_KEEP_NAMES;
+        let kept = current.filter(|it| keeps_names && !it.is_nearly_expired(wall));
+        let kept = kept.into_iter().flat_map(|it| it.names.intersection(&spec.names).cloned());
         Some(Self {
             needed: kept.chain([site.to_string()]).collect(),
-            held: present.filter(|_| cause != Cause::Expiring).map(|it| it.names.clone()),
-            account: scene.ledger.account(&terms).cloned(),
+            held: current.filter(|_| reason != OrderReason::Expiring).map(|it| it.names.clone()),
+            account: cx.ledger.account(&spec).cloned(),
             site,
-            terms,
-            cause,
+            terms: spec,
+            cause: reason,
         })
     }
 }

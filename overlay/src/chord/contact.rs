@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ObjectId, Region};
+use crate::names::{ObjectId, Region};
 
 /// A place in the one key space. A key belongs to the first peer at or after its point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,11 +22,11 @@ pub struct Contact {
 impl Point {
     pub fn of(bytes: &[u8]) -> Self {
         let hash = blake3::hash(bytes);
-        Self(u64::from_be_bytes(std::array::from_fn(|place| hash.as_bytes()[place])))
+        Self(u64::from_be_bytes(std::array::from_fn(|index| hash.as_bytes()[index])))
     }
 
     /// Going forward, which is the only way round.
-    pub fn distance_to(self, other: Self) -> u64 {
+    pub(super) fn distance_to(self, other: Self) -> u64 {
         other.0.wrapping_sub(self.0)
     }
 
@@ -38,7 +38,7 @@ impl Point {
 
 impl From<ObjectId> for Point {
     fn from(ObjectId(digest): ObjectId) -> Self {
-        Self(u64::from_be_bytes(std::array::from_fn(|place| digest[place])))
+        Self(u64::from_be_bytes(std::array::from_fn(|index| digest[index])))
     }
 }
 
@@ -50,9 +50,5 @@ impl Contact {
 
     pub fn address(&self) -> SocketAddr {
         self.address
-    }
-
-    pub fn point(&self) -> Point {
-        self.point
     }
 }

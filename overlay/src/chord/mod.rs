@@ -3,11 +3,11 @@
 //!
 //! A look-up goes round its own region's ring as far as that leads, and only then takes the global
 //! one. All peers between there and the key are of other regions, so it never comes back: with two
-//! regions it crosses once at most. This file is the look-up, and [`upkeep`] keeps the rings whole.
+//! regions it crosses once at most. This file is the look-up, and [`maintenance`] keeps the rings whole.
 
 mod contact;
+mod maintenance;
 mod table;
-mod upkeep;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -16,45 +16,45 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::contact::{Contact, Point};
-use self::table::{SUCCESSORS, Table};
-use self::upkeep::Upkeep;
-use crate::Time;
+use self::maintenance::Maintenance;
+use self::table::{RoutingTable, SUCCESSORS};
+use crate::time::Time;
 
 /// For a peer to answer, which may take a new connection across the world.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_HOPS: u8 = 128;
 /// Messages that await an answer. Any more are sent unwatched.
-const MAX_WAITS: usize = 4096;
+const MAX_PENDING: usize = 4096;
 
 pub struct Ring {
     me: Contact,
     /// By [`Layer`].
-    tables: [Table; 2],
-    upkeep: Upkeep,
+    tables: [RoutingTable; 2],
+    maintenance: Maintenance,
     /// In the order of their deadlines.
-    waits: VecDeque<Wait>,
+    pending: VecDeque<PendingReply>,
     transmits: VecDeque<(SocketAddr, RingMessage)>,
-    found: VecDeque<Found>,
+    found: VecDeque<LookupResult>,
 }
 
 /// The end of a look-up.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Found {
+pub struct LookupResult {
     pub ticket: u64,
     /// The owner, and then those who would be if it were gone.
     pub owners: Vec<Contact>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RingMessage(Word);
+pub struct RingMessage(Body);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Word {
+enum Body {
     Find(Find),
     /// The look-up is in the sender's hands.
-    Got,
+    Ack,
     Found {
-        errand: Errand,
+        purpose: Purpose,
         owners: Vec<Contact>,
     },
     /// The sender takes the receiver for its successor, and wants its neighbours.
@@ -65,25 +65,25 @@ enum Word {
         successors: Vec<Contact>,
     },
     /// To the owner of a region's point, who answers with others who have said so.
-    Enrol,
-    Fellows(Vec<Contact>),
+    Register,
+    RegionPeers(Vec<Contact>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Find {
     asker: Contact,
-    errand: Errand,
+    purpose: Purpose,
     point: Point,
     hops: u8,
 }
 
 /// What a look-up is for. It travels along, so the asker has nothing to remember or to time out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Errand {
+enum Purpose {
     Key { ticket: u64 },
     Join(Layer),
     Finger(Layer, u8),
-    Enrol,
+    Register,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +93,7 @@ enum Layer {
 }
 
 /// Any word from the peer ends it. Silence means that it is gone.
-struct Wait {
+struct PendingReply {
     peer: SocketAddr,
     deadline: Time,
     /// What must then take another way.
@@ -103,63 +103,63 @@ struct Wait {
 impl Ring {
     /// It joins through any of `seeds` as soon as one answers, and is a ring of one until then.
     pub fn new(now: Time, me: Contact, seeds: &[SocketAddr]) -> Self {
-        let (waits, transmits, found) = Default::default();
-        let (tables, upkeep) =
-            ([(); 2].map(|()| Table::new(me.point)), Upkeep::new(now, me, seeds));
-        Self { me, tables, upkeep, waits, transmits, found }
+        let (pending, transmits, found) = Default::default();
+        let (tables, maintenance) =
+            ([(); 2].map(|()| RoutingTable::new(me.point)), Maintenance::new(now, me, seeds));
+        Self { me, tables, maintenance, pending, transmits, found }
     }
 
     /// The answer may never come, if a peer dies with the look-up in its hands.
     pub fn look_up(&mut self, now: Time, point: Point, ticket: u64) {
-        self.route(now, self.find(Errand::Key { ticket }, point));
+        self.route(now, self.find(Purpose::Key { ticket }, point));
     }
 
-    pub fn handle_message(&mut self, now: Time, from: Contact, RingMessage(word): RingMessage) {
+    pub fn handle_message(&mut self, now: Time, from: Contact, RingMessage(body): RingMessage) {
         if from.point == self.me.point {
             return;
         }
-        self.waits.retain(|wait| wait.peer != from.address());
-        self.meet(now, from);
-        match word {
-            Word::Find(find) => {
-                self.send(from.address(), Word::Got);
+        self.pending.retain(|pending| pending.peer != from.address());
+        self.note_alive(now, from);
+        match body {
+            Body::Find(find) => {
+                self.send(from.address(), Body::Ack);
                 self.route(now, find);
             }
-            Word::Got => {}
-            Word::Found { errand, owners } => self.conclude(now, errand, owners),
-            Word::Hello(layer) => self.handle_hello(now, from, layer),
-            Word::Neighbours { layer, predecessor, successors } => {
+            Body::Ack => {}
+            Body::Found { purpose, owners } => self.handle_owners(now, purpose, owners),
+            Body::Hello(layer) => self.handle_hello(now, from, layer),
+            Body::Neighbours { layer, predecessor, successors } => {
                 self.handle_neighbours(now, from, layer, predecessor, &successors);
             }
-            Word::Enrol => self.handle_enrol(from),
-            Word::Fellows(fellows) => self.handle_fellows(now, &fellows),
+            Body::Register => self.handle_register(from),
+            Body::RegionPeers(region_peers) => self.handle_region_peers(now, &region_peers),
         }
     }
 
     pub fn handle_unreachable(&mut self, now: Time, peer: SocketAddr) {
-        let (stranded, others) = self.waits.drain(..).partition(|wait| wait.peer == peer);
-        self.waits = others;
+        let (unanswered, others) = self.pending.drain(..).partition(|pending| pending.peer == peer);
+        self.pending = others;
         self.forget(now, peer);
-        VecDeque::into_iter(stranded).filter_map(|it| it.find).for_each(|it| self.route(now, it));
+        VecDeque::into_iter(unanswered).filter_map(|it| it.find).for_each(|it| self.route(now, it));
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        while let Some(wait) = self.waits.front().filter(|wait| wait.deadline <= now) {
-            self.handle_unreachable(now, wait.peer);
+        while let Some(pending) = self.pending.front().filter(|pending| pending.deadline <= now) {
+            self.handle_unreachable(now, pending.peer);
         }
-        self.keep_up(now);
+        self.maintain(now);
     }
 
     pub fn poll_timeout(&self) -> Time {
-        let due = self.upkeep.next();
-        self.waits.front().map_or(due, |wait| wait.deadline.min(due))
+        let due = self.maintenance.next();
+        self.pending.front().map_or(due, |pending| pending.deadline.min(due))
     }
 
     pub fn poll_transmit(&mut self) -> Option<(SocketAddr, RingMessage)> {
         self.transmits.pop_front()
     }
 
-    pub fn poll_found(&mut self) -> Option<Found> {
+    pub fn poll_found(&mut self) -> Option<LookupResult> {
         self.found.pop_front()
     }
 
@@ -173,7 +173,7 @@ impl Ring {
     }
 
     fn route(&mut self, now: Time, find: Find) {
-        let table = self.table(find.errand.layer());
+        let table = self.table(find.purpose.layer());
         let is_passed = |next: &Contact| next.point.is_between(self.me.point, find.point);
         if !table.successors.first().is_some_and(is_passed) {
             return self.answer(now, find);
@@ -181,70 +181,70 @@ impl Ring {
         let regional = self.table(Layer::Regional).closest_before(find.point);
         let next = regional.or_else(|| table.closest_before(find.point));
         if let Some(next) = next.filter(|_| find.hops < MAX_HOPS) {
-            self.ask(
+            self.send_request(
                 now,
                 next.address(),
-                Word::Find(Find { hops: find.hops + 1, ..find }),
+                Body::Find(Find { hops: find.hops + 1, ..find }),
                 Some(find),
             );
         }
     }
 
-    fn answer(&mut self, now: Time, Find { asker, errand, .. }: Find) {
-        let mut owners = self.table(errand.layer()).successors.clone();
+    fn answer(&mut self, now: Time, Find { asker, purpose, .. }: Find) {
+        let mut owners = self.table(purpose.layer()).successors.clone();
         if owners.len() < SUCCESSORS {
             owners.push(self.me);
         }
-        if let Errand::Join(layer) = errand {
-            self.greet_if_next(now, layer, Some(asker));
+        if let Purpose::Join(layer) = purpose {
+            self.hello_if_next(now, layer, Some(asker));
         }
         match asker == self.me {
-            true => self.conclude(now, errand, owners),
-            false => self.send(asker.address(), Word::Found { errand, owners }),
+            true => self.handle_owners(now, purpose, owners),
+            false => self.send(asker.address(), Body::Found { purpose, owners }),
         }
     }
 
-    fn conclude(&mut self, now: Time, errand: Errand, owners: Vec<Contact>) {
-        match errand {
-            Errand::Key { ticket } => self.found.push_back(Found { ticket, owners }),
-            Errand::Join(layer) => {
-                self.greet_if_next(
+    fn handle_owners(&mut self, now: Time, purpose: Purpose, owners: Vec<Contact>) {
+        match purpose {
+            Purpose::Key { ticket } => self.found.push_back(LookupResult { ticket, owners }),
+            Purpose::Join(layer) => {
+                self.hello_if_next(
                     now,
                     layer,
                     owners.into_iter().find(|it| it.point != self.me.point),
                 );
             }
-            Errand::Finger(layer, bit) => self.set_finger(layer, bit, &owners),
-            Errand::Enrol => self.enrol_with(&owners),
+            Purpose::Finger(layer, bit) => self.set_finger(layer, bit, &owners),
+            Purpose::Register => self.register_with(&owners),
         }
     }
 
-    fn find(&self, errand: Errand, point: Point) -> Find {
-        Find { asker: self.me, errand, point, hops: 0 }
+    fn find(&self, purpose: Purpose, point: Point) -> Find {
+        Find { asker: self.me, purpose, point, hops: 0 }
     }
 
-    fn ask(&mut self, now: Time, peer: SocketAddr, word: Word, find: Option<Find>) {
-        if self.waits.len() < MAX_WAITS {
-            self.waits.push_back(Wait { peer, deadline: now + PATIENCE, find });
+    fn send_request(&mut self, now: Time, peer: SocketAddr, body: Body, find: Option<Find>) {
+        if self.pending.len() < MAX_PENDING {
+            self.pending.push_back(PendingReply { peer, deadline: now + REPLY_TIMEOUT, find });
         }
-        self.send(peer, word);
+        self.send(peer, body);
     }
 
-    fn send(&mut self, to: SocketAddr, word: Word) {
-        self.transmits.push_back((to, RingMessage(word)));
+    fn send(&mut self, to: SocketAddr, body: Body) {
+        self.transmits.push_back((to, RingMessage(body)));
     }
 
-    fn table(&self, layer: Layer) -> &Table {
+    fn table(&self, layer: Layer) -> &RoutingTable {
         &self.tables[layer as usize]
     }
 }
 
-impl Errand {
+impl Purpose {
     /// The ring on which it seeks an owner.
     fn layer(self) -> Layer {
         match self {
             Self::Join(layer) | Self::Finger(layer, _) => layer,
-            Self::Key { .. } | Self::Enrol => Layer::Global,
+            Self::Key { .. } | Self::Register => Layer::Global,
         }
     }
 }

@@ -3,23 +3,23 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use super::{Contact, Point};
-use crate::Time;
+use super::contact::{Contact, Point};
+use crate::time::Time;
 
 /// So many neighbours in a row must fail at once to break the ring.
 pub(super) const SUCCESSORS: usize = 8;
 
-pub(super) struct Table {
+pub(super) struct RoutingTable {
     me: Point,
     /// With when it last said so.
-    pub predecessor: Option<(Contact, Time)>,
+    pub(super) predecessor: Option<(Contact, Time)>,
     /// The nearest first. There are fewer only where the ring is that small.
-    pub successors: Vec<Contact>,
+    pub(super) successors: Vec<Contact>,
     /// The first peer from each power of two ahead.
-    pub fingers: BTreeMap<u8, Contact>,
+    pub(super) fingers: BTreeMap<u8, Contact>,
 }
 
-impl Table {
+impl RoutingTable {
     pub(super) fn new(me: Point) -> Self {
         Self { me, predecessor: None, successors: Vec::new(), fingers: BTreeMap::new() }
     }
@@ -29,7 +29,7 @@ impl Table {
     }
 
     /// Takes `next` as the successor, and `further` as those behind it. Says whether that is news.
-    pub(super) fn follow(&mut self, next: Contact, further: &[Contact]) -> bool {
+    pub(super) fn set_successors(&mut self, next: Contact, further: &[Contact]) -> bool {
         let mut list = vec![next];
         for &contact in further {
             let last = list[list.len() - 1].point;

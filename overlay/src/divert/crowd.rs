@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use super::{MAX_BACKOFF, SLOTS};
-use crate::divert::meter::Meter;
-use crate::{Reason, Release, Sample, Time, Trigger};
+use super::meter::Meter;
+use super::monitor::{MAX_BACKOFF, SLOTS};
+use crate::protocol::divert::DivertReason;
+use crate::reports::TrafficSample;
+use crate::roster::{ReturnToDirect, Trigger};
+use crate::time::Time;
 
 #[derive(Debug)]
 pub(super) struct Crowd {
@@ -17,28 +20,28 @@ pub(super) struct Crowd {
 #[derive(Debug)]
 struct Flow {
     trigger: f64,
-    release: f64,
+    return_below: f64,
     /// Over the trigger's window, and over the longest hold.
     recent: Meter,
     history: Meter,
 }
 
 impl Crowd {
-    pub(super) fn new(trigger: Trigger, release: Release) -> Self {
+    pub(super) fn new(trigger: Trigger, return_rule: ReturnToDirect) -> Self {
         let flow = |high, low| Flow {
             trigger: high,
-            release: low,
+            return_below: low,
             recent: Meter::new(trigger.window, SLOTS),
-            history: Meter::new(release.after.saturating_mul(MAX_BACKOFF), SLOTS * MAX_BACKOFF),
+            history: Meter::new(return_rule.after.saturating_mul(MAX_BACKOFF), SLOTS * MAX_BACKOFF),
         };
         Self {
             window: trigger.window,
-            requests: flow(trigger.rate, release.rate),
+            requests: flow(trigger.rate, return_rule.rate),
             bytes: trigger.bandwidth.map(|speed| flow(speed as f64, speed as f64 / 4.0)),
         }
     }
 
-    pub(super) fn count(&mut self, now: Time, sample: &Sample) {
+    pub(super) fn count(&mut self, now: Time, sample: &TrafficSample) {
         self.requests.count(now, sample, sample.traffic.requests);
         if let Some(bytes) = &mut self.bytes {
             bytes.count(now, sample, sample.traffic.bytes);
@@ -46,15 +49,18 @@ impl Crowd {
     }
 
     /// The trigger that the traffic has passed, if any.
-    pub(super) fn excess(&self, now: Time) -> Option<Reason> {
+    pub(super) fn excess(&self, now: Time) -> Option<DivertReason> {
         let window = self.window;
         if let Some((rate, limit)) = self.requests.excess(now, window) {
-            let figure = format!("{rate:.1} requests/s over {window:?}, above {limit}");
-            return Some(Reason::RATE.with(figure));
+            let detail = format!("{rate:.1} requests/s over {window:?}, above {limit}");
+            return Some(DivertReason::RATE.with(detail));
         }
         let (speed, limit) = self.bytes.as_ref()?.excess(now, window)?;
         let [speed, limit] = [speed, limit].map(megabits);
-        Some(Reason::BANDWIDTH.with(format!("{speed:.2} Mbit/s over {window:?}, above {limit}")))
+        Some(
+            DivertReason::BANDWIDTH
+                .with(format!("{speed:.2} Mbit/s over {window:?}, above {limit}")),
+        )
     }
 
     pub(super) fn is_gone(&self, now: Time, span: Duration) -> bool {
@@ -62,18 +68,25 @@ impl Crowd {
     }
 
     /// The average over `span` and its threshold, with their units, if it is too high for a release.
-    pub(super) fn above_release(&self, now: Time, span: Duration) -> Option<(String, String)> {
+    pub(super) fn above_return_threshold(
+        &self,
+        now: Time,
+        span: Duration,
+    ) -> Option<(String, String)> {
         if let Some(rate) = self.requests.high_average(now, span) {
-            return Some((format!("{rate:.1}"), format!("{} requests/s", self.requests.release)));
+            return Some((
+                format!("{rate:.1}"),
+                format!("{} requests/s", self.requests.return_below),
+            ));
         }
         let bytes = self.bytes.as_ref()?;
-        let [speed, limit] = [bytes.high_average(now, span)?, bytes.release].map(megabits);
+        let [speed, limit] = [bytes.high_average(now, span)?, bytes.return_below].map(megabits);
         Some((format!("{speed:.2}"), format!("{limit} Mbit/s")))
     }
 }
 
 impl Flow {
-    fn count(&mut self, now: Time, sample: &Sample, amount: u64) {
+    fn count(&mut self, now: Time, sample: &TrafficSample, amount: u64) {
         for meter in [&mut self.recent, &mut self.history] {
             meter.add(now, sample.from, sample.until, amount as f64);
         }
@@ -89,7 +102,7 @@ impl Flow {
     /// The amount a second, unless it is under the release rate. Nothing at all is under even zero.
     fn high_average(&self, now: Time, span: Duration) -> Option<f64> {
         let (amount, seconds) = (self.history.at_most(now, span), span.as_secs_f64());
-        (amount != 0.0 && amount >= self.release * seconds).then_some(amount / seconds)
+        (amount != 0.0 && amount >= self.return_below * seconds).then_some(amount / seconds)
     }
 }
 

@@ -9,7 +9,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hash;
 use std::time::Duration;
 
-use crate::{Push, Time};
+use crate::roster::PushSettings;
+use crate::time::Time;
 
 const PANES: u32 = 5;
 
@@ -18,24 +19,24 @@ const COUNTERS_PER_OBJECT: usize = 4;
 const MIN_COUNTERS: usize = 512;
 
 /// No rate is taken over less than this, or a single request would look like a crowd.
-const SHORTEST_SPAN: Duration = Duration::from_secs(1);
+const MIN_SPAN: Duration = Duration::from_secs(1);
 
 #[expect(clippy::disallowed_types, reason = "no result depends on the order of the counters")]
 type Counters<K> = std::collections::HashMap<K, u64, foldhash::fast::RandomState>;
 
 #[derive(Debug)]
-pub struct Hot<K> {
-    grain: Duration,
+pub struct HotSet<K> {
+    slot_length: Duration,
     counters: usize,
     /// By slot number, the newest last.
     panes: VecDeque<(u64, Counters<K>)>,
 }
 
-impl<K: Hash + Ord + Clone> Hot<K> {
+impl<K: Hash + Ord + Clone> HotSet<K> {
     /// Has room to find the hottest `objects` keys of the last `window`.
     pub fn new(window: Duration, objects: usize) -> Self {
         Self {
-            grain: window.max(SHORTEST_SPAN) / PANES,
+            slot_length: window.max(MIN_SPAN) / PANES,
             counters: objects.saturating_mul(COUNTERS_PER_OBJECT).max(MIN_COUNTERS),
             panes: VecDeque::new(),
         }
@@ -66,8 +67,8 @@ impl<K: Hash + Ord + Clone> Hot<K> {
     ///
     /// A key's rate is its highest over any span that ends now, so that the calm before a young
     /// crowd does not water it down.
-    pub fn hottest(&self, now: Time, push: Push) -> Vec<(K, f64)> {
-        let rates = self.tallies(now).into_iter().map(|(key, (_, rate))| (key, rate));
+    pub fn hottest(&self, now: Time, push: PushSettings) -> Vec<(K, f64)> {
+        let rates = self.totals(now).into_iter().map(|(key, (_, rate))| (key, rate));
         let mut hot: Vec<_> = rates.filter(|(_, rate)| *rate > push.rate).collect();
         hot.sort_by(|(_, a), (_, b)| b.total_cmp(a));
         hot.into_iter().take(push.objects).map(|(key, rate)| (key.clone(), rate)).collect()
@@ -80,29 +81,29 @@ impl<K: Hash + Ord + Clone> Hot<K> {
 
     /// How often the window holds each key, the commonest first.
     pub fn counts(&self, now: Time) -> impl Iterator<Item = (&K, u64)> {
-        let counts = self.tallies(now).into_iter().map(|(key, (count, _))| (key, count));
+        let counts = self.totals(now).into_iter().map(|(key, (count, _))| (key, count));
         let mut counts: Vec<_> = counts.collect();
         counts.sort_by_key(|(_, count)| Reverse(*count));
         counts.into_iter()
     }
 
     /// Each key's count, and its rate.
-    fn tallies(&self, now: Time) -> BTreeMap<&K, (u64, f64)> {
-        let oldest = now.slot(self.grain).saturating_sub(PANES.into());
-        let mut tallies = BTreeMap::<&K, (u64, f64)>::new();
+    fn totals(&self, now: Time) -> BTreeMap<&K, (u64, f64)> {
+        let oldest = now.slot(self.slot_length).saturating_sub(PANES.into());
+        let mut totals = BTreeMap::<&K, (u64, f64)>::new();
         for (slot, pane) in self.panes.iter().rev().take_while(|(slot, _)| *slot >= oldest) {
-            let span = SHORTEST_SPAN.max(now - Time::of_slot(*slot, self.grain));
+            let span = MIN_SPAN.max(now - Time::of_slot(*slot, self.slot_length));
             for (key, count) in pane {
-                let (total, rate) = tallies.entry(key).or_default();
+                let (total, rate) = totals.entry(key).or_default();
                 *total += count;
                 *rate = rate.max(*total as f64 / span.as_secs_f64());
             }
         }
-        tallies
+        totals
     }
 
     fn pane(&mut self, now: Time) -> &mut Counters<K> {
-        let slot = now.slot(self.grain);
+        let slot = now.slot(self.slot_length);
         if self.panes.back().is_none_or(|(newest, _)| *newest < slot) {
             self.panes.retain(|(old, _)| slot - old <= PANES.into());
             self.panes.push_back((slot, Counters::default()));
@@ -116,7 +117,7 @@ mod tests {
     use super::*;
     use crate::time::at;
 
-    const PUSH: Push = Push { rate: 1.0, objects: 100 };
+    const PUSH: PushSettings = PushSettings { rate: 1.0, objects: 100 };
 
     fn keys<K>(hottest: Vec<(K, f64)>) -> Vec<K> {
         hottest.into_iter().map(|(key, _)| key).collect()
@@ -125,7 +126,7 @@ mod tests {
     #[test]
     fn a_crowd_half_a_second_old_already_has_its_hot_objects() {
         for (window, start) in [(1, 0), (1, 60_900), (5, 60_000), (5, 60_750)] {
-            let mut hot = Hot::<String>::new(Duration::from_secs(window), 100);
+            let mut hot = HotSet::<String>::new(Duration::from_secs(window), 100);
             (0..50).for_each(|n| hot.count(at(start + n * 10), "/"));
             (0..4).for_each(|n| hot.count(at(start + 490 + n), "/style.css"));
             hot.count(at(start + 499), "/seen-once");
@@ -135,7 +136,7 @@ mod tests {
 
     #[test]
     fn hot_keys_stand_out_of_an_endless_tail_in_bounded_memory() {
-        let mut hot = Hot::new(Duration::from_secs(5), 100);
+        let mut hot = HotSet::new(Duration::from_secs(5), 100);
         for n in 0..100_000 {
             hot.count(at(n / 10), &if n % 10 == 0 { n % 30 } else { 1000 + n });
         }
@@ -147,10 +148,10 @@ mod tests {
 
     #[test]
     fn only_so_many_are_given_and_only_while_they_are_hot() {
-        let mut hot = Hot::new(Duration::from_secs(5), 2);
+        let mut hot = HotSet::new(Duration::from_secs(5), 2);
         (1..=5).for_each(|key| (0..key * 10).for_each(|_| hot.count(at(0), &key)));
-        assert_eq!(keys(hot.hottest(at(1000), Push { rate: 1.0, objects: 2 })), [5, 4]);
-        assert_eq!(keys(hot.hottest(at(1000), Push { rate: 45.0, objects: 2 })), [5]);
+        assert_eq!(keys(hot.hottest(at(1000), PushSettings { rate: 1.0, objects: 2 })), [5, 4]);
+        assert_eq!(keys(hot.hottest(at(1000), PushSettings { rate: 45.0, objects: 2 })), [5]);
         assert_eq!(Vec::from_iter(hot.commonest(at(1000), 30)), [&5, &4, &3]);
         assert_eq!(hot.hottest(at(6000), PUSH), []);
     }

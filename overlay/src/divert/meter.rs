@@ -3,55 +3,58 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::Time;
+use crate::time::Time;
 
 /// Amounts by time slot. A window's edge may fall inside a slot, so a count has two bounds.
 #[derive(Debug)]
-pub(crate) struct Meter {
-    memory: Duration,
-    grain: Duration,
+pub(super) struct Meter {
+    span: Duration,
+    slot_length: Duration,
     slots: BTreeMap<u64, f64>,
 }
 
 impl Meter {
-    /// Remembers the last `memory`, in `slots` parts.
-    pub(crate) fn new(memory: Duration, slots: u32) -> Self {
-        let grain = (memory / slots).max(Duration::from_millis(10));
-        Self { memory, grain, slots: BTreeMap::new() }
+    /// Remembers the last `span`, in `slots` parts.
+    pub(super) fn new(span: Duration, slots: u32) -> Self {
+        let slot_length = (span / slots).max(Duration::from_millis(10));
+        Self { span, slot_length, slots: BTreeMap::new() }
     }
 
     /// Spreads `amount` evenly from `from` to `until`, which may lie a little ahead.
-    pub(crate) fn add(&mut self, now: Time, from: Time, until: Time, amount: f64) {
-        let oldest = (now - self.memory).slot(self.grain);
+    pub(super) fn add(&mut self, now: Time, from: Time, until: Time, amount: f64) {
+        let oldest = (now - self.span).slot(self.slot_length);
         self.slots = self.slots.split_off(&oldest);
-        for slot in from.slot(self.grain).max(oldest)..=until.slot(self.grain) {
-            let begins = Time::of_slot(slot, self.grain);
-            let overlap = until.min(begins + self.grain) - from.max(begins);
+        for slot in from.slot(self.slot_length).max(oldest)..=until.slot(self.slot_length) {
+            let begins = Time::of_slot(slot, self.slot_length);
+            let overlap = until.min(begins + self.slot_length) - from.max(begins);
             let share = if from < until { overlap.div_duration_f64(until - from) } else { 1.0 };
             *self.slots.entry(slot).or_default() += amount * share;
         }
     }
 
     /// What surely came in the last `window`.
-    pub(crate) fn at_least(&self, now: Time, window: Duration) -> f64 {
+    pub(super) fn at_least(&self, now: Time, window: Duration) -> f64 {
         let edge = now - window;
-        let slot = edge.slot(self.grain);
-        self.sum(slot + u64::from(Time::of_slot(slot, self.grain) < edge), now)
+        let slot = edge.slot(self.slot_length);
+        self.sum(slot + u64::from(Time::of_slot(slot, self.slot_length) < edge), now)
     }
 
     /// What may have come in the last `window`.
-    pub(crate) fn at_most(&self, now: Time, window: Duration) -> f64 {
-        self.sum((now - window).slot(self.grain), now)
+    pub(super) fn at_most(&self, now: Time, window: Duration) -> f64 {
+        self.sum((now - window).slot(self.slot_length), now)
     }
 
     /// What surely came in the last `window`, of amounts that each came in an instant. One that
     /// came on the very edge belongs to the window before.
-    pub(crate) fn within(&self, now: Time, window: Duration) -> f64 {
-        self.sum((now - window).slot(self.grain) + u64::from(now - Time::START >= window), now)
+    pub(super) fn within(&self, now: Time, window: Duration) -> f64 {
+        self.sum(
+            (now - window).slot(self.slot_length) + u64::from(now - Time::START >= window),
+            now,
+        )
     }
 
     fn sum(&self, first: u64, now: Time) -> f64 {
-        let last = now.slot(self.grain);
+        let last = now.slot(self.slot_length);
         self.slots.range(first..).take_while(|(slot, _)| **slot <= last).map(|(_, n)| n).sum()
     }
 }

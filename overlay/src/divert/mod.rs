@@ -1,139 +1,159 @@
-//! A monitor's rules for one site: divert fast, release slowly.
+//! When a site is diverted, and when it returns to direct.
+//!
+//! - `monitor` has a monitor's rules for one site.
+//! - `crowd`, `origin_health` and `probes` are its triggers, and `meter` counts for them.
+//! - `hot_set` finds the most requested objects, and `push` sends them to the proxies.
+//! - `orphans` cleans up after sites that have left the pool file.
+//!
+//! This file applies the rules to each monitored site, and tells the driver of each change of state.
 
 mod crowd;
-mod health;
 mod hot_set;
 mod meter;
+mod monitor;
+mod origin_health;
+mod orphans;
 mod probes;
+mod push;
 #[cfg(test)]
 mod tests;
-mod waiting;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use self::crowd::Crowd;
-use self::health::Health;
-pub use self::health::Vitals;
-pub use self::hot_set::Hot;
-use self::probes::Probes;
-use crate::{Reason, Release, Sample, SiteState, Time, Trigger};
+pub use self::hot_set::HotSet;
+use self::monitor::{MonitorAction, SiteMonitor};
+pub use self::origin_health::OriginStats;
+pub use self::orphans::OrphanedRecords;
+pub(crate) use self::push::push_batches;
+use crate::context::NodeContext;
+use crate::event::Event;
+use crate::names::{NodeId, SiteName};
+use crate::protocol::Fact;
+use crate::protocol::divert::SiteState;
+use crate::reports::TrafficSample;
+use crate::roster::Roster;
+use crate::time::{Periodic, Time};
 
-/// A site that keeps diverting again is held for up to this many times `after`.
-const MAX_BACKOFF: u32 = 8;
+/// How often a monitor checks its sites' triggers.
+const CHECK_PERIOD: Duration = Duration::from_millis(100);
 
-/// A window's edge is known to one part in this many.
-const SLOTS: u32 = 50;
-
-#[derive(Clone, Copy, Debug)]
-enum Phase {
-    Direct { released: Option<Time> },
-    Diverted { since: Time },
+/// Emits [`Event::State`] and [`Event::ProbeOrigin`].
+pub(crate) struct Divert {
+    /// The sites that this node monitors.
+    monitors: BTreeMap<SiteName, SiteMonitor>,
+    checks: Periodic,
+    /// The state of each site, as the driver last heard it.
+    announced: BTreeMap<SiteName, SiteState>,
 }
 
-/// What a site needs now.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Verdict {
-    Change(SiteState),
-    Probe,
-}
+impl Divert {
+    pub(crate) fn new(now: Time, cx: &NodeContext) -> Self {
+        let checks = Periodic::new(now, CHECK_PERIOD);
+        let mut divert = Self { monitors: BTreeMap::new(), checks, announced: BTreeMap::new() };
+        divert.add_new_sites(now, cx);
+        divert
+    }
 
-/// Proposes changes of state. The ledger is the truth, so only [`Flip::follow`] makes one.
-#[derive(Debug)]
-pub(crate) struct Flip {
-    after: Duration,
-    crowd: Crowd,
-    health: Health,
-    probes: Probes,
-    phase: Phase,
-    backoff: u32,
-    /// When the origin was last ill enough to divert the site.
-    troubled: Time,
-}
+    /// A site whose rules have changed has no history under the new rules. If it is diverted, its
+    /// hold time starts again.
+    pub(crate) fn handle_new_roster(&mut self, now: Time, before: &Roster, cx: &NodeContext) {
+        self.monitors.retain(|site, _| before.sites.get(site) == cx.roster.sites.get(site));
+        self.announced.retain(|site, _| cx.roster.sites.contains_key(site));
+        self.add_new_sites(now, cx);
+    }
 
-impl Flip {
-    /// Starts out direct.
-    pub(crate) fn new(now: Time, trigger: Trigger, release: Release) -> Self {
-        Self {
-            after: release.after,
-            crowd: Crowd::new(trigger, release),
-            health: Health::new(trigger),
-            probes: Probes::new(now),
-            phase: Phase::Direct { released: None },
-            backoff: 1,
-            troubled: now,
+    /// Counts traffic from anywhere in the pool.
+    pub(crate) fn count(&mut self, now: Time, samples: &[TrafficSample]) {
+        for sample in samples {
+            if let Some(monitor) = self.monitors.get_mut(&sample.site) {
+                monitor.count(now, sample);
+            }
         }
     }
 
-    /// Counts traffic seen anywhere in the pool.
-    pub(crate) fn count(&mut self, now: Time, sample: &Sample) {
-        self.crowd.count(now, sample);
-    }
-
-    pub(crate) fn handle_vitals(&mut self, now: Time, vitals: Vitals) {
-        self.health.count(now, vitals);
-    }
-
-    /// `fault` is what was wrong with a [`Verdict::Probe`], if anything.
-    pub(crate) fn handle_probe(&mut self, now: Time, fault: Option<String>) {
-        self.probes.end(now, fault);
-    }
-
-    /// Takes the state on record, whoever wrote it. A diversion is timed from when it is learnt of.
-    pub(crate) fn follow(&mut self, now: Time, state: &SiteState) {
-        match (self.phase, state) {
-            (Phase::Direct { released }, SiteState::Diverted(_)) => {
-                let relapse = released.is_some_and(|released| now - released <= self.hold());
-                self.backoff = if relapse { MAX_BACKOFF.min(self.backoff * 2) } else { 1 };
-                self.phase = Phase::Diverted { since: now };
-            }
-            (Phase::Diverted { .. }, SiteState::Diverted(_)) => {
-                self.phase = Phase::Diverted { since: now };
-            }
-            (Phase::Diverted { .. }, SiteState::Direct) => {
-                self.phase = Phase::Direct { released: Some(now) };
-            }
-            (Phase::Direct { .. }, SiteState::Direct) => {}
+    pub(crate) fn handle_origin_stats(&mut self, now: Time, site: &SiteName, stats: OriginStats) {
+        if let Some(monitor) = self.monitors.get_mut(site) {
+            monitor.handle_origin_stats(now, stats);
         }
     }
 
-    pub(crate) fn judge(&mut self, now: Time) -> Option<Verdict> {
-        let trouble = self.trouble(now);
-        if trouble.is_some() {
-            self.troubled = now;
+    pub(crate) fn handle_probe(
+        &mut self,
+        now: Time,
+        site: &SiteName,
+        fault: Option<String>,
+        cx: &mut NodeContext,
+    ) {
+        if let Some(monitor) = self.monitors.get_mut(site) {
+            monitor.handle_probe(now, fault);
+            self.check_sites(now, cx);
         }
-        // A crowd comes first, since it is the likely cause of any trouble.
-        let cause = self.crowd.excess(now).or(trouble);
-        let wants_probe = match (self.phase, cause) {
-            (Phase::Direct { .. }, Some(reason)) => return Some(divert(reason)),
-            (Phase::Direct { .. }, None) => self.probes.take_calm_turn(now),
-            // A long average can hide a new crowd, so no trigger may hold either.
-            (Phase::Diverted { since }, None) if self.may_release(now, since) => {
-                if self.probes.has_just_passed(now) {
-                    return Some(Verdict::Change(SiteState::Direct));
+    }
+
+    /// The ledger has a new state for `site`, from this node or from another.
+    pub(crate) fn handle_recorded_state(&mut self, now: Time, site: &SiteName, state: &SiteState) {
+        if let Some(monitor) = self.monitors.get_mut(site) {
+            monitor.set_state(now, state);
+        }
+    }
+
+    /// Emits [`Event::State`] if the site's state has changed. `author` wrote the record that may
+    /// have changed it, and is `None` after a change of roster.
+    pub(crate) fn announce_state(
+        &mut self,
+        site: &SiteName,
+        author: Option<&NodeId>,
+        cx: &mut NodeContext,
+    ) {
+        // The record may come from a node whose pool file has more sites.
+        let Some(announced) = self.announced.get_mut(site) else { return };
+        let state = cx.ledger.effective_state(&cx.roster, site);
+        let before = std::mem::replace(announced, state.clone());
+        if state != before {
+            let flipped_by =
+                author.filter(|_| state.is_diverted() != before.is_diverted()).cloned();
+            cx.out.emit(Event::State { site: site.clone(), state, flipped_by });
+        }
+    }
+
+    /// Diverts each monitored site, returns it to direct, or probes it, as its rules say.
+    pub(crate) fn check_sites(&mut self, now: Time, cx: &mut NodeContext) {
+        for (site, monitor) in &mut self.monitors {
+            match monitor.check(now) {
+                Some(MonitorAction::Change(state)) => {
+                    cx.write(now, Fact::State { site: site.clone(), state });
                 }
-                self.probes.take_last_turn(now)
+                Some(MonitorAction::Probe) => cx.out.emit(Event::ProbeOrigin(site.clone())),
+                None => {}
             }
-            (Phase::Diverted { .. }, _) => self.probes.take_alert_turn(now),
-        };
-        wants_probe.then_some(Verdict::Probe)
+        }
     }
 
-    fn trouble(&self, now: Time) -> Option<Reason> {
-        self.health.trouble(now).or_else(|| self.probes.trouble())
+    pub(crate) fn return_waits_for(&self, now: Time, site: &SiteName) -> Vec<String> {
+        self.monitors.get(site).map(|monitor| monitor.return_waits_for(now)).unwrap_or_default()
     }
 
-    /// An origin that wavers about a threshold is below it half of the time, so one good moment
-    /// is not enough.
-    fn may_release(&self, now: Time, diverted: Time) -> bool {
-        let hold = self.hold();
-        now - diverted >= hold && now - self.troubled >= self.after && self.crowd.is_gone(now, hold)
+    pub(crate) fn handle_timeout(&mut self, now: Time, cx: &mut NodeContext) {
+        if self.checks.tick(now) {
+            self.check_sites(now, cx);
+        }
     }
 
-    fn hold(&self) -> Duration {
-        self.after.saturating_mul(self.backoff)
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        (!self.monitors.is_empty()).then(|| self.checks.next())
     }
-}
 
-fn divert(reason: Reason) -> Verdict {
-    Verdict::Change(SiteState::Diverted(reason))
+    fn add_new_sites(&mut self, now: Time, NodeContext { me, roster, ledger, .. }: &NodeContext) {
+        for (site, monitoring) in roster.monitored_by(me) {
+            self.monitors.entry(site.clone()).or_insert_with(|| {
+                let mut monitor = SiteMonitor::new(now, monitoring.trigger, monitoring.release);
+                monitor.set_state(now, ledger.state(site));
+                monitor
+            });
+        }
+        for site in roster.sites.keys() {
+            self.announced.entry(site.clone()).or_insert(ledger.effective_state(roster, site));
+        }
+    }
 }

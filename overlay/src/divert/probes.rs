@@ -2,24 +2,25 @@
 
 use std::time::Duration;
 
-use crate::{Reason, Time};
+use crate::protocol::divert::DivertReason;
+use crate::time::Time;
 
-const CALM_PERIOD: Duration = Duration::from_secs(10);
+const DIRECT_PERIOD: Duration = Duration::from_secs(10);
 
 /// While the site is diverted, after a bad probe, and before the first.
 const ALERT_PERIOD: Duration = Duration::from_secs(2);
 
 /// One bad probe may be a web server that is restarting.
-const BAD_IN_A_ROW: u32 = 2;
+const FAILURES_TO_DIVERT: u32 = 2;
 
 #[derive(Debug)]
 pub(super) struct Probes {
     asked: Time,
-    latest: Option<Outcome>,
+    latest: Option<ProbeResult>,
 }
 
 #[derive(Debug)]
-enum Outcome {
+enum ProbeResult {
     Good { at: Time },
     Bad { in_a_row: u32, fault: String },
 }
@@ -29,48 +30,48 @@ impl Probes {
         Self { asked: now, latest: None }
     }
 
-    pub(super) fn end(&mut self, now: Time, fault: Option<String>) {
+    pub(super) fn handle_result(&mut self, now: Time, fault: Option<String>) {
         let before = match self.latest {
-            Some(Outcome::Bad { in_a_row, .. }) => in_a_row,
+            Some(ProbeResult::Bad { in_a_row, .. }) => in_a_row,
             _ => 0,
         };
         self.latest = Some(match fault {
-            None => Outcome::Good { at: now },
-            Some(fault) => Outcome::Bad { in_a_row: before.saturating_add(1), fault },
+            None => ProbeResult::Good { at: now },
+            Some(fault) => ProbeResult::Bad { in_a_row: before.saturating_add(1), fault },
         });
     }
 
-    pub(super) fn trouble(&self) -> Option<Reason> {
+    pub(super) fn fault(&self) -> Option<DivertReason> {
         match &self.latest {
-            Some(Outcome::Bad { in_a_row: count @ BAD_IN_A_ROW.., fault }) => {
-                Some(Reason::PROBE.with(format!("{count} probes in a row failed: {fault}")))
+            Some(ProbeResult::Bad { in_a_row: count @ FAILURES_TO_DIVERT.., fault }) => {
+                Some(DivertReason::PROBE.with(format!("{count} probes in a row failed: {fault}")))
             }
             _ => None,
         }
     }
 
     pub(super) fn has_just_passed(&self, now: Time) -> bool {
-        matches!(self.latest, Some(Outcome::Good { at }) if at == now)
+        matches!(self.latest, Some(ProbeResult::Good { at }) if at == now)
     }
 
-    pub(super) fn take_calm_turn(&mut self, now: Time) -> bool {
-        self.take_turn(now, if self.was_good() { CALM_PERIOD } else { ALERT_PERIOD })
+    pub(super) fn poll_while_direct(&mut self, now: Time) -> bool {
+        self.poll(now, if self.was_good() { DIRECT_PERIOD } else { ALERT_PERIOD })
     }
 
-    pub(super) fn take_alert_turn(&mut self, now: Time) -> bool {
-        self.take_turn(now, ALERT_PERIOD)
+    pub(super) fn poll_while_diverted(&mut self, now: Time) -> bool {
+        self.poll(now, ALERT_PERIOD)
     }
 
     /// Only a probe stands between the site and its release.
-    pub(super) fn take_last_turn(&mut self, now: Time) -> bool {
-        self.take_turn(now, if self.was_good() { Duration::ZERO } else { ALERT_PERIOD })
+    pub(super) fn poll_before_return(&mut self, now: Time) -> bool {
+        self.poll(now, if self.was_good() { Duration::ZERO } else { ALERT_PERIOD })
     }
 
     fn was_good(&self) -> bool {
-        matches!(self.latest, Some(Outcome::Good { .. }))
+        matches!(self.latest, Some(ProbeResult::Good { .. }))
     }
 
-    fn take_turn(&mut self, now: Time, period: Duration) -> bool {
+    fn poll(&mut self, now: Time, period: Duration) -> bool {
         let is_due = now - self.asked >= period;
         if is_due {
             self.asked = now;

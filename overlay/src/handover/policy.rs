@@ -2,22 +2,26 @@
 
 use rand::seq::IndexedRandom;
 
-use super::{Handover, TaskId};
-use crate::{Load, NodeId, Outbox, Policy, Time};
+use super::Handover;
+use crate::event::TaskId;
+use crate::names::NodeId;
+use crate::outbox::Outbox;
+use crate::roster::{HandoverPolicy, LoadClass};
+use crate::time::Time;
 
 /// An adaptive proxy waits until it can take this many tasks at once. The three messages of an
 /// exchange cost the same for two tasks as for one, and a full pool has nothing to spare for them.
-const WORTH_ASKING: usize = 2;
+const MIN_BATCH: usize = 2;
 
 impl Handover {
     /// `random` and `sender` act as a task arrives at a Heavy proxy.
     pub(super) fn offer_arrival(&mut self, now: Time, task: TaskId, out: &mut Outbox) {
-        let mut takers = self.askable(now);
-        takers.retain(|peer| self.queue.may_go(task, peer));
-        let taker = match self.balance.policy {
-            Policy::Random => takers.choose(&mut self.rng).cloned(),
-            Policy::Sender => self.lightest(takers),
-            Policy::Off | Policy::Receiver | Policy::Adaptive => None,
+        let mut takers = self.available_partners(now);
+        takers.retain(|node| self.queue.may_move_to(task, node));
+        let taker = match self.settings.policy {
+            HandoverPolicy::Random => takers.choose(&mut self.rng).cloned(),
+            HandoverPolicy::Sender => self.lightest(takers),
+            HandoverPolicy::Off | HandoverPolicy::Receiver | HandoverPolicy::Adaptive => None,
         };
         if let Some(taker) = taker {
             self.offer(now, &taker, vec![task], out);
@@ -26,9 +30,9 @@ impl Handover {
 
     /// `receiver` acts at each tick, whatever gossip says.
     pub(super) fn ask_at_tick(&mut self, now: Time, out: &mut Outbox) {
-        if self.balance.policy == Policy::Receiver
-            && self.load() == Load::Light
-            && let Some(giver) = self.heaviest(self.askable(now))
+        if self.settings.policy == HandoverPolicy::Receiver
+            && self.load() == LoadClass::Light
+            && let Some(giver) = self.heaviest(self.available_partners(now))
         {
             self.ask_for_work(now, &giver, 1, out);
         }
@@ -41,48 +45,51 @@ impl Handover {
     /// In a pool where each sees other queues, a giver could wait for takers who wait for it. So
     /// there it always asks.
     pub(super) fn adapt(&mut self, now: Time, out: &mut Outbox) {
-        if self.balance.policy != Policy::Adaptive {
+        if self.settings.policy != HandoverPolicy::Adaptive {
             return;
         }
         match (self.pool_load(), self.load()) {
-            (Load::Light, Load::Heavy) => self.shed(now, out),
-            (_, Load::Heavy) if !self.partners.are_all => self.shed(now, out),
-            (Load::Normal | Load::Heavy, Load::Light) => self.seek(now, out),
+            (LoadClass::Light, LoadClass::Heavy) => self.give_work(now, out),
+            (_, LoadClass::Heavy) if !self.partners.are_all => self.give_work(now, out),
+            (LoadClass::Normal | LoadClass::Heavy, LoadClass::Light) => self.take_work(now, out),
             _ => {}
         }
     }
 
     /// The class of the mean queue here and at the partners. This node's own counts for no more
     /// than they have been told, or it would wait for takers who see no reason to ask.
-    fn pool_load(&self) -> Load {
+    fn pool_load(&self) -> LoadClass {
         let own = self.queue_length().min(self.gossip.announced());
-        let queues = self.partners.nodes.iter().map(|peer| self.gossip.queue(peer));
-        self.balance.load(queues.fold(own, usize::saturating_add) / (self.partners.nodes.len() + 1))
+        let queues = self.partners.nodes.iter().map(|node| self.gossip.queue(node));
+        self.settings
+            .load(queues.fold(own, usize::saturating_add) / (self.partners.nodes.len() + 1))
     }
 
-    fn shed(&mut self, now: Time, out: &mut Outbox) {
+    fn give_work(&mut self, now: Time, out: &mut Outbox) {
         let offered: usize = self.offers.values().map(|offer| offer.tasks.len()).sum();
-        let spare = self.spare().saturating_sub(offered);
-        let mut takers = self.askable(now);
-        takers.retain(|peer| {
-            self.gossip.load(peer) == Load::Light && !self.queue.candidates_for(peer, 1).is_empty()
+        let excess = self.excess().saturating_sub(offered);
+        let mut takers = self.available_partners(now);
+        takers.retain(|node| {
+            self.gossip.load(node) == LoadClass::Light
+                && !self.queue.candidates_for(node, 1).is_empty()
         });
-        if spare > 0
+        if excess > 0
             && let Some(taker) = self.lightest(takers)
         {
-            let room = self.balance.room(self.gossip.queue(&taker)).max(1);
-            self.offer(now, &taker, self.queue.candidates_for(&taker, spare.min(room)), out);
+            let room = self.settings.room(self.gossip.queue(&taker)).max(1);
+            self.offer(now, &taker, self.queue.candidates_for(&taker, excess.min(room)), out);
         }
     }
 
-    fn seek(&mut self, now: Time, out: &mut Outbox) {
-        let room = self.balance.room(self.queue_length()).max(1);
-        if room < WORTH_ASKING && self.queue_length() > 0 {
+    fn take_work(&mut self, now: Time, out: &mut Outbox) {
+        let room = self.settings.room(self.queue_length()).max(1);
+        if room < MIN_BATCH && self.queue_length() > 0 {
             return;
         }
-        let mut givers = self.askable(now);
-        givers.retain(|peer| {
-            self.gossip.load(peer) == Load::Heavy && !self.promises.awaits_word_from(peer)
+        let mut givers = self.available_partners(now);
+        givers.retain(|node| {
+            self.gossip.load(node) == LoadClass::Heavy
+                && !self.reservations.awaits_transfer_from(node)
         });
         if let Some(giver) = self.heaviest(givers) {
             self.ask_for_work(now, &giver, room, out);
@@ -90,30 +97,31 @@ impl Handover {
     }
 
     /// `adaptive` would ask again at once. The other policies are paced by arrivals or by ticks.
-    pub(super) fn back_off(&mut self, peer: NodeId, until: Time) {
-        if self.balance.policy == Policy::Adaptive {
-            self.left_alone.insert(peer, until);
+    pub(super) fn back_off(&mut self, node: NodeId, until: Time) {
+        if self.settings.policy == HandoverPolicy::Adaptive {
+            self.backoffs.insert(node, until);
         }
     }
 
-    fn askable(&self, now: Time) -> Vec<NodeId> {
-        let rested = |peer: &&NodeId| self.left_alone.get(*peer).is_none_or(|until| *until <= now);
-        self.partners.nodes.iter().filter(rested).cloned().collect()
+    fn available_partners(&self, now: Time) -> Vec<NodeId> {
+        let is_available =
+            |node: &&NodeId| self.backoffs.get(*node).is_none_or(|until| *until <= now);
+        self.partners.nodes.iter().filter(is_available).cloned().collect()
     }
 
-    fn lightest(&mut self, peers: Vec<NodeId>) -> Option<NodeId> {
-        let least = peers.iter().map(|peer| self.gossip.queue(peer)).min()?;
-        self.any_with_queue(peers, least)
+    fn lightest(&mut self, nodes: Vec<NodeId>) -> Option<NodeId> {
+        let least = nodes.iter().map(|node| self.gossip.queue(node)).min()?;
+        self.any_with_queue(nodes, least)
     }
 
-    fn heaviest(&mut self, peers: Vec<NodeId>) -> Option<NodeId> {
-        let most = peers.iter().map(|peer| self.gossip.queue(peer)).max()?;
-        self.any_with_queue(peers, most)
+    fn heaviest(&mut self, nodes: Vec<NodeId>) -> Option<NodeId> {
+        let most = nodes.iter().map(|node| self.gossip.queue(node)).max()?;
+        self.any_with_queue(nodes, most)
     }
 
     /// Ties go to the nearest, and then by chance, or every node would choose the same peer.
-    fn any_with_queue(&mut self, mut peers: Vec<NodeId>, queue: usize) -> Option<NodeId> {
-        peers.retain(|peer| self.gossip.queue(peer) == queue);
-        self.nearness.take_nearest(&mut peers).choose(&mut self.rng).cloned()
+    fn any_with_queue(&mut self, mut nodes: Vec<NodeId>, queue: usize) -> Option<NodeId> {
+        nodes.retain(|node| self.gossip.queue(node) == queue);
+        self.nearness.take_nearest(&mut nodes).choose(&mut self.rng).cloned()
     }
 }

@@ -6,14 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::{Event, NodeId, Outbox, Wanted};
+use crate::event::{Event, TaskDecision, TaskId};
+use crate::names::{NodeId, ObjectRef};
+use crate::outbox::Outbox;
 
 /// Tasks that may wait at one node. More are refused.
 const MAX_WAITING: usize = 16_384;
-
-/// Tasks are numbered in the order of their arrival.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TaskId(u64);
 
 /// A large response that a visitor waits for.
 #[derive(Clone, Debug)]
@@ -21,18 +19,9 @@ pub enum Task {
     /// It would break if it were redirected.
     Fixed,
     /// It may go to one of `takers`, who are those that this visitor can reach.
-    Movable { object: Wanted, takers: Arc<[NodeId]> },
+    Movable { object: ObjectRef, takers: Arc<[NodeId]> },
     /// It was handed here, and takes up a promised place. It is never handed on.
     Handed,
-}
-
-/// What becomes of a task. Each gets one of these, unless it is finished first.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Turn {
-    Begin,
-    HandOver(NodeId),
-    /// Too many are waiting.
-    Refused,
 }
 
 pub(super) struct Queue {
@@ -42,7 +31,7 @@ pub(super) struct Queue {
     /// Offered to a peer, and not to begin before it has answered.
     held: BTreeSet<TaskId>,
     /// Those of the waiting and the held that may move.
-    movable: BTreeMap<TaskId, (Wanted, Arc<[NodeId]>)>,
+    movable: BTreeMap<TaskId, (ObjectRef, Arc<[NodeId]>)>,
     running: BTreeSet<TaskId>,
     /// How many of the running wait for the uplink, and not for their visitor.
     pub(super) sending: usize,
@@ -66,7 +55,7 @@ impl Queue {
         self.arrivals += 1;
         let id = TaskId(self.arrivals);
         if self.waiting.len() + self.held.len() >= MAX_WAITING {
-            out.emit(Event::Task { id, turn: Turn::Refused });
+            out.emit(Event::Task { id, turn: TaskDecision::Refused });
             return id;
         }
         self.waiting.insert(id);
@@ -91,11 +80,11 @@ impl Queue {
             self.movable.remove(&id);
             self.running.insert(id);
             self.sending += 1;
-            out.emit(Event::Task { id, turn: Turn::Begin });
+            out.emit(Event::Task { id, turn: TaskDecision::Begin });
         }
     }
 
-    pub(super) fn may_go(&self, id: TaskId, to: &NodeId) -> bool {
+    pub(super) fn may_move_to(&self, id: TaskId, to: &NodeId) -> bool {
         self.movable.get(&id).is_some_and(|(_, takers)| takers.contains(to))
     }
 
@@ -105,7 +94,7 @@ impl Queue {
     }
 
     pub(super) fn candidates_for(&self, to: &NodeId, most: usize) -> Vec<TaskId> {
-        self.candidates().filter(|&id| self.may_go(id, to)).take(most).collect()
+        self.candidates().filter(|&id| self.may_move_to(id, to)).take(most).collect()
     }
 
     pub(super) fn hold(&mut self, id: TaskId) {
@@ -115,7 +104,7 @@ impl Queue {
     }
 
     /// Puts a held task back in its old place in the line.
-    pub(super) fn release(&mut self, id: TaskId) {
+    pub(super) fn unhold(&mut self, id: TaskId) {
         if self.held.remove(&id) {
             self.waiting.insert(id);
         }
@@ -127,10 +116,10 @@ impl Queue {
         id: TaskId,
         to: &NodeId,
         out: &mut Outbox,
-    ) -> Option<Wanted> {
+    ) -> Option<ObjectRef> {
         let (object, _) = self.movable.remove(&id)?;
         self.remove(id);
-        out.emit(Event::Task { id, turn: Turn::HandOver(to.clone()) });
+        out.emit(Event::Task { id, turn: TaskDecision::HandOver(to.clone()) });
         Some(object)
     }
 }

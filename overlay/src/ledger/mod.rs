@@ -6,42 +6,22 @@ use std::time::Duration;
 
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
-use serde::{Deserialize, Serialize};
 
-use crate::purge::RING;
-use crate::record::Key;
-use crate::time::Every;
-use crate::{
-    Account, Attempt, Event, Fact, Issued, Message, NodeId, Outbox, Pin, Purge, PurgeMark, Reason,
-    Record, Releases, Roster, SiteName, SiteState, Stage, Terms, Time, Version,
+use crate::event::Event;
+use crate::names::{NodeId, SiteName};
+use crate::outbox::Outbox;
+use crate::protocol::acme::{
+    Account, AttemptStage, CertificateSpec, IssuedCertificate, OrderAttempt,
 };
+use crate::protocol::divert::{DivertReason, Pin, SiteState};
+use crate::protocol::publish::Releases;
+use crate::protocol::purge::{PURGE_RING_SLOTS, Purge, PurgeMark};
+use crate::protocol::{Fact, LedgerDigest, Message, Record, RecordKey, Version};
+use crate::roster::Roster;
+use crate::time::{Periodic, Time};
 
 /// How often a node asks one peer for what it has missed.
 const REPAIR_PERIOD: Duration = Duration::from_secs(1);
-
-const BUCKETS: usize = 16;
-
-/// A ledger in brief: a checksum for each bucket of keys, so that a repair resends only a few records.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest([u64; BUCKETS]);
-
-impl Digest {
-    /// Adds a record, or takes out one that was added.
-    fn toggle(&mut self, record: &Record) {
-        self.0[bucket(&record.fact.key())] ^= checksum(record);
-    }
-}
-
-fn bucket(key: &Key) -> usize {
-    (checksum(key) % BUCKETS as u64) as usize
-}
-
-pub(crate) fn checksum(value: &impl Serialize) -> u64 {
-    let bytes = postcard::to_stdvec(value).expect("every part of a record has a known length");
-    let mut sum = [0; 8];
-    blake3::Hasher::new().update(&bytes).finalize_xof().fill(&mut sum);
-    u64::from_le_bytes(sum)
-}
 
 /// This node's copy of the records. It emits [`Event::LedgerChanged`], and an event for each kind
 /// of news.
@@ -50,15 +30,15 @@ pub struct Ledger {
     started: Time,
     wall_at_start: Duration,
     highest_stamp: u64,
-    records: BTreeMap<Key, Record>,
-    digest: Digest,
-    repairs: Every,
+    records: BTreeMap<RecordKey, Arc<Record>>,
+    digest: LedgerDigest,
+    repairs: Periodic,
     rng: ChaCha8Rng,
 }
 
 impl Ledger {
     /// `wall` is the time since 1970 at `now`, and `stored` is what [`Self::records`] last gave.
-    pub fn new(
+    pub(crate) fn new(
         now: Time,
         me: NodeId,
         wall: Duration,
@@ -71,8 +51,8 @@ impl Ledger {
             wall_at_start: wall,
             highest_stamp: 0,
             records: BTreeMap::new(),
-            digest: Digest::default(),
-            repairs: Every::new(now, REPAIR_PERIOD),
+            digest: LedgerDigest::default(),
+            repairs: Periodic::new(now, REPAIR_PERIOD),
             rng,
         };
         for record in stored {
@@ -82,55 +62,64 @@ impl Ledger {
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {
-        self.records.values()
+        self.records.values().map(Arc::as_ref)
+    }
+
+    /// All records, for a reader on another thread. This copies only pointers.
+    pub fn snapshot(&self) -> Vec<Arc<Record>> {
+        self.records.values().cloned().collect()
     }
 
     /// What the monitor has decided. A site with no record is direct.
-    pub fn state(&self, site: &SiteName) -> &SiteState {
-        match self.records.get(&Key::State(site.clone())).map(|record| &record.fact) {
+    pub(crate) fn state(&self, site: &SiteName) -> &SiteState {
+        match self.get(&RecordKey::State(site.clone())).map(|record| &record.fact) {
             Some(Fact::State { state, .. }) => state,
             _ => &SiteState::Direct,
         }
     }
 
-    pub(crate) fn pin(&self, site: &SiteName) -> Pin {
-        match self.records.get(&Key::Pin(site.clone())).map(|record| &record.fact) {
+    pub fn pin(&self, site: &SiteName) -> Pin {
+        match self.get(&RecordKey::Pin(site.clone())).map(|record| &record.fact) {
             Some(Fact::Pin { pin, .. }) => *pin,
             _ => Pin::Auto,
         }
     }
 
     /// The state that holds: the operator's word, or else the monitor's.
-    pub(crate) fn state_in(&self, roster: &Roster, site: &SiteName) -> SiteState {
+    pub(crate) fn effective_state(&self, roster: &Roster, site: &SiteName) -> SiteState {
         match (self.pin(site), roster.monitor(site)) {
             (Pin::Direct, _) => SiteState::Direct,
-            (Pin::Diverted, _) => SiteState::Diverted(Reason::PINNED),
+            (Pin::Diverted, _) => SiteState::Diverted(DivertReason::PINNED),
             (Pin::Auto, Some(_)) => self.state(site).clone(),
-            (Pin::Auto, None) => SiteState::Diverted(Reason::UNMONITORED),
+            (Pin::Auto, None) => SiteState::Diverted(DivertReason::UNMONITORED),
         }
     }
 
-    pub(crate) fn get(&self, key: &Key) -> Option<&Record> {
-        self.records.get(key)
+    pub(crate) fn get(&self, key: &RecordKey) -> Option<&Record> {
+        self.records.get(key).map(Arc::as_ref)
     }
 
-    pub(crate) fn certificate(&self, site: &SiteName) -> Option<&Arc<Issued>> {
-        let record = self.get(&Key::Certificate(site.clone()))?;
+    pub fn certificate(&self, site: &SiteName) -> Option<&Arc<IssuedCertificate>> {
+        let record = self.get(&RecordKey::Certificate(site.clone()))?;
         if let Fact::Certificate { issued, .. } = &record.fact { Some(issued) } else { None }
     }
 
-    pub(crate) fn attempt(&self, site: &SiteName) -> Option<(&Version, &Attempt)> {
-        let Record { version, fact } = self.get(&Key::Attempt(site.clone()))?;
+    pub(crate) fn attempt(&self, site: &SiteName) -> Option<(&Version, &OrderAttempt)> {
+        let Record { version, fact } = self.get(&RecordKey::Attempt(site.clone()))?;
         if let Fact::Attempt { attempt, .. } = fact { Some((version, attempt)) } else { None }
     }
 
-    pub(crate) fn account(&self, terms: &Terms) -> Option<&Account> {
-        let record = self.get(&Key::Account(terms.directory.clone(), terms.email.clone()))?;
+    pub(crate) fn account(&self, terms: &CertificateSpec) -> Option<&Account> {
+        let record = self.get(&RecordKey::Account(terms.directory.clone(), terms.email.clone()))?;
         if let Fact::Account { account, .. } = &record.fact { Some(account) } else { None }
     }
 
-    pub(crate) fn releases(&self, site: &SiteName) -> Option<(&Record, &Releases)> {
-        let record = self.get(&Key::Releases(site.clone()))?;
+    pub fn releases(&self, site: &SiteName) -> Option<&Releases> {
+        self.releases_record(site).map(|(_, releases)| releases)
+    }
+
+    pub(crate) fn releases_record(&self, site: &SiteName) -> Option<(&Record, &Releases)> {
+        let record = self.get(&RecordKey::Releases(site.clone()))?;
         if let Fact::Releases { releases, .. } = &record.fact {
             Some((record, releases))
         } else {
@@ -145,7 +134,8 @@ impl Ledger {
 
     /// How far this ledger has everyone's purges with no gap.
     pub(crate) fn purge_mark(&self) -> PurgeMark {
-        let authors: BTreeSet<_> = self.records.keys().filter_map(Key::purger).collect();
+        let authors: BTreeSet<_> =
+            self.records.keys().filter_map(RecordKey::purge_author).collect();
         PurgeMark(
             authors.into_iter().map(|author| (author.clone(), self.purges_by(author))).collect(),
         )
@@ -153,26 +143,26 @@ impl Ledger {
 
     /// The number of the first purge by `author` that this ledger has never held.
     fn purges_by(&self, author: &NodeId) -> u64 {
-        (0..RING).map(|place| self.next_purge_at(author, place)).min().unwrap_or(0)
+        (0..PURGE_RING_SLOTS).map(|slot| self.next_purge_at(author, slot)).min().unwrap_or(0)
     }
 
-    fn next_purge_at(&self, author: &NodeId, place: u64) -> u64 {
-        match self.records.get(&Key::Purge(author.clone(), place)).map(|record| &record.fact) {
-            Some(Fact::Purge { number, .. }) => number.saturating_add(RING),
-            _ => place,
+    fn next_purge_at(&self, author: &NodeId, slot: u64) -> u64 {
+        match self.get(&RecordKey::Purge(author.clone(), slot)).map(|record| &record.fact) {
+            Some(Fact::Purge { number, .. }) => number.saturating_add(PURGE_RING_SLOTS),
+            _ => slot,
         }
     }
 
-    /// Records `fact` above every version seen so far, and tells `peers`.
-    pub fn write<'a>(
+    /// Records `fact` above every version seen so far, and tells `others`.
+    pub(crate) fn write<'a>(
         &mut self,
         now: Time,
         fact: Fact,
-        peers: impl Iterator<Item = &'a NodeId>,
+        others: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
     ) -> Record {
         let record = self.draft(now, fact);
-        peers.for_each(|peer| out.send(peer, Message::Record(record.clone())));
+        others.for_each(|node| out.send(node, Message::Record(record.clone())));
         self.handle_record(record.clone(), out);
         record
     }
@@ -193,9 +183,9 @@ impl Ledger {
         self.wall_at_start + (now - self.started)
     }
 
-    pub fn handle_record(&mut self, record: Record, out: &mut Outbox) {
+    pub(crate) fn handle_record(&mut self, record: Record, out: &mut Outbox) {
         let key = record.fact.key();
-        let held = self.records.get(&key);
+        let held = self.get(&key);
         if held.is_some_and(|held| !record.replaces(held)) {
             return;
         }
@@ -212,65 +202,68 @@ impl Ledger {
                 let is_new = self.certificate(site).is_none_or(|old| old.bundle != issued.bundle);
                 out.emit(Event::Certified { site: site.clone(), issued: issued.clone(), is_new });
             }
-            Fact::Attempt { site, attempt: Attempt { stage: Stage::Failed(why), pause, .. } } => {
+            Fact::Attempt {
+                site,
+                attempt: OrderAttempt { stage: AttemptStage::Failed(reason), pause, .. },
+            } => {
                 let (site, node) = (site.clone(), record.version.author.clone());
-                let (reason, pause) = (why.clone(), Duration::from_secs(*pause));
+                let (reason, pause) = (reason.clone(), Duration::from_secs(*pause));
                 out.emit(Event::OrderFailed { site, node, reason, pause });
             }
             Fact::Releases { site, .. } => out.emit(Event::ReleasesHeard(site.clone())),
             Fact::State { .. } | Fact::Pin { .. } | Fact::Attempt { .. } | Fact::Account { .. } => {
             }
             Fact::Purge { author, number, purge } => {
-                let after_a_gap = *number > self.next_purge_at(author, number % RING);
+                let after_a_gap = *number > self.next_purge_at(author, number % PURGE_RING_SLOTS);
                 out.emit(Event::PurgeHeard { purge: purge.clone(), after_a_gap });
-                if let Some(Record { version, fact: Fact::Purge { number: old, purge: rival, .. } }) =
+                if let Some(Record { version, fact: Fact::Purge { number: old, purge: other, .. } }) =
                     held
                     && (old == number || *version > record.version)
                 {
-                    out.emit(Event::PurgeMisnumbered(rival.clone()));
+                    out.emit(Event::PurgeMisnumbered(other.clone()));
                     out.emit(Event::PurgeMisnumbered(purge.clone()));
                 }
             }
         }
         self.highest_stamp = self.highest_stamp.max(record.version.stamp);
         self.digest.toggle(&record);
-        if let Some(replaced) = self.records.insert(key, record) {
+        if let Some(replaced) = self.records.insert(key, Arc::new(record)) {
             self.digest.toggle(&replaced);
         }
         out.emit(Event::LedgerChanged);
     }
 
-    /// Asks `peer` for whatever this node lacks.
-    pub fn catch_up(&self, peer: &NodeId, out: &mut Outbox) {
-        out.send(peer, Message::Digest(Box::new(self.digest.clone())));
+    /// Asks `node` for whatever this node lacks.
+    pub(crate) fn catch_up(&self, node: &NodeId, out: &mut Outbox) {
+        out.send(node, Message::Digest(Box::new(self.digest.clone())));
     }
 
-    pub fn handle_digest(&self, from: &NodeId, theirs: &Digest, out: &mut Outbox) {
+    pub(crate) fn handle_digest(&self, from: &NodeId, theirs: &LedgerDigest, out: &mut Outbox) {
         if *theirs == self.digest {
             return;
         }
         for (key, record) in &self.records {
-            let bucket = bucket(key);
+            let bucket = key.bucket();
             if theirs.0[bucket] != self.digest.0[bucket] {
-                out.send(from, Message::Record(record.clone()));
+                out.send(from, Message::Record(Record::clone(record)));
             }
         }
     }
 
-    pub fn handle_timeout<'a>(
+    pub(crate) fn handle_timeout<'a>(
         &mut self,
         now: Time,
-        peers: impl Iterator<Item = &'a NodeId>,
+        others: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
     ) {
-        if self.repairs.take_turn(now)
-            && let Some(peer) = peers.choose(&mut self.rng)
+        if self.repairs.tick(now)
+            && let Some(node) = others.choose(&mut self.rng)
         {
-            self.catch_up(peer, out);
+            self.catch_up(node, out);
         }
     }
 
-    pub fn poll_timeout(&self) -> Time {
+    pub(crate) fn poll_timeout(&self) -> Time {
         self.repairs.next()
     }
 }
@@ -281,7 +274,7 @@ mod tests {
 
     use super::*;
 
-    const DIVERTED: SiteState = SiteState::Diverted(Reason::RATE);
+    const DIVERTED: SiteState = SiteState::Diverted(DivertReason::RATE);
 
     fn ledger(name: &str, wall_seconds: u64, stored: Vec<Record>) -> Ledger {
         let (wall, rng) = (Duration::from_secs(wall_seconds), ChaCha8Rng::seed_from_u64(0));
@@ -298,9 +291,9 @@ mod tests {
     }
 
     /// Returns how many records it took.
-    fn repair(asker: &mut Ledger, peer: &Ledger) -> usize {
+    fn repair(asker: &mut Ledger, node: &Ledger) -> usize {
         let (mut out, mut sent) = (Outbox::default(), 0);
-        peer.handle_digest(&asker.me, &asker.digest, &mut out);
+        node.handle_digest(&asker.me, &asker.digest, &mut out);
         while let Some(transmit) = out.poll_transmit() {
             let Message::Record(record) = transmit.message else { panic!("{transmit:?}") };
             asker.handle_record(record, &mut Outbox::default());

@@ -4,10 +4,11 @@
 //! pool on loaded machines needs: a late answer counts, and so a short stall kills nobody.
 
 mod stall_detector;
-pub(crate) mod subsets;
+mod subsets;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::{NonZeroU8, NonZeroUsize};
+use std::sync::Arc;
 use std::time::Duration;
 
 use foca::{AccumulatingRuntime, Foca, Header, NoCustomBroadcast, PostcardCodec, Timer};
@@ -15,20 +16,26 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
 
-pub use self::stall_detector::Vigil;
-use crate::placement::Vivaldi;
-use crate::time::Every;
-use crate::{Coordinate, Event, Fix, Message, NodeId, Outbox, Time};
+pub(crate) use self::stall_detector::StallDetector;
+pub use self::subsets::Partners;
+pub(crate) use self::subsets::Subsets;
+use crate::event::Event;
+use crate::names::NodeId;
+use crate::outbox::Outbox;
+use crate::placement::{Coordinates, Vivaldi};
+use crate::protocol::Message;
+use crate::protocol::placement::CoordinateEstimate;
+use crate::time::{Periodic, Time};
 
 /// How often a few of the absent nodes are called, and how many. This is what heals a partition.
-const CALL_PERIOD: Duration = Duration::from_millis(500);
-const CALLS: usize = 4;
+const ANNOUNCE_PERIOD: Duration = Duration::from_millis(500);
+const ANNOUNCES_PER_PERIOD: usize = 4;
 
 /// Probes whose answers are still timed. That is 1.6 s of them.
-const TIMED: usize = 4;
+const MAX_TIMED_PROBES: usize = 4;
 
 /// A timer that runs later than this shows that the node itself was stalled.
-const STALL: Duration = Duration::from_millis(100);
+const STALL_THRESHOLD: Duration = Duration::from_millis(100);
 
 /// Someone probes a dead node within a period or two, suspects it one period later, and declares it
 /// down 1.6 s after that: about 3 s in all, with the gossip.
@@ -55,18 +62,18 @@ fn config() -> foca::Config {
 
 /// One life of a node. SWIM never takes back a `Down`, so a node returns as a later run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Life {
+struct Identity {
     node: NodeId,
     run: u64,
 }
 
-impl Life {
+impl Identity {
     fn next(&self) -> Self {
         Self { node: self.node.clone(), run: self.run.saturating_add(1) }
     }
 }
 
-impl foca::Identity for Life {
+impl foca::Identity for Identity {
     type Addr = NodeId;
 
     fn renew(&self) -> Option<Self> {
@@ -86,17 +93,17 @@ impl foca::Identity for Life {
 ///
 /// `foca` fails a call only over a packet that it cannot use, and carries on as if the packet had
 /// been lost. So its errors are dropped here.
-pub struct Membership {
-    foca: Foca<Life, PostcardCodec, ChaCha8Rng, NoCustomBroadcast>,
-    runtime: AccumulatingRuntime<Life>,
+pub(crate) struct Membership {
+    foca: Foca<Identity, PostcardCodec, ChaCha8Rng, NoCustomBroadcast>,
+    runtime: AccumulatingRuntime<Identity>,
     rng: ChaCha8Rng,
     /// The other nodes of the roster, the next to be called first.
-    peers: VecDeque<NodeId>,
+    others: VecDeque<NodeId>,
     up: BTreeMap<NodeId, u64>,
     /// The run under which this node last greeted everyone.
-    greeted_as: Option<u64>,
-    timers: Vec<(Time, Timer<Life>)>,
-    calls: Every,
+    announced_as: Option<u64>,
+    timers: Vec<(Time, Timer<Identity>)>,
+    announces: Periodic,
     /// To whom each went, with which number, and when.
     probes: VecDeque<(NodeId, u8, Time)>,
     vivaldi: Vivaldi,
@@ -104,7 +111,7 @@ pub struct Membership {
 
 impl Membership {
     /// Greets all of `nodes`. A `run` above that of the node's last start saves one round trip.
-    pub fn new(
+    pub(crate) fn new(
         now: Time,
         me: NodeId,
         run: u64,
@@ -112,19 +119,23 @@ impl Membership {
         mut rng: ChaCha8Rng,
         out: &mut Outbox,
     ) -> Self {
-        let peers = nodes.into_iter().filter(|node| *node != me).collect();
-        let me = Life { node: me, run };
+        let others = nodes.into_iter().filter(|node| *node != me).collect();
         let mut membership = Self {
-            foca: Foca::new(me, config(), ChaCha8Rng::from_rng(&mut rng), PostcardCodec),
+            foca: Foca::new(
+                Identity { node: me.clone(), run },
+                config(),
+                ChaCha8Rng::from_rng(&mut rng),
+                PostcardCodec,
+            ),
             runtime: AccumulatingRuntime::new(),
             probes: VecDeque::new(),
-            vivaldi: Vivaldi::new(ChaCha8Rng::from_rng(&mut rng)),
+            vivaldi: Vivaldi::new(me, ChaCha8Rng::from_rng(&mut rng)),
             rng,
-            peers,
+            others,
             up: BTreeMap::new(),
-            greeted_as: None,
+            announced_as: None,
             timers: Vec::new(),
-            calls: Every::new(now, CALL_PERIOD),
+            announces: Periodic::new(now, ANNOUNCE_PERIOD),
         };
         membership.flush(now, out);
         membership
@@ -133,58 +144,58 @@ impl Membership {
     /// A node that is no longer among `nodes` is down from now on, and a new one is called.
     pub(crate) fn set_nodes(&mut self, now: Time, nodes: BTreeSet<NodeId>, out: &mut Outbox) {
         let me = &self.foca.identity().node;
-        self.peers = nodes.into_iter().filter(|node| node != me).collect();
-        self.vivaldi.retain(|node| self.peers.contains(node));
-        self.take_roll(out);
-        self.call_absent();
+        self.others = nodes.into_iter().filter(|node| node != me).collect();
+        self.vivaldi.retain(|node| self.others.contains(node));
+        self.update_live_set(out);
+        self.announce_to_absent();
         self.flush(now, out);
     }
 
     /// A node always sees itself as up.
-    pub fn is_up(&self, node: &NodeId) -> bool {
+    pub(crate) fn is_up(&self, node: &NodeId) -> bool {
         self.up.contains_key(node) || *node == self.foca.identity().node
     }
 
     /// The other nodes that are up, in the order of their names.
-    pub fn peers(&self) -> impl Iterator<Item = &NodeId> + Clone {
+    pub(crate) fn live_others(&self) -> impl Iterator<Item = &NodeId> + Clone {
         self.up.keys()
     }
 
-    /// A node's last known place.
-    pub(crate) fn coordinate(&self, node: &NodeId) -> Option<Coordinate> {
-        if *node == self.foca.identity().node { self.vivaldi.own() } else { self.vivaldi.of(node) }
+    pub(crate) fn coordinates(&self) -> &Arc<Coordinates> {
+        self.vivaldi.coordinates()
     }
 
     pub(crate) fn handle_probe(
         &mut self,
         now: Time,
         from: &NodeId,
-        (packet, fix): (&[u8], Option<Fix>),
+        packet: &[u8],
+        estimate: Option<CoordinateEstimate>,
         out: &mut Outbox,
     ) {
         let answers = |(to, number, _): &(NodeId, u8, Time)| {
             to == from && kind_of(packet) == Some(foca::Message::Ack(*number))
         };
         let answered = self.probes.iter().position(answers).and_then(|it| self.probes.remove(it));
-        self.vivaldi.hear(from, fix, answered.map(|(_, _, sent)| now - sent));
+        self.vivaldi.handle_probe(from, estimate, answered.map(|(_, _, sent)| now - sent));
         self.handle_packet(now, packet, out);
     }
 
-    pub fn handle_packet(&mut self, now: Time, packet: &[u8], out: &mut Outbox) {
-        let Ok(header) = postcard::from_bytes::<Header<Life>>(packet) else { return };
-        self.outrun_past_lives(&header);
+    pub(crate) fn handle_packet(&mut self, now: Time, packet: &[u8], out: &mut Outbox) {
+        let Ok(header) = postcard::from_bytes::<Header<Identity>>(packet) else { return };
+        self.resolve_stale_runs(&header);
         if matches!(header.message, foca::Message::Ack(_)) {
             // However late, an answer shows that the node was stalled and not dead.
-            self.timers.retain(|(_, timer)| condemned_by(timer) != Some(&header.src));
+            self.timers.retain(|(_, timer)| declares_down(timer) != Some(&header.src));
         }
         let _ = self.foca.handle_data(packet, &mut self.runtime);
         self.flush(now, out);
     }
 
-    pub fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
+    pub(crate) fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
         // Answers may be waiting unread, so time spent stalled is held against nobody.
         let late = now - self.poll_timeout();
-        if late > STALL {
+        if late > STALL_THRESHOLD {
             self.timers.iter_mut().for_each(|(due, _)| *due += late);
             self.probes.clear();
         }
@@ -193,89 +204,91 @@ impl Membership {
             let _ = self.foca.handle_timer(timer, &mut self.runtime);
             self.flush(now, out);
         }
-        if self.calls.take_turn(now) {
-            self.call_absent();
+        if self.announces.tick(now) {
+            self.announce_to_absent();
             self.flush(now, out);
         }
     }
 
-    pub fn poll_timeout(&self) -> Time {
-        self.timers.first().map_or(self.calls.next(), |(due, _)| self.calls.next().min(*due))
+    pub(crate) fn poll_timeout(&self) -> Time {
+        self.timers
+            .first()
+            .map_or(self.announces.next(), |(due, _)| self.announces.next().min(*due))
     }
 
     /// A node that restarts with its clock set back has a run that the pool takes for a past one.
     /// Calling it by the latest run known tells it which number to pass.
-    fn outrun_past_lives(&mut self, header: &Header<Life>) {
+    fn resolve_stale_runs(&mut self, header: &Header<Identity>) {
         let me = self.foca.identity();
         if header.dst.node == me.node && header.dst.run > me.run {
             let _ = self.foca.change_identity(header.dst.next(), &mut self.runtime);
         }
         if self.latest_run(&header.src.node) > header.src.run {
-            self.call(header.src.node.clone());
+            self.announce_to(header.src.node.clone());
         }
     }
 
     fn latest_run(&self, node: &NodeId) -> u64 {
-        let mut lives = self.foca.iter_membership_state().map(foca::Member::id);
-        lives.find(|life| life.node == *node).map_or(0, |life| life.run)
+        let mut identities = self.foca.iter_membership_state().map(foca::Member::id);
+        identities.find(|identity| identity.node == *node).map_or(0, |identity| identity.run)
     }
 
-    fn call(&mut self, node: NodeId) {
+    fn announce_to(&mut self, node: NodeId) {
         let run = self.latest_run(&node);
-        let _ = self.foca.announce(Life { node, run }, &mut self.runtime);
+        let _ = self.foca.announce(Identity { node, run }, &mut self.runtime);
     }
 
-    fn call_absent(&mut self) {
-        let mut called = 0;
-        for _ in 0..self.peers.len() {
-            if called == CALLS {
+    fn announce_to_absent(&mut self) {
+        let mut announced = 0;
+        for _ in 0..self.others.len() {
+            if announced == ANNOUNCES_PER_PERIOD {
                 break;
             }
-            if !self.up.contains_key(&self.peers[0]) {
-                self.call(self.peers[0].clone());
-                called += 1;
+            if !self.up.contains_key(&self.others[0]) {
+                self.announce_to(self.others[0].clone());
+                announced += 1;
             }
-            self.peers.rotate_left(1);
+            self.others.rotate_left(1);
         }
     }
 
     /// Carries out what `foca` has asked for.
     fn flush(&mut self, now: Time, out: &mut Outbox) {
         if std::iter::from_fn(|| self.runtime.to_notify()).count() > 0 {
-            self.take_roll(out);
+            self.update_live_set(out);
         }
         let run = self.foca.identity().run;
-        if self.greeted_as.replace(run) != Some(run) {
+        if self.announced_as.replace(run) != Some(run) {
             // Under a new identity `foca` stops probing until it is given news, even none.
             let _ = self.foca.apply_many(std::iter::empty(), false, &mut self.runtime);
-            self.peers.clone().into_iter().for_each(|node| self.call(node));
+            self.others.clone().into_iter().for_each(|node| self.announce_to(node));
         }
         while let Some((to, packet)) = self.runtime.to_send() {
             let message = match kind_of(&packet) {
-                _ if !self.peers.contains(&to.node) => continue,
+                _ if !self.others.contains(&to.node) => continue,
                 Some(foca::Message::Ping(number)) => {
-                    self.probes.truncate(TIMED - 1);
+                    self.probes.truncate(MAX_TIMED_PROBES - 1);
                     self.probes.push_front((to.node.clone(), number, now));
-                    Message::Probe(packet, self.vivaldi.fix())
+                    Message::Probe(packet, self.vivaldi.estimate())
                 }
-                Some(foca::Message::Ack(_)) => Message::Probe(packet, self.vivaldi.fix()),
+                Some(foca::Message::Ack(_)) => Message::Probe(packet, self.vivaldi.estimate()),
                 _ => Message::Swim(packet),
             };
             out.send(&to.node, message);
         }
         while let Some((after, timer)) = self.runtime.to_schedule() {
             // Gossip may name a node that only a newer pool file lists. It is not ours to judge.
-            if condemned_by(&timer).is_none_or(|life| self.peers.contains(&life.node)) {
-                let place = self.timers.partition_point(|(due, _)| *due <= now + after);
-                self.timers.insert(place, (now + after, timer));
+            if declares_down(&timer).is_none_or(|identity| self.others.contains(&identity.node)) {
+                let index = self.timers.partition_point(|(due, _)| *due <= now + after);
+                self.timers.insert(index, (now + after, timer));
             }
         }
     }
 
-    fn take_roll(&mut self, out: &mut Outbox) {
-        let lives = self.foca.iter_members().map(foca::Member::id);
-        let listed = lives.filter(|life| self.peers.contains(&life.node));
-        let up = listed.map(|life| (life.node.clone(), life.run)).collect();
+    fn update_live_set(&mut self, out: &mut Outbox) {
+        let identities = self.foca.iter_members().map(foca::Member::id);
+        let listed = identities.filter(|identity| self.others.contains(&identity.node));
+        let up = listed.map(|identity| (identity.node.clone(), identity.run)).collect();
         let before = std::mem::replace(&mut self.up, up);
         for node in before.keys().filter(|node| !self.up.contains_key(*node)) {
             out.emit(Event::Down(node.clone()));
@@ -284,13 +297,13 @@ impl Membership {
             out.emit(Event::Up(node.clone()));
         }
         if self.up.is_empty() && !before.is_empty() {
-            self.start_afresh();
+            self.reset();
         }
     }
 
     /// A node that lost everyone was most likely cut off itself. It forgets its verdicts, which it
     /// would otherwise spread among the living on its return.
-    fn start_afresh(&mut self) {
+    fn reset(&mut self) {
         let rng = ChaCha8Rng::from_rng(&mut self.rng);
         self.foca = Foca::new(self.foca.identity().next(), config(), rng, PostcardCodec);
         self.runtime = AccumulatingRuntime::new();
@@ -298,12 +311,12 @@ impl Membership {
     }
 }
 
-fn kind_of(packet: &[u8]) -> Option<foca::Message<Life>> {
-    postcard::from_bytes::<Header<Life>>(packet).ok().map(|header| header.message)
+fn kind_of(packet: &[u8]) -> Option<foca::Message<Identity>> {
+    postcard::from_bytes::<Header<Identity>>(packet).ok().map(|header| header.message)
 }
 
 /// The life that `timer` will declare down, if it is that kind of timer.
-fn condemned_by(timer: &Timer<Life>) -> Option<&Life> {
+fn declares_down(timer: &Timer<Identity>) -> Option<&Identity> {
     match timer {
         Timer::ChangeSuspectToDown { member_id, .. } => Some(member_id),
         _ => None,

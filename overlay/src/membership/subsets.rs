@@ -5,26 +5,36 @@
 
 use std::collections::BTreeSet;
 
-use crate::{NodeId, ObjectId, Partners, Role, Roster, rank};
+use crate::names::{NodeId, ObjectId};
+use crate::placement::rank;
+use crate::roster::{Role, Roster};
 
 /// A proxy shares work with its two neighbours on each of this many rings. On one ring with a
 /// longer reach, a busy stretch would have nowhere to send its work.
 const RINGS: usize = 4;
 
 /// Up to this many live proxies are all partners, which costs about what the rings do.
-const FEW: usize = 10;
+const MAX_FULL_MESH: usize = 10;
 
 /// How many nodes knock at a proxy's ports. With several, one's firewall shuts out nobody.
-const KNOCKERS: usize = 3;
+const PORT_CHECKERS: usize = 3;
+
+/// The proxies that hear of a node's load, and the only ones to and from which its tasks move.
+#[derive(Debug, Default)]
+pub struct Partners {
+    pub nodes: Vec<NodeId>,
+    /// There is no other live proxy, so they all see the same queues.
+    pub are_all: bool,
+}
 
 /// The roster's nodes in the orders of several hashes. Like names tend to share a network and a
 /// load, so by name they would be the wrong neighbours.
-pub(crate) struct Rings {
+pub(crate) struct Subsets {
     proxies: [Vec<NodeId>; RINGS],
-    knockers: Vec<NodeId>,
+    port_checkers: Vec<NodeId>,
 }
 
-impl Rings {
+impl Subsets {
     pub(crate) fn new(roster: &Roster) -> Self {
         let shuffle = |ring: usize, roles: &[Role]| {
             let has_one = |node: &&NodeId| roles.iter().any(|&role| roster.has(node, role));
@@ -33,7 +43,7 @@ impl Rings {
         };
         Self {
             proxies: std::array::from_fn(|ring| shuffle(ring, &[Role::Proxy])),
-            knockers: shuffle(0, &[Role::Dns, Role::Monitor]),
+            port_checkers: shuffle(0, &[Role::Dns, Role::Monitor]),
         }
     }
 
@@ -41,32 +51,37 @@ impl Rings {
     pub(crate) fn partners(&self, me: &NodeId, is_up: impl Fn(&NodeId) -> bool) -> Partners {
         let mut neighbours = BTreeSet::new();
         for ring in &self.proxies {
-            let Some(place) = ring.iter().position(|node| node == me) else {
+            let Some(index) = ring.iter().position(|node| node == me) else {
                 return Partners::default();
             };
-            let mut others = round_from(ring, place).filter(|&node| node != me && is_up(node));
+            let mut others = rotated(ring, index).filter(|&node| node != me && is_up(node));
             neighbours.extend(others.next().into_iter().chain(others.next_back()));
         }
         let all: BTreeSet<_> = self.proxies[0].iter().filter(|&it| it != me && is_up(it)).collect();
-        let are_all = all.len() < FEW;
+        let are_all = all.len() < MAX_FULL_MESH;
         let nodes = if are_all { all } else { neighbours };
         Partners { nodes: nodes.into_iter().cloned().collect(), are_all }
     }
 
     /// The live proxies at whose ports `me` knocks. They are dealt to the live knockers in turn.
-    pub(crate) fn to_knock_at(&self, me: &NodeId, is_up: impl Fn(&NodeId) -> bool) -> Vec<NodeId> {
-        let knockers: Vec<_> = self.knockers.iter().filter(|node| is_up(node)).cloned().collect();
-        let is_mine = |&(place, proxy): &(usize, &NodeId)| {
-            let others = round_from(&knockers, place).filter(|&node| node != proxy);
-            is_up(proxy) && others.take(KNOCKERS).any(|node| node == me)
+    pub(crate) fn port_check_targets(
+        &self,
+        me: &NodeId,
+        is_up: impl Fn(&NodeId) -> bool,
+    ) -> Vec<NodeId> {
+        let port_checkers: Vec<_> =
+            self.port_checkers.iter().filter(|node| is_up(node)).cloned().collect();
+        let is_mine = |&(index, proxy): &(usize, &NodeId)| {
+            let others = rotated(&port_checkers, index).filter(|&node| node != proxy);
+            is_up(proxy) && others.take(PORT_CHECKERS).any(|node| node == me)
         };
         self.proxies[0].iter().enumerate().filter(is_mine).map(|(_, proxy)| proxy.clone()).collect()
     }
 }
 
-/// Each of `nodes` once, beginning `place` steps round.
-fn round_from(nodes: &[NodeId], place: usize) -> impl DoubleEndedIterator<Item = &NodeId> {
-    let (before, after) = nodes.split_at(place.checked_rem(nodes.len()).unwrap_or(0));
+/// Each of `nodes` once, beginning `index` steps round.
+fn rotated(nodes: &[NodeId], index: usize) -> impl DoubleEndedIterator<Item = &NodeId> {
+    let (before, after) = nodes.split_at(index.checked_rem(nodes.len()).unwrap_or(0));
     after.iter().chain(before)
 }
 
@@ -75,20 +90,20 @@ mod tests {
     use super::*;
 
     /// Pools of proxies, of which the first few have the `dns` role, and every seventh is down.
-    fn pools(dns: usize) -> impl Iterator<Item = (Rings, Vec<NodeId>)> {
+    fn pools(dns: usize) -> impl Iterator<Item = (Subsets, Vec<NodeId>)> {
         (1..40).map(move |size| {
             let name = |n| format!("n{n}").parse::<NodeId>().unwrap();
             let roles = |n| (n < dns).then_some(Role::Dns).into_iter().chain([Role::Proxy]);
             let nodes = (0..size).map(|n| (name(n), roles(n).collect())).collect();
             let live = (0..size).filter(|n| n % 7 != 6).map(name).collect();
-            (Rings::new(&Roster { nodes, ..Roster::default() }), live)
+            (Subsets::new(&Roster { nodes, ..Roster::default() }), live)
         })
     }
 
     #[test]
     fn partners_are_live_mutual_and_few() {
-        for (rings, live) in pools(0) {
-            let partners = |node| rings.partners(node, |node| live.contains(node)).nodes;
+        for (subsets, live) in pools(0) {
+            let partners = |node| subsets.partners(node, |node| live.contains(node)).nodes;
             for node in &live {
                 let own = partners(node);
                 let expected =
@@ -103,16 +118,17 @@ mod tests {
 
     #[test]
     fn three_others_knock_at_each_live_proxy_or_all_there_are() {
-        for (rings, live) in [0, 1, 3, 8, 40].into_iter().flat_map(pools) {
-            let knocks: Vec<_> = live
+        for (subsets, live) in [0, 1, 3, 8, 40].into_iter().flat_map(pools) {
+            let targets: Vec<_> = live
                 .iter()
-                .flat_map(|it| rings.to_knock_at(it, |node| live.contains(node)))
+                .flat_map(|it| subsets.port_check_targets(it, |node| live.contains(node)))
                 .collect();
-            assert!(knocks.iter().all(|proxy| live.contains(proxy)));
+            assert!(targets.iter().all(|proxy| live.contains(proxy)));
             for proxy in &live {
-                let able =
-                    live.iter().filter(|&node| node != proxy && rings.knockers.contains(node));
-                assert_eq!(knocks.iter().filter(|&it| it == proxy).count(), able.count().min(3));
+                let able = live
+                    .iter()
+                    .filter(|&node| node != proxy && subsets.port_checkers.contains(node));
+                assert_eq!(targets.iter().filter(|&it| it == proxy).count(), able.count().min(3));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::{NodeId, ObjectId};
+use crate::names::{NodeId, ObjectId};
 
 /// Orders `nodes` for `object`, its home first.
 ///

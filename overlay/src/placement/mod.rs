@@ -1,20 +1,21 @@
-//! Where nodes are, and where copies and visitors should go: ExaPeer (Asahara et al. 2006).
+//! Where nodes are, and where copies should be.
 //!
-//! Each node finds its [`coordinate`] by [`vivaldi`]. Those give its peers' [`nearness`], and the
-//! [`route`] of a miss. Along that route [`demand`] decides who keeps a copy, and a DNS node's
-//! [`recruiting`] says which proxies help a region out.
+//! - `home` ranks the proxies for an object. The first is its home.
+//! - `vivaldi` measures the nodes' `coordinates`, and `nearness` sorts the nodes by them.
+//! - `relay` chooses the next hop of a miss, and `demand` decides which nodes on that path keep a
+//!   copy. Both follow ExaPeer (Asahara et al. 2006).
 
-mod coordinate;
+mod coordinates;
 mod demand;
 mod home;
-pub(crate) mod nearness;
-mod route;
+mod nearness;
+mod relay;
 mod vivaldi;
 
-pub use self::coordinate::Coordinate;
-pub use self::demand::{Decision, Demand, Hop, Thresholds};
+pub use self::coordinates::Coordinates;
+pub use self::demand::{CopyDecision, Demand, DemandThresholds, Hop};
 pub use self::home::rank;
-pub(crate) use self::nearness::Nearness;
-pub use self::route::next_hop;
-pub use self::vivaldi::Fix;
+pub(crate) use self::nearness::{Nearness, distance_band};
+pub(crate) use self::relay::neighbours_to_credit;
+pub use self::relay::next_hop;
 pub(crate) use self::vivaldi::Vivaldi;

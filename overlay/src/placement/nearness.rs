@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::NodeId;
+use crate::names::NodeId;
 
 /// Round trips that differ by less than this are alike to a visitor.
-pub(super) const GRAIN: Duration = Duration::from_millis(5);
+pub(super) const RESOLUTION: Duration = Duration::from_millis(5);
 /// The peers up to this step, under 20 ms, are a node's neighbours. They are all equals, or the few
 /// in the middle of a pool would get most of its work.
-const NEIGHBOURLY: u32 = 2;
+const NEIGHBOUR_BAND: u32 = 2;
 
-/// Step 0 is under [`GRAIN`], and each further one reaches twice as far.
-pub(crate) fn step(distance: Duration) -> u32 {
-    (distance.as_micros() / GRAIN.as_micros()).checked_ilog2().map_or(0, |power| power + 1)
+/// Step 0 is under [`RESOLUTION`], and each further one reaches twice as far.
+pub(crate) fn distance_band(distance: Duration) -> u32 {
+    (distance.as_micros() / RESOLUTION.as_micros()).checked_ilog2().map_or(0, |power| power + 1)
 }
 
 /// A peer whose place is not known yet counts as the furthest.
@@ -22,7 +22,11 @@ pub(crate) struct Nearness(BTreeMap<NodeId, u32>);
 
 impl Nearness {
     pub(crate) fn new(distances: impl Iterator<Item = (NodeId, Duration)>) -> Self {
-        Self(distances.map(|(node, distance)| (node, step(distance).max(NEIGHBOURLY))).collect())
+        Self(
+            distances
+                .map(|(node, distance)| (node, distance_band(distance).max(NEIGHBOUR_BAND)))
+                .collect(),
+        )
     }
 
     pub(crate) fn of(&self, node: &NodeId) -> u32 {
@@ -30,7 +34,7 @@ impl Nearness {
     }
 
     pub(crate) fn is_neighbour(&self, node: &NodeId) -> bool {
-        self.of(node) == NEIGHBOURLY
+        self.of(node) == NEIGHBOUR_BAND
     }
 
     /// Takes the nearest out of `nodes`, in their order.

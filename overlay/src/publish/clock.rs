@@ -2,29 +2,29 @@
 
 use std::time::Duration;
 
-use crate::Time;
+use crate::time::Time;
 
 #[derive(Default)]
-pub(super) struct Soundings {
+pub(super) struct ClockSamples {
     count: usize,
     /// It has waited in the fewest queues, so its two ways are the most alike.
-    quickest: Sounding,
+    quickest: Sample,
     slowest: Duration,
 }
 
 #[derive(Default)]
-struct Sounding {
+struct Sample {
     round_trip: Duration,
     /// The two clocks at one moment, give or take half the difference between the two ways.
     ours: Time,
     theirs: Time,
 }
 
-impl Soundings {
+impl ClockSamples {
     pub(super) fn add(&mut self, sent: Time, theirs: Time, now: Time) {
         let round_trip = now - sent;
         if self.count == 0 || round_trip < self.quickest.round_trip {
-            self.quickest = Sounding { round_trip, ours: sent + round_trip / 2, theirs };
+            self.quickest = Sample { round_trip, ours: sent + round_trip / 2, theirs };
         }
         (self.count, self.slowest) = (self.count + 1, self.slowest.max(round_trip));
     }
@@ -34,7 +34,7 @@ impl Soundings {
     }
 
     /// The longest that the way there can have taken: any delay is put down to it.
-    pub(super) fn notice_time(&self) -> Duration {
+    pub(super) fn max_one_way_delay(&self) -> Duration {
         self.slowest - self.quickest.round_trip / 2
     }
 
@@ -52,10 +52,10 @@ mod tests {
     #[test]
     fn the_quickest_round_trip_sets_the_clock_and_the_slowest_the_notice_time() {
         // Their clock is 5 s ahead, each way takes 10 ms, and the first question waits 30 more.
-        let mut soundings = Soundings::default();
-        soundings.add(at(0), at(5040), at(50));
-        soundings.add(at(100), at(5110), at(120));
-        assert_eq!(soundings.on_their_clock(at(200)), at(5200));
-        assert_eq!(soundings.notice_time(), Duration::from_millis(40));
+        let mut samples = ClockSamples::default();
+        samples.add(at(0), at(5040), at(50));
+        samples.add(at(100), at(5110), at(120));
+        assert_eq!(samples.on_their_clock(at(200)), at(5200));
+        assert_eq!(samples.max_one_way_delay(), Duration::from_millis(40));
     }
 }

@@ -1,226 +1,175 @@
-//! Changes content on every node at one instant, by the two phases of NPS (Nishiuma et al. 2002).
+//! Changes content on every node at the same instant, by the two phases of NPS (Nishiuma et al. 2002).
 //!
-//! The node that is asked [`lead`]s the switch. Each live server [`follow`]s: it gets the change
-//! ready, unseen, and says so. The leader then sounds their [`clock`]s, and tells each the moment.
-//!
-//! Every switch leaves a record in the ledger, so one that has happened anywhere happens everywhere.
-//! A node's [`programme`] of [`releases`] says whether it has kept up with those.
+//! - The node that was asked is the `leader` of the switch.
+//! - Each live server is a `follower`: it prepares the change, hidden from visitors, and says so.
+//! - The leader then samples each follower's `clock`, and tells it when to switch.
+//! - Every switch writes a record, so a switch that happened on any node reaches all of them.
+//!   `releases` works out the record of a release.
+//! - A node's `schedule` says which release it serves when, and so whether it is behind the ledger.
+//! - `context` is what the leader and the follower share.
 
 mod clock;
-mod follow;
-mod lead;
+mod context;
+mod follower;
+mod leader;
 mod releases;
 mod schedule;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::fmt;
-use std::sync::Arc;
-use std::time::Duration;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use serde::{Deserialize, Serialize};
+use self::context::SwitchContext;
+use self::follower::Follower;
+use self::leader::Leader;
+use self::schedule::Schedule;
+use crate::content::ContentHash;
+use crate::context::NodeContext;
+use crate::event::{Event, PublishAction};
+use crate::names::{NodeId, SiteName};
+use crate::protocol::publish::{ContentChange, SwitchId, SwitchMessage, SwitchStep};
+use crate::protocol::purge::Purge;
+use crate::time::Time;
 
-pub(crate) use self::follow::Following;
-pub(crate) use self::lead::Leading;
-pub use self::releases::Releases;
-pub(crate) use self::schedule::Programme;
-pub use self::schedule::Showing;
-use crate::{
-    ContentHash, Event, Ledger, Membership, Message, NodeId, Outbox, Purge, Record, Roster,
-    SiteName, Target, Time, Version,
-};
-
-/// Either side gives a switch up after this long without a word from the other.
-const SILENCE: Duration = Duration::from_secs(15);
-/// No switch is announced further ahead, however slow a node has been.
-const LONGEST_LEAD: Duration = Duration::from_secs(3);
-
-/// Drawn at random by a switch's leader.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SwitchId(pub u64);
-
-/// What a switch puts in force.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Change {
-    Release {
-        site: SiteName,
-        release: ContentHash,
-        manner: Manner,
-    },
-    /// New copies from the origin, of these absolute URLs of each site.
-    Refresh(BTreeMap<SiteName, Vec<String>>),
+/// Emits [`Event::Cue`] and [`Event::SwitchEnded`].
+pub(crate) struct Publish {
+    leader: Leader,
+    follower: Follower,
+    schedule: Schedule,
 }
 
-/// How a release takes the place of those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Manner {
-    Usual,
-    /// The releases that came after it are forgotten.
-    Rollback,
-    /// The release before does not stand in for missing files.
-    Clean,
-}
-
-/// What a node that serves HTTP has to do. None may be lost, and their order matters.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Cue {
-    /// Get the change ready, and then call [`Member::handle_prepared`](crate::Member::handle_prepared).
-    Prepare { id: SwitchId, leader: NodeId, change: Arc<Change> },
-    /// It holds from `at`. Call [`Member::handle_switched`](crate::Member::handle_switched) after
-    /// that, once any `record` is on the disk.
-    Switch { id: SwitchId, at: Time, record: Option<(SiteName, Version)> },
-    /// Let go of what was prepared.
-    Forget(SwitchId),
-    /// Serve these releases from now on. They are in the order of their times.
-    Show { site: SiteName, showings: Vec<Showing> },
-    /// Get what [`Member::lacking`](crate::Member::lacking) names, and call
-    /// [`Member::handle_obtained`](crate::Member::handle_obtained).
-    CatchUp(SiteName),
-}
-
-/// How a switch that was announced went. The servers that are not named have made it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Switched {
-    /// How far ahead it was announced.
-    pub lead: Duration,
-    pub down: Vec<NodeId>,
-    /// Alive, yet they did not say in time that they had switched.
-    pub unconfirmed: Vec<NodeId>,
-    /// Another release was published at the same time, and has won.
-    pub is_outdone: bool,
-}
-
-/// Why a switch was given up before it was announced, so that nothing has changed anywhere.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Abandoned {
-    #[error("node {0} {1}")]
-    Failed(NodeId, String),
-    #[error("node {0} is up, but does not answer; it may be cut off, or of an older version")]
-    Silent(NodeId),
-    #[error("no node that serves the site is up")]
-    NoServer,
-    #[error("it was called off")]
-    CalledOff,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SwitchMessage {
-    id: SwitchId,
-    word: Word,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-enum Word {
-    Prepare(Arc<Change>),
-    /// Asks for an answer. It also keeps the switch alive, and sounds the follower's clock.
-    Ask {
-        sent: Time,
-    },
-    Notice(Notice),
-    End,
-    /// Also sent unasked, when the stage changes.
-    Answer {
-        echo: Option<Time>,
-        clock: Time,
-        stage: Stage,
-    },
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Notice {
-    /// On the follower's clock.
-    at: Time,
-    lead: Duration,
-    /// Goes into each ledger at that time and no sooner, since a node obeys a record at once.
-    record: Option<Box<Record>>,
-}
-
-/// How far a follower has got.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-enum Stage {
-    Unaware,
-    Preparing,
-    Failed(String),
-    /// With its record of the site's releases, which the leader may not have heard of.
-    Ready(Option<Box<Record>>),
-    Announced,
-    Switched,
-}
-
-/// The rest of a member, as a switch needs it.
-pub(crate) struct Parts<'a> {
-    pub now: Time,
-    pub me: &'a NodeId,
-    pub roster: &'a Roster,
-    pub membership: &'a Membership,
-    pub ledger: &'a mut Ledger,
-    pub programme: &'a mut Programme,
-    pub out: &'a mut Outbox,
-    /// What a leader that also follows says to itself.
-    pub to_myself: VecDeque<SwitchMessage>,
-}
-
-impl Parts<'_> {
-    fn say(&mut self, to: &NodeId, id: SwitchId, word: Word) {
-        let message = SwitchMessage { id, word };
-        if to == self.me {
-            self.to_myself.push_back(message);
-        } else {
-            self.out.send(to, Message::Switch(message));
-        }
+impl Publish {
+    /// `seed` must differ between nodes, and between starts.
+    pub(crate) fn new(seed: u64) -> Self {
+        let (follower, schedule) = Default::default();
+        Self { leader: Leader::new(seed), follower, schedule }
     }
 
-    /// Has the nodes that take no part in a refresh drop their copies.
-    fn record_purges(&mut self, by: SwitchId, change: &Change) {
-        let Change::Refresh(urls) = change else { return };
-        let path = |url: &String| format!("/{}", url.splitn(4, '/').nth(3).unwrap_or_default());
-        for (site, urls) in urls {
-            let targets = urls.iter().map(|url| Target::Refreshed { path: path(url), by });
-            let all = || Purge { site: site.clone(), targets: vec![Target::Prefix("/".into())] };
-            for purge in Purge::of(site, targets.collect()).unwrap_or_else(|_too_long| vec![all()])
-            {
-                let fact = self.ledger.next_purge(purge);
-                self.ledger.write(self.now, fact, self.membership.peers(), self.out);
-            }
-        }
+    pub(crate) fn begin(
+        &mut self,
+        now: Time,
+        change: ContentChange,
+        cx: &mut NodeContext,
+    ) -> SwitchId {
+        self.run(now, cx, |leader, _, cx| leader.begin(change, cx))
     }
 
-    fn cue(&mut self, cue: Cue) {
-        self.out.emit(Event::Cue(cue));
+    pub(crate) fn cancel(&mut self, now: Time, id: SwitchId, cx: &mut NodeContext) {
+        self.run(now, cx, |leader, _, cx| leader.cancel(id, cx));
     }
-}
 
-impl SwitchMessage {
-    pub(crate) fn deliver(
-        self,
+    pub(crate) fn handle_message(
+        &mut self,
+        now: Time,
         from: &NodeId,
-        (leading, following): (&mut Leading, &mut Following),
-        parts: &mut Parts<'_>,
+        message: SwitchMessage,
+        cx: &mut NodeContext,
     ) {
-        let Self { id, word } = self;
-        match word {
-            Word::Prepare(change) => following.prepare(from, id, change, parts),
-            Word::Ask { sent } => following.handle_ask(from, id, sent, parts),
-            Word::Notice(notice) => following.handle_notice(id, notice, parts),
-            Word::End => following.end(id, parts),
-            Word::Answer { echo, clock, stage } => {
-                leading.handle_answer(from, id, echo.map(|sent| (sent, clock)), stage, parts);
-            }
+        self.run(now, cx, |leader, follower, cx| deliver(from, message, leader, follower, cx));
+    }
+
+    pub(crate) fn handle_prepared(
+        &mut self,
+        now: Time,
+        id: SwitchId,
+        result: Result<(), String>,
+        cx: &mut NodeContext,
+    ) {
+        self.run(now, cx, |_, follower, cx| follower.handle_prepared(id, result, cx));
+    }
+
+    pub(crate) fn handle_switched(&mut self, now: Time, id: SwitchId, cx: &mut NodeContext) {
+        self.run(now, cx, |_, follower, cx| follower.handle_switched(id, cx));
+    }
+
+    pub(crate) fn handle_purge(&mut self, now: Time, purge: &Purge, cx: &mut NodeContext) {
+        self.run(now, cx, |_, follower, cx| follower.handle_purge(purge, cx));
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Time, cx: &mut NodeContext) {
+        self.run(now, cx, |leader, follower, cx| {
+            follower.handle_timeout(cx);
+            leader.advance_all(cx);
+        });
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.leader.poll_timeout().into_iter().chain(self.follower.poll_timeout()).min()
+    }
+
+    pub(crate) fn waits_for(&self, site: &SiteName) -> BTreeSet<NodeId> {
+        self.leader.unready(site).cloned().collect()
+    }
+
+    /// Whether a refresh is about to take effect here. Purges must wait for it, or the refresh's
+    /// own purge would drop the old copies before the new copies replace them.
+    pub(crate) fn is_refresh_pending(&self) -> bool {
+        self.follower.is_refresh_pending()
+    }
+
+    /// For each site, the stamp of the record of the last release in this node's schedule.
+    pub(crate) fn release_stamps(&self) -> BTreeMap<SiteName, u64> {
+        self.schedule.stamps()
+    }
+
+    pub(crate) fn missing_release(&self, site: &SiteName, cx: &NodeContext) -> Option<ContentHash> {
+        let (record, releases) = cx.ledger.releases_record(site)?;
+        let is_behind = self.schedule.last(site).is_none_or(|last| record.replaces(last));
+        (is_behind && cx.roster.serves(&cx.me, site)).then_some(releases.current)
+    }
+
+    /// Asks the driver to fetch the site's current release, if this node lacks it.
+    pub(crate) fn catch_up(&self, site: &SiteName, cx: &mut NodeContext) {
+        if self.missing_release(site, cx).is_some() {
+            cx.out.emit(Event::Cue(PublishAction::CatchUp(site.clone())));
         }
+    }
+
+    pub(crate) fn handle_release_fetched(
+        &mut self,
+        now: Time,
+        site: &SiteName,
+        release: ContentHash,
+        cx: &mut NodeContext,
+    ) {
+        if self.missing_release(site, cx) == Some(release)
+            && let Some((record, _)) = cx.ledger.releases_record(site)
+        {
+            let age = cx.ledger.age(now, &record.version);
+            self.schedule.add(now, record, (now, age), &mut cx.out);
+        }
+    }
+
+    /// Calls `action`, and then delivers what this node's leader and follower sent to each other.
+    fn run<T>(
+        &mut self,
+        now: Time,
+        NodeContext { me, roster, membership, ledger, out }: &mut NodeContext,
+        action: impl FnOnce(&mut Leader, &mut Follower, &mut SwitchContext<'_>) -> T,
+    ) -> T {
+        let Self { leader, follower, schedule } = self;
+        let loopback = VecDeque::new();
+        let mut cx = SwitchContext { now, me, roster, membership, ledger, schedule, out, loopback };
+        let result = action(leader, follower, &mut cx);
+        while let Some(message) = cx.loopback.pop_front() {
+            deliver(me, message, leader, follower, &mut cx);
+        }
+        result
     }
 }
 
-impl Change {
-    fn is_served_by(&self, node: &NodeId, roster: &Roster) -> bool {
-        match self {
-            Self::Release { site, .. } => roster.serves(node, site),
-            Self::Refresh(urls) => urls.keys().any(|site| roster.serves(node, site)),
+fn deliver(
+    from: &NodeId,
+    SwitchMessage { id, step }: SwitchMessage,
+    leader: &mut Leader,
+    follower: &mut Follower,
+    cx: &mut SwitchContext<'_>,
+) {
+    match step {
+        SwitchStep::Prepare(change) => follower.handle_prepare(from, id, change, cx),
+        SwitchStep::Poll { sent } => follower.handle_poll(from, id, sent, cx),
+        SwitchStep::Announce(announcement) => follower.handle_announcement(id, announcement, cx),
+        SwitchStep::End => follower.handle_end(id, cx),
+        SwitchStep::Status { echo, clock, stage } => {
+            leader.handle_status(from, id, echo.map(|sent| (sent, clock)), stage, cx);
         }
-    }
-}
-
-impl fmt::Display for SwitchId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }

@@ -1,32 +1,21 @@
 //! The pool's record of what a site has published.
 
-use serde::{Deserialize, Serialize};
-
-use super::Manner;
-use crate::ContentHash;
+use crate::content::ContentHash;
+use crate::protocol::publish::{ReleaseMode, Releases};
 
 /// With the current one.
-const KEPT: usize = 5;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Releases {
-    pub current: ContentHash,
-    /// What a rollback goes back to, the latest first.
-    pub earlier: Vec<ContentHash>,
-    /// What was served until the switch, if it may stand in for missing files. After a rollback it is not among the others.
-    pub replaced: Option<ContentHash>,
-}
+const KEPT_RELEASES: usize = 5;
 
 impl Releases {
-    pub(super) fn after(before: Option<&Self>, current: ContentHash, manner: Manner) -> Self {
+    pub(super) fn after(before: Option<&Self>, current: ContentHash, mode: ReleaseMode) -> Self {
         let mut earlier = before.map_or(Vec::new(), |before| before.kept().collect());
         match earlier.iter().position(|release| *release == current) {
-            Some(place) if manner == Manner::Rollback => drop(earlier.drain(..=place)),
-            Some(place) => drop(earlier.remove(place)),
+            Some(index) if mode == ReleaseMode::Rollback => drop(earlier.drain(..=index)),
+            Some(index) => drop(earlier.remove(index)),
             None => {}
         }
-        earlier.truncate(KEPT - 1);
-        let replaced = before.map(|before| before.current).filter(|_| manner != Manner::Clean);
+        earlier.truncate(KEPT_RELEASES - 1);
+        let replaced = before.map(|before| before.current).filter(|_| mode != ReleaseMode::Clean);
         Self { current, earlier, replaced }
     }
 
@@ -48,8 +37,9 @@ mod tests {
     fn kept_after(steps: &str) -> String {
         let hash = |letter: char| ContentHash::of(&[letter.to_ascii_lowercase() as u8]);
         let step = |before: Option<Releases>, letter: char| {
-            let manner = if letter.is_uppercase() { Manner::Rollback } else { Manner::Usual };
-            Some(Releases::after(before.as_ref(), hash(letter), manner))
+            let mode =
+                if letter.is_uppercase() { ReleaseMode::Rollback } else { ReleaseMode::Usual };
+            Some(Releases::after(before.as_ref(), hash(letter), mode))
         };
         let releases = steps.chars().fold(None, step).unwrap();
         releases.kept().filter_map(|kept| ('a'..='z').find(|&it| hash(it) == kept)).collect()

@@ -6,29 +6,24 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Cue;
-use crate::{ContentHash, Event, Fact, Outbox, Record, SiteName, Time};
+use crate::event::{Activation, Event, PublishAction};
+use crate::names::SiteName;
+use crate::outbox::Outbox;
+use crate::protocol::{Fact, Record};
+use crate::time::Time;
 
 /// For how long pages that are still open can get their assets from the release before.
-const OVERLAP: Duration = Duration::from_mins(10);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Showing {
-    pub from: Time,
-    pub release: ContentHash,
-    /// The release before, and until when it stands in for missing files.
-    pub fallback: Option<(ContentHash, Time)>,
-}
+const FALLBACK_TIME: Duration = Duration::from_mins(10);
 
 /// Each site's showings rise both by time and by record, so that of two switches that cross, every
 /// node ends on the same one.
 #[derive(Default)]
-pub(crate) struct Programme(BTreeMap<SiteName, Vec<(Record, Showing)>>);
+pub(super) struct Schedule(BTreeMap<SiteName, Vec<(Record, Activation)>>);
 
-impl Programme {
+impl Schedule {
     /// Serves the release of `record`, which this node has, from `from`. The pool will by then have
     /// served it for `age`.
-    pub(crate) fn add(
+    pub(super) fn add(
         &mut self,
         now: Time,
         record: &Record,
@@ -37,25 +32,29 @@ impl Programme {
     ) {
         let Fact::Releases { site, releases } = &record.fact else { return };
         let entries = self.0.entry(site.clone()).or_default();
-        let over = entries.iter().rposition(|(_, showing)| showing.from <= now).unwrap_or(0);
+        let over = entries.iter().rposition(|(_, activation)| activation.from <= now).unwrap_or(0);
         entries.drain(..over);
-        if entries.iter().any(|(other, showing)| showing.from <= from && !record.replaces(other)) {
+        if entries
+            .iter()
+            .any(|(other, activation)| activation.from <= from && !record.replaces(other))
+        {
             return;
         }
-        entries.retain(|(other, showing)| showing.from < from || other.replaces(record));
-        let fallback = releases.replaced.zip(OVERLAP.checked_sub(age).map(|left| from + left));
-        entries.push((record.clone(), Showing { from, release: releases.current, fallback }));
-        entries.sort_by_key(|(_, showing)| showing.from);
-        let showings = entries.iter().map(|(_, showing)| *showing).collect();
-        out.emit(Event::Cue(Cue::Show { site: site.clone(), showings }));
+        entries.retain(|(other, activation)| activation.from < from || other.replaces(record));
+        let fallback =
+            releases.replaced.zip(FALLBACK_TIME.checked_sub(age).map(|left| from + left));
+        entries.push((record.clone(), Activation { from, release: releases.current, fallback }));
+        entries.sort_by_key(|(_, activation)| activation.from);
+        let showings = entries.iter().map(|(_, activation)| *activation).collect();
+        out.emit(Event::Cue(PublishAction::Show { site: site.clone(), showings }));
     }
 
     /// The record that this node will end on.
-    pub(crate) fn last(&self, site: &SiteName) -> Option<&Record> {
+    pub(super) fn last(&self, site: &SiteName) -> Option<&Record> {
         self.0.get(site)?.last().map(|(record, _)| record)
     }
 
-    pub(crate) fn stamps(&self) -> BTreeMap<SiteName, u64> {
+    pub(super) fn stamps(&self) -> BTreeMap<SiteName, u64> {
         let stamp = |site: &SiteName| Some((site.clone(), self.last(site)?.version.stamp));
         self.0.keys().filter_map(stamp).collect()
     }
@@ -64,19 +63,22 @@ impl Programme {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::content::ContentHash;
+    use crate::protocol::Version;
+    use crate::protocol::publish::{ReleaseMode, Releases};
     use crate::time::at;
-    use crate::{Manner, Releases, Version};
 
     /// The times of the showings that are left of these `(stamp, time)`.
     fn times(switches: [(u64, u64); 2]) -> Vec<Time> {
-        let (mut programme, site) = (Programme::default(), "a".parse::<SiteName>().unwrap());
+        let (mut schedule, site) = (Schedule::default(), "a".parse::<SiteName>().unwrap());
         for (stamp, time) in switches {
-            let releases = Releases::after(None, ContentHash::of(&[stamp as u8]), Manner::Usual);
+            let releases =
+                Releases::after(None, ContentHash::of(&[stamp as u8]), ReleaseMode::Usual);
             let version = Version { stamp, author: "n".parse().unwrap() };
             let record = Record { version, fact: Fact::Releases { site: site.clone(), releases } };
-            programme.add(at(0), &record, (at(time), Duration::ZERO), &mut Outbox::default());
+            schedule.add(at(0), &record, (at(time), Duration::ZERO), &mut Outbox::default());
         }
-        programme.0[&site].iter().map(|(_, showing)| showing.from).collect()
+        schedule.0[&site].iter().map(|(_, activation)| activation.from).collect()
     }
 
     #[test]

@@ -1,15 +1,18 @@
 //! Sees a purge through: from the ledger to each node's cache, and word of that back to its author.
 
-pub(crate) mod invalidation;
-mod target;
+mod invalidation;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-pub(crate) use self::target::RING;
-pub use self::target::{Purge, PurgeMark, Target};
-use crate::time::Every;
-use crate::{Event, Message, NodeId, Outbox, Record, Time, Version};
+pub(crate) use self::invalidation::Invalidations;
+use crate::context::NodeContext;
+use crate::event::Event;
+use crate::names::NodeId;
+use crate::outbox::Outbox;
+use crate::protocol::purge::{Purge, PurgeMark};
+use crate::protocol::{Fact, Message, Record, Version};
+use crate::time::{Periodic, Time};
 
 const RESEND_PERIOD: Duration = Duration::from_millis(500);
 /// By now a dead node is known to be down, so one that has not confirmed is alive and unpurged.
@@ -18,7 +21,7 @@ const DEADLINE: Duration = Duration::from_secs(10);
 const MAX_DUE: usize = 1024;
 
 /// What a node's cache has to drop. Give it back through
-/// [`Member::handle_purged`](crate::Member::handle_purged) once that is done.
+/// `Member::handle_purged` once that is done.
 #[derive(Debug, Default)]
 pub struct PurgeWork {
     pub purges: Vec<Purge>,
@@ -26,20 +29,20 @@ pub struct PurgeWork {
     pub everything: bool,
     /// Where the node stands afterwards.
     pub mark: PurgeMark,
-    receipts: BTreeSet<Version>,
+    acks: BTreeSet<Version>,
 }
 
 /// Emits [`Event::PurgeDue`] and [`Event::PurgeEnded`].
-pub(crate) struct Purging {
+pub(crate) struct Purges {
     me: NodeId,
     due: PurgeWork,
     taken: PurgeMark,
     /// This node's own purges that are not confirmed yet, by their stamp.
-    open: BTreeMap<u64, Open>,
-    resends: Every,
+    open: BTreeMap<u64, OpenPurge>,
+    resends: Periodic,
 }
 
-struct Open {
+struct OpenPurge {
     record: Record,
     unconfirmed: BTreeSet<NodeId>,
     /// The nodes that are not waited for, unless they come up in time.
@@ -47,42 +50,56 @@ struct Open {
     deadline: Time,
 }
 
-impl Purging {
+impl Purges {
     pub(crate) fn new(now: Time, me: NodeId) -> Self {
         Self {
             me,
             due: PurgeWork::default(),
             taken: PurgeMark::default(),
             open: BTreeMap::new(),
-            resends: Every::new(now, RESEND_PERIOD),
+            resends: Periodic::new(now, RESEND_PERIOD),
         }
     }
 
-    /// Waits for the nodes that are up to confirm a purge that this node has just written.
-    pub(crate) fn follow(
-        &mut self,
-        now: Time,
-        record: Record,
-        (up, down): (BTreeSet<NodeId>, BTreeSet<NodeId>),
-    ) {
-        self.due.receipts.insert(record.version.clone());
-        let open = Open { record, unconfirmed: up, down, deadline: now + DEADLINE };
-        self.open.insert(open.record.version.stamp, open);
+    /// Writes a purge, and waits for the live nodes to confirm it. Returns the stamp of its record.
+    pub(crate) fn begin(&mut self, now: Time, purge: Purge, cx: &mut NodeContext) -> u64 {
+        let record = cx.write_purge(now, purge);
+        let stamp = record.version.stamp;
+        let nodes = cx.roster.nodes.keys().cloned();
+        let (unconfirmed, down) = nodes.partition(|node| cx.membership.is_up(node));
+        self.due.acks.insert(record.version.clone());
+        self.open.insert(stamp, OpenPurge { record, unconfirmed, down, deadline: now + DEADLINE });
+        stamp
     }
 
-    pub(crate) fn learn(&mut self, purge: Purge, after_a_gap: bool, out: &mut Outbox) {
+    /// Looks at a record from another node, before the ledger does. If it is that node's own purge,
+    /// this node must acknowledge it, even if it is a repeat. The ack is sent after the work is done.
+    pub(crate) fn handle_record(
+        &mut self,
+        now: Time,
+        from: &NodeId,
+        record: &Record,
+        cx: &mut NodeContext,
+    ) {
+        let Fact::Purge { purge, .. } = &record.fact else { return };
+        if record.version.author != *from {
+            return;
+        }
+        // The ledger will refuse this record, so the purge needs a new record to be carried out.
+        if cx.ledger.get(&record.fact.key()).is_some_and(|held| held.replaces(record)) {
+            cx.write_purge(now, purge.clone());
+        }
+        if self.due.acks.len() < MAX_DUE {
+            self.due.acks.insert(record.version.clone());
+        }
+        cx.out.emit(Event::PurgeDue);
+    }
+
+    pub(crate) fn enqueue(&mut self, purge: Purge, after_a_gap: bool, out: &mut Outbox) {
         self.due.purges.push(purge);
         self.due.everything |= after_a_gap || self.due.purges.len() > MAX_DUE;
         if self.due.everything {
             self.due.purges.clear();
-        }
-        out.emit(Event::PurgeDue);
-    }
-
-    /// The author has sent its purge, perhaps again. The receipt goes out behind the work.
-    pub(crate) fn owe_receipt(&mut self, version: Version, out: &mut Outbox) {
-        if self.due.receipts.len() < MAX_DUE {
-            self.due.receipts.insert(version);
         }
         out.emit(Event::PurgeDue);
     }
@@ -98,20 +115,20 @@ impl Purging {
     }
 
     pub(crate) fn handle_done(&mut self, work: PurgeWork, out: &mut Outbox) {
-        for Version { stamp, author } in work.receipts {
+        for Version { stamp, author } in work.acks {
             if author == self.me {
-                self.handle_receipt(&author, stamp, out);
+                self.handle_ack(&author, stamp, out);
             } else {
                 out.send(&author, Message::Purged { stamp });
             }
         }
     }
 
-    pub(crate) fn handle_receipt(&mut self, from: &NodeId, stamp: u64, out: &mut Outbox) {
+    pub(crate) fn handle_ack(&mut self, from: &NodeId, stamp: u64, out: &mut Outbox) {
         if let Some(open) = self.open.get_mut(&stamp) {
             open.unconfirmed.remove(from);
         }
-        self.end(Time::START, out);
+        self.end_finished(Time::START, out);
     }
 
     pub(crate) fn handle_up(&mut self, node: &NodeId) {
@@ -124,15 +141,15 @@ impl Purging {
         for open in self.open.values_mut() {
             open.down.extend(open.unconfirmed.take(node));
         }
-        self.end(Time::START, out);
+        self.end_finished(Time::START, out);
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
-        if self.resends.take_turn(now) {
-            self.end(now, out);
-            for Open { record, unconfirmed, .. } in self.open.values() {
-                let peers = unconfirmed.iter().filter(|&node| *node != self.me);
-                peers.for_each(|peer| out.send(peer, Message::Record(record.clone())));
+        if self.resends.tick(now) {
+            self.end_finished(now, out);
+            for OpenPurge { record, unconfirmed, .. } in self.open.values() {
+                let others = unconfirmed.iter().filter(|&node| *node != self.me);
+                others.for_each(|node| out.send(node, Message::Record(record.clone())));
             }
         }
     }
@@ -142,9 +159,9 @@ impl Purging {
     }
 
     /// Ends the purges that all have confirmed, and those whose time was up by `now`.
-    fn end(&mut self, now: Time, out: &mut Outbox) {
+    fn end_finished(&mut self, now: Time, out: &mut Outbox) {
         let is_over =
-            |_: &u64, open: &mut Open| open.unconfirmed.is_empty() || open.deadline <= now;
+            |_: &u64, open: &mut OpenPurge| open.unconfirmed.is_empty() || open.deadline <= now;
         for (stamp, open) in self.open.extract_if(.., is_over) {
             out.emit(Event::PurgeEnded {
                 stamp,

@@ -2,115 +2,57 @@
 //!
 //! Reports carry totals and receivers take the differences, so a lost or repeated one changes no count.
 
-pub(crate) mod overload;
-pub(crate) mod port_check;
+mod fitness;
+mod overload;
+mod port_check;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
-use std::ops::AddAssign;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-pub use self::port_check::Door;
-use crate::time::Every;
-use crate::{Event, Message, NodeId, Outbox, Role, Roster, SiteName, Time};
+pub(crate) use self::fitness::Fitness;
+pub(crate) use self::overload::OverloadDetector;
+use crate::event::Event;
+use crate::names::{NodeId, SiteName};
+use crate::outbox::Outbox;
+use crate::protocol::Message;
+use crate::protocol::reports::{Report, Traffic, TrafficBySite, UnfitReason};
+use crate::roster::{Role, Roster};
+use crate::time::{Periodic, Time};
 
 const PERIOD: Duration = Duration::from_secs(1);
 
 /// Nodes that only show traffic in their status hear in turn, this many a second.
-const ONLOOKERS: usize = 8;
+const OBSERVERS_PER_PERIOD: usize = 8;
 
 /// Over less time than this, a difference is too noisy to be a rate.
-const SHORTEST_SPAN: Duration = Duration::from_millis(500);
+const MIN_SPAN: Duration = Duration::from_millis(500);
 
 /// Over more time than this, a difference says nothing about the present.
-const LONGEST_SPAN: Duration = Duration::from_secs(30);
+const MAX_SPAN: Duration = Duration::from_secs(30);
 
 /// The first totals heard from a node are recent traffic only if it is at most this old.
 const JUST_STARTED: Duration = Duration::from_secs(2);
 
-/// What visitors asked of a node for one site.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Traffic {
-    pub requests: u64,
-    pub bytes: u64,
-}
-
-impl Traffic {
-    fn since(self, before: Self) -> Self {
-        Self {
-            requests: self.requests.saturating_sub(before.requests),
-            bytes: self.bytes.saturating_sub(before.bytes),
-        }
-    }
-}
-
-impl AddAssign for Traffic {
-    fn add_assign(&mut self, more: Self) {
-        self.requests = self.requests.saturating_add(more.requests);
-        self.bytes = self.bytes.saturating_add(more.bytes);
-    }
-}
-
-/// The sites that a node serves or watches, each with its traffic since the node started.
-pub type Served = BTreeMap<SiteName, Traffic>;
-
-/// Why a live node cannot serve a site.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Unfit {
-    Certificate,
-    Shut(Door),
-    Leaving,
-    Behind,
-}
-
-impl fmt::Display for Unfit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Leaving => "it is stopping",
-            Self::Behind => "it has yet to get the current release",
-            Self::Certificate => "its certificate is out of date, missing, or not for this name",
-            Self::Shut(Door::Http) => "other nodes cannot connect to its HTTP port",
-            Self::Shut(Door::Https) => "other nodes cannot connect to its HTTPS port",
-        })
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Report {
-    /// Drawn at random when the sender starts.
-    run: u64,
-    sequence: u64,
-    uptime: Duration,
-    served: Arc<Served>,
-    queue: usize,
-    strained: bool,
-    unfit: Arc<BTreeMap<SiteName, Unfit>>,
-    /// The stamp of each release's record. A node that was away does not know that it is behind.
-    releases: Arc<BTreeMap<SiteName, u64>>,
-}
-
 /// Traffic that had not been counted before, to be spread evenly from `from` to `until`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Sample {
-    pub site: SiteName,
-    pub traffic: Traffic,
-    pub from: Time,
-    pub until: Time,
+pub(crate) struct TrafficSample {
+    pub(crate) site: SiteName,
+    pub(crate) traffic: Traffic,
+    pub(crate) from: Time,
+    pub(crate) until: Time,
 }
 
 /// What a report, or a reading of this node's counters, added to what was known.
 #[derive(Debug, Default)]
-pub struct News {
-    pub samples: Vec<Sample>,
+pub(crate) struct ReportUpdate {
+    pub(crate) samples: Vec<TrafficSample>,
     /// The node can serve other sites than before.
-    pub sites_changed: bool,
+    pub(crate) sites_changed: bool,
 }
 
 /// What is known of one reporting node.
-struct Source {
+struct Reporter {
     heard: Time,
     latest: Report,
     /// The report up to which traffic has been counted.
@@ -121,7 +63,7 @@ struct Source {
     rates: BTreeMap<SiteName, f64>,
 }
 
-impl Source {
+impl Reporter {
     fn new(now: Time, first: &Report, past_run: Option<u64>) -> Self {
         let mut counted = first.clone();
         if first.uptime <= JUST_STARTED {
@@ -134,56 +76,66 @@ impl Source {
 
     /// The traffic is counted one period late. Were it counted in one lump, two reports in one
     /// window would fake a crowd; were it counted when it happened, the last second would be empty.
-    fn count(&mut self, now: Time) -> Vec<Sample> {
+    fn count(&mut self, now: Time) -> Vec<TrafficSample> {
         let span = self.latest.uptime.saturating_sub(self.counted.uptime);
-        if span < SHORTEST_SPAN {
+        if span < MIN_SPAN {
             return Vec::new();
         }
         let before = std::mem::replace(&mut self.counted, self.latest.clone());
-        let samples = if span <= LONGEST_SPAN {
-            growth(&before.served, &self.latest.served, now + PERIOD - span, now + PERIOD)
+        let samples = if span <= MAX_SPAN {
+            samples_between(&before.served, &self.latest.served, now + PERIOD - span, now + PERIOD)
         } else {
             Vec::new()
         };
-        let rate = |sample: &Sample| sample.traffic.requests as f64 / span.as_secs_f64();
+        let rate = |sample: &TrafficSample| sample.traffic.requests as f64 / span.as_secs_f64();
         self.rates = samples.iter().map(|sample| (sample.site.clone(), rate(sample))).collect();
         samples
     }
 }
 
-fn growth(before: &Served, after: &Served, from: Time, until: Time) -> Vec<Sample> {
+fn samples_between(
+    before: &TrafficBySite,
+    after: &TrafficBySite,
+    from: Time,
+    until: Time,
+) -> Vec<TrafficSample> {
     let samples = after.iter().filter_map(|(site, total)| {
         let traffic = total.since(*before.get(site)?);
-        (traffic != Traffic::default()).then(|| Sample { site: site.clone(), traffic, from, until })
+        (traffic != Traffic::default()).then(|| TrafficSample {
+            site: site.clone(),
+            traffic,
+            from,
+            until,
+        })
     });
     samples.collect()
 }
 
-fn deciders(roster: &Roster) -> BTreeSet<NodeId> {
+fn subscribers(roster: &Roster) -> BTreeSet<NodeId> {
     roster.with(Role::Dns).chain(roster.with(Role::Monitor)).cloned().collect()
 }
 
 /// Sends this node's reports and keeps everyone's latest.
-pub struct Reports {
+pub(crate) struct Reports {
     me: NodeId,
     run: u64,
     started: Time,
     sequence: u64,
     /// This node's counters and when they were read, if it serves HTTP.
-    own: Option<(Time, Arc<Served>)>,
+    own: Option<(Time, Arc<TrafficBySite>)>,
     pub(crate) queue: usize,
-    pub(crate) strained: bool,
+    pub(crate) overloaded: bool,
     pub(crate) releases: Arc<BTreeMap<SiteName, u64>>,
-    unfit: Arc<BTreeMap<SiteName, Unfit>>,
+    unfit: Arc<BTreeMap<SiteName, UnfitReason>>,
     /// The DNS nodes and monitors, which act on reports and so get every one.
-    deciders: BTreeSet<NodeId>,
-    next_onlooker: usize,
-    sources: BTreeMap<NodeId, Source>,
-    turns: Every,
+    subscribers: BTreeSet<NodeId>,
+    next_observer: usize,
+    reporters: BTreeMap<NodeId, Reporter>,
+    periods: Periodic,
 }
 
 impl Reports {
-    pub fn new(now: Time, me: NodeId, run: u64, roster: &Roster) -> Self {
+    pub(crate) fn new(now: Time, me: NodeId, run: u64, roster: &Roster) -> Self {
         Self {
             me,
             run,
@@ -191,51 +143,55 @@ impl Reports {
             sequence: 0,
             own: None,
             queue: 0,
-            strained: false,
+            overloaded: false,
             releases: Arc::default(),
             unfit: Arc::default(),
-            deciders: deciders(roster),
+            subscribers: subscribers(roster),
             // Nodes that started together would otherwise all tell the same few at once.
-            next_onlooker: run as usize,
-            sources: BTreeMap::new(),
-            turns: Every::new(now, PERIOD),
+            next_observer: run as usize,
+            reporters: BTreeMap::new(),
+            periods: Periodic::new(now, PERIOD),
         }
     }
 
     pub(crate) fn set_roster(&mut self, roster: &Roster) {
-        self.deciders = deciders(roster);
-        self.sources.retain(|node, _| roster.nodes.contains_key(node));
+        self.subscribers = subscribers(roster);
+        self.reporters.retain(|node, _| roster.nodes.contains_key(node));
     }
 
     /// When `node` last reported, if it then said that it is about to stop serving `site`.
     pub(crate) fn leaving(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
-        let Source { latest, heard, .. } = self.sources.get(node)?;
-        (latest.unfit.get(site) == Some(&Unfit::Leaving)).then_some(*heard)
+        let Reporter { latest, heard, .. } = self.reporters.get(node)?;
+        (latest.unfit.get(site) == Some(&UnfitReason::Leaving)).then_some(*heard)
     }
 
     /// When `node` last reported, if it then said that it can serve `site`.
-    pub fn serving(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
-        let Source { latest, heard, .. } = self.sources.get(node)?;
+    pub(crate) fn serving(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
+        let Reporter { latest, heard, .. } = self.reporters.get(node)?;
         (latest.served.contains_key(site) && !latest.unfit.contains_key(site)).then_some(*heard)
     }
 
     /// When `node` last reported, if it then said that it has no good certificate for `site`.
     pub(crate) fn uncertified(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
-        let Source { latest, heard, .. } = self.sources.get(node)?;
-        (latest.unfit.get(site) == Some(&Unfit::Certificate)).then_some(*heard)
+        let Reporter { latest, heard, .. } = self.reporters.get(node)?;
+        (latest.unfit.get(site) == Some(&UnfitReason::Certificate)).then_some(*heard)
     }
 
     /// Whether `node` last said that it serves the release that was recorded at `stamp`, or a later.
     pub(crate) fn has_release(&self, node: &NodeId, site: &SiteName, stamp: u64) -> bool {
-        self.sources.get(node).and_then(|source| source.latest.releases.get(site)) >= Some(&stamp)
+        self.reporters.get(node).and_then(|reporter| reporter.latest.releases.get(site))
+            >= Some(&stamp)
     }
 
-    pub(crate) fn unfit(&self, node: &NodeId) -> impl Iterator<Item = (&SiteName, &Unfit)> {
-        self.sources.get(node).into_iter().flat_map(|source| &*source.latest.unfit)
+    pub(crate) fn unfit_sites(
+        &self,
+        node: &NodeId,
+    ) -> impl Iterator<Item = (&SiteName, &UnfitReason)> {
+        self.reporters.get(node).into_iter().flat_map(|reporter| &*reporter.latest.unfit)
     }
 
     /// Says which sites this node cannot serve. It emits [`Event::Fitness`] for each change.
-    pub(crate) fn set_unfit(&mut self, unfit: BTreeMap<SiteName, Unfit>, out: &mut Outbox) {
+    pub(crate) fn set_unfit(&mut self, unfit: BTreeMap<SiteName, UnfitReason>, out: &mut Outbox) {
         let sites: BTreeSet<_> = self.unfit.keys().chain(unfit.keys()).collect();
         for site in sites.into_iter().filter(|&site| self.unfit.get(site) != unfit.get(site)) {
             out.emit(Event::Fitness { site: site.clone(), unfit: unfit.get(site).copied() });
@@ -244,97 +200,110 @@ impl Reports {
     }
 
     /// Whether `node` last said that it has stayed Heavy, or out of CPU.
-    pub fn is_strained(&self, node: &NodeId) -> bool {
-        self.sources.get(node).is_some_and(|source| source.latest.strained)
+    pub(crate) fn is_overloaded(&self, node: &NodeId) -> bool {
+        self.reporters.get(node).is_some_and(|reporter| reporter.latest.overloaded)
     }
 
     /// The queue length that `node` last reported.
     pub(crate) fn queue_of(&self, node: &NodeId) -> usize {
-        self.sources.get(node).map_or(0, |source| source.latest.queue)
+        self.reporters.get(node).map_or(0, |reporter| reporter.latest.queue)
     }
 
     /// The requests a second that `node` last reported for `site`.
-    pub fn rate(&self, node: &NodeId, site: &SiteName) -> f64 {
-        self.sources.get(node).and_then(|source| source.rates.get(site)).map_or(0.0, |rate| *rate)
+    pub(crate) fn rate(&self, node: &NodeId, site: &SiteName) -> f64 {
+        self.reporters
+            .get(node)
+            .and_then(|reporter| reporter.rates.get(site))
+            .map_or(0.0, |rate| *rate)
+    }
+
+    /// The requests a second that `node` last reported, over all sites.
+    pub(crate) fn total_rate(&self, node: &NodeId, roster: &Roster) -> f64 {
+        roster.sites.keys().map(|site| self.rate(node, site)).sum()
     }
 
     /// Takes a reading of this node's own counters.
-    pub fn handle_served<'a>(
+    pub(crate) fn handle_own_traffic<'a>(
         &mut self,
         now: Time,
-        served: Served,
-        peers: impl Iterator<Item = &'a NodeId>,
+        served: TrafficBySite,
+        nodes: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
-    ) -> News {
+    ) -> ReportUpdate {
         let served = Arc::new(served);
         let (read, before) = self.own.replace((now, served.clone())).unwrap_or_default();
         let sites_changed = !before.keys().eq(served.keys());
         if sites_changed {
-            self.report_to(now, peers, out);
+            self.report_to(now, nodes, out);
         }
-        News { samples: growth(&before, &served, read, now), sites_changed }
+        ReportUpdate { samples: samples_between(&before, &served, read, now), sites_changed }
     }
 
-    pub fn handle_report(&mut self, now: Time, from: &NodeId, report: Report) -> News {
-        let known = self.sources.get(from);
+    pub(crate) fn handle_report(
+        &mut self,
+        now: Time,
+        from: &NodeId,
+        report: Report,
+    ) -> ReportUpdate {
+        let known = self.reporters.get(from);
         if known.is_some_and(|known| {
             (known.past_run == Some(report.run) && now - known.heard < 2 * PERIOD)
                 || (known.latest.run == report.run && known.latest.sequence >= report.sequence)
         }) {
-            return News::default();
+            return ReportUpdate::default();
         }
-        let sites_changed = known.is_none_or(|Source { latest, .. }| {
+        let sites_changed = known.is_none_or(|Reporter { latest, .. }| {
             !latest.served.keys().eq(report.served.keys())
                 || latest.unfit != report.unfit
                 || latest.releases != report.releases
         });
-        let mut source = match self.sources.remove(from) {
+        let mut reporter = match self.reporters.remove(from) {
             Some(known) if known.latest.run == report.run => known,
-            other => Source::new(now, &report, other.map(|known| known.latest.run)),
+            other => Reporter::new(now, &report, other.map(|known| known.latest.run)),
         };
-        (source.heard, source.latest) = (now, report);
-        let samples = source.count(now);
-        self.sources.insert(from.clone(), source);
-        News { samples, sites_changed }
+        (reporter.heard, reporter.latest) = (now, report);
+        let samples = reporter.count(now);
+        self.reporters.insert(from.clone(), reporter);
+        ReportUpdate { samples, sites_changed }
     }
 
     /// Reports out of turn, as to a node that has just come up.
-    pub fn report_to<'a>(
+    pub(crate) fn report_to<'a>(
         &mut self,
         now: Time,
-        peers: impl IntoIterator<Item = &'a NodeId>,
+        nodes: impl IntoIterator<Item = &'a NodeId>,
         out: &mut Outbox,
     ) {
         let Some((read, served)) = self.own.clone() else { return };
         self.sequence += 1;
         let (run, sequence, uptime) = (self.run, self.sequence, read - self.started);
-        let (queue, strained, unfit) = (self.queue, self.strained, self.unfit.clone());
+        let (queue, overloaded, unfit) = (self.queue, self.overloaded, self.unfit.clone());
         let releases = self.releases.clone();
-        let report = Report { run, sequence, uptime, served, queue, strained, unfit, releases };
-        peers.into_iter().for_each(|peer| out.send(peer, Message::Report(report.clone())));
+        let report = Report { run, sequence, uptime, served, queue, overloaded, unfit, releases };
+        nodes.into_iter().for_each(|node| out.send(node, Message::Report(report.clone())));
         // This traffic was sampled when it was read. Only its rates are wanted here.
         self.handle_report(now, &self.me.clone(), report);
     }
 
-    pub fn handle_timeout<'a>(
+    pub(crate) fn handle_timeout<'a>(
         &mut self,
         now: Time,
-        peers: impl Iterator<Item = &'a NodeId>,
+        nodes: impl Iterator<Item = &'a NodeId>,
         out: &mut Outbox,
     ) {
-        if !self.turns.take_turn(now) {
+        if !self.periods.tick(now) {
             return;
         }
-        let (mut audience, others): (Vec<_>, Vec<_>) =
-            peers.partition(|peer| self.deciders.contains(*peer));
-        let first = self.next_onlooker % others.len().max(1);
-        audience.extend(others[first..].iter().chain(&others[..first]).take(ONLOOKERS));
-        self.next_onlooker = first + ONLOOKERS;
-        self.report_to(now, audience, out);
+        let (mut receivers, others): (Vec<_>, Vec<_>) =
+            nodes.partition(|node| self.subscribers.contains(*node));
+        let first = self.next_observer % others.len().max(1);
+        receivers.extend(others[first..].iter().chain(&others[..first]).take(OBSERVERS_PER_PERIOD));
+        self.next_observer = first + OBSERVERS_PER_PERIOD;
+        self.report_to(now, receivers, out);
     }
 
-    pub fn poll_timeout(&self) -> Time {
-        self.turns.next()
+    pub(crate) fn poll_timeout(&self) -> Time {
+        self.periods.next()
     }
 }
 
@@ -346,17 +315,17 @@ mod tests {
     fn report((run, second, requests): (u64, u64, u64)) -> Report {
         let served = [("site".parse().unwrap(), Traffic { requests, bytes: 0 })];
         let (uptime, served) = (Duration::from_secs(second), Arc::new(served.into()));
-        let (queue, strained, unfit) = Default::default();
+        let (queue, overloaded, unfit) = Default::default();
         let releases = Arc::default();
-        Report { run, sequence: second, uptime, served, queue, strained, unfit, releases }
+        Report { run, sequence: second, uptime, served, queue, overloaded, unfit, releases }
     }
 
     /// Hears reports of (run, uptime in seconds, total requests), and gives the requests counted.
     fn counted(reports: &[(u64, u64, u64)]) -> Vec<u64> {
         let mut receiver = Reports::new(at(0), "me".parse().unwrap(), 0, &Roster::default());
         let hear = |&sent| {
-            let news = receiver.handle_report(at(900_000), &"a".parse().unwrap(), report(sent));
-            news.samples.iter().map(|sample| sample.traffic.requests).sum()
+            let update = receiver.handle_report(at(900_000), &"a".parse().unwrap(), report(sent));
+            update.samples.iter().map(|sample| sample.traffic.requests).sum()
         };
         reports.iter().map(hear).collect()
     }

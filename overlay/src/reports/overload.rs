@@ -5,59 +5,58 @@
 
 use std::time::Duration;
 
-use crate::Time;
+use crate::time::Time;
 
 /// Time overloaded adds to the pressure, and other time takes from it. At this much it is strained.
 const ONSET: Duration = Duration::from_secs(3);
-const SHORTEST_REST: Duration = Duration::from_secs(5);
-const LONGEST_REST: Duration = Duration::from_secs(640);
+const MIN_HOLD: Duration = Duration::from_secs(5);
+const MAX_HOLD: Duration = Duration::from_secs(640);
 /// Strain this soon after a rest is a relapse. It allows for a TTL to bring the visitors back.
-const RELAPSE: Duration = Duration::from_secs(120);
+const RELAPSE_WINDOW: Duration = Duration::from_secs(120);
 
 #[derive(Debug)]
-pub(crate) struct Strain {
-    read: Time,
+pub(crate) struct OverloadDetector {
+    updated: Time,
     pressure: Duration,
-    rest: Duration,
+    hold: Duration,
     phase: Phase,
 }
 
 #[derive(Clone, Copy, Debug)]
 enum Phase {
-    Fit { recovered: Option<Time> },
-    Strained { last_felt: Time },
+    Normal { recovered: Option<Time> },
+    Overloaded { last_pressure: Time },
 }
 
-impl Strain {
+impl OverloadDetector {
     pub(crate) fn new(now: Time) -> Self {
-        let phase = Phase::Fit { recovered: None };
-        Self { read: now, pressure: Duration::ZERO, rest: SHORTEST_REST, phase }
+        let phase = Phase::Normal { recovered: None };
+        Self { updated: now, pressure: Duration::ZERO, hold: MIN_HOLD, phase }
     }
 
     /// Takes a reading, several times a second, and says whether the node is strained.
-    pub(crate) fn read(&mut self, now: Time, overloaded: bool) -> bool {
-        let span = (now - std::mem::replace(&mut self.read, now)).min(ONSET / 3);
-        self.pressure = if overloaded {
+    pub(crate) fn update(&mut self, now: Time, is_busy: bool) -> bool {
+        let span = (now - std::mem::replace(&mut self.updated, now)).min(ONSET / 3);
+        self.pressure = if is_busy {
             ONSET.min(self.pressure + span)
         } else {
             self.pressure.saturating_sub(span)
         };
         self.phase = match self.phase {
-            Phase::Fit { recovered } if self.pressure == ONSET => {
-                let is_relapse = recovered.is_some_and(|when| now - when < RELAPSE);
-                self.rest =
-                    if is_relapse { LONGEST_REST.min(2 * self.rest) } else { SHORTEST_REST };
-                Phase::Strained { last_felt: now }
+            Phase::Normal { recovered } if self.pressure == ONSET => {
+                let is_relapse = recovered.is_some_and(|when| now - when < RELAPSE_WINDOW);
+                self.hold = if is_relapse { MAX_HOLD.min(2 * self.hold) } else { MIN_HOLD };
+                Phase::Overloaded { last_pressure: now }
             }
-            Phase::Strained { .. } if self.pressure > ONSET * 2 / 3 => {
-                Phase::Strained { last_felt: now }
+            Phase::Overloaded { .. } if self.pressure > ONSET * 2 / 3 => {
+                Phase::Overloaded { last_pressure: now }
             }
-            Phase::Strained { last_felt } if now - last_felt >= self.rest => {
-                Phase::Fit { recovered: Some(now) }
+            Phase::Overloaded { last_pressure } if now - last_pressure >= self.hold => {
+                Phase::Normal { recovered: Some(now) }
             }
             phase => phase,
         };
-        matches!(self.phase, Phase::Strained { .. })
+        matches!(self.phase, Phase::Overloaded { .. })
     }
 }
 
@@ -65,13 +64,13 @@ impl Strain {
 mod tests {
     use super::*;
 
-    /// The seconds at which strain begins and ends, given `overloaded(tenth, is_strained)`.
-    fn changes(seconds: u32, mut overloaded: impl FnMut(u32, bool) -> bool) -> Vec<u32> {
-        let (mut strain, mut strained) = (Strain::new(Time::START), false);
+    /// The seconds at which strain begins and ends, given `is_busy(tenth, is_overloaded)`.
+    fn changes(seconds: u32, mut is_busy: impl FnMut(u32, bool) -> bool) -> Vec<u32> {
+        let (mut detector, mut was_overloaded) = (OverloadDetector::new(Time::START), false);
         let changed = |&tenth: &u32| {
             let now = Time::START + Duration::from_millis(100) * tenth;
-            let is_strained = strain.read(now, overloaded(tenth, strained));
-            std::mem::replace(&mut strained, is_strained) != is_strained
+            let is_overloaded = detector.update(now, is_busy(tenth, was_overloaded));
+            std::mem::replace(&mut was_overloaded, is_overloaded) != is_overloaded
         };
         (1..=seconds * 10).filter(changed).map(|tenth| tenth / 10).collect()
     }
@@ -85,11 +84,11 @@ mod tests {
 
     #[test]
     fn a_proxy_that_relapses_each_time_it_returns_stays_out_ever_longer() {
-        let changes = changes(3600, |_, is_strained| !is_strained);
-        let rests: Vec<_> = changes.chunks_exact(2).map(|pair| pair[1] - pair[0]).collect();
+        let changes = changes(3600, |_, is_overloaded| !is_overloaded);
+        let holds: Vec<_> = changes.chunks_exact(2).map(|pair| pair[1] - pair[0]).collect();
         assert!(
-            rests.is_sorted_by(|a, b| a <= &(b + 1)) && rests[0] < 10 && rests[7] >= 640,
-            "{rests:?}"
+            holds.is_sorted_by(|a, b| a <= &(b + 1)) && holds[0] < 10 && holds[7] >= 640,
+            "{holds:?}"
         );
     }
 }

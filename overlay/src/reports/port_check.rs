@@ -6,43 +6,35 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use crate::Time;
+use crate::protocol::reports::PublicPort;
+use crate::time::Time;
 
 /// A knock speaks for this long, which is that of two more.
-const KNOCK_LIFE: Duration = Duration::from_secs(5);
+const RESULT_LIFETIME: Duration = Duration::from_secs(5);
 
 /// With this many requests a second, a port that misses a knock is crowded, and not closed.
 /// Leaving the proxy out would crowd the others in turn.
 const BUSY_RATE: f64 = 10.0;
 
-/// A public port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Door {
-    Http,
-    Https,
-}
-
 #[derive(Default)]
-struct Knocks {
+struct LastResults {
     accepted: Option<Time>,
     failed: Option<Time>,
 }
 
 #[derive(Default)]
-pub(crate) struct Doors(BTreeMap<Door, Knocks>);
+pub(crate) struct PortChecks(BTreeMap<PublicPort, LastResults>);
 
-impl Doors {
-    pub(crate) fn handle_knock(&mut self, now: Time, door: Door, accepted: bool) {
-        let knocks = self.0.entry(door).or_default();
-        *if accepted { &mut knocks.accepted } else { &mut knocks.failed } = Some(now);
+impl PortChecks {
+    pub(crate) fn handle_result(&mut self, now: Time, port: PublicPort, accepted: bool) {
+        let results = self.0.entry(port).or_default();
+        *if accepted { &mut results.accepted } else { &mut results.failed } = Some(now);
     }
 
     /// Someone has failed to connect of late, and nobody has managed to. `rate` is this node's.
-    pub(crate) fn is_shut(&self, now: Time, door: Door, rate: f64) -> bool {
-        let is_recent = |knock: Option<Time>| knock.is_some_and(|at| now - at < KNOCK_LIFE);
-        self.0.get(&door).is_some_and(|&Knocks { accepted, failed }| {
+    pub(crate) fn is_unreachable(&self, now: Time, port: PublicPort, rate: f64) -> bool {
+        let is_recent = |result: Option<Time>| result.is_some_and(|at| now - at < RESULT_LIFETIME);
+        self.0.get(&port).is_some_and(|&LastResults { accepted, failed }| {
             let is_crowded = accepted.is_some() && rate >= BUSY_RATE;
             is_recent(failed) && !is_recent(accepted) && !is_crowded
         })
@@ -55,27 +47,27 @@ mod tests {
     use crate::time::at;
 
     /// After knocks two seconds apart, each accepted (`y`) or not.
-    fn is_shut(knocks: &str, rate: f64) -> bool {
-        let (mut doors, mut now) = (Doors::default(), at(0));
-        for knock in knocks.chars() {
+    fn is_unreachable(results: &str, rate: f64) -> bool {
+        let (mut checks, mut now) = (PortChecks::default(), at(0));
+        for result in results.chars() {
             now += Duration::from_secs(2);
-            doors.handle_knock(now, Door::Https, knock == 'y');
+            checks.handle_result(now, PublicPort::Https, result == 'y');
         }
-        assert!(!doors.is_shut(now, Door::Http, rate));
-        assert!(!doors.is_shut(now + KNOCK_LIFE, Door::Https, rate));
-        doors.is_shut(now, Door::Https, rate)
+        assert!(!checks.is_unreachable(now, PublicPort::Http, rate));
+        assert!(!checks.is_unreachable(now + RESULT_LIFETIME, PublicPort::Https, rate));
+        checks.is_unreachable(now, PublicPort::Https, rate)
     }
 
     #[test]
     fn a_port_is_shut_once_nobody_has_got_in_for_a_while() {
-        let shut =
-            ["", "n", "ny", "yn", "ynn", "ynnn", "ynynyn"].map(|knocks| is_shut(knocks, 0.0));
-        assert_eq!(shut, [false, true, false, false, false, true, false]);
+        let unreachable = ["", "n", "ny", "yn", "ynn", "ynnn", "ynynyn"]
+            .map(|results| is_unreachable(results, 0.0));
+        assert_eq!(unreachable, [false, true, false, false, false, true, false]);
     }
 
     #[test]
     fn a_crowd_excuses_only_a_port_that_has_been_open() {
-        assert!(!is_shut("ynnnnn", 500.0));
-        assert!(is_shut("nnnnnn", 500.0));
+        assert!(!is_unreachable("ynnnnn", 500.0));
+        assert!(is_unreachable("nnnnnn", 500.0));
     }
 }

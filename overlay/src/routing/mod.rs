@@ -6,4 +6,4 @@
 pub mod fill;
 mod search;
 
-pub use self::search::{Query, Search, SearchId, SearchMessage};
+pub use self::search::Search;

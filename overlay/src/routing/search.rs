@@ -10,35 +10,21 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
-use serde::{Deserialize, Serialize};
 
+use crate::event::Event;
+use crate::names::{NodeId, ObjectId};
+use crate::outbox::Outbox;
 use crate::placement::Nearness;
-use crate::{Event, Message, NodeId, ObjectId, Outbox, Scope, Time};
+use crate::protocol::Message;
+use crate::protocol::search::{SearchId, SearchMessage, SearchQuery};
+use crate::roster::SearchScope;
+use crate::time::Time;
 
 /// A visitor waits for the search, so it is short.
 const DEADLINE: Duration = Duration::from_millis(250);
 
 /// Searches remembered at once, each until its deadline. Visitors cause them, so more are misses.
 const MAX_SEARCHES: usize = 8192;
-
-/// Drawn at random by the asker, so it is unique across nodes and restarts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SearchId(u64);
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum SearchMessage {
-    Query(Query),
-    Found(SearchId),
-    Missed(SearchId),
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Query {
-    id: SearchId,
-    asker: NodeId,
-    object: ObjectId,
-    hops_left: u8,
-}
 
 /// This node's part in one search.
 struct Branch {
@@ -51,7 +37,7 @@ struct Branch {
 /// Emits one [`Event::Searched`] for each search that it begins.
 pub struct Search {
     me: NodeId,
-    pub(crate) scope: Scope,
+    pub(crate) scope: SearchScope,
     pub(crate) nearness: Arc<Nearness>,
     rng: ChaCha8Rng,
     branches: BTreeMap<SearchId, Branch>,
@@ -59,7 +45,7 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn new(me: NodeId, scope: Scope, rng: ChaCha8Rng) -> Self {
+    pub fn new(me: NodeId, scope: SearchScope, rng: ChaCha8Rng) -> Self {
         let (nearness, branches, deadlines) = Default::default();
         Self { me, scope, nearness, rng, branches, deadlines }
     }
@@ -73,19 +59,19 @@ impl Search {
         out: &mut Outbox,
     ) -> SearchId {
         let id = SearchId(self.rng.random());
-        let query = Query { id, asker: self.me.clone(), object, hops_left: self.scope.hops };
+        let query = SearchQuery { id, asker: self.me.clone(), object, hops_left: self.scope.hops };
         self.spread(now, None, query, proxies, out);
         id
     }
 
-    /// `holds` says whether this node has a fresh copy.
+    /// `has_fresh_copy` says whether this node has a fresh copy.
     pub fn handle_message(
         &mut self,
         now: Time,
         from: &NodeId,
         message: SearchMessage,
         proxies: &[NodeId],
-        holds: impl FnOnce(ObjectId) -> bool,
+        has_fresh_copy: impl FnOnce(ObjectId) -> bool,
         out: &mut Outbox,
     ) {
         match message {
@@ -95,7 +81,7 @@ impl Search {
                     miss(Some(from), query.id, out);
                 }
             }
-            SearchMessage::Query(query) if holds(query.object) => {
+            SearchMessage::Query(query) if has_fresh_copy(query.object) => {
                 out.send(&query.asker, Message::Search(SearchMessage::Found(query.id)));
                 self.remember(
                     now,
@@ -127,7 +113,7 @@ impl Search {
         &mut self,
         now: Time,
         parent: Option<&NodeId>,
-        mut query: Query,
+        mut query: SearchQuery,
         proxies: &[NodeId],
         out: &mut Outbox,
     ) {
@@ -171,8 +157,8 @@ impl Search {
 
     fn handle_missed(&mut self, from: &NodeId, id: SearchId, out: &mut Outbox) {
         let Some(branch) = self.branches.get_mut(&id) else { return };
-        let Some(place) = branch.awaited.iter().position(|node| node == from) else { return };
-        branch.awaited.swap_remove(place);
+        let Some(index) = branch.awaited.iter().position(|node| node == from) else { return };
+        branch.awaited.swap_remove(index);
         if branch.awaited.is_empty() {
             miss(branch.parent.as_ref(), id, out);
         }
@@ -197,7 +183,7 @@ mod tests {
     fn searches_past_the_limit_miss_at_once_and_every_search_ends_exactly_once() {
         let proxies: [NodeId; 2] = ["a", "b"].map(|name| name.parse().unwrap());
         let rng = ChaCha8Rng::seed_from_u64(0);
-        let mut search = Search::new(proxies[0].clone(), Scope::default(), rng);
+        let mut search = Search::new(proxies[0].clone(), SearchScope::default(), rng);
         let mut out = Outbox::default();
         for _ in 0..MAX_SEARCHES + 5 {
             search.begin(at(0), ObjectId::of("http://a/"), &proxies, &mut out);

@@ -6,121 +6,120 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::{NodeId, Region, Role, Roster, Time, View};
+use super::SteeringView;
+use crate::event::ProxiesByRegion;
+use crate::names::{NodeId, Region};
+use crate::placement::distance_band;
+use crate::roster::Role;
+use crate::time::Time;
 
 /// A team that is still strained gains a recruit this often, which is the default TTL.
-const SETTLING: Duration = Duration::from_secs(20);
+const RECRUIT_INTERVAL: Duration = Duration::from_secs(20);
 /// A recruit goes after so long of calm and low demand, which outlasts the default TTL.
-const FADED: Duration = Duration::from_secs(30);
+const LOW_DEMAND_TIME: Duration = Duration::from_secs(30);
 /// Or after so long of calm alone, since strain can have other causes than visitors.
-const LONG_CALM: Duration = Duration::from_mins(10);
+const CALM_TIME: Duration = Duration::from_mins(10);
 /// Low demand is under this share of the rate at which a proxy was strained.
-const MARGIN: f64 = 0.75;
-
-/// The proxies for each region's visitors, in the order of their names. A region that is missing
-/// gets any.
-pub type ByRegion = BTreeMap<Region, Vec<NodeId>>;
-
-#[derive(Clone, Copy)]
-pub(crate) struct Scene<'a> {
-    pub roster: &'a Roster,
-    pub view: View<'a>,
-}
+const LOW_DEMAND_SHARE: f64 = 0.75;
 
 #[derive(Default)]
-pub(crate) struct Recruiting(BTreeMap<Region, Levy>);
+pub(super) struct Recruiting(BTreeMap<Region, RegionState>);
 
-struct Levy {
+struct RegionState {
     /// The nearest first.
     recruits: Vec<NodeId>,
     /// The requests a second at one of the region's own proxies, when they last needed more help.
-    ceiling: f64,
-    reinforced: Time,
+    overload_rate: f64,
+    last_recruited: Time,
     calm_since: Time,
     low_since: Time,
 }
 
 impl Recruiting {
-    pub(crate) fn review(&mut self, now: Time, scene: Scene<'_>) {
-        let is_up = |node: &&NodeId| scene.view.membership.is_up(node);
-        let live = Vec::from_iter(scene.roster.with(Role::Proxy).filter(is_up).cloned());
+    pub(super) fn update(&mut self, now: Time, view: SteeringView<'_>) {
+        let is_up = |node: &&NodeId| view.membership.is_up(node);
+        let live = Vec::from_iter(view.roster.with(Role::Proxy).filter(is_up).cloned());
         let mut before = std::mem::take(&mut self.0);
-        for region in &scene.roster.visitor_regions {
-            let own = scene.those_in(region, &live);
-            let calm = Levy {
+        for region in &view.roster.visitor_regions {
+            let own = view.nodes_in(region, &live);
+            let calm = RegionState {
                 recruits: Vec::new(),
-                ceiling: 0.0,
-                reinforced: now,
+                overload_rate: 0.0,
+                last_recruited: now,
                 calm_since: now,
                 low_since: now,
             };
-            let mut levy = before.remove(region).unwrap_or(calm);
-            levy.recruits.retain(|node| live.contains(node) && !own.contains(node));
+            let mut state = before.remove(region).unwrap_or(calm);
+            state.recruits.retain(|node| live.contains(node) && !own.contains(node));
             if !own.is_empty() {
-                levy.review(now, &own, || scene.nearest_first(region, &live), scene);
-                self.0.insert(region.clone(), levy);
+                state.update(now, &own, || view.nearest_first(region, &live), view);
+                self.0.insert(region.clone(), state);
             }
         }
     }
 
     /// `serving` are the proxies that can serve the site.
-    pub(crate) fn answers(&self, serving: &[NodeId], scene: Scene<'_>) -> ByRegion {
+    pub(super) fn answers(&self, serving: &[NodeId], view: SteeringView<'_>) -> ProxiesByRegion {
         let answer = |region: &Region| {
-            let mut chosen = scene.those_in(region, serving);
-            let recruits = self.0.get(region).map_or(&[][..], |levy| &levy.recruits);
+            let mut chosen = view.nodes_in(region, serving);
+            let recruits = self.0.get(region).map_or(&[][..], |state| &state.recruits);
             if chosen.is_empty() {
-                chosen = scene.stand_ins(region, serving);
-            } else if !recruits.is_empty() || scene.is_short(&chosen) {
+                chosen = view.substitutes(region, serving);
+            } else if !recruits.is_empty() || view.is_mostly_overloaded(&chosen) {
                 // Others take the places of those that cannot serve this site.
                 let size = chosen.len() + recruits.len();
                 chosen.extend(recruits.iter().filter(|node| serving.contains(node)).cloned());
-                let nearest = scene.nearest_first(region, serving);
-                scene.reinforce(&mut chosen, size, nearest);
+                let nearest = view.nearest_first(region, serving);
+                view.add_recruits(&mut chosen, size, nearest);
             }
             chosen.sort();
             (!chosen.is_empty()).then(|| (region.clone(), chosen))
         };
-        scene.roster.visitor_regions.iter().filter_map(answer).collect()
+        view.roster.visitor_regions.iter().filter_map(answer).collect()
     }
 
-    pub(crate) fn has_recruits(&self, region: &Region) -> bool {
-        self.0.get(region).is_some_and(|levy| !levy.recruits.is_empty())
+    pub(super) fn has_recruits(&self, region: &Region) -> bool {
+        self.0.get(region).is_some_and(|state| !state.recruits.is_empty())
     }
 }
 
-impl Levy {
-    fn review(
+impl RegionState {
+    fn update(
         &mut self,
         now: Time,
         own: &[NodeId],
         nearest: impl FnOnce() -> Vec<NodeId>,
-        scene: Scene<'_>,
+        view: SteeringView<'_>,
     ) {
-        let rate = own.iter().map(|node| scene.rate(node)).sum::<f64>() / own.len() as f64;
+        let rate = own.iter().map(|node| view.reports.total_rate(node, view.roster)).sum::<f64>()
+            / own.len() as f64;
         let mut team = [own, &self.recruits].concat();
         let size = team.len();
-        let is_strained = team.iter().any(|node| scene.view.reports.is_strained(node));
-        let wants_more = is_strained && size > own.len() && now - self.reinforced >= SETTLING;
-        if wants_more || scene.is_short(&team) {
-            scene.reinforce(&mut team, size + usize::from(wants_more), nearest());
+        let is_overloaded = team.iter().any(|node| view.reports.is_overloaded(node));
+        let wants_more =
+            is_overloaded && size > own.len() && now - self.last_recruited >= RECRUIT_INTERVAL;
+        if wants_more || view.is_mostly_overloaded(&team) {
+            view.add_recruits(&mut team, size + usize::from(wants_more), nearest());
         }
         if team.len() > size {
-            (self.recruits, self.ceiling, self.reinforced) = (team.split_off(own.len()), rate, now);
+            (self.recruits, self.overload_rate, self.last_recruited) =
+                (team.split_off(own.len()), rate, now);
         }
-        if is_strained {
+        if is_overloaded {
             (self.calm_since, self.low_since) = (now, now);
         }
         // DNS spreads the region's visitors evenly, so this is each one's rate with so many helpers.
-        let would_do = |helpers: usize| {
-            rate * size as f64 / (own.len() + helpers) as f64 <= MARGIN * self.ceiling
+        let is_enough = |helpers: usize| {
+            rate * size as f64 / (own.len() + helpers) as f64
+                <= LOW_DEMAND_SHARE * self.overload_rate
         };
-        match (0..self.recruits.len()).find(|&helpers| would_do(helpers)) {
-            Some(helpers) if now - self.low_since >= FADED => {
+        match (0..self.recruits.len()).find(|&helpers| is_enough(helpers)) {
+            Some(helpers) if now - self.low_since >= LOW_DEMAND_TIME => {
                 self.recruits.truncate(helpers);
                 self.low_since = now;
             }
             Some(_) => {}
-            None if now - self.calm_since >= LONG_CALM => {
+            None if now - self.calm_since >= CALM_TIME => {
                 self.recruits.pop();
                 self.calm_since = now;
             }
@@ -129,59 +128,56 @@ impl Levy {
     }
 }
 
-impl Scene<'_> {
+impl SteeringView<'_> {
     fn is_in(self, region: &Region, node: &NodeId) -> bool {
         self.roster.regions.get(node) == Some(region)
     }
 
-    fn those_in(self, region: &Region, nodes: &[NodeId]) -> Vec<NodeId> {
+    fn nodes_in(self, region: &Region, nodes: &[NodeId]) -> Vec<NodeId> {
         nodes.iter().filter(|node| self.is_in(region, node)).cloned().collect()
-    }
-
-    fn rate(self, node: &NodeId) -> f64 {
-        self.roster.sites.keys().map(|site| self.view.reports.rate(node, site)).sum()
     }
 
     /// By the last known places of the region's nodes, which may all be down.
     fn nearest_first(self, region: &Region, nodes: &[NodeId]) -> Vec<NodeId> {
-        let place = |node: &NodeId| self.view.membership.coordinate(node);
+        let coordinate = |node: &NodeId| self.membership.coordinates().of(node);
         let members = self.roster.nodes.keys().filter(|node| self.is_in(region, node));
-        let anchors = Vec::from_iter(members.filter_map(place));
+        let anchors = Vec::from_iter(members.filter_map(coordinate));
         let mut nodes = nodes.to_vec();
         // By steps, or the trembling of coordinates would keep changing the answer.
         nodes.sort_by_cached_key(|node| {
-            let distances = anchors.iter().filter_map(|anchor| Some(anchor.distance(place(node)?)));
-            distances.min().map_or(u32::MAX, crate::placement::nearness::step)
+            let distances =
+                anchors.iter().filter_map(|anchor| Some(anchor.distance(coordinate(node)?)));
+            distances.min().map_or(u32::MAX, distance_band)
         });
         nodes
     }
 
     /// For a region with no proxy left: as many as it had, and two at least. None if nothing says
     /// where the region is.
-    fn stand_ins(self, region: &Region, serving: &[NodeId]) -> Vec<NodeId> {
-        let is_placed =
-            |node| self.is_in(region, node) && self.view.membership.coordinate(node).is_some();
-        if !self.roster.nodes.keys().any(is_placed) {
+    fn substitutes(self, region: &Region, serving: &[NodeId]) -> Vec<NodeId> {
+        let has_coordinate =
+            |node| self.is_in(region, node) && self.membership.coordinates().of(node).is_some();
+        if !self.roster.nodes.keys().any(has_coordinate) {
             return Vec::new();
         }
         let had = self.roster.with(Role::Proxy).filter(|node| self.is_in(region, node)).count();
         let mut team = self.nearest_first(region, serving);
         let others = team.split_off(had.max(2).min(team.len()));
-        self.reinforce(&mut team, 0, others);
+        self.add_recruits(&mut team, 0, others);
         team
     }
 
     /// Where half or more are fit, DNS relieves the strained ones among themselves.
-    fn is_short(self, team: &[NodeId]) -> bool {
-        2 * team.iter().filter(|node| self.view.reports.is_strained(node)).count() > team.len()
+    fn is_mostly_overloaded(self, team: &[NodeId]) -> bool {
+        2 * team.iter().filter(|node| self.reports.is_overloaded(node)).count() > team.len()
     }
 
     /// Adds calm nodes until the team is short no more, and has `size`.
-    fn reinforce(self, team: &mut Vec<NodeId>, size: usize, nearest_first: Vec<NodeId>) {
+    fn add_recruits(self, team: &mut Vec<NodeId>, size: usize, nearest_first: Vec<NodeId>) {
         for node in nearest_first {
-            if (team.len() < size || self.is_short(team))
+            if (team.len() < size || self.is_mostly_overloaded(team))
                 && !team.contains(&node)
-                && !self.view.reports.is_strained(&node)
+                && !self.reports.is_overloaded(&node)
             {
                 team.push(node);
             }

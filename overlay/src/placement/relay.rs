@@ -1,7 +1,11 @@
 //! Where a miss goes next on its way to the object's home.
 
-use super::Coordinate;
-use super::nearness::{GRAIN, step};
+use super::nearness::{Nearness, RESOLUTION, distance_band};
+use crate::names::NodeId;
+use crate::protocol::placement::Coordinate;
+
+/// How many neighbours are credited with demand. A zone of the paper's plane has this many.
+const CREDITED: usize = 4;
 
 /// The nearest of the `neighbours` that is no further from `home` than `here` is, give or take the
 /// coordinates' error. Of equals it is the one that gains the most, and then the first.
@@ -13,12 +17,30 @@ pub fn next_hop<N>(
     home: Coordinate,
     neighbours: impl IntoIterator<Item = (N, Coordinate)>,
 ) -> Option<N> {
-    let furthest = here.distance(home) * 9 / 8 + GRAIN;
+    let furthest = here.distance(home) * 9 / 8 + RESOLUTION;
     let on_the_way = neighbours.into_iter().filter(|(_, there)| there.distance(home) <= furthest);
     let cost = |there: Coordinate| {
-        (step(here.distance(there)), there.distance(home).as_micros() / GRAIN.as_micros())
+        (
+            distance_band(here.distance(there)),
+            there.distance(home).as_micros() / RESOLUTION.as_micros(),
+        )
     };
     on_the_way.min_by_key(|(_, there)| cost(*there)).map(|(neighbour, _)| neighbour)
+}
+
+/// The neighbours that should also count the demand that `me` has relayed to `next`.
+pub(crate) fn neighbours_to_credit<'a>(
+    me: &NodeId,
+    next: &NodeId,
+    proxies: &'a [NodeId],
+    nearness: &Nearness,
+) -> Vec<&'a NodeId> {
+    let is_bypassed = |node: &&NodeId| *node != next && nearness.is_neighbour(node);
+    let mut neighbours = Vec::from_iter(proxies.iter().filter(is_bypassed));
+    // Each node starts after its own name. Otherwise the first few names would get every credit.
+    neighbours.sort_by_key(|&node| node < me);
+    neighbours.truncate(CREDITED);
+    neighbours
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! What a purge names, and how far a node has got with everyone's purges.
+//! What a purge names, and how far a node has got with all the purges in the pool.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -6,26 +6,27 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeId, SiteName, SwitchId};
+use super::publish::SwitchId;
+use crate::names::{NodeId, SiteName};
 
-/// The ledger keeps each node's latest purges in a ring of this many places. A node that finds a
-/// place more than one lap on has missed a purge that no longer exists, and empties its cache.
-pub(crate) const RING: u64 = 128;
+/// The ledger keeps each node's latest purges in a ring of this many slots. If a slot jumps ahead
+/// by more than one lap, the node has missed a purge that no longer exists, and empties its cache.
+pub(crate) const PURGE_RING_SLOTS: u64 = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Purge {
     pub site: SiteName,
-    pub targets: Vec<Target>,
+    pub targets: Vec<PurgeTarget>,
 }
 
-/// Copies of a site, under any of its names and either scheme. Paths include their query.
+/// Selects copies of a site, under any of its names and either scheme. Paths include their query.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Target {
+pub enum PurgeTarget {
     Path(String),
     Prefix(String),
     Tag(String),
-    /// All copies of a path but those that this refresh has brought.
+    /// All copies of a path, except those that the refresh `by` has fetched.
     Refreshed {
         path: String,
         by: SwitchId,
@@ -33,18 +34,18 @@ pub enum Target {
 }
 
 impl Purge {
-    /// The most text that one record holds, which bounds the ledger.
+    /// The most text in one record. This limits the size of the ledger.
     pub const MAX_BYTES: usize = 8 << 10;
 
-    /// As few purges as name all of `targets`, or the first target that no record could hold.
-    pub fn of(site: &SiteName, targets: Vec<Target>) -> Result<Vec<Self>, Target> {
+    /// Packs `targets` into as few purges as possible. Fails with the first target that is too long.
+    pub fn of(site: &SiteName, targets: Vec<PurgeTarget>) -> Result<Vec<Self>, PurgeTarget> {
         let (mut purges, mut room) = (Vec::<Self>::new(), 0);
         for target in targets {
-            let (Target::Path(text)
-            | Target::Prefix(text)
-            | Target::Tag(text)
-            | Target::Refreshed { path: text, .. }) = &target;
-            let size = text.len() + size_of::<Target>();
+            let (PurgeTarget::Path(text)
+            | PurgeTarget::Prefix(text)
+            | PurgeTarget::Tag(text)
+            | PurgeTarget::Refreshed { path: text, .. }) = &target;
+            let size = text.len() + size_of::<PurgeTarget>();
             match purges.last_mut() {
                 _ if size > Self::MAX_BYTES => return Err(target),
                 Some(last) if size <= room => last.targets.push(target),
@@ -59,10 +60,10 @@ impl Purge {
     }
 }
 
-/// For each node that has purged, how many of its purges have been heard of with no gap.
+/// For each node that has purged: how many of its purges this node has seen, with no gap.
 ///
-/// A node shows its mark to a peer that it asks for a copy. A peer that is behind may still hold
-/// what was purged, and must catch up first.
+/// A node sends its mark with each request to another node for a copy. If the other node is behind,
+/// it may still hold what was purged, and must catch up before it answers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PurgeMark(pub(crate) BTreeMap<NodeId, u64>);
 
@@ -114,7 +115,8 @@ mod tests {
 
     #[test]
     fn many_targets_are_split_into_records_that_fit() {
-        let (site, path) = ("example.org".parse().unwrap(), |size| Target::Path("x".repeat(size)));
+        let (site, path) =
+            ("example.org".parse().unwrap(), |size| PurgeTarget::Path("x".repeat(size)));
         let purges = Purge::of(&site, vec![path(3000); 5]).unwrap();
         assert_eq!(purges.iter().map(|purge| purge.targets.len()).collect::<Vec<_>>(), [2, 2, 1]);
         assert_eq!(Purge::of(&site, vec![path(1), path(9000)]), Err(path(9000)));
