@@ -1,4 +1,4 @@
-//! What must hold whatever bytes a member is sent, for the fuzzer and for the tests.
+//! Invariants that must hold whatever bytes a member receives. The fuzzer and the tests run them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +15,13 @@ use crate::protocol::{Message, Record};
 use crate::roster::{Monitoring, Role, Roster};
 use crate::time::Time;
 
-/// Stands between two messages of one input.
+/// Separates two messages in one input.
 const NEXT: &[u8] = b"NEXT";
 const PAUSE: Duration = Duration::from_millis(400);
 const WALL: Duration = Duration::from_secs(1_800_000_000);
 
-/// Sends each message to a busy node that has every role, and says whether any was understood.
+/// Sends each message in `input` to a busy node that has every role. Returns whether any of them
+/// could be decoded.
 pub fn messages(input: &[u8]) -> bool {
     let (mut member, mut now) = (start(Vec::new()), Time::START);
     let movable = Task::Movable {
@@ -29,10 +30,8 @@ pub fn messages(input: &[u8]) -> bool {
     };
     (0..8).for_each(|_| _ = member.queue_task(now, movable.clone()));
     let release = ContentHash::of(b"");
-    member.begin_switch(
-        now,
-        ContentChange::Release { site: site(), release, manner: ReleaseMode::Usual },
-    );
+    let change = ContentChange::Release { site: site(), release, manner: ReleaseMode::Usual };
+    member.begin_switch(now, change);
     let mut understood = false;
     for (bytes, from) in split(input).zip([name("p1"), name("p1"), name("home")].iter().cycle()) {
         let Ok(message) = Message::decode(bytes) else { continue };
@@ -47,7 +46,7 @@ pub fn messages(input: &[u8]) -> bool {
     understood
 }
 
-/// Does all that a node does in the course of time.
+/// Makes every call that a driver makes from time to time.
 fn run_everything(member: &mut Member, now: Time) {
     member.handle_traffic(now, TrafficBySite::from([(site(), Traffic::default())]));
     member.grant_origin_permits(now, |_, _| 0);
@@ -64,9 +63,9 @@ fn run_everything(member: &mut Member, now: Time) {
             }
             Event::Cue(PublishAction::Switch { id, .. }) => member.handle_switched(now, id),
             Event::Cue(PublishAction::CatchUp(site)) => {
-                member
-                    .missing_release(&site)
-                    .inspect(|&it| member.handle_release_fetched(now, &site, it));
+                if let Some(release) = member.missing_release(&site) {
+                    member.handle_release_fetched(now, &site, release);
+                }
             }
             _ => {}
         }
@@ -78,7 +77,7 @@ fn run_everything(member: &mut Member, now: Time) {
     }
 }
 
-/// The names are those that the seeds use.
+/// The names of the nodes and of the site are those in the fuzzer's seeds.
 fn start(records: Vec<Record>) -> Member {
     let every_role = || [Role::Monitor, Role::Dns, Role::Proxy].into();
     let spec =
@@ -124,7 +123,7 @@ mod tests {
         survive("overlay_message", 3000, messages);
     }
 
-    /// A release that changed these could not share a pool with the one before it.
+    /// A version that changed these bytes could not share a pool with the version before it.
     #[test]
     fn the_seeds_are_the_very_bytes_that_running_pools_send() {
         let mut kinds = Vec::new();

@@ -1,4 +1,4 @@
-//! Names for bytes, by what they are.
+//! Content addresses: names for bytes, made from their hash.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,13 +6,13 @@ use std::str::FromStr;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// The BLAKE3 hash of a file. That of its manifest names a release.
+/// The BLAKE3 hash of a file. A release is named by the hash of its manifest.
 ///
-/// It displays in hexadecimal, and `{:.12}` cuts it short.
+/// It displays in hexadecimal, and `{:.12}` shows the first 12 digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ContentHash([u8; 32]);
 
-/// Bytes that are known by their hash.
+/// The hash and the length of some bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Blob {
     pub hash: ContentHash,

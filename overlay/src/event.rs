@@ -19,7 +19,8 @@ use crate::time::Time;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
     // Membership.
-    /// A node has joined. If a node restarts before anyone notices, it is `Up` again with no `Down`.
+    /// A node has joined. If a node restarts before anyone notices, it is `Up` again with no
+    /// `Down`.
     Up(NodeId),
     Down(NodeId),
     /// A watched node has stopped answering.

@@ -231,7 +231,8 @@ impl Member {
         self.dispatch_events(now);
     }
 
-    /// Prepares this node to stop: DNS sends it no more visitors, and it accepts no more hand-overs.
+    /// Prepares this node to stop: DNS sends it no more visitors, and it accepts no more
+    /// hand-overs.
     pub fn leave(&mut self, now: Time) {
         self.fitness.is_leaving = true;
         self.configure_handover(now);
@@ -459,7 +460,8 @@ impl Member {
         self.cx.ledger.effective_state(&self.cx.roster, site)
     }
 
-    /// Overrides the site's monitor. The monitor keeps deciding, so [`Pin::Auto`] finds it up to date.
+    /// Overrides the site's monitor. The monitor keeps deciding, so [`Pin::Auto`] finds it up to
+    /// date.
     pub fn set_pin(&mut self, now: Time, site: SiteName, pin: Pin) -> Record {
         let record = self.cx.write(now, Fact::Pin { site, pin });
         self.dispatch_events(now);
@@ -642,7 +644,8 @@ impl Member {
         self.dispatch_events(now);
     }
 
-    /// Completes a [`PublishAction::Prepare`]. An error's text must continue the sentence "node N …".
+    /// Completes a [`PublishAction::Prepare`]. An error's text must continue the sentence "node N
+    /// …".
     pub fn handle_prepared(&mut self, now: Time, id: SwitchId, result: Result<(), String>) {
         self.publish.handle_prepared(now, id, result, &mut self.cx);
         self.dispatch_events(now);
@@ -671,8 +674,8 @@ impl Member {
     }
 }
 
-/// [Certificates](crate::acme) and [ticket keys](crate::ticket_keys). `wall` is the time since 1970,
-/// as this node's clock has it now.
+/// [Certificates](crate::acme) and [ticket keys](crate::ticket_keys). `wall` is the time since
+/// 1970, as this node's clock has it now.
 impl Member {
     /// Returns an order when this node should place one. A DNS node calls this a few times a
     /// second, except between getting an order and [`Self::end_order`].

@@ -85,7 +85,7 @@ impl FromStr for Region {
     }
 }
 
-/// That of a node whose entry names none.
+/// The region of a node whose entry in the pool file names none.
 impl Default for Region {
     fn default() -> Self {
         Self("default".into())
@@ -105,7 +105,7 @@ impl FromStr for SiteName {
     }
 }
 
-macro_rules! reads_as_text {
+macro_rules! impl_text_traits {
     ($($name:ident),*) => {$(
         impl $name {
             pub fn as_str(&self) -> &str {
@@ -135,7 +135,7 @@ macro_rules! reads_as_text {
     )*};
 }
 
-reads_as_text!(NodeId, Region, SiteName);
+impl_text_traits!(NodeId, Region, SiteName);
 
 impl ObjectId {
     /// The id of an absolute URL in its canonical form.
@@ -165,7 +165,7 @@ mod tests {
     #[test]
     fn what_dns_cannot_carry_is_not_a_name() {
         let long = vec!["a".repeat(60); 5].join(".");
-        for (text, why) in [
+        for (text, error) in [
             ("", NameError::Empty),
             ("a..b", NameError::Empty),
             ("http://a.org", NameError::Character(':')),
@@ -173,7 +173,7 @@ mod tests {
             ("a-.org", NameError::Hyphen),
             (&long, NameError::TooLong),
         ] {
-            assert_eq!(text.parse::<SiteName>(), Err(why), "{text}");
+            assert_eq!(text.parse::<SiteName>(), Err(error), "{text}");
         }
         assert_eq!("a.b".parse::<NodeId>(), Err(NameError::Character('.')));
     }

@@ -1,4 +1,4 @@
-//! What the machines put out: messages for other nodes, and events for this one.
+//! The output of the state machines: messages for other nodes, and events for this node.
 
 use std::collections::VecDeque;
 
@@ -13,7 +13,7 @@ pub struct Transmit {
     pub message: Message,
 }
 
-/// Every machine writes to one of these, and its driver empties it after each call.
+/// Each machine writes to an outbox, and its driver empties the outbox after each call.
 #[derive(Debug, Default)]
 pub struct Outbox {
     transmits: VecDeque<Transmit>,

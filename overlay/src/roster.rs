@@ -1,4 +1,4 @@
-//! What the pool file says that the state machines need.
+//! The part of the pool file that the state machines need.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,24 +14,25 @@ pub struct Roster {
     pub nodes: BTreeMap<NodeId, BTreeSet<Role>>,
     /// A site that nobody monitors is always diverted.
     pub sites: BTreeMap<SiteName, Option<Monitoring>>,
-    /// The sites whose monitor stands before the origin, and does not only watch.
+    /// The sites whose monitor is also their shield.
     pub shielded: BTreeSet<SiteName>,
     /// The sites that are also served over HTTPS.
     pub secure: BTreeSet<SiteName>,
-    /// Those of them whose certificates the pool orders.
+    /// The sites whose certificates the pool orders.
     pub acme: BTreeMap<SiteName, CertificateSpec>,
     /// The sites that have no `direct` address.
     pub addressless: BTreeSet<SiteName>,
     /// Each site's `origin_limit.in_flight`.
     pub origin_limits: BTreeMap<SiteName, usize>,
-    /// Each node's, and those whose visitors DNS can tell from others.
+    /// Each node's region.
     pub regions: BTreeMap<NodeId, Region>,
+    /// The regions whose visitors DNS can recognise.
     pub visitor_regions: BTreeSet<Region>,
     pub search: SearchScope,
     pub handover: HandoverSettings,
-    /// Each node's `slots`. One that is missing has no limit.
+    /// Each node's `slots`. A node that is not listed has no limit.
     pub slots: BTreeMap<NodeId, usize>,
-    /// The nodes that have an IPv4 address, and those that have an IPv6 one.
+    /// The nodes that have an IPv4 address, and the nodes that have an IPv6 address.
     pub families: [BTreeSet<NodeId>; 2],
 }
 
@@ -40,7 +41,7 @@ impl Roster {
         self.nodes.get(node).is_some_and(|roles| roles.contains(&role))
     }
 
-    /// The nodes that have `role`, in the order of their names.
+    /// The nodes that have `role`, sorted by name.
     pub fn with(&self, role: Role) -> impl Iterator<Item = &NodeId> {
         self.nodes.iter().filter(move |(_, roles)| roles.contains(&role)).map(|(node, _)| node)
     }
@@ -74,7 +75,7 @@ pub enum Role {
     Store,
 }
 
-/// Who watches a site, and when they divert and release it.
+/// Which node monitors a site, and by which rules.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Monitoring {
     pub node: NodeId,
@@ -84,7 +85,7 @@ pub struct Monitoring {
 }
 
 impl Monitoring {
-    /// With every setting at the pool file's default.
+    /// Monitoring by `node`, with the pool file's default for every setting.
     pub fn by(node: NodeId) -> Self {
         let trigger = Trigger::default();
         Self {
@@ -96,16 +97,18 @@ impl Monitoring {
     }
 }
 
-/// The site diverts above any one of these, taken over `window`. `None` never diverts it.
+/// The site is diverted when any of these limits is exceeded over `window`. `None` turns a limit
+/// off.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Trigger {
-    /// Visitors' requests a second, and the bytes a second that they get.
+    /// Visitors' requests a second.
     pub rate: f64,
+    /// The bytes a second that visitors get.
     pub bandwidth: Option<u64>,
     /// The origin's median time to answer.
     pub latency: Option<Duration>,
     pub error_ratio: Option<f64>,
-    /// Requests that wait for the origin, on average.
+    /// The average number of requests that wait for the origin.
     pub in_flight: Option<usize>,
     pub window: Duration,
 }
@@ -123,7 +126,8 @@ impl Default for Trigger {
     }
 }
 
-/// The site goes direct once the whole pool's traffic, averaged over `after`, is under `rate`.
+/// The pool file's `release`. The site returns to direct once the whole pool's traffic, averaged
+/// over `after`, is under `rate`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ReturnToDirect {
     pub rate: f64,
@@ -136,7 +140,8 @@ impl ReturnToDirect {
     }
 }
 
-/// On diverting, the hottest `objects` above `rate` requests a second go to every proxy.
+/// When a site is diverted, its hottest `objects` above `rate` requests a second are pushed to
+/// every proxy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PushSettings {
     pub rate: f64,
@@ -152,7 +157,7 @@ impl Default for PushSettings {
 /// How far a search for a copy spreads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SearchScope {
-    /// Neighbours asked at each hop. `usize::MAX` floods.
+    /// How many nodes are asked at each hop. `usize::MAX` asks all of them.
     pub fanout: usize,
     pub hops: u8,
 }
@@ -176,13 +181,13 @@ pub struct HandoverSettings {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HandoverPolicy {
     Off,
-    /// A Heavy proxy offers each task that arrives to any peer.
+    /// A Heavy proxy offers each new task to a random partner.
     Random,
-    /// A Heavy proxy offers each task that arrives to the lightest peer.
+    /// A Heavy proxy offers each new task to its lightest partner.
     Sender,
-    /// A Light proxy keeps asking the heaviest peer for a task.
+    /// A Light proxy keeps asking its heaviest partner for a task.
     Receiver,
-    /// Whichever of the two sides is scarcer asks, and only when gossip shows a partner.
+    /// Givers or takers ask, whichever are fewer, and only when gossip shows a suitable partner.
     Adaptive,
 }
 

@@ -1,8 +1,9 @@
-//! The keys of TLS session tickets, which every node that serves visitors accepts.
+//! The keys of TLS session tickets. Every node that serves visitors accepts the tickets of the
+//! others.
 //!
-//! Each node issues tickets under a random key of its own, and tells the others. So there is nothing
-//! to agree on, and a split needs no repair. Keys are never stored and owe nothing to the pool's
-//! secret, so a stolen disk or secret opens no recorded session.
+//! Each node issues tickets under its own random key, and sends that key to the others. So there is
+//! nothing to agree on, and a split needs no repair. Keys are never stored, and are not derived
+//! from the pool's secret. So a stolen disk or secret cannot decrypt a recorded session.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,22 +16,24 @@ use crate::protocol::ticket_keys::TicketKey;
 use crate::roster::{Role, Roster};
 use crate::time::{Periodic, Time};
 
-/// How often the driver brings a new key.
+/// How often the driver supplies a new key.
 pub const TICKET_ROTATION: Duration = Duration::from_hours(1);
-/// How long a visitor is told that a ticket lasts.
+/// The lifetime of a ticket, as told to the visitor.
 pub const TICKET_LIFETIME: Duration = Duration::from_hours(6);
-/// Long enough for the last ticket that a key issues.
+/// A key lasts until the last ticket that it issued has expired.
 const KEY_LIFETIME: Duration = TICKET_ROTATION.saturating_add(TICKET_LIFETIME);
-/// How often old keys are forgotten, and a node's own are sent again in case a message was lost.
+/// How often expired keys are dropped. A node also resends its own keys then, in case a message was
+/// lost.
 const REFRESH_PERIOD: Duration = Duration::from_mins(5);
-/// For each node. Reloads and restarts make more than rotation alone does. The oldest are forgotten.
+/// The most keys that are kept for each node. Reloads and restarts add keys besides rotation. The
+/// oldest are dropped.
 const MAX_KEYS: usize = 16;
 
-/// What a node's TLS server is given.
+/// The keys for a node's TLS server.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct TicketKeyRing {
     pub issuing: Option<TicketKey>,
-    /// The issuing key is among them.
+    /// Includes the issuing key.
     pub accepted: Vec<TicketKey>,
 }
 
@@ -64,7 +67,7 @@ impl TicketKeys {
         self.announce(now, servers, out);
     }
 
-    /// Each key comes with the time that it has left, since the nodes' clocks need not agree.
+    /// Each key comes with its remaining lifetime, since the nodes' clocks may differ.
     pub(crate) fn handle_keys(
         &mut self,
         now: Time,

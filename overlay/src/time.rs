@@ -12,14 +12,14 @@ pub struct Time(Duration);
 impl Time {
     pub const START: Self = Self(Duration::ZERO);
 
-    /// The number of the `grain`-long slot that this point falls in.
-    pub(crate) fn slot(self, grain: Duration) -> u64 {
-        (self.0.as_nanos() / grain.as_nanos()) as u64
+    /// The number of the slot that contains this time, if time is cut into slots of `slot_length`.
+    pub(crate) fn slot(self, slot_length: Duration) -> u64 {
+        (self.0.as_nanos() / slot_length.as_nanos()) as u64
     }
 
-    /// Where slot number `slot` begins.
-    pub(crate) fn of_slot(slot: u64, grain: Duration) -> Self {
-        Self(Duration::from_nanos_u128(grain.as_nanos() * u128::from(slot)))
+    /// The time at which slot number `slot` begins.
+    pub(crate) fn of_slot(slot: u64, slot_length: Duration) -> Self {
+        Self(Duration::from_nanos_u128(slot_length.as_nanos() * u128::from(slot)))
     }
 }
 
@@ -55,7 +55,7 @@ impl Sub for Time {
     }
 }
 
-/// Something that is due at a steady pace. Turns that a stalled node missed are not made up for.
+/// A repeating timer. Ticks that a stalled node missed are skipped.
 #[derive(Debug)]
 pub(crate) struct Periodic {
     period: Duration,
@@ -68,6 +68,7 @@ impl Periodic {
         Self { period, next: now + period }
     }
 
+    /// Returns whether the timer is due. If it is, the next period starts at `now`.
     pub(crate) fn tick(&mut self, now: Time) -> bool {
         let due = now >= self.next;
         if due {

@@ -1,4 +1,4 @@
-//! The record of a site's latest order: a claim while it is open, and the back-off once it fails.
+//! How the record of a site's latest order changes, and the back-off after a failure.
 
 use std::time::Duration;
 
@@ -8,28 +8,28 @@ use crate::protocol::checksum;
 const MINUTE: u64 = 60;
 const HOUR: u64 = 60 * MINUTE;
 
-/// Seconds to wait after each failure in a row. No hour holds more than four attempts, and Let's
-/// Encrypt allows a name five failed validations in one.
+/// The seconds to wait after each failure in a row. These allow at most four attempts in any hour.
+/// Let's Encrypt allows five failed validations an hour for each name.
 const BACKOFFS: [u64; 6] = [5, MINUTE, 10 * MINUTE, HOUR, 3 * HOUR, 6 * HOUR];
 const MAX_HARMLESS_BACKOFF: u64 = 10 * MINUTE;
-/// Let's Encrypt's longest limits are by the week. More than that is taken for a mistake.
+/// Let's Encrypt's longest limits last a week, so a longer `Retry-After` must be a mistake.
 const MAX_RETRY_AFTER: u64 = 7 * 24 * HOUR;
 
-/// Pool files that can differ at once, with each still held to the back-off.
+/// The back-off holds for up to this many different pool files at once.
 const MAX_SPECS: usize = 8;
 
-/// What a failure has cost with the authority.
+/// How a failure counts against the CA's rate limits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
-    /// Nothing that its limits count: it was out of reach, or was never asked to validate.
+    /// It does not count: the CA could not be reached, or was never asked to validate.
     Harmless,
     Counted,
-    /// It has said how long to stay away.
+    /// The CA has said how long to wait.
     RetryAfter(Duration),
 }
 
 impl OrderAttempt {
-    /// New terms start the count afresh: whoever changed them may have mended the fault.
+    /// A new `spec` resets the count of failures, since the change may have fixed their cause.
     pub(super) fn open(last: Option<&Self>, spec: &CertificateSpec, wall: u64) -> Self {
         let mut tried = last.map(|last| last.terms.clone()).unwrap_or_default();
         let failures = match last {
@@ -53,7 +53,7 @@ impl OrderAttempt {
         let pause = match kind {
             FailureKind::Harmless => usual.min(MAX_HARMLESS_BACKOFF),
             FailureKind::Counted => usual,
-            // Rounded up, and `at` is rounded down.
+            // The 2 s make up for `asked` and `at` both being rounded down.
             FailureKind::RetryAfter(asked) => usual.max(asked.as_secs().min(MAX_RETRY_AFTER) + 2),
         };
         Self { stage: AttemptStage::Failed(reason), at: wall, pause, ..self.clone() }
@@ -63,7 +63,8 @@ impl OrderAttempt {
         self.terms.contains(&checksum(spec))
     }
 
-    /// An author whose clock is ahead holds nobody up for longer than the pause itself.
+    /// `known_for` is how long ago this node first saw the attempt. It limits the back-off to
+    /// `pause`, even if the author's clock is ahead.
     pub(super) fn is_in_backoff(&self, wall: u64, known_for: Duration) -> bool {
         wall < self.at.saturating_add(self.pause) && known_for.as_secs() < self.pause
     }

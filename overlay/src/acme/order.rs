@@ -8,7 +8,8 @@ use crate::context::NodeContext;
 use crate::names::{NodeId, SiteName};
 use crate::protocol::acme::{Account, CertificateBundle, CertificateSpec, RejectedNames};
 
-/// When the names change, this many attempts fail rather than drop a name that the site already has.
+/// When the names change, this many attempts fail rather than drop a name that the site already
+/// has.
 const ATTEMPTS_TO_KEEP_NAMES: u32 = 3;
 
 #[derive(Clone, Debug, PartialEq)]

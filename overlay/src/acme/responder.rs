@@ -1,4 +1,4 @@
-//! Which challenges a DNS node should answer, and which it is known to.
+//! Which challenges a DNS node should answer, and which its name server is known to answer.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,8 +10,8 @@ use crate::protocol::acme::Challenge;
 use crate::roster::Roster;
 use crate::time::Time;
 
-/// The challenges that a DNS node should answer. Give it back through
-/// `Member::handle_challenges_served` once it does.
+/// The challenges that a DNS node should answer. Once it does, pass this to
+/// `Member::handle_challenges_served`.
 #[derive(Debug, Default)]
 pub struct ChallengeSet {
     pub all: Vec<Challenge>,
@@ -20,14 +20,15 @@ pub struct ChallengeSet {
 
 #[derive(Default)]
 pub(crate) struct Responder {
-    /// When this node first saw each attempt that is open.
+    /// When this node first saw each open attempt.
     open: BTreeMap<Version, Time>,
-    /// Those whose challenges its name server has.
+    /// The attempts whose challenges this node's name server answers.
     served: BTreeSet<Version>,
 }
 
 impl Responder {
-    /// Leaves out an order with a name that this node's pool file lacks, and so has no zone for.
+    /// Skips an order if this node's pool file lacks any of its names, since there is no zone for
+    /// that name here.
     pub(crate) fn due(&mut self, now: Time, roster: &Roster, ledger: &Ledger) -> ChallengeSet {
         let (mut due, before) = (ChallengeSet::default(), std::mem::take(&mut self.open));
         for (site, spec) in &roster.acme {
@@ -48,7 +49,7 @@ impl Responder {
         self.served = challenges.attempts;
     }
 
-    /// Whether the name server answers all that the site's latest attempt asks of it.
+    /// Whether the name server answers every challenge of the site's latest attempt.
     pub(super) fn is_serving(&self, ledger: &Ledger, site: &SiteName) -> bool {
         ledger.attempt(site).is_none_or(|(version, attempt)| {
             attempt.challenges().is_none_or(<[_]>::is_empty) || self.served.contains(version)

@@ -1,4 +1,4 @@
-//! Places on the ring, and the peers that stand at them.
+//! Points on the ring, and the peers at those points.
 
 use std::net::SocketAddr;
 
@@ -6,16 +6,16 @@ use serde::{Deserialize, Serialize};
 
 use crate::names::{ObjectId, Region};
 
-/// A place in the one key space. A key belongs to the first peer at or after its point.
+/// A position on the ring. A key belongs to the first peer at or after the key's point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Point(pub u64);
 
-/// A peer. Its address gives its point, so one that restarts is where it was.
+/// A peer. Its point is the hash of its address, so a peer keeps its point when it restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Contact {
     pub point: Point,
     address: SocketAddr,
-    /// The point of its region's name.
+    /// The hash of its region's name.
     pub region: Option<Point>,
 }
 
@@ -25,12 +25,13 @@ impl Point {
         Self(u64::from_be_bytes(std::array::from_fn(|index| hash.as_bytes()[index])))
     }
 
-    /// Going forward, which is the only way round.
+    /// The distance when going forward round the ring.
     pub(super) fn distance_to(self, other: Self) -> u64 {
         other.0.wrapping_sub(self.0)
     }
 
-    /// Whether it is passed on the way from one to the other. From a point to itself is a whole turn.
+    /// Whether this point lies strictly between `from` and `to`, going forward. If those are equal,
+    /// the interval is the whole ring.
     pub fn is_between(self, from: Self, to: Self) -> bool {
         self != from && (from == to || from.distance_to(self) < from.distance_to(to))
     }

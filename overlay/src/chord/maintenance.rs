@@ -1,19 +1,23 @@
-//! Keeps the rings whole while peers come and go, and joins rings that have grown apart.
+//! Repairs the rings while peers come and go, and merges rings that have split apart.
 //!
-//! A peer becomes a successor only by being heard from. So word of the dead dies out with them.
+//! A peer becomes the successor only when it sends a message itself. So peers cannot keep a dead
+//! peer in the ring by telling each other about it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::Ring;
 use super::contact::{Contact, Point};
-use super::{Body, Find, Layer, Purpose, Ring};
+use super::message::{Body, Find, Layer, Purpose};
 use crate::time::Time;
 
 const ROUND_PERIOD: Duration = Duration::from_secs(2);
 const PREDECESSOR_TIMEOUT: Duration = Duration::from_secs(5);
-/// In beats, which double up to this after a start.
+/// Fingers are refreshed once in this many rounds. After a start they are also refreshed in rounds
+/// 1, 2, 4 and 8.
 const FINGER_ROUNDS: u32 = 16;
+/// Once in this many rounds, a peer looks for other rings to merge with.
 const MERGE_ROUNDS: u32 = 4;
 const MAX_LOST: usize = 8;
 const MAX_REGIONS: usize = 64;
@@ -23,9 +27,10 @@ pub(super) struct Maintenance {
     next: Time,
     rounds: u32,
     seeds: Vec<SocketAddr>,
-    /// Seeds that have yet to answer, and successors that fell silent. Any may be on a ring apart.
+    /// Seeds that have not answered yet, and successors that stopped answering. Any of them may be
+    /// on a separate ring.
     lost: VecDeque<SocketAddr>,
-    /// For each region whose point this peer owns, the last to enrol.
+    /// For each region whose point this peer owns, the peers that registered most recently.
     registered: BTreeMap<Point, VecDeque<Contact>>,
 }
 
@@ -63,11 +68,9 @@ impl Ring {
             }
         }
         if self.successors().is_empty() {
-            self.maintenance
-                .seeds
-                .clone()
-                .into_iter()
-                .for_each(|it| self.join_through(now, Layer::Global, it));
+            for seed in self.maintenance.seeds.clone() {
+                self.join_through(now, Layer::Global, seed);
+            }
         }
         if round % MERGE_ROUNDS == 1 {
             self.retry_lost(now);
@@ -75,7 +78,8 @@ impl Ring {
         }
     }
 
-    /// In its first moments it would take itself, or its seed, for the owner of every key.
+    /// Whether this peer has only just started, and does not know its neighbours yet. Until then, a
+    /// look-up would name this peer or its seed as the owner of every key.
     pub fn is_joining(&self) -> bool {
         let is_refused =
             self.maintenance.rounds > 0 && self.pending.is_empty() && self.successors().is_empty();
@@ -86,7 +90,8 @@ impl Ring {
             && !has_neighbours
     }
 
-    /// Takes note of a peer that has just spoken.
+    /// Called for each message. Makes the sender the successor, if it is nearer than the current
+    /// successor.
     pub(super) fn note_alive(&mut self, now: Time, peer: Contact) {
         self.maintenance.lost.retain(|&lost| lost != peer.address());
         for layer in [Layer::Global, Layer::Regional] {
@@ -97,7 +102,8 @@ impl Ring {
                 self.stabilise(now, layer);
                 match further.first() {
                     Some(&displaced) => self.introduce(now, layer, displaced),
-                    // It may be anywhere on its ring, and a look-up is quicker than walking from it.
+                    // `peer` may be anywhere on its ring, and a look-up is quicker than walking
+                    // from there.
                     None => self.join_through(now, layer, peer.address()),
                 }
             }
@@ -140,7 +146,7 @@ impl Ring {
     ) {
         let is_next = self.table(layer).successors.first().is_some_and(|it| it.point == from.point);
         if !self.is_on(layer, &from) {
-            // It has restarted in another region.
+            // The sender has restarted in another region.
             self.tables[layer as usize].forget(from.address());
         } else if is_next {
             self.set_successors(layer, from, successors);
@@ -150,7 +156,7 @@ impl Ring {
         self.hello_if_next(now, layer, predecessor);
     }
 
-    /// It becomes the successor if it answers.
+    /// Contacts `peer` if it is nearer than the successor. It becomes the successor if it answers.
     pub(super) fn hello_if_next(&mut self, now: Time, layer: Layer, peer: Option<Contact>) {
         let is_next = |it: &Contact| self.is_on(layer, it) && self.table(layer).would_be_next(it);
         if let Some(next) = peer.filter(is_next) {
@@ -158,13 +164,11 @@ impl Ring {
         }
     }
 
-    /// Has `peer` taken in wherever it belongs. To merely drop it could cut the last tie between two
-    /// parts of the group.
+    /// Starts a join on behalf of `peer`, so that its true predecessor learns of it. Just
+    /// forgetting it could cut the last link between two parts of the group.
     fn introduce(&mut self, now: Time, layer: Layer, peer: Contact) {
-        self.route(
-            now,
-            Find { asker: peer, purpose: Purpose::Join(layer), point: peer.point, hops: 0 },
-        );
+        let join = Find { asker: peer, purpose: Purpose::Join(layer), point: peer.point, hops: 0 };
+        self.route(now, join);
     }
 
     pub(super) fn set_finger(&mut self, layer: Layer, bit: u8, owners: &[Contact]) {
@@ -173,7 +177,7 @@ impl Ring {
     }
 
     pub(super) fn register_with(&mut self, owners: &[Contact]) {
-        // The owner may be this peer, who then has nobody to tell. The others come to it.
+        // If this peer is the owner, there is nobody to tell. The others will register here.
         if let Some(owner) = owners.first().filter(|it| it.point != self.me.point) {
             self.send(owner.address(), Body::Register);
         }
@@ -204,8 +208,9 @@ impl Ring {
         }
     }
 
-    /// A region's peers may all have joined through strangers. So the first of each regional ring
-    /// reports at the region's own point on the global one, and learns there of any others.
+    /// A region's peers may all have joined through peers of other regions, and so form separate
+    /// regional rings. So the first peer of each regional ring registers with the owner of the
+    /// region's point on the global ring, and learns of the others there.
     fn register(&mut self, now: Time) {
         let predecessor = self.table(Layer::Regional).predecessor;
         let is_first = predecessor.is_none_or(|(it, _)| it.point > self.me.point);
@@ -225,7 +230,8 @@ impl Ring {
         let table = &mut self.tables[layer as usize];
         let bits = Vec::from_iter(table.far_bits());
         table.fingers.retain(|bit, _| bits.contains(bit));
-        // A ring that winds round twice looks right to each peer, until one is sought from afar.
+        // A ring that goes round the key space twice looks right to each peer. A join through a
+        // distant peer detects and repairs that.
         if let Some(&furthest) = table.fingers.values().next_back() {
             self.join_through(now, layer, furthest.address());
         }
@@ -236,12 +242,8 @@ impl Ring {
     }
 
     fn join_through(&mut self, now: Time, layer: Layer, peer: SocketAddr) {
-        self.send_request(
-            now,
-            peer,
-            Body::Find(self.find(Purpose::Join(layer), self.me.point)),
-            None,
-        );
+        let join = self.find(Purpose::Join(layer), self.me.point);
+        self.send_request(now, peer, Body::Find(join), None);
     }
 
     fn stabilise(&mut self, now: Time, layer: Layer) {
@@ -250,7 +252,8 @@ impl Ring {
         }
     }
 
-    /// A change runs back round the ring at once, as far as it matters.
+    /// If the list changes, the predecessor is told at once. So the change spreads backwards to
+    /// every peer whose list it affects.
     fn set_successors(&mut self, layer: Layer, next: Contact, further: &[Contact]) {
         let table = &mut self.tables[layer as usize];
         if table.set_successors(next, further)

@@ -1,107 +1,67 @@
-//! Finds a key's owner among peers who have no member list: Chord, with a ring for each region under
-//! the ring of all (ML-Chord, Horie 2015).
+//! Finds a key's owner among peers that have no member list. This is Chord, with a ring for each
+//! region as well as the global ring (ML-Chord, Horie 2015).
 //!
-//! A look-up goes round its own region's ring as far as that leads, and only then takes the global
-//! one. All peers between there and the key are of other regions, so it never comes back: with two
-//! regions it crosses once at most. This file is the look-up, and [`maintenance`] keeps the rings whole.
+//! A look-up follows its own region's ring as far as it can, and only then uses the global ring.
+//! All peers between that point and the key are in other regions, so the look-up never returns to
+//! its own. With two regions, it crosses between them at most once.
+//!
+//! - `contact` has the points on the ring, and `table` has the peers that one peer knows.
+//! - `message` is what peers send to each other.
+//! - `maintenance` repairs the rings. This file does the look-up.
 
 mod contact;
 mod maintenance;
+mod message;
 mod table;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 pub use self::contact::{Contact, Point};
 use self::maintenance::Maintenance;
+pub use self::message::RingMessage;
+use self::message::{Body, Find, Layer, Purpose};
 use self::table::{RoutingTable, SUCCESSORS};
 use crate::time::Time;
 
-/// For a peer to answer, which may take a new connection across the world.
+/// How long to wait for a peer's reply. It allows for a new connection across the world.
 pub const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_HOPS: u8 = 128;
-/// Messages that await an answer. Any more are sent unwatched.
+/// The most requests whose replies are timed. Further requests are sent without a time-out.
 const MAX_PENDING: usize = 4096;
 
+/// One peer's part in the rings.
 pub struct Ring {
     me: Contact,
-    /// By [`Layer`].
+    /// Indexed by [`Layer`].
     tables: [RoutingTable; 2],
     maintenance: Maintenance,
-    /// In the order of their deadlines.
+    /// Sorted by deadline.
     pending: VecDeque<PendingReply>,
     transmits: VecDeque<(SocketAddr, RingMessage)>,
     found: VecDeque<LookupResult>,
 }
 
-/// The end of a look-up.
+/// The result of [`Ring::look_up`].
 #[derive(Debug, PartialEq, Eq)]
 pub struct LookupResult {
     pub ticket: u64,
-    /// The owner, and then those who would be if it were gone.
+    /// The owner, followed by the peers that would replace it, in order.
     pub owners: Vec<Contact>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RingMessage(Body);
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Body {
-    Find(Find),
-    /// The look-up is in the sender's hands.
-    Ack,
-    Found {
-        purpose: Purpose,
-        owners: Vec<Contact>,
-    },
-    /// The sender takes the receiver for its successor, and wants its neighbours.
-    Hello(Layer),
-    Neighbours {
-        layer: Layer,
-        predecessor: Option<Contact>,
-        successors: Vec<Contact>,
-    },
-    /// To the owner of a region's point, who answers with others who have said so.
-    Register,
-    RegionPeers(Vec<Contact>),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Find {
-    asker: Contact,
-    purpose: Purpose,
-    point: Point,
-    hops: u8,
-}
-
-/// What a look-up is for. It travels along, so the asker has nothing to remember or to time out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Purpose {
-    Key { ticket: u64 },
-    Join(Layer),
-    Finger(Layer, u8),
-    Register,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-enum Layer {
-    Global,
-    Regional,
-}
-
-/// Any word from the peer ends it. Silence means that it is gone.
+/// Any message from `peer` counts as the reply. If none comes by the deadline, the peer is
+/// forgotten.
 struct PendingReply {
     peer: SocketAddr,
     deadline: Time,
-    /// What must then take another way.
+    /// The look-up to route again if the peer does not reply.
     find: Option<Find>,
 }
 
 impl Ring {
-    /// It joins through any of `seeds` as soon as one answers, and is a ring of one until then.
+    /// Joins through the first of `seeds` that answers. Until then, this peer is alone on its ring.
     pub fn new(now: Time, me: Contact, seeds: &[SocketAddr]) -> Self {
         let (pending, transmits, found) = Default::default();
         let (tables, maintenance) =
@@ -109,7 +69,8 @@ impl Ring {
         Self { me, tables, maintenance, pending, transmits, found }
     }
 
-    /// The answer may never come, if a peer dies with the look-up in its hands.
+    /// The result comes from [`Self::poll_found`]. It never comes if a peer dies while it holds the
+    /// look-up.
     pub fn look_up(&mut self, now: Time, point: Point, ticket: u64) {
         self.route(now, self.find(Purpose::Key { ticket }, point));
     }
@@ -163,7 +124,7 @@ impl Ring {
         self.found.pop_front()
     }
 
-    /// On the ring of all, the nearest first.
+    /// The successors on the global ring, the nearest first.
     pub fn successors(&self) -> &[Contact] {
         &self.table(Layer::Global).successors
     }
@@ -181,12 +142,8 @@ impl Ring {
         let regional = self.table(Layer::Regional).closest_before(find.point);
         let next = regional.or_else(|| table.closest_before(find.point));
         if let Some(next) = next.filter(|_| find.hops < MAX_HOPS) {
-            self.send_request(
-                now,
-                next.address(),
-                Body::Find(Find { hops: find.hops + 1, ..find }),
-                Some(find),
-            );
+            let onward = Find { hops: find.hops + 1, ..find };
+            self.send_request(now, next.address(), Body::Find(onward), Some(find));
         }
     }
 
@@ -208,11 +165,8 @@ impl Ring {
         match purpose {
             Purpose::Key { ticket } => self.found.push_back(LookupResult { ticket, owners }),
             Purpose::Join(layer) => {
-                self.hello_if_next(
-                    now,
-                    layer,
-                    owners.into_iter().find(|it| it.point != self.me.point),
-                );
+                let owner = owners.into_iter().find(|it| it.point != self.me.point);
+                self.hello_if_next(now, layer, owner);
             }
             Purpose::Finger(layer, bit) => self.set_finger(layer, bit, &owners),
             Purpose::Register => self.register_with(&owners),
@@ -236,15 +190,5 @@ impl Ring {
 
     fn table(&self, layer: Layer) -> &RoutingTable {
         &self.tables[layer as usize]
-    }
-}
-
-impl Purpose {
-    /// The ring on which it seeks an owner.
-    fn layer(self) -> Layer {
-        match self {
-            Self::Join(layer) | Self::Finger(layer, _) => layer,
-            Self::Key { .. } | Self::Register => Layer::Global,
-        }
     }
 }

@@ -1,4 +1,4 @@
-//! Whom a peer knows on one ring.
+//! The peers that one peer knows on one ring.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -6,16 +6,16 @@ use std::net::SocketAddr;
 use super::contact::{Contact, Point};
 use crate::time::Time;
 
-/// So many neighbours in a row must fail at once to break the ring.
+/// The ring breaks only if this many consecutive peers fail at once.
 pub(super) const SUCCESSORS: usize = 8;
 
 pub(super) struct RoutingTable {
     me: Point,
-    /// With when it last said so.
+    /// With the time of its last `Hello`.
     pub(super) predecessor: Option<(Contact, Time)>,
-    /// The nearest first. There are fewer only where the ring is that small.
+    /// The nearest first. There are fewer than [`SUCCESSORS`] only if the ring is that small.
     pub(super) successors: Vec<Contact>,
-    /// The first peer from each power of two ahead.
+    /// For each `bit`, the first peer that is at least 2^`bit` ahead.
     pub(super) fingers: BTreeMap<u8, Contact>,
 }
 
@@ -28,7 +28,7 @@ impl RoutingTable {
         contact.point.is_between(self.me, self.successors.first().map_or(self.me, |it| it.point))
     }
 
-    /// Takes `next` as the successor, and `further` as those behind it. Says whether that is news.
+    /// Makes `next` the successor, followed by `further`. Returns whether the list has changed.
     pub(super) fn set_successors(&mut self, next: Contact, further: &[Contact]) -> bool {
         let mut list = vec![next];
         for &contact in further {
@@ -40,7 +40,7 @@ impl RoutingTable {
         std::mem::replace(&mut self.successors, list) != self.successors
     }
 
-    /// Says whether it was among the successors.
+    /// Returns whether the peer was among the successors.
     pub(super) fn forget(&mut self, address: SocketAddr) -> bool {
         self.predecessor.take_if(|(it, _)| it.address() == address);
         self.fingers.retain(|_, it| it.address() != address);

@@ -16,13 +16,14 @@ pub(super) struct Crowd {
     bytes: Option<Flow>,
 }
 
-/// An amount a second, with its two thresholds.
+/// Requests or bytes a second, with the thresholds for diverting and for returning to direct.
 #[derive(Debug)]
 struct Flow {
     trigger: f64,
     return_below: f64,
-    /// Over the trigger's window, and over the longest hold.
+    /// Covers the trigger's window.
     recent: Meter,
+    /// Covers the longest hold time.
     history: Meter,
 }
 
@@ -48,7 +49,7 @@ impl Crowd {
         }
     }
 
-    /// The trigger that the traffic has passed, if any.
+    /// The trigger that the traffic is above, if any.
     pub(super) fn excess(&self, now: Time) -> Option<DivertReason> {
         let window = self.window;
         if let Some((rate, limit)) = self.requests.excess(now, window) {
@@ -57,27 +58,24 @@ impl Crowd {
         }
         let (speed, limit) = self.bytes.as_ref()?.excess(now, window)?;
         let [speed, limit] = [speed, limit].map(megabits);
-        Some(
-            DivertReason::BANDWIDTH
-                .with(format!("{speed:.2} Mbit/s over {window:?}, above {limit}")),
-        )
+        let detail = format!("{speed:.2} Mbit/s over {window:?}, above {limit}");
+        Some(DivertReason::BANDWIDTH.with(detail))
     }
 
     pub(super) fn is_gone(&self, now: Time, span: Duration) -> bool {
         self.bytes.iter().chain([&self.requests]).all(|flow| flow.high_average(now, span).is_none())
     }
 
-    /// The average over `span` and its threshold, with their units, if it is too high for a release.
+    /// If the average over `span` is too high for a return to direct, returns that average and its
+    /// threshold as text.
     pub(super) fn above_return_threshold(
         &self,
         now: Time,
         span: Duration,
     ) -> Option<(String, String)> {
         if let Some(rate) = self.requests.high_average(now, span) {
-            return Some((
-                format!("{rate:.1}"),
-                format!("{} requests/s", self.requests.return_below),
-            ));
+            let limit = self.requests.return_below;
+            return Some((format!("{rate:.1}"), format!("{limit} requests/s")));
         }
         let bytes = self.bytes.as_ref()?;
         let [speed, limit] = [bytes.high_average(now, span)?, bytes.return_below].map(megabits);
@@ -92,14 +90,15 @@ impl Flow {
         }
     }
 
-    /// The amount a second, and the trigger that it is above.
+    /// If the amount a second is above the trigger, returns both.
     fn excess(&self, now: Time, window: Duration) -> Option<(f64, f64)> {
-        // Amounts are whole, and only spreading them over slots makes fractions.
+        // Amounts are integers. Fractions come only from spreading them over slots.
         let (amount, seconds) = (self.recent.at_least(now, window).round(), window.as_secs_f64());
         (amount > self.trigger * seconds).then_some((amount / seconds, self.trigger))
     }
 
-    /// The amount a second, unless it is under the release rate. Nothing at all is under even zero.
+    /// The amount a second, or `None` if it is low enough for a return to direct. No traffic at all
+    /// is low enough, even if the threshold is zero.
     fn high_average(&self, now: Time, span: Duration) -> Option<f64> {
         let (amount, seconds) = (self.history.at_most(now, span), span.as_secs_f64());
         (amount != 0.0 && amount >= self.return_below * seconds).then_some(amount / seconds)

@@ -1,7 +1,7 @@
-//! The hottest keys of a sliding window, in bounded memory however many keys there are.
+//! The most requested keys in a sliding window, in bounded memory however many keys there are.
 //!
-//! The window is cut into panes, and each pane is a Misra-Gries summary. Its counts are never too
-//! high, and are too low by less than the pane's requests divided by its number of counters.
+//! The window is cut into panes, and each pane is a Misra-Gries summary. A count is never too high.
+//! It is too low by less than the pane's requests divided by its number of counters.
 
 use std::borrow::Borrow;
 use std::cmp::Reverse;
@@ -14,11 +14,11 @@ use crate::time::Time;
 
 const PANES: u32 = 5;
 
-/// Counters in a pane for each object that may be pushed, and the least that a pane has.
+/// A pane has this many counters for each object that may be pushed, and at least [`MIN_COUNTERS`].
 const COUNTERS_PER_OBJECT: usize = 4;
 const MIN_COUNTERS: usize = 512;
 
-/// No rate is taken over less than this, or a single request would look like a crowd.
+/// No rate is measured over less time than this, or a single request would look like a crowd.
 const MIN_SPAN: Duration = Duration::from_secs(1);
 
 #[expect(clippy::disallowed_types, reason = "no result depends on the order of the counters")]
@@ -28,7 +28,7 @@ type Counters<K> = std::collections::HashMap<K, u64, foldhash::fast::RandomState
 pub struct HotSet<K> {
     slot_length: Duration,
     counters: usize,
-    /// By slot number, the newest last.
+    /// Each with its slot number, the newest last.
     panes: VecDeque<(u64, Counters<K>)>,
 }
 
@@ -55,7 +55,8 @@ impl<K: Hash + Ord + Clone> HotSet<K> {
         } else if pane.len() < room {
             pane.insert(key.to_owned(), 1);
         } else {
-            // Each unit taken here was added by an earlier request, which pays for the sweep.
+            // Each decrement undoes an earlier increment, so the sweep costs constant time on
+            // average.
             pane.retain(|_, count| {
                 *count -= 1;
                 *count > 0
@@ -63,10 +64,10 @@ impl<K: Hash + Ord + Clone> HotSet<K> {
         }
     }
 
-    /// The keys that `push` asks for, the hottest first, each with its requests a second.
+    /// The keys that meet the limits of `push`, the hottest first, each with its requests a second.
     ///
-    /// A key's rate is its highest over any span that ends now, so that the calm before a young
-    /// crowd does not water it down.
+    /// A key's rate is its highest over any span that ends now. An average over the whole window
+    /// would hide a crowd that has just arrived.
     pub fn hottest(&self, now: Time, push: PushSettings) -> Vec<(K, f64)> {
         let rates = self.totals(now).into_iter().map(|(key, (_, rate))| (key, rate));
         let mut hot: Vec<_> = rates.filter(|(_, rate)| *rate > push.rate).collect();
@@ -74,12 +75,12 @@ impl<K: Hash + Ord + Clone> HotSet<K> {
         hot.into_iter().take(push.objects).map(|(key, rate)| (key.clone(), rate)).collect()
     }
 
-    /// The keys that the window holds at least `times`, the commonest first.
+    /// The keys that were counted at least `times` in the window, the most frequent first.
     pub fn commonest(&self, now: Time, times: u64) -> impl Iterator<Item = &K> {
         self.counts(now).take_while(move |(_, count)| *count >= times).map(|(key, _)| key)
     }
 
-    /// How often the window holds each key, the commonest first.
+    /// Each key's count in the window, the most frequent first.
     pub fn counts(&self, now: Time) -> impl Iterator<Item = (&K, u64)> {
         let counts = self.totals(now).into_iter().map(|(key, (count, _))| (key, count));
         let mut counts: Vec<_> = counts.collect();
@@ -147,7 +148,7 @@ mod tests {
     }
 
     #[test]
-    fn only_so_many_are_given_and_only_while_they_are_hot() {
+    fn the_hottest_keys_are_limited_by_number_rate_and_age() {
         let mut hot = HotSet::new(Duration::from_secs(5), 2);
         (1..=5).for_each(|key| (0..key * 10).for_each(|_| hot.count(at(0), &key)));
         assert_eq!(keys(hot.hottest(at(1000), PushSettings { rate: 1.0, objects: 2 })), [5, 4]);

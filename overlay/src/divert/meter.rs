@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use crate::time::Time;
 
-/// Amounts by time slot. A window's edge may fall inside a slot, so a count has two bounds.
+/// Amounts by time slot. A window's edge may fall inside a slot, so a sum has a lower and an upper
+/// bound.
 #[derive(Debug)]
 pub(super) struct Meter {
     span: Duration,
@@ -20,7 +21,8 @@ impl Meter {
         Self { span, slot_length, slots: BTreeMap::new() }
     }
 
-    /// Spreads `amount` evenly from `from` to `until`, which may lie a little ahead.
+    /// Spreads `amount` evenly between `from` and `until`. `until` may be a little later than
+    /// `now`.
     pub(super) fn add(&mut self, now: Time, from: Time, until: Time, amount: f64) {
         let oldest = (now - self.span).slot(self.slot_length);
         self.slots = self.slots.split_off(&oldest);
@@ -32,25 +34,23 @@ impl Meter {
         }
     }
 
-    /// What surely came in the last `window`.
+    /// The lower bound of the amount in the last `window`.
     pub(super) fn at_least(&self, now: Time, window: Duration) -> f64 {
         let edge = now - window;
         let slot = edge.slot(self.slot_length);
         self.sum(slot + u64::from(Time::of_slot(slot, self.slot_length) < edge), now)
     }
 
-    /// What may have come in the last `window`.
+    /// The upper bound of the amount in the last `window`.
     pub(super) fn at_most(&self, now: Time, window: Duration) -> f64 {
         self.sum((now - window).slot(self.slot_length), now)
     }
 
-    /// What surely came in the last `window`, of amounts that each came in an instant. One that
-    /// came on the very edge belongs to the window before.
+    /// Like [`Self::at_least`], for amounts that were each added at a single instant. An amount
+    /// that is exactly on the edge belongs to the previous window.
     pub(super) fn within(&self, now: Time, window: Duration) -> f64 {
-        self.sum(
-            (now - window).slot(self.slot_length) + u64::from(now - Time::START >= window),
-            now,
-        )
+        let edge_slot = (now - window).slot(self.slot_length);
+        self.sum(edge_slot + u64::from(now - Time::START >= window), now)
     }
 
     fn sum(&self, first: u64, now: Time) -> f64 {

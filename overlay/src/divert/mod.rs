@@ -5,7 +5,8 @@
 //! - `hot_set` finds the most requested objects, and `push` sends them to the proxies.
 //! - `orphans` cleans up after sites that have left the pool file.
 //!
-//! This file applies the rules to each monitored site, and tells the driver of each change of state.
+//! This file applies the rules to each monitored site, and tells the driver of each change of
+//! state.
 
 mod crowd;
 mod hot_set;

@@ -1,4 +1,4 @@
-//! A monitor's rules for one site: divert fast, release slowly.
+//! A monitor's rules for one site: divert quickly, and return to direct slowly.
 
 use std::time::Duration;
 
@@ -10,10 +10,10 @@ use crate::reports::TrafficSample;
 use crate::roster::{ReturnToDirect, Trigger};
 use crate::time::Time;
 
-/// A site that keeps diverting again is held for up to this many times `after`.
+/// A site that is diverted again and again is held for up to this many times `after`.
 pub(super) const MAX_BACKOFF: u32 = 8;
 
-/// A window's edge is known to one part in this many.
+/// The number of slots that a meter has for one window.
 pub(super) const SLOTS: u32 = 50;
 
 #[derive(Clone, Copy, Debug)]
@@ -29,7 +29,8 @@ pub(super) enum MonitorAction {
     Probe,
 }
 
-/// Proposes changes of state. The ledger is the truth, so only [`SiteMonitor::set_state`] makes one.
+/// Proposes changes of state. The ledger has the true state, so a change takes effect here only
+/// through [`Self::set_state`].
 #[derive(Debug)]
 pub(super) struct SiteMonitor {
     after: Duration,
@@ -38,7 +39,7 @@ pub(super) struct SiteMonitor {
     probes: Probes,
     phase: Phase,
     backoff: u32,
-    /// When the origin was last ill enough to divert the site.
+    /// The last time that a trigger for the origin's health was met.
     last_origin_fault: Time,
 }
 
@@ -65,12 +66,12 @@ impl SiteMonitor {
         self.health.count(now, stats);
     }
 
-    /// `fault` is what was wrong with a [`MonitorAction::Probe`], if anything.
+    /// Takes the result of a [`MonitorAction::Probe`]. `fault` is what went wrong, if anything.
     pub(super) fn handle_probe(&mut self, now: Time, fault: Option<String>) {
         self.probes.handle_result(now, fault);
     }
 
-    /// Takes the state on record, whoever wrote it. A diversion is timed from when it is learnt of.
+    /// Takes the state in the ledger, whichever node wrote it. A diversion is timed from this call.
     pub(super) fn set_state(&mut self, now: Time, state: &SiteState) {
         match (self.phase, state) {
             (Phase::Direct { returned }, SiteState::Diverted(_)) => {
@@ -94,12 +95,13 @@ impl SiteMonitor {
         if origin_fault.is_some() {
             self.last_origin_fault = now;
         }
-        // A crowd comes first, since it is the likely cause of any trouble.
+        // A crowd is named first, since it is the likely cause of any fault at the origin.
         let cause = self.crowd.excess(now).or(origin_fault);
         let wants_probe = match (self.phase, cause) {
             (Phase::Direct { .. }, Some(reason)) => return Some(divert(reason)),
             (Phase::Direct { .. }, None) => self.probes.poll_while_direct(now),
-            // A long average can hide a new crowd, so no trigger may hold either.
+            // A long average can hide a new crowd, so a return also needs every trigger to be
+            // clear.
             (Phase::Diverted { since }, None) if self.may_return_to_direct(now, since) => {
                 if self.probes.has_just_passed(now) {
                     return Some(MonitorAction::Change(SiteState::Direct));
@@ -111,44 +113,30 @@ impl SiteMonitor {
         wants_probe.then_some(MonitorAction::Probe)
     }
 
-    /// Each condition of a release that does not hold yet, to follow "it waits for".
+    /// Each condition for a return to direct that is not met yet. The texts follow "it waits for".
     pub(super) fn return_waits_for(&self, now: Time) -> Vec<String> {
         let Phase::Diverted { since } = self.phase else { return Vec::new() };
         let (hold_time, mut unmet) = (self.hold_time(), Vec::new());
 
-        // Trouble from before the diversion never outlasts the hold.
+        // A fault from before the diversion stops counting before the hold time ends.
         let healthy_at =
             if self.last_origin_fault > since { self.last_origin_fault + self.after } else { now };
-        if let Some(origin_fault) = self.origin_fault(now) {
-            unmet.push(format!(
-                "the origin to recover ({})",
-                origin_fault.detail.unwrap_or_default()
-            ));
+        if let Some(fault) = self.origin_fault(now) {
+            unmet.push(format!("the origin to recover ({})", fault.detail.unwrap_or_default()));
         } else if healthy_at > now {
-            unmet.push(format!(
-                "the origin to stay well for {} more",
-                format_duration(healthy_at - now)
-            ));
+            let left = format_duration(healthy_at - now);
+            unmet.push(format!("the origin to stay well for {left} more"));
         }
+        let hold = format_duration(hold_time);
         if let Some(excess) = self.crowd.excess(now) {
             unmet.push(format!("the crowd to leave ({})", excess.detail.unwrap_or_default()));
-        } else {
-            unmet.extend(self.crowd.above_return_threshold(now, hold_time).map(
-                |(average, limit)| {
-                    format!(
-                        "the average over {} to fall under {limit} (it is {average})",
-                        format_duration(hold_time)
-                    )
-                },
-            ));
+        } else if let Some((average, limit)) = self.crowd.above_return_threshold(now, hold_time) {
+            unmet.push(format!("the average over {hold} to fall under {limit} (it is {average})"));
         }
         if since + hold_time > now.max(healthy_at) {
-            let reason = if self.backoff > 1 { " after a relapse" } else { "" };
+            let relapse = if self.backoff > 1 { " after a relapse" } else { "" };
             let left = format_duration(since + hold_time - now);
-            unmet.push(format!(
-                "{left} more, since a diversion{reason} lasts at least {}",
-                format_duration(hold_time)
-            ));
+            unmet.push(format!("{left} more, since a diversion{relapse} lasts at least {hold}"));
         }
         if unmet.is_empty() {
             unmet.push("the origin to pass a probe".into());
@@ -160,8 +148,8 @@ impl SiteMonitor {
         self.health.fault(now).or_else(|| self.probes.fault())
     }
 
-    /// An origin that wavers about a threshold is below it half of the time, so one good moment
-    /// is not enough.
+    /// The origin must stay healthy for all of `after`. An origin that hovers around a threshold
+    /// looks healthy half of the time.
     fn may_return_to_direct(&self, now: Time, diverted: Time) -> bool {
         let hold_time = self.hold_time();
         now - diverted >= hold_time
@@ -178,7 +166,7 @@ fn divert(reason: DivertReason) -> MonitorAction {
     MonitorAction::Change(SiteState::Diverted(reason))
 }
 
-/// Rounded up, so that nothing is promised too soon.
+/// Rounds up, so that the operator is never told too short a wait.
 fn format_duration(duration: Duration) -> String {
     match duration.as_millis().div_ceil(1000) {
         seconds @ ..120 => format!("{seconds} s"),

@@ -8,26 +8,29 @@ use crate::protocol::divert::DivertReason;
 use crate::roster::Trigger;
 use crate::time::Time;
 
-/// Fewer answers in a window say nothing, so that one slow or broken page diverts nothing.
+/// Fewer answers than this in a window are ignored, so that one slow or broken page cannot divert
+/// the site.
 const MIN_SAMPLES: f64 = 5.0;
 
-/// How an origin has fared since the last reading.
+/// What a monitor has seen of an origin since its last reading.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OriginStats {
-    /// The requests that have ended, and those of them that failed.
+    /// The requests that have ended.
     pub answers: u64,
+    /// The `answers` that were failures.
     pub errors: u64,
-    /// The answers whose time is known, and those of them that took over `latency`.
+    /// The `answers` whose duration is known.
     pub timed: u64,
+    /// The `timed` answers that took longer than the trigger's `latency`.
     pub slow: u64,
-    /// The time that requests have spent waiting for the origin, added up.
+    /// The total time that requests have spent waiting for the origin.
     pub waited: Duration,
 }
 
 #[derive(Debug)]
 pub(super) struct OriginHealth {
     trigger: Trigger,
-    /// One for each field of [`OriginStats`], in its order.
+    /// One for each field of [`OriginStats`], in the same order.
     meters: [Meter; 5],
 }
 
@@ -45,7 +48,7 @@ impl OriginHealth {
         }
     }
 
-    /// The trigger that the origin has passed, if any.
+    /// The trigger that the origin is above, if any.
     pub(super) fn fault(&self, now: Time) -> Option<DivertReason> {
         let Trigger { error_ratio, latency, in_flight, window, .. } = self.trigger;
         let [answers, errors, timed, slow, waited] =
@@ -55,7 +58,7 @@ impl OriginHealth {
             let detail = format!("{errors} of {answers} requests failed in {window:?}");
             return Some(DivertReason::ERROR_RATIO.with(detail));
         }
-        // The median, which a few very slow pages cannot move.
+        // This tests the median, which a few very slow pages cannot move.
         if let Some(latency) = latency.filter(|_| timed >= MIN_SAMPLES && slow > timed / 2.0) {
             let detail = format!("{slow} of {timed} answers in {window:?} took over {latency:?}");
             return Some(DivertReason::LATENCY.with(detail));

@@ -1,4 +1,4 @@
-//! When a monitor asks its origin for a page, and what it makes of the answers.
+//! When a monitor probes its origin, and when failed probes divert the site.
 
 use std::time::Duration;
 
@@ -7,10 +7,10 @@ use crate::time::Time;
 
 const DIRECT_PERIOD: Duration = Duration::from_secs(10);
 
-/// While the site is diverted, after a bad probe, and before the first.
+/// The period while the site is diverted, after a failed probe, and before the first probe.
 const ALERT_PERIOD: Duration = Duration::from_secs(2);
 
-/// One bad probe may be a web server that is restarting.
+/// A single failed probe may only mean that the web server is restarting.
 const FAILURES_TO_DIVERT: u32 = 2;
 
 #[derive(Debug)]
@@ -62,7 +62,7 @@ impl Probes {
         self.poll(now, ALERT_PERIOD)
     }
 
-    /// Only a probe stands between the site and its release.
+    /// For when a passed probe is the last condition for a return to direct.
     pub(super) fn poll_before_return(&mut self, now: Time) -> bool {
         self.poll(now, if self.was_good() { Duration::ZERO } else { ALERT_PERIOD })
     }
@@ -71,6 +71,7 @@ impl Probes {
         matches!(self.latest, Some(ProbeResult::Good { .. }))
     }
 
+    /// Returns whether to probe now.
     fn poll(&mut self, now: Time, period: Duration) -> bool {
         let is_due = now - self.asked >= period;
         if is_due {

@@ -10,18 +10,18 @@ use crate::time::Time;
 
 const TICK: Duration = Duration::from_millis(100);
 
-/// A site with the default triggers and 8 Mbit/s of bandwidth, released under 20 requests a second
-/// over a minute.
+/// A site with the default triggers and 8 Mbit/s of bandwidth. It returns to direct under 20
+/// requests a second over a minute.
 struct Site {
     monitor: SiteMonitor,
     now: Time,
-    /// What each tick brings, besides the requests.
+    /// The bytes that each tick counts.
     bytes: u64,
     stats: OriginStats,
     answers_probes: bool,
-    /// The seconds at which it was probed.
+    /// The seconds at which the origin was probed.
     probes: Vec<f64>,
-    /// Its latest reason, with the figure.
+    /// The reason for the latest diversion, with its detail.
     reason: String,
 }
 
@@ -43,7 +43,7 @@ impl Site {
         }
     }
 
-    /// Sends `rate` requests a second until the state flips, and says after how many seconds.
+    /// Sends `rate` requests a second until the state changes, and returns the seconds that took.
     fn changes_after(&mut self, rate: u64, within_seconds: u32) -> Option<f64> {
         let tick = (1..=within_seconds * 10).find(|_| self.tick(rate / 10))?;
         Some(f64::from(tick) / 10.0)
@@ -70,7 +70,7 @@ impl Site {
         true
     }
 
-    /// One tick with these vitals, and whether it flips the site.
+    /// Runs one tick with `stats`, and returns whether the state changed.
     fn tick_with(&mut self, stats: OriginStats) -> bool {
         let before = std::mem::replace(&mut self.stats, stats);
         let changed = self.tick(0);
@@ -78,7 +78,7 @@ impl Site {
         changed
     }
 
-    /// Diverts the site with a burst, and says for how many whole minutes it is then held.
+    /// Diverts the site with a burst, and returns the minutes for which it stays diverted.
     fn minutes_held(&mut self) -> f64 {
         assert_eq!(self.changes_after(6000, 1), Some(0.1));
         self.changes_after(0, 1000).unwrap() / 60.0
@@ -160,7 +160,7 @@ fn a_trigger_that_is_off_diverts_nothing() {
 }
 
 #[test]
-fn probes_hurry_after_a_bad_one_and_the_second_diverts() {
+fn probes_speed_up_after_a_failure_and_a_second_failure_diverts() {
     let mut site = Site::new();
     assert_eq!(site.changes_after(0, 15), None);
     site.answers_probes = false;
@@ -175,7 +175,7 @@ fn probes_hurry_after_a_bad_one_and_the_second_diverts() {
 }
 
 #[test]
-fn no_site_is_released_onto_an_origin_that_has_just_fallen_ill() {
+fn no_site_returns_to_an_origin_that_has_just_begun_to_fail() {
     let mut site = Site::new();
     assert_eq!(site.changes_after(2000, 10), Some(0.3));
     assert_eq!(site.changes_after(0, 59), None);
@@ -204,7 +204,7 @@ fn a_site_stays_diverted_between_the_two_rates() {
 }
 
 #[test]
-fn release_waits_until_the_average_is_low() {
+fn a_return_to_direct_waits_until_the_average_is_low() {
     let mut site = Site::new();
     site.changes_after(2000, 10).unwrap();
     assert_eq!(site.changes_after(60, 300), None);
@@ -222,7 +222,7 @@ fn a_diversion_by_another_node_is_held_from_when_it_is_learnt_of() {
 }
 
 #[test]
-fn a_new_crowd_blocks_a_release_that_the_average_would_allow() {
+fn a_new_crowd_blocks_a_return_that_the_average_would_allow() {
     let mut site = Site::new();
     site.monitor.set_state(site.now, &SiteState::Diverted(DivertReason::SILENT));
     assert_eq!(site.changes_after(0, 59), None);
@@ -239,7 +239,7 @@ fn each_relapse_doubles_the_hold_up_to_eight_times_and_calm_resets_it() {
 }
 
 #[test]
-fn a_release_says_which_of_its_conditions_do_not_hold() {
+fn the_monitor_says_which_conditions_for_a_return_are_not_met() {
     let mut site = Site::new();
     let waits = |site: &Site| site.monitor.return_waits_for(site.now).join("; ");
     assert_eq!(waits(&site), "");

@@ -1,4 +1,4 @@
-//! How loaded each of a proxy's partners is, as far as gossip has told.
+//! The queue lengths that a proxy and its partners tell each other.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,20 +9,20 @@ use crate::protocol::Message;
 use crate::roster::{HandoverSettings, LoadClass};
 use crate::time::Time;
 
-/// A queue that trembles at a threshold is announced no more often than this.
+/// A queue that hovers around a threshold is announced no more often than this.
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
-/// A node that is not Light says so this often, and is taken for idle after [`EXPIRY`] of silence.
-/// So a lost message is mended, and an idle pool says nothing.
+/// A node that is not Light repeats its load this often, and counts as idle after [`EXPIRY`]
+/// without a message. So a lost message is soon made good, and an idle pool sends nothing.
 const REPEAT_PERIOD: Duration = Duration::from_secs(1);
 const EXPIRY: Duration = Duration::from_secs(3);
-/// Longer than any real queue, and short enough to do sums with.
+/// Longer than any real queue, and small enough that sums cannot overflow.
 const MAX_QUEUE: usize = 1 << 24;
 
 pub(super) struct LoadGossip {
     pub(super) settings: HandoverSettings,
-    /// What this node last announced, and when.
+    /// The queue length that this node last announced, and when.
     last_announced: Option<(usize, Time)>,
-    /// Since then, some peer has been told of another class.
+    /// Since the last announcement, some partner has been sent a length in another load class.
     contradicted: bool,
     heard: BTreeMap<NodeId, (usize, Time)>,
 }
@@ -56,8 +56,8 @@ impl LoadGossip {
         self.last_announced.map_or(0, |(queue, _)| queue)
     }
 
-    /// One peer is told this length in passing. If its class is over before it is announced, that
-    /// peer must still hear so.
+    /// A hand-over message has told one partner this length. If its load class differs from the
+    /// announced class, a new announcement is due, even if the queue goes back before then.
     pub(super) fn note_piggybacked(&mut self, queue: usize) {
         self.contradicted |= self.changes_class(queue);
     }
@@ -73,7 +73,7 @@ impl LoadGossip {
         }
     }
 
-    /// When a queue of this length is to be announced.
+    /// When to announce a queue of this length, if at all.
     pub(super) fn due(&self, queue: usize) -> Option<Time> {
         let after = |span| self.last_announced.map_or(Time::START, |(_, when)| when + span);
         if self.contradicted || self.changes_class(queue) {
@@ -90,7 +90,7 @@ mod tests {
     use crate::time::at;
 
     #[test]
-    fn a_passing_class_is_taken_back_if_a_peer_was_told_of_it() {
+    fn a_brief_load_class_is_corrected_if_a_partner_was_told_of_it() {
         let (mut gossip, mut out) =
             (LoadGossip::new(HandoverSettings::default()), Outbox::default());
         gossip.announce(at(0), 4, &[], &mut out);

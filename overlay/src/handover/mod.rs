@@ -1,8 +1,13 @@
-//! Hand-over: moves large responses from busy proxies to idle ones (Ito 2009).
+//! Hand-over: moves large responses from busy proxies to idle proxies (Ito 2009).
 //!
-//! An exchange is a Request from either side, an Accept or a Reject, and a Transfer from the side
-//! that gives. Only the giver ever moves a task, so a lost message leaves it where it was. All that
-//! the taker stakes is a promised place, which expires.
+//! An exchange is a Request from either side, an Accept or a Reject, and a Transfer from the giver.
+//! Only the giver ever moves a task, so a lost message leaves the task where it was. The taker
+//! risks only a reservation, which expires.
+//!
+//! - `queue` has this node's tasks, and `reservations` the room that it keeps for tasks on their
+//!   way.
+//! - `gossip` has the partners' queue lengths.
+//! - `policy` decides when to start an exchange. This file runs the exchange.
 
 mod gossip;
 mod policy;
@@ -31,28 +36,30 @@ use crate::roster::{HandoverPolicy, HandoverSettings, LoadClass, Role, Roster};
 use crate::time::{Periodic, Time};
 
 const TICK: Duration = Duration::from_millis(50);
-/// How long an offered task is held for an answer, and a taker's Request waits for a task.
+/// How long a giver holds an offered task for a reply, and how long it keeps a taker waiting for a
+/// task.
 const REPLY_TIMEOUT: Duration = Duration::from_millis(500);
-/// A peer that gave no answer is not asked again for this long, by when it is down if it is dead.
+/// A partner that did not reply is not asked again for this long. If it is dead, it will be known
+/// to be down by then.
 const NO_REPLY_BACKOFF: Duration = Duration::from_secs(3);
-/// Requests that are remembered, so that a repeated one is not granted twice.
+/// How many Requests are remembered, so that a repeated Request is not granted twice.
 const MAX_ANSWERED: usize = 256;
 
-/// Tasks that are held until a peer says whether it takes them.
+/// Tasks that are held until a partner says whether it takes them.
 struct Offer {
     to: NodeId,
     tasks: Vec<TaskId>,
     until: Time,
 }
 
-/// A taker that was accepted when nothing was waiting, and gets the next task to arrive.
+/// A taker that was accepted when no task was waiting. It gets the next task that arrives.
 struct WaitingTaker {
     node: NodeId,
     exchange: ExchangeId,
     until: Time,
 }
 
-/// One node's queue and its dealings. It emits [`Event::Task`] and [`Event::Fetch`].
+/// One node's queue and its exchanges. Emits [`Event::Task`] and [`Event::Fetch`].
 pub struct Handover {
     settings: HandoverSettings,
     queue: Queue,
@@ -61,7 +68,7 @@ pub struct Handover {
     offers: BTreeMap<ExchangeId, Offer>,
     waiting_takers: VecDeque<WaitingTaker>,
     answered: VecDeque<(NodeId, ExchangeId)>,
-    /// Peers that are not to be asked before a time.
+    /// Partners that must not be asked before the given time.
     backoffs: BTreeMap<NodeId, Time>,
     partners: Partners,
     pub(crate) nearness: Arc<Nearness>,
@@ -87,7 +94,7 @@ impl Handover {
         }
     }
 
-    /// With fewer slots than before, the tasks that have begun go on.
+    /// Applies the roster's settings. If there are fewer slots than before, running tasks continue.
     pub(crate) fn configure(
         &mut self,
         now: Time,
@@ -110,13 +117,13 @@ impl Handover {
         self.partners = partners;
     }
 
-    /// How many of the tasks that have begun wait for the uplink, and not for their visitor. One
-    /// that begins is taken to, until this is called again. Call it before [`Self::finish_task`].
+    /// Sets how many running tasks wait for the uplink, and not for their visitor. A task that
+    /// begins counts as such until the next call. Call this before [`Self::finish_task`].
     pub fn set_sending(&mut self, count: usize) {
         self.queue.sending = count;
     }
 
-    /// L: the tasks that wait on this node itself, and the places that it has promised.
+    /// The tasks that wait on this node itself, plus its reservations. The paper calls this L.
     pub fn queue_length(&self) -> usize {
         self.queue.len() + self.reservations.count()
     }
@@ -125,12 +132,12 @@ impl Handover {
         self.settings.load(self.queue_length())
     }
 
-    /// A peer's queue length as last heard, if it is a partner.
+    /// The last known queue length of `node`, if it is a partner.
     pub fn queue_of(&self, node: &NodeId) -> Option<usize> {
         self.partners.nodes.contains(node).then(|| self.gossip.queue(node))
     }
 
-    /// Takes a task. One [`Event::Task`] follows, at once or later.
+    /// Queues a task. One [`Event::Task`] follows, at once or later.
     pub fn queue_task(&mut self, now: Time, task: Task, out: &mut Outbox) -> TaskId {
         if matches!(task, Task::Handed) {
             self.reservations.handle_arrival();
@@ -140,12 +147,8 @@ impl Handover {
         let can_take = |waiting: &WaitingTaker| {
             now < waiting.until && self.queue.may_move_to(id, &waiting.node)
         };
-        if let Some(waiting) = self
-            .waiting_takers
-            .iter()
-            .position(can_take)
-            .and_then(|at| self.waiting_takers.remove(at))
-        {
+        let index = self.waiting_takers.iter().position(can_take);
+        if let Some(waiting) = index.and_then(|index| self.waiting_takers.remove(index)) {
             self.transfer(&waiting.node, waiting.exchange, &[id], out);
         } else if was_heavy {
             self.offer_arrival(now, id, out);
@@ -161,7 +164,7 @@ impl Handover {
             && self.settings.load(self.queue_length() + 1) != LoadClass::Heavy
     }
 
-    /// The task's last byte has gone, or its visitor has.
+    /// The task's last byte has been sent, or its visitor has left.
     pub fn finish_task(&mut self, now: Time, id: TaskId, out: &mut Outbox) {
         self.queue.remove(id);
         self.advance(now, out);
@@ -211,7 +214,7 @@ impl Handover {
             }
             self.waiting_takers.retain(|waiting| now < waiting.until);
             self.backoffs.retain(|_, until| now < *until);
-            // The longest queue may hold nothing that can move, and must not tie up every taker.
+            // The longest queue may have no movable task, and must not keep every taker waiting.
             for giver in self.reservations.expire(now) {
                 self.back_off(giver, now + NO_REPLY_BACKOFF);
             }
@@ -221,7 +224,7 @@ impl Handover {
         self.advance(now, out);
     }
 
-    /// `None` while the pool is idle. The time may have passed already.
+    /// Returns `None` while the pool is idle. The time may be in the past.
     pub fn poll_timeout(&self) -> Option<Time> {
         let is_active = self.settings.policy == HandoverPolicy::Receiver
             || self.gossip.has_entries()
@@ -237,7 +240,7 @@ impl Handover {
         self.gossip.announce(now, self.queue_length(), &self.partners.nodes, out);
     }
 
-    /// How many tasks this node must give to be Heavy no more.
+    /// How many tasks this node must give away to stop being Heavy.
     fn excess(&self) -> usize {
         (self.queue_length() + 1).saturating_sub(self.settings.heavy)
     }
@@ -245,7 +248,8 @@ impl Handover {
     fn offer(&mut self, now: Time, to: &NodeId, tasks: Vec<TaskId>, out: &mut Outbox) {
         let exchange = ExchangeId(self.rng.random());
         tasks.iter().for_each(|&task| self.queue.hold(task));
-        // Until it answers, the peer is taken to have them, so that the next go elsewhere.
+        // Count these tasks as the partner's until it replies, so that the next offer goes
+        // elsewhere.
         self.gossip.record(now, to, self.gossip.queue(to) + tasks.len());
         self.send(to, exchange, HandoverStep::RequestToGive { tasks: tasks.len() }, out);
         self.offers.insert(exchange, Offer { to: to.clone(), tasks, until: now + REPLY_TIMEOUT });
@@ -281,25 +285,22 @@ impl Handover {
         count: usize,
         out: &mut Outbox,
     ) {
-        let willing =
+        let may_give =
             self.settings.policy != HandoverPolicy::Off && self.partners.nodes.contains(taker);
-        if self.load() != LoadClass::Heavy || !willing {
+        if self.load() != LoadClass::Heavy || !may_give {
             return self.send(taker, exchange, HandoverStep::Reject, out);
         }
         let tasks = self.queue.candidates_for(taker, count.min(self.excess()));
         self.send(taker, exchange, HandoverStep::Accept { count: tasks.len().max(1) }, out);
         if tasks.is_empty() {
-            self.waiting_takers.push_back(WaitingTaker {
-                node: taker.clone(),
-                exchange,
-                until: now + REPLY_TIMEOUT,
-            });
+            let until = now + REPLY_TIMEOUT;
+            self.waiting_takers.push_back(WaitingTaker { node: taker.clone(), exchange, until });
         } else {
             self.transfer(taker, exchange, &tasks, out);
         }
     }
 
-    /// The peer has answered our Request, whichever kind it was, for `count` tasks.
+    /// `node` has replied to a Request of either kind, and agrees to `count` tasks.
     fn handle_reply(
         &mut self,
         node: &NodeId,

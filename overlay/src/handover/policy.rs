@@ -1,4 +1,4 @@
-//! Who asks whom, and when: the five policies.
+//! Which node starts an exchange, with whom and when, under each of the five policies.
 
 use rand::seq::IndexedRandom;
 
@@ -9,12 +9,12 @@ use crate::outbox::Outbox;
 use crate::roster::{HandoverPolicy, LoadClass};
 use crate::time::Time;
 
-/// An adaptive proxy waits until it can take this many tasks at once. The three messages of an
-/// exchange cost the same for two tasks as for one, and a full pool has nothing to spare for them.
+/// An adaptive proxy waits until it can take this many tasks at once. An exchange costs three
+/// messages however many tasks it moves, and a full pool has no capacity to spare for them.
 const MIN_BATCH: usize = 2;
 
 impl Handover {
-    /// `random` and `sender` act as a task arrives at a Heavy proxy.
+    /// The `random` and `sender` policies act when a task arrives at a Heavy proxy.
     pub(super) fn offer_arrival(&mut self, now: Time, task: TaskId, out: &mut Outbox) {
         let mut takers = self.available_partners(now);
         takers.retain(|node| self.queue.may_move_to(task, node));
@@ -28,7 +28,7 @@ impl Handover {
         }
     }
 
-    /// `receiver` acts at each tick, whatever gossip says.
+    /// The `receiver` policy acts at each tick, whatever the gossip says.
     pub(super) fn ask_at_tick(&mut self, now: Time, out: &mut Outbox) {
         if self.settings.policy == HandoverPolicy::Receiver
             && self.load() == LoadClass::Light
@@ -38,12 +38,14 @@ impl Handover {
         }
     }
 
-    /// `adaptive` acts whenever anything changes. While the pool as a whole is Light, a giver is
-    /// sure to find room, so givers ask. Otherwise they would all ask the same few and be
-    /// rejected, while a taker is sure to find work, so takers ask.
+    /// The `adaptive` policy acts whenever anything changes.
     ///
-    /// In a pool where each sees other queues, a giver could wait for takers who wait for it. So
-    /// there it always asks.
+    /// While the pool as a whole is Light, a giver is sure to find room, so givers ask. Otherwise
+    /// all givers would ask the same few nodes and be rejected, while a taker is sure to find work,
+    /// so takers ask.
+    ///
+    /// In a large pool each node has different partners, and so sees a different mean. A giver and
+    /// a taker could then each wait for the other, so there a giver always asks.
     pub(super) fn adapt(&mut self, now: Time, out: &mut Outbox) {
         if self.settings.policy != HandoverPolicy::Adaptive {
             return;
@@ -56,8 +58,9 @@ impl Handover {
         }
     }
 
-    /// The class of the mean queue here and at the partners. This node's own counts for no more
-    /// than they have been told, or it would wait for takers who see no reason to ask.
+    /// The load class of the mean queue of this node and its partners. This node's queue counts as
+    /// no longer than it has announced. Otherwise it would wait for takers that see no reason to
+    /// ask.
     fn pool_load(&self) -> LoadClass {
         let own = self.queue_length().min(self.gossip.announced());
         let queues = self.partners.nodes.iter().map(|node| self.gossip.queue(node));
@@ -96,7 +99,8 @@ impl Handover {
         }
     }
 
-    /// `adaptive` would ask again at once. The other policies are paced by arrivals or by ticks.
+    /// Only `adaptive` needs a back-off, since it would ask again at once. Arrivals or ticks limit
+    /// the other policies.
     pub(super) fn back_off(&mut self, node: NodeId, until: Time) {
         if self.settings.policy == HandoverPolicy::Adaptive {
             self.backoffs.insert(node, until);
@@ -119,7 +123,8 @@ impl Handover {
         self.any_with_queue(nodes, most)
     }
 
-    /// Ties go to the nearest, and then by chance, or every node would choose the same peer.
+    /// Chooses among the `nodes` with this queue length: the nearest, and among those at random.
+    /// Otherwise every node would choose the same partner.
     fn any_with_queue(&mut self, mut nodes: Vec<NodeId>, queue: usize) -> Option<NodeId> {
         nodes.retain(|node| self.gossip.queue(node) == queue);
         self.nearness.take_nearest(&mut nodes).choose(&mut self.rng).cloned()

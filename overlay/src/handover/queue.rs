@@ -1,7 +1,7 @@
-//! One node's large responses: those that wait for a slot, and those that have one.
+//! One node's large responses: those that wait for a slot, and those that have a slot.
 //!
-//! A task is in exactly one place, and each way out of waiting removes it and says so in the same
-//! step. That is why no message, however late or repeated, can lose a task or serve it twice.
+//! A task is in exactly one set. Whenever it stops waiting, it is removed and its event is emitted
+//! in the same step. So no message, however late or repeated, can lose a task or serve it twice.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -10,17 +10,17 @@ use crate::event::{Event, TaskDecision, TaskId};
 use crate::names::{NodeId, ObjectRef};
 use crate::outbox::Outbox;
 
-/// Tasks that may wait at one node. More are refused.
+/// The most tasks that may wait at one node. Further tasks are refused.
 const MAX_WAITING: usize = 16_384;
 
 /// A large response that a visitor waits for.
 #[derive(Clone, Debug)]
 pub enum Task {
-    /// It would break if it were redirected.
+    /// It must be served here, since a redirect would break it.
     Fixed,
-    /// It may go to one of `takers`, who are those that this visitor can reach.
+    /// It may move to any of `takers`, which are the nodes that this visitor can reach.
     Movable { object: ObjectRef, takers: Arc<[NodeId]> },
-    /// It was handed here, and takes up a promised place. It is never handed on.
+    /// Another node handed it over, and it uses up a reservation. It never moves again.
     Handed,
 }
 
@@ -28,12 +28,12 @@ pub(super) struct Queue {
     pub(super) slots: usize,
     arrivals: u64,
     waiting: BTreeSet<TaskId>,
-    /// Offered to a peer, and not to begin before it has answered.
+    /// Offered to a partner. These must not begin before the partner has replied.
     held: BTreeSet<TaskId>,
-    /// Those of the waiting and the held that may move.
+    /// The waiting and held tasks that may move.
     movable: BTreeMap<TaskId, (ObjectRef, Arc<[NodeId]>)>,
     running: BTreeSet<TaskId>,
-    /// How many of the running wait for the uplink, and not for their visitor.
+    /// How many running tasks wait for the uplink, and not for their visitor.
     pub(super) sending: usize,
 }
 
@@ -72,7 +72,7 @@ impl Queue {
         self.running.remove(&id);
     }
 
-    /// Gives the free slots to those that have waited longest.
+    /// Gives the free slots to the tasks that have waited longest.
     pub(super) fn begin_next(&mut self, out: &mut Outbox) {
         while self.running.len() < self.slots
             && let Some(id) = self.waiting.pop_first()
@@ -88,7 +88,7 @@ impl Queue {
         self.movable.get(&id).is_some_and(|(_, takers)| takers.contains(to))
     }
 
-    /// The waiting tasks that may move at all, the oldest first.
+    /// The waiting tasks that are movable, the oldest first.
     pub(super) fn candidates(&self) -> impl Iterator<Item = TaskId> {
         self.movable.keys().copied().filter(|id| self.waiting.contains(id))
     }
@@ -103,14 +103,14 @@ impl Queue {
         }
     }
 
-    /// Puts a held task back in its old place in the line.
+    /// Puts a held task back at its old position in the queue.
     pub(super) fn unhold(&mut self, id: TaskId) {
         if self.held.remove(&id) {
             self.waiting.insert(id);
         }
     }
 
-    /// Sends a task away if it is still here and has not begun, and says what it is for.
+    /// Hands a task over, if it is still here and has not begun. Returns its object.
     pub(super) fn hand_over(
         &mut self,
         id: TaskId,

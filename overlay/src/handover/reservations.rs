@@ -1,4 +1,4 @@
-//! The places that this node has promised to visitors who are yet to be sent here.
+//! The room that this node keeps in its queue for visitors whom other nodes will redirect here.
 
 use std::time::Duration;
 
@@ -7,14 +7,14 @@ use crate::names::NodeId;
 use crate::protocol::handover::ExchangeId;
 use crate::time::Time;
 
-/// For a redirected visitor to resolve this node's name, connect and ask.
+/// The time for a redirected visitor to resolve this node's name, connect and send a request.
 const TRAVEL_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Reservations {
     entries: Vec<Reservation>,
-    /// Visitors who have outrun their Transfer. They do not say who sent them, so they are set
-    /// against whichever comes next.
+    /// Visitors who arrived before their Transfer. They do not say which node sent them, so they
+    /// count against the next Transfer.
     early: usize,
 }
 
@@ -23,7 +23,7 @@ struct Reservation {
     exchange: ExchangeId,
     count: usize,
     until: Time,
-    /// Its visitors are on their way.
+    /// The Transfer has arrived, so the visitors are on their way.
     transferred: bool,
 }
 
@@ -36,7 +36,8 @@ impl Reservations {
         self.entries.iter().any(|reservation| reservation.node == *node && !reservation.transferred)
     }
 
-    /// It lasts for the reply to travel, and for the peer to wait for a task to give.
+    /// A reservation lasts long enough for the reply to arrive, and for the giver to wait for a
+    /// task.
     pub(super) fn reserve(&mut self, now: Time, node: &NodeId, exchange: ExchangeId, count: usize) {
         let until = now + 2 * REPLY_TIMEOUT;
         self.entries.push(Reservation {
@@ -67,7 +68,7 @@ impl Reservations {
         self.prune();
     }
 
-    /// A visitor has come.
+    /// A redirected visitor has arrived.
     pub(super) fn handle_arrival(&mut self) {
         match self.entries.iter_mut().find(|reservation| reservation.transferred) {
             Some(reservation) => reservation.count -= 1,
@@ -76,7 +77,7 @@ impl Reservations {
         self.prune();
     }
 
-    /// Names the peers that let a promise lapse with no Transfer.
+    /// Drops expired reservations, and returns the nodes that never sent their Transfer.
     pub(super) fn expire(&mut self, now: Time) -> Vec<NodeId> {
         let expired = self.entries.extract_if(.., |reservation| reservation.until <= now);
         let nodes =
@@ -85,7 +86,8 @@ impl Reservations {
         nodes
     }
 
-    /// Drops what is used up, and the early visitors whom no Transfer can now explain.
+    /// Drops empty reservations, and forgets early visitors that no expected Transfer can account
+    /// for.
     fn prune(&mut self) {
         self.entries.retain(|reservation| reservation.count > 0);
         let open = self.entries.iter().filter(|reservation| !reservation.transferred);
@@ -107,7 +109,7 @@ mod tests {
     use crate::time::at;
 
     #[test]
-    fn a_visitor_who_outruns_the_transfer_leaves_no_place_promised() {
+    fn a_visitor_who_arrives_before_the_transfer_uses_up_the_reservation() {
         let [a, b]: [NodeId; 2] = ["a", "b"].map(|name| name.parse().unwrap());
         let mut reservations = Reservations::default();
         reservations.reserve(at(0), &a, ExchangeId(1), 1);
@@ -120,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn a_visitor_whom_nobody_sent_takes_no_later_place() {
+    fn a_visitor_whom_nobody_sent_uses_no_later_reservation() {
         let mut reservations = Reservations::default();
         reservations.handle_arrival();
         reservations.reserve(at(0), &"a".parse().unwrap(), ExchangeId(1), 1);

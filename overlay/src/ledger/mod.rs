@@ -1,4 +1,10 @@
-//! The pool's records: sent to everyone at once, and repaired by comparing digests.
+//! This node's copy of the pool's records.
+//!
+//! A new record is sent to every live node at once. A node that missed it gets it later, by
+//! comparing digests. The records themselves are defined in [`protocol`](crate::protocol).
+
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -20,11 +26,10 @@ use crate::protocol::{Fact, LedgerDigest, Message, Record, RecordKey, Version};
 use crate::roster::Roster;
 use crate::time::{Periodic, Time};
 
-/// How often a node asks one peer for what it has missed.
+/// How often a node asks one other node for the records that it has missed.
 const REPAIR_PERIOD: Duration = Duration::from_secs(1);
 
-/// This node's copy of the records. It emits [`Event::LedgerChanged`], and an event for each kind
-/// of news.
+/// Emits [`Event::LedgerChanged`] for each new record, after any event for that kind of record.
 pub struct Ledger {
     me: NodeId,
     started: Time,
@@ -37,7 +42,7 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// `wall` is the time since 1970 at `now`, and `stored` is what [`Self::records`] last gave.
+    /// `wall` is the time since 1970 at `now`. `stored` are the records from before the last stop.
     pub(crate) fn new(
         now: Time,
         me: NodeId,
@@ -70,7 +75,7 @@ impl Ledger {
         self.records.values().cloned().collect()
     }
 
-    /// What the monitor has decided. A site with no record is direct.
+    /// The monitor's decision, without the pin. A site with no record is direct.
     pub(crate) fn state(&self, site: &SiteName) -> &SiteState {
         match self.get(&RecordKey::State(site.clone())).map(|record| &record.fact) {
             Some(Fact::State { state, .. }) => state,
@@ -85,7 +90,7 @@ impl Ledger {
         }
     }
 
-    /// The state that holds: the operator's word, or else the monitor's.
+    /// The state in force: the operator's pin, or else the monitor's decision.
     pub(crate) fn effective_state(&self, roster: &Roster, site: &SiteName) -> SiteState {
         match (self.pin(site), roster.monitor(site)) {
             (Pin::Direct, _) => SiteState::Direct,
@@ -109,8 +114,8 @@ impl Ledger {
         if let Fact::Attempt { attempt, .. } = fact { Some((version, attempt)) } else { None }
     }
 
-    pub(crate) fn account(&self, terms: &CertificateSpec) -> Option<&Account> {
-        let record = self.get(&RecordKey::Account(terms.directory.clone(), terms.email.clone()))?;
+    pub(crate) fn account(&self, spec: &CertificateSpec) -> Option<&Account> {
+        let record = self.get(&RecordKey::Account(spec.directory.clone(), spec.email.clone()))?;
         if let Fact::Account { account, .. } = &record.fact { Some(account) } else { None }
     }
 
@@ -127,12 +132,12 @@ impl Ledger {
         }
     }
 
-    /// `purge` as this node's next.
+    /// The fact for `purge`, under this node's next purge number.
     pub(crate) fn next_purge(&self, purge: Purge) -> Fact {
         Fact::Purge { author: self.me.clone(), number: self.purges_by(&self.me), purge }
     }
 
-    /// How far this ledger has everyone's purges with no gap.
+    /// How many of each author's purges this ledger has seen, with no gap.
     pub(crate) fn purge_mark(&self) -> PurgeMark {
         let authors: BTreeSet<_> =
             self.records.keys().filter_map(RecordKey::purge_author).collect();
@@ -146,6 +151,7 @@ impl Ledger {
         (0..PURGE_RING_SLOTS).map(|slot| self.next_purge_at(author, slot)).min().unwrap_or(0)
     }
 
+    /// The number of the next purge that belongs in this slot of the author's ring.
     fn next_purge_at(&self, author: &NodeId, slot: u64) -> u64 {
         match self.get(&RecordKey::Purge(author.clone(), slot)).map(|record| &record.fact) {
             Some(Fact::Purge { number, .. }) => number.saturating_add(PURGE_RING_SLOTS),
@@ -153,7 +159,7 @@ impl Ledger {
         }
     }
 
-    /// Records `fact` above every version seen so far, and tells `others`.
+    /// Writes `fact` with a version above all that this node has seen, and sends it to `others`.
     pub(crate) fn write<'a>(
         &mut self,
         now: Time,
@@ -167,7 +173,7 @@ impl Ledger {
         record
     }
 
-    /// Gives `fact` a version above all seen so far, and records nothing.
+    /// Gives `fact` a version above all that this node has seen, but does not write it.
     pub(crate) fn draft(&mut self, now: Time, fact: Fact) -> Record {
         let stamp = (self.wall(now).as_millis() as u64).max(self.highest_stamp.saturating_add(1));
         self.highest_stamp = stamp;
@@ -233,7 +239,7 @@ impl Ledger {
         out.emit(Event::LedgerChanged);
     }
 
-    /// Asks `node` for whatever this node lacks.
+    /// Asks `node` for any records that this node lacks.
     pub(crate) fn catch_up(&self, node: &NodeId, out: &mut Outbox) {
         out.send(node, Message::Digest(Box::new(self.digest.clone())));
     }
@@ -265,93 +271,5 @@ impl Ledger {
 
     pub(crate) fn poll_timeout(&self) -> Time {
         self.repairs.next()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use rand::SeedableRng;
-
-    use super::*;
-
-    const DIVERTED: SiteState = SiteState::Diverted(DivertReason::RATE);
-
-    fn ledger(name: &str, wall_seconds: u64, stored: Vec<Record>) -> Ledger {
-        let (wall, rng) = (Duration::from_secs(wall_seconds), ChaCha8Rng::seed_from_u64(0));
-        Ledger::new(Time::START, name.parse().unwrap(), wall, stored, rng)
-    }
-
-    fn site(n: u32) -> SiteName {
-        format!("site{n}").parse().unwrap()
-    }
-
-    fn write(ledger: &mut Ledger, n: u32, state: SiteState) {
-        let fact = Fact::State { site: site(n), state };
-        ledger.write(Time::START, fact, std::iter::empty(), &mut Outbox::default());
-    }
-
-    /// Returns how many records it took.
-    fn repair(asker: &mut Ledger, node: &Ledger) -> usize {
-        let (mut out, mut sent) = (Outbox::default(), 0);
-        node.handle_digest(&asker.me, &asker.digest, &mut out);
-        while let Some(transmit) = out.poll_transmit() {
-            let Message::Record(record) = transmit.message else { panic!("{transmit:?}") };
-            asker.handle_record(record, &mut Outbox::default());
-            sent += 1;
-        }
-        sent
-    }
-
-    #[test]
-    fn a_later_write_wins_though_its_author_has_a_slow_clock() {
-        let (mut fast, mut slow) = (ledger("z", 9000, vec![]), ledger("a", 10, vec![]));
-        write(&mut fast, 0, DIVERTED);
-        repair(&mut slow, &fast);
-        write(&mut slow, 0, SiteState::Direct);
-        repair(&mut slow, &fast);
-        repair(&mut fast, &slow);
-        assert_eq!([fast.state(&site(0)), slow.state(&site(0))], [&SiteState::Direct; 2]);
-    }
-
-    #[test]
-    fn a_restart_with_the_clock_set_back_still_writes_above_what_was_stored() {
-        let mut before = ledger("a", 9000, vec![]);
-        write(&mut before, 0, DIVERTED);
-        let mut after = ledger("a", 10, before.records().cloned().collect());
-        assert_eq!(after.state(&site(0)), &DIVERTED);
-        write(&mut after, 0, SiteState::Direct);
-        repair(&mut before, &after);
-        assert_eq!(before.state(&site(0)), &SiteState::Direct);
-    }
-
-    #[test]
-    fn writes_in_the_same_instant_are_settled_by_author() {
-        let (mut a, mut b) = (ledger("a", 10, vec![]), ledger("b", 10, vec![]));
-        write(&mut a, 0, SiteState::Direct);
-        write(&mut b, 0, DIVERTED);
-        repair(&mut b, &a);
-        repair(&mut a, &b);
-        assert_eq!([a.state(&site(0)), b.state(&site(0))], [&DIVERTED; 2]);
-    }
-
-    #[test]
-    fn two_facts_that_a_node_without_its_disk_gave_one_version_are_settled_alike() {
-        let (mut before, mut after) = (ledger("a", 10, vec![]), ledger("a", 10, vec![]));
-        write(&mut before, 0, SiteState::Direct);
-        write(&mut after, 0, DIVERTED);
-        assert_eq!(repair(&mut before, &after), 1);
-        repair(&mut after, &before);
-        assert_eq!(before.digest, after.digest);
-    }
-
-    #[test]
-    fn a_repair_sends_little_more_than_what_is_missing() {
-        let (mut a, mut b) = (ledger("a", 10, vec![]), ledger("b", 10, vec![]));
-        (0..160).for_each(|n| write(&mut a, n, DIVERTED));
-        assert_eq!(repair(&mut b, &a), 160);
-        assert_eq!(repair(&mut b, &a), 0);
-        write(&mut a, 7, SiteState::Direct);
-        assert!((1..25).contains(&repair(&mut b, &a)));
-        assert_eq!(b.digest, a.digest);
     }
 }

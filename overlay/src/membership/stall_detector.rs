@@ -1,7 +1,7 @@
-//! Telling a peer that is frozen from one that is waiting on a slow origin.
+//! Tells a node that has stalled from a node that is waiting for a slow origin.
 //!
-//! A response from a peer may rightly take half a minute. While one is awaited, the peer is pinged,
-//! so that the wait can be given up well before SWIM would declare the peer down.
+//! A healthy node may take half a minute to respond. While a fill waits for a node, that node is
+//! pinged. If it stalls, the fill can give up well before SWIM would declare the node down.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,15 +12,16 @@ use crate::outbox::Outbox;
 use crate::protocol::Message;
 use crate::time::Time;
 
-/// A response that comes sooner than this costs no ping at all.
+/// A response that arrives sooner than this needs no ping at all.
 const PING_PERIOD: Duration = Duration::from_millis(250);
 
-/// A watched peer that says nothing for this long is silent.
+/// A watched node that sends nothing for this long has stalled.
 const TIMEOUT: Duration = Duration::from_millis(1200);
 
 struct Watch {
     watchers: usize,
-    /// Used up one ping at a time, so that a stall of this node is not blamed on the peer.
+    /// Reduced by one step at each ping, so that a stall of this node is not blamed on the watched
+    /// node.
     time_left: Duration,
     next: Time,
 }
@@ -35,14 +36,15 @@ impl Watch {
     }
 }
 
-/// Emits [`Event::Silent`]. A silent peer stays so, watched or not, until it is heard again.
+/// Emits [`Event::Silent`]. A node stays stalled until it sends a message, even if it is no longer
+/// watched.
 #[derive(Default)]
 pub(crate) struct StallDetector {
     watches: BTreeMap<NodeId, Watch>,
 }
 
 impl StallDetector {
-    /// Watches `node` until there has been one [`Self::unwatch`] for each call of this.
+    /// Watches `node` until each call of this has been matched by a call of [`Self::unwatch`].
     pub(crate) fn watch(&mut self, now: Time, node: &NodeId) {
         let new = Watch { watchers: 0, time_left: TIMEOUT, next: now + PING_PERIOD };
         self.watches.entry(node.clone()).or_insert(new).watchers += 1;
@@ -59,7 +61,7 @@ impl StallDetector {
         self.watches.get(node).is_some_and(Watch::is_stalled)
     }
 
-    /// Any message is a sign of life.
+    /// Any message shows that the node has not stalled.
     pub(crate) fn handle_message(&mut self, now: Time, node: &NodeId) {
         if let Some(watch) = self.watches.get_mut(node) {
             (watch.time_left, watch.next) = (TIMEOUT, now + PING_PERIOD);
@@ -67,7 +69,8 @@ impl StallDetector {
         }
     }
 
-    /// A peer that is down is silent, and membership takes over the search for it.
+    /// A node that is down counts as stalled. Once nobody watches it, only SWIM keeps looking for
+    /// it.
     pub(crate) fn handle_down(&mut self, node: &NodeId, out: &mut Outbox) {
         let Some(watch) = self.watches.get_mut(node) else { return };
         if !std::mem::take(&mut watch.time_left).is_zero() {
@@ -114,7 +117,7 @@ mod tests {
     }
 
     #[test]
-    fn a_peer_is_silent_after_1200_ms_and_until_it_is_heard() {
+    fn a_node_is_stalled_after_1200_ms_and_until_it_is_heard() {
         let (mut detector, node, mut out) = watching();
         for due in [250, 500, 750, 1000, 1200].map(at) {
             assert_eq!((detector.poll_timeout(), out.poll_event()), (Some(due), None));
@@ -128,7 +131,7 @@ mod tests {
     }
 
     #[test]
-    fn a_stall_of_the_watcher_is_not_blamed_on_the_peer() {
+    fn a_stall_of_the_watcher_is_not_blamed_on_the_watched_node() {
         let (mut detector, node, mut out) = watching();
         detector.handle_timeout(at(5000), &mut out);
         assert!(!detector.is_stalled(&node));

@@ -1,7 +1,7 @@
-//! Which few of the others a node deals with, where dealing with all would grow with the pool.
+//! Chooses a few other nodes for work that would cost too much with all nodes of a large pool.
 //!
-//! Every node works this out alike from the roster and from who is up. While two disagree on that,
-//! an offer is rejected or a knock is missed, and no more.
+//! Every node works out the same subsets from the roster and from which nodes are up. While two
+//! nodes disagree, at worst an offer is rejected or a port check is missed.
 
 use std::collections::BTreeSet;
 
@@ -9,26 +9,27 @@ use crate::names::{NodeId, ObjectId};
 use crate::placement::rank;
 use crate::roster::{Role, Roster};
 
-/// A proxy shares work with its two neighbours on each of this many rings. On one ring with a
-/// longer reach, a busy stretch would have nowhere to send its work.
+/// A proxy's partners are its two neighbours on each of this many rings. With more neighbours on a
+/// single ring, a busy stretch of that ring would have nowhere to send its work.
 const RINGS: usize = 4;
 
-/// Up to this many live proxies are all partners, which costs about what the rings do.
+/// With up to this many live proxies, all are partners. That costs about as much as the rings.
 const MAX_FULL_MESH: usize = 10;
 
-/// How many nodes knock at a proxy's ports. With several, one's firewall shuts out nobody.
+/// How many nodes check a proxy's ports. With several, a firewall at one checker does not take the
+/// proxy out of DNS.
 const PORT_CHECKERS: usize = 3;
 
-/// The proxies that hear of a node's load, and the only ones to and from which its tasks move.
+/// The proxies that a node tells its load to. It hands tasks over only to and from these.
 #[derive(Debug, Default)]
 pub struct Partners {
     pub nodes: Vec<NodeId>,
-    /// There is no other live proxy, so they all see the same queues.
+    /// The partners are all the other live proxies, so every proxy sees the same queues.
     pub are_all: bool,
 }
 
-/// The roster's nodes in the orders of several hashes. Like names tend to share a network and a
-/// load, so by name they would be the wrong neighbours.
+/// The roster's nodes, ordered by several hashes. Nodes with similar names tend to share a network
+/// and a load, so they would make poor partners.
 pub(crate) struct Subsets {
     proxies: [Vec<NodeId>; RINGS],
     port_checkers: Vec<NodeId>,
@@ -37,8 +38,8 @@ pub(crate) struct Subsets {
 impl Subsets {
     pub(crate) fn new(roster: &Roster) -> Self {
         let shuffle = |ring: usize, roles: &[Role]| {
-            let has_one = |node: &&NodeId| roles.iter().any(|&role| roster.has(node, role));
-            let nodes: Vec<_> = roster.nodes.keys().filter(has_one).cloned().collect();
+            let has_role = |node: &&NodeId| roles.iter().any(|&role| roster.has(node, role));
+            let nodes: Vec<_> = roster.nodes.keys().filter(has_role).cloned().collect();
             rank(ObjectId::of(&ring.to_string()), &nodes)
         };
         Self {
@@ -47,7 +48,7 @@ impl Subsets {
         }
     }
 
-    /// The live proxies with which `me` shares work. It is a partner of each of them too.
+    /// The live proxies with which `me` shares work. Each of them has `me` as a partner too.
     pub(crate) fn partners(&self, me: &NodeId, is_up: impl Fn(&NodeId) -> bool) -> Partners {
         let mut neighbours = BTreeSet::new();
         for ring in &self.proxies {
@@ -63,7 +64,8 @@ impl Subsets {
         Partners { nodes: nodes.into_iter().cloned().collect(), are_all }
     }
 
-    /// The live proxies at whose ports `me` knocks. They are dealt to the live knockers in turn.
+    /// The live proxies whose ports `me` checks. The proxies are assigned to the live checkers in
+    /// rotation.
     pub(crate) fn port_check_targets(
         &self,
         me: &NodeId,
@@ -79,7 +81,7 @@ impl Subsets {
     }
 }
 
-/// Each of `nodes` once, beginning `index` steps round.
+/// All of `nodes`, starting at `index` and wrapping round.
 fn rotated(nodes: &[NodeId], index: usize) -> impl DoubleEndedIterator<Item = &NodeId> {
     let (before, after) = nodes.split_at(index.checked_rem(nodes.len()).unwrap_or(0));
     after.iter().chain(before)
@@ -89,7 +91,8 @@ fn rotated(nodes: &[NodeId], index: usize) -> impl DoubleEndedIterator<Item = &N
 mod tests {
     use super::*;
 
-    /// Pools of proxies, of which the first few have the `dns` role, and every seventh is down.
+    /// Pools of 1 to 39 proxies. The first `dns` of them also have the `dns` role, and every
+    /// seventh is down.
     fn pools(dns: usize) -> impl Iterator<Item = (Subsets, Vec<NodeId>)> {
         (1..40).map(move |size| {
             let name = |n| format!("n{n}").parse::<NodeId>().unwrap();
@@ -117,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn three_others_knock_at_each_live_proxy_or_all_there_are() {
+    fn each_live_proxy_is_checked_by_three_other_nodes_or_all_there_are() {
         for (subsets, live) in [0, 1, 3, 8, 40].into_iter().flat_map(pools) {
             let targets: Vec<_> = live
                 .iter()
@@ -125,10 +128,13 @@ mod tests {
                 .collect();
             assert!(targets.iter().all(|proxy| live.contains(proxy)));
             for proxy in &live {
-                let able = live
+                let checkers = live
                     .iter()
                     .filter(|&node| node != proxy && subsets.port_checkers.contains(node));
-                assert_eq!(targets.iter().filter(|&it| it == proxy).count(), able.count().min(3));
+                assert_eq!(
+                    targets.iter().filter(|&it| it == proxy).count(),
+                    checkers.count().min(3)
+                );
             }
         }
     }

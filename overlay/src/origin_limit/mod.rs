@@ -1,8 +1,13 @@
-//! How many requests this node may have at each origin, so that the pool never has too many.
+//! How many requests this node may have at each origin, so that the pool stays within the origin's
+//! limit.
 //!
-//! A node's due changes as proxies come and go, and they do not learn of that together. So it gives
-//! places up at once, but takes more only after asking the others what they hold. It claims its due
-//! before it asks, so of two that ask at once, at least one sees the other's claim.
+//! Each request needs a permit. `shares` divides the permits among the live proxies, and this file
+//! decides when a node may use its share.
+//!
+//! Shares change as proxies come and go, and the nodes do not learn of that at the same time. So a
+//! node gives permits up at once, but takes more only after it has asked the others what they
+//! claim. It claims its share before it asks. So if two nodes ask at once, at least one of them
+//! sees the other's claim.
 
 mod shares;
 
@@ -17,18 +22,19 @@ use crate::protocol::origin_limit::{ClaimQueryId, PermitClaim, PermitClaims};
 use crate::roster::{Role, Roster};
 use crate::time::Time;
 
-/// How often a node that is short of its due asks again.
+/// How often a node asks again, while it has less than its share.
 const ASK_PERIOD: Duration = Duration::from_millis(100);
-/// How long an answer is awaited from a node that seems down. It may only not have been met yet.
+/// How long to wait for the answer of a node that seems down. It may be up, and not discovered yet.
 const WAIT_IF_DOWN: Duration = Duration::from_secs(1);
-/// The same for one that is up. Only their own link is cut by then, and it is taken to hold its due.
+/// How long to wait for the answer of a node that is up. After that, only the link between the two
+/// nodes can be cut, and the other node is assumed to use its whole share.
 const WAIT_IF_UP: Duration = Duration::from_secs(3);
 
-/// For how long places that were granted hold. No node is
-/// declared down this soon, so one that was frozen wakes without those that have gone to others.
+/// How long granted permits stay valid. No node is declared down this quickly. So when a stalled
+/// node resumes, any permits that went to other nodes have expired.
 pub const PERMIT_LIFETIME: Duration = Duration::from_millis(1500);
 
-/// What this node knows of the pool.
+/// What the division of a limit depends on.
 #[derive(Clone, Copy)]
 struct Division<'a> {
     roster: &'a Roster,
@@ -38,9 +44,12 @@ struct Division<'a> {
 #[derive(Default)]
 struct Allowance {
     limit: usize,
+    /// The permits that this node should have.
     share: usize,
+    /// The part of `share` that no other node claims, and that this node may use.
     granted: usize,
-    /// The most that the gate can have let through, by what it was last told.
+    /// The most requests that can be at the origin now. After a cut, this can be more than
+    /// `granted`.
     in_use: usize,
 }
 
@@ -54,7 +63,7 @@ struct ClaimQuery {
 pub(crate) struct OriginLimit {
     me: NodeId,
     allowances: BTreeMap<SiteName, Allowance>,
-    /// Open while any holding is short of its due.
+    /// `Some` while any allowance has been granted less than its share.
     query: Option<ClaimQuery>,
     last_query_id: u64,
     last_grant: Time,
@@ -66,7 +75,8 @@ impl OriginLimit {
         Self { me, allowances: BTreeMap::new(), query: None, last_query_id: seed, last_grant: now }
     }
 
-    /// Brings the places up to date, and tells them to `set_permits`, which says how many are in use.
+    /// Updates the permits, and passes each site's number to `set_permits`, which returns how many
+    /// are in use.
     pub(crate) fn grant(
         &mut self,
         now: Time,
@@ -78,9 +88,9 @@ impl OriginLimit {
         let division = Division { roster, live_proxies };
         let was_stalled = now - std::mem::replace(&mut self.last_grant, now) >= PERMIT_LIFETIME;
         if was_stalled {
-            self.allowances
-                .values_mut()
-                .for_each(|allowance| (allowance.share, allowance.granted) = (0, 0));
+            for allowance in self.allowances.values_mut() {
+                (allowance.share, allowance.granted) = (0, 0);
+            }
         }
         if self.update_shares(division) {
             self.last_query_id = self.last_query_id.wrapping_add(1);
@@ -104,13 +114,8 @@ impl OriginLimit {
 
     pub(crate) fn handle_query(&self, from: &NodeId, id: ClaimQueryId, out: &mut Outbox) {
         let claims = self.allowances.iter().map(|(site, allowance)| {
-            (
-                site.clone(),
-                PermitClaim {
-                    permits: allowance.share.max(allowance.in_use),
-                    limit: allowance.limit,
-                },
-            )
+            let permits = allowance.share.max(allowance.in_use);
+            (site.clone(), PermitClaim { permits, limit: allowance.limit })
         });
         out.send(from, Message::Claims(id, claims.collect()));
     }
@@ -127,7 +132,7 @@ impl OriginLimit {
         }
     }
 
-    /// Says whether any has risen.
+    /// Returns whether any share has risen.
     fn update_shares(&mut self, division: Division<'_>) -> bool {
         let limits = &division.roster.origin_limits;
         self.allowances.retain(|site, _| limits.contains_key(site));
@@ -158,8 +163,9 @@ impl OriginLimit {
 }
 
 impl ClaimQuery {
-    /// The places that no other proxy claims, once all have answered or had the time to. While pool
-    /// files differ the highest limit holds, or a node with a lower one would get nothing.
+    /// The permits that no other proxy claims, or `None` until all have answered or timed out.
+    /// While pool files differ, the highest limit applies. Otherwise a node with a lower limit
+    /// would get nothing.
     fn free(
         &self,
         now: Time,
@@ -185,7 +191,7 @@ impl ClaimQuery {
 }
 
 impl Division<'_> {
-    /// A shield has the whole limit. Without one, the live proxies split it.
+    /// A shield has the whole limit. If there is no shield, the live proxies divide it.
     fn share(self, site: &SiteName, node: &NodeId) -> usize {
         let limit = self.roster.origin_limits[site];
         let shares = LimitShares::new(self.live_proxies, limit);

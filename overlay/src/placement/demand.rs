@@ -1,4 +1,4 @@
-//! Which objects a node should hold a copy of, by the demand that passes it.
+//! Which objects a node should keep a copy of, by the demand that passes through it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,17 +6,18 @@ use std::time::Duration;
 use crate::names::ObjectId;
 use crate::time::{Periodic, Time};
 
-/// Objects that are counted and not held. Beyond this the rarest lose their counts (Misra-Gries).
+/// The most objects that are counted without a copy here. Beyond this, the least requested lose
+/// their counts (Misra-Gries).
 const MAX_COUNTED: usize = 4096;
-/// Copies that are watched. More are left to the cache's own eviction.
+/// The most copies that are tracked. Further copies are left to the cache's own eviction.
 const MAX_HELD: usize = 65_536;
 
-/// In requests over the window.
+/// A node takes a copy above `upper` requests in a `window`, and drops it below `lower`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DemandThresholds {
     pub upper: u32,
     pub lower: u32,
-    /// Decisions are made twice in each.
+    /// Decisions are made twice in each window.
     pub window: Duration,
 }
 
@@ -29,7 +30,8 @@ impl Default for DemandThresholds {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hop {
     Onward,
-    /// To a node that had a copy. It counts double, so that copies spread towards the demand.
+    /// The hop to a node that had a copy. It counts double, so that copies spread towards the
+    /// demand.
     Last,
 }
 
@@ -39,27 +41,27 @@ pub enum CopyDecision<W> {
     Drop(ObjectId),
 }
 
-/// For the half window that has begun, and the one before.
+/// The counts of the current half window, and of the previous half.
 #[derive(Clone, Copy, Default)]
 struct Count([u32; 2]);
 
 #[derive(Clone, Copy, PartialEq)]
-enum Tenure {
-    /// It came with a miss since the last decisions, and has had no time to earn its place.
-    OnTrial,
-    Settled,
+enum CopyAge {
+    /// The copy came with a miss since the last decisions, so its count is too young to judge.
+    New,
+    Established,
 }
 
-/// `W` is what it takes to fetch an object.
+/// `W` is whatever the caller needs to fetch an object.
 pub struct Demand<W> {
     thresholds: DemandThresholds,
     counted: BTreeMap<ObjectId, (Count, W)>,
-    held: BTreeMap<ObjectId, (Count, Tenure)>,
+    held: BTreeMap<ObjectId, (Count, CopyAge)>,
     decisions: Periodic,
 }
 
 impl Hop {
-    /// What so many requests count for, at the node that forwards them and at its neighbours.
+    /// The weight of `requests`, at the node that forwards them and at its neighbours.
     pub fn weigh(self, requests: u32) -> u32 {
         requests.saturating_mul(if self == Self::Last { 2 } else { 1 })
     }
@@ -84,7 +86,8 @@ impl<W> Demand<W> {
         if self.counted.len() < MAX_COUNTED {
             self.counted.insert(object, (Count([weight, 0]), request()));
         } else {
-            // Each unit taken here was added by an earlier request, which pays for the sweep.
+            // Each decrement undoes an earlier increment, so the sweep costs constant time on
+            // average.
             self.counted.retain(|_, (count, _)| count.decrement());
         }
     }
@@ -94,29 +97,30 @@ impl<W> Demand<W> {
         self.held.get_mut(&object).into_iter().for_each(|(count, _)| count.add(1));
     }
 
-    /// A miss has left a copy here on its way.
+    /// A miss that passed through this node has left a copy here.
     pub fn note_passing(&mut self, object: ObjectId) {
         if self.held.len() < MAX_HELD && !self.held.contains_key(&object) {
             let count = self.counted.remove(&object).map(|(count, _)| count).unwrap_or_default();
-            self.held.insert(object, (count, Tenure::OnTrial));
+            self.held.insert(object, (count, CopyAge::New));
         }
     }
 
-    /// Nothing, unless half a window has passed since the last decisions.
+    /// Returns the copies to take and to drop. It is empty until half a window has passed since the
+    /// last decisions.
     pub fn decide(&mut self, now: Time) -> Vec<CopyDecision<W>> {
         if !self.decisions.tick(now) {
             return Vec::new();
         }
         let DemandThresholds { upper, lower, .. } = self.thresholds;
-        let is_unneeded = |_: &_, (count, tenure): &mut (Count, Tenure)| {
-            let was_on_trial = std::mem::replace(tenure, Tenure::Settled) == Tenure::OnTrial;
-            count.roll_over() < lower && !was_on_trial
+        let is_unneeded = |_: &_, (count, age): &mut (Count, CopyAge)| {
+            let was_new = std::mem::replace(age, CopyAge::Established) == CopyAge::New;
+            count.roll_over() < lower && !was_new
         };
         let unneeded = self.held.extract_if(.., is_unneeded);
         let mut decisions = Vec::from_iter(unneeded.map(|(object, _)| CopyDecision::Drop(object)));
         for (object, (mut count, request)) in std::mem::take(&mut self.counted) {
             if count.roll_over() > upper && self.held.len() < MAX_HELD {
-                self.held.insert(object, (count, Tenure::Settled));
+                self.held.insert(object, (count, CopyAge::Established));
                 decisions.push(CopyDecision::Take(object, request));
             } else if count.sum() > 0 {
                 self.counted.insert(object, (count, request));
@@ -135,13 +139,13 @@ impl Count {
         self.0[0] = self.0[0].saturating_add(weight);
     }
 
-    /// Says whether any is left.
+    /// Returns whether the count is still above zero.
     fn decrement(&mut self) -> bool {
         self.0.iter_mut().rfind(|half| **half > 0).into_iter().for_each(|half| *half -= 1);
         self.sum() > 0
     }
 
-    /// Gives the whole window's, and begins a new half.
+    /// Returns the count of the whole window, and starts a new half.
     fn roll_over(&mut self) -> u32 {
         std::mem::replace(self, Self([0, self.0[0]])).sum()
     }
@@ -155,7 +159,7 @@ mod tests {
     const THRESHOLDS: DemandThresholds =
         DemandThresholds { upper: 10, lower: 4, window: Duration::from_secs(2) };
 
-    /// What is decided after each second with so many requests: `+` takes, and `-` drops.
+    /// The decision after each second with the given requests: `+` takes a copy, and `-` drops it.
     fn decisions(is_passing: bool, requests: &[u32]) -> String {
         let (mut demand, object) = (Demand::new(at(0), THRESHOLDS), ObjectId::of("/"));
         if is_passing {
@@ -178,7 +182,7 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_that_came_with_a_miss_stays_only_if_it_earns_its_place() {
+    fn a_copy_that_came_with_a_miss_stays_only_if_there_is_demand() {
         assert_eq!(decisions(true, &[1, 2, 5]), ".-.");
         assert_eq!(decisions(true, &[1, 3, 2, 2, 0]), "....-");
     }

@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 
 use crate::names::{NodeId, ObjectId};
 
-/// Orders `nodes` for `object`, its home first.
+/// Sorts `nodes` for `object`, with its home first.
 ///
-/// Any two nodes stand in the same order whoever else is alive. So a dead home's objects go to the
-/// next in rank and no others move, and nodes that only wait on those above them form no cycle.
+/// Any two nodes have the same order, whichever other nodes are up. So when a home dies, only its
+/// own objects move, each to the next in rank. And if nodes wait only on nodes that rank above
+/// them, their waits form no cycle.
 pub fn rank(object: ObjectId, nodes: &[NodeId]) -> Vec<NodeId> {
     let mut ranked = nodes.to_vec();
     ranked.sort_by_cached_key(|node| {

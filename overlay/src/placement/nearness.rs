@@ -1,32 +1,29 @@
-//! How near each peer is, in steps coarse enough that peers on one network are equals.
+//! How near the other nodes are, in bands so wide that the nodes on one network are equally near.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::names::NodeId;
 
-/// Round trips that differ by less than this are alike to a visitor.
+/// A visitor cannot notice a difference in round trips that is smaller than this.
 pub(super) const RESOLUTION: Duration = Duration::from_millis(5);
-/// The peers up to this step, under 20 ms, are a node's neighbours. They are all equals, or the few
-/// in the middle of a pool would get most of its work.
+/// The nodes up to this band (under 20 ms) are a node's neighbours. They count as equally near.
+/// Otherwise the few nodes in the middle of a pool would get most of its work.
 const NEIGHBOUR_BAND: u32 = 2;
 
-/// Step 0 is under [`RESOLUTION`], and each further one reaches twice as far.
+/// Band 0 ends at [`RESOLUTION`], and each further band reaches twice as far.
 pub(crate) fn distance_band(distance: Duration) -> u32 {
     (distance.as_micros() / RESOLUTION.as_micros()).checked_ilog2().map_or(0, |power| power + 1)
 }
 
-/// A peer whose place is not known yet counts as the furthest.
+/// Each node's band. A node with no coordinate yet counts as the furthest.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Nearness(BTreeMap<NodeId, u32>);
 
 impl Nearness {
     pub(crate) fn new(distances: impl Iterator<Item = (NodeId, Duration)>) -> Self {
-        Self(
-            distances
-                .map(|(node, distance)| (node, distance_band(distance).max(NEIGHBOUR_BAND)))
-                .collect(),
-        )
+        let band = |distance| distance_band(distance).max(NEIGHBOUR_BAND);
+        Self(distances.map(|(node, distance)| (node, band(distance))).collect())
     }
 
     pub(crate) fn of(&self, node: &NodeId) -> u32 {
@@ -37,7 +34,7 @@ impl Nearness {
         self.of(node) == NEIGHBOUR_BAND
     }
 
-    /// Takes the nearest out of `nodes`, in their order.
+    /// Removes the nodes of the nearest band from `nodes`, and returns them in the same order.
     pub(crate) fn take_nearest(&self, nodes: &mut Vec<NodeId>) -> Vec<NodeId> {
         let least = nodes.iter().map(|node| self.of(node)).min();
         nodes.extract_if(.., |node| Some(self.of(node)) == least).collect()

@@ -1,6 +1,6 @@
-//! Network coordinates with heights, by Vivaldi (Dabek et al. 2004), from the membership's probes.
+//! Measures network coordinates by Vivaldi with heights (Dabek et al. 2004), from SWIM's probes.
 //!
-//! Each round trip is a spring between two nodes, and a node moves a little as each one pushes it.
+//! Each round trip acts as a spring between two nodes, and each spring moves a node a little.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -14,18 +14,22 @@ use super::coordinates::Coordinates;
 use crate::names::NodeId;
 use crate::protocol::placement::{Coordinate, CoordinateEstimate};
 
-/// The part of a spring's stretch that a node gives way by, and the weight of one error among all.
+/// A node moves by up to this fraction of a spring's stretch.
 const STEP: f64 = 0.25;
+/// The weight of one sample in the moving average of the error.
 const ERROR_WEIGHT: f64 = 0.25;
-/// A peer's round trip is the least of so many. A busy machine only ever makes one longer.
+/// A node's round trip is the shortest of this many samples, since load can only make a sample
+/// longer.
 const SAMPLES: usize = 3;
-/// Probes are few, so each new one also lets this many remembered springs push.
+/// Probes are rare, so each new sample also applies this many remembered springs.
 const REPLAYED_SPRINGS: usize = 7;
-/// In microseconds. A height of nothing could never grow.
+/// In microseconds. A height of zero could never grow.
 const MIN_HEIGHT: f64 = 50.0;
-/// An error is taken as a share of this at least, since less makes no difference to anyone.
+/// In microseconds. An error is relative to the round trip or to this, whichever is longer, since
+/// smaller differences do not matter.
 const MIN_ERROR_SCALE: f64 = 5000.0;
-/// Only distances count, so a pool is free to drift. This much of the way to the centre stops that.
+/// Only distances matter, so a whole pool could drift. To prevent that, each sample moves a node
+/// this fraction of the way to the centre.
 const GRAVITY: f64 = 1e-4;
 
 struct Remote {
@@ -34,11 +38,11 @@ struct Remote {
 }
 
 pub(crate) struct Vivaldi {
-    /// The two of the plane and the height, finer than a [`Coordinate`] has them.
+    /// The x, the y and the height, with more precision than a [`Coordinate`] has.
     position: [f64; 3],
     error: f64,
     is_measured: bool,
-    /// A node that is down stays, since others may be chosen for being near it.
+    /// A node that is down is kept, since other nodes may be chosen for being near it.
     remotes: BTreeMap<NodeId, Remote>,
     /// The coordinates above, in the form that others read. Copied on write if a reader holds them.
     coordinates: Arc<Coordinates>,
@@ -63,7 +67,7 @@ impl Vivaldi {
         &self.coordinates
     }
 
-    /// What to tell others. `None` until a round trip has been measured.
+    /// The estimate to send to other nodes, or `None` until a round trip has been measured.
     pub(crate) fn estimate(&self) -> Option<CoordinateEstimate> {
         let coordinate = self.own_coordinate();
         self.is_measured
@@ -76,7 +80,7 @@ impl Vivaldi {
         by_node.retain(|node, _| node == me || is_listed(node));
     }
 
-    /// A peer with no fix has just started, and is where every node starts.
+    /// A node that sends no estimate has just started, and so is at the origin of the plane.
     pub(crate) fn handle_probe(
         &mut self,
         node: &NodeId,
@@ -123,7 +127,8 @@ impl Vivaldi {
         let mut away = [x - f64::from(theirs.x), y - f64::from(theirs.y)];
         let heights = height + f64::from(theirs.height);
         let length = |[east, north]: [f64; 2]| (east * east + north * north).sqrt();
-        // Nodes that are all in one spot, or on one line, could otherwise never leave it.
+        // Without this noise, nodes that are all at one point, or on one line, could never leave
+        // it.
         away.iter_mut()
             .for_each(|along| *along += self.rng.random_range(-0.01..0.01) * measured.max(1.0));
         let expected = length(away) + heights;

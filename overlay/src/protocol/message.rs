@@ -16,7 +16,8 @@ use super::search::SearchMessage;
 use super::ticket_keys::TicketKey;
 use crate::names::{ObjectId, ObjectRef};
 
-/// The first byte of every message. Raise it only if an existing kind changes its meaning or layout.
+/// The first byte of every message. Raise it only if an existing kind changes its meaning or
+/// layout.
 const PROTOCOL: u8 = 1;
 
 /// One control message.

@@ -37,7 +37,8 @@ impl Purge {
     /// The most text in one record. This limits the size of the ledger.
     pub const MAX_BYTES: usize = 8 << 10;
 
-    /// Packs `targets` into as few purges as possible. Fails with the first target that is too long.
+    /// Packs `targets` into as few purges as possible. Fails with the first target that is too
+    /// long.
     pub fn of(site: &SiteName, targets: Vec<PurgeTarget>) -> Result<Vec<Self>, PurgeTarget> {
         let (mut purges, mut room) = (Vec::<Self>::new(), 0);
         for target in targets {

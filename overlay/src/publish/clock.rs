@@ -1,4 +1,4 @@
-//! What round trips tell of another node's clock, and of how long a notice takes to reach it.
+//! Estimates another node's clock, and the delay of a message to that node, from round trips.
 
 use std::time::Duration;
 
@@ -7,7 +7,8 @@ use crate::time::Time;
 #[derive(Default)]
 pub(super) struct ClockSamples {
     count: usize,
-    /// It has waited in the fewest queues, so its two ways are the most alike.
+    /// The quickest round trip waited least in queues, so its two directions took the most similar
+    /// time.
     quickest: Sample,
     slowest: Duration,
 }
@@ -15,7 +16,8 @@ pub(super) struct ClockSamples {
 #[derive(Default)]
 struct Sample {
     round_trip: Duration,
-    /// The two clocks at one moment, give or take half the difference between the two ways.
+    /// The two clocks at the same moment. The error is half the difference between the two
+    /// directions.
     ours: Time,
     theirs: Time,
 }
@@ -33,12 +35,13 @@ impl ClockSamples {
         self.count
     }
 
-    /// The longest that the way there can have taken: any delay is put down to it.
+    /// The longest that a message to the node can have taken, if all the extra delay was in that
+    /// direction.
     pub(super) fn max_one_way_delay(&self) -> Duration {
         self.slowest - self.quickest.round_trip / 2
     }
 
-    /// `moment` must be later than the soundings.
+    /// Converts `moment` to the other node's clock. It must be later than the samples.
     pub(super) fn on_their_clock(&self, moment: Time) -> Time {
         self.quickest.theirs + (moment - self.quickest.ours)
     }
@@ -50,8 +53,9 @@ mod tests {
     use crate::time::at;
 
     #[test]
-    fn the_quickest_round_trip_sets_the_clock_and_the_slowest_the_notice_time() {
-        // Their clock is 5 s ahead, each way takes 10 ms, and the first question waits 30 more.
+    fn the_quickest_round_trip_sets_the_clock_and_the_slowest_the_delay() {
+        // Their clock is 5 s ahead, each direction takes 10 ms, and the first poll is delayed by 30
+        // ms.
         let mut samples = ClockSamples::default();
         samples.add(at(0), at(5040), at(50));
         samples.add(at(100), at(5110), at(120));

@@ -1,4 +1,4 @@
-//! A server's part in the switches that it has been asked to prepare.
+//! A server's side of the switches that it has been asked to prepare.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::protocol::purge::{Purge, PurgeTarget};
 use crate::protocol::{Record, RecordKey};
 use crate::time::Time;
 
-/// Switches that may be under way at one node.
+/// The most switches that may be under way at one node.
 const MAX_OPEN: usize = 16;
 
 #[derive(Default)]
@@ -23,9 +23,9 @@ struct FollowedSwitch {
     change: Arc<ContentChange>,
     stage: FollowerStage,
     expires: Time,
-    /// What goes into the ledger, and when.
+    /// The record to put in the ledger, and when.
     due: Option<(Time, Record)>,
-    /// How many of a refresh's URLs the ledger has the purges of.
+    /// For a refresh: how many of its URLs have a purge in the ledger.
     purged_urls: usize,
 }
 
@@ -49,10 +49,9 @@ impl Follower {
             cx.emit(PublishAction::Prepare { id, leader: leader.clone(), change: change.clone() });
             let (leader, expires) = (leader.clone(), cx.now + IDLE_TIMEOUT);
             let stage = FollowerStage::Preparing;
-            self.0.insert(
-                id,
-                FollowedSwitch { leader, change, stage, expires, due: None, purged_urls: 0 },
-            );
+            let switch =
+                FollowedSwitch { leader, change, stage, expires, due: None, purged_urls: 0 };
+            self.0.insert(id, switch);
             return;
         };
         send_status(leader, id, None, FollowerStage::Failed(refusal.into()), cx);
@@ -103,7 +102,7 @@ impl Follower {
         if !matches!(switch.stage, FollowerStage::Ready(_)) {
             return;
         }
-        // The leader may have sounded the clock of an earlier run.
+        // The leader may have sampled this node's clock before a restart, so `at` could be far off.
         let at = announcement.at.clamp(cx.now, cx.now + announcement.lead.min(MAX_LEAD_TIME));
         let mut record = None;
         if let (ContentChange::Release { site, .. }, Some(decided)) =
@@ -117,7 +116,8 @@ impl Follower {
         cx.emit(PublishAction::Switch { id, at, record });
     }
 
-    /// A refresh's purge that has outrun its notice stands in for it.
+    /// If the purge of a refresh arrives before its announcement, the purge acts as the
+    /// announcement.
     pub(super) fn handle_purge(&mut self, purge: &Purge, cx: &mut SwitchContext<'_>) {
         if let Some(PurgeTarget::Refreshed { by, .. }) = purge.targets.first()
             && let Some(switch) = self.0.get_mut(by)
@@ -128,7 +128,6 @@ impl Follower {
         }
     }
 
-    /// Its purge must not drop the old copies before the new ones are in their place.
     pub(super) fn is_refresh_pending(&self) -> bool {
         self.0.values().any(FollowedSwitch::is_refresh_pending)
     }
@@ -180,6 +179,8 @@ impl FollowedSwitch {
         self.stage == FollowerStage::Announced && matches!(*self.change, ContentChange::Refresh(_))
     }
 
+    /// Writes any records that the switch still needs, and lets the driver discard what it prepared
+    /// unless it has switched.
     fn wind_up(&mut self, id: SwitchId, cx: &mut SwitchContext<'_>) {
         if let Some((_, record)) = self.due.take() {
             cx.ledger.handle_record(record, cx.out);
@@ -187,7 +188,7 @@ impl FollowedSwitch {
         if let (FollowerStage::Announced, ContentChange::Refresh(urls)) =
             (&self.stage, &*self.change)
         {
-            // The leader may have died between its notice and its records.
+            // The leader may have died after its announcement, and before it wrote the purges.
             if self.purged_urls < urls.values().map(Vec::len).sum() {
                 cx.write_purges(id, &self.change);
             }

@@ -1,4 +1,5 @@
-//! The switches that this node leads: all get ready, their clocks are sounded, and a time is set.
+//! The leader's side of a switch: it waits until all servers are ready, samples their clocks, and
+//! announces a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,16 +16,16 @@ use crate::protocol::{Fact, Message, Record};
 use crate::time::Time;
 
 const POLL_PERIOD: Duration = Duration::from_millis(250);
-/// Each clock is sounded this often. The questions follow each other without waiting for answers.
+/// How many times each clock is sampled. The polls follow each other without waiting for replies.
 const CLOCK_SAMPLES: usize = 8;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(2);
-/// A switch is announced ahead by the slowest notice time and a margin, or else by the least lead.
+/// The lead time is the longest one-way delay times this margin, and at least [`MIN_LEAD_TIME`].
 const LEAD_MARGIN: f64 = 1.2;
 const MIN_LEAD_TIME: Duration = Duration::from_millis(20);
-/// For how long after the switch its confirmations are awaited.
+/// How long to wait for confirmations after the time of the switch.
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Emits one [`Event::SwitchEnded`] for each that it begins.
+/// Emits one [`Event::SwitchEnded`] for each switch that it begins.
 pub(super) struct Leader {
     next_id: u64,
     open: BTreeMap<SwitchId, LedSwitch>,
@@ -33,7 +34,7 @@ pub(super) struct Leader {
 struct LedSwitch {
     id: SwitchId,
     change: Arc<ContentChange>,
-    /// After the announcement, only those that have yet to confirm.
+    /// After the announcement, only the followers that have not confirmed yet.
     followers: BTreeMap<NodeId, FollowerState>,
     down: BTreeSet<NodeId>,
     phase: Phase,
@@ -48,7 +49,7 @@ struct FollowerState {
 
 enum Phase {
     Preparing,
-    /// Not before all are ready, since files on their way would slow the round trips.
+    /// This starts only when all are ready, since file transfers would slow the round trips.
     Sampling {
         since: Time,
         polls: usize,
@@ -84,14 +85,14 @@ impl Leader {
         id
     }
 
-    /// It goes on if it has been announced.
+    /// Does nothing if the switch has been announced.
     pub(super) fn cancel(&mut self, id: SwitchId, cx: &mut SwitchContext<'_>) {
         if self.open.get(&id).is_some_and(|switch| switch.announcement().is_none()) {
             self.end(id, Err(SwitchError::CalledOff), cx);
         }
     }
 
-    /// `sample` is when the question was sent, and what the follower's clock then read.
+    /// `sample` is the time when the poll was sent, and the follower's clock when it replied.
     pub(super) fn handle_status(
         &mut self,
         from: &NodeId,
@@ -103,8 +104,8 @@ impl Leader {
         let Some(switch) = self.open.get_mut(&id) else { return };
         match stage {
             _ if switch.announcement().is_some() => switch.handle_late_status(from, &stage, cx),
-            FollowerStage::Failed(why) if switch.followers.contains_key(from) => {
-                return self.end(id, Err(SwitchError::Failed(from.clone(), why)), cx);
+            FollowerStage::Failed(reason) if switch.followers.contains_key(from) => {
+                return self.end(id, Err(SwitchError::Failed(from.clone(), reason)), cx);
             }
             stage => switch.handle_status(from, sample, stage, cx),
         }
@@ -122,9 +123,12 @@ impl Leader {
         }
     }
 
-    /// The followers that hold up a release of `site`.
+    /// The followers that are not ready for a release of `site`.
     pub(super) fn unready(&self, site: &SiteName) -> impl Iterator<Item = &NodeId> {
-        let is_of_site = move |switch: &&LedSwitch| matches!(&*switch.change, ContentChange::Release { site: its, .. } if its == site);
+        let is_of_site = move |switch: &&LedSwitch| match &*switch.change {
+            ContentChange::Release { site: its, .. } => its == site,
+            ContentChange::Refresh(_) => false,
+        };
         let followers = self.open.values().filter(is_of_site).flat_map(|switch| &switch.followers);
         followers.filter(|(_, follower)| !follower.is_ready).map(|(node, _)| node)
     }
@@ -184,6 +188,7 @@ impl LedSwitch {
         }
     }
 
+    /// Takes a status that arrives after the announcement.
     fn handle_late_status(
         &mut self,
         from: &NodeId,
@@ -192,7 +197,7 @@ impl LedSwitch {
     ) {
         match stage {
             FollowerStage::Switched => drop(self.followers.remove(from)),
-            // It has restarted, and will catch up like one that was down.
+            // The follower has restarted, and will catch up like a node that was down.
             FollowerStage::Unaware => {
                 self.down.extend(self.followers.remove_entry(from).map(|it| it.0))
             }
@@ -228,7 +233,8 @@ impl LedSwitch {
         self.finish_if_done(cx)
     }
 
-    /// Waits for no server that is down, and until the announcement for each that is up.
+    /// Drops the followers that are down. Until the announcement, also adds the servers that are
+    /// up.
     fn update_followers(&mut self, cx: &mut SwitchContext<'_>) {
         let membership = cx.membership;
         let gone = self.followers.extract_if(.., |node, _| !membership.is_up(node));
@@ -257,7 +263,7 @@ impl LedSwitch {
         }
     }
 
-    /// The site's releases, counting those that this node has announced and not yet recorded.
+    /// The site's latest releases, including any that this node has announced and not yet recorded.
     fn latest_releases(&self, leader: &Leader, cx: &SwitchContext<'_>) -> Option<Releases> {
         let ContentChange::Release { site, .. } = &*self.change else { return None };
         let announced =
@@ -291,15 +297,13 @@ impl LedSwitch {
     fn send_announcement(&self, node: &NodeId, cx: &mut SwitchContext<'_>) {
         if let Some((announcement, follower)) = self.announcement().zip(self.followers.get(node)) {
             let at = follower.samples.on_their_clock(announcement.at);
-            cx.send(
-                node,
-                self.id,
-                SwitchStep::Announce(Announcement { at, ..announcement.clone() }),
-            );
+            let announcement = Announcement { at, ..announcement.clone() };
+            cx.send(node, self.id, SwitchStep::Announce(announcement));
         }
     }
 
-    /// Tells the whole pool once the time has come, and ends when the followers have confirmed.
+    /// Sends the record to the whole pool once its time has come. Returns the result when all
+    /// followers have confirmed, or have timed out.
     fn finish_if_done(&mut self, cx: &mut SwitchContext<'_>) -> Option<SwitchResult> {
         let Phase::Announced { announcement, is_recorded } = &mut self.phase else { return None };
         if cx.now < announcement.at {
@@ -307,8 +311,8 @@ impl LedSwitch {
         }
         let record = announcement.record.as_deref();
         if let Some(record) = record.filter(|_| !*is_recorded) {
-            let tell = |peer| cx.out.send(peer, Message::Record(record.clone()));
-            cx.membership.live_others().for_each(tell);
+            let send = |node| cx.out.send(node, Message::Record(record.clone()));
+            cx.membership.live_others().for_each(send);
             cx.ledger.handle_record(record.clone(), cx.out);
         }
         *is_recorded = true;

@@ -1,4 +1,5 @@
-//! Changes content on every node at the same instant, by the two phases of NPS (Nishiuma et al. 2002).
+//! Changes content on every node at the same instant, by the two phases of NPS (Nishiuma et al.
+//! 2002).
 //!
 //! - The node that was asked is the `leader` of the switch.
 //! - Each live server is a `follower`: it prepares the change, hidden from visitors, and says so.

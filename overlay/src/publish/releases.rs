@@ -1,9 +1,9 @@
-//! The pool's record of what a site has published.
+//! How a new release changes the record of a site's releases.
 
 use crate::content::ContentHash;
 use crate::protocol::publish::{ReleaseMode, Releases};
 
-/// With the current one.
+/// Including the current release.
 const KEPT_RELEASES: usize = 5;
 
 impl Releases {
@@ -19,7 +19,7 @@ impl Releases {
         Self { current, earlier, replaced }
     }
 
-    /// All that a node keeps on its disk, the most needed first.
+    /// The releases that a node keeps on disk, the most important first.
     pub fn needed(&self) -> impl Iterator<Item = ContentHash> {
         [self.current].into_iter().chain(self.replaced).chain(self.earlier.iter().copied())
     }

@@ -1,7 +1,7 @@
-//! Which release this node serves now, and which it is about to.
+//! Which release this node serves now, and which it will serve next.
 //!
-//! The cache is given the times ahead, and reads the clock for each request. So the moment of a
-//! switch does not depend on when some task happens to be woken.
+//! The cache gets the times in advance, and reads the clock for each request. So the moment of a
+//! switch does not depend on when some task is woken.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,17 +12,17 @@ use crate::outbox::Outbox;
 use crate::protocol::{Fact, Record};
 use crate::time::Time;
 
-/// For how long pages that are still open can get their assets from the release before.
+/// How long pages that are still open in a browser can get their assets from the previous release.
 const FALLBACK_TIME: Duration = Duration::from_mins(10);
 
-/// Each site's showings rise both by time and by record, so that of two switches that cross, every
-/// node ends on the same one.
+/// Each site's activations are in the order of both their times and their records. So if two
+/// switches overlap, every node ends on the same release.
 #[derive(Default)]
 pub(super) struct Schedule(BTreeMap<SiteName, Vec<(Record, Activation)>>);
 
 impl Schedule {
-    /// Serves the release of `record`, which this node has, from `from`. The pool will by then have
-    /// served it for `age`.
+    /// Schedules the release of `record` for the time `from`. This node must have its files. `age`
+    /// is how long the pool will have served it by then.
     pub(super) fn add(
         &mut self,
         now: Time,
@@ -49,7 +49,7 @@ impl Schedule {
         out.emit(Event::Cue(PublishAction::Show { site: site.clone(), showings }));
     }
 
-    /// The record that this node will end on.
+    /// The record of the last release in the site's schedule.
     pub(super) fn last(&self, site: &SiteName) -> Option<&Record> {
         self.0.get(site)?.last().map(|(record, _)| record)
     }
@@ -68,7 +68,7 @@ mod tests {
     use crate::protocol::publish::{ReleaseMode, Releases};
     use crate::time::at;
 
-    /// The times of the showings that are left of these `(stamp, time)`.
+    /// Adds activations by `(stamp, time)`, and returns the times of those that remain.
     fn times(switches: [(u64, u64); 2]) -> Vec<Time> {
         let (mut schedule, site) = (Schedule::default(), "a".parse::<SiteName>().unwrap());
         for (stamp, time) in switches {
@@ -82,7 +82,7 @@ mod tests {
     }
 
     #[test]
-    fn the_order_in_which_two_notices_come_makes_no_difference() {
+    fn the_order_of_two_announcements_makes_no_difference() {
         for (one, other, left) in
             [((1, 10), (2, 20), vec![at(10), at(20)]), ((2, 10), (1, 20), vec![at(10)])]
         {

@@ -1,6 +1,6 @@
-//! Tells the other nodes which objects a visitor's POST or the like has just changed.
+//! Tells the other nodes which objects a visitor's POST or similar request has just changed.
 //!
-//! Unlike a purge this is a courtesy, sent once and not recorded: anyone can cause it, at any rate.
+//! Unlike a purge, this is sent once and not recorded, since any visitor can cause it at any rate.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -10,7 +10,8 @@ use crate::outbox::Outbox;
 use crate::protocol::Message;
 use crate::time::Time;
 
-/// At most one message in this time, of at most this many objects. Others age out by themselves.
+/// At most one message is sent in this time, with at most [`MAX_OBJECTS`] objects. Copies of any
+/// further objects expire as usual.
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_OBJECTS: usize = 256;
 

@@ -1,4 +1,7 @@
-//! Sees a purge through: from the ledger to each node's cache, and word of that back to its author.
+//! Removes copies from every node's cache.
+//!
+//! This file passes each purge from the ledger to the cache, and acknowledges it to its author.
+//! `invalidation` is the cheaper, best-effort form for changes that visitors make.
 
 mod invalidation;
 
@@ -15,19 +18,20 @@ use crate::protocol::{Fact, Message, Record, Version};
 use crate::time::{Periodic, Time};
 
 const RESEND_PERIOD: Duration = Duration::from_millis(500);
-/// By now a dead node is known to be down, so one that has not confirmed is alive and unpurged.
+/// After this long a dead node is known to be down. So a node that has still not confirmed is
+/// alive, and has not purged.
 const DEADLINE: Duration = Duration::from_secs(10);
-/// Purges that may wait for the cache. More, and emptying it is both safe and quicker.
+/// The most purges that may wait for the cache. With more, emptying the cache is both safe and
+/// quicker.
 const MAX_DUE: usize = 1024;
 
-/// What a node's cache has to drop. Give it back through
-/// `Member::handle_purged` once that is done.
+/// What a node's cache has to drop. Once that is done, pass this to `Member::handle_purged`.
 #[derive(Debug, Default)]
 pub struct PurgeWork {
     pub purges: Vec<Purge>,
-    /// Some purges were missed for good, so nothing can be trusted.
+    /// Drop every copy, since some purges were missed or too many were waiting.
     pub everything: bool,
-    /// Where the node stands afterwards.
+    /// The node's mark once this work is done.
     pub mark: PurgeMark,
     acks: BTreeSet<Version>,
 }
@@ -36,6 +40,7 @@ pub struct PurgeWork {
 pub(crate) struct Purges {
     me: NodeId,
     due: PurgeWork,
+    /// The mark of the work that the driver took last.
     taken: PurgeMark,
     /// This node's own purges that are not confirmed yet, by their stamp.
     open: BTreeMap<u64, OpenPurge>,
@@ -45,7 +50,7 @@ pub(crate) struct Purges {
 struct OpenPurge {
     record: Record,
     unconfirmed: BTreeSet<NodeId>,
-    /// The nodes that are not waited for, unless they come up in time.
+    /// These nodes are not waited for, unless they come up before the purge ends.
     down: BTreeSet<NodeId>,
     deadline: Time,
 }
@@ -73,7 +78,8 @@ impl Purges {
     }
 
     /// Looks at a record from another node, before the ledger does. If it is that node's own purge,
-    /// this node must acknowledge it, even if it is a repeat. The ack is sent after the work is done.
+    /// this node must acknowledge it, even if it is a repeat. The ack is sent after the work is
+    /// done.
     pub(crate) fn handle_record(
         &mut self,
         now: Time,
@@ -109,7 +115,7 @@ impl Purges {
         PurgeWork { mark, ..std::mem::take(&mut self.due) }
     }
 
-    /// Leaves the node where it stands, and what is due for later.
+    /// Empty work with the last mark. Anything that is due stays queued.
     pub(crate) fn no_work(&self) -> PurgeWork {
         PurgeWork { mark: self.taken.clone(), ..PurgeWork::default() }
     }
@@ -158,7 +164,7 @@ impl Purges {
         (!self.open.is_empty()).then(|| self.resends.next())
     }
 
-    /// Ends the purges that all have confirmed, and those whose time was up by `now`.
+    /// Ends the purges that all nodes have confirmed, and those whose deadline is not after `now`.
     fn end_finished(&mut self, now: Time, out: &mut Outbox) {
         let is_over =
             |_: &u64, open: &mut OpenPurge| open.unconfirmed.is_empty() || open.deadline <= now;

@@ -1,6 +1,11 @@
-//! What each node serves, and how much: soft state, sent every second and never stored.
+//! What each node serves, and how much. Reports are sent every second, and never stored.
 //!
-//! Reports carry totals and receivers take the differences, so a lost or repeated one changes no count.
+//! A report carries totals and the receiver takes differences, so a lost or repeated report changes
+//! no count.
+//!
+//! - `fitness` says which sites this node cannot serve, partly by the results in `port_check`.
+//! - `overload` says whether this node should get fewer visitors.
+//! - This file sends the reports, and keeps the latest from each node.
 
 mod fitness;
 mod overload;
@@ -22,7 +27,8 @@ use crate::time::{Periodic, Time};
 
 const PERIOD: Duration = Duration::from_secs(1);
 
-/// Nodes that only show traffic in their status hear in turn, this many a second.
+/// Nodes that use reports only for their status get them in rotation, this many nodes in each
+/// period.
 const OBSERVERS_PER_PERIOD: usize = 8;
 
 /// Over less time than this, a difference is too noisy to be a rate.
@@ -31,10 +37,10 @@ const MIN_SPAN: Duration = Duration::from_millis(500);
 /// Over more time than this, a difference says nothing about the present.
 const MAX_SPAN: Duration = Duration::from_secs(30);
 
-/// The first totals heard from a node are recent traffic only if it is at most this old.
+/// The first totals from a node count as recent traffic only if its uptime is at most this.
 const JUST_STARTED: Duration = Duration::from_secs(2);
 
-/// Traffic that had not been counted before, to be spread evenly from `from` to `until`.
+/// Traffic that has not been counted before. It is spread evenly between `from` and `until`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TrafficSample {
     pub(crate) site: SiteName,
@@ -43,11 +49,11 @@ pub(crate) struct TrafficSample {
     pub(crate) until: Time,
 }
 
-/// What a report, or a reading of this node's counters, added to what was known.
+/// What is new in a report, or in a reading of this node's own counters.
 #[derive(Debug, Default)]
 pub(crate) struct ReportUpdate {
     pub(crate) samples: Vec<TrafficSample>,
-    /// The node can serve other sites than before.
+    /// The set of sites that the node can serve may have changed.
     pub(crate) sites_changed: bool,
 }
 
@@ -57,8 +63,8 @@ struct Reporter {
     latest: Report,
     /// The report up to which traffic has been counted.
     counted: Report,
-    /// A report from this run is a straggler from before a restart, unless the latest run has fallen
-    /// silent. Then that was the straggler.
+    /// The run that `latest` replaced. Its reports are late arrivals from before a restart, and are
+    /// ignored. But if the latest run falls silent, then that run was the late arrival.
     past_run: Option<u64>,
     rates: BTreeMap<SiteName, f64>,
 }
@@ -74,8 +80,9 @@ impl Reporter {
         Self { heard: now, latest: first.clone(), counted, past_run, rates: BTreeMap::new() }
     }
 
-    /// The traffic is counted one period late. Were it counted in one lump, two reports in one
-    /// window would fake a crowd; were it counted when it happened, the last second would be empty.
+    /// Returns the traffic since the last count, spread out and shifted one period later. If it
+    /// were counted at a single instant, two reports in one window would look like a crowd. If it
+    /// were counted at its true time, the last second would always be empty.
     fn count(&mut self, now: Time) -> Vec<TrafficSample> {
         let span = self.latest.uptime.saturating_sub(self.counted.uptime);
         if span < MIN_SPAN {
@@ -115,7 +122,7 @@ fn subscribers(roster: &Roster) -> BTreeSet<NodeId> {
     roster.with(Role::Dns).chain(roster.with(Role::Monitor)).cloned().collect()
 }
 
-/// Sends this node's reports and keeps everyone's latest.
+/// Sends this node's reports, and keeps the latest from each node.
 pub(crate) struct Reports {
     me: NodeId,
     run: u64,
@@ -127,7 +134,7 @@ pub(crate) struct Reports {
     pub(crate) overloaded: bool,
     pub(crate) releases: Arc<BTreeMap<SiteName, u64>>,
     unfit: Arc<BTreeMap<SiteName, UnfitReason>>,
-    /// The DNS nodes and monitors, which act on reports and so get every one.
+    /// The DNS nodes and monitors. They act on reports, and so get every report.
     subscribers: BTreeSet<NodeId>,
     next_observer: usize,
     reporters: BTreeMap<NodeId, Reporter>,
@@ -147,7 +154,7 @@ impl Reports {
             releases: Arc::default(),
             unfit: Arc::default(),
             subscribers: subscribers(roster),
-            // Nodes that started together would otherwise all tell the same few at once.
+            // Otherwise nodes that started together would all report to the same few nodes at once.
             next_observer: run as usize,
             reporters: BTreeMap::new(),
             periods: Periodic::new(now, PERIOD),
@@ -171,13 +178,14 @@ impl Reports {
         (latest.served.contains_key(site) && !latest.unfit.contains_key(site)).then_some(*heard)
     }
 
-    /// When `node` last reported, if it then said that it has no good certificate for `site`.
+    /// When `node` last reported, if it then said that it has no valid certificate for `site`.
     pub(crate) fn uncertified(&self, node: &NodeId, site: &SiteName) -> Option<Time> {
         let Reporter { latest, heard, .. } = self.reporters.get(node)?;
         (latest.unfit.get(site) == Some(&UnfitReason::Certificate)).then_some(*heard)
     }
 
-    /// Whether `node` last said that it serves the release that was recorded at `stamp`, or a later.
+    /// Whether `node` last said that it serves the release with this record `stamp`, or a later
+    /// release.
     pub(crate) fn has_release(&self, node: &NodeId, site: &SiteName, stamp: u64) -> bool {
         self.reporters.get(node).and_then(|reporter| reporter.latest.releases.get(site))
             >= Some(&stamp)
@@ -190,7 +198,7 @@ impl Reports {
         self.reporters.get(node).into_iter().flat_map(|reporter| &*reporter.latest.unfit)
     }
 
-    /// Says which sites this node cannot serve. It emits [`Event::Fitness`] for each change.
+    /// Sets the sites that this node cannot serve, and emits [`Event::Fitness`] for each change.
     pub(crate) fn set_unfit(&mut self, unfit: BTreeMap<SiteName, UnfitReason>, out: &mut Outbox) {
         let sites: BTreeSet<_> = self.unfit.keys().chain(unfit.keys()).collect();
         for site in sites.into_iter().filter(|&site| self.unfit.get(site) != unfit.get(site)) {
@@ -199,7 +207,7 @@ impl Reports {
         self.unfit = Arc::new(unfit);
     }
 
-    /// Whether `node` last said that it has stayed Heavy, or out of CPU.
+    /// Whether `node` last said that it has been Heavy or out of CPU for some time.
     pub(crate) fn is_overloaded(&self, node: &NodeId) -> bool {
         self.reporters.get(node).is_some_and(|reporter| reporter.latest.overloaded)
     }
@@ -267,7 +275,7 @@ impl Reports {
         ReportUpdate { samples, sites_changed }
     }
 
-    /// Reports out of turn, as to a node that has just come up.
+    /// Sends a report to `nodes` now, for example to a node that has just come up.
     pub(crate) fn report_to<'a>(
         &mut self,
         now: Time,
@@ -281,7 +289,8 @@ impl Reports {
         let releases = self.releases.clone();
         let report = Report { run, sequence, uptime, served, queue, overloaded, unfit, releases };
         nodes.into_iter().for_each(|node| out.send(node, Message::Report(report.clone())));
-        // This traffic was sampled when it was read. Only its rates are wanted here.
+        // This only updates this node's own entry and rates. The traffic was counted when it was
+        // read.
         self.handle_report(now, &self.me.clone(), report);
     }
 
@@ -320,14 +329,15 @@ mod tests {
         Report { run, sequence: second, uptime, served, queue, overloaded, unfit, releases }
     }
 
-    /// Hears reports of (run, uptime in seconds, total requests), and gives the requests counted.
+    /// Receives reports of (run, uptime in seconds, total requests), and returns the requests that
+    /// each added.
     fn counted(reports: &[(u64, u64, u64)]) -> Vec<u64> {
         let mut receiver = Reports::new(at(0), "me".parse().unwrap(), 0, &Roster::default());
-        let hear = |&sent| {
+        let receive = |&sent| {
             let update = receiver.handle_report(at(900_000), &"a".parse().unwrap(), report(sent));
             update.samples.iter().map(|sample| sample.traffic.requests).sum()
         };
-        reports.iter().map(hear).collect()
+        reports.iter().map(receive).collect()
     }
 
     #[test]
@@ -347,13 +357,13 @@ mod tests {
     }
 
     #[test]
-    fn a_restart_hides_no_traffic_and_a_straggler_from_before_it_adds_none() {
+    fn a_restart_hides_no_traffic_and_a_late_report_from_before_it_adds_none() {
         let reports = [(9, 600, 5000), (2, 1, 300), (9, 601, 5100), (2, 2, 700)];
         assert_eq!(counted(&reports), [0, 300, 0, 400]);
     }
 
     #[test]
-    fn a_straggler_from_a_run_that_was_never_heard_does_not_silence_the_present_one() {
+    fn a_late_report_from_an_unknown_run_does_not_silence_the_current_run() {
         let mut receiver = Reports::new(at(0), "me".parse().unwrap(), 0, &Roster::default());
         let (node, site) = ("a".parse().unwrap(), "site".parse().unwrap());
         for (second, run) in [(1, 2), (1, 9), (2, 2), (3, 2), (4, 2)] {

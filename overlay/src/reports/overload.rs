@@ -1,17 +1,20 @@
-//! Whether a proxy should be left out of DNS for a while.
+//! Whether a proxy is overloaded, and so should be left out of DNS for a while.
 //!
-//! Leaving it out is what makes it calm, so calm alone cannot be the reason to bring it back, or it
-//! would swing in and out for as long as the crowd lasts. Each relapse doubles its rest instead.
+//! A proxy calms down because it is left out. If it returned as soon as it was calm, it would go in
+//! and out for as long as the crowd lasts. So it stays out for a hold time, which doubles at each
+//! relapse.
 
 use std::time::Duration;
 
 use crate::time::Time;
 
-/// Time overloaded adds to the pressure, and other time takes from it. At this much it is strained.
+/// Busy time adds to the pressure, and other time subtracts from it. At this much pressure, the
+/// node is overloaded.
 const ONSET: Duration = Duration::from_secs(3);
 const MIN_HOLD: Duration = Duration::from_secs(5);
 const MAX_HOLD: Duration = Duration::from_secs(640);
-/// Strain this soon after a rest is a relapse. It allows for a TTL to bring the visitors back.
+/// An overload this soon after a hold ends is a relapse. This allows a TTL for the visitors to
+/// return.
 const RELAPSE_WINDOW: Duration = Duration::from_secs(120);
 
 #[derive(Debug)]
@@ -34,7 +37,7 @@ impl OverloadDetector {
         Self { updated: now, pressure: Duration::ZERO, hold: MIN_HOLD, phase }
     }
 
-    /// Takes a reading, several times a second, and says whether the node is strained.
+    /// Takes a reading, and returns whether the node is overloaded. Call it several times a second.
     pub(crate) fn update(&mut self, now: Time, is_busy: bool) -> bool {
         let span = (now - std::mem::replace(&mut self.updated, now)).min(ONSET / 3);
         self.pressure = if is_busy {
@@ -64,7 +67,7 @@ impl OverloadDetector {
 mod tests {
     use super::*;
 
-    /// The seconds at which strain begins and ends, given `is_busy(tenth, is_overloaded)`.
+    /// The seconds at which overload begins and ends, given `is_busy(tenth, is_overloaded)`.
     fn changes(seconds: u32, mut is_busy: impl FnMut(u32, bool) -> bool) -> Vec<u32> {
         let (mut detector, mut was_overloaded) = (OverloadDetector::new(Time::START), false);
         let changed = |&tenth: &u32| {
@@ -76,7 +79,7 @@ mod tests {
     }
 
     #[test]
-    fn bursts_strain_nobody_and_a_lasting_load_does() {
+    fn a_lasting_load_is_an_overload_and_bursts_are_not() {
         assert_eq!(changes(600, |tenth, _| tenth % 50 < 20), []);
         assert_eq!(changes(600, |tenth, _| tenth < 200), [3, 25]);
         assert_eq!(changes(600, |tenth, _| tenth % 10 != 0).len(), 1);

@@ -1,7 +1,7 @@
-//! Whether a proxy's public ports can be reached, going by the word of the nodes that knock.
+//! Whether this proxy's public ports can be reached, by the results of other nodes' checks.
 //!
-//! The proxy itself weighs what they say, and reports the result. So all DNS nodes agree, a node
-//! behind NAT need not reach its own address, and one knocker's firewall shuts out nobody.
+//! The proxy itself combines the results, and reports its conclusion. So all DNS nodes agree, a
+//! node behind NAT need not reach its own address, and a firewall at one checker does no harm.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,11 +9,11 @@ use std::time::Duration;
 use crate::protocol::reports::PublicPort;
 use crate::time::Time;
 
-/// A knock speaks for this long, which is that of two more.
+/// A result stays valid long enough to overlap the next two checks.
 const RESULT_LIFETIME: Duration = Duration::from_secs(5);
 
-/// With this many requests a second, a port that misses a knock is crowded, and not closed.
-/// Leaving the proxy out would crowd the others in turn.
+/// At this many requests a second, a port that fails a check is taken to be crowded, and not
+/// closed. Leaving the proxy out of DNS would only crowd the other proxies.
 const BUSY_RATE: f64 = 10.0;
 
 #[derive(Default)]
@@ -31,7 +31,8 @@ impl PortChecks {
         *if accepted { &mut results.accepted } else { &mut results.failed } = Some(now);
     }
 
-    /// Someone has failed to connect of late, and nobody has managed to. `rate` is this node's.
+    /// Whether a recent check has failed, and none has succeeded. `rate` is this node's requests a
+    /// second.
     pub(crate) fn is_unreachable(&self, now: Time, port: PublicPort, rate: f64) -> bool {
         let is_recent = |result: Option<Time>| result.is_some_and(|at| now - at < RESULT_LIFETIME);
         self.0.get(&port).is_some_and(|&LastResults { accepted, failed }| {
@@ -46,7 +47,7 @@ mod tests {
     use super::*;
     use crate::time::at;
 
-    /// After knocks two seconds apart, each accepted (`y`) or not.
+    /// Runs checks two seconds apart, each accepted (`y`) or not (`n`).
     fn is_unreachable(results: &str, rate: f64) -> bool {
         let (mut checks, mut now) = (PortChecks::default(), at(0));
         for result in results.chars() {
@@ -59,7 +60,7 @@ mod tests {
     }
 
     #[test]
-    fn a_port_is_shut_once_nobody_has_got_in_for_a_while() {
+    fn a_port_is_unreachable_once_no_check_has_succeeded_for_a_while() {
         let unreachable = ["", "n", "ny", "yn", "ynn", "ynnn", "ynynyn"]
             .map(|results| is_unreachable(results, 0.0));
         assert_eq!(unreachable, [false, true, false, false, false, true, false]);

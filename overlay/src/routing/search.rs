@@ -1,7 +1,9 @@
-//! Scoped search: asking a few near proxies, who ask a few more, for a fresh copy of an object.
+//! Scoped search: a node asks a few near proxies for a fresh copy of an object, and they ask a few
+//! more.
 //!
-//! A holder answers the asker directly. Misses travel back along the way that the query came, so a
-//! fruitless search ends as soon as everyone has said no, and only a lost message costs the deadline.
+//! A node that has a copy answers the asker directly. Misses travel back along the path of the
+//! query. So a search that finds nothing ends as soon as every node has said no, and waits for its
+//! deadline only if a message is lost.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -23,14 +25,15 @@ use crate::time::Time;
 /// A visitor waits for the search, so it is short.
 const DEADLINE: Duration = Duration::from_millis(250);
 
-/// Searches remembered at once, each until its deadline. Visitors cause them, so more are misses.
+/// The most searches that are remembered, each until its deadline. Visitors cause searches, so
+/// there must be a limit. Further searches miss at once.
 const MAX_SEARCHES: usize = 8192;
 
 /// This node's part in one search.
 struct Branch {
-    /// Who passed the query on to this node. None if it began here.
+    /// The node that passed the query to this node, or `None` if the search began here.
     parent: Option<NodeId>,
-    /// Who has yet to answer. The branch is over once this is empty.
+    /// The nodes that have not answered yet. The branch has ended when this is empty.
     awaited: Vec<NodeId>,
 }
 
@@ -64,7 +67,7 @@ impl Search {
         id
     }
 
-    /// `has_fresh_copy` says whether this node has a fresh copy.
+    /// `has_fresh_copy` is called if the message is a new query.
     pub fn handle_message(
         &mut self,
         now: Time,
@@ -76,18 +79,16 @@ impl Search {
     ) {
         match message {
             SearchMessage::Query(query) if self.branches.contains_key(&query.id) => {
-                // A miss in answer to a repeat from the parent would end the real branch early.
+                // If the parent has repeated its query, a miss in reply would end the real branch
+                // too early.
                 if self.branches[&query.id].parent.as_ref() != Some(from) {
                     miss(Some(from), query.id, out);
                 }
             }
             SearchMessage::Query(query) if has_fresh_copy(query.object) => {
                 out.send(&query.asker, Message::Search(SearchMessage::Found(query.id)));
-                self.remember(
-                    now,
-                    query.id,
-                    Branch { parent: Some(from.clone()), awaited: vec![] },
-                );
+                let branch = Branch { parent: Some(from.clone()), awaited: Vec::new() };
+                self.remember(now, query.id, branch);
             }
             SearchMessage::Query(query) => self.spread(now, Some(from), query, proxies, out),
             SearchMessage::Found(id) => self.handle_found(from, id, out),
@@ -130,7 +131,7 @@ impl Search {
         if !self.remember(now, query.id, branch) || asked.is_empty() {
             return miss(parent, query.id, out);
         }
-        // After a hop that reaches everyone, another could only make duplicates.
+        // After a hop that reaches every proxy, another hop could only cause duplicates.
         query.hops_left = if fanout == left { 0 } else { query.hops_left - 1 };
         for node in &asked {
             out.send(node, Message::Search(SearchMessage::Query(query.clone())));

@@ -1,4 +1,7 @@
-//! What a DNS node answers for each site, and when it diverts one by itself.
+//! What a DNS node answers for each site, and when it diverts a site by itself.
+//!
+//! This file chooses the proxies that can serve a site. `recruiting` chooses among them for each
+//! region.
 
 mod recruiting;
 
@@ -17,35 +20,39 @@ use crate::reports::Reports;
 use crate::roster::{Role, Roster};
 use crate::time::{Periodic, Time};
 
-/// A starting node gives the monitors this long to speak.
+/// A starting node waits this long for the monitors to appear, before it acts without them.
 const MONITOR_GRACE: Duration = Duration::from_secs(5);
 
-/// A starting node hears from the live proxies within this, while its first queries wait. Naming
-/// the first that it hears, which is often itself, would send that one a whole crowd for a TTL.
+/// A starting node hears from all live proxies within this time, while its first queries wait. If
+/// it answered with the first proxy that it heard, often itself, that proxy would get the whole
+/// crowd for a TTL.
 const DISCOVERY_TIME: Duration = Duration::from_millis(500);
 
-/// How often `direct` is asked while its monitor is down.
+/// How often a site's `direct` address is probed while its monitor is down.
 const PROBE_PERIOD: Duration = Duration::from_secs(2);
 
-/// SWIM finds a dead proxy sooner than this almost always. Its reports running out makes it always.
+/// A proxy whose last report is older than this is left out. SWIM almost always finds a dead proxy
+/// sooner, and this covers the other cases.
 const REPORT_LIFETIME: Duration = Duration::from_secs(4);
 
-/// A report this fresh came after the monitor fell silent, since SWIM takes longer to say so.
+/// SWIM takes longer than this to declare a monitor down. So a report this recent arrived after the
+/// monitor fell silent.
 const FRESH_REPORT: Duration = Duration::from_millis(1500);
 
-/// How long after a stopping shield's last word the proxies stand in for it. By then it is back,
-/// or its site has been found silent.
+/// For this long after the last report of a stopping shield, DNS answers with the proxies. By then
+/// the shield is back, or the site has failed a probe and been diverted.
 const SHIELD_RESTART_TIME: Duration = Duration::from_secs(15);
 
-/// How long the proxies that were serving at a switch have to report that they made it.
+/// After a switch of releases, the proxies that were serving have this long to report the new
+/// release.
 const SWITCH_GRACE: Duration = Duration::from_millis(2500);
 
-/// How often the passing of time alone is checked for a change of answer.
+/// How often the answers are worked out again, since time alone can change them.
 const UPDATE_PERIOD: Duration = Duration::from_millis(250);
 
 const DIRECT: (DnsAnswer, ProxiesByRegion) = (DnsAnswer::Direct, ProxiesByRegion::new());
 
-/// What this node knows of the pool.
+/// What the answers depend on.
 #[derive(Clone, Copy)]
 pub(crate) struct SteeringView<'a> {
     pub(crate) roster: &'a Roster,
@@ -54,10 +61,11 @@ pub(crate) struct SteeringView<'a> {
     pub(crate) reports: &'a Reports,
 }
 
-/// A site's latest switch of releases, as this node heard of it.
+/// A site's latest switch of releases, as this node saw it.
 struct LatestSwitch {
     stamp: u64,
     heard: Time,
+    /// The proxies that were serving the site at that time.
     serving: Vec<NodeId>,
 }
 
@@ -85,15 +93,12 @@ impl Steering {
         }
     }
 
-    /// New monitors get the time to speak that they have at a start.
+    /// Restarts [`MONITOR_GRACE`], since the roster may have new monitors.
     pub(crate) fn handle_new_roster(&mut self, now: Time, roster: &Roster, out: &mut Outbox) {
         for (site, _) in self.answers.extract_if(.., |site, _| !roster.sites.contains_key(site)) {
             self.probed.remove(&site);
-            out.emit(Event::Answer {
-                site,
-                answer: DnsAnswer::Direct,
-                by_region: ProxiesByRegion::new(),
-            });
+            let (answer, by_region) = DIRECT;
+            out.emit(Event::Answer { site, answer, by_region });
         }
         for site in roster.sites.keys() {
             self.answers.entry(site.clone()).or_insert(DIRECT);
@@ -127,10 +132,11 @@ impl Steering {
         }
     }
 
-    /// Whether a site that failed its probe should be diverted.
+    /// For a site that has failed its probe: the fact that diverts it, if this node should divert
+    /// it.
     ///
-    /// A node that hears no proxy either is likely the one that is cut off, and its record would
-    /// divert a healthy site on its return.
+    /// If this node hears no proxy either, it is probably cut off itself. Its record would then
+    /// divert a healthy site when it returns.
     pub(crate) fn diversion(
         &self,
         now: Time,
@@ -176,7 +182,8 @@ impl Steering {
             return DIRECT;
         }
         let mut by_region = self.recruiting.answers(&proxies, view);
-        // Recruits add to a region's proxies. In their place they would be strained in turn.
+        // Recruits add to a region's proxies. If they replaced those proxies, they would be
+        // overloaded next.
         for (_, chosen) in by_region.iter_mut().filter(|(it, _)| !self.recruiting.has_recruits(it))
         {
             *chosen = self.without_overloaded(std::mem::take(chosen), view);
@@ -184,8 +191,9 @@ impl Steering {
         (DnsAnswer::Proxies(self.without_overloaded(proxies, view)), by_region)
     }
 
-    /// Anything is better than a name that does not resolve: the proxies that serve HTTP alone, or
-    /// else all of them. This node may be the one that is cut off, and a browser tries each.
+    /// For a site with no `direct` address and no fit proxy, since any answer is better than none.
+    /// Returns the proxies that can at least serve plain HTTP, or else all proxies. This node may
+    /// be cut off itself, and a browser tries each address.
     fn last_resort(&self, now: Time, site: &SiteName, view: SteeringView<'_>) -> Vec<NodeId> {
         let all = || view.roster.with(Role::Proxy).cloned();
         let serves_http = |node: &NodeId| {
@@ -196,7 +204,8 @@ impl Steering {
         if plain.is_empty() { all().collect() } else { plain }
     }
 
-    /// This is not put on record, or each restart would divert the site for `release.after`.
+    /// This is not written to the ledger, or each restart of a shield would divert its site for
+    /// `release.after`.
     fn is_shield_stopping(&self, now: Time, site: &SiteName, view: SteeringView<'_>) -> bool {
         let reported =
             view.roster.shield(site).and_then(|shield| view.reports.leaving(shield, site));
@@ -204,8 +213,8 @@ impl Steering {
             && view.ledger.pin(site) != Pin::Direct
     }
 
-    /// Leaves out strained proxies if the others can be expected to carry their visitors: they are
-    /// at least as many, and lack no address family.
+    /// Leaves out the overloaded proxies, if the others can be expected to take their visitors. The
+    /// others must be at least as many, and have all the same address families.
     fn without_overloaded(&self, proxies: Vec<NodeId>, view: SteeringView<'_>) -> Vec<NodeId> {
         let fit: Vec<_> =
             proxies.iter().filter(|&node| !view.reports.is_overloaded(node)).cloned().collect();
@@ -222,7 +231,8 @@ impl Steering {
         }
     }
 
-    /// The live proxies that have said, no longer than `age` ago, that they serve `site` as it is.
+    /// The live proxies that have reported, at most `age` ago, that they serve the current content
+    /// of `site`.
     fn proxies(
         &self,
         now: Time,
@@ -242,7 +252,7 @@ impl Steering {
         view.roster.with(Role::Proxy).filter(serves).cloned().collect()
     }
 
-    /// The site is direct, and its monitor is not there to divert it.
+    /// Whether the site is direct, and its monitor is down and so cannot divert it.
     fn lacks_monitor(&self, now: Time, site: &SiteName, view: SteeringView<'_>) -> bool {
         now - self.started >= MONITOR_GRACE
             && view.roster.monitor(site).is_some_and(|monitor| !view.membership.is_up(monitor))

@@ -1,7 +1,8 @@
-//! Which proxies a region's visitors are sent to: its own, and the nearest others while they need it.
+//! Which proxies a region's visitors are sent to: the region's own, plus recruits from the nearest
+//! other proxies while they are overloaded.
 //!
-//! Recruits are what makes a region calm, so calm alone cannot be the reason to let them go. They
-//! stay until the others could carry the region at well under the rate that strained them.
+//! A region calms down because of its recruits, so they cannot leave as soon as it is calm. They
+//! stay until the rest could serve the region at well under the rate that overloaded it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,13 +14,15 @@ use crate::placement::distance_band;
 use crate::roster::Role;
 use crate::time::Time;
 
-/// A team that is still strained gains a recruit this often, which is the default TTL.
+/// A region that is still overloaded gains a recruit this often. It is the default TTL.
 const RECRUIT_INTERVAL: Duration = Duration::from_secs(20);
-/// A recruit goes after so long of calm and low demand, which outlasts the default TTL.
+/// Recruits leave after this long with no overload and low demand. It is longer than the default
+/// TTL.
 const LOW_DEMAND_TIME: Duration = Duration::from_secs(30);
-/// Or after so long of calm alone, since strain can have other causes than visitors.
+/// One recruit also leaves after this long with no overload, whatever the demand, since visitors
+/// are not the only cause of overload.
 const CALM_TIME: Duration = Duration::from_mins(10);
-/// Low demand is under this share of the rate at which a proxy was strained.
+/// Demand is low when it is under this share of the rate at which a proxy was overloaded.
 const LOW_DEMAND_SHARE: f64 = 0.75;
 
 #[derive(Default)]
@@ -28,7 +31,7 @@ pub(super) struct Recruiting(BTreeMap<Region, RegionState>);
 struct RegionState {
     /// The nearest first.
     recruits: Vec<NodeId>,
-    /// The requests a second at one of the region's own proxies, when they last needed more help.
+    /// The mean requests a second of the region's own proxies, when the last recruit was added.
     overload_rate: f64,
     last_recruited: Time,
     calm_since: Time,
@@ -66,7 +69,7 @@ impl Recruiting {
             if chosen.is_empty() {
                 chosen = view.substitutes(region, serving);
             } else if !recruits.is_empty() || view.is_mostly_overloaded(&chosen) {
-                // Others take the places of those that cannot serve this site.
+                // Other proxies replace any recruits that cannot serve this site.
                 let size = chosen.len() + recruits.len();
                 chosen.extend(recruits.iter().filter(|node| serving.contains(node)).cloned());
                 let nearest = view.nearest_first(region, serving);
@@ -93,29 +96,30 @@ impl RegionState {
     ) {
         let rate = own.iter().map(|node| view.reports.total_rate(node, view.roster)).sum::<f64>()
             / own.len() as f64;
-        let mut team = [own, &self.recruits].concat();
-        let size = team.len();
-        let is_overloaded = team.iter().any(|node| view.reports.is_overloaded(node));
+        let mut group = [own, &self.recruits].concat();
+        let size = group.len();
+        let is_overloaded = group.iter().any(|node| view.reports.is_overloaded(node));
         let wants_more =
             is_overloaded && size > own.len() && now - self.last_recruited >= RECRUIT_INTERVAL;
-        if wants_more || view.is_mostly_overloaded(&team) {
-            view.add_recruits(&mut team, size + usize::from(wants_more), nearest());
+        if wants_more || view.is_mostly_overloaded(&group) {
+            view.add_recruits(&mut group, size + usize::from(wants_more), nearest());
         }
-        if team.len() > size {
+        if group.len() > size {
             (self.recruits, self.overload_rate, self.last_recruited) =
-                (team.split_off(own.len()), rate, now);
+                (group.split_off(own.len()), rate, now);
         }
         if is_overloaded {
             (self.calm_since, self.low_since) = (now, now);
         }
-        // DNS spreads the region's visitors evenly, so this is each one's rate with so many helpers.
-        let is_enough = |helpers: usize| {
-            rate * size as f64 / (own.len() + helpers) as f64
+        // DNS spreads the region's visitors evenly, so the left side is each proxy's rate with that
+        // many recruits.
+        let is_enough = |recruits: usize| {
+            rate * size as f64 / (own.len() + recruits) as f64
                 <= LOW_DEMAND_SHARE * self.overload_rate
         };
-        match (0..self.recruits.len()).find(|&helpers| is_enough(helpers)) {
-            Some(helpers) if now - self.low_since >= LOW_DEMAND_TIME => {
-                self.recruits.truncate(helpers);
+        match (0..self.recruits.len()).find(|&recruits| is_enough(recruits)) {
+            Some(recruits) if now - self.low_since >= LOW_DEMAND_TIME => {
+                self.recruits.truncate(recruits);
                 self.low_since = now;
             }
             Some(_) => {}
@@ -137,13 +141,14 @@ impl SteeringView<'_> {
         nodes.iter().filter(|node| self.is_in(region, node)).cloned().collect()
     }
 
-    /// By the last known places of the region's nodes, which may all be down.
+    /// Sorts `nodes` by their distance from the region's nodes. Those may all be down, so this uses
+    /// their last known coordinates.
     fn nearest_first(self, region: &Region, nodes: &[NodeId]) -> Vec<NodeId> {
         let coordinate = |node: &NodeId| self.membership.coordinates().of(node);
         let members = self.roster.nodes.keys().filter(|node| self.is_in(region, node));
         let anchors = Vec::from_iter(members.filter_map(coordinate));
         let mut nodes = nodes.to_vec();
-        // By steps, or the trembling of coordinates would keep changing the answer.
+        // Sort by band, or small changes in the coordinates would keep changing the answer.
         nodes.sort_by_cached_key(|node| {
             let distances =
                 anchors.iter().filter_map(|anchor| Some(anchor.distance(coordinate(node)?)));
@@ -152,8 +157,8 @@ impl SteeringView<'_> {
         nodes
     }
 
-    /// For a region with no proxy left: as many as it had, and two at least. None if nothing says
-    /// where the region is.
+    /// The proxies for a region that has none left: as many as it had, and at least two. Returns
+    /// none if no node of the region has a coordinate.
     fn substitutes(self, region: &Region, serving: &[NodeId]) -> Vec<NodeId> {
         let has_coordinate =
             |node| self.is_in(region, node) && self.membership.coordinates().of(node).is_some();
@@ -161,25 +166,26 @@ impl SteeringView<'_> {
             return Vec::new();
         }
         let had = self.roster.with(Role::Proxy).filter(|node| self.is_in(region, node)).count();
-        let mut team = self.nearest_first(region, serving);
-        let others = team.split_off(had.max(2).min(team.len()));
-        self.add_recruits(&mut team, 0, others);
-        team
+        let mut group = self.nearest_first(region, serving);
+        let others = group.split_off(had.max(2).min(group.len()));
+        self.add_recruits(&mut group, 0, others);
+        group
     }
 
-    /// Where half or more are fit, DNS relieves the strained ones among themselves.
-    fn is_mostly_overloaded(self, team: &[NodeId]) -> bool {
-        2 * team.iter().filter(|node| self.reports.is_overloaded(node)).count() > team.len()
+    /// If at most half are overloaded, DNS leaves those out, and the region needs no recruits.
+    fn is_mostly_overloaded(self, group: &[NodeId]) -> bool {
+        2 * group.iter().filter(|node| self.reports.is_overloaded(node)).count() > group.len()
     }
 
-    /// Adds calm nodes until the team is short no more, and has `size`.
-    fn add_recruits(self, team: &mut Vec<NodeId>, size: usize, nearest_first: Vec<NodeId>) {
+    /// Adds nodes that are not overloaded, until `group` has `size` nodes and is no longer mostly
+    /// overloaded.
+    fn add_recruits(self, group: &mut Vec<NodeId>, size: usize, nearest_first: Vec<NodeId>) {
         for node in nearest_first {
-            if (team.len() < size || self.is_mostly_overloaded(team))
-                && !team.contains(&node)
+            if (group.len() < size || self.is_mostly_overloaded(group))
+                && !group.contains(&node)
                 && !self.reports.is_overloaded(&node)
             {
-                team.push(node);
+                group.push(node);
             }
         }
     }
