@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use floodway_overlay::{Contact, ObjectId, Time};
-use floodway_peer::directory::{BodyId, Card, Group, GroupMessage, Verdict, Word};
+use floodway_peer::directory::{BodyId, Decision, Directory, Message, Report, ResponseMeta};
 use floodway_sim::machine::{Input, Machine, Output};
 use floodway_sim::simulation::Simulation;
 use rand::SeedableRng;
@@ -15,34 +15,34 @@ const LATENCY: Duration = Duration::from_millis(20);
 
 /// A message to a peer that has gone is lost, and its sender is not told.
 struct World {
-    sim: Simulation<u16, (Contact, GroupMessage), Duration>,
+    sim: Simulation<u16, (Contact, Message), Duration>,
     /// By their ports.
     peers: BTreeMap<u16, Peer>,
 }
 
 struct Peer {
     contact: Contact,
-    group: Group,
+    directory: Directory,
 }
 
-impl Machine<u16, (Contact, GroupMessage)> for Peer {
-    fn handle(&mut self, now: Time, input: Input<u16, (Contact, GroupMessage)>) {
+impl Machine<u16, (Contact, Message)> for Peer {
+    fn handle(&mut self, now: Time, input: Input<u16, (Contact, Message)>) {
         match input {
             Input::Message { message: (from, message), .. } => {
-                self.group.handle_message(now, from, message);
+                self.directory.handle_message(now, from, message);
             }
-            Input::Timeout => self.group.handle_timeout(now),
+            Input::Timeout => self.directory.handle_timeout(now),
         }
     }
 }
 
-impl Output<u16, (Contact, GroupMessage)> for Peer {
-    fn poll_transmit(&mut self) -> Option<(u16, (Contact, GroupMessage))> {
-        self.group.poll_transmit().map(|(to, message)| (to.port(), (self.contact, message)))
+impl Output<u16, (Contact, Message)> for Peer {
+    fn poll_transmit(&mut self) -> Option<(u16, (Contact, Message))> {
+        self.directory.poll_transmit().map(|(to, message)| (to.port(), (self.contact, message)))
     }
 
     fn poll_timeout(&self) -> Time {
-        self.group.poll_timeout()
+        self.directory.poll_timeout()
     }
 }
 
@@ -54,10 +54,10 @@ fn key(n: u8) -> ObjectId {
     ObjectId::of(&n.to_string())
 }
 
-fn card(body: u8, [minor, major]: [u64; 2]) -> Card {
+fn card(body: u8, [minor, major]: [u64; 2]) -> ResponseMeta {
     let [age, minor, major] = [0, minor, major].map(Duration::from_secs);
     let (head, hashes) = (vec![body].into(), Some([[0; 16]].into()));
-    Card {
+    ResponseMeta {
         head,
         body: BodyId(body.into()),
         length: Some(100),
@@ -70,16 +70,16 @@ fn card(body: u8, [minor, major]: [u64; 2]) -> Card {
 }
 
 /// The answer as short text, with the body and the holders if it has them.
-fn describe(verdict: &Verdict) -> String {
-    match verdict {
-        Verdict::Take(it) => {
+fn describe(decision: &Decision) -> String {
+    match decision {
+        Decision::Take(it) => {
             let mut holders = Vec::from_iter(it.holders.iter().map(|it| it.address().port()));
             holders.sort_unstable();
             format!("take {} from {holders:?}", it.card.body.0)
         }
-        Verdict::Fetch(Some(expired)) => format!("refresh {}", expired.card.body.0),
-        Verdict::Fetch(None) => "fetch".into(),
-        Verdict::Alone => "alone".into(),
+        Decision::Fetch(Some(expired)) => format!("refresh {}", expired.card.body.0),
+        Decision::Fetch(None) => "fetch".into(),
+        Decision::Alone => "alone".into(),
     }
 }
 
@@ -99,8 +99,8 @@ impl World {
             ["even", "odd"][usize::from(peer % 2)].parse().ok().as_ref(),
         );
         let seeds = Vec::from_iter(self.peers.keys().take(1).map(|&it| address(it)));
-        let group = Group::new(self.sim.now(), me, &seeds, 0);
-        self.peers.insert(peer, Peer { contact: me, group });
+        let directory = Directory::new(self.sim.now(), me, &seeds, 0);
+        self.peers.insert(peer, Peer { contact: me, directory });
         self.sim.set_alarm(&peer, self.sim.now());
     }
 
@@ -108,41 +108,41 @@ impl World {
         self.sim.run_until(self.sim.now() + Duration::from_secs_f64(seconds), &mut self.peers);
     }
 
-    fn call(&mut self, port: u16, call: impl FnOnce(&mut Group, Time)) {
+    fn call(&mut self, port: u16, call: impl FnOnce(&mut Directory, Time)) {
         let peer = self.peers.get_mut(&port).expect("a running peer");
-        call(&mut peer.group, self.sim.now());
+        call(&mut peer.directory, self.sim.now());
         self.sim.pump(&port, peer);
     }
 
     fn begin_to_ask(&mut self, peer: u16, key: ObjectId, within: Duration) {
-        self.call(peer, |group, now| _ = group.ask(now, key, within));
+        self.call(peer, |directory, now| _ = directory.ask(now, key, within));
     }
 
-    fn verdicts(&mut self) -> Vec<(u16, String)> {
+    fn decisions(&mut self) -> Vec<(u16, String)> {
         let all = self.peers.iter_mut();
-        all.filter_map(|(&peer, Peer { group, .. })| {
-            Some((peer, describe(&group.poll_verdict()?.1)))
+        all.filter_map(|(&peer, Peer { directory, .. })| {
+            Some((peer, describe(&directory.poll_decision()?.1)))
         })
         .collect()
     }
 
-    /// Waits for the verdict.
+    /// Waits for the decision.
     fn ask(&mut self, peer: u16, key: ObjectId) -> String {
         self.begin_to_ask(peer, key, Duration::MAX);
-        let verdict = (0..2000).find_map(|_| {
+        let decision = (0..2000).find_map(|_| {
             self.run(0.02);
-            self.verdicts().pop()
+            self.decisions().pop()
         });
-        verdict.expect("a verdict always comes").1
+        decision.expect("a decision always comes").1
     }
 
-    fn tell(&mut self, peer: u16, key: ObjectId, word: Word) {
-        self.call(peer, |group, now| group.tell(now, key, word));
+    fn report(&mut self, peer: u16, key: ObjectId, report: Report) {
+        self.call(peer, |directory, now| directory.report(now, key, report));
         self.run(0.5);
     }
 
-    fn fetched(&mut self, peer: u16, key: ObjectId, card: Card) {
-        self.tell(peer, key, Word::Fetched { card, is_held: true });
+    fn fetched(&mut self, peer: u16, key: ObjectId, card: ResponseMeta) {
+        self.report(peer, key, Report::Fetched { card, is_held: true });
     }
 
     /// All peers ask at once. Returns the peer that is told to fetch.
@@ -151,9 +151,9 @@ impl World {
             .into_iter()
             .for_each(|it| self.begin_to_ask(it, key, Duration::MAX));
         self.run(10.0);
-        let verdicts = self.verdicts();
-        assert!(matches!(&verdicts[..], [(_, verdict)] if verdict == "fetch"), "{verdicts:?}");
-        verdicts[0].0
+        let decisions = self.decisions();
+        assert!(matches!(&decisions[..], [(_, decision)] if decision == "fetch"), "{decisions:?}");
+        decisions[0].0
     }
 }
 
@@ -163,8 +163,8 @@ fn of_all_who_miss_at_once_one_fetches_however_slow_the_site_and_the_others_take
         let mut world = World::of(count);
         let fetcher = world.crowd(key(1));
         world.fetched(fetcher, key(1), card(1, [0, 0]));
-        let verdicts = Vec::from_iter(world.verdicts().into_iter().map(|(_, verdict)| verdict));
-        assert_eq!(verdicts, vec![format!("take 1 from [{fetcher}]"); usize::from(count) - 1]);
+        let decisions = Vec::from_iter(world.decisions().into_iter().map(|(_, decision)| decision));
+        assert_eq!(decisions, vec![format!("take 1 from [{fetcher}]"); usize::from(count) - 1]);
         assert_eq!(
             world.ask(0, key(1)),
             "refresh 1",
@@ -180,11 +180,15 @@ fn a_fetcher_that_dies_is_replaced_by_one_waiter_and_a_site_that_fails_frees_the
         let fetcher = world.crowd(key(n));
         world.peers.remove(&fetcher);
         world.run(8.0);
-        let verdicts = world.verdicts();
-        let [(successor, verdict)] = &verdicts[..] else { panic!("{verdicts:?}") };
-        assert_eq!(verdict, "fetch");
-        world.tell(*successor, key(n), if n % 2 == 0 { Word::Failed } else { Word::Unshareable });
-        assert_eq!(world.verdicts().iter().filter(|(_, verdict)| verdict == "alone").count(), 4);
+        let decisions = world.decisions();
+        let [(successor, decision)] = &decisions[..] else { panic!("{decisions:?}") };
+        assert_eq!(decision, "fetch");
+        world.report(
+            *successor,
+            key(n),
+            if n % 2 == 0 { Report::Failed } else { Report::Unshareable },
+        );
+        assert_eq!(world.decisions().iter().filter(|(_, decision)| decision == "alone").count(), 4);
         assert_eq!(world.ask(*successor, key(n)), ["fetch", "alone"][usize::from(n % 2)]);
     }
 }
@@ -199,25 +203,26 @@ fn after_the_minor_expiry_one_refreshes_while_the_others_use_it_until_the_major(
     world.run(5.0);
     world.begin_to_ask(4, key(1), Duration::MAX);
     world.run(2.0);
-    assert_eq!(world.verdicts(), []);
-    let confirmed = Card { head: "304".into(), ..card(1, [5, 10]) };
-    world.tell(2, key(1), Word::Fetched { card: confirmed, is_held: false });
-    assert_eq!(world.verdicts(), [(4, "take 1 from [0]".into())]);
+    assert_eq!(world.decisions(), []);
+    let confirmed = ResponseMeta { head: "304".into(), ..card(1, [5, 10]) };
+    world.report(2, key(1), Report::Fetched { card: confirmed, is_held: false });
+    assert_eq!(world.decisions(), [(4, "take 1 from [0]".into())]);
 }
 
 #[test]
-fn a_card_that_comes_back_from_a_holder_neither_prolongs_a_response_nor_revives_an_outdated_one() {
+fn metadata_that_comes_back_from_a_holder_neither_prolongs_a_response_nor_revives_an_outdated_one()
+{
     let mut world = World::of(4);
     world.fetched(0, key(1), card(1, [5, 5]));
     world.run(4.0);
-    world.tell(1, key(1), Word::Holds(card(1, [5, 5])));
+    world.report(1, key(1), Report::Holds(card(1, [5, 5])));
     world.run(1.0);
     assert_eq!(world.ask(2, key(1)), "refresh 1");
 
     world.fetched(0, key(2), card(2, [600, 600]));
-    world.tell(3, key(2), Word::Outdated);
-    world.tell(1, key(2), Word::Holds(card(2, [600, 600]).older_by(Duration::from_secs(1))));
-    world.fetched(1, key(2), Card { delay: Duration::from_secs(2), ..card(3, [600, 600]) });
+    world.report(3, key(2), Report::Outdated);
+    world.report(1, key(2), Report::Holds(card(2, [600, 600]).older_by(Duration::from_secs(1))));
+    world.fetched(1, key(2), ResponseMeta { delay: Duration::from_secs(2), ..card(3, [600, 600]) });
     assert_eq!(world.ask(2, key(2)), "fetch");
 }
 
@@ -227,7 +232,7 @@ fn a_visitor_who_reloads_has_a_fresh_response_confirmed() {
     world.fetched(0, key(1), card(1, [600, 600]));
     world.begin_to_ask(1, key(1), Duration::ZERO);
     world.run(1.0);
-    assert_eq!(world.verdicts(), [(1, "refresh 1".into())]);
+    assert_eq!(world.decisions(), [(1, "refresh 1".into())]);
     assert_eq!(world.ask(2, key(1)), "take 1 from [0]");
 }
 
@@ -259,9 +264,9 @@ fn a_question_is_answered_from_a_replica_just_after_any_one_peer_has_gone() {
 #[test]
 fn holders_of_the_askers_region_are_named_first_and_one_that_lacks_it_no_more() {
     let mut world = World::of(16);
-    (0..14).for_each(|peer| world.tell(peer, key(1), Word::Holds(card(1, [600, 600]))));
+    (0..14).for_each(|peer| world.report(peer, key(1), Report::Holds(card(1, [600, 600]))));
     let peer = world.peers[&3].contact;
-    world.tell(15, key(1), Word::Lacks { body: BodyId(1), peer });
+    world.report(15, key(1), Report::Lacks { body: BodyId(1), peer });
     assert_eq!(world.ask(15, key(1)), "take 1 from [1, 5, 7, 9, 11, 13]");
 }
 
@@ -273,7 +278,7 @@ fn a_peer_whose_whole_group_has_gone_silent_is_soon_on_its_own() {
     assert!(["alone", "fetch"].contains(&&*world.ask(5, key(1))));
     assert!(world.sim.now() - began < Duration::from_secs(10));
     world.run(40.0);
-    assert!(world.peers[&5].group.is_alone() && world.ask(5, key(2)) == "fetch");
+    assert!(world.peers[&5].directory.is_alone() && world.ask(5, key(2)) == "fetch");
 }
 
 #[test]
@@ -290,15 +295,17 @@ fn a_peer_that_is_asked_as_it_starts_joins_first() {
 #[test]
 fn a_crowd_for_a_large_body_is_let_through_as_its_holders_multiply() {
     let (mut world, large) =
-        (World::of(12), Card { length: Some(1_000_000), ..card(1, [600, 600]) });
+        (World::of(12), ResponseMeta { length: Some(1_000_000), ..card(1, [600, 600]) });
     world.fetched(0, key(1), large.clone());
     (1..12).for_each(|peer| world.begin_to_ask(peer, key(1), Duration::MAX));
     for expected in [2, 6, 3] {
         world.run(0.5);
-        let verdicts = world.verdicts();
-        assert_eq!(verdicts.len(), expected);
-        for (peer, _) in verdicts {
-            world.call(peer, |group, now| group.tell(now, key(1), Word::Holds(large.clone())));
+        let decisions = world.decisions();
+        assert_eq!(decisions.len(), expected);
+        for (peer, _) in decisions {
+            world.call(peer, |directory, now| {
+                directory.report(now, key(1), Report::Holds(large.clone()))
+            });
         }
     }
 }

@@ -9,7 +9,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_overlay::NodeId;
-use floodway_store::{Coding, Layout, Nodes, Shelf, Store, Version, scrub};
+use floodway_store::client::Store;
+use floodway_store::coding::Coding;
+use floodway_store::entry::Version;
+use floodway_store::layout::Layout;
+use floodway_store::local::LocalStore;
+use floodway_store::protocol::Transport;
+use floodway_store::scrub;
 use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use rand::{Rng, RngExt, SeedableRng};
@@ -21,11 +27,11 @@ use super::{DATA, SHARD, Setting, Tally, VALUE, is_across, region, travel};
 /// The runtime's timers count whole milliseconds, so time is stretched to tell tenths apart.
 const STRETCH: u32 = 10;
 
-type Shelves = BTreeMap<NodeId, (usize, Arc<Shelf>)>;
+type LocalStores = BTreeMap<NodeId, (usize, Arc<LocalStore>)>;
 
 /// The network that one node uses for one operation.
-struct Transport {
-    shelves: Arc<Shelves>,
+struct SimulatedTransport {
+    stores: Arc<LocalStores>,
     /// `None` while the pool is set up, which takes no time.
     from: Option<usize>,
     shard_bytes: AtomicUsize,
@@ -43,17 +49,18 @@ async fn measure(setting: Setting, seed: u64) -> [Tally; 2] {
     let regions = (0..setting.nodes).map(|node| (name(node), region(node))).collect();
     let layout = Coding::new(DATA, DATA).and_then(|coding| Layout::new(coding, regions));
     let layout = Arc::new(layout.expect("there are enough nodes"));
-    let shelves = (0..setting.nodes).map(|node| (name(node), (node, Shelf::in_memory(&layout))));
-    let shelves = Arc::new(Shelves::from_iter(shelves));
+    let stores =
+        (0..setting.nodes).map(|node| (name(node), (node, LocalStore::in_memory(&layout))));
+    let stores = Arc::new(LocalStores::from_iter(stores));
     let user = |from: Option<usize>| {
         let (shard_bytes, all_bytes) = Default::default();
         let transport =
-            Arc::new(Transport { shelves: shelves.clone(), from, shard_bytes, all_bytes });
+            Arc::new(SimulatedTransport { stores: stores.clone(), from, shard_bytes, all_bytes });
         (Store::new(layout.clone(), transport.clone(), from.map(region)), transport)
     };
     // A new node's answers count only after its first scrub has reached the other nodes.
-    for (node, (_, shelf)) in &*shelves {
-        let first_round = scrub(node.clone(), shelf.clone(), user(None).0, u64::MAX);
+    for (node, (_, local)) in &*stores {
+        let first_round = scrub::run(node.clone(), local.clone(), user(None).0, u64::MAX);
         let _ = timeout(Duration::from_millis(100), first_round).await;
     }
 
@@ -79,7 +86,7 @@ async fn measure(setting: Setting, seed: u64) -> [Tally; 2] {
     [gets, puts]
 }
 
-impl Transport {
+impl SimulatedTransport {
     fn add_to(&self, tally: &mut Tally, began: Instant) {
         tally.operations += 1;
         tally.shard_bytes += self.shard_bytes.load(Relaxed);
@@ -88,11 +95,11 @@ impl Transport {
     }
 }
 
-impl Nodes for Transport {
+impl Transport for SimulatedTransport {
     fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
         Box::pin(async move {
-            let ((to, shelf), there) = (&self.shelves[node], request.len());
-            let reply = shelf.answer(request).await;
+            let ((to, local), there) = (&self.stores[node], request.len());
+            let reply = local.handle(request).await;
             let Some(from) = self.from else { return Ok(reply) };
             if is_across(from, *to) {
                 // Only a message with a shard in it is as long as a shard.

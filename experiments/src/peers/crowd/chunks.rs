@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 
 use floodway_overlay::{Contact, Time};
-use floodway_peer::directory::{BodyId, Card, Offering, Sources, Word};
+use floodway_peer::directory::{BodyId, ChunkSources, Offer, Report, ResponseMeta};
 
 use super::{Action, CONNECT_TIMEOUT, Crowd, Request, key, number};
 use crate::peers::links::{Purpose, ROUND_TRIP};
 
 pub(super) struct Download {
-    card: (Card, Time),
-    sources: Sources,
+    card: (ResponseMeta, Time),
+    sources: ChunkSources,
     asked: usize,
     arrived: BTreeSet<usize>,
     /// The requests that wait for the body, each with the metadata that it was given.
-    readers: Vec<(Request, Card)>,
+    readers: Vec<(Request, ResponseMeta)>,
     /// Other peers' requests for chunks that have yet to come.
     pub waiting_requests: Vec<ChunkRequest>,
 }
@@ -33,7 +33,7 @@ impl Crowd {
         &mut self,
         asker: usize,
         request: Request,
-        Offering { card, holders }: Offering,
+        Offer { card, holders }: Offer,
         is_from_the_site: bool,
     ) {
         let (now, body, chunks) = (self.sim.now(), card.body, self.chunks());
@@ -46,7 +46,7 @@ impl Crowd {
             peer.newest = Some((card.clone(), now));
         }
         let (is_new, sources) =
-            (!peer.bodies.contains_key(&body.0), Sources::new(peer.me, &holders));
+            (!peer.bodies.contains_key(&body.0), ChunkSources::new(peer.me, &holders));
         let (asked, arrived, readers, waiting_requests) = Default::default();
         let fresh = Download {
             card: (card.clone(), now),
@@ -99,8 +99,8 @@ impl Crowd {
     }
 
     fn send_chunk(&mut self, wanted: ChunkRequest) {
-        let bytes =
-            (self.setting.bytes - (wanted.chunk * Card::CHUNK) as u64).min(Card::CHUNK as u64);
+        let bytes = (self.setting.bytes - (wanted.chunk * ResponseMeta::CHUNK_SIZE) as u64)
+            .min(ResponseMeta::CHUNK_SIZE as u64);
         let (now, from) = (self.sim.now(), wanted.holder.map(|it| number(it.address())));
         let at = self.links().transfer(now, from, wanted.asker, bytes);
         self.sim.at(at, Action::ChunkArrives(wanted));
@@ -120,11 +120,11 @@ impl Crowd {
         waiting_requests.into_iter().for_each(|it| self.send_chunk(it));
         self.request_next_chunk(wanted.asker, wanted.body);
         if is_last {
-            let card = Card {
+            let card = ResponseMeta {
                 hashes: Some(vec![[0; 16]; chunks].into()),
                 ..card.older_by(now - received)
             };
-            self.call(wanted.asker, |it| it.group.tell(now, key(), Word::Holds(card)));
+            self.call(wanted.asker, |it| it.directory.report(now, key(), Report::Holds(card)));
             self.finish_if_whole(wanted.asker, wanted.body);
         }
     }
@@ -135,7 +135,9 @@ impl Crowd {
             return;
         };
         if download.sources.failed(peer) {
-            self.call(wanted.asker, |it| it.group.tell(now, key(), Word::Lacks { body, peer }));
+            self.call(wanted.asker, |it| {
+                it.directory.report(now, key(), Report::Lacks { body, peer })
+            });
         }
         self.request_chunk(wanted);
     }
@@ -146,7 +148,7 @@ impl Crowd {
         let Some(peer) = self.peer(asker) else { return };
         let Some(download) = peer.bodies.remove(&body.0) else { return };
         peer.newest.take_if(|(card, _)| card.body == body);
-        self.call(asker, |it| it.group.tell(now, key(), Word::Lacks { body, peer: it.me }));
+        self.call(asker, |it| it.directory.report(now, key(), Report::Lacks { body, peer: it.me }));
         download
             .waiting_requests
             .into_iter()
@@ -176,6 +178,6 @@ impl Crowd {
     }
 
     fn chunks(&self) -> usize {
-        self.setting.bytes as usize / Card::CHUNK + 1
+        self.setting.bytes as usize / ResponseMeta::CHUNK_SIZE + 1
     }
 }

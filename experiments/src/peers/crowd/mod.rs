@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use floodway_overlay::{Contact, ObjectId, Time};
-use floodway_peer::directory::{BodyId, Card, Group, GroupMessage, Offering, Verdict, Word};
+use floodway_peer::directory::{BodyId, Decision, Directory, Message, Offer, Report, ResponseMeta};
 use floodway_sim::machine::{Input, Machine, Output};
 use floodway_sim::simulation::{Simulation, Step};
 use rand::seq::IndexedRandom;
@@ -38,7 +38,7 @@ pub(super) struct Tally {
 
 pub(super) struct Crowd {
     setting: Setting,
-    sim: Simulation<usize, (Contact, GroupMessage), Links, Action>,
+    sim: Simulation<usize, (Contact, Message), Links, Action>,
     /// By their numbers, which are their ports. `None` once they have gone.
     peers: Vec<Option<Peer>>,
     present: Vec<usize>,
@@ -50,9 +50,9 @@ pub(super) struct Crowd {
 
 struct Peer {
     me: Contact,
-    group: Group,
+    directory: Directory,
     asking: BTreeMap<u64, Request>,
-    newest: Option<(Card, Time)>,
+    newest: Option<(ResponseMeta, Time)>,
     bodies: BTreeMap<u128, Download>,
 }
 
@@ -66,7 +66,7 @@ enum Action {
     Join,
     Churn,
     Request,
-    SiteAnswers(usize, Request, Option<Offering>),
+    SiteAnswers(usize, Request, Option<Offer>),
     ChunkRequested(ChunkRequest),
     ChunkArrives(ChunkRequest),
     ChunkFails(ChunkRequest),
@@ -124,8 +124,8 @@ impl Crowd {
         let seeds = Vec::from_iter(self.present.sample(&mut self.sim.rng, 2).map(address));
         let (me, (asking, newest, bodies)) =
             (Contact::new(address(&peer), None), Default::default());
-        let group = Group::new(now, me, &seeds, self.sim.rng.random());
-        self.peers.push(Some(Peer { me, group, asking, newest, bodies }));
+        let directory = Directory::new(now, me, &seeds, self.sim.rng.random());
+        self.peers.push(Some(Peer { me, directory, asking, newest, bodies }));
         self.present.push(peer);
         self.sim.network.latency.add(&mut self.sim.rng);
         self.sim.set_alarm(&peer, now);
@@ -165,25 +165,23 @@ impl Crowd {
             .and_then(|it| it.newest.as_ref())
             .map(|(card, received)| card.older_by(now - *received));
         match own.filter(|card| card.age < card.minor) {
-            Some(card) => {
-                self.download(peer, request, Offering { card, holders: Vec::new() }, false)
-            }
+            Some(card) => self.download(peer, request, Offer { card, holders: Vec::new() }, false),
             None if request.attempts == ATTEMPTS => self.fetch_alone(peer, request),
             None => self.call(peer, |it| {
                 let request = Request { attempts: request.attempts + 1, ..request };
-                it.asking.insert(it.group.ask(now, key(), Duration::MAX), request);
+                it.asking.insert(it.directory.ask(now, key(), Duration::MAX), request);
             }),
         }
     }
 
-    fn handle_directory_answer(&mut self, peer: usize, request: Request, verdict: Verdict) {
-        match verdict {
-            Verdict::Take(offering) => self.download(peer, request, offering, false),
-            Verdict::Fetch(expired) => {
+    fn handle_directory_answer(&mut self, peer: usize, request: Request, decision: Decision) {
+        match decision {
+            Decision::Take(offer) => self.download(peer, request, offer, false),
+            Decision::Fetch(expired) => {
                 self.tally.site_requests += 1;
                 self.sim.after(ROUND_TRIP * 2, Action::SiteAnswers(peer, request, expired));
             }
-            Verdict::Alone => self.fetch_alone(peer, request),
+            Decision::Alone => self.fetch_alone(peer, request),
         }
     }
 
@@ -201,11 +199,11 @@ impl Crowd {
     }
 
     /// The site states no freshness.
-    fn handle_site_answer(&mut self, peer: usize, request: Request, expired: Option<Offering>) {
+    fn handle_site_answer(&mut self, peer: usize, request: Request, expired: Option<Offer>) {
         let (now, answer) = (self.sim.now(), self.answers.len());
         self.answers.push(now - ROUND_TRIP / 2);
         let confirmed = expired.filter(|_| self.setting.is_unchanged);
-        let card = Card {
+        let card = ResponseMeta {
             head: answer.to_be_bytes().to_vec().into(),
             body: confirmed.as_ref().map_or(BodyId(answer as u128), |it| it.card.body),
             length: Some(self.setting.bytes),
@@ -217,28 +215,28 @@ impl Crowd {
         };
         let is_held = confirmed.is_none();
         self.call(peer, |it| {
-            it.group.tell(now, key(), Word::Fetched { card: card.clone(), is_held })
+            it.directory.report(now, key(), Report::Fetched { card: card.clone(), is_held })
         });
         self.download(
             peer,
             request,
-            Offering { card, holders: confirmed.map_or(Vec::new(), |it| it.holders) },
+            Offer { card, holders: confirmed.map_or(Vec::new(), |it| it.holders) },
             is_held,
         );
     }
 
-    /// Calls a peer's group, and does what it then asks for.
+    /// Calls a peer's directory, and does what it then asks for.
     fn call(&mut self, from: usize, call: impl FnOnce(&mut Peer)) {
         let Some(peer) = &mut self.peers[from] else { return };
         call(peer);
         self.sim.pump(&from, peer);
-        let verdicts = Vec::from_iter(std::iter::from_fn(|| {
-            let (ticket, verdict) = peer.group.poll_verdict()?;
-            peer.asking.remove(&ticket).zip(Some(verdict))
+        let decisions = Vec::from_iter(std::iter::from_fn(|| {
+            let (ticket, decision) = peer.directory.poll_decision()?;
+            peer.asking.remove(&ticket).zip(Some(decision))
         }));
-        verdicts
+        decisions
             .into_iter()
-            .for_each(|(request, verdict)| self.handle_directory_answer(from, request, verdict));
+            .for_each(|(request, decision)| self.handle_directory_answer(from, request, decision));
     }
 
     fn peer(&mut self, peer: usize) -> Option<&mut Peer> {
@@ -250,23 +248,23 @@ impl Crowd {
     }
 }
 
-impl Machine<usize, (Contact, GroupMessage)> for Peer {
-    fn handle(&mut self, now: Time, input: Input<usize, (Contact, GroupMessage)>) {
+impl Machine<usize, (Contact, Message)> for Peer {
+    fn handle(&mut self, now: Time, input: Input<usize, (Contact, Message)>) {
         match input {
             Input::Message { message: (from, message), .. } => {
-                self.group.handle_message(now, from, message);
+                self.directory.handle_message(now, from, message);
             }
-            Input::Timeout => self.group.handle_timeout(now),
+            Input::Timeout => self.directory.handle_timeout(now),
         }
     }
 }
 
-impl Output<usize, (Contact, GroupMessage)> for Peer {
-    fn poll_transmit(&mut self) -> Option<(usize, (Contact, GroupMessage))> {
-        self.group.poll_transmit().map(|(to, message)| (number(to), (self.me, message)))
+impl Output<usize, (Contact, Message)> for Peer {
+    fn poll_transmit(&mut self) -> Option<(usize, (Contact, Message))> {
+        self.directory.poll_transmit().map(|(to, message)| (number(to), (self.me, message)))
     }
 
     fn poll_timeout(&self) -> Time {
-        self.group.poll_timeout()
+        self.directory.poll_timeout()
     }
 }
