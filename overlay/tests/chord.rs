@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, Point, Ring, RingMessage};
+use floodway_overlay::chord::{Contact, Point, Ring, RingMessage};
 use floodway_sim::machine::RingNode;
 use floodway_sim::network::Uniform;
 use floodway_sim::simulation::Simulation;
@@ -54,7 +54,7 @@ impl World {
     }
 
     fn owner(&self, point: Point) -> Option<Contact> {
-        self.peers.values().map(|it| it.contact).min_by_key(|it| (it.point() < point, it.point()))
+        self.peers.values().map(|it| it.contact).min_by_key(|it| (it.point < point, it.point))
     }
 
     /// Follows a look-up while time stands still. Returns the owner, and the peers on the path.

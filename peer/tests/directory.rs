@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, ObjectId, Time};
+use floodway_overlay::chord::Contact;
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::time::Time;
 use floodway_peer::directory::{BodyId, Decision, Directory, Message, Report, ResponseMeta};
 use floodway_sim::machine::{Input, Machine, Output};
 use floodway_sim::simulation::Simulation;

@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use floodway_overlay::Message;
 use floodway_overlay::chord::{Contact, Ring, RingMessage};
 use floodway_overlay::member::Member;
 use floodway_overlay::names::NodeId;
 use floodway_overlay::outbox::Transmit;
+use floodway_overlay::protocol::Message;
 use floodway_overlay::time::Time;
 
 /// A state machine with no I/O, which exchanges messages `M` with nodes at addresses `A`.

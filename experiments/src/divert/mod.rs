@@ -10,7 +10,7 @@ mod resolvers;
 
 use std::time::Duration;
 
-use floodway_overlay::Time;
+use floodway_overlay::time::Time;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floodway_overlay::Time;
+use floodway_overlay::time::Time;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 

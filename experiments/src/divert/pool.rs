@@ -4,10 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{
-    Answer, Event, Member, Message, Monitoring, NodeId, Role, Roster, SiteName, Start, Time,
-    Traffic,
-};
+use floodway_overlay::event::{DnsAnswer, Event};
+use floodway_overlay::member::{Member, MemberInit};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::Message;
+use floodway_overlay::protocol::reports::Traffic;
+use floodway_overlay::roster::{Monitoring, Role, Roster};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::Machine;
 use floodway_sim::network::Uniform;
 use floodway_sim::simulation::{Simulation, Step};
@@ -36,7 +39,7 @@ pub(super) struct Pool {
     nodes: BTreeMap<NodeId, Node>,
     sim: Simulation<NodeId, Message, Uniform, ReadCounters>,
     /// What the name server says now.
-    pub answer: Answer,
+    pub answer: DnsAnswer,
     /// When that changed from direct to the proxies, when it changed back, and so on.
     pub changes: Vec<Time>,
 }
@@ -48,13 +51,13 @@ impl Pool {
         let (mut nodes, mut sim) = (BTreeMap::new(), Simulation::new(LATENCY, rng));
         for name in roster.nodes.keys() {
             let (me, roster, seed) = (name.clone(), roster.clone(), sim.rng.random());
-            let start = Start { me, roster, wall: Duration::ZERO, seed, records: Vec::new() };
+            let start = MemberInit { me, roster, wall: Duration::ZERO, seed, records: Vec::new() };
             let member = Member::new(Time::START, start);
             nodes.insert(name.clone(), Node { member, requests: 0 });
             let first_reading = READING_PERIOD.mul_f64(sim.rng.random());
             sim.after(first_reading, ReadCounters(name.clone()));
         }
-        Self { site, nodes, sim, answer: Answer::Direct, changes: Vec::new() }
+        Self { site, nodes, sim, answer: DnsAnswer::Direct, changes: Vec::new() }
     }
 
     /// Counts a visitor at `proxy`, or else at the site's own address.
@@ -77,7 +80,7 @@ impl Pool {
             Step::Input(_, input) => node.member.handle(now, input),
             Step::Action(again) => {
                 let traffic = Traffic { requests: node.requests, bytes: 0 };
-                node.member.handle_served(now, [(self.site.clone(), traffic)].into());
+                node.member.handle_traffic(now, [(self.site.clone(), traffic)].into());
                 self.sim.after(READING_PERIOD, again);
             }
         }
@@ -85,7 +88,7 @@ impl Pool {
             match event {
                 Event::ProbeOrigin(site) => node.member.handle_origin_probe(now, &site, None),
                 Event::Answer { answer, .. } => {
-                    if (answer == Answer::Direct) != (self.answer == Answer::Direct) {
+                    if (answer == DnsAnswer::Direct) != (self.answer == DnsAnswer::Direct) {
                         self.changes.push(now);
                     }
                     self.answer = answer;

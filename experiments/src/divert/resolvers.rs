@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use floodway_overlay::{Answer, NodeId, Time};
+use floodway_overlay::event::DnsAnswer;
+use floodway_overlay::names::NodeId;
+use floodway_overlay::time::Time;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
@@ -40,7 +42,7 @@ impl Resolvers {
     pub(super) fn resolve(
         &mut self,
         now: Time,
-        answer: &Answer,
+        answer: &DnsAnswer,
         rng: &mut ChaCha8Rng,
     ) -> Option<&NodeId> {
         let resolver = self.popularity.draw(rng);
@@ -48,8 +50,8 @@ impl Resolvers {
         if now >= cached.until {
             cached.until = now + keeps_for(resolver);
             cached.proxy = match answer {
-                Answer::Direct => None,
-                Answer::Proxies(proxies) => proxies.choose(rng).cloned(),
+                DnsAnswer::Direct => None,
+                DnsAnswer::Proxies(proxies) => proxies.choose(rng).cloned(),
             };
         }
         cached.proxy.as_ref()
@@ -75,12 +77,12 @@ mod tests {
     #[test]
     fn after_a_change_of_answer_visitors_move_in_three_steps() {
         let (mut resolvers, mut rng) = (Resolvers::new(), ChaCha8Rng::seed_from_u64(0));
-        let mut percent_direct = |second, answer: &Answer| {
+        let mut percent_direct = |second, answer: &DnsAnswer| {
             let now = Time::START + Duration::from_secs(second);
             (0..50_000).filter(|_| resolvers.resolve(now, answer, &mut rng).is_none()).count() / 500
         };
-        assert_eq!(percent_direct(0, &Answer::Direct), 100);
-        let diverted = Answer::Proxies(vec!["a".parse().unwrap()]);
+        assert_eq!(percent_direct(0, &DnsAnswer::Direct), 100);
+        let diverted = DnsAnswer::Proxies(vec!["a".parse().unwrap()]);
         assert_eq!(
             [19, 20, 60, 300].map(|second| percent_direct(second, &diverted)),
             [99, 14, 4, 0]

@@ -11,7 +11,8 @@ mod visitors;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use floodway_overlay::{Monitoring, NodeId, Role, Roster};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::roster::{Monitoring, Role, Roster};
 
 use self::pool::Pool;
 use self::tally::Tally;

@@ -4,10 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{
-    Door, Event, Member, Message, NodeId, ObjectId, Purge, Record, Role, Roster, Start, Target,
-    Task, TaskId, Time, Traffic, Turn, Wanted,
-};
+use floodway_overlay::event::{Event, TaskDecision, TaskId};
+use floodway_overlay::handover::Task;
+use floodway_overlay::member::{Member, MemberInit};
+use floodway_overlay::names::{NodeId, ObjectId, ObjectRef};
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
+use floodway_overlay::protocol::reports::{PublicPort, Traffic};
+use floodway_overlay::protocol::{Message, Record};
+use floodway_overlay::roster::{Role, Roster};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::Input;
 use floodway_sim::network::{Latency, Uniform};
 use floodway_sim::simulation::{Simulation, Step};
@@ -95,7 +100,7 @@ impl Pool {
         let (now, node) = (self.sim.now(), &mut self.nodes[at]);
         let (me, roster) = (self.names[at].clone(), self.roster.clone());
         let (wall, seed) = (WALL + (now - Time::START), self.sim.rng.random());
-        let start = Start { me, roster, wall, seed, records: node.disk.clone() };
+        let start = MemberInit { me, roster, wall, seed, records: node.disk.clone() };
         node.member = Some(Member::new(now, start));
         self.drain(at);
     }
@@ -107,7 +112,7 @@ impl Pool {
     pub(super) fn purge(&mut self, at: usize) {
         let site = self.roster.sites.keys().next().expect("the pool has a site").clone();
         let member = self.nodes[at].member.as_mut().expect("a running node");
-        let targets = vec![Target::Path("/news/1".into())];
+        let targets = vec![PurgeTarget::Path("/news/1".into())];
         member.purge(self.sim.now(), Purge { site, targets });
         self.drain(at);
     }
@@ -177,27 +182,28 @@ impl Pool {
                 let traffic =
                     [node.traffic].into_iter().chain(std::iter::repeat(Traffic::default()));
                 member.handle_cpu(now, false);
-                member.handle_served(now, self.roster.sites.keys().cloned().zip(traffic).collect());
+                member
+                    .handle_traffic(now, self.roster.sites.keys().cloned().zip(traffic).collect());
             }
             Action::CheckPorts => {
-                for proxy in &member.to_knock_at() {
-                    member.knocked(proxy, Door::Http, true);
-                    member.knocked(proxy, Door::Https, true);
+                for proxy in &member.port_check_targets() {
+                    member.report_port_check(proxy, PublicPort::Http, true);
+                    member.report_port_check(proxy, PublicPort::Https, true);
                 }
             }
             Action::Search => _ = member.search(now, ObjectId::of(URL)),
             Action::Visit => {
                 self.tally.asked += 1;
-                let object = Wanted { url: URL.into(), coding: 0 };
+                let object = ObjectRef { url: URL.into(), coding: 0 };
                 let task = Task::Movable { object, takers: member.proxies().clone() };
-                node.waiting.insert(member.arrive(now, task), now);
+                node.waiting.insert(member.queue_task(now, task), now);
             }
             Action::Redirected { asked } => {
-                node.waiting.insert(member.arrive(now, Task::Handed), asked);
+                node.waiting.insert(member.queue_task(now, Task::Handed), asked);
             }
             Action::Finish(task) => {
                 member.set_sending(0);
-                member.finish(now, task);
+                member.finish_task(now, task);
             }
         }
         self.drain(at);
@@ -215,18 +221,18 @@ impl Pool {
                     let work = member.take_purge_work();
                     member.handle_purged(now, work);
                 }
-                Event::Task { id, turn } => {
-                    let asked = node.waiting.remove(&id).expect("a task gets one turn");
-                    match turn {
-                        Turn::Begin => {
+                Event::Task { id, turn: decision } => {
+                    let asked = node.waiting.remove(&id).expect("a task gets one decision");
+                    match decision {
+                        TaskDecision::Begin => {
                             self.tally.waits.push(now - asked);
                             self.sim.after(visitors::RESPONSE_TIME, (at, Action::Finish(id)));
                         }
-                        Turn::HandOver(to) => {
+                        TaskDecision::HandOver(to) => {
                             let to = index_of(&self.names, &to);
                             self.sim.after(REDIRECT_TIME, (to, Action::Redirected { asked }));
                         }
-                        Turn::Refused => {}
+                        TaskDecision::Refused => {}
                     }
                 }
                 _ => {}

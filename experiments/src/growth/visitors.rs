@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floodway_overlay::Traffic;
+use floodway_overlay::protocol::reports::Traffic;
 
 /// What the counters gain in a tenth of a second.
 pub(super) const TRAFFIC: Traffic = Traffic { requests: 10, bytes: 300_000 };

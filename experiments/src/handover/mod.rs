@@ -10,14 +10,14 @@ pub mod replay;
 pub mod steady;
 mod tally;
 
-use floodway_overlay::Policy;
+use floodway_overlay::roster::HandoverPolicy;
 
-const POLICIES: [(&str, Policy); 5] = [
-    ("off", Policy::Off),
-    ("random", Policy::Random),
-    ("sender", Policy::Sender),
-    ("receiver", Policy::Receiver),
-    ("adaptive", Policy::Adaptive),
+const POLICIES: [(&str, HandoverPolicy); 5] = [
+    ("off", HandoverPolicy::Off),
+    ("random", HandoverPolicy::Random),
+    ("sender", HandoverPolicy::Sender),
+    ("receiver", HandoverPolicy::Receiver),
+    ("adaptive", HandoverPolicy::Adaptive),
 ];
 
 /// The thesis gives one rate in its text, and the other in its tables.

@@ -8,10 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{
-    Balance, Event, Handover, Load, Message, NodeId, Outbox, Partners, Policy, Task, TaskId, Time,
-    Transmit, Turn, Wanted,
-};
+use floodway_overlay::event::{Event, TaskDecision, TaskId};
+use floodway_overlay::handover::{Handover, Task};
+use floodway_overlay::membership::Partners;
+use floodway_overlay::names::{NodeId, ObjectRef};
+use floodway_overlay::outbox::{Outbox, Transmit};
+use floodway_overlay::protocol::Message;
+use floodway_overlay::roster::{HandoverPolicy, HandoverSettings, LoadClass};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::Input;
 use floodway_sim::simulation::{Simulation, Step};
 use rand::{RngExt, SeedableRng};
@@ -27,7 +31,7 @@ const REDIRECT_TIME: Duration = LATENCY.saturating_mul(4);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Setting {
-    pub(crate) policy: Policy,
+    pub(crate) policy: HandoverPolicy,
     pub(crate) demand: Demand,
     /// How long it takes to send a hand-over message.
     pub(crate) overhead: Duration,
@@ -90,7 +94,7 @@ impl Pool {
             let start = Time::START + rng.random_range(Duration::ZERO..RESPONSE_TIME);
             sim.input_at(start, n, Input::Timeout);
             let mut handover =
-                Handover::new(start, Balance { policy, ..Balance::default() }, 1, rng);
+                Handover::new(start, HandoverSettings { policy, ..Balance::default() }, 1, rng);
             let nodes = [&names[..n], &names[n + 1..]].concat();
             handover.set_partners(Partners { nodes, are_all: true });
             let (waiting, response, sending_until, next_timeout) = Default::default();
@@ -114,8 +118,8 @@ impl Pool {
                 self.send(at, transmit);
             }
             while let Some(event) = self.out.poll_event() {
-                if let Event::Task { id, turn } = event {
-                    self.handle_turn(at, id, turn);
+                if let Event::Task { id, turn: decision } = event {
+                    self.handle_decision(at, id, decision);
                 }
             }
             self.schedule_timeout(at);
@@ -126,12 +130,12 @@ impl Pool {
         let (now, proxy, out) = (self.sim.now(), &mut self.proxies[at], &mut self.out);
         match action {
             Action::Visit(visit) => {
-                let object = Wanted { url: String::new(), coding: 0 };
+                let object = ObjectRef { url: String::new(), coding: 0 };
                 let task = Task::Movable { object, takers: self.names.clone() };
-                proxy.waiting.insert(proxy.handover.arrive(now, task, out), visit);
+                proxy.waiting.insert(proxy.handover.queue_task(now, task, out), visit);
             }
             Action::Redirected(visit) => {
-                proxy.waiting.insert(proxy.handover.arrive(now, Task::Handed, out), visit);
+                proxy.waiting.insert(proxy.handover.queue_task(now, Task::Handed, out), visit);
             }
             Action::Finish => self.finish(at),
         }
@@ -162,7 +166,7 @@ impl Pool {
         {
             self.tally.count_response(visit, now - Time::START, waited);
             proxy.handover.set_sending(0);
-            proxy.handover.finish(now, task, &mut self.out);
+            proxy.handover.finish_task(now, task, &mut self.out);
         } else if let Some(response) = &proxy.response {
             self.sim.at(response.ends, (at, Action::Finish));
         }
@@ -179,21 +183,21 @@ impl Pool {
         self.sim.send_at(proxy.sending_until, &from, to, message);
     }
 
-    fn handle_turn(&mut self, at: usize, task: TaskId, turn: Turn) {
+    fn handle_decision(&mut self, at: usize, task: TaskId, decision: TaskDecision) {
         let proxy = &mut self.proxies[at];
-        let visit = proxy.waiting.remove(&task).expect("a task gets one turn");
+        let visit = proxy.waiting.remove(&task).expect("a task gets one decision");
         let free = proxy.sending_until.max(self.sim.now());
-        match turn {
-            Turn::Begin => {
+        match decision {
+            TaskDecision::Begin => {
                 let (waited, ends) = (free - (Time::START + visit.after), free + RESPONSE_TIME);
                 proxy.response = Some(Response { task, visit, waited, ends });
                 self.sim.at(ends, (at, Action::Finish));
             }
-            Turn::HandOver(to) => {
+            TaskDecision::HandOver(to) => {
                 self.tally.moved += 1;
                 self.sim.at(free + REDIRECT_TIME, (self.index_of(&to), Action::Redirected(visit)));
             }
-            Turn::Refused => {}
+            TaskDecision::Refused => {}
         }
     }
 
@@ -213,7 +217,7 @@ impl Pool {
     /// was Heavy just before the latest step, or is now.
     fn time_calm(&mut self) -> Option<Duration> {
         let now = self.sim.now();
-        let is_calm = self.proxies.iter().all(|proxy| proxy.handover.load() != Load::Heavy);
+        let is_calm = self.proxies.iter().all(|proxy| proxy.handover.load() != LoadClass::Heavy);
         let since = self.calm_since.filter(|_| is_calm);
         self.calm_since = is_calm.then(|| since.unwrap_or(now));
         since.map(|since| now - since)
@@ -228,28 +232,28 @@ impl Pool {
 mod tests {
     use super::*;
 
-    fn run(policy: Policy, busy: usize, overhead_ms: u64) -> Tally {
+    fn run(policy: HandoverPolicy, busy: usize, overhead_ms: u64) -> Tally {
         let overhead = Duration::from_millis(overhead_ms);
         simulate(Setting { policy, demand: Demand::steady(busy, 40), overhead }, 1, 2..6)
     }
 
     #[test]
     fn a_full_proxy_sends_twenty_responses_a_second_and_gossips_for_free() {
-        let tally = run(Policy::Off, PROXIES, 5);
+        let tally = run(HandoverPolicy::Off, PROXIES, 5);
         assert_eq!((tally.responses(), tally.messages), (4 * 20 * PROXIES, 0));
         assert!(tally.gossip > 0);
     }
 
     #[test]
     fn a_full_pool_spends_all_its_time_on_responses_and_messages() {
-        let tally = run(Policy::Random, PROXIES, 5);
+        let tally = run(HandoverPolicy::Random, PROXIES, 5);
         let spent_ms = 50 * tally.responses() + 5 * tally.messages;
         assert!(tally.messages > 1000 && spent_ms.abs_diff(4000 * PROXIES) < 400, "{spent_ms} ms");
     }
 
     #[test]
     fn requests_in_a_calm_pool_are_noticed() {
-        let tally = run(Policy::Receiver, 0, 0);
+        let tally = run(HandoverPolicy::Receiver, 0, 0);
         assert_eq!(tally.calm_requests, 4 * 20 * PROXIES);
         assert_eq!(tally.longest_calm.as_secs(), 5);
     }

@@ -149,12 +149,12 @@ fn row(results: &[CaseResult], (foreign, overhead_ms): (u32, u64)) -> Row {
 
 #[cfg(test)]
 mod tests {
-    use floodway_overlay::Policy;
+    use floodway_overlay::roster::HandoverPolicy;
 
     use super::*;
 
     /// Ten seconds of the targets' setting.
-    fn run(policy: Policy, busy: usize) -> Tally {
+    fn run(policy: HandoverPolicy, busy: usize) -> Tally {
         let (demand, overhead) = (Demand::steady(busy, 25), Duration::from_millis(5));
         simulate(Setting { policy, demand, overhead }, 1, 5..15)
     }
@@ -166,8 +166,9 @@ mod tests {
     #[test]
     fn adaptive_is_within_two_percent_of_the_better_of_sender_and_receiver() {
         at_every_load(|busy| {
-            let [sender, receiver, adaptive] = [Policy::Sender, Policy::Receiver, Policy::Adaptive]
-                .map(|policy| run(policy, busy).responses());
+            let [sender, receiver, adaptive] =
+                [HandoverPolicy::Sender, HandoverPolicy::Receiver, HandoverPolicy::Adaptive]
+                    .map(|policy| run(policy, busy).responses());
             let better = sender.max(receiver);
             assert!(100 * adaptive >= 98 * better, "{busy} busy: {adaptive} against {better}");
         });
@@ -179,7 +180,8 @@ mod tests {
             // Such a short run gets noticeably more or fewer visits than the mean.
             let visits = Demand::steady(busy, 25).visits(1, Duration::from_secs(15));
             let asked = visits.iter().filter(|visit| visit.after.as_secs() >= 5).count();
-            let (served, limit) = (run(Policy::Adaptive, busy).responses(), asked.min(2000));
+            let (served, limit) =
+                (run(HandoverPolicy::Adaptive, busy).responses(), asked.min(2000));
             assert!(100 * served >= 95 * limit, "{busy} busy: {served} of {limit}");
         });
     }
@@ -189,7 +191,7 @@ mod tests {
         // Gossip pauses for 10 ms, may wait behind a message or two, and then travels.
         let news_time = Duration::from_millis(21);
         at_every_load(|busy| {
-            let Tally { requests, longest_calm, .. } = run(Policy::Adaptive, busy);
+            let Tally { requests, longest_calm, .. } = run(HandoverPolicy::Adaptive, busy);
             assert!(longest_calm <= news_time, "{busy} busy: a Request after {longest_calm:?}");
             assert_eq!(requests == 0, busy == 0 || busy == PROXIES, "{busy} busy: {requests}");
         });

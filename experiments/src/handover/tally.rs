@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use floodway_overlay::Message;
+use floodway_overlay::protocol::Message;
 
 use super::demand::Visit;
 use crate::statistics::percentile_ms;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use floodway_overlay::Time;
+use floodway_overlay::time::Time;
 use floodway_sim::network::Latency;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;

@@ -1,6 +1,7 @@
 //! The paper's plane: a node in each of 100 by 100 zones, each of which knows the four beside it.
 
-use floodway_overlay::{Coordinate, next_hop};
+use floodway_overlay::placement::next_hop;
+use floodway_overlay::protocol::placement::Coordinate;
 
 const SIDE: usize = 100;
 pub(super) const NODES: usize = SIDE * SIDE;

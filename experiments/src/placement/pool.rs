@@ -3,14 +3,16 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use floodway_overlay::{Decision, Demand, Hop, ObjectId, Thresholds, Time};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::placement::{CopyDecision, Demand, DemandThresholds, Hop};
+use floodway_overlay::time::Time;
 use rand::{Rng, RngExt};
 
 use super::plane::{self, HOME, NODES};
 
 const CYCLE: Duration = Duration::from_secs(1);
-const THRESHOLDS: Thresholds =
-    Thresholds { upper: 100, lower: 50, window: CYCLE.saturating_mul(100) };
+const THRESHOLDS: DemandThresholds =
+    DemandThresholds { upper: 100, lower: 50, window: CYCLE.saturating_mul(100) };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Mode {
@@ -106,7 +108,7 @@ impl Pool {
     fn decide(&mut self, now: Time) {
         for (node, demand) in self.demand.iter_mut().enumerate() {
             for decision in demand.decide(now) {
-                self.holds[node] = node == HOME || matches!(decision, Decision::Take(..));
+                self.holds[node] = node == HOME || matches!(decision, CopyDecision::Take(..));
             }
         }
     }

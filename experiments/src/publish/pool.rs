@@ -4,10 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{
-    Change, ContentHash, Cue, Event, Manner, Member, Message, NodeId, Purge, Role, Roster,
-    SiteName, Start, SwitchId, Target, Time,
-};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::event::{Event, PublishAction};
+use floodway_overlay::member::{Member, MemberInit};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::Message;
+use floodway_overlay::protocol::publish::{ContentChange, ReleaseMode, SwitchId};
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
+use floodway_overlay::roster::{Role, Roster};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::{Input, Machine, Output};
 use floodway_sim::network::Latency;
 use floodway_sim::simulation::{Simulation, Step};
@@ -84,7 +89,7 @@ impl Pool {
             let rng = &mut sim.rng;
             let (offset, seed) = (Duration::from_hours(1).mul_f64(rng.random()), rng.random());
             let (roster, records) = (roster.clone(), Vec::new());
-            let start = Start { me: me.clone(), roster, wall: offset, seed, records };
+            let start = MemberInit { me: me.clone(), roster, wall: offset, seed, records };
             let member = Member::new(Time::START + offset, start);
             sim.set_alarm(me, Time::START);
             nodes.insert(me.clone(), Node { member, offset });
@@ -99,13 +104,16 @@ impl Pool {
         let (site, release) =
             (self.site.clone(), ContentHash::of(&self.sim.rng.random::<[u8; 8]>()));
         self.change(|member, now| {
-            _ = member.switch(now, Change::Release { site, release, manner: Manner::Usual })
+            _ = member.begin_switch(
+                now,
+                ContentChange::Release { site, release, manner: ReleaseMode::Usual },
+            )
         })
     }
 
     /// A visitor who comes after a proxy has purged gets the new page, after waiting for its fetch.
     pub(super) fn purge(&mut self) -> (Duration, Duration) {
-        let purge = Purge { site: self.site.clone(), targets: vec![Target::Path("/".into())] };
+        let purge = Purge { site: self.site.clone(), targets: vec![PurgeTarget::Path("/".into())] };
         self.change(|member, now| _ = member.purge(now, purge))
     }
 
@@ -164,11 +172,11 @@ impl Pool {
         let Node { member, offset } = node;
         while let Some(event) = member.poll_event() {
             match event {
-                Event::Cue(Cue::Prepare { id, .. }) => {
+                Event::Cue(PublishAction::Prepare { id, .. }) => {
                     let fetch = SENDING + self.sim.network.latency.of[name] * 2 * ROUND_TRIPS;
                     self.sim.after(fetch, (name.clone(), Action::Stored(id)));
                 }
-                Event::Cue(Cue::Switch { id, at, .. }) => {
+                Event::Cue(PublishAction::Switch { id, at, .. }) => {
                     self.moments.insert(name.clone(), at - *offset);
                     self.sim.at(at - *offset, (name.clone(), Action::Switched(id)));
                 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::Time;
+use floodway_overlay::time::Time;
 
 use super::site::Object;
 

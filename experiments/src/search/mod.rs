@@ -13,7 +13,8 @@ mod tests;
 
 use std::time::Duration;
 
-use floodway_overlay::{Scope, Time};
+use floodway_overlay::roster::SearchScope;
+use floodway_overlay::time::Time;
 
 use self::cache::Eviction;
 use self::pool::{RATE, Run};
@@ -116,11 +117,11 @@ impl Setting {
 }
 
 impl Reach {
-    fn scope(self) -> Scope {
+    fn scope(self) -> SearchScope {
         match self {
-            Self::None => Scope { hops: 0, ..Scope::default() },
-            Self::Scoped => Scope::default(),
-            Self::Flooding => Scope { fanout: usize::MAX, ..Scope::default() },
+            Self::None => SearchScope { hops: 0, ..Scope::default() },
+            Self::Scoped => SearchScope::default(),
+            Self::Flooding => SearchScope { fanout: usize::MAX, ..Scope::default() },
         }
     }
 }

@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use floodway_overlay::event::Event;
+use floodway_overlay::names::{NodeId, ObjectId};
+use floodway_overlay::outbox::Outbox;
+use floodway_overlay::protocol::Message;
+use floodway_overlay::protocol::search::{SearchId, SearchMessage};
+use floodway_overlay::routing::Search;
 use floodway_overlay::routing::fill::{self, Context, Outcome, PoolView, Route, Upstream};
-use floodway_overlay::{
-    Event, Message, NodeId, ObjectId, Outbox, Search, SearchId, SearchMessage, Time,
-};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::Input;
 use floodway_sim::network::Uniform;
 use floodway_sim::simulation::{Simulation, Step};

@@ -3,7 +3,9 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, ObjectId, Time, rank};
+use floodway_overlay::names::{NodeId, ObjectId};
+use floodway_overlay::placement::rank;
+use floodway_overlay::time::Time;
 
 use crate::arrivals::Popularity;
 

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, Point, RingMessage, Time};
+use floodway_overlay::chord::{Contact, Point, RingMessage};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::RingNode;
 use floodway_sim::network::Latency;
 use floodway_sim::simulation::Simulation;

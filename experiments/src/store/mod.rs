@@ -57,7 +57,7 @@ fn is_across(from: usize, to: usize) -> bool {
     from % 2 != to % 2
 }
 
-fn region(node: usize) -> floodway_overlay::Region {
+fn region(node: usize) -> floodway_overlay::names::Region {
     ["tokyo", "sao-paulo"][node % 2].parse().expect("a region's name")
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use floodway_store::client::Store;
 use floodway_store::coding::Coding;
 use floodway_store::entry::Version;

@@ -26,7 +26,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::names::{NodeId, ObjectId};
-use crate::origin_limit::Sharers;
+use crate::origin_limit::LimitShares;
 use crate::placement::rank;
 
 /// How long to wait for a node that is asked only for a copy that it already has.
@@ -131,7 +131,7 @@ enum State {
 impl PoolView<'_> {
     /// The proxies that this node asks for `object`, in turn. It is the home if there are none.
     pub fn homes(self, object: ObjectId) -> Vec<NodeId> {
-        self.sharers().homes(object, self.me)
+        self.shares().homes(object, self.me)
     }
 
     /// A shield has the origin's whole limit. Without a shield the live proxies divide the limit,
@@ -141,14 +141,14 @@ impl PoolView<'_> {
             Some(shield) if shield == self.me => Upstream::Origin,
             Some(shield) => Upstream::Shield(shield.clone()),
             None => {
-                self.sharers().gateway(self.me).cloned().map_or(Upstream::Origin, Upstream::Gateway)
+                self.shares().gateway(self.me).cloned().map_or(Upstream::Origin, Upstream::Gateway)
             }
         }
     }
 
     /// This node's part of the `whole` queue for the origin, when it asks the origin itself.
     pub fn queue_share(self, whole: usize) -> usize {
-        if self.shield.is_some() { whole } else { self.sharers().part(whole, self.me) }
+        if self.shield.is_some() { whole } else { self.shares().share_of(whole, self.me) }
     }
 
     /// The proxies to ask for a stale copy of `object`, in turn and each for [`COPY_TIMEOUT`]. The
@@ -158,10 +158,10 @@ impl PoolView<'_> {
         others.take(STALE_SOURCES).collect()
     }
 
-    fn sharers(&self) -> Sharers<'_> {
+    fn shares(&self) -> LimitShares<'_> {
         // Behind a shield, a proxy needs no share of the limit to be a home.
         let limit = if self.shield.is_some() { usize::MAX } else { self.origin_limit };
-        Sharers::new(self.proxies, limit)
+        LimitShares::new(self.proxies, limit)
     }
 }
 

@@ -4,7 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use floodway_overlay::{Change, ContentHash, Cue, NodeId, Showing, SiteName, SwitchId, Time};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::event::{Activation, PublishAction};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::publish::{ContentChange, SwitchId};
+use floodway_overlay::time::Time;
 
 use crate::driver::Pool;
 
@@ -15,43 +19,46 @@ pub(crate) struct BlobStores {
     pub(crate) slow: BTreeSet<NodeId>,
     /// When each switch took hold at each node, or is about to.
     pub(crate) moments: BTreeMap<(SwitchId, NodeId), Time>,
-    showings: BTreeMap<(NodeId, SiteName), Vec<Showing>>,
+    activations: BTreeMap<(NodeId, SiteName), Vec<Activation>>,
     jobs: Vec<(NodeId, Job)>,
 }
 
 enum Job {
-    Prepare(SwitchId, Arc<Change>),
+    Prepare(SwitchId, Arc<ContentChange>),
     Confirm(SwitchId, Time),
     CatchUp(SiteName),
 }
 
 impl BlobStores {
     pub(crate) fn served(&self, node: &NodeId, site: &SiteName, now: Time) -> Option<ContentHash> {
-        let showings = self.showings.get(&(node.clone(), site.clone()))?;
-        showings.iter().rfind(|showing| showing.from <= now).map(|showing| showing.release)
+        let activations = self.activations.get(&(node.clone(), site.clone()))?;
+        activations
+            .iter()
+            .rfind(|activation| activation.from <= now)
+            .map(|activation| activation.release)
     }
 
-    pub(crate) fn handle_event(&mut self, node: &NodeId, cue: &Cue) {
-        let job = match cue.clone() {
-            Cue::Prepare { id, change, .. } => Job::Prepare(id, change),
-            Cue::CatchUp(site) => Job::CatchUp(site),
-            Cue::Switch { id, at, .. } => {
+    pub(crate) fn handle_event(&mut self, node: &NodeId, action: &PublishAction) {
+        let job = match action.clone() {
+            PublishAction::Prepare { id, change, .. } => Job::Prepare(id, change),
+            PublishAction::CatchUp(site) => Job::CatchUp(site),
+            PublishAction::Switch { id, at, .. } => {
                 self.moments.insert((id, node.clone()), at);
                 Job::Confirm(id, at)
             }
-            Cue::Forget(forgotten) => {
+            PublishAction::Forget(forgotten) => {
                 let is_forgotten =
                     |job: &Job| matches!(job, Job::Prepare(id, _) if *id == forgotten);
                 return self.jobs.retain(|(owner, job)| owner != node || !is_forgotten(job));
             }
-            Cue::Show { site, showings } => {
-                for Showing { release, .. } in &showings {
+            PublishAction::Show { site, showings: activations } => {
+                for Activation { release, .. } in &activations {
                     assert!(
                         self.stored.contains(&(node.clone(), *release)),
                         "{node} lacks the release"
                     );
                 }
-                return drop(self.showings.insert((node.clone(), site), showings));
+                return drop(self.activations.insert((node.clone(), site), activations));
             }
         };
         self.jobs.push((node.clone(), job));
@@ -59,7 +66,7 @@ impl BlobStores {
 
     pub(crate) fn forget(&mut self, node: &NodeId) {
         self.jobs.retain(|(owner, _)| owner != node);
-        self.showings.retain(|(owner, _), _| owner != node);
+        self.activations.retain(|(owner, _), _| owner != node);
     }
 
     pub(crate) fn work(&mut self, pool: &mut Pool) {
@@ -79,17 +86,17 @@ impl BlobStores {
             _ if self.slow.contains(node) => return false,
             Job::Prepare(id, change) => {
                 let outcome = match &**change {
-                    Change::Release { release, .. } => self.obtain(pool, node, *release),
-                    Change::Refresh(_) => Ok(()),
+                    ContentChange::Release { release, .. } => self.obtain(pool, node, *release),
+                    ContentChange::Refresh(_) => Ok(()),
                 };
                 pool.call(name, |member, now| member.handle_prepared(now, *id, outcome));
             }
             Job::CatchUp(site) => {
-                let Some(release) = pool.member(name).lacking(site) else { return true };
+                let Some(release) = pool.member(name).missing_release(site) else { return true };
                 if self.obtain(pool, node, release).is_err() {
                     return false;
                 }
-                pool.call(name, |member, now| member.handle_obtained(now, site, release));
+                pool.call(name, |member, now| member.handle_release_fetched(now, site, release));
             }
         }
         true

@@ -1,6 +1,9 @@
 //! What DNS answers as crowds come and go and nodes fail.
 
-use floodway_overlay::{Door, Event, SiteState, Unfit, Wanted};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::ObjectRef;
+use floodway_overlay::protocol::divert::SiteState;
+use floodway_overlay::protocol::reports::{PublicPort, UnfitReason};
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds, site};
@@ -14,7 +17,7 @@ pub(crate) fn answers(expected: &str) -> impl Fn(&Pool) -> bool {
 /// `expected` is the name of a reason, or `direct`.
 pub(crate) fn all_say(expected: &str) -> impl Fn(&Pool) -> bool {
     move |pool| {
-        pool.running().all(|member| match member.state(&site()) {
+        pool.running().all(|member| match member.site_state(&site()) {
             SiteState::Direct => expected == "direct",
             SiteState::Diverted(reason) => expected == reason.name,
         })
@@ -41,7 +44,7 @@ fn a_crowd_is_held_while_the_pool_sees_it_and_the_site_returns_to_direct_after()
         let mut pool = diverted(seed);
         (pool.network().loss, pool.network().duplicates) = (0.02, 0.1);
         pool.throughout(seconds(30.0), answers(ALL));
-        assert!(pool.running().all(|member| (member.rate(&site()) - 30.0).abs() < 1.0));
+        assert!(pool.running().all(|member| (member.request_rate(&site()) - 30.0).abs() < 1.0));
         load_proxies(&mut pool, 0.0);
         pool.throughout(seconds(3.0), answers(ALL));
         pool.until(seconds(7.0), all_say("direct"));
@@ -172,7 +175,7 @@ fn a_node_that_missed_a_record_is_repaired() {
 fn a_push_reaches_every_proxy_whole_and_nobody_else() {
     let mut pool = Pool::settled(0, roster(3));
     let url = |n| format!("http://example.org/{n}/{}", "x".repeat(1000));
-    let wanted: Vec<_> = (0..100).map(|n| Wanted { url: url(n), coding: 1 }).collect();
+    let wanted: Vec<_> = (0..100).map(|n| ObjectRef { url: url(n), coding: 1 }).collect();
     pool.call("p0", |member, _| member.push(&wanted));
     pool.run(seconds(0.1));
     let pushed = |name| {
@@ -209,19 +212,21 @@ fn dns_spares_overloaded_proxies_while_the_others_can_carry_them() {
 
 #[test]
 fn a_proxy_is_left_out_while_nobody_can_connect_to_a_port_that_the_site_needs() {
-    for (is_secure, port, answer) in
-        [(false, Door::Http, "p0 p2"), (false, Door::Https, ALL), (true, Door::Https, "p0 p2")]
-    {
+    for (is_secure, port, answer) in [
+        (false, PublicPort::Http, "p0 p2"),
+        (false, PublicPort::Https, ALL),
+        (true, PublicPort::Https, "p0 p2"),
+    ] {
         let mut roster = roster(3);
         roster.sites.insert(site(), None);
         roster.secure.extend(is_secure.then(site));
         let mut pool = Pool::settled(0, roster);
-        pool.call("ns", |member, _| member.knocked(&id("p1"), port, false));
+        pool.call("ns", |member, _| member.report_port_check(&id("p1"), port, false));
         pool.run(seconds(1.5));
         assert_eq!(pool.answer("ns"), answer);
 
-        pool.call("home", |member, _| member.knocked(&id("p1"), port, true));
-        pool.call("ns", |member, _| member.knocked(&id("p1"), port, false));
+        pool.call("home", |member, _| member.report_port_check(&id("p1"), port, true));
+        pool.call("ns", |member, _| member.report_port_check(&id("p1"), port, false));
         pool.until(seconds(1.5), answers(ALL));
     }
 }
@@ -233,14 +238,18 @@ fn a_proxy_with_no_good_certificate_is_left_out_and_everyone_knows_why() {
     pool.until(seconds(1.5), answers("p0 p2"));
     pool.run(seconds(1.0));
     let p1 = id("p1");
-    assert!(pool.running().all(|member| member.unfit(&p1).eq([(&site(), &Unfit::Certificate)])));
+    assert!(
+        pool.running()
+            .all(|member| member.unfit_sites(&p1).eq([(&site(), &UnfitReason::Certificate)]))
+    );
 }
 
 #[test]
 fn a_name_server_that_hears_no_proxy_still_has_an_answer_for_a_site_with_no_address() {
     let sites = [(crate::site(), None)].into();
     let addressless = [crate::site()].into();
-    let mut pool = Pool::settled(0, floodway_overlay::Roster { sites, addressless, ..roster(3) });
+    let mut pool =
+        Pool::settled(0, floodway_overlay::roster::Roster { sites, addressless, ..roster(3) });
     pool.crash("p2");
     pool.until(seconds(6.0), |pool| pool.answer("ns") == "p0 p1");
     pool.set_side("ns", 1);
@@ -252,7 +261,7 @@ fn a_name_server_that_hears_no_proxy_still_has_an_answer_for_a_site_with_no_addr
 fn the_first_answer_of_a_starting_name_server_has_every_live_proxy() {
     for (dead, expected) in [(None, "p0 p1 p2"), (Some("p1"), "p0 p2")] {
         let sites = [(crate::site(), None)].into();
-        let mut pool = Pool::settled(0, floodway_overlay::Roster { sites, ..roster(3) });
+        let mut pool = Pool::settled(0, floodway_overlay::roster::Roster { sites, ..roster(3) });
         dead.into_iter().for_each(|dead| pool.crash(dead));
         pool.start("ns");
         while pool.answer("ns") == "direct" {

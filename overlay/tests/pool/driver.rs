@@ -5,10 +5,14 @@ use std::ops::{Index, RangeInclusive};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{
-    Answer, Event, Member, Message, NodeId, ObjectId, Purge, PurgeMark, Record, Role, Roster,
-    Start, Time, Traffic,
-};
+use floodway_overlay::event::{DnsAnswer, Event};
+use floodway_overlay::member::{Member, MemberInit};
+use floodway_overlay::names::{NodeId, ObjectId};
+use floodway_overlay::protocol::purge::{Purge, PurgeMark};
+use floodway_overlay::protocol::reports::Traffic;
+use floodway_overlay::protocol::{Message, Record};
+use floodway_overlay::roster::{Role, Roster};
+use floodway_overlay::time::Time;
 use floodway_sim::machine::{Input, Output};
 use floodway_sim::network::{Latency, Network, Uniform};
 use floodway_sim::simulation::{Simulation, Step};
@@ -193,10 +197,10 @@ impl Pool {
             _ => None,
         });
         match latest {
-            Some(Answer::Proxies(all)) => {
+            Some(DnsAnswer::Proxies(all)) => {
                 all.iter().map(NodeId::as_str).collect::<Vec<_>>().join(" ")
             }
-            Some(Answer::Direct) | None => "direct".into(),
+            Some(DnsAnswer::Direct) | None => "direct".into(),
         }
     }
 
@@ -206,7 +210,7 @@ impl Pool {
         let host = self.host(name);
         let wall = Duration::from_secs(1_800_000_000) + (now - Time::START);
         let wall = wall + host.clock_ahead - host.clock_behind;
-        let start = Start { me: id(name), roster, wall, seed, records: host.disk.clone() };
+        let start = MemberInit { me: id(name), roster, wall, seed, records: host.disk.clone() };
         let mut member = Member::new(now, start);
         (host.started, host.stalled_until, host.stalled_for) = (now, now, Duration::ZERO);
         host.events.clear();
@@ -287,7 +291,7 @@ impl Pool {
                         let traffic = Traffic { requests: *requests as u64, bytes: 0 };
                         let served = self.roster.sites.keys().map(|site| (site.clone(), traffic));
                         member.handle_cpu(now, host.is_cpu_saturated);
-                        member.handle_served(now, served.collect());
+                        member.handle_traffic(now, served.collect());
                         *requests += host.rate * READING_PERIOD.as_secs_f64();
                     }
                 }
@@ -313,7 +317,7 @@ impl Pool {
                     member.handle_purged(now, work);
                 }
                 Event::ProbeDirect(site) if !self.direct_answers => {
-                    member.handle_failed_probe(now, site)
+                    member.handle_failed_direct_probe(now, site)
                 }
                 Event::ProbeOrigin(site) => member.handle_origin_probe(now, site, None),
                 _ => {}

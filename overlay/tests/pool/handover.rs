@@ -3,48 +3,55 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use floodway_overlay::{
-    Balance, Event, NodeId, Policy, Role, Roster, Task, TaskId, Time, Turn, Wanted,
-};
+use floodway_overlay::event::{Event, TaskDecision, TaskId};
+use floodway_overlay::handover::Task;
+use floodway_overlay::names::{NodeId, ObjectRef};
+use floodway_overlay::roster::{HandoverPolicy, HandoverSettings, Role, Roster};
+use floodway_overlay::time::Time;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds};
 
-const POLICIES: [Policy; 4] = [Policy::Random, Policy::Sender, Policy::Receiver, Policy::Adaptive];
+const POLICIES: [HandoverPolicy; 4] = [
+    HandoverPolicy::Random,
+    HandoverPolicy::Sender,
+    HandoverPolicy::Receiver,
+    HandoverPolicy::Adaptive,
+];
 
 /// Visitors of proxies that send one response at a time, in 50 ms.
 struct Visitors {
     pool: Pool,
     takers: Arc<[NodeId]>,
     /// What each visitor was told, in order.
-    turns: Vec<Vec<(String, Turn)>>,
+    decisions: Vec<Vec<(String, TaskDecision)>>,
     /// By node and task: the visitor, and when their response ends if it has begun.
     tasks: BTreeMap<(String, TaskId), (usize, Option<Time>)>,
     /// How many of each node's events have been handled.
     read: BTreeMap<String, usize>,
     dead: Vec<String>,
-    /// How often `begin_if_at_ease` gave a slot. `None` if it is not tried.
+    /// How often `try_begin_task` gave a slot. `None` if it is not tried.
     shortcuts: Option<usize>,
 }
 
 impl Visitors {
-    fn new(seed: u64, proxies: usize, policy: Policy) -> Self {
+    fn new(seed: u64, proxies: usize, policy: HandoverPolicy) -> Self {
         let roster = roster(proxies);
         let takers: Arc<[NodeId]> = roster.with(Role::Proxy).cloned().collect();
         let slots = takers.iter().map(|node| (node.clone(), 1)).collect();
-        let handover = Balance { policy, ..Balance::default() };
+        let handover = HandoverSettings { policy, ..Balance::default() };
         let pool = Pool::settled(seed, Roster { slots, handover, ..roster });
-        let (turns, tasks, read, dead) = Default::default();
-        Self { pool, takers, turns, tasks, read, dead, shortcuts: None }
+        let (decisions, tasks, read, dead) = Default::default();
+        Self { pool, takers, decisions, tasks, read, dead, shortcuts: None }
     }
 
     fn visit(&mut self, node: &str, is_movable: bool) {
-        let object = Wanted { url: "http://example.org/film".into(), coding: 0 };
+        let object = ObjectRef { url: "http://example.org/film".into(), coding: 0 };
         let movable = Task::Movable { object, takers: self.takers.clone() };
-        self.turns.push(Vec::new());
-        self.ask(node, self.turns.len() - 1, if is_movable { movable } else { Task::Fixed });
+        self.decisions.push(Vec::new());
+        self.ask(node, self.decisions.len() - 1, if is_movable { movable } else { Task::Fixed });
     }
 
     fn ask(&mut self, node: &str, visitor: usize, task: Task) {
@@ -52,12 +59,12 @@ impl Visitors {
             let task = self.pool.call(node, |member, now| {
                 if let Some(shortcuts) = &mut self.shortcuts
                     && !matches!(task, Task::Handed)
-                    && let Some(begun) = member.begin_if_at_ease(now)
+                    && let Some(begun) = member.try_begin_task(now)
                 {
                     *shortcuts += 1;
                     return begun;
                 }
-                member.arrive(now, task)
+                member.queue_task(now, task)
             });
             self.tasks.insert((node.into(), task), (visitor, None));
         }
@@ -77,29 +84,31 @@ impl Visitors {
         for ((node, task), _) in over.collect::<Vec<_>>() {
             self.pool.call(&node, |member, now| {
                 member.set_sending(0);
-                member.finish(now, task);
+                member.finish_task(now, task);
             });
         }
-        let mut turns = VecDeque::new();
+        let mut decisions = VecDeque::new();
         for node in self.pool.names() {
             let events = self.pool.events(&node);
             let read = self.read.insert(node.clone(), events.len()).unwrap_or(0);
-            turns.extend(events[read..].iter().filter_map(|event| match event {
-                Event::Task { id, turn } => Some((node.clone(), *id, turn.clone())),
+            decisions.extend(events[read..].iter().filter_map(|event| match event {
+                Event::Task { id, turn: decision } => Some((node.clone(), *id, decision.clone())),
                 _ => None,
             }));
         }
-        turns.retain(|(node, ..)| !self.dead.contains(node));
-        for (node, task, turn) in turns {
+        decisions.retain(|(node, ..)| !self.dead.contains(node));
+        for (node, task, decision) in decisions {
             let key = (node.clone(), task);
             let (visitor, end) = self.tasks.remove(&key).expect("a task that is still here");
-            assert_eq!(end, None, "a second turn for a task that has begun");
-            match &turn {
-                Turn::Begin => drop(self.tasks.insert(key, (visitor, Some(now + seconds(0.05))))),
-                Turn::HandOver(to) => self.ask(to.as_str(), visitor, Task::Handed),
-                Turn::Refused => {}
+            assert_eq!(end, None, "a second decision for a task that has begun");
+            match &decision {
+                TaskDecision::Begin => {
+                    drop(self.tasks.insert(key, (visitor, Some(now + seconds(0.05)))))
+                }
+                TaskDecision::HandOver(to) => self.ask(to.as_str(), visitor, Task::Handed),
+                TaskDecision::Refused => {}
             }
-            self.turns[visitor].push((node, turn));
+            self.decisions[visitor].push((node, decision));
         }
     }
 
@@ -108,7 +117,10 @@ impl Visitors {
     }
 
     fn served_by(&self, node: &str) -> usize {
-        self.turns.iter().filter(|turns| turns.contains(&(node.into(), Turn::Begin))).count()
+        self.decisions
+            .iter()
+            .filter(|decisions| decisions.contains(&(node.into(), TaskDecision::Begin)))
+            .count()
     }
 }
 
@@ -137,28 +149,30 @@ fn no_task_is_lost_or_doubled_whatever_happens_to_messages_and_nodes() {
         visitors.run(20.0);
 
         let mut moved = 0;
-        for (turns, is_fixed) in visitors.turns.iter().zip(fixed) {
-            match &turns[..] {
-                [(_, Turn::Begin)] => {}
-                [(_, Turn::HandOver(to)), (at, Turn::Begin)] if *to == id(at) && !is_fixed => {
+        for (decisions, is_fixed) in visitors.decisions.iter().zip(fixed) {
+            match &decisions[..] {
+                [(_, TaskDecision::Begin)] => {}
+                [(_, TaskDecision::HandOver(to)), (at, TaskDecision::Begin)]
+                    if *to == id(at) && !is_fixed =>
+                {
                     moved += 1
                 }
                 // The taker died before the redirected visitor arrived, as any server can.
-                [(_, Turn::HandOver(to))] if *to == id("p4") && !is_fixed => {}
+                [(_, TaskDecision::HandOver(to))] if *to == id("p4") && !is_fixed => {}
                 other => panic!("seed {seed}, {policy:?}: a visitor was told {other:?}"),
             }
         }
         assert!(moved > 0 || busy == 4, "seed {seed}, {policy:?}: nothing moved");
-        if policy != Policy::Receiver {
-            let queues =
-                ["p0", "p1", "p2", "p3"].map(|node| visitors.pool.member(node).queue(&id(node)));
+        if policy != HandoverPolicy::Receiver {
+            let queues = ["p0", "p1", "p2", "p3"]
+                .map(|node| visitors.pool.member(node).queue_length(&id(node)));
             assert_eq!(queues, [0; 4], "seed {seed}, {policy:?}: a promise outlived its time");
         }
     }
 }
 
 #[test]
-fn beginning_at_ease_changes_nothing_that_a_visitor_is_told() {
+fn beginning_without_queueing_changes_nothing_that_a_visitor_is_told() {
     for (seed, policy) in (0..8).zip(POLICIES.into_iter().cycle()) {
         let [without, with] = [None, Some(0)].map(|shortcuts| {
             let mut rng = ChaCha8Rng::seed_from_u64(seed);
@@ -171,14 +185,14 @@ fn beginning_at_ease_changes_nothing_that_a_visitor_is_told() {
             }
             visitors
         });
-        assert_eq!(with.turns, without.turns, "seed {seed}, {policy:?}");
+        assert_eq!(with.decisions, without.decisions, "seed {seed}, {policy:?}");
         assert!(with.shortcuts > Some(0) && with.served_by("p1") + with.served_by("p2") > 0);
     }
 }
 
 #[test]
 fn every_policy_but_off_relieves_a_busy_proxy() {
-    for policy in POLICIES.into_iter().chain([Policy::Off]) {
+    for policy in POLICIES.into_iter().chain([HandoverPolicy::Off]) {
         let mut visitors = Visitors::new(1, 4, policy);
         for _ in 0..250 {
             visitors.visit("p0", true);
@@ -187,7 +201,7 @@ fn every_policy_but_off_relieves_a_busy_proxy() {
         visitors.run(15.0);
         let kept = visitors.served_by("p0");
         assert!(
-            if policy == Policy::Off { kept == 250 } else { kept < 130 },
+            if policy == HandoverPolicy::Off { kept == 250 } else { kept < 130 },
             "{policy:?} kept {kept}"
         );
     }
@@ -195,7 +209,7 @@ fn every_policy_but_off_relieves_a_busy_proxy() {
 
 #[test]
 fn a_dead_node_costs_one_short_wait_and_gets_nothing() {
-    for policy in [Policy::Sender, Policy::Adaptive] {
+    for policy in [HandoverPolicy::Sender, HandoverPolicy::Adaptive] {
         let mut visitors = Visitors::new(2, 2, policy);
         visitors.crash("p1");
         (0..20).for_each(|_| visitors.visit("p0", true));
@@ -206,12 +220,12 @@ fn a_dead_node_costs_one_short_wait_and_gets_nothing() {
 
 #[test]
 fn a_taker_that_finds_nothing_waiting_gets_the_next_to_arrive() {
-    let mut visitors = Visitors::new(3, 2, Policy::Receiver);
+    let mut visitors = Visitors::new(3, 2, HandoverPolicy::Receiver);
     (0..20).for_each(|_| visitors.visit("p0", false));
     visitors.run(0.3);
     visitors.visit("p0", true);
     visitors.step();
-    assert_eq!(visitors.turns[20], [("p0".into(), Turn::HandOver(id("p1")))]);
+    assert_eq!(visitors.decisions[20], [("p0".into(), TaskDecision::HandOver(id("p1")))]);
 }
 
 #[test]
@@ -231,7 +245,7 @@ fn a_task_goes_only_to_a_proxy_that_its_visitor_can_reach() {
 
 #[test]
 fn longer_queues_that_cannot_move_keep_no_taker_from_one_that_can() {
-    let mut visitors = Visitors::new(5, 5, Policy::Adaptive);
+    let mut visitors = Visitors::new(5, 5, HandoverPolicy::Adaptive);
     for node in ["p0", "p1"] {
         (0..1000).for_each(|_| visitors.visit(node, false));
     }

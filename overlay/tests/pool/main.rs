@@ -20,7 +20,8 @@ mod ticket_keys;
 
 use std::time::Duration;
 
-use floodway_overlay::{Monitoring, Push, Release, Role, Roster, SiteName, Trigger};
+use floodway_overlay::names::SiteName;
+use floodway_overlay::roster::{Monitoring, PushSettings, ReturnToDirect, Role, Roster, Trigger};
 
 use crate::driver::id;
 
@@ -40,8 +41,8 @@ fn roster(proxies: usize) -> Roster {
     let monitoring = Monitoring {
         node: id("home"),
         trigger: Trigger { window: seconds(1.0), ..Trigger::default() },
-        release: Release { rate: 20.0, after: seconds(10.0) },
-        push: Push { rate: 1.0, objects: 100 },
+        release: ReturnToDirect { rate: 20.0, after: seconds(10.0) },
+        push: PushSettings { rate: 1.0, objects: 100 },
     };
     Roster {
         nodes: nodes.map(|(node, role)| (node, [role].into())).collect(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::Event;
+use floodway_overlay::event::Event;
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds};
@@ -138,7 +138,7 @@ fn a_watched_node_is_silent_when_it_freezes_and_not_while_it_answers() {
     pool.throughout(seconds(30.0), |pool| !silent(pool));
     pool.stall("p1", seconds(1.5));
     pool.until(seconds(1.4), silent);
-    pool.until(seconds(1.0), |pool| !pool.member("p0").is_silent(&id("p1")));
+    pool.until(seconds(1.0), |pool| !pool.member("p0").is_unresponsive(&id("p1")));
 }
 
 #[test]

@@ -1,13 +1,14 @@
 //! An operator's pin overrides the monitor until the pin is removed.
 
-use floodway_overlay::{Event, Pin};
+use floodway_overlay::event::Event;
+use floodway_overlay::protocol::divert::Pin;
 
 use crate::divert::{ALL, all_say, answers};
 use crate::driver::Pool;
 use crate::{roster, seconds, site};
 
 fn pin(pool: &mut Pool, node: &str, pin: Pin) {
-    pool.call(node, |member, now| member.pin(now, site(), pin));
+    pool.call(node, |member, now| member.set_pin(now, site(), pin));
     pool.run(seconds(0.1));
 }
 

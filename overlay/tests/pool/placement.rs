@@ -2,7 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use floodway_overlay::{Event, NodeId, ObjectId, Pin, Role, Scope, Task, Turn, Wanted, rank};
+use floodway_overlay::event::{Event, TaskDecision};
+use floodway_overlay::handover::Task;
+use floodway_overlay::names::{NodeId, ObjectId, ObjectRef};
+use floodway_overlay::placement::rank;
+use floodway_overlay::protocol::divert::Pin;
+use floodway_overlay::roster::{Role, SearchScope};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -20,13 +25,13 @@ fn three_regions(seed: u64) -> Pool {
     );
     roster.visitor_regions = roster.regions.values().cloned().collect();
     roster.slots.insert(id("p0"), 1);
-    roster.search = Scope { fanout: 2, hops: 1 };
+    roster.search = SearchScope { fanout: 2, hops: 1 };
     let mut pool = Pool::new(seed, roster);
     pool.set_delay(0..=1);
     proxies.iter().for_each(|(node, (_, x))| pool.set_position(node.as_str(), [*x, 0.0, 0.0]));
     ["home", "ns"].iter().for_each(|name| pool.set_position(name, [50.0, 40.0, 0.0]));
     pool.names().iter().for_each(|name| pool.start(name));
-    pool.call("ns", |member, now| member.pin(now, site(), Pin::Diverted));
+    pool.call("ns", |member, now| member.set_pin(now, site(), Pin::Diverted));
     pool.run(seconds(40.0));
     pool
 }
@@ -54,7 +59,8 @@ fn within_a_minute_coordinates_predict_round_trips_even_between_other_nodes() {
         let pairs =
             nodes.iter().flat_map(|a| nodes.iter().filter(move |b| a < *b).map(move |b| (a, b)));
         let mut errors = Vec::from_iter(pairs.map(|(a, b)| {
-            let predicted = viewer.coordinate(a).unwrap().distance(viewer.coordinate(b).unwrap());
+            let predicted =
+                viewer.coordinates().of(a).unwrap().distance(viewer.coordinates().of(b).unwrap());
             (predicted.div_duration_f64(pool.distance(a, b) * 2) - 1.0).abs()
         }));
         errors.sort_by(f64::total_cmp);
@@ -70,17 +76,17 @@ fn a_search_and_a_hand_over_stay_in_the_region() {
     let proxies = Vec::from_iter(pool.roster.with(Role::Proxy).cloned());
     proxies.iter().for_each(|node| _ = pool.host(node.as_str()).copies.replace(object));
     let task =
-        Task::Movable { object: Wanted { url: "/".into(), coding: 0 }, takers: proxies.into() };
-    (0..4).for_each(|_| _ = pool.call("p0", |member, now| member.arrive(now, Task::Fixed)));
+        Task::Movable { object: ObjectRef { url: "/".into(), coding: 0 }, takers: proxies.into() };
+    (0..4).for_each(|_| _ = pool.call("p0", |member, now| member.queue_task(now, Task::Fixed)));
     for _ in 0..20 {
         pool.call("p0", |member, now| {
-            (member.search(now, object), member.arrive(now, task.clone()))
+            (member.search(now, object), member.queue_task(now, task.clone()))
         });
         pool.run(seconds(5.0));
     }
     let chosen = pool.events("p0").iter().filter_map(|event| match event {
         Event::Searched { holder, .. } => Some(("search", holder.as_ref()?.as_str())),
-        Event::Task { turn: Turn::HandOver(taker), .. } => Some(("task", taker.as_str())),
+        Event::Task { turn: TaskDecision::HandOver(taker), .. } => Some(("task", taker.as_str())),
         _ => None,
     });
     let near = [("search", "p1"), ("search", "p2"), ("task", "p1"), ("task", "p2")];
@@ -97,7 +103,11 @@ fn the_misses_of_a_region_leave_it_by_one_proxy_and_reach_the_home() {
             let (ranked, mut leaving) =
                 (rank(ObjectId::of(&object.to_string()), &proxies), Vec::new());
             for (index, node) in ranked.iter().enumerate().skip(1) {
-                let next = pool.member(node.as_str()).next_hop(&ranked[..index]).expect("a hop");
+                let next = pool
+                    .member(node.as_str())
+                    .coordinates()
+                    .next_hop(&ranked[..index])
+                    .expect("a hop");
                 leaving.extend((region(&next) != region(node)).then(|| region(node)));
             }
             leaving.sort();
@@ -109,7 +119,7 @@ fn the_misses_of_a_region_leave_it_by_one_proxy_and_reach_the_home() {
 
 #[test]
 fn demand_is_credited_to_the_neighbours_alone() {
-    let (mut pool, wanted) = (three_regions(1), Wanted { url: "/".into(), coding: 0 });
+    let (mut pool, wanted) = (three_regions(1), ObjectRef { url: "/".into(), coding: 0 });
     pool.call("p0", |member, _| member.credit(&wanted, 3, &id("p1")));
     pool.run(seconds(1.0));
     let is_credited = |name: &String| pool.events(name).contains(&Event::Credit(wanted.clone(), 3));

@@ -3,7 +3,10 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use floodway_overlay::{Abandoned, Change, ContentHash, Event, Manner, Pin, SwitchId, Switched};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::event::{Event, SwitchError};
+use floodway_overlay::protocol::divert::Pin;
+use floodway_overlay::protocol::publish::{ContentChange, ReleaseMode, SwitchId, SwitchReport};
 
 use crate::blob_stores::BlobStores;
 use crate::driver::{Pool, id};
@@ -25,7 +28,7 @@ impl World {
     fn new(seed: u64) -> Self {
         let mut world =
             Self { pool: Pool::settled(seed, roster(3)), stores: BlobStores::default() };
-        world.pool.call("ns", |member, now| member.pin(now, site(), Pin::Diverted));
+        world.pool.call("ns", |member, now| member.set_pin(now, site(), Pin::Diverted));
         let id = world.publish("p0", "old");
         world.finish("p0", id).expect("nothing is wrong yet");
         world
@@ -33,9 +36,12 @@ impl World {
 
     fn publish(&mut self, leader: &str, name: &str) -> SwitchId {
         self.stores.stored.insert((id(leader), release(name)));
-        let change =
-            Change::Release { site: site(), release: release(name), manner: Manner::Usual };
-        self.pool.call(leader, |member, now| member.switch(now, change))
+        let change = ContentChange::Release {
+            site: site(),
+            release: release(name),
+            manner: ReleaseMode::Usual,
+        };
+        self.pool.call(leader, |member, now| member.begin_switch(now, change))
     }
 
     fn run_a_millisecond(&mut self) {
@@ -43,8 +49,8 @@ impl World {
         for node in self.pool.names() {
             let events = &mut self.pool.host(&node).events;
             for event in events.extract_if(.., |event| matches!(event, Event::Cue(_))) {
-                let Event::Cue(cue) = event else { continue };
-                self.stores.handle_event(&id(&node), &cue);
+                let Event::Cue(action) = event else { continue };
+                self.stores.handle_event(&id(&node), &action);
             }
         }
         self.stores.work(&mut self.pool);
@@ -57,7 +63,7 @@ impl World {
         }
     }
 
-    fn finish(&mut self, leader: &str, switch: SwitchId) -> Result<Switched, Abandoned> {
+    fn finish(&mut self, leader: &str, switch: SwitchId) -> Result<SwitchReport, SwitchError> {
         for _ in 0..30_000 {
             self.run_a_millisecond();
             for event in self.pool.events(leader) {
@@ -100,13 +106,13 @@ fn a_switch_is_announced_a_fifth_beyond_the_notice_time_and_no_node_is_early_or_
 }
 
 #[test]
-fn a_release_that_a_proxy_cannot_store_or_that_is_called_off_is_seen_nowhere() {
+fn a_release_that_a_proxy_cannot_store_or_that_is_cancelled_is_seen_nowhere() {
     let mut world = World::new(1);
     world.pool.host("p2").is_disk_stuck = true;
     let first = world.publish("p0", "new");
     assert_eq!(
         world.finish("p0", first),
-        Err(Abandoned::Failed(id("p2"), "has a full disk".into()))
+        Err(SwitchError::Failed(id("p2"), "has a full disk".into()))
     );
 
     world.pool.host("p2").is_disk_stuck = false;
@@ -114,9 +120,9 @@ fn a_release_that_a_proxy_cannot_store_or_that_is_called_off_is_seen_nowhere() {
     world.stores.slow.insert(id("p2"));
     let second = world.publish("p0", "new");
     world.throughout(20.0, |it| it.all_serve("old"));
-    world.pool.call("p0", |member, now| member.call_off(now, second));
+    world.pool.call("p0", |member, now| member.cancel_switch(now, second));
     world.stores.slow.clear();
-    assert_eq!(world.finish("p0", second), Err(Abandoned::CalledOff));
+    assert_eq!(world.finish("p0", second), Err(SwitchError::CalledOff));
     world.throughout(3.0, |it| it.all_serve("old"));
 }
 

@@ -1,12 +1,14 @@
 //! A purge reaches every node, even a node that was away, and its author learns when it is done.
 
-use floodway_overlay::{Event, NodeId, Purge, Target};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::NodeId;
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds, site};
 
 fn purge(pool: &mut Pool, author: &str, path: &str) -> u64 {
-    let purge = Purge { site: site(), targets: vec![Target::Path(path.into())] };
+    let purge = Purge { site: site(), targets: vec![PurgeTarget::Path(path.into())] };
     pool.call(author, |member, now| member.purge(now, purge))
 }
 
@@ -100,7 +102,7 @@ fn no_purge_is_lost_when_its_author_has_forgotten_which_numbers_it_has_used() {
         pool.set_side("p2", 0);
         pool.run(seconds(10.0));
         for (node, path) in [("p1", "/new"), ("p2", "/new"), ("p2", "/old")] {
-            let (host, target) = (pool.host(node), [Target::Path(path.into())]);
+            let (host, target) = (pool.host(node), [PurgeTarget::Path(path.into())]);
             let has_purged = host.purged.iter().any(|purge| purge.targets == target);
             assert!(has_purged || host.emptied.is_some(), "{node}, {path}, after {earlier}");
         }

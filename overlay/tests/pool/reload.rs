@@ -1,6 +1,9 @@
 //! Pool files that change under running nodes, and nodes that leave cleanly.
 
-use floodway_overlay::{Event, Leftovers, Pin, Roster, SiteState};
+use floodway_overlay::divert::OrphanedRecords;
+use floodway_overlay::event::Event;
+use floodway_overlay::protocol::divert::{Pin, SiteState};
+use floodway_overlay::roster::Roster;
 
 use crate::divert::{ALL, all_say, answers};
 use crate::driver::Pool;
@@ -94,29 +97,30 @@ fn without_the_site() -> Roster {
 }
 
 /// The records of removed sites that `name` finds, after it has asked the other nodes for their sites.
-fn leftovers(pool: &Pool, name: &str) -> Option<Leftovers> {
-    let mut leftovers = pool.member(name).leftovers()?;
-    for node in Vec::from_iter(leftovers.to_ask().cloned()) {
+fn find_orphans(pool: &Pool, name: &str) -> Option<OrphanedRecords> {
+    let mut orphans = pool.member(name).orphaned_records()?;
+    for node in Vec::from_iter(orphans.to_ask().cloned()) {
         let roster = pool.member(node.as_str()).roster();
-        leftovers.handle_sites(&node, |site| roster.sites.contains_key(site));
+        orphans.handle_sites(&node, |site| roster.sites.contains_key(site));
     }
-    Some(leftovers)
+    Some(orphans)
 }
 
 /// Returns whether anything was dropped.
-fn drop_leftovers(pool: &mut Pool, name: &str, leftovers: Option<Leftovers>) -> bool {
-    leftovers
-        .is_some_and(|it| !pool.call(name, |node, now| node.drop_leftovers(now, it)).is_empty())
+fn drop_orphans(pool: &mut Pool, name: &str, orphans: Option<OrphanedRecords>) -> bool {
+    orphans.is_some_and(|it| {
+        !pool.call(name, |node, now| node.drop_orphaned_records(now, it)).is_empty()
+    })
 }
 
 fn clean_up(pool: &mut Pool, name: &str) -> bool {
-    let leftovers = leftovers(pool, name);
-    drop_leftovers(pool, name, leftovers)
+    let orphans = find_orphans(pool, name);
+    drop_orphans(pool, name, orphans)
 }
 
 fn pinned_in_a_crowd() -> Pool {
     let mut pool = under_a_crowd(0);
-    pool.call("p0", |member, now| member.pin(now, site(), Pin::Diverted));
+    pool.call("p0", |member, now| member.set_pin(now, site(), Pin::Diverted));
     pool.host("p0").rate = 0.0;
     pool.run(seconds(0.1));
     pool
@@ -134,7 +138,7 @@ fn a_removed_site_returns_neither_pinned_nor_diverted_even_at_a_node_that_was_aw
     reload(&mut pool, "ns p1 p0 home", roster(3));
     pool.start("p2");
     pool.until(seconds(2.0), |pool| {
-        pool.running().all(|member| member.state(&site()) == SiteState::Direct)
+        pool.running().all(|member| member.site_state(&site()) == SiteState::Direct)
     });
 }
 
@@ -143,8 +147,8 @@ fn nodes_with_a_wrong_roster_drop_no_pin_though_they_are_cut_off_from_the_rest()
     let mut pool = pinned_in_a_crowd();
     reload(&mut pool, "p0 p1", without_the_site());
     assert!(!clean_up(&mut pool, "p0"));
-    let unasked = pool.member("p0").leftovers();
-    assert!(!drop_leftovers(&mut pool, "p0", unasked));
+    let unasked = pool.member("p0").orphaned_records();
+    assert!(!drop_orphans(&mut pool, "p0", unasked));
     ["p0", "p1"].into_iter().for_each(|name| pool.set_side(name, 1));
     pool.until(seconds(15.0), Pool::is_settled);
     assert!(!clean_up(&mut pool, "p0"));
@@ -154,10 +158,10 @@ fn nodes_with_a_wrong_roster_drop_no_pin_though_they_are_cut_off_from_the_rest()
 fn a_pin_that_is_set_while_the_nodes_are_asked_stays() {
     let mut pool = pinned_in_a_crowd();
     reload(&mut pool, "p0 p1 p2 ns home", without_the_site());
-    let leftovers = leftovers(&pool, "p0");
+    let orphans = find_orphans(&pool, "p0");
     reload(&mut pool, "p1", roster(3));
-    pool.call("p1", |member, now| member.pin(now, site(), Pin::Direct));
+    pool.call("p1", |member, now| member.set_pin(now, site(), Pin::Direct));
     pool.run(seconds(0.1));
-    drop_leftovers(&mut pool, "p0", leftovers);
-    assert_eq!(pool.member("p0").pin_of(&site()), Pin::Direct);
+    drop_orphans(&mut pool, "p0", orphans);
+    assert_eq!(pool.member("p0").ledger().pin(&site()), Pin::Direct);
 }

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use floodway_overlay::{Event, NodeId, ObjectId, Roster, Scope};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::{NodeId, ObjectId};
+use floodway_overlay::roster::{Roster, SearchScope};
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds};
@@ -12,7 +14,8 @@ fn object() -> ObjectId {
 }
 
 fn proxies(count: usize, fanout: usize, hops: u8) -> Pool {
-    let mut pool = Pool::settled(0, Roster { search: Scope { fanout, hops }, ..roster(count) });
+    let mut pool =
+        Pool::settled(0, Roster { search: SearchScope { fanout, hops }, ..roster(count) });
     pool.set_delay(10..=10);
     pool
 }

@@ -1,6 +1,6 @@
 //! The keys of session tickets reach every node that may serve visitors, and no other.
 
-use floodway_overlay::TicketKey;
+use floodway_overlay::protocol::ticket_keys::TicketKey;
 
 use crate::driver::Pool;
 use crate::{roster, seconds};

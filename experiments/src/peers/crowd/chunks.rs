@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use floodway_overlay::{Contact, Time};
+use floodway_overlay::chord::Contact;
+use floodway_overlay::time::Time;
 use floodway_peer::directory::{BodyId, ChunkSources, Offer, Report, ResponseMeta};
 
 use super::{Action, CONNECT_TIMEOUT, Crowd, Request, key, number};

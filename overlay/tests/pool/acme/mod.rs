@@ -6,7 +6,8 @@ mod world;
 
 use std::time::Duration;
 
-use floodway_overlay::{Cause, Event, Setback};
+use floodway_overlay::acme::{FailureKind, OrderReason};
+use floodway_overlay::event::Event;
 
 use self::world::{DAY, HOUR, LIFE, World};
 use crate::driver::Pool;
@@ -97,7 +98,7 @@ fn a_node_that_cannot_reach_the_authority_leaves_the_next_try_to_another() {
 #[test]
 fn every_node_knows_why_an_order_failed_until_none_is_needed() {
     let mut world = World::certified(0, &[]);
-    world.setback = Some(Setback::Counted);
+    world.failure = Some(FailureKind::Counted);
     world.start_with("a b c p", &["example.net"]);
     world.until(30, |world| world.knows_a_failure("p"));
 
@@ -126,14 +127,17 @@ fn renewal_comes_with_a_third_of_the_life_left_whoever_is_alive() {
     world.run(40);
     assert_eq!(world.orderers(), "a");
     world.skip(DAY, DAY);
-    assert_eq!((world.orderers().as_str(), world.placed[1].order.cause), ("ab", Cause::Expiring));
+    assert_eq!(
+        (world.orderers().as_str(), world.placed[1].order.cause),
+        ("ab", OrderReason::Expiring)
+    );
     assert!(world.is_certified());
 }
 
 #[test]
 fn failures_back_off_across_restarts_and_stay_under_five_in_any_hour() {
     let mut world = World::new(0, &[]);
-    world.setback = Some(Setback::Counted);
+    world.failure = Some(FailureKind::Counted);
     for _ in 0..10 {
         world.start("a b c p");
         world.run(15);
@@ -145,7 +149,7 @@ fn failures_back_off_across_restarts_and_stay_under_five_in_any_hour() {
     assert!(times.windows(5).all(|five| five[4] - five[0] > HOUR), "{times:?}");
     assert_eq!(times.len(), 9);
 
-    world.setback = None;
+    world.failure = None;
     world.skip(6 * HOUR, HOUR);
     assert!(world.is_certified());
 }
@@ -153,10 +157,10 @@ fn failures_back_off_across_restarts_and_stay_under_five_in_any_hour() {
 #[test]
 fn the_pool_stays_away_for_as_long_as_the_authority_asks() {
     let mut world = World::new(0, &[]);
-    world.setback = Some(Setback::RetryAfter(Duration::from_secs(2 * DAY)));
+    world.failure = Some(FailureKind::RetryAfter(Duration::from_secs(2 * DAY)));
     world.start("a b c p");
     world.run(5);
-    world.setback = None;
+    world.failure = None;
     world.start("a b c p");
     world.skip(47 * HOUR, HOUR);
     assert_eq!(world.placed.len(), 1);
@@ -167,10 +171,10 @@ fn the_pool_stays_away_for_as_long_as_the_authority_asks() {
 #[test]
 fn a_change_of_names_is_ordered_at_once_even_during_a_back_off() {
     let mut world = World::certified(0, &[]);
-    world.setback = Some(Setback::RetryAfter(Duration::from_secs(DAY)));
+    world.failure = Some(FailureKind::RetryAfter(Duration::from_secs(DAY)));
     world.start_with("a b c p", &["typo.example.net"]);
     world.run(10);
-    world.setback = None;
+    world.failure = None;
     world.start_with("a b c p", &["example.net"]);
     world.run(10);
     assert_eq!(
@@ -187,10 +191,10 @@ fn nodes_with_different_pool_files_neither_undo_each_other_nor_escape_the_back_o
     assert_eq!((world.signed, world.names()), (2, "*.example.org example.org one.test".into()));
 
     let mut world = World::new(0, &[]);
-    world.setback = Some(Setback::Counted);
+    world.failure = Some(FailureKind::Counted);
     world.start("a c p");
     let mut other = world::roster(&[]);
-    other.acme.values_mut().for_each(|terms| terms.email = Some("b@example.org".into()));
+    other.acme.values_mut().for_each(|spec| spec.email = Some("b@example.org".into()));
     world.pool.roster = other.into();
     world.start("b");
     world.run(300);
@@ -198,7 +202,7 @@ fn nodes_with_different_pool_files_neither_undo_each_other_nor_escape_the_back_o
 }
 
 #[test]
-fn a_name_left_out_is_tried_ever_more_rarely_and_costs_no_certificate_until_it_works() {
+fn a_rejected_name_is_tried_ever_more_rarely_and_costs_no_certificate_until_it_works() {
     let mut world = World::new(0, &["example.net"]);
     world.invalid_names.insert("example.net".into());
     world.start("a b c p");

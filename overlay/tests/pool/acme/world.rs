@@ -4,9 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::task::Poll;
 use std::time::Duration;
 
-use floodway_overlay::{
-    Bundle, Challenge, LeftOut, Order, Outcome, PrivateKey, Role, Roster, Setback, Terms, Time,
+use floodway_overlay::acme::{FailureKind, Order, OrderOutcome};
+use floodway_overlay::protocol::acme::{
+    CertificateBundle, CertificateSpec, Challenge, PrivateKey, RejectedNames,
 };
+use floodway_overlay::roster::{Role, Roster};
+use floodway_overlay::time::Time;
 
 use crate::driver::{Pool, id};
 use crate::{seconds, site};
@@ -27,7 +30,7 @@ pub(super) struct Placed {
 pub(super) struct World {
     pub(super) pool: Pool,
     /// How every order fails, if it does.
-    pub(super) setback: Option<Setback>,
+    pub(super) failure: Option<FailureKind>,
     /// A node that cannot reach the authority.
     pub(super) offline: Option<&'static str>,
     /// The names that the authority cannot validate.
@@ -47,11 +50,15 @@ pub(super) struct World {
 pub(super) fn roster(aliases: &[&str]) -> Roster {
     let nodes = [("a", Role::Dns), ("b", Role::Dns), ("c", Role::Dns), ("p", Role::Proxy)];
     let names = ["example.org", "*.example.org"].iter().chain(aliases).map(|&name| name.into());
-    let terms = Terms { directory: "https://ca.test".into(), email: None, names: names.collect() };
+    let spec = CertificateSpec {
+        directory: "https://ca.test".into(),
+        email: None,
+        names: names.collect(),
+    };
     Roster {
         nodes: nodes.map(|(node, role)| (id(node), [role].into())).into(),
         sites: [(site(), None)].into(),
-        acme: [(site(), terms)].into(),
+        acme: [(site(), spec)].into(),
         ..Roster::default()
     }
 }
@@ -60,10 +67,10 @@ impl World {
     pub(super) fn new(seed: u64, aliases: &[&str]) -> Self {
         let (invalid_names, clocks_ahead, placed, answers, open) = Default::default();
         let pool = Pool::new(seed, roster(aliases));
-        let (setback, offline, signed, skipped) = (None, None, 0, 0);
+        let (failure, offline, signed, skipped) = (None, None, 0, 0);
         Self {
             pool,
-            setback,
+            failure,
             offline,
             invalid_names,
             clocks_ahead,
@@ -104,7 +111,8 @@ impl World {
 
     /// Whether every running node has the same certificate, and no order is open.
     pub(super) fn is_certified(&self) -> bool {
-        let held: Vec<_> = self.pool.running().map(|node| node.certificate(&site())).collect();
+        let held: Vec<_> =
+            self.pool.running().map(|node| node.ledger().certificate(&site())).collect();
         held[0].is_some() && held.iter().all(|it| *it == held[0]) && self.open.is_empty()
     }
 
@@ -114,7 +122,7 @@ impl World {
     }
 
     pub(super) fn names(&self) -> String {
-        let issued = self.pool.member("p").certificate(&site()).expect("a certificate");
+        let issued = self.pool.member("p").ledger().certificate(&site()).expect("a certificate");
         Vec::from_iter(issued.names.iter().map(String::as_str)).join(" ")
     }
 
@@ -153,9 +161,9 @@ impl World {
     fn tick(&mut self) {
         self.pool.run(TICK);
         for name in Vec::from_iter(self.answers.keys().filter(|&name| name != "p").cloned()) {
-            let challenges = self.pool.call(&name, |member, now| member.challenges(now));
+            let challenges = self.pool.call(&name, |member, now| member.due_challenges(now));
             self.answers.insert(name.clone(), challenges.all.clone());
-            self.pool.call(&name, |member, _| member.handle_answering(challenges));
+            self.pool.call(&name, |member, _| member.handle_challenges_served(challenges));
             self.drive(&name);
         }
     }
@@ -178,32 +186,32 @@ impl World {
         };
         let outcome = match self.pool.call(name, |member, now| member.poll_posted(now)) {
             Poll::Pending => return drop(self.open.insert(name.into(), (order, challenges))),
-            Poll::Ready(Err(why)) => Outcome::Failed(why.to_string(), Setback::Harmless),
+            Poll::Ready(Err(why)) => OrderOutcome::Failed(why.to_string(), FailureKind::Harmless),
             Poll::Ready(Ok(())) => self.validate(name, &order, &challenges),
         };
         self.pool.call(name, |member, now| member.end_order(now, wall, order, outcome));
     }
 
-    fn validate(&mut self, by: &str, order: &Order, challenges: &[Challenge]) -> Outcome {
+    fn validate(&mut self, by: &str, order: &Order, challenges: &[Challenge]) -> OrderOutcome {
         for (node, answers) in self.answers.iter().filter(|&(node, _)| node != "p") {
             let is_live = self.pool.member(by).is_up(&id(node));
             assert!(!is_live || answers == challenges, "{node} does not answer {by}'s challenges");
         }
         self.placed.push(Placed { by: by.into(), at: self.wall(), order: order.clone() });
-        let offline = (self.offline == Some(by)).then_some(Setback::Harmless);
+        let offline = (self.offline == Some(by)).then_some(FailureKind::Harmless);
         let misses_one =
-            (!self.invalid_names.is_disjoint(&order.needed)).then_some(Setback::Counted);
-        if let Some(setback) = self.setback.or(offline).or(misses_one) {
-            return Outcome::Failed("no".into(), setback);
+            (!self.invalid_names.is_disjoint(&order.needed)).then_some(FailureKind::Counted);
+        if let Some(failure) = self.failure.or(offline).or(misses_one) {
+            return OrderOutcome::Failed("no".into(), failure);
         }
         let bad = order.terms.names.intersection(&self.invalid_names);
-        let left_out: LeftOut = bad.map(|name| (name.clone(), "no".into())).collect();
+        let rejected: RejectedNames = bad.map(|name| (name.clone(), "no".into())).collect();
         if order.held == Some(&order.terms.names - &self.invalid_names) {
-            return Outcome::Unchanged(left_out);
+            return OrderOutcome::Unchanged(rejected);
         }
         self.signed += 1;
         let (chain, key) = (format!("number {}", self.signed), PrivateKey(String::new()));
         let (not_before, not_after) = (self.wall(), self.wall() + LIFE);
-        Outcome::Issued(Bundle { chain, key, not_before, not_after }, left_out)
+        OrderOutcome::Issued(CertificateBundle { chain, key, not_before, not_after }, rejected)
     }
 }

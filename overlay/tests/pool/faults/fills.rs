@@ -5,8 +5,12 @@
 
 use std::collections::BTreeMap;
 
+use floodway_overlay::event::Event;
+use floodway_overlay::names::{NodeId, ObjectId};
+use floodway_overlay::protocol::search::SearchId;
+use floodway_overlay::roster::Role;
 use floodway_overlay::routing::fill::{Context, Outcome, PoolView, Route, Step, Upstream};
-use floodway_overlay::{Event, NodeId, ObjectId, Role, SearchId, Time};
+use floodway_overlay::time::Time;
 use rand::RngExt;
 
 use super::{Invariant, World, addressless_site};
@@ -49,7 +53,7 @@ fn with_context<T>(
 ) -> T {
     let (member, origin_limit) =
         (pool.member(me.as_str()), pool.roster.origin_limits[&addressless_site()]);
-    let next_hop = |above: &[NodeId]| member.next_hop(above);
+    let next_hop = |above: &[NodeId]| member.coordinates().next_hop(above);
     choose(&Context {
         pool: PoolView { me, proxies: member.proxies(), shield: None, origin_limit },
         next_hop: replicates_by_demand.then_some(&next_hop),
@@ -107,7 +111,7 @@ impl Fills {
         match &mut self.0.get_mut(key).expect("a fill").wait {
             Wait::Origin(until) if *until <= now => self.end(world, key),
             Wait::Pause(until) if *until <= now => self.take_next_step(world, key),
-            Wait::Node { node, .. } if pool.member(me.as_str()).is_silent(node) => {
+            Wait::Node { node, .. } if pool.member(me.as_str()).is_unresponsive(node) => {
                 self.take_next_step(world, key);
             }
             Wait::Node { node, step, request } if pool.are_linked(me, node) => match *request {

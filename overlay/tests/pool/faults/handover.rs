@@ -3,7 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use floodway_overlay::{Event, NodeId, Policy, Role, Task, TaskId, Time, Turn, Wanted};
+use floodway_overlay::event::{Event, TaskDecision, TaskId};
+use floodway_overlay::handover::Task;
+use floodway_overlay::names::{NodeId, ObjectRef};
+use floodway_overlay::roster::{HandoverPolicy, Role};
+use floodway_overlay::time::Time;
 use rand::RngExt;
 
 use super::{Invariant, World};
@@ -24,7 +28,7 @@ pub(super) struct Tasks {
 impl Tasks {
     fn arrive(&mut self, world: &mut World, node: NodeId, task: Task) {
         let may_move = matches!(task, Task::Movable { .. });
-        let id = world.pool.call(node.as_str(), |member, now| member.arrive(now, task));
+        let id = world.pool.call(node.as_str(), |member, now| member.queue_task(now, task));
         assert!(self.waiting.insert((node, id), may_move).is_none(), "two tasks are {id:?}");
     }
 }
@@ -36,7 +40,7 @@ impl Invariant for Tasks {
         for ((node, id), _) in Vec::from_iter(self.sending.extract_if(.., is_over)) {
             world.pool.call(node.as_str(), |member, now| {
                 member.set_sending(0);
-                member.finish(now, id);
+                member.finish_task(now, id);
             });
         }
         let has_come = |taker: &mut NodeId| world.pool.is_awake(taker);
@@ -45,7 +49,7 @@ impl Invariant for Tasks {
         }
         // Bursts make a proxy Heavy, but not for so long that DNS would leave it out.
         if let Some(node) = world.sometimes(1.0, Some(Role::Proxy)) {
-            let object = Wanted { url: "http://example.org/film".into(), coding: 0 };
+            let object = ObjectRef { url: "http://example.org/film".into(), coding: 0 };
             let takers = world.pool.roster.with(Role::Proxy).cloned().collect();
             let movable = Task::Movable { object, takers };
             for _ in 0..8 {
@@ -56,17 +60,17 @@ impl Invariant for Tasks {
     }
 
     fn handle_event(&mut self, world: &mut World, node: &NodeId, event: &Event) {
-        let Event::Task { id, turn } = event else { return };
-        let may_move = self.waiting.remove(&(node.clone(), *id)).expect("one turn to a task");
-        match turn {
-            Turn::Begin => {
+        let Event::Task { id, turn: decision } = event else { return };
+        let may_move = self.waiting.remove(&(node.clone(), *id)).expect("one decision for a task");
+        match decision {
+            TaskDecision::Begin => {
                 self.sending.insert((node.clone(), *id), world.pool.now() + SENDING_TIME);
             }
-            Turn::HandOver(taker) => {
+            TaskDecision::HandOver(taker) => {
                 assert!(may_move && taker != node, "{node} sent {id:?} to {taker}");
                 self.redirected.push(taker.clone());
             }
-            Turn::Refused => panic!("{node} refused {id:?}, with room to spare"),
+            TaskDecision::Refused => panic!("{node} refused {id:?}, with room to spare"),
         }
     }
 
@@ -77,16 +81,16 @@ impl Invariant for Tasks {
 
     fn check(&self, World { pool, .. }: &World, node: &NodeId) {
         let waiting = self.waiting.keys().filter(|(at, _)| at == node).count();
-        let is_queued = || pool.member(node.as_str()).queue(node) >= waiting;
+        let is_queued = || pool.member(node.as_str()).queue_length(node) >= waiting;
         assert!(waiting == 0 || is_queued(), "{node} has lost one of {waiting} tasks");
     }
 
     fn check_healed(&mut self, World { pool, .. }: &mut World) {
-        assert!(self.waiting.is_empty(), "these never had a turn: {:?}", self.waiting);
+        assert!(self.waiting.is_empty(), "these never got a decision: {:?}", self.waiting);
         // Under `receiver` an idle proxy always asks for tasks, and each request promises room.
-        if pool.roster.handover.policy != Policy::Receiver {
+        if pool.roster.handover.policy != HandoverPolicy::Receiver {
             for node in pool.roster.with(Role::Proxy) {
-                let promised = pool.member(node.as_str()).queue(node);
+                let promised = pool.member(node.as_str()).queue_length(node);
                 assert_eq!(promised, 0, "a promise of {node} outlived its time");
             }
         }

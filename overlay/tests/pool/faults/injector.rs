@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, Time};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::time::Time;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 

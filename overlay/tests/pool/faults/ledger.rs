@@ -1,6 +1,6 @@
 //! After healing, all nodes agree on states and pins, and any of them can change those.
 
-use floodway_overlay::{Pin, Reason, SiteState};
+use floodway_overlay::protocol::divert::{DivertReason, Pin, SiteState};
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::{Invariant, World};
@@ -14,7 +14,7 @@ impl Invariant for Records {
         if let Some(node) = world.sometimes(1.0, None) {
             let pins = [Pin::Auto, Pin::Auto, Pin::Direct, Pin::Diverted];
             let pin = *pins.choose(&mut world.rng).expect("a pin");
-            world.pool.call(node.as_str(), |member, now| member.pin(now, site(), pin));
+            world.pool.call(node.as_str(), |member, now| member.set_pin(now, site(), pin));
         }
     }
 
@@ -23,12 +23,12 @@ impl Invariant for Records {
         assert!(pool.running().all(|member| member.records() == agreed), "the ledgers differ");
 
         // The crowd is long gone, so no fault may have left the site diverted.
-        let pinned = SiteState::Diverted(Reason::PINNED);
+        let pinned = SiteState::Diverted(DivertReason::PINNED);
         for (pin, state) in [(Pin::Auto, SiteState::Direct), (Pin::Diverted, pinned)] {
             let node = pool.awake().choose(rng).expect("a running node");
-            pool.call(node.as_str(), |member, now| member.pin(now, site(), pin));
+            pool.call(node.as_str(), |member, now| member.set_pin(now, site(), pin));
             pool.run(seconds(0.1));
-            pool.running().for_each(|member| assert_eq!(member.state(&site()), state));
+            pool.running().for_each(|member| assert_eq!(member.site_state(&site()), state));
         }
     }
 }

@@ -16,7 +16,9 @@ mod steering;
 use std::ops::Range;
 use std::time::Duration;
 
-use floodway_overlay::{Balance, Event, NodeId, Policy, Role, Roster, SiteName};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::{HandoverPolicy, HandoverSettings, Role, Roster};
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -183,7 +185,12 @@ fn roster(rng: &mut ChaCha8Rng) -> Roster {
     let mut roster = crate::roster(rng.random_range(2..=6));
     roster.nodes.insert(id("p0"), [Role::Proxy, Role::Dns].into());
     roster.sites.insert(addressless_site(), None);
-    let policies = [Policy::Random, Policy::Sender, Policy::Receiver, Policy::Adaptive];
+    let policies = [
+        HandoverPolicy::Random,
+        HandoverPolicy::Sender,
+        HandoverPolicy::Receiver,
+        HandoverPolicy::Adaptive,
+    ];
     let policy = *policies.choose(rng).expect("a policy");
     if let Some(Some(monitoring)) = roster.sites.get_mut(&site()) {
         monitoring.release.after = seconds(1.0);
@@ -193,7 +200,7 @@ fn roster(rng: &mut ChaCha8Rng) -> Roster {
         addressless: [addressless_site()].into(),
         origin_limits: [(site(), 8), (addressless_site(), rng.random_range(1..=12))].into(),
         slots: roster.with(Role::Proxy).map(|node| (node.clone(), 1)).collect(),
-        handover: Balance { policy, ..Balance::default() },
+        handover: HandoverSettings { policy, ..Balance::default() },
         ..roster
     }
 }

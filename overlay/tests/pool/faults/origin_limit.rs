@@ -4,7 +4,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, PLACES_LIFE, Role, Time};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::origin_limit::PERMIT_LIFETIME;
+use floodway_overlay::roster::Role;
+use floodway_overlay::time::Time;
 
 use super::injector::Severity;
 use super::{Invariant, World, addressless_site};
@@ -39,12 +42,12 @@ impl Invariant for Origin {
             }
             let gate = self.0.entry(node.clone()).or_default();
             gate.requests.retain(|&end| end > now);
-            while gate.requests.len() < gate.permits && now - gate.updated < PLACES_LIFE {
+            while gate.requests.len() < gate.permits && now - gate.updated < PERMIT_LIFETIME {
                 gate.requests.push(now + world.random_duration(20..1500));
             }
             if now - gate.updated >= READING_PERIOD {
                 world.pool.call(node.as_str(), |member, now| {
-                    member.hand_out_places(now, |of, permits| {
+                    member.grant_origin_permits(now, |of, permits| {
                         if *of != site {
                             return 0;
                         }

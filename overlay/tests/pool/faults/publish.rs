@@ -2,9 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use floodway_overlay::{
-    Change, ContentHash, Event, Manner, NodeId, Role, SiteName, SwitchId, Target, Time,
-};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::event::Event;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::publish::{ContentChange, ReleaseMode, SwitchId};
+use floodway_overlay::protocol::purge::PurgeTarget;
+use floodway_overlay::roster::Role;
+use floodway_overlay::time::Time;
 use rand::RngExt;
 
 use super::{Invariant, World, addressless_site};
@@ -15,7 +19,7 @@ use crate::site;
 #[derive(Default)]
 pub(super) struct Switches {
     stores: BlobStores,
-    begun: BTreeMap<SwitchId, (Time, Change)>,
+    begun: BTreeMap<SwitchId, (Time, ContentChange)>,
     open: BTreeSet<(NodeId, SwitchId)>,
     abandoned: BTreeSet<SwitchId>,
     /// For the site that is never rolled back: the releases that each node has served since it started.
@@ -25,8 +29,8 @@ pub(super) struct Switches {
 }
 
 impl Switches {
-    fn begin(&mut self, pool: &mut Pool, leader: &NodeId, change: Change) {
-        let id = pool.call(leader.as_str(), |member, now| member.switch(now, change.clone()));
+    fn begin(&mut self, pool: &mut Pool, leader: &NodeId, change: ContentChange) {
+        let id = pool.call(leader.as_str(), |member, now| member.begin_switch(now, change.clone()));
         self.begun.insert(id, (pool.now(), change));
         self.open.insert((leader.clone(), id));
     }
@@ -34,7 +38,11 @@ impl Switches {
     fn publish(&mut self, pool: &mut Pool, leader: &NodeId, site: SiteName) {
         let release = ContentHash::of(&self.begun.len().to_le_bytes());
         self.stores.stored.insert((leader.clone(), release));
-        self.begin(pool, leader, Change::Release { site, release, manner: Manner::Usual });
+        self.begin(
+            pool,
+            leader,
+            ContentChange::Release { site, release, manner: ReleaseMode::Usual },
+        );
     }
 
     /// If every node that had a release loses its disk, the operator has to publish again.
@@ -43,7 +51,8 @@ impl Switches {
             return;
         };
         for site in [site(), addressless_site()] {
-            let current = pool.member(leader.as_str()).releases(&site).map(|it| it.current);
+            let current =
+                pool.member(leader.as_str()).ledger().releases(&site).map(|it| it.current);
             if current.is_some_and(|it| self.stores.stored.iter().all(|(_, other)| *other != it)) {
                 self.publish(pool, &leader, site);
             }
@@ -80,18 +89,18 @@ impl Invariant for Switches {
         for _ in 0..count {
             let Some(leader) = world.any_awake(Some(Role::Proxy)) else { return };
             let (World { pool, rng, .. }, site) = (&mut *world, site());
-            let releases = pool.member(leader.as_str()).releases(&site);
+            let releases = pool.member(leader.as_str()).ledger().releases(&site);
             match (rng.random_range(0..6), releases.and_then(|it| it.earlier.first().copied())) {
                 (0, Some(release)) => {
                     self.begin(
                         pool,
                         &leader,
-                        Change::Release { site, release, manner: Manner::Rollback },
+                        ContentChange::Release { site, release, manner: ReleaseMode::Rollback },
                     );
                 }
                 (1, _) => {
                     let urls = vec![format!("http://{site}/news")];
-                    self.begin(pool, &leader, Change::Refresh([(site, urls)].into()));
+                    self.begin(pool, &leader, ContentChange::Refresh([(site, urls)].into()));
                 }
                 (0 | 2, _) => self.publish(pool, &leader, site),
                 _ => self.publish(pool, &leader, addressless_site()),
@@ -101,7 +110,7 @@ impl Invariant for Switches {
 
     fn handle_event(&mut self, World { pool, .. }: &mut World, node: &NodeId, event: &Event) {
         match event {
-            Event::Cue(cue) => self.stores.handle_event(node, cue),
+            Event::Cue(action) => self.stores.handle_event(node, action),
             Event::SwitchEnded { id, ending } => {
                 assert!(self.open.remove(&(node.clone(), *id)), "a switch has ended twice");
                 let Ok(switched) = ending else {
@@ -133,19 +142,19 @@ impl Invariant for Switches {
         for ((id, node), moment) in &self.stores.moments {
             assert!(!self.abandoned.contains(id), "{node} has made a switch that was abandoned");
             let (began, change) = &self.begun[id];
-            if matches!(change, Change::Refresh(_)) && pool[node].started < *moment {
+            if matches!(change, ContentChange::Refresh(_)) && pool[node].started < *moment {
                 for proxy in pool.roster.with(Role::Proxy) {
                     let host = &pool[proxy];
                     let mut targets = host.purged.iter().flat_map(|purge| &purge.targets);
                     let is_new = targets
-                        .any(|it| matches!(it, Target::Refreshed { by, .. } if by == id))
+                        .any(|it| matches!(it, PurgeTarget::Refreshed { by, .. } if by == id))
                         || host.emptied.max(Some(host.started)) >= Some(*began);
                     assert!(is_new, "{proxy} keeps the copy that {node} has refreshed");
                 }
             }
         }
         for site in [site(), addressless_site()] {
-            let current = pool.member("home").releases(&site).map(|it| it.current);
+            let current = pool.member("home").ledger().releases(&site).map(|it| it.current);
             for node in pool.roster.nodes.keys().filter(|it| pool.roster.serves(it, &site)) {
                 assert_eq!(
                     self.stores.served(node, &site, pool.now()),

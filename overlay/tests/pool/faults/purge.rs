@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use floodway_overlay::{Event, NodeId, Purge, Target, Time};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::NodeId;
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
+use floodway_overlay::time::Time;
 
 use super::{Invariant, World};
 use crate::driver::Pool;
@@ -27,7 +30,7 @@ fn is_obeyed(pool: &Pool, node: &NodeId, (began, purge): &(Time, Purge)) -> bool
 impl Invariant for Purges {
     fn tick(&mut self, world: &mut World) {
         if let Some(node) = world.sometimes(2.0, None) {
-            let targets = vec![Target::Path(format!("/{}", self.begun.len()))];
+            let targets = vec![PurgeTarget::Path(format!("/{}", self.begun.len()))];
             let purge = Purge { site: site(), targets };
             let stamp =
                 world.pool.call(node.as_str(), |member, now| member.purge(now, purge.clone()));

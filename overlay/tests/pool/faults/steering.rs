@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use floodway_overlay::{Answer, Event, NodeId, Role, SiteName};
+use floodway_overlay::event::{DnsAnswer, Event};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::Role;
 
 use super::{Invariant, World};
 use crate::driver::Pool;
@@ -12,11 +14,11 @@ use crate::driver::Pool;
 const FIRST_ANSWER_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Answers(BTreeMap<NodeId, BTreeMap<SiteName, Answer>>);
+pub(super) struct Answers(BTreeMap<NodeId, BTreeMap<SiteName, DnsAnswer>>);
 
 impl Answers {
-    fn of(&self, node: &NodeId, site: &SiteName) -> &Answer {
-        self.0.get(node).and_then(|answers| answers.get(site)).unwrap_or(&Answer::Direct)
+    fn of(&self, node: &NodeId, site: &SiteName) -> &DnsAnswer {
+        self.0.get(node).and_then(|answers| answers.get(site)).unwrap_or(&DnsAnswer::Direct)
     }
 }
 
@@ -37,19 +39,19 @@ impl Invariant for Answers {
         }
         for site in pool.roster.sites.keys() {
             let is_empty = match self.of(node, site) {
-                Answer::Direct => pool.roster.addressless.contains(site),
-                Answer::Proxies(proxies) => proxies.is_empty(),
+                DnsAnswer::Direct => pool.roster.addressless.contains(site),
+                DnsAnswer::Proxies(proxies) => proxies.is_empty(),
             };
             assert!(!is_empty, "{node} has no address for {site}");
         }
     }
 
     fn check_healed(&mut self, World { pool, .. }: &mut World) {
-        let everyone = Answer::Proxies(pool.roster.with(Role::Proxy).cloned().collect());
+        let everyone = DnsAnswer::Proxies(pool.roster.with(Role::Proxy).cloned().collect());
         for node in pool.roster.with(Role::Dns) {
             for site in pool.roster.sites.keys() {
-                let is_diverted = pool.member(node.as_str()).state(site).is_diverted();
-                let expected = if is_diverted { &everyone } else { &Answer::Direct };
+                let is_diverted = pool.member(node.as_str()).site_state(site).is_diverted();
+                let expected = if is_diverted { &everyone } else { &DnsAnswer::Direct };
                 assert_eq!(self.of(node, site), expected, "{node} on {site}");
             }
         }
