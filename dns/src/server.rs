@@ -1,4 +1,4 @@
-//! What the UDP and TCP loops share: the catalog, cookies, the rate limit and the counts.
+//! What the UDP and TCP loops share: the catalog, cookie secrets, the rate limiter and metrics.
 
 use std::hash::RandomState;
 use std::net::IpAddr;
@@ -23,7 +23,7 @@ use crate::answer::{rate_limit, server_cookie};
 use crate::wire::cookie::Cookie;
 use crate::zone::catalog::Catalog;
 
-/// Every code that a reply can have, spelt as `dig` does.
+/// Every response code that this server sends, with the name that `dig` shows for it.
 const CODES: [(ResponseCode, &str); 9] = [
     (ResponseCode::NoError, "NOERROR"),
     (ResponseCode::NXDomain, "NXDOMAIN"),
@@ -36,7 +36,7 @@ const CODES: [(ResponseCode, &str); 9] = [
     (ResponseCode::BADCOOKIE, "BADCOOKIE"),
 ];
 
-/// Limiting causes at most one warning in this many seconds.
+/// Rate limiting logs at most one warning in this many seconds.
 const WARNING_INTERVAL: u64 = 600;
 
 /// Answers from one catalog at a time, on any number of sockets. Cheap to clone.
@@ -49,7 +49,7 @@ struct Shared {
     cookie_secrets: ArcSwap<CookieSecrets>,
     limiter: RateLimiter,
     started: Instant,
-    /// In seconds from `started`.
+    /// When the next warning may be logged, in seconds from `started`.
     next_warning: AtomicU64,
     replies: [(ResponseCode, IntCounter); CODES.len()],
     truncated: IntCounter,
@@ -88,17 +88,17 @@ impl Server {
         self.0.catalog.store(catalog);
     }
 
-    /// Answers these, and no earlier ones, from the next query on.
+    /// Replaces the ACME challenges, from the next query on.
     pub fn set_challenges(&self, challenges: &[Challenge]) {
         self.0.challenges.store(Arc::new(Challenges::new(challenges)));
     }
 
-    /// Until this is called, its cookies hold on no other server.
+    /// Until this is called, the secret is random, so no other server accepts this one's cookies.
     pub fn set_cookie_secrets(&self, secrets: CookieSecrets) {
         self.0.cookie_secrets.store(Arc::new(secrets));
     }
 
-    /// Like UDP replies to one network in a second, or `None` for no limit.
+    /// Sets how many similar UDP replies one network gets in a second. `None` is no limit.
     pub fn set_rate_limit(&self, rate: Option<NonZeroU32>) {
         self.0.limiter.set_rate(rate);
     }
@@ -115,7 +115,7 @@ impl Server {
         Some(bytes)
     }
 
-    /// Leaves the reply in `out`, or nothing if there is to be none.
+    /// Writes the reply into `out`, which is left empty if no reply is to be sent.
     pub(crate) fn reply_over_udp(
         &self,
         packet: &[u8],
@@ -171,7 +171,7 @@ impl Server {
         Some(cookie)
     }
 
-    /// Counts a UDP reply, and holds it to the rate limit unless its client has proved its address.
+    /// Counts a UDP reply, and applies the rate limit unless the client sent a valid cookie.
     fn count_and_limit(
         &self,
         code: ResponseCode,

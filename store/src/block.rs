@@ -1,14 +1,14 @@
 //! A block as it is stored and sent: its shard's number, its bytes, and a hash.
 //!
-//! The hash also covers which put and which stripe the block is of. So one that has rotted fails it,
-//! and so does a sound one in the wrong place.
+//! The hash also covers the write's id and the stripe's number. So it detects a damaged block, and
+//! also an intact block that belongs somewhere else.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::write_id::WriteId;
 
-/// The bytes in each block but a shard's last.
+/// The number of bytes in each block, except the last block of a shard.
 pub(crate) const BLOCK_SIZE: usize = 256 << 10;
 const HASH_LENGTH: usize = blake3::OUT_LEN;
 
@@ -24,7 +24,8 @@ impl Block {
         Self(stored.into())
     }
 
-    /// Its shard's number and its bytes, if it is sound and is of that put and stripe.
+    /// Returns the shard's number and the bytes, if the block is intact and of this write and
+    /// stripe.
     pub(crate) fn open(&self, id: WriteId, stripe: u64) -> Option<(u8, Bytes)> {
         let (hashed, stated) = self.0.split_last_chunk::<HASH_LENGTH>()?;
         let (&shard, bytes) = hashed.split_first()?;
@@ -35,7 +36,7 @@ impl Block {
         1 + bytes + HASH_LENGTH
     }
 
-    /// Where a stripe's block is in a shard's file.
+    /// Returns the offset of a stripe's block in a shard's file.
     pub(crate) fn offset(stripe: u64) -> u64 {
         stripe.saturating_mul(Self::stored_length(BLOCK_SIZE) as u64)
     }

@@ -7,19 +7,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::block::{BLOCK_SIZE, Block};
 
-/// The codec promises the same parity in all its versions only for blocks of a multiple of this.
+/// Blocks are padded to a multiple of this. Only then does the codec promise the same parity in all
+/// its versions.
 const BLOCK_ALIGNMENT: usize = 64;
 
-/// Any `data` of `data + parity` shards make the value. The first `data` hold it as it is.
+/// The numbers of data and parity shards. Any `data` shards are enough to read the value, and the
+/// first `data` hold its bytes unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "(u8, u8)")]
 pub struct Coding(u8, u8);
 
 impl Coding {
-    /// Of either kind of shard.
+    /// The most data shards, and also the most parity shards.
     pub const MAX: u8 = 32;
 
-    /// `None` unless both are from 1 to [`Self::MAX`].
+    /// Returns `None` unless both numbers are from 1 to [`Self::MAX`].
     pub fn new(data: u8, parity: u8) -> Option<Self> {
         [data, parity].iter().all(|n| (1..=Self::MAX).contains(n)).then_some(Self(data, parity))
     }
@@ -36,27 +38,28 @@ impl Coding {
         self.data() + self.parity()
     }
 
-    /// The homes that a put needs: a shard to spare, and as many as a delete.
+    /// Returns how many homes a put needs: enough for one spare shard, and no fewer than a delete.
     pub fn put_quorum(self) -> usize {
         self.delete_quorum().max(self.data() + 1)
     }
 
-    /// So many homes include one of any `data` that a reader asks.
+    /// Returns how many homes a delete needs, so that any `data` homes include one of them.
     pub(crate) fn delete_quorum(self) -> usize {
         self.parity() + 1
     }
 
-    /// The bytes of a value in each stripe but the last.
+    /// Returns how many bytes of a value are in each stripe except the last.
     pub(crate) fn stripe_length(self) -> usize {
         self.data() * BLOCK_SIZE
     }
 
-    /// An empty value has one too, so that its shards are like any others.
+    /// Returns the number of stripes. An empty value has one, so that its shards are like any
+    /// others.
     pub(crate) fn stripes(self, length: u64) -> u64 {
         length.div_ceil(self.stripe_length() as u64).max(1)
     }
 
-    /// Of each shard's file.
+    /// Returns the length of each shard's file, for a value of this length.
     pub(crate) fn shard_length(self, length: u64) -> u64 {
         let whole = self.stripes(length) - 1;
         let rest = (length - whole * self.stripe_length() as u64) as usize;
@@ -67,7 +70,7 @@ impl Coding {
         stripe.div_ceil(self.data()).max(1).next_multiple_of(BLOCK_ALIGNMENT)
     }
 
-    /// One block for each shard, in their order.
+    /// Returns one block for each shard, in the order of the shards.
     pub(crate) fn encode(self, mut stripe: Vec<u8>) -> Vec<Bytes> {
         let length = self.block_length(stripe.len());
         stripe.resize(length * self.data(), 0);
@@ -78,7 +81,7 @@ impl Coding {
         data.chain(parity.into_iter().map(Bytes::from)).collect()
     }
 
-    /// The stripe with its padding. `None` if the blocks are too few, or do not go together.
+    /// Returns the stripe with its padding. `None` if the blocks are too few, or do not match.
     pub(crate) fn decode(self, blocks: &BTreeMap<u8, Bytes>) -> Option<Vec<u8>> {
         let data = blocks.range(..self.0).map(|(&shard, block)| (usize::from(shard), block));
         let parity = blocks.range(self.0..).map(|(&shard, it)| (usize::from(shard - self.0), it));

@@ -1,4 +1,4 @@
-//! What the store knows of a key: its latest version, and what that is.
+//! The metadata of a key: its latest version, and what that version holds.
 //!
 //! These types are both sent and stored, so changing one takes a new format.
 
@@ -16,7 +16,8 @@ const CHECKSUM_LENGTH: usize = 8;
 /// Of two entries for one key, the greater version wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Version {
-    /// Milliseconds since 1970, or one more than the writer had seen if that is greater.
+    /// Milliseconds since 1970, or one more than the latest version that the writer saw, if
+    /// greater.
     timestamp: u64,
     pub(crate) id: WriteId,
 }
@@ -25,7 +26,8 @@ pub struct Version {
 pub(crate) struct Entry {
     pub key: Key,
     pub version: Version,
-    /// `None` once it is deleted. The entry stays, to outrank a node that returns with the value.
+    /// `None` for a tombstone. A deleted key keeps its entry, so that a node that returns with the
+    /// old value cannot bring it back.
     pub value: Option<ValueMeta>,
 }
 
@@ -35,21 +37,23 @@ pub(crate) struct ValueMeta {
     pub coding: Coding,
 }
 
-/// What one node has of a key.
+/// An entry as one node has it, with the shard that the node holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct StoredEntry {
     pub entry: Entry,
-    /// The number of its shard, unless that is missing or known to be damaged.
+    /// The number of the node's shard. `None` if the shard is missing or known to be damaged.
     pub shard: Option<u8>,
 }
 
 impl Version {
-    /// For a write that begins at `wall`, counted from 1970. `random` must be new each time.
+    /// Makes the version of a write that begins at `wall`, counted from 1970. `random` must be new
+    /// each time.
     pub fn new(wall: Duration, random: u128) -> Self {
         Self { timestamp: wall.as_millis() as u64, id: WriteId(random) }
     }
 
-    /// So that a writer whose clock is behind still replaces what it has seen.
+    /// Raises this version above `seen`, so that a writer whose clock is behind still replaces
+    /// that.
     pub(crate) fn after(self, seen: Option<&Entry>) -> Self {
         let earliest = seen.map_or(0, |seen| seen.version.timestamp.saturating_add(1));
         Self { timestamp: self.timestamp.max(earliest), ..self }
@@ -61,12 +65,12 @@ impl Version {
 }
 
 impl Entry {
-    /// How many shards it has.
+    /// Returns how many shards the value has. A tombstone has none.
     pub(crate) fn shard_count(&self) -> usize {
         self.value.map_or(0, |value| value.coding.shards())
     }
 
-    /// With a checksum, since the index does not look for rot as it reads.
+    /// Encodes the entry with a checksum, since the index does not detect damage when it reads.
     pub(crate) fn to_record(&self) -> Vec<u8> {
         let mut record = postcard::to_stdvec(self).expect("an entry is plain data");
         record.extend_from_slice(&blake3::hash(&record).as_bytes()[..CHECKSUM_LENGTH]);

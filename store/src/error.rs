@@ -5,7 +5,7 @@ use std::{fmt, io};
 
 use floodway_overlay::NodeId;
 
-/// More than these would bury the message.
+/// The most nodes that are listed, so that the list does not hide the message.
 const MAX_SHOWN: usize = 12;
 
 #[derive(Debug, thiserror::Error)]

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 const MAX_LENGTH: usize = 1024;
 
-/// Text that is safe on a terminal. It never becomes a file's name, so a slash means nothing.
+/// One line of text, safe to show on a terminal. It is never a file's name, so a slash means
+/// nothing.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Key(Arc<str>);

@@ -14,12 +14,12 @@ pub struct Layout {
     coding: Coding,
     nodes: Vec<NodeId>,
     regions: BTreeMap<NodeId, Region>,
-    /// Tells whether another machine has the same.
+    /// A hash of the layout, to tell whether another machine has the same one.
     pub(crate) digest: ContentHash,
 }
 
 impl Layout {
-    /// `None` if there are fewer nodes than shards.
+    /// Returns `None` if there are fewer nodes than shards.
     pub fn new(coding: Coding, regions: BTreeMap<NodeId, Region>) -> Option<Self> {
         let described = postcard::to_stdvec(&(coding, &regions)).expect("names are plain data");
         let (nodes, digest) =
@@ -39,10 +39,12 @@ impl Layout {
         self.regions.get(node)
     }
 
-    /// All nodes, of which a value's homes are the first, as many as it has shards.
+    /// Returns all nodes in the key's order of preference. The first are its homes, one for each
+    /// shard.
     ///
-    /// The regions take turns, and each gives its nodes by rendezvous hashing. So shards are spread
-    /// evenly however many there are, and a node that comes or goes moves one shard of a value.
+    /// The regions take turns, and each supplies its nodes by rendezvous hashing. So shards are
+    /// spread evenly however many there are, and adding or removing a node moves one shard of a
+    /// value.
     pub(crate) fn preference_list(&self, key: &Key) -> Vec<NodeId> {
         let mut taken = BTreeMap::new();
         let round = |node: NodeId| {
@@ -55,12 +57,13 @@ impl Layout {
         rounds.into_iter().map(|(_, node)| node).collect()
     }
 
-    /// How many of that order keep this entry. A value from before a change of coding may have more.
+    /// Returns how many nodes of the preference list keep this entry. A value from before a change
+    /// of coding may need more than new values do.
     pub(crate) fn home_count(&self, entry: &Entry) -> usize {
         entry.shard_count().max(self.coding.shards()).min(self.nodes.len())
     }
 
-    /// For each region, the most shards of any one value that it holds.
+    /// Returns, for each region, the most shards of any one value that it holds.
     pub fn max_shards_by_region(&self) -> BTreeMap<&Region, usize> {
         let mut sizes = BTreeMap::<_, usize>::new();
         self.regions.values().for_each(|region| *sizes.entry(region).or_default() += 1);

@@ -1,4 +1,4 @@
-//! What is asked of a store node. Each request has one reply, and does no harm if it comes twice.
+//! The requests to a store node. Each has one reply, and is safe to repeat.
 
 use std::io;
 use std::time::Duration;
@@ -13,12 +13,13 @@ use crate::entry::{Entry, StoredEntry};
 use crate::key::Key;
 use crate::write_id::WriteId;
 
-/// Holdings in one reply, which keeps that under 300 KiB.
+/// The most entries in one reply, which keeps a reply under 300 KiB.
 pub(crate) const PAGE_SIZE: usize = 256;
 
-/// The way to the store nodes.
+/// Carries requests to the store nodes.
 pub trait Transport: Send + Sync + 'static {
-    /// Gives what that node's [`LocalStore::answer`](crate::Shelf::answer) does. The caller keeps time.
+    /// Returns what [`LocalStore::handle`](crate::local::LocalStore::handle) returns on that node.
+    /// The caller applies the time-out.
     fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>>;
 
     /// A node that is thought to be down is still asked, but last.
@@ -27,32 +28,32 @@ pub trait Transport: Send + Sync + 'static {
     }
 }
 
-/// It travels behind the digest of the asker's layout, and its [`Reply`] behind whether the node has
-/// the same. Variants are only ever added, and at the end.
+/// On the wire, a request follows the digest of the sender's layout. Its [`Reply`] follows a flag
+/// that says whether the node has the same layout. Add variants only at the end.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
-    /// Gives a [`LookupReply`].
+    /// The reply is a [`LookupReply`].
     Lookup {
         key: Key,
     },
-    /// Gives a [`ReadReply`].
+    /// The reply is a [`ReadReply`].
     Read {
         id: WriteId,
         stripe: u64,
     },
-    /// Says that a shard is still wanted, and gives whether it is retired.
+    /// Says that a shard is still being read. The reply says whether it is retired.
     Renew {
         id: WriteId,
     },
-    /// Gives a page of [`StoredEntry`]s, in the order of their keys.
+    /// The reply is a page of [`StoredEntry`] values, in the order of their keys.
     List {
         from: String,
     },
-    /// Gives [`ChangesReply`].
+    /// The reply is a [`ChangesReply`].
     Changes {
         since: Option<JournalCursor>,
     },
-    /// Opens a draft of a shard.
+    /// Creates a staged shard, which cannot be read yet.
     Begin {
         id: WriteId,
     },
@@ -61,29 +62,30 @@ pub(crate) enum Request {
         stripe: u64,
         block: Block,
     },
-    /// Syncs a draft, which can be read from then on.
+    /// Syncs a staged shard to disk. It can be read from then on.
     Seal {
         id: WriteId,
         length: u64,
     },
-    /// Removes a shard that no node will be told to commit.
+    /// Removes the shard of a put that will not be committed.
     Discard {
         id: WriteId,
     },
-    /// Gives whether the node already had a later version.
+    /// Stores an entry. The reply says whether the node already had a later version.
     Commit {
         entry: Entry,
     },
 }
 
-/// A refusal is a sentence about the node.
+/// An error is a sentence about the node, to be shown after its name.
 pub(crate) type Reply<T> = Result<T, String>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LookupReply {
     pub stored: Option<StoredEntry>,
-    /// It has the asker's layout, and has taken over all the entries that this gave it. A node that
-    /// is new, or has a new disk, knows nothing of a key and must not vouch for that.
+    /// Whether the node has the sender's layout, and has fetched all the entries that this layout
+    /// gives it. If not, as on a new node or disk, a missing entry does not prove that the key is
+    /// absent.
     pub is_caught_up: bool,
 }
 
@@ -94,7 +96,7 @@ pub(crate) enum ReadReply {
     Damaged,
 }
 
-/// A place in one node's journal.
+/// A position in one node's journal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct JournalCursor {
     pub run: u64,
@@ -103,16 +105,16 @@ pub(crate) struct JournalCursor {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ChangesReply {
-    /// `None` if the journal does not reach back that far, so that the asker must list it all.
+    /// `None` if the journal does not reach back that far. The sender must then list all entries.
     pub stored_entries: Option<Vec<StoredEntry>>,
-    /// What to ask with next.
+    /// The cursor for the next request.
     pub cursor: JournalCursor,
 }
 
 impl Request {
     pub(crate) fn timeout(&self) -> Duration {
         match self {
-            // Several blocks may share a thin line.
+            // Several blocks may share a slow link.
             Self::Read { .. } | Self::Write { .. } => Duration::from_mins(2),
             Self::Seal { .. } => Duration::from_mins(5),
             _ => Duration::from_secs(20),
@@ -120,12 +122,12 @@ impl Request {
     }
 }
 
-/// Where a listing goes on after `key`: nothing sorts between the two.
+/// Returns the first string that sorts after `key`, from which a listing continues.
 pub(crate) fn successor(key: &str) -> String {
     format!("{key}\0")
 }
 
-/// Where the page after this one begins, unless it is the last.
+/// Returns where the next page begins, or `None` if this page is the last.
 pub(crate) fn next_page(page: &[StoredEntry]) -> Option<String> {
     page.get(PAGE_SIZE - 1).map(|last| successor(last.entry.key.as_str()))
 }

@@ -1,10 +1,10 @@
-//! The random name of one put or delete. It is both sent and stored.
+//! The id of a write. It is both sent and stored, so changing it takes a new format.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// One put or delete among all. A put's shards are named by it, so no two puts' can mix.
+/// Identifies one put or delete. A put's shards are named by it, so those of two puts cannot mix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct WriteId(pub(crate) u128);
 

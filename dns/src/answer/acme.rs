@@ -1,6 +1,6 @@
-//! The TXT records that prove the pool's names to a certificate authority (RFC 8555 section 8.4).
+//! The TXT records of ACME's DNS challenge (RFC 8555 section 8.4).
 //!
-//! They lie over the zones for the seconds that an order takes, and outlast a change of catalog.
+//! They are kept apart from the zones and override them, so they survive a change of catalog.
 
 use std::collections::HashMap;
 
@@ -10,7 +10,7 @@ use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use crate::zone::records::Zone;
 
-/// The next order has other values, and may follow at once.
+/// Resolvers must not cache the values: the next order has others, and may follow at once.
 pub(crate) const TTL: u32 = 0;
 
 #[derive(Default)]
@@ -21,7 +21,7 @@ impl Challenges {
         let mut by_name = HashMap::<_, Vec<_>>::new();
         for Challenge { name, value } in challenges {
             let labels = ["_acme-challenge"].into_iter().chain(name.as_str().split('.'));
-            // A name with no room for the label cannot be asked for either.
+            // A name that is too long for the extra label cannot be queried either.
             if let Ok(name) = Name::from_labels(labels.map(str::as_bytes))
                 && let Ok(text) = TXT::try_from(value.clone())
             {
@@ -36,7 +36,7 @@ impl Challenges {
     }
 }
 
-/// The values, and beside them any that a zone file has there for some other client.
+/// Returns TXT records for `values`, and those that a zone file has for another ACME client.
 pub(crate) fn records(zone: &Zone, name: &Name, values: &[RData]) -> Vec<Record> {
     let filed = zone.get(name).into_iter().flat_map(|owner| owner.rrset(RecordType::TXT));
     let all = values.iter().chain(filed.map(|record| &record.data));

@@ -1,7 +1,7 @@
-//! Replies that a UDP thread has encoded before, to be patched and sent again.
+//! Encoded replies that a UDP thread keeps, to patch and send again.
 //!
-//! A crowd asks the same few questions over and over. `respond` answers the first of each, and the
-//! rest get its bytes, with their own ID and letter case and with the proxies whose turn it is.
+//! A crowd repeats the same few questions. `reply` answers the first query of each kind. Later ones
+//! get the same bytes, patched with their own ID, letter case and rotation of the proxies.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -20,8 +20,8 @@ use crate::wire::length_prefixed;
 use crate::zone::catalog::Catalog;
 use crate::zone::dynamic::Rotation;
 
-/// The bytes of replies and keys in one memo: room for about 2,000. A full memo is emptied, which
-/// costs each question of a crowd one more trip through `respond`, and needs no bookkeeping.
+/// The most bytes of replies and keys in one cache, which is about 2,000 replies. A full cache is
+/// emptied. That needs no bookkeeping, and costs only one more full answer for each question.
 pub(crate) const CAPACITY: usize = 512 << 10;
 
 /// Each thread has its own, so that a query takes no lock.
@@ -29,9 +29,9 @@ pub(crate) const CAPACITY: usize = 512 << 10;
 pub(crate) struct PacketCache {
     replies: HashMap<Box<[u8]>, CachedReply>,
     size: usize,
-    /// Room to write a key in.
+    /// A buffer for the current query's key, so that a lookup does not allocate.
     key: Vec<u8>,
-    /// What the replies came from. Weak, so that an idle thread keeps no old zones in memory.
+    /// What the replies were made from. Weak, so that an idle thread keeps no old zones in memory.
     catalog: Weak<Catalog>,
     challenges: Weak<Challenges>,
 }
@@ -43,12 +43,12 @@ pub(crate) struct CachedReply {
     truncated: Box<[u8]>,
     varies_by_region: bool,
     rotation: Option<Rotation>,
-    /// Where each of the rota's addresses ends in `full`.
+    /// The offset in `full` at which each address ends, for the rotation to overwrite it.
     address_ends: Box<[usize]>,
 }
 
 impl PacketCache {
-    /// Forgets every reply, unless they came from just these.
+    /// Empties the cache, unless its replies were made from this catalog and these challenges.
     pub(crate) fn clear_if_outdated(
         &mut self,
         catalog: &Arc<Catalog>,
@@ -68,7 +68,7 @@ impl PacketCache {
         cached.rotation.as_ref().is_none_or(Rotation::is_current).then_some(cached)
     }
 
-    /// Encodes `reply`, and keeps it for queries like this one.
+    /// Encodes `reply`, caches it under the key of `query`, and returns its bytes.
     pub(crate) fn encode_and_insert(
         &mut self,
         query: &CacheableQuery,
@@ -106,7 +106,7 @@ impl CachedReply {
         Some(Self { code, cost, full, truncated, varies_by_region, rotation, address_ends })
     }
 
-    /// Moves the proxies on by one, so it is due for every query, be it answered or not.
+    /// Also advances the rotation. Call it for every query, even if the rate limit drops the reply.
     pub(crate) fn write_full(&self, query: &CacheableQuery, reply: &mut Vec<u8>) {
         reply.clear();
         reply.extend_from_slice(&self.full);
@@ -132,7 +132,7 @@ impl CachedReply {
     }
 }
 
-/// Read back from the bytes, so that nothing here assumes how names were compressed.
+/// Finds the offsets by parsing the reply, so that nothing assumes how names were compressed.
 fn address_ends(reply: &[u8]) -> Option<Box<[usize]>> {
     let mut decoder = BinDecoder::new(reply);
     let answers = Header::read(&mut decoder).ok()?.counts.answers;

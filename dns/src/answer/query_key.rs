@@ -1,8 +1,8 @@
-//! Recognises an ordinary query without decoding it, and tells which others get the same reply.
+//! Recognises an ordinary query without decoding it, and makes its key in the packet cache.
 //!
-//! Two queries have one key if they differ only in their ID, their letter case, their address
-//! within one region, their cookie's value, and what `request` steps over. A packet of any other
-//! shape has no gist, and is left to `request`.
+//! Two queries have the same key if they differ only in their ID, their letter case, their address
+//! within one region, their cookie's value, and what `wire::request` skips. A packet of any other
+//! shape has no key, and is always parsed in full.
 
 use std::net::IpAddr;
 
@@ -15,10 +15,10 @@ use crate::wire::request::Opt;
 use crate::wire::{HEADER_LENGTH, length_prefixed};
 use crate::zone::catalog::Catalog;
 
-/// Longer counts are pointers, or not allowed (RFC 1035 section 4.1.4).
+/// A greater length byte is a compression pointer, or reserved (RFC 1035 section 4.1.4).
 const MAX_LABEL: u8 = 63;
 
-/// A query with one question, whose name is written out, and no record but an OPT.
+/// A query with one question, whose name is not compressed, and with no record except an OPT.
 pub(crate) struct CacheableQuery<'p> {
     id: [u8; 2],
     flags: [u8; 2],
@@ -52,7 +52,7 @@ impl<'p> CacheableQuery<'p> {
 
     pub(crate) fn write_key(&self, key: &mut Vec<u8>) {
         key.clear();
-        // No label's length is as high as a letter.
+        // This leaves the length bytes alone, since they are all below the code of `A`.
         key.extend(self.name.iter().map(u8::to_ascii_lowercase));
         key.extend(self.type_and_class);
         key.extend(self.flags);

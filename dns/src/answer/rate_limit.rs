@@ -1,10 +1,10 @@
-//! Response rate limiting, so that queries with a forged source cannot aim a flood at its owner.
+//! Response rate limiting (RRL), so that queries with a forged source cannot flood its owner.
 //!
-//! Each network has an allowance for each kind of reply. Past it, every other reply is dropped,
-//! and the rest are truncated: a real resolver there asks again over TCP, which a forger cannot.
+//! Each network has an allowance for each kind of reply. Past it, every second reply is dropped,
+//! and the rest are truncated. A real resolver then asks again over TCP, which a forger cannot do.
 //!
-//! A client subnet gets no allowance of its own, since a forger can name any number of them. Its
-//! replies are weighed instead, so that more of them fit into the same number of bytes.
+//! A client subnet gets no allowance of its own, since a forger can name any number of subnets.
+//! Such replies are charged by their length instead, so more of them fit into the allowance.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use crate::wire::EDNS_PAYLOAD;
 
-/// Like replies to one network: this many a second, and as many at once. A resolver keeps an
-/// answer for its TTL, so even a large farm of them asks far less often.
+/// How many similar replies one network gets in a second, and in one burst. A resolver caches an
+/// answer for its TTL, so even a large farm of resolvers asks far less often.
 pub const DEFAULT_RATE_LIMIT: NonZeroU32 = NonZeroU32::new(100).unwrap();
 
 /// An ordinary reply counts as if it were the longest that UDP carries.
@@ -24,8 +24,8 @@ pub(crate) const FULL_WEIGHT: u16 = EDNS_PAYLOAD;
 
 const SECOND: u64 = 1_000_000_000;
 
-/// Half a megabyte. Allowances that hash alike are shared. Evicting one for the other instead would
-/// let an attacker wipe the slate by forging many sources.
+/// The buckets take half a megabyte. Allowances with the same hash share a bucket. With eviction
+/// instead, an attacker could reset a victim's allowance by forging many sources.
 const BUCKETS: usize = 1 << 15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,12 +35,12 @@ pub(crate) enum RateLimitAction {
     Drop,
 }
 
-/// A digest of what replies have in common when they serve an attacker equally well. It needs no
-/// key, since no asker chooses what goes into it.
+/// A hash that is equal for replies that are equally useful to an attacker. It needs no secret,
+/// since a client cannot choose what goes into it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct RateLimitKey(pub(super) u64);
 
-/// Which of a network's allowances a reply draws on, and for how many bytes.
+/// Which of a network's allowances a reply uses, and how many bytes it is charged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ReplyCost {
     pub(crate) key: RateLimitKey,
@@ -51,13 +51,13 @@ pub(crate) struct RateLimiter<H = RandomState> {
     /// Replies of full weight in a second, or 0 for no limit.
     rate: AtomicU32,
     buckets: Box<[Bucket]>,
-    /// Keyed, so that nobody can choose whose bucket to share.
+    /// Has a secret key, so that an attacker cannot choose whose bucket to share.
     hasher: H,
 }
 
 #[derive(Default)]
 struct Bucket {
-    /// The nanosecond at which the replies sent so far will have been paid for.
+    /// The time, in nanoseconds, at which the allowance will be full again.
     full_at: AtomicU64,
     dropped_last: AtomicBool,
 }
@@ -72,10 +72,10 @@ impl<H: BuildHasher> RateLimiter<H> {
         self.rate.store(rate.map_or(0, NonZeroU32::get), Relaxed);
     }
 
-    /// `now` counts from any fixed moment.
+    /// Charges a reply, and returns what to do with it. `now` counts from any fixed moment.
     pub(crate) fn check(&self, now: Duration, client: IpAddr, cost: ReplyCost) -> RateLimitAction {
         let rate = u64::from(self.rate.load(Relaxed));
-        // The kernel takes no packet from outside that claims such a source.
+        // A loopback source cannot be forged: the kernel drops such packets from outside.
         if client.to_canonical().is_loopback() || rate == 0 {
             return RateLimitAction::Send;
         }
@@ -94,7 +94,7 @@ impl<H: BuildHasher> RateLimiter<H> {
     }
 }
 
-/// The /24 or /56 of an address: about what one victim's link, or one client, has.
+/// Returns the /24 or /56 of an address, which is about what one victim or one client has.
 pub(crate) fn network(client: IpAddr) -> IpAddr {
     match client.to_canonical() {
         IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits() & u32::MAX << 8).into(),

@@ -1,4 +1,4 @@
-//! From a query's bytes to its reply's, with no I/O.
+//! Decides the reply to a query, and encodes it.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
@@ -29,21 +29,22 @@ pub(crate) enum Transport {
 /// A reply that is decided, but not yet encoded.
 pub(crate) struct Reply<'c> {
     message: Message,
-    /// Addresses that would save the asker a question, if there is room for them.
+    /// Addresses that would save the client a query. They are sent only if there is room.
     optional_additionals: Vec<&'c Record>,
+    /// The name in the zone that the question matched. See [`CnameChain::matched`].
     matched: Option<&'c Name>,
     query_edns: Option<Opt>,
-    /// The question's name as it came. `message` has it in lower case.
+    /// The question's name in the client's letter case. `message` has it in lower case.
     original_qname: Option<Name>,
-    /// Where the answer comes from, if it changes with a site's.
+    /// Set if the answer is a site's addresses, which rotate and change when the site diverts.
     rotation: Option<Rotation>,
     client_region: ClientRegion,
-    /// Whether an asker from elsewhere might get other addresses.
+    /// Whether a client in another region might get other addresses.
     varies_by_region: bool,
 }
 
 impl<'c> Reply<'c> {
-    /// The reply to `packet`, if it deserves one.
+    /// Decides the reply to `packet`. Returns `None` if the packet is not a query.
     pub(crate) fn to(
         packet: &[u8],
         from: IpAddr,
@@ -93,8 +94,9 @@ impl<'c> Reply<'c> {
         self.query_edns.as_ref()?.cookie.as_ref()
     }
 
-    /// A query with no question asks only whether its server cookie is valid (RFC 7873 section
-    /// 5.4). Any other is answered as if it had none (section 5.2.4).
+    /// A query with no question only asks whether its server cookie is valid (RFC 7873 section
+    /// 5.4), so it gets BADCOOKIE. Any other is answered as if it had no server cookie (section
+    /// 5.2.4).
     pub(crate) fn note_unverified_cookie(&mut self) {
         if self.message.queries.is_empty()
             && self.code() == ResponseCode::NoError
@@ -115,8 +117,9 @@ impl<'c> Reply<'c> {
         RateLimitKey(digest.finish())
     }
 
-    /// A resolver may ask for a site's addresses once for each subnet of its clients, and so far
-    /// more often than once in a TTL. Such replies weigh only as much as they are long.
+    /// Returns what the rate limit charges. A resolver may ask for a site's addresses once for each
+    /// client subnet, so far more often than once in a TTL. Such replies are charged only their
+    /// length.
     pub(crate) fn cost(&self) -> ReplyCost {
         let is_by_subnet =
             self.rotation.is_some() && self.query_edns.is_some_and(|it| it.has_client_subnet());
@@ -125,8 +128,9 @@ impl<'c> Reply<'c> {
         ReplyCost { key: self.rate_limit_key(), weight }
     }
 
-    /// Whether the name is one of the catalog's own, and the reply changes only with the catalog,
-    /// the challenges and its [`rotation`](Self::rota). ANY may draw on either family's.
+    /// Whether the name exists in the catalog, and the reply changes only with the catalog, the
+    /// challenges and its [`rotation`](Self::rotation). A reply to ANY could use either family's
+    /// rotation.
     pub(crate) fn is_cacheable(&self) -> bool {
         self.message.queries.first().is_some_and(|question| {
             self.matched == Some(&question.name) && question.query_type != RecordType::ANY
@@ -141,12 +145,13 @@ impl<'c> Reply<'c> {
         self.rotation.as_ref()
     }
 
-    /// Extras are left out silently. Anything more sends the client to TCP, with no partial set
-    /// that it might keep (RFC 2181 section 9).
+    /// If the reply is too long, the optional additional records are left out. If it is still too
+    /// long, it is truncated to no records, so that the client cannot cache part of an RRset (RFC
+    /// 2181 section 9).
     pub(crate) fn encode(mut self, transport: Transport) -> Option<Vec<u8>> {
-        let max_reply_size = max_reply_size(transport, self.query_edns).into();
+        let max_size = max_reply_size(transport, self.query_edns).into();
         let fitted = |reply: &Self| {
-            reply.encode_message(&reply.message).filter(|bytes| bytes.len() <= max_reply_size)
+            reply.encode_message(&reply.message).filter(|bytes| bytes.len() <= max_size)
         };
         let needed = self.message.additionals.len();
         self.message.additionals.extend(self.optional_additionals.iter().copied().cloned());
@@ -158,14 +163,16 @@ impl<'c> Reply<'c> {
             .or_else(|| self.truncated())
     }
 
-    /// No longer than the query but for a server cookie, and asks for it again over TCP.
+    /// Encodes a reply with no records and the TC bit, which tells the client to use TCP. Apart
+    /// from a server cookie, it is no longer than the query.
     pub(crate) fn truncated(&self) -> Option<Vec<u8>> {
         self.encode_message(&self.message.truncate())
     }
 
-    /// The question gets its letter case back, for resolvers that check it, and so does each name
-    /// that points into it (RFC 4343 section 4.1). Doing that last makes the rest of the reply the
-    /// same for every spelling, though hickory compresses only names whose case agrees.
+    /// Restores the letter case of the question, for resolvers that check it, and so of each name
+    /// that points into the question (RFC 4343 section 4.1). This comes last because hickory
+    /// compresses only names whose case agrees, and the rest of the reply must be the same in any
+    /// case.
     fn encode_message(&self, message: &Message) -> Option<Vec<u8>> {
         let mut bytes = message.to_vec().ok()?;
         let mut start = HEADER_LENGTH;
@@ -176,14 +183,14 @@ impl<'c> Reply<'c> {
         Some(bytes)
     }
 
-    /// The code speaks of the last name in a chain, and AA of the first (RFC 6604).
+    /// The response code is about the last name in a chain, and AA about the first (RFC 6604).
     fn answer(&mut self, chain: CnameChain<'c>, qtype: RecordType) -> ResponseCode {
         let CnameChain { links, name, end, matched } = chain;
         let is_ours =
             !links.is_empty() || !matches!(end, ChainEnd::OutsideZones | ChainEnd::Cut(..));
         self.matched = matched;
         self.message.answers = links;
-        // Taken before the addresses, so that a change in between leaves it out of date.
+        // Read this before the addresses, so that a change in between marks the reply as outdated.
         if let (ChainEnd::Found(_, owner), Some(family)) = (end, Family::of(qtype)) {
             self.rotation = owner
                 .dynamic
@@ -222,7 +229,7 @@ impl<'c> Reply<'c> {
         code
     }
 
-    /// A challenge's name has TXT records alone, even if a zone file sends it elsewhere.
+    /// A challenge's name has only TXT records, even if a zone file has a CNAME or NS there.
     fn answer_challenge(
         &mut self,
         zone: &'c Zone,
@@ -239,7 +246,9 @@ impl<'c> Reply<'c> {
         ResponseCode::NoError
     }
 
-    /// A site's addresses are never extras. Resolvers would keep one family without the other.
+    /// Adds the answers, and the addresses of their targets as optional additional records. A
+    /// site's addresses are never added so, since resolvers would cache one family without the
+    /// other.
     fn positive_answer(&mut self, zone: &'c Zone, records: Vec<Record>) -> ResponseCode {
         let mut targets = Vec::new();
         for record in records.iter().filter(|record| record.record_type() != RecordType::DNAME) {
@@ -256,15 +265,16 @@ impl<'c> Reply<'c> {
         ResponseCode::NoError
     }
 
-    /// A family that a site lacks comes back when it diverts or is released, so that denial lasts
-    /// no longer than an address would.
+    /// An address family that a site lacks may appear when the site diverts or returns to direct.
+    /// So that negative answer is cached no longer than an address would be.
     fn no_data(&mut self, zone: &Zone, owner: &Owner, qtype: RecordType) -> ResponseCode {
         let dynamic = owner.dynamic.as_ref().filter(|_| qtype.is_ip_addr());
         self.message.authorities.push(zone.negative_soa(dynamic.map(|dynamic| dynamic.ttl())));
         ResponseCode::NoError
     }
 
-    /// Glue for a server inside the child is not an extra: there is no other way to it (RFC 9471).
+    /// Glue for a server inside the child zone is required, since the server cannot be found
+    /// without it (RFC 9471). Other glue is optional.
     fn referral(&mut self, zone: &'c Zone, cut: &Owner) -> ResponseCode {
         for ns in cut.rrset(RecordType::NS) {
             self.message.authorities.push(ns.clone());
@@ -292,7 +302,7 @@ fn empty_reply(request: &Request) -> Message {
     reply
 }
 
-/// The question, if it is of a kind that this server answers. A query for a cookie has none.
+/// Returns the question, or the code with which to reject it. A cookie query has no question.
 fn question(request: &Request) -> Result<Option<&Query>, ResponseCode> {
     if request.edns.is_some_and(|edns| edns.version != 0) {
         return Err(ResponseCode::BADVERS);

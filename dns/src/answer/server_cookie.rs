@@ -1,8 +1,8 @@
-//! DNS cookies (RFC 7873), by which a resolver shows that its address is not forged.
+//! Server cookies (RFC 7873), by which a resolver shows that its address is not forged.
 //!
-//! Server cookies have the form of RFC 9018, and no server keeps a record of them. `respond` leaves
-//! a blank at the end of a reply, which is filled as the reply leaves. So a reply that is kept for
-//! other clients never holds anyone's cookie.
+//! They have the form of RFC 9018, so no server keeps a record of them. An encoded reply ends with
+//! a blank cookie, which is filled in when the reply is sent. So the packet cache never holds any
+//! client's cookie.
 
 use std::hash::{BuildHasher, Hasher, RandomState};
 use std::net::IpAddr;
@@ -35,7 +35,7 @@ pub struct CookieSecrets {
 }
 
 impl ReplyCookie {
-    /// Holds its place, and must be the reply's last option.
+    /// Returns a placeholder for `fill_in` to overwrite. It must be the reply's last option.
     pub(crate) fn blank() -> EdnsOption {
         EdnsOption::Unknown(CODE, vec![0; LENGTH])
     }
@@ -48,8 +48,8 @@ impl ReplyCookie {
 }
 
 impl CookieSecrets {
-    /// New cookies are made from `current`. The others are for a change of the secret, in which
-    /// servers take their turns (RFC 9018 section 5).
+    /// New cookies are made from `current`. The other secrets are accepted while the servers change
+    /// to a new secret one by one (RFC 9018 section 5).
     pub fn new(current: [u8; 16], also_accepted: impl IntoIterator<Item = [u8; 16]>) -> Self {
         Self { current, also_accepted: also_accepted.into_iter().collect() }
     }
@@ -59,6 +59,7 @@ impl CookieSecrets {
         Self::new((high << 64 | low).to_be_bytes(), [])
     }
 
+    /// Checks the cookie that a client sent, and returns the reply's. `None` if it is malformed.
     pub(crate) fn answer(&self, sent: &Cookie, client: IpAddr, now: u32) -> Option<ReplyCookie> {
         let mut is_verified = false;
         if let &Cookie::Complete(bytes) = sent {
@@ -81,7 +82,7 @@ impl CookieSecrets {
     }
 }
 
-/// The time as a cookie has it: the low 32 bits of the seconds since 1970.
+/// Returns the current timestamp for a cookie: the low 32 bits of the seconds since 1970.
 pub(crate) fn now() -> u32 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as u32)
 }
@@ -90,8 +91,8 @@ fn timestamp(&[.., a, b, c, d, _, _, _, _, _, _, _, _]: &[u8; LENGTH]) -> u32 {
     u32::from_be_bytes([a, b, c, d])
 }
 
-/// Each day has a key of its own (RFC 7873 section 7.1). The timestamp says which, so servers
-/// need not agree on when a day ends.
+/// Each day has its own key (RFC 7873 section 7.1). The cookie's timestamp selects the key, so
+/// servers need not agree on when a day ends.
 fn sign(secret: &[u8; 16], cookie: [u8; LENGTH], client: IpAddr) -> [u8; LENGTH] {
     let day = timestamp(&cookie) / DAY;
     let key = sip128::SipHasher24::new_with_key(secret).hash(&day.to_be_bytes());

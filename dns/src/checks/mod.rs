@@ -1,4 +1,6 @@
-//! What must hold of any input, for the fuzz targets and for the seeded tests alike.
+//! Properties that must hold for any input. The fuzz targets and the seeded tests both check them.
+//!
+//! There is one check for `packets` and one for a `zone_file`. `sample` has the fixtures.
 
 #![allow(clippy::unwrap_used, reason = "a check reports by panicking")]
 

@@ -1,4 +1,4 @@
-//! Any packets get well-formed replies of a lawful size, and the same ones by every path.
+//! Any packets get well-formed replies of an allowed size, the same with and without the cache.
 
 use std::sync::Arc;
 
@@ -21,10 +21,10 @@ use crate::wire::cookie::{self, Cookie};
 use crate::wire::request::Request;
 use crate::zone::catalog::Catalog;
 
-/// Between two packets of an input. Only a later packet can show that a memo's key is too short.
+/// Separates the packets of an input. It takes two packets to show that a cache key lacks a field.
 const SEPARATOR: &[u8] = b"NEXT";
 
-/// A server, and an equal catalog that is asked through `respond` alone.
+/// A server, and an equal catalog that is asked through [`Reply`] alone, for comparison.
 struct Harness {
     server: Server,
     plain: Arc<Catalog>,
@@ -36,7 +36,7 @@ thread_local! {
     static HARNESS: Harness = Harness::new();
 }
 
-/// Says whether any reply came from the memo.
+/// Returns whether any reply came from the packet cache.
 pub fn packets(input: &[u8]) -> bool {
     let packets = split(input);
     HARNESS.with(|harness| {
@@ -68,8 +68,8 @@ fn framed(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u16).to_be_bytes(), message].concat()
 }
 
-/// Gives what `server` sends over UDP, less its cookie, and whether the memo had it. It must be
-/// `reply`.
+/// Asserts that `server` sends `reply` over UDP. Returns the bytes with a blank cookie, and whether
+/// they came from the cache.
 pub(crate) fn check_udp_reply(
     server: &Server,
     cache: &mut PacketCache,
@@ -99,8 +99,8 @@ fn unverified(mut reply: Reply) -> Reply {
     reply
 }
 
-/// Checks that a reply has a cookie just if its query had a well-formed one, and that it is the
-/// asker's own. Leaves a blank in its place, since it differs with the server and the time.
+/// Asserts that a reply has a cookie exactly if its query had a well-formed one, and that the
+/// client part is the same. Then blanks the cookie, since it differs with the server and the time.
 pub(crate) fn take_cookie(packet: &[u8], reply: &mut [u8]) {
     let sent = Request::read(packet).unwrap().edns.and_then(|edns| edns.cookie);
     let edns = Message::from_vec(reply).unwrap().edns;
@@ -118,7 +118,7 @@ pub(crate) fn take_cookie(packet: &[u8], reply: &mut [u8]) {
     }
 }
 
-/// Every query, and nothing else, gets a reply that its sender can read, match and take in.
+/// Asserts that every query, and nothing else, gets a reply that parses, matches it and fits.
 pub(super) fn check_reply_is_valid(packet: &[u8], reply: Option<&[u8]>, transport: Transport) {
     assert_eq!(reply.is_some(), packet.len() >= HEADER_LENGTH && packet[2] < 0x80);
     let Some(bytes) = reply else { return };
@@ -159,7 +159,8 @@ impl Harness {
         Self { server, plain, challenges: Challenges::new(&challenges), runtime }
     }
 
-    /// Up to the first frame that is cut short or holds no query, which ends the connection.
+    /// Checks the TCP replies up to the first frame that is incomplete or not a query. That frame
+    /// ends the connection.
     fn answer_a_stream_in_order(&self, mut stream: &[u8]) {
         let (mut sent, mut expected) = (Vec::new(), Vec::<u8>::new());
         let conversation =
@@ -181,6 +182,6 @@ impl Harness {
 }
 
 #[test]
-fn damaged_queries_get_lawful_replies_and_the_same_by_every_path() {
+fn damaged_queries_get_valid_replies_and_the_same_by_every_path() {
     floodway_mutants::survive("dns_packet", 5000, packets);
 }

@@ -15,7 +15,7 @@ use crate::server::Server;
 use crate::zone::catalog::{Catalog, Node, Site};
 use crate::zonefile::{Diagnostic, ZoneFile};
 
-/// The rate limit spares it.
+/// A client address that the rate limit does not apply to.
 pub(crate) const LOOPBACK: &str = "127.0.0.1";
 pub(crate) const HERE: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
@@ -66,8 +66,8 @@ pub(crate) fn zone(lines: &str) -> ZoneFile {
     parse(&format!("{HEAD}{lines}")).unwrap()
 }
 
-/// Proxies with one family, both, or several addresses in one. `far` leads to the site by so long
-/// a way that eight IPv6 addresses do not fit in 512 bytes.
+/// A pool whose proxies have one family, both, or several addresses in one. The CNAME chain from
+/// `far` to the site is so long that eight IPv6 addresses do not fit in 512 bytes.
 pub(crate) fn varied_catalog(version: u8) -> Arc<Catalog> {
     let proxy = |n| match n % 4 {
         0 => node(&format!("p{n}"), &format!("192.0.2.{n}")),
@@ -106,7 +106,7 @@ pub(crate) fn query(name: &str, qtype: RecordType) -> Message {
     query
 }
 
-/// What the server would send. No packet leaves.
+/// Returns what the server would send over UDP. No socket is used.
 pub(crate) fn over_udp(
     server: &Server,
     cache: &mut PacketCache,

@@ -1,4 +1,4 @@
-//! Any zone file is refused with a place and a fix, or else served in replies that can be read.
+//! Any zone file is either refused with a location and a fix, or served in replies that parse.
 
 use hickory_proto::op::Query;
 use hickory_proto::rr::{Name, Record, RecordType};
@@ -15,7 +15,7 @@ use crate::zonefile::{Diagnostic, ZoneFile};
 /// What `$INCLUDE part` brings in.
 const PART: &str = "x TXT included";
 
-/// The input follows a zone's first lines. Says whether it is served.
+/// Appends the input to the first lines of a zone. Returns whether that zone is served.
 pub fn zone_file(input: &[u8]) -> bool {
     let text = format!("{HEAD}{}", String::from_utf8_lossy(input));
     let check_location = |diagnostic: Diagnostic| points_into_the_input(&diagnostic, &text);
@@ -51,7 +51,7 @@ fn points_into_the_input(diagnostic: &Diagnostic, text: &str) {
     assert!(blamed.is_some_and(|c| c != ' ') && !diagnostic.fix.is_empty(), "{diagnostic:?}");
 }
 
-/// RFC 3597's form is held to hickory's reading of each type, so that judges our own encoding.
+/// hickory validates data in RFC 3597's form, so reading that back checks our own encoding.
 fn reads_the_same_in_generic_form(file: &ZoneFile) {
     let line = |Record { name, ttl, data, .. }: &Record| {
         // `\052` would be read as Route 53's wildcard.
@@ -71,7 +71,7 @@ fn reads_the_same_in_generic_form(file: &ZoneFile) {
 fn is_answered(catalog: &Catalog, name: &Name, qtype: RecordType) {
     let mut query = query("z.test", qtype);
     query.queries = vec![Query::query(name.clone(), qtype)];
-    // No name starts so, and a pointer that strays into the header cannot pass for one.
+    // No name starts with these bytes, so a wrong pointer into the header cannot read as a name.
     query.metadata.id = 0x8080;
     let packet = query.to_vec().unwrap();
     for transport in [Transport::Udp, Transport::Tcp] {

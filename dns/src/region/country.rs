@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use maxminddb::{PathElement, Reader};
 
-/// Where databases keep a country's code: MaxMind and DB-IP, and then IPinfo and others.
+/// The fields that may hold a country's code: those of MaxMind and DB-IP, then of IPinfo and
+/// others.
 const COUNTRY_FIELDS: [&[&str]; 4] = [
     &["country", "iso_code"],
     &["registered_country", "iso_code"],
@@ -29,7 +30,7 @@ impl CountryDatabase {
         }
     }
 
-    /// With the prefix for which that holds.
+    /// Returns the country's code, and the length of the prefix that the database's entry covers.
     pub(super) fn lookup(&self, address: IpAddr) -> Option<(Option<&str>, u8)> {
         let found = self.0.lookup(address).ok()?;
         let network = found.network().ok().filter(|it| it.is_ipv4() == address.is_ipv4());

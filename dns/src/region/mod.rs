@@ -1,4 +1,6 @@
-//! Which region an asker is in: by the networks of the pool file, or else by its country.
+//! Finds a client's region, by the networks in the pool file or else by its country.
+//!
+//! `prefix_map` looks up networks, and `country` reads the GeoIP database.
 
 mod country;
 mod prefix_map;
@@ -18,7 +20,7 @@ use crate::wire::client_subnet::{ClientSubnet, SubnetOption};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RegionVisitors {
     pub networks: Vec<IpNet>,
-    /// Of ISO 3166-1, in capitals.
+    /// ISO 3166-1 codes, in capitals.
     pub countries: Vec<String>,
 }
 
@@ -29,15 +31,16 @@ pub struct RegionMap {
     database: Option<CountryDatabase>,
 }
 
-/// 0 is nowhere known, and the regions follow in their order.
+/// A region's position in the map, counted from 1. 0 means that the region is unknown.
 pub(crate) type RegionIndex = u8;
 
-/// Whom an answer is for.
+/// Where a query's client is.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ClientRegion {
     pub(crate) region_index: RegionIndex,
-    /// What is to be echoed, with the scope for an answer that depends on it.
+    /// The client subnet to echo, and its scope if the answer varies by region.
     pub(crate) subnet: Option<(ClientSubnet, u8)>,
+    /// Whether the query's client subnet option is malformed.
     pub(crate) is_malformed: bool,
 }
 
@@ -88,7 +91,8 @@ impl RegionMap {
         ClientRegion { region_index, subnet: Some((subnet, scope)), is_malformed: false }
     }
 
-    /// With the prefix under which all addresses are in that area. So no two scopes overlap.
+    /// Returns the region, and the length of a prefix whose addresses are all in that region. That
+    /// prefix is the scope, so no two scopes overlap.
     fn find(&self, address: IpAddr) -> (RegionIndex, u8) {
         let (listed, prefix) = self.networks.find(address);
         match self.database.as_ref().filter(|_| listed.is_none()).and_then(|it| it.lookup(address))
@@ -107,13 +111,14 @@ static PRIVATE: LazyLock<PrefixMap<()>> = LazyLock::new(|| {
     PrefixMap::new(networks.split(' ').filter_map(|text| Some((text.parse().ok()?, ()))))
 });
 
-/// The prefix of the unroutable block that `address` is in.
+/// Returns the prefix length of the private block that `address` is in, if any.
 fn private_prefix(address: IpAddr) -> Option<u8> {
     let (found, prefix) = PRIVATE.find(address);
     found.map(|()| prefix)
 }
 
-/// The scope of nowhere must not take in unroutable addresses, which get the resolver's region.
+/// The scope for an unknown region must not cover private addresses, since those get the resolver's
+/// region.
 fn scope_excluding_private(address: IpAddr, region_index: RegionIndex) -> u8 {
     if region_index == 0 { PRIVATE.find(address).1 } else { 0 }
 }

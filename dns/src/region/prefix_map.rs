@@ -1,13 +1,13 @@
-//! Finds the most specific of some networks that holds an address, and for how many of the
-//! addresses round it the same is true.
+//! Longest-prefix matching, which also tells how large a block around an address has the same
+//! match.
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-/// For each family, stretches that do not overlap: each one's first address, and its value.
-/// IPv4 addresses stand in the highest bits, so that prefixes count alike in both.
+/// For each family, sorted ranges that do not overlap, each as its first address and its value.
+/// IPv4 addresses are in the highest bits, so that prefix lengths work alike in both families.
 pub(crate) struct PrefixMap<T>([Vec<(u128, Option<T>)>; 2]);
 
 impl<T: Copy + PartialEq> PrefixMap<T> {
@@ -36,7 +36,8 @@ impl<T: Copy + PartialEq> PrefixMap<T> {
         }))
     }
 
-    /// With the shortest prefix of `address` under which every address has that value.
+    /// Returns the value for `address`, and the shortest prefix whose addresses all have that
+    /// value.
     pub(crate) fn find(&self, address: IpAddr) -> (Option<T>, u8) {
         let (ranges, address) = (&self.0[usize::from(address.is_ipv6())], bits(address));
         let index = ranges.partition_point(|(first, _)| *first <= address) - 1;
@@ -55,7 +56,7 @@ fn bits(address: IpAddr) -> u128 {
     }
 }
 
-/// The bits beyond a prefix.
+/// Returns a mask of the bits beyond a prefix.
 fn host_mask(prefix: u8) -> u128 {
     u128::MAX.checked_shr(prefix.into()).unwrap_or(0)
 }
@@ -69,7 +70,7 @@ mod tests {
 
     use super::*;
 
-    /// Networks of up to eight bits leave 256 kinds of address, so that each can be tried.
+    /// With prefixes of up to eight bits, only 256 addresses differ, so the test can try them all.
     #[test]
     fn a_prefix_is_the_shortest_that_has_one_answer_throughout() {
         let address = |first: u8| IpAddr::from(Ipv4Addr::new(first, 0, 0, 0));

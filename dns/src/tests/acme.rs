@@ -1,4 +1,4 @@
-//! An order's TXT records, over whatever the zones have at their names.
+//! ACME's TXT records, which override what the zones have at their names.
 
 use floodway_overlay::Challenge;
 use hickory_proto::op::ResponseCode;
@@ -16,7 +16,7 @@ fn ask_during(catalog: &Catalog, host: &str, name: &str, qtype: RecordType) -> M
 }
 
 #[test]
-fn both_values_are_answered_in_the_askers_letter_case_and_at_no_other_name() {
+fn both_values_are_answered_in_the_clients_letter_case_and_at_no_other_name() {
     let (catalog, name) = (pool(), "_aCme-ChaLLenge.Site.TEST");
     let reply = ask_during(&catalog, "site.test", name, TXT);
     assert_eq!((data(&reply.answers).as_str(), reply.authoritative), ("one two", true));

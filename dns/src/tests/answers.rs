@@ -1,4 +1,4 @@
-//! What each question is told.
+//! The answers for the pool's own names.
 
 use std::collections::BTreeMap;
 

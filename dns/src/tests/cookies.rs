@@ -33,7 +33,7 @@ impl Tester {
         self.send(client, query("www.z.test", A), cookies)
     }
 
-    /// The code of a query with no question.
+    /// Returns the response code for a query with no question.
     fn verify(&mut self, client: &str, cookie: &[u8]) -> ResponseCode {
         let mut query = query("www.z.test", A);
         query.queries.clear();
@@ -42,7 +42,7 @@ impl Tester {
         reply.response_code
     }
 
-    /// How many of three times the limit get their answer.
+    /// Sends three times as many queries as the limit allows, and returns how many are answered.
     fn answered(&mut self, client: &str, cookies: &[&[u8]]) -> usize {
         let replies = (0..3 * RATE).filter_map(|_| self.ask(client, cookies));
         replies.filter(|reply| !reply.answers.is_empty()).count()
@@ -57,7 +57,7 @@ fn cookie_in(reply: &Message) -> Vec<u8> {
 }
 
 #[test]
-fn one_kept_reply_serves_every_client_with_a_cookie_of_its_own() {
+fn one_cached_reply_serves_every_client_with_a_cookie_of_its_own() {
     let mut tester = Tester::new();
     let clients = [(RESOLVER, b"first..."), (RESOLVER, b"second.."), ("2001:db8::1", b"first...")];
     let cookies =

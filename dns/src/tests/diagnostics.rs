@@ -1,4 +1,4 @@
-//! What is said of a bad zone file.
+//! The errors for a bad zone file.
 
 use super::*;
 
@@ -101,7 +101,7 @@ fn a_file_that_starts_badly_says_what_it_lacks() {
 }
 
 #[test]
-fn a_fault_in_an_included_file_names_that_file_and_includes_cannot_multiply() {
+fn an_error_in_an_included_file_names_that_file_and_includes_cannot_multiply() {
     let main = format!("{HEAD}$INCLUDE a");
     let diagnostic = parse_among(&[("z.zone", &main), ("a", "\nx A 1")]).unwrap_err();
     assert!(diagnostic.to_string().starts_with("a:2: expected an IPv4"), "{diagnostic}");

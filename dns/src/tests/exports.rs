@@ -66,8 +66,8 @@ fn cloudflares_export_is_served_with_its_automatic_ttls_and_without_its_flattene
     assert_eq!(served.answer("www", TXT), "300 owned");
     served.warns(&[(9, "is not known to be a DNS node"), (14, "was behind Cloudflare's proxy")]);
 
-    let mended = with_line(CLOUDFLARE, 9, "").replace("cf-proxied:true", "");
-    let served = load(&mended, WWW_AND_APEX).unwrap();
+    let fixed = with_line(CLOUDFLARE, 9, "").replace("cf-proxied:true", "");
+    let served = load(&fixed, WWW_AND_APEX).unwrap();
     served.warns(&[]);
     assert_eq!(served.answer("@", NS), "3600 ns1.z.test., 3600 ns2.z.test.");
 }
@@ -127,8 +127,8 @@ fn godaddys_export_is_served_and_its_missing_dot_is_warned_of() {
     served.warns(&[(25, "not known to be a DNS node"), (28, "mx.mailhost.test.z.test")]);
     assert!(served.warnings[1].fix.starts_with("If you meant mx.mailhost.test, end it with a dot"));
 
-    let mended = with_line(GODADDY, 25, "").replace("mailhost.test", "mailhost.test.");
-    let served = load(&mended, WWW_AND_APEX).unwrap();
+    let fixed = with_line(GODADDY, 25, "").replace("mailhost.test", "mailhost.test.");
+    let served = load(&fixed, WWW_AND_APEX).unwrap();
     served.warns(&[]);
     assert_eq!(served.answer("@", MX), "3600 0 mx.mailhost.test.");
 }
@@ -140,10 +140,9 @@ fn cpanels_mail_is_warned_of_until_it_has_a_name_that_does_not_divert() {
     assert_eq!(served.answer("default._domainkey", TXT), "14400 v=DKIM1; p=a2V5a2V5;");
     served.warns(&[(9, "DNS node"), (11, "MX target diverts"), (12, "mail.z.test diverts")]);
 
-    let mended = [(9, ""), (11, "@ MX 0 mail"), (12, "mail A 192.0.2.9")];
-    let mended =
-        mended.iter().fold(CPANEL.to_owned(), |text, (at, new)| with_line(&text, *at, new));
-    load(&mended, WWW_AND_APEX).unwrap().warns(&[]);
+    let fixed = [(9, ""), (11, "@ MX 0 mail"), (12, "mail A 192.0.2.9")];
+    let fixed = fixed.iter().fold(CPANEL.to_owned(), |text, (at, new)| with_line(&text, *at, new));
+    load(&fixed, WWW_AND_APEX).unwrap().warns(&[]);
 }
 
 #[test]

@@ -40,7 +40,7 @@ fn pool() -> Catalog {
     Catalog::new(&nodes(), &sites, &[]).unwrap()
 }
 
-/// The site `www.z.test`, over these files.
+/// A catalog of these files and the site `www.z.test`.
 fn catalog_with(files: &[ZoneFile]) -> Catalog {
     Catalog::new(&nodes(), &[site("www.z.test", "192.0.2.1 2001:db8::1")], files).unwrap()
 }

@@ -1,4 +1,4 @@
-//! The memo must make no difference but to the cost. No packet is sent.
+//! The packet cache must change nothing but the cost. No packet is sent.
 
 use floodway_overlay::Challenge;
 use hickory_proto::op::Edns;
@@ -21,8 +21,8 @@ fn pick<T: Copy>(rng: &mut ChaCha8Rng, choices: &[T]) -> T {
     *choices.choose(rng).unwrap()
 }
 
-/// Differs from query to query only in what the memo leaves out of its key, and now and then in
-/// one thing that it must not.
+/// Makes a query that varies in what the cache key leaves out, and sometimes in what the key must
+/// include.
 fn variant(name: &str, qtype: RecordType, has_edns: bool, rng: &mut ChaCha8Rng) -> Vec<u8> {
     let spelt = name.chars().map(|c| if rng.random() { c.to_ascii_uppercase() } else { c });
     let mut query = query(&spelt.collect::<String>(), qtype);
@@ -41,7 +41,7 @@ fn variant(name: &str, qtype: RecordType, has_edns: bool, rng: &mut ChaCha8Rng) 
     query.to_vec().unwrap()
 }
 
-/// One to four random faults.
+/// Damages the packet in one to four random places.
 fn damage(packet: &mut Vec<u8>, rng: &mut ChaCha8Rng) {
     for _ in 0..rng.random_range(1..5) {
         let at = rng.random_range(0..packet.len());
@@ -58,10 +58,10 @@ fn metrics(registry: &Registry) -> String {
     TextEncoder::new().encode_to_string(&registry.gather()).unwrap()
 }
 
-/// Three equal pools hear the same: one through two memos, as with two threads, one through a memo
-/// that is always empty, and one through `respond` alone.
+/// Three equal pools get the same queries: one through two caches, as with two threads, one through
+/// a cache that is always empty, and one through `Reply` alone.
 #[test]
-fn bytes_counts_and_subjects_are_the_same_through_damage_and_every_kind_of_change() {
+fn bytes_metrics_and_rate_limit_keys_are_the_same_through_damage_and_every_kind_of_change() {
     let rng = &mut ChaCha8Rng::seed_from_u64(53);
     let names: Vec<_> = NAMES.split_whitespace().collect();
     let registries = [Registry::new(), Registry::new()];
@@ -118,7 +118,7 @@ fn bytes_counts_and_subjects_are_the_same_through_damage_and_every_kind_of_chang
 }
 
 #[test]
-fn each_change_shows_in_the_very_next_reply() {
+fn each_change_shows_in_the_next_reply() {
     let (server, mut cache) =
         (Server::new(varied_catalog(1), &Registry::new()).unwrap(), PacketCache::default());
     let mut answer = |name, qtype| {
@@ -150,7 +150,7 @@ async fn over_the_rate_limit_the_same_replies_are_held_back_and_the_proxies_stil
             if without_cache {
                 cache = PacketCache::default();
             }
-            // One subject, since which others would share its bucket is left to chance.
+            // Only one rate limit key is used, since it is random which keys share a bucket.
             let mut query = query(pick(rng, &["www.z.test", "WwW.z.TesT"]), A);
             query.metadata.id = rng.random();
             let client = pick(rng, &["198.51.100.1", LOOPBACK]);
@@ -164,16 +164,16 @@ async fn over_the_rate_limit_the_same_replies_are_held_back_and_the_proxies_stil
 }
 
 #[test]
-fn made_up_names_are_never_kept_and_made_up_types_only_up_to_the_limit() {
+fn made_up_names_are_never_cached_and_made_up_types_only_up_to_the_limit() {
     let (server, mut cache) =
         (Server::new(varied_catalog(0), &Registry::new()).unwrap(), PacketCache::default());
-    let mut kept_after = |name: &str, qtype| {
+    let mut cached_after = |name: &str, qtype| {
         over_udp(&server, &mut cache, &query(name, qtype).to_vec().unwrap(), LOOPBACK).unwrap();
         cache.len()
     };
     for parent in ["z.test", "all.z.test", "child.z.test", "to.z.test", "www.z.test", "test"] {
-        assert_eq!(kept_after(&format!("made-up.{parent}"), A), 0, "{parent}");
+        assert_eq!(cached_after(&format!("made-up.{parent}"), A), 0, "{parent}");
     }
-    let most = (1000..7000).map(|code| kept_after("www.z.test", Unknown(code))).max().unwrap();
+    let most = (1000..7000).map(|code| cached_after("www.z.test", Unknown(code))).max().unwrap();
     assert!((1000..CAPACITY / 128).contains(&most), "{most}");
 }

@@ -25,7 +25,7 @@ fn sample_cost() -> ReplyCost {
     Reply::to(&packet, HERE, &pool(), &Challenges::default()).unwrap().cost()
 }
 
-/// How many of a thousand like replies, all at one moment, are sent whole.
+/// Returns how many of a thousand similar replies, all at one moment, are sent in full.
 fn sent(limiter: &Fixed, millisecond: u64, client: &str) -> usize {
     let sample_cost = sample_cost();
     let check = || limiter.check(Duration::from_millis(millisecond), ips(client)[0], sample_cost);
@@ -82,7 +82,7 @@ fn forging_many_sources_neither_frees_a_victim_nor_shuts_out_the_rest() {
 }
 
 #[test]
-fn names_and_types_that_an_asker_makes_up_all_count_as_one() {
+fn names_and_types_that_a_client_makes_up_all_count_as_one() {
     let catalog = catalog_with(&[zone("*.all A 192.0.2.9\nto DNAME all\nchild NS ns.other.test.")]);
     let key = |name: &str, qtype| {
         Reply::to(&query(name, qtype).to_vec().unwrap(), HERE, &catalog, &Challenges::default())
@@ -140,7 +140,7 @@ fn diverted() -> Server {
     server
 }
 
-/// The length of the reply to a query for the `n`th /24, if that is sent whole.
+/// Returns the length of the reply to a query for the `n`th /24, if it is sent in full.
 fn for_subnet(
     server: &Server,
     cache: &mut PacketCache,

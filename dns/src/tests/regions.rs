@@ -48,7 +48,8 @@ fn packet(name: &str, qtype: RecordType, options: &[Vec<u8>]) -> Vec<u8> {
     query.to_vec().unwrap()
 }
 
-/// The last parts of the addresses, and any scope. The option must otherwise come back as it went.
+/// Returns the last part of each address, and any scope. Asserts that the rest of the option is
+/// echoed.
 fn summarize(reply: &[u8], sent: Option<&Vec<u8>>) -> String {
     let answers = Message::from_vec(reply).unwrap().answers;
     let last = |record: &Record| {
@@ -65,7 +66,7 @@ fn summarize(reply: &[u8], sent: Option<&Vec<u8>>) -> String {
 }
 
 #[test]
-fn an_asker_gets_its_region_with_a_scope_that_overlaps_no_other() {
+fn a_client_gets_its_region_with_a_scope_that_overlaps_no_other() {
     let (server, mut cache) = (server(), PacketCache::default());
     let cases = [
         ("127.1.0.9", "", "0"),
@@ -75,7 +76,7 @@ fn an_asker_gets_its_region_with_a_scope_that_overlaps_no_other() {
         ("127.2.0.9", "198.51.101.0/24", "0 /24"),
         ("127.2.0.9", "198.51.7.0/24", "0 /18"),
         ("127.2.0.9", "198.51.200.0/24", "0 /17"),
-        // Too short to tell, and so the scope is the longer.
+        // The subnet spans two regions, so the scope is longer than its prefix.
         ("127.2.0.9", "198.51.0.0/16", "0 /18"),
         ("127.2.0.9", "203.0.113.64/26", "0 /26"),
         ("127.2.0.9", "203.0.113.3/32", "2 3 /28"),
@@ -85,7 +86,7 @@ fn an_asker_gets_its_region_with_a_scope_that_overlaps_no_other() {
         ("127.1.0.9", "10.1.2.0/24", "0 /8"),
         ("127.1.0.9", "11.1.2.0/24", "0 2 3 4 /8"),
     ];
-    // The second time round, every answer is from the memo.
+    // In the second pass, every answer comes from the cache.
     for (resolver, network, wanted) in cases.iter().chain(&cases) {
         let sent = Vec::from_iter((!network.is_empty()).then(|| option(network)));
         let packet = packet("www.z.test", RecordType::A, &sent);

@@ -1,4 +1,4 @@
-//! Where the pool's names meet a zone file's.
+//! Sites and nodes whose names are inside a zone file's zone.
 
 use hickory_proto::rr::RecordType::{A, AAAA, HTTPS, MX, NS, SOA, SVCB, TXT};
 
@@ -104,7 +104,7 @@ fn a_record_that_would_take_a_nodes_name_is_refused_at_its_line() {
 }
 
 #[test]
-fn a_record_that_will_disappoint_is_warned_of() {
+fn a_record_that_will_not_work_as_meant_is_warned_of() {
     for (lines, expected) in [
         ("@ MX 1 www", "4: this MX target diverts with www.z.test"),
         ("_sip._udp SRV 0 0 5060 www", "4: this SRV target diverts with www.z.test"),

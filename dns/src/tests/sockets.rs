@@ -175,7 +175,7 @@ async fn tcp_answers_pipelined_queries_however_they_are_cut() {
 }
 
 #[tokio::test]
-async fn at_the_limit_the_connection_idle_for_longest_makes_way() {
+async fn at_the_limit_the_connection_idle_for_longest_is_closed() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
     tokio::spawn(tcp::serve_with_limit(server(), listener, 2));

@@ -1,4 +1,4 @@
-//! What a zone file's names are told: wildcards, cuts, chains and extra addresses.
+//! The answers from a zone file: wildcards, zone cuts, chains and additional records.
 
 use hickory_proto::op::ResponseCode::{NoError, YXDomain};
 use hickory_proto::rr::RecordType::{A, ANY, CNAME, DNAME, DS, MX, NS, SOA, SRV, TXT};

@@ -17,16 +17,17 @@ use tracing::{debug, warn};
 use crate::answer::rate_limit::network;
 use crate::server::Server;
 
-/// For each listener. A connection holds one query, of 64 KiB at most.
+/// The limit for one listener. A connection buffers one query, of 64 KiB at most.
 const MAX_CONNECTIONS: usize = 256;
 
-/// Between queries.
+/// The longest wait between two queries.
 pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// From a query's first byte to its reply's last, so that a trickle cannot hold a connection.
+/// The longest time from a query's first byte to its reply's last byte, so that a slow client
+/// cannot hold a connection.
 pub(crate) const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// After a failed accept, which would fail again at once while descriptors are short.
+/// The pause after a failed accept, which would fail again at once while descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Failed accepts cause at most one warning in this time.
@@ -88,8 +89,8 @@ impl Connections {
         self.open.insert(task.id(), Connection { task, network: network(client), idle_since });
     }
 
-    /// At the limit, closes a connection. Turning the newcomer away instead would let idle clients
-    /// shut everyone out.
+    /// Closes a connection if the limit is reached. Refusing the new connection instead would let
+    /// idle clients shut everyone out.
     async fn make_room(&mut self, limit: usize) {
         while let Some(ended) = self.tasks.try_join_next_with_id() {
             self.forget(ended);
@@ -98,7 +99,8 @@ impl Connections {
             && let Some(connection) = self.eviction_candidate().and_then(|id| self.open.remove(&id))
         {
             connection.task.abort();
-            // Its socket closes only when its task is next run, which a flood would outpace.
+            // The socket closes only when its task next runs. Wait for that, or a flood would open
+            // sockets faster than they close.
             while !connection.task.is_finished()
                 && let Some(ended) = self.tasks.join_next_with_id().await
             {
@@ -111,8 +113,8 @@ impl Connections {
         self.open.remove(&ended.map_or_else(|aborted| aborted.id(), |(id, ())| id));
     }
 
-    /// The one that has gone longest without a whole query, of the network that has the most. So a
-    /// client that opens one after another pushes out only its own.
+    /// Chooses the connection that has been idle longest, in the network that has the most
+    /// connections. So a client that opens many connections closes only its own.
     fn eviction_candidate(&self) -> Option<task::Id> {
         let mut per_network = HashMap::<IpAddr, usize>::new();
         self.open.values().for_each(|open| *per_network.entry(open.network).or_default() += 1);
@@ -122,7 +124,7 @@ impl Connections {
     }
 }
 
-/// Answers queries in order, until the client leaves, stalls or sends something else.
+/// Answers queries in order, until the client leaves, stalls or sends what is not a query.
 pub(crate) async fn serve_connection(
     server: &Server,
     stream: impl AsyncRead + AsyncWrite + Unpin,
@@ -143,7 +145,7 @@ pub(crate) async fn serve_connection(
     Ok(())
 }
 
-/// The length and the message together, to leave in one segment (RFC 7766 section 8).
+/// Puts the length before the message, so that both leave in one segment (RFC 7766 section 8).
 pub(crate) fn framed(message: &[u8]) -> io::Result<Vec<u8>> {
     let len = u16::try_from(message.len()).map_err(io::Error::other)?;
     Ok([&len.to_be_bytes(), message].concat())

@@ -1,8 +1,8 @@
 //! DNS over UDP: threads that answer in batches, with no queue but the socket's own.
 //!
-//! Nearly all of a query's cost is the kernel's, and what a batch saves of that is the waking up.
-//! The runtime's poller would wake for every packet even while a batch gathers, so these threads
-//! block on the socket instead. That also leaves the workers to the node's tasks during a flood.
+//! Nearly all of a query's cost is in the kernel, and a batch saves the wake-ups. The runtime's
+//! poller would wake for every packet, even while a batch builds up, so these threads block on the
+//! socket instead. That also keeps the runtime's workers free for other tasks during a flood.
 
 use std::sync::Arc;
 use std::thread;
@@ -17,24 +17,24 @@ use super::udp_port::{Batch, UdpPort};
 use crate::answer::packet_cache::PacketCache;
 use crate::server::Server;
 
-/// For each socket. They come out of the runtime's blocking pool, which others need too.
+/// The most threads for one socket. They come from the runtime's blocking pool, which is shared.
 const MAX_THREADS: usize = 8;
 
-/// How long queries are left to gather while they come faster than one for each wake-up, as a
-/// network card holds back its interrupts. A lone query never causes this wait.
+/// After a wake-up that brought several queries, a thread waits this long for more, like the
+/// interrupt coalescing of a network card. A single query never causes this wait.
 const COALESCING_DELAY: Duration = Duration::from_micros(250);
 
-/// After a failed receive, so that a lasting fault does not spin.
+/// The pause after a failed receive, so that a lasting error does not cause a busy loop.
 const ERROR_PAUSE: Duration = Duration::from_millis(10);
 
 struct Shared {
     server: Server,
     port: UdpPort,
-    /// Held by the one thread that receives. If all did, each would get a part of every batch.
+    /// Held by the one thread that receives. If all threads received, each would get small batches.
     receiving: Mutex<()>,
 }
 
-/// Ends the threads, which cannot be aborted as tasks are.
+/// Closes the port to end the threads, since blocking threads cannot be aborted.
 struct CloseOnDrop(Arc<Shared>);
 
 /// Answers queries until the future is dropped.

@@ -1,7 +1,7 @@
 //! A UDP socket that carries packets in batches, and replies from the address that was asked.
 //!
-//! Bound to a wildcard, a socket sends from whichever address the route prefers, and a resolver
-//! that asked another throws the reply away (RFC 2181 section 4.1).
+//! A socket that is bound to a wildcard address sends from the address that the route prefers. A
+//! resolver that asked another address would discard the reply (RFC 2181 section 4.1).
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -17,10 +17,10 @@ use nix::sys::socket::{
 };
 use tracing::debug;
 
-/// The most queries that one system call brings.
+/// The most queries that one system call receives.
 pub(crate) const BATCH: usize = 64;
 
-/// Far longer than any real query. What goes beyond it is cut off, and reads as damaged.
+/// Far longer than any real query. A longer packet is cut off, and then reads as malformed.
 const MAX_QUERY: usize = 4096;
 
 /// Bytes of queries that may wait in the kernel, if `net.core.rmem_max` allows so many.
@@ -33,23 +33,25 @@ pub struct UdpPort {
     is_closed: AtomicBool,
 }
 
-/// Queries that came together, and their replies. The buffers are used again for the next.
+/// Queries that were received together, and their replies. The buffers are reused.
 pub(crate) struct Batch {
     queries: Vec<u8>,
     received: Vec<QueryMeta>,
     replies: [Vec<u8>; BATCH],
-    /// The replies leave with the headers that the queries came with. Those have just the room for
-    /// a source, and their addresses are filled in, which nix takes for granted even in sending.
+    /// The replies are sent with the headers that received the queries. Those have exactly the room
+    /// for a source address, and their address fields are initialised, which nix assumes even when
+    /// it sends.
     headers: MultiHeaders<SockaddrStorage>,
 }
 
 struct QueryMeta {
     len: usize,
     client: SocketAddr,
-    /// Known only on a wildcard, where it is needed.
+    /// Set only on a wildcard socket. No other socket needs it.
     destination: Option<Destination>,
 }
 
+/// The local address that a query was sent to.
 #[derive(PartialEq)]
 enum Destination {
     V4(in_pktinfo),
@@ -74,7 +76,7 @@ impl Batch {
         self.len() == BATCH
     }
 
-    /// Each query, its sender, and the place for its reply. An empty reply is not sent.
+    /// Returns each query with its sender and the buffer for its reply. An empty reply is not sent.
     pub(crate) fn exchanges(&mut self) -> impl Iterator<Item = (&[u8], IpAddr, &mut Vec<u8>)> {
         let all = self.received.iter().zip(self.queries.chunks(MAX_QUERY)).zip(&mut self.replies);
         all.map(|((meta, query), reply)| (&query[..meta.len], meta.client.ip(), reply))
@@ -95,10 +97,11 @@ impl UdpPort {
         Ok(Self { socket, is_wildcard, is_closed: AtomicBool::new(false) })
     }
 
-    /// Waits for one query, and takes those behind it too. A closed port gives none.
+    /// Waits for one query, and also takes those queued behind it. A closed port receives none.
     pub(crate) fn receive(&self, batch: &mut Batch) -> io::Result<()> {
         batch.received.clear();
-        // New each time: the kernel shortens the lengths in them, and nix does not put them back.
+        // The headers are made anew, since the kernel shortens the lengths in them and nix does not
+        // restore those.
         let control = self.is_wildcard.then(|| cmsg_space!(in6_pktinfo));
         batch.headers = MultiHeaders::preallocate(BATCH, control);
         let buffers = batch.queries.chunks_mut(MAX_QUERY);
@@ -119,7 +122,8 @@ impl UdpPort {
         Ok(())
     }
 
-    /// A reply that the kernel refuses, as for want of a route, costs no other its place.
+    /// Sends the replies. If the kernel refuses one (with no route, say), the others are still
+    /// sent.
     pub(crate) fn send(&self, batch: &mut Batch) {
         let mut replies = Vec::with_capacity(batch.len());
         let all = batch.received.iter().zip(batch.replies.iter().map(Vec::as_slice));
@@ -141,7 +145,7 @@ impl UdpPort {
         }
     }
 
-    /// Stops at the first reply that cannot be sent, and fails only if that is the first of all.
+    /// Returns how many replies were sent before the first failure, or an error if none was sent.
     fn send_from(
         &self,
         destination: Option<&Destination>,
@@ -172,8 +176,8 @@ impl UdpPort {
 }
 
 impl Destination {
-    /// The interface is left to the route, since a reply need not leave the way its query came.
-    /// The kernel sends nothing from a broadcast address, so a query to one gets no reply.
+    /// The route chooses the interface, since a reply need not leave where its query came in. The
+    /// kernel sends nothing from a broadcast address, so a broadcast query gets no reply.
     fn of(message: ControlMessageOwned) -> Option<Self> {
         match message {
             ControlMessageOwned::Ipv4PacketInfo(info) => {

@@ -6,7 +6,7 @@ use hickory_proto::rr::rdata::opt::EdnsOption;
 
 pub(crate) const CODE: u16 = 8;
 
-/// What a query has of the option.
+/// The state of the option in one query.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum SubnetOption {
     #[default]
@@ -24,7 +24,8 @@ pub(crate) struct ClientSubnet {
 }
 
 impl SubnetOption {
-    /// What it comes to with one more option's data. Two could not both be echoed.
+    /// Returns the state after one more option. A second is malformed, since only one can be
+    /// echoed.
     pub(crate) fn with_option(self, data: &[u8]) -> Self {
         ClientSubnet::read(data)
             .filter(|_| self == Self::Absent)
@@ -33,7 +34,8 @@ impl SubnetOption {
 }
 
 impl ClientSubnet {
-    /// Section 6: just the octets that the prefix needs, and no bit set beyond it.
+    /// The option must have just the octets that the prefix needs, and no bit set beyond the prefix
+    /// (section 6).
     fn read(data: &[u8]) -> Option<Self> {
         let (&[0, family, source_prefix, _scope], address_octets) = data.split_first_chunk()?
         else {
@@ -49,7 +51,7 @@ impl ClientSubnet {
         (is_exact && beyond == 0).then_some(Self { family, source_prefix, octets })
     }
 
-    /// `None` if the visitor has asked for it to be withheld.
+    /// Returns `None` if the visitor has asked the resolver not to reveal its address.
     pub(crate) fn address(self) -> Option<IpAddr> {
         let [a, b, c, d, ..] = self.octets;
         let address = if self.family == 1 {
@@ -60,7 +62,7 @@ impl ClientSubnet {
         (self.source_prefix > 0).then_some(address)
     }
 
-    /// All that decides the length of its echo.
+    /// Returns the fields that decide the length of the option in a reply.
     pub(crate) fn shape(self) -> [u8; 2] {
         [self.family, self.source_prefix]
     }
@@ -72,7 +74,8 @@ impl ClientSubnet {
         )
     }
 
-    /// Turns a reply that ends with the echo of another subnet of this shape into the one for this.
+    /// `reply` must end with the option of a subnet of the same shape. Overwrites that with this
+    /// subnet.
     pub(crate) fn patch(self, scope: u8, reply: &mut [u8]) {
         let start = reply.len() - self.address_octets().len();
         reply[start - 1] = scope;

@@ -2,9 +2,10 @@
 
 pub(crate) const CODE: u16 = 10;
 
-/// The client cookie, and then the version, three reserved bytes, the timestamp and the hash.
+/// The length of a complete cookie: the client cookie, and then the version, three reserved bytes,
+/// the timestamp and the hash.
 pub(crate) const LENGTH: usize = 24;
-/// With the option's code and length.
+/// The same, with the option's code and length fields.
 pub(crate) const OPTION_LENGTH: usize = 4 + LENGTH;
 pub(crate) const VERSION: u8 = 1;
 
@@ -13,7 +14,7 @@ pub(crate) const VERSION: u8 = 1;
 pub(crate) enum Cookie {
     Malformed,
     ClientOnly([u8; 8]),
-    /// With a server cookie whose length or version is not ours.
+    /// A client cookie that came with a server cookie of another length or version than ours.
     Foreign([u8; 8]),
     Complete([u8; LENGTH]),
 }
@@ -29,7 +30,7 @@ impl Cookie {
         }
     }
 
-    /// `None` if it is malformed, and so gets no cookie in return.
+    /// Returns the client cookie. A malformed option has none, and gets no cookie in the reply.
     pub(crate) fn client(&self) -> Option<&[u8; 8]> {
         match self {
             Self::Malformed => None,

@@ -1,4 +1,4 @@
-//! The binary form of DNS, where hickory's own reading of it does too much or too little.
+//! The binary form of DNS messages, where hickory's types are not enough.
 //!
 //! - [`request`] reads a query, with its [`cookie`] and [`client_subnet`] options.
 //! - [`rdata`] converts record data to and from bytes, and [`svcb`] does so for SVCB and HTTPS.
@@ -18,18 +18,19 @@ pub(crate) const HEADER_LENGTH: usize = 12;
 /// The longest UDP reply without EDNS (RFC 1035 section 4.2.1).
 pub(crate) const PLAIN_PAYLOAD: u16 = 512;
 
-/// The longest with it: what IPv6's smallest MTU carries without fragments.
+/// The longest UDP reply with EDNS: what IPv6's smallest MTU carries without fragments.
 pub(crate) const EDNS_PAYLOAD: u16 = 1232;
 
 /// RFC 2181 section 8.
 pub(crate) const MAX_TTL: u32 = i32::MAX as u32;
 
+/// Reads a two-byte length, and returns that many bytes.
 pub(crate) fn length_prefixed<'a>(decoder: &mut BinDecoder<'a>) -> Option<&'a [u8]> {
     let len = decoder.read_u16().ok()?.unverified();
     Some(decoder.read_slice(len.into()).ok()?.unverified())
 }
 
-/// A name as the pool file spells it.
+/// Formats a name as the pool file has it, without the last dot.
 pub(crate) fn display_name(name: &Name) -> String {
     let mut text = name.to_ascii();
     text.pop();

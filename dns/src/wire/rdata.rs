@@ -1,7 +1,7 @@
-//! Record data as bytes.
+//! Converts record data to and from bytes.
 //!
-//! Only the types that answering looks into, or whose names may be compressed, are held decoded.
-//! The rest stay as the zone file had them, so that nothing is lost in a round trip.
+//! Only the types that the server must look into, or whose names may be compressed, are decoded.
+//! The rest stay as bytes, so that nothing is lost in a round trip.
 
 use hickory_proto::rr::RecordType::{A, AAAA, CNAME, DNAME, HTTPS, MX, NS, PTR, SOA, SRV, SVCB};
 use hickory_proto::rr::rdata::NULL;
@@ -10,7 +10,7 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder, BinEncodable, R
 
 use super::svcb::Svcb;
 
-/// `None` if `bytes` cannot be the data of such a record.
+/// Returns `None` if `bytes` is not valid data for this type.
 pub(crate) fn decode(kind: RecordType, bytes: Vec<u8>) -> Option<RData> {
     match kind {
         A | AAAA | CNAME | MX | NS | PTR | SOA | SRV => read(kind, &bytes, 0),
@@ -21,10 +21,10 @@ pub(crate) fn decode(kind: RecordType, bytes: Vec<u8>) -> Option<RData> {
     }
 }
 
-/// As far as hickory knows the type, and with no compressed name (RFC 3597 section 4), which in a
-/// reply would point somewhere else.
+/// Whether hickory can parse the data, and it has no compressed name (RFC 3597 section 4). In a
+/// reply, such a pointer would point at something else.
 pub(crate) fn is_well_formed(kind: RecordType, bytes: &[u8]) -> bool {
-    /// As far as a pointer reaches, bytes with which no name starts.
+    /// Fills the range that a pointer can reach with a byte that cannot start a name.
     static NO_NAMES: [u8; 1 << 14] = [0x80; _];
     read(kind, &[&NO_NAMES, bytes].concat(), NO_NAMES.len()).is_some()
 }
@@ -47,7 +47,7 @@ pub(crate) fn encode(data: &RData) -> Vec<u8> {
     BinEncodable::to_bytes(data).unwrap_or_default()
 }
 
-/// The other name that a record leads to.
+/// Returns the name that a record points at, if its type has one.
 pub(crate) fn target(data: &RData) -> Option<Name> {
     match data {
         RData::CNAME(alias) => Some(alias.0.clone()),
@@ -63,12 +63,12 @@ fn uncompressed_name(bytes: &[u8]) -> Option<Name> {
     Name::from_bytes(bytes).ok().filter(|read| encode_name(read) == bytes)
 }
 
-/// Without compression.
+/// Encodes a name without compression.
 pub(crate) fn encode_name(name: &Name) -> Vec<u8> {
     name.iter().filter_map(character_string).flatten().chain([0]).collect()
 }
 
-/// `bytes` after their length, if one byte can say that.
+/// Puts a length byte before `bytes` (RFC 1035 section 3.3). `None` if there are more than 255.
 pub(crate) fn character_string(bytes: &[u8]) -> Option<Vec<u8>> {
     Some([&[bytes.len().try_into().ok()?], bytes].concat())
 }

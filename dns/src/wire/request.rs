@@ -1,7 +1,7 @@
-//! Reads as much of a packet as an answer depends on: its header, its question and its OPT record.
+//! Reads the parts of a query that its reply depends on: the header, the question and OPT.
 //!
-//! The data of other records, and of other EDNS options, is stepped over. Decoding it would let anyone
-//! run every record parser, and have some of them write to the log.
+//! The data of other records and of other EDNS options is skipped. Decoding it would let anyone run
+//! every record parser, and some of those write to the log.
 
 use hickory_proto::op::{Header, HeaderCounts, MessageType, Metadata, Query};
 use hickory_proto::rr::{Name, RecordType};
@@ -11,14 +11,14 @@ use super::client_subnet::SubnetOption;
 use super::cookie::Cookie;
 use super::{client_subnet, cookie, length_prefixed};
 
-/// A query has use for three records at most (SOA, OPT, TSIG), and each costs a name to decode.
+/// A query needs three records at most (SOA, OPT, TSIG), and each costs a name to decode.
 const MAX_RECORDS: usize = 8;
 
 pub(crate) struct Request {
     pub(crate) metadata: Metadata,
     pub(crate) question: Option<Query>,
     pub(crate) edns: Option<Opt>,
-    /// Whether the packet is well formed. If not, the fields above hold what could be read.
+    /// If this is false, the fields above hold what could be read.
     pub(crate) is_well_formed: bool,
 }
 
@@ -33,8 +33,8 @@ pub(crate) struct Opt {
 }
 
 impl Request {
-    /// `None` for a packet with no header, and for a response: two servers that answered each
-    /// other's responses would never stop.
+    /// Returns `None` for a packet with no header, and for a response: two servers that answered
+    /// each other's responses would never stop.
     pub(crate) fn read(packet: &[u8]) -> Option<Self> {
         let mut decoder = BinDecoder::new(packet);
         let Header { metadata, counts } = Header::read(&mut decoder).ok()?;
@@ -76,7 +76,7 @@ impl Request {
 }
 
 impl Opt {
-    /// From the six bytes in which other records have their class and TTL.
+    /// Reads the six bytes in which other records have their class and TTL.
     pub(crate) fn read(decoder: &mut BinDecoder<'_>) -> Option<Self> {
         let payload = decoder.read_u16().ok()?.unverified();
         let [_, version, flags, _] = decoder.read_u32().ok()?.unverified().to_be_bytes();

@@ -15,7 +15,7 @@ pub(crate) const IPV4_HINT: u16 = 4;
 pub(crate) const ECH: u16 = 5;
 pub(crate) const IPV6_HINT: u16 = 6;
 
-/// What is true of one server only: its addresses, and its key for encrypted ClientHellos.
+/// The keys that describe one server only: its addresses, and its key for encrypted ClientHellos.
 const SERVER_SPECIFIC_KEYS: [u16; 3] = [IPV4_HINT, IPV6_HINT, ECH];
 
 pub(crate) struct Svcb {
@@ -50,12 +50,12 @@ impl Svcb {
         Some(Self { priority, target, parameters })
     }
 
-    /// The name whose addresses a client will use, when the record is at `owner`.
+    /// Returns the name whose addresses a client will use, when the record is at `owner`.
     pub(crate) fn host<'a>(&'a self, owner: &'a Name) -> &'a Name {
         if self.target.is_root() { owner } else { &self.target }
     }
 
-    /// The record's data, with nothing that would be false of a proxy.
+    /// Encodes the record's data without the keys that would be wrong for a proxy.
     pub(crate) fn without_server_specific_keys(mut self) -> Vec<u8> {
         let kept = |key: &u16| !SERVER_SPECIFIC_KEYS.contains(key);
         let mandatory = self.parameters.mandatory().filter(kept);
@@ -70,13 +70,13 @@ impl Svcb {
 }
 
 impl SvcParams {
-    /// A key that another calls for, and that is not there (sections 7.1.1 and 8).
+    /// Returns a key that another key requires, but that is absent (sections 7.1.1 and 8).
     pub(crate) fn missing(&self) -> Option<u16> {
         let alpn = self.0.contains_key(&NO_DEFAULT_ALPN).then_some(ALPN);
         self.mandatory().chain(alpn).find(|key| !self.0.contains_key(key))
     }
 
-    /// A value too long for its length makes the whole too long for a record, and is refused so.
+    /// If a value's length overflows two bytes, the whole record is too long, and is refused later.
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
         let pair = |(key, value): (&u16, &Vec<u8>)| {
             [&key.to_be_bytes()[..], &(value.len() as u16).to_be_bytes(), value].concat()

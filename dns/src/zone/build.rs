@@ -1,6 +1,6 @@
-//! Builds the catalog: the zone files first, and then the pool's sites and nodes laid over them.
+//! Builds the catalog: first the zone files, and then the pool's sites and nodes on top of them.
 //!
-//! Nothing but the files goes into it, so every DNS node builds the same.
+//! It depends only on the pool file and the zone files, so every DNS node builds the same catalog.
 
 use std::collections::{BTreeMap, HashMap};
 use std::iter;
@@ -18,11 +18,12 @@ use crate::wire::svcb::Svcb;
 use crate::wire::{MAX_TTL, display_name, rdata};
 use crate::zonefile::{Diagnostic, Location, ZoneFile};
 
-/// Of the SOA, the NS records and the nodes' addresses, which change only with the pool file.
+/// The TTL of the SOA, the NS records and the nodes' addresses, which change only with the pool
+/// file.
 pub(crate) const POOL_TTL: u32 = 3600;
 
-// Only secondary servers act on these, and there are none. So the serial never has to move, and
-// nodes agree on it even while a new pool file is on its way round.
+// Only secondary servers use these SOA fields, and there are none. So the serial never changes, and
+// nodes agree on it even while only some have a new pool file.
 const SERIAL: u32 = 1;
 const REFRESH: i32 = 7200;
 const RETRY: i32 = 1800;
@@ -48,7 +49,7 @@ struct Host<'a> {
 }
 
 impl Catalog {
-    /// A site or alias outside every file is the apex of its own zone. Every site starts direct.
+    /// A site or alias that is in no zone file gets a zone of its own. Every site starts direct.
     pub fn new(nodes: &[Node], sites: &[Site], files: &[ZoneFile]) -> Result<Self, CatalogError> {
         let addresses_of = |site: &Site| {
             let ttl = site.ttl.as_secs().min(MAX_TTL.into()) as u32;
@@ -80,7 +81,8 @@ impl Catalog {
             let problem = format!("an earlier file is also for {}", display_name(file.apex()));
             return Err(file.soa_location.diagnostic(problem, "Merge the two, or use `$INCLUDE`."));
         }
-        // A wrong guess would give a zone that loads, and refuses every query for the right one.
+        // An origin that was guessed wrongly would give a zone that loads, but refuses every real
+        // query.
         if let Some(origin) = &file.assumed_origin
             && !self.hosts.iter().any(|host| origin.name.zone_of(host))
         {
@@ -121,7 +123,7 @@ impl Catalog {
         let under = |label: &str| apex.prepend_label(label.as_bytes()).ok();
         let primary = self.name_servers().find_map(|node| under(node.id.as_str()));
         let [primary, contact] = [primary, under("hostmaster")].map(|n| n.unwrap_or(apex.clone()));
-        // The minimum is how long a denial lasts, and so how soon a new name is seen.
+        // The last field is the negative TTL, which decides how soon a new name is seen.
         let soa = SOA::new(primary, contact, SERIAL, REFRESH, RETRY, EXPIRE, ttl);
         Record::from_rdata(apex.clone(), POOL_TTL, soa)
     }
@@ -155,7 +157,8 @@ impl Catalog {
         Ok(())
     }
 
-    /// A record that would send `name` anywhere but to `node`. One that agrees is welcome.
+    /// Finds a record that would point `name` anywhere but at `node`. Records that agree are
+    /// allowed.
     fn collision<'f>(
         &self,
         name: &Name,
@@ -172,7 +175,8 @@ impl Catalog {
         location_of(self.zone_for(name, A)?.get(name)?.records.iter().find(collides)?, files)
     }
 
-    /// Gives the DNS nodes to each zone that names no servers, and makes the way to it exist.
+    /// Adds the DNS nodes' NS records to each zone that has none. Also creates each apex in its
+    /// parent zone, so that the names between the two exist.
     fn complete_zones(&mut self) {
         for apex in self.zones.keys().cloned().collect::<Vec<_>>() {
             let servers = self.pool_ns_records(&apex);
@@ -186,7 +190,8 @@ impl Catalog {
         }
     }
 
-    /// Browsers use an HTTPS record's hints and target without waiting for A and AAAA.
+    /// Removes what would let a browser bypass the pool. Browsers use an HTTPS record's hints and
+    /// target without waiting for A and AAAA.
     fn rewrite_svcb_records(&mut self, files: &[ZoneFile]) {
         for file in files {
             for record in file.entries.iter().map(|entry| &entry.record) {

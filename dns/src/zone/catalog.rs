@@ -28,22 +28,23 @@ pub struct Node {
 pub struct Site {
     pub name: SiteName,
     pub aliases: Vec<SiteName>,
-    /// The answer in calm times. A site that nobody monitors may have none.
+    /// The addresses to answer with while the site is not diverted. An unmonitored site may have
+    /// none.
     pub direct: Vec<IpAddr>,
     /// Counted in whole seconds, rounded down.
     pub ttl: Duration,
 }
 
-/// The zones. Only the sites' answers change once `layout` has built it.
+/// All zones. Once it is built, only the sites' addresses change.
 pub struct Catalog {
     pub(crate) nodes: BTreeMap<NodeId, Node>,
     /// The names of sites and of aliases. A name sorts before those below it.
     pub(crate) hosts: BTreeSet<Name>,
     pub(crate) sites: HashMap<SiteName, Arc<SiteAddresses>>,
     pub(crate) zones: HashMap<Name, Zone>,
-    /// The labels in the longest apex, so that a deep name costs no more to place than any other.
+    /// The number of labels in the longest apex. It bounds the search for a long name's zone.
     pub(crate) depth: usize,
-    /// Without them, a client subnet is ignored like any unknown option.
+    /// If this is `None`, a client subnet is ignored like any unknown option.
     pub(crate) regions: Option<RegionMap>,
 }
 
@@ -57,8 +58,8 @@ impl Catalog {
         self.set_by_region(site, answer, &ByRegion::new());
     }
 
-    /// Changes the answer for a site and its aliases at once. No query waits for this. The visitors
-    /// of some regions may get other proxies.
+    /// Changes the answer for a site and its aliases at once, without blocking any query.
+    /// `by_region` gives the visitors of some regions other proxies.
     pub fn set_by_region(&self, site: &SiteName, answer: &Answer, by_region: &ByRegion) {
         let Some(addresses) = self.sites.get(site) else { return };
         let regions = self.regions.as_ref().filter(|_| !by_region.is_empty());
@@ -77,13 +78,13 @@ impl Catalog {
         self.regions.as_ref().map(|regions| regions.locate(resolver, option)).unwrap_or_default()
     }
 
-    /// The name and serial of each zone that came from a file, in order.
+    /// Returns the name and serial of each zone that came from a file.
     pub fn files(&self) -> BTreeMap<String, u32> {
         let files = self.zones.values().filter(|zone| zone.is_from_file);
         files.map(|zone| (display_name(zone.apex()), zone.serial())).collect()
     }
 
-    /// The most specific zone that holds `name`.
+    /// Returns the most specific zone that holds `name`.
     pub(crate) fn zone_for(&self, name: &Name, qtype: RecordType) -> Option<&Zone> {
         match qtype {
             // A DS record belongs to the parent's side of a cut (RFC 4035 section 3.1.4.1).
@@ -92,7 +93,7 @@ impl Catalog {
         }
     }
 
-    /// The most specific zone that starts above `name`.
+    /// Returns the most specific zone whose apex is above `name`.
     pub(crate) fn zone_above(&self, name: &Name) -> Option<&Zone> {
         let deepest = name.iter().len().saturating_sub(1).min(self.depth);
         (1..=deepest).rev().find_map(|labels| self.zones.get(&name.trim_to(labels)))

@@ -12,13 +12,14 @@ use crate::wire::rdata;
 pub(crate) const MAX_CHAIN_LENGTH: usize = 16;
 
 pub(crate) struct CnameChain<'c> {
-    /// The CNAME and DNAME records on the way.
+    /// The CNAME and DNAME records that were followed.
     pub(crate) links: Vec<Record>,
     /// The name that they lead to.
     pub(crate) name: Name,
     pub(crate) end: ChainEnd<'c>,
-    /// What the name that was asked for matched: its own records, a wildcard, a cut, a DNAME, or
-    /// else the apex. Askers can make up names without end, but not these.
+    /// What the question's name matched: itself, a wildcard, a zone cut, a DNAME, or else the apex.
+    /// The rate limit counts by this, since a client can invent any number of names, but not of
+    /// these.
     pub(crate) matched: Option<&'c Name>,
 }
 
@@ -29,9 +30,9 @@ pub(crate) enum ChainEnd<'c> {
     Cut(&'c Zone, &'c Owner),
     /// The name is in none of our zones.
     OutsideZones,
-    /// The last link is itself what was asked for.
+    /// The question was for CNAME or ANY, so the last link is itself the answer.
     CnameAsked,
-    /// The links go round, or on for too long.
+    /// The chain is a loop, or is too long.
     Loop,
     /// A DNAME would make the name longer than DNS allows.
     NameTooLong,
@@ -49,7 +50,8 @@ impl Catalog {
         CnameChain { end: end.unwrap_or(ChainEnd::Loop), ..chain }
     }
 
-    /// The site or alias whose addresses `name` resolves to, and so diverts with.
+    /// Returns the site or alias that `name` resolves to, if any. `name` then diverts with that
+    /// site.
     pub(crate) fn host_behind(&self, name: &Name) -> Option<&Name> {
         match self.follow_chain(name, A).end {
             ChainEnd::Found(_, owner) if owner.dynamic.is_some() => Some(&owner.name),
@@ -59,7 +61,7 @@ impl Catalog {
 }
 
 impl<'c> CnameChain<'c> {
-    /// Takes one link, or finds the end.
+    /// Follows one link. Returns the chain's end if that is reached.
     fn step(&mut self, catalog: &'c Catalog, qtype: RecordType) -> Option<ChainEnd<'c>> {
         let Some(zone) = catalog.zone_for(&self.name, qtype) else {
             return Some(ChainEnd::OutsideZones);
@@ -96,7 +98,7 @@ impl<'c> CnameChain<'c> {
     }
 }
 
-/// The CNAME that a DNAME implies for `name` (RFC 6672 section 3.1).
+/// Returns the CNAME that a DNAME implies for `name` (RFC 6672 section 3.1).
 fn synthesize_cname(name: &Name, dname: &Record) -> Option<Record> {
     let kept = name.iter().take(name.iter().len() - dname.name.iter().len());
     let target = Name::from_labels(kept.chain(&rdata::target(&dname.data)?)).ok()?;

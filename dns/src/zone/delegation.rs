@@ -16,12 +16,12 @@ pub struct Delegation {
     pub zone: Name,
     /// NS records, and then their glue.
     pub records: Vec<Record>,
-    /// If not, the zone has nothing but the pool's own names.
+    /// If false, the zone has only the pool's own names.
     pub is_from_file: bool,
 }
 
 impl Catalog {
-    /// In the order of their names.
+    /// Returns the delegations that the pool needs, sorted by zone.
     pub fn delegations(&self) -> Vec<Delegation> {
         let outermost = self.zones.values().filter(|zone| !self.holds_parent_of(zone));
         let mut delegations: Vec<_> = outermost.map(|zone| self.delegation(zone)).collect();
@@ -29,13 +29,14 @@ impl Catalog {
         delegations
     }
 
-    /// Such a zone needs no delegation, since the servers that would refer to it answer for it.
+    /// A zone whose parent is served here needs no delegation: the same servers answer for both.
     fn holds_parent_of(&self, zone: &Zone) -> bool {
         let above = self.zone_above(zone.apex());
         above.is_some_and(|above| !matches!(above.find(zone.apex(), DS), Match::Cut(_)))
     }
 
-    /// A file may still name the servers that had the zone before. Those are never delegated to.
+    /// Leaves out NS records that are not for DNS nodes, such as those of the zone's former
+    /// provider.
     fn delegation(&self, zone: &Zone) -> Delegation {
         let named = zone.get(zone.apex()).into_iter().flat_map(|top| top.rrset(NS));
         let mut records: Vec<_> = named.filter(|ns| self.dns_node(ns).is_some()).cloned().collect();
@@ -49,7 +50,7 @@ impl Catalog {
         Delegation { zone: zone.apex().clone(), records, is_from_file: zone.is_from_file }
     }
 
-    /// The server that an NS record names, if it has addresses and all are those of DNS nodes.
+    /// Returns the server that an NS record names, if it has addresses and all belong to DNS nodes.
     pub(crate) fn dns_node(&self, ns: &Record) -> Option<&Owner> {
         let chain = self.follow_chain(&rdata::target(&ns.data)?, A);
         let (ChainEnd::Found(_, server), []) = (chain.end, &chain.links[..]) else { return None };
@@ -58,7 +59,8 @@ impl Catalog {
         (addresses.peek().is_some() && addresses.all(is_ours)).then_some(server)
     }
 
-    /// NS records for the DNS nodes, by their names under the zone's first site, or else the pool's.
+    /// Makes NS records for the DNS nodes. It uses their names under the zone's first site, or else
+    /// under the pool's first site.
     pub(crate) fn pool_ns_records(&self, apex: &Name) -> Vec<Record> {
         let inside = self.hosts.range(apex..).next().filter(|host| apex.zone_of(host));
         let Some(host) = inside.or(self.hosts.first()) else { return Vec::new() };

@@ -1,4 +1,4 @@
-//! A site's addresses: its own in calm times, and the proxies in turn under a crowd.
+//! A site's addresses: its own while it is direct, and the proxies' in rotation while diverted.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,7 +12,8 @@ use hickory_proto::rr::RecordType;
 use super::catalog::Node;
 use crate::region::{RegionIndex, RegionMap};
 
-/// Enough for a browser to find a live one, and few enough for a 512-byte reply.
+/// The most addresses in one answer: enough for a browser to find a live proxy, and few enough for
+/// a 512-byte reply.
 const MAX_PROXIES: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,18 +36,19 @@ impl Family {
     }
 }
 
-/// For each family, the addresses of every proxy that has one in it.
+/// For each family, one list of addresses for each proxy that has any in that family.
 type ProxyAddresses = [Vec<Vec<IpAddr>>; 2];
 
 #[derive(Default)]
 struct ProxySets {
     anywhere: ProxyAddresses,
-    /// In the order of the regions, or none at all.
+    /// One item for each region, in their order. Empty if the answer does not vary by region.
     regional: Vec<ProxyAddresses>,
 }
 
 impl ProxySets {
-    /// A region that lacks a family gets it from anywhere, or some visitors would get nothing.
+    /// A region with no proxy in this family uses `anywhere`, or some visitors would get no
+    /// address.
     fn of(&self, region_index: RegionIndex, family: Family) -> &[Vec<IpAddr>] {
         let region =
             usize::from(region_index).checked_sub(1).and_then(|index| self.regional.get(index));
@@ -76,7 +78,8 @@ impl SiteAddresses {
         nodes: &BTreeMap<NodeId, Node>,
     ) {
         let addresses_of = |proxies: &[NodeId]| {
-            // In one order however they were listed, or the rotation would jump at each call.
+            // Sorted, or the rotation would jump whenever the same proxies are set in another
+            // order.
             let chosen = BTreeSet::from_iter(proxies);
             [Family::V4, Family::V6].map(|family| {
                 let known = chosen.iter().filter_map(|&proxy| nodes.get(proxy));
@@ -96,8 +99,8 @@ impl SiteAddresses {
 /// The address records at one of a site's names.
 pub(crate) struct DynamicRecords {
     site: Arc<SiteAddresses>,
-    /// One count for each name, area and family. With a shared count, clients that alternate between
-    /// two questions would find the same proxies first every time.
+    /// One rotation counter for each region and family. With a shared counter, clients that
+    /// alternate between two questions would get the same proxies first every time.
     counters: [[AtomicUsize; 2]; RegionMap::MAX + 1],
 }
 
@@ -114,7 +117,7 @@ impl DynamicRecords {
         !self.site.proxies.load().regional.is_empty()
     }
 
-    /// The addresses for one query, or `None` if the site has nowhere at all to send a visitor.
+    /// Returns the addresses for one query, or `None` if the site has no address and no proxy.
     pub(crate) fn next(&self, region_index: RegionIndex, family: Family) -> Option<Vec<IpAddr>> {
         let proxies = self.site.proxies.load();
         let diverted = proxies.anywhere.iter().any(|of_family| !of_family.is_empty());
@@ -143,7 +146,8 @@ impl DynamicRecords {
         }
     }
 
-    /// One address for each proxy, so that a proxy with several gets no more visitors than the rest.
+    /// Advances the rotation, and returns one address for each proxy, so that a proxy with several
+    /// addresses gets no more visitors than the rest.
     fn rotate(
         &self,
         proxies: &ProxySets,
@@ -159,7 +163,7 @@ impl DynamicRecords {
     }
 }
 
-/// The proxies that a name had in one family at one moment, which may be none.
+/// A snapshot of a name's proxies in one region and family. There may be none.
 #[derive(Clone)]
 pub(crate) struct Rotation {
     records: Arc<DynamicRecords>,
@@ -169,12 +173,13 @@ pub(crate) struct Rotation {
 }
 
 impl Rotation {
-    /// Whether the site's answer has not been set since.
+    /// Whether the site's answer has not been set since this snapshot.
     pub(crate) fn is_current(&self) -> bool {
         Arc::ptr_eq(&self.proxies, &self.records.site.proxies.load())
     }
 
-    /// The proxies for one query, if there are any. It shares its turns with [`DynamicRecords::next`].
+    /// Returns the proxies for one query, if any. It shares a counter with
+    /// [`DynamicRecords::next`].
     pub(crate) fn next(&self) -> Option<impl Iterator<Item = IpAddr>> {
         self.records.rotate(&self.proxies, self.region_index, self.family)
     }

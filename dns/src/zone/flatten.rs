@@ -21,7 +21,7 @@ use crate::zonefile::{Diagnostic, MAX_RECORDS, ProviderAlias, ZoneFile};
 type Index<'f> = HashMap<(&'f Name, RecordType), &'f ProviderAlias>;
 
 impl Catalog {
-    /// Every alias is worked out before any is added, so their order does not matter.
+    /// All aliases are resolved before any record is added, so their order does not matter.
     pub(crate) fn flatten(&mut self, files: &[ZoneFile]) -> Result<(), Diagnostic> {
         let mut index = Index::new();
         let mut by_name = BTreeMap::<_, Vec<_>>::new();
@@ -59,7 +59,8 @@ impl Catalog {
         Ok(())
     }
 
-    /// `aliases` are those at `owner`: at least one, and no two of a type.
+    /// Returns the records that replace the `aliases` at `owner`. There is at least one alias, and
+    /// no two have the same type.
     fn records_for(
         &self,
         owner: &Owner,
@@ -86,9 +87,11 @@ impl Catalog {
         Ok(vec![Record::from_rdata(alias.name.clone(), alias.ttl, data)])
     }
 
-    /// `None` if the records are not in the files, or change when a site diverts.
+    /// Copies the target's records. `None` if those are not in the files, or change when a site
+    /// diverts.
     fn copy(&self, alias: &ProviderAlias, index: &Index) -> Option<Vec<Record>> {
-        // The first is best served as it is, and the others name a server by where they stand.
+        // A CNAME is better served as a CNAME. The meaning of HTTPS and SVCB depends on their owner
+        // name, so a copy would be wrong.
         if matches!(alias.kind, CNAME | HTTPS | SVCB) {
             return None;
         }

@@ -1,4 +1,4 @@
-//! One zone: ordinary records by name, with the sites' live addresses laid over them.
+//! One zone: its records by owner name, and the search for a name in it.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -14,25 +14,26 @@ use crate::wire::MAX_TTL;
 
 pub(crate) struct Zone {
     soa: Record<SOA>,
-    /// Every name that exists, including those that only lead to others.
+    /// Every name that exists, including empty non-terminals.
     names: HashMap<Name, Owner>,
     pub(crate) is_from_file: bool,
 }
 
-/// What is at one name.
+/// An owner name and its records.
 pub(crate) struct Owner {
     pub(crate) name: Name,
     pub(crate) records: Vec<Record>,
+    /// Set if the name is a site or one of its aliases.
     pub(crate) dynamic: Option<Arc<DynamicRecords>>,
 }
 
 /// Where the search for a name ends (RFC 1034 section 4.3.2, step 3).
 pub(crate) enum Match<'z> {
-    /// At the name, or at the wildcard that stands for it.
+    /// At the name itself, or at the wildcard that matches it.
     Name(&'z Owner),
-    /// At or above it, where the zone hands over to other servers.
+    /// At a zone cut, which is at or above the name.
     Cut(&'z Owner),
-    /// Above it, at a DNAME record.
+    /// At a DNAME record above the name.
     Dname(&'z Record),
     Nothing,
 }
@@ -62,15 +63,15 @@ impl Zone {
         records.push(record);
     }
 
-    /// Puts a site's addresses in the place of whatever gave the name any before.
+    /// Replaces the name's A, AAAA and CNAME records with a site's addresses.
     pub(crate) fn add_dynamic(&mut self, name: &Name, dynamic: DynamicRecords) {
         let owner = self.ensure_name(name);
         owner.records.retain(|record| !matches!(record.record_type(), A | AAAA | CNAME));
         owner.dynamic = Some(Arc::new(dynamic));
     }
 
-    /// Makes `name` exist. The names between it and the apex come to exist too, since NXDOMAIN for
-    /// one of them would deny everything below it (RFC 8020).
+    /// Creates `name` if it is missing. Also creates the names between it and the apex, since
+    /// NXDOMAIN for one of those would deny everything below it (RFC 8020).
     pub(crate) fn ensure_name(&mut self, name: &Name) -> &mut Owner {
         let empty = |name: &Name| Owner { name: name.clone(), records: Vec::new(), dynamic: None };
         for labels in self.apex().iter().len()..name.iter().len() {
@@ -79,12 +80,12 @@ impl Zone {
         self.names.entry(name.clone()).or_insert_with_key(empty)
     }
 
-    /// What is at just this name, be it glue below a cut.
+    /// Looks up exactly this name, with no wildcards. It also finds glue below a zone cut.
     pub(crate) fn get(&self, name: &Name) -> Option<&Owner> {
         self.names.get(name)
     }
 
-    /// Goes down from the apex, so a long name costs no more than the zone is deep.
+    /// Searches down from the apex, so the cost is bounded by the zone's depth and not the name's.
     pub(crate) fn find(&self, name: &Name, qtype: RecordType) -> Match<'_> {
         let (top, bottom) = (self.apex().iter().len(), name.iter().len());
         for labels in top..bottom {
@@ -112,7 +113,8 @@ impl Zone {
         self.get(&first_missing.into_wildcard()).map_or(Match::Nothing, Match::Name)
     }
 
-    /// The SOA of a negative answer, whose TTL says how long that holds (RFC 2308 section 3).
+    /// Returns the SOA for a negative answer, whose TTL says how long to cache that (RFC 2308
+    /// section 3).
     pub(crate) fn negative_soa(&self, at_most: Option<u32>) -> Record {
         let mut soa = self.soa.clone();
         soa.ttl = soa.ttl.min(soa.data.minimum).min(at_most.unwrap_or(MAX_TTL));
@@ -129,12 +131,12 @@ impl Owner {
         self.rrset(kind).next()
     }
 
-    /// Those that never change. A site has none.
+    /// Returns the static A and AAAA records. A site's name has none.
     pub(crate) fn addresses(&self) -> impl Iterator<Item = &Record> {
         self.records.iter().filter(|record| record.record_type().is_ip_addr())
     }
 
-    /// Records come back under `name`, even a wildcard's.
+    /// Returns the records for a query. Their owner is `name`, even if they come from a wildcard.
     pub(crate) fn answer(
         &self,
         name: &Name,
@@ -154,7 +156,7 @@ impl Owner {
         }
     }
 
-    /// ANY gets a single set of records, which makes it a poor amplifier (RFC 8482 section 4.1).
+    /// ANY gets a single RRset, which makes it a poor amplifier (RFC 8482 section 4.1).
     fn minimal_any(&self, name: &Name, region_index: RegionIndex) -> Vec<Record> {
         let first_held = self.records.first().map(Record::record_type);
         let types = [A, AAAA].into_iter().chain(first_held);

@@ -1,4 +1,4 @@
-//! Cuts a zone file into statements, and those into words.
+//! Cuts a zone file into statements, and those into tokens.
 
 use std::iter::Peekable;
 use std::path::Path;
@@ -14,10 +14,11 @@ const END_MARK: char = '\u{1a}';
 
 /// A record or a directive: one line, or several that parentheses hold together.
 pub(super) struct Statement<'t> {
-    /// Of the first word. A record that is indented has no name of its own.
+    /// The location of the first token.
     pub(super) start: Location,
+    /// An indented record has no name of its own, and takes that of the record above.
     pub(super) is_indented: bool,
-    /// The last one after a word, with its `;`.
+    /// The last comment that follows a token, with its `;`.
     pub(super) comment: &'t str,
     last: Location,
     tokens: vec::IntoIter<Token<'t>>,
@@ -59,7 +60,7 @@ impl<'t> Iterator for Statement<'t> {
 pub(super) struct Lexer<'t> {
     text: &'t str,
     rest: Peekable<CharIndices<'t>>,
-    /// Of the next character.
+    /// The location of the next character.
     here: Location,
 }
 
@@ -128,7 +129,7 @@ impl<'t> Lexer<'t> {
         Ok(Token { text, is_quoted: true, location })
     }
 
-    /// The text up to a character that `ends` it and is not escaped.
+    /// Takes the text up to the first unescaped character for which `ends` is true.
     fn run_until(&mut self, ends: fn(char) -> bool) -> Result<&'t str> {
         let (start, mut is_escaped) = (self.offset(), false);
         while let Some(c) = self.peek().filter(|&c| (is_escaped && c != '\n') || !ends(c)) {

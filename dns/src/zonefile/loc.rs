@@ -6,10 +6,10 @@ use super::Result;
 use super::lexer::Statement;
 use super::token::Token;
 
-/// The equator, and the prime meridian. Angles are thousandths of a second of arc from here.
+/// The value of the equator and of the prime meridian. Angles are in thousandths of an arc second.
 const ZERO_ANGLE: i64 = 1 << 31;
 
-/// Sea level. Lengths are centimetres.
+/// The value of sea level. Lengths are in centimetres.
 const ZERO_ALTITUDE: i64 = 10_000_000;
 
 /// Size, then horizontal and vertical precision.
@@ -33,7 +33,7 @@ pub(super) fn read(tokens: &mut Statement) -> Result<Vec<u8>> {
     Ok(data)
 }
 
-/// Degrees, perhaps minutes, perhaps seconds, and a side.
+/// Reads degrees, optional minutes and seconds, and a hemisphere.
 fn angle(tokens: &mut Statement, max: i64, [plus, minus]: [&str; 2]) -> Result<i64> {
     let first = tokens.require("an angle")?;
     let mut angle = 3_600_000 * scaled(&first, first.text, 1.0, 0..=max)?;
@@ -59,7 +59,7 @@ fn length(token: &Token, range: RangeInclusive<i64>) -> Result<i64> {
     scaled(token, token.text.strip_suffix(['m', 'M']).unwrap_or(token.text), 100.0, range)
 }
 
-/// `number` times `scale`, which must come to a whole number in `range`.
+/// Returns `number` times `scale`, which must be a whole number in `range`.
 fn scaled(token: &Token, number: &str, scale: f64, range: RangeInclusive<i64>) -> Result<i64> {
     let product = number.parse::<f64>().ok().map(|number| number * scale);
     let whole = product.filter(|n| (n - n.round()).abs() < 0.001).map(|n| n.round() as i64);

@@ -1,11 +1,13 @@
-//! Zone files (RFC 1035 section 5), with BIND's reading wherever the RFC leaves a choice.
+//! Parses zone files (RFC 1035 section 5), and follows BIND wherever the RFC leaves a choice.
 //!
-//! The `lexer` cuts text into `token`s, the `reader` makes records of them with the help of
-//! `rdata`, and `validate` sees that those form a zone. Every record keeps its place in its file.
-//! `origin` and `providers` allow for files that were written for another server.
+//! - `lexer` cuts text into statements, and `token` reads one value.
+//! - `reader` follows directives and makes records. `rdata`, `loc` and `svc_params` read their
+//!   data.
+//! - `validate` checks that the records form a zone.
+//! - `origin` and `providers` handle files that were written for another server.
 //!
-//! hickory's parser knows no line numbers, DS records or RFC 3597, and misreads `\DDD`. That of
-//! the `domain` crate takes no units in a TTL.
+//! hickory's parser is not used, since it has no line numbers, DS records or RFC 3597, and misreads
+//! `\DDD`. The parser of the `domain` crate takes no units in a TTL.
 
 mod lexer;
 mod loc;
@@ -32,15 +34,15 @@ pub(crate) use self::reader::MAX_RECORDS;
 
 type Result<T, E = Diagnostic> = std::result::Result<T, E>;
 
-/// Gives the text of a file, with `\n` for every line ending.
+/// Returns the text of a file, with `\n` for every line ending.
 type Open<'a> = &'a mut dyn FnMut(&Path) -> io::Result<String>;
 
-/// One zone, as its file and those that it includes have it.
+/// One zone, as read from its file and the files that it includes.
 #[derive(Debug)]
 pub struct ZoneFile {
     pub(crate) soa: Record<SOA>,
     pub(crate) soa_location: Location,
-    /// The other records, in the order of the file and with none twice.
+    /// The other records, in the order of the file and without duplicates.
     pub(crate) entries: Vec<Entry>,
     pub(crate) aliases: Vec<ProviderAlias>,
     /// Set if only the file's name says which zone this is.
@@ -55,7 +57,7 @@ pub(crate) struct Entry {
     pub(crate) feature: Option<ProviderFeature>,
 }
 
-/// Lines and characters count from 1.
+/// A position in a file. Lines and columns count from 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {
     pub file: Arc<Path>,
@@ -73,7 +75,7 @@ pub struct Diagnostic {
 }
 
 impl ZoneFile {
-    /// Reads `text`, which is that of the file at `path`. `open` is called for each `$INCLUDE`.
+    /// Parses `text`, the contents of the file at `path`. `open` is called for each `$INCLUDE`.
     pub fn parse(path: &Path, text: &str, open: Open) -> Result<Self> {
         let start = Location { file: path.into(), line: 1, column: 1 };
         if text.trim_start().starts_with(['{', '[']) {
@@ -83,7 +85,7 @@ impl ZoneFile {
         validate::zone(reader::read(&start.file, text, open)?, &start)
     }
 
-    /// The domain that the file is named after.
+    /// Returns the domain that the file is named after, if any.
     pub(crate) fn origin_from_file_name(&self) -> Option<Name> {
         origin::from_file_name(&self.soa_location.file)
     }

@@ -1,4 +1,5 @@
-//! The origin of a file that has none, because BIND gave it one from named.conf.
+//! Guesses the origin from the file's name. Files from BIND often have no `$ORIGIN`, since
+//! named.conf supplies it.
 
 use std::path::Path;
 
@@ -15,12 +16,12 @@ const SUFFIXES: &[&str] =
 #[derive(Clone, Debug)]
 pub(crate) struct AssumedOrigin {
     pub(crate) name: Name,
-    /// Of the first name that needed it.
+    /// The location of the first relative name that needed it.
     pub(super) location: Location,
 }
 
 impl AssumedOrigin {
-    /// For when nothing else shows that the name is right.
+    /// Returns the error for when nothing else confirms the guess.
     pub(crate) fn unconfirmed_error(&self) -> Diagnostic {
         self.location.diagnostic("the file does not say which zone it is for", ADD_ORIGIN_FIX)
     }
@@ -29,7 +30,7 @@ impl AssumedOrigin {
 pub(super) const ADD_ORIGIN_FIX: &str =
     "Put your domain's name on the first line, as in `$ORIGIN example.org.`.";
 
-/// `example.org` for `db.example.org`, `example.org.zone` and the like.
+/// Returns `example.org` for `db.example.org`, `example.org.zone` and the like.
 pub(super) fn from_file_name(path: &Path) -> Option<Name> {
     let file = path.file_name()?.to_str()?.to_ascii_lowercase();
     let labels: Vec<&str> = file.split('.').collect();

@@ -14,7 +14,8 @@ const AUTOMATIC_TTL: u32 = 300;
 /// How GoDaddy's exports begin the data of an A record that leads to its own hosting.
 const PLACEHOLDERS: [&str; 4] = ["Parked", ">>++PARKED", "WebsiteBuilder", "GoCentral"];
 
-/// Records of one type that the provider fetched from elsewhere whenever it was asked for them.
+/// An ALIAS, ANAME or the like: records of one type, which the provider copied from a target at
+/// each query.
 #[derive(Debug)]
 pub(crate) struct ProviderAlias {
     pub(crate) name: Name,
@@ -37,7 +38,7 @@ impl ProviderFeature {
         if comment.contains("cf-proxied:true") {
             return Some(Self::CloudflareProxy);
         }
-        // A multivalue answer is all of the records, as here.
+        // A multivalue policy answers with all of the records, as this server does.
         let policy = comment.strip_prefix("; AWS routing=")?;
         (!policy.starts_with("\"MULTIVALUE\"")).then_some(Self::RoutingPolicy)
     }
@@ -47,11 +48,11 @@ impl ProviderFeature {
 pub(super) struct AliasData {
     pub(super) kinds: Vec<RecordType>,
     pub(super) target: Option<Name>,
-    /// In place of the line's own.
+    /// Overrides the line's own TTL.
     pub(super) ttl: Option<u32>,
 }
 
-/// Reads what follows the word `kind`, if the line is an alias of any provider.
+/// Reads what follows the token `kind`. Returns `None` if the line is no provider's alias.
 pub(super) fn alias(
     kind: &Token,
     tokens: &mut Statement,
@@ -71,7 +72,7 @@ pub(super) fn alias(
     }
 }
 
-/// As cli53 writes it: the type, the target, its hosted zone, and whether its health is checked.
+/// Reads cli53's form: the type, the target, its hosted zone, and whether its health is checked.
 fn route_53(tokens: &mut Statement, origin: Option<&Name>) -> Result<AliasData> {
     let token = tokens.require("the alias's type")?;
     let kind = rdata::code(&token, false)?.into();
@@ -84,7 +85,7 @@ fn route_53(tokens: &mut Statement, origin: Option<&Name>) -> Result<AliasData> 
     Ok(AliasData { kinds: vec![kind], target: Some(target), ttl: Some(AUTOMATIC_TTL) })
 }
 
-/// Any one mark is enough, since the export asks its reader to change the SOA.
+/// Any one sign is enough, since the export tells its reader to change the SOA.
 pub(super) fn is_from_cloudflare(text: &str, entries: &[Entry]) -> bool {
     let has_its_contact = |entry: &Entry| match &entry.record.data {
         RData::SOA(soa) => soa.rname.to_ascii().eq_ignore_ascii_case("dns.cloudflare.com."),

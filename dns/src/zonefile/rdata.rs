@@ -74,7 +74,7 @@ const TYPES: &[(u16, &[Field], &str)] = &[
     (257, &[U8, Tag, Bytes], r#"CAA 0 issue "ca.example.net""#),
 ];
 
-/// What only a signed zone has.
+/// The types that only a signed zone has.
 const SIGNATURES: [(&str, u16); 4] =
     [("RRSIG", 46), ("NSEC", 47), ("NSEC3", 50), ("NSEC3PARAM", 51)];
 
@@ -100,7 +100,7 @@ pub(crate) fn examples() -> impl Iterator<Item = &'static str> {
     TYPES.iter().map(|&(.., example)| example).chain([GENERIC_EXAMPLE])
 }
 
-/// Reads what follows the word `kind`.
+/// Reads the record data that follows the token `kind`.
 pub(super) fn read(kind: &Token, mut tokens: Statement, origin: Option<&Name>) -> Result<RData> {
     let code = code(kind, tokens.is_indented)?;
     let known = TYPES.iter().find(|&&(known, ..)| known == code);
@@ -158,7 +158,7 @@ fn unknown_type(kind: &Token, is_indented: bool) -> Diagnostic {
     kind.location.diagnostic(format!("`{}` is not a known record type", kind.text), fix)
 }
 
-/// RFC 3597 section 5.
+/// Reads data in the generic form of RFC 3597 section 5.
 fn generic(tokens: &mut Statement) -> Result<Vec<u8>> {
     let mark = tokens.require(r"`\#`")?;
     if !mark.is(r"\#") {
@@ -223,7 +223,8 @@ fn text(token: &Token) -> Result<Vec<u8>> {
     })
 }
 
-/// Providers export a long text, such as a DKIM key, in one piece. They serve it in parts.
+/// Splits a text of over 255 bytes. Providers export a DKIM key in one piece, but serve it in
+/// parts.
 fn texts(token: &Token) -> Result<Vec<u8>> {
     let bytes = token.bytes()?;
     let parts =
@@ -257,7 +258,7 @@ fn digest(kind: Option<u8>, tokens: &mut Statement) -> Result<Vec<u8>> {
     Ok(digest)
 }
 
-/// The rest of the record, which may have spaces anywhere.
+/// Decodes the rest of the record, which may have spaces anywhere.
 fn encoded(tokens: &mut Statement, encoding: &Encoding, wanted: &str) -> Result<Vec<u8>> {
     let first = tokens.require(wanted)?;
     let text: String = [first.text].into_iter().chain(tokens.map(|token| token.text)).collect();

@@ -11,10 +11,10 @@ use super::providers::{self, AliasData, ProviderAlias, ProviderFeature};
 use super::token::Token;
 use super::{Diagnostic, Entry, Location, Open, Result, rdata};
 
-/// Of files within files. One that includes itself ends here.
+/// How deeply `$INCLUDE` may nest. This also stops a file that includes itself.
 const MAX_DEPTH: usize = 8;
 
-/// Files that each include another several times multiply, so depth alone bounds little.
+/// The most includes in all. Depth alone is a weak limit, since each file can include many others.
 const MAX_INCLUDES: usize = 256;
 
 /// What a small server can hold beside its cache.
@@ -26,8 +26,8 @@ pub(super) struct Contents {
     pub(super) entries: Vec<Entry>,
     pub(super) aliases: Vec<ProviderAlias>,
     pub(super) assumed_origin: Option<AssumedOrigin>,
-    /// Whether a complete name in the file is below the assumed origin. One that is the origin itself
-    /// proves little: the file may be named after its name server.
+    /// Whether an absolute name in the file is below the assumed origin. The origin itself does not
+    /// count, since the file may be named after its name server.
     pub(super) confirms_origin: bool,
     pub(super) is_from_cloudflare: bool,
 }
@@ -182,7 +182,7 @@ impl Reader<'_> {
 
     fn owner(&mut self, token: &Token, kind: &Token, scope: &mut Scope) -> Result<Name> {
         if kind.is("SOA") && token.text != "@" {
-            // Cloudflare leaves the last dot off the zone's name, and off no other.
+            // Cloudflare leaves the last dot off the zone's name, but off no other name.
             let complete = token.name(Some(&Name::root()))?;
             let is_domain = complete.iter().len() > 1;
             if is_domain && scope.origin.as_ref().is_none_or(|origin| *origin == complete) {
@@ -219,7 +219,7 @@ fn owner_token<'t>(tokens: &mut Statement<'t>) -> Result<Option<Token<'t>>> {
     Ok(Some(token))
 }
 
-/// Either may be left out, and either may come first.
+/// Reads the TTL and the class, and returns the TTL. Either may be missing, or come first.
 fn ttl_and_class(tokens: &mut Statement) -> Result<Option<u32>> {
     // Windows Server notes here when a record was last refreshed.
     tokens.next_if(|token| token.text.starts_with("[AGE:"));
@@ -237,7 +237,7 @@ fn ttl_and_class(tokens: &mut Statement) -> Result<Option<u32>> {
     ttl.map(|token| token.period().map_err(with_example("www 1h IN A 192.0.2.1"))).transpose()
 }
 
-/// Gives an example as the fix, to a fault that has no better one.
+/// Returns a function that gives `example` as the fix to a diagnostic that has none.
 pub(super) fn with_example(example: &str) -> impl Fn(Diagnostic) -> Diagnostic {
     move |diagnostic| match &*diagnostic.fix {
         "" => Diagnostic { fix: format!("Write it as in `{example}`."), ..diagnostic },

@@ -13,7 +13,7 @@ use crate::wire::svcb::{
     ALPN, ECH, IPV4_HINT, IPV6_HINT, MANDATORY, NO_DEFAULT_ALPN, PORT, SvcParams,
 };
 
-/// In the order of their numbers.
+/// The names of the keys, in the order of their numbers.
 const KEYS: [&str; 8] =
     ["mandatory", "alpn", "no-default-alpn", "port", "ipv4hint", "ech", "ipv6hint", "dohpath"];
 

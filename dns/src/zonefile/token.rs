@@ -1,4 +1,4 @@
-//! One word of a zone file, read as the value that its position calls for.
+//! One token of a zone file, and the ways to read it: as a number, a time, a name or bytes.
 
 use std::str::FromStr;
 
@@ -16,7 +16,7 @@ pub(super) struct Token<'t> {
     pub(super) location: Location,
 }
 
-/// A byte of a word. An escaped dot does not end a label.
+/// A byte of a token. Escaped bytes are marked, since an escaped dot does not end a label.
 #[derive(Clone, Copy, PartialEq)]
 enum Byte {
     Plain(u8),
@@ -43,13 +43,13 @@ impl Token<'_> {
         self.text.parse().map_err(|_| self.unexpected(wanted))
     }
 
-    /// The number in a word such as `TYPE65` or `key7`.
+    /// Returns the number in a token such as `TYPE65` or `key7`.
     pub(super) fn numbered(&self, prefix: &str) -> Option<u16> {
         let (start, number) = self.text.split_at_checked(prefix.len())?;
         start.eq_ignore_ascii_case(prefix).then(|| number.parse().ok())?
     }
 
-    /// Seconds, or BIND's `1h30m`.
+    /// Reads a number of seconds, or a time in BIND's form, such as `1h30m`.
     pub(super) fn period(&self) -> Result<u32> {
         let part = |part: &str| {
             let in_unit = |&(unit, length): &(char, u32)| {
@@ -120,7 +120,7 @@ impl Token<'_> {
     }
 }
 
-/// With the length of text that it takes up.
+/// Returns the first byte of `text`, and how many characters spell it.
 fn first_byte(text: &[u8]) -> Option<(Byte, usize)> {
     match text {
         [b'\\', b'0'..=b'9', ..] => {

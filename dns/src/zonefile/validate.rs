@@ -1,4 +1,4 @@
-//! What records must be to one another to make a zone.
+//! Checks the rules that a zone's records must follow together, and removes duplicates.
 
 use std::collections::{HashMap, HashSet};
 
@@ -8,20 +8,20 @@ use super::reader::Contents;
 use super::{Diagnostic, Entry, Location, ProviderAlias, Result, ZoneFile};
 use crate::wire::{display_name, rdata};
 
-/// In bytes. It leaves a TCP reply room for the question and a chain of aliases.
+/// This leaves room in a TCP reply for the question and a CNAME chain.
 const MAX_RRSET_BYTES: usize = 48_000;
 
-/// What precedes a record's data in a message, less its name.
+/// The type, class, TTL and length, which come between a record's name and its data.
 const RECORD_HEADER_LENGTH: usize = 10;
 
-/// The records of one type at one name, so far.
+/// A summary of the records seen so far with one name and type.
 struct Rrset {
     kind: RecordType,
     ttl: u32,
     bytes: usize,
 }
 
-/// `start` is blamed for what the whole file lacks.
+/// Errors about the file as a whole are reported at `start`.
 pub(super) fn zone(contents: Contents, start: &Location) -> Result<ZoneFile> {
     let Contents { entries, aliases, assumed_origin, confirms_origin, is_from_cloudflare } =
         contents;
@@ -66,7 +66,8 @@ pub(super) fn zone(contents: Contents, start: &Location) -> Result<ZoneFile> {
     let (mut seen, mut sets) = (HashSet::new(), HashMap::<Name, Vec<Rrset>>::new());
     for mut entry in entries {
         let Record { name, data, .. } = &entry.record;
-        // A repeat means nothing (RFC 2181 section 5), and a saved transfer has its SOA twice.
+        // A duplicate means nothing (RFC 2181 section 5), and a saved zone transfer has its SOA
+        // twice.
         if !seen.insert((name.clone(), data.clone())) {
             continue;
         }
@@ -121,7 +122,7 @@ fn out_of_zone_warning(name: &Name, location: &Location, apex: &Name) -> Diagnos
     )
 }
 
-/// Counts a record among the `sets` at its name, and warns if it had to take their TTL.
+/// Adds a record to the `sets` at its name. Returns a warning if its TTL had to be changed.
 fn add_to_rrset(
     sets: &mut Vec<Rrset>,
     Entry { record, location, .. }: &mut Entry,

@@ -1,4 +1,4 @@
-//! Asks nodes in turn, and no more of them than it takes.
+//! Hedged requests: asks as few nodes as are needed, and more when some fail or are slow.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -13,16 +13,17 @@ use tokio::time::timeout;
 use super::Store;
 use crate::protocol::{Reply, Request};
 
-/// The most nodes that are asked at once where all must be.
+/// The most nodes that are asked at once, when all must be asked.
 const MAX_CONCURRENT: usize = 64;
 
 pub(crate) struct HedgedRequest<'a, T> {
     store: &'a Store,
     request: &'a Request,
-    /// After this long with no reply, further nodes are asked beside those that owe one.
+    /// After this long with no reply, more nodes are asked. The slow ones may still reply.
     hedge_delay: Duration,
     untried: vec::IntoIter<NodeId>,
     in_flight: FuturesUnordered<BoxFuture<'a, (NodeId, Reply<T>)>>,
+    /// The nodes that owe a reply, and are not yet late.
     on_time: BTreeSet<NodeId>,
     pub(super) late: BTreeSet<NodeId>,
 }
@@ -38,7 +39,7 @@ impl<'a, T: DeserializeOwned + Send> HedgedRequest<'a, T> {
         Self { store, request, hedge_delay, untried: nodes.into_iter(), in_flight, on_time, late }
     }
 
-    /// Every node's reply, in the order that they came.
+    /// Asks every node, and returns the replies in the order in which they came.
     pub(crate) async fn all(
         store: &'a Store,
         request: &'a Request,
@@ -52,7 +53,8 @@ impl<'a, T: DeserializeOwned + Send> HedgedRequest<'a, T> {
         replies
     }
 
-    /// The next reply, for a caller who still lacks `needed` good ones.
+    /// Returns the next reply, while the caller still needs `needed` good ones. `None` if no node
+    /// is left.
     pub(super) async fn next(&mut self, needed: usize) -> Option<(NodeId, Reply<T>)> {
         loop {
             for node in self.untried.by_ref().take(needed.saturating_sub(self.on_time.len())) {

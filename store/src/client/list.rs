@@ -12,6 +12,7 @@ use crate::error::{Error, Failures};
 use crate::key::Key;
 use crate::protocol::{PAGE_SIZE, Request, successor};
 
+/// One value in a listing.
 #[derive(Debug)]
 pub struct ValueInfo {
     pub key: Key,
@@ -19,12 +20,13 @@ pub struct ValueInfo {
     pub coding: Coding,
     /// When it was put, counted from 1970.
     pub put_at: Duration,
-    /// How many different shards the nodes that answered believe to be sound.
+    /// How many different shards the nodes that answered believe to be intact.
     pub shards: usize,
 }
 
 impl Store {
-    /// Gives `each` the values whose keys begin with `prefix`, in order, and names the silent nodes.
+    /// Calls `each`, in order, for the values whose keys begin with `prefix`. Returns the nodes
+    /// that did not answer.
     pub async fn list(
         &self,
         prefix: &str,
@@ -50,7 +52,8 @@ impl Store {
             if failures.len() > self.layout.coding().parity() {
                 return Err(Error::NoReadQuorum(failures));
             }
-            // Beyond the end of a full page, that node has yet to be heard.
+            // A node that sent a full page may have more keys, so stop at the earliest end of such
+            // a page.
             let end = pages
                 .iter()
                 .filter_map(|page| page.get(PAGE_SIZE - 1))

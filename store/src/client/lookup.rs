@@ -15,13 +15,13 @@ const HEDGE_DELAY: Duration = Duration::from_secs(1);
 #[derive(Default)]
 struct LookupState {
     latest: Option<Entry>,
-    /// Nodes whose word counts even where they have no entry.
+    /// How many replies came from nodes that have caught up. Only those count toward the quorum.
     caught_up: usize,
     failures: Failures,
 }
 
 impl Store {
-    /// The value that the last successful put has left, or a later one.
+    /// Opens the value of the last successful put, or of a later one.
     pub async fn open(&self, key: &Key) -> Result<Reader, Error> {
         let entry = self.latest(key).await?;
         entry.and_then(|entry| Reader::new(self, &entry)).ok_or(Error::NoSuchKey)
@@ -40,7 +40,8 @@ impl Store {
                 return Ok(state.latest);
             }
         }
-        // The nodes have changed of late, so the entry may be on any. More than `parity` have it.
+        // The layout may have changed recently, so the entry may be on any node. More than `parity`
+        // nodes have it.
         if state.failures.len() <= coding.parity() {
             let replies = HedgedRequest::all(self, &request, others).await;
             replies.into_iter().for_each(|(node, reply)| state.add(node, reply));

@@ -1,11 +1,15 @@
-//! The store as its users see it. Any machine with the pool file can be one.
+//! The client of the store. Any machine with the pool file can be one.
 //!
 //! A put or a delete is confirmed by more than `parity` of a key's homes, and a reader asks `data`
-//! of them. So every reader meets one that knows, and can mostly stay in its own region.
+//! of them. So every reader meets a home that has the last write, and can mostly stay in its
+//! region.
+//!
+//! `write` puts and deletes, `lookup` finds a key's latest entry, `read` reads its value, and
+//! `list` lists keys. They send their requests through `hedged`.
 
-pub(crate) mod hedged;
+mod hedged;
 mod list;
-pub(crate) mod lookup;
+mod lookup;
 mod read;
 mod write;
 
@@ -25,7 +29,7 @@ use crate::key::Key;
 use crate::layout::Layout;
 use crate::protocol::{Reply, Request, Transport};
 
-/// Cheap to clone.
+/// A client of the store. Cheap to clone.
 #[derive(Clone)]
 pub struct Store {
     pub(crate) layout: Arc<Layout>,
@@ -35,12 +39,12 @@ pub struct Store {
 }
 
 impl Store {
-    /// `region` is where its user is.
+    /// `region` is where this client runs. Nodes there are asked first.
     pub fn new(layout: Arc<Layout>, transport: Arc<dyn Transport>, region: Option<Region>) -> Self {
         Self { layout, transport, region, has_met_another_layout: Arc::default() }
     }
 
-    /// If so, values may be where this one does not look.
+    /// Whether any node had another layout. If so, values may be where this client does not look.
     pub fn has_met_another_layout(&self) -> bool {
         self.has_met_another_layout.load(Relaxed)
     }
@@ -61,7 +65,8 @@ impl Store {
         reply
     }
 
-    /// All nodes in the order to ask them: first the `homes`, of which those in this region lead.
+    /// Returns all nodes in the order to ask them. The `homes` come first: those that seem up
+    /// before the rest, and then those in this region before the rest.
     fn nearest_first(&self, key: &Key, homes: usize) -> Vec<NodeId> {
         let mut order = self.layout.preference_list(key);
         let homes = homes.min(order.len());
@@ -72,7 +77,7 @@ impl Store {
     }
 }
 
-/// How many stripes are under way at once: enough to fill a long line, in about 8 MiB.
+/// Returns how many stripes to transfer at once: enough to fill a long link, within about 8 MiB.
 fn window(blocks_each: usize) -> usize {
     (32 / blocks_each).clamp(1, 4)
 }

@@ -1,4 +1,4 @@
-//! Reads a value stripe by stripe, each from the nearest shards that are sound there.
+//! Reads a value stripe by stripe, each from the nearest shards that have an intact block of it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -22,19 +22,20 @@ use crate::write_id::WriteId;
 const HEDGE_DELAY: Duration = Duration::from_secs(5);
 const RENEW_PERIOD: Duration = Duration::from_secs(10);
 
-/// One version of a value. Cheap to clone.
+/// Reads one version of a value. Cheap to clone.
 #[derive(Clone)]
 pub struct Reader {
     store: Store,
     id: WriteId,
     value: ValueMeta,
     homes: Arc<[NodeId]>,
-    /// A node that has failed or lagged goes to the back, so that it delays one stripe and not all.
+    /// The order in which to ask. A node that fails or is slow goes last, so it delays only one
+    /// stripe.
     order: Arc<Mutex<Vec<NodeId>>>,
 }
 
 impl Reader {
-    /// `None` for an entry that is a deletion.
+    /// Returns `None` for a tombstone.
     pub(crate) fn new(store: &Store, entry: &Entry) -> Option<Self> {
         let (value, order) = (entry.value?, store.nearest_first(&entry.key, entry.shard_count()));
         Some(Self {
@@ -50,7 +51,7 @@ impl Reader {
         self.value.blob
     }
 
-    /// All of it. The last piece comes only if the whole has the hash of what was put.
+    /// Reads the whole value. The last piece comes only if the value has the hash of what was put.
     pub fn read_all(&self) -> BoxStream<'static, Result<Bytes, Error>> {
         let (blob, mut hasher) = (self.value.blob, blake3::Hasher::new());
         let check = move |piece: Result<Bytes, Error>| {
@@ -62,7 +63,7 @@ impl Reader {
         self.read(0..blob.length).map(check).boxed()
     }
 
-    /// Those of these bytes that it has. Do not read on after an error.
+    /// Reads the part of `range` that lies within the value. Do not read on after an error.
     pub fn read(&self, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Error>> {
         let (reader, coding) = (self.clone(), self.value.coding);
         let (size, end) = (coding.stripe_length() as u64, range.end.min(self.value.blob.length));
@@ -74,7 +75,8 @@ impl Reader {
             }
             let (reader, start) = (reader.clone(), stripe * size);
             let wanted = range.start.saturating_sub(start) as usize..size.min(end - start) as usize;
-            // As a task it ends in time, even while nobody takes what came before it.
+            // As a task, the read finishes within its time-out even while the caller takes no
+            // pieces.
             let reading = tokio::spawn(async move { reader.stripe(stripe).await });
             async move {
                 let stripe =
@@ -85,7 +87,7 @@ impl Reader {
         stream::iter(stripes).map(piece).buffered(window(coding.data())).boxed()
     }
 
-    /// With its padding.
+    /// Reads and decodes one stripe, with its padding.
     pub(crate) async fn stripe(&self, stripe: u64) -> Result<Vec<u8>, Error> {
         let (request, coding) = (Request::Read { id: self.id, stripe }, self.value.coding);
         let order = self.order.lock().clone();
@@ -116,7 +118,7 @@ impl Reader {
         coding.decode(&blocks).ok_or(Error::Mismatch)
     }
 
-    /// However slowly it is read, the homes must not clear this version away meanwhile.
+    /// Keeps telling the homes that this version is in use, so that a slow read does not lose it.
     async fn renew_shards(self) {
         let (request, mut ticks) = (Request::Renew { id: self.id }, interval(RENEW_PERIOD));
         ticks.reset();

@@ -1,7 +1,7 @@
 //! Puts and deletes.
 //!
-//! A put has its shards synced on enough homes before any hears of its entry. So wherever an entry
-//! is, its value can be read, and a put that breaks off earlier leaves the old value untouched.
+//! A put syncs its shards on enough homes before it commits its entry on any. So the value of every
+//! committed entry can be read, and a put that fails earlier leaves the old value untouched.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -24,18 +24,18 @@ use crate::write_id::WriteId;
 /// Once enough homes have done a step, the others get this long, or four times what those took.
 const MIN_GRACE: Duration = Duration::from_secs(10);
 
-/// How a put or a delete that has succeeded went.
+/// The result of a successful put or delete.
 #[derive(Debug)]
 pub struct WriteOutcome {
-    /// The homes that have it.
+    /// How many homes confirmed the write.
     pub homes: usize,
-    /// Those that lack it, and will get it from the scrub.
+    /// The homes that lack the write, and will get it from the scrub.
     pub failures: Failures,
-    /// Another write to the key, made at the same time, has won.
+    /// Whether another write to the key, made at the same time, has won.
     pub is_outdone: bool,
 }
 
-/// The homes that have done everything so far, each with the number of its shard.
+/// The homes that have done every step of a write so far, each with the number of its shard.
 struct WriteQuorum {
     homes: BTreeMap<NodeId, u8>,
     failures: Failures,
@@ -43,7 +43,7 @@ struct WriteQuorum {
 }
 
 impl Store {
-    /// Reads `bytes` to their end, and says what they were.
+    /// Stores `bytes`, and returns their hash and length with the outcome.
     pub async fn put(
         &self,
         key: &Key,
@@ -53,7 +53,8 @@ impl Store {
         self.put_if(key, bytes, version, |_| true).await
     }
 
-    /// Bytes that turn out to be others than `blob` change nothing, and give [`Error::Mismatch`].
+    /// Like `put`, but if the bytes do not match `blob`, changes nothing and returns
+    /// [`Error::Mismatch`].
     pub async fn put_known(
         &self,
         key: &Key,
@@ -89,7 +90,7 @@ impl Store {
         }
     }
 
-    /// It succeeds again for a key that is deleted already, so that it can be repeated.
+    /// Deleting a key that is deleted already succeeds, so a delete is safe to repeat.
     pub async fn delete(&self, key: &Key, version: Version) -> Result<WriteOutcome, Error> {
         let latest = self.latest(key).await?.ok_or(Error::NoSuchKey)?;
         let entry = Entry { key: key.clone(), version: version.after(Some(&latest)), value: None };
@@ -140,7 +141,7 @@ impl Store {
         Ok(Blob { hash: hasher.finalize().into(), length: hasher.count() })
     }
 
-    /// Asks each of the crew for its part, and goes on without those that fail.
+    /// Sends each remaining home the request for its shard, and excludes those that fail or lag.
     async fn step(
         &self,
         quorum: &Mutex<WriteQuorum>,

@@ -1,10 +1,10 @@
-//! A shelf's folder.
+//! The store's folder on a node.
 //!
 //! ```text
-//! format         the number of this layout, as text
+//! format         the version of this format, as text
 //! index.redb     the entries
 //! shards/<id>    blocks, one after another
-//! drafts/<id>    the same, while they are being written
+//! drafts/<id>    staged shards, which are still being written
 //! ```
 
 use std::fs::{self, File};
@@ -28,7 +28,7 @@ pub(crate) struct FolderDisk {
 }
 
 impl FolderDisk {
-    /// `path` must exist.
+    /// The folder at `path` must exist.
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         check_format(&path.join("format"))?;
         ignore_not_found(fs::remove_dir_all(path.join("drafts")))?;

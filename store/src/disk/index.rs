@@ -1,6 +1,6 @@
-//! The database of a shelf's records, which is replaced by an empty one if it turns out damaged.
+//! The database of a node's records. If it turns out damaged, it is replaced by an empty one.
 //!
-//! The other nodes have its entries, and those find their shards again.
+//! The scrub then fetches the entries from the other nodes. The shards on disk stay usable.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -20,7 +20,7 @@ const CACHE_SIZE: usize = 16 << 20;
 
 pub(super) struct Index {
     path: PathBuf,
-    /// `None` after an error, since it takes nothing more until it is opened again.
+    /// `None` after an error, since the database refuses all work until it is opened again.
     open: Mutex<Option<Arc<Database>>>,
     index_resets: AtomicU64,
 }
@@ -52,7 +52,7 @@ impl Index {
         if open.take_if(|it| Arc::ptr_eq(it, &database)).is_some() && is_damage(&error) {
             self.set_aside(&error)?;
         }
-        // Closing it writes to it.
+        // Closing the database writes to it, and so can panic too.
         let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
         Err(failed(error))
     }
@@ -90,7 +90,7 @@ pub(super) fn definition(table: Table) -> TableDefinition<'static, &'static str,
     })
 }
 
-/// `redb` trusts its pages as it reads them, and panics at one that makes no sense.
+/// Turns a panic into an error. `redb` trusts the pages that it reads, and panics on a damaged one.
 fn catch_corruption<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
     let garbled = |_| Err(Error::Corrupted("a page makes no sense".into()));
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(garbled)

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::{Change, Disk, Table, check_length};
 use crate::write_id::WriteId;
 
-/// Its clones are the same disk, so a test can keep one to do harm with.
+/// Clones share their contents, so a test can keep a clone and damage the disk through it.
 #[derive(Clone, Default)]
 pub(crate) struct MemoryDisk(pub Arc<Mutex<Contents>>);
 

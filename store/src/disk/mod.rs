@@ -1,4 +1,6 @@
-//! Where a shelf keeps its bytes: an index of small records, and a file for each shard.
+//! Where a node keeps its bytes: an index of small records, and a file for each shard.
+//!
+//! [`folder`] is the real [`Disk`], with its database in [`index`]. [`memory`] is for simulations.
 
 mod folder;
 mod index;
@@ -13,26 +15,26 @@ use crate::write_id::WriteId;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Table {
     Entries,
-    /// What a shelf knows of itself.
+    /// The node's own state, such as how far the scrub has come.
     Metadata,
 }
 
 /// A record under its key. `None` removes it.
 pub(crate) type Change<'a> = (&'a str, Option<Vec<u8>>);
 
-/// Records and sealed shards outlast a power cut. Drafts are gone after any restart.
+/// Records and sealed shards survive a power cut. Staged shards are gone after any restart.
 pub(crate) trait Disk: Send + Sync {
-    /// Whether its calls belong on a thread of their own.
+    /// Whether its methods block, and so must run on a blocking thread.
     fn is_blocking(&self) -> bool;
 
-    /// How often it has lost all its records since it was opened.
+    /// Returns how often the index was found damaged and emptied, since the disk was opened.
     fn index_resets(&self) -> u64 {
         0
     }
 
     fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>>;
 
-    /// The first `limit` entries from that key on.
+    /// Returns the first `limit` entries, starting at the key `from`.
     fn entries(&self, from: &str, limit: usize) -> io::Result<Vec<(String, Vec<u8>)>>;
 
     fn change(&self, table: Table, changes: &[Change]) -> io::Result<()>;
@@ -41,12 +43,12 @@ pub(crate) trait Disk: Send + Sync {
 
     fn write(&self, id: WriteId, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
-    /// Makes the draft, which must have this length, the shard of that name.
+    /// Turns a staged shard, which must have this length, into a readable one.
     fn seal(&self, id: WriteId, length: u64) -> io::Result<()>;
 
     fn remove_staged(&self, id: WriteId) -> io::Result<()>;
 
-    /// As many of these bytes as a shard has, and its whole length.
+    /// Returns the part of this range that the shard has, and the shard's whole length.
     fn read(&self, id: WriteId, offset: u64, length: usize) -> io::Result<(Vec<u8>, u64)>;
 
     fn remove_shard(&self, id: WriteId) -> io::Result<()>;

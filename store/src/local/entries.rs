@@ -1,4 +1,4 @@
-//! A shelf's entries, each of which only ever gives way to a later version.
+//! A node's entries. An entry is only ever replaced by a later version.
 
 use std::io;
 
@@ -12,7 +12,7 @@ use crate::key::Key;
 use crate::protocol::{ChangesReply, JournalCursor, PAGE_SIZE, successor};
 
 impl LocalStore {
-    /// A rotten entry is an error, since to say that there is none could bring back an older one.
+    /// A damaged entry is an error. To report it as absent could bring back an older version.
     pub(crate) fn lookup(&self, key: &Key) -> io::Result<Option<StoredEntry>> {
         let Some(record) = self.disk.record(Table::Entries, key.as_str())? else { return Ok(None) };
         let entry = Entry::from_record(&record);
@@ -21,7 +21,7 @@ impl LocalStore {
         ))
     }
 
-    /// Only the last page is short.
+    /// Returns a page of entries, starting at the key `from`. Only the last page is short.
     pub(crate) fn page(&self, from: &str) -> io::Result<Vec<StoredEntry>> {
         let (mut page, mut from) = (Vec::new(), from.to_owned());
         while page.len() < PAGE_SIZE
@@ -45,7 +45,7 @@ impl LocalStore {
         Ok(ChangesReply { stored_entries: stored_entries.collect::<io::Result<_>>().ok(), cursor })
     }
 
-    /// Takes an entry from its writer, and says whether a later one was here already.
+    /// Stores an entry from its writer. Returns true if a later version was here already.
     pub(super) fn commit(&self, entry: Entry, layout: ContentHash) -> io::Result<bool> {
         let (_guard, id) = (self.write_lock.lock(), entry.version.id);
         self.check_layout(layout)?;
@@ -54,7 +54,7 @@ impl LocalStore {
         if is_superseded {
             self.retire(id);
         } else if current.as_ref() != Some(&entry) {
-            // After a long wait, the other nodes may have cleared their shards away.
+            // After a long wait, the other nodes may have removed their shards as orphans.
             if entry.value.is_some() && !self.is_freshly_sealed(id) {
                 return Err(io::Error::other(
                     "it has restarted or given up since it was written to",
@@ -66,7 +66,7 @@ impl LocalStore {
         Ok(is_superseded)
     }
 
-    /// Takes those of another node's entries that are later than its own.
+    /// Stores those of another node's entries that are later than this node's own.
     pub(crate) fn merge(&self, entries: Vec<Entry>) -> io::Result<()> {
         let (_guard, mut later) = (self.write_lock.lock(), Vec::new());
         for entry in entries {
@@ -78,7 +78,7 @@ impl LocalStore {
         if later.is_empty() { Ok(()) } else { self.replace(later) }
     }
 
-    /// Gives up an entry that belongs elsewhere, unless it has been replaced meanwhile.
+    /// Removes an entry that belongs on other nodes, unless it has been replaced meanwhile.
     pub(crate) fn remove_entry(&self, entry: &Entry) -> io::Result<()> {
         let _guard = self.write_lock.lock();
         if self.intact_entry(&entry.key)?.as_ref() == Some(entry) {
@@ -88,7 +88,7 @@ impl LocalStore {
         Ok(())
     }
 
-    /// Where the journal ends, which tells whether anything has changed.
+    /// Returns the end of the journal, which moves with every change.
     pub(crate) fn cursor(&self) -> JournalCursor {
         self.state.lock().journal.end()
     }

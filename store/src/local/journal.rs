@@ -1,4 +1,4 @@
-//! The keys that have changed of late, so that other nodes need not list them all to keep up.
+//! The keys that changed recently, so that other nodes can keep up without listing all keys.
 
 use std::collections::VecDeque;
 
@@ -30,7 +30,7 @@ impl Journal {
         self.end.changes += 1;
     }
 
-    /// A page of keys and the mark after it, if the journal reaches back to `cursor`.
+    /// Returns a page of keys and the next cursor, if the journal reaches back to `cursor`.
     pub(super) fn since(&self, cursor: JournalCursor) -> Option<(Vec<Key>, JournalCursor)> {
         let behind =
             self.end.changes.checked_sub(cursor.changes).filter(|_| cursor.run == self.end.run)?;

@@ -1,4 +1,6 @@
-//! What one store node keeps: [`entries`] and [`shards`]. It decides nothing about other nodes.
+//! One node's part of the store. It answers requests, and decides nothing about other nodes.
+//!
+//! It holds [`entries`] and [`shards`], a [`journal`] of recent changes, and its [`metrics`].
 
 mod entries;
 mod journal;
@@ -28,29 +30,30 @@ use crate::layout::Layout;
 use crate::protocol::{LookupReply, Reply, Request};
 use crate::write_id::WriteId;
 
-/// The note that holds the digest of the layout that the shelf has caught up with.
+/// The metadata key for the digest of the layout that this node has caught up with.
 const CAUGHT_UP: &str = "caught up";
 
-/// Room for the reply that gives a block.
+/// Enough room for a reply that carries a block.
 const MAX_READ_REPLY: usize = Block::stored_length(BLOCK_SIZE) + 16;
 
 pub struct LocalStore {
     pub(crate) disk: Box<dyn Disk>,
     state: Mutex<State>,
-    /// Held from reading an entry until its successor is stored.
+    /// Held from reading an entry until its replacement is stored.
     write_lock: Mutex<()>,
-    /// Wakes the scrub.
     pub(crate) scrub_wakeup: Notify,
     pub(crate) metrics: Metrics,
 }
 
 struct State {
     layout: ContentHash,
-    /// The disk's losses when it caught up, since one more undoes that.
+    /// `Some` once the node has caught up, with the count of index resets at that time. After
+    /// another reset it must catch up again.
     caught_up: Option<u64>,
     journal: Journal,
     staged: BTreeMap<WriteId, StagedShard>,
-    /// Shards that are replaced or handed on, which stay for those who are reading them, by their last use.
+    /// Shards that were replaced or moved, each with its last use. They stay while they have
+    /// readers.
     retired: BTreeMap<WriteId, Instant>,
     damaged: BTreeSet<WriteId>,
 }
@@ -86,15 +89,16 @@ impl LocalStore {
         self.metrics.register(registry)
     }
 
-    /// Has the scrub ask the other nodes now, as when one of them is back.
+    /// Makes the scrub ask the other nodes now, for example when one of them is back.
     pub fn wake_scrub(&self) {
         self.scrub_wakeup.notify_one();
     }
 
-    /// The reply to what a [`Store`](crate::client::Store) has given to [`Transport::ask`](crate::Nodes::ask).
+    /// Returns the reply to a request that came by [`Transport`](crate::protocol::Transport).
     pub async fn handle(self: &Arc<Self>, request: Bytes) -> Bytes {
-        // The allocator lets a thread's buffers pile up by the hundred if others free them. So the
-        // large ones that cross to the many threads that block are made here, and freed here.
+        // If one thread allocates buffers and others free them, the allocator keeps hundreds of
+        // them. So the large buffers that go to the many blocking threads are allocated and freed
+        // here.
         let (request_bytes, mut reply) = (request.clone(), Vec::with_capacity(MAX_READ_REPLY));
         let replied = self.run_blocking(move |local| {
             let unknown = |_| io::Error::other("it does not know this request; upgrade it");
@@ -111,7 +115,8 @@ impl LocalStore {
     fn execute(&self, layout: ContentHash, request: Request) -> io::Result<Vec<u8>> {
         match request {
             Request::Lookup { key } => {
-                // Before and after, since either catching up or a loss may come between.
+                // Check before and after the lookup, since the node may catch up or lose its index
+                // meanwhile.
                 let (was_caught_up, stored) = (self.is_caught_up(), self.lookup(&key)?);
                 let is_caught_up =
                     was_caught_up && self.is_caught_up() && self.check_layout(layout).is_ok();
@@ -133,7 +138,7 @@ impl LocalStore {
         }
     }
 
-    /// A write under another layout could go where no reader of this one looks.
+    /// A write under another layout could go to nodes that readers with this layout never ask.
     fn check_layout(&self, layout: ContentHash) -> io::Result<()> {
         let differs = "its pool file has other store nodes or settings; give every machine the \
                        same file, and reload";
@@ -147,7 +152,8 @@ impl LocalStore {
         state.caught_up.take_if(|_| has_changed);
         drop(state);
         let is_caught_up = self.is_caught_up();
-        // The pool file may yet go back to what the note says, after writes that went elsewhere.
+        // Remove the stored digest. The pool file could change back to that layout, after writes
+        // that went to other nodes.
         if is_caught_up { Ok(()) } else { self.disk.change(Table::Metadata, &[(CAUGHT_UP, None)]) }
     }
 
@@ -155,7 +161,7 @@ impl LocalStore {
         self.state.lock().caught_up == Some(self.disk.index_resets())
     }
 
-    /// `index_resets` are the disk's from before the others were asked.
+    /// `index_resets` is the disk's count from before the other nodes were asked.
     pub(crate) fn mark_caught_up(&self, layout: ContentHash, index_resets: u64) -> io::Result<()> {
         let _guard = self.write_lock.lock();
         if self.check_layout(layout).is_ok() && index_resets == self.disk.index_resets() {
@@ -165,7 +171,7 @@ impl LocalStore {
         Ok(())
     }
 
-    /// Does what may block, off the threads that serve.
+    /// Runs `work` on a blocking thread, if the disk needs that.
     pub(crate) async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,

@@ -1,4 +1,4 @@
-//! A shard's life on a shelf: drafted, sealed, read, retired and removed.
+//! The life of a shard on a node: staged, sealed, read, retired and removed.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -12,14 +12,15 @@ use crate::entry::Entry;
 use crate::protocol::ReadReply;
 use crate::write_id::WriteId;
 
-const MAX_STAGED: usize = 256;
-/// A draft is given up when its writer has been silent for this long.
+const MAX_STAGED_SHARDS: usize = 256;
+/// A staged shard is removed when its writer has been silent for this long.
 const STAGED_IDLE_TIMEOUT: Duration = Duration::from_mins(10);
-/// The same for a retired shard and its readers.
+/// A retired shard is removed when its readers have been silent for this long.
 const RETIRED_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-/// What Linux gives for a sector that cannot be read.
+/// Linux's error number for a sector that cannot be read.
 const EIO: i32 = 5;
 
+/// A shard whose write has begun, and is not yet committed.
 pub(super) struct StagedShard {
     last_used: Instant,
     is_sealed: bool,
@@ -28,8 +29,10 @@ pub(super) struct StagedShard {
 impl LocalStore {
     pub(crate) fn begin(&self, id: WriteId) -> io::Result<()> {
         let mut state = self.state.lock();
-        if state.staged.len() >= MAX_STAGED {
-            return Err(io::Error::other(format!("it has {MAX_STAGED} puts under way already")));
+        if state.staged.len() >= MAX_STAGED_SHARDS {
+            return Err(io::Error::other(format!(
+                "it has {MAX_STAGED_SHARDS} puts under way already"
+            )));
         }
         state.staged.insert(id, StagedShard { last_used: Instant::now(), is_sealed: false });
         drop(state);
@@ -57,7 +60,7 @@ impl LocalStore {
         self.state.lock().staged.get(&id).is_some_and(is_fresh)
     }
 
-    /// Ends a draft, and leaves the shard that it may have become.
+    /// Ends the staging of a shard. If the shard was sealed, it stays.
     pub(crate) fn close_staged(&self, id: WriteId) -> io::Result<()> {
         self.state.lock().staged.remove(&id);
         self.disk.remove_staged(id)
@@ -72,7 +75,7 @@ impl LocalStore {
         self.disk.remove_shard(id)
     }
 
-    /// A damaged shard still gives its sound blocks.
+    /// Reads one block. The intact blocks of a damaged shard can still be read.
     pub(crate) fn read(&self, id: WriteId, stripe: u64) -> io::Result<ReadReply> {
         self.renew(id);
         let block =
@@ -102,7 +105,8 @@ impl LocalStore {
         !self.state.lock().damaged.is_empty()
     }
 
-    /// The number of the shard that is here, as far as can be told without reading it through.
+    /// Returns the number of this node's shard of `entry`, if it looks intact. It reads only one
+    /// byte.
     pub(crate) fn shard_number(&self, entry: &Entry) -> Option<u8> {
         let (id, value) = (entry.version.id, entry.value?);
         let (first, length) = self.disk.read(id, 0, 1).ok()?;
@@ -114,7 +118,7 @@ impl LocalStore {
             .filter(|&shard| is_intact && usize::from(shard) < entry.shard_count())
     }
 
-    /// Keeps a retired shard for a while longer, and says whether it is one.
+    /// Keeps a retired shard for a while longer. Returns whether the shard is retired.
     pub(super) fn renew(&self, id: WriteId) -> bool {
         self.state
             .lock()
@@ -128,7 +132,7 @@ impl LocalStore {
         self.state.lock().retired.insert(id, Instant::now());
     }
 
-    /// Removes the drafts and the retired shards that nobody uses.
+    /// Removes the staged and the retired shards that nobody uses.
     pub(crate) fn remove_expired(&self) -> io::Result<()> {
         let _guard = self.write_lock.lock();
         let mut state = self.state.lock();

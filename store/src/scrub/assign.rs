@@ -1,10 +1,12 @@
-//! Which home makes which missing shard. Homes that see the same agree without a word.
+//! Decides which home makes which missing shard. Homes that see the same state agree without
+//! messages.
 
-/// `held` has the shard of each home, in their order. Gives what the one at `position` should make.
+/// Returns the shard that the home at `position` should make. `held` has each home's shard, in
+/// order.
 ///
-/// A put gives each home the shard of its own place, so that is what a home makes if it can. Then
-/// it cannot be making the shard of a silent home, unless the nodes have changed since the put. If
-/// two do end up with the same, the later of them makes another.
+/// A put gives each home the shard whose number is its position, so a home makes that shard if it
+/// can. It then cannot be making the shard of an unreachable home, unless the layout has changed
+/// since the put. If two homes do end up with the same shard, the later one makes another.
 pub(super) fn shard_to_rebuild(held: &[Option<u8>], shards: u8, position: usize) -> Option<u8> {
     let is_lacking =
         |position: usize| held[position].is_none() || held[..position].contains(&held[position]);

@@ -1,4 +1,4 @@
-//! Takes from the other nodes the entries that this one should have.
+//! Fetches from the other nodes the entries that this node should have.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -14,18 +14,18 @@ use crate::entry::StoredEntry;
 use crate::protocol::{ChangesReply, PAGE_SIZE, Request, next_page};
 
 const MAX_CONCURRENT: usize = 8;
-/// Any more are found at the next thorough round.
+/// Further duplicates are found at the next full sync.
 const MAX_DUPLICATES: usize = 4096;
-/// About what a holding takes on the wire, beside its key.
+/// The approximate size of an entry on the wire, without its key.
 const ENTRY_OVERHEAD: usize = 80;
 
 impl Scrub {
-    /// Names the nodes that it could not hear out.
+    /// Syncs from all other nodes, and returns those for which that failed.
     pub(super) async fn catch_up(&self) -> BTreeSet<NodeId> {
         let others = self.store.layout.nodes().iter().filter(|&node| *node != self.me);
         let syncs = Vec::from_iter(others.map(|node| async move {
             let error = self.sync_from(node).await.err()?;
-            debug!(%node, %error, "the scrub cannot ask");
+            debug!(%node, why = %error, "the scrub cannot ask");
             Some(node.clone())
         }));
         iter(syncs).buffer_unordered(MAX_CONCURRENT).filter_map(ready).collect().await

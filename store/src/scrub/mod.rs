@@ -1,13 +1,16 @@
-//! Keeps one node's shelf as it should be. Each node mends only itself, so none has to lead.
+//! The background repair of one node. Each node repairs only itself, so no leader is needed.
 //!
-//! It learns from the others what it has missed ([`catch_up`]), makes the shards that it lacks and
-//! gives up those that belong elsewhere ([`repair`]), and reads the rest for rot ([`verify`]).
+//! - `catch_up` fetches the entries that this node has missed.
+//! - `repair` finds the shards that it lacks, and removes those that belong elsewhere.
+//! - `assign` chooses which shard to make, and `rebuild` makes it.
+//! - `orphans` removes the shards of puts that were never committed.
+//! - `verify` reads all shards, to find damage.
 
 mod assign;
 mod catch_up;
 mod orphans;
 mod rebuild;
-pub(crate) mod repair;
+mod repair;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -27,10 +30,10 @@ use crate::key::Key;
 use crate::local::LocalStore;
 use crate::protocol::JournalCursor;
 
-/// Between hearings. It is the first after a start or a change, and doubles up to the second.
+/// The pause between sync rounds is shortest after a start or a wake-up, and doubles from there.
 const MIN_SYNC_PAUSE: Duration = Duration::from_millis(500);
 const MAX_SYNC_PAUSE: Duration = Duration::from_secs(30);
-/// How often it forgets what it has heard, and goes through every entry of every node.
+/// How often the scrub drops its cursors, and goes through every entry of every node.
 const FULL_SYNC_PERIOD: Duration = Duration::from_hours(1);
 const EXPIRY_PERIOD: Duration = Duration::from_secs(10);
 
@@ -49,18 +52,18 @@ struct Scrub {
     store: Store,
     speed: u64,
     busy_until: Mutex<Instant>,
-    /// How far it has read each other node's journal.
+    /// How far this node has read each other node's journal.
     cursors: Mutex<BTreeMap<NodeId, JournalCursor>>,
     last_sync: watch::Sender<Option<SyncRound>>,
-    /// Keys of which another node seems to have the same shard as this one.
+    /// Keys for which another node seems to have the same shard as this node.
     duplicates: Mutex<BTreeSet<Key>>,
 }
 
-/// The last time that it asked all other nodes.
+/// One round of asking all other nodes for their changes.
 #[derive(Clone)]
 struct SyncRound {
     began: Instant,
-    /// When it last began from nothing.
+    /// When the last full sync began.
     full_sync_at: Instant,
     unreachable: BTreeSet<NodeId>,
 }
@@ -77,7 +80,7 @@ impl Scrub {
         }
     }
 
-    /// `full_sync` is when it last began from nothing, and the disk's losses then.
+    /// `full_sync` has the start of the last full sync, and the count of index resets at that time.
     async fn sync_round(&self, full_sync: &mut Option<(Instant, u64)>) -> io::Result<()> {
         let (began, layout, index_resets) =
             (Instant::now(), self.store.layout.digest, self.local.disk.index_resets());
@@ -88,7 +91,8 @@ impl Scrub {
         }
         let (full_sync_at, _) = *full_sync.get_or_insert((began, index_resets));
         let unreachable = self.catch_up().await;
-        // More than `parity` nodes have each entry, of which this one may have lost its own.
+        // More than `parity` nodes got each entry, but this node may be one of them and have lost
+        // it.
         if unreachable.len() < self.store.layout.coding().parity() && !self.local.is_caught_up() {
             self.local
                 .run_blocking(move |local| local.mark_caught_up(layout, index_resets))
@@ -98,7 +102,7 @@ impl Scrub {
         Ok(())
     }
 
-    /// Apart from the hearings, since one pass can take hours.
+    /// Runs apart from the sync rounds, since one repair pass can take hours.
     async fn repair_loop(&self) {
         let (mut sync_rounds, mut orphans) = (self.last_sync.subscribe(), Orphans::default());
         let (mut complete_at, mut has_warned) = (None, false);
@@ -126,7 +130,7 @@ impl Scrub {
         }
     }
 
-    /// Such a node is not asked about each key in turn, which would take a time-out for each.
+    /// A repair pass skips unreachable nodes, which would otherwise cost a time-out for each key.
     fn is_unreachable(&self, node: &NodeId) -> bool {
         self.last_sync
             .borrow()
@@ -143,7 +147,7 @@ impl Scrub {
         }
     }
 
-    /// Waits until it may go through so many more bytes.
+    /// Waits until the speed limit allows this many more bytes.
     async fn throttle(&self, bytes: usize) {
         let start = {
             let mut busy_until = self.busy_until.lock();

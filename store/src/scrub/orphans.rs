@@ -1,4 +1,4 @@
-//! Removes the shards of puts that broke off after syncing them.
+//! Removes the shards of puts that synced them, but never committed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -13,13 +13,14 @@ use crate::write_id::WriteId;
 /// Far longer than any node waits for a sealed shard's commit.
 const GRACE: Duration = Duration::from_mins(50);
 
-/// The shards that no entry names, each with the time when that was first seen.
+/// The shards that no entry refers to, each with the time when that was first seen.
 #[derive(Default)]
 pub(super) struct Orphans(BTreeMap<WriteId, Instant>);
 
 impl Orphans {
-    /// A put may have reached one node with its commit. So a shard goes only if every other node
-    /// has been heard out since it became too late for that: `all_synced_at` is when that began.
+    /// A put's commit may have reached only one node. So a shard is removed only after a sync with
+    /// every other node that began when no commit could come any more. `all_synced_at` is that
+    /// sync's start.
     pub(super) async fn collect_garbage(
         &mut self,
         local: &Arc<LocalStore>,

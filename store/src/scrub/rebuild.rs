@@ -1,4 +1,4 @@
-//! Makes one shard, out of the others or by copying it from a node that is no longer its home.
+//! Makes one shard: copies it from a node that is no longer a home, or decodes it from the others.
 
 use std::io::{self, ErrorKind};
 
@@ -34,7 +34,7 @@ impl Scrub {
         let made = self.write_shard(entry, value, shard, &reader, source).await;
         self.local.run_blocking(move |local| local.close_staged(id)).await?;
         match made {
-            // It has been replaced or deleted meanwhile.
+            // The value has been replaced or deleted meanwhile.
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
             made => made?,
         }

@@ -1,4 +1,4 @@
-//! Goes through the shelf's entries, and puts right those that are not as the layout says.
+//! Goes through a node's entries, and repairs those whose shards are not where the layout says.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -12,11 +12,12 @@ use crate::entry::{Entry, StoredEntry};
 use crate::protocol::{LookupReply, Request, next_page};
 use crate::write_id::WriteId;
 
-/// What a pass over the shelf has found.
+/// What one repair pass has found.
 #[derive(Default)]
 pub(super) struct RepairSummary {
-    /// The shards that entries name.
+    /// The shards that some entry refers to.
     pub referenced: BTreeSet<WriteId>,
+    /// Whether the pass left nothing to do.
     pub is_complete: bool,
     pub first_error: Option<String>,
     shards: i64,
@@ -24,11 +25,11 @@ pub(super) struct RepairSummary {
     lacking: i64,
 }
 
-/// How this node stands to one entry.
+/// An entry, and this node's position among the nodes for its key.
 struct EntryPlacement {
     stored: StoredEntry,
     preference_list: Vec<NodeId>,
-    /// In that order.
+    /// This node's index in `preference_list`.
     position: usize,
 }
 
@@ -43,7 +44,8 @@ impl Scrub {
             for mut placement in self.placements(page).await? {
                 let is_duplicate = duplicates.contains(&placement.stored.entry.key);
                 if is_duplicate || placement.needs_check(self.store.layout.coding().shards()) {
-                    // A pass that rebuilds can take hours, and must not look well meanwhile.
+                    // A pass that rebuilds can take hours, and the metric must not read 0
+                    // meanwhile.
                     if placement.should_hold_shard() && placement.stored.shard.is_none() {
                         self.local.metrics.lacking.set(self.local.metrics.lacking.get().max(1));
                     }
@@ -82,7 +84,7 @@ impl Scrub {
         self.local.run_blocking(move |_| Ok(page.into_iter().map(placement).collect())).await
     }
 
-    /// Asks the key's homes, and acts on what they have. Says whether that is the end of it.
+    /// Asks the key's homes, and acts on what they have. Returns true if nothing is left to do.
     async fn repair_entry(&self, placement: &mut EntryPlacement) -> io::Result<bool> {
         let (entry, layout) = (placement.stored.entry.clone(), &self.store.layout);
         let homes = &placement.preference_list[..layout.home_count(&entry)];
@@ -116,7 +118,8 @@ impl Scrub {
             return Ok(placement.stored.shard.is_some() && lookups.iter().all(Option::is_some));
         }
 
-        // Only the word of nodes with this same layout will do, or two could each leave it to the other.
+        // Trust only nodes that have caught up with this same layout. Otherwise two nodes could
+        // each remove a shard because the other has it.
         let all_have_it = lookups.iter().all(|it| same_version(it, &entry).is_some())
             && lookups.iter().flatten().all(|lookup| lookup.is_caught_up)
             && BTreeSet::from_iter(held.iter().flatten()).len() == held.len();
@@ -131,13 +134,13 @@ impl Scrub {
     }
 }
 
-/// What a node has of just this version.
+/// Returns a node's entry, if it is of the same version as `entry`.
 fn same_version<'a>(lookup: &'a Option<LookupReply>, entry: &Entry) -> Option<&'a StoredEntry> {
     lookup.as_ref()?.stored.as_ref().filter(|stored| stored.entry.version == entry.version)
 }
 
 impl EntryPlacement {
-    /// Writers tell only the first `homes` of a change, so a node beyond those has to ask.
+    /// Writers tell only the first `homes` nodes of a change, so any later node must always check.
     fn needs_check(&self, homes: usize) -> bool {
         self.position >= homes || self.should_hold_shard() != self.stored.shard.is_some()
     }

@@ -1,4 +1,4 @@
-//! Reads every shard through once a day, to find rot before a reader needs what it has spoilt.
+//! Reads every shard once a day, to find damage before a reader needs the data.
 
 use std::io;
 use std::time::Duration;
@@ -14,10 +14,10 @@ use crate::local::LocalStore;
 use crate::protocol::{ReadReply, next_page, successor};
 
 const PERIOD: Duration = Duration::from_hours(24);
-/// The note of how far a pass has come, so that restarts cannot keep it from the last keys.
+/// The metadata key for how far a pass has come, so that a node that often restarts still finishes.
 const CHECKPOINT: &str = "verified up to";
 const CHECKPOINT_PERIOD: Duration = Duration::from_mins(1);
-/// What a small shard counts as, since a disk's time goes to finding it.
+/// A smaller shard counts as this many bytes, since the seek takes most of the disk's time.
 const MIN_READ_COST: u64 = 64 << 10;
 
 impl Scrub {
@@ -56,7 +56,7 @@ impl Scrub {
         for stripe in 0..value.coding.stripes(value.blob.length) {
             let length = value.coding.shard_length(value.blob.length);
             self.throttle(length.clamp(MIN_READ_COST, BLOCK_SIZE as u64) as usize).await;
-            // The shelf itself takes note of damage.
+            // `read` records any damage that it finds.
             let is_intact = move |local: &LocalStore| {
                 Ok(matches!(local.read(id, stripe)?, ReadReply::Block(_)))
             };

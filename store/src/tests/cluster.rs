@@ -47,7 +47,7 @@ pub(super) struct State {
     began: Instant,
 }
 
-/// The network as one node has it, or a user who is none.
+/// The network as one node sees it, or as a client that is no node does.
 struct SimulatedNetwork(Cluster, Option<NodeId>);
 
 impl Cluster {
@@ -101,7 +101,7 @@ impl Cluster {
         names.split(' ').for_each(|name| drop(self.0.lock().running.remove(&node(name))));
     }
 
-    /// It is left stopped.
+    /// Stops the nodes, and erases their disks.
     pub(super) fn wipe(&self, names: &str) {
         self.crash(names);
         names.split(' ').for_each(|name| drop(self.0.lock().disks.remove(&node(name))));
@@ -133,7 +133,7 @@ impl Cluster {
         }
     }
 
-    /// On the disks of the layout's nodes.
+    /// Counts the staged and sealed shards on the disks of the layout's nodes.
     pub(super) fn shard_files(&self) -> usize {
         let files = |disk: MemoryDisk| {
             let contents = disk.0.lock();
@@ -183,7 +183,7 @@ impl Cluster {
 }
 
 impl SimulatedNetwork {
-    /// One way between the asker and `node`.
+    /// Simulates one trip between the sender and `node`, in either direction.
     async fn travel(&self, node: &NodeId) -> io::Result<()> {
         if self.1.as_ref() == Some(node) {
             return Ok(());

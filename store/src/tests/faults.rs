@@ -18,7 +18,7 @@ use crate::error::Error;
 const KEYS: [&str; 3] = ["x", "y", "z"];
 const CLIENTS: usize = 3;
 const FAULT_PERIOD: Duration = Duration::from_mins(4);
-/// For every node to catch up and rebuild, once nothing more goes wrong.
+/// Long enough for every node to catch up and rebuild, once the faults have stopped.
 const HEALING: Duration = Duration::from_secs(100);
 
 /// A put, or with no bytes a delete. One that has not succeeded may take effect at any later time.
@@ -53,7 +53,8 @@ async fn run(seed: u64) {
         join(run.inject_faults(end), join_all((0..CLIENTS).map(|_| run.run_client_until(end))))
             .await;
         run.heal().await;
-        // The next storm begins while values move. Shrinking is a loss, so that waits for calm.
+        // The next faults begin while values move. Removing a node loses shards, so that is done
+        // last.
         sizes[run.pick(0..2)] += run.pick(0..4);
         run.cluster.change(layout(data, parity, &sizes));
     }
@@ -76,7 +77,8 @@ impl Run {
         sleep(Duration::from_millis(self.pick(milliseconds) as u64)).await;
     }
 
-    /// Any nodes crash and are cut off. One also loses what is on its disk: a put promises no more.
+    /// Any node may crash or be cut off. Only one loses data on its disk, since a put promises no
+    /// more.
     async fn inject_faults(&self, end: Instant) {
         let (cluster, layout) = (&self.cluster, self.cluster.layout());
         let any = || layout.nodes().choose(&mut cluster.0.lock().rng).unwrap().clone();

@@ -1,4 +1,4 @@
-//! A shelf on a real disk.
+//! A node's store on a real disk.
 
 use std::fs;
 use std::path::Path;
@@ -38,7 +38,7 @@ fn store_one_value(local: &LocalStore) {
 }
 
 #[test]
-fn entries_and_sealed_shards_outlast_a_restart_and_drafts_do_not() {
+fn entries_and_sealed_shards_survive_a_restart_and_staged_shards_do_not() {
     let folder = tempfile::tempdir().unwrap();
     let local = open(folder.path());
     store_one_value(&local);
@@ -52,7 +52,7 @@ fn entries_and_sealed_shards_outlast_a_restart_and_drafts_do_not() {
 }
 
 #[test]
-fn a_ruined_index_is_set_aside_and_its_shards_are_found_again() {
+fn a_damaged_index_is_set_aside_and_its_shards_are_found_again() {
     let corruptions: [Corruption; 3] =
         [|index| vec![7; index.len()], |index| index[..100].into(), |index| index[..5000].into()];
     for corrupt in corruptions {

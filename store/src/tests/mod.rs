@@ -32,7 +32,7 @@ fn key(text: &str) -> Key {
     text.parse().unwrap()
 }
 
-/// Bytes in which no two places look alike, and that differ with `seed`.
+/// Pseudorandom bytes that depend on `seed`.
 fn bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     blake3::Hasher::new().update(&seed.to_be_bytes()).finalize_xof().fill(&mut bytes);

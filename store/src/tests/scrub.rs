@@ -1,4 +1,4 @@
-//! What the scrub puts right.
+//! What the scrub repairs.
 
 use std::time::Duration;
 
@@ -42,7 +42,7 @@ async fn every_disk_can_be_replaced_two_at_a_time() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn rot_and_lost_files_and_entries_that_no_reader_meets_are_mended_within_a_day() {
+async fn damaged_or_lost_shards_and_entries_that_no_reader_meets_are_repaired_within_a_day() {
     let cluster = with_values(&[6]).await;
     let shards = |name| cluster.disk(&node(name)).0.lock().shards.clone();
     let before = ["a0", "a1"].map(shards);
@@ -126,7 +126,7 @@ async fn a_put_whose_commit_reached_one_node_is_finished_even_if_that_is_away_fo
 }
 
 #[tokio::test(start_paused = true)]
-async fn one_whose_commit_reached_none_is_cleared_away() {
+async fn a_put_whose_commit_reached_no_node_is_removed() {
     let cluster = Cluster::start(1, layout(4, 2, &[6])).await;
     cluster.put("k", b"old").await.unwrap();
     cluster.0.lock().commits_reach = Some([].into());

@@ -1,4 +1,6 @@
-//! Finds the records that load, but will not do what their author expects.
+//! Finds records that are valid, but will not do what their author expects.
+//!
+//! The checks for slips of typing are in [`typos`].
 
 mod typos;
 
@@ -15,8 +17,8 @@ use crate::zonefile::{Diagnostic, Entry, ProviderFeature, ZoneFile};
 type Warning = (String, String);
 
 impl Catalog {
-    /// The warnings for one of the files that this was built from. Those of a provider's features
-    /// come last, since one export can have hundreds.
+    /// Returns the warnings for one of the files that this catalog was built from. Warnings about a
+    /// provider's features come last, since one export can have hundreds.
     pub fn lint<'a>(&'a self, file: &'a ZoneFile) -> impl Iterator<Item = Diagnostic> + 'a {
         let zone = self.zones.get(file.apex());
         let soa = [&file.soa.data.mname, &file.soa.data.rname].into_iter();
@@ -79,6 +81,7 @@ impl Catalog {
         })
     }
 
+    /// Warns of a record that a zone cut, a DNAME or another zone file hides.
     fn occluded(&self, zone: &Zone, record: &Record) -> Option<Warning> {
         let kind = record.record_type();
         let holder = self.zone_for(&record.name, kind)?.apex();

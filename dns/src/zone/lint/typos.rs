@@ -1,4 +1,4 @@
-//! Finds what a zone file surely did not mean to say, most often through a dot too few or too many.
+//! Finds likely typing mistakes in a zone file, most often a missing or an extra dot.
 
 use std::net::Ipv4Addr;
 
@@ -75,7 +75,7 @@ fn is_cname(record: &Record) -> bool {
     matches!(record.data, RData::CNAME(_))
 }
 
-/// `name` as a file would write it without a last dot. `None` if it is outside the zone.
+/// Returns `name` relative to the apex, as a file would write it. `None` if it is outside the zone.
 fn relative(name: &Name, apex: &Name) -> Option<String> {
     let labels = name.iter().len().checked_sub(apex.iter().len()).filter(|_| apex.zone_of(name))?;
     Name::from_labels(name.iter().take(labels)).ok().as_ref().map(display_name)
