@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::entry::{Entry, Reading};
-use super::format::Reader;
-use super::lines::Lines;
+use super::entry::{Entry, ParsedLine};
+use super::format::Parser;
+use super::lines::LineSplitter;
 
 const TIME: &str = "[01/Jun/2026:21:00:00 +0900]";
 const SECOND: i64 = 1_780_315_200;
 const VISITOR: &str = "203.0.113.5";
 
-/// The input is taken as a log, and then as what a visitor typed. Says whether it has a request.
+/// Checks the input as a log, and then as text from a visitor. Returns whether the log has a
+/// request.
 pub(super) fn access_log(input: &[u8]) -> bool {
     let next = format!("{VISITOR} - - {TIME} \"GET /next HTTP/1.1\" 200 5");
     let log = [input, b"\n", next.as_bytes(), b"\n"].concat();
@@ -23,9 +24,9 @@ pub(super) fn access_log(input: &[u8]) -> bool {
     }
     assert_eq!(lines.pop(), Some(next));
 
-    let (mut reader, mut has_request) = (Reader::default(), false);
-    for reading in lines.iter().map(|line| reader.read(line)) {
-        let Some(Reading::Request(Entry { host, target, .. })) = reading else { continue };
+    let (mut parser, mut has_request) = (Parser::default(), false);
+    for parsed in lines.iter().map(|line| parser.read(line)) {
+        let Some(ParsedLine::Request(Entry { host, target, .. })) = parsed else { continue };
         assert!(target.starts_with('/'), "{target}");
         assert!(host.is_none_or(|host| !host.is_empty() && host == host.to_ascii_lowercase()));
         has_request = true;
@@ -35,12 +36,13 @@ pub(super) fn access_log(input: &[u8]) -> bool {
 }
 
 fn lines_of(log: &[u8], size: usize) -> Vec<String> {
-    let (mut cutter, mut lines) = (Lines::default(), Vec::new());
-    log.chunks(size).for_each(|bytes| cutter.feed(bytes, &mut |line| lines.push(line.to_owned())));
+    let (mut splitter, mut lines) = (LineSplitter::default(), Vec::new());
+    log.chunks(size)
+        .for_each(|bytes| splitter.feed(bytes, &mut |line| lines.push(line.to_owned())));
     lines
 }
 
-/// Its lines are a user's name, a path, a referer and an agent, and take turns if they are fewer.
+/// Uses the lines of `typed` as a user's name, a path, a referer and an agent, repeating if needed.
 fn stays_in_its_fields(typed: &str) {
     let mut pieces = typed.split('\n').cycle();
     let [user, path, referer, agent] = [(); 4].map(|()| pieces.next().unwrap_or_default());
@@ -77,10 +79,10 @@ fn stays_in_its_fields(typed: &str) {
     let texts = [combined(false), combined(true), proxy_manager, in_syslog];
     for line in texts.into_iter().chain([caddy, traefik, flat, in_docker].map(|it| it.to_string()))
     {
-        let entry = Reader::default().read(&line).and_then(Reading::request);
+        let entry = Parser::default().read(&line).and_then(ParsedLine::request);
         let Some(entry) = entry else { panic!("unread: {line}") };
-        let told = (entry.host, &*entry.target, entry.is_get, entry.status, entry.bytes);
-        assert_eq!(told, (None, &*path, true, 200, 5), "{line}");
+        let seen = (entry.host, &*entry.target, entry.is_get, entry.status, entry.bytes);
+        assert_eq!(seen, (None, &*path, true, 200, 5), "{line}");
         let times = (entry.duration, entry.ended.map(|time| time.as_second()));
         assert_eq!(times, (Some(Duration::from_millis(250)), Some(SECOND)), "{line}");
         assert!(entry.senders.into_iter().flatten().eq(VISITOR.parse::<IpAddr>()), "{line}");
@@ -88,7 +90,7 @@ fn stays_in_its_fields(typed: &str) {
     }
 }
 
-/// As Apache writes it, or else as nginx does.
+/// Escapes `text` as Apache does, or else as nginx does.
 fn escaped(text: &str, is_apache: bool) -> String {
     let mut written = String::new();
     for byte in text.bytes() {

@@ -1,4 +1,4 @@
-//! What a line says, in any format, and the values that the formats spell alike.
+//! A parsed line of any format, and the parsers for fields that several formats share.
 
 use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
@@ -9,15 +9,16 @@ use jiff::{SignedDuration, Timestamp};
 /// What nginx logs when the visitor left before any answer.
 const CLIENT_CLOSED: u16 = 499;
 
-pub(super) enum Reading<'a> {
+pub(super) enum ParsedLine<'a> {
     Request(Entry<'a>),
-    /// Such as an idle connection, TLS sent to the plain port, or the server's own remarks.
+    /// A known format, but no request: an idle connection, TLS on the plain port, or a server
+    /// message.
     NoRequest,
 }
 
 pub(super) struct Entry<'a> {
     pub(super) host: Option<String>,
-    /// From a place that may also hold a user's name, or that of a server behind this one.
+    /// A host name from a field that may also hold a user's name, or the name of a backend.
     pub(super) possible_host: Option<String>,
     pub(super) target: Cow<'a, str>,
     pub(super) is_get: bool,
@@ -31,7 +32,7 @@ pub(super) struct Entry<'a> {
     pub(super) is_floodway: bool,
 }
 
-impl<'a> Reading<'a> {
+impl<'a> ParsedLine<'a> {
     pub(super) fn request(self) -> Option<Entry<'a>> {
         match self {
             Self::Request(entry) => Some(entry),
@@ -40,14 +41,15 @@ impl<'a> Reading<'a> {
     }
 }
 
-impl<'a> From<Option<Entry<'a>>> for Reading<'a> {
+impl<'a> From<Option<Entry<'a>>> for ParsedLine<'a> {
     fn from(entry: Option<Entry<'a>>) -> Self {
         entry.map_or(Self::NoRequest, Self::Request)
     }
 }
 
 impl<'a> Entry<'a> {
-    /// What every format tells. `None` if the target is neither a path nor a whole URL.
+    /// Makes an entry of the fields that every format has. `None` if the target is no path or full
+    /// URL.
     pub(super) fn of(method: &str, target: Cow<'a, str>, status: u16) -> Option<Self> {
         let (possible_host, target) = if target.starts_with('/') {
             (None, target)
@@ -71,7 +73,7 @@ impl<'a> Entry<'a> {
         })
     }
 
-    /// The same, from `GET /path HTTP/1.1`.
+    /// Like [`Self::of`], for a request line such as `GET /path HTTP/1.1`.
     pub(super) fn of_request_line(line: Cow<'a, str>, status: u16) -> Option<Self> {
         let line = match line {
             Cow::Borrowed(line) => line,
@@ -118,7 +120,7 @@ pub(super) fn is_floodway(user_agent: &str) -> bool {
     user_agent.starts_with("Floodway/")
 }
 
-/// A `Host` field as sites are named.
+/// Normalises a `Host` field: in lower case, with no port or final dot.
 pub(super) fn host(text: &str) -> Option<String> {
     let name = match text.rsplit_once(':') {
         Some((name, port)) if is_number(port) => name,
@@ -128,7 +130,7 @@ pub(super) fn host(text: &str) -> Option<String> {
     (!matches!(name, "" | "-")).then(|| name.to_ascii_lowercase())
 }
 
-/// The same, for a field that may hold something else: only a name with a dot is taken for a host.
+/// Like [`host`], for a field that may hold something else. Only a name with a dot is accepted.
 pub(super) fn domain(text: &str) -> Option<String> {
     host(text).filter(|name| {
         let last_label = name.rsplit_once('.').map(|(_, last)| last);
@@ -137,14 +139,15 @@ pub(super) fn domain(text: &str) -> Option<String> {
     })
 }
 
-/// An address, with or without a port. Of a list, the last: the client may have made up the rest.
+/// Parses an address, with or without a port. Takes the last of a list, since the client may have
+/// forged the rest.
 pub(super) fn address(text: &str) -> Option<IpAddr> {
     let last = text.rsplit_once(',').map_or(text, |(_, last)| last).trim_ascii();
     let address = last.parse().or_else(|_| last.parse().map(|peer: SocketAddr| peer.ip()));
     address.ok().map(|address| address.to_canonical())
 }
 
-/// As the common format or RFC 3339 has it. A time without its offset cannot be placed.
+/// Parses a time in the common log format or RFC 3339. Returns `None` if it has no UTC offset.
 pub(super) fn time(text: &str) -> Option<Timestamp> {
     match text.as_bytes().get(2) {
         Some(b'/') => Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", text).ok(),
@@ -152,13 +155,13 @@ pub(super) fn time(text: &str) -> Option<Timestamp> {
     }
 }
 
-/// Apache and Envoy date a request by its start, and nginx by its end. Too late does less harm
-/// than too early, which would make a slow request history.
+/// Estimates when a request ended. Apache and Envoy log its start, and nginx its end. An estimate
+/// that is too late is safer: one that is too early would drop a slow request as old.
 pub(super) fn end(time: Timestamp, duration: Option<Duration>) -> Timestamp {
     duration.and_then(|duration| time.checked_add(duration).ok()).unwrap_or(time)
 }
 
-/// A duration that names its unit and ends in seconds or less: `12ms`, `830us`, `1m2.5s`.
+/// Parses a duration whose last unit is seconds or smaller: `12ms`, `830us`, `1m2.5s`.
 pub(super) fn duration_with_unit(text: &str) -> Option<Duration> {
     if !text.ends_with('s') || !text.as_bytes()[0].is_ascii_digit() {
         return None;

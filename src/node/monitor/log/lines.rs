@@ -6,20 +6,20 @@ use std::io::BufRead;
 pub(super) const MAX_LINE: usize = 64 << 10;
 
 #[derive(Default)]
-pub(super) struct Lines {
+pub(super) struct LineSplitter {
     /// The line so far.
     line: Vec<u8>,
     lacks_start: bool,
 }
 
-impl Lines {
-    /// For a reader that has skipped ahead.
+impl LineSplitter {
+    /// Makes a splitter that drops its first, partial line. Use it after a seek.
     pub(super) fn from_mid_line() -> Self {
         Self { line: Vec::new(), lacks_start: true }
     }
 
-    /// Gives `each` the lines that `bytes` completes, but for blank ones.
-    pub(super) fn feed(&mut self, mut bytes: &[u8], each: &mut dyn FnMut(&str)) {
+    /// Calls `on_line` for each line that `bytes` completes, except blank ones.
+    pub(super) fn feed(&mut self, mut bytes: &[u8], on_line: &mut dyn FnMut(&str)) {
         loop {
             // A server that does not append leaves a hole where its log was truncated.
             if let [0, ..] = bytes
@@ -35,7 +35,7 @@ impl Lines {
                 let text = String::from_utf8_lossy(&self.line);
                 let text = text.strip_prefix('\u{feff}').unwrap_or(&text).trim_ascii();
                 if !self.lacks_start && !text.is_empty() {
-                    each(text);
+                    on_line(text);
                 }
                 self.line.clear();
                 self.lacks_start = !has_end;

@@ -1,9 +1,13 @@
-//! Follows a web server's access log, and tells of each request as it is written down.
+//! Follows a web server's access log, and reports each request as it is logged.
 //!
-//! `tail` finds the lines, `format` reads them, and `follower` drops what is history.
+//! - [`tail`] reads what is appended to the file, and [`lines`] splits that into lines.
+//! - [`format`](mod@format) parses a line into an [`entry`].
+//! - [`follower`] drops old entries, and passes the rest on.
+//! - [`warnings`] tells the operator why a log is of no use.
 
 #[cfg(test)]
 mod check;
+mod compat;
 mod entry;
 mod follower;
 mod format;
@@ -11,7 +15,7 @@ mod lines;
 mod tail;
 #[cfg(test)]
 mod tests;
-pub(crate) mod warnings;
+mod warnings;
 
 use std::io;
 use std::net::IpAddr;
@@ -22,12 +26,13 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tracing::warn;
 
+pub(crate) use self::compat::*;
 use self::follower::Follower;
 
-/// Between two looks at the file. Unlike inotify, looking works on every file system.
-const PAUSE: Duration = Duration::from_millis(50);
+/// The file is polled, since inotify does not work on every file system.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-pub(crate) struct Log {
+pub(crate) struct AccessLog {
     pub(crate) path: PathBuf,
     /// The host names, in lower case, of the sites that read this file.
     pub(crate) names: Vec<String>,
@@ -37,7 +42,7 @@ pub(crate) struct Log {
 
 /// A request that the server has just answered.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Line<'a> {
+pub(crate) struct LoggedRequest<'a> {
     /// In lower case, with no port or final dot. It need not be among the log's `names`.
     pub(crate) host: Option<&'a str>,
     /// The path and query, as the visitor sent them.
@@ -50,37 +55,38 @@ pub(crate) struct Line<'a> {
     pub(crate) from_pool: bool,
 }
 
-/// Dropping it stops the following.
-pub(crate) struct Following {
+/// Dropping this stops the thread that follows the log.
+pub(crate) struct FollowGuard {
     _stop: mpsc::Sender<()>,
 }
 
-/// What a node would say at its start of the format of the log at `path`. Nothing is said of a file
-/// that cannot be read, since it may be on another machine.
+/// Returns the warning that a node would give at its start about the format of the log at `path`.
+/// An unreadable file gives none, since it may be on another machine.
 pub(crate) fn format_warning(path: &Path) -> Option<String> {
-    let log = Log { path: path.into(), names: Vec::new(), pool: Vec::new() };
+    let log = AccessLog { path: path.into(), names: Vec::new(), pool: Vec::new() };
     Follower::start(log, Timestamp::now()).warnings().next()
 }
 
-impl Log {
-    /// Calls `each`, on a thread of its own, for every request that is logged from now on.
-    /// After each look, `note_fault` is told why the lines do not count, if they do not.
+impl AccessLog {
+    /// Calls `on_line`, on a thread of its own, for every request that is logged from now on. After
+    /// each poll, `note_fault` gets the reason why the lines cannot be counted, or `None`.
     ///
-    /// A file that cannot be read is warned of and waited for. Only a lack of threads is an error.
+    /// If the file cannot be read, it warns and keeps trying. It fails only if it cannot start a
+    /// thread.
     pub(crate) fn follow(
         self,
-        mut each: impl FnMut(&Line<'_>) + Send + 'static,
+        mut on_line: impl FnMut(&LoggedRequest<'_>) + Send + 'static,
         note_fault: impl Fn(Option<&'static str>) + Send + 'static,
-    ) -> io::Result<Following> {
+    ) -> io::Result<FollowGuard> {
         let mut follower = Follower::start(self, Timestamp::now());
         let (stop, stopped) = mpsc::channel();
         std::thread::Builder::new().name("follow-log".into()).spawn(move || {
-            while stopped.recv_timeout(PAUSE) == Err(RecvTimeoutError::Timeout) {
-                follower.look(Timestamp::now(), &mut each);
+            while stopped.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                follower.poll(Timestamp::now(), &mut on_line);
                 note_fault(follower.fault());
                 follower.warnings().for_each(|warning| warn!("{warning}"));
             }
         })?;
-        Ok(Following { _stop: stop })
+        Ok(FollowGuard { _stop: stop })
     }
 }

@@ -8,75 +8,76 @@ use std::path::PathBuf;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::lines::{Lines, MAX_LINE};
+use super::lines::{LineSplitter, MAX_LINE};
 
-/// A renamed file is read until the server has used only its successor for this long.
+/// A renamed file is still read until the server has written only to the new file for this long.
 const LINGER: SignedDuration = SignedDuration::from_secs(60);
-/// The present file and its forerunners.
+/// The most files that are kept open: the current one and those rotated before it.
 const MAX_FILES: usize = 4;
-/// Further behind than this, the reader skips ahead: only the present can divert a site.
+/// A reader that is more bytes behind skips ahead, since only current traffic can divert a site.
 pub(super) const MAX_BEHIND: u64 = 64 << 20;
-/// So many of the bytes last read are read again, to see that the file is still the same.
+/// This many bytes are read again at each poll, to check that the file was not truncated.
 const OVERLAP: usize = 1024;
 const CHUNK: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Arrival {
-    /// It was in the file when that was opened, or when it was seen to have begun anew.
-    Found,
+pub(super) enum LineSource {
+    /// The line was already there when the file was opened, or when its truncation was noticed.
+    Existing,
     Appended,
 }
 
-type Each<'a> = dyn FnMut(&str, Arrival) + 'a;
+type OnLine<'a> = dyn FnMut(&str, LineSource) + 'a;
 
 pub(super) struct Tail {
     path: PathBuf,
-    /// The one that was last seen at `path` comes last.
-    files: Vec<Open>,
+    /// The last item is the current file, which was last seen at `path`.
+    files: Vec<OpenFile>,
     buffer: Vec<u8>,
-    has_looked: bool,
+    has_polled: bool,
 }
 
-struct Open {
+struct OpenFile {
     file: File,
     identity: (u64, u64),
     offset: u64,
     /// The bytes just before `offset`.
-    behind: Vec<u8>,
-    /// What lies before this was found.
-    found: u64,
+    overlap: Vec<u8>,
+    /// Lines before this offset are [`LineSource::Existing`].
+    existing_end: u64,
     opened: Timestamp,
     last_grown: Option<Timestamp>,
-    lines: Lines,
+    lines: LineSplitter,
 }
 
 impl Tail {
     pub(super) fn new(path: PathBuf) -> Self {
-        Self { path, files: Vec::new(), buffer: vec![0; OVERLAP + CHUNK], has_looked: false }
+        Self { path, files: Vec::new(), buffer: vec![0; OVERLAP + CHUNK], has_polled: false }
     }
 
-    /// Gives `each` the lines that are new. At the first look those are the file's last few.
-    pub(super) fn look(&mut self, now: Timestamp, each: &mut Each) -> io::Result<()> {
-        let reach = if self.has_looked { MAX_BEHIND } else { MAX_LINE as u64 };
-        self.has_looked = true;
+    /// Calls `on_line` for each new line. At the first poll, those are the file's last few.
+    pub(super) fn poll(&mut self, now: Timestamp, on_line: &mut OnLine) -> io::Result<()> {
+        let max_behind = if self.has_polled { MAX_BEHIND } else { MAX_LINE as u64 };
+        self.has_polled = true;
         let mut outcome = self.open(now);
         for open in &mut self.files {
-            outcome = outcome.and(open.read(reach, &mut self.buffer, now, each));
+            outcome = outcome.and(open.read(max_behind, &mut self.buffer, now, on_line));
         }
-        if let Some(&Open { opened, last_grown: Some(grown), .. }) = self.files.last() {
-            let last_used = |open: &Open| open.last_grown.map_or(opened, |at| at.max(opened));
+        if let Some(&OpenFile { opened, last_grown: Some(grown), .. }) = self.files.last() {
+            let last_used = |open: &OpenFile| open.last_grown.map_or(opened, |at| at.max(opened));
             self.files.retain(|open| grown.duration_since(last_used(open)) < LINGER);
         }
         outcome
     }
 
-    /// Gives `each` the first few lines of the present file, where a format may name its columns.
-    pub(super) fn head(&mut self, each: &mut dyn FnMut(&str)) {
+    /// Calls `on_line` for the first lines of the current file, where a format may name its
+    /// columns.
+    pub(super) fn head(&mut self, on_line: &mut dyn FnMut(&str)) {
         let read = self.files.last().and_then(|open| open.file.read_at(&mut self.buffer, 0).ok());
-        Lines::default().feed(&self.buffer[..read.unwrap_or(0)], each);
+        LineSplitter::default().feed(&self.buffer[..read.unwrap_or(0)], on_line);
     }
 
-    /// Makes the file that is now at the path the present one.
+    /// Makes the file that is now at the path the current file.
     fn open(&mut self, now: Timestamp) -> io::Result<()> {
         let named = self.path.metadata()?;
         if !named.is_file() {
@@ -90,21 +91,22 @@ impl Tail {
         let file = File::open(&self.path)?;
         let opened = file.metadata()?;
         if identity(&opened) != identity(&named) {
-            // It was rotated this instant, and the next look will see to it.
+            // The file was rotated just now. The next poll will open the new one.
             return Ok(());
         }
-        // The quietest goes, not the oldest: a server that never reopens its log writes to that.
+        // Close the file that has been idle longest, not the oldest: a server that never reopens
+        // its log still writes to the oldest.
         self.files.sort_by_key(|open| Reverse(open.last_grown));
         self.files.truncate(MAX_FILES - 1);
-        self.files.push(Open {
+        self.files.push(OpenFile {
             file,
             identity: identity(&opened),
             offset: 0,
-            behind: Vec::new(),
-            found: opened.len(),
+            overlap: Vec::new(),
+            existing_end: opened.len(),
             opened: now,
             last_grown: None,
-            lines: Lines::default(),
+            lines: LineSplitter::default(),
         });
         Ok(())
     }
@@ -114,38 +116,40 @@ fn identity(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }
 
-impl Open {
-    /// Reads up to the length that the file has now, so that a fast writer cannot hold it here.
+impl OpenFile {
+    /// Reads only up to the file's present length, so that a fast writer cannot keep this loop
+    /// running.
     fn read(
         &mut self,
-        reach: u64,
+        max_behind: u64,
         buffer: &mut [u8],
         now: Timestamp,
-        each: &mut Each,
+        on_line: &mut OnLine,
     ) -> io::Result<()> {
         let mut length = self.file.metadata()?.len();
         loop {
-            if length.saturating_sub(self.offset) > reach {
-                self.seek(length - reach);
+            if length.saturating_sub(self.offset) > max_behind {
+                self.seek(length - max_behind);
             }
-            let read = self.file.read_at(buffer, self.offset - self.behind.len() as u64)?;
-            let new = buffer[..read].strip_prefix(self.behind.as_slice());
+            let read = self.file.read_at(buffer, self.offset - self.overlap.len() as u64)?;
+            let new = buffer[..read].strip_prefix(self.overlap.as_slice());
             let Some(new) = new.filter(|_| length >= self.offset) else {
-                // It was truncated. Its length alone would not tell: it may have grown again.
+                // The file was truncated. Its length alone would not show that, since it may have
+                // grown again.
                 length = self.file.metadata()?.len();
-                self.found = length;
+                self.existing_end = length;
                 self.seek(0);
                 continue;
             };
             if new.is_empty() {
                 return Ok(());
             }
-            let found = self.found.saturating_sub(self.offset).min(new.len() as u64);
-            let (found, appended) = new.split_at(found as usize);
-            self.lines.feed(found, &mut |line| each(line, Arrival::Found));
-            self.lines.feed(appended, &mut |line| each(line, Arrival::Appended));
+            let existing_end = self.existing_end.saturating_sub(self.offset).min(new.len() as u64);
+            let (existing, appended) = new.split_at(existing_end as usize);
+            self.lines.feed(existing, &mut |line| on_line(line, LineSource::Existing));
+            self.lines.feed(appended, &mut |line| on_line(line, LineSource::Appended));
             self.offset += new.len() as u64;
-            self.behind = buffer[read.saturating_sub(OVERLAP)..read].to_vec();
+            self.overlap = buffer[read.saturating_sub(OVERLAP)..read].to_vec();
             self.last_grown = Some(now);
             if self.offset >= length {
                 return Ok(());
@@ -155,7 +159,8 @@ impl Open {
 
     fn seek(&mut self, offset: u64) {
         self.offset = offset;
-        self.behind.clear();
-        self.lines = if offset == 0 { Lines::default() } else { Lines::from_mid_line() };
+        self.overlap.clear();
+        self.lines =
+            if offset == 0 { LineSplitter::default() } else { LineSplitter::from_mid_line() };
     }
 }

@@ -1,104 +1,109 @@
-//! Says once, with the fix, why a log would never divert its site.
+//! Warns once, with a fix, when a log could never divert its site.
 
 use std::io::{self, ErrorKind};
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::Log;
+use super::AccessLog;
 use super::follower::MAX_AGE;
 
-/// So many lines in a row are no accident.
-const MANY: u32 = 100;
-/// Of a line in a warning, in characters.
-const SHOWN: usize = 300;
+/// This many bad lines in a row cause a warning.
+const STREAK_THRESHOLD: u32 = 100;
+/// The most characters of a line that a warning quotes.
+const MAX_QUOTED: usize = 300;
 /// A rotation may leave the path empty, or its new file closed to us, for this long.
-const ROTATING: SignedDuration = SignedDuration::from_secs(2);
+const ROTATION_GRACE: SignedDuration = SignedDuration::from_secs(2);
 
 /// What became of a line.
 #[derive(Clone, Copy)]
-pub(super) enum Verdict<'a> {
+pub(super) enum LineOutcome<'a> {
     Counted,
     History,
     NoRequest(&'a str),
     Unknown(&'a str),
-    /// It was written just now, with an old date.
+    /// The line was appended just now, but has an old date.
     Late(&'a str),
     OtherHost(&'a str),
 }
 
 #[derive(Default)]
-pub(super) struct Doubts {
-    unknown: Run,
-    no_requests: Run,
-    late: Run,
-    other_hosts: Run,
-    has_understood: bool,
+pub(super) struct LogHealth {
+    unknown: Streak,
+    no_requests: Streak,
+    late: Streak,
+    other_hosts: Streak,
+    has_parsed: bool,
     has_seen_a_request: bool,
     has_counted: bool,
-    trouble: Option<Trouble>,
+    file_error: Option<FileError>,
 }
 
-/// Lines in a row that have the same fault.
+/// Consecutive lines that have the same problem.
 #[derive(Default)]
-struct Run {
+struct Streak {
     length: u32,
     first: String,
-    is_told: bool,
+    is_reported: bool,
 }
 
 /// Why the file cannot be read.
-struct Trouble {
+struct FileError {
     error: io::Error,
     since: Timestamp,
     has_lasted: bool,
-    is_told: bool,
+    is_reported: bool,
 }
 
-impl Doubts {
-    pub(super) fn note(&mut self, verdict: Verdict<'_>) {
-        match verdict {
-            Verdict::Unknown(line) => return self.unknown.extend(line),
-            Verdict::Late(line) => self.late.extend(line),
-            Verdict::OtherHost(host) => {
+impl LogHealth {
+    pub(super) fn record_line(&mut self, outcome: LineOutcome<'_>) {
+        match outcome {
+            LineOutcome::Unknown(line) => return self.unknown.extend(line),
+            LineOutcome::Late(line) => self.late.extend(line),
+            LineOutcome::OtherHost(host) => {
                 self.other_hosts.extend(host);
                 self.late.length = 0;
             }
-            Verdict::Counted => (self.has_counted, self.late.length) = (true, 0),
-            Verdict::NoRequest(line) => self.no_requests.extend(line),
-            Verdict::History => {}
+            LineOutcome::Counted => (self.has_counted, self.late.length) = (true, 0),
+            LineOutcome::NoRequest(line) => self.no_requests.extend(line),
+            LineOutcome::History => {}
         }
-        self.has_seen_a_request |= !matches!(verdict, Verdict::NoRequest(_));
-        (self.has_understood, self.unknown.length) = (true, 0);
+        self.has_seen_a_request |= !matches!(outcome, LineOutcome::NoRequest(_));
+        (self.has_parsed, self.unknown.length) = (true, 0);
     }
 
-    pub(super) fn note_file(&mut self, error: Option<io::Error>, now: Timestamp) {
-        self.trouble = error.map(|error| match self.trouble.take() {
+    pub(super) fn record_file_error(&mut self, error: Option<io::Error>, now: Timestamp) {
+        self.file_error = error.map(|error| match self.file_error.take() {
             Some(same) if same.error.kind() == error.kind() => {
-                Trouble { has_lasted: now.duration_since(same.since) >= ROTATING, ..same }
+                FileError { has_lasted: now.duration_since(same.since) >= ROTATION_GRACE, ..same }
             }
-            _ => Trouble { error, since: now, has_lasted: false, is_told: false },
+            _ => FileError { error, since: now, has_lasted: false, is_reported: false },
         });
     }
 
-    /// Why the log is of no use at present, though it can be opened.
+    /// Returns why the log's lines cannot be counted at present, if that is so.
     pub(super) fn fault(&self, is_mixed: bool) -> Option<&'static str> {
-        if self.unknown.length >= self.enough_unknown(is_mixed) {
+        if self.unknown.length >= self.unknown_threshold(is_mixed) {
             Some("its lines are in no known format")
-        } else if self.no_requests.length >= MANY && !self.has_seen_a_request {
+        } else if self.no_requests.length >= STREAK_THRESHOLD && !self.has_seen_a_request {
             Some("none of its lines tells of a request")
         } else {
-            (self.late.length >= MANY).then_some("its lines are over a minute old")
+            (self.late.length >= STREAK_THRESHOLD).then_some("its lines are over a minute old")
         }
     }
 
-    /// A log that `is_mixed` may well start with lines that are not requests.
-    fn enough_unknown(&self, is_mixed: bool) -> u32 {
-        if self.has_understood || is_mixed { MANY } else { 1 }
+    /// Returns how many unknown lines in a row are a problem. A mixed log may start with other
+    /// messages.
+    fn unknown_threshold(&self, is_mixed: bool) -> u32 {
+        if self.has_parsed || is_mixed { STREAK_THRESHOLD } else { 1 }
     }
 
-    pub(super) fn warnings(&mut self, log: &Log, is_mixed: bool) -> impl Iterator<Item = String> {
-        let (path, enough) = (log.path.display(), self.enough_unknown(is_mixed));
-        let trouble = self.trouble.as_mut().and_then(Trouble::tell).map(|error| {
+    pub(super) fn warnings(
+        &mut self,
+        log: &AccessLog,
+        is_mixed: bool,
+    ) -> impl Iterator<Item = String> {
+        let (path, threshold) = (log.path.display(), self.unknown_threshold(is_mixed));
+        let file_error = self.file_error.as_mut().and_then(FileError::report_once).map(|error| {
             let fix = match error.kind() {
                 ErrorKind::NotFound => "Waiting for it. If it does not come, check `access_log`",
                 ErrorKind::PermissionDenied => {
@@ -108,14 +113,15 @@ impl Doubts {
             };
             format!("cannot read the access log {path}: {error}. {fix}")
         });
-        let unknown = self.unknown.tell(enough).map(|line| {
+        let unknown = self.unknown.report_once(threshold).map(|line| {
             format!(
                 "the access log {path} has lines in no known format, which cannot divert a site. \
                  {}. One is {line}",
                 fix_for(line)
             )
         });
-        let no_requests = self.no_requests.tell(MANY).filter(|_| !self.has_seen_a_request);
+        let no_requests =
+            self.no_requests.report_once(STREAK_THRESHOLD).filter(|_| !self.has_seen_a_request);
         let no_requests = no_requests.map(|line| {
             format!(
                 "the access log {path} has no line that tells of a request, so it cannot divert a \
@@ -123,48 +129,48 @@ impl Doubts {
                 fix_for(line)
             )
         });
-        let late = self.late.tell(MANY).map(|line| {
+        let late = self.late.report_once(STREAK_THRESHOLD).map(|line| {
             format!(
                 "the access log {path} gets lines that are over {MAX_AGE:#} old, which cannot \
                  divert a site. Check the web server's clock, and that it flushes its log every \
                  second. One is {line}"
             )
         });
-        let other_hosts = self.other_hosts.tell(MANY).filter(|_| !self.has_counted).map(|host| {
+        let other_hosts = self.other_hosts.report_once(STREAK_THRESHOLD).filter(|_| !self.has_counted).map(|host| {
             format!(
                 "the access log {path} has had no request for {}, only for hosts such as {host}. \
                  If that is the same site, log the name that visitors ask for",
                 log.names.join(" or ")
             )
         });
-        [trouble, unknown, no_requests, late, other_hosts].into_iter().flatten()
+        [file_error, unknown, no_requests, late, other_hosts].into_iter().flatten()
     }
 }
 
-impl Run {
+impl Streak {
     fn extend(&mut self, text: &str) {
-        if self.length == 0 && !self.is_told {
-            self.first = shown(text);
+        if self.length == 0 && !self.is_reported {
+            self.first = quoted(text);
         }
         self.length = self.length.saturating_add(1);
     }
 
-    fn tell(&mut self, enough: u32) -> Option<&str> {
-        let is_due = self.length >= enough && !self.is_told;
-        self.is_told |= is_due;
+    fn report_once(&mut self, threshold: u32) -> Option<&str> {
+        let is_due = self.length >= threshold && !self.is_reported;
+        self.is_reported |= is_due;
         is_due.then_some(&self.first)
     }
 }
 
-impl Trouble {
-    fn tell(&mut self) -> Option<&io::Error> {
-        let is_due = self.has_lasted && !self.is_told;
-        self.is_told |= is_due;
+impl FileError {
+    fn report_once(&mut self) -> Option<&io::Error> {
+        let is_due = self.has_lasted && !self.is_reported;
+        self.is_reported |= is_due;
         is_due.then_some(&self.error)
     }
 }
 
-/// `line` could not be counted, and is as `shown` gives it.
+/// Suggests a fix for a line that could not be counted. `line` is the output of `quoted`.
 fn fix_for(line: &str) -> &'static str {
     let has_any = |marks: &[&str]| marks.iter().any(|mark| line.contains(mark));
     if has_any(&["\u{fffd}", "\\0"]) {
@@ -180,15 +186,15 @@ fn fix_for(line: &str) -> &'static str {
     }
 }
 
-/// Visitors wrote part of `text`, and a terminal will show it.
-fn shown(text: &str) -> String {
+/// Escapes and shortens `text`, since visitors wrote part of it and a terminal will show it.
+fn quoted(text: &str) -> String {
     let mut characters = text.chars();
-    let mut shown = String::from('`');
-    for character in characters.by_ref().take(SHOWN) {
+    let mut quoted = String::from('`');
+    for character in characters.by_ref().take(MAX_QUOTED) {
         match character {
-            '"' | '\'' => shown.push(character),
-            _ => shown.extend(character.escape_debug()),
+            '"' | '\'' => quoted.push(character),
+            _ => quoted.extend(character.escape_debug()),
         }
     }
-    shown + if characters.next().is_some() { "`…" } else { "`" }
+    quoted + if characters.next().is_some() { "`…" } else { "`" }
 }

@@ -7,30 +7,30 @@
 use std::time::Duration;
 
 use super::super::entry;
-use super::super::entry::{Entry, Reading, is_number};
-use super::words::{Escapes, Word, Words, unescaped};
+use super::super::entry::{Entry, ParsedLine, is_number};
+use super::tokens::{Escapes, Token, Tokenizer, unescaped};
 
-pub(super) fn read(line: &str) -> Option<Reading<'_>> {
+pub(super) fn read(line: &str) -> Option<ParsedLine<'_>> {
     let (virtual_host, line) = without_litespeeds_marks(line);
     // A visitor chooses `user`, spaces and brackets included, but its quotes are escaped.
     let time_end = line.find("] \"").or_else(|| line.find("] "))?;
-    let (who, time) = line[..time_end].rsplit_once('[')?;
-    let Who { host, possible_host, client } = Who::among(who)?;
+    let (prefix, time) = line[..time_end].rsplit_once('[')?;
+    let Prefix { host, possible_host, client } = Prefix::parse(prefix)?;
     let rest = &line[time_end + 1..];
     let (unquoted, quoted) = rest.split_at(rest.find('"')?);
-    let (unquoted, mut words) = (unquoted.trim_ascii(), Words(quoted));
+    let (unquoted, mut tokens) = (unquoted.trim_ascii(), Tokenizer(quoted));
     // Vesta and Hestia quote the status and not the request. WordOps puts the host before it.
     let (request, possible_host) = match unquoted {
-        "" => (words.next()?.text, possible_host),
+        "" => (tokens.next()?.text, possible_host),
         _ if unquoted.contains(' ') => (unquoted, possible_host),
-        _ => (words.next()?.text, Some(unquoted)),
+        _ => (tokens.next()?.text, Some(unquoted)),
     };
-    let status = words.next().filter(|status| status.text.len() == 3)?.text.parse().ok()?;
-    let bytes = match words.next()?.text {
+    let status = tokens.next().filter(|status| status.text.len() == 3)?.text.parse().ok()?;
+    let bytes = match tokens.next()?.text {
         "-" => 0,
         bytes => bytes.parse().ok()?,
     };
-    let More { agent, forwarded_for, peer, duration } = More::among(words);
+    let Suffix { agent, forwarded_for, peer, duration } = Suffix::parse(tokens);
     let entry = Entry::of_request_line(unescaped(request, Escapes::Backslash), status);
     let entry = entry.map(|entry| Entry {
         host: host.and_then(entry::host).or(virtual_host),
@@ -45,8 +45,9 @@ pub(super) fn read(line: &str) -> Option<Reading<'_>> {
     Some(entry.into())
 }
 
-/// LiteSpeed starts a line of the server's own log with `["virtual host"]`, which may be any name.
-/// It also keeps the quotes that were put round its format.
+/// Removes what LiteSpeed adds, and returns the virtual host and the rest. LiteSpeed starts a line
+/// of the server's own log with `["virtual host"]`, which may be any name. It also keeps the quotes
+/// that were put round its format.
 fn without_litespeeds_marks(line: &str) -> (Option<String>, &str) {
     let marked = line.strip_prefix("[\"").and_then(|rest| rest.split_once("\"] "));
     let (host, line) = marked.map_or((None, line), |(name, rest)| (entry::domain(name), rest));
@@ -56,21 +57,21 @@ fn without_litespeeds_marks(line: &str) -> (Option<String>, &str) {
     (host, quoted.and_then(|rest| rest.strip_suffix('"')).unwrap_or(line))
 }
 
-/// What precedes the time.
-struct Who<'a> {
+/// The fields before the time.
+struct Prefix<'a> {
     host: Option<&'a str>,
     possible_host: Option<&'a str>,
     client: &'a str,
 }
 
-impl<'a> Who<'a> {
+impl<'a> Prefix<'a> {
     /// The host and the client may each be a name or an address, and the client a list: `a, b - -`.
-    fn among(who: &'a str) -> Option<Self> {
-        let mut words = who.split_ascii_whitespace();
-        let (first, second) = (words.next()?, words.next()?);
+    fn parse(prefix: &'a str) -> Option<Self> {
+        let mut tokens = prefix.split_ascii_whitespace();
+        let (first, second) = (tokens.next()?, tokens.next()?);
         // lighttpd has the host in the place of `ident`.
         let is_host =
-            || entry::domain(second).is_some() || (!is_name(second) && words.count() == 1);
+            || entry::domain(second).is_some() || (!is_name(second) && tokens.count() == 1);
         if second != "-" && !is_name(first) && !first.ends_with(',') && is_host() {
             return Some(Self { host: None, possible_host: Some(second), client: first });
         }
@@ -79,58 +80,60 @@ impl<'a> Who<'a> {
             _ if first.ends_with(',') => false,
             _ => is_name(first) || !is_name(second.trim_end_matches(',')),
         };
-        let mut from_client = who.split_ascii_whitespace().skip(has_host.into());
-        let client = from_client.find(|word| !word.ends_with(','))?;
+        let mut from_client = prefix.split_ascii_whitespace().skip(has_host.into());
+        let client = from_client.find(|token| !token.ends_with(','))?;
         Some(Self { host: has_host.then_some(first), possible_host: None, client })
     }
 }
 
-fn has_port(word: &str) -> bool {
-    is_name(word) && word.rsplit_once(':').is_some_and(|(_, port)| is_number(port))
+fn has_port(token: &str) -> bool {
+    is_name(token) && token.rsplit_once(':').is_some_and(|(_, port)| is_number(port))
 }
 
-fn is_name(word: &str) -> bool {
-    entry::address(word).is_none()
+fn is_name(token: &str) -> bool {
+    entry::address(token).is_none()
 }
 
-/// What follows the size.
+/// The fields after the size.
 #[derive(Default)]
-pub(super) struct More<'a> {
+pub(super) struct Suffix<'a> {
     agent: Option<&'a str>,
     pub(super) forwarded_for: Option<&'a str>,
     pub(super) peer: Option<&'a str>,
     pub(super) duration: Option<Duration>,
 }
 
-impl<'a> More<'a> {
-    pub(super) fn among(words: Words<'a>) -> Self {
-        let mut more = Self::default();
+impl<'a> Suffix<'a> {
+    pub(super) fn parse(tokens: Tokenizer<'a>) -> Self {
+        let mut suffix = Self::default();
         let mut quoted = 0;
-        for Word { key, text, is_quoted } in words {
+        for Token { key, text, is_quoted } in tokens {
             if is_quoted && key.is_empty() {
                 quoted += 1;
             }
             match (key, is_quoted, quoted) {
-                // The first three are a visitor's words, and never taken for a duration.
+                // A visitor controls the first three quoted fields, so they are never read as a
+                // duration.
                 ("", true, 1) => {}
-                ("", true, 2) => more.agent = Some(text),
-                ("", true, 3) | ("xff", ..) => more.forwarded_for = Some(text),
-                ("peer", ..) => more.peer = Some(text),
+                ("", true, 2) => suffix.agent = Some(text),
+                ("", true, 3) | ("xff", ..) => suffix.forwarded_for = Some(text),
+                ("peer", ..) => suffix.peer = Some(text),
                 // Of several times, such as the upstream's too, the request's is the longest.
                 ("" | "rt" | "request_time", ..) => {
-                    more.duration = more.duration.max(duration(text));
+                    suffix.duration = suffix.duration.max(duration(text));
                 }
                 _ => {}
             }
         }
-        more
+        suffix
     }
 }
 
-/// A whole number is none: Apache's may be seconds, milliseconds, microseconds or bytes.
+/// A whole number is not accepted: Apache's may be seconds, milliseconds, microseconds or bytes.
 fn duration(text: &str) -> Option<Duration> {
     match text.split_once('.') {
-        // So nginx writes durations, and also `$msec`, which is a date.
+        // nginx writes durations in this form, but also `$msec`, which is a date and has more
+        // digits.
         Some((seconds, millis)) if millis.len() == 3 && is_number(millis) && seconds.len() < 7 => {
             Some(Duration::new(seconds.parse().ok()?, millis.parse::<u32>().ok()? * 1_000_000))
         }

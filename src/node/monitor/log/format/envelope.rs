@@ -20,7 +20,7 @@ const MONTHS: [&str; 12] =
 
 pub(super) struct Envelope<'a> {
     pub(super) message: Cow<'a, str>,
-    /// When it was written, if that comes with a year and an offset.
+    /// When the line was written, if the envelope gives a year and a UTC offset.
     pub(super) time: Option<Timestamp>,
 }
 
@@ -59,19 +59,19 @@ fn docker(line: &str) -> Option<Envelope<'static>> {
     Some(Envelope { message: log.trim_ascii().to_owned().into(), time: time.parse().ok() })
 }
 
-/// The first word, and what follows the spaces after it.
+/// Splits off the first word, and drops the spaces after it.
 fn word(text: &str) -> Option<(&str, &str)> {
     text.split_once(' ').map(|(word, rest)| (word, rest.trim_ascii_start()))
 }
 
-/// The host before the tag may be left out.
+/// Returns the text after syslog's tag. The host before the tag is optional.
 fn after_tag(text: &str) -> Option<&str> {
     let tagged = |(word, rest): (&str, _)| word.ends_with(':').then_some(rest);
     let first = word(text)?;
     tagged(first).or_else(|| tagged(word(first.1)?))
 }
 
-/// It follows the host, the program, the process and the message's type.
+/// Returns the text after RFC 5424's host, program, process, message type and structured data.
 fn after_structured_data(text: &str) -> Option<&str> {
     let data = (0..4).try_fold(text, |text, _| Some(word(text)?.1))?;
     data.strip_prefix("- ").or_else(|| Some(data.split_once("] ")?.1))

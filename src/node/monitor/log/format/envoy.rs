@@ -7,19 +7,19 @@
 use std::time::Duration;
 
 use super::super::entry;
-use super::super::entry::{Entry, Reading, is_number};
-use super::words::Words;
+use super::super::entry::{Entry, ParsedLine, is_number};
+use super::tokens::Tokenizer;
 
-pub(super) fn read(line: &str) -> Option<Reading<'_>> {
+pub(super) fn read(line: &str) -> Option<ParsedLine<'_>> {
     let (start, rest) = line.strip_prefix('[')?.split_once("] ")?;
     let start = entry::time(start)?;
-    let mut words = Words(rest);
-    let request = words.next().filter(|word| word.is_quoted)?.text;
-    let status = entry::status(words.next()?.text)?;
-    words.find(|word| !word.is_quoted && is_number(word.text))?;
-    let bytes = words.next()?.text.parse().ok()?;
-    let duration = Duration::from_millis(words.next()?.text.parse().ok()?);
-    let mut quoted = words.filter(|word| word.is_quoted).map(|word| word.text);
+    let mut tokens = Tokenizer(rest);
+    let request = tokens.next().filter(|token| token.is_quoted)?.text;
+    let status = entry::status(tokens.next()?.text)?;
+    tokens.find(|token| !token.is_quoted && is_number(token.text))?;
+    let bytes = tokens.next()?.text.parse().ok()?;
+    let duration = Duration::from_millis(tokens.next()?.text.parse().ok()?);
+    let mut quoted = tokens.filter(|token| token.is_quoted).map(|token| token.text);
     let (forwarded_for, agent, host) = (quoted.next()?, quoted.next()?, quoted.nth(1)?);
     let entry = Entry::of_request_line(request.into(), status).map(|entry| Entry {
         host: entry::host(host),

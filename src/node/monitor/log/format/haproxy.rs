@@ -7,27 +7,29 @@
 use std::time::Duration;
 
 use super::super::entry;
-use super::super::entry::{Entry, Reading};
-use super::words::{Escapes, unescaped};
+use super::super::entry::{Entry, ParsedLine};
+use super::tokens::{Escapes, unescaped};
 
-pub(super) fn read(line: &str) -> Option<Reading<'_>> {
-    // It escapes the quotes, braces and bars in whatever a visitor wrote.
+pub(super) fn read(line: &str) -> Option<ParsedLine<'_>> {
+    // HAProxy escapes the quotes, braces and bars in whatever a visitor wrote.
     let (head, request) = line.split_once('"').unwrap_or((line, ""));
     let (head, captures) = head.split_once('{').unwrap_or((head, ""));
-    let mut words = head.split_ascii_whitespace();
+    let mut tokens = head.split_ascii_whitespace();
     // An IPv6 address has no brackets here.
-    let (client, _port) = words.next()?.rsplit_once(':')?;
-    // This is local time with no offset, and so cannot be placed.
-    words.next().filter(|start| start.starts_with('[') && start.ends_with(']'))?;
-    if words.next()?.ends_with(':') {
+    let (client, _port) = tokens.next()?.rsplit_once(':')?;
+    // This is local time with no UTC offset, so it is not used.
+    tokens.next().filter(|start| start.starts_with('[') && start.ends_with(']'))?;
+    if tokens.next()?.ends_with(':') {
         // Such as `web/1: SSL handshake failure`.
-        return Some(Reading::NoRequest);
+        return Some(ParsedLine::NoRequest);
     }
-    let [_, _, _, _, total] = words.nth(1)?.split('/').collect::<Vec<_>>()[..] else { return None };
-    let status = entry::status(words.next()?)?;
-    let bytes = words.next()?.parse().ok()?;
+    let [_, _, _, _, total] = tokens.nth(1)?.split('/').collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let status = entry::status(tokens.next()?)?;
+    let bytes = tokens.next()?.parse().ok()?;
 
-    // The log does not name the headers, so each is known by its look.
+    // The log does not name the captured headers, so each is recognised by its form.
     let captures = captures.split('}').next().unwrap_or_default().split('|');
     let host = captures.clone().next().and_then(entry::domain);
     let request = unescaped(request.split('"').next()?, Escapes::Hash);

@@ -8,32 +8,32 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::super::entry;
-use super::super::entry::{Entry, Reading};
+use super::super::entry::{Entry, ParsedLine};
 use super::named;
 
 const ACCESS_LOGGER: &str = "http.log.access";
 
-pub(super) fn read(line: &str) -> Option<Reading<'static>> {
+pub(super) fn read(line: &str) -> Option<ParsedLine<'static>> {
     // A visitor's quotes are escaped, and Caddy would write such a header `Downstreamstatus`.
     if line.contains("\"DownstreamStatus\":") {
-        return Some(serde_json::from_str::<Traefik>(line).ok()?.reading());
+        return Some(serde_json::from_str::<Traefik>(line).ok()?.into_parsed());
     }
-    serde_json::from_str::<Caddy>(line).ok().and_then(Caddy::reading).or_else(|| flat(line))
+    serde_json::from_str::<Caddy>(line).ok().and_then(Caddy::into_parsed).or_else(|| flat(line))
 }
 
 /// Caddy's `console` format has the time, level, logger and message before the JSON, between tabs.
-pub(super) fn read_console(line: &str) -> Option<Reading<'static>> {
+pub(super) fn read_console(line: &str) -> Option<ParsedLine<'static>> {
     let mut parts = line.splitn(5, '\t');
     let (time, level, logger) = (parts.next()?, parts.next()?.to_ascii_uppercase(), parts.next()?);
     if !logger.starts_with(ACCESS_LOGGER) {
         let is_caddys = ["DEBUG", "INFO", "WARN", "ERROR"].iter().any(|it| level.contains(it));
-        return is_caddys.then_some(Reading::NoRequest);
+        return is_caddys.then_some(ParsedLine::NoRequest);
     }
     let ts = time.parse::<f64>().map_or_else(|_| time.into(), Value::from);
-    Caddy { ts, ..serde_json::from_str(parts.nth(1)?).ok()? }.reading()
+    Caddy { ts, ..serde_json::from_str(parts.nth(1)?).ok()? }.into_parsed()
 }
 
-fn flat(line: &str) -> Option<Reading<'static>> {
+fn flat(line: &str) -> Option<ParsedLine<'static>> {
     fn text(value: &Value) -> Cow<'_, str> {
         match value {
             Value::String(text) => text.into(),
@@ -79,10 +79,10 @@ struct CaddyHeaders {
 }
 
 impl Caddy {
-    fn reading(self) -> Option<Reading<'static>> {
-        // Its other loggers may share the file, and some tell of the same requests again.
+    fn into_parsed(self) -> Option<ParsedLine<'static>> {
+        // Caddy's other loggers may share the file, and some log the same requests again.
         if self.logger.is_some_and(|logger| !logger.starts_with(ACCESS_LOGGER)) {
-            return Some(Reading::NoRequest);
+            return Some(ParsedLine::NoRequest);
         }
         let (request, status) = (self.request?, self.status?);
         let target = request.uri.unwrap_or_else(|| "/".into());
@@ -101,7 +101,7 @@ impl Caddy {
     }
 }
 
-/// Seconds have a fraction. A whole number is in whatever unit `duration_format` chose.
+/// Only seconds have a fraction. A whole number is ignored, since `duration_format` sets its unit.
 fn caddy_duration(duration: &Value) -> Option<Duration> {
     match duration {
         Value::String(text) => entry::duration_with_unit(text),
@@ -145,7 +145,7 @@ struct Traefik {
 }
 
 impl Traefik {
-    fn reading(self) -> Reading<'static> {
+    fn into_parsed(self) -> ParsedLine<'static> {
         let target = self.request_path.unwrap_or_else(|| "/".into());
         let entry = Entry::of(&self.request_method, target.into(), self.downstream_status);
         let entry = entry.map(|entry| Entry {

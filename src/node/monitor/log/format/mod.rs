@@ -1,4 +1,8 @@
-//! Tells a line's format from the line itself, and hands it to the reader for that.
+//! Detects a line's format from the line itself, and calls the parser for that format.
+//!
+//! [`common`], [`envoy`], [`haproxy`], [`json`], [`proxy_manager`] and [`w3c`] are the formats.
+//! [`envelope`] first removes what syslog or a container added. [`named`] and [`tokens`] are
+//! shared.
 
 mod common;
 mod envelope;
@@ -7,40 +11,42 @@ mod haproxy;
 mod json;
 mod named;
 mod proxy_manager;
+mod tokens;
 mod w3c;
-mod words;
 
 use std::borrow::Cow;
 
 use self::envelope::Envelope;
-use super::entry::{Entry, Reading};
+use super::entry::{Entry, ParsedLine};
 
-/// Reads the lines of one log, in order.
+/// Parses the lines of one log, in order.
 #[derive(Default)]
-pub(super) struct Reader {
+pub(super) struct Parser {
     columns: w3c::Columns,
-    has_met_envelope: bool,
+    has_seen_envelope: bool,
 }
 
-impl Reader {
-    /// `None` if `line` is in no known format.
-    pub(super) fn read<'a>(&mut self, line: &'a str) -> Option<Reading<'a>> {
-        let Some(Envelope { message, time }) = Envelope::of(line) else { return self.bare(line) };
-        self.has_met_envelope = true;
+impl Parser {
+    /// Returns `None` if `line` is in no known format.
+    pub(super) fn read<'a>(&mut self, line: &'a str) -> Option<ParsedLine<'a>> {
+        let Some(Envelope { message, time }) = Envelope::of(line) else {
+            return self.read_unwrapped(line);
+        };
+        self.has_seen_envelope = true;
         let entry = match message {
-            Cow::Borrowed(message) => self.bare(message)?.request(),
-            Cow::Owned(message) => self.bare(&message)?.request().map(Entry::into_owned),
+            Cow::Borrowed(message) => self.read_unwrapped(message)?.request(),
+            Cow::Owned(message) => self.read_unwrapped(&message)?.request().map(Entry::into_owned),
         };
         Some(entry.map(|entry| Entry { ended: entry.ended.or(time), ..entry }).into())
     }
 
-    /// Whether syslog or a container's runtime writes this log. The server's own remarks are then
-    /// mixed with its requests.
+    /// Whether syslog or a container's runtime writes this log. The server's other messages are
+    /// then mixed with its requests.
     pub(super) fn is_mixed(&self) -> bool {
-        self.has_met_envelope
+        self.has_seen_envelope
     }
 
-    fn bare<'a>(&mut self, line: &'a str) -> Option<Reading<'a>> {
+    fn read_unwrapped<'a>(&mut self, line: &'a str) -> Option<ParsedLine<'a>> {
         match line.as_bytes().first()? {
             b'{' => json::read(line),
             b'#' => self.columns.read_directive(line),

@@ -1,6 +1,6 @@
-//! Reads a line whose fields have names, by those of nginx's variables, Envoy's and the W3C's.
+//! Reads a line of named fields, by the names that nginx, Envoy and the W3C use.
 //!
-//! Of several names for one thing, the earliest in its list is believed.
+//! If a line has several names for one thing, the earliest in the list below wins.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::super::entry;
-use super::super::entry::{Entry, Reading};
+use super::super::entry::{Entry, ParsedLine};
 
 const STATUS: &[&str] = &["status", "status_code", "response_code", "sc-status"];
 const REQUEST_LINE: &[&str] = &["request"];
@@ -40,7 +40,7 @@ const AGENT: &[&str] = &["http_user_agent", "user_agent", "user-agent", "cs(User
 
 type Field<'a> = (&'a str, Cow<'a, str>);
 
-pub(super) fn read(fields: &[Field]) -> Option<Reading<'static>> {
+pub(super) fn read(fields: &[Field]) -> Option<ParsedLine<'static>> {
     let fields = Fields(fields);
     let status = entry::status(fields.value(STATUS)?)?;
     let entry = if fields.has(METHOD) && fields.has(TARGET) && !fields.has_request_line() {
@@ -83,7 +83,8 @@ impl<'a> Fields<'a> {
         self.all(names).find(|value| !matches!(*value, "" | "-"))
     }
 
-    /// That is as the visitor sent it, while nginx's `$uri` has been rewritten.
+    /// The request line is preferred: it is what the visitor sent, while nginx's `$uri` is
+    /// rewritten.
     fn has_request_line(&self) -> bool {
         self.value(REQUEST_LINE).is_some_and(|line| line.contains(' '))
     }
@@ -106,11 +107,11 @@ impl<'a> Fields<'a> {
         if let Some(text) = self.value(SECONDS) {
             return seconds(text);
         }
-        // The W3C's is in seconds, but IIS writes whole milliseconds.
+        // The W3C defines this in seconds, but IIS writes whole milliseconds.
         if let Some(text) = self.value(&["time-taken"]) {
             return millis(text).or_else(|| seconds(text));
         }
-        // Only Envoy's is in a known unit.
+        // The unit of `duration` is known only for Envoy.
         self.value(&["duration"]).filter(|_| self.has(&["response_flags"])).and_then(millis)
     }
 

@@ -5,11 +5,11 @@
 //! ```
 
 use super::super::entry;
-use super::super::entry::{Entry, Reading};
-use super::common::More;
-use super::words::{Escapes, Words, unescaped};
+use super::super::entry::{Entry, ParsedLine};
+use super::common::Suffix;
+use super::tokens::{Escapes, Tokenizer, unescaped};
 
-pub(super) fn read(line: &str) -> Option<Reading<'_>> {
+pub(super) fn read(line: &str) -> Option<ParsedLine<'_>> {
     let (time, rest) = line.strip_prefix('[')?.split_once("] ")?;
     // nginx escapes a visitor's quotes.
     let (head, rest) = rest.split_once(" \"")?;
@@ -19,10 +19,10 @@ pub(super) fn read(line: &str) -> Option<Reading<'_>> {
     let (client, bytes) = (value("[Client ")?, value("[Length ")?.parse().ok()?);
 
     // From the end, since the upstream's status before these may be a list. The host may be empty.
-    let mut words = head.rsplit(' ');
-    let (host, method) = (words.next()?, words.nth(1)?);
-    let status = entry::status(words.nth(1)?)?;
-    let More { peer, forwarded_for, duration, .. } = More::among(Words(quoted));
+    let mut tokens = head.rsplit(' ');
+    let (host, method) = (tokens.next()?, tokens.nth(1)?);
+    let status = entry::status(tokens.nth(1)?)?;
+    let Suffix { peer, forwarded_for, duration, .. } = Suffix::parse(Tokenizer(quoted));
     let entry =
         Entry::of(method, unescaped(target, Escapes::Backslash), status).map(|entry| Entry {
             host: entry::host(host),
@@ -30,7 +30,9 @@ pub(super) fn read(line: &str) -> Option<Reading<'_>> {
             duration,
             ended: entry::time(time),
             senders: [Some(client), peer, forwarded_for].map(|text| entry::address(text?)),
-            is_floodway: Words(quoted).next().is_some_and(|agent| entry::is_floodway(agent.text)),
+            is_floodway: Tokenizer(quoted)
+                .next()
+                .is_some_and(|agent| entry::is_floodway(agent.text)),
             ..entry
         });
     Some(entry.into())

@@ -13,7 +13,7 @@ const TRAEFIK: &str = r#"{"ClientAddr":"203.0.113.5:41342","ClientHost":"203.0.1
     "OriginDuration":1,"RequestHost":"www.example.org","RequestMethod":"GET",
     "RequestPath":"/news?a=1\u0026b=2","level":"info","msg":"","time":"2026-06-01T12:00:00Z"}"#;
 
-pub(super) const PLAIN: Line = Line {
+pub(super) const PLAIN: LoggedRequest = LoggedRequest {
     host: None,
     target: "/news?a=1&b=2",
     is_get: true,
@@ -22,8 +22,9 @@ pub(super) const PLAIN: Line = Line {
     duration: None,
     from_pool: false,
 };
-pub(super) const HOSTED: Line = Line { host: Some("www.example.org"), ..PLAIN };
-pub(super) const TIMED: Line = Line { duration: Some(Duration::from_millis(250)), ..HOSTED };
+pub(super) const HOSTED: LoggedRequest = LoggedRequest { host: Some("www.example.org"), ..PLAIN };
+pub(super) const TIMED: LoggedRequest =
+    LoggedRequest { duration: Some(Duration::from_millis(250)), ..HOSTED };
 
 pub(super) fn common(before: &str, after: &str) -> String {
     format!("{before} {TIME} \"GET /news?a=1&b=2 HTTP/1.1\" 200 512 {after}")
@@ -34,13 +35,13 @@ fn request(request: &str) -> String {
 }
 
 #[track_caller]
-pub(super) fn means(text: &str, expected: impl Into<Option<Line<'static>>>) {
-    let mut rig = Rig::empty();
-    append(&rig.path, text.replace('\n', "") + "\n");
-    let mut told = None;
-    rig.follower.look(rig.now, &mut |line| told = Some(format!("{line:?}")));
-    assert_eq!(told, expected.into().map(|line| format!("{line:?}")), "{text}");
-    assert_eq!(rig.follower.warnings().next(), None);
+pub(super) fn assert_parses_as(text: &str, expected: impl Into<Option<LoggedRequest<'static>>>) {
+    let mut fixture = Fixture::empty();
+    append(&fixture.path, text.replace('\n', "") + "\n");
+    let mut seen = None;
+    fixture.follower.poll(fixture.now, &mut |line| seen = Some(format!("{line:?}")));
+    assert_eq!(seen, expected.into().map(|line| format!("{line:?}")), "{text}");
+    assert_eq!(fixture.follower.warnings().next(), None);
 }
 
 #[test]
@@ -56,7 +57,7 @@ fn a_host_before_the_client_is_told_from_a_client_before_a_user() {
         "203.0.113.5 - a [visitor's] 198.51.100.7 \\\"name] \\\"",
         "10.0.0.1, 203.0.113.5 - -",
     ] {
-        means(&common(before, ""), PLAIN);
+        assert_parses_as(&common(before, ""), PLAIN);
     }
     for before in [
         "www.example.org:443 203.0.113.5 - -",
@@ -65,9 +66,12 @@ fn a_host_before_the_client_is_told_from_a_client_before_a_user() {
         "www.example.org:80 - - -",
         "www.example.org:80 10.0.0.1, 203.0.113.5 - -",
     ] {
-        means(&common(before, "\"-\" \"curl/8\""), HOSTED);
+        assert_parses_as(&common(before, "\"-\" \"curl/8\""), HOSTED);
     }
-    means(&common("192.0.2.10 203.0.113.5 - -", ""), Line { host: Some("192.0.2.10"), ..PLAIN });
+    assert_parses_as(
+        &common("192.0.2.10 203.0.113.5 - -", ""),
+        LoggedRequest { host: Some("192.0.2.10"), ..PLAIN },
+    );
 }
 
 #[test]
@@ -84,23 +88,23 @@ fn a_duration_is_read_only_where_its_unit_is_certain() {
         "0.250s",
         "17 \"web@file\" \"http://10.0.0.2:80\" 250ms",
     ] {
-        means(&line(more), TIMED);
+        assert_parses_as(&line(more), TIMED);
     }
     for more in ["250000", "rt=250", "3.21", "\"9.999\"", "urt=9.999", "-0.250", "https", "-"] {
-        means(&line(more), HOSTED);
+        assert_parses_as(&line(more), HOSTED);
     }
-    let timed = Line { host: None, ..TIMED };
-    means(&common("203.0.113.5 - -", "0.250"), timed);
-    means(
+    let timed = LoggedRequest { host: None, ..TIMED };
+    assert_parses_as(&common("203.0.113.5 - -", "0.250"), timed);
+    assert_parses_as(
         &common("203.0.113.5 - -", r#""9.999" "x\" 9.999 \\" 0.250"#),
-        Line { host: None, ..TIMED },
+        LoggedRequest { host: None, ..TIMED },
     );
 }
 
 #[test]
 fn a_websockets_life_is_no_duration() {
     let line = common("203.0.113.5 - -", "3600.000").replace(" 200 ", " 101 ");
-    means(&line, Line { status: 101, ..PLAIN });
+    assert_parses_as(&line, LoggedRequest { status: 101, ..PLAIN });
 }
 
 #[test]
@@ -113,19 +117,25 @@ fn a_target_is_as_the_visitor_sent_it() {
         ("GET /a b HTTP/1.1", "/a b"),
         ("GET /", "/"),
     ] {
-        means(&request(logged), Line { target, ..PLAIN });
+        assert_parses_as(&request(logged), LoggedRequest { target, ..PLAIN });
     }
     let posted = request("POST / HTTP/1.1").replace("200 512", "503 -");
-    means(&posted, Line { target: "/", is_get: false, status: 503, bytes: 0, ..PLAIN });
+    assert_parses_as(
+        &posted,
+        LoggedRequest { target: "/", is_get: false, status: 503, bytes: 0, ..PLAIN },
+    );
 }
 
 #[test]
 fn what_is_no_request_is_passed_over_without_complaint() {
     for logged in ["", "-", r"\x16\x03\x01 \x02", "OPTIONS * HTTP/1.0", "CONNECT a:443 HTTP/1.1"] {
-        means(&request(logged), None);
+        assert_parses_as(&request(logged), None);
     }
-    means(&CADDY.replace("http.log.access", "http.log.error"), None);
-    means(r#"{"level":"info","ts":1780315200.1,"logger":"tls","msg":"cleaning storage"}"#, None);
+    assert_parses_as(&CADDY.replace("http.log.access", "http.log.error"), None);
+    assert_parses_as(
+        r#"{"level":"info","ts":1780315200.1,"logger":"tls","msg":"cleaning storage"}"#,
+        None,
+    );
 }
 
 #[test]
@@ -139,14 +149,17 @@ fn the_pool_is_known_by_any_address_that_the_server_saw_it_at() {
         ("127.0.0.1", r#""-" "curl/8" xff="198.51.100.7""#),
         ("203.0.113.5", r#""-" "curl/8" peer=198.51.100.7"#),
     ] {
-        means(&common(&format!("{client} - -"), more), Line { from_pool: true, ..PLAIN });
+        assert_parses_as(
+            &common(&format!("{client} - -"), more),
+            LoggedRequest { from_pool: true, ..PLAIN },
+        );
     }
     for more in [
         r#""198.51.100.7" "not Floodway/1 peer=198.51.100.7""#,
         r#""Floodway/1" "curl/8" "198.51.100.7, 203.0.113.5""#,
         r#""-" "curl/8" 198.51.100.7:80 upstream=198.51.100.7"#,
     ] {
-        means(&common("127.0.0.1 - -", more), PLAIN);
+        assert_parses_as(&common("127.0.0.1 - -", more), PLAIN);
     }
     for (json, from, to) in [
         (CADDY, r#""remote_ip":"203.0.113.5""#, r#""remote_ip":"198.51.100.7""#),
@@ -158,17 +171,17 @@ fn the_pool_is_known_by_any_address_that_the_server_saw_it_at() {
         (TRAEFIK, "203.0.113.5\"", "203.0.113.5, 198.51.100.7\""),
         (TRAEFIK, r#""msg":"""#, r#""request_User-Agent":"Floodway/0.1.0""#),
     ] {
-        means(&json.replace(from, to), Line { from_pool: true, ..TIMED });
+        assert_parses_as(&json.replace(from, to), LoggedRequest { from_pool: true, ..TIMED });
     }
 }
 
 #[test]
 fn caddy_and_traefik_are_read_in_their_own_units() {
-    means(CADDY, TIMED);
-    means(TRAEFIK, TIMED);
-    means(&CADDY.replace(":0.25,", ":\"250ms\","), TIMED);
-    means(&CADDY.replace(":0.25,", ":\"250000µs\","), TIMED);
-    means(&CADDY.replace(":0.25,", ":250000000,"), HOSTED);
+    assert_parses_as(CADDY, TIMED);
+    assert_parses_as(TRAEFIK, TIMED);
+    assert_parses_as(&CADDY.replace(":0.25,", ":\"250ms\","), TIMED);
+    assert_parses_as(&CADDY.replace(":0.25,", ":\"250000µs\","), TIMED);
+    assert_parses_as(&CADDY.replace(":0.25,", ":250000000,"), HOSTED);
 }
 
 #[test]
@@ -180,37 +193,46 @@ fn a_date_is_read_in_every_spelling_that_places_it() {
         ("\"2026-06-01T14:00:00.250+0200\"", "\"2026-06-01T13:00:00.250+0200\""),
         ("\"01/Jun/2026:07:00:00 -0500\"", "\"01/Jun/2026:06:00:00 -0500\""),
     ] {
-        means(&CADDY.replace("1780315200.25", now), TIMED);
-        means(&CADDY.replace("1780315200.25", an_hour_ago), None);
+        assert_parses_as(&CADDY.replace("1780315200.25", now), TIMED);
+        assert_parses_as(&CADDY.replace("1780315200.25", an_hour_ago), None);
     }
-    means(&CADDY.replace("1780315200.25", "\"2026/06/01 03:00:00\""), TIMED);
-    means(&TRAEFIK.replace("T12", "T11"), None);
-    means(&common("203.0.113.5 - -", "").replace(TIME, "[2026-06-01T11:00:00+00:00]"), None);
+    assert_parses_as(&CADDY.replace("1780315200.25", "\"2026/06/01 03:00:00\""), TIMED);
+    assert_parses_as(&TRAEFIK.replace("T12", "T11"), None);
+    assert_parses_as(
+        &common("203.0.113.5 - -", "").replace(TIME, "[2026-06-01T11:00:00+00:00]"),
+        None,
+    );
 }
 
 #[test]
 fn a_field_that_may_be_a_host_is_one_once_it_has_named_the_site() {
-    let mut rig = Rig::empty();
+    let mut fixture = Fixture::empty();
     for name in ["web1.internal", "www.example.org", "other.example"] {
-        append(&rig.path, common(&format!("203.0.113.5 {name} -"), "\n"));
+        append(&fixture.path, common(&format!("203.0.113.5 {name} -"), "\n"));
     }
     let mut hosts = Vec::new();
-    rig.follower.look(rig.now, &mut |line| hosts.push(line.host.unwrap_or("-").to_owned()));
+    fixture.follower.poll(fixture.now, &mut |line| hosts.push(line.host.unwrap_or("-").to_owned()));
     assert_eq!(hosts, ["-", "www.example.org", "other.example"]);
-    means(&request("GET http://app.internal/news?a=1&b=2 HTTP/1.1"), PLAIN);
+    assert_parses_as(&request("GET http://app.internal/news?a=1&b=2 HTTP/1.1"), PLAIN);
 }
 
 #[test]
 fn control_panels_variants_of_the_combined_format_are_read() {
     let request = "GET /news?a=1&b=2 HTTP/1.1";
-    means(&format!("203.0.113.5 - - {TIME}  \"{request}\" 200 512"), PLAIN);
-    means(&format!("203.0.113.5 - - {TIME} {request} \"200\" 512 \"-\" \"curl/8\" \"-\""), PLAIN);
-    means(&format!("203.0.113.5 0.250 MISS {TIME} www.example.org \"{request}\" 200 512"), HOSTED);
+    assert_parses_as(&format!("203.0.113.5 - - {TIME}  \"{request}\" 200 512"), PLAIN);
+    assert_parses_as(
+        &format!("203.0.113.5 - - {TIME} {request} \"200\" 512 \"-\" \"curl/8\" \"-\""),
+        PLAIN,
+    );
+    assert_parses_as(
+        &format!("203.0.113.5 0.250 MISS {TIME} www.example.org \"{request}\" 200 512"),
+        HOSTED,
+    );
 }
 
 #[test]
 fn a_target_is_the_first_named_field_that_holds_one() {
     let rest = r#""method":"GET","query":"a=1&b=2","status":200,"size":512"#;
-    means(&format!(r#"{{"request":"/news",{rest}}}"#), PLAIN);
-    means(&format!(r#"{{"target":"3f2a:80","path":"/news",{rest}}}"#), PLAIN);
+    assert_parses_as(&format!(r#"{{"request":"/news",{rest}}}"#), PLAIN);
+    assert_parses_as(&format!(r#"{{"target":"3f2a:80","path":"/news",{rest}}}"#), PLAIN);
 }

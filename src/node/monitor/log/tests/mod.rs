@@ -16,19 +16,19 @@ use super::*;
 
 const NOW: &str = "2026-06-01T12:00:00Z";
 
-struct Rig {
+struct Fixture {
     folder: TempDir,
     path: PathBuf,
     now: Timestamp,
     follower: Follower,
 }
 
-impl Rig {
+impl Fixture {
     fn empty() -> Self {
         Self::with(|path| append(path, ""))
     }
 
-    /// Starts following after `prepare` has had the path.
+    /// Calls `prepare` with the log's path, and then starts to follow the log.
     fn with(prepare: impl FnOnce(&Path)) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let (path, now) = (folder.path().join("access.log"), NOW.parse().unwrap());
@@ -53,25 +53,25 @@ impl Rig {
         append(&self.path, self.line(target));
     }
 
-    /// The targets that one look brings.
-    fn look(&mut self) -> Vec<String> {
+    /// Polls once, and returns the targets of the requests.
+    fn poll(&mut self) -> Vec<String> {
         let mut targets = Vec::new();
-        self.follower.look(self.now, &mut |line| targets.push(line.target.to_owned()));
+        self.follower.poll(self.now, &mut |line| targets.push(line.target.to_owned()));
         targets
     }
 
     /// Lets time pass with nothing to count.
     fn idle(&mut self, seconds: i64) {
         self.now += SignedDuration::from_secs(seconds);
-        assert_eq!(self.look(), NOTHING);
+        assert_eq!(self.poll(), NOTHING);
     }
 }
 
 const NOTHING: [&str; 0] = [];
 
-fn log(path: &Path) -> Log {
+fn log(path: &Path) -> AccessLog {
     let pool = ["198.51.100.7", "2001:db8::7"].map(|address| address.parse().unwrap());
-    Log { path: path.to_owned(), names: vec!["www.example.org".into()], pool: pool.into() }
+    AccessLog { path: path.to_owned(), names: vec!["www.example.org".into()], pool: pool.into() }
 }
 
 fn combined(time: Timestamp, target: &str) -> String {
@@ -97,12 +97,12 @@ fn the_thread_tells_of_new_lines_until_it_is_dropped() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("access.log");
     append(&path, combined(Timestamp::now(), "/before"));
-    let (tell, told) = mpsc::channel();
+    let (sender, seen) = mpsc::channel();
     let following =
-        log(&path).follow(move |line| tell.send(line.target.to_owned()).unwrap(), |_| {});
+        log(&path).follow(move |line| sender.send(line.target.to_owned()).unwrap(), |_| {});
     append(&path, combined(Timestamp::now(), "/after"));
-    let patience = Duration::from_secs(30);
-    assert_eq!(told.recv_timeout(patience).as_deref(), Ok("/after"));
+    let timeout = Duration::from_secs(30);
+    assert_eq!(seen.recv_timeout(timeout).as_deref(), Ok("/after"));
     drop(following);
-    assert_eq!(told.recv_timeout(patience), Err(RecvTimeoutError::Disconnected));
+    assert_eq!(seen.recv_timeout(timeout), Err(RecvTimeoutError::Disconnected));
 }

@@ -1,21 +1,21 @@
-//! Cuts a line of text into words, and undoes the escapes in them.
+//! Cuts a line into tokens, and undoes the escapes in them.
 
 use std::borrow::Cow;
 use std::fmt::Write;
 
 /// `text`, `"text"`, `key=text` or `key="text"`.
-pub(super) struct Word<'a> {
+pub(super) struct Token<'a> {
     pub(super) key: &'a str,
     pub(super) text: &'a str,
     pub(super) is_quoted: bool,
 }
 
-pub(super) struct Words<'a>(pub(super) &'a str);
+pub(super) struct Tokenizer<'a>(pub(super) &'a str);
 
-impl<'a> Iterator for Words<'a> {
-    type Item = Word<'a>;
+impl<'a> Iterator for Tokenizer<'a> {
+    type Item = Token<'a>;
 
-    fn next(&mut self) -> Option<Word<'a>> {
+    fn next(&mut self) -> Option<Token<'a>> {
         let rest = self.0.trim_ascii_start();
         if rest.is_empty() {
             return None;
@@ -30,11 +30,11 @@ impl<'a> Iterator for Words<'a> {
             None => rest.split_once(' ').unwrap_or((rest, "")),
         };
         self.0 = after;
-        Some(Word { key, text, is_quoted: quoted.is_some() })
+        Some(Token { key, text, is_quoted: quoted.is_some() })
     }
 }
 
-/// What comes before and after the first quote that is not escaped.
+/// Splits the text at the first quote that is not escaped.
 fn until_quote(text: &str) -> (&str, &str) {
     let is_escaped =
         |at: usize| text[..at].bytes().rev().take_while(|&b| b == b'\\').count() % 2 == 1;
@@ -53,7 +53,7 @@ pub(super) enum Escapes {
     Hash,
 }
 
-/// Bytes that are not UTF-8 get the form that a URL has for them.
+/// Undoes the escapes. Bytes that are not UTF-8 are percent-encoded, as in a URL.
 pub(super) fn unescaped(text: &str, escapes: Escapes) -> Cow<'_, str> {
     use Escapes::{Backslash, Hash};
     if !text.contains(if escapes == Hash { '#' } else { '\\' }) {
