@@ -1,6 +1,6 @@
 //! Old names, until their callers have moved.
 
-pub use floodway_overlay::Answer;
+pub use floodway_overlay::steering::Answer;
 use tokio::net::TcpListener;
 
 pub use crate::answer::{CookieSecrets, DEFAULT_RATE_LIMIT};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_overlay::Region;
+use floodway_overlay::names::Region;
 
 pub use crate::client::{Reader, Store, ValueInfo as Listed, WriteOutcome as Written};
 pub use crate::coding::Coding;

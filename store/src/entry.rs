@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use floodway_overlay::Blob;
+use floodway_overlay::content::Blob;
 use serde::{Deserialize, Serialize};
 
 use crate::coding::Coding;

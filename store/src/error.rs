@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::{fmt, io};
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 /// The most nodes that are listed, so that the list does not hide the message.
 const MAX_SHOWN: usize = 12;

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::{ContentHash, NodeId, ObjectId, Region, rank};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::{NodeId, ObjectId, Region};
+use floodway_overlay::placement::rank;
 
 use crate::coding::Coding;
 use crate::entry::Entry;

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
-use floodway_overlay::Region;
+use floodway_overlay::names::Region;
 use ipnet::IpNet;
 
 pub use self::country::CountryDatabase;

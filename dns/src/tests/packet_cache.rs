@@ -1,6 +1,6 @@
 //! The packet cache must change nothing but the cost. No packet is sent.
 
-use floodway_overlay::Challenge;
+use floodway_overlay::acme::Challenge;
 use hickory_proto::op::Edns;
 use hickory_proto::rr::RecordType::{A, AAAA, ANY, CNAME, DS, HTTPS, MX, NS, SOA, TXT, Unknown};
 use hickory_proto::rr::rdata::opt::EdnsOption;
@@ -114,7 +114,7 @@ fn bytes_metrics_and_rate_limit_keys_are_the_same_through_damage_and_every_kind_
         }
     }
     assert_eq!(metrics(&registries[0]), metrics(&registries[1]));
-    assert!(cache_hits > 4000, "only {cache_hits} replies came from a memo");
+    assert!(cache_hits > 4000, "only {cache_hits} replies came from a cache");
 }
 
 #[test]

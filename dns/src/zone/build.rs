@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::iter;
 use std::sync::Arc;
 
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use hickory_proto::rr::RecordType::{A, CNAME, DNAME, HTTPS, NS};
 use hickory_proto::rr::rdata::SOA;
 use hickory_proto::rr::{Name, Record};

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{Answer, ByRegion, NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::steering::{Answer, ByRegion};
 use hickory_proto::rr::{Name, RecordType};
 
 use super::dynamic::SiteAddresses;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use hickory_proto::rr::RecordType;
 
 use super::catalog::Node;
@@ -49,12 +49,11 @@ struct ProxySets {
 impl ProxySets {
     /// A region with no proxy in this family uses `anywhere`, or some visitors would get no
     /// address.
-    fn of(&self, region_index: RegionIndex, family: Family) -> &[Vec<IpAddr>] {
-        let region =
-            usize::from(region_index).checked_sub(1).and_then(|index| self.regional.get(index));
-        let near = region
-            .map(|addresses_of| &addresses_of[family as usize])
-            .filter(|near| !near.is_empty());
+    fn of(&self, region: RegionIndex, family: Family) -> &[Vec<IpAddr>] {
+        let regional =
+            usize::from(region).checked_sub(1).and_then(|index| self.regional.get(index));
+        let near =
+            regional.map(|proxies| &proxies[family as usize]).filter(|near| !near.is_empty());
         near.unwrap_or(&self.anywhere[family as usize])
     }
 }
@@ -118,10 +117,10 @@ impl DynamicRecords {
     }
 
     /// Returns the addresses for one query, or `None` if the site has no address and no proxy.
-    pub(crate) fn next(&self, region_index: RegionIndex, family: Family) -> Option<Vec<IpAddr>> {
+    pub(crate) fn next(&self, region: RegionIndex, family: Family) -> Option<Vec<IpAddr>> {
         let proxies = self.site.proxies.load();
         let diverted = proxies.anywhere.iter().any(|of_family| !of_family.is_empty());
-        if let Some(rotated) = self.rotate(&proxies, region_index, family) {
+        if let Some(rotated) = self.rotate(&proxies, region, family) {
             Some(rotated.collect())
         } else if diverted && family == Family::V6 {
             // Browsers would prefer the direct IPv6 address to every proxy.
@@ -133,17 +132,8 @@ impl DynamicRecords {
         }
     }
 
-    pub(crate) fn rotation(
-        self: &Arc<Self>,
-        region_index: RegionIndex,
-        family: Family,
-    ) -> Rotation {
-        Rotation {
-            records: self.clone(),
-            region_index,
-            family,
-            proxies: self.site.proxies.load_full(),
-        }
+    pub(crate) fn rotation(self: &Arc<Self>, region: RegionIndex, family: Family) -> Rotation {
+        Rotation { records: self.clone(), region, family, proxies: self.site.proxies.load_full() }
     }
 
     /// Advances the rotation, and returns one address for each proxy, so that a proxy with several
@@ -151,12 +141,12 @@ impl DynamicRecords {
     fn rotate(
         &self,
         proxies: &ProxySets,
-        region_index: RegionIndex,
+        region: RegionIndex,
         family: Family,
     ) -> Option<impl Iterator<Item = IpAddr>> {
-        let proxies = Some(proxies.of(region_index, family)).filter(|qtype| !qtype.is_empty())?;
-        let count = self.counters[usize::from(region_index)][family as usize]
-            .fetch_add(1, Ordering::Relaxed);
+        let proxies = Some(proxies.of(region, family)).filter(|it| !it.is_empty())?;
+        let count =
+            self.counters[usize::from(region)][family as usize].fetch_add(1, Ordering::Relaxed);
         let (cycle, first) = (count / proxies.len(), count % proxies.len());
         let rotated = proxies[first..].iter().chain(&proxies[..first]);
         Some(rotated.take(MAX_PROXIES).map(move |addresses| addresses[cycle % addresses.len()]))
@@ -167,7 +157,7 @@ impl DynamicRecords {
 #[derive(Clone)]
 pub(crate) struct Rotation {
     records: Arc<DynamicRecords>,
-    region_index: RegionIndex,
+    region: RegionIndex,
     family: Family,
     proxies: Arc<ProxySets>,
 }
@@ -181,6 +171,6 @@ impl Rotation {
     /// Returns the proxies for one query, if any. It shares a counter with
     /// [`DynamicRecords::next`].
     pub(crate) fn next(&self) -> Option<impl Iterator<Item = IpAddr>> {
-        self.records.rotate(&self.proxies, self.region_index, self.family)
+        self.records.rotate(&self.proxies, self.region, self.family)
     }
 }

@@ -141,26 +141,26 @@ impl Owner {
         &self,
         name: &Name,
         qtype: RecordType,
-        region_index: RegionIndex,
+        region: RegionIndex,
     ) -> Result<Vec<Record>, Unavailable> {
         match (&self.dynamic, Family::of(qtype)) {
             (Some(dynamic), Some(family)) => {
-                let addresses = dynamic.next(region_index, family).ok_or(Unavailable)?;
+                let addresses = dynamic.next(region, family).ok_or(Unavailable)?;
                 Ok(addresses
                     .into_iter()
                     .map(|ip| address_record(name, dynamic.ttl(), ip))
                     .collect())
             }
-            _ if qtype == ANY => Ok(self.minimal_any(name, region_index)),
+            _ if qtype == ANY => Ok(self.minimal_any(name, region)),
             _ => Ok(self.rrset(qtype).map(|record| with_owner(name, record)).collect()),
         }
     }
 
     /// ANY gets a single RRset, which makes it a poor amplifier (RFC 8482 section 4.1).
-    fn minimal_any(&self, name: &Name, region_index: RegionIndex) -> Vec<Record> {
+    fn minimal_any(&self, name: &Name, region: RegionIndex) -> Vec<Record> {
         let first_held = self.records.first().map(Record::record_type);
         let types = [A, AAAA].into_iter().chain(first_held);
-        let mut sets = types.filter_map(|held| self.answer(name, held, region_index).ok());
+        let mut sets = types.filter_map(|held| self.answer(name, held, region).ok());
         sets.find(|set| !set.is_empty()).unwrap_or_default()
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use floodway_overlay::Blob;
+use floodway_overlay::content::Blob;
 
 use super::{HedgedRequest, Store};
 use crate::coding::Coding;

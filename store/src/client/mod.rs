@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use floodway_overlay::{NodeId, Region};
+use floodway_overlay::names::{NodeId, Region};
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 

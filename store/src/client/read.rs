@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::{Blob, ContentHash, NodeId};
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_overlay::names::NodeId;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use parking_lot::Mutex;

@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use floodway_overlay::{Blob, NodeId};
+use floodway_overlay::content::Blob;
+use floodway_overlay::names::NodeId;
 use futures_util::future::join;
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use parking_lot::Mutex;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use floodway_overlay::ContentHash;
+use floodway_overlay::content::ContentHash;
 use tracing::warn;
 
 use super::LocalStore;

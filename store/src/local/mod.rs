@@ -13,7 +13,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_overlay::ContentHash;
+use floodway_overlay::content::ContentHash;
 use parking_lot::Mutex;
 use prometheus::Registry;
 use serde::Serialize;

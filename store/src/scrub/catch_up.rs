@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::StreamExt;
 use futures_util::future::ready;
 use futures_util::stream::iter;

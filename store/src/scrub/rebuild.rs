@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use tracing::info;
 
 use super::Scrub;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 use super::Scrub;
 use super::assign::shard_to_rebuild;

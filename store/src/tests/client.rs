@@ -77,7 +77,7 @@ async fn a_put_needs_a_shard_to_spare_and_one_that_fails_leaves_all_as_it_was() 
     cluster.crash("a0");
     let written = cluster.put("k", b"old").await.unwrap();
     assert_eq!((written.homes, written.failures.len()), (5, 1));
-    let blob = floodway_overlay::Blob::of(b"new");
+    let blob = floodway_overlay::content::Blob::of(b"new");
     let changed =
         cluster.client("a").put_known(&key("k"), &b"now"[..], blob, cluster.version()).await;
     assert!(matches!(changed, Err(Error::Mismatch)));

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::{ContentHash, NodeId};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::NodeId;
 use futures_util::TryStreamExt;
 use futures_util::future::{BoxFuture, pending};
 use parking_lot::Mutex;

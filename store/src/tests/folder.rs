@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::Blob;
+use floodway_overlay::content::Blob;
 
 use super::{key, layout};
 use crate::block::Block;

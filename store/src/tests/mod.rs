@@ -8,7 +8,7 @@ pub(crate) mod scrub;
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 use crate::coding::Coding;
 use crate::key::Key;

@@ -144,8 +144,8 @@ impl OpenFile {
             if new.is_empty() {
                 return Ok(());
             }
-            let existing_end = self.existing_end.saturating_sub(self.offset).min(new.len() as u64);
-            let (existing, appended) = new.split_at(existing_end as usize);
+            let existing = self.existing_end.saturating_sub(self.offset).min(new.len() as u64);
+            let (existing, appended) = new.split_at(existing as usize);
             self.lines.feed(existing, &mut |line| on_line(line, LineSource::Existing));
             self.lines.feed(appended, &mut |line| on_line(line, LineSource::Appended));
             self.offset += new.len() as u64;
