@@ -23,7 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_http::body::memfd::Memfd;
 use floodway_http::budget::{Budget, Lease};
-use floodway_http::descriptors::shares;
+use floodway_http::descriptors::quotas;
 use floodway_http::policy::vary::Selector;
 use floodway_overlay::ObjectId;
 use tokio::time::Instant;
@@ -90,7 +90,7 @@ impl Cache {
         let memory = Budget::new(memory);
         Arc::new(Self {
             index: Index::new(),
-            memfds: Budget::new(shares().sealed as u64),
+            memfds: Budget::new(quotas().memfds as u64),
             bulk: memory.part(bulk_part(memory.limit())),
             memory,
             folder,

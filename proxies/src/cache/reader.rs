@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use floodway_http::body::Body;
-use floodway_http::body::relayed::Relayed;
-use floodway_http::budget::{Budget, Tied};
+use floodway_http::body::timeout::TimeoutBody;
+use floodway_http::budget::{Budget, Guarded};
 use futures_util::stream::try_unfold;
 use tokio::sync::{Semaphore, watch};
 
@@ -59,7 +59,7 @@ impl Spool {
                 }
             }
         }
-        Ok(refetch.after(theirs))
+        Ok(refetch.prepend(theirs))
     }
 }
 
@@ -115,12 +115,12 @@ impl Reader {
 async fn own_source(spool: &Arc<Spool>, overflow: &Overflow) -> io::Result<Source> {
     let rest = overflow.rest.lock().take();
     let body = match rest {
-        Some(rest) => Relayed::rest(rest),
+        Some(rest) => TimeoutBody::overflow(rest),
         None => {
             let refetch = (overflow.refetch)().await;
             let refetch =
                 refetch.ok_or_else(|| io::Error::other("the body could not be fetched again"))?;
-            spool.catch_up(Relayed::rest(refetch)).await?
+            spool.catch_up(TimeoutBody::overflow(refetch)).await?
         }
     };
     Ok(Source::Own { body, offset: spool.arrived() })
@@ -195,6 +195,6 @@ impl SpoolReader {
         let lease = LARGE_PIECES.take(wanted as u64);
         let length = if lease.is_some() { wanted } else { wanted.min(SMALL_PIECE) };
         let bytes = handle.read(offset, length).await?;
-        Ok(Bytes::from_owner(Tied { bytes, _to: (permit, lease) }))
+        Ok(Bytes::from_owner(Guarded { bytes, _guard: (permit, lease) }))
     }
 }

@@ -20,7 +20,7 @@ pub(crate) fn has_tag(response: &HeaderMap, tags: &Tags) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use floodway_http::policy::head;
+    use floodway_http::policy::fixtures::head;
 
     use super::*;
 

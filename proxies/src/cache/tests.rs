@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
-use floodway_http::policy::head;
+use floodway_http::policy::fixtures::head;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Variant;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_http::budget::{Lease, Tied};
+use floodway_http::budget::{Guarded, Lease};
 
 use super::disk::{BodyFile, Handle};
 use super::spool::{BLOCK, End, Overflow, SMALL, Spool, Storage};
@@ -133,7 +133,7 @@ impl Writer {
                 }
                 lease.shrink_to(bytes.len() as u64);
                 blocks.reserve_exact(usize::from(blocks.is_empty()));
-                blocks.push(Bytes::from_owner(Tied { bytes, _to: lease }));
+                blocks.push(Bytes::from_owner(Guarded { bytes, _guard: lease }));
             }
         });
     }

@@ -116,7 +116,7 @@ impl Fills {
             known
                 .sibling
                 .as_ref()
-                .is_none_or(|copy| copy.variant.groups(fill.request.selector(), selector))
+                .is_none_or(|copy| copy.variant.treats_alike(fill.request.selector(), selector))
         };
 
         let mut waiting = self.waiting.lock();

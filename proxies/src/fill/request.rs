@@ -5,7 +5,7 @@ use std::sync::Arc;
 use floodway_http::body::Body;
 use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::fields::X_FORWARDED_FOR;
-use floodway_http::policy::sharing::Context;
+use floodway_http::policy::sharing::UrlSettings;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
 use floodway_http::policy::{conditional, fields, privacy};
@@ -48,9 +48,9 @@ impl FillRequest {
         Wanted { url: self.url.as_str().into(), coding: AcceptEncoding::of(&self.headers) as u8 }
     }
 
-    pub(super) fn context(&self) -> Context<'_> {
+    pub(super) fn url_settings(&self) -> UrlSettings<'_> {
         let settings = &self.host.site.settings.cache;
-        Context { url: &self.url, settings, rule: self.url.rule(settings) }
+        UrlSettings { url: &self.url, settings, rule: self.url.rule(settings) }
     }
 
     /// A GET for the whole body. With a `stale` copy it is conditional.

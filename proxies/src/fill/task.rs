@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use floodway_http::body::Body;
-use floodway_http::body::relayed::Relayed;
+use floodway_http::body::timeout::TimeoutBody;
 use floodway_http::descriptors;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::vary::Variant;
 use floodway_http::policy::{conditional, fields, sharing, vary};
@@ -64,9 +64,9 @@ impl FillTask {
             Ok(fetched) => fetched,
             Err(refusal) => return self.finish(FillOutcome::Failed(refusal.or_overloaded())),
         };
-        let arrival = request.host.site.clock_skew.arrival(response.headers(), asked);
+        let response_time = request.host.site.clock_skew.response_time(response.headers(), asked);
         let (head, content) = self.merge_with_stale(response);
-        let freshness = match self.judge(&head, arrival) {
+        let freshness = match self.evaluate(&head, response_time) {
             Ok(freshness) => freshness,
             Err(reason) => return self.give_to_initiator(reason, head, content, initiator),
         };
@@ -105,7 +105,7 @@ impl FillTask {
             (request.wanted(), if is_hit { Hop::Last } else { Hop::Onward }.weigh(joined));
         self.fills.router.demand.count_forwarded(&wanted, weight);
         // A neighbour would fetch a variant that nobody has asked for.
-        if vary::is_by_coding_at_most(&head.headers) && wanted.url.len() <= MAX_CREDITED_URL {
+        if vary::is_only_by_coding(&head.headers) && wanted.url.len() <= MAX_CREDITED_URL {
             self.fills.router.neighbours.credit(&wanted, weight, next);
         }
     }
@@ -126,9 +126,17 @@ impl FillTask {
         }
     }
 
-    fn judge(&self, head: &Parts, arrival: Arrival) -> Result<Freshness, BypassReason> {
-        let freshness =
-            sharing::judge(head.status, &head.headers, arrival, self.fill.request.context())?;
+    fn evaluate(
+        &self,
+        head: &Parts,
+        response_time: ResponseTime,
+    ) -> Result<Freshness, BypassReason> {
+        let freshness = sharing::evaluate(
+            head.status,
+            &head.headers,
+            response_time,
+            self.fill.request.url_settings(),
+        )?;
         Ok(match head.extensions.get::<Provenance>() {
             Some(provenance) => Freshness {
                 initial_age: provenance.age,
@@ -225,7 +233,7 @@ impl FillTask {
         // A 403 leaves the stale copy in the cache, since a firewall may answer a crowd with it.
         if let Some(stale) = &self.stale
             && !is_failure
-            && (reason.withdraws() || head.status == StatusCode::UNAUTHORIZED)
+            && (reason.forbids_stale() || head.status == StatusCode::UNAUTHORIZED)
         {
             cache.remove(object, |held| std::ptr::eq(held, &**stale));
         }
@@ -234,8 +242,8 @@ impl FillTask {
             Content::Confirmed(spool) => spool.read_all(),
         };
         // Without a descriptor the visitor makes their own request, and is refused like any other.
-        if let Some(permit) = descriptors::take_for_the_crowd() {
-            let _ = initiator.send(Relayed::response(Response::from_parts(head, body), permit));
+        if let Some(permit) = descriptors::take_for_anonymous_pass() {
+            let _ = initiator.send(TimeoutBody::response(Response::from_parts(head, body), permit));
         }
         self.finish(FillOutcome::Unshareable { reason, is_failure });
     }

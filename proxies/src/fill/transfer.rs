@@ -6,10 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use floodway_http::body::Body;
-use floodway_http::body::min_rate::{GRACE, STALL, Shortfall, TICK};
-use floodway_http::descriptors::shares;
+use floodway_http::body::min_rate::{
+    CHECK_INTERVAL, MAX_SHORTFALL_WHEN_FULL, STALL_TIMEOUT, Shortfall,
+};
+use floodway_http::descriptors::quotas;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::{fields, sharing};
 use floodway_overlay::NodeId;
 use futures_util::FutureExt;
@@ -36,15 +38,16 @@ impl Transfer<'_> {
     /// Returning without finishing the `writer` leaves the body broken.
     pub(super) async fn run(self, writer: Writer, body: Body, supplier: Supplier) {
         let Self { fills, fill, copy } = self;
-        let is_short =
-            || shares().onward.is_short() || fills.permits.available_permits() < MAX_FILLS / 10;
+        let is_nearly_full = || {
+            quotas().outbound.is_nearly_full() || fills.permits.available_permits() < MAX_FILLS / 10
+        };
         let withdraw = || {
             fills.cache.remove(fill.request.object, |held| std::ptr::eq(held, copy));
         };
         tokio::select! {
             biased;
             () = self.move_all(writer, body, supplier) => {}
-            () = until_not_worth_it(&copy.body, is_short, withdraw) => {}
+            () = until_not_worth_it(&copy.body, is_nearly_full, withdraw) => {}
         }
     }
 
@@ -58,7 +61,7 @@ impl Transfer<'_> {
                         self.fills
                             .hit_for_pass
                             .insert(self.fill.request.object, BypassReason::TooLarge);
-                        return writer.overflow(self.overflow(body.after(unkept)));
+                        return writer.overflow(self.overflow(body.prepend(unkept)));
                     }
                 }
                 Err(error) => {
@@ -86,7 +89,7 @@ impl Transfer<'_> {
             biased;
             piece = body.piece() => piece,
             Some(()) = frozen => Err(io::ErrorKind::TimedOut.into()),
-            () = sleep(STALL) => Err(io::ErrorKind::TimedOut.into()),
+            () = sleep(STALL_TIMEOUT) => Err(io::ErrorKind::TimedOut.into()),
         }
     }
 
@@ -94,11 +97,16 @@ impl Transfer<'_> {
     async fn resume(&self, lost: NodeId) -> Option<Body> {
         let fetch = Fetch { router: &self.fills.router, fill: self.fill, stale: None };
         let response = fetch.run(Some(lost)).await.ok()?.response;
-        let arrival = Arrival { at: SystemTime::now(), delay: Duration::ZERO };
-        sharing::judge(response.status(), response.headers(), arrival, self.fill.request.context())
-            .ok()?;
+        let response_time = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
+        sharing::evaluate(
+            response.status(),
+            response.headers(),
+            response_time,
+            self.fill.request.url_settings(),
+        )
+        .ok()?;
         let refetch = Promised::of(self.copy).body_of(response)?;
-        timeout(STALL, self.copy.body.catch_up(refetch)).await.ok()?.ok()
+        timeout(STALL_TIMEOUT, self.copy.body.catch_up(refetch)).await.ok()?.ok()
     }
 
     fn overflow(&self, rest: Body) -> Overflow {
@@ -121,16 +129,17 @@ impl Transfer<'_> {
 /// Ends when a body should be given up: nobody reads it and it may never end, or it is too slow
 /// while the node is short of resources. Before that, a slow body of unknown length is withdrawn
 /// from the cache, since a new fill may go better for new visitors.
-async fn until_not_worth_it(body: &Spool, is_short: impl Fn() -> bool, withdraw: impl Fn()) {
+async fn until_not_worth_it(body: &Spool, is_nearly_full: impl Fn() -> bool, withdraw: impl Fn()) {
     let (mut shortfall, mut unread, mut arrived) = (Shortfall::default(), Duration::ZERO, 0);
     loop {
-        sleep(TICK).await;
+        sleep(CHECK_INTERVAL).await;
         let before = std::mem::replace(&mut arrived, body.arrived());
-        shortfall = shortfall.after(TICK, arrived - before);
-        unread = if body.has_readers() { Duration::ZERO } else { unread + TICK };
-        let (is_open_ended, is_too_slow) = (body.length().is_none(), shortfall.reaches(STALL));
-        if unread >= STALL && (is_open_ended || is_too_slow)
-            || shortfall.reaches(GRACE) && is_short()
+        shortfall = shortfall.after(CHECK_INTERVAL, arrived - before);
+        unread = if body.has_readers() { Duration::ZERO } else { unread + CHECK_INTERVAL };
+        let (is_open_ended, is_too_slow) =
+            (body.length().is_none(), shortfall.reaches(STALL_TIMEOUT));
+        if unread >= STALL_TIMEOUT && (is_open_ended || is_too_slow)
+            || shortfall.reaches(MAX_SHORTFALL_WHEN_FULL) && is_nearly_full()
         {
             return;
         }
@@ -191,7 +200,7 @@ mod tests {
         let flow = async {
             for _ in 0..300 {
                 writer.append(vec![0; rate].into()).await.unwrap();
-                sleep(TICK).await;
+                sleep(CHECK_INTERVAL).await;
             }
         };
         let withdraw = || withdrawn.set(withdrawn.get().or(minute()));

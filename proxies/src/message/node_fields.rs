@@ -130,7 +130,7 @@ pub(crate) fn write_refusal(refusal: Refusal, response: &mut HeaderMap) {
 /// [`Provenance`] goes into the extensions.
 pub(crate) fn unwrap_response(mut response: Response<Body>) -> Result<Response<Body>, Refusal> {
     if let Some(name) = response.headers().get(REFUSAL) {
-        return Err(Refusal::named(name.as_bytes()));
+        return Err(Refusal::from_name(name.as_bytes()));
     }
     if let Some(provenance) = Provenance::read(response.headers()) {
         response.extensions_mut().insert(provenance);

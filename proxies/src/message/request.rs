@@ -8,7 +8,7 @@ use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::policy::vary::Selector;
-use floodway_http::policy::{challenge, fields, url};
+use floodway_http::policy::{acme, fields, url};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::{ObjectId, SwitchId};
 use http::header::{
@@ -120,7 +120,7 @@ impl RequestContext {
             Some(BypassReason::Upgrade)
         } else if has_body {
             Some(BypassReason::RequestBody)
-        } else if challenge::is_http_01(self.url.path()) {
+        } else if acme::is_http_01(self.url.path()) {
             Some(BypassReason::Challenge)
         } else if self.url.rule(&self.host.site.settings.cache).is_some_and(|rule| rule.bypass) {
             Some(BypassReason::Rule)

@@ -2,7 +2,7 @@
 
 use floodway_http::body::Body;
 use floodway_http::policy::url::Scheme;
-use floodway_http::policy::{challenge, fields};
+use floodway_http::policy::{acme, fields};
 use floodway_http::response::response;
 use http::header::LOCATION;
 use http::{Method, StatusCode};
@@ -14,7 +14,7 @@ pub(super) fn answer(request: &RequestContext, https_port: u16) -> Option<Reply>
     let redirects = request.host.redirects_to_https
         && request.url.scheme() == Scheme::Http
         && request.url.path().starts_with('/')
-        && !challenge::is_http_01(request.url.path());
+        && !acme::is_http_01(request.url.path());
     redirects.then(|| {
         let port = if https_port == 443 { String::new() } else { format!(":{}", https_port) };
         let location = format!("https://{}{port}{}", request.host.name, request.target.as_str());

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use floodway_http::body::Body;
-use floodway_http::body::relayed::Relayed;
+use floodway_http::body::timeout::TimeoutBody;
 use floodway_http::descriptors;
-use floodway_http::descriptors::{DescriptorPermit, shares};
+use floodway_http::descriptors::{DescriptorPermit, quotas};
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::fields::X_FORWARDED_FOR;
 use floodway_http::policy::privacy::Anonymity;
@@ -57,15 +57,15 @@ impl PassStage {
             tokio::spawn(tunnel(visitor, hyper::upgrade::on(&mut response), descriptor));
             return Reply::new(response, CacheStatus::Passed(reason));
         }
-        Reply::new(Relayed::response(response, descriptor), CacheStatus::Passed(reason))
+        Reply::new(TimeoutBody::response(response, descriptor), CacheStatus::Passed(reason))
     }
 }
 
 fn take_descriptor(request: &RequestContext) -> Option<DescriptorPermit> {
     match class(request) {
         _ if request.upgrade.is_some() => descriptors::take_for_tunnel(),
-        RequestClass::Personal => shares().passes.take(),
-        _ => descriptors::take_for_the_crowd(),
+        RequestClass::Personal => quotas().passes.take(),
+        _ => descriptors::take_for_anonymous_pass(),
     }
 }
 
@@ -112,7 +112,7 @@ fn rejoin_cookies(headers: &mut HeaderMap) {
 async fn tunnel(visitor: OnUpgrade, origin: OnUpgrade, _pass_descriptor: DescriptorPermit) {
     // An upgraded connection is no longer counted by the client, so it is counted here.
     if let Ok((visitor, origin)) = tokio::try_join!(visitor, origin)
-        && let Ok(_descriptor) = descriptors::take_onward()
+        && let Ok(_descriptor) = descriptors::take_outbound()
     {
         let _ =
             tokio::io::copy_bidirectional(&mut TokioIo::new(visitor), &mut TokioIo::new(origin))

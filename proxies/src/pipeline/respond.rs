@@ -73,7 +73,7 @@ async fn part(
         let _ = timeout(RANGE_WAIT, copy.body.ended()).await;
     }
     let length = copy.body.length().ok_or(BypassReason::RangeAhead)?;
-    match range::part(&request.headers, length) {
+    match range::select(&request.headers, length) {
         Selection::Whole => Ok(whole(request, copy)),
         Selection::Unsatisfiable => Ok(unsatisfiable(length)),
         Selection::Bytes(range) if !arrives_soon(&copy.body, range.start).await => {

@@ -108,7 +108,7 @@ async fn wait(
     match outcome {
         FillOutcome::Failed(refusal) => Some(Ok(refusal.into())),
         FillOutcome::Unshareable { reason, .. } => {
-            known.stale.take_if(|_| reason.withdraws());
+            known.stale.take_if(|_| reason.forbids_stale());
             Some(own_reply(request, initiator, reason).ok_or(reason))
         }
         FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {
@@ -185,7 +185,7 @@ fn own_reply(
     let asked_the_same =
         request.anonymity == Anonymity::Anonymous && !request.headers.contains_key(RANGE);
     let is_for_node = matches!(request.caller, Caller::Node(_));
-    if !asked_the_same || reason.blames_the_fill() && !is_for_node {
+    if !asked_the_same || reason.may_be_caused_by_fill() && !is_for_node {
         return None;
     }
     Some(Reply::new(initiator?.own_response()?, CacheStatus::Passed(reason)))

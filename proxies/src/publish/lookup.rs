@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floodway_http::policy::challenge;
+use floodway_http::policy::acme;
 use floodway_http::refusal::Refusal;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES};
@@ -76,8 +76,7 @@ impl Resolver<'_> {
             (rule.is_forced && rule.status.is_client_error() && is_about_the_page).then_some(rule)
         });
         // A rule for `/*` must not keep the origin from renewing its certificate.
-        let rule =
-            hiding.or_else(|| rules.redirect(target)).filter(|_| !challenge::is_http_01(&path));
+        let rule = hiding.or_else(|| rules.redirect(target)).filter(|_| !acme::is_http_01(&path));
         let current = || self.current(rules, target);
         let mut found = match rule {
             Some(rule) if rule.is_forced => self.apply_rule(rule),

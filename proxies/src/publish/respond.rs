@@ -34,7 +34,7 @@ pub(super) async fn with_file(releases: &Releases, request: &RequestContext, fil
         }
         headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
         if request.method == Method::GET && conditional::allows_range(&request.headers, &headers) {
-            part = range::part(&request.headers, blob.length);
+            part = range::select(&request.headers, blob.length);
         }
     } else {
         headers.remove(ETAG);

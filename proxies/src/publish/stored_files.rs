@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
-use floodway_http::budget::Tied;
+use floodway_http::budget::Guarded;
 use floodway_http::log_throttle::LogThrottle;
 use floodway_overlay::{Blob, ObjectId};
 use futures_util::stream::{TryStreamExt, try_unfold};
@@ -69,7 +69,7 @@ impl StoredFile {
         let rest = try_unfold(reading, |mut reading| async move {
             Ok(reading.next().await?.map(|bytes| (bytes, reading)))
         });
-        Some(Body::of_pieces(rest).after(first))
+        Some(Body::of_pieces(rest).prepend(first))
     }
 
     /// Returns a piece, and starts its fill if need be. `None` if it could never fit into the cache.
@@ -113,7 +113,7 @@ impl StoredFile {
                 );
             }
         })?;
-        Ok(Bytes::from_owner(Tied { bytes: bytes.concat(), _to: permit }))
+        Ok(Bytes::from_owner(Guarded { bytes: bytes.concat(), _guard: permit }))
     }
 }
 

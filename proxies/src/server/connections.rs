@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use floodway_http::descriptors::{DescriptorPermit, shares};
+use floodway_http::descriptors::{DescriptorPermit, quotas};
 use floodway_http::net::tcp::Tcp;
 use floodway_http::policy::url::Scheme;
 use rustix::net::sockopt;
@@ -58,7 +58,7 @@ impl Connections {
     }
 
     pub(super) fn count(&self) -> usize {
-        shares().visitors.used() + self.from_nodes.get()
+        quotas().visitors.used() + self.from_nodes.get()
     }
 
     /// Whether any connection is left from before draining began.
@@ -76,7 +76,7 @@ impl Connections {
         scheme: Scheme,
     ) -> (Tcp, IpAddr, ConnectionPermit) {
         loop {
-            match (listener.accept().await, shares().visitors.take()) {
+            match (listener.accept().await, quotas().visitors.take()) {
                 (Ok((stream, from)), Some(permit)) => {
                     // These fail only on a connection that is gone, as reading it will show.
                     let _ = stream.set_nodelay(true);
@@ -85,7 +85,7 @@ impl Connections {
                     return (Tcp(stream), from.ip().to_canonical(), permit);
                 }
                 (Ok((stream, _)), None) => {
-                    let limit = shares().visitors.limit;
+                    let limit = quotas().visitors.limit;
                     self.shortage_log.warn(format_args!("all {limit} connections are in use"));
                     if scheme == Scheme::Http {
                         turn_away(stream);

@@ -22,11 +22,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floodway_http::body::min_rate::TICK;
-use floodway_http::descriptors::shares;
+use floodway_http::body::min_rate::CHECK_INTERVAL;
+use floodway_http::descriptors::quotas;
 use floodway_http::net::Stream;
 use floodway_http::net::tcp::Tcp;
-use floodway_http::net::yielding::Yielding;
+use floodway_http::net::yield_before_write::YieldBeforeWrite;
 use floodway_http::policy::url::Scheme;
 use floodway_http::tls::H2;
 use floodway_overlay::{NodeId, TicketKeyRing};
@@ -146,9 +146,9 @@ impl Server {
         stream: impl Stream + AsRawFd,
         dismissed: impl Future,
     ) {
-        let own_permit = shares().peers.take();
+        let own_permit = quotas().nodes.take();
         let _counted = own_permit.is_some().then(|| self.connections.from_nodes.guard());
-        let Some(permit) = own_permit.or_else(|| shares().visitors.take()) else {
+        let Some(permit) = own_permit.or_else(|| quotas().visitors.take()) else {
             return self
                 .connections
                 .shortage_log
@@ -199,7 +199,7 @@ impl Server {
         let handler =
             Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
         let service = service_fn(move |request| handler.clone().exchange(request));
-        let socket = TokioIo::new(Yielding::new(socket));
+        let socket = TokioIo::new(YieldBeforeWrite::new(socket));
         let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
         self.supervise(connection, |connection| connection.graceful_shutdown(), &activity).await;
     }
@@ -237,7 +237,7 @@ impl Server {
         activity: &Activity,
     ) {
         let mut timeouts = Timeouts::default();
-        let mut ticks = interval_at(Instant::now() + TICK, TICK);
+        let mut ticks = interval_at(Instant::now() + CHECK_INTERVAL, CHECK_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {

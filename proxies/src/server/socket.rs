@@ -57,7 +57,7 @@ impl<S: AsRawFd> Socket<S> {
         frames: Option<Frames>,
         _permit: ConnectionPermit,
     ) -> Self {
-        activity.backlog.follow(&stream);
+        activity.send_queue.attach(&stream);
         Self { stream, activity, plain: |_| None, frames, _permit }
     }
 }
@@ -95,14 +95,14 @@ fn poll_write_around(
     let mut parts = slices.iter().enumerate();
     Some(match parts.find_map(|(index, slice)| Some((index, memfd.locate(slice)?)))? {
         (0, part) => tcp.poll_write_file(cx, memfd.file(), part),
-        (index, _) => tcp.poll_write_first(cx, &slices[..index]),
+        (index, _) => tcp.poll_write_more(cx, &slices[..index]),
     })
 }
 
 impl<S> Drop for Socket<S> {
     /// TLS needs no reset, since a close without `close_notify` says the same.
     fn drop(&mut self) {
-        self.activity.backlog.forget();
+        self.activity.send_queue.detach();
         if self.activity.must_reset.load(Relaxed)
             && let Some(Tcp(stream)) = (self.plain)(&self.stream)
         {

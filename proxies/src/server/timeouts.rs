@@ -6,9 +6,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use floodway_http::body::memfd::Memfd;
-use floodway_http::body::min_rate::{GRACE, STALL, Shortfall, TICK};
-use floodway_http::descriptors::shares;
-use floodway_http::net::tcp::Backlog;
+use floodway_http::body::min_rate::{
+    CHECK_INTERVAL, MAX_SHORTFALL_WHEN_FULL, STALL_TIMEOUT, Shortfall,
+};
+use floodway_http::descriptors::quotas;
+use floodway_http::net::tcp::SendQueue;
 use parking_lot::Mutex;
 
 use super::connections::Connections;
@@ -37,7 +39,7 @@ pub(super) struct Activity {
     pub waiting: AtomicUsize,
     /// Bytes of responses. Other HTTP/2 frames do not count, since a visitor can cause any number.
     pub written: AtomicU64,
-    pub backlog: Backlog,
+    pub send_queue: SendQueue,
     /// The written bytes that the visitor had acknowledged at the last tick.
     acknowledged: AtomicU64,
     /// The socket is closed for writing, and is still being read.
@@ -73,7 +75,7 @@ impl Activity {
     fn acknowledged(&self) -> u64 {
         let written = self.written.load(Relaxed);
         if self.acknowledged.load(Relaxed) < written {
-            self.acknowledged.fetch_max(written.saturating_sub(self.backlog.bytes()), Relaxed);
+            self.acknowledged.fetch_max(written.saturating_sub(self.send_queue.bytes()), Relaxed);
         }
         self.acknowledged.load(Relaxed)
     }
@@ -89,8 +91,8 @@ impl Activity {
             in_head: self.head.lock().has_begun(),
             lingering: self.lingering.load(Relaxed),
             diverted: self.monitor.lock().as_ref().is_some_and(|monitor| monitor.is_diverted()),
-            short_of_connections: shares().visitors.is_short(),
-            short_of_descriptors: shares().is_short(),
+            short_of_connections: quotas().visitors.is_nearly_full(),
+            short_of_descriptors: quotas().is_any_nearly_full(),
             out_of_slots: connections.is_out_of_slots(),
             must_close: self.dismissed.load(Relaxed) || connections.is_draining.load(Relaxed),
         }
@@ -143,14 +145,14 @@ impl Timeouts {
         let before = std::mem::replace(&mut self.before, now);
         let no_request = now.requests == before.requests;
         let count = |time: &mut Duration, holds: bool| {
-            *time = if holds { *time + TICK } else { Duration::ZERO };
+            *time = if holds { *time + CHECK_INTERVAL } else { Duration::ZERO };
         };
         count(&mut self.in_head, now.in_head && no_request);
         count(&mut self.idle, !now.open && no_request);
         count(&mut self.stalled, !now.waiting && now.acknowledged == before.acknowledged);
         count(&mut self.diverted, now.diverted);
         count(&mut self.lingering, now.lingering);
-        let waited = if now.only_waiting { Duration::ZERO } else { TICK };
+        let waited = if now.only_waiting { Duration::ZERO } else { CHECK_INTERVAL };
         let acknowledged = now.acknowledged - before.acknowledged;
         self.shortfall = if no_request {
             self.shortfall.after(waited, acknowledged)
@@ -159,17 +161,17 @@ impl Timeouts {
         };
 
         let is_too_slow = if now.open {
-            now.short_of_descriptors && self.shortfall.reaches(GRACE)
-                || now.out_of_slots && self.shortfall.reaches(STALL)
+            now.short_of_descriptors && self.shortfall.reaches(MAX_SHORTFALL_WHEN_FULL)
+                || now.out_of_slots && self.shortfall.reaches(STALL_TIMEOUT)
         } else {
             // The connection has been told to close, so only the unread end of a response keeps it open.
             before.short_of_connections
                 && now.short_of_connections
-                && self.shortfall.reaches(GRACE)
+                && self.shortfall.reaches(MAX_SHORTFALL_WHEN_FULL)
                 && !now.lingering
         };
         let limit = |usual| if now.short_of_connections { CROWDED_TIME } else { usual };
-        if self.lingering >= LINGER_TIME || self.stalled > STALL || is_too_slow {
+        if self.lingering >= LINGER_TIME || self.stalled > STALL_TIMEOUT || is_too_slow {
             Action::Abort
         } else if now.in_head {
             if self.in_head >= limit(HEAD_TIME) { Action::Send408 } else { Action::Keep }
@@ -178,7 +180,7 @@ impl Timeouts {
         } else if now.must_close
             || self.idle >= limit(IDLE_TIME)
             // A browser that must connect again resolves again, and finds the pool.
-            || now.diverted && (self.idle >= TICK || self.diverted >= DIVERTED_TIME)
+            || now.diverted && (self.idle >= CHECK_INTERVAL || self.diverted >= DIVERTED_TIME)
         {
             Action::CloseGracefully
         } else {

@@ -85,7 +85,7 @@ impl Site {
     /// Whether visitors would accept this node's certificate, or the site needs none.
     fn is_certified(&self) -> bool {
         let is_good =
-            |it: &Certificate| self.is_name_covered && it.life().contains(&Timestamp::now());
+            |it: &Certificate| self.is_name_covered && it.validity().contains(&Timestamp::now());
         self.settings.tls.is_none() || self.settings.certificate().is_some_and(is_good)
     }
 

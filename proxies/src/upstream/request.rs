@@ -161,7 +161,7 @@ fn accept_answer(
     *response.version_mut() = http::Version::default();
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         fields::strip_hop_by_hop(response.headers_mut());
-        fields::mend_content_length(response.headers_mut());
+        fields::normalize_content_length(response.headers_mut());
         alt_svc::strip_own(response.headers_mut(), host.site.names().map(|name| name.as_str()));
     }
     Ok(response)

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
-use floodway_http::body::min_rate::STALL;
-use floodway_http::body::relayed::Relayed;
+use floodway_http::body::min_rate::STALL_TIMEOUT;
+use floodway_http::body::timeout::TimeoutBody;
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
 use futures_util::StreamExt;
@@ -45,7 +45,7 @@ impl Upload {
                 *request.body_mut() = Body::Whole(first);
                 return Ok(None);
             }
-            from = from.after(first);
+            from = from.prepend(first);
         }
         if remaining.is_none() {
             request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -54,7 +54,7 @@ impl Upload {
         let (to, mut frames) = mpsc::channel(1);
         *request.body_mut() =
             Body::Stream(futures_util::stream::poll_fn(move |cx| frames.poll_recv(cx)).boxed());
-        Ok(Some(Self { from: Relayed::upload(from), to, remaining, go_ahead }))
+        Ok(Some(Self { from: TimeoutBody::upload(from), to, remaining, go_ahead }))
     }
 
     /// Relays the body in the background, since an origin may answer before it has read all.
@@ -111,7 +111,7 @@ impl Upload {
     }
 
     async fn send(&mut self, frame: Frame<Bytes>) -> Result<(), Refusal> {
-        let sent = timeout(STALL, self.to.send(Ok(frame))).await;
+        let sent = timeout(STALL_TIMEOUT, self.to.send(Ok(frame))).await;
         sent.map_err(|_| Refusal::TimedOut)?.map_err(|_| Refusal::Unreachable)
     }
 }

@@ -60,7 +60,7 @@ impl Warmer {
     /// [`SiteMonitor`](crate::site::SiteMonitor) is told it.
     pub async fn warm(&self, url: &str, coding: u8) -> Result<(), WarmError> {
         let url = Url::parse(url).ok_or(WarmError::BadUrl)?;
-        let offer = AcceptEncoding::numbered(coding);
+        let offer = AcceptEncoding::from_index(coding);
         match self.warm_published(&url, offer).await {
             Some(outcome) => outcome,
             None => self.warm_for(&url, offer).await.map(drop),
@@ -163,7 +163,7 @@ impl Warmer {
     /// Fetches the copy that demand calls for. Unlike a warmed copy, it is dropped when demand falls.
     pub(crate) async fn fetch(&self, url: &str, coding: u8) -> Result<(), WarmError> {
         let url = Url::parse(url).ok_or(WarmError::BadUrl)?;
-        let request = self.own_request(&url, AcceptEncoding::numbered(coding).fields())?;
+        let request = self.own_request(&url, AcceptEncoding::from_index(coding).fields())?;
         self.fill_completely(&request).await.map(drop)
     }
 

@@ -1,4 +1,4 @@
-use floodway_http::policy::head;
+use floodway_http::policy::fixtures::head;
 use floodway_http::policy::url::Url;
 use http::HeaderMap;
 
