@@ -12,8 +12,10 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-/// How long a cancelled request keeps its permit. Its connection closes in the background,
-/// and the origin must see that before the next request arrives.
+use self::RequestClass::{Anonymous, Fill, Personal};
+
+/// How long a cancelled request keeps its permit. Its connection closes in the background, and the
+/// origin must see that before the next request arrives.
 const CLOSING_TIME: Duration = Duration::from_millis(100);
 
 /// What kind of request waits for the origin. This decides its priority.
@@ -117,16 +119,12 @@ impl State {
         grant: oneshot::Sender<OriginPermit>,
     ) -> Option<u64> {
         if self.queued() >= queue {
-            let personal = self.queues[RequestClass::Personal as usize].len();
+            let personal = self.queues[Personal as usize].len();
             let quarter = queue.div_ceil(4);
             let evictable: &[RequestClass] = match class {
-                RequestClass::Personal if personal < quarter => {
-                    &[RequestClass::Anonymous, RequestClass::Fill]
-                }
-                RequestClass::Fill if personal > quarter => {
-                    &[RequestClass::Anonymous, RequestClass::Personal]
-                }
-                RequestClass::Fill => &[RequestClass::Anonymous],
+                Personal if personal < quarter => &[Anonymous, Fill],
+                Fill if personal > quarter => &[Anonymous, Personal],
+                Fill => &[Anonymous],
                 _ => &[],
             };
             evictable.iter().find_map(|&class| self.queues[class as usize].pop_last())?;
@@ -141,8 +139,8 @@ impl State {
             return None;
         }
         let order = match self.grants % 4 {
-            3 => [RequestClass::Personal, RequestClass::Fill, RequestClass::Anonymous],
-            _ => [RequestClass::Fill, RequestClass::Anonymous, RequestClass::Personal],
+            3 => [Personal, Fill, Anonymous],
+            _ => [Fill, Anonymous, Personal],
         };
         let (_, grant) = order.iter().find_map(|&class| self.queues[class as usize].pop_first())?;
         self.grants += 1;
@@ -198,7 +196,6 @@ impl Drop for QueueEntry<'_> {
 mod tests {
     use futures_util::future::join_all;
 
-    use super::RequestClass::*;
     use super::*;
 
     const WAIT: Duration = Duration::from_secs(10);

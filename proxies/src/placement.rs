@@ -1,5 +1,5 @@
-//! `replication: demand`: fetches the copies that demand calls for, and drops those that it no longer
-//! justifies. `fill::demand` counts the requests, and the overlay decides.
+//! `replication: demand`: fetches the copies that demand calls for, and drops those that it no
+//! longer justifies. `fill::demand` counts the requests, and the overlay decides.
 
 use std::sync::Arc;
 use std::time::Duration;

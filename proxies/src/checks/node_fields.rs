@@ -1,4 +1,5 @@
-//! The fields that nodes send each other mean what they say, survive being passed on, and never reach a visitor.
+//! The fields that nodes send each other mean what they say, survive being passed on, and never
+//! reach a visitor.
 
 use floodway_http::body::Body;
 use floodway_http::checks::heads::text;

@@ -31,7 +31,8 @@ use crate::message::node_fields::Provenance;
 
 /// Neighbours are not told of demand for a longer URL, since they keep each URL that they count.
 const MAX_CREDITED_URL: usize = 2048;
-/// While a stale copy could be sent instead, a new body is first watched for periods of this length.
+/// While a stale copy could be sent instead, a new body is watched for periods of this length
+/// before it is sent.
 const TRIAL_PERIOD: Duration = Duration::from_millis(250);
 
 pub(super) struct FillTask {
@@ -131,12 +132,8 @@ impl FillTask {
         head: &Parts,
         response_time: ResponseTime,
     ) -> Result<Freshness, BypassReason> {
-        let freshness = sharing::evaluate(
-            head.status,
-            &head.headers,
-            response_time,
-            self.fill.request.url_settings(),
-        )?;
+        let settings = self.fill.request.url_settings();
+        let freshness = sharing::evaluate(head.status, &head.headers, response_time, settings)?;
         Ok(match head.extensions.get::<Provenance>() {
             Some(provenance) => Freshness {
                 initial_age: provenance.age,

@@ -52,21 +52,19 @@ impl Transfer<'_> {
     }
 
     async fn move_all(&self, mut writer: Writer, mut body: Body, supplier: Supplier) {
+        let request = &self.fill.request;
         let mut node = if let Supplier::Node(node) = supplier { Some(node) } else { None };
         loop {
             match self.next(&mut body, node.as_ref()).await {
                 Ok(None) => return writer.finish(),
                 Ok(Some(piece)) => {
                     if let Err(unkept) = writer.append(piece).await {
-                        self.fills
-                            .hit_for_pass
-                            .insert(self.fill.request.object, BypassReason::TooLarge);
+                        self.fills.hit_for_pass.insert(request.object, BypassReason::TooLarge);
                         return writer.overflow(self.overflow(body.prepend(unkept)));
                     }
                 }
                 Err(error) => {
-                    self.fill
-                        .request
+                    request
                         .host
                         .site
                         .log_upstream_error(format_args!("a body was cut short"), &error);
@@ -98,13 +96,8 @@ impl Transfer<'_> {
         let fetch = Fetch { router: &self.fills.router, fill: self.fill, stale: None };
         let response = fetch.run(Some(lost)).await.ok()?.response;
         let response_time = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
-        sharing::evaluate(
-            response.status(),
-            response.headers(),
-            response_time,
-            self.fill.request.url_settings(),
-        )
-        .ok()?;
+        let settings = self.fill.request.url_settings();
+        sharing::evaluate(response.status(), response.headers(), response_time, settings).ok()?;
         let refetch = Promised::of(self.copy).body_of(response)?;
         timeout(STALL_TIMEOUT, self.copy.body.catch_up(refetch)).await.ok()?.ok()
     }

@@ -175,7 +175,8 @@ fn authority(head: &Parts) -> Result<&str, Refusal> {
     }
 }
 
-/// Returns the target as a path that begins with a slash. Only `OPTIONS` may ask about `*` (RFC 9112 §3.2.4).
+/// Returns the target as a path that begins with a slash. Only `OPTIONS` may ask about `*`
+/// (RFC 9112 §3.2.4).
 fn origin_form(head: &Parts) -> Option<PathAndQuery> {
     let target = head.uri.path_and_query()?;
     match target.as_str().as_bytes() {

@@ -2,8 +2,8 @@
 //! algorithm, and each stage has a file:
 //!
 //! - `https_redirect` sends plain HTTP to HTTPS.
-//! - `shared` answers from a copy, or from the one fill that makes it. It starts with `lookup`, which
-//!   finds a fresh copy, and ends with `respond`, which makes a response of a copy.
+//! - `shared` answers from a copy, or from the one fill that makes it. It starts with `lookup`,
+//!   which finds a fresh copy, and ends with `respond`, which makes a response of a copy.
 //! - `pass` takes what cannot be shared upstream.
 //!
 //! Only a fill and a pass can reach the origin. Every copy is sent through `respond`.

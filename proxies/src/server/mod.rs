@@ -168,9 +168,9 @@ impl Server {
 
     /// Lets every connection finish its requests and close. Returns when all have closed.
     ///
-    /// Other nodes may connect until the present connections have ended, and then `stop_accepting_nodes`
-    /// is run. A shield is the only way to its origin, so it must stay reachable while a long
-    /// download keeps it from stopping.
+    /// Other nodes may connect until the present connections have ended, and then
+    /// `stop_accepting_nodes` is run. A shield is the only way to its origin, so it must stay
+    /// reachable while a long download keeps it from stopping.
     pub async fn drain(&self, stop_accepting_nodes: impl Future<Output = ()>) {
         self.connections.is_draining.store(true, Relaxed);
         while self.connections.has_old_connections() {

@@ -1,4 +1,5 @@
-//! The paths that a rule is for, such as `/blog/:year/*`. Matching is one pass, with no backtracking.
+//! The paths that a rule is for, such as `/blog/:year/*`. Matching is one pass, with no
+//! backtracking.
 
 use floodway_http::policy::url::{Scheme, host_name};
 use percent_encoding::percent_decode_str;

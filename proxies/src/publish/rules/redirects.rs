@@ -1,7 +1,7 @@
 //! `_redirects`: a source, a destination and perhaps a status on each line.
 //!
-//! Where Netlify and Cloudflare differ this follows Netlify, whose syntax can express either behaviour: the
-//! default status is 301, and a file shadows a rule unless that is forced.
+//! Where Netlify and Cloudflare differ this follows Netlify, whose syntax can express either
+//! behaviour: the default status is 301, and a file shadows a rule unless that is forced.
 
 use floodway_http::policy::url::host_name;
 use http::StatusCode;
