@@ -8,10 +8,13 @@ use std::time::Duration;
 
 use floodway_http::net::Stream;
 use floodway_http::tls::Certificate;
-use floodway_overlay::{
-    NodeId, ObjectId, Purge, PurgeWork, SiteName, SwitchId, Task, TaskId, TicketKeyRing, Turn,
-    Wanted,
-};
+use floodway_overlay::event::{TaskDecision, TaskId};
+use floodway_overlay::handover::Task;
+use floodway_overlay::names::{NodeId, ObjectId, ObjectRef, SiteName};
+use floodway_overlay::protocol::publish::SwitchId;
+use floodway_overlay::protocol::purge::Purge;
+use floodway_overlay::purge::PurgeWork;
+use floodway_overlay::ticket_keys::TicketKeyRing;
 use futures_util::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
@@ -35,12 +38,12 @@ pub trait Pool: Send + Sync + 'static {
     fn proxies(&self) -> Arc<[NodeId]>;
     fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>>;
     fn next_hop(&self, above: &[NodeId]) -> Option<NodeId>;
-    fn credit(&self, wanted: &Wanted, weight: u32, next: &NodeId);
+    fn credit(&self, wanted: &ObjectRef, weight: u32, next: &NodeId);
     fn connect<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
     fn silent<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
     fn outdate(&self, object: ObjectId);
     fn purge(&self, purge: Purge) -> BoxFuture<'_, bool>;
-    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<Turn>);
+    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<TaskDecision>);
     fn begin_if_at_ease(&self, sending: usize) -> Option<TaskId>;
     fn finish(&self, task: TaskId, sending: usize);
 }
@@ -70,7 +73,7 @@ impl<T: Pool> crate::fill::Neighbours for T {
         Pool::next_hop(self, above)
     }
 
-    fn credit(&self, wanted: &Wanted, weight: u32, next: &NodeId) {
+    fn credit(&self, wanted: &ObjectRef, weight: u32, next: &NodeId) {
         Pool::credit(self, wanted, weight, next)
     }
 }
@@ -86,7 +89,7 @@ impl<T: Pool> crate::purge::PoolPurge for T {
 }
 
 impl<T: Pool> crate::egress::SlotQueue for T {
-    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<Turn>) {
+    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<TaskDecision>) {
         Pool::arrive(self, task, sending)
     }
 
@@ -165,7 +168,7 @@ impl Proxy {
     }
 
     pub fn outdate(&self, object: ObjectId) {
-        self.purger.outdate(object)
+        self.purger.invalidate(object)
     }
 
     pub fn purge(&self, work: &PurgeWork) -> usize {
@@ -200,7 +203,7 @@ impl Proxy {
         self.warmer.warm_for_all(url).await
     }
 
-    pub fn credit(&self, wanted: Wanted, weight: u32) {
+    pub fn credit(&self, wanted: ObjectRef, weight: u32) {
         self.placement.credit(wanted, weight)
     }
 
@@ -234,5 +237,11 @@ impl Proxy {
 
     pub fn set_ticket_keys(&self, ring: &TicketKeyRing) {
         self.server.set_ticket_keys(ring)
+    }
+}
+
+impl crate::purge::Purger {
+    pub fn outdate(&self, object: ObjectId) {
+        self.invalidate(object)
     }
 }

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::{Decision, ObjectId, Wanted};
+use floodway_overlay::names::{ObjectId, ObjectRef};
+use floodway_overlay::placement::CopyDecision;
 use futures_util::{StreamExt, stream};
 use prometheus::IntCounter;
 use tokio::sync::mpsc;
@@ -39,7 +40,7 @@ pub struct Placement {
 
 impl Placement {
     /// Counts requests that a neighbour has forwarded.
-    pub fn credit(&self, wanted: Wanted, weight: u32) {
+    pub fn credit(&self, wanted: ObjectRef, weight: u32) {
         self.demand.count_credit(wanted, weight);
     }
 
@@ -57,19 +58,19 @@ impl Placement {
         tokio::join!(deciding, taking);
     }
 
-    fn decide(&self, takes: &mpsc::Sender<Wanted>) {
+    fn decide(&self, takes: &mpsc::Sender<ObjectRef>) {
         for decision in self.demand.decide() {
             match decision {
-                Decision::Take(object, _) if self.cache.has_fresh(object) => {}
+                CopyDecision::Take(object, _) if self.cache.has_fresh(object) => {}
                 // If the backlog is full, the next miss fetches the object.
-                Decision::Take(_, wanted) => drop(takes.try_send(wanted)),
-                Decision::Drop(object) if self.demand.is_warmed(object) => {}
-                Decision::Drop(object) => self.drop_spare(object),
+                CopyDecision::Take(_, wanted) => drop(takes.try_send(wanted)),
+                CopyDecision::Drop(object) if self.demand.is_warmed(object) => {}
+                CopyDecision::Drop(object) => self.drop_spare(object),
             }
         }
     }
 
-    async fn take(self: Arc<Self>, wanted: Wanted) {
+    async fn take(self: Arc<Self>, wanted: ObjectRef) {
         match self.warmer.fetch(&wanted.url, wanted.coding).await {
             Ok(()) => self.copies_taken.inc(),
             Err(why) => debug!("demand for {:?} brought no copy ({why})", wanted.url),

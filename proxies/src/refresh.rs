@@ -10,7 +10,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use floodway_http::policy::url::Url;
-use floodway_overlay::{ObjectId, SwitchId};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::protocol::publish::SwitchId;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -113,13 +114,13 @@ impl Refreshes {
         let mut due = Vec::from_iter(open.extract_if(is_due));
         due.sort_by_key(|(_, refresh)| refresh.began);
         for (id, Refresh { began, objects, purged_tags, .. }) in due {
-            outdate(&mut open, began, |object, _| objects.contains_key(&object));
+            invalidate(&mut open, began, |object, _| objects.contains_key(&object));
             self.switched.lock().put(id, began);
             for (object, StagedObject { url, mut copies, is_outdated }) in objects {
                 copies.retain(|copy| {
                     !is_outdated && !purged_tags.iter().any(|it| has_tag(&copy.headers, it))
                 });
-                self.fills.outdate(object, now);
+                self.fills.invalidate(object, now);
                 self.fills.hit_for_pass.remove(object);
                 // A copy with a short life may have been fetched again since, and the newer one must stay.
                 let newest = copies.iter().map(|copy| copy.fetched).fold(began, Instant::max);
@@ -132,12 +133,12 @@ impl Refreshes {
     }
 
     /// Discards the new copies of the named objects, in each refresh that began before `moment`.
-    pub(crate) fn outdate(&self, moment: Instant, is_named: impl Fn(ObjectId, &Url) -> bool) {
-        outdate(&mut self.open.lock(), moment, is_named);
+    pub(crate) fn invalidate(&self, moment: Instant, is_named: impl Fn(ObjectId, &Url) -> bool) {
+        invalidate(&mut self.open.lock(), moment, is_named);
     }
 
     /// Discards the new copies that turn out to have one of the purged `tags`.
-    pub(crate) fn outdate_tagged(&self, tags: impl Fn(&Url) -> Option<Tags>) {
+    pub(crate) fn invalidate_tagged(&self, tags: impl Fn(&Url) -> Option<Tags>) {
         for Refresh { objects, purged_tags, .. } in self.open.lock().values_mut() {
             for staged in objects.values_mut() {
                 let is_new = |tags: &Tags| !purged_tags.iter().any(|it| Arc::ptr_eq(it, tags));
@@ -152,7 +153,7 @@ impl Refreshes {
     /// Drops the copies of `object` that are from before the refresh `id`, and returns how many.
     pub(crate) fn drop_unrefreshed(&self, object: ObjectId, id: SwitchId) -> usize {
         let began = self.switched.lock().get(&id).copied();
-        self.fills.outdate(object, Instant::now());
+        self.fills.invalidate(object, Instant::now());
         self.cache.remove(object, |copy| {
             copy.refresh != Some(id) && began.is_none_or(|began| copy.fetched < began)
         })
@@ -169,7 +170,7 @@ impl Refreshes {
     }
 }
 
-fn outdate(
+fn invalidate(
     open: &mut HashMap<SwitchId, Refresh>,
     moment: Instant,
     is_named: impl Fn(ObjectId, &Url) -> bool,

@@ -9,7 +9,8 @@ use floodway_http::client::origin::Origin;
 use floodway_http::policy::glob::Glob;
 use floodway_http::policy::settings::CacheSettings;
 use floodway_http::tls::Certificate;
-use floodway_overlay::{NodeId, SiteName, Thresholds};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::placement::DemandThresholds;
 use ipnet::IpNet;
 
 #[derive(Clone, Debug)]
@@ -25,7 +26,7 @@ pub struct Settings {
     pub disk: Option<Disk>,
     pub access_log: Option<AccessLog>,
     /// The thresholds of `replication: demand`. With `None` a proxy keeps every copy that it fills.
-    pub demand: Option<Thresholds>,
+    pub demand: Option<DemandThresholds>,
     pub sites: Vec<SiteSettings>,
 }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::policy::vary::{Selector, Variant};
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use floodway_http::budget::Lease;
 use floodway_http::policy::vary::Selector;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use lru::{DefaultHasher, LruCache};
 use parking_lot::Mutex;
 use tokio::time::Instant;

@@ -25,7 +25,7 @@ use floodway_http::body::memfd::Memfd;
 use floodway_http::budget::{Budget, Lease};
 use floodway_http::descriptors::quotas;
 use floodway_http::policy::vary::Selector;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use tokio::time::Instant;
 
 use self::disk::Folder;

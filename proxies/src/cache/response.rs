@@ -8,7 +8,7 @@ use floodway_http::policy::sharing;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Variant;
-use floodway_overlay::SwitchId;
+use floodway_overlay::protocol::publish::SwitchId;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;

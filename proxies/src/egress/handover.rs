@@ -8,7 +8,8 @@ use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::{fields, handover};
 use floodway_http::response::response;
-use floodway_overlay::{NodeId, Task, Wanted};
+use floodway_overlay::handover::Task;
+use floodway_overlay::names::{NodeId, ObjectRef};
 use http::header::{CACHE_CONTROL, LOCATION};
 use http::{HeaderValue, StatusCode};
 
@@ -41,8 +42,10 @@ pub(super) fn task(request: &RequestContext, visitor: IpAddr, reply: &Reply) -> 
     if !may_move || targets.is_empty() {
         return Task::Fixed;
     }
-    let object =
-        Wanted { url: request.url.to_string(), coding: AcceptEncoding::of(&request.headers) as u8 };
+    let object = ObjectRef {
+        url: request.url.to_string(),
+        coding: AcceptEncoding::of(&request.headers) as u8,
+    };
     Task::Movable { object, takers: targets.clone() }
 }
 

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::Turn;
+use floodway_overlay::event::TaskDecision;
 use http::Method;
 use hyper::body::Body as _;
 
@@ -81,9 +81,9 @@ impl Egress {
             (Some(LARGE..), _) => {
                 let (slot, decision) = Slot::queue(self, handover::task(request, visitor, &reply));
                 match decision.await {
-                    Ok(Turn::Begin) => Some(slot),
-                    Ok(Turn::HandOver(node)) => return handover::redirect(request, &node),
-                    Ok(Turn::Refused) | Err(_) => return Refusal::Overloaded.into(),
+                    Ok(TaskDecision::Begin) => Some(slot),
+                    Ok(TaskDecision::HandOver(node)) => return handover::redirect(request, &node),
+                    Ok(TaskDecision::Refused) | Err(_) => return Refusal::Overloaded.into(),
                 }
             }
             (_, None) => return reply,

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use floodway_overlay::{Task, TaskId, Turn};
+use floodway_overlay::event::{TaskDecision, TaskId};
+use floodway_overlay::handover::Task;
 use tokio::sync::oneshot;
 
 use super::Egress;
@@ -11,7 +12,7 @@ use super::Egress;
 /// the uplink.
 pub trait SlotQueue: Send + Sync + 'static {
     /// Queues a large response.
-    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<Turn>);
+    fn arrive(&self, task: Task, sending: usize) -> (TaskId, oneshot::Receiver<TaskDecision>);
 
     /// Gives a large response a slot, if it would neither wait nor be handed over.
     fn begin_if_at_ease(&self, sending: usize) -> Option<TaskId>;
@@ -34,7 +35,10 @@ impl Slot {
     }
 
     /// Joins the queue. The receiver says whether the response begins, moves or is refused.
-    pub(super) fn queue(egress: &Arc<Egress>, task: Task) -> (Self, oneshot::Receiver<Turn>) {
+    pub(super) fn queue(
+        egress: &Arc<Egress>,
+        task: Task,
+    ) -> (Self, oneshot::Receiver<TaskDecision>) {
         let (task, decision) = egress.slots.arrive(task, egress.sending());
         (Self { egress: egress.clone(), task }, decision)
     }

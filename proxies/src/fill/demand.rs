@@ -4,7 +4,9 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
-use floodway_overlay::{Decision, Demand, ObjectId, Thresholds, Time, Wanted};
+use floodway_overlay::names::{ObjectId, ObjectRef};
+use floodway_overlay::placement::{CopyDecision, Demand, DemandThresholds};
+use floodway_overlay::time::Time;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -15,13 +17,13 @@ const MAX_WARMED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 pub(crate) struct DemandCounter(ArcSwapOption<Counts>);
 
 struct Counts {
-    demand: Mutex<Demand<Wanted>>,
+    demand: Mutex<Demand<ObjectRef>>,
     warmed: Mutex<LruCache<ObjectId, ()>>,
     began: Instant,
 }
 
 impl Counts {
-    fn new(thresholds: Thresholds) -> Arc<Self> {
+    fn new(thresholds: DemandThresholds) -> Arc<Self> {
         let mut warmed = LruCache::unbounded();
         warmed.resize(MAX_WARMED);
         let demand = Demand::new(Time::START, thresholds).into();
@@ -30,12 +32,12 @@ impl Counts {
 }
 
 impl DemandCounter {
-    pub(crate) fn new(thresholds: Option<Thresholds>) -> Self {
+    pub(crate) fn new(thresholds: Option<DemandThresholds>) -> Self {
         Self(thresholds.map(Counts::new).into())
     }
 
     /// Counting starts again only if the thresholds have changed.
-    pub(crate) fn reconfigure(&self, thresholds: Option<Thresholds>) {
+    pub(crate) fn reconfigure(&self, thresholds: Option<DemandThresholds>) {
         if self.with_demand(|demand| demand.thresholds()) != thresholds {
             self.0.store(thresholds.map(Counts::new));
         }
@@ -55,7 +57,7 @@ impl DemandCounter {
     }
 
     /// Counts requests that this node forwarded to another node, whose answer has left a copy here.
-    pub(super) fn count_forwarded(&self, wanted: &Wanted, weight: u32) {
+    pub(super) fn count_forwarded(&self, wanted: &ObjectRef, weight: u32) {
         let object = ObjectId::of(&wanted.url);
         self.with_demand(|demand| {
             demand.note_passing(object);
@@ -64,7 +66,7 @@ impl DemandCounter {
     }
 
     /// Counts requests that a neighbour has forwarded.
-    pub(crate) fn count_credit(&self, wanted: Wanted, weight: u32) {
+    pub(crate) fn count_credit(&self, wanted: ObjectRef, weight: u32) {
         let object = ObjectId::of(&wanted.url);
         self.with_demand(|demand| demand.count(object, weight, || wanted));
     }
@@ -86,12 +88,12 @@ impl DemandCounter {
     }
 
     /// Returns the copies to take and to drop now.
-    pub(crate) fn decide(&self) -> Vec<Decision<Wanted>> {
+    pub(crate) fn decide(&self) -> Vec<CopyDecision<ObjectRef>> {
         let Some(counts) = self.0.load_full() else { return Vec::new() };
         counts.demand.lock().decide(Time::START + counts.began.elapsed())
     }
 
-    fn with_demand<T>(&self, act: impl FnOnce(&mut Demand<Wanted>) -> T) -> Option<T> {
+    fn with_demand<T>(&self, act: impl FnOnce(&mut Demand<ObjectRef>) -> T) -> Option<T> {
         self.0.load().as_ref().map(|counts| act(&mut counts.demand.lock()))
     }
 }

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use floodway_http::policy::bypass::BypassReason;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;

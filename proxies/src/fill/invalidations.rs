@@ -4,7 +4,8 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use floodway_overlay::{ObjectId, PurgeMark};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::protocol::purge::PurgeMark;
 use http::HeaderMap;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};

@@ -27,7 +27,7 @@ use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::Instant;
@@ -163,9 +163,9 @@ impl Fills {
         Ok(Waiter { fill, own_response: Some(own_response) })
     }
 
-    /// Outdates the object's fills that began before `moment`. They still answer their waiters, but
-    /// take no new waiters and store nothing.
-    pub(crate) fn outdate(&self, object: ObjectId, moment: Instant) {
+    /// Invalidates the object's fills that began before `moment`. They still answer their waiters,
+    /// but take no new waiters and store nothing.
+    pub(crate) fn invalidate(&self, object: ObjectId, moment: Instant) {
         self.unlist(object, |fill| {
             let is_older = fill.began < moment;
             fill.is_outdated.fetch_or(is_older, Ordering::SeqCst);
@@ -173,8 +173,8 @@ impl Fills {
         });
     }
 
-    /// Outdates the fills whose object `is_purged`, and those whose response turns out to have one
-    /// of the purged `tags`.
+    /// Invalidates the fills whose object `is_purged`, and those whose response turns out to have
+    /// one of the purged `tags`.
     pub(crate) fn purge(
         &self,
         is_purged: impl Fn(ObjectId, &Url) -> bool,

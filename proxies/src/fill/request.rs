@@ -9,7 +9,8 @@ use floodway_http::policy::sharing::UrlSettings;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
 use floodway_http::policy::{conditional, fields, privacy};
-use floodway_overlay::{ObjectId, SwitchId, Wanted};
+use floodway_overlay::names::{ObjectId, ObjectRef};
+use floodway_overlay::protocol::publish::SwitchId;
 use http::header::ACCEPT_ENCODING;
 use http::{HeaderMap, Request};
 
@@ -44,8 +45,8 @@ impl FillRequest {
         Selector { headers: &self.headers, anonymous: true }
     }
 
-    pub(super) fn wanted(&self) -> Wanted {
-        Wanted { url: self.url.as_str().into(), coding: AcceptEncoding::of(&self.headers) as u8 }
+    pub(super) fn wanted(&self) -> ObjectRef {
+        ObjectRef { url: self.url.as_str().into(), coding: AcceptEncoding::of(&self.headers) as u8 }
     }
 
     pub(super) fn url_settings(&self) -> UrlSettings<'_> {

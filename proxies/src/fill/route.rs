@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use floodway_http::body::Body;
 use floodway_http::refusal::Refusal;
+use floodway_overlay::names::{NodeId, ObjectId, ObjectRef};
 use floodway_overlay::routing::fill::{
     self, COPY_TIMEOUT, Context, Outcome, PoolView, Route, Step,
 };
-use floodway_overlay::{NodeId, ObjectId, Wanted};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Response;
@@ -32,7 +32,7 @@ pub trait Neighbours: Send + Sync + 'static {
 
     /// Tells the neighbours of demand that went to `next`. Each of them calls
     /// `Placement::credit`.
-    fn credit(&self, wanted: &Wanted, weight: u32, next: &NodeId);
+    fn credit(&self, wanted: &ObjectRef, weight: u32, next: &NodeId);
 }
 
 /// Sends fills to other nodes and upstream.

@@ -15,7 +15,7 @@ use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::vary::Variant;
 use floodway_http::policy::{conditional, fields, sharing, vary};
 use floodway_http::refusal::Refusal;
-use floodway_overlay::Hop;
+use floodway_overlay::placement::Hop;
 use http::header::{CONTENT_LENGTH, DATE, SET_COOKIE};
 use http::response::Parts;
 use http::{Response, StatusCode};

@@ -13,7 +13,7 @@ use floodway_http::descriptors::quotas;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::{fields, sharing};
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::FutureExt;
 use http::header::{CONTENT_ENCODING, ETAG};
 use http::{HeaderMap, Response, StatusCode};

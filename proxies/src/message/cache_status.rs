@@ -3,7 +3,7 @@
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use http::HeaderValue;
 
 use crate::metrics::Source;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use floodway_http::body::Body;
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::{PurgeMark, SwitchId};
+use floodway_overlay::protocol::publish::SwitchId;
+use floodway_overlay::protocol::purge::PurgeMark;
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 

@@ -10,7 +10,8 @@ use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::policy::vary::Selector;
 use floodway_http::policy::{acme, fields, url};
 use floodway_http::refusal::Refusal;
-use floodway_overlay::{ObjectId, SwitchId};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::protocol::publish::SwitchId;
 use http::header::{
     ACCEPT, CACHE_CONTROL, CONNECTION, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, TRANSFER_ENCODING,
     UPGRADE,

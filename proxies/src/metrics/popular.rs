@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use floodway_overlay::{Hot, Time};
+use floodway_overlay::divert::HotSet;
+use floodway_overlay::time::Time;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// [`Hot`] counts up to a fifth further back than its window, which makes a minute.
+/// [`HotSet`] counts up to a fifth further back than its window, which makes a minute.
 const WINDOW: Duration = Duration::from_secs(50);
 
 /// Bytes of a URL that are kept, which bounds the memory of the counters.
@@ -17,7 +18,7 @@ const MAX_TARGET: usize = 200;
 pub struct PopularUrls {
     started: Instant,
     /// Indexed by `is_bypassed`.
-    counts: [Mutex<Hot<String>>; 2],
+    counts: [Mutex<HotSet<String>>; 2],
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -30,7 +31,10 @@ pub struct UrlCount {
 
 impl Default for PopularUrls {
     fn default() -> Self {
-        Self { started: Instant::now(), counts: [(); 2].map(|()| Mutex::new(Hot::new(WINDOW, 0))) }
+        Self {
+            started: Instant::now(),
+            counts: [(); 2].map(|()| Mutex::new(HotSet::new(WINDOW, 0))),
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use floodway_http::policy::url::Url;
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use http::StatusCode;
 use prometheus::{Histogram, IntCounter};
 

@@ -78,7 +78,7 @@ impl Pipeline {
             refresh::stage(request, id);
         }
         if let Some(moment) = node_fields::read_outdated(&request.headers) {
-            self.purger.outdate_before(request.object, moment);
+            self.purger.invalidate_before(request.object, moment);
         }
         if let Some(mark) = node_fields::read_purge_mark(&request.headers) {
             self.purger.catch_up(&mark, request.object).await;

@@ -12,7 +12,7 @@ use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::url::Scheme;
 use floodway_http::policy::{fields, privacy};
 use floodway_http::refusal::Refusal;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use http::header::{CONNECTION, CONTENT_LOCATION, COOKIE, LOCATION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
@@ -120,8 +120,8 @@ async fn tunnel(visitor: OnUpgrade, origin: OnUpgrade, _pass_descriptor: Descrip
     }
 }
 
-/// RFC 9111 §4.4: a request that changed something outdates its URL, and those of the same host
-/// that the response points at.
+/// RFC 9111 §4.4: a request that changed something invalidates its URL, and those of the same
+/// host that the response points at.
 fn invalidate(purger: &Purger, request: &RequestContext, response: &Response<Body>) {
     let settings = &request.host.site.settings;
     let named = [LOCATION, CONTENT_LOCATION]
@@ -134,8 +134,8 @@ fn invalidate(purger: &Purger, request: &RequestContext, response: &Response<Bod
         for scheme in schemes.clone() {
             let object = ObjectId::of(url.with_scheme(scheme).as_str());
             match request.caller {
-                Caller::Visitor(_) => purger.outdate_everywhere(object),
-                _ => purger.outdate(object),
+                Caller::Visitor(_) => purger.invalidate_everywhere(object),
+                _ => purger.invalidate(object),
             }
         }
     }

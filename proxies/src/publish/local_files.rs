@@ -4,7 +4,8 @@
 use std::sync::{Arc, Weak};
 use std::{fs, io};
 
-use floodway_overlay::{Blob, ContentHash, ObjectId};
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_overlay::names::ObjectId;
 use foldhash::HashMap;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_overlay::Blob;
+use floodway_overlay::content::Blob;
 use futures_util::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;

@@ -6,7 +6,7 @@ use floodway_http::policy::range::Selection;
 use floodway_http::policy::{conditional, fields, range};
 use floodway_http::refusal::Refusal;
 use floodway_http::response::{partial, response, unsatisfiable};
-use floodway_overlay::Blob;
+use floodway_overlay::content::Blob;
 use http::header::{
     ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION,
     VARY,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use floodway_http::policy::escapes::normalize_escapes;
 use floodway_http::policy::url::Url;
-use floodway_overlay::{ObjectId, Purge, SiteName, SwitchId, Target};
+use floodway_overlay::names::{ObjectId, SiteName};
+use floodway_overlay::protocol::publish::SwitchId;
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
 
 use crate::cache::Tags;
 use crate::site::Hosts;
@@ -38,17 +40,17 @@ impl Batch {
             let Some(host) = hosts.find(site.as_str()) else { continue };
             for target in targets {
                 match target {
-                    Target::Path(path) => objects.extend(host.site.objects_at(path)),
-                    Target::Refreshed { path, by } => {
+                    PurgeTarget::Path(path) => objects.extend(host.site.objects_at(path)),
+                    PurgeTarget::Refreshed { path, by } => {
                         refreshed.extend(host.site.objects_at(path).into_iter().map(|it| (it, *by)))
                     }
-                    Target::Prefix(prefix) => {
+                    PurgeTarget::Prefix(prefix) => {
                         // It may end in a parameter that the key leaves out.
                         objects.extend(host.site.objects_at(prefix));
                         let prefix = normalize_escapes(prefix).into();
                         sweeps.entry(site.clone()).or_default().prefixes.push(prefix)
                     }
-                    Target::Tag(tag) => {
+                    PurgeTarget::Tag(tag) => {
                         let tags = &mut sweeps.entry(site.clone()).or_default().tags;
                         Arc::make_mut(tags).insert(tag.to_ascii_lowercase().into());
                     }

@@ -10,7 +10,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::policy::url::Url;
-use floodway_overlay::{ObjectId, Purge, PurgeMark, PurgeWork};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::protocol::purge::{Purge, PurgeMark};
+use floodway_overlay::purge::PurgeWork;
 use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
@@ -31,7 +33,7 @@ pub trait PoolPurge: Send + Sync + 'static {
     fn purge(&self, purge: Purge) -> BoxFuture<'_, bool>;
 
     /// Tells the other nodes that an object has changed, without waiting for them. Each that hears
-    /// calls [`Purger::outdate`].
+    /// calls [`Purger::invalidate`].
     fn outdate(&self, object: ObjectId);
 }
 
@@ -62,8 +64,8 @@ impl Purger {
         let is_named = |object, url: &Url| objects.contains(&object) || covers(url);
         let tags =
             |url: &Url| sweep_of(url).map(|sweep| sweep.tags.clone()).filter(|it| !it.is_empty());
-        self.refreshes.outdate(Instant::now(), is_named);
-        self.refreshes.outdate_tagged(tags);
+        self.refreshes.invalidate(Instant::now(), is_named);
+        self.refreshes.invalidate_tagged(tags);
         // Fills go before the cache, so a fill that ends in between is found in the cache.
         self.fills.purge(is_named, tags);
         let mut dropped = objects.iter().map(|&object| self.cache.remove(object, |_| true)).sum();
@@ -81,21 +83,21 @@ impl Purger {
     }
 
     /// Drops an object that has just changed at the origin.
-    pub fn outdate(&self, object: ObjectId) {
-        self.outdate_before(object, Instant::now());
+    pub fn invalidate(&self, object: ObjectId) {
+        self.invalidate_before(object, Instant::now());
     }
 
     /// Drops what was fetched of an object before `moment`.
-    pub(crate) fn outdate_before(&self, object: ObjectId, moment: Instant) {
+    pub(crate) fn invalidate_before(&self, object: ObjectId, moment: Instant) {
         self.invalidations.note_outdated(object, moment);
-        self.refreshes.outdate(moment, |named, _| named == object);
-        self.fills.outdate(object, moment);
+        self.refreshes.invalidate(moment, |named, _| named == object);
+        self.fills.invalidate(object, moment);
         self.cache.remove(object, |copy| copy.fetched < moment);
     }
 
     /// Drops an object that has just changed, here and at the other nodes.
-    pub(crate) fn outdate_everywhere(&self, object: ObjectId) {
-        self.outdate(object);
+    pub(crate) fn invalidate_everywhere(&self, object: ObjectId) {
+        self.invalidate(object);
         self.pool.outdate(object);
     }
 
@@ -104,7 +106,7 @@ impl Purger {
     pub(crate) async fn catch_up(&self, theirs: &PurgeMark, object: ObjectId) {
         let mut ours = self.applied.subscribe();
         if timeout(CATCH_UP, ours.wait_for(|ours| ours.has_reached(theirs))).await.is_err() {
-            self.outdate(object);
+            self.invalidate(object);
         }
     }
 

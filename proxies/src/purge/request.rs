@@ -5,7 +5,7 @@ use floodway_http::policy::escapes::likely_spellings;
 use floodway_http::policy::purge_request::{self, Unsupported};
 use floodway_http::refusal::Refusal;
 use floodway_http::response::response;
-use floodway_overlay::{Purge, Target};
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, StatusCode};
 
@@ -43,10 +43,14 @@ pub(super) async fn answer(pool: &dyn PoolPurge, request: &RequestContext) -> Re
     )
 }
 
-fn spellings(target: Target) -> Vec<Target> {
+fn spellings(target: PurgeTarget) -> Vec<PurgeTarget> {
     match target {
-        Target::Path(path) => likely_spellings(&path).into_iter().map(Target::Path).collect(),
-        Target::Prefix(start) => likely_spellings(&start).into_iter().map(Target::Prefix).collect(),
+        PurgeTarget::Path(path) => {
+            likely_spellings(&path).into_iter().map(PurgeTarget::Path).collect()
+        }
+        PurgeTarget::Prefix(start) => {
+            likely_spellings(&start).into_iter().map(PurgeTarget::Prefix).collect()
+        }
         other => vec![other],
     }
 }

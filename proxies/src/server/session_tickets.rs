@@ -5,7 +5,8 @@
 use arc_swap::ArcSwapOption;
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use floodway_http::tls::random;
-use floodway_overlay::{TICKET_LIFETIME, TicketKey, TicketKeyRing};
+use floodway_overlay::protocol::ticket_keys::TicketKey;
+use floodway_overlay::ticket_keys::{TICKET_LIFETIME, TicketKeyRing};
 use foldhash::HashMap;
 use rustls::server::ProducesTickets;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use floodway_http::client::Client;
 use floodway_http::client::origin::origin_client;
 use floodway_http::policy::fields;
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use foldhash::{HashMap, HashSet};
 use http::header::VIA;
 use http::{HeaderMap, HeaderValue};

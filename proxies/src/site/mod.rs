@@ -21,7 +21,7 @@ use floodway_http::policy::clock_skew::ClockSkew;
 use floodway_http::policy::handover;
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::tls::Certificate;
-use floodway_overlay::{ObjectId, SiteName};
+use floodway_overlay::names::{ObjectId, SiteName};
 use http::HeaderMap;
 use jiff::Timestamp;
 use parking_lot::RwLock;

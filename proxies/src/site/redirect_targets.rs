@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use floodway_http::policy::url::Scheme;
 use floodway_http::tls::Certificate;
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 
 /// Indexed by scheme, and by whether the visitor came over IPv6.
 pub(crate) struct RedirectTargets([[Arc<[NodeId]>; 2]; 2]);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 use floodway_http::tls::Certificate;
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use floodway_http::body::Body;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use floodway_overlay::routing::fill::{self, PoolView};
 use futures_util::future::BoxFuture;
 use http::Response;

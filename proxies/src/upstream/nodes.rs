@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use floodway_http::client::Client;
 use floodway_http::net::Stream;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 

@@ -10,7 +10,7 @@ use floodway_http::policy::fields::X_FORWARDED_PROTO;
 use floodway_http::policy::url::Scheme;
 use floodway_http::policy::{alt_svc, fields};
 use floodway_http::refusal::Refusal;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::FutureExt;
 use http::header::{CACHE_CONTROL, HOST, VIA};
 use http::{HeaderValue, Request, Response, StatusCode};

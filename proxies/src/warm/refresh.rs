@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::url::Url;
-use floodway_overlay::{ObjectId, SwitchId};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::protocol::publish::SwitchId;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
 use tokio::time::Instant;
