@@ -26,7 +26,7 @@ impl Summary {
         match freshness {
             Err(cause) => drop(self.cold.insert(url.into(), cause)),
             Ok(freshness) if freshness < SHORT_LIFETIME => {
-                drop(self.short_lived.insert(url.into()))
+                self.short_lived.insert(url.into());
             }
             Ok(_) => {}
         }
