@@ -110,7 +110,7 @@ fn describe_store(store: &StoreSettings, out: &mut impl Write) -> io::Result<()>
         0 => writeln!(out, "  a put needs all {shards} of its nodes up")?,
         spare => writeln!(out, "  a put succeeds with {spare} of its {shards} nodes down")?,
     }
-    let regions = store.layout.most_shards();
+    let regions = store.layout.max_shards_by_region();
     for (region, most) in regions.iter().filter(|_| regions.len() > 1) {
         let outcome = match parity.checked_sub(*most) {
             None => "values do NOT survive its loss".into(),

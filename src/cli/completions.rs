@@ -1,4 +1,4 @@
-//! `floodway completions`: prints a shell's completion script, made from the command line's definition.
+//! `floodway completions`: prints a shell's completion script, made from clap's definitions.
 
 use std::io::{self, Write};
 

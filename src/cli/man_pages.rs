@@ -1,4 +1,4 @@
-//! `floodway man-pages`: writes manual pages, made from the command line's definition.
+//! `floodway man-pages`: writes manual pages, made from clap's definitions.
 
 use std::fs;
 use std::path::Path;

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use super::UsageError;
 use super::common::site_url::find_site;
 use crate::config::{Config, FilesToLoad};
-use crate::control::{Command, Operator, note_down};
+use crate::control::{Command, Operator, warn_of_down_nodes};
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {
@@ -53,7 +53,7 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
         let failures = join_all(live.map(|node| send_record(operator, node, &record))).await;
         Ok((down, Vec::from_iter(failures.into_iter().flatten())))
     })?;
-    note_down(&down, "it will follow when it is back");
+    warn_of_down_nodes(&down, "it will follow when it is back");
     ensure!(failures.is_empty(), "not every node has confirmed the pin{}", failures.concat());
     let (all, acted) = (config.nodes.len(), config.nodes.len().saturating_sub(down.len()));
     Ok(writeln!(io::stdout(), "{site} {outcome}, on {acted} of {all} nodes.")?)

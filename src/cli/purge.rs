@@ -12,7 +12,7 @@ use floodway_overlay::{NodeId, Purge, SiteName, Target};
 use super::UsageError;
 use super::common::site_url::{SiteUrl, find_site};
 use crate::config::{Config, FilesToLoad};
-use crate::control::{Command, Confirmation, Operator, note_down};
+use crate::control::{Command, Confirmation, Operator, warn_of_down_nodes};
 
 #[derive(Debug, Args)]
 #[command(group(ArgGroup::new("what").required(true).args(["urls", "prefix", "site"])))]
@@ -47,7 +47,7 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
         Ok(())
     })?;
     let acted = config.nodes.len().saturating_sub(down.len());
-    note_down(&Vec::from_iter(down), "it will purge when it is back");
+    warn_of_down_nodes(&Vec::from_iter(down), "it will purge when it is back");
     let unconfirmed: Vec<_> = unconfirmed.iter().map(NodeId::as_str).collect();
     ensure!(
         unconfirmed.is_empty(),

@@ -1,4 +1,4 @@
-//! Finds the keys in which two pool files differ. Layout, order, units and stated defaults do not count.
+//! Finds the keys in which two pool files differ. Layout, units and stated defaults do not count.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;

@@ -41,11 +41,8 @@ pub(crate) struct Options {
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let resolver = options.resolver.map_or_else(Resolver::system, Resolver::at);
-    let sections =
-        Operator::run(
-            &config,
-            async |operator| Ok(run_checks(&config, operator, &resolver).await),
-        )?;
+    let run = async |operator: &Operator| Ok(run_checks(&config, operator, &resolver).await);
+    let sections = Operator::run(&config, run)?;
     let count = |level| sections.iter().map(|section| section.count(level)).sum::<usize>();
     let (failures, warnings) = (count(Level::Failure), count(Level::Warning));
 

@@ -27,7 +27,8 @@ pub(super) fn advice(config: &Config) -> String {
     alike.into_iter().map(block).collect()
 }
 
-/// The pool replaces whatever `X-Forwarded-For` a visitor sends, so the origin can trust that field.
+/// The pool replaces whatever `X-Forwarded-For` a visitor sends, so the origin can trust that
+/// field.
 fn settings(config: &Config, site: &Site) -> String {
     let sources = sources(config, site);
     let is_watched = site.monitor.is_some() && site.shield().is_none();

@@ -20,9 +20,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use self::sitemap::SitemapPages;
 use self::summary::{Freshness, Summary};
-use crate::cli::common::site_url::SiteUrl;
+use super::common::site_url::SiteUrl;
 use crate::config::{Config, FilesToLoad};
-use crate::control::{Command, Operator, note_down};
+use crate::control::{Command, Operator, warn_of_down_nodes};
 
 /// URLs in one command.
 const BATCH_SIZE: usize = 4;
@@ -59,7 +59,7 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
         pages.retain(|page| seen.insert(page.url.clone()));
         let missed =
             down.iter().filter(|&node| pages.iter().any(|page| config.serves(node, &page.site)));
-        note_down(&Vec::from_iter(missed.cloned()), "it will come back cold");
+        warn_of_down_nodes(&Vec::from_iter(missed.cloned()), "it will come back cold");
         warm(&nodes, &pages).await?;
         ensure!(
             unread == 0,

@@ -27,7 +27,9 @@ section!(NodeKeys at "nodes.<name>", compared in |node: &Node| {
     uplink => node.uplink,
     slots => node.slots,
     threads => node.threads,
-    access_log => node.access_log.as_ref().map(|AccessLog { path, format }| (path.as_os_str(), format)),
+    // Like every other path, this one is compared as it is written.
+    access_log => node.access_log.as_ref()
+        .map(|AccessLog { path, format }| (path.as_os_str(), format)),
 });
 section!(AccessLogKeys at "nodes.<name>.access_log": path, format);
 

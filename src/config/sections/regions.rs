@@ -94,7 +94,8 @@ fn country(field: &Field) -> Result<String> {
     }
 }
 
-/// Builds the table in which DNS looks up a visitor's region. The database is opened only if `needed`.
+/// Builds the table in which DNS looks up a visitor's region. The database is opened only if
+/// `needed`.
 pub(crate) fn for_dns(
     pool: &PoolKeys,
     regions: &BTreeMap<Region, Visitors>,

@@ -34,7 +34,7 @@ pub(crate) fn read(
 ) -> Result<Option<StoreSettings>> {
     let (keys, default) = (StoreKeys::of(&pool.store.or_empty())?, Coding::default());
     let count = |key: &Key, default: usize| {
-        Ok(key.read(|field| field.count(1..=Coding::MOST))?.unwrap_or(default as u8))
+        Ok(key.read(|field| field.count(1..=Coding::MAX))?.unwrap_or(default as u8))
     };
     let coding =
         Coding::new(count(&keys.data, default.data())?, count(&keys.parity, default.parity())?);

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use floodway_dns::{Catalog, CatalogError, Fault, ZoneFile};
+use floodway_dns::zone::{self, Catalog, CatalogError};
+use floodway_dns::zonefile::{self, ZoneFile};
 use floodway_overlay::{NodeId, Role, SiteName};
 
 use super::node::Node;
@@ -35,7 +36,7 @@ pub(crate) fn read(
     let files = fields.iter().zip(&paths).map(|(field, path)| texts.zone_file(field, path));
     let files = files.collect::<Result<Vec<_>>>()?;
     let catalog = catalog(nodes, sites, &files).map_err(|error| match &error {
-        CatalogError::File(fault) => texts.diagnostic(fault),
+        CatalogError::File(found) => texts.diagnostic(found),
         CatalogError::TooLong(host)
         | CatalogError::Repeated(host)
         | CatalogError::TakenByNode(host) => {
@@ -50,9 +51,9 @@ pub(crate) fn read(
             warnings.push(field.diagnostic("no node serves this", "Give two nodes the dns role."));
             continue;
         }
-        let mut found = catalog.review(file);
-        warnings.extend(found.by_ref().take(MAX_WARNINGS).map(|fault| texts.diagnostic(&fault)));
-        if let more @ 1.. = found.count() {
+        let mut lints = catalog.lint(file);
+        warnings.extend(lints.by_ref().take(MAX_WARNINGS).map(|found| texts.diagnostic(&found)));
+        if let more @ 1.. = lints.count() {
             let problem = format!("this zone's warnings go on for {more} more");
             warnings.push(field.diagnostic(problem, "Mend those above to see them."));
         }
@@ -65,12 +66,12 @@ fn catalog(
     sites: &BTreeMap<SiteName, Site>,
     files: &[ZoneFile],
 ) -> Result<Catalog, CatalogError> {
-    let nodes = nodes.values().map(|node| floodway_dns::Node {
+    let nodes = nodes.values().map(|node| zone::Node {
         id: node.name.clone(),
         addresses: node.addresses.clone(),
         name_server: node.has(Role::Dns),
     });
-    let sites = sites.iter().map(|(name, site)| floodway_dns::Site {
+    let sites = sites.iter().map(|(name, site)| zone::Site {
         name: name.clone(),
         aliases: site.aliases.clone(),
         direct: site.direct.clone(),
@@ -101,7 +102,7 @@ impl ZoneTexts {
             field.diagnostic(format!("cannot read {}: {error}", path.display()), fix)
         })?;
         ZoneFile::parse(path, &text, &mut |included| self.open(included))
-            .map_err(|fault| self.diagnostic(&fault))
+            .map_err(|found| self.diagnostic(&found))
     }
 
     fn open(&mut self, path: &Path) -> io::Result<String> {
@@ -110,7 +111,8 @@ impl ZoneTexts {
         Ok(text)
     }
 
-    fn diagnostic(&self, Fault { place, problem, fix }: &Fault) -> Diagnostic {
+    fn diagnostic(&self, found: &zonefile::Diagnostic) -> Diagnostic {
+        let zonefile::Diagnostic { place, problem, fix } = found;
         let text = self.0.get(&*place.file).map_or("", String::as_str);
         let position = Position { line: place.line, column: place.column };
         Diagnostic::at(position, problem, fix).in_other_file(&place.file, text)

@@ -74,7 +74,8 @@ impl Config {
         Some(origin.diagnostic(problem, origin_route::LOOP_FIX))
     }
 
-    /// A pool of one proxy may well run on the origin's machine. In a larger pool that is less likely.
+    /// A pool of one proxy may well run on the origin's machine. In a larger pool that is less
+    /// likely.
     fn loopback_origin_without_shield(&self, site: &Site, origin: &Field) -> Option<Diagnostic> {
         let is_suspect =
             site.origin.as_ref()?.is_loopback() && site.monitor.is_none() && self.nodes.len() > 1;

@@ -101,7 +101,8 @@ fn refuse_loopback_from_several_machines(
 }
 
 impl Config {
-    /// The node that would receive a connection to this address and port, if the site's origin were there.
+    /// The node that would receive a connection to this address and port, if the site's origin were
+    /// there.
     pub(crate) fn node_listening_at(
         &self,
         site: &Site,

@@ -1,4 +1,5 @@
-//! Reads YAML so that every value can be traced to its line. Nothing here knows the pool file's keys.
+//! Reads YAML so that every value can be traced to its line. Nothing here knows the pool file's
+//! keys.
 //!
 //! - [`tree`] parses the text, and [`syntax`] explains why a text is not YAML.
 //! - A [`field`] is one value in the tree. [`quantity`] reads it as a duration, a size and so on.

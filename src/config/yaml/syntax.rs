@@ -18,8 +18,8 @@ pub(crate) fn check_lines(text: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns the problem and the fix if `c` is not allowed here. The line is `before` and then `rest`,
-/// which starts with `c`.
+/// Returns the problem and the fix if `c` is not allowed here. The line is `before` and then
+/// `rest`, which starts with `c`.
 fn stray_character(before: &str, c: char, rest: &str) -> Option<(String, &'static str)> {
     let starts_line = || before.trim_end().is_empty();
     let separates = || starts_line() || before.trim_end().ends_with([':', '-', ',']);

@@ -1,6 +1,7 @@
 //! The demo's pool: `floodway run` processes that share a temporary folder, and end with the demo.
 //!
-//! [`layout`] has the nodes' addresses and the pool file. [`dns_watch`] reports when the pool diverts.
+//! [`layout`] has the nodes' addresses and the pool file. [`dns_watch`] reports when the pool
+//! diverts.
 
 pub(crate) mod dns_watch;
 pub(crate) mod layout;

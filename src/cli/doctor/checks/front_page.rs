@@ -44,20 +44,18 @@ pub(crate) async fn check(pool: &LivePool<'_>, name: &SiteName) -> Vec<Finding> 
     let at_node = |node| SiteAtNode { pool, node, name, site };
 
     // The nodes that connect to the origin can say exactly what is wrong with it.
-    let origin_clients =
+    let clients =
         pool.config.origin_clients(site).filter(|node| pool.reports.contains_key(&node.name));
-    let origin_clients = Vec::from_iter(origin_clients);
-    let probes = join_all(
-        origin_clients.iter().map(async |node| (&node.name, at_node(&node.name).probe().await)),
-    );
+    let clients = Vec::from_iter(clients);
+    let probes =
+        join_all(clients.iter().map(async |node| (&node.name, at_node(&node.name).probe().await)));
     let failed: Vec<_> = probes.await.into_iter().filter_map(|(n, it)| Some((n, it?))).collect();
     let has_failed = |node: &Node| {
         failed.iter().any(|&(failed, _)| *failed == node.name || Some(failed) == site.shield())
     };
     let mut findings: Vec<_> = failed.iter().map(|(node, it)| it.clone().at(node)).collect();
 
-    let working =
-        origin_clients.iter().filter(|node| node.serves(site.shield()) && !has_failed(node));
+    let working = clients.iter().filter(|node| node.serves(site.shield()) && !has_failed(node));
     findings.extend(
         join_all(working.map(|node| status_pages::check(pool, &node.name, name))).await.concat(),
     );

@@ -152,7 +152,8 @@ pub(crate) fn name(host: &str) -> io::Result<Name> {
     Name::from_ascii(format!("{}.", host.trim_end_matches('.'))).map_err(io::Error::other)
 }
 
-/// A name as operators write it: without the final dot, and in its xn-- form if it is international.
+/// A name as operators write it: without the final dot, and in its xn-- form if it is
+/// international.
 pub(crate) fn display_name(name: &Name) -> String {
     name.to_lowercase().to_ascii().trim_end_matches('.').to_owned()
 }

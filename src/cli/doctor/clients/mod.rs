@@ -6,7 +6,8 @@ pub(crate) mod tls;
 
 use std::io::{self, ErrorKind};
 
-/// Whether the cause is on this machine, as when it has no IPv6. That says nothing about the server.
+/// Whether the cause is on this machine, as when it has no IPv6. That says nothing about the
+/// server.
 pub(crate) fn is_local_failure(error: &io::Error) -> bool {
     let lacks_family = error.raw_os_error() == Some(rustix::io::Errno::AFNOSUPPORT.raw_os_error());
     lacks_family

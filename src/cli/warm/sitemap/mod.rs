@@ -1,7 +1,8 @@
 //! Collects the pool's pages from a sitemap, and from the sitemaps that it lists. A sitemap that
 //! cannot be read gets a warning, and the rest are still warmed.
 //!
-//! [`listing`] parses one sitemap, and [`locations`] turns its entries into URLs of the pool's sites.
+//! [`listing`] parses one sitemap, and [`locations`] turns its entries into URLs of the pool's
+//! sites.
 
 #[cfg(test)]
 mod check;

@@ -11,8 +11,12 @@ use crate::config::yaml::diagnostic::Result;
 use crate::config::yaml::field::Field;
 use crate::config::yaml::quantity::{TENTH_OF_A_SECOND, YEAR};
 
-section!(CacheKeys at "sites.<host>.cache": default_ttl, stale, ignore_query, ignore_cookies, rules);
-section!(RuleKeys at "sites.<host>.cache.rules[]": path, bypass, ttl, strip_set_cookie, ignore_query);
+section!(CacheKeys at "sites.<host>.cache":
+    default_ttl, stale, ignore_query, ignore_cookies, rules,
+);
+section!(RuleKeys at "sites.<host>.cache.rules[]":
+    path, bypass, ttl, strip_set_cookie, ignore_query,
+);
 
 pub(crate) fn read(field: &Field) -> Result<CacheSettings> {
     let (keys, default) = (CacheKeys::of(field)?, CacheSettings::default());

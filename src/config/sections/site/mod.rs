@@ -1,5 +1,6 @@
 //! The `sites` section. This file reads a site's simple keys, and has a module for each larger one:
-//! [`origin`], [`monitor`], [`cache`], [`tls`] and [`acme`]. [`hosts`] refuses a name that is used twice.
+//! [`origin`], [`monitor`], [`cache`], [`tls`] and [`acme`]. [`hosts`] refuses a name that is used
+//! twice.
 
 pub(crate) mod acme;
 pub(crate) mod cache;
@@ -120,16 +121,16 @@ pub(crate) fn read_all(
         );
     }
     let mut hosts = Hosts::of(&named, nodes)?;
-    let (mut sites, mut served) = (BTreeMap::new(), Vec::new());
+    let (mut sites, mut settings) = (BTreeMap::new(), Vec::new());
     for (name, field) in named {
         let keys = SiteKeys::of(&field)?;
         let aliases = keys.aliases.read(|field| hosts.add_aliases(&name, field))?;
         let aliases = aliases.unwrap_or_default();
         let site = read(&name, &keys, aliases, nodes, orders_certificates, warnings)?;
-        served.extend(load(&name, &site, &keys, needed(&site), warnings)?);
+        settings.extend(load(&name, &site, &keys, needed(&site), warnings)?);
         sites.insert(name, site);
     }
-    Ok((sites, served))
+    Ok((sites, settings))
 }
 
 fn read(
@@ -155,6 +156,7 @@ fn read(
     check_roles(monitor.is_some(), &keys.monitor.parent, nodes, warnings)?;
     let origin_limit = origin::limit(&keys.origin_limit.or_empty())?;
     let cache = cache::read(&keys.cache.or_empty())?;
+    // Only checked here. `load` opens the file where it is needed.
     origin_ca_file(origin.as_ref(), keys)?;
     let networks = |list: &Field| list.items().iter().map(address::network).collect();
     Ok(Site {

@@ -15,7 +15,9 @@ use crate::config::yaml::field::{Field, or_off};
 use crate::config::yaml::quantity::{DAY, HOUR, TENTH_OF_A_SECOND};
 
 section!(MonitorKeys at "sites.<host>.monitor": node, access_log, probe);
-section!(TriggerKeys at "sites.<host>.trigger": rate, bandwidth, latency, error_ratio, in_flight, window);
+section!(TriggerKeys at "sites.<host>.trigger":
+    rate, bandwidth, latency, error_ratio, in_flight, window,
+);
 section!(ReleaseKeys at "sites.<host>.release": rate, after);
 section!(PushKeys at "sites.<host>.push": rate, objects);
 

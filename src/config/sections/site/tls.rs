@@ -131,11 +131,11 @@ impl<'a> TlsFiles<'a> {
         aliases: &[SiteName],
     ) -> Option<Diagnostic> {
         const LEFT_OUT: &str = "so DNS lists no proxy that has it";
-        let (now, life) = (Timestamp::now(), cert.life());
-        let (problem, fix) = if now > *life.end() {
-            (format!("it expired at {}, {LEFT_OUT}", life.end()), "Renew it.")
-        } else if now < *life.start() {
-            (format!("it is not valid until {}, {LEFT_OUT}", life.start()), "Check the clock.")
+        let (now, validity) = (Timestamp::now(), cert.validity());
+        let (problem, fix) = if now > *validity.end() {
+            (format!("it expired at {}, {LEFT_OUT}", validity.end()), "Renew it.")
+        } else if now < *validity.start() {
+            (format!("it is not valid until {}, {LEFT_OUT}", validity.start()), "Check the clock.")
         } else if !cert.covers(site.as_str()) {
             (format!("it is not for {site}, {LEFT_OUT}"), "Name the site's own certificate.")
         } else if !cert.suits_browsers() {

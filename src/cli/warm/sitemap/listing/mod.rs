@@ -1,4 +1,5 @@
-//! Reads a sitemap (sitemaps.org): XML, an index of others, or a URL on each line; plain or gzipped.
+//! Reads a sitemap (sitemaps.org): XML, an index of others, or a URL on each line; plain or
+//! gzipped.
 
 mod xml;
 

@@ -1,8 +1,8 @@
 //! Finds the locations in a sitemap's XML.
 //!
-//! Sites often serve XML that is not well formed: a PHP warning before it, a bare `&`, a prefix that
-//! was never declared, a missing end. An XML parser must reject the whole of such a file, so this
-//! reads only as much of the syntax as it takes to find each entry's own `<loc>`.
+//! Sites often serve XML that is not well formed: a PHP warning before it, a bare `&`, a prefix
+//! that was never declared, a missing end. An XML parser must reject the whole of such a file, so
+//! this reads only as much of the syntax as it takes to find each entry's own `<loc>`.
 
 use super::{Kind, Listing};
 
