@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
-use floodway_overlay::Monitoring;
+use floodway_overlay::roster::Monitoring;
 
 use super::common::text::list;
 use crate::config::{

@@ -5,8 +5,8 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use floodway_dns::Delegation;
-use floodway_overlay::Role;
+use floodway_dns::zone::Delegation;
+use floodway_overlay::roster::Role;
 use hickory_proto::rr::RData;
 
 use super::UsageError;

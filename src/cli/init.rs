@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 
 use super::UsageError;
 use crate::config::{Config, FilesToLoad, shell_word};

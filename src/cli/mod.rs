@@ -26,7 +26,7 @@ mod warm;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 #[allow(unused_imports)]
 use self::compat::target;

@@ -5,7 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use floodway_overlay::{NodeId, Pin, Record};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::protocol::Record;
+use floodway_overlay::protocol::divert::Pin;
 use futures_util::future::join_all;
 
 use super::UsageError;

@@ -7,7 +7,8 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args};
 use floodway_http::policy::escapes::likely_spellings;
-use floodway_overlay::{NodeId, Purge, SiteName, Target};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
 
 use super::UsageError;
 use super::common::site_url::{SiteUrl, find_site};
@@ -59,8 +60,8 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
 
 impl Options {
     fn purges(&self, config: &Config) -> Result<Vec<Purge>, UsageError> {
-        let mut targets = BTreeMap::<SiteName, Vec<Target>>::new();
-        let mut add = |text: &str, target: fn(String) -> Target| {
+        let mut targets = BTreeMap::<SiteName, Vec<PurgeTarget>>::new();
+        let mut add = |text: &str, target: fn(String) -> PurgeTarget| {
             let page = SiteUrl::parse(config, text)?;
             // A `*` taken literally would match nothing, and the purge would seem to have worked.
             if let Some((prefix, _)) = text.split_once('*') {
@@ -75,14 +76,14 @@ impl Options {
                 .extend(spellings(text, &page).map(target));
             Ok(())
         };
-        self.urls.iter().try_for_each(|url| add(url, Target::Path))?;
-        self.prefix.iter().try_for_each(|prefix| add(prefix, Target::Prefix))?;
+        self.urls.iter().try_for_each(|url| add(url, PurgeTarget::Path))?;
+        self.prefix.iter().try_for_each(|prefix| add(prefix, PurgeTarget::Prefix))?;
         if self.tag.iter().any(|tag| tag.trim().is_empty()) {
             return Err(UsageError("a tag is empty; without --tag the whole site goes".into()));
         }
         if let Some(site) = &self.site {
-            let tags = self.tag.iter().map(|tag| Target::Tag(tag.trim().into()));
-            let everything = self.tag.is_empty().then(|| Target::Prefix("/".into()));
+            let tags = self.tag.iter().map(|tag| PurgeTarget::Tag(tag.trim().into()));
+            let everything = self.tag.is_empty().then(|| PurgeTarget::Prefix("/".into()));
             targets.insert(find_site(config, site)?, tags.chain(everything).collect());
         }
         let too_long =

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::{io, process, thread};
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 use crate::node;
 use crate::process::logging;

@@ -25,8 +25,8 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use floodway_dns::Catalog;
-use floodway_proxies::SiteSettings;
+use floodway_dns::zone::Catalog;
+use floodway_proxies::settings::SiteSettings;
 
 #[allow(unused_imports)]
 pub(crate) use self::compat::*;

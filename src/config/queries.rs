@@ -2,8 +2,9 @@
 
 use floodway_http::client::origin::Origin;
 use floodway_http::tls::Certificate;
-use floodway_overlay::{NodeId, Role, Roster, SiteName};
-use floodway_proxies::{Settings, SiteSettings};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::{Role, Roster};
+use floodway_proxies::settings::{Settings, SiteSettings};
 
 use super::Config;
 use super::sections::node::Node;

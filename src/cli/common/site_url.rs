@@ -1,6 +1,6 @@
 //! Matches the sites and URLs that an operator types with the pool's sites.
 
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use url::{Position, Url};
 
 use crate::cli::UsageError;

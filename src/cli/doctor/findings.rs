@@ -3,7 +3,7 @@
 use std::fmt;
 
 use anstyle::{AnsiColor, Style};
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 use crate::cli::common::text::list;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Error, Result};
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use futures_util::future::join_all;
 use jiff::Timestamp;
 

@@ -17,7 +17,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use futures_util::{StreamExt, stream};
 
 use self::checks::{certificates, delegation, front_page, nodes, ports, steering};

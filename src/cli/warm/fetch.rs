@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use http::header::{ACCEPT_ENCODING, HOST, LOCATION, USER_AGENT};
 use http::{Request, Response};
 use http_body_util::{BodyExt, Empty, Limited};

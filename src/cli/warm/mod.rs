@@ -13,7 +13,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use clap::{ArgGroup, Args};
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use floodway_dns::DEFAULT_RATE_LIMIT;
+use floodway_dns::answer::DEFAULT_RATE_LIMIT;
 
 use super::keys::Key;
 use crate::config::yaml::diagnostic::Result;

@@ -6,8 +6,9 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
-use floodway_overlay::{NodeId, Region, Role};
-use floodway_proxies::{AccessLog, Disk, LogFormat};
+use floodway_overlay::names::{NodeId, Region};
+use floodway_overlay::roster::Role;
+use floodway_proxies::settings::{AccessLog, Disk, LogFormat};
 
 use super::address;
 use super::keys::{Key, refuse_misplaced_keys, section};

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use floodway_overlay::{Balance, Policy, Scope, Thresholds};
+use floodway_overlay::placement::DemandThresholds;
+use floodway_overlay::roster::{HandoverPolicy, HandoverSettings, SearchScope};
 
 use super::keys::{Key, section};
 use crate::config::yaml::diagnostic::Result;
@@ -15,22 +16,22 @@ section!(DemandKeys at "overlay.demand": upper, lower, window);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Overlay {
-    pub(crate) search: Scope,
-    pub(crate) handover: Balance,
+    pub(crate) search: SearchScope,
+    pub(crate) handover: HandoverSettings,
     /// `None` under `owner` replication.
-    pub(crate) demand: Option<Thresholds>,
+    pub(crate) demand: Option<DemandThresholds>,
 }
 
-const POLICIES: [(&str, Policy); 5] = [
-    ("off", Policy::Off),
-    ("random", Policy::Random),
-    ("sender", Policy::Sender),
-    ("receiver", Policy::Receiver),
-    ("adaptive", Policy::Adaptive),
+const POLICIES: [(&str, HandoverPolicy); 5] = [
+    ("off", HandoverPolicy::Off),
+    ("random", HandoverPolicy::Random),
+    ("sender", HandoverPolicy::Sender),
+    ("receiver", HandoverPolicy::Receiver),
+    ("adaptive", HandoverPolicy::Adaptive),
 ];
 
-pub(crate) fn search(overlay: &OverlayKeys) -> Result<Scope> {
-    let (search, default) = (SearchKeys::of(&overlay.search.or_empty())?, Scope::default());
+pub(crate) fn search(overlay: &OverlayKeys) -> Result<SearchScope> {
+    let (search, default) = (SearchKeys::of(&overlay.search.or_empty())?, SearchScope::default());
     let fanout = |field: &Field| {
         if field.is_word("all") {
             return Ok(usize::MAX);
@@ -39,17 +40,18 @@ pub(crate) fn search(overlay: &OverlayKeys) -> Result<Scope> {
             .count(1..=1000)
             .map_err(|diagnostic| diagnostic.with_alternative("Or write `all`, to flood."))
     };
-    Ok(Scope {
+    Ok(SearchScope {
         fanout: search.fanout.read(fanout)?.unwrap_or(default.fanout),
         hops: search.hops.read(|field| field.count(0..=8))?.unwrap_or(default.hops),
     })
 }
 
-pub(crate) fn handover(overlay: &OverlayKeys) -> Result<Balance> {
-    let (keys, default) = (HandoverKeys::of(&overlay.handover.or_empty())?, Balance::default());
+pub(crate) fn handover(overlay: &OverlayKeys) -> Result<HandoverSettings> {
+    let (keys, default) =
+        (HandoverKeys::of(&overlay.handover.or_empty())?, HandoverSettings::default());
     let policy = keys.policy.read(|field| field.keyword("a policy", &POLICIES))?;
     let threshold = |key: &Key| key.read(|field| field.count(1..=10_000));
-    let balance = Balance {
+    let balance = HandoverSettings {
         policy: policy.unwrap_or(default.policy),
         light: threshold(&keys.light)?.unwrap_or(default.light),
         heavy: threshold(&keys.heavy)?.unwrap_or(default.heavy),
@@ -65,7 +67,7 @@ pub(crate) fn handover(overlay: &OverlayKeys) -> Result<Balance> {
 }
 
 /// Returns `None` under `owner` replication.
-pub(crate) fn demand(overlay: &OverlayKeys) -> Result<Option<Thresholds>> {
+pub(crate) fn demand(overlay: &OverlayKeys) -> Result<Option<DemandThresholds>> {
     let modes = [("owner", false), ("demand", true)];
     if overlay.replication.read(|field| field.keyword("a kind of replication", &modes))?
         != Some(true)
@@ -79,7 +81,8 @@ pub(crate) fn demand(overlay: &OverlayKeys) -> Result<Option<Thresholds>> {
         let fix = "Remove it, or set `replication: owner`.";
         return Err(field.diagnostic("`demand` replication makes no search", fix));
     }
-    let (keys, default) = (DemandKeys::of(&overlay.demand.or_empty())?, Thresholds::default());
+    let (keys, default) =
+        (DemandKeys::of(&overlay.demand.or_empty())?, DemandThresholds::default());
     let threshold = |key: &Key| key.read(|field| field.count(1..=1_000_000));
     let upper: u32 = threshold(&keys.upper)?.unwrap_or(default.upper);
     let lower = threshold(&keys.lower)?.unwrap_or(upper.div_ceil(2));
@@ -89,5 +92,5 @@ pub(crate) fn demand(overlay: &OverlayKeys) -> Result<Option<Thresholds>> {
     }
     let spans = Duration::from_secs(1)..=Duration::from_hours(24);
     let window = keys.window.read(|field| field.duration(spans))?.unwrap_or(default.window);
-    Ok(Some(Thresholds { upper, lower, window }))
+    Ok(Some(DemandThresholds { upper, lower, window }))
 }

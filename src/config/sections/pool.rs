@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
-use floodway_dns::{Catalog, Visitors};
-use floodway_overlay::{NodeId, Policy, Region, Role, SiteName};
-use floodway_proxies::SiteSettings;
+use floodway_dns::region::RegionVisitors;
+use floodway_dns::zone::Catalog;
+use floodway_overlay::names::{NodeId, Region, SiteName};
+use floodway_overlay::roster::{HandoverPolicy, Role};
+use floodway_proxies::settings::SiteSettings;
 
 use super::keys::section;
 use super::node::{self, Node};
@@ -44,7 +46,7 @@ pub(crate) struct PoolFile {
     pub(crate) overlay: Overlay,
     /// `None` means no limit.
     pub(crate) dns_rate_limit: Option<NonZeroU32>,
-    pub(crate) regions: BTreeMap<Region, Visitors>,
+    pub(crate) regions: BTreeMap<Region, RegionVisitors>,
     pub(crate) store: Option<StoreSettings>,
     pub(crate) nodes: BTreeMap<NodeId, Node>,
     pub(crate) sites: BTreeMap<SiteName, Site>,
@@ -117,7 +119,7 @@ pub(crate) fn read(
 
     let overlay = OverlayKeys::of(&keys.overlay.or_empty())?;
     let handover = overlay::handover(&overlay)?;
-    if handover.policy != Policy::Off {
+    if handover.policy != HandoverPolicy::Off {
         warnings.extend(node::proxies_without_uplink(&node_list, &nodes)?);
     }
 

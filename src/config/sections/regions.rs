@@ -5,8 +5,9 @@ use std::fmt::Display;
 use std::fs;
 use std::hash::Hash;
 
-use floodway_dns::{Countries, Regions, Visitors};
-use floodway_overlay::{NodeId, Region, Role};
+use floodway_dns::region::{CountryDatabase, RegionMap, RegionVisitors};
+use floodway_overlay::names::{NodeId, Region};
+use floodway_overlay::roster::Role;
 use ipnet::IpNet;
 
 use super::address;
@@ -21,7 +22,7 @@ section!(RegionKeys at "regions.<name>": networks, countries);
 /// Ten times the largest database of cities.
 const MAX_DATABASE_SIZE: u64 = 1 << 30;
 
-pub(crate) fn read(pool: &PoolKeys) -> Result<BTreeMap<Region, Visitors>> {
+pub(crate) fn read(pool: &PoolKeys) -> Result<BTreeMap<Region, RegionVisitors>> {
     let Some(list) = pool.regions.get() else { return Ok(BTreeMap::new()) };
     refuse_misplaced_keys(list, &RegionKeys::SECTION)?;
     let (mut regions, mut networks, mut countries) =
@@ -34,11 +35,11 @@ pub(crate) fn read(pool: &PoolKeys) -> Result<BTreeMap<Region, Visitors>> {
             return Err(nodes.diagnostic("a region lists only its visitors", fix));
         }
         let keys = RegionKeys::of(&field)?;
-        let visitors = Visitors {
+        let visitors = RegionVisitors {
             networks: read_exclusive(keys.networks.get(), network, &name, &mut networks)?,
             countries: read_exclusive(keys.countries.get(), country, &name, &mut countries)?,
         };
-        if visitors == Visitors::default() {
+        if visitors == RegionVisitors::default() {
             let fix = "Give it `networks: [192.0.2.0/24]` or `countries: [JP]`, or remove it.";
             return Err(field.diagnostic("it has no visitors", fix));
         }
@@ -48,8 +49,8 @@ pub(crate) fn read(pool: &PoolKeys) -> Result<BTreeMap<Region, Visitors>> {
             let fix = "Add `geoip_file: countries.mmdb` at the top level.";
             return Err(field.diagnostic("nothing says which country an address is in", fix));
         }
-        if regions.len() == Regions::MAX {
-            let problem = format!("there are more than {} regions", Regions::MAX);
+        if regions.len() == RegionMap::MAX {
+            let problem = format!("there are more than {} regions", RegionMap::MAX);
             return Err(field.diagnostic(problem, "Merge some."));
         }
         regions.insert(name, visitors);
@@ -98,18 +99,18 @@ fn country(field: &Field) -> Result<String> {
 /// `needed`.
 pub(crate) fn for_dns(
     pool: &PoolKeys,
-    regions: &BTreeMap<Region, Visitors>,
+    regions: &BTreeMap<Region, RegionVisitors>,
     needed: bool,
-) -> Result<Option<Regions>> {
+) -> Result<Option<RegionMap>> {
     pool.geoip_file.read(Field::path)?;
     if !needed {
         return Ok(None);
     }
     let countries = pool.geoip_file.read(database)?;
-    Ok((!regions.is_empty()).then(|| Regions::new(&Vec::from_iter(regions.clone()), countries)))
+    Ok((!regions.is_empty()).then(|| RegionMap::new(&Vec::from_iter(regions.clone()), countries)))
 }
 
-fn database(field: &Field) -> Result<Countries> {
+fn database(field: &Field) -> Result<CountryDatabase> {
     let path = field.path()?;
     let unreadable = |why: &dyn Display| {
         let fix = "Name a file that this user may read. Paths start at the pool file's folder.";
@@ -124,7 +125,7 @@ fn database(field: &Field) -> Result<Countries> {
         [0x1f, 0x8b, ..] | [b'P', b'K', ..] => "Unpack it, and name the .mmdb file that is inside.",
         _ => "Name a .mmdb file, such as GeoLite2 Country or DB-IP Country Lite.",
     };
-    Countries::new(bytes).map_err(|why| {
+    CountryDatabase::new(bytes).map_err(|why| {
         field.diagnostic(format!("{} is no database of countries: {why}", path.display()), fix)
     })
 }

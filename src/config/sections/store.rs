@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
-use floodway_overlay::{NodeId, Role};
-use floodway_store::{Coding, Layout};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::roster::Role;
+use floodway_store::coding::Coding;
+use floodway_store::layout::Layout;
 
 use super::keys::{Key, section};
 use super::node::Node;

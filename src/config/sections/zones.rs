@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use floodway_dns::zone::{self, Catalog, CatalogError};
 use floodway_dns::zonefile::{self, ZoneFile};
-use floodway_overlay::{NodeId, Role, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::Role;
 
 use super::node::Node;
 use super::pool::PoolKeys;

@@ -10,13 +10,13 @@ fn acme(keys: &str) -> String {
 #[test]
 fn the_order_is_for_the_site_its_aliases_and_its_wildcard_from_lets_encrypt() {
     let roster = Folder::new().load(acme("email: o'hara+tls@example.org")).roster();
-    let terms = &roster.acme["www.example.org"];
+    let spec = &roster.acme["www.example.org"];
     assert_eq!(
-        Vec::from_iter(&terms.names),
+        Vec::from_iter(&spec.names),
         ["*.www.example.org", "example.org", "www.example.org"]
     );
-    assert_eq!(terms.directory, "https://acme-v02.api.letsencrypt.org/directory");
-    assert_eq!(terms.email.as_deref(), Some("o'hara+tls@example.org"));
+    assert_eq!(spec.directory, "https://acme-v02.api.letsencrypt.org/directory");
+    assert_eq!(spec.email.as_deref(), Some("o'hara+tls@example.org"));
     assert!(roster.secure.contains("www.example.org"));
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floodway_overlay::Thresholds;
+use floodway_overlay::placement::DemandThresholds;
 
 use super::{COUNTRIES, Folder, plus};
 use crate::config::FilesToLoad;
@@ -30,7 +30,7 @@ fn regions_and_thresholds_reach_those_who_act_on_them() {
         (east.networks[0].to_string(), east.countries.join(" ")),
         ("192.0.2.0/24".into(), "JP NO".into())
     );
-    let thresholds = Thresholds { upper: 20, lower: 10, window: Duration::from_mins(1) };
+    let thresholds = DemandThresholds { upper: 20, lower: 10, window: Duration::from_mins(1) };
     assert_eq!(config.proxy_settings(&kyoto).unwrap().demand, Some(thresholds));
 }
 

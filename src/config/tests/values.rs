@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use floodway_http::policy::glob::{Glob, GlobSet};
 use floodway_http::policy::settings::{CacheSettings, IgnoredQuery, Rule};
-use floodway_overlay::{Monitoring, NodeId, Push, Release, Role, Scope, Trigger};
-use floodway_proxies::{AccessLog, Disk, LogFormat, OriginLimit, Settings};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::roster::{
+    Monitoring, PushSettings, ReturnToDirect, Role, SearchScope, Trigger,
+};
+use floodway_proxies::settings::{AccessLog, Disk, LogFormat, OriginLimit, Settings};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -35,7 +38,7 @@ fn what_is_left_out_takes_its_default() {
     let folder = Folder::new();
     let config = folder.load(POOL);
     assert_eq!(config.ports, Ports { dns: 53, http: 80, https: 443, overlay: 7946, admin: 9380 });
-    assert_eq!(config.roster().search, Scope { fanout: 2, hops: 2 });
+    assert_eq!(config.roster().search, SearchScope { fanout: 2, hops: 2 });
 
     let node = &config.nodes["kyoto"];
     assert_eq!(node.listen, ips(&["198.51.100.7"]));
@@ -53,8 +56,8 @@ fn what_is_left_out_takes_its_default() {
             in_flight: Some(32),
             window: secs(5),
         },
-        release: Release { rate: 25.0, after: secs(300) },
-        push: Push { rate: 1.0, objects: 100 },
+        release: ReturnToDirect { rate: 25.0, after: secs(300) },
+        push: PushSettings { rate: 1.0, objects: 100 },
     };
     assert_eq!(config.roster().sites["www.example.org"], Some(monitoring));
 
@@ -80,7 +83,7 @@ fn the_keys_of_the_pool_and_a_node_reach_their_settings() {
     assert_eq!(node.addresses, ips(&["198.51.100.7", "2001:db8::7"]));
     assert_eq!(node.listen, ips(&["0.0.0.0", "::"]));
     assert_eq!((node.admin, node.threads.unwrap().get()), (ips(&["10.0.0.7"])[0], 3));
-    assert_eq!(config.roster().search, Scope { fanout: usize::MAX, hops: 0 });
+    assert_eq!(config.roster().search, SearchScope { fanout: usize::MAX, hops: 0 });
 
     let proxy = kyoto(&config);
     assert_eq!((proxy.memory, proxy.https_port), (1 << 30, 8443));
@@ -141,8 +144,8 @@ fn the_keys_of_a_site_reach_its_settings() {
     assert_eq!((&site.direct, site.ttl), (&ips(&["203.0.113.1"]), secs(30)));
     let Monitoring { trigger, release, push, .. } = site.monitor.clone().unwrap().rules;
     assert_eq!(trigger, Trigger { rate: 8.0, window: secs(60), ..Trigger::default() });
-    assert_eq!(release, Release { rate: 2.0, after: secs(3600) });
-    assert_eq!(push, Push { rate: 0.5, objects: 7 });
+    assert_eq!(release, ReturnToDirect { rate: 2.0, after: secs(3600) });
+    assert_eq!(push, PushSettings { rate: 0.5, objects: 7 });
 
     let served = kyoto(&config).sites.remove(0);
     assert_eq!(served.aliases, ["example.org".parse().unwrap()]);

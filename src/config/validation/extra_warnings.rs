@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::Path;
 
-use floodway_overlay::Role;
+use floodway_overlay::roster::Role;
 
 use super::origin_route;
 use crate::config::Config;

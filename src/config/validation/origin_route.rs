@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use floodway_overlay::{NodeId, Role, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::Role;
 
 use crate::config::Config;
 use crate::config::sections::node::Node;

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use floodway_overlay::NameError;
+use floodway_overlay::names::NameError;
 
 use super::diagnostic::{Diagnostic, Result, choose_from};
 use super::tree::{EntryId, Value, canonical_key};

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use floodway_overlay::NodeId;
-use floodway_proxies::NotWarmed;
+use floodway_overlay::names::NodeId;
+use floodway_proxies::warm::WarmError;
 use http::header::{CACHE_CONTROL, PRAGMA, SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName};
 use tokio::time::timeout;
@@ -60,7 +60,7 @@ pub(crate) async fn check(pool: &LivePool<'_>, node: &NodeId, front_page: &Front
             problem(&format!("it is marked {why}, by {}", cause_header())),
             lifetime_fix,
         ),
-        stale if stale == NotWarmed::Stale.to_string() => Finding::failure(
+        stale if stale == WarmError::Stale.to_string() => Finding::failure(
             problem(&format!("it is stale at once, by {}", cause_header())),
             lifetime_fix,
         ),

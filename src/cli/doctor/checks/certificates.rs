@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use futures_util::future::join_all;
 use jiff::Timestamp;
 

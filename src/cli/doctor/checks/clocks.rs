@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 
 use crate::cli::doctor::findings::Finding;
 use crate::config::show_duration;

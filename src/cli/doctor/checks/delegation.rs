@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
-use floodway_overlay::{Role, SiteName};
+use floodway_overlay::names::SiteName;
+use floodway_overlay::roster::Role;
 use futures_util::future::join_all;
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::{Name, RData, RecordType};

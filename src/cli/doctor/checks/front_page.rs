@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use floodway_http::policy::privacy::FILL_ADDRESS;
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use futures_util::future::join_all;
 use http::header::LOCATION;
 use http::{StatusCode, response};

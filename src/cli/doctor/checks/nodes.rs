@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Error;
-use floodway_overlay::{NodeId, Role};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::roster::Role;
 
 use super::clocks;
 use crate::cli::common::text::list;

@@ -4,7 +4,8 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Role, SiteName};
+use floodway_overlay::names::SiteName;
+use floodway_overlay::roster::Role;
 use futures_util::future::join_all;
 use hickory_proto::rr::RecordType;
 use http::Request;

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use http::header::{AGE, DATE};
 use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;

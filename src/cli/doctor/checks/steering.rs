@@ -3,7 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use floodway_overlay::{Role, SiteName};
+use floodway_overlay::names::SiteName;
+use floodway_overlay::roster::Role;
 use futures_util::future::join_all;
 use http::header::HOST;
 use http::{Request, StatusCode};

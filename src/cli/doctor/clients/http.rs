@@ -3,7 +3,7 @@
 use anyhow::Result;
 use bytes::Bytes;
 use floodway_http::policy::privacy::FILL_ADDRESS;
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use http::header::{ACCEPT, HOST, USER_AGENT};
 use http::{Request, Response, request};
 use http_body_util::Empty;

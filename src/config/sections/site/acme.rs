@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use floodway_http::tls::Authorities;
-use floodway_overlay::{NodeId, Role, SiteName, Terms};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::acme::CertificateSpec;
+use floodway_overlay::roster::Role;
 use url::Url;
 
 use super::tls::PemFile;
@@ -22,7 +24,7 @@ const MAX_ALIASES: usize = 98;
 /// Where the pool orders a site's certificate.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Acme {
-    pub(crate) terms: Terms,
+    pub(crate) terms: CertificateSpec,
     /// From `ca_file`. They are loaded only on a machine that orders certificates.
     pub(crate) authorities: Authorities,
 }
@@ -50,7 +52,7 @@ pub(crate) fn read(
     let wildcard = site.as_str().contains('.').then(|| format!("*.{site}"));
     let names = aliases.iter().chain([site]).map(SiteName::to_string).chain(wildcard);
     Ok(Acme {
-        terms: Terms { directory, email, names: names.collect() },
+        terms: CertificateSpec { directory, email, names: names.collect() },
         authorities: ca_file.as_ref().map(PemFile::authorities).transpose()?.unwrap_or_default(),
     })
 }

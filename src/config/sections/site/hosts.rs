@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 
 use crate::config::sections::node::Node;
 use crate::config::yaml::diagnostic::Result;

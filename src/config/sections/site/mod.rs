@@ -14,8 +14,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use floodway_http::policy::settings::CacheSettings;
-use floodway_overlay::{NodeId, Role, SiteName};
-use floodway_proxies::{Movable, OriginLimit, SiteSettings, SiteTls};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::Role;
+use floodway_proxies::settings::{HandoverPolicy, OriginLimit, SiteSettings, SiteTls};
 use ipnet::IpNet;
 
 use self::acme::Acme;
@@ -75,7 +76,7 @@ pub(crate) struct Site {
     cache: CacheSettings,
     /// Whether plain HTTP is redirected to HTTPS.
     redirect: bool,
-    handover: Movable,
+    handover: HandoverPolicy,
     purge_from: Vec<IpNet>,
     origin_ca_file: Spelling,
     tls: Spelling,
@@ -171,7 +172,7 @@ fn read(
         origin_limit,
         cache,
         redirect: tls.redirect.read(Field::boolean)?.unwrap_or(false),
-        handover: keys.handover.read(handover)?.unwrap_or(Movable::Auto),
+        handover: keys.handover.read(handover)?.unwrap_or(HandoverPolicy::Auto),
         purge_from: keys.purge_from.read(networks)?.unwrap_or_default(),
         origin_ca_file: Spelling::of(&keys.origin_ca_file),
         tls: Spelling::of(&keys.tls),
@@ -223,16 +224,16 @@ fn load(
     }))
 }
 
-fn handover(field: &Field) -> Result<Movable> {
+fn handover(field: &Field) -> Result<HandoverPolicy> {
     if field.is_word("auto") {
-        return Ok(Movable::Auto);
+        return Ok(HandoverPolicy::Auto);
     }
     if field.is_word("off") || field.is_word("false") {
-        return Ok(Movable::Paths(Vec::new()));
+        return Ok(HandoverPolicy::Paths(Vec::new()));
     }
     let globs = field.items().iter().map(cache::path_glob).collect::<Result<_>>();
     globs
-        .map(Movable::Paths)
+        .map(HandoverPolicy::Paths)
         .map_err(|diagnostic| diagnostic.with_alternative("Or write `auto` or `off`."))
 }
 

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
-use floodway_overlay::{Monitoring, NodeId, Push, Release, Role, Trigger};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::roster::{Monitoring, PushSettings, ReturnToDirect, Role, Trigger};
 use http::uri::PathAndQuery;
 
 use super::SiteKeys;
@@ -109,8 +110,8 @@ fn trigger(keys: &TriggerKeys, monitor: &Node) -> Result<Trigger> {
     })
 }
 
-fn release(keys: &ReleaseKeys, trigger: Trigger) -> Result<Release> {
-    let default = Release::default_for(trigger);
+fn release(keys: &ReleaseKeys, trigger: Trigger) -> Result<ReturnToDirect> {
+    let default = ReturnToDirect::default_for(trigger);
     let rate = keys.rate.read(|field| match field.rate(MIN_RATE..=MAX_RATE)? {
         rate if rate <= trigger.rate => Ok(rate),
         rate => Err(field.diagnostic(
@@ -119,12 +120,15 @@ fn release(keys: &ReleaseKeys, trigger: Trigger) -> Result<Release> {
         )),
     })?;
     let after = keys.after.read(|field| field.duration(TENTH_OF_A_SECOND..=DAY))?;
-    Ok(Release { rate: rate.unwrap_or(default.rate), after: after.unwrap_or(default.after) })
+    Ok(ReturnToDirect { rate: rate.unwrap_or(default.rate), after: after.unwrap_or(default.after) })
 }
 
-fn push(keys: &PushKeys) -> Result<Push> {
+fn push(keys: &PushKeys) -> Result<PushSettings> {
     let rate = keys.rate.read(|field| field.rate(0.0..=MAX_RATE))?;
     let objects = keys.objects.read(|field| field.count(0..=1000))?;
-    let default = Push::default();
-    Ok(Push { rate: rate.unwrap_or(default.rate), objects: objects.unwrap_or(default.objects) })
+    let default = PushSettings::default();
+    Ok(PushSettings {
+        rate: rate.unwrap_or(default.rate),
+        objects: objects.unwrap_or(default.objects),
+    })
 }

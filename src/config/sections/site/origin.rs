@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
 use floodway_http::tls::Authorities;
-use floodway_proxies::OriginLimit;
+use floodway_proxies::settings::OriginLimit;
 
 use super::SiteKeys;
 use super::monitor::MonitorKeys;

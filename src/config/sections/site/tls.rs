@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use floodway_http::tls::{Authorities, Certificate, TlsError};
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use jiff::Timestamp;
 
 use super::SiteKeys;
