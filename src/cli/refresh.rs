@@ -10,7 +10,7 @@ use floodway_overlay::{Purge, SiteName};
 use super::UsageError;
 use super::publish::{check_switch, counted};
 use super::target::Page;
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator};
 
 /// The list must fit into one control message, and into the ledger's bounded list of purges.
@@ -18,7 +18,7 @@ const MAX_URLS: usize = 1000;
 const MAX_BYTES: usize = 128 << 10;
 
 pub(crate) fn run(path: &Path, typed: &[String]) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let urls = by_site(&config, typed)?;
     let switched = Operator::run(&config, async |operator| {
         let (leader, command) =

@@ -8,7 +8,9 @@ use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
 use floodway_overlay::Region;
-use floodway_store::{Error, Key, Listed, Store, Written};
+use floodway_store::client::{Store, ValueInfo, WriteOutcome};
+use floodway_store::error::Error;
+use floodway_store::key::Key;
 use futures_util::StreamExt;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use jiff::Timestamp;
@@ -16,7 +18,7 @@ use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 
 use super::UsageError;
-use crate::config::{Config, Needs, choose_from};
+use crate::config::{Config, FilesToLoad, choose_from};
 use crate::link::{Dialer, Identity};
 use crate::store::{RELEASES_PREFIX, StoreTransport, local_region, new_version, site_prefix};
 
@@ -54,7 +56,7 @@ pub(crate) enum Action {
 }
 
 pub(crate) fn run(path: &Path, action: &Action) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let region = match action {
         Action::Get { region: Some(region), .. } => Some(known_region(&config, region)?),
         _ => local_region(&config),
@@ -101,13 +103,13 @@ async fn put(store: &Store, key: &Key, path: &Path) -> Result<()> {
     let file = file.with_context(unreadable)?;
     let length = file.metadata().await.ok().filter(|it| it.is_file()).map(|it| it.len());
     let bar = progress_bar("Storing", length)?;
-    let (blob, written) = match store.put(key, bar.wrap_async_read(file), new_version()).await {
+    let (blob, outcome) = match store.put(key, bar.wrap_async_read(file), new_version()).await {
         Err(Error::Input(error)) => return Err(error).with_context(unreadable),
         outcome => outcome.with_context(|| format!("cannot put {key}"))?,
     };
     drop(bar);
-    check_written(key, &written)?;
-    let (size, homes) = (ByteSize(blob.length), written.homes);
+    check_written(key, &outcome)?;
+    let (size, homes) = (ByteSize(blob.length), outcome.homes);
     Ok(writeln!(io::stdout(), "Stored {key} ({size}) on {homes} nodes.")?)
 }
 
@@ -140,16 +142,16 @@ async fn delete(store: &Store, key: &Key, config: &Config) -> Result<()> {
             "a release of {site} may need this; `floodway publish` clears out those that none does"
         )));
     }
-    let written = store.delete(key, new_version()).await;
-    check_written(key, &written.with_context(|| format!("cannot delete {key}"))?)?;
+    let outcome = store.delete(key, new_version()).await;
+    check_written(key, &outcome.with_context(|| format!("cannot delete {key}"))?)?;
     Ok(writeln!(io::stdout(), "Deleted {key}.")?)
 }
 
 async fn list(store: &Store, prefix: &str, json: bool) -> Result<()> {
     let (mut out, mut printed) = (io::stdout(), Ok(()));
-    let print = |listed: Listed| {
+    let print = |value: ValueInfo| {
         if printed.is_ok() {
-            printed = writeln!(out, "{}", if json { as_json(&listed) } else { as_row(&listed) });
+            printed = writeln!(out, "{}", if json { as_json(&value) } else { as_row(&value) });
         }
     };
     let silent = store.list(prefix, print).await.context("cannot list the store")?;
@@ -160,34 +162,37 @@ async fn list(store: &Store, prefix: &str, json: bool) -> Result<()> {
     Ok(printed?)
 }
 
-fn as_row(listed: &Listed) -> String {
-    let Listed { key, blob, coding, shards, .. } = listed;
+fn as_row(value: &ValueInfo) -> String {
+    let ValueInfo { key, blob, coding, shards, .. } = value;
     let (size, shards) =
         (ByteSize(blob.length).to_string(), format!("{shards}/{}", coding.shards()));
-    format!("{:.0}  {size:>10}  {shards:>5} shards  {key}", put_at(listed))
+    format!("{:.0}  {size:>10}  {shards:>5} shards  {key}", put_at(value))
 }
 
-fn as_json(listed: &Listed) -> String {
-    let Listed { key, blob, coding, shards, .. } = listed;
+fn as_json(value: &ValueInfo) -> String {
+    let ValueInfo { key, blob, coding, shards, .. } = value;
     let object = serde_json::json!({
-        "key": key, "bytes": blob.length, "blake3": blob.hash, "put_at": put_at(listed).to_string(),
+        "key": key, "bytes": blob.length, "blake3": blob.hash, "put_at": put_at(value).to_string(),
         "data": coding.data(), "parity": coding.parity(), "shards": shards,
     });
     object.to_string()
 }
 
-fn put_at(listed: &Listed) -> Timestamp {
-    Timestamp::UNIX_EPOCH.checked_add(listed.put_at).unwrap_or(Timestamp::MAX)
+fn put_at(value: &ValueInfo) -> Timestamp {
+    Timestamp::UNIX_EPOCH.checked_add(value.put_at).unwrap_or(Timestamp::MAX)
 }
 
 /// Warns of the nodes that a write has missed, and fails if another write has won.
-fn check_written(key: &Key, written: &Written) -> Result<()> {
-    warn_of_missed_nodes(key.as_str(), written);
-    ensure!(!written.is_outdone, "{key} was also put or deleted from elsewhere, and that has won");
+fn check_written(key: &Key, outcome: &WriteOutcome) -> Result<()> {
+    warn_of_missed_nodes(key.as_str(), outcome);
+    ensure!(!outcome.is_outdone, "{key} was also put or deleted from elsewhere, and that has won");
     Ok(())
 }
 
-pub(crate) fn warn_of_missed_nodes(what: &str, Written { homes, failures, .. }: &Written) {
+pub(crate) fn warn_of_missed_nodes(
+    what: &str,
+    WriteOutcome { homes, failures, .. }: &WriteOutcome,
+) {
     if !failures.is_empty() {
         let all = homes + failures.len();
         let _ = writeln!(

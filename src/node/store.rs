@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use floodway_overlay::{Event, Role};
-use floodway_store::{Shelf, scrub};
+use floodway_store::local::LocalStore;
+use floodway_store::scrub;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
@@ -15,27 +16,31 @@ use crate::link::{Accepted, Dialer, rpc};
 use crate::store::StoreTransport;
 
 /// Returns `None` on a node without the store role.
-pub(crate) fn open(config: &Config, node: &Node) -> Result<Option<Arc<Shelf>>> {
+pub(crate) fn open(config: &Config, node: &Node) -> Result<Option<Arc<LocalStore>>> {
     let Some(store) = config.store.as_ref().filter(|_| node.has(Role::Store)) else {
         return Ok(None);
     };
     let folder = node.folder.join("store");
-    let shelf = state_folder::make(&folder)
-        .and_then(|()| Shelf::open(&folder, &store.layout, rand::random()));
-    shelf.map(Some).with_context(|| format!("cannot keep the store in {}", folder.display()))
+    let local = state_folder::make(&folder)
+        .and_then(|()| LocalStore::open(&folder, &store.layout, rand::random()));
+    local.map(Some).with_context(|| format!("cannot keep the store in {}", folder.display()))
 }
 
-pub(crate) async fn serve(shelf: Arc<Shelf>, callers: mpsc::Receiver<Accepted>, dialer: Dialer) {
+pub(crate) async fn serve(
+    local: Arc<LocalStore>,
+    callers: mpsc::Receiver<Accepted>,
+    dialer: Dialer,
+) {
     let answer = move |request| {
-        let shelf = shelf.clone();
-        async move { shelf.answer(request).await }
+        let local = local.clone();
+        async move { local.handle(request).await }
     };
     rpc::answer_calls(callers, |caller| dialer.revoked(caller), answer).await;
 }
 
 /// Starts the tasks that depend on the pool file, and so are started again at each reload.
 pub(crate) fn start_duties(
-    shelf: &Arc<Shelf>,
+    local: &Arc<LocalStore>,
     transport: &Arc<StoreTransport>,
     pool: &Pool,
     duties: &mut JoinSet<()>,
@@ -43,12 +48,12 @@ pub(crate) fn start_duties(
     let (config, me) = (pool.config(), pool.me().clone());
     let store = transport.store(&config, Some(&config.nodes[&me].region));
     let Some((store, settings)) = store.zip(config.store.as_ref()) else { return };
-    duties.spawn(scrub(me, shelf.clone(), store, settings.scrub));
-    let (shelf, mut events) = (shelf.clone(), pool.events());
+    duties.spawn(scrub::run(me, local.clone(), store, settings.scrub));
+    let (local, mut events) = (local.clone(), pool.events());
     duties.spawn(async move {
         while let Some(event) = events.next().await {
             if matches!(event, Event::Up(_)) {
-                shelf.stir();
+                local.wake_scrub();
             }
         }
     });

@@ -3,7 +3,8 @@
 use std::time::UNIX_EPOCH;
 
 use floodway_overlay::{ContentHash, SiteName};
-use floodway_store::{Key, Version};
+use floodway_store::entry::Version;
+use floodway_store::key::Key;
 
 /// What the keys of all published files begin with.
 pub(crate) const RELEASES_PREFIX: &str = "releases/";

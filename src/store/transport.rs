@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use floodway_overlay::{NodeId, Region};
-use floodway_store::{Nodes, Store};
+use floodway_store::client::Store;
+use floodway_store::protocol::Transport;
 use futures_util::future::BoxFuture;
 
 use crate::config::Config;
@@ -58,7 +59,7 @@ impl StoreTransport {
     }
 }
 
-impl Nodes for StoreTransport {
+impl Transport for StoreTransport {
     fn ask<'a>(&'a self, node: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
         Box::pin(async move { self.client.call(node, &request, self.dial(node)).await })
     }
@@ -74,4 +75,44 @@ pub(crate) fn local_region(config: &Config) -> Option<&Region> {
         |&address: &IpAddr| !address.is_unspecified() && UdpSocket::bind((address, 0)).is_ok();
     let mut nodes = config.nodes.values();
     Some(&nodes.find(|node| node.addresses.iter().chain(&node.listen).any(is_local))?.region)
+}
+
+#[cfg(test)]
+mod tests {
+    use floodway_store::coding::Coding;
+    use floodway_store::layout::Layout;
+    use floodway_store::local::LocalStore;
+    use parking_lot::Mutex;
+
+    use super::*;
+
+    /// One store node that stands for all, and the last request and reply.
+    struct Recorder(Arc<LocalStore>, Mutex<(Bytes, Bytes)>);
+
+    impl Transport for Recorder {
+        fn ask<'a>(&'a self, _: &'a NodeId, request: Bytes) -> BoxFuture<'a, io::Result<Bytes>> {
+            Box::pin(async move {
+                let reply = self.0.handle(request.clone()).await;
+                *self.1.lock() = (request, reply.clone());
+                Ok(reply)
+            })
+        }
+    }
+
+    #[tokio::test]
+    async fn a_lookup_and_its_reply_keep_their_bytes_on_the_wire() {
+        let regions = ["a", "b"].map(|node| (node.parse().unwrap(), "east".parse().unwrap()));
+        let layout = Arc::new(Layout::new(Coding::new(1, 1).unwrap(), regions.into()).unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let local = LocalStore::open(folder.path(), &layout, 0).unwrap();
+        let recorder = Arc::new(Recorder(local, Mutex::default()));
+        let store = Store::new(layout, recorder.clone(), None);
+        assert!(store.open(&"k".parse().unwrap()).await.is_err());
+
+        let (request, reply) = recorder.1.lock().clone();
+        let (layout_digest, lookup) = request.split_first_chunk().unwrap();
+        assert_eq!(lookup, b"\0\x01k");
+        assert_eq!(reply, [1, 0, 0, 0][..], "the same layout, no error, no value, not caught up");
+        assert_eq!(&blake3::Hash::from(*layout_digest).to_hex()[..16], "7b3cedf7f8a8f26e");
+    }
 }

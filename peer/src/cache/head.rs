@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::directives::Directives;
-use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::settings::CacheSettings;
-use floodway_http::policy::sharing::Context;
+use floodway_http::policy::sharing::UrlSettings;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::{Selector, Variant};
 use floodway_http::policy::{fields, freshness, sharing};
@@ -44,16 +44,21 @@ impl Head {
     pub(crate) fn evaluate(
         (status, fields): (StatusCode, &HeaderMap),
         (url, request): (&Url, &HeaderMap),
-        arrival: Arrival,
+        response_time: ResponseTime,
         settings: &CacheSettings,
     ) -> Result<(Self, [Duration; 2]), BypassReason> {
         // This field is meant for the site's own caches (RFC 9213), and could overrule a `private`.
         let mut evaluated = fields.clone();
         evaluated.remove("cdn-cache-control");
-        let terms =
-            sharing::judge(status, &evaluated, arrival, Context { url, settings, rule: None })?;
+        let terms = sharing::evaluate(
+            status,
+            &evaluated,
+            response_time,
+            UrlSettings { url, settings, rule: None },
+        )?;
         let directives = Directives::of(&evaluated);
-        let is_unstated = freshness::stated_lifetime(&evaluated, &directives, arrival).is_none();
+        let is_unstated =
+            freshness::stated_lifetime(&evaluated, &directives, response_time).is_none();
         let expiries = match terms.lifetime {
             Duration::ZERO if is_unstated => [Duration::ZERO; 2],
             _ if is_unstated && directives.must_revalidate => [DEFAULT_EXPIRIES[0]; 2],
@@ -147,7 +152,7 @@ fn decode(fields: Vec<(String, Vec<u8>)>) -> Option<HeaderMap> {
 
 #[cfg(test)]
 mod tests {
-    use floodway_http::policy::{head, noon};
+    use floodway_http::policy::fixtures::{head, noon};
 
     use super::*;
 
@@ -156,13 +161,13 @@ mod tests {
         response: &str,
         request: &str,
     ) -> Result<(Head, [Duration; 2]), BypassReason> {
-        let (url, arrival) =
-            (Url::parse("http://a/").unwrap(), Arrival { delay: Duration::ZERO, ..noon() });
+        let (url, response_time) =
+            (Url::parse("http://a/").unwrap(), ResponseTime { delay: Duration::ZERO, ..noon() });
         let status = StatusCode::from_u16(status).unwrap();
         Head::evaluate(
             (status, &head(response)),
             (&url, &head(request)),
-            arrival,
+            response_time,
             &CacheSettings::default(),
         )
     }

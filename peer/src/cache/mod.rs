@@ -14,7 +14,7 @@ use std::io;
 use std::sync::Arc;
 
 use floodway_http::budget::{Budget, Lease};
-use floodway_http::descriptors::shares;
+use floodway_http::descriptors::quotas;
 use floodway_http::log_throttle::LogThrottle;
 use floodway_overlay::{Contact, ObjectId};
 use lru::LruCache;
@@ -63,7 +63,7 @@ struct CachedVersion {
 impl Cache {
     pub(crate) fn new(me: Contact, group: Group, disk: u64) -> Self {
         let budgets =
-            [MEMORY, disk, MAX_FILES.min(shares().visitors.limit / 2) as u64].map(Budget::new);
+            [MEMORY, disk, MAX_FILES.min(quotas().visitors.limit / 2) as u64].map(Budget::new);
         Self {
             me,
             group,

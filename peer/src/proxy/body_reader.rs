@@ -178,7 +178,7 @@ impl BodyReader {
             offset += passed.len() as u64;
         }
         if again.finalize() == self.sent.finalize() {
-            Ok(body.after(piece))
+            Ok(body.prepend(piece))
         } else {
             Err(changed())
         }

@@ -58,7 +58,7 @@ impl Download {
                 chunks.add(&peer.cache, keys.seal_chunk(chunks.id, number, tail)).await
             {
                 peer.cache.warn_of_write_error(&error);
-                chunks.break_off(Some(body.after(piece)));
+                chunks.break_off(Some(body.prepend(piece)));
                 return Err(error);
             }
             number += 1;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use floodway_http::body::Body;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::{conditional, fields, sharing};
 use http::header::{COOKIE, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH};
@@ -61,19 +61,19 @@ impl SiteFetch<'_> {
             Ok((response, _)) if sharing::is_failure(response.status()) => {
                 self.end_unshared(Report::Failed, response, BypassReason::Status)
             }
-            Ok((response, arrival)) if response.status() == StatusCode::NOT_MODIFIED => {
+            Ok((response, response_time)) if response.status() == StatusCode::NOT_MODIFIED => {
                 match expired {
-                    Some(expired) => self.renew(expired, response.headers(), arrival).await,
+                    Some(expired) => self.renew(expired, response.headers(), response_time).await,
                     None => self.end_unshared(Report::Declined, response, BypassReason::Status),
                 }
             }
-            Ok((response, arrival)) => {
-                self.share(response, arrival, expired.as_ref().map(|(head, _)| head))
+            Ok((response, response_time)) => {
+                self.share(response, response_time, expired.as_ref().map(|(head, _)| head))
             }
         }
     }
 
-    async fn ask(&self, expired: Option<&Head>) -> io::Result<(Response<Body>, Arrival)> {
+    async fn ask(&self, expired: Option<&Head>) -> io::Result<(Response<Body>, ResponseTime)> {
         let Self { peer, context, .. } = self;
         let mut request = context.shared_request();
         match expired {
@@ -94,26 +94,26 @@ impl SiteFetch<'_> {
         }
         let (to, began) = (context.shared_destination(peer), Instant::now());
         let mut response = timeout(HEAD_TIMEOUT, peer.sites.send(&to, request)).await??;
-        let arrival = peer.sites.arrival(&to, response.headers(), began);
+        let response_time = peer.sites.response_time(&to, response.headers(), began);
         // RFC 9110 §6.6.1.
         response
             .headers_mut()
             .entry(DATE)
-            .or_insert_with(|| fields::value(httpdate::fmt_http_date(arrival.at)));
-        Ok((response, arrival))
+            .or_insert_with(|| fields::value(httpdate::fmt_http_date(response_time.at)));
+        Ok((response, response_time))
     }
 
     async fn renew(
         &self,
         (stored, expired): (Head, Offer),
         fields: &HeaderMap,
-        arrival: Arrival,
+        response_time: ResponseTime,
     ) -> Outcome {
         let Offer { card: ResponseMeta { body, length, hashes, .. }, holders } = expired;
         let meta = match self.evaluate(
             stored.status,
             &conditional::updated(&stored.fields, fields),
-            arrival,
+            response_time,
             Some(&stored),
         ) {
             Ok((_, meta)) => ResponseMeta { body, length, hashes, ..meta },
@@ -132,10 +132,15 @@ impl SiteFetch<'_> {
         .await
     }
 
-    fn share(&self, response: Response<Body>, arrival: Arrival, before: Option<&Head>) -> Outcome {
+    fn share(
+        &self,
+        response: Response<Body>,
+        response_time: ResponseTime,
+        before: Option<&Head>,
+    ) -> Outcome {
         let &Self { peer, keys, .. } = self;
         let (head, meta) =
-            match self.evaluate(response.status(), response.headers(), arrival, before) {
+            match self.evaluate(response.status(), response.headers(), response_time, before) {
                 Ok(evaluated) => evaluated,
                 Err(reason) => return self.end_unshared(Report::Unshareable, response, reason),
             };
@@ -154,15 +159,17 @@ impl SiteFetch<'_> {
         &self,
         status: StatusCode,
         fields: &HeaderMap,
-        arrival: Arrival,
+        response_time: ResponseTime,
         before: Option<&Head>,
     ) -> Result<(Head, ResponseMeta), BypassReason> {
         let asked = (&self.context.url, &self.context.fields);
         let (mut head, expiries) =
-            Head::evaluate((status, fields), asked, arrival, &self.peer.policy)?;
+            Head::evaluate((status, fields), asked, response_time, &self.peer.policy)?;
         head.generation = before.map_or(head.generation, |before| before.generation);
-        let meta =
-            ResponseMeta { delay: arrival.delay, ..head.meta(&self.keys, new_id(), expiries) };
+        let meta = ResponseMeta {
+            delay: response_time.delay,
+            ..head.meta(&self.keys, new_id(), expiries)
+        };
         Ok((head, meta))
     }
 
@@ -175,7 +182,7 @@ impl SiteFetch<'_> {
         reason: BypassReason,
     ) -> Outcome {
         let suits_visitor = self.context.anonymity == Anonymity::Anonymous
-            && !(reason.blames_the_fill() && self.context.fields.contains_key(COOKIE));
+            && !(reason.may_be_caused_by_fill() && self.context.fields.contains_key(COOKIE));
         self.end(
             report,
             if suits_visitor {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::body::Body;
-use floodway_http::descriptors::shares;
+use floodway_http::descriptors::quotas;
 use floodway_http::max_forwards::count_hop;
 use http::header::VIA;
 use http::{Method, Request, Response, StatusCode};
@@ -43,7 +43,7 @@ struct Visitor {
 impl Peer {
     /// Serves visitors for as long as the future lives.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let permits = Arc::new(Semaphore::new(MAX_VISITORS.min(shares().onward.limit * 3 / 4)));
+        let permits = Arc::new(Semaphore::new(MAX_VISITORS.min(quotas().outbound.limit * 3 / 4)));
         while let Ok(permit) = permits.clone().acquire_owned().await {
             let Ok((stream, from)) = listener.accept().await else {
                 sleep(ACCEPT_PAUSE).await;

@@ -154,7 +154,7 @@ fn respond(
     let read = |range| BodyReader::begin(peer.clone(), context.clone(), keys, head, chunks, range);
     let may_cut =
         |_: &u64| status == StatusCode::OK && conditional::allows_range(&context.fields, &fields);
-    match length.filter(may_cut).map(|length| (range::part(&context.fields, length), length)) {
+    match length.filter(may_cut).map(|length| (range::select(&context.fields, length), length)) {
         Some((Selection::Bytes(range), length)) => {
             partial(fields, read(range.clone()), range, length)
         }

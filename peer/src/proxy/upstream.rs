@@ -11,7 +11,7 @@ use floodway_http::client::Client;
 use floodway_http::client::happy_eyeballs::HappyEyeballs;
 use floodway_http::net::Stream;
 use floodway_http::policy::clock_skew::ClockSkew;
-use floodway_http::policy::freshness::Arrival;
+use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::{fields, url};
 use floodway_http::response::response;
 use http::header::{CONTENT_TYPE, TRANSFER_ENCODING, X_CONTENT_TYPE_OPTIONS};
@@ -100,20 +100,20 @@ impl SiteClients {
         }
         drop(codings);
         fields::strip_hop_by_hop(response.headers_mut());
-        fields::mend_content_length(response.headers_mut());
+        fields::normalize_content_length(response.headers_mut());
         *response.version_mut() = http::Version::HTTP_11;
         Ok(response)
     }
 
     /// The times of a response that has just come from that site, corrected for the site's clock.
-    pub(super) fn arrival(
+    pub(super) fn response_time(
         &self,
         from: &Destination,
         response: &HeaderMap,
         asked: Instant,
-    ) -> Arrival {
+    ) -> ResponseTime {
         let (sites, unknown) = (self.0.lock(), ClockSkew::default());
-        sites.peek(from).map_or(&unknown, |(_, skew)| skew).arrival(response, asked)
+        sites.peek(from).map_or(&unknown, |(_, skew)| skew).response_time(response, asked)
     }
 }
 

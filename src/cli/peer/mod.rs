@@ -52,7 +52,7 @@ pub(crate) struct Options {
 pub(crate) fn run(options: &Options) -> Result<()> {
     let unusable = |(problem, fix)| UsageError(format!("--secret-file: {problem}. {fix}"));
     let secret = secret::load(&options.secret_file).map_err(unusable)?;
-    if let Some((problem, fix)) = secret::exposure(&options.secret_file) {
+    if let Some((problem, fix)) = secret::permissions_warning(&options.secret_file) {
         warn!("{problem}. {fix}");
     }
     if !options.listen.ip().is_loopback() {

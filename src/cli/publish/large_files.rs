@@ -6,7 +6,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail};
 use floodway_overlay::{Blob, ContentHash, SiteName};
-use floodway_store::{Error, Key, Listed, Store};
+use floodway_store::client::{Store, ValueInfo};
+use floodway_store::error::Error;
+use floodway_store::key::Key;
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use tokio::fs::File;
@@ -34,7 +36,7 @@ impl LargeFiles<'_> {
         if missing.is_empty() {
             return Ok(0);
         }
-        for Listed { key, blob, coding, shards, .. } in self.list().await? {
+        for ValueInfo { key, blob, coding, shards, .. } in self.list().await? {
             if shards >= coding.data() && key == file_key(self.site, blob.hash) {
                 missing.remove(&blob.hash);
             }
@@ -56,7 +58,7 @@ impl LargeFiles<'_> {
     ) -> Result<()> {
         let needed = BTreeSet::from_iter(needed.iter().map(|&file| file_key(self.site, file)));
         let now = UNIX_EPOCH.elapsed().unwrap_or_default();
-        for Listed { key, blob, put_at, .. } in self.list().await? {
+        for ValueInfo { key, blob, put_at, .. } in self.list().await? {
             if !needed.contains(&key)
                 && (needed_before.contains(&blob.hash) || put_at + GRACE < now)
             {
@@ -71,7 +73,7 @@ impl LargeFiles<'_> {
         let file = File::open(path).await.with_context(|| unreadable(path))?;
         let put = self.store.put_known(&key, bar.wrap_async_read(file), blob, new_version()).await;
         match put {
-            Ok(written) => bar.suspend(|| warn_of_missed_nodes(&shown.to_string(), &written)),
+            Ok(outcome) => bar.suspend(|| warn_of_missed_nodes(&shown.to_string(), &outcome)),
             Err(Error::Mismatch) => bail!("{shown} changed while it was being sent"),
             Err(error) => return Err(error).context(format!("cannot put {shown} into the store")),
         }
@@ -86,12 +88,9 @@ impl LargeFiles<'_> {
             .context(format!("cannot delete {key}"))
     }
 
-    async fn list(&self) -> Result<Vec<Listed>> {
+    async fn list(&self) -> Result<Vec<ValueInfo>> {
         let (prefix, mut all) = (site_prefix(self.site), Vec::new());
-        self.store
-            .list(&prefix, |listed| all.push(listed))
-            .await
-            .context("cannot list the store")?;
+        self.store.list(&prefix, |value| all.push(value)).await.context("cannot list the store")?;
         Ok(all)
     }
 }

@@ -32,7 +32,7 @@ use floodway_overlay::{ContentHash, Manner, NodeId, SiteName, Switched};
 use self::folder::Folder;
 use self::pack::Contents;
 use super::target;
-use crate::config::{Config, Needs};
+use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, warn_of_down_nodes};
 use crate::status::Status;
 
@@ -56,12 +56,12 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let site = target::site(&config, &options.site)?;
     Folder::check(&options.folder)?;
     let once = || {
         // Loaded each time, since the pool file and its secret may change during a watch.
-        let config = Config::load(path, Needs::Overlay)?;
+        let config = Config::load(path, FilesToLoad::SecretOnly)?;
         publish(&config, &target::site(&config, site.as_str())?, options)
     };
     if options.watch { watch::run(&options.folder, options.settle, once) } else { once() }
@@ -91,7 +91,7 @@ fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
 
 /// Publishes a release with no files, so that a rollback undoes it.
 pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let (site, nothing) = (target::site(&config, site)?, Contents::default());
     let sent = Operator::run(&config, async |it| {
         upload::run(&config, it, &it.status().await?, &site, &nothing, Manner::Usual).await
@@ -104,7 +104,7 @@ pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
 }
 
 pub(crate) fn roll_back(path: &Path, site: &str) -> Result<()> {
-    let config = Config::load(path, Needs::Overlay)?;
+    let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let site = target::site(&config, site)?;
     let (release, switched): (ContentHash, _) = Operator::run(&config, async |operator| {
         let leader = leader(&config, &operator.status().await?, &site)?;
