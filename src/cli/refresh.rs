@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use floodway_overlay::{Purge, SiteName};
+use floodway_overlay::names::SiteName;
+use floodway_overlay::protocol::purge::Purge;
 
 use super::UsageError;
 use super::publish::{check_switch, counted};
@@ -20,13 +21,13 @@ const MAX_BYTES: usize = 128 << 10;
 pub(crate) fn run(path: &Path, typed: &[String]) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let urls = by_site(&config, typed)?;
-    let switched = Operator::run(&config, async |operator| {
+    let report = Operator::run(&config, async |operator| {
         let (leader, command) =
             (operator.status().await?.node, Command::Refresh { urls: urls.clone() });
         operator.ask(&leader, &command).await.context("not refreshed")
     })?;
     let nodes =
-        check_switch(&config, urls.keys(), &switched, "it will drop its copies when it is back")?;
+        check_switch(&config, urls.keys(), &report, "it will drop its copies when it is back")?;
     let urls = counted(urls.values().map(Vec::len).sum(), "URL");
     Ok(writeln!(io::stdout(), "Refreshed {urls} on {nodes}.")?)
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use clap::Subcommand;
-use floodway_overlay::Region;
+use floodway_overlay::names::Region;
 use floodway_store::client::{Store, ValueInfo, WriteOutcome};
 use floodway_store::error::Error;
 use floodway_store::key::Key;

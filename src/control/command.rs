@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::{NodeId, Pin, Purge, Record, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::Record;
+use floodway_overlay::protocol::divert::Pin;
+use floodway_overlay::protocol::purge::Purge;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -16,10 +19,10 @@ pub(crate) enum Command {
     Purge { purge: Purge },
     /// Returns, for each URL, how long the node's copy stays fresh, or why it has none.
     Warm { urls: Vec<String> },
-    /// Returns a [`Switched`](floodway_overlay::Switched).
+    /// Returns a [`Switched`](floodway_overlay::protocol::publish::SwitchReport).
     Refresh { urls: BTreeMap<SiteName, Vec<String>> },
     /// Returns the release that the site has gone back to, and a
-    /// [`Switched`](floodway_overlay::Switched).
+    /// [`Switched`](floodway_overlay::protocol::publish::SwitchReport).
     Rollback { site: SiteName },
     /// Returns the node's [`ROUTING_VERSION`](crate::publish::manifest::ROUTING_VERSION).
     RoutingVersion,

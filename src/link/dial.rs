@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rustls::AlertDescription::{AccessDenied, NoApplicationProtocol};
 use tokio::net::TcpStream;

@@ -4,8 +4,8 @@ use std::future::pending;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use floodway_overlay::Change;
-use floodway_proxies::Proxy;
+use floodway_overlay::protocol::publish::ContentChange;
+use floodway_proxies::proxy::Proxy;
 use futures_util::future::join_all;
 use serde_json::{Value, to_value};
 use tokio::sync::mpsc;
@@ -45,7 +45,7 @@ async fn execute(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Res
         Command::Status => to_value(pool.status())?,
         Command::Account { sites } => to_value(Account::of(&pool, proxy.as_deref(), &sites))?,
         Command::Purge { purge } => to_value(pool.purge(purge).await)?,
-        Command::Refresh { urls } => to_value(pool.switch(Change::Refresh(urls)).await?)?,
+        Command::Refresh { urls } => to_value(pool.switch(ContentChange::Refresh(urls)).await?)?,
         Command::Rollback { site } => to_value(pool.roll_back(site).await?)?,
         Command::RoutingVersion => to_value(ROUTING_VERSION)?,
         Command::Pin { site, pin } => to_value(pool.pin(site, pin)?)?,
@@ -54,7 +54,7 @@ async fn execute(command: Command, pool: Pool, proxy: Option<Arc<Proxy>>) -> Res
         Command::Probe { site } => to_value(trouble_with_origin(&pool.config(), &site).await?)?,
         Command::Warm { urls } => {
             let proxy = proxy.context("it serves no site; its pool file differs from this one")?;
-            let warmed = join_all(urls.iter().map(|url| proxy.warm_for_all(url))).await;
+            let warmed = join_all(urls.iter().map(|url| proxy.warmer.warm_for_all(url))).await;
             to_value(Vec::from_iter(
                 warmed.into_iter().map(|result| result.map_err(|error| error.to_string())),
             ))?

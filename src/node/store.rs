@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use floodway_overlay::{Event, Role};
+use floodway_overlay::event::Event;
+use floodway_overlay::roster::Role;
 use floodway_store::local::LocalStore;
 use floodway_store::scrub;
 use tokio::sync::mpsc;

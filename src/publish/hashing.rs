@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use floodway_overlay::ContentHash;
+use floodway_overlay::content::ContentHash;
 
 /// Returns the hash of the bytes that were copied.
 pub(crate) fn copy_and_hash(mut from: impl Read, mut to: impl Write) -> io::Result<ContentHash> {

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use floodway_overlay::{Blob, ContentHash};
-use floodway_proxies::{Published, Routing, RuleFiles};
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_proxies::publish::{PublishedFile, RuleFiles, Rules};
 use serde::{Deserialize, Serialize};
 
 /// Raise this when a release holds something that an older node could not read.
@@ -21,7 +21,7 @@ const BUCKETS: u8 = 64;
 pub(crate) const MAX_BYTES: u64 = 64 << 20;
 
 /// Files by their paths, which have no leading slash.
-pub(crate) type Bucket = BTreeMap<String, Published>;
+pub(crate) type Bucket = BTreeMap<String, PublishedFile>;
 
 /// The top of a manifest. Its hash is the release's name.
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,7 +59,7 @@ pub(crate) enum ParseError {
 pub(crate) struct Manifest {
     pub(crate) root: Blob,
     pub(crate) buckets: BTreeMap<u8, (Blob, Arc<Bucket>)>,
-    pub(crate) routing: Option<Routing>,
+    pub(crate) routing: Option<Rules>,
 }
 
 impl Root {
@@ -93,7 +93,7 @@ pub(crate) fn bucket_of(path: &str) -> u8 {
 }
 
 impl Manifest {
-    pub(crate) fn file(&self, path: &str) -> Option<&Published> {
+    pub(crate) fn file(&self, path: &str) -> Option<&PublishedFile> {
         self.buckets.get(&bucket_of(path))?.1.get(path)
     }
 
@@ -102,7 +102,7 @@ impl Manifest {
         let buckets = self.buckets.values();
         let files = buckets
             .clone()
-            .flat_map(|(_, bucket)| bucket.values().flat_map(Published::local_blobs));
+            .flat_map(|(_, bucket)| bucket.values().flat_map(PublishedFile::local_blobs));
         [self.root].into_iter().chain(buckets.map(|(blob, _)| *blob)).chain(files)
     }
 }

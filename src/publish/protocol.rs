@@ -6,7 +6,9 @@
 
 use std::time::Duration;
 
-use floodway_overlay::{ContentHash, Manner, SiteName, Switched};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::SiteName;
+use floodway_overlay::protocol::publish::{ReleaseMode, SwitchReport};
 use serde::{Deserialize, Serialize};
 
 use crate::link::rpc::{Protocol, Reply};
@@ -27,7 +29,12 @@ pub(crate) enum Request {
     /// The caller wants blobs.
     Fetch { site: SiteName },
     /// The caller has a release. The node is to receive it, and to switch the pool to it.
-    Publish { site: SiteName, release: ContentHash, manner: Manner },
+    Publish {
+        site: SiteName,
+        release: ContentHash,
+        #[serde(rename = "manner")]
+        mode: ReleaseMode,
+    },
 }
 
 /// What the end that receives blobs sends.
@@ -39,7 +46,7 @@ pub(crate) enum Message {
     /// `Working` means that the node has the release, and waits for the other nodes. `Done(None)`
     /// means that the pool serves that release already.
     #[serde(untagged)]
-    Reply(Reply<Option<Switched>>),
+    Reply(Reply<Option<SwitchReport>>),
 }
 
 #[cfg(test)]
@@ -55,9 +62,12 @@ mod tests {
         let (site, release) = ("a.org".parse::<SiteName>().unwrap(), ContentHash::of(b""));
         publisher.send(&Request::Fetch { site: site.clone() }).await.unwrap();
         node.expect(r#"{"fetch":{"site":"a.org"}}"#).await;
-        publisher.send(&Request::Publish { site, release, manner: Manner::Usual }).await.unwrap();
+        publisher
+            .send(&Request::Publish { site, release, mode: ReleaseMode::Usual })
+            .await
+            .unwrap();
         node.expect(format!(
-            r#"{{"publish":{{"site":"a.org","release":"{release}","manner":"usual"}}}}"#
+            r#"{{"publish":{{"site":"a.org","release":"{release}","mode":"usual"}}}}"#
         ))
         .await;
 

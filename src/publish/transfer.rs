@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use bytes::{Buf, Bytes};
-use floodway_overlay::ContentHash;
+use floodway_overlay::content::ContentHash;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;

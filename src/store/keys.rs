@@ -2,7 +2,8 @@
 
 use std::time::UNIX_EPOCH;
 
-use floodway_overlay::{ContentHash, SiteName};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::SiteName;
 use floodway_store::entry::Version;
 use floodway_store::key::Key;
 

@@ -5,7 +5,7 @@ use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_overlay::{NodeId, Region};
+use floodway_overlay::names::{NodeId, Region};
 use floodway_store::client::Store;
 use floodway_store::protocol::Transport;
 use futures_util::future::BoxFuture;

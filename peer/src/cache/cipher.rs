@@ -3,7 +3,7 @@
 
 use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use bytes::Bytes;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 
 use crate::directory::BodyId;
 
@@ -21,7 +21,7 @@ pub(crate) struct RequestKeys {
 impl RequestKeys {
     pub(crate) fn of(request: &[u8]) -> Self {
         let key = blake3::Hash::from(blake3::derive_key("floodway peer key v1", request));
-        let lookup = floodway_overlay::ContentHash::from(key).into();
+        let lookup = floodway_overlay::content::ContentHash::from(key).into();
         Self { lookup, cipher: blake3::derive_key("floodway peer cipher v1", request) }
     }
 

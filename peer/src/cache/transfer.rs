@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 

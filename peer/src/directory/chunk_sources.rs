@@ -1,6 +1,6 @@
 //! Which holder to ask for the next chunk.
 
-use floodway_overlay::Contact;
+use floodway_overlay::chord::Contact;
 
 /// The holders of one body, each with the number of chunks that it has been asked for and has not
 /// sent yet.

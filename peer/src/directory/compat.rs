@@ -1,6 +1,7 @@
 //! Old names, until their callers have moved.
 
-use floodway_overlay::{ObjectId, Time};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::time::Time;
 
 pub use super::{
     ChunkSources as Sources, Decision as Verdict, Directory as Group, Message as GroupMessage,

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, ObjectId, Point, Time};
+use floodway_overlay::chord::{Contact, Point};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::time::Time;
 use lru::LruCache;
 
 use super::Directory;

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use floodway_overlay::{Contact, ObjectId, RingMessage};
+use floodway_overlay::chord::{Contact, RingMessage};
+use floodway_overlay::names::ObjectId;
 use serde::{Deserialize, Serialize};
 
 use super::meta::{BodyId, ResponseMeta};

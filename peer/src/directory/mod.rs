@@ -25,7 +25,9 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, ObjectId, Ring, Time};
+use floodway_overlay::chord::{Contact, Ring};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::time::Time;
 
 pub use self::chunk_sources::ChunkSources;
 pub use self::compat::*;

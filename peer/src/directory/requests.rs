@@ -6,7 +6,9 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, Found, ObjectId, PATIENCE, Time};
+use floodway_overlay::chord::{Contact, LookupResult, REPLY_TIMEOUT};
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::time::Time;
 use lru::LruCache;
 
 use super::Directory;
@@ -106,7 +108,11 @@ impl Directory {
         id
     }
 
-    pub(super) fn handle_found(&mut self, now: Time, Found { ticket: id, owners }: Found) {
+    pub(super) fn handle_found(
+        &mut self,
+        now: Time,
+        LookupResult { ticket: id, owners }: LookupResult,
+    ) {
         if let Some(request) = self
             .requests
             .open
@@ -183,7 +189,7 @@ impl Directory {
             (request.stage, request.due) = (Stage::LookingUp, now + LOOKUP_TIMEOUT);
             return self.ring.look_up(now, key.into(), id);
         };
-        (request.stage, request.due) = (Stage::Sent, now + PATIENCE);
+        (request.stage, request.due) = (Stage::Sent, now + REPLY_TIMEOUT);
         let payload = match &request.kind {
             &RequestKind::Ask { max_age } => Payload::Ask { key, id, waited, max_age },
             RequestKind::Fetching => Payload::Fetching { key, id },

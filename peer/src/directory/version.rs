@@ -4,7 +4,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use floodway_overlay::{Contact, Time};
+use floodway_overlay::chord::Contact;
+use floodway_overlay::time::Time;
 
 use super::message::Offer;
 use super::meta::ResponseMeta;

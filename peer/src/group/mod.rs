@@ -11,7 +11,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_overlay::{Contact, ObjectId, Time};
+use floodway_overlay::chord::Contact;
+use floodway_overlay::names::ObjectId;
+use floodway_overlay::time::Time;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_overlay::Contact;
+use floodway_overlay::chord::Contact;
 use futures_util::StreamExt;
 use futures_util::future::{join_all, pending};
 use futures_util::stream::iter;

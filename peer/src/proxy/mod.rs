@@ -26,7 +26,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use floodway_http::policy::glob::GlobSet;
 use floodway_http::policy::settings::{CacheSettings, IgnoredQuery};
-use floodway_overlay::{Contact, Region};
+use floodway_overlay::chord::Contact;
+use floodway_overlay::names::Region;
 
 use self::upstream::SiteClients;
 use crate::cache::Cache;

@@ -1,6 +1,6 @@
 //! What one peer decides without its group.
 
-use floodway_overlay::ObjectId;
+use floodway_overlay::names::ObjectId;
 
 use super::request::RequestContext;
 use super::*;

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use bytesize::ByteSize;
 use clap::Args;
-use floodway_overlay::Region;
+use floodway_overlay::names::Region;
 use floodway_peer::proxy::Peer;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use floodway_proxies::RuleFiles;
+use floodway_proxies::publish::RuleFiles;
 
 use crate::cli::UsageError;
 use crate::config::Config;

@@ -5,7 +5,8 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail};
-use floodway_overlay::{Blob, ContentHash, SiteName};
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_overlay::names::SiteName;
 use floodway_store::client::{Store, ValueInfo};
 use floodway_store::error::Error;
 use floodway_store::key::Key;

@@ -27,7 +27,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::Args;
-use floodway_overlay::{ContentHash, Manner, NodeId, SiteName, Switched};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::publish::{ReleaseMode, SwitchReport};
 
 use self::folder::Folder;
 use self::pack::Contents;
@@ -68,7 +70,7 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
 }
 
 fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
-    let manner = if options.clean { Manner::Clean } else { Manner::Usual };
+    let mode = if options.clean { ReleaseMode::Clean } else { ReleaseMode::Usual };
     let mut folder = Folder::list(&options.folder)?;
     folder.refuse_keys(config)?;
     folder.warn_of_left_out();
@@ -76,16 +78,16 @@ fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
     let contents = Contents::of(folder, rules, config)?;
     let sent = Operator::run(config, async |operator| {
         let status = operator.status().await?;
-        let sent = upload::run(config, operator, &status, site, &contents, manner).await?;
+        let sent = upload::run(config, operator, &status, site, &contents, mode).await?;
         older_nodes::warn(config, operator, &status, site, &contents).await;
         Ok(sent)
     })?;
     let (files, size) = (counted(contents.files, "file"), ByteSize(contents.bytes));
     let what = format!("release {:.12} of {site} ({files}, {size})", sent.release);
-    let Some(switched) = sent.switched else {
+    let Some(report) = sent.report else {
         return Ok(writeln!(io::stdout(), "Nothing has changed: the pool serves {what}.")?);
     };
-    let nodes = check_switch(config, [site], &switched, CATCHES_UP)?;
+    let nodes = check_switch(config, [site], &report, CATCHES_UP)?;
     Ok(writeln!(io::stdout(), "Published {what} on {nodes}, by sending {}.", ByteSize(sent.bytes))?)
 }
 
@@ -94,24 +96,24 @@ pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let (site, nothing) = (target::site(&config, site)?, Contents::default());
     let sent = Operator::run(&config, async |it| {
-        upload::run(&config, it, &it.status().await?, &site, &nothing, Manner::Usual).await
+        upload::run(&config, it, &it.status().await?, &site, &nothing, ReleaseMode::Usual).await
     })?;
-    let Some(switched) = sent.switched else {
+    let Some(report) = sent.report else {
         return Ok(writeln!(io::stdout(), "Nothing has changed: {site} is not published.")?);
     };
-    let nodes = check_switch(&config, [&site], &switched, CATCHES_UP)?;
+    let nodes = check_switch(&config, [&site], &report, CATCHES_UP)?;
     Ok(writeln!(io::stdout(), "Withdrew the release of {site} on {nodes}.")?)
 }
 
 pub(crate) fn roll_back(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let site = target::site(&config, site)?;
-    let (release, switched): (ContentHash, _) = Operator::run(&config, async |operator| {
+    let (release, report): (ContentHash, _) = Operator::run(&config, async |operator| {
         let leader = leader(&config, &operator.status().await?, &site)?;
         let command = Command::Rollback { site: site.clone() };
         operator.ask(&leader, &command).await.with_context(|| format!("cannot roll {site} back"))
     })?;
-    let nodes = check_switch(&config, [&site], &switched, CATCHES_UP)?;
+    let nodes = check_switch(&config, [&site], &report, CATCHES_UP)?;
     Ok(writeln!(io::stdout(), "Rolled {site} back to release {release:.12} on {nodes}.")?)
 }
 
@@ -131,12 +133,12 @@ fn leader(config: &Config, status: &Status, site: &SiteName) -> Result<NodeId> {
 pub(super) fn check_switch<'a>(
     config: &Config,
     sites: impl IntoIterator<Item = &'a SiteName> + Clone,
-    switched: &Switched,
+    report: &SwitchReport,
     consequence_if_down: &str,
 ) -> Result<String> {
-    warn_of_down_nodes(&switched.down, consequence_if_down);
-    ensure!(!switched.is_outdone, "another release was published at the same time, and has won");
-    let unconfirmed = Vec::from_iter(switched.unconfirmed.iter().map(NodeId::as_str));
+    warn_of_down_nodes(&report.down, consequence_if_down);
+    ensure!(!report.is_outdone, "another release was published at the same time, and has won");
+    let unconfirmed = Vec::from_iter(report.unconfirmed.iter().map(NodeId::as_str));
     ensure!(
         unconfirmed.is_empty(),
         "the pool has switched, but no confirmation came from {}; see `floodway status`",
@@ -144,7 +146,7 @@ pub(super) fn check_switch<'a>(
     );
     let serves = |node: &&NodeId| sites.clone().into_iter().any(|site| config.serves(node, site));
     let all = config.nodes.keys().filter(serves).count();
-    Ok(format!("{} of {}", all.saturating_sub(switched.down.len()), counted(all, "node")))
+    Ok(format!("{} of {}", all.saturating_sub(report.down.len()), counted(all, "node")))
 }
 
 pub(super) fn counted(number: usize, noun: &str) -> String {

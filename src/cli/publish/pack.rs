@@ -12,8 +12,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use floodway_overlay::{Blob, ContentHash};
-use floodway_proxies::{Published, RuleFiles, nfc};
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_proxies::publish::{PublishedFile, RuleFiles, nfc};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
 use tempfile::TempDir;
@@ -115,7 +115,8 @@ impl Contents {
         let sources = Vec::from_iter(changed.iter().flat_map(|(_, sources)| *sources));
         let described = on_all_cores("Compressing", &sources, |source| {
             let known = previous.files.get(&source.name).filter(|file| file.plain == source.plain);
-            let known = known.map(|file| Published { is_stored: source.is_stored, ..file.clone() });
+            let known =
+                known.map(|file| PublishedFile { is_stored: source.is_stored, ..file.clone() });
             known.map_or_else(|| source.describe(&scratch), Ok)
         })?;
         let mut described = described.into_iter();
@@ -135,7 +136,7 @@ impl Contents {
 }
 
 impl SourceFile {
-    fn describe(&self, scratch: &Scratch) -> Result<Published> {
+    fn describe(&self, scratch: &Scratch) -> Result<PublishedFile> {
         let Self { name, path, plain, is_stored } = self;
         let is_read = plain.length <= MAX_READ && is_worth_reading(name);
         let bytes =
@@ -145,7 +146,7 @@ impl SourceFile {
         let forms = compress(bytes.as_deref().unwrap_or_default())?;
         let [gzip, brotli] = forms.map(|form| form.map(|form| scratch.add(&form)).transpose());
         let media_type = media_type(name, bytes.as_deref());
-        Ok(Published {
+        Ok(PublishedFile {
             media_type,
             plain: *plain,
             is_stored: *is_stored,

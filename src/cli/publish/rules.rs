@@ -6,8 +6,8 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 
 use anyhow::{Context, Result, ensure};
-use floodway_overlay::SiteName;
-use floodway_proxies::{RuleFiles, nfc};
+use floodway_overlay::names::SiteName;
+use floodway_proxies::publish::{RuleFiles, nfc};
 
 use super::folder::{Folder, unreadable};
 use crate::config::{self, Config};

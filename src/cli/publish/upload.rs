@@ -8,7 +8,9 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use floodway_overlay::{ContentHash, Manner, NodeId, SiteName, Switched};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::publish::{ReleaseMode, SwitchReport};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::large_files::LargeFiles;
@@ -28,14 +30,14 @@ pub(super) struct Sent {
     pub(super) release: ContentHash,
     pub(super) bytes: u64,
     /// `None` if the pool served that release already.
-    pub(super) switched: Option<Switched>,
+    pub(super) report: Option<SwitchReport>,
 }
 
 struct Upload<'a> {
     operator: &'a Operator,
     node: NodeId,
     site: &'a SiteName,
-    manner: Manner,
+    mode: ReleaseMode,
     bytes: Cell<u64>,
     /// The node has asked for a blob of the previous release, which it was assumed to have.
     node_lost_blobs: Cell<bool>,
@@ -47,10 +49,10 @@ pub(super) async fn run(
     status: &Status,
     site: &SiteName,
     contents: &Contents,
-    manner: Manner,
+    mode: ReleaseMode,
 ) -> Result<Sent> {
     let (node, (bytes, node_lost_blobs)) = (leader(config, status, site)?, Default::default());
-    let upload = Upload { operator, node, site, manner, bytes, node_lost_blobs };
+    let upload = Upload { operator, node, site, mode, bytes, node_lost_blobs };
     let transport = StoreTransport::for_command(&operator.dialer);
     let Some(store) = transport.store(config, local_region(config)) else {
         return upload.publish(contents, status).await;
@@ -145,7 +147,7 @@ impl Upload<'_> {
 
     async fn send(&self, packed: Packed) -> Result<Sent> {
         let (site, release) = (self.site.clone(), packed.release);
-        let opened = self.open(Request::Publish { site, release, manner: self.manner }).await;
+        let opened = self.open(Request::Publish { site, release, mode: self.mode }).await;
         let unreachable = || format!("nothing has changed: cannot reach node {}", self.node);
         let (mut from, mut to) = opened.with_context(unreachable)?.split();
         let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
@@ -153,8 +155,8 @@ impl Upload<'_> {
         loop {
             let (mut next, mut pushed) = (pin!(from.receive_untimed()), Ok(Vec::new()));
             match message.map_err(|error| self.broken_off(&error))? {
-                Message::Reply(Reply::Done(switched)) => {
-                    return Ok(Sent { release, bytes: self.bytes.get(), switched });
+                Message::Reply(Reply::Done(report)) => {
+                    return Ok(Sent { release, bytes: self.bytes.get(), report });
                 }
                 Message::Reply(Reply::Refused(reason)) => bail!("nothing has changed: {reason}"),
                 Message::Reply(Reply::Working) => {

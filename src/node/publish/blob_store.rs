@@ -15,8 +15,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use floodway_overlay::{Blob, ContentHash};
-use floodway_proxies::Routing;
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_proxies::publish::Rules;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 use tracing::warn;
@@ -159,7 +159,7 @@ impl BlobStore {
             };
             buckets.insert(number, (entry.blob, bucket));
         }
-        Ok(Manifest { root: Blob::of(root), buckets, routing: routing.as_ref().map(Routing::new) })
+        Ok(Manifest { root: Blob::of(root), buckets, routing: routing.as_ref().map(Rules::new) })
     }
 
     /// Syncs a release whose blobs are all here and writes its marker, so that it survives a power

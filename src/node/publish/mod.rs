@@ -23,8 +23,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use floodway_overlay::{NodeId, SiteName};
-use floodway_proxies::Proxy;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_proxies::proxy::Proxy;
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::{JoinSet, spawn_blocking};
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use floodway_overlay::{Blob, ContentHash};
+use floodway_overlay::content::{Blob, ContentHash};
 use tokio::sync::{Notify, OwnedRwLockReadGuard};
 use tokio::task::spawn_blocking;
 

@@ -6,8 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use floodway_overlay::{ContentHash, NodeId, Showing, SiteName, Time};
-use floodway_proxies::{Proxy, Release};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::event::Activation;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::time::Time;
+use floodway_proxies::publish::{Release, Releases};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
@@ -39,9 +42,10 @@ pub(super) struct Reconciler {
     pub(super) blobs: Arc<BlobStore>,
     pool: Pool,
     dialer: Dialer,
-    proxy: Arc<Proxy>,
+    /// What the cache serves.
+    cache: Arc<Releases>,
     files: SiteFiles,
-    showings: Mutex<Vec<Showing>>,
+    activations: Mutex<Vec<Activation>>,
     /// Each receiver holds this for reading, and the cleanup holds it for writing.
     cleanup_lock: Arc<RwLock<()>>,
     /// Notified when the ledger has changed, or a file is damaged.
@@ -54,8 +58,9 @@ pub(super) struct Reconciler {
 impl Reconciler {
     /// Until the node has caught up, it serves the latest release that it has.
     pub(super) fn start(site: SiteName, blobs: BlobStore, all: &Reconcilers) -> Arc<Self> {
-        let (pool, dialer, proxy) = (all.pool.clone(), all.dialer.clone(), all.proxy.clone());
-        let (showings, cleanup_lock, cleanup_due, keep_partial_until) = Default::default();
+        let (pool, dialer, cache) =
+            (all.pool.clone(), all.dialer.clone(), all.proxy.releases.clone());
+        let (activations, cleanup_lock, cleanup_due, keep_partial_until) = Default::default();
         let (found, blobs, wake) = (blobs.releases(), Arc::new(blobs), Arc::<Notify>::default());
         let files = SiteFiles {
             site: site.clone(),
@@ -69,9 +74,9 @@ impl Reconciler {
             blobs,
             pool,
             dialer,
-            proxy,
+            cache,
             files,
-            showings,
+            activations,
             cleanup_lock,
             wake,
             cleanup_due,
@@ -80,7 +85,11 @@ impl Reconciler {
         let latest =
             reconciler.needed().into_iter().find(|&it| reconciler.blobs.manifest(it).is_some());
         if let Some(release) = latest {
-            reconciler.showings.lock().push(Showing { from: Time::START, release, fallback: None });
+            reconciler.activations.lock().push(Activation {
+                from: Time::START,
+                release,
+                fallback: None,
+            });
             reconciler.give_to_cache();
             reconciler.report_if_obtained();
         }
@@ -162,20 +171,22 @@ impl Reconciler {
         }
     }
 
-    pub(super) fn show(&self, showings: Vec<Showing>) {
-        let mut schedule = self.showings.lock();
+    /// Sets which release is served from when.
+    pub(super) fn set_schedule(&self, activations: Vec<Activation>) {
+        let mut schedule = self.activations.lock();
         // A node that is behind has been serving an older release, which the pool's schedule does
         // not list. Keep that release until the first new one is due.
-        let is_due = |it: &&Showing| self.pool.instant(it.from) <= Instant::now();
-        let is_early = !showings.iter().any(|showing| is_due(&showing));
+        let is_due = |it: &&Activation| self.pool.instant(it.from) <= Instant::now();
+        let is_early = !activations.iter().any(|activation| is_due(&activation));
         let meanwhile = schedule.iter().rfind(is_due).copied().filter(|_| is_early);
         let before = std::mem::replace(
             &mut *schedule,
-            meanwhile.into_iter().chain(showings.clone()).collect(),
+            meanwhile.into_iter().chain(activations.clone()).collect(),
         );
         drop(schedule);
         self.give_to_cache();
-        for Showing { from, release, .. } in showings.into_iter().filter(|it| !before.contains(it))
+        for Activation { from, release, .. } in
+            activations.into_iter().filter(|it| !before.contains(it))
         {
             let at = Timestamp::now()
                 + self.pool.instant(from).saturating_duration_since(Instant::now());
@@ -189,16 +200,16 @@ impl Reconciler {
             let (manifest, files) = (self.blobs.manifest(release)?, self.files.clone());
             Some(Arc::new(ServedRelease { manifest, files }) as Arc<dyn Release>)
         };
-        let for_cache = |showing: &Showing| {
+        let for_cache = |activation: &Activation| {
             let fallback = |(before, until)| Some((on_disk(before)?, self.pool.instant(until)));
-            Some(floodway_proxies::Showing {
-                from: self.pool.instant(showing.from),
-                release: on_disk(showing.release)?,
-                fallback: showing.fallback.and_then(fallback),
+            Some(floodway_proxies::publish::Activation {
+                from: self.pool.instant(activation.from),
+                release: on_disk(activation.release)?,
+                fallback: activation.fallback.and_then(fallback),
             })
         };
-        let showings = self.showings.lock();
-        self.proxy.show(&self.site, showings.iter().filter_map(for_cache).collect());
+        let activations = self.activations.lock();
+        self.cache.set_schedule(&self.site, activations.iter().filter_map(for_cache).collect());
     }
 
     fn needed(&self) -> Vec<ContentHash> {
@@ -250,7 +261,7 @@ impl Reconciler {
             let Ok(exclusive) = self.cleanup_lock.clone().try_write_owned() else { continue };
             let needed = Some(self.needed()).filter(|needed| !needed.is_empty());
             let mut wanted = HashSet::from_iter(needed.unwrap_or_else(|| found.clone()));
-            wanted.extend(self.showings.lock().iter().map(|showing| showing.release));
+            wanted.extend(self.activations.lock().iter().map(|activation| activation.release));
             let keep_uncommitted =
                 self.keep_partial_until.lock().is_some_and(|until| Instant::now() < until);
             let blobs = self.blobs.clone();

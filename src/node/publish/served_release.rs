@@ -7,8 +7,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_overlay::{Blob, ContentHash, SiteName};
-use floodway_proxies::{Published, Release, Routing};
+use floodway_overlay::content::{Blob, ContentHash};
+use floodway_overlay::names::SiteName;
+use floodway_proxies::publish::{PublishedFile, Release, Rules};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use tokio::sync::Notify;
@@ -46,11 +47,11 @@ impl SiteFiles {
 }
 
 impl Release for ServedRelease {
-    fn file(&self, path: &str) -> Option<&Published> {
+    fn file(&self, path: &str) -> Option<&PublishedFile> {
         self.manifest.file(path)
     }
 
-    fn routing(&self) -> Option<&Routing> {
+    fn routing(&self) -> Option<&Rules> {
         self.manifest.routing.as_ref()
     }
 

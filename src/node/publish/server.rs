@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use floodway_overlay::{Change, ContentHash, Manner, SiteName, Switched};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::names::SiteName;
+use floodway_overlay::protocol::publish::{ContentChange, ReleaseMode, SwitchReport};
 use futures_util::FutureExt;
 use tokio::sync::mpsc;
 use tracing::debug;
@@ -45,8 +47,8 @@ async fn answer(reconcilers: Arc<Reconcilers>, mut channel: Channel) -> Result<(
                 }
             }
         }
-        Request::Publish { site, release, manner } => {
-            let result = publish(&reconcilers, site, release, manner, &mut channel).await;
+        Request::Publish { site, release, mode } => {
+            let result = publish(&reconcilers, site, release, mode, &mut channel).await;
             channel.reply(result).await?;
             channel.close(LINGER).await?;
         }
@@ -59,9 +61,9 @@ async fn publish(
     reconcilers: &Reconcilers,
     site: SiteName,
     release: ContentHash,
-    manner: Manner,
+    mode: ReleaseMode,
     publisher: &mut Channel,
-) -> Result<Option<Switched>> {
+) -> Result<Option<SwitchReport>> {
     let pool = &reconcilers.pool;
     let on_this_node = |error: ReceiveError| anyhow!("node {} {error}", pool.me());
     let reconciler = reconcilers.of(&site).await?;
@@ -73,13 +75,13 @@ async fn publish(
         let is_current =
             pool.releases(&site).map_or(release == Root::empty_release(), |releases| {
                 releases.current == release
-                    && (manner != Manner::Clean || releases.replaced.is_none())
+                    && (mode != ReleaseMode::Clean || releases.replaced.is_none())
             });
         if is_current {
             reconciler.wake.notify_one();
             return Ok(None);
         }
-        Ok(Some(pool.switch(Change::Release { site, release, manner }).await?))
+        Ok(Some(pool.switch(ContentChange::Release { site, release, mode }).await?))
     };
     publisher.keep_alive(KEEP_ALIVE_PERIOD, switching).await?
 }

@@ -4,8 +4,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use floodway_overlay::{Change, ContentHash, Cue, NodeId, SiteName, SwitchId, Time, Version};
-use floodway_proxies::Proxy;
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::event::PublishAction;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::Version;
+use floodway_overlay::protocol::publish::{ContentChange, SwitchId};
+use floodway_overlay::time::Time;
+use floodway_proxies::refresh::Refreshes;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::sleep_until;
@@ -21,7 +26,7 @@ pub(super) async fn follow(reconcilers: Arc<Reconcilers>) {
     let mut tasks = HashMap::<SwitchId, (AbortHandle, watch::Sender<Option<Announcement>>)>::new();
     while let Some(action) = actions.recv().await {
         match action {
-            Cue::Prepare { id, leader, change } => {
+            PublishAction::Prepare { id, leader, change } => {
                 let (announce, announcement) = watch::channel(None);
                 let participant =
                     Participant { reconcilers: reconcilers.clone(), id, announcement };
@@ -30,17 +35,23 @@ pub(super) async fn follow(reconcilers: Arc<Reconcilers>) {
                     (tokio::spawn(participant.run(leader, change)).abort_handle(), announce),
                 );
             }
-            Cue::Switch { id, at, record } => {
-                reconcilers.proxy.announce_refresh(id, reconcilers.pool.instant(at));
+            PublishAction::Switch { id, at, record } => {
+                reconcilers.proxy.refreshes.announce(id, reconcilers.pool.instant(at));
                 tasks
                     .get(&id)
                     .inspect(|(_, announce)| drop(announce.send_replace(Some((at, record)))));
             }
-            Cue::Forget(id) => tasks.remove(&id).into_iter().for_each(|(task, _)| task.abort()),
-            Cue::Show { site, showings } => {
-                reconcilers.of(&site).await.into_iter().for_each(|it| it.show(showings.clone()));
+            PublishAction::Forget(id) => {
+                tasks.remove(&id).into_iter().for_each(|(task, _)| task.abort())
             }
-            Cue::CatchUp(site) => match reconcilers.of(&site).await {
+            PublishAction::Show { site, showings: activations } => {
+                reconcilers
+                    .of(&site)
+                    .await
+                    .into_iter()
+                    .for_each(|it| it.set_schedule(activations.clone()));
+            }
+            PublishAction::CatchUp(site) => match reconcilers.of(&site).await {
                 Ok(reconciler) => reconciler.wake.notify_one(),
                 Err(error) => warn!("cannot serve the releases of {site}: {error:#}"),
             },
@@ -56,10 +67,12 @@ struct Participant {
 }
 
 impl Participant {
-    async fn run(mut self, leader: NodeId, change: Arc<Change>) {
+    async fn run(mut self, leader: NodeId, change: Arc<ContentChange>) {
         let outcome = match &*change {
-            Change::Release { site, release, .. } => self.release(site, *release, &leader).await,
-            Change::Refresh(urls) => self.refresh(urls).await,
+            ContentChange::Release { site, release, .. } => {
+                self.release(site, *release, &leader).await
+            }
+            ContentChange::Refresh(urls) => self.refresh(urls).await,
         };
         match outcome {
             Ok(()) => self.reconcilers.pool.switched(self.id),
@@ -91,8 +104,8 @@ impl Participant {
         let Reconcilers { pool, proxy, .. } = &*self.reconcilers;
         let served = urls.iter().filter(|(site, _)| pool.config().serves(pool.me(), site));
         let urls = Vec::from_iter(served.flat_map(|(_, urls)| urls.clone()));
-        let _guard = RefreshGuard(proxy.clone(), self.id);
-        let prepared = proxy.prepare_refresh(self.id, &urls).await;
+        let _guard = RefreshGuard(proxy.refreshes.clone(), self.id);
+        let prepared = proxy.warmer.prepare_refresh(self.id, &urls).await;
         prepared.map_err(|(url, error)| format!("got no new copy of {url}: {error}"))?;
         self.confirm_and_wait().await;
         info!(event = "refreshed", urls = urls.len(), "refreshed {} URLs", urls.len());
@@ -115,10 +128,10 @@ impl Participant {
 }
 
 /// Ends a refresh in the cache, however its task ends.
-struct RefreshGuard(Arc<Proxy>, SwitchId);
+struct RefreshGuard(Arc<Refreshes>, SwitchId);
 
 impl Drop for RefreshGuard {
     fn drop(&mut self) {
-        self.0.end_refresh(self.1);
+        self.0.end(self.1);
     }
 }
