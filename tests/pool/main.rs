@@ -1,6 +1,7 @@
 //! Tests of real pools: `floodway` processes on loopback, in front of a scripted origin.
 //!
-//! They are one binary so that they link once. [`kit`] has what it takes to write another.
+//! Each module tests the feature of its name. They are one binary so that they are linked once.
+//! [`kit`] has what it takes to write another test.
 
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
@@ -8,24 +9,27 @@
 mod common;
 mod kit;
 
+mod acme;
 mod cache;
-mod caching;
-mod certificates;
+mod certificate_files;
+mod commands;
 mod demo;
-mod diverting;
+mod divert;
+mod dns;
 mod doctor;
+mod egress;
 mod exhaustion;
+mod fill;
+mod handover;
 mod membership;
-mod monitor;
-mod names;
-mod observing;
-mod operating;
-mod peers;
-mod placing;
-mod privacy;
-mod publishing;
-mod reloading;
-mod sharing;
-mod stopping;
-mod storing;
-mod work;
+mod observability;
+mod origin_limit;
+mod peer;
+mod placement;
+mod publish;
+mod purge;
+mod reload;
+mod shutdown;
+mod steering;
+mod store;
+mod warm;

@@ -1,18 +1,24 @@
-//! The cache in front of a real site: what it keeps, what it passes on, and what it refuses.
+//! The cache in front of a site.
+//!
+//! - What it keeps: [`basics`], [`defaults`], [`keys`], [`privacy`], [`large_files`] and [`memfd`].
+//! - For how long: [`revalidation`], [`invalidation`] and [`failures`].
+//! - Towards visitors: [`ranges`], [`https`], [`limits`] and [`access_log`].
+//! - Towards the origin: [`upstream`], and [`pass`] for what cannot be shared.
 
 mod access_log;
-mod crowds;
-mod failing;
-mod fills;
+mod basics;
+mod defaults;
+mod failures;
 mod https;
 mod invalidation;
-mod large;
+mod keys;
+mod large_files;
 mod limits;
-mod origin_limit;
-mod passing;
+mod memfd;
+mod pass;
+mod privacy;
 mod ranges;
 mod revalidation;
-mod sealed;
 mod upstream;
 
 use crate::kit::Pool;

@@ -1,4 +1,7 @@
 //! `floodway doctor`: each finding, from a pool that really has the fault.
+//!
+//! The findings are about [`nodes`], [`delegation`], [`steering`], [`sites`] and [`https`].
+//! [`resolver`] is the mock that `doctor` asks.
 
 mod delegation;
 mod https;

@@ -1,16 +1,21 @@
 //! A node that runs out of a resource refuses or degrades, stays bounded, and recovers.
 //!
+//! - What runs out or breaks: [`descriptors`], [`disks`] and the [`state`] folder.
+//! - What causes it: [`slow_visitors`], [`endless_bodies`], [`distinct_requests`], and strangers at
+//!   the [`overlay_port`].
+//! - Whom the defences must not harm: [`ordinary_visitors`].
+//!
 //! The ignored tests are the same at full size, and print what they measure. `make exhaust` runs
 //! them.
 
 mod descriptors;
 mod disks;
-mod endless;
-mod honest;
+mod distinct_requests;
+mod endless_bodies;
+mod ordinary_visitors;
 mod overlay_port;
-mod slowness;
+mod slow_visitors;
 mod state;
-mod variety;
 
 use std::thread;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::services::SERVICES;
+use super::chat_services::SERVICES;
 use super::visitors;
 use crate::kit::{Pool, Reply, SITE, throughout_eq, until, until_eq};
 

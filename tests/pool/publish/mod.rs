@@ -1,11 +1,14 @@
-//! Releases and refreshes: content that changes on every node at once.
+//! Content that changes on every node at once.
+//!
+//! A release is tested for [`serving`], [`routing`] rules, [`switching`] and [`faults`]. [`watch`]
+//! and [`refresh`] are the flag and the command of those names.
 
 mod faults;
-mod refreshing;
+mod refresh;
 mod routing;
 mod serving;
 mod switching;
-mod watching;
+mod watch;
 
 use std::fs;
 

@@ -1,4 +1,5 @@
-//! Groups of `floodway peer` processes, before a scripted site.
+//! Groups of `floodway peer` processes, in front of a scripted site: their [`sharing`], [`privacy`]
+//! and [`faults`], and real [`clients`].
 
 mod clients;
 mod faults;

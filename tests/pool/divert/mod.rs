@@ -1,12 +1,16 @@
-//! What makes a monitor divert a site, what it does then, and how an operator overrides it.
+//! Diverting a site to the pool, and its return to direct.
+//!
+//! - What causes it: [`triggers`] at a shield, an [`access_log`] that is watched, and [`pins`].
+//! - What follows: other [`dns_answers`], a [`push`] of hot objects, and a notice ([`notify`], with
+//!   mocks of the [`chat_services`]).
 
-mod fitness;
-mod keeping;
-mod notices;
+mod access_log;
+mod chat_services;
+mod dns_answers;
+mod notify;
 mod pins;
-mod services;
+mod push;
 mod triggers;
-mod watching;
 
 use serde_json::Value;
 

@@ -168,7 +168,7 @@ fn a_release_from_a_newer_version_is_named_and_left_as_it_is() {
 #[test]
 fn a_state_folder_with_releases_of_format_1_is_served() {
     let pool = Pool::plan().only_published().proxies("a").write();
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pool/publishing/format-1");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pool/publish/format-1");
     let copying =
         std::process::Command::new("cp").arg("-r").args([fixture, pool.path("state")]).status();
     assert!(copying.unwrap().success());

@@ -115,7 +115,7 @@ fn check_refuses_too_few_nodes_and_says_which_losses_are_survived() {
 #[test]
 fn a_store_of_format_1_opens() {
     let pool = Pool::plan().stores("a b c").top("store: {data: 2, parity: 1}").write();
-    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pool/storing/format-1.tar.gz");
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/pool/store/format-1.tar.gz");
     let mut unpack = std::process::Command::new("tar");
     assert!(unpack.arg("-xzf").arg(stored).current_dir(pool.path("")).status().unwrap().success());
     for (running, stopped) in [("a b", "a"), ("c", "b"), ("a", "c")] {

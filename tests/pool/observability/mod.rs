@@ -1,12 +1,16 @@
-//! What an operator sees of a pool: its metrics in Prometheus, its status page, and its logs.
+//! What an operator sees of a pool.
+//!
+//! - [`logs`] and [`metrics`], which a real [`prometheus`] scrapes.
+//! - [`status`] during an outage.
+//! - The [`status_page`] in a real [`chromium`], and the [`overview`] that it shows.
 
 mod chromium;
 mod logs;
 mod metrics;
-mod outages;
 mod overview;
-mod page;
 mod prometheus;
+mod status;
+mod status_page;
 
 use std::fs::File;
 use std::io::Write;

@@ -1,4 +1,5 @@
-//! The name server, as resolvers and the operator of a parent zone meet it.
+//! The name server: its [`zones`], its [`compliance`] with RFC 8906, and the records for its
+//! [`delegation`].
 
 mod compliance;
 mod delegation;

@@ -1,4 +1,5 @@
-//! The store on real processes: its commands, its nodes' disks, and releases that live in it.
+//! The store on real processes: its [`commands`] and its nodes' disks, and the [`releases`] whose
+//! large files it holds.
 
 mod commands;
 mod releases;
