@@ -6,12 +6,13 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::Child;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::namespaces::{Host, Switch};
+use crate::common::wait::until;
 use crate::pages::Site;
 
 pub(crate) const SHIELD: &str = "home";
@@ -43,8 +44,8 @@ impl Nodes {
         }
         nodes.all.iter().for_each(Node::start);
         until("the nodes have met", || {
-            let status = operator.attempt("floodway status --json").ok()?;
-            (status.matches("\"up\": true").count() == NAMES.len()).then_some(())
+            let status = operator.attempt("floodway status --json").unwrap_or_default();
+            status.matches("\"up\": true").count() == NAMES.len()
         });
         nodes
     }
@@ -105,7 +106,7 @@ impl Node {
         let starts = || self.output().matches(&format!("node {name} runs as")).count();
         let before = starts();
         let parent = self.host.spawn(&format!("floodway run --node {name}"));
-        until(&format!("{name} runs"), || (starts() > before).then_some(()));
+        until(&format!("{name} runs"), || starts() > before);
         let child = fs::read_to_string(format!("/proc/{0}/task/{0}/children", parent.id()));
         *process = Some((parent, Pid::from_raw(child.unwrap().trim().parse().unwrap()).unwrap()));
     }
@@ -159,13 +160,5 @@ impl Node {
         let alarm = output.lines().find(|line| line.contains("panicked") || line.contains("ERROR"));
         let alarm = alarm.or(has_ended.then_some("it ended by itself"))?;
         Some(format!("{}: {alarm}", self.host.name))
-    }
-}
-
-fn until(what: &str, done: impl Fn() -> Option<()>) {
-    let began = Instant::now();
-    while done().is_none() {
-        assert!(began.elapsed() < Duration::from_secs(30), "waited in vain until {what}");
-        sleep(Duration::from_millis(20));
     }
 }

@@ -49,7 +49,7 @@ pub fn evaluate(
     let directives = Directives::of(response);
     let initial_age = freshness::initial_age(response, response_time);
     let rule_ttl = requested.rule.and_then(|rule| rule.ttl).filter(|_| is_page(status));
-    let freshness = match rule_ttl {
+    let fresh = match rule_ttl {
         Some(ttl) => {
             let if_error = requested.settings.stale;
             Freshness { initial_age, lifetime: initial_age + ttl, if_error, ..Freshness::default() }
@@ -70,11 +70,11 @@ pub fn evaluate(
     // gave.
     let is_prolonged = rule_ttl.is_some()
         && !lifetime(status, response, &directives, response_time, requested.settings)
-            .is_ok_and(|own| own.as_secs() >= freshness.lifetime.as_secs());
+            .is_ok_and(|own| own.as_secs() >= fresh.lifetime.as_secs());
     let for_all = (directives.public || directives.s_maxage.is_some()) && !is_prolonged;
     Ok(Freshness {
         public: for_all && !directives.private && !directives.no_store && !directives.no_cache,
-        ..freshness
+        ..fresh
     })
 }
 

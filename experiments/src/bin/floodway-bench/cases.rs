@@ -48,31 +48,19 @@ const MANY_AND_FEW: &[Candidate] = &[
 ];
 
 pub(crate) const CASES: &[Case] = &[
-    compare("hit-1k", "1 KB hit", Get(Plain, Hit(KB)), SMALL_HITS, 0.7),
-    compare("hit-100k", "100 KB hit", Get(Plain, Hit(100 * KB)), LARGE_HITS, 0.85),
-    compare("hit-1m", "1 MB hit", Get(Plain, Hit(1000 * KB)), LARGE_HITS, 0.85),
-    compare("tls-1k", "1 KB hit, TLS, HTTP/1.1", Get(Tls, Hit(KB)), SMALL_TLS, 0.9),
-    compare("tls-100k", "100 KB hit, TLS, HTTP/1.1", Get(Tls, Hit(100 * KB)), LARGE_TLS, 0.9),
-    compare("h2-1k", "1 KB hit, TLS, HTTP/2", Get(Http2(1), Hit(KB)), SMALL_TLS, 0.9),
-    compare(
-        "h2-1k-10",
-        "1 KB hit, TLS, HTTP/2, ten at once",
-        Get(Http2(10), Hit(KB)),
-        SMALL_TLS,
-        0.9,
-    ),
-    compare("h2-100k", "100 KB hit, TLS, HTTP/2", Get(Http2(1), Hit(100 * KB)), LARGE_TLS, 0.9),
-    compare("miss", "1 KB miss", Get(Plain, Miss(KB)), MISSES, 1.0),
-    compare("pass", "1 KB pass-through", Get(Plain, Pass(KB)), MISSES, 1.0),
-    compare("dns-direct", "DNS query, direct", Query(Direct), NAME_SERVERS, 1.0),
-    compare("dns-diverted", "DNS query, diverted", Query(Diverted), NAME_SERVERS, 1.0),
-    compare(
-        "growth",
-        "Hit among 1,000,000 objects",
-        Get(Plain, Among(1_000_000)),
-        MANY_AND_FEW,
-        1.3,
-    ),
+    cpu("hit-1k", "1 KB hit", Get(Plain, Hit(KB)), SMALL_HITS, 0.7),
+    cpu("hit-100k", "100 KB hit", Get(Plain, Hit(100 * KB)), LARGE_HITS, 0.85),
+    cpu("hit-1m", "1 MB hit", Get(Plain, Hit(1000 * KB)), LARGE_HITS, 0.85),
+    cpu("tls-1k", "1 KB hit, TLS, HTTP/1.1", Get(Tls, Hit(KB)), SMALL_TLS, 0.9),
+    cpu("tls-100k", "100 KB hit, TLS, HTTP/1.1", Get(Tls, Hit(100 * KB)), LARGE_TLS, 0.9),
+    cpu("h2-1k", "1 KB hit, TLS, HTTP/2", Get(Http2(1), Hit(KB)), SMALL_TLS, 0.9),
+    cpu("h2-1k-10", "1 KB hit, TLS, HTTP/2, ten at once", Get(Http2(10), Hit(KB)), SMALL_TLS, 0.9),
+    cpu("h2-100k", "100 KB hit, TLS, HTTP/2", Get(Http2(1), Hit(100 * KB)), LARGE_TLS, 0.9),
+    cpu("miss", "1 KB miss", Get(Plain, Miss(KB)), MISSES, 1.0),
+    cpu("pass", "1 KB pass-through", Get(Plain, Pass(KB)), MISSES, 1.0),
+    cpu("dns-direct", "DNS query, direct", Query(Direct), NAME_SERVERS, 1.0),
+    cpu("dns-diverted", "DNS query, diverted", Query(Diverted), NAME_SERVERS, 1.0),
+    cpu("growth", "Hit among 1,000,000 objects", Get(Plain, Among(1_000_000)), MANY_AND_FEW, 1.3),
     Case { name: "idle", plan: Plan::Memory(MemoryCase::Idle) },
     Case { name: "churn-mixed", plan: Plan::Memory(MemoryCase::MixedChurn) },
     Case { name: "churn-small", plan: Plan::Memory(MemoryCase::SmallChurn) },
@@ -87,7 +75,8 @@ const fn nginx(tuning: Tuning) -> Candidate {
     candidate("nginx", Nginx(tuning), Baseline)
 }
 
-const fn compare(
+/// Returns a case that compares CPU time.
+const fn cpu(
     name: &'static str,
     title: &'static str,
     workload: Workload,

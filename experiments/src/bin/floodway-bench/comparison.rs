@@ -90,8 +90,7 @@ impl Measurements {
 }
 
 pub(crate) fn best_baseline(measurements: &[Measurements]) -> &Measurements {
-    let baselines =
-        measurements.iter().filter(|measured| measured.candidate.role == Role::Baseline);
+    let baselines = measurements.iter().filter(|it| it.candidate.role == Role::Baseline);
     baselines
         .min_by(|a, b| a.cpu_us().total_cmp(&b.cpu_us()))
         .expect("every comparison has a baseline")

@@ -91,9 +91,8 @@ async fn run(Cli { cases, rounds, seconds, floodway, out }: Cli) -> Result<()> {
                 let results = comparison.run(&machine, rounds.get(), seconds.get()).await;
                 report.add_comparison(case.name, comparison, &results.with_context(failed)?);
             }
-            Plan::Memory(memory_case) => {
-                report
-                    .add_memory(case.name, &memory_case.run(&machine).await.with_context(failed)?);
+            Plan::Memory(memory) => {
+                report.add_memory(case.name, &memory.run(&machine).await.with_context(failed)?);
             }
         }
     }
