@@ -43,8 +43,8 @@ pub struct Quota {
 /// A descriptor taken from a [`Quota`], and given back on drop.
 pub struct DescriptorPermit(&'static Quota);
 
-/// Limits all caches of this process to `count` descriptors. It has no effect after the first call
-/// of [`quotas`].
+/// Limits all caches of this process to `count` descriptors. It has no effect once the quotas have
+/// been set or used.
 pub fn set_limit(count: usize) {
     QUOTAS.get_or_init(|| Quotas::of(count));
 }
@@ -128,7 +128,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_shares_never_add_up_to_more_than_there_is_and_passes_leave_some_to_fills() {
+    fn the_quotas_never_add_up_to_more_than_there_is_and_passes_leave_some_to_fills() {
         for count in (16..2000).chain([524_288, usize::MAX]) {
             let Quotas { visitors, nodes, files, outbound, passes, memfds } = Quotas::of(count);
             assert!(

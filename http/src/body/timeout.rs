@@ -126,7 +126,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn on_a_full_node_a_trickle_makes_way_and_a_modem_does_not() {
+    async fn on_a_full_node_a_trickle_is_ended_and_a_modem_is_not() {
         let on_a_full_node = |body| seconds_until_failure(TimeoutBody::new(body, || true).into());
         assert_eq!(on_a_full_node(endless_body(1, 1)).await, Some(11));
         assert_eq!(on_a_full_node(endless_body(16 << 10, 8)).await, None);

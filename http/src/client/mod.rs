@@ -156,7 +156,7 @@ mod tests {
     use crate::policy::fixtures::head;
 
     #[test]
-    fn only_windows_sign_ins_claim_a_connection() {
+    fn only_ntlm_and_negotiate_authenticate_a_connection() {
         for (value, claims) in [("NTLM abc", true), ("negotiate abc", true), ("Basic ntlm", false)]
         {
             let request = head(&format!("Authorization: {value}"));

@@ -14,14 +14,14 @@ pub enum AcceptEncoding {
 }
 
 impl AcceptEncoding {
+    pub const ALL: [Self; 3] = [Self::Identity, Self::Gzip, Self::BrotliAndGzip];
+
     /// The inverse of `as u8`. An unknown index gives `Identity`.
     pub fn from_index(index: u8) -> Self {
         *Self::ALL.get(usize::from(index)).unwrap_or(&Self::Identity)
     }
 
-    pub const ALL: [Self; 3] = [Self::Identity, Self::Gzip, Self::BrotliAndGzip];
-
-    /// Returns the widest value whose codings the visitor all accepts.
+    /// Returns the widest value that has only codings which the visitor accepts.
     pub fn of(request: &HeaderMap) -> Self {
         let (mut gzip, mut brotli, mut others) = (None, None, false);
         for member in fields::members(request, ACCEPT_ENCODING) {
@@ -109,7 +109,7 @@ mod tests {
     use crate::policy::fixtures::head;
 
     #[test]
-    fn an_offer_holds_only_what_the_visitor_accepts() {
+    fn a_fill_accepts_only_what_the_visitor_accepts() {
         for (value, wanted) in [
             ("gzip, deflate, br, zstd", AcceptEncoding::BrotliAndGzip),
             ("BR;q=0.5,X-GZIP", AcceptEncoding::BrotliAndGzip),
@@ -131,7 +131,7 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_serves_every_offer_that_would_get_nothing_better() {
+    fn a_copy_serves_every_visitor_who_would_get_nothing_better() {
         let usable_by = |coding, fetched_with| {
             AcceptEncoding::ALL.map(|accepted| accepted.can_use(coding, fetched_with))
         };

@@ -190,7 +190,7 @@ mod tests {
     use crate::policy::settings::CacheSettings;
 
     #[test]
-    fn no_everyday_field_is_spared_a_test_that_it_would_fail() {
+    fn no_common_field_skips_a_test_that_it_would_fail() {
         for name in COMMON_FIELDS.map(HeaderName::from_static) {
             assert!(!is_credential(&name) && !is_forwarding(&name), "{name}");
         }

@@ -66,8 +66,8 @@ pub fn evaluate(
     {
         return Err(BypassReason::SetCookie);
     }
-    // A rule applies to anonymous visitors only. Others get no longer a lifetime than the origin
-    // gave.
+    // A rule's `ttl` is for anonymous visitors only. If it exceeds the origin's own lifetime, no
+    // other visitor gets the copy.
     let is_prolonged = rule_ttl.is_some()
         && !lifetime(status, response, &directives, response_time, requested.settings)
             .is_ok_and(|own| own.as_secs() >= fresh.lifetime.as_secs());

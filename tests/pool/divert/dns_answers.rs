@@ -11,11 +11,12 @@ const CALM: u32 = 4;
 const CROWD: u32 = 60;
 const NEWS: &str = "the river is rising";
 
-/// A site that diverts at 20 requests a second, and is released `after` so long under 5.
+/// Returns a site that diverts at 20 requests a second, and returns to direct once it has had fewer
+/// than 5 for the time `after`.
 fn shielded_site(after: &str) -> Pool {
     let plan = Pool::plan().shield("home").dns("ns").proxies("a b");
-    let flips = format!("trigger: {{rate: 20, window: 1s}}, release: {{after: {after}}}");
-    let pool = plan.site("ttl: 7s").site(&flips).start();
+    let thresholds = format!("trigger: {{rate: 20, window: 1s}}, release: {{after: {after}}}");
+    let pool = plan.site("ttl: 7s").site(&thresholds).start();
     pool.origin.on("/news", Reply::fresh(NEWS));
     until_eq("the calm answer", || pool.answer(), "home");
     pool
@@ -46,7 +47,7 @@ fn everyday_traffic_leaves_the_site_direct() {
 }
 
 #[test]
-fn a_site_is_released_when_the_crowd_leaves_the_pool_and_not_when_it_leaves_the_shield() {
+fn a_site_returns_to_direct_when_the_crowd_leaves_the_pool_and_not_when_it_leaves_the_shield() {
     let pool = shielded_site("2s");
     let first_wave = crowd_at(&pool, "home", CROWD);
     until_eq("the answer under a crowd", || pool.answer(), "a b");

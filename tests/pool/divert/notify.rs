@@ -35,7 +35,7 @@ fn notice_summaries(pool: &Pool) -> Vec<String> {
 }
 
 #[test]
-fn the_pool_sends_one_notice_for_a_diversion_and_one_for_its_release() {
+fn the_pool_sends_one_notice_for_a_diversion_and_one_for_the_return_to_direct() {
     let pool = notifying("trigger: {rate: 20, window: 1s}, release: {after: 2s}");
     let crowd = visitors(&pool, 60, "/");
     until("the first notice", || !notice_summaries(&pool).is_empty());

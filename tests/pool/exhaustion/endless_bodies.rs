@@ -67,7 +67,7 @@ fn two_gibibytes_of_a_body_with_no_end() {
 }
 
 #[test]
-fn bodies_that_stall_or_trickle_make_way_once_they_hold_every_connection_upstream() {
+fn bodies_that_stall_or_trickle_are_ended_once_they_hold_every_connection_upstream() {
     let (stalling, trickling) = (Duration::from_hours(1), Duration::from_millis(500));
     side_by_side([(stalling, true), (trickling, true), (trickling, false)], |(pause, stay)| {
         let pool = Pool::plan().proxies("a").write();

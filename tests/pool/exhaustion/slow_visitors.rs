@@ -103,7 +103,7 @@ fn request_with_no_window() -> Vec<u8> {
 }
 
 #[test]
-fn visitors_who_take_nothing_make_way_on_a_full_node_even_if_they_ping() {
+fn visitors_who_read_nothing_are_dropped_by_a_full_node_even_if_they_ping() {
     side_by_side([false, true], |pings| {
         let plan = Pool::plan().proxies("a").site("tls: {cert: site.crt, key: site.key}");
         let (pool, authority, mut is_time) = (plan.write(), Authority::new(), every_half_second());
