@@ -69,7 +69,7 @@ impl Quotas {
     }
 
     /// While this is true, slow transfers from upstream are ended.
-    pub fn is_upstream_nearly_full(&self) -> bool {
+    pub(crate) fn is_upstream_nearly_full(&self) -> bool {
         self.outbound.is_nearly_full() || self.passes.is_nearly_full()
     }
 

@@ -17,7 +17,7 @@ use crate::policy::fields;
 
 /// Only the time spent waiting for the sender counts, and not that spent on the receiver.
 pub struct TimeoutBody {
-    pub body: Body,
+    pub(crate) body: Body,
     /// Set for an event stream, which may send nothing for hours.
     may_idle: bool,
     /// Returns true while the node is running out of the descriptors that this transfer holds.
@@ -56,7 +56,10 @@ impl TimeoutBody {
         Self { body, may_idle, enforces_min_rate, shortfall, waiting_since, timer, _permit }
     }
 
-    pub fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+    pub(crate) fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         if let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) {
             let waited = self.waiting_since.take().map_or(Duration::ZERO, |since| since.elapsed());
             let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());

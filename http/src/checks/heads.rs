@@ -19,7 +19,7 @@ fn field(line: &[u8]) -> Option<(HeaderName, HeaderValue)> {
     Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value?.trim_ascii()).ok()?))
 }
 
-pub fn lines(head: &HeaderMap, name: impl AsHeaderName) -> Vec<Vec<u8>> {
+pub(crate) fn lines(head: &HeaderMap, name: impl AsHeaderName) -> Vec<Vec<u8>> {
     head.get_all(name).iter().map(|line| line.as_bytes().into()).collect()
 }
 
@@ -29,7 +29,7 @@ pub fn text(head: &HeaderMap, name: impl AsHeaderName) -> String {
 }
 
 /// Returns `head` with `lines` in place of the lines that it has for `name`.
-pub fn with(head: &HeaderMap, name: &'static str, lines: &[Vec<u8>]) -> HeaderMap {
+pub(crate) fn with(head: &HeaderMap, name: &'static str, lines: &[Vec<u8>]) -> HeaderMap {
     let mut head = head.clone();
     head.remove(name);
     for line in lines {
@@ -38,18 +38,18 @@ pub fn with(head: &HeaderMap, name: &'static str, lines: &[Vec<u8>]) -> HeaderMa
     head
 }
 
-pub fn starting_with(head: &HeaderMap, name: &'static str, line: &str) -> HeaderMap {
+pub(crate) fn starting_with(head: &HeaderMap, name: &'static str, line: &str) -> HeaderMap {
     with(head, name, &[vec![line.into()], lines(head, name)].concat())
 }
 
-pub fn ending_with(head: &HeaderMap, name: &'static str, line: &str) -> HeaderMap {
+pub(crate) fn ending_with(head: &HeaderMap, name: &'static str, line: &str) -> HeaderMap {
     with(head, name, &[lines(head, name), vec![line.into()]].concat())
 }
 
 /// Returns copies of `head`, each with `member` at another position in a list field: on a line of
 /// its own, at each end of the last line, and at that line's first and last separator that cannot
 /// be between quotes.
-pub fn each_insertion(
+pub(crate) fn each_insertion(
     head: &HeaderMap,
     name: &'static str,
     member: &str,

@@ -14,7 +14,7 @@ pub enum AcceptEncoding {
 }
 
 impl AcceptEncoding {
-    pub const ALL: [Self; 3] = [Self::Identity, Self::Gzip, Self::BrotliAndGzip];
+    pub(crate) const ALL: [Self; 3] = [Self::Identity, Self::Gzip, Self::BrotliAndGzip];
 
     /// The inverse of `as u8`. An unknown index gives `Identity`.
     pub fn from_index(index: u8) -> Self {
@@ -56,7 +56,7 @@ impl AcceptEncoding {
 
     /// Whether a visitor who accepts this should get a copy in `coding`, whose fill accepted
     /// `fetched_with`.
-    pub fn can_use(self, coding: Coding, fetched_with: Self) -> bool {
+    pub(crate) fn can_use(self, coding: Coding, fetched_with: Self) -> bool {
         self == fetched_with
             || match coding {
                 // An origin that was offered more and did not compress will not do so for less.
@@ -75,7 +75,7 @@ fn is_zero(weight: &[u8]) -> bool {
 
 /// How a response's body is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Coding {
+pub(crate) enum Coding {
     Identity,
     Gzip,
     Brotli,
@@ -83,7 +83,7 @@ pub enum Coding {
 }
 
 impl Coding {
-    pub fn of(response: &HeaderMap) -> Self {
+    pub(crate) fn of(response: &HeaderMap) -> Self {
         let mut codings = fields::members(response, CONTENT_ENCODING);
         match (codings.next(), codings.next()) {
             (None, _) => Self::Identity,

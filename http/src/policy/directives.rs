@@ -13,19 +13,19 @@ const TARGETED: &str = "cdn-cache-control";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Directives {
-    pub max_age: Option<Duration>,
-    pub s_maxage: Option<Duration>,
-    pub stale_while_revalidate: Option<Duration>,
-    pub stale_if_error: Option<Duration>,
-    pub public: bool,
-    pub private: bool,
-    pub no_store: bool,
-    pub no_cache: bool,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) s_maxage: Option<Duration>,
+    pub(crate) stale_while_revalidate: Option<Duration>,
+    pub(crate) stale_if_error: Option<Duration>,
+    pub(crate) public: bool,
+    pub(crate) private: bool,
+    pub(crate) no_store: bool,
+    pub(crate) no_cache: bool,
     /// `must-revalidate` or `proxy-revalidate`, which mean the same to a shared cache.
     pub must_revalidate: bool,
-    pub must_understand: bool,
+    pub(crate) must_understand: bool,
     /// Whether these came from `CDN-Cache-Control`. `Expires` is then ignored too.
-    pub targeted: bool,
+    pub(crate) targeted: bool,
 }
 
 /// Converts seconds to a duration of at most 2³¹ seconds, as RFC 9111 §1.2.2 allows.

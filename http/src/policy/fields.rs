@@ -23,7 +23,7 @@ fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Returns the words outside quotes, split at anything that might have been meant as a separator.
 /// If a quote is unpaired, nobody can tell what is quoted, so all words are returned.
-pub fn loose_words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn loose_words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut quoting = Quoting::default();
     let are_paired = !line.iter().fold(false, |_, &byte| quoting.is_open_after(byte));
     line.split(move |byte| are_paired && quoting.is_open_after(*byte) || b",; \t\"".contains(byte))
@@ -68,7 +68,7 @@ pub fn number(digits: &[u8]) -> Option<u64> {
         .then(|| digits.iter().fold(0, append))
 }
 
-pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+pub(crate) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     let text = headers.get(name)?.to_str().ok()?;
     httpdate::parse_http_date(text).ok().or_else(|| lenient_date(text))
 }
@@ -105,7 +105,7 @@ pub fn is_endless(response: &HeaderMap) -> bool {
 }
 
 /// Whether `Content-Type` names one of `types`, whatever its parameters.
-pub fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
+pub(crate) fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
     members(headers, header::CONTENT_TYPE).any(|value| {
         let essence = cut(value, b';').0.trim_ascii();
         types.iter().any(|name| essence.eq_ignore_ascii_case(name.as_bytes()))

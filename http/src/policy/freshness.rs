@@ -22,14 +22,14 @@ pub struct ResponseTime {
 }
 
 /// The age of a response as it arrives (§4.2.3).
-pub fn initial_age(response: &HeaderMap, response_time: ResponseTime) -> Duration {
+pub(crate) fn initial_age(response: &HeaderMap, response_time: ResponseTime) -> Duration {
     // Date is rounded down to a second, and that rounding is not age.
     let apparent = between(generated_at(response, response_time), response_time.at).as_secs();
     seconds(apparent).max(stated_age(response) + response_time.delay)
 }
 
 /// §5.1: the first member of `Age` counts, and one that is no number is ignored.
-pub fn stated_age(response: &HeaderMap) -> Duration {
+pub(crate) fn stated_age(response: &HeaderMap) -> Duration {
     seconds(fields::members(response, AGE).next().and_then(fields::number).unwrap_or(0))
 }
 
@@ -49,14 +49,14 @@ pub fn stated_lifetime(
 }
 
 /// Returns the heuristic lifetime: a tenth of the time since the last change (§4.2.2).
-pub fn guessed_lifetime(response: &HeaderMap, response_time: ResponseTime) -> Duration {
+pub(crate) fn guessed_lifetime(response: &HeaderMap, response_time: ResponseTime) -> Duration {
     fields::date(response, LAST_MODIFIED).map_or(Duration::ZERO, |modified| {
         LONGEST_GUESS.min(between(modified, generated_at(response, response_time)) / 10)
     })
 }
 
 /// Whether RFC 9110 §15.1 calls this status heuristically cacheable. 206 is left out.
-pub fn may_guess(status: StatusCode) -> bool {
+pub(crate) fn may_guess(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
 }
 

@@ -8,7 +8,7 @@ use super::coding::{AcceptEncoding, Coding};
 use super::{fields, privacy};
 
 /// Refuses a `Vary` that says that no two visitors get the same response, or cannot be read.
-pub fn check(response: &HeaderMap) -> Result<(), BypassReason> {
+pub(crate) fn check(response: &HeaderMap) -> Result<(), BypassReason> {
     let lists = |name| fields::lists(response, VARY, name);
     let is_unreadable = |name| HeaderName::from_bytes(name).is_err();
     if lists("x-forwarded-for") || lists("x-real-ip") {
