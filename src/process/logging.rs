@@ -1,18 +1,20 @@
 //! A node's log, on standard error: one line for each thing that happens, as text or as JSON.
 //!
-//! A line that has an `event` field says everything in its message. Its fields repeat that for
-//! programs, and so only JSON has them.
+//! If a line has an `event` field, its message already contains the values of its other fields.
+//! Those fields are for programs, so only JSON has them.
 
 use std::fmt::{self, Write};
 use std::io::{self, IsTerminal};
 use std::{env, panic};
 
+use anyhow::Context;
 use tracing::field::{Field, Visit};
 use tracing::{Level, error};
 use tracing_subscriber::field::RecordFields;
 use tracing_subscriber::fmt::FormatFields;
 use tracing_subscriber::fmt::format::Writer;
 
+use super::log_writer::LogWriter;
 use crate::config::ConfigError;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -32,39 +34,44 @@ enum Format {
     Json,
 }
 
-/// An error that the log has told of already.
+/// Marks an error that is in the log already.
 #[derive(Debug, thiserror::Error)]
 #[error("see the log")]
 pub(crate) struct Logged;
 
 impl Options {
-    /// Runs `node` with a log. One that programs read gets its last words too, in the same form.
+    /// Runs `node` with a log. A JSON log also gets the error or panic that ends the process.
     pub(crate) fn during(self, node: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+        let writer = LogWriter::start(io::stderr()).context("cannot start the log's thread")?;
         let log = tracing_subscriber::fmt()
-            .with_writer(io::stderr)
+            .with_writer(writer.clone())
             .with_max_level(if self.verbose { Level::DEBUG } else { Level::INFO })
             .with_target(false)
-            .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none())
-            // It would report a closed standard error on standard error, and panic.
-            .log_internal_errors(false);
-        match self.log_format {
+            .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none());
+        let outcome = match self.log_format {
             Format::Text => {
                 log.fmt_fields(OneLine).init();
                 node()
             }
             Format::Json => {
                 log.json().flatten_event(true).init();
-                panic::set_hook(Box::new(|panic| error!(event = "panic", "{panic}")));
+                let writer = writer.clone();
+                panic::set_hook(Box::new(move |panic| {
+                    error!(event = "panic", "{panic}");
+                    writer.finish();
+                }));
                 node().map_err(|error| {
                     error!(event = "failed", "{}", brief(&error));
                     error.context(Logged)
                 })
             }
-        }
+        };
+        writer.finish();
+        outcome
     }
 }
 
-/// An error with its causes, but without the excerpt that a mistake in the pool file comes with.
+/// An error with its causes. An error in the pool file is given without its excerpt.
 pub(crate) fn brief(error: &anyhow::Error) -> String {
     match error.downcast_ref() {
         Some(ConfigError(report)) => format!("{report:#}"),
@@ -72,7 +79,7 @@ pub(crate) fn brief(error: &anyhow::Error) -> String {
     }
 }
 
-/// Whatever a message quotes, it can neither forge a line nor command a terminal.
+/// Escapes control characters, so that quoted text can neither forge a line nor command a terminal.
 struct OneLine;
 
 impl<'writer> FormatFields<'writer> for OneLine {

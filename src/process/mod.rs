@@ -1,5 +1,6 @@
-//! The process that a node or a peer lives in: its limits, its threads and its signals.
+//! The process of a node or a peer: its limits, its threads, its signals and its log.
 
+mod log_writer;
 pub(crate) mod logging;
 
 use std::num::NonZeroUsize;
@@ -16,7 +17,7 @@ const EXIT_WAIT: Duration = Duration::from_secs(1);
 /// From `mimalloc.h`. The bindings leave it out.
 const MI_OPTION_PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 
-/// Each visitor takes a descriptor, and the usual soft limit of 1,024 is no crowd.
+/// Each visitor takes a descriptor, and the usual soft limit of 1,024 is too low for a crowd.
 pub(crate) fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
@@ -34,7 +35,8 @@ pub(crate) fn keep_memory_tight() {
     // count, and so would the gaps that evicted copies leave. A sandbox may forbid the call.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
 
-    // mimalloc would sit on freed pages for a while, in which a fast churn frees a third of `cache`.
+    // By default mimalloc keeps freed pages for a while. Under fast eviction, those pages add up to
+    // a third of `cache`.
     // SAFETY: the call is only unsafe beside other threads.
     #[expect(unsafe_code, reason = "the `mimalloc` crate sets no options")]
     unsafe {
@@ -42,7 +44,7 @@ pub(crate) fn keep_memory_tight() {
     }
 }
 
-/// Runs `main` on a runtime with so many worker threads, or one for each core.
+/// Runs `main` on a runtime that has `threads` worker threads, or one for each core.
 pub(crate) fn on_threads<T>(
     threads: Option<NonZeroUsize>,
     main: impl Future<Output = T>,
