@@ -12,11 +12,11 @@ use crate::{link, store};
 /// The runtime's own, the state folder, the ledger, the logs, and operators' commands.
 const PER_PROCESS: usize = 48;
 const PER_ADDRESS: usize = 8;
-/// Control connections both ways, knocks at its doors, and the status page's survey.
+/// For each other node: control connections both ways, port checks, and the status page's survey.
 const PER_MEMBER: usize = 8;
 /// Probes, a watched log and orders of certificates.
 const PER_SITE: usize = 4;
-/// What the cache gets even if that is more than there is.
+/// The cache gets at least this many, even if that is over the limit.
 const LEAST_FOR_CACHE: usize = 96;
 
 pub(super) fn divide(config: &Config, node: &Node) {

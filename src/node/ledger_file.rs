@@ -24,7 +24,7 @@ const NAME: &str = "ledger.json";
 /// Rises when a node writes something that an older one could not read.
 const FORMAT: u32 = 1;
 
-/// Between attempts, while the disk refuses.
+/// The pause between attempts, while writes fail.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 /// How long a stopping node waits for its last write.
@@ -48,7 +48,7 @@ pub(super) struct LedgerFile {
 }
 
 /// The task that writes each change.
-pub(super) struct Keeper {
+pub(super) struct LedgerWriter {
     stop: oneshot::Sender<()>,
     task: JoinHandle<()>,
 }
@@ -82,7 +82,7 @@ impl LedgerFile {
         self,
         mut ledger: watch::Receiver<Vec<Record>>,
         stored: watch::Sender<Vec<Record>>,
-    ) -> Keeper {
+    ) -> LedgerWriter {
         let (stop, mut stopped) = oneshot::channel();
         let task = tokio::spawn(async move {
             let mut failing = false;
@@ -99,10 +99,10 @@ impl LedgerFile {
                 failing = self.report(saved.map(|all| drop(stored.send_replace(all))), failing);
             }
         });
-        Keeper { stop, task }
+        LedgerWriter { stop, task }
     }
 
-    /// Logs the start and the end of a run of failures, and says whether this was one.
+    /// Logs the start and the end of a run of failures, and returns whether this write failed.
     fn report(&self, saved: io::Result<()>, was_failing: bool) -> bool {
         let path = self.folder.join(NAME);
         match &saved {
@@ -124,7 +124,7 @@ impl LedgerFile {
         state_folder::make(&self.folder)?;
         let path = self.folder.join(NAME);
         let draft = path.with_extension("new");
-        // A draft that a crash has left would keep its mode, and any reader who has it open.
+        // A draft left by a crash may have a wider mode, or be open in another process.
         let _ = fs::remove_file(&draft);
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
         let replaced = file
@@ -137,7 +137,7 @@ impl LedgerFile {
     }
 }
 
-impl Keeper {
+impl LedgerWriter {
     /// Waits until the last change is written.
     pub(super) async fn finish(self) {
         drop(self.stop);

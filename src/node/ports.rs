@@ -83,7 +83,7 @@ pub(super) fn each<S>(
 pub(super) fn tcp(address: SocketAddr, port: Port) -> Result<TcpListener, BindError> {
     explain("TCP", address, port, || {
         let socket = socket(address, Type::STREAM)?;
-        // Or a restart would have to wait for the last run's connections to leave TIME_WAIT.
+        // Without this, a restart would have to wait for the last run's connections to leave TIME_WAIT.
         socket.set_reuse_address(true)?;
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;

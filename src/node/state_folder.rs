@@ -6,13 +6,14 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-/// The kernel ends it with the process, however that ends, so a crash leaves nothing to clear away.
-pub(super) struct Claim {
+/// The kernel releases the lock when the process ends, so a crash leaves nothing to clean up.
+pub(super) struct Lock {
     _folder: Option<File>,
 }
 
-/// A folder that cannot be made or locked is done without. Whatever fails to write there says so.
-pub(super) fn claim(path: &Path) -> Result<Claim> {
+/// If the folder cannot be made or locked, the node runs without the lock. Each part that then
+/// fails to write there logs that itself.
+pub(super) fn lock(path: &Path) -> Result<Lock> {
     let folder = make(path).and_then(|()| File::open(path)).ok();
     if let Some(Err(TryLockError::WouldBlock)) = folder.as_ref().map(File::try_lock) {
         bail!(
@@ -20,7 +21,7 @@ pub(super) fn claim(path: &Path) -> Result<Claim> {
             path.display()
         );
     }
-    Ok(Claim { _folder: folder })
+    Ok(Lock { _folder: folder })
 }
 
 /// A new folder survives a power cut only once its parent has been written too.

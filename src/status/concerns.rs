@@ -1,4 +1,4 @@
-//! What an operator should put right, in sentences, the gravest first.
+//! What an operator should fix, in sentences, the most serious first.
 
 use std::collections::BTreeMap;
 
@@ -6,11 +6,11 @@ use floodway_overlay::{NodeId, Role, SiteName};
 
 use super::health::{Health, Visitors};
 use super::validity::Validity;
-use super::{Accounts, Status};
+use super::{PoolStats, Status};
 
 pub(super) fn of(
     status: &Status,
-    accounts: &Accounts,
+    pool_stats: &PoolStats,
     worst_first: &[(&SiteName, &Health)],
 ) -> Vec<String> {
     let (mut concerns, me) = (Vec::new(), &status.node);
@@ -29,9 +29,9 @@ pub(super) fn of(
         let fix = "Add a proxy, or raise `uplink` or `slots`.";
         concerns.push(format!("Downloads are queuing at every proxy. {fix}"));
     }
-    for (node, account) in accounts {
-        for (site, account) in &account.sites {
-            concerns.extend(account.unreadable_log.as_ref().map(|log| {
+    for (node, stats) in pool_stats {
+        for (site, stats) in &stats.sites {
+            concerns.extend(stats.unreadable_log.as_ref().map(|log| {
                 format!("{node} will see no crowd at {site}, since it cannot read {log}.")
             }));
         }
@@ -43,46 +43,46 @@ pub(super) fn of(
         let left_out = |(site, why)| format!("{name} is left out for {site}: {why}.");
         concerns.extend(node.cannot_serve.iter().map(left_out));
     }
-    concerns.extend(certificates(status, accounts));
-    for (name, _) in accounts.iter().filter(|(_, account)| account.has_refused_reload) {
+    concerns.extend(certificates(status, pool_stats));
+    for (name, _) in pool_stats.iter().filter(|(_, stats)| stats.has_refused_reload) {
         concerns
             .push(format!("{name} refused its pool file at the last reload; its log says why."));
     }
     for (name, health) in worst_first {
         let site = &status.sites[*name];
-        // A pin that leads nowhere has been told of above.
-        let is_told =
+        // A pin that leads nowhere is already among the concerns above.
+        let is_reported =
             health.visitors == Visitors::Unreachable && health.dns.is_some() && !site.is_diverted();
-        if site.pinned && !is_told {
+        if site.pinned && !is_reported {
             let undo = format!("floodway pin {name} auto");
             concerns.push(format!("{name} is pinned {} until you run `{undo}`.", site.state));
         }
     }
-    for (site, account) in accounts.values().flat_map(|account| &account.sites) {
-        let awaited = listed(&Vec::from_iter(account.publish_waits_for.iter().cloned()));
+    for (site, stats) in pool_stats.values().flat_map(|stats| &stats.sites) {
+        let awaited = listed(&Vec::from_iter(stats.publish_waits_for.iter().cloned()));
         let waits =
             |nodes| format!("A new release of {site} waits for its files to reach {nodes}.");
         concerns.extend(awaited.map(waits));
     }
-    let mute = status.nodes.iter().filter(|(name, node)| node.up && !accounts.contains_key(*name));
-    let mute: Vec<_> = mute.map(|(name, _)| name.clone()).collect();
-    concerns.extend(listed(&mute).map(|nodes| format!("Figures from {nodes} are missing.")));
+    let missing = status.nodes.iter().filter(|(name, node)| node.up && !pool_stats.contains_key(*name));
+    let missing: Vec<_> = missing.map(|(name, _)| name.clone()).collect();
+    concerns.extend(listed(&missing).map(|nodes| format!("Figures from {nodes} are missing.")));
     concerns
 }
 
 /// What is true of several nodes is said once.
-fn certificates(status: &Status, accounts: &Accounts) -> impl Iterator<Item = String> {
+fn certificates(status: &Status, pool_stats: &PoolStats) -> impl Iterator<Item = String> {
     let (mut flawed, mut refused) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
     let mut failures = BTreeMap::new();
-    for (node, account) in accounts {
-        for (site, account) in &account.sites {
-            let is_told =
+    for (node, stats) in pool_stats {
+        for (site, stats) in &stats.sites {
+            let is_reported =
                 status.nodes.get(node).is_some_and(|it| it.cannot_serve.contains_key(site));
-            if let Some(flaw) = account.validity.filter(|_| !is_told).and_then(flaw) {
+            if let Some(flaw) = stats.validity.filter(|_| !is_reported).and_then(flaw) {
                 flawed.entry((site, flaw)).or_default().push(node.clone());
             }
-            refused.extend(account.refused_names.iter().map(|(name, why)| ((site, name), why)));
-            failures.extend(account.order_failure.as_ref().map(|why| (site, why)));
+            refused.extend(stats.refused_names.iter().map(|(name, why)| ((site, name), why)));
+            failures.extend(stats.order_failure.as_ref().map(|why| (site, why)));
         }
     }
     let flawed = flawed.into_iter().filter_map(|((site, flaw), nodes)| {

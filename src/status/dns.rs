@@ -6,11 +6,11 @@ use std::net::IpAddr;
 use floodway_overlay::{NodeId, Role, SiteName};
 use serde::Serialize;
 
-use super::report::DnsAnswer;
-use super::{Accounts, Status};
+use super::stats::DnsAnswer;
+use super::{PoolStats, Status};
 use crate::config::Site;
 
-/// All that the live name servers give between them.
+/// The union of the live name servers' answers.
 #[derive(Debug, Default, Serialize)]
 pub(crate) struct Dns {
     pub(super) direct: Vec<IpAddr>,
@@ -26,12 +26,12 @@ impl Dns {
         name: &SiteName,
         site: &Site,
         status: &Status,
-        accounts: &Accounts,
+        pool_stats: &PoolStats,
     ) -> Option<Self> {
         let servers = status.with(Role::Dns).filter(|(_, node)| node.up);
-        let told = servers.map(|(node, _)| accounts.get(node)?.sites.get(name)?.dns.clone());
+        let reported = servers.map(|(node, _)| pool_stats.get(node)?.sites.get(name)?.dns.clone());
         let mut dns = None::<Self>;
-        for answer in told.map(|told| told.unwrap_or_else(|| presumed(name, site, status))) {
+        for answer in reported.map(|reported| reported.unwrap_or_else(|| presumed(name, site, status))) {
             let dns = dns.get_or_insert_default();
             if answer.proxies.is_empty() {
                 dns.direct.clone_from(&site.direct);
@@ -50,7 +50,7 @@ impl Dns {
     }
 }
 
-/// For a name server that has not said, as an older one never does.
+/// The likely answer of a name server that has not reported one. An older node never does.
 fn presumed(name: &SiteName, site: &Site, status: &Status) -> DnsAnswer {
     let mut proxies = Vec::new();
     if status.sites.get(name).is_some_and(|site| site.is_diverted()) {

@@ -4,19 +4,19 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::report::SiteAccount;
-use crate::node::history::{Counts, MINUTE, RECENT};
+use super::stats::{Counts, MINUTE, RECENT, SiteStats};
 
 /// With fewer requests in the last seconds, the last minute is judged instead.
 const FEWEST_RECENT: u64 = 20;
 
-/// Any crowd has a few failures.
+/// A smaller share of failures is normal in a crowd.
 const WORRYING_SHARE: f64 = 0.01;
 
 /// Fewer requests than this do not show that an origin is down, or that nothing is answered.
 const FEWEST_TO_JUDGE: u64 = 3;
 
-/// Not all, since some requests to a dead origin have yet to time out.
+/// An origin is down if this share of its requests fail. It is less than 1, since some requests to
+/// a dead origin have not timed out yet.
 const DOWN_SHARE: f64 = 0.9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -29,11 +29,12 @@ pub(crate) struct Failures {
 
 impl Failures {
     /// `None` if no visitor has come for a minute.
-    pub(super) fn of(parts: &[&SiteAccount]) -> Option<Self> {
+    pub(super) fn of(parts: &[&SiteStats]) -> Option<Self> {
         let (span, counts) = latest(parts, |counts| counts.arrived >= FEWEST_RECENT);
         let unserved = counts.unserved.min(counts.requests);
         let (answered, waiting) = (counts.requests - unserved, counts.arrived - counts.requests);
-        // Some requests are always slow, some visitors always leave, and robots earn their 429.
+        // Some requests are always slow, some visitors always leave, and robots get 429.
+        // So these count as failures only if there are many.
         let if_many = |count: u64, one_in: u64| {
             let all = answered + count;
             (count >= FEWEST_TO_JUDGE && count.saturating_mul(one_in) >= all).then_some(count)
@@ -48,7 +49,7 @@ impl Failures {
         self.share >= WORRYING_SHARE
     }
 
-    /// Only none is 0%, and only all is 100%.
+    /// It never rounds to 0% or to 100%.
     pub(super) fn percent(&self) -> String {
         match self.failed {
             0 => "0%".into(),
@@ -64,8 +65,8 @@ impl Failures {
     }
 }
 
-/// What shows that an origin is down, going by the requests that were sent to it.
-pub(super) fn at_the_origin(parts: &[&SiteAccount]) -> Option<String> {
+/// Describes the failed requests to the origin, if so many failed that it must be down.
+pub(super) fn at_the_origin(parts: &[&SiteStats]) -> Option<String> {
     let (span, Counts { origin, origin_failed: failed, .. }) =
         latest(parts, |counts| counts.origin >= FEWEST_TO_JUDGE);
     (failed >= FEWEST_TO_JUDGE && failed as f64 >= DOWN_SHARE * origin as f64).then(|| {
@@ -75,8 +76,8 @@ pub(super) fn at_the_origin(parts: &[&SiteAccount]) -> Option<String> {
 }
 
 /// The last seconds show the start and the end of an outage sooner than the last minute does.
-fn latest(parts: &[&SiteAccount], is_enough: impl Fn(&Counts) -> bool) -> (Duration, Counts) {
-    // An older node tells only of the minute, which matters unless it has had nothing to do.
+fn latest(parts: &[&SiteStats], is_enough: impl Fn(&Counts) -> bool) -> (Duration, Counts) {
+    // An older node counts only the minute. Unless it was idle, the minute must then be used.
     let if_idle = |minute| Some(minute).filter(|it| *it == Counts::default());
     let recent: Option<Vec<_>> = parts.iter().map(|it| it.recent.or(if_idle(it.minute))).collect();
     match recent.map(sum).filter(is_enough) {

@@ -5,9 +5,9 @@ use serde::Serialize;
 
 use super::dns::Dns;
 use super::failures::{self, Failures};
-use super::report::SiteAccount;
+use super::stats::SiteStats;
 use super::validity::Validity;
-use super::{Accounts, SiteStatus, Status};
+use super::{PoolStats, SiteStatus, Status};
 use crate::config::Site;
 
 /// How a site's visitors fare, the worst first.
@@ -19,7 +19,7 @@ pub(crate) enum Visitors {
     Failing,
     /// They can get only what the pool holds.
     OriginDown,
-    /// They go where no node that has given its figures can see them.
+    /// No node that could see them has given its stats.
     Unknown,
     Served,
     /// None has come for a minute.
@@ -32,25 +32,25 @@ pub(crate) struct Health {
     pub(super) failures: Option<Failures>,
     pub(super) dns: Option<Dns>,
     pub(super) origin_fault: Option<String>,
-    /// Each follows "its release waits for". Empty unless the site is diverted and could be released.
+    /// What a diverted site waits for before it returns to direct. Each item follows "waits for".
     pub(super) release_waits_for: Vec<String>,
     #[serde(skip)]
     pub(super) concerns: Vec<String>,
 }
 
 /// All that is known of one site.
-pub(super) struct Evidence<'a> {
+pub(super) struct SiteFacts<'a> {
     pub(super) name: &'a SiteName,
     pub(super) site: &'a Site,
     pub(super) state: &'a SiteStatus,
     pub(super) status: &'a Status,
-    pub(super) accounts: &'a Accounts,
+    pub(super) pool_stats: &'a PoolStats,
 }
 
-impl Evidence<'_> {
+impl SiteFacts<'_> {
     pub(super) fn judge(&self) -> Health {
-        let parts = Vec::from_iter(self.accounts.keys().filter_map(|node| self.account(node)));
-        let dns = Dns::of(self.name, self.site, self.status, self.accounts);
+        let parts = Vec::from_iter(self.pool_stats.keys().filter_map(|node| self.site_stats(node)));
+        let dns = Dns::of(self.name, self.site, self.status, self.pool_stats);
         let (failures, origin_fault) = (Failures::of(&parts), self.origin_fault(&parts));
         let dead_end = dns.as_ref().and_then(|dns| self.dead_end(dns, failures.is_some()));
         let worrying = failures.filter(Failures::are_worrying);
@@ -82,8 +82,8 @@ impl Evidence<'_> {
         Health { visitors, failures, dns, origin_fault, release_waits_for, concerns }
     }
 
-    fn account(&self, node: &NodeId) -> Option<&SiteAccount> {
-        self.accounts.get(node)?.sites.get(self.name)
+    fn site_stats(&self, node: &NodeId) -> Option<&SiteStats> {
+        self.pool_stats.get(node)?.sites.get(self.name)
     }
 
     fn monitor(&self) -> Option<&NodeId> {
@@ -94,27 +94,27 @@ impl Evidence<'_> {
         self.site.shield().filter(|shield| !self.status.is_up(shield))
     }
 
-    /// An older node gives its log's requests, and none of their failures.
+    /// The site's watching monitor, if it is too old to count the failures in its log.
     fn outdated_watcher(&self) -> Option<&NodeId> {
         let watcher = self.monitor().filter(|_| self.site.shield().is_none())?;
-        self.account(watcher)?.recent.is_none().then_some(watcher)
+        self.site_stats(watcher)?.recent.is_none().then_some(watcher)
     }
 
-    /// A monitor's probe has the last word, since one broken page can be all that an origin is asked.
-    fn origin_fault(&self, parts: &[&SiteAccount]) -> Option<String> {
+    /// A monitor's probe decides if there is one, since all other requests may be for one broken page.
+    fn origin_fault(&self, parts: &[&SiteStats]) -> Option<String> {
         if let Some(shield) = self.lost_shield() {
             return Some(format!("the only way to it is through {shield}, which is down"));
         }
-        match self.monitor().and_then(|monitor| self.account(monitor)) {
+        match self.monitor().and_then(|monitor| self.site_stats(monitor)) {
             Some(monitor) => monitor.probe_fault.clone(),
             None => failures::at_the_origin(parts),
         }
     }
 
-    /// What is wrong with all that DNS gives, to follow its addresses in a sentence.
+    /// Why none of the addresses that DNS gives will work. The text follows them in a sentence.
     fn dead_end(&self, dns: &Dns, has_visitors: bool) -> Option<&'static str> {
         let lacks_certificate = |node: &NodeId| {
-            let validity = self.account(node).and_then(|account| account.validity);
+            let validity = self.site_stats(node).and_then(|stats| stats.validity);
             matches!(validity, Some(Validity::Missing | Validity::NotYet | Validity::Expired))
         };
         let shut = Unfit::Shut(Door::Http).to_string();
@@ -123,7 +123,7 @@ impl Evidence<'_> {
             node.is_some_and(|it| it.up && it.cannot_serve.get(self.name) != Some(&shut))
         };
         let mut servers = Vec::from_iter(dns.proxies.iter().filter(answers));
-        // Visitors who arrive outweigh a name server that may be behind the site's own NAT.
+        // If visitors arrive, a failed check is ignored: the name server may be behind the site's NAT.
         let is_calm = !self.state.pinned && !self.state.is_diverted();
         let accepts = dns.direct_accepts.filter(|_| !(is_calm && has_visitors));
         if !dns.direct.is_empty() && accepts.unwrap_or(self.lost_shield().is_none()) {
@@ -142,11 +142,11 @@ impl Evidence<'_> {
     fn sees_visitors(&self, dns: Option<&Dns>) -> bool {
         let is_direct = dns.map_or(!self.state.is_diverted(), |dns| dns.proxies.is_empty());
         if is_direct {
-            let monitor = self.monitor().and_then(|monitor| self.account(monitor));
-            return monitor.is_some_and(|account| account.unreadable_log.is_none())
+            let monitor = self.monitor().and_then(|monitor| self.site_stats(monitor));
+            return monitor.is_some_and(|stats| stats.unreadable_log.is_none())
                 && self.outdated_watcher().is_none();
         }
-        self.status.with(Role::Proxy).any(|(node, _)| self.account(node).is_some())
+        self.status.with(Role::Proxy).any(|(node, _)| self.site_stats(node).is_some())
     }
 
     fn dns_concern(&self, dns: Option<&Dns>, dead_end: Option<&str>) -> Option<String> {
@@ -172,8 +172,8 @@ impl Evidence<'_> {
             return Vec::new();
         };
         let pin = self.state.pinned.then(|| "an operator to take the pin out".into());
-        let unmet = match self.account(monitor) {
-            Some(account) => account.release_waits_for.clone(),
+        let unmet = match self.site_stats(monitor) {
+            Some(stats) => stats.release_waits_for.clone(),
             None if self.status.is_up(monitor) || self.state.pinned => Vec::new(),
             None => vec![format!("its monitor, {monitor}, to come back")],
         };
@@ -182,8 +182,8 @@ impl Evidence<'_> {
 }
 
 impl Health {
-    /// One line on the site, if all is not well with its visitors.
-    pub(super) fn trouble(&self, name: &SiteName) -> Option<String> {
+    /// One line that says what is wrong for the site's visitors, if anything is.
+    pub(super) fn problem(&self, name: &SiteName) -> Option<String> {
         Some(match self.visitors {
             Visitors::Unreachable => format!("Visitors cannot reach {name}"),
             Visitors::Failing => format!("{} of requests to {name} fail", self.failures?.percent()),

@@ -1,13 +1,13 @@
 //! The pool as one node sees it: `/status.json` and `floodway status`.
 //!
-//! A [`Status`] is what any node knows at once. With the nodes' [`accounts`] it makes a [`Summary`].
+//! A [`Status`] is what one node knows without asking the others. A [`Summary`] adds every node's
+//! [`stats`], judges each site's `health`, and lists the `concerns`.
 
-pub(crate) mod accounts;
 mod concerns;
 mod dns;
 mod failures;
 mod health;
-pub(crate) mod report;
+pub(crate) mod stats;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -19,17 +19,19 @@ use std::collections::BTreeMap;
 use floodway_overlay::{
     ContentHash, Coordinate, Load, Member, NodeId, Pin, Region, Role, Roster, SiteName, SiteState,
 };
-use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::accounts::Accounts;
+use self::stats::PoolStats;
 pub(crate) use self::summary::{SiteSummary, Summary};
 use crate::config::role_name;
+
+/// Only so many sites get a timeline, which bounds the size of a node's stats.
+const DETAILED_SITES: usize = 32;
 
 /// Roles and states are text, so that this version can show those of a newer node.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
-    /// The one that says so.
+    /// The node whose view this is.
     pub(crate) node: NodeId,
     pub(crate) nodes: BTreeMap<NodeId, NodeStatus>,
     pub(crate) sites: BTreeMap<SiteName, SiteStatus>,
@@ -39,7 +41,7 @@ pub(crate) struct Status {
 pub(crate) struct NodeStatus {
     pub(crate) up: bool,
     roles: Vec<String>,
-    /// Its large responses that wait for a slot or for uplink, and the places that it has promised.
+    /// Its large responses that wait for a slot or for uplink, and the slots promised to other nodes.
     queue: usize,
     load: String,
     /// The sites for which DNS leaves it out, and why.
@@ -48,18 +50,18 @@ pub(crate) struct NodeStatus {
     #[serde(default)]
     region: Region,
     /// Null until a round trip has been measured.
-    place_ms: Option<Place>,
+    place_ms: Option<Position>,
 }
 
-/// A round trip is about the way between two places, and both their heights.
+/// A round trip takes about the distance between two positions, plus both their heights.
 #[derive(Debug, Serialize, Deserialize)]
-struct Place {
+struct Position {
     x: f64,
     y: f64,
     height: f64,
 }
 
-impl From<Coordinate> for Place {
+impl From<Coordinate> for Position {
     fn from(Coordinate { x, y, height }: Coordinate) -> Self {
         let [x, y, height] = [x.into(), y.into(), f64::from(height)].map(|micros| micros / 1000.0);
         Self { x, y, height }
@@ -76,10 +78,10 @@ pub(crate) struct SiteStatus {
     detail: Option<String>,
     /// Requests a second, over the whole pool.
     pub(crate) rate: f64,
-    /// The one that the pool serves, once something has been published.
+    /// The release that the pool serves, once something has been published.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) release: Option<ContentHash>,
-    /// Those that a rollback goes back to, the latest first.
+    /// The releases that a rollback can go back to, the latest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) earlier_releases: Vec<ContentHash>,
 }
@@ -98,7 +100,7 @@ impl Status {
             let unfit = member.unfit(name).filter(|_| up);
             let cannot_serve = unfit.map(|(site, why)| (site.clone(), why.to_string())).collect();
             let region = roster.regions.get(name).cloned().unwrap_or_default();
-            let (load, place_ms) = (load.into(), member.coordinate(name).map(Place::from));
+            let (load, place_ms) = (load.into(), member.coordinate(name).map(Position::from));
             (name.clone(), NodeStatus { up, roles, queue, load, cannot_serve, region, place_ms })
         });
         let sites = roster.sites.keys().map(|name| {
@@ -131,6 +133,13 @@ impl Status {
         self.nodes.get(node).is_some_and(|node| node.up)
     }
 
+    /// The sites to ask the nodes about in detail. An older node says nothing about the others.
+    pub(crate) fn busiest_sites(&self) -> Vec<SiteName> {
+        let mut sites: Vec<_> = self.sites.iter().collect();
+        sites.sort_by(|(_, a), (_, b)| b.rate.total_cmp(&a.rate));
+        sites.into_iter().take(DETAILED_SITES).map(|(name, _)| name.clone()).collect()
+    }
+
     /// The nodes that have `role`, up or down.
     pub(crate) fn with(&self, role: Role) -> impl Iterator<Item = (&NodeId, &NodeStatus)> {
         self.nodes.iter().filter(move |(_, node)| node.roles.iter().any(|it| it == role_name(role)))
@@ -142,7 +151,7 @@ impl Status {
         self.with(Role::Proxy).filter(move |(_, node)| can_serve(node)).map(|(name, _)| name)
     }
 
-    /// Not so in a pool that never had one, whose names are served elsewhere.
+    /// False for a pool that has no DNS node at all, since its names are served elsewhere.
     fn has_lost_its_name_servers(&self) -> bool {
         self.with(Role::Dns).map(|(_, node)| node.up).max() == Some(false)
     }

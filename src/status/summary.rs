@@ -1,12 +1,12 @@
-//! A status and the nodes' accounts, put together: how visitors fare, and what to put right.
+//! Combines a status with the nodes' stats, to say whether visitors are served and what to fix.
 
 use std::collections::BTreeMap;
 
 use floodway_overlay::{NodeId, SiteName};
 use serde::Serialize;
 
-use super::health::{Evidence, Health, Visitors};
-use super::{Accounts, NodeStatus, SiteStatus, Status, concerns};
+use super::health::{SiteFacts, Health, Visitors};
+use super::{PoolStats, NodeStatus, SiteStatus, Status, concerns};
 use crate::config::Config;
 
 /// As JSON it is `/status.json`.
@@ -29,9 +29,9 @@ pub(crate) struct SiteSummary<'a> {
 }
 
 impl<'a> Summary<'a> {
-    pub(crate) fn of(config: &Config, status: &'a Status, accounts: &Accounts) -> Self {
+    pub(crate) fn of(config: &Config, status: &'a Status, pool_stats: &PoolStats) -> Self {
         let sites = status.sites.iter().map(|(name, state)| {
-            let judge = |site| Evidence { name, site, state, status, accounts }.judge();
+            let judge = |site| SiteFacts { name, site, state, status, pool_stats }.judge();
             (name, SiteSummary { status: state, health: config.sites.get(name).map(judge) })
         });
         let (node, nodes, (headline, concerns)) = (&status.node, &status.nodes, Default::default());
@@ -39,13 +39,13 @@ impl<'a> Summary<'a> {
         let worst_first = summary.worst_first().into_iter();
         let judged: Vec<_> =
             worst_first.filter_map(|(name, site)| Some((name, site.health.as_ref()?))).collect();
-        let concerns = concerns::of(status, accounts, &judged);
+        let concerns = concerns::of(status, pool_stats, &judged);
         let headline = self::headline(status, &judged, &concerns);
         (summary.headline, summary.concerns) = (headline, concerns);
         summary
     }
 
-    /// Among sites whose visitors fare alike, the diverted come first.
+    /// Among sites of equal health, the diverted ones come first.
     pub(crate) fn worst_first(&self) -> Vec<(&'a SiteName, &SiteSummary<'a>)> {
         let mut sites: Vec<_> = self.sites.iter().map(|(name, site)| (*name, site)).collect();
         sites.sort_by(|(_, a), (_, b)| {
@@ -61,10 +61,10 @@ impl<'a> Summary<'a> {
 }
 
 impl SiteSummary<'_> {
-    /// How its visitors fare, the share that fails, and whether it is calm.
+    /// The sort key: the visitors' state, the share of failures, and whether the site is calm.
     fn rank(&self) -> (Visitors, f64, bool) {
         let health = self.health.as_ref();
-        // Or the page's cards would change places with each visit to a quiet site.
+        // Idle counts as served, or the page would reorder its sites at each visit to a quiet one.
         let visitors = health.map_or(Visitors::Unknown, |it| it.visitors.min(Visitors::Served));
         let failures = health.and_then(|it| it.failures).filter(|it| it.are_worrying());
         let is_calm =
@@ -77,9 +77,9 @@ fn headline(status: &Status, worst_first: &[(&SiteName, &Health)], concerns: &[S
     if status.has_lost_its_name_servers() {
         return "No name server is left".into();
     }
-    let mut troubles = worst_first.iter().filter_map(|(name, health)| health.trouble(name));
-    if let Some(worst) = troubles.next() {
-        return match troubles.count() {
+    let mut problems = worst_first.iter().filter_map(|(name, health)| health.problem(name));
+    if let Some(worst) = problems.next() {
+        return match problems.count() {
             0 => worst,
             1 => format!("{worst}, and 1 more site needs attention"),
             more => format!("{worst}, and {more} more sites need attention"),

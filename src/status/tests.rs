@@ -20,7 +20,7 @@ sites:
 
 struct Scene {
     status: Value,
-    accounts: Value,
+    pool_stats: Value,
 }
 
 impl Scene {
@@ -32,10 +32,10 @@ impl Scene {
         let start = Start { me: me.clone(), roster: roster.clone().into(), wall, seed: 0, records };
         let mut status = Status::of(&me, &roster, &Member::new(Time::START, start));
         status.nodes.values_mut().for_each(|node| node.up = true);
-        let account =
+        let stats =
             json!({"sites": {"news.test": {}, "blog.test": {"recent": {}}, "files.test": {}}});
-        let accounts = json!({"home": account, "ns": account, "a": account});
-        Self { status: to_value(status).unwrap(), accounts }
+        let pool_stats = json!({"home": stats, "ns": stats, "a": stats});
+        Self { status: to_value(status).unwrap(), pool_stats }
     }
 
     fn down(mut self, node: &str) -> Self {
@@ -44,7 +44,7 @@ impl Scene {
     }
 
     fn without_figures_from(mut self, node: &str) -> Self {
-        self.accounts.as_object_mut().unwrap().remove(node);
+        self.pool_stats.as_object_mut().unwrap().remove(node);
         self
     }
 
@@ -53,8 +53,8 @@ impl Scene {
         self
     }
 
-    fn told(mut self, node: &str, site: &str, account: Value) -> Self {
-        self.accounts[node]["sites"][site] = account;
+    fn told(mut self, node: &str, site: &str, stats: Value) -> Self {
+        self.pool_stats[node]["sites"][site] = stats;
         self
     }
 
@@ -63,7 +63,7 @@ impl Scene {
         read(Summary::of(
             &Config::example(POOL),
             &status,
-            &from_value(self.accounts.clone()).unwrap(),
+            &from_value(self.pool_stats.clone()).unwrap(),
         ))
     }
 
@@ -290,7 +290,7 @@ fn a_node_that_sees_no_other_says_that_it_may_be_cut_off() {
 fn each_other_thing_that_is_amiss_gets_a_sentence() {
     let mut scene =
         Scene::calm().told("ns", "news.test", json!({"publish_waits_for": ["a", "home"]}));
-    scene.accounts["home"]["has_refused_reload"] = true.into();
+    scene.pool_stats["home"]["has_refused_reload"] = true.into();
     scene.status["nodes"]["a"]["cannot_serve"] = json!({"blog.test": "it is stopping"});
     scene.says(
         "No visitors in the last minute, and the pool needs attention",

@@ -73,7 +73,7 @@ fn notes(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> V
     [cause, unmet, release].into_iter().flatten().collect()
 }
 
-/// A sentence may quote an origin or a certificate authority, which must not steer the terminal.
+/// A sentence may quote an origin or a certificate authority, so control characters are removed.
 fn paragraph(f: &mut fmt::Formatter<'_>, lines: impl Iterator<Item = String>) -> fmt::Result {
     let lines: Vec<_> = lines.map(|line| line.replace(char::is_control, " ")).collect();
     if lines.is_empty() { Ok(()) } else { writeln!(f, "\n{}", lines.join("\n")) }

@@ -1,11 +1,12 @@
-//! When a certificate is cause for concern, which the status page and `doctor` agree on.
+//! When to warn about a certificate. The status page and `doctor` share this rule.
 
 use std::ops::RangeInclusive;
 
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-/// A short-lived certificate gets a quarter of its life instead, by when its renewal is overdue.
+/// How long before expiry the warning starts. For a short-lived certificate it is the last quarter
+/// of its life, when its renewal is overdue.
 const NOTICE: SignedDuration = SignedDuration::from_hours(14 * 24);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,7 +15,7 @@ pub(crate) enum Validity {
     Missing,
     NotYet,
     Sound,
-    /// Within so many days.
+    /// It expires within this many days.
     Expiring(usize),
     Expired,
 }

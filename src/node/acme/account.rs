@@ -20,7 +20,7 @@ pub(super) async fn resume(
     Ok(builder.from_parts(kept.url.clone(), key, terms.directory.clone()).await?)
 }
 
-/// Gives the account to use, and the same for the pool to keep.
+/// Returns the new account, and its record for the ledger.
 pub(super) async fn register(
     client: &Client,
     terms: &Terms,

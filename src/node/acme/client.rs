@@ -27,7 +27,7 @@ const MAX_BODY: usize = 256 << 10;
 #[derive(Clone)]
 pub(super) struct Client {
     authorities: Authorities,
-    /// `instant-acme` keeps the headers of a refusal to itself.
+    /// Kept here because `instant-acme` does not expose the headers of an error response.
     retry_after: Arc<Mutex<Option<Duration>>>,
 }
 
@@ -36,7 +36,7 @@ impl Client {
         Self { authorities, retry_after: Arc::default() }
     }
 
-    /// How long the authority last asked to be left alone (RFC 8555 §6.6).
+    /// The last `Retry-After` that the authority sent (RFC 8555 §6.6).
     pub(super) fn retry_after(&self) -> Option<Duration> {
         *self.retry_after.lock()
     }

@@ -1,24 +1,24 @@
 //! Keeps every site's certificate current, with no restart.
 //!
-//! A node that serves HTTP has [`serving`] swap in what is newest: from the site's [`files`], or
-//! from the pool's records. A DNS node also takes its turns at [`ordering`]. The overlay says whose
-//! turn it is, and an [`order`] is the talk with the authority, through a [`client`].
+//! A node that serves HTTP [`install`]s the newest certificate, from the site's [`files`] or from
+//! the ledger. A [`dns_node`] answers challenges, and places an [`order`] when the overlay says that
+//! it is its turn.
 //!
-//! Both tasks read the pool file afresh as they go, so that a reload cuts no order short.
+//! Both tasks keep running through a reload, so that a reload never interrupts an order.
 
 mod account;
 mod client;
 mod files;
 mod order;
-mod ordering;
+mod dns_node;
 mod problem;
-mod serving;
+mod install;
 mod signing;
 
 use std::time::Duration;
 
-pub(crate) use self::ordering::{log, order};
-pub(crate) use self::serving::{Installer, is_worse};
+pub(crate) use self::dns_node::order;
+pub(crate) use self::install::{Installer, is_worse};
 
-/// How often the pool is asked what is due, and the authority how far it has got at first.
+/// How often the pool is asked what is due. It is also the first pause in polling the authority.
 const TICK: Duration = Duration::from_millis(200);

@@ -1,4 +1,4 @@
-//! One order, from the account to the certificate (RFC 8555 §7.4), with as many names as can be had.
+//! One order, from the account to the certificate (RFC 8555 §7.4), with every name that validates.
 
 use std::collections::BTreeSet;
 use std::task::Poll;
@@ -18,9 +18,9 @@ use super::signing::sign;
 use super::{TICK, account, problem};
 use crate::node::Pool;
 
-/// Well inside the time for which the other nodes respect a claim.
+/// The limit for a whole order. It is well under the time after which another node may take over.
 const ORDER_WAIT: Duration = Duration::from_secs(8 * 60);
-/// For the authority to validate, and again for it to sign.
+/// How long the authority may take to validate, and again to sign.
 pub(super) const STEP_WAIT: Duration = Duration::from_secs(120);
 pub(super) const LONGEST_POLL: Duration = Duration::from_secs(5);
 pub(super) const POLLING: RetryPolicy =
@@ -28,21 +28,21 @@ pub(super) const POLLING: RetryPolicy =
 
 pub(super) async fn place(pool: &Pool, order: &Order, authorities: Authorities) -> Outcome {
     let client = Client::trusting(authorities);
-    let mut talk = Talk { pool, order, client, account: None, setback: Setback::Harmless };
-    let result = timeout(ORDER_WAIT, talk.get_what_can_be_had()).await;
+    let mut session = Session { pool, order, client, account: None, setback: Setback::Harmless };
+    let result = timeout(ORDER_WAIT, session.order_valid_names()).await;
     result.context("the authority took too long").flatten().unwrap_or_else(|error| {
-        let setback = talk.client.retry_after().map_or(talk.setback, Setback::RetryAfter);
+        let setback = session.client.retry_after().map_or(session.setback, Setback::RetryAfter);
         Outcome::Failed(problem::explain(&error), setback)
     })
 }
 
-struct Talk<'a> {
+struct Session<'a> {
     pool: &'a Pool,
     order: &'a Order,
     client: Client,
-    /// Once the authority has taken an order from it.
+    /// Set once the authority has accepted an order from this account.
     account: Option<Account>,
-    /// What it would cost to fail now.
+    /// Whether a failure at this point would count against the authority's rate limits.
     setback: Setback,
 }
 
@@ -52,9 +52,9 @@ enum Round {
     Refused(LeftOut),
 }
 
-impl Talk<'_> {
+impl Session<'_> {
     /// One bad name voids a whole order, so each round asks again without those that failed.
-    async fn get_what_can_be_had(&mut self) -> Result<Outcome> {
+    async fn order_valid_names(&mut self) -> Result<Outcome> {
         let (mut names, mut left_out) = (self.order.terms.names.clone(), LeftOut::new());
         loop {
             let asked = without_redundant(&names);
@@ -66,7 +66,7 @@ impl Talk<'_> {
                     blamed.filter(|blamed| !blamed.is_empty()).ok_or(error)?
                 }
             };
-            // A name says more than its wildcard, which sorts first.
+            // Search from the end: a wildcard sorts first, and the plain name makes a clearer message.
             let needed = refused.iter().rfind(|(name, _)| self.order.needed.contains(*name));
             if let Some((name, why)) = needed {
                 bail!("{name} cannot be validated: {why}; see that it is delegated to the pool");
@@ -103,7 +103,7 @@ impl Talk<'_> {
             let account = account::resume(&self.client, terms, kept).await?;
             match account.new_order(&request).await {
                 Err(acme::Error::Api(problem)) if problem::is_of_the_account(&problem) => {
-                    // New accounts are limited too.
+                    // New accounts are rate-limited too.
                     self.setback = Setback::Counted;
                 }
                 opened => {
@@ -158,7 +158,7 @@ async fn challenges(order: &mut acme::Order) -> Result<Vec<Challenge>> {
     Ok(all)
 }
 
-/// Has the authority look at every name, and gives those that it was not content with.
+/// Asks the authority to validate every name, and returns those that it refused.
 async fn validate(order: &mut acme::Order) -> Result<LeftOut> {
     let (mut refused, mut authorizations) = (LeftOut::new(), order.authorizations());
     while let Some(mut authorization) = authorizations.next().await.transpose()? {
@@ -207,7 +207,7 @@ fn fault(authorization: &AuthorizationState) -> Result<Option<String>> {
     }
 }
 
-/// Nothing goes to the pool that its nodes could not serve.
+/// Checks that the nodes can serve the certificate, before it goes into the ledger.
 fn bundle(chain: String, key: String, names: &[&str]) -> Result<Bundle> {
     let certificate = Certificate::from_pem(&chain, &key).context("the certificate is unusable")?;
     for name in names {

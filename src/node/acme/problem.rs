@@ -3,7 +3,7 @@
 use floodway_overlay::LeftOut;
 use instant_acme::{Identifier, Problem};
 
-/// The kinds of problem that an order without the name at fault would not have.
+/// The kinds of problem that are caused by one name, and go away if the order leaves it out.
 const OF_A_NAME: [&str; 8] = [
     "caa",
     "connection",

@@ -1,7 +1,7 @@
 //! Has the authority sign a new key for an order that is ready, and fetches the certificate.
 //!
-//! It counts against the authority's limits once it is signed, and its key is lost with the order.
-//! So a bad moment at the authority is waited out here, where elsewhere it ends the order.
+//! A signed certificate counts against the authority's limits, and its key is lost if the order is
+//! given up. So this step retries after a passing failure, while the earlier steps give up.
 
 use anyhow::Result;
 use instant_acme::{Error, Order, OrderStatus};
@@ -13,19 +13,19 @@ use super::order::{LONGEST_POLL, POLLING, STEP_WAIT};
 
 const TRIES: u32 = 3;
 
-/// Gives the chain and its key, as PEM text.
+/// Returns the chain and its key, as PEM text.
 pub(super) async fn sign(
     order: &mut Order,
     names: &[&str],
     client: &Client,
 ) -> Result<(String, String)> {
-    // The default is P-384, which makes every visitor's handshake dearer.
+    // The default is P-384, which costs more CPU in every handshake.
     let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
     let mut params = CertificateParams::new(Vec::from_iter(names.iter().map(|&name| name.into())))?;
     params.distinguished_name = DistinguishedName::new();
     let request = params.serialize_request(&key)?;
     match order.finalize_csr(request.der()).await {
-        // Only the answer may have been lost.
+        // The request may have succeeded, with only its answer lost.
         Err(Error::Other(_)) if is_finalized(order).await => {}
         asked => asked?,
     }

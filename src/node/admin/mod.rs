@@ -36,11 +36,11 @@ use super::Pool;
 use crate::process::descriptor_limit;
 use crate::status::Summary;
 
-/// For a request's head to arrive, which also ends an idle connection.
+/// How long a request's head may take. This also ends an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HEAD: usize = 32 * 1024;
 
-/// After a failed accept, which would fail again at once while descriptors are short.
+/// The pause after a failed accept, which would fail again at once while descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -52,11 +52,11 @@ struct Admin {
     pool: Pool,
     registry: Registry,
     surveys: Surveys,
-    /// One at a time, since each takes a thread that the disk cache might need.
+    /// Scrapes run one at a time, since each takes a thread that the disk cache might need.
     scraping: Arc<Mutex<()>>,
 }
 
-/// The oldest connection makes way, so that idle ones cannot keep a health check out.
+/// At this limit the oldest connection is closed, so that idle ones cannot keep a health check out.
 pub(crate) fn max_connections() -> usize {
     (descriptor_limit() / 32).clamp(8, 64)
 }
@@ -87,11 +87,11 @@ async fn accept(listener: TcpListener, admin: &Arc<Admin>) {
             // Its socket closes only when its task is next run, which a flood would outpace.
             let _ = oldest.await;
         }
-        oldest_first.push_back(tokio::spawn(converse(socket, admin.clone())));
+        oldest_first.push_back(tokio::spawn(serve_connection(socket, admin.clone())));
     }
 }
 
-async fn converse(socket: TcpStream, admin: Arc<Admin>) {
+async fn serve_connection(socket: TcpStream, admin: Arc<Admin>) {
     let service = service_fn(|request| {
         let (admin, (head, _)) = (admin.clone(), request.into_parts());
         async move { Ok::<_, Infallible>(admin.respond(&head.method, &head.uri).await) }
@@ -133,10 +133,10 @@ impl Admin {
     async fn status(&self) -> String {
         self.surveys.refresh().await;
         let status = self.pool.status();
-        Summary::of(&self.pool.config(), &status, &self.surveys.accounts(&status)).to_json()
+        Summary::of(&self.pool.config(), &status, &self.surveys.pool_stats(&status)).to_json()
     }
 
-    /// A page that has figures already is held until there are new ones.
+    /// Unless the page wants figures at once, this waits for the next survey (long polling).
     async fn overview(&self, is_wanted_now: bool) -> Vec<u8> {
         if is_wanted_now {
             self.surveys.refresh().await;
@@ -144,13 +144,13 @@ impl Admin {
             self.surveys.next().await;
         }
         let status = self.pool.status();
-        Overview::to_json(&self.pool.config(), &status, &self.surveys.accounts(&status))
+        Overview::to_json(&self.pool.config(), &status, &self.surveys.pool_stats(&status))
     }
 
     async fn scrape(self: Arc<Self>) -> anyhow::Result<String> {
-        let turn = self.scraping.clone().lock_owned().await;
+        let permit = self.scraping.clone().lock_owned().await;
         let scrape = spawn_blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             metrics::scrape(&self.registry, &self.pool)
         });
         Ok(scrape.await??)

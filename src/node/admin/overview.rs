@@ -1,4 +1,4 @@
-//! All that the status page shows: the pool file, the status and the nodes' accounts, put together.
+//! All that the status page shows: the pool file, the status and the nodes' stats, put together.
 //!
 //! `page/overview.js` describes the same shapes to the page's script.
 
@@ -11,19 +11,19 @@ use serde::Serialize;
 use super::survey;
 use crate::config::{Config, Site};
 use crate::node::history::{Counts, Diversion, STEP};
-use crate::status::report::{Asked, Machine, SiteAccount};
-use crate::status::{Accounts, NodeStatus, SiteSummary, Status, Summary};
+use crate::status::report::{UrlCount, MachineStats, SiteStats};
+use crate::status::{PoolStats, NodeStatus, SiteSummary, Status, Summary};
 
 const URLS: usize = 8;
 
-/// What was asked for less often may be one visitor's own.
+/// A URL with fewer requests may be private to one visitor, and is not shown.
 const FEWEST_REQUESTS: u64 = 3;
 
 /// Times are in seconds.
 #[derive(Serialize)]
 pub(super) struct Overview<'a> {
     node: &'a NodeId,
-    /// Until the next overview.
+    /// The time until the next overview.
     period: f64,
     step: f64,
     headline: &'a str,
@@ -38,7 +38,7 @@ struct NodeView<'a> {
     name: &'a NodeId,
     #[serde(flatten)]
     status: &'a NodeStatus,
-    machine: Option<&'a Machine>,
+    machine: Option<&'a MachineStats>,
 }
 
 #[derive(Serialize)]
@@ -58,30 +58,30 @@ struct MonitorView {
     release: f64,
 }
 
-/// Rows have an entry for each step, the newest first.
+/// The rates have an entry for each step, the newest first.
 #[derive(Debug, Serialize)]
 struct Activity {
     rates: Vec<f64>,
-    /// Missing if the monitor, which knows it, gave no account.
+    /// Missing if the monitor, which knows it, gave no stats.
     origin_rates: Option<Vec<f64>>,
     minute: Counts,
-    /// The share of that minute's requests. Missing like `origin_rates`, or if there were none.
+    /// The share of that minute's requests that were kept from the origin. Missing like `origin_rates`, or if there were none.
     kept: Option<f64>,
-    hottest: Vec<Asked>,
+    hottest: Vec<UrlCount>,
     diversions: Vec<Diversion>,
 }
 
 impl Overview<'_> {
-    pub(super) fn to_json(config: &Config, status: &Status, accounts: &Accounts) -> Vec<u8> {
-        let summary = Summary::of(config, status, accounts);
+    pub(super) fn to_json(config: &Config, status: &Status, pool_stats: &PoolStats) -> Vec<u8> {
+        let summary = Summary::of(config, status, pool_stats);
         let nodes = summary.nodes.iter().map(|(name, status)| NodeView {
             name,
             status,
-            machine: accounts.get(name).map(|account| &account.machine),
+            machine: pool_stats.get(name).map(|stats| &stats.machine),
         });
         let sites = summary.worst_first().into_iter().map(|(name, summary)| {
             let monitor = config.sites.get(name).and_then(MonitorView::of);
-            let activity = Activity::of(name, monitor.as_ref().map(|it| &it.node), accounts);
+            let activity = Activity::of(name, monitor.as_ref().map(|it| &it.node), pool_stats);
             SiteView { name, summary, monitor, activity }
         });
         let overview = Overview {
@@ -110,48 +110,48 @@ impl MonitorView {
 }
 
 impl Activity {
-    fn of(site: &SiteName, monitor: Option<&NodeId>, accounts: &Accounts) -> Option<Self> {
-        let witnesses = accounts.values().filter(|account| account.sites.contains_key(site));
-        let parts: Vec<_> = witnesses.clone().map(|account| &account.sites[site]).collect();
+    fn of(site: &SiteName, monitor: Option<&NodeId>, pool_stats: &PoolStats) -> Option<Self> {
+        let nodes = pool_stats.values().filter(|stats| stats.sites.contains_key(site));
+        let parts: Vec<_> = nodes.clone().map(|stats| &stats.sites[site]).collect();
         // Each node knows the whole pool's past, but only back to its own start.
-        let eldest = witnesses.max_by(|a, b| a.machine.uptime.total_cmp(&b.machine.uptime))?;
-        let eldest = &eldest.sites[site];
+        let oldest = nodes.max_by(|a, b| a.machine.uptime.total_cmp(&b.machine.uptime))?;
+        let oldest = &oldest.sites[site];
 
-        let gate = monitor.map_or(Some(eldest), |node| accounts.get(node)?.sites.get(site));
-        let origin_rates = gate.map(|gate| origin_rates(&parts, gate.origin_requests.len()));
+        let at_origin = monitor.map_or(Some(oldest), |node| pool_stats.get(node)?.sites.get(site));
+        let origin_rates = at_origin.map(|at_origin| origin_rates(&parts, at_origin.origin_requests.len()));
         let mut minute = Counts::default();
         parts.iter().for_each(|part| minute += part.minute);
         Some(Self {
-            rates: eldest.rates.clone(),
-            kept: gate.and(minute.kept()),
+            rates: oldest.rates.clone(),
+            kept: at_origin.and(minute.kept()),
             origin_rates,
             minute,
             hottest: hottest(&parts),
-            diversions: eldest.diversions.clone(),
+            diversions: oldest.diversions.clone(),
         })
     }
 }
 
-fn origin_rates(parts: &[&SiteAccount], steps: usize) -> Vec<f64> {
+fn origin_rates(parts: &[&SiteStats], steps: usize) -> Vec<f64> {
     let requests = |step| parts.iter().filter_map(move |part| part.origin_requests.get(step));
     let rate =
         |step| requests(step).map(|&count: &u64| count as f64).sum::<f64>() / STEP.as_secs_f64();
     (0..steps).map(rate).collect()
 }
 
-fn hottest(parts: &[&SiteAccount]) -> Vec<Asked> {
+fn hottest(parts: &[&SiteStats]) -> Vec<UrlCount> {
     let mut sums = BTreeMap::<_, u64>::new();
-    for asked in parts.iter().flat_map(|part| &part.hottest) {
-        *sums.entry((&asked.target, asked.is_bypassed)).or_default() += asked.requests;
+    for url_count in parts.iter().flat_map(|part| &part.hottest) {
+        *sums.entry((&url_count.target, url_count.is_bypassed)).or_default() += url_count.requests;
     }
     let mut sums: Vec<_> = sums.into_iter().filter(|(_, sum)| *sum >= FEWEST_REQUESTS).collect();
     sums.sort_by_key(|(_, sum)| Reverse(*sum));
-    let asked = |((target, is_bypassed), requests): ((&String, _), _)| Asked {
+    let url_count = |((target, is_bypassed), requests): ((&String, _), _)| UrlCount {
         target: target.clone(),
         is_bypassed,
         requests,
     };
-    sums.into_iter().take(URLS).map(asked).collect()
+    sums.into_iter().take(URLS).map(url_count).collect()
 }
 
 #[cfg(test)]
@@ -160,24 +160,24 @@ mod tests {
 
     use super::*;
 
-    /// As an old shield and a young proxy tell it.
+    /// From a shield that has run for long, and a proxy that has just started.
     fn activity(monitor: Option<&str>) -> Value {
-        let asked = |target, requests| json!({"target": target, "is_bypassed": false, "requests": requests});
-        let accounts = json!({
+        let url_count = |target, requests| json!({"target": target, "is_bypassed": false, "requests": requests});
+        let pool_stats = json!({
             "home": {"machine": {"uptime": 6}, "sites": {"site": {
                 "rates": [9, 8, 7], "origin_requests": [2, 4, 6],
                 "minute": {"requests": 10, "origin": 12},
-                "hottest": [asked("/a", 5), asked("/b", 2), asked("/own", 2)],
+                "hottest": [url_count("/a", 5), url_count("/b", 2), url_count("/own", 2)],
             }}},
             "young": {"machine": {"uptime": 2}, "sites": {"site": {
                 "rates": [9], "origin_requests": [1],
                 "minute": {"requests": 38, "origin": 1, "failed": 3},
-                "hottest": [asked("/b", 4)],
+                "hottest": [url_count("/b", 4)],
             }}},
         });
         let monitor = monitor.map(|name| name.parse().unwrap());
-        let accounts = from_value(accounts).unwrap();
-        to_value(Activity::of(&"site".parse().unwrap(), monitor.as_ref(), &accounts)).unwrap()
+        let pool_stats = from_value(pool_stats).unwrap();
+        to_value(Activity::of(&"site".parse().unwrap(), monitor.as_ref(), &pool_stats)).unwrap()
     }
 
     #[test]

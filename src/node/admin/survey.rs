@@ -1,4 +1,4 @@
-//! Asks the other nodes for their accounts, but only while someone is reading the status.
+//! Asks the other nodes for their stats, but only while someone is reading the status.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -11,12 +11,11 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::config::Config;
-use crate::control::Operator;
+use crate::control::{self, Operator};
 use crate::node::Pool;
 use crate::node::history::STEP;
-use crate::status::accounts::{self, PATIENCE};
-use crate::status::report::Account;
-use crate::status::{Accounts, Status};
+use crate::status::report::NodeStats;
+use crate::status::{PoolStats, Status};
 
 /// A larger pool is surveyed less often, so that a node's traffic does not grow with its pool.
 const NODES_PER_SECOND: u32 = 32;
@@ -24,12 +23,12 @@ const NODES_PER_SECOND: u32 = 32;
 /// The longest that a reader waits for figures, if it is the first in a while.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 
-/// However many read, they share one survey at a time.
+/// All readers share one survey at a time.
 #[derive(Default)]
 pub(super) struct Surveys {
     wanted: Notify,
-    accounts: Mutex<Accounts>,
-    /// Until when the accounts count as recent. It changes as each survey ends.
+    pool_stats: Mutex<PoolStats>,
+    /// Until when the stats count as recent. It changes as each survey ends.
     recent_until: watch::Sender<Option<Instant>>,
 }
 
@@ -42,7 +41,7 @@ impl Surveys {
         let _ = ends.changed().await;
     }
 
-    /// Ends at once if the accounts are recent. A slow node holds up no reader for long.
+    /// Returns at once if the stats are recent, and otherwise within [`FIRST_WAIT`].
     pub(super) async fn refresh(&self) {
         if self.is_recent() {
             self.wanted.notify_one();
@@ -51,11 +50,11 @@ impl Surveys {
         }
     }
 
-    /// Those of the nodes that are still up.
-    pub(super) fn accounts(&self, status: &Status) -> MutexGuard<'_, Accounts> {
-        let mut accounts = self.accounts.lock();
-        accounts.retain(|node, _| status.is_up(node));
-        accounts
+    /// The stats of the nodes that are still up.
+    pub(super) fn pool_stats(&self, status: &Status) -> MutexGuard<'_, PoolStats> {
+        let mut pool_stats = self.pool_stats.lock();
+        pool_stats.retain(|node, _| status.is_up(node));
+        pool_stats
     }
 
     pub(super) async fn run(&self, pool: &Pool, proxy: Option<&Proxy>) {
@@ -63,22 +62,22 @@ impl Surveys {
             self.wanted.notified().await;
             let (began, config, status) = (Instant::now(), pool.config(), pool.status());
             if !self.is_recent() {
-                self.accounts.lock().clear();
+                self.pool_stats.lock().clear();
             }
-            let sites = accounts::busiest(&status);
-            let own = Account::of(pool, proxy, &sites);
-            self.accounts.lock().insert(status.node.clone(), own);
+            let sites = status.busiest_sites();
+            let own = NodeStats::of(pool, proxy, &sites);
+            self.pool_stats.lock().insert(status.node.clone(), own);
             let mut heard = self.ask_others(&config, &status, &sites).await;
             heard.push(status.node);
-            self.accounts.lock().retain(|node, _| heard.contains(node));
+            self.pool_stats.lock().retain(|node, _| heard.contains(node));
 
             let period = period(config.nodes.len());
-            self.recent_until.send_replace(Some(Instant::now() + period + PATIENCE));
+            self.recent_until.send_replace(Some(Instant::now() + period + control::stats::TIMEOUT));
             sleep_until(began + period).await;
         }
     }
 
-    /// Keeps each account as it comes, and says whose did.
+    /// Stores each node's stats as they arrive, and returns the nodes that answered.
     async fn ask_others(
         &self,
         config: &Config,
@@ -87,10 +86,10 @@ impl Surveys {
     ) -> Vec<NodeId> {
         let Ok(operator) = Operator::of(config) else { return Vec::new() };
         let others = status.up().into_iter().filter(|node| *node != status.node).collect();
-        let (mut answers, mut heard) = (pin!(accounts::ask(&operator, others, sites)), Vec::new());
-        while let Some((node, account)) = answers.next().await {
+        let (mut answers, mut heard) = (pin!(control::stats::ask(&operator, others, sites)), Vec::new());
+        while let Some((node, stats)) = answers.next().await {
             heard.push(node.clone());
-            self.accounts.lock().insert(node, account);
+            self.pool_stats.lock().insert(node, stats);
         }
         heard
     }
@@ -100,7 +99,7 @@ impl Surveys {
     }
 }
 
-/// Between the starts of two surveys.
+/// The time between the starts of two surveys.
 pub(super) fn period(nodes: usize) -> Duration {
     STEP.max(Duration::from_secs(nodes as u64) / NODES_PER_SECOND)
 }

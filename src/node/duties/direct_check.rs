@@ -28,9 +28,9 @@ pub(super) async fn run(pool: Pool) {
 }
 
 async fn check(pool: &Pool, config: &Config, name: &SiteName, site: &Site, round: u32) {
-    let findings = pool.chronicle().findings(name);
+    let checks = pool.chronicle().checks(name);
     let is_idle_and_due =
-        || pool.rate(name) < IDLE_RATE && (round == 0 || findings.direct_accepts() == Some(false));
+        || pool.rate(name) < IDLE_RATE && (round == 0 || checks.direct_accepts() == Some(false));
     let is_direct = pool.dns_answer(name) == Some(Answer::Direct);
     let accepts = if is_direct && (is_left_there(pool, name, site) || is_idle_and_due()) {
         let ports = [config.ports.http].into_iter().chain(site.https.then_some(config.ports.https));
@@ -39,7 +39,7 @@ async fn check(pool: &Pool, config: &Config, name: &SiteName, site: &Site, round
     } else {
         None
     };
-    findings.note_direct_check(name, accepts);
+    checks.note_direct_check(name, accepts);
 }
 
 /// Whether nothing would divert the site's visitors from its own address.

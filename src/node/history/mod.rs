@@ -1,10 +1,10 @@
 //! What a node remembers of the last minutes, so that a status page has a past when it is opened.
 //!
-//! Keeping it costs no message. A node gives its [`Account`] only when someone is looking.
+//! Keeping it costs no message. A node gives its [`NodeStats`] only when someone is looking.
 
-mod findings;
+mod checks;
 mod report;
-mod story;
+mod timeline;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,64 +16,64 @@ use floodway_proxies::Proxy;
 use parking_lot::Mutex;
 use tokio::time::{Instant, interval};
 
-pub(crate) use self::findings::Findings;
+pub(crate) use self::checks::SiteChecks;
 pub(crate) use self::report::unreadable_log;
-use self::story::Story;
-pub(crate) use self::story::{Counts, Diversion, MINUTE, RECENT, STEP};
+use self::timeline::Timeline;
+pub(crate) use self::timeline::{Counts, Diversion, MINUTE, RECENT, STEP};
 use super::Pool;
 
 /// Rates change once a second at each node, and at no agreed moment.
-const GLANCES_PER_STEP: u32 = 4;
+const SAMPLES_PER_STEP: u32 = 4;
 
-pub(crate) struct Chronicle {
-    pub(crate) born: SystemTime,
+pub(crate) struct History {
+    pub(crate) start_time: SystemTime,
     started: Instant,
-    stories: Mutex<BTreeMap<SiteName, Story>>,
-    findings: Mutex<BTreeMap<SiteName, Arc<Findings>>>,
+    timelines: Mutex<BTreeMap<SiteName, Timeline>>,
+    checks: Mutex<BTreeMap<SiteName, Arc<SiteChecks>>>,
     pub(crate) has_refused_reload: AtomicBool,
 }
 
 /// A site as the whole pool has it at one moment.
-pub(crate) struct Glance {
+pub(crate) struct Sample {
     pub(crate) site: SiteName,
     pub(crate) state: SiteState,
     pub(crate) rate: f64,
 }
 
-impl Chronicle {
+impl History {
     pub(crate) fn new() -> Self {
         Self {
-            born: SystemTime::now(),
+            start_time: SystemTime::now(),
             started: Instant::now(),
-            stories: Mutex::default(),
-            findings: Mutex::default(),
+            timelines: Mutex::default(),
+            checks: Mutex::default(),
             has_refused_reload: AtomicBool::default(),
         }
     }
 
     /// Where this node's checks of the site write what they find.
-    pub(crate) fn findings(&self, site: &SiteName) -> Arc<Findings> {
-        self.findings.lock().entry(site.clone()).or_default().clone()
+    pub(crate) fn checks(&self, site: &SiteName) -> Arc<SiteChecks> {
+        self.checks.lock().entry(site.clone()).or_default().clone()
     }
 
     /// Forgets the past of the other sites, which have left the pool file.
     pub(crate) fn keep_only(&self, is_kept: impl Fn(&SiteName) -> bool) {
-        self.findings.lock().retain(|site, _| is_kept(site));
-        let mut stories = self.stories.lock();
-        stories.iter_mut().filter(|(site, _)| !is_kept(site)).for_each(|(_, story)| story.clear());
+        self.checks.lock().retain(|site, _| is_kept(site));
+        let mut timelines = self.timelines.lock();
+        timelines.iter_mut().filter(|(site, _)| !is_kept(site)).for_each(|(_, timeline)| timeline.clear());
     }
 
-    fn note(&self, glances: Vec<Glance>) {
-        let (now, mut stories) = (Instant::now(), self.stories.lock());
-        for Glance { site, state, rate } in glances {
-            stories.entry(site).or_default().glance(now, &state, rate);
+    fn note(&self, samples: Vec<Sample>) {
+        let (now, mut timelines) = (Instant::now(), self.timelines.lock());
+        for Sample { site, state, rate } in samples {
+            timelines.entry(site).or_default().sample(now, &state, rate);
         }
     }
 
     fn end_step(&self, proxy: Option<&Proxy>) {
         let served = proxy.into_iter().flat_map(Proxy::outcomes);
         let mut served: BTreeMap<_, _> = served.map(|it| (it.site.clone(), it)).collect();
-        for (site, story) in self.stories.lock().iter_mut().filter(|(_, it)| it.is_in_a_step()) {
+        for (site, timeline) in self.timelines.lock().iter_mut().filter(|(_, it)| it.is_in_a_step()) {
             let served = served.remove(site).map(|it| Counts {
                 arrived: it.requests,
                 requests: it.ended,
@@ -84,7 +84,7 @@ impl Chronicle {
                 origin_failed: it.origin_failures,
                 bytes: it.bytes,
             });
-            story.end_step(served, self.findings(site).visitors());
+            timeline.end_step(served, self.checks(site).visitors());
         }
     }
 }
@@ -92,14 +92,14 @@ impl Chronicle {
 /// Writes the pool's chronicle, for ever. Steps that a stalled node missed are made up for, since
 /// a step's place in the row is all that dates it.
 pub(crate) async fn keep(pool: Pool, proxy: Option<Arc<Proxy>>) {
-    let mut glances = interval(STEP / GLANCES_PER_STEP);
-    glances.tick().await;
+    let mut samples = interval(STEP / SAMPLES_PER_STEP);
+    samples.tick().await;
     loop {
-        for _ in 0..GLANCES_PER_STEP {
-            glances.tick().await;
-            pool.chronicle().note(pool.glance());
+        for _ in 0..SAMPLES_PER_STEP {
+            samples.tick().await;
+            pool.history().note(pool.sample());
         }
-        pool.chronicle().end_step(proxy.as_deref());
+        pool.history().end_step(proxy.as_deref());
     }
 }
 

@@ -1,7 +1,7 @@
 //! Turns the sizes in a log back into a flow of bytes.
 //!
 //! A log shows a download only when it has ended, all in one line. Counted so, one large file would
-//! look like a full link. So its bytes are counted from then on, at about the speed at which they went.
+//! look like a full link. So its bytes are spread over the time that follows, at about its real speed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -11,11 +11,11 @@ use floodway_overlay::Time;
 /// No response is counted faster than this share of `bandwidth`: it takes several to divert a site.
 const FASTEST_SHARE: f64 = 0.2;
 
-/// Responses end on whole steps, and within the longest time, which bounds the memory.
+/// End times are rounded up to a step, and are at most [`LONGEST`] away. That bounds the memory.
 const STEP: Duration = Duration::from_millis(100);
 const LONGEST: Duration = Duration::from_mins(10);
 
-pub(super) struct Payout {
+pub(super) struct ByteSmoother {
     /// Bytes a second.
     fastest: f64,
     now: Time,
@@ -25,7 +25,7 @@ pub(super) struct Payout {
     speeds: BTreeMap<Time, f64>,
 }
 
-impl Payout {
+impl ByteSmoother {
     pub(super) fn new(bandwidth: Option<u64>) -> Self {
         let fastest = bandwidth.map_or(f64::INFINITY, |speed| speed as f64 * FASTEST_SHARE);
         Self { fastest, now: Time::START, due: 0.0, speeds: BTreeMap::new() }
@@ -44,7 +44,7 @@ impl Payout {
         *self.speeds.entry(end).or_default() += speed.min(self.fastest);
     }
 
-    /// Lets `span` pass, and gives its bytes.
+    /// Advances by `span`, and returns the bytes that fall in it.
     pub(super) fn take(&mut self, span: Duration) -> u64 {
         let (from, until) = (self.now, self.now + span);
         let flowed = |(&end, speed): (&Time, &f64)| speed * (until.min(end) - from).as_secs_f64();
@@ -63,9 +63,9 @@ mod tests {
 
     /// The bytes of each of the next seconds, with 1,000 a second as the trigger.
     fn seconds(responses: &[(u64, Option<Duration>)]) -> [u64; 4] {
-        let mut payout = Payout::new(Some(1000));
-        responses.iter().for_each(|&(bytes, took)| payout.add(bytes, took));
-        [(); 4].map(|()| payout.take(SECOND))
+        let mut smoother = ByteSmoother::new(Some(1000));
+        responses.iter().for_each(|&(bytes, took)| smoother.add(bytes, took));
+        [(); 4].map(|()| smoother.take(SECOND))
     }
 
     #[test]
@@ -79,8 +79,8 @@ mod tests {
 
     #[test]
     fn endless_downloads_take_bounded_room() {
-        let mut payout = Payout::new(Some(1000));
-        (0..100_000).for_each(|n| payout.add(n * 7, None));
-        assert!((5900..=6001).contains(&payout.speeds.len()), "{}", payout.speeds.len());
+        let mut smoother = ByteSmoother::new(Some(1000));
+        (0..100_000).for_each(|n| smoother.add(n * 7, None));
+        assert!((5900..=6001).contains(&smoother.speeds.len()), "{}", smoother.speeds.len());
     }
 }

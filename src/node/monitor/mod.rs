@@ -1,15 +1,15 @@
-//! The `monitor` role: a site's eyes and hands.
+//! The `monitor` role: measures a site's traffic and its origin's health.
 //!
-//! It sees the site from inside its shield, or by [`watching`] its [`log`], and keeps a [`tally`]
-//! either way. It tells the pool how the origin fares, makes each [`probe`], and does the
-//! [`pushing`]. When to divert and release is the overlay's decision.
+//! A monitor is either the site's shield, or follows the [`log`] of a [`watched_site`]. Both keep
+//! [`counters`] and pass them to the pool, [`probe`] the origin, and [`push`] copies to the proxies.
+//! The overlay decides when to divert.
 
 pub(crate) mod byte_smoothing;
 pub(crate) mod log;
 mod probe;
-mod pushing;
-mod tally;
-mod watching;
+mod push;
+mod counters;
+mod watched_site;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,31 +23,31 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use self::probe::Probe;
-use self::pushing::Pusher;
-use self::tally::Tally;
-use self::watching::Watch;
+use self::push::Pusher;
+use self::counters::Counters;
+use self::watched_site::WatchedSite;
 use super::Pool;
 use crate::config::Config;
 
 /// How often the pool is told what the monitor has seen.
 const READING_PERIOD: Duration = Duration::from_millis(100);
 
-/// Where a monitor stands.
+/// How a monitor sees its site.
 #[derive(Clone)]
-enum Post {
+enum Mode {
     Shield(Arc<Proxy>),
-    Watching(Arc<Watch>),
+    Watching(Arc<WatchedSite>),
 }
 
-impl Post {
+impl Mode {
     fn shield(&self) -> Option<&Proxy> {
         if let Self::Shield(proxy) = self { Some(proxy) } else { None }
     }
 }
 
-/// What a node has seen of its sites. It outlasts a reload, which is how a proxy is added in a crowd.
+/// These are kept through a reload, since an operator reloads in mid-crowd to add a proxy.
 #[derive(Default)]
-pub(crate) struct Tallies(BTreeMap<SiteName, Arc<Tally>>);
+pub(crate) struct CountersBySite(BTreeMap<SiteName, Arc<Counters>>);
 
 /// Starts the monitor of each site that names `node`.
 pub(crate) fn start(
@@ -55,37 +55,37 @@ pub(crate) fn start(
     node: &NodeId,
     pool: &Pool,
     proxy: Option<&Arc<Proxy>>,
-    tallies: &mut Tallies,
+    kept: &mut CountersBySite,
     tasks: &mut JoinSet<()>,
 ) -> Result<()> {
-    let (mut watches, mut before) = (Vec::new(), std::mem::take(&mut tallies.0));
+    let (mut watches, mut before) = (Vec::new(), std::mem::take(&mut kept.0));
     for (site, monitor, settings) in config.monitored_by(node) {
-        let tally = before.remove(&settings.name).inspect(|tally| tally.follow(&monitor.rules));
-        let tally = tally.unwrap_or_else(|| Arc::new(Tally::new(&monitor.rules)));
-        tallies.0.insert(settings.name.clone(), tally.clone());
-        let post = match &monitor.access_log {
+        let counters = before.remove(&settings.name).inspect(|counters| counters.follow(&monitor.rules));
+        let counters = counters.unwrap_or_else(|| Arc::new(Counters::new(&monitor.rules)));
+        kept.0.insert(settings.name.clone(), counters.clone());
+        let mode = match &monitor.access_log {
             Some(path) => {
-                let findings = pool.chronicle().findings(&settings.name);
+                let checks = pool.chronicle().checks(&settings.name);
                 let watch =
-                    Arc::new(Watch::new(site, settings, &monitor.rules, tally.clone(), findings));
+                    Arc::new(WatchedSite::new(site, settings, &monitor.rules, counters.clone(), checks));
                 watches.push((path.as_path(), watch.clone()));
-                Post::Watching(watch)
+                Mode::Watching(watch)
             }
             None => {
                 let proxy = proxy.context("a shield has no cache, which is a bug")?;
-                proxy.watch(&settings.name, tally.clone());
-                Post::Shield(proxy.clone())
+                proxy.watch(&settings.name, counters.clone());
+                Mode::Shield(proxy.clone())
             }
         };
         let (probe, pusher) = (Probe::new(site, monitor, settings), Pusher::new(site, settings));
-        tasks.spawn(probe.run(pool.clone(), pool.events(), post.clone()));
+        tasks.spawn(probe.run(pool.clone(), pool.events(), mode.clone()));
         if let Some(pusher) = pusher {
-            tasks.spawn(pusher.run(pool.clone(), pool.events(), post.clone(), tally.clone()));
+            tasks.spawn(pusher.run(pool.clone(), pool.events(), mode.clone(), counters.clone()));
         }
-        tasks.spawn(report(settings.name.clone(), pool.clone(), post, tally));
+        tasks.spawn(report(settings.name.clone(), pool.clone(), mode, counters));
     }
     let nodes = config.nodes.values().flat_map(|node| node.addresses.iter().copied());
-    let following = watching::follow(watches, &Vec::from_iter(nodes.chain([FILL_ADDRESS.into()])))?;
+    let following = watched_site::follow(watches, &Vec::from_iter(nodes.chain([FILL_ADDRESS.into()])))?;
     tasks.spawn(async move {
         let _until_the_node_stops = following;
         std::future::pending().await
@@ -93,18 +93,18 @@ pub(crate) fn start(
     Ok(())
 }
 
-async fn report(site: SiteName, pool: Pool, post: Post, tally: Arc<Tally>) {
+async fn report(site: SiteName, pool: Pool, mode: Mode, counters: Arc<Counters>) {
     let mut readings = interval(READING_PERIOD);
     readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut last = Instant::now();
     loop {
         readings.tick().await;
-        // Nothing was seen of the time for which this node stalled.
+        // If this node stalled, it saw nothing in that time, so the time is not counted.
         let span = std::mem::replace(&mut last, Instant::now()).elapsed().min(2 * READING_PERIOD);
-        let mut vitals = tally.take_vitals();
-        match &post {
-            Post::Shield(proxy) => vitals.waited = span * proxy.awaiting_origin(&site) as u32,
-            Post::Watching(watch) => pool.add_logged(&site, watch.take_traffic(span)),
+        let mut vitals = counters.take_vitals();
+        match &mode {
+            Mode::Shield(proxy) => vitals.waited = span * proxy.awaiting_origin(&site) as u32,
+            Mode::Watching(watch) => pool.add_logged(&site, watch.take_traffic(span)),
         }
         pool.add_vitals(&site, vitals);
     }

@@ -7,7 +7,7 @@ use floodway_overlay::{Event, SiteName};
 use floodway_proxies::SiteSettings;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Post;
+use super::Mode;
 use crate::config::{Monitor, Site, show_duration};
 use crate::node::{Events, Pool};
 use crate::probe;
@@ -38,22 +38,22 @@ impl Probe {
     }
 
     /// Makes the probes that the pool asks for, one at a time.
-    pub(super) async fn run(self, pool: Pool, mut events: Events, post: Post) {
+    pub(super) async fn run(self, pool: Pool, mut events: Events, mode: Mode) {
         while let Some(event) = events.next().await {
             if matches!(event, Event::ProbeOrigin(site) if site == self.site) {
-                let fault = self.ask(&post).await.err();
+                let fault = self.ask(&mode).await.err();
                 events.skip_to_now();
-                pool.chronicle().findings(&self.site).note_probe(&self.site, fault.as_deref());
+                pool.chronicle().checks(&self.site).note_probe(&self.site, fault.as_deref());
                 pool.origin_probed(&self.site, fault);
             }
         }
     }
 
-    async fn ask(&self, post: &Post) -> Result<(), String> {
+    async fn ask(&self, mode: &Mode) -> Result<(), String> {
         let Some(origin) = &self.origin else { return Ok(()) };
         let (deadline, limit) = (Instant::now() + self.timeout, show_duration(&self.timeout));
         let place = async {
-            let proxy = post.shield()?;
+            let proxy = mode.shield()?;
             loop {
                 match proxy.spare_place(&self.site) {
                     None => sleep(PLACE_PERIOD).await,

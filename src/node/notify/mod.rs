@@ -1,6 +1,6 @@
-//! `notify`: tells an operator's webhook when a site diverts or is released.
+//! `notify`: tells an operator's webhook when a site is diverted or returns to direct.
 //!
-//! Every node hears of a change, and the one that made it tells of it. A [`notice`] is written in
+//! Every node hears of a change, and the node that made it sends the notice. A [`notice`] is written in
 //! the service's format, and [`webhook`] posts it.
 
 pub(crate) mod notice;
@@ -19,13 +19,13 @@ use self::webhook::Reading;
 use super::{Events, Pool};
 use crate::config::Format;
 
-/// Notices that may wait for an earlier one. They go in order, lest the last word be an old one.
+/// Notices that may wait for an earlier one. They go in order, so that the last is the newest.
 const BACKLOG: usize = 64;
 
 /// The pauses between attempts double from one second, to about four minutes in all.
 const ATTEMPTS: u32 = 9;
 
-/// The most that `Retry-After` can make of one pause, since later notices wait too.
+/// The longest `Retry-After` that is obeyed, since later notices have to wait too.
 const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 
 pub(crate) async fn run(me: NodeId, pool: Pool, mut events: Events) {
@@ -50,18 +50,18 @@ pub(crate) async fn run(me: NodeId, pool: Pool, mut events: Events) {
 
 async fn deliver(pool: &Pool, notice: &Notice) {
     for attempt in 1..=ATTEMPTS {
-        // Read at each attempt, so that a reload can mend the URL.
+        // Read at each attempt, so that a reload can correct the URL.
         let Some(webhook) = pool.config().notify.clone() else { return };
         // An operator's own script may never end its response, and must not get the notice again.
         let reading = if webhook.format == Format::Json { Reading::Status } else { Reading::Whole };
-        let (problem, may_pass, asked_pause) = match webhook::post(&webhook, notice, reading).await
+        let (problem, is_retryable, asked_pause) = match webhook::post(&webhook, notice, reading).await
         {
             Ok(answer) if answer.status.is_success() => return,
-            Ok(answer) => (format!("it answered {answer}"), answer.may_pass(), answer.retry_after),
+            Ok(answer) => (format!("it answered {answer}"), answer.is_retryable(), answer.retry_after),
             Err(error) => (format!("{error:#}"), true, None),
         };
         let host = webhook::authority(&webhook.url);
-        if !may_pass || attempt == ATTEMPTS {
+        if !is_retryable || attempt == ATTEMPTS {
             return warn!("notify: {host} took no notice: {problem}; check with `floodway notify`");
         }
         if attempt == 1 {

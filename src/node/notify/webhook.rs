@@ -93,8 +93,8 @@ impl Answer {
         }
     }
 
-    /// Whether the same notice may be taken later.
-    pub(crate) fn may_pass(&self) -> bool {
+    /// Whether the service may accept the same notice later.
+    pub(crate) fn is_retryable(&self) -> bool {
         matches!(self.status.as_u16(), 408 | 429 | 500..)
     }
 }

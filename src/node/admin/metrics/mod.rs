@@ -8,11 +8,11 @@ use prometheus::{Registry, TextEncoder};
 
 use crate::node::Pool;
 
-/// It blocks while it counts the descriptors, of which a crowd takes many.
+/// This blocks, since it counts the open descriptors, and in a crowd there are many.
 pub(super) fn scrape(registry: &Registry, pool: &Pool) -> prometheus::Result<String> {
     let mut readings = Readings(registry.gather());
     readiness::read(pool, &mut readings);
-    process::read(pool.chronicle().born, &mut readings);
+    process::read(pool.chronicle().start_time, &mut readings);
     readings.0.retain(|family| !family.get_metric().is_empty());
     TextEncoder::new().encode_to_string(&readings.0)
 }

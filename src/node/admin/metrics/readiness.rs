@@ -70,24 +70,24 @@ fn thresholds(config: &Config, readings: &mut Readings) {
 /// What only a site's monitor knows.
 fn monitors(pool: &Pool, status: &Status, config: &Config, readings: &mut Readings) {
     let monitored = config.monitored_by(&status.node).map(|(_, monitor, site)| {
-        (site.name.as_str(), monitor.access_log.is_some(), pool.chronicle().findings(&site.name))
+        (site.name.as_str(), monitor.access_log.is_some(), pool.chronicle().checks(&site.name))
     });
     let monitored: Vec<_> = monitored.collect();
     let mut failing =
         readings.gauge("floodway_probe_failing", "1 while the origin keeps failing its probe.");
-    for (site, _, findings) in &monitored {
-        failing.set(&[("site", site)], findings.probe_fault().is_some());
+    for (site, _, checks) in &monitored {
+        failing.set(&[("site", site)], checks.probe_fault().is_some());
     }
     let help = "Requests that a watched access log has shown.";
     let watched = monitored.iter().filter(|(_, is_watching, _)| *is_watching);
     let mut logged = readings.counter("floodway_watched_requests_total", help);
-    for (site, _, findings) in watched.clone() {
-        logged.set(&[("site", site), ("from", "visitor")], findings.visitors().arrived as f64);
-        logged.set(&[("site", site), ("from", "pool")], findings.own_requests() as f64);
+    for (site, _, checks) in watched.clone() {
+        logged.set(&[("site", site), ("from", "visitor")], checks.visitors().arrived as f64);
+        logged.set(&[("site", site), ("from", "pool")], checks.own_requests() as f64);
     }
     let help = "Visitors' requests that a watched access log has shown with a 5xx status.";
     let mut failures = readings.counter("floodway_watched_failures_total", help);
-    for (site, _, findings) in watched {
-        failures.set(&[("site", site)], findings.visitors().failed as f64);
+    for (site, _, checks) in watched {
+        failures.set(&[("site", site)], checks.visitors().failed as f64);
     }
 }

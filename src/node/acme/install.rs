@@ -36,13 +36,13 @@ struct Site {
     files: Follower,
     /// The pool's record that was last read.
     issued: Option<Arc<Issued>>,
-    /// A certificate that waits to be swapped in, and whether the log has said why.
-    offer: Option<Certificate>,
+    /// A certificate that is not installed yet, and whether the log has said why.
+    candidate: Option<Certificate>,
     is_explained: bool,
 }
 
 impl Installer {
-    /// Installs what the node has stored, so call it before the first visitor is let in.
+    /// Installs the certificates from the node's ledger. Call it before accepting visitors.
     pub(crate) fn new(
         me: NodeId,
         pool: Pool,
@@ -81,9 +81,9 @@ impl Installer {
                 continue;
             };
             let to_read = paths.clone();
-            let Ok(reading) = spawn_blocking(move || to_read.read()).await else { continue };
-            if let Some(found) = site.files.take(paths, reading) {
-                site.offer(name, found);
+            let Ok(contents) = spawn_blocking(move || to_read.read()).await else { continue };
+            if let Some(found) = site.files.take(paths, contents) {
+                site.propose(name, found);
             }
         }
     }
@@ -100,7 +100,7 @@ impl Installer {
         for (name, settings) in config.sites.iter().filter(|(name, _)| is_ours(name)) {
             let site = self.sites.entry(name.clone()).or_default();
             let issued = settings.acme.as_ref().and_then(|acme| {
-                // A site that comes from files may find a staging authority's record of long ago.
+                // A site that used files until now may have an old record from a staging authority.
                 self.pool.certificate(name).filter(|issued| {
                     issued.answers(&acme.terms)
                         || site.issued.is_some()
@@ -126,48 +126,48 @@ impl Site {
     fn take_record(&mut self, name: &SiteName, issued: Option<Arc<Issued>>) {
         if let Some(Issued { bundle, .. }) = issued.as_deref() {
             let found = Certificate::from_pem(&bundle.chain, &bundle.key.0);
-            self.offer(name, found.map_err(|why| format!("cannot use the pool's record: {why}")));
+            self.propose(name, found.map_err(|why| format!("cannot use the pool's record: {why}")));
         }
         self.issued = issued;
     }
 
-    fn offer(&mut self, name: &SiteName, found: Result<Certificate, String>) {
+    fn propose(&mut self, name: &SiteName, found: Result<Certificate, String>) {
         self.is_explained = found.is_err();
-        self.offer = found.inspect_err(|why| warn!("{name} keeps its certificate: {why}")).ok();
+        self.candidate = found.inspect_err(|why| warn!("{name} keeps its certificate: {why}")).ok();
     }
 
-    /// A certificate that visitors accept never makes way for one that they would refuse. One that
-    /// is not valid yet gets its turn when it is.
+    /// A certificate that visitors accept is never replaced by one that they would refuse. One that
+    /// is not valid yet is installed when it becomes valid.
     fn swap(&mut self, name: &SiteName, proxy: &Proxy) {
         let present = proxy.certificate(name);
-        let Some(offer) = self.offer.take().filter(|offer| Some(offer) != present.as_ref()) else {
+        let Some(candidate) = self.candidate.take().filter(|candidate| Some(candidate) != present.as_ref()) else {
             return;
         };
-        match flaw(&offer, name).filter(|_| is_accepted(proxy, name)) {
-            Some(flaw) => {
+        match defect(&candidate, name).filter(|_| is_accepted(proxy, name)) {
+            Some(defect) => {
                 if !std::mem::replace(&mut self.is_explained, true) {
-                    warn!("{name} keeps its certificate: the new one {flaw}");
+                    warn!("{name} keeps its certificate: the new one {defect}");
                 }
-                self.offer = Some(offer);
+                self.candidate = Some(candidate);
             }
             None => {
-                info!("{name} is served with a certificate valid until {}", offer.life().end());
-                proxy.set_certificate(name, offer);
+                info!("{name} is served with a certificate valid until {}", candidate.life().end());
+                proxy.set_certificate(name, candidate);
             }
         }
     }
 }
 
-/// Whether visitors would refuse `offer`, and accept what `proxy` shows now.
-pub(crate) fn is_worse(offer: &Certificate, site: &SiteName, proxy: &Proxy) -> bool {
-    flaw(offer, site).is_some() && is_accepted(proxy, site)
+/// Whether visitors would refuse `candidate`, and accept what `proxy` shows now.
+pub(crate) fn is_worse(candidate: &Certificate, site: &SiteName, proxy: &Proxy) -> bool {
+    defect(candidate, site).is_some() && is_accepted(proxy, site)
 }
 
 fn is_accepted(proxy: &Proxy, site: &SiteName) -> bool {
-    proxy.certificate(site).is_some_and(|shown| flaw(&shown, site).is_none())
+    proxy.certificate(site).is_some_and(|shown| defect(&shown, site).is_none())
 }
 
-fn flaw(certificate: &Certificate, site: &SiteName) -> Option<String> {
+fn defect(certificate: &Certificate, site: &SiteName) -> Option<String> {
     let (now, (from, until)) = (Timestamp::now(), certificate.life().clone().into_inner());
     if now < from {
         Some(format!("is not valid until {from}"))

@@ -1,4 +1,6 @@
-//! What this node's checks have found out about one site. It outlasts a reload, which replaces them.
+//! The results of this node's probes, port checks and watched log for one site.
+//!
+//! A reload restarts the checks, but keeps these results.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +10,7 @@ use floodway_proxies::Popular;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use super::Counts;
+use crate::status::stats::Counts;
 
 /// One bad probe may be a web server that is restarting.
 const BAD_IN_A_ROW: u32 = 2;
@@ -17,7 +19,7 @@ const BAD_IN_A_ROW: u32 = 2;
 const UNSERVED: [u16; 2] = [429, 499];
 
 #[derive(Default)]
-pub(crate) struct Findings {
+pub(crate) struct SiteChecks {
     /// Lines of a watched log: visitors' requests, and the pool's own.
     visitors: Mutex<Counts>,
     own: AtomicU64,
@@ -29,7 +31,7 @@ pub(crate) struct Findings {
     direct_accepts: Mutex<Option<bool>>,
 }
 
-impl Findings {
+impl SiteChecks {
     pub(crate) fn count_line(&self, is_from_pool: bool, status: u16) {
         if is_from_pool {
             self.own.fetch_add(1, Relaxed);
@@ -69,7 +71,7 @@ impl Findings {
         *self.direct_accepts.lock()
     }
 
-    /// Logs when the origin begins to fail and when it is well again, not each probe.
+    /// Logs only when the origin begins to fail its probes, and when it passes again.
     pub(crate) fn note_probe(&self, site: &SiteName, fault: Option<&str>) {
         let mut bad_probes = self.bad_probes.lock();
         let before = bad_probes.as_ref().map_or(0, |(count, _)| *count);

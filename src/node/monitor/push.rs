@@ -1,7 +1,7 @@
 //! Gets copies to the proxies ahead of their visitors.
 //!
 //! On diverting, those are the hottest objects. In calm times they are the front page and the
-//! usual objects, to be served stale should the site drown before anything can be fetched.
+//! usual objects, which can be served stale if the origin fails as soon as a crowd arrives.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use floodway_proxies::{SiteSettings, Watcher};
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::info;
 
-use super::{Post, Tally};
+use super::{Mode, Counters};
 use crate::config::Site;
 use crate::node::{Events, Pool};
 use crate::probe;
@@ -24,7 +24,7 @@ const ROUND: Duration = Duration::from_mins(1);
 /// How often the rest is renewed, unless `cache.stale` would run out first.
 const RENEWAL: Duration = Duration::from_mins(5);
 
-/// Nothing larger is kept on the chance that it may be needed. `floodway warm` is for that.
+/// Larger objects are not pushed in calm times. `floodway warm` is for those.
 pub(super) const LARGEST_KEPT: u64 = 8 << 20;
 
 /// An object whose size the origin does not tell in this time waits for the next round.
@@ -33,18 +33,18 @@ const SIZING_TIME: Duration = Duration::from_secs(5);
 pub(super) struct Pusher {
     site: SiteName,
     origin: Origin,
-    /// The most that are kept, besides the front page.
+    /// The most objects that are pushed in calm times, besides the front page.
     objects: usize,
     front_pages: Vec<Wanted>,
     renewal: Duration,
 }
 
-/// What the proxies have been given, and a new one should get too.
+/// What has been pushed. A proxy that comes up later gets it too.
 #[derive(Default)]
 pub(super) struct Pushed {
     /// The usual objects, and when each was last pushed.
     kept: HashMap<Wanted, Instant>,
-    /// What the crowd wanted when the site was diverted, until it is released.
+    /// What the crowd wanted when the site was diverted, until it returns to direct.
     hot: Vec<Wanted>,
 }
 
@@ -64,35 +64,35 @@ impl Pusher {
         })
     }
 
-    pub(super) async fn run(self, pool: Pool, events: Events, post: Post, tally: Arc<Tally>) {
+    pub(super) async fn run(self, pool: Pool, events: Events, mode: Mode, counters: Arc<Counters>) {
         tokio::select! {
             biased;
-            () = self.heed(&pool, events, &post, &tally) => {}
-            () = self.make_rounds(&pool, &post, &tally) => {}
+            () = self.push_on_events(&pool, events, &mode, &counters) => {}
+            () = self.make_rounds(&pool, &mode, &counters) => {}
         }
     }
 
     /// Pushes when the site is diverted, and when a proxy comes up.
-    async fn heed(&self, pool: &Pool, mut events: Events, post: &Post, tally: &Tally) {
-        // One may have come up during a reload, with nobody listening.
-        pool.push(&tally.pushed.lock().hot);
+    async fn push_on_events(&self, pool: &Pool, mut events: Events, mode: &Mode, counters: &Counters) {
+        // A proxy may have come up during a reload, while nothing read the events.
+        pool.push(&counters.pushed.lock().hot);
         loop {
-            if tally.set_diverted(pool.state(&self.site).is_diverted()) {
+            if counters.set_diverted(pool.state(&self.site).is_diverted()) {
                 let hot =
-                    if tally.is_diverted() { self.push_hottest(pool, post, tally) } else { vec![] };
-                tally.pushed.lock().hot = hot;
+                    if counters.is_diverted() { self.push_hottest(pool, mode, counters) } else { vec![] };
+                counters.pushed.lock().hot = hot;
             }
             match events.next().await {
-                Some(Event::Up(node)) => pool.push_to(&node, &self.everything(tally)),
+                Some(Event::Up(node)) => pool.push_to(&node, &self.everything(counters)),
                 Some(_) => {}
                 None => return,
             }
         }
     }
 
-    fn push_hottest(&self, pool: &Pool, post: &Post, tally: &Tally) -> Vec<Wanted> {
-        let mut hot = tally.hottest();
-        hot.retain(|wanted| !post.shield().is_some_and(|it| it.is_unshareable(&wanted.url)));
+    fn push_hottest(&self, pool: &Pool, mode: &Mode, counters: &Counters) -> Vec<Wanted> {
+        let mut hot = counters.hottest();
+        hot.retain(|wanted| !mode.shield().is_some_and(|it| it.is_unshareable(&wanted.url)));
         if !hot.is_empty() {
             info!("{}: pushing {} hot objects to the proxies", self.site, hot.len());
             pool.push(&hot);
@@ -100,36 +100,36 @@ impl Pusher {
         hot
     }
 
-    fn everything(&self, tally: &Tally) -> Vec<Wanted> {
-        let Pushed { kept, hot } = &*tally.pushed.lock();
+    fn everything(&self, counters: &Counters) -> Vec<Wanted> {
+        let Pushed { kept, hot } = &*counters.pushed.lock();
         hot.iter().chain(&self.front_pages).chain(kept.keys()).cloned().collect()
     }
 
-    async fn make_rounds(&self, pool: &Pool, post: &Post, tally: &Tally) {
+    async fn make_rounds(&self, pool: &Pool, mode: &Mode, counters: &Counters) {
         let mut rounds = interval(ROUND);
         rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let now = rounds.tick().await;
-            if !tally.is_diverted() {
+            if !counters.is_diverted() {
                 pool.push(&self.front_pages);
-                let usual = self.worth_keeping(post, tally).await;
-                let due = tally.pushed.lock().keep(now, usual, self.renewal);
+                let usual = self.worth_keeping(mode, counters).await;
+                let due = counters.pushed.lock().keep(now, usual, self.renewal);
                 pool.push(&due);
             }
         }
     }
 
     /// A log cannot tell that an object is small: a 304 or a cancelled download shows few bytes.
-    async fn worth_keeping(&self, post: &Post, tally: &Tally) -> Vec<Wanted> {
-        let usual = tally.usual().into_iter();
-        if let Some(shield) = post.shield() {
+    async fn worth_keeping(&self, mode: &Mode, counters: &Counters) -> Vec<Wanted> {
+        let usual = counters.usual().into_iter();
+        if let Some(shield) = mode.shield() {
             let small = usual.filter(|wanted| shield.has_copy_within(&wanted.url, LARGEST_KEPT));
             return small.take(self.objects).collect();
         }
         let mut small = Vec::new();
         for wanted in usual.take(self.objects) {
-            let is_known = tally.pushed.lock().kept.contains_key(&wanted);
-            if is_known || !tally.is_diverted() && self.is_small(&wanted).await {
+            let is_known = counters.pushed.lock().kept.contains_key(&wanted);
+            if is_known || !counters.is_diverted() && self.is_small(&wanted).await {
                 small.push(wanted);
             }
         }
@@ -143,7 +143,7 @@ impl Pusher {
 }
 
 impl Pushed {
-    /// Keeps `usual` in place of what was kept, and gives those of them that are due.
+    /// Keeps `usual` in place of what was kept, and returns those of them that need a push.
     fn keep(&mut self, now: Instant, usual: Vec<Wanted>, renewal: Duration) -> Vec<Wanted> {
         let (before, mut due) = (std::mem::take(&mut self.kept), Vec::new());
         for wanted in usual {

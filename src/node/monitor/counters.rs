@@ -12,7 +12,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::pushing::Pushed;
+use super::push::Pushed;
 
 /// Longer URLs are not counted, which bounds the memory of the counters.
 const MAX_URL: usize = 2048;
@@ -20,10 +20,10 @@ const MAX_URL: usize = 2048;
 /// In calm times nothing is hot, so what is usual is judged over this long instead.
 const USUAL_SPAN: Duration = Duration::from_hours(1);
 
-/// What was asked for less often may be one visitor's own.
+/// A URL with fewer requests may be private to one visitor.
 const USUAL_TIMES: u64 = 3;
 
-pub(super) struct Tally {
+pub(super) struct Counters {
     rules: ArcSwap<Monitoring>,
     started: Instant,
     vitals: Mutex<Vitals>,
@@ -33,7 +33,7 @@ pub(super) struct Tally {
     pub(super) pushed: Mutex<Pushed>,
 }
 
-impl Tally {
+impl Counters {
     pub(super) fn new(rules: &Monitoring) -> Self {
         Self {
             rules: ArcSwap::from_pointee(rules.clone()),
@@ -46,7 +46,7 @@ impl Tally {
         }
     }
 
-    /// Takes other rules, and forgets only the counts that do not fit them.
+    /// Takes new rules. Only the counts whose window or size has changed are reset.
     pub(super) fn follow(&self, rules: &Monitoring) {
         let before = self.rules.swap(Arc::new(rules.clone()));
         let (window, objects) = (rules.trigger.window, rules.push.objects);
@@ -58,7 +58,7 @@ impl Tally {
         }
     }
 
-    /// `may_keep` is false if the object is known not to be one for calm times.
+    /// `may_keep` is false if the object is known to be unsuitable for pushing in calm times.
     pub(super) fn count_request(&self, wanted: &Wanted, may_keep: bool) {
         if wanted.url.len() <= MAX_URL {
             let now = self.now();
@@ -101,7 +101,7 @@ impl Tally {
         self.usual.lock().commonest(self.now(), USUAL_TIMES).cloned().collect()
     }
 
-    /// Says whether that is news.
+    /// Returns whether the state has changed.
     pub(super) fn set_diverted(&self, diverted: bool) -> bool {
         self.diverted.swap(diverted, Relaxed) != diverted
     }
@@ -111,7 +111,7 @@ impl Tally {
     }
 }
 
-impl Watcher for Tally {
+impl Watcher for Counters {
     fn asked(&self, url: &str, coding: u8) {
         self.count_request(&Wanted { url: url.to_owned(), coding }, true);
     }
