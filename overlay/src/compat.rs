@@ -134,10 +134,6 @@ impl Member {
         self.queue_task(now, task)
     }
 
-    pub fn begin_if_at_ease(&mut self, now: Time) -> Option<TaskId> {
-        self.try_begin_task(now)
-    }
-
     pub fn finish(&mut self, now: Time, task: TaskId) {
         self.finish_task(now, task);
     }

@@ -16,7 +16,7 @@ use crate::content::ContentHash;
 use crate::context::NodeContext;
 use crate::divert::{Divert, OriginStats, OrphanedRecords, push_batches};
 use crate::event::{Event, PublishAction, TaskId};
-use crate::handover::{Handover, Task};
+use crate::handover::{Handover, SlotAllowance, Task};
 use crate::ledger::Ledger;
 use crate::membership::{Membership, StallDetector, Subsets};
 use crate::names::{NodeId, ObjectId, ObjectRef, SiteName};
@@ -574,12 +574,6 @@ impl Member {
         id
     }
 
-    /// Gives a large response a slot, if it would get one whether or not it is movable. This saves
-    /// the caller from working out which nodes could take it.
-    pub fn try_begin_task(&mut self, now: Time) -> Option<TaskId> {
-        self.handover.would_begin_at_once().then(|| self.queue_task(now, Task::Fixed))
-    }
-
     /// The task's last byte has been sent, or its visitor has left.
     pub fn finish_task(&mut self, now: Time, task: TaskId) {
         self.handover.finish_task(now, task, &mut self.cx.out);
@@ -589,6 +583,22 @@ impl Member {
     /// See [`Handover::set_sending`].
     pub fn set_sending(&mut self, count: usize) {
         self.handover.set_sending(count);
+    }
+
+    /// See [`Handover::spare_slots`].
+    pub fn spare_slots(&self) -> SlotAllowance {
+        self.handover.spare_slots()
+    }
+
+    /// See [`Handover::set_spare_slots_used`].
+    pub fn set_spare_slots_used(&mut self, count: usize) {
+        self.handover.set_spare_slots_used(count);
+    }
+
+    /// Acts on the counts that were last set: a waiting task may begin, or the load may be news.
+    pub fn handle_slots_changed(&mut self, now: Time) {
+        self.handover.settle(now, &mut self.cx.out);
+        self.dispatch_events(now);
     }
 
     /// This node's own queue length, or the last that was heard from another node.

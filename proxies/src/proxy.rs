@@ -44,7 +44,8 @@ impl Proxy {
     /// Each part gets `pool` as the one trait that it needs.
     pub fn new(
         settings: &Settings,
-        pool: Arc<impl Liveness + Dial + Neighbours + SlotQueue + PoolPurge>,
+        pool: Arc<impl Liveness + Dial + Neighbours + PoolPurge>,
+        slots: Arc<dyn SlotQueue>,
         registry: &Registry,
     ) -> io::Result<Arc<Self>> {
         let cache = Cache::new(settings.memory, settings.disk.as_ref());
@@ -88,7 +89,7 @@ impl Proxy {
                 shortage_log: shortage_log.clone(),
             },
         };
-        let egress = Arc::new(Egress::new(settings.uplink, pool));
+        let egress = Arc::new(Egress::new(settings.uplink, slots));
         let server = Arc::new(Server::new(
             settings.node.clone(),
             sites.clone(),

@@ -6,18 +6,19 @@ use std::path::Path;
 use futures_util::StreamExt;
 
 use crate::config::{Config, FilesToLoad};
-use crate::control::Operator;
-use crate::status::{Accounts, Summary, accounts};
+use crate::control::{Operator, stats};
+use crate::status::stats::PoolStats;
+use crate::status::{Summary};
 
 pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let (status, accounts) = Operator::run(&config, async |operator| {
+    let (status, pool_stats) = Operator::run(&config, async |operator| {
         let status = operator.status().await?;
-        let sites = accounts::busiest(&status);
-        let accounts: Accounts = accounts::ask(operator, status.up(), &sites).collect().await;
-        Ok((status, accounts))
+        let sites = status.busiest_sites();
+        let pool_stats: PoolStats = stats::ask(operator, status.up(), &sites).collect().await;
+        Ok((status, pool_stats))
     })?;
-    let summary = Summary::of(&config, &status, &accounts);
+    let summary = Summary::of(&config, &status, &pool_stats);
     let text = if json { summary.to_json() } else { summary.to_string() };
     Ok(io::stdout().write_all(text.as_bytes())?)
 }

@@ -8,6 +8,7 @@ mod command;
 mod compat;
 mod operator;
 mod protocol;
+pub(crate) mod stats;
 
 pub(crate) use self::command::{Command, Confirmation};
 pub(crate) use self::compat::*;

@@ -5,6 +5,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::os::fd::AsFd;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use floodway_overlay::names::NodeId;
 use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
@@ -219,7 +221,17 @@ async fn accept(
     }
 }
 
+/// A socket is woken only by the runtime on which it was made. That of the listener may be too busy.
+fn move_to_this_runtime(stream: &mut Stream) -> io::Result<()> {
+    let (socket, _) = stream.get_mut();
+    *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
+    Ok(())
+}
+
 async fn receive(from: NodeId, mut stream: Stream, inbox: Inbox) {
+    if let Err(error) = move_to_this_runtime(&mut stream) {
+        debug!(%from, %error, "a control connection stays on the listener's runtime");
+    }
     loop {
         match frame::read(&mut stream).await {
             Ok(Some(message)) => {

@@ -17,6 +17,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
+use super::pool::Records;
 use super::state_folder;
 
 const NAME: &str = "ledger.json";
@@ -80,8 +81,8 @@ impl LedgerFile {
     /// serves on.
     pub(super) fn keep(
         self,
-        mut ledger: watch::Receiver<Vec<Record>>,
-        stored: watch::Sender<Vec<Record>>,
+        mut ledger: watch::Receiver<Records>,
+        stored: watch::Sender<Records>,
     ) -> LedgerWriter {
         let (stop, mut stopped) = oneshot::channel();
         let task = tokio::spawn(async move {
@@ -118,7 +119,7 @@ impl LedgerFile {
     }
 
     /// After a crash at any point, the file is either the old one or the new one.
-    fn save(&self, records: &[Record]) -> io::Result<()> {
+    fn save(&self, records: &[impl Serialize]) -> io::Result<()> {
         let mut json = serde_json::to_vec_pretty(&Contents { format: FORMAT, records })?;
         json.push(b'\n');
         state_folder::make(&self.folder)?;

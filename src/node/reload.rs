@@ -9,10 +9,10 @@ use floodway_overlay::NodeId;
 use prometheus::{IntGauge, Registry, register_int_gauge_with_registry};
 use tracing::{error, info, warn};
 
-use super::Running;
+use super::running::Running;
 use super::acme::is_worse;
 use crate::config::{Config, Needs};
-use crate::link::Identity;
+use crate::link::{Dialer, Identity};
 use crate::process::logging::brief;
 
 pub(super) struct Reloader {
@@ -29,9 +29,9 @@ impl Reloader {
 
     /// A refusal is only logged. An error means that the node is left without its duties.
     pub(super) async fn reload(&self, node: &mut Running) -> Result<()> {
-        let applied = self.apply(node);
+        let applied = self.apply(node).await;
         self.failed.set(applied.is_err().into());
-        node.pool.chronicle().has_refused_reload.store(applied.is_err(), Relaxed);
+        node.history.has_refused_reload.store(applied.is_err(), Relaxed);
         if let Err(why) = applied {
             error!(
                 event = "reload_refused",
@@ -46,14 +46,15 @@ impl Reloader {
     }
 
     /// This blocks, but only the thread that waits for signals.
-    fn apply(&self, node: &mut Running) -> Result<()> {
-        let mut config = Config::load(&self.path, Needs::Node(&node.name))?;
-        let fixed = fixed_changes(&node.name, &node.pool.config(), &config);
+    async fn apply(&self, node: &mut Running) -> Result<()> {
+        let name = &node.pool.me().clone();
+        let mut config = Config::load(&self.path, Needs::Node(name))?;
+        let fixed = changes_that_need_a_restart(name, &node.pool.config(), &config);
         ensure!(fixed.is_empty(), "it takes a restart to change {}", fixed.join(" and "));
-        let dialer = super::dialer(&config, &Identity::Node(node.name.clone()))?;
+        let dialer = Dialer::for_pool(&config, &Identity::Node(name.clone()))?;
         if let Some(http) = &mut node.http {
-            config.withhold_certificates(|offer, site| is_worse(offer, site, &http.proxy));
-            http.reconfigure(&config, &config.nodes[&node.name])?;
+            config.withhold_certificates(|offer, site| is_worse(offer, site, &http.proxy.sites));
+            http.reconfigure(&config, &config.nodes[name])?;
         }
 
         // Nothing can fail from here on.
@@ -64,9 +65,10 @@ impl Reloader {
             node.http.as_ref().filter(|_| config.secrets != node.pool.config().secrets)
         {
             // Whoever is at their other end may have proved only a secret that is now withdrawn.
-            http.proxy.reconnect_to_peers();
+            http.proxy.upstream.reconnect_to_nodes();
         }
-        node.pool.reconfigure(Arc::new(config));
+        node.history.keep_only(|site| config.sites.contains_key(site));
+        node.pool.ask(|driver, now| driver.reconfigure(now, Arc::new(config))).await;
         if let Some((name_server, catalog)) = node.name_server.as_ref().zip(catalog) {
             name_server.serve(catalog);
         }
@@ -74,14 +76,14 @@ impl Reloader {
     }
 }
 
-/// What differs of the things that a running node cannot change.
-fn fixed_changes(name: &NodeId, old: &Config, new: &Config) -> Vec<String> {
+/// The changes that a running node cannot make.
+fn changes_that_need_a_restart(name: &NodeId, old: &Config, new: &Config) -> Vec<String> {
     let (before, after) = (&old.nodes[name], &new.nodes[name]);
     let [served, serves] = [old, new].map(|config| config.proxy_settings(name));
     let has_disk = [&served, &serves].map(|http| http.as_ref().map(|http| http.disk.is_some()));
     let own = |key| format!("`nodes.{name}.{key}`");
     let is_moved = before.addresses != after.addresses;
-    let is_recast = before.roles != after.roles;
+    let has_new_roles = before.roles != after.roles;
     let changes = [
         (old.ports != new.ports, "`ports`".into()),
         (before.folder != after.folder, "`state_dir`".into()),
@@ -90,9 +92,9 @@ fn fixed_changes(name: &NodeId, old: &Config, new: &Config) -> Vec<String> {
         (!is_moved && before.admin != after.admin, own("admin")),
         (before.threads != after.threads, own("threads")),
         (matches!(has_disk, [Some(had), Some(has)] if had != has), own("disk") + " to or from 0"),
-        (is_recast, own("roles")),
+        (has_new_roles, own("roles")),
         (
-            !is_recast && served.is_some() != serves.is_some(),
+            !has_new_roles && served.is_some() != serves.is_some(),
             "whether this node serves HTTP".into(),
         ),
     ];

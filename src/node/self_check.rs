@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use floodway_overlay::{NodeId, SiteName};
 use jiff::Timestamp;
+use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::history::unreadable_log;
-use crate::config::Config;
+use crate::config::{Config, Monitor};
 use crate::probe;
 
 /// Leaves room in a reply's frame, even if JSON has to escape every character.
@@ -22,13 +22,13 @@ pub(crate) struct Testimony {
     pub(crate) version: String,
     /// Milliseconds since 1970.
     pub(crate) clock: i64,
-    /// The one that it runs from, which may no longer be the one on its disk.
+    /// The text that the node runs from, which may differ from the file on its disk.
     pub(crate) pool_file: Option<String>,
     /// On a DNS node, the zones that must be delegated to the pool.
     pub(crate) zones: Vec<String>,
     /// On a DNS node, the serial of each zone file.
     pub(crate) serials: BTreeMap<String, u32>,
-    /// The access logs that it should follow and cannot, each with the reason.
+    /// The access logs that the node cannot read, each with the reason.
     pub(crate) unreadable_logs: Vec<String>,
 }
 
@@ -47,7 +47,13 @@ impl Testimony {
     }
 }
 
-/// Asks a site's origin for its probe, past the cache, and says what went wrong if anything did.
+/// The log that a monitor watches and the reason, if this process cannot read it.
+pub(crate) fn unreadable_log(monitor: &Monitor) -> Option<String> {
+    let log = monitor.access_log.as_ref()?;
+    Some(format!("{}: {}", log.display(), access(log, Access::READ_OK).err()?))
+}
+
+/// Probes a site's origin, past the cache. Returns what went wrong, if anything did.
 pub(crate) async fn trouble_with_origin(
     config: &Config,
     name: &SiteName,

@@ -11,7 +11,8 @@ use floodway_store::scrub;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::{Pool, state_folder};
+use super::pool::Pool;
+use super::state_folder;
 use crate::config::{Config, Node};
 use crate::link::{Accepted, Dialer, rpc};
 use crate::store::StoreTransport;

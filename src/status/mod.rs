@@ -87,30 +87,31 @@ pub(crate) struct SiteStatus {
 }
 
 impl Status {
-    pub(crate) fn of(me: &NodeId, roster: &Roster, member: &Member) -> Self {
+    pub(crate) fn of(me: &NodeId, member: &Member) -> Self {
+        let roster = member.roster();
         let nodes = roster.nodes.iter().map(|(name, roles)| {
             let roles = roles.iter().map(|&role| role_name(role).to_owned()).collect();
             let up = member.is_up(name);
-            let queue = if up { member.queue(name) } else { 0 };
+            let queue = if up { member.queue_length(name) } else { 0 };
             let load = match roster.handover.load(queue) {
                 Load::Light => "light",
                 Load::Normal => "normal",
                 Load::Heavy => "heavy",
             };
-            let unfit = member.unfit(name).filter(|_| up);
+            let unfit = member.unfit_sites(name).filter(|_| up);
             let cannot_serve = unfit.map(|(site, why)| (site.clone(), why.to_string())).collect();
             let region = roster.regions.get(name).cloned().unwrap_or_default();
-            let (load, place_ms) = (load.into(), member.coordinate(name).map(Position::from));
+            let (load, place_ms) = (load.into(), member.coordinates().of(name).map(Position::from));
             (name.clone(), NodeStatus { up, roles, queue, load, cannot_serve, region, place_ms })
         });
         let sites = roster.sites.keys().map(|name| {
-            let (state, reason, detail) = match member.state(name) {
+            let (state, reason, detail) = match member.site_state(name) {
                 SiteState::Direct => ("direct", None, None),
                 SiteState::Diverted(why) => ("diverted", Some(why.name.into()), why.detail),
             };
-            let pinned = member.pin_of(name) != Pin::Auto;
-            let rate = (member.rate(name) * 10.0).round() / 10.0;
-            let (state, releases) = (state.into(), member.releases(name));
+            let pinned = member.ledger().pin(name) != Pin::Auto;
+            let rate = (member.request_rate(name) * 10.0).round() / 10.0;
+            let (state, releases) = (state.into(), member.ledger().releases(name));
             let release = releases.map(|releases| releases.current);
             let earlier_releases = releases.map_or(Vec::new(), |it| it.earlier.clone());
             (

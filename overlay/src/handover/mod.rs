@@ -59,6 +59,15 @@ struct WaitingTaker {
     until: Time,
 }
 
+/// What [`Handover::spare_slots`] allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotAllowance {
+    /// The slots that no task needs. This includes the spare slots that are in use.
+    pub slots: usize,
+    /// No slot may be taken while this many responses wait for the uplink.
+    pub sending_limit: usize,
+}
+
 /// One node's queue and its exchanges. Emits [`Event::Task`] and [`Event::Fetch`].
 pub struct Handover {
     settings: HandoverSettings,
@@ -157,11 +166,18 @@ impl Handover {
         id
     }
 
-    /// Whether a task that arrived now would begin at once, movable or not.
-    pub fn would_begin_at_once(&self) -> bool {
-        self.queue.has_a_free_slot()
-            && self.waiting_takers.is_empty()
-            && self.settings.load(self.queue_length() + 1) != LoadClass::Heavy
+    /// How many responses may begin without becoming tasks. As a task, each of them would begin at
+    /// once, whether or not it could move. So a busy server can skip [`Self::queue_task`] for them.
+    pub fn spare_slots(&self) -> SlotAllowance {
+        let slots = if self.waiting_takers.is_empty() { self.queue.spare_slots() } else { 0 };
+        // One more response must not make this node heavy.
+        let length_with_one_more = self.queue_length() - self.queue.sending + 1;
+        SlotAllowance { slots, sending_limit: self.settings.heavy.saturating_sub(length_with_one_more) }
+    }
+
+    /// Sets how many responses now hold one of the [spare slots](Self::spare_slots).
+    pub fn set_spare_slots_used(&mut self, count: usize) {
+        self.queue.spare_slots_used = count;
     }
 
     /// The task's last byte has been sent, or its visitor has left.

@@ -35,20 +35,22 @@ pub(super) struct Queue {
     running: BTreeSet<TaskId>,
     /// How many running tasks wait for the uplink, and not for their visitor.
     pub(super) sending: usize,
+    /// Responses that hold a slot without being a task.
+    pub(super) spare_slots_used: usize,
 }
 
 impl Queue {
     pub(super) fn new(slots: usize) -> Self {
         let (waiting, held, running) = Default::default();
-        Self { slots, arrivals: 0, waiting, held, movable: BTreeMap::new(), running, sending: 0 }
+        Self { slots, arrivals: 0, waiting, held, movable: BTreeMap::new(), running, sending: 0, spare_slots_used: 0 }
     }
 
     pub(super) fn len(&self) -> usize {
         self.waiting.len() + self.held.len() + self.sending
     }
 
-    pub(super) fn has_a_free_slot(&self) -> bool {
-        self.running.len() + self.waiting.len() < self.slots
+    pub(super) fn spare_slots(&self) -> usize {
+        self.slots.saturating_sub(self.running.len() + self.waiting.len())
     }
 
     pub(super) fn add(&mut self, task: Task, out: &mut Outbox) -> TaskId {
@@ -74,7 +76,7 @@ impl Queue {
 
     /// Gives the free slots to the tasks that have waited longest.
     pub(super) fn begin_next(&mut self, out: &mut Outbox) {
-        while self.running.len() < self.slots
+        while self.running.len() + self.spare_slots_used < self.slots
             && let Some(id) = self.waiting.pop_first()
         {
             self.movable.remove(&id);

@@ -79,11 +79,11 @@ impl Egress {
                 Some(slot)
             }
             (Some(LARGE..), _) => {
-                let (slot, decision) = Slot::queue(self, handover::task(request, visitor, &reply));
-                match decision.await {
-                    Ok(TaskDecision::Begin) => Some(slot),
-                    Ok(TaskDecision::HandOver(node)) => return handover::redirect(request, &node),
-                    Ok(TaskDecision::Refused) | Err(_) => return Refusal::Overloaded.into(),
+                let task = handover::task(request, visitor, &reply);
+                match Box::pin(Slot::queue(self, task)).await {
+                    Some((slot, TaskDecision::Begin)) => Some(slot),
+                    Some((_, TaskDecision::HandOver(node))) => return handover::redirect(request, &node),
+                    Some((_, TaskDecision::Refused)) | None => return Refusal::Overloaded.into(),
                 }
             }
             (_, None) => return reply,

@@ -1,4 +1,6 @@
-//! A DNS node's part: it answers every order's challenges, and places the orders that fall to it.
+//! A DNS node's part: it answers every order's challenges, and places an order when it is its turn.
+
+use std::time::{Duration, SystemTime};
 
 use floodway_dns::Server;
 use floodway_overlay::{Cause, Event};
@@ -9,24 +11,27 @@ use tracing::{info, warn};
 use super::TICK;
 use super::order::place;
 use crate::config::show_duration;
-use crate::node::Pool;
+use crate::node::pool::Pool;
 
 /// Runs for ever.
 pub(crate) async fn order(pool: Pool, server: Server) {
-    tokio::join!(answer_challenges(&pool, &server), take_turns(&pool));
+    tokio::join!(answer_challenges(&pool, &server), place_orders(&pool));
 }
 
 async fn answer_challenges(pool: &Pool, server: &Server) {
     loop {
-        pool.answer_challenges(|challenges| server.set_challenges(challenges));
+        let challenges = pool.ask(|driver, now| driver.member.due_challenges(now)).await;
+        server.set_challenges(&challenges.all);
+        pool.tell(|driver, _| driver.member.handle_challenges_served(challenges));
         sleep(TICK).await;
     }
 }
 
-async fn take_turns(pool: &Pool) {
+async fn place_orders(pool: &Pool) {
     loop {
         sleep(TICK).await;
-        let Some(order) = pool.poll_order() else { continue };
+        let order = pool.ask(|driver, now| driver.member.poll_order(now, wall_time())).await;
+        let Some(order) = order else { continue };
         let why = match order.cause {
             Cause::Missing => "it has none",
             Cause::Expiring => "its present one is in the last third of its life",
@@ -38,41 +43,11 @@ async fn take_turns(pool: &Pool) {
         let acme = config.sites.get(&order.site).and_then(|site| site.acme.as_ref());
         let authorities = acme.map(|acme| acme.authorities.clone()).unwrap_or_default();
         let outcome = place(pool, &order, authorities).await;
-        pool.end_order(order, outcome);
+        pool.tell(|driver, now| driver.member.end_order(now, wall_time(), order, outcome));
     }
 }
 
-/// Every node tells how an order ended, since an operator cannot know which one placed it.
-pub(crate) fn log(event: &Event) {
-    match event {
-        Event::Certified { site, issued, is_new } => {
-            if *is_new {
-                let until = issued.bundle.not_after.try_into().ok();
-                let until = until.and_then(|second| Timestamp::from_second(second).ok());
-                let until = until.unwrap_or(Timestamp::MAX);
-                info!(
-                    event = "certified",
-                    %site,
-                    "the pool has a new certificate for {site}, valid until {until}"
-                );
-            }
-            for (name, why) in &issued.left_out {
-                warn!(
-                    event = "name_refused",
-                    %site,
-                    %name,
-                    "{name} is left out of the certificate for {site}: {why}; \
-                     check its delegation and its CAA records"
-                );
-            }
-        }
-        Event::OrderFailed { site, node, reason, pause } => warn!(
-            event = "order_failed",
-            %site,
-            %node,
-            "node {node} could not get a certificate for {site}: {reason}; the next try is in {}",
-            show_duration(pause)
-        ),
-        _ => {}
-    }
+fn wall_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
+

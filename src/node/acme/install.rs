@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use floodway_http::tls::Certificate;
 use floodway_overlay::{Issued, NodeId, SiteName};
-use floodway_proxies::Proxy;
+use floodway_proxies::site::Sites;
 use jiff::Timestamp;
 use prometheus::{IntGaugeVec, Opts, Registry, register_int_gauge_vec_with_registry};
 use tokio::task::spawn_blocking;
@@ -17,14 +17,13 @@ use tracing::{info, warn};
 use super::TICK;
 use super::files::Follower;
 use crate::config::Config;
-use crate::node::Pool;
+use crate::node::pool::Pool;
 
 const FILE_PERIOD: Duration = Duration::from_secs(1);
 
 pub(crate) struct Installer {
-    me: NodeId,
     pool: Pool,
-    proxy: Arc<Proxy>,
+    served: Arc<Sites>,
     start: IntGaugeVec,
     expiry: IntGaugeVec,
     sites: BTreeMap<SiteName, Site>,
@@ -44,9 +43,8 @@ struct Site {
 impl Installer {
     /// Installs the certificates from the node's ledger. Call it before accepting visitors.
     pub(crate) fn new(
-        me: NodeId,
         pool: Pool,
-        proxy: Arc<Proxy>,
+        served: Arc<Sites>,
         registry: &Registry,
     ) -> Result<Self> {
         let gauge = |name: &str, event: &str| {
@@ -55,7 +53,7 @@ impl Installer {
         };
         let start = gauge("floodway_certificate_start_timestamp_seconds", "became valid")?;
         let expiry = gauge("floodway_certificate_expiry_timestamp_seconds", "expires")?;
-        let mut installer = Self { me, pool, proxy, start, expiry, sites: BTreeMap::new() };
+        let mut installer = Self { pool, served, start, expiry, sites: BTreeMap::new() };
         installer.review(&installer.pool.config());
         Ok(installer)
     }
@@ -90,7 +88,7 @@ impl Installer {
 
     fn review(&mut self, config: &Config) {
         let is_ours = |name: &SiteName| {
-            config.serves(&self.me, name) && config.sites.get(name).is_some_and(|it| it.https)
+            config.serves(self.pool.me(), name) && config.sites.get(name).is_some_and(|it| it.https)
         };
         for (name, _) in self.sites.extract_if(.., |name, _| !is_ours(name)) {
             // There is no series if the site never had a certificate.
@@ -101,19 +99,19 @@ impl Installer {
             let site = self.sites.entry(name.clone()).or_default();
             let issued = settings.acme.as_ref().and_then(|acme| {
                 // A site that used files until now may have an old record from a staging authority.
-                self.pool.certificate(name).filter(|issued| {
-                    issued.answers(&acme.terms)
+                self.pool.snapshot().sites.get(name)?.certificate.clone().filter(|issued| {
+                    issued.was_ordered_for(&acme.terms)
                         || site.issued.is_some()
-                        || !is_accepted(&self.proxy, name)
+                        || !is_accepted(&self.served, name)
                 })
             });
             // A reload that took `tls` away for an instant has lost the certificate.
-            if issued != site.issued || self.proxy.certificate(name).is_none() && !site.is_explained
+            if issued != site.issued || self.served.certificate(name).is_none() && !site.is_explained
             {
                 site.take_record(name, issued);
             }
-            site.swap(name, &self.proxy);
-            if let Some(shown) = self.proxy.certificate(name) {
+            site.swap(name, &self.served);
+            if let Some(shown) = self.served.certificate(name) {
                 let (labels, life) = ([name.as_str()], shown.life());
                 self.start.with_label_values(&labels).set(life.start().as_second());
                 self.expiry.with_label_values(&labels).set(life.end().as_second());
@@ -138,12 +136,12 @@ impl Site {
 
     /// A certificate that visitors accept is never replaced by one that they would refuse. One that
     /// is not valid yet is installed when it becomes valid.
-    fn swap(&mut self, name: &SiteName, proxy: &Proxy) {
-        let present = proxy.certificate(name);
+    fn swap(&mut self, name: &SiteName, served: &Sites) {
+        let present = served.certificate(name);
         let Some(candidate) = self.candidate.take().filter(|candidate| Some(candidate) != present.as_ref()) else {
             return;
         };
-        match defect(&candidate, name).filter(|_| is_accepted(proxy, name)) {
+        match defect(&candidate, name).filter(|_| is_accepted(served, name)) {
             Some(defect) => {
                 if !std::mem::replace(&mut self.is_explained, true) {
                     warn!("{name} keeps its certificate: the new one {defect}");
@@ -152,19 +150,19 @@ impl Site {
             }
             None => {
                 info!("{name} is served with a certificate valid until {}", candidate.life().end());
-                proxy.set_certificate(name, candidate);
+                served.set_certificate(name, candidate);
             }
         }
     }
 }
 
-/// Whether visitors would refuse `candidate`, and accept what `proxy` shows now.
-pub(crate) fn is_worse(candidate: &Certificate, site: &SiteName, proxy: &Proxy) -> bool {
-    defect(candidate, site).is_some() && is_accepted(proxy, site)
+/// Whether visitors would refuse `candidate`, and accept what this node shows now.
+pub(crate) fn is_worse(candidate: &Certificate, site: &SiteName, served: &Sites) -> bool {
+    defect(candidate, site).is_some() && is_accepted(served, site)
 }
 
-fn is_accepted(proxy: &Proxy, site: &SiteName) -> bool {
-    proxy.certificate(site).is_some_and(|shown| defect(&shown, site).is_none())
+fn is_accepted(served: &Sites, site: &SiteName) -> bool {
+    served.certificate(site).is_some_and(|shown| defect(&shown, site).is_none())
 }
 
 fn defect(certificate: &Certificate, site: &SiteName) -> Option<String> {

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::client::Client;
 use super::signing::sign;
 use super::{TICK, account, problem};
-use crate::node::Pool;
+use crate::node::pool::Pool;
 
 /// The limit for a whole order. It is well under the time after which another node may take over.
 const ORDER_WAIT: Duration = Duration::from_secs(8 * 60);
@@ -82,7 +82,7 @@ impl Session<'_> {
     async fn round(&mut self, names: &[&str]) -> Result<Round> {
         let mut order = self.open(names).await?;
         let challenges = challenges(&mut order).await?;
-        self.pool.post_challenges(challenges);
+        self.pool.tell(|driver, now| driver.member.post_challenges(now, challenges));
         self.until_answered().await?;
         self.setback = Setback::Counted;
         let mut refused = validate(&mut order).await?;
@@ -116,7 +116,8 @@ impl Session<'_> {
             Some(account) => account,
             None => {
                 let (account, kept) = account::register(&self.client, terms).await?;
-                self.pool.keep_account(terms, kept);
+                let terms = terms.clone();
+                self.pool.tell(move |driver, now| driver.member.save_account(now, &terms, kept));
                 account
             }
         };
@@ -125,7 +126,8 @@ impl Session<'_> {
 
     async fn until_answered(&self) -> Result<()> {
         loop {
-            if let Poll::Ready(confirmed) = self.pool.poll_posted() {
+            let posted = self.pool.ask(|driver, now| driver.member.poll_posted(now)).await;
+            if let Poll::Ready(confirmed) = posted {
                 return Ok(confirmed?);
             }
             sleep(TICK).await;

@@ -32,7 +32,8 @@ use tracing::debug;
 
 use self::overview::Overview;
 use self::survey::Surveys;
-use super::Pool;
+use super::history::History;
+use super::pool::Pool;
 use crate::process::descriptor_limit;
 use crate::status::Summary;
 
@@ -50,6 +51,7 @@ type Page = Response<Full<Bytes>>;
 
 struct Admin {
     pool: Pool,
+    history: Arc<History>,
     registry: Registry,
     surveys: Surveys,
     /// Scrapes run one at a time, since each takes a thread that the disk cache might need.
@@ -64,12 +66,12 @@ pub(crate) fn max_connections() -> usize {
 pub(crate) async fn serve(
     listener: TcpListener,
     pool: Pool,
-    proxy: Option<Arc<Proxy>>,
+    history: Arc<History>,
     registry: Registry,
 ) {
     let admin =
-        Arc::new(Admin { pool, registry, surveys: Surveys::default(), scraping: Arc::default() });
-    tokio::join!(accept(listener, &admin), admin.surveys.run(&admin.pool, proxy.as_deref()));
+        Arc::new(Admin { pool, history, registry, surveys: Surveys::default(), scraping: Arc::default() });
+    tokio::join!(accept(listener, &admin), admin.surveys.run(&admin.pool, &admin.history));
 }
 
 async fn accept(listener: TcpListener, admin: &Arc<Admin>) {
@@ -114,7 +116,7 @@ impl Admin {
         }
         match uri.path() {
             "/" => status_page(),
-            "/healthz" if self.pool.is_leaving() => {
+            "/healthz" if self.pool.snapshot().is_leaving => {
                 page(StatusCode::SERVICE_UNAVAILABLE, TEXT, "stopping\n")
             }
             "/healthz" => page(StatusCode::OK, TEXT, "ok\n"),
@@ -132,7 +134,7 @@ impl Admin {
 
     async fn status(&self) -> String {
         self.surveys.refresh().await;
-        let status = self.pool.status();
+        let status = self.pool.status().await;
         Summary::of(&self.pool.config(), &status, &self.surveys.pool_stats(&status)).to_json()
     }
 
@@ -143,15 +145,16 @@ impl Admin {
         } else {
             self.surveys.next().await;
         }
-        let status = self.pool.status();
+        let status = self.pool.status().await;
         Overview::to_json(&self.pool.config(), &status, &self.surveys.pool_stats(&status))
     }
 
     async fn scrape(self: Arc<Self>) -> anyhow::Result<String> {
         let permit = self.scraping.clone().lock_owned().await;
+        let status = self.pool.status().await;
         let scrape = spawn_blocking(move || {
             let _permit = permit;
-            metrics::scrape(&self.registry, &self.pool)
+            metrics::scrape(&self.registry, &status, &self.pool.config(), &self.history)
         });
         Ok(scrape.await??)
     }

@@ -10,9 +10,8 @@ use serde::Serialize;
 
 use super::survey;
 use crate::config::{Config, Site};
-use crate::node::history::{Counts, Diversion, STEP};
-use crate::status::report::{UrlCount, MachineStats, SiteStats};
-use crate::status::{PoolStats, NodeStatus, SiteSummary, Status, Summary};
+use crate::status::stats::{Counts, Diversion, PoolStats, STEP, UrlCount, MachineStats, SiteStats};
+use crate::status::{NodeStatus, SiteSummary, Status, Summary};
 
 const URLS: usize = 8;
 

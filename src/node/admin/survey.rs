@@ -12,10 +12,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::config::Config;
 use crate::control::{self, Operator};
-use crate::node::Pool;
-use crate::node::history::STEP;
-use crate::status::report::NodeStats;
-use crate::status::{PoolStats, Status};
+use crate::node::pool::Pool;
+use crate::node::history::History;
+use crate::status::Status;
+use crate::status::stats::{PoolStats, STEP};
 
 /// A larger pool is surveyed less often, so that a node's traffic does not grow with its pool.
 const NODES_PER_SECOND: u32 = 32;
@@ -57,15 +57,15 @@ impl Surveys {
         pool_stats
     }
 
-    pub(super) async fn run(&self, pool: &Pool, proxy: Option<&Proxy>) {
+    pub(super) async fn run(&self, pool: &Pool, history: &History) {
         loop {
             self.wanted.notified().await;
-            let (began, config, status) = (Instant::now(), pool.config(), pool.status());
+            let (began, status, config) = (Instant::now(), pool.status().await, pool.config());
             if !self.is_recent() {
                 self.pool_stats.lock().clear();
             }
             let sites = status.busiest_sites();
-            let own = NodeStats::of(pool, proxy, &sites);
+            let own = history.stats(&sites).await;
             self.pool_stats.lock().insert(status.node.clone(), own);
             let mut heard = self.ask_others(&config, &status, &sites).await;
             heard.push(status.node);

@@ -1,57 +1,68 @@
-//! Puts together this node's report of itself.
+//! Puts together this node's stats.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
-use floodway_overlay::{Answer, SiteName};
-use floodway_proxies::{Favourite, Proxy};
+use floodway_overlay::event::DnsAnswer;
+use floodway_overlay::member::Member;
+use floodway_overlay::names::SiteName;
+use floodway_overlay::roster::Role;
+use floodway_overlay::time::Time;
 use jiff::Timestamp;
-use rustix::fs::{Access, access};
 use tokio::time::Instant;
 
-use crate::config::Monitor;
-use crate::node::Pool;
-use crate::node::history::{Counts, MINUTE, RECENT, STEP, seconds};
-use crate::status::report::{NodeStats, UrlCount, DnsAnswer, MachineStats, SiteStats};
+use super::{History, SiteChecks, seconds};
+use crate::config::Site;
+use crate::node::pool::Snapshot;
+use crate::node::self_check::unreadable_log;
+use crate::status::stats::{self, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount};
 use crate::status::validity::Validity;
 
-/// More than are shown, since the nodes' lists differ at their ends.
+/// More than the page shows, since the nodes' lists differ at their ends.
 const URLS: usize = 16;
 
-impl NodeStats {
-    /// It tells how every site fares now, and the past and the hottest URLs of those `in_detail`.
-    pub(crate) fn of(pool: &Pool, proxy: Option<&Proxy>, in_detail: &[SiteName]) -> Self {
-        let config = pool.config();
-        let sites = config.sites.keys().filter_map(|site| {
-            Some((site.clone(), SiteStats::of(pool, proxy, site, in_detail.contains(site))?))
-        });
-        Self {
-            machine: MachineStats::of(pool, proxy),
-            has_refused_reload: pool.history().has_refused_reload.load(Relaxed),
-            sites: sites.collect(),
+impl History {
+    /// Every site gets its present figures. Those `in_detail` also get their past and hottest URLs.
+    pub(crate) async fn stats(&self, in_detail: &[SiteName]) -> NodeStats {
+        let mut sites = self.pool.ask(|driver, now| from_member(&driver.member, now)).await;
+        let snapshot = self.pool.snapshot();
+        sites.retain(|name, _| snapshot.sites.contains_key(name));
+        for (name, stats) in &mut sites {
+            let (site, checks) = (&snapshot.config.sites[name], self.checks(name));
+            self.add_traffic(stats, name, &checks, in_detail.contains(name));
+            self.add_certificate(stats, name, site, &snapshot);
+            if let Some(monitor) = site.monitor.as_ref().filter(|it| it.rules.node == *self.pool.me()) {
+                stats.probe_fault = checks.probe_fault();
+                stats.unreadable_log = unreadable_log(monitor).or_else(|| {
+                    let (log, fault) = (monitor.access_log.as_ref()?, (*checks.log_fault.lock())?);
+                    Some(format!("{}: {fault}", log.display()))
+                });
+            }
+            let is_name_server = snapshot.config.nodes[self.pool.me()].has(Role::Dns);
+            stats.dns = is_name_server.then(|| self.dns_answer(name, &checks));
         }
+        let has_refused_reload = self.has_refused_reload.load(Relaxed);
+        NodeStats { machine: self.machine(), has_refused_reload, sites }
     }
-}
 
-impl MachineStats {
-    fn of(pool: &Pool, proxy: Option<&Proxy>) -> Self {
-        let (history, mut step) = (pool.history(), Counts::default());
-        history.timelines.lock().values().for_each(|timeline| step += timeline.counts_within(STEP));
-        let [memory, disk] = proxy.map(Proxy::fullness).unwrap_or_default();
-        Self {
+    fn machine(&self) -> MachineStats {
+        let mut step = Counts::default();
+        self.timelines.lock().values().for_each(|timeline| step += timeline.counts_within(STEP));
+        let [memory, disk] = self.proxy.as_ref().map(|it| it.cache.usage()).unwrap_or_default();
+        MachineStats {
             version: env!("CARGO_PKG_VERSION").into(),
-            uptime: seconds(history.started.elapsed()),
+            uptime: seconds(self.started.elapsed()),
             rate: step.requests as f64 / STEP.as_secs_f64(),
             sending: step.bytes as f64 / STEP.as_secs_f64(),
             memory,
             disk,
         }
     }
-}
 
-impl SiteStats {
-    fn of(pool: &Pool, proxy: Option<&Proxy>, site: &SiteName, in_detail: bool) -> Option<Self> {
-        let mut stats = Self { recent: Some(Counts::default()), ..Self::default() };
-        if let Some(timeline) = pool.history().timelines.lock().get(site) {
+    fn add_traffic(&self, stats: &mut SiteStats, site: &SiteName, checks: &SiteChecks, in_detail: bool) {
+        stats.recent = Some(Counts::default());
+        if let Some(timeline) = self.timelines.lock().get(site) {
             stats.minute = timeline.counts_within(MINUTE);
             stats.recent = Some(timeline.counts_within(RECENT));
             if in_detail {
@@ -60,51 +71,46 @@ impl SiteStats {
                 stats.origin_requests = timeline.origin_requests();
             }
         }
-        let checks = pool.history().checks(site);
         if in_detail {
-            let served = proxy.map(|proxy| proxy.favourites(site, URLS)).unwrap_or_default();
-            stats.hottest =
-                served.into_iter().chain(checks.popular.top(URLS)).map(UrlCount::from).collect();
+            let served = self.proxy.iter().flat_map(|proxy| proxy.sites.popular_urls(site, URLS));
+            stats.hottest = served.chain(checks.popular.top(URLS)).map(UrlCount::from).collect();
         }
-        stats.probe_fault = checks.probe_fault().filter(|_| pool.monitors(site));
+    }
 
-        let config = pool.config();
-        let settings = config.sites.get(site)?;
-        let monitor = settings.monitor.as_ref().filter(|_| pool.monitors(site));
-        let useless_log = || {
-            let (log, fault) = (monitor?.access_log.as_ref()?, (*checks.log_fault.lock())?);
-            Some(format!("{}: {fault}", log.display()))
-        };
-        stats.unreadable_log = monitor.and_then(unreadable_log).or_else(useless_log);
-        let is_secured = settings.https && config.serves(pool.me(), site);
-        stats.validity = proxy.filter(|_| is_secured).map(|proxy| {
-            proxy
-                .certificate(site)
-                .map_or(Validity::Missing, |shown| Validity::of(shown.life(), Timestamp::now()))
+    fn add_certificate(&self, stats: &mut SiteStats, name: &SiteName, site: &Site, pool: &Snapshot) {
+        let serves_https = site.https && pool.config.serves(self.pool.me(), name);
+        stats.validity = self.proxy.as_ref().filter(|_| serves_https).map(|proxy| {
+            let shown = proxy.sites.certificate(name);
+            shown.map_or(Validity::Missing, |shown| Validity::of(shown.life(), Timestamp::now()))
         });
-        let issued = settings.acme.as_ref().and_then(|_| pool.certificate(site));
+        let issued = site.acme.as_ref().and(pool.sites[name].certificate.as_ref());
         stats.refused_names = issued.map(|issued| issued.left_out.clone()).unwrap_or_default();
-        stats.order_failure = pool.order_failure(site);
-        stats.dns = pool.dns_answer(site).map(|answer| match answer {
-            Answer::Direct => {
-                DnsAnswer { proxies: Vec::new(), direct_accepts: checks.direct_accepts() }
+    }
+
+    fn dns_answer(&self, site: &SiteName, checks: &SiteChecks) -> stats::DnsAnswer {
+        match self.pool.feeds().dns_answers.borrow().get(site) {
+            Some((DnsAnswer::Proxies(proxies), _)) => {
+                stats::DnsAnswer { proxies: proxies.clone(), direct_accepts: None }
             }
-            Answer::Proxies(proxies) => DnsAnswer { proxies, direct_accepts: None },
-        });
-        stats.release_waits_for = pool.release_waits_for(site);
-        stats.publish_waits_for = pool.publish_waits_for(site);
-        Some(stats)
+            _ => stats::DnsAnswer { proxies: Vec::new(), direct_accepts: checks.direct_accepts() },
+        }
     }
 }
 
-/// The log that a monitor watches and the reason, if this process cannot read it.
-pub(crate) fn unreadable_log(monitor: &Monitor) -> Option<String> {
-    let log = monitor.access_log.as_ref()?;
-    Some(format!("{}: {}", log.display(), access(log, Access::READ_OK).err()?))
+/// The part of each site's stats that only the member knows.
+fn from_member(member: &Member, now: Time) -> BTreeMap<SiteName, SiteStats> {
+    let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let stats = |site| SiteStats {
+        order_failure: member.order_failure(site, wall).map(String::from),
+        release_waits_for: member.return_to_direct_waits_for(now, site),
+        publish_waits_for: member.publish_waits_for(site),
+        ..SiteStats::default()
+    };
+    member.roster().sites.keys().map(|site| (site.clone(), stats(site))).collect()
 }
 
-impl From<Favourite> for UrlCount {
-    fn from(Favourite { target, is_bypassed, requests }: Favourite) -> Self {
+impl From<floodway_proxies::metrics::UrlCount> for UrlCount {
+    fn from(floodway_proxies::metrics::UrlCount { target, is_bypassed, requests }: floodway_proxies::metrics::UrlCount) -> Self {
         Self { target, is_bypassed, requests }
     }
 }

@@ -26,7 +26,7 @@ const USUAL_TIMES: u64 = 3;
 pub(super) struct Counters {
     rules: ArcSwap<Monitoring>,
     started: Instant,
-    vitals: Mutex<Vitals>,
+    origin_stats: Mutex<Vitals>,
     hot: Mutex<Hot<Wanted>>,
     usual: Mutex<Hot<Wanted>>,
     diverted: AtomicBool,
@@ -38,7 +38,7 @@ impl Counters {
         Self {
             rules: ArcSwap::from_pointee(rules.clone()),
             started: Instant::now(),
-            vitals: Mutex::default(),
+            origin_stats: Mutex::default(),
             hot: Mutex::new(Hot::new(rules.trigger.window, rules.push.objects)),
             usual: Mutex::new(Hot::new(USUAL_SPAN, rules.push.objects)),
             diverted: AtomicBool::new(false),
@@ -59,12 +59,12 @@ impl Counters {
     }
 
     /// `may_keep` is false if the object is known to be unsuitable for pushing in calm times.
-    pub(super) fn count_request(&self, wanted: &Wanted, may_keep: bool) {
-        if wanted.url.len() <= MAX_URL {
+    pub(super) fn count_request(&self, object: &Wanted, may_keep: bool) {
+        if object.url.len() <= MAX_URL {
             let now = self.now();
-            self.hot.lock().count(now, wanted);
+            self.hot.lock().count(now, object);
             if may_keep {
-                self.usual.lock().count(now, wanted);
+                self.usual.lock().count(now, object);
             }
         }
     }
@@ -75,25 +75,25 @@ impl Counters {
         let failed = status.is_none_or(|status| matches!(status, 500 | 502..=504 | 506..));
         let latency = self.rules.load().trigger.latency;
         let is_slow = took.zip(latency).is_some_and(|(took, limit)| took > limit);
-        let mut vitals = self.vitals.lock();
-        vitals.answers += 1;
-        vitals.errors += u64::from(failed);
-        vitals.timed += u64::from(took.is_some());
-        vitals.slow += u64::from(is_slow);
+        let mut origin_stats = self.origin_stats.lock();
+        origin_stats.answers += 1;
+        origin_stats.errors += u64::from(failed);
+        origin_stats.timed += u64::from(took.is_some());
+        origin_stats.slow += u64::from(is_slow);
     }
 
     pub(super) fn count_wait(&self, waited: Duration) {
-        self.vitals.lock().waited += waited;
+        self.origin_stats.lock().waited += waited;
     }
 
-    pub(super) fn take_vitals(&self) -> Vitals {
-        std::mem::take(&mut self.vitals.lock())
+    pub(super) fn take_origin_stats(&self) -> Vitals {
+        std::mem::take(&mut self.origin_stats.lock())
     }
 
     /// What a crowd is asking for, the hottest first.
     pub(super) fn hottest(&self) -> Vec<Wanted> {
         let hottest = self.hot.lock().hottest(self.now(), self.rules.load().push);
-        hottest.into_iter().map(|(wanted, _)| wanted).collect()
+        hottest.into_iter().map(|(object, _)| object).collect()
     }
 
     /// What everyday visitors ask for, the commonest first.

@@ -26,8 +26,8 @@ use self::probe::Probe;
 use self::push::Pusher;
 use self::counters::Counters;
 use self::watched_site::WatchedSite;
-use super::Pool;
-use crate::config::Config;
+use super::history::History;
+use super::pool::Pool;
 
 /// How often the pool is told what the monitor has seen.
 const READING_PERIOD: Duration = Duration::from_millis(100);
@@ -47,38 +47,38 @@ impl Mode {
 
 /// These are kept through a reload, since an operator reloads in mid-crowd to add a proxy.
 #[derive(Default)]
-pub(crate) struct CountersBySite(BTreeMap<SiteName, Arc<Counters>>);
+pub(super) struct CountersBySite(BTreeMap<SiteName, Arc<Counters>>);
 
-/// Starts the monitor of each site that names `node`.
-pub(crate) fn start(
-    config: &Config,
-    node: &NodeId,
+/// Starts the monitor of each site that names this node.
+pub(super) fn start(
     pool: &Pool,
+    history: &History,
     proxy: Option<&Arc<Proxy>>,
     kept: &mut CountersBySite,
     tasks: &mut JoinSet<()>,
 ) -> Result<()> {
     let (mut watches, mut before) = (Vec::new(), std::mem::take(&mut kept.0));
-    for (site, monitor, settings) in config.monitored_by(node) {
+    let config = pool.config();
+    for (site, monitor, settings) in config.monitored_by(pool.me()) {
+        let checks = history.checks(&settings.name);
         let counters = before.remove(&settings.name).inspect(|counters| counters.follow(&monitor.rules));
         let counters = counters.unwrap_or_else(|| Arc::new(Counters::new(&monitor.rules)));
         kept.0.insert(settings.name.clone(), counters.clone());
         let mode = match &monitor.access_log {
             Some(path) => {
-                let checks = pool.chronicle().checks(&settings.name);
                 let watch =
-                    Arc::new(WatchedSite::new(site, settings, &monitor.rules, counters.clone(), checks));
+                    Arc::new(WatchedSite::new(site, settings, &monitor.rules, counters.clone(), checks.clone()));
                 watches.push((path.as_path(), watch.clone()));
                 Mode::Watching(watch)
             }
             None => {
                 let proxy = proxy.context("a shield has no cache, which is a bug")?;
-                proxy.watch(&settings.name, counters.clone());
+                proxy.sites.set_monitor(&settings.name, counters.clone());
                 Mode::Shield(proxy.clone())
             }
         };
         let (probe, pusher) = (Probe::new(site, monitor, settings), Pusher::new(site, settings));
-        tasks.spawn(probe.run(pool.clone(), pool.events(), mode.clone()));
+        tasks.spawn(probe.run(pool.clone(), pool.events(), mode.clone(), checks));
         if let Some(pusher) = pusher {
             tasks.spawn(pusher.run(pool.clone(), pool.events(), mode.clone(), counters.clone()));
         }
@@ -101,11 +101,19 @@ async fn report(site: SiteName, pool: Pool, mode: Mode, counters: Arc<Counters>)
         readings.tick().await;
         // If this node stalled, it saw nothing in that time, so the time is not counted.
         let span = std::mem::replace(&mut last, Instant::now()).elapsed().min(2 * READING_PERIOD);
-        let mut vitals = counters.take_vitals();
+        let mut origin_stats = counters.take_origin_stats();
+        let mut logged = None;
         match &mode {
-            Mode::Shield(proxy) => vitals.waited = span * proxy.awaiting_origin(&site) as u32,
-            Mode::Watching(watch) => pool.add_logged(&site, watch.take_traffic(span)),
+            Mode::Shield(proxy) => origin_stats.waited = span * proxy.sites.awaiting_origin(&site) as u32,
+            Mode::Watching(watch) => logged = Some(watch.take_traffic(span)),
         }
-        pool.add_vitals(&site, vitals);
+        let site = site.clone();
+        pool.ask(move |driver, now| {
+            driver.member.handle_origin_stats(now, &site, origin_stats);
+            if let Some(more) = logged {
+                *driver.logged.entry(site).or_default() += more;
+            }
+        })
+        .await;
     }
 }

@@ -1,5 +1,6 @@
 //! Asks a site's origin for one page, to see that it is well.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
@@ -9,14 +10,15 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Mode;
 use crate::config::{Monitor, Site, show_duration};
-use crate::node::{Events, Pool};
+use crate::node::history::SiteChecks;
+use crate::node::pool::{Events, Pool};
 use crate::probe;
 
-/// A site that allows itself a higher `latency` gets that long instead.
+/// A site with a higher `trigger.latency` gets that long instead.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A probe takes a place only when it is free, so that no visitor is turned out of the queue.
-const PLACE_PERIOD: Duration = Duration::from_millis(10);
+/// How often a probe tries for a free permit. It does not queue, which could turn a visitor away.
+const PERMIT_POLL: Duration = Duration::from_millis(10);
 
 pub(super) struct Probe {
     site: SiteName,
@@ -38,13 +40,13 @@ impl Probe {
     }
 
     /// Makes the probes that the pool asks for, one at a time.
-    pub(super) async fn run(self, pool: Pool, mut events: Events, mode: Mode) {
+    pub(super) async fn run(self, pool: Pool, mut events: Events, mode: Mode, checks: Arc<SiteChecks>) {
         while let Some(event) = events.next().await {
-            if matches!(event, Event::ProbeOrigin(site) if site == self.site) {
+            if let Event::ProbeOrigin(site) = event && site == self.site {
                 let fault = self.ask(&mode).await.err();
                 events.skip_to_now();
-                pool.chronicle().checks(&self.site).note_probe(&self.site, fault.as_deref());
-                pool.origin_probed(&self.site, fault);
+                checks.note_probe(&self.site, fault.as_deref());
+                pool.tell(move |driver, now| driver.member.handle_origin_probe(now, &site, fault));
             }
         }
     }
@@ -52,23 +54,23 @@ impl Probe {
     async fn ask(&self, mode: &Mode) -> Result<(), String> {
         let Some(origin) = &self.origin else { return Ok(()) };
         let (deadline, limit) = (Instant::now() + self.timeout, show_duration(&self.timeout));
-        let place = async {
+        let permit = async {
             let proxy = mode.shield()?;
             loop {
-                match proxy.spare_place(&self.site) {
-                    None => sleep(PLACE_PERIOD).await,
-                    place => return place,
+                match proxy.sites.try_origin_permit(&self.site) {
+                    None => sleep(PERMIT_POLL).await,
+                    permit => return permit,
                 }
             }
         };
-        let place = timeout_at(deadline, place)
+        let permit = timeout_at(deadline, permit)
             .await
             .map_err(|_| format!("all of origin_limit.in_flight stayed taken for {limit}"))?;
         let asked = probe::ask(origin, &self.site, &self.target, self.is_secure);
-        let verdict = match place {
-            Some(place) => timeout_at(deadline, place.hold(asked)).await,
+        let result = match permit {
+            Some(permit) => timeout_at(deadline, permit.hold(asked)).await,
             None => timeout_at(deadline, asked).await,
         };
-        verdict.unwrap_or_else(|_| Err(format!("no answer in {limit}")))
+        result.unwrap_or_else(|_| Err(format!("no answer in {limit}")))
     }
 }

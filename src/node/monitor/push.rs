@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
-use floodway_overlay::{Event, SiteName, Wanted};
+use floodway_overlay::{Event, ObjectId, SiteName, Wanted};
 use floodway_proxies::{SiteSettings, Watcher};
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::info;
 
 use super::{Mode, Counters};
 use crate::config::Site;
-use crate::node::{Events, Pool};
+use crate::node::pool::{Events, Pool};
 use crate::probe;
 
 /// How often the front page is renewed, and what has become usual is added.
@@ -75,15 +75,18 @@ impl Pusher {
     /// Pushes when the site is diverted, and when a proxy comes up.
     async fn push_on_events(&self, pool: &Pool, mut events: Events, mode: &Mode, counters: &Counters) {
         // A proxy may have come up during a reload, while nothing read the events.
-        pool.push(&counters.pushed.lock().hot);
+        push(pool, counters.pushed.lock().hot.clone());
         loop {
-            if counters.set_diverted(pool.state(&self.site).is_diverted()) {
+            if counters.set_diverted(pool.snapshot().is_diverted(&self.site)) {
                 let hot =
                     if counters.is_diverted() { self.push_hottest(pool, mode, counters) } else { vec![] };
                 counters.pushed.lock().hot = hot;
             }
             match events.next().await {
-                Some(Event::Up(node)) => pool.push_to(&node, &self.everything(counters)),
+                Some(Event::Up(node)) => {
+ let objects = self.everything(counters);
+ pool.tell(move |driver, _| driver.member.push_to(&node, &objects));
+}
                 Some(_) => {}
                 None => return,
             }
@@ -92,10 +95,10 @@ impl Pusher {
 
     fn push_hottest(&self, pool: &Pool, mode: &Mode, counters: &Counters) -> Vec<Wanted> {
         let mut hot = counters.hottest();
-        hot.retain(|wanted| !mode.shield().is_some_and(|it| it.is_unshareable(&wanted.url)));
+        hot.retain(|object| !mode.shield().is_some_and(|it| it.fills.is_unshareable(ObjectId::of(&object.url))));
         if !hot.is_empty() {
             info!("{}: pushing {} hot objects to the proxies", self.site, hot.len());
-            pool.push(&hot);
+            push(pool, hot.clone());
         }
         hot
     }
@@ -111,10 +114,10 @@ impl Pusher {
         loop {
             let now = rounds.tick().await;
             if !counters.is_diverted() {
-                pool.push(&self.front_pages);
+                push(pool, self.front_pages.clone());
                 let usual = self.worth_keeping(mode, counters).await;
                 let due = counters.pushed.lock().keep(now, usual, self.renewal);
-                pool.push(&due);
+                push(pool, due);
             }
         }
     }
@@ -123,33 +126,37 @@ impl Pusher {
     async fn worth_keeping(&self, mode: &Mode, counters: &Counters) -> Vec<Wanted> {
         let usual = counters.usual().into_iter();
         if let Some(shield) = mode.shield() {
-            let small = usual.filter(|wanted| shield.has_copy_within(&wanted.url, LARGEST_KEPT));
+            let small = usual.filter(|object| shield.cache.has_copy_within(ObjectId::of(&object.url), LARGEST_KEPT));
             return small.take(self.objects).collect();
         }
         let mut small = Vec::new();
-        for wanted in usual.take(self.objects) {
-            let is_known = counters.pushed.lock().kept.contains_key(&wanted);
-            if is_known || !counters.is_diverted() && self.is_small(&wanted).await {
-                small.push(wanted);
+        for object in usual.take(self.objects) {
+            let is_known = counters.pushed.lock().kept.contains_key(&object);
+            if is_known || !counters.is_diverted() && self.is_small(&object).await {
+                small.push(object);
             }
         }
         small
     }
 
-    async fn is_small(&self, wanted: &Wanted) -> bool {
-        let asked = probe::is_longer(&self.origin, &wanted.url, LARGEST_KEPT);
+    async fn is_small(&self, object: &Wanted) -> bool {
+        let asked = probe::is_longer(&self.origin, &object.url, LARGEST_KEPT);
         timeout(SIZING_TIME, asked).await == Ok(Some(false))
     }
+}
+
+fn push(pool: &Pool, objects: Vec<Wanted>) {
+    pool.tell(move |driver, _| driver.member.push(&objects));
 }
 
 impl Pushed {
     /// Keeps `usual` in place of what was kept, and returns those of them that need a push.
     fn keep(&mut self, now: Instant, usual: Vec<Wanted>, renewal: Duration) -> Vec<Wanted> {
         let (before, mut due) = (std::mem::take(&mut self.kept), Vec::new());
-        for wanted in usual {
-            let pushed = before.get(&wanted).copied().filter(|&pushed| now - pushed < renewal);
-            due.extend(pushed.is_none().then(|| wanted.clone()));
-            self.kept.insert(wanted, pushed.unwrap_or(now));
+        for object in usual {
+            let pushed = before.get(&object).copied().filter(|&pushed| now - pushed < renewal);
+            due.extend(pushed.is_none().then(|| object.clone()));
+            self.kept.insert(object, pushed.unwrap_or(now));
         }
         due
     }
@@ -165,7 +172,7 @@ mod tests {
         let mut round = |number: u32, usual: &str| {
             let usual = usual.split(' ').map(|url| Wanted { url: url.into(), coding: 0 });
             let due = pushed.keep(start + ROUND * number, usual.collect(), RENEWAL);
-            due.into_iter().map(|wanted| wanted.url).collect::<Vec<_>>().join(" ")
+            due.into_iter().map(|object| object.url).collect::<Vec<_>>().join(" ")
         };
         assert_eq!(round(0, "css"), "css");
         assert_eq!(round(1, "logo css"), "logo");

@@ -16,7 +16,7 @@ use tracing::warn;
 
 use self::notice::Notice;
 use self::webhook::Reading;
-use super::{Events, Pool};
+use super::pool::{Events, Pool};
 use crate::config::Format;
 
 /// Notices that may wait for an earlier one. They go in order, so that the last is the newest.
@@ -28,7 +28,8 @@ const ATTEMPTS: u32 = 9;
 /// The longest `Retry-After` that is obeyed, since later notices have to wait too.
 const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 
-pub(crate) async fn run(me: NodeId, pool: Pool, mut events: Events) {
+pub(super) async fn run(pool: Pool, mut events: Events) {
+    let me = pool.me().clone();
     let (queue, mut queued) = mpsc::channel(BACKLOG);
     let listen = async move {
         while let Some(event) = events.next().await {

@@ -27,7 +27,6 @@ impl Metrics {
     /// Every series is there from the start, so that an alert can tell zero from missing.
     pub(super) fn new(
         me: NodeId,
-        roster: Arc<Roster>,
         member: &Member,
         registry: &Registry,
     ) -> prometheus::Result<Self> {
@@ -39,7 +38,7 @@ impl Metrics {
         )?;
         let mut metrics = Self {
             me,
-            roster,
+            roster: member.roster().clone(),
             queue: register_int_gauge_with_registry!(
                 "floodway_queue_length",
                 "Large responses that wait for a slot or for uplink, and places promised to peers",
@@ -81,7 +80,7 @@ impl Metrics {
         self.roster = member.roster().clone();
         self.count_nodes(member);
         self.diverted.reset();
-        self.roster.sites.keys().for_each(|site| self.set_state(site, &member.state(site)));
+        self.roster.sites.keys().for_each(|site| self.set_state(site, &member.site_state(site)));
     }
 
     pub(super) fn note(&self, event: &Event, member: &Member) {
@@ -101,7 +100,7 @@ impl Metrics {
     }
 
     pub(super) fn read_queue(&self, member: &Member) {
-        self.queue.set(member.queue(&self.me) as i64);
+        self.queue.set(member.queue_length(&self.me) as i64);
     }
 
     pub(super) fn count_skipped(&self) {

@@ -8,10 +8,12 @@
 //! - `reconciler`: keeps a blob store in line with the ledger.
 //! - `served_release`: a release as the cache sees it.
 //! - `switch`: this node's part when the pool switches releases or refreshes URLs.
+//! - `lead`: the switches that this node begins.
 //! - `server`: answers those who want blobs, or bring a release.
 
 mod blob_store;
 mod compat;
+pub(super) mod lead;
 mod receiver;
 mod reconciler;
 mod served_release;
@@ -31,7 +33,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use self::blob_store::BlobStore;
 pub(crate) use self::compat::*;
 use self::reconciler::Reconciler;
-use super::Pool;
+use super::pool::Pool;
 use crate::config::Config;
 use crate::link::{Accepted, Dialer};
 use crate::store::StoreTransport;
@@ -68,6 +70,8 @@ impl LocalReleases {
         callers: mpsc::Receiver<Accepted>,
         tasks: &mut JoinSet<()>,
     ) {
+        let (sender, actions) = mpsc::unbounded_channel();
+        pool.tell(|driver, _| driver.publish_actions = Some(sender));
         let (pool, dialer, proxy) = (pool.clone(), dialer.clone(), proxy.clone());
         let (transport, by_site) = (transport.clone(), Mutex::default());
         let mut reconcilers =
@@ -77,7 +81,7 @@ impl LocalReleases {
             reconcilers.by_site.get_mut().insert(site, reconciler);
         }
         let reconcilers = Arc::new(reconcilers);
-        tasks.spawn(switch::follow(reconcilers.clone()));
+        tasks.spawn(switch::follow(reconcilers.clone(), actions));
         tasks.spawn(server::serve(reconcilers, callers));
     }
 }

@@ -25,7 +25,7 @@ use super::receiver::{ReceiveError, Receiver};
 use super::served_release::{ServedRelease, SiteFiles};
 use crate::link::rpc::Channel;
 use crate::link::{Dialer, Purpose};
-use crate::node::Pool;
+use crate::node::pool::Pool;
 use crate::publish::protocol::{PROTOCOL, Request};
 
 /// The shortest and the longest pause between attempts to catch up. The pause doubles each time.
@@ -133,7 +133,7 @@ impl Reconciler {
         {
             return committing.await;
         }
-        let mut servers = self.pool.other_servers(&self.site);
+        let mut servers = self.other_live_servers();
         servers.shuffle(&mut rand::rng());
         servers.sort_by_key(|node| Some(node) != first);
         let mut first_error = None;
@@ -167,7 +167,7 @@ impl Reconciler {
         };
         tokio::select! {
             committing = receiving => committing?.await,
-            () = self.pool.down(node) => Err(anyhow!("it has gone down").into()),
+            () = self.pool.until(|pool| !pool.is_up(node)) => Err(anyhow!("it has gone down").into()),
         }
     }
 
@@ -213,14 +213,21 @@ impl Reconciler {
     }
 
     fn needed(&self) -> Vec<ContentHash> {
-        self.pool.releases(&self.site).map_or(Vec::new(), |releases| releases.needed().collect())
+        let pool = self.pool.snapshot();
+        pool.releases(&self.site).map_or(Vec::new(), |releases| releases.needed().collect())
+    }
+
+    fn other_live_servers(&self) -> Vec<NodeId> {
+        let pool = self.pool.snapshot();
+        let others = pool.config.nodes.keys().filter(|&node| node != self.pool.me());
+        others.filter(|node| pool.is_up(node) && pool.config.serves(node, &self.site)).cloned().collect()
     }
 
     fn report_if_obtained(&self) {
-        if let Some(release) =
-            self.pool.lacking(&self.site).filter(|&it| self.blobs.is_complete(it))
-        {
-            self.pool.obtained(&self.site, release);
+        let missing = self.pool.snapshot().sites.get(&self.site).and_then(|it| it.missing_release);
+        if let Some(release) = missing.filter(|&it| self.blobs.is_complete(it)) {
+            let site = self.site.clone();
+            self.pool.tell(move |driver, now| driver.member.handle_release_fetched(now, &site, release));
         }
     }
 

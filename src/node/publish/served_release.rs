@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tracing::warn;
 
 use super::blob_store::BlobStore;
-use crate::node::Pool;
+use crate::node::pool::Pool;
 use crate::publish::manifest::Manifest;
 use crate::store::{StoreTransport, file_key};
 

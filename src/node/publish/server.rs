@@ -73,7 +73,7 @@ async fn publish(
     let switching = async {
         committing.map_err(on_this_node)?.await.map_err(on_this_node)?;
         let is_current =
-            pool.releases(&site).map_or(release == Root::empty_release(), |releases| {
+            pool.snapshot().releases(&site).map_or(release == Root::empty_release(), |releases| {
                 releases.current == release
                     && (mode != ReleaseMode::Clean || releases.replaced.is_none())
             });
@@ -81,7 +81,7 @@ async fn publish(
             reconciler.wake.notify_one();
             return Ok(None);
         }
-        Ok(Some(pool.switch(ContentChange::Release { site, release, mode }).await?))
+        Ok(Some(super::lead::switch(pool, ContentChange::Release { site, release, mode }).await?))
     };
     publisher.keep_alive(KEEP_ALIVE_PERIOD, switching).await?
 }

@@ -3,26 +3,30 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use floodway_overlay::content::ContentHash;
 use floodway_overlay::event::PublishAction;
 use floodway_overlay::names::{NodeId, SiteName};
-use floodway_overlay::protocol::Version;
 use floodway_overlay::protocol::publish::{ContentChange, SwitchId};
+use floodway_overlay::protocol::{Fact, Record, Version};
 use floodway_overlay::time::Time;
+use floodway_proxies::proxy::Proxy;
 use floodway_proxies::refresh::Refreshes;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
 use tokio::time::sleep_until;
 use tracing::{info, warn};
 
 use super::Reconcilers;
 
+/// A node that cannot write its ledger has switched all the same, and confirms that after this long.
+const DISK_TIMEOUT: Duration = Duration::from_secs(3);
+
 /// When a switch happens, and which record must be stored before it is confirmed.
 type Announcement = (Time, Option<(SiteName, Version)>);
 
-pub(super) async fn follow(reconcilers: Arc<Reconcilers>) {
-    let mut actions = reconcilers.pool.take_cues();
+pub(super) async fn follow(reconcilers: Arc<Reconcilers>, mut actions: mpsc::UnboundedReceiver<Cue>) {
     let mut tasks = HashMap::<SwitchId, (AbortHandle, watch::Sender<Option<Announcement>>)>::new();
     while let Some(action) = actions.recv().await {
         match action {
@@ -74,11 +78,12 @@ impl Participant {
             }
             ContentChange::Refresh(urls) => self.refresh(urls).await,
         };
+        let (pool, id) = (&self.reconcilers.pool, self.id);
         match outcome {
-            Ok(()) => self.reconcilers.pool.switched(self.id),
+            Ok(()) => pool.tell(move |driver, now| driver.member.handle_switched(now, id)),
             Err(error) => {
                 warn!("a change is abandoned, because this node {error}");
-                self.reconcilers.pool.prepared(self.id, Err(error));
+                pool.tell(move |driver, now| driver.member.handle_prepared(now, id, Err(error)));
             }
         }
     }
@@ -114,15 +119,19 @@ impl Participant {
 
     /// Reports that this node is prepared, and waits until the switch has happened.
     async fn confirm_and_wait(&mut self) {
-        let pool = &self.reconcilers.pool;
-        pool.prepared(self.id, Ok(()));
+        let (pool, id) = (&self.reconcilers.pool, self.id);
+        pool.tell(move |driver, now| driver.member.handle_prepared(now, id, Ok(())));
         let announcement =
             self.announcement.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
         // The switch has been forgotten, and this task is about to be aborted.
         let Some((at, record)) = announcement else { return std::future::pending().await };
         sleep_until(pool.instant(at)).await;
         if let Some((site, version)) = record {
-            pool.until_stored(&site, &version).await;
+            let is_this_or_later = |record: &Record| {
+                matches!(&record.fact, Fact::Releases { site: its, .. } if *its == site)
+                    && record.version >= version
+            };
+            pool.feeds().until_stored(DISK_TIMEOUT, is_this_or_later).await;
         }
     }
 }

@@ -14,7 +14,7 @@ use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::config::Site;
 use crate::control::Command;
-use crate::status::report::{Account, SiteAccount};
+use crate::status::stats::{NodeStats, SiteStats};
 use crate::status::validity::Validity;
 
 pub(crate) const ADD_TLS: &str = "Give the site `tls: {acme: {email: ADDRESS}}`, or its own \
@@ -70,14 +70,14 @@ pub(crate) async fn check(pool: &LivePool<'_>, name: &SiteName) -> Vec<Finding> 
 
 /// A handshake cannot show why a certificate or a name is missing. Every node knows why, so the
 /// first one is asked.
-async fn account_of(pool: &LivePool<'_>, site: &SiteName) -> Option<SiteAccount> {
+async fn account_of(pool: &LivePool<'_>, site: &SiteName) -> Option<SiteStats> {
     let command = Command::Account { sites: vec![site.clone()] };
     let node = &pool.nodes().next()?.name;
-    let mut account: Account = pool.operator.ask(node, &command).await.ok()?;
+    let mut account: NodeStats = pool.operator.ask(node, &command).await.ok()?;
     account.sites.remove(site)
 }
 
-fn failed_order(account: &SiteAccount) -> Option<Finding> {
+fn failed_order(account: &SiteStats) -> Option<Finding> {
     Some(Finding::warning(
         format!("The last order for a certificate failed: {}.", account.order_failure.as_ref()?),
         "The site must be delegated to the pool, and the DNS nodes must reach the authority. \
@@ -85,7 +85,7 @@ fn failed_order(account: &SiteAccount) -> Option<Finding> {
     ))
 }
 
-fn refused_names(account: &SiteAccount) -> Option<Finding> {
+fn refused_names(account: &SiteStats) -> Option<Finding> {
     let refused = &account.refused_names;
     let each = Vec::from_iter(refused.iter().map(|(name, why)| format!("{name}: {why}")));
     (!each.is_empty()).then(|| {

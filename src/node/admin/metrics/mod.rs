@@ -6,13 +6,15 @@ mod readiness;
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{Registry, TextEncoder};
 
-use crate::node::Pool;
+use crate::config::Config;
+use crate::node::history::History;
+use crate::status::Status;
 
 /// This blocks, since it counts the open descriptors, and in a crowd there are many.
-pub(super) fn scrape(registry: &Registry, pool: &Pool) -> prometheus::Result<String> {
+pub(super) fn scrape(registry: &Registry, status: &Status, config: &Config, history: &History) -> prometheus::Result<String> {
     let mut readings = Readings(registry.gather());
-    readiness::read(pool, &mut readings);
-    process::read(pool.chronicle().start_time, &mut readings);
+    readiness::read(status, config, history, &mut readings);
+    process::read(history.start_time, &mut readings);
     readings.0.retain(|family| !family.get_metric().is_empty());
     TextEncoder::new().encode_to_string(&readings.0)
 }

@@ -6,21 +6,20 @@ use floodway_overlay::Role;
 
 use super::Readings;
 use crate::config::Config;
-use crate::node::Pool;
+use crate::node::history::History;
 use crate::status::Status;
 
-pub(super) fn read(pool: &Pool, readings: &mut Readings) {
-    let (status, config) = (pool.status(), pool.config());
-    nodes(&status, readings);
-    sites(&status, readings);
-    thresholds(&config, readings);
-    monitors(pool, &status, &config, readings);
+pub(super) fn read(status: &Status, config: &Config, history: &History, readings: &mut Readings) {
+    nodes(status, readings);
+    sites(status, readings);
+    thresholds(config, readings);
+    monitors(history, status, config, readings);
 }
 
 fn nodes(status: &Status, readings: &mut Readings) {
     let mut up = readings.gauge("floodway_peer_up", "1 while this node sees that one as up.");
-    for (peer, node) in &status.nodes {
-        up.set(&[("peer", peer.as_str())], node.up);
+    for (name, node) in &status.nodes {
+        up.set(&[("peer", name.as_str())], node.up);
     }
     let help = "Live name servers, if the pool has any.";
     let mut name_servers = readings.gauge("floodway_name_servers_up", help);
@@ -29,9 +28,9 @@ fn nodes(status: &Status, readings: &mut Readings) {
     }
     let help = "1 while DNS leaves a live proxy out for a site, and otherwise absent.";
     let mut left_out = readings.gauge("floodway_proxy_left_out", help);
-    for (peer, node) in &status.nodes {
+    for (name, node) in &status.nodes {
         for (site, why) in &node.cannot_serve {
-            left_out.set(&[("peer", peer.as_str()), ("site", site.as_str()), ("why", why)], 1);
+            left_out.set(&[("peer", name.as_str()), ("site", site.as_str()), ("why", why)], 1);
         }
     }
 }
@@ -68,9 +67,9 @@ fn thresholds(config: &Config, readings: &mut Readings) {
 }
 
 /// What only a site's monitor knows.
-fn monitors(pool: &Pool, status: &Status, config: &Config, readings: &mut Readings) {
+fn monitors(history: &History, status: &Status, config: &Config, readings: &mut Readings) {
     let monitored = config.monitored_by(&status.node).map(|(_, monitor, site)| {
-        (site.name.as_str(), monitor.access_log.is_some(), pool.chronicle().checks(&site.name))
+        (site.name.as_str(), monitor.access_log.is_some(), history.checks(&site.name))
     });
     let monitored: Vec<_> = monitored.collect();
     let mut failing =

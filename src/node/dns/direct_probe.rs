@@ -10,20 +10,20 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use tracing::debug;
 
-use super::pool::{Events, Pool};
+use crate::node::pool::{Events, Pool};
 use crate::config::Config;
 use crate::probe;
 
 /// No longer than the time between probes, so that a site has one at a time.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) struct Prober {
+pub(crate) struct DirectProbes {
     /// Where to ask, and for which page.
     direct: BTreeMap<SiteName, (Vec<SocketAddr>, String)>,
 }
 
-impl Prober {
-    pub(super) fn new(config: &Config) -> Self {
+impl DirectProbes {
+    pub(crate) fn new(config: &Config) -> Self {
         let sites = config.sites.iter().filter_map(|(name, site)| {
             let addresses = site.direct.iter().map(|&ip| SocketAddr::new(ip, config.ports.http));
             Some((name.clone(), (addresses.collect(), site.monitor.as_ref()?.probe.clone())))
@@ -32,12 +32,12 @@ impl Prober {
     }
 
     /// Makes each probe that the pool asks for, and tells it of those that fail.
-    pub(super) async fn run(self, mut events: Events, pool: Pool) {
+    pub(crate) async fn run(self, mut events: Events, pool: Pool) {
         let probe = async |site: SiteName| {
-            // A reload may have added the site, and is then about to replace this prober.
+            // A reload may have added the site, and is then about to restart this task.
             let Some((addresses, target)) = self.direct.get(&site) else { return };
             if !answers(&site, target, addresses).await {
-                pool.direct_is_silent(&site);
+                pool.tell(move |driver, now| driver.member.handle_failed_direct_probe(now, &site));
             }
         };
         let mut probes = FuturesUnordered::new();

@@ -5,29 +5,31 @@
 
 use std::time::Duration;
 
-use floodway_overlay::Leftovers;
+use floodway_overlay::divert::OrphanedRecords;
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 use tracing::info;
 
 use crate::control::{Command, Operator};
-use crate::node::Pool;
+use crate::node::pool::Pool;
 use crate::status::Status;
 
-/// Between looks at this node's own ledger, and between rounds of questions to the others.
-const LOOK_PERIOD: Duration = Duration::from_millis(250);
+/// How often this node's own ledger is checked, and how often the other nodes are asked.
+const CHECK_PERIOD: Duration = Duration::from_millis(250);
 const ASK_PERIOD: Duration = Duration::from_secs(2);
 const AT_ONCE: usize = 8;
 
 /// Runs until the next reload.
-pub(super) async fn run(pool: Pool) {
+pub(crate) async fn run(pool: Pool) {
     loop {
-        let Some(mut leftovers) = pool.leftovers() else {
-            sleep(LOOK_PERIOD).await;
+        let orphans = pool.ask(|driver, _| driver.member.orphaned_records()).await;
+        let Some(mut orphans) = orphans else {
+            sleep(CHECK_PERIOD).await;
             continue;
         };
-        ask_around(&pool, &mut leftovers).await;
-        for site in pool.drop_leftovers(leftovers) {
+        ask_other_nodes(&pool, &mut orphans).await;
+        let dropped = pool.ask(|driver, now| driver.member.drop_orphaned_records(now, orphans));
+        for site in dropped.await {
             info!("no live node has {site} any more, so it is no longer pinned or diverted");
         }
         sleep(ASK_PERIOD).await;
@@ -35,14 +37,14 @@ pub(super) async fn run(pool: Pool) {
 }
 
 /// A node of any version lists its sites in its status.
-async fn ask_around(pool: &Pool, leftovers: &mut Leftovers) {
+async fn ask_other_nodes(pool: &Pool, orphans: &mut OrphanedRecords) {
     let Ok(operator) = &Operator::of(&pool.config()) else { return };
     let ask = |node| async move { operator.ask::<Status>(&node, &Command::Status).await };
-    let asks: Vec<_> = leftovers.to_ask().cloned().map(ask).collect();
+    let asks: Vec<_> = orphans.to_ask().cloned().map(ask).collect();
     let mut answers = stream::iter(asks).buffer_unordered(AT_ONCE);
-    while !leftovers.is_empty()
+    while !orphans.is_empty()
         && let Some(Ok(status)) = answers.next().await
     {
-        leftovers.handle_sites(&status.node, |site| status.sites.contains_key(site));
+        orphans.handle_sites(&status.node, |site| status.sites.contains_key(site));
     }
 }

@@ -1,4 +1,10 @@
 //! The `dns` role: a name server that answers as the pool steers it.
+//!
+//! A DNS node also tries each site's own address: by a [`direct_check`] for the status, and by a
+//! [`direct_probe`] when the site's monitor is silent.
+
+pub(super) mod direct_check;
+pub(super) mod direct_probe;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,14 +20,13 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::ports::{self, Port};
-use super::{Pool, acme};
+use super::acme;
+use super::pool::{DnsAnswers, Pool};
 use crate::config::{Config, Node};
 
 /// How long a starting node lets queries wait while it looks for its diverted sites' proxies.
 /// Answering at once would send each of those resolvers to the origin for a whole TTL.
 const FIRST_ANSWER_WAIT: Duration = Duration::from_secs(1);
-
-type Answers = watch::Receiver<super::pool::Answers>;
 
 /// A name server that has its ports, and answers nothing yet.
 pub(super) struct BoundNameServer {
@@ -41,7 +46,7 @@ impl BoundNameServer {
     }
 
     pub(super) fn start(self, pool: &Pool, tasks: &mut JoinSet<()>) -> NameServer {
-        let answers = Arc::new(Mutex::new(pool.answers()));
+        let answers = Arc::new(Mutex::new(pool.feeds().dns_answers.subscribe()));
         let name_server = NameServer { server: self.server.clone(), pool: pool.clone(), answers };
         name_server.configure();
         let ready = name_server.clone().first_answers().shared();
@@ -54,7 +59,7 @@ impl BoundNameServer {
             tasks.spawn(ready.clone().then(|()| server.serve_tcp(socket)));
         }
         tasks.spawn(acme::order(pool.clone(), self.server));
-        let (mut changes, steered) = (pool.answers(), name_server.clone());
+        let (mut changes, steered) = (pool.feeds().dns_answers.subscribe(), name_server.clone());
         tasks.spawn(ready.then(async move |()| {
             while changes.changed().await.is_ok() {
                 steered.steer(None);
@@ -68,8 +73,8 @@ impl BoundNameServer {
 pub(super) struct NameServer {
     server: Server,
     pool: Pool,
-    /// Locked while they are applied, so that none goes to a catalog that is being replaced.
-    answers: Arc<Mutex<Answers>>,
+    /// Locked while the answers are applied, so that none goes to a catalog that is being replaced.
+    answers: Arc<Mutex<watch::Receiver<DnsAnswers>>>,
 }
 
 impl NameServer {
@@ -91,8 +96,8 @@ impl NameServer {
 
     async fn first_answers(self) {
         let pool = &self.pool;
-        let (config, mut answers) = (pool.config(), pool.answers());
-        let diverted = config.sites.keys().filter(|site| pool.state(site).is_diverted());
+        let (snapshot, mut answers) = (pool.snapshot().clone(), pool.feeds().dns_answers.subscribe());
+        let diverted = snapshot.sites.keys().filter(|site| snapshot.is_diverted(site));
         let diverted: Vec<_> = diverted.collect();
         let found = answers.wait_for(|known| diverted.iter().all(|&site| known.contains_key(site)));
         // With no proxy to be found, direct is the right answer after all.
