@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use floodway_http::client::origin::Origin;
 use floodway_http::policy::privacy::FILL_ADDRESS;
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 use http::header::{ACCEPT, HOST, RANGE, USER_AGENT};
 use http::{Request, StatusCode, Uri, request};
 

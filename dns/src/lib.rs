@@ -11,7 +11,6 @@
 pub mod answer;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
-mod compat;
 pub mod region;
 pub mod server;
 #[cfg(test)]
@@ -20,5 +19,3 @@ pub mod transport;
 mod wire;
 pub mod zone;
 pub mod zonefile;
-
-pub use compat::*;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use floodway_overlay::acme::Challenge;
+use floodway_overlay::protocol::acme::Challenge;
 use hickory_proto::op::ResponseCode;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use tokio::time::Instant;

@@ -103,5 +103,3 @@ impl<T> AsRef<[u8]> for Guarded<T> {
         &self.bytes
     }
 }
-
-pub use crate::compat::budget::*;

@@ -121,8 +121,6 @@ pub fn take_outbound() -> std::io::Result<DescriptorPermit> {
     quotas().outbound.take().ok_or_else(|| std::io::Error::other(message))
 }
 
-pub use crate::compat::descriptors::*;
-
 #[cfg(test)]
 mod tests {
     use super::*;

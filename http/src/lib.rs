@@ -14,7 +14,6 @@ pub mod budget;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
 pub mod client;
-mod compat;
 pub mod descriptors;
 pub mod log_throttle;
 pub mod max_forwards;

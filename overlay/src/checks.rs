@@ -30,7 +30,7 @@ pub fn messages(input: &[u8]) -> bool {
     };
     (0..8).for_each(|_| _ = member.queue_task(now, movable.clone()));
     let release = ContentHash::of(b"");
-    let change = ContentChange::Release { site: site(), release, manner: ReleaseMode::Usual };
+    let change = ContentChange::Release { site: site(), release, mode: ReleaseMode::Usual };
     member.begin_switch(now, change);
     let mut understood = false;
     for (bytes, from) in split(input).zip([name("p1"), name("p1"), name("home")].iter().cycle()) {
@@ -58,11 +58,11 @@ fn run_everything(member: &mut Member, now: Time) {
     member.handle_timeout(now);
     while let Some(event) = member.poll_event() {
         match event {
-            Event::Cue(PublishAction::Prepare { id, .. }) => {
+            Event::Publish(PublishAction::Prepare { id, .. }) => {
                 member.handle_prepared(now, id, Ok(()))
             }
-            Event::Cue(PublishAction::Switch { id, .. }) => member.handle_switched(now, id),
-            Event::Cue(PublishAction::CatchUp(site)) => {
+            Event::Publish(PublishAction::Switch { id, .. }) => member.handle_switched(now, id),
+            Event::Publish(PublishAction::CatchUp(site)) => {
                 if let Some(release) = member.missing_release(&site) {
                     member.handle_release_fetched(now, &site, release);
                 }
@@ -137,7 +137,7 @@ mod tests {
         kinds.dedup();
         assert_eq!(
             Vec::from_iter(kinds.into_iter().map(|(_, kind)| kind)).join(" "),
-            "Swim Record Digest Report Search Ping Pong Push Invalidate Load Handover Purged Knocked \
+            "Swim Record Digest Report Search Ping Pong Push Invalidate Load Handover Purged PortChecked \
              AcmeSync AcmeSynced AskClaims Claims Switch Probe Credit"
         );
     }

@@ -24,7 +24,7 @@ pub enum Event {
     Up(NodeId),
     Down(NodeId),
     /// A watched node has stopped answering.
-    Silent(NodeId),
+    Unresponsive(NodeId),
 
     // The ledger.
     /// The ledger has changed, and should be stored again.
@@ -71,7 +71,7 @@ pub enum Event {
         state: SiteState,
         /// The node whose record changed the state. `None` if only the reason is new, or if the
         /// pool file made the change.
-        flipped_by: Option<NodeId>,
+        changed_by: Option<NodeId>,
     },
     /// On a DNS node: give this answer for the site from now on.
     Answer {
@@ -102,14 +102,14 @@ pub enum Event {
     /// A large response has finished waiting.
     Task {
         id: TaskId,
-        turn: TaskDecision,
+        decision: TaskDecision,
     },
     /// `Member::ticket_keys` now returns different keys.
     TicketKeysChanged,
 
     // Purging and publishing.
     /// On a node that serves HTTP: these objects have just changed at their origin.
-    Outdated(Vec<ObjectId>),
+    Invalidated(Vec<ObjectId>),
     /// `Member::take_purge_work` has work to return.
     PurgeDue,
     /// A purge that this node began has ended. Every node that is not named has carried it out.
@@ -118,11 +118,11 @@ pub enum Event {
         unconfirmed: Vec<NodeId>,
         down: Vec<NodeId>,
     },
-    Cue(PublishAction),
+    Publish(PublishAction),
     /// A switch that this node led has ended.
     SwitchEnded {
         id: SwitchId,
-        ending: Result<SwitchReport, SwitchError>,
+        result: Result<SwitchReport, SwitchError>,
     },
 }
 
@@ -154,8 +154,7 @@ pub enum TaskDecision {
 /// What a node that serves HTTP has to do for a switch. Carry out every action, in order.
 #[derive(Clone, Debug, PartialEq)]
 pub enum PublishAction {
-    /// Get the change ready, and then call
-    /// `Member::handle_prepared`.
+    /// Get the change ready, and then call `Member::handle_prepared`.
     Prepare { id: SwitchId, leader: NodeId, change: Arc<ContentChange> },
     /// The change takes effect at `at`. After that, and once any `record` is on disk, call
     /// `Member::handle_switched`.
@@ -163,9 +162,8 @@ pub enum PublishAction {
     /// Discard what was prepared.
     Forget(SwitchId),
     /// Serve the site by this schedule from now on. It is sorted by time.
-    Show { site: SiteName, showings: Vec<Activation> },
-    /// Fetch the site's `Member::missing_release`, and
-    /// then call `Member::handle_release_fetched`.
+    Show { site: SiteName, activations: Vec<Activation> },
+    /// Fetch the site's `Member::missing_release`, and then call `Member::handle_release_fetched`.
     CatchUp(SiteName),
 }
 

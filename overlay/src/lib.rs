@@ -22,7 +22,6 @@ pub mod acme;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
 pub mod chord;
-mod compat;
 pub mod content;
 mod context;
 pub mod divert;
@@ -44,5 +43,3 @@ pub mod routing;
 pub mod steering;
 pub mod ticket_keys;
 pub mod time;
-
-pub use compat::*;

@@ -148,7 +148,7 @@ impl Member {
                 let update = self.reports.handle_report(now, from, report);
                 self.apply_report_update(now, update);
             }
-            Message::Knocked { port, accepted } => {
+            Message::PortChecked { port, accepted } => {
                 self.fitness.port_checks.handle_result(now, port, accepted);
             }
             Message::Search(message) => {
@@ -162,7 +162,7 @@ impl Member {
             Message::AskClaims(query) => self.origin_limit.handle_query(from, query, out),
             Message::Claims(id, claims) => self.origin_limit.handle_claims(now, from, id, claims),
             Message::Purged { stamp } => self.purges.handle_ack(from, stamp, out),
-            Message::Invalidate(objects) => out.emit(Event::Outdated(objects)),
+            Message::Invalidate(objects) => out.emit(Event::Invalidated(objects)),
             Message::Switch(message) => self.publish.handle_message(now, from, message, cx),
             Message::AcmeSync(versions) => self.acme.handle_sync(from, versions, cx),
             Message::AcmeSynced(versions) => self.acme.handle_synced(from, &versions),
@@ -287,7 +287,7 @@ impl Member {
                     self.publish.catch_up(site, &mut self.cx);
                     self.update_steering(now);
                 }
-                Event::Cue(PublishAction::Show { .. } | PublishAction::CatchUp(_)) => {
+                Event::Publish(PublishAction::Show { .. } | PublishAction::CatchUp(_)) => {
                     self.report_releases(now);
                 }
                 _ => {}
@@ -376,7 +376,7 @@ impl Member {
         &self.live_proxies
     }
 
-    /// Asks for an [`Event::Silent`] if `node` stops answering before [`Self::unwatch`].
+    /// Asks for an [`Event::Unresponsive`] if `node` stops answering before [`Self::unwatch`].
     pub fn watch(&mut self, now: Time, node: &NodeId) {
         self.stall_detector.watch(now, node);
     }
@@ -438,7 +438,7 @@ impl Member {
 
     /// Tells `proxy` whether this node could connect to its `port`.
     pub fn report_port_check(&mut self, proxy: &NodeId, port: PublicPort, accepted: bool) {
-        self.cx.out.send(proxy, Message::Knocked { port, accepted });
+        self.cx.out.send(proxy, Message::PortChecked { port, accepted });
     }
 
     /// The requests a second that the whole pool gets for `site`.
@@ -597,7 +597,7 @@ impl Member {
 
     /// Acts on the counts that were last set: a waiting task may begin, or the load may be news.
     pub fn handle_slots_changed(&mut self, now: Time) {
-        self.handover.settle(now, &mut self.cx.out);
+        self.handover.advance(now, &mut self.cx.out);
         self.dispatch_events(now);
     }
 

@@ -56,7 +56,7 @@ fn key(n: u8) -> ObjectId {
     ObjectId::of(&n.to_string())
 }
 
-fn card(body: u8, [minor, major]: [u64; 2]) -> ResponseMeta {
+fn meta(body: u8, [minor, major]: [u64; 2]) -> ResponseMeta {
     let [age, minor, major] = [0, minor, major].map(Duration::from_secs);
     let (head, hashes) = (vec![body].into(), Some([[0; 16]].into()));
     ResponseMeta {
@@ -77,9 +77,9 @@ fn describe(decision: &Decision) -> String {
         Decision::Take(it) => {
             let mut holders = Vec::from_iter(it.holders.iter().map(|it| it.address().port()));
             holders.sort_unstable();
-            format!("take {} from {holders:?}", it.card.body.0)
+            format!("take {} from {holders:?}", it.meta.body.0)
         }
-        Decision::Fetch(Some(expired)) => format!("refresh {}", expired.card.body.0),
+        Decision::Fetch(Some(expired)) => format!("refresh {}", expired.meta.body.0),
         Decision::Fetch(None) => "fetch".into(),
         Decision::Alone => "alone".into(),
     }
@@ -143,8 +143,8 @@ impl World {
         self.run(0.5);
     }
 
-    fn fetched(&mut self, peer: u16, key: ObjectId, card: ResponseMeta) {
-        self.report(peer, key, Report::Fetched { card, is_held: true });
+    fn fetched(&mut self, peer: u16, key: ObjectId, meta: ResponseMeta) {
+        self.report(peer, key, Report::Fetched { meta, is_held: true });
     }
 
     /// All peers ask at once. Returns the peer that is told to fetch.
@@ -164,7 +164,7 @@ fn of_all_who_miss_at_once_one_fetches_however_slow_the_site_and_the_others_take
     for count in [1, 2, 20] {
         let mut world = World::of(count);
         let fetcher = world.crowd(key(1));
-        world.fetched(fetcher, key(1), card(1, [0, 0]));
+        world.fetched(fetcher, key(1), meta(1, [0, 0]));
         let decisions = Vec::from_iter(world.decisions().into_iter().map(|(_, decision)| decision));
         assert_eq!(decisions, vec![format!("take 1 from [{fetcher}]"); usize::from(count) - 1]);
         assert_eq!(
@@ -198,7 +198,7 @@ fn a_fetcher_that_dies_is_replaced_by_one_waiter_and_a_site_that_fails_frees_the
 #[test]
 fn after_the_minor_expiry_one_refreshes_while_the_others_use_it_until_the_major() {
     let mut world = World::of(6);
-    world.fetched(0, key(1), card(1, [5, 10]));
+    world.fetched(0, key(1), meta(1, [5, 10]));
     assert_eq!(world.ask(1, key(1)), "take 1 from [0]");
     world.run(5.0);
     assert_eq!([2, 3].map(|peer| world.ask(peer, key(1))), ["refresh 1", "take 1 from [0]"]);
@@ -206,8 +206,8 @@ fn after_the_minor_expiry_one_refreshes_while_the_others_use_it_until_the_major(
     world.begin_to_ask(4, key(1), Duration::MAX);
     world.run(2.0);
     assert_eq!(world.decisions(), []);
-    let confirmed = ResponseMeta { head: "304".into(), ..card(1, [5, 10]) };
-    world.report(2, key(1), Report::Fetched { card: confirmed, is_held: false });
+    let confirmed = ResponseMeta { head: "304".into(), ..meta(1, [5, 10]) };
+    world.report(2, key(1), Report::Fetched { meta: confirmed, is_held: false });
     assert_eq!(world.decisions(), [(4, "take 1 from [0]".into())]);
 }
 
@@ -215,23 +215,23 @@ fn after_the_minor_expiry_one_refreshes_while_the_others_use_it_until_the_major(
 fn metadata_that_comes_back_from_a_holder_neither_prolongs_a_response_nor_revives_an_outdated_one()
 {
     let mut world = World::of(4);
-    world.fetched(0, key(1), card(1, [5, 5]));
+    world.fetched(0, key(1), meta(1, [5, 5]));
     world.run(4.0);
-    world.report(1, key(1), Report::Holds(card(1, [5, 5])));
+    world.report(1, key(1), Report::Holds(meta(1, [5, 5])));
     world.run(1.0);
     assert_eq!(world.ask(2, key(1)), "refresh 1");
 
-    world.fetched(0, key(2), card(2, [600, 600]));
+    world.fetched(0, key(2), meta(2, [600, 600]));
     world.report(3, key(2), Report::Outdated);
-    world.report(1, key(2), Report::Holds(card(2, [600, 600]).older_by(Duration::from_secs(1))));
-    world.fetched(1, key(2), ResponseMeta { delay: Duration::from_secs(2), ..card(3, [600, 600]) });
+    world.report(1, key(2), Report::Holds(meta(2, [600, 600]).older_by(Duration::from_secs(1))));
+    world.fetched(1, key(2), ResponseMeta { delay: Duration::from_secs(2), ..meta(3, [600, 600]) });
     assert_eq!(world.ask(2, key(2)), "fetch");
 }
 
 #[test]
 fn a_visitor_who_reloads_has_a_fresh_response_confirmed() {
     let mut world = World::of(3);
-    world.fetched(0, key(1), card(1, [600, 600]));
+    world.fetched(0, key(1), meta(1, [600, 600]));
     world.begin_to_ask(1, key(1), Duration::ZERO);
     world.run(1.0);
     assert_eq!(world.decisions(), [(1, "refresh 1".into())]);
@@ -241,7 +241,7 @@ fn a_visitor_who_reloads_has_a_fresh_response_confirmed() {
 #[test]
 fn records_outlast_every_peer_but_their_holder_and_follow_their_keys_to_new_peers() {
     let mut world = World::of(9);
-    (0..20).for_each(|n| world.fetched(8, key(n), card(n, [9000, 9000])));
+    (0..20).for_each(|n| world.fetched(8, key(n), meta(n, [9000, 9000])));
     for step in 0..8 {
         world.peers.remove(&step);
         world.start(100 + step);
@@ -257,7 +257,7 @@ fn records_outlast_every_peer_but_their_holder_and_follow_their_keys_to_new_peer
 fn a_question_is_answered_from_a_replica_just_after_any_one_peer_has_gone() {
     for gone in 1..6 {
         let mut world = World::of(7);
-        (0..10).for_each(|n| world.fetched(6, key(n), card(n, [600, 600])));
+        (0..10).for_each(|n| world.fetched(6, key(n), meta(n, [600, 600])));
         world.peers.remove(&gone);
         (0..10).for_each(|n| assert_eq!(world.ask(0, key(n)), format!("take {n} from [6]")));
     }
@@ -266,7 +266,7 @@ fn a_question_is_answered_from_a_replica_just_after_any_one_peer_has_gone() {
 #[test]
 fn holders_of_the_askers_region_are_named_first_and_one_that_lacks_it_no_more() {
     let mut world = World::of(16);
-    (0..14).for_each(|peer| world.report(peer, key(1), Report::Holds(card(1, [600, 600]))));
+    (0..14).for_each(|peer| world.report(peer, key(1), Report::Holds(meta(1, [600, 600]))));
     let peer = world.peers[&3].contact;
     world.report(15, key(1), Report::Lacks { body: BodyId(1), peer });
     assert_eq!(world.ask(15, key(1)), "take 1 from [1, 5, 7, 9, 11, 13]");
@@ -286,7 +286,7 @@ fn a_peer_whose_whole_group_has_gone_silent_is_soon_on_its_own() {
 #[test]
 fn a_peer_that_is_asked_as_it_starts_joins_first() {
     let mut world = World::of(12);
-    world.fetched(3, key(1), card(1, [600, 600]));
+    world.fetched(3, key(1), meta(1, [600, 600]));
     for peer in 20..30 {
         world.start(peer);
         assert_eq!(world.ask(peer, key(1)), "take 1 from [3]");
@@ -297,7 +297,7 @@ fn a_peer_that_is_asked_as_it_starts_joins_first() {
 #[test]
 fn a_crowd_for_a_large_body_is_let_through_as_its_holders_multiply() {
     let (mut world, large) =
-        (World::of(12), ResponseMeta { length: Some(1_000_000), ..card(1, [600, 600]) });
+        (World::of(12), ResponseMeta { length: Some(1_000_000), ..meta(1, [600, 600]) });
     world.fetched(0, key(1), large.clone());
     (1..12).for_each(|peer| world.begin_to_ask(peer, key(1), Duration::MAX));
     for expected in [2, 6, 3] {

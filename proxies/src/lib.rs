@@ -27,7 +27,6 @@
 pub mod cache;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
-mod compat;
 pub mod egress;
 pub mod fill;
 mod message;
@@ -44,5 +43,3 @@ pub mod settings;
 pub mod site;
 pub mod upstream;
 pub mod warm;
-
-pub use compat::*;

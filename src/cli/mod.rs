@@ -5,7 +5,6 @@
 
 mod check;
 mod common;
-mod compat;
 mod completions;
 mod delegation;
 mod demo;
@@ -29,7 +28,6 @@ use clap::{Args, Parser, Subcommand};
 use floodway_overlay::names::NodeId;
 
 #[allow(unused_imports)]
-use self::compat::target;
 use crate::process::logging;
 
 /// Self-hosted protection against flash crowds

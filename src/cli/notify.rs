@@ -43,10 +43,10 @@ fn advice(answer: &Answer) -> String {
         }
         (401 | 403, _) => "See that the URL has its whole token, and that it may post.".into(),
         (404 | 405 | 410, _) => "Copy the webhook's URL from the service again.".into(),
-        (_, Some(pause)) if answer.may_pass() => {
+        (_, Some(pause)) if answer.is_retryable() => {
             format!("Try again in {:.0} s.", pause.as_secs_f64().ceil())
         }
-        _ if answer.may_pass() => "Try again later.".into(),
+        _ if answer.is_retryable() => "Try again later.".into(),
         _ => "See that `notify.format` names this service, and that the URL is whole.".into(),
     }
 }

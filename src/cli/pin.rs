@@ -63,6 +63,6 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
 
 /// Returns a line for the error message if `node` does not confirm.
 async fn send_record(operator: &Operator, node: &NodeId, record: &Record) -> Option<String> {
-    let kept = operator.ask::<()>(node, &Command::Keep { record: record.clone() }).await;
+    let kept = operator.ask::<()>(node, &Command::StoreRecord { record: record.clone() }).await;
     kept.err().map(|error| format!("\n  {node}: {error:#}"))
 }

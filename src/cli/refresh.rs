@@ -9,8 +9,8 @@ use floodway_overlay::names::SiteName;
 use floodway_overlay::protocol::purge::Purge;
 
 use super::UsageError;
+use super::common::site_url::SiteUrl;
 use super::publish::{check_switch, counted};
-use super::target::Page;
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator};
 
@@ -38,7 +38,7 @@ fn by_site(
 ) -> Result<BTreeMap<SiteName, Vec<String>>, UsageError> {
     let (mut urls, mut seen) = (BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
     for text in typed {
-        let Page { site, url } = Page::parse(config, text)?;
+        let SiteUrl { site, url } = SiteUrl::parse(config, text)?;
         if config.sites[&site].origin.is_none() {
             let fix = "change its files, and run `floodway publish`";
             return Err(UsageError(format!("{site} has no origin to refresh from; {fix}")));

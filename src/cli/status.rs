@@ -7,8 +7,8 @@ use futures_util::StreamExt;
 
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Operator, stats};
+use crate::status::Summary;
 use crate::status::stats::PoolStats;
-use crate::status::{Summary};
 
 pub(crate) fn run(path: &Path, json: bool) -> anyhow::Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;

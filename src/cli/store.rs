@@ -185,7 +185,10 @@ fn put_at(value: &ValueInfo) -> Timestamp {
 /// Warns of the nodes that a write has missed, and fails if another write has won.
 fn check_written(key: &Key, outcome: &WriteOutcome) -> Result<()> {
     warn_of_missed_nodes(key.as_str(), outcome);
-    ensure!(!outcome.is_outdone, "{key} was also put or deleted from elsewhere, and that has won");
+    ensure!(
+        !outcome.is_superseded,
+        "{key} was also put or deleted from elsewhere, and that has won"
+    );
     Ok(())
 }
 

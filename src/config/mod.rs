@@ -11,7 +11,6 @@
 
 #[cfg(test)]
 mod check;
-mod compat;
 mod differences;
 mod encoding;
 mod queries;
@@ -29,7 +28,6 @@ use floodway_dns::zone::Catalog;
 use floodway_proxies::settings::SiteSettings;
 
 #[allow(unused_imports)]
-pub(crate) use self::compat::*;
 pub(crate) use self::encoding::decode;
 pub(crate) use self::sections::node::{Node, role_name};
 pub(crate) use self::sections::notify::{Webhook, WebhookFormat};

@@ -14,24 +14,27 @@ pub(crate) enum Command {
     /// Returns a [`Status`](crate::status::Status).
     Status,
     /// Returns the node's figures for the status page, in detail for these sites.
-    Account { sites: Vec<SiteName> },
+    #[serde(rename = "account")]
+    Stats { sites: Vec<SiteName> },
     /// Returns a [`Confirmation`].
     Purge { purge: Purge },
     /// Returns, for each URL, how long the node's copy stays fresh, or why it has none.
     Warm { urls: Vec<String> },
-    /// Returns a [`Switched`](floodway_overlay::protocol::publish::SwitchReport).
+    /// Returns a [`SwitchReport`](floodway_overlay::protocol::publish::SwitchReport).
     Refresh { urls: BTreeMap<SiteName, Vec<String>> },
     /// Returns the release that the site has gone back to, and a
-    /// [`Switched`](floodway_overlay::protocol::publish::SwitchReport).
+    /// [`SwitchReport`](floodway_overlay::protocol::publish::SwitchReport).
     Rollback { site: SiteName },
     /// Returns the node's [`ROUTING_VERSION`](crate::publish::manifest::ROUTING_VERSION).
     RoutingVersion,
     /// Returns the [`Record`] that the node has written, and sent to the others.
     Pin { site: SiteName, pin: Pin },
     /// Returns null once the node has the record on its disk.
-    Keep { record: Record },
+    #[serde(rename = "keep")]
+    StoreRecord { record: Record },
     /// Returns the node's checks of itself, for `floodway doctor`.
-    Testify,
+    #[serde(rename = "testify")]
+    SelfCheck,
     /// Returns what is wrong with the site's origin, as seen from the node, or null.
     Probe { site: SiteName },
 }

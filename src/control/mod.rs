@@ -5,12 +5,10 @@
 //! - `operator`: the client that the command line uses.
 
 mod command;
-mod compat;
 mod operator;
 mod protocol;
 pub(crate) mod stats;
 
 pub(crate) use self::command::{Command, Confirmation};
-pub(crate) use self::compat::*;
 pub(crate) use self::operator::{Operator, warn_of_down_nodes};
 pub(crate) use self::protocol::{UNKNOWN_COMMAND, answer};

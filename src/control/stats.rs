@@ -3,7 +3,7 @@
 use std::future::ready;
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use futures_util::{Stream, StreamExt, stream};
 use tokio::time::timeout;
 use tracing::debug;
@@ -30,10 +30,9 @@ async fn ask_one(
     node: NodeId,
     sites: &[SiteName],
 ) -> Option<(NodeId, NodeStats)> {
-    let command = Command::Account { sites: sites.into() };
+    let command = Command::Stats { sites: sites.into() };
     let answer = timeout(TIMEOUT, operator.ask(&node, &command)).await;
     let answer = answer.unwrap_or_else(|late| Err(late.into()));
-    let stats =
-        answer.inspect_err(|error| debug!(%node, %error, "a node gave no account")).ok()?;
+    let stats = answer.inspect_err(|error| debug!(%node, %error, "a node gave no account")).ok()?;
     Some((node, stats))
 }

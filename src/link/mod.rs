@@ -9,7 +9,6 @@
 //! - [`rpc`]: requests that get a reply.
 
 mod client_hello;
-mod compat;
 mod credentials;
 mod dial;
 mod frame;

@@ -16,7 +16,7 @@ use super::history::History;
 use super::pool::Pool;
 use super::publish::lead;
 use super::purge::Purges;
-use super::self_check::{Testimony, trouble_with_origin};
+use super::self_check::{SelfCheck, probe_origin};
 use crate::control::{self, Command};
 use crate::link::rpc::{self, Limit};
 use crate::link::{Accepted, Refusals};
@@ -50,24 +50,28 @@ impl Commands {
 
     async fn execute(self, command: Command) -> Result<Value> {
         let Self { pool, purges, history, warmer } = &self;
-    Ok(match command {
-        Command::Status => to_value(pool.status().await)?,
-        Command::Account { sites } => to_value(history.stats(&sites).await)?,
-        Command::Purge { purge } => to_value(purges.purge(purge).await)?,
-        Command::Refresh { urls } => to_value(lead::switch(pool, ContentChange::Refresh(urls)).await?)?,
-        Command::Rollback { site } => to_value(lead::roll_back(pool, site).await?)?,
-        Command::RoutingVersion => to_value(ROUTING_VERSION)?,
-        Command::Pin { site, pin } => to_value(pin::set(pool, site, pin).await?)?,
-        Command::Keep { record } => to_value(pin::store(pool, record).await?)?,
-        Command::Testify => to_value(Testimony::of(&pool.config(), pool.me()))?,
-        Command::Probe { site } => to_value(trouble_with_origin(&pool.config(), &site).await?)?,
-        Command::Warm { urls } => {
-            let warmer = warmer.as_ref().context("it serves no site; its pool file differs from this one")?;
-            let warmed = join_all(urls.iter().map(|url| warmer.warm_for_all(url))).await;
-            to_value(Vec::from_iter(
-                warmed.into_iter().map(|result| result.map_err(|error| error.to_string())),
-            ))?
-        }
-    })
-}
+        Ok(match command {
+            Command::Status => to_value(pool.status().await)?,
+            Command::Stats { sites } => to_value(history.stats(&sites).await)?,
+            Command::Purge { purge } => to_value(purges.purge(purge).await)?,
+            Command::Refresh { urls } => {
+                to_value(lead::switch(pool, ContentChange::Refresh(urls)).await?)?
+            }
+            Command::Rollback { site } => to_value(lead::roll_back(pool, site).await?)?,
+            Command::RoutingVersion => to_value(ROUTING_VERSION)?,
+            Command::Pin { site, pin } => to_value(pin::set(pool, site, pin).await?)?,
+            Command::StoreRecord { record } => to_value(pin::store(pool, record).await?)?,
+            Command::SelfCheck => to_value(SelfCheck::of(&pool.config(), pool.me()))?,
+            Command::Probe { site } => to_value(probe_origin(&pool.config(), &site).await?)?,
+            Command::Warm { urls } => {
+                let warmer = warmer
+                    .as_ref()
+                    .context("it serves no site; its pool file differs from this one")?;
+                let warmed = join_all(urls.iter().map(|url| warmer.warm_for_all(url))).await;
+                to_value(Vec::from_iter(
+                    warmed.into_iter().map(|result| result.map_err(|error| error.to_string())),
+                ))?
+            }
+        })
+    }
 }

@@ -1,7 +1,7 @@
 //! Keeps back the descriptors that a node needs to stay in its pool, and gives the cache the rest.
 
-use floodway_dns::Server;
-use floodway_overlay::Role;
+use floodway_dns::transport::tcp;
+use floodway_overlay::roster::Role;
 use tracing::warn;
 
 use super::admin;
@@ -20,7 +20,7 @@ const PER_SITE: usize = 4;
 const LEAST_FOR_CACHE: usize = 96;
 
 pub(super) fn divide(config: &Config, node: &Node) {
-    let dns = if node.has(Role::Dns) { Server::DESCRIPTORS_PER_LISTENER } else { 0 };
+    let dns = if node.has(Role::Dns) { tcp::DESCRIPTORS_PER_LISTENER } else { 0 };
     let store_callers = if node.has(Role::Store) { link::rpc::MAX_CALLERS } else { 0 };
     let kept_back = PER_PROCESS
         + store_callers

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use floodway_overlay::roster::Role;
 use floodway_proxies::proxy::Proxy;
-use floodway_store::Shelf;
+use floodway_store::local::LocalStore;
 use tokio::task::JoinSet;
 
 use super::divert::removed_sites;
@@ -24,7 +24,7 @@ pub(super) struct Duties {
     pool: Pool,
     history: Arc<History>,
     proxy: Option<Arc<Proxy>>,
-    store: Option<(Arc<Shelf>, Arc<StoreTransport>)>,
+    store: Option<(Arc<LocalStore>, Arc<StoreTransport>)>,
     counters: CountersBySite,
 }
 
@@ -33,7 +33,7 @@ impl Duties {
         pool: &Pool,
         history: &Arc<History>,
         proxy: Option<Arc<Proxy>>,
-        store: Option<(Arc<Shelf>, Arc<StoreTransport>)>,
+        store: Option<(Arc<LocalStore>, Arc<StoreTransport>)>,
     ) -> Result<Self> {
         let (running, counters) = Default::default();
         let (pool, history) = (pool.clone(), history.clone());

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use floodway_overlay::Record;
+use floodway_overlay::protocol::Record;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -152,10 +152,15 @@ impl LedgerWriter {
 mod tests {
     use std::os::unix::fs::PermissionsExt;
 
-    use floodway_overlay::{
-        Account, Attempt, Bundle, Challenge, Fact, Issued, Pin, PrivateKey, Purge, Reason,
-        Releases, SiteName, SiteState, Stage, SwitchId, Target, Version,
+    use floodway_overlay::names::SiteName;
+    use floodway_overlay::protocol::acme::{
+        Account, AttemptStage, CertificateBundle, Challenge, IssuedCertificate, OrderAttempt,
+        PrivateKey,
     };
+    use floodway_overlay::protocol::divert::{DivertReason, Pin, SiteState};
+    use floodway_overlay::protocol::publish::{Releases, SwitchId};
+    use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
+    use floodway_overlay::protocol::{Fact, Version};
     use serde::de::DeserializeOwned;
 
     use super::*;
@@ -169,17 +174,17 @@ mod tests {
         };
         let [calm, busy] =
             ["calm.example.org", "www.example.org"].map(|s| s.parse::<SiteName>().unwrap());
-        let state = SiteState::Diverted(Reason::RATE.with("412.5 requests/s".into()));
+        let state = SiteState::Diverted(DivertReason::RATE.with("412.5 requests/s".into()));
         let targets = vec![
-            Target::Path("/a".into()),
-            Target::Prefix("/b".into()),
-            Target::Tag("c".into()),
-            Target::Refreshed { path: "/d".into(), by: SwitchId(u64::MAX) },
+            PurgeTarget::Path("/a".into()),
+            PurgeTarget::Prefix("/b".into()),
+            PurgeTarget::Tag("c".into()),
+            PurgeTarget::Refreshed { path: "/d".into(), by: SwitchId(u64::MAX) },
         ];
         let (author, purge) = ("home".parse().unwrap(), Purge { site: busy.clone(), targets });
         let (directory, key) = ("https://ca.example.net/dir", PrivateKey("the key\n".into()));
-        let issued = Issued {
-            bundle: Bundle {
+        let issued = IssuedCertificate {
+            bundle: CertificateBundle {
                 chain: "the chain\n".into(),
                 key: key.clone(),
                 not_before: 1,
@@ -193,7 +198,7 @@ mod tests {
         };
         let attempt = |site: &str, stage| Fact::Attempt {
             site: site.parse().unwrap(),
-            attempt: Attempt { stage, failures: 2, terms: vec![u64::MAX], at: 3, pause: 60 },
+            attempt: OrderAttempt { stage, failures: 2, terms: vec![u64::MAX], at: 3, pause: 60 },
         };
         let challenge = Challenge { name: busy.clone(), value: "a digest".into() };
         let account = Account { url: "https://ca.example.net/1".into(), key };
@@ -201,7 +206,7 @@ mod tests {
         let pin = |site: &str, pin| Fact::Pin { site: site.parse().unwrap(), pin };
         let silent = Fact::State {
             site: "a.example.org".parse().unwrap(),
-            state: SiteState::Diverted(Reason::SILENT),
+            state: SiteState::Diverted(DivertReason::SILENT),
         };
         let [current, earlier] = ["2", "1"].map(|digit| digit.repeat(64).parse().unwrap());
         let releases = Releases { current, earlier: vec![earlier], replaced: Some(earlier) };
@@ -214,9 +219,9 @@ mod tests {
             record(2, "home", Fact::Purge { author, number: 0, purge }),
             record(3, "home", Fact::Pin { site: calm, pin: Pin::Diverted }),
             record(4, "kyoto", Fact::Certificate { site, issued: issued.into() }),
-            record(5, "kyoto", attempt("www.example.org", Stage::Open(vec![challenge]))),
-            record(6, "kyoto", attempt("a.example.org", Stage::Failed("no answer".into()))),
-            record(7, "kyoto", attempt("b.example.org", Stage::Done)),
+            record(5, "kyoto", attempt("www.example.org", AttemptStage::Open(vec![challenge]))),
+            record(6, "kyoto", attempt("a.example.org", AttemptStage::Failed("no answer".into()))),
+            record(7, "kyoto", attempt("b.example.org", AttemptStage::Done)),
             record(8, "kyoto", Fact::Account { directory: directory.into(), email, account }),
             record(9, "kyoto", nameless),
             record(10, "home", pin("a.example.org", Pin::Direct)),
@@ -252,8 +257,8 @@ mod tests {
             kinds::<Fact>(),
             kinds::<SiteState>(),
             kinds::<Pin>(),
-            kinds::<Stage>(),
-            kinds::<Target>(),
+            kinds::<AttemptStage>(),
+            kinds::<PurgeTarget>(),
         ];
         for kinds in all {
             assert!(kinds.len() > 1);
@@ -291,15 +296,19 @@ mod tests {
         assert!(!format!("{:?}", records()).contains("the key"));
     }
 
+    fn shared(records: Vec<Record>) -> Records {
+        records.into_iter().map(Into::into).collect()
+    }
+
     #[tokio::test]
     async fn a_change_just_before_the_end_is_there_at_the_next_start() {
         let state = tempfile::tempdir().unwrap();
         let file = LedgerFile::of(&state.path().join("state/kyoto"));
-        let (ledger, changes) = watch::channel(file.load().unwrap());
-        let keeper = file.clone().keep(changes, watch::Sender::default());
-        ledger.send_replace(records());
-        drop(keeper.stop);
-        keeper.task.await.unwrap();
+        let (ledger, changes) = watch::channel(shared(file.load().unwrap()));
+        let writer = file.clone().keep(changes, watch::Sender::default());
+        ledger.send_replace(shared(records()));
+        drop(writer.stop);
+        writer.task.await.unwrap();
         assert_eq!(file.load().unwrap(), records());
     }
 
@@ -308,14 +317,14 @@ mod tests {
         let state = tempfile::tempdir().unwrap();
         let (file, obstacle) = (LedgerFile::of(state.path()), state.path().join("ledger.new"));
         fs::create_dir(&obstacle).unwrap();
-        let (ledger, changes) = watch::channel(Vec::new());
+        let (ledger, changes) = watch::channel(Records::default());
         let stored = watch::Sender::default();
-        let _keeper = file.clone().keep(changes, stored.clone());
-        ledger.send_replace(records());
+        let _writer = file.clone().keep(changes, stored.clone());
+        ledger.send_replace(shared(records()));
         sleep(RETRY_PAUSE / 2).await;
-        assert_eq!((file.load().unwrap(), stored.borrow().clone()), (vec![], vec![]));
+        assert_eq!((file.load().unwrap(), stored.borrow().clone()), (vec![], shared(vec![])));
         fs::remove_dir(obstacle).unwrap();
         sleep(RETRY_PAUSE).await;
-        assert_eq!((file.load().unwrap(), stored.borrow().clone()), (records(), records()));
+        assert_eq!((file.load().unwrap(), stored.borrow().clone()), (records(), shared(records())));
     }
 }

@@ -43,12 +43,12 @@ use tracing::warn;
 
 use self::reload::Reloader;
 use self::running::Running;
-use crate::config::{Config, Needs};
-use crate::process::{self, Order, Signals, on_threads};
+use crate::config::{Config, FilesToLoad};
+use crate::process::{self, SignalAction, Signals, on_threads};
 
 /// Runs until a signal ends it.
 pub(crate) fn run(path: &Path, name: &NodeId) -> Result<()> {
-    let config = Config::load(path, Needs::Node(name))?;
+    let config = Config::load(path, FilesToLoad::Node(name))?;
     config.warnings.iter().for_each(|warning| warn!("{warning:#}"));
     process::raise_descriptor_limit();
     process::keep_memory_tight();
@@ -59,16 +59,16 @@ async fn serve(path: &Path, name: &NodeId, config: Config) -> Result<()> {
     let (mut signals, registry) = (Signals::catch()?, Registry::new());
     let reloader = Reloader::new(path, &registry)?;
     let mut node = Running::start(name, Arc::new(config), registry)?;
-    let ending = loop {
+    let action = loop {
         tokio::select! {
-            order = signals.next() => match order {
-                Order::Reload => reloader.reload(&mut node).await?,
-                ending => break ending,
+            action = signals.next() => match action {
+                SignalAction::Reload => reloader.reload(&mut node).await?,
+                action => break action,
             },
             () = node.failed() => bail!("a part of the node has stopped, which is a bug; restart it"),
         }
     };
-    if ending == Order::Leave {
+    if action == SignalAction::Leave {
         node.leave(&mut signals).await;
     }
     node.stop().await;

@@ -5,8 +5,9 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use floodway_overlay::event::Event;
+use floodway_overlay::names::NodeId;
 use floodway_overlay::protocol::reports::PublicPort;
-use floodway_overlay::{Event, NodeId};
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::net::TcpStream;
 use tokio::time::{MissedTickBehavior, interval, timeout};

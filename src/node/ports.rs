@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
-use floodway_dns::UdpPort;
+use floodway_dns::transport::UdpPort;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tracing::info;

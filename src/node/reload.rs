@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Result, ensure};
-use floodway_overlay::NodeId;
+use floodway_overlay::names::NodeId;
 use prometheus::{IntGauge, Registry, register_int_gauge_with_registry};
 use tracing::{error, info, warn};
 
-use super::running::Running;
 use super::acme::is_worse;
-use crate::config::{Config, Needs};
+use super::running::Running;
+use crate::config::{Config, FilesToLoad};
 use crate::link::{Dialer, Identity};
 use crate::process::logging::brief;
 
@@ -48,7 +48,7 @@ impl Reloader {
     /// This blocks, but only the thread that waits for signals.
     async fn apply(&self, node: &mut Running) -> Result<()> {
         let name = &node.pool.me().clone();
-        let mut config = Config::load(&self.path, Needs::Node(name))?;
+        let mut config = Config::load(&self.path, FilesToLoad::Node(name))?;
         let fixed = changes_that_need_a_restart(name, &node.pool.config(), &config);
         ensure!(fixed.is_empty(), "it takes a restart to change {}", fixed.join(" and "));
         let dialer = Dialer::for_pool(&config, &Identity::Node(name.clone()))?;

@@ -26,7 +26,7 @@ use super::purge::{self, Purges};
 use super::{admin, descriptors, notify, state_folder, store};
 use crate::config::{Config, role_name, show_duration};
 use crate::link::{self, Dialer, Identity};
-use crate::process::{Order, Signals};
+use crate::process::{SignalAction, Signals};
 use crate::store::StoreTransport;
 
 /// After it leaves DNS, a node serves for one TTL more, but never longer than this.
@@ -75,7 +75,8 @@ impl Running {
         let incoming = link::listen(overlay, &dialer);
         incoming.refusals.register(&registry)?;
         let (driver, pool) = Driver::new(name.clone(), config.clone(), records, &registry)?;
-        let ledger_writer = ledger_file.keep(pool.feeds().ledger.subscribe(), pool.feeds().stored.clone());
+        let ledger_writer =
+            ledger_file.keep(pool.feeds().ledger.subscribe(), pool.feeds().stored.clone());
         let (mut tasks, purges) = (JoinSet::new(), Purges::new(pool.clone()));
 
         let name_server = dns.map(|dns| dns.start(&pool, &mut tasks));
@@ -111,7 +112,18 @@ impl Running {
 
         let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");
         info!("node {name} runs as {roles}; see http://{admin_address}/");
-        Ok(Self { pool, dialer, name_server, http, history, duties, tasks, driver, ledger_writer, _state_folder })
+        Ok(Self {
+            pool,
+            dialer,
+            name_server,
+            http,
+            history,
+            duties,
+            tasks,
+            driver,
+            ledger_writer,
+            _state_folder,
+        })
     }
 
     /// Returns if any part ends, which none should.
@@ -125,7 +137,7 @@ impl Running {
 
     /// Leaves DNS, and serves the visitors who were sent here before. Another signal cuts it short.
     pub(super) async fn leave(&mut self, signals: &mut Signals) {
-        let second_signal = async { while signals.next().await == Order::Reload {} };
+        let second_signal = async { while signals.next().await == SignalAction::Reload {} };
         tokio::select! {
             () = self.serve_last_visitors() => {}
             () = second_signal => {}

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use jiff::Timestamp;
 use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
@@ -18,7 +18,7 @@ const LONGEST_POOL_FILE: usize = 384 << 10;
 const ORIGIN_TIME: Duration = Duration::from_secs(8);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Testimony {
+pub(crate) struct SelfCheck {
     pub(crate) version: String,
     /// Milliseconds since 1970.
     pub(crate) clock: i64,
@@ -32,7 +32,7 @@ pub(crate) struct Testimony {
     pub(crate) unreadable_logs: Vec<String>,
 }
 
-impl Testimony {
+impl SelfCheck {
     pub(crate) fn of(config: &Config, me: &NodeId) -> Self {
         let delegations = config.catalog.iter().flat_map(|catalog| catalog.delegations());
         let unreadable = config.monitored_by(me).filter_map(|(_, it, _)| unreadable_log(it));
@@ -54,10 +54,7 @@ pub(crate) fn unreadable_log(monitor: &Monitor) -> Option<String> {
 }
 
 /// Probes a site's origin, past the cache. Returns what went wrong, if anything did.
-pub(crate) async fn trouble_with_origin(
-    config: &Config,
-    name: &SiteName,
-) -> Result<Option<String>> {
+pub(crate) async fn probe_origin(config: &Config, name: &SiteName) -> Result<Option<String>> {
     let known = config.sites.get(name).zip(config.origin_of(name));
     let (site, origin) = known.context("its pool file does not send it to that origin")?;
     let target = site.monitor.as_ref().map_or("/", |monitor| &monitor.probe);

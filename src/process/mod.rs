@@ -61,7 +61,7 @@ pub(crate) fn on_threads<T>(
 
 /// What a signal asks of a node.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Order {
+pub(crate) enum SignalAction {
     Reload,
     Leave,
     Stop,
@@ -83,11 +83,11 @@ impl Signals {
         })
     }
 
-    pub(crate) async fn next(&mut self) -> Order {
+    pub(crate) async fn next(&mut self) -> SignalAction {
         tokio::select! {
-            _ = self.hangup.recv() => Order::Reload,
-            _ = self.terminate.recv() => Order::Leave,
-            _ = self.interrupt.recv() => Order::Stop,
+            _ = self.hangup.recv() => SignalAction::Reload,
+            _ = self.terminate.recv() => SignalAction::Leave,
+            _ = self.interrupt.recv() => SignalAction::Stop,
         }
     }
 }

@@ -4,7 +4,6 @@
 //! - [`protocol`]: the messages on a connection that carries a release.
 //! - [`transfer`]: sending and receiving the blobs themselves, checked by [`hashing`].
 
-mod compat;
 pub(crate) mod hashing;
 pub(crate) mod manifest;
 pub(crate) mod protocol;

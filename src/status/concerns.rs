@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::{NodeId, Role, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::Role;
 
 use super::health::{Health, Visitors};
 use super::validity::Validity;
@@ -64,7 +65,8 @@ pub(super) fn of(
             |nodes| format!("A new release of {site} waits for its files to reach {nodes}.");
         concerns.extend(awaited.map(waits));
     }
-    let missing = status.nodes.iter().filter(|(name, node)| node.up && !pool_stats.contains_key(*name));
+    let missing =
+        status.nodes.iter().filter(|(name, node)| node.up && !pool_stats.contains_key(*name));
     let missing: Vec<_> = missing.map(|(name, _)| name.clone()).collect();
     concerns.extend(listed(&missing).map(|nodes| format!("Figures from {nodes} are missing.")));
     concerns

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use floodway_overlay::{NodeId, Role, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::roster::Role;
 use serde::Serialize;
 
 use super::stats::DnsAnswer;
@@ -31,7 +32,9 @@ impl Dns {
         let servers = status.with(Role::Dns).filter(|(_, node)| node.up);
         let reported = servers.map(|(node, _)| pool_stats.get(node)?.sites.get(name)?.dns.clone());
         let mut dns = None::<Self>;
-        for answer in reported.map(|reported| reported.unwrap_or_else(|| presumed(name, site, status))) {
+        for answer in
+            reported.map(|reported| reported.unwrap_or_else(|| presumed(name, site, status)))
+        {
             let dns = dns.get_or_insert_default();
             if answer.proxies.is_empty() {
                 dns.direct.clone_from(&site.direct);

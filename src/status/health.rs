@@ -1,6 +1,8 @@
 //! Whether a site's visitors are being served, and if not, why.
 
-use floodway_overlay::{Door, NodeId, Role, SiteName, Unfit};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::reports::{PublicPort, UnfitReason};
+use floodway_overlay::roster::Role;
 use serde::Serialize;
 
 use super::dns::Dns;
@@ -117,7 +119,7 @@ impl SiteFacts<'_> {
             let validity = self.site_stats(node).and_then(|stats| stats.validity);
             matches!(validity, Some(Validity::Missing | Validity::NotYet | Validity::Expired))
         };
-        let shut = Unfit::Shut(Door::Http).to_string();
+        let shut = UnfitReason::Shut(PublicPort::Http).to_string();
         let answers = |node: &&NodeId| {
             let node = self.status.nodes.get(*node);
             node.is_some_and(|it| it.up && it.cannot_serve.get(self.name) != Some(&shut))

@@ -16,9 +16,12 @@ pub(crate) mod validity;
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::{
-    ContentHash, Coordinate, Load, Member, NodeId, Pin, Region, Role, Roster, SiteName, SiteState,
-};
+use floodway_overlay::content::ContentHash;
+use floodway_overlay::member::Member;
+use floodway_overlay::names::{NodeId, Region, SiteName};
+use floodway_overlay::protocol::divert::{Pin, SiteState};
+use floodway_overlay::protocol::placement::Coordinate;
+use floodway_overlay::roster::{LoadClass, Role};
 use serde::{Deserialize, Serialize};
 
 use self::stats::PoolStats;
@@ -94,9 +97,9 @@ impl Status {
             let up = member.is_up(name);
             let queue = if up { member.queue_length(name) } else { 0 };
             let load = match roster.handover.load(queue) {
-                Load::Light => "light",
-                Load::Normal => "normal",
-                Load::Heavy => "heavy",
+                LoadClass::Light => "light",
+                LoadClass::Normal => "normal",
+                LoadClass::Heavy => "heavy",
             };
             let unfit = member.unfit_sites(name).filter(|_| up);
             let cannot_serve = unfit.map(|(site, why)| (site.clone(), why.to_string())).collect();

@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::AddAssign;
 use std::time::Duration;
 
-use floodway_overlay::{LeftOut, NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::acme::RejectedNames;
 use serde::{Deserialize, Serialize};
 
 use super::validity::Validity;
@@ -61,7 +62,7 @@ pub(crate) struct SiteStats {
     /// The state of its certificate, if the node serves the site over HTTPS.
     pub(crate) validity: Option<Validity>,
     /// The names that the authority has refused for the pool's certificate, as this node has heard.
-    pub(crate) refused_names: LeftOut,
+    pub(crate) refused_names: RejectedNames,
     /// Why the pool's last order for a certificate failed, if it still needs one.
     pub(crate) order_failure: Option<String>,
     /// From a name server.

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use serde::Serialize;
 
-use super::health::{SiteFacts, Health, Visitors};
-use super::{PoolStats, NodeStatus, SiteStatus, Status, concerns};
+use super::health::{Health, SiteFacts, Visitors};
+use super::{NodeStatus, PoolStats, SiteStatus, Status, concerns};
 use crate::config::Config;
 
 /// As JSON it is `/status.json`.

@@ -1,6 +1,7 @@
 //! What is said of a pool, given what its nodes say.
 
-use floodway_overlay::{Start, Time};
+use floodway_overlay::member::MemberInit;
+use floodway_overlay::time::Time;
 use serde_json::{Value, from_value, json, to_value};
 
 use super::*;
@@ -29,8 +30,9 @@ impl Scene {
         let config = Config::example(POOL);
         let (me, roster) = ("ns".parse::<NodeId>().unwrap(), config.roster());
         let (wall, records) = Default::default();
-        let start = Start { me: me.clone(), roster: roster.clone().into(), wall, seed: 0, records };
-        let mut status = Status::of(&me, &roster, &Member::new(Time::START, start));
+        let start =
+            MemberInit { me: me.clone(), roster: roster.clone().into(), wall, seed: 0, records };
+        let mut status = Status::of(&me, &Member::new(Time::START, start));
         status.nodes.values_mut().for_each(|node| node.up = true);
         let stats =
             json!({"sites": {"news.test": {}, "blog.test": {"recent": {}}, "files.test": {}}});

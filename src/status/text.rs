@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use floodway_overlay::SiteName;
+use floodway_overlay::names::SiteName;
 
 use super::health::{Health, Visitors};
 use super::summary::{SiteSummary, Summary};
@@ -65,7 +65,7 @@ fn notes(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> V
         unmet.map(|unmet| format!("To go direct, {name} waits for {}.", unmet.join(", and for ")));
     let earlier = status.earlier_releases.len();
     let release = status.release.map(|release| {
-        if release == Root::of_nothing() {
+        if release == Root::empty_release() {
             return format!("{name} is unpublished, with {earlier} to roll back to.");
         }
         format!("{name} has release {release:.12}, with {earlier} to roll back to.")

@@ -3,10 +3,8 @@
 //! - `transport`: the connections to the store nodes.
 //! - `keys`: the keys of published files, and the version of a new write.
 
-mod compat;
 mod keys;
 mod transport;
 
-pub(crate) use self::compat::*;
 pub(crate) use self::keys::{RELEASES_PREFIX, file_key, new_version, site_prefix};
 pub(crate) use self::transport::{MAX_CALLS, StoreTransport, local_region};

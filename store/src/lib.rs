@@ -14,7 +14,6 @@
 mod block;
 pub mod client;
 pub mod coding;
-mod compat;
 mod disk;
 pub mod entry;
 pub mod error;
@@ -26,5 +25,3 @@ pub mod scrub;
 #[cfg(test)]
 mod tests;
 mod write_id;
-
-pub use compat::*;

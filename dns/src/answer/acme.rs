@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 
-use floodway_overlay::acme::Challenge;
+use floodway_overlay::protocol::acme::Challenge;
 use hickory_proto::rr::rdata::TXT;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floodway_overlay::acme::Challenge;
+use floodway_overlay::protocol::acme::Challenge;
 use hickory_proto::op::{Message, MessageType, Query};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use prometheus::Registry;

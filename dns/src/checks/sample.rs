@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_overlay::steering::Answer;
+use floodway_overlay::event::DnsAnswer;
 use hickory_proto::op::{Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, RecordType};
 
@@ -90,14 +90,14 @@ pub(crate) fn varied_catalog(version: u8) -> Arc<Catalog> {
 #[cfg(test)]
 pub(crate) fn divert(catalog: &Catalog, site: &str, proxies: &str) {
     let proxies = proxies.split_whitespace().map(|id| id.parse().unwrap()).collect();
-    catalog.set(&site.parse().unwrap(), &Answer::Proxies(proxies));
+    catalog.set(&site.parse().unwrap(), &DnsAnswer::Proxies(proxies));
 }
 
 pub(crate) fn divert_by_region(catalog: &Catalog, anywhere: &str, regions: &[(&str, &str)]) {
     let ids = |proxies: &str| proxies.split(' ').map(|id| id.parse().unwrap()).collect();
     let by_region = regions.iter().map(|(name, proxies)| (name.parse().unwrap(), ids(proxies)));
     let site = "www.z.test".parse().unwrap();
-    catalog.set_by_region(&site, &Answer::Proxies(ids(anywhere)), &by_region.collect());
+    catalog.set_by_region(&site, &DnsAnswer::Proxies(ids(anywhere)), &by_region.collect());
 }
 
 pub(crate) fn query(name: &str, qtype: RecordType) -> Message {

@@ -1,6 +1,6 @@
 //! ACME's TXT records, which override what the zones have at their names.
 
-use floodway_overlay::acme::Challenge;
+use floodway_overlay::protocol::acme::Challenge;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType::{A, NS, TXT};
 

@@ -94,7 +94,7 @@ fn a_site_and_its_alias_follow_the_families_of_their_proxies() {
         assert_eq!(answers("www.site.test"), [v4, v6], "{proxies}");
         assert_eq!(answers("deep.below.site.test"), ["192.0.2.2", ""]);
         assert_eq!(answers("four.site.test"), ["192.0.2.4", ""]);
-        catalog.set(&"site.test".parse().unwrap(), &Answer::Direct);
+        catalog.set(&"site.test".parse().unwrap(), &DnsAnswer::Direct);
         assert_eq!(answers("www.site.test"), ["192.0.2.1", "2001:db8::1"]);
     }
 }
@@ -118,7 +118,7 @@ fn every_proxy_is_first_equally_often_whatever_else_is_asked() {
         let mut firsts = BTreeMap::new();
         for _ in 0..3 * count {
             proxies.rotate_right(1);
-            catalog.set(&"site.test".parse().unwrap(), &Answer::Proxies(proxies.clone()));
+            catalog.set(&"site.test".parse().unwrap(), &DnsAnswer::Proxies(proxies.clone()));
             for (name, qtype) in [("site.test", A), ("site.test", AAAA), ("alias.test", A)] {
                 let answers = ask(&catalog, name, qtype).answers;
                 assert_eq!(answers.len(), count.min(8));

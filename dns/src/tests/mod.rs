@@ -16,7 +16,7 @@ mod zones;
 
 use std::time::Duration;
 
-use floodway_overlay::steering::Answer;
+use floodway_overlay::event::DnsAnswer;
 use hickory_proto::op::{Message, MessageType};
 use hickory_proto::rr::rdata::opt::EdnsOption;
 use hickory_proto::rr::{Record, RecordType};

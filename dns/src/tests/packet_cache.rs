@@ -1,6 +1,6 @@
 //! The packet cache must change nothing but the cost. No packet is sent.
 
-use floodway_overlay::acme::Challenge;
+use floodway_overlay::protocol::acme::Challenge;
 use hickory_proto::op::Edns;
 use hickory_proto::rr::RecordType::{A, AAAA, ANY, CNAME, DS, HTTPS, MX, NS, SOA, TXT, Unknown};
 use hickory_proto::rr::rdata::opt::EdnsOption;

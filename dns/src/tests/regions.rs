@@ -116,7 +116,7 @@ fn the_scope_is_zero_for_what_is_the_same_everywhere() {
         [ask("mail.z.test", RecordType::A), ask("none.z.test", RecordType::A)],
         ["0 /0", "/0"]
     );
-    server.catalog().set(&"www.z.test".parse().unwrap(), &Answer::Direct);
+    server.catalog().set(&"www.z.test".parse().unwrap(), &DnsAnswer::Direct);
     assert_eq!(ask("www.z.test", RecordType::A), "1 /0");
 }
 

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_overlay::event::{DnsAnswer, ProxiesByRegion};
 use floodway_overlay::names::{NodeId, SiteName};
-use floodway_overlay::steering::{Answer, ByRegion};
 use hickory_proto::rr::{Name, RecordType};
 
 use super::dynamic::SiteAddresses;
@@ -55,21 +55,21 @@ impl Catalog {
     }
 
     #[cfg(test)]
-    pub(crate) fn set(&self, site: &SiteName, answer: &Answer) {
-        self.set_by_region(site, answer, &ByRegion::new());
+    pub(crate) fn set(&self, site: &SiteName, answer: &DnsAnswer) {
+        self.set_by_region(site, answer, &ProxiesByRegion::new());
     }
 
     /// Changes the answer for a site and its aliases at once, without blocking any query.
     /// `by_region` gives the visitors of some regions other proxies.
-    pub fn set_by_region(&self, site: &SiteName, answer: &Answer, by_region: &ByRegion) {
+    pub fn set_by_region(&self, site: &SiteName, answer: &DnsAnswer, by_region: &ProxiesByRegion) {
         let Some(addresses) = self.sites.get(site) else { return };
         let regions = self.regions.as_ref().filter(|_| !by_region.is_empty());
         let names = regions.map_or(&[][..], RegionMap::names);
         let regional =
             names.iter().map(|region| by_region.get(region).map_or(&[][..], Vec::as_slice));
         match answer {
-            Answer::Direct => addresses.set(&[], std::iter::empty(), &self.nodes),
-            Answer::Proxies(anywhere) => addresses.set(anywhere, regional, &self.nodes),
+            DnsAnswer::Direct => addresses.set(&[], std::iter::empty(), &self.nodes),
+            DnsAnswer::Proxies(anywhere) => addresses.set(anywhere, regional, &self.nodes),
         }
     }
 

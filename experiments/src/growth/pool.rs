@@ -221,7 +221,7 @@ impl Pool {
                     let work = member.take_purge_work();
                     member.handle_purged(now, work);
                 }
-                Event::Task { id, turn: decision } => {
+                Event::Task { id, decision } => {
                     let asked = node.waiting.remove(&id).expect("a task gets one decision");
                     match decision {
                         TaskDecision::Begin => {

@@ -21,7 +21,7 @@ impl Kind {
     /// The name in the table and the charts.
     pub(super) fn name(self) -> String {
         match self {
-            Self::PortChecks => "knocks".into(),
+            Self::PortChecks => "port checks".into(),
             other => format!("{other:?}").to_lowercase(),
         }
     }
@@ -31,7 +31,7 @@ impl Kind {
             Message::Swim(_) | Message::Probe { .. } => Self::Membership,
             Message::Record(_) | Message::Digest(_) | Message::Purged { .. } => Self::Records,
             Message::Report(_) => Self::Reports,
-            Message::Knocked { .. } => Self::PortChecks,
+            Message::PortChecked { .. } => Self::PortChecks,
             Message::Search(_) => Self::Search,
             Message::Load { .. } => Self::Load,
             Message::Handover(_) => Self::Handover,

@@ -93,8 +93,12 @@ impl Pool {
             // Proxies start at different times, since real timers do not fire in step.
             let start = Time::START + rng.random_range(Duration::ZERO..RESPONSE_TIME);
             sim.input_at(start, n, Input::Timeout);
-            let mut handover =
-                Handover::new(start, HandoverSettings { policy, ..Balance::default() }, 1, rng);
+            let mut handover = Handover::new(
+                start,
+                HandoverSettings { policy, ..HandoverSettings::default() },
+                1,
+                rng,
+            );
             let nodes = [&names[..n], &names[n + 1..]].concat();
             handover.set_partners(Partners { nodes, are_all: true });
             let (waiting, response, sending_until, next_timeout) = Default::default();
@@ -118,7 +122,7 @@ impl Pool {
                 self.send(at, transmit);
             }
             while let Some(event) = self.out.poll_event() {
-                if let Event::Task { id, turn: decision } = event {
+                if let Event::Task { id, decision } = event {
                     self.handle_decision(at, id, decision);
                 }
             }

@@ -106,7 +106,7 @@ impl Pool {
         self.change(|member, now| {
             _ = member.begin_switch(
                 now,
-                ContentChange::Release { site, release, manner: ReleaseMode::Usual },
+                ContentChange::Release { site, release, mode: ReleaseMode::Usual },
             )
         })
     }
@@ -172,11 +172,11 @@ impl Pool {
         let Node { member, offset } = node;
         while let Some(event) = member.poll_event() {
             match event {
-                Event::Cue(PublishAction::Prepare { id, .. }) => {
+                Event::Publish(PublishAction::Prepare { id, .. }) => {
                     let fetch = SENDING + self.sim.network.latency.of[name] * 2 * ROUND_TRIPS;
                     self.sim.after(fetch, (name.clone(), Action::Stored(id)));
                 }
-                Event::Cue(PublishAction::Switch { id, at, .. }) => {
+                Event::Publish(PublishAction::Switch { id, at, .. }) => {
                     self.moments.insert(name.clone(), at - *offset);
                     self.sim.at(at - *offset, (name.clone(), Action::Switched(id)));
                 }

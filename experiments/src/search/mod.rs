@@ -119,9 +119,9 @@ impl Setting {
 impl Reach {
     fn scope(self) -> SearchScope {
         match self {
-            Self::None => SearchScope { hops: 0, ..Scope::default() },
+            Self::None => SearchScope { hops: 0, ..SearchScope::default() },
             Self::Scoped => SearchScope::default(),
-            Self::Flooding => SearchScope { fanout: usize::MAX, ..Scope::default() },
+            Self::Flooding => SearchScope { fanout: usize::MAX, ..SearchScope::default() },
         }
     }
 }

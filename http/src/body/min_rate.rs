@@ -30,5 +30,3 @@ impl Shortfall {
         self.0 >= limit
     }
 }
-
-pub use crate::compat::min_rate::*;

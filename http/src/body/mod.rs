@@ -100,5 +100,3 @@ impl hyper::body::Body for Body {
         }
     }
 }
-
-pub use crate::compat::body::*;

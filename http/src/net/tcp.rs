@@ -121,5 +121,3 @@ impl AsyncWrite for Tcp {
         Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
-
-pub use crate::compat::tcp::*;

@@ -153,8 +153,6 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     });
 }
 
-pub use crate::compat::fields::*;
-
 #[cfg(test)]
 mod tests {
     use super::*;

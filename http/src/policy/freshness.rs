@@ -68,8 +68,6 @@ fn between(earlier: SystemTime, later: SystemTime) -> Duration {
     later.duration_since(earlier).unwrap_or_default()
 }
 
-pub use crate::compat::freshness::*;
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -35,5 +35,3 @@ pub mod sharing;
 pub mod tracking;
 pub mod url;
 pub mod vary;
-
-pub use crate::compat::policy::*;

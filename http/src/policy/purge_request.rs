@@ -3,7 +3,7 @@
 //! A request for a pattern that the pool cannot match is refused. If it were treated as one URL,
 //! the sender would believe that old pages are gone while they are still served.
 
-use floodway_overlay::Target;
+use floodway_overlay::protocol::purge::PurgeTarget;
 use http::{HeaderMap, HeaderName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub enum Unsupported {
 }
 
 /// `target` is the request's path and query as they were sent.
-pub fn targets(target: &str, request: &HeaderMap) -> Result<Vec<Target>, Unsupported> {
+pub fn targets(target: &str, request: &HeaderMap) -> Result<Vec<PurgeTarget>, Unsupported> {
     if request.keys().any(selects_copies) {
         return Err(Unsupported::Field);
     }
@@ -24,9 +24,11 @@ pub fn targets(target: &str, request: &HeaderMap) -> Result<Vec<Target>, Unsuppo
     Ok(match method.as_deref() {
         None | Some(b"" | b"default") => vec![by_wildcard(target)?],
         Some(b"regex") => vec![by_regex(&target.replace("%2A", "*").replace("%2a", "*"))?],
-        Some(b"exact") => vec![Target::Path(target.into())],
+        Some(b"exact") => vec![PurgeTarget::Path(target.into())],
         Some(b"page") => match by_wildcard(path_of(target))? {
-            Target::Path(path) => vec![Target::Path(path.clone()), Target::Prefix(path + "?")],
+            PurgeTarget::Path(path) => {
+                vec![PurgeTarget::Path(path.clone()), PurgeTarget::Prefix(path + "?")]
+            }
             prefix => vec![prefix],
         },
         Some(_) => return Err(Unsupported::Field),
@@ -46,12 +48,14 @@ fn path_of(target: &str) -> &str {
 }
 
 /// A plugin that adds `/.*` to a site's URL may double that URL's last slash.
-fn prefix_target(prefix: &str) -> Target {
-    Target::Prefix(prefix.strip_suffix('/').filter(|it| it.ends_with('/')).unwrap_or(prefix).into())
+fn prefix_target(prefix: &str) -> PurgeTarget {
+    PurgeTarget::Prefix(
+        prefix.strip_suffix('/').filter(|it| it.ends_with('/')).unwrap_or(prefix).into(),
+    )
 }
 
 /// A `*` at the end stands for anything. Inside a word it is a letter, as in `/wiki/M*A*S*H`.
-fn by_wildcard(target: &str) -> Result<Target, Unsupported> {
+fn by_wildcard(target: &str) -> Result<PurgeTarget, Unsupported> {
     let prefix = [".*", ".+", "*"].iter().find_map(|anything| target.strip_suffix(anything));
     let rest = prefix.unwrap_or(target);
     let is_in_a_word = |(at, _)| {
@@ -62,17 +66,17 @@ fn by_wildcard(target: &str) -> Result<Target, Unsupported> {
     if has_a_repeat || !rest.match_indices('*').all(is_in_a_word) {
         return Err(Unsupported::Pattern);
     }
-    Ok(prefix.map_or_else(|| Target::Path(rest.into()), prefix_target))
+    Ok(prefix.map_or_else(|| PurgeTarget::Path(rest.into()), prefix_target))
 }
 
 /// Plugins append `.*` to a path without escaping it, so a dot within the path is a dot.
-fn by_regex(pattern: &str) -> Result<Target, Unsupported> {
+fn by_regex(pattern: &str) -> Result<PurgeTarget, Unsupported> {
     let unanchored = pattern.strip_suffix('$').unwrap_or(pattern);
     let prefix = [".*", ".+", "(.*)"].iter().find_map(|anything| unanchored.strip_suffix(anything));
     let prefix = prefix.or_else(|| unanchored.strip_suffix('*').filter(|rest| rest.ends_with('/')));
     let text = literal(prefix.unwrap_or(unanchored)).ok_or(Unsupported::Pattern)?;
     let is_whole_url = prefix.is_none() && unanchored != pattern;
-    Ok(if is_whole_url { Target::Path(text) } else { prefix_target(&text) })
+    Ok(if is_whole_url { PurgeTarget::Path(text) } else { prefix_target(&text) })
 }
 
 /// Returns the text that a regular expression matches, or `None` if it has an operator.
@@ -103,7 +107,7 @@ mod tests {
     #[test]
     fn a_pattern_that_amounts_to_a_url_or_a_prefix_is_carried_out() {
         let (path, prefix) =
-            (|it: &str| Target::Path(it.into()), |it: &str| Target::Prefix(it.into()));
+            (|it: &str| PurgeTarget::Path(it.into()), |it: &str| PurgeTarget::Prefix(it.into()));
         for (target, fields, wanted) in [
             ("/news?p=1", "X-Purge-Method: default", vec![path("/news?p=1")]),
             ("/wiki/M*A*S*H", "X-Purge-Key: secret", vec![path("/wiki/M*A*S*H")]),

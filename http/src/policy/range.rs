@@ -27,8 +27,6 @@ pub fn select(request: &HeaderMap, length: u64) -> Selection {
     }
 }
 
-pub use crate::compat::range::*;
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -153,8 +153,6 @@ fn stale_spans(directives: &Directives, by_default: Duration) -> (Duration, Dura
     )
 }
 
-pub use crate::compat::sharing::*;
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -123,8 +123,6 @@ impl Variant {
     }
 }
 
-pub use crate::compat::vary::*;
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -112,9 +112,9 @@ impl Divert {
         let state = cx.ledger.effective_state(&cx.roster, site);
         let before = std::mem::replace(announced, state.clone());
         if state != before {
-            let flipped_by =
+            let changed_by =
                 author.filter(|_| state.is_diverted() != before.is_diverted()).cloned();
-            cx.out.emit(Event::State { site: site.clone(), state, flipped_by });
+            cx.out.emit(Event::State { site: site.clone(), state, changed_by });
         }
     }
 

@@ -172,7 +172,10 @@ impl Handover {
         let slots = if self.waiting_takers.is_empty() { self.queue.spare_slots() } else { 0 };
         // One more response must not make this node heavy.
         let length_with_one_more = self.queue_length() - self.queue.sending + 1;
-        SlotAllowance { slots, sending_limit: self.settings.heavy.saturating_sub(length_with_one_more) }
+        SlotAllowance {
+            slots,
+            sending_limit: self.settings.heavy.saturating_sub(length_with_one_more),
+        }
     }
 
     /// Sets how many responses now hold one of the [spare slots](Self::spare_slots).
@@ -250,7 +253,7 @@ impl Handover {
         tick.into_iter().chain(self.gossip.due(self.queue_length())).min()
     }
 
-    fn advance(&mut self, now: Time, out: &mut Outbox) {
+    pub(crate) fn advance(&mut self, now: Time, out: &mut Outbox) {
         self.adapt(now, out);
         self.queue.begin_next(out);
         self.gossip.announce(now, self.queue_length(), &self.partners.nodes, out);

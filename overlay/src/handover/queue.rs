@@ -42,7 +42,16 @@ pub(super) struct Queue {
 impl Queue {
     pub(super) fn new(slots: usize) -> Self {
         let (waiting, held, running) = Default::default();
-        Self { slots, arrivals: 0, waiting, held, movable: BTreeMap::new(), running, sending: 0, spare_slots_used: 0 }
+        Self {
+            slots,
+            arrivals: 0,
+            waiting,
+            held,
+            movable: BTreeMap::new(),
+            running,
+            sending: 0,
+            spare_slots_used: 0,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -57,7 +66,7 @@ impl Queue {
         self.arrivals += 1;
         let id = TaskId(self.arrivals);
         if self.waiting.len() + self.held.len() >= MAX_WAITING {
-            out.emit(Event::Task { id, turn: TaskDecision::Refused });
+            out.emit(Event::Task { id, decision: TaskDecision::Refused });
             return id;
         }
         self.waiting.insert(id);
@@ -82,7 +91,7 @@ impl Queue {
             self.movable.remove(&id);
             self.running.insert(id);
             self.sending += 1;
-            out.emit(Event::Task { id, turn: TaskDecision::Begin });
+            out.emit(Event::Task { id, decision: TaskDecision::Begin });
         }
     }
 
@@ -121,7 +130,7 @@ impl Queue {
     ) -> Option<ObjectRef> {
         let (object, _) = self.movable.remove(&id)?;
         self.remove(id);
-        out.emit(Event::Task { id, turn: TaskDecision::HandOver(to.clone()) });
+        out.emit(Event::Task { id, decision: TaskDecision::HandOver(to.clone()) });
         Some(object)
     }
 }

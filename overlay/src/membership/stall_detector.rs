@@ -36,7 +36,7 @@ impl Watch {
     }
 }
 
-/// Emits [`Event::Silent`]. A node stays stalled until it sends a message, even if it is no longer
+/// Emits [`Event::Unresponsive`]. A node stays stalled until it sends a message, even if it is no longer
 /// watched.
 #[derive(Default)]
 pub(crate) struct StallDetector {
@@ -74,7 +74,7 @@ impl StallDetector {
     pub(crate) fn handle_down(&mut self, node: &NodeId, out: &mut Outbox) {
         let Some(watch) = self.watches.get_mut(node) else { return };
         if !std::mem::take(&mut watch.time_left).is_zero() {
-            out.emit(Event::Silent(node.clone()));
+            out.emit(Event::Unresponsive(node.clone()));
         }
         if watch.watchers == 0 {
             self.watches.remove(node);
@@ -86,7 +86,7 @@ impl StallDetector {
             if !watch.is_stalled() {
                 watch.time_left -= watch.step();
                 if watch.is_stalled() {
-                    out.emit(Event::Silent(node.clone()));
+                    out.emit(Event::Unresponsive(node.clone()));
                 }
             }
             watch.next = now + watch.step();
@@ -123,7 +123,7 @@ mod tests {
             assert_eq!((detector.poll_timeout(), out.poll_event()), (Some(due), None));
             detector.handle_timeout(due, &mut out);
         }
-        assert_eq!(out.poll_event(), Some(Event::Silent(node.clone())));
+        assert_eq!(out.poll_event(), Some(Event::Unresponsive(node.clone())));
         detector.unwatch(&node);
         assert!(detector.is_stalled(&node));
         detector.handle_message(at(9000), &node);

@@ -50,7 +50,7 @@ pub enum Message {
         stamp: u64,
     },
     /// The sender has tried to connect to one of the receiver's public ports.
-    Knocked {
+    PortChecked {
         port: PublicPort,
         accepted: bool,
     },

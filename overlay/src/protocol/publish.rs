@@ -39,7 +39,7 @@ pub enum ContentChange {
     Release {
         site: SiteName,
         release: ContentHash,
-        manner: ReleaseMode,
+        mode: ReleaseMode,
     },
     /// New copies from the origin, of these absolute URLs of each site.
     Refresh(BTreeMap<SiteName, Vec<String>>),
@@ -66,7 +66,8 @@ pub struct SwitchReport {
     /// The servers that are up, but did not confirm in time.
     pub unconfirmed: Vec<NodeId>,
     /// Another release was published at the same time, and has won.
-    pub is_outdone: bool,
+    #[serde(rename = "is_outdone")]
+    pub is_superseded: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -89,7 +89,7 @@ fn simple_messages_keep_their_bytes() {
     assert_bytes("08 01 dd*16", Message::Invalidate(vec![ObjectId([0xdd; 16])]));
     assert_bytes("09 03", Message::Load { queue: 3 });
     assert_bytes("0b 07", Message::Purged { stamp: 7 });
-    assert_bytes("0c 01 00", Message::Knocked { port: PublicPort::Https, accepted: false });
+    assert_bytes("0c 01 00", Message::PortChecked { port: PublicPort::Https, accepted: false });
 
     let versions = AcmeVersions { site: site(), certificate: Some(version()), attempt: None };
     assert_bytes("0d 0173 01 07016e 00", Message::AcmeSync(Box::new(versions.clone())));
@@ -244,7 +244,7 @@ fn handover_messages_keep_their_bytes() {
 #[test]
 fn switch_messages_keep_their_bytes() {
     let prepare = |change| SwitchStep::Prepare(Arc::new(change));
-    let release = |manner| ContentChange::Release { site: site(), release: hash("aa"), manner };
+    let release = |mode| ContentChange::Release { site: site(), release: hash("aa"), mode };
     let refresh = ContentChange::Refresh([(site(), vec!["u".into()])].into());
     let record = || Some(Box::new(record(Fact::Pin { site: site(), pin: Pin::Auto })));
     let announcement =

@@ -43,7 +43,7 @@ impl SwitchContext<'_> {
     }
 
     pub(super) fn emit(&mut self, action: PublishAction) {
-        self.out.emit(Event::Cue(action));
+        self.out.emit(Event::Publish(action));
     }
 
     /// For a refresh, writes the purges that make the nodes that missed it drop their old copies.

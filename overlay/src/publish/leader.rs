@@ -117,8 +117,8 @@ impl Leader {
         for id in Vec::from_iter(self.open.keys().copied()) {
             let latest = self.open[&id].latest_releases(self, cx);
             let switch = self.open.get_mut(&id).expect("it is open");
-            if let Some(ending) = switch.advance(latest.as_ref(), cx) {
-                self.end(id, ending, cx);
+            if let Some(result) = switch.advance(latest.as_ref(), cx) {
+                self.end(id, result, cx);
             }
         }
     }
@@ -143,12 +143,12 @@ impl Leader {
         self.open.values().map(due).min()
     }
 
-    fn end(&mut self, id: SwitchId, ending: SwitchResult, cx: &mut SwitchContext<'_>) {
+    fn end(&mut self, id: SwitchId, result: SwitchResult, cx: &mut SwitchContext<'_>) {
         let Some(LedSwitch { change, .. }) = self.open.remove(&id) else { return };
         let SwitchContext { roster, membership, .. } = *cx;
         let follows = |node: &&NodeId| membership.is_up(node) && change.is_served_by(node, roster);
         roster.nodes.keys().filter(follows).for_each(|node| cx.send(node, id, SwitchStep::End));
-        cx.out.emit(Event::SwitchEnded { id, ending });
+        cx.out.emit(Event::SwitchEnded { id, result });
     }
 }
 
@@ -282,8 +282,8 @@ impl LedSwitch {
         let lead =
             slowest.unwrap_or_default().mul_f64(LEAD_MARGIN).clamp(MIN_LEAD_TIME, MAX_LEAD_TIME);
         let record = match &*self.change {
-            ContentChange::Release { site, release, manner } => {
-                let releases = Releases::after(latest, *release, *manner);
+            ContentChange::Release { site, release, mode } => {
+                let releases = Releases::after(latest, *release, *mode);
                 Some(cx.ledger.draft(cx.now, Fact::Releases { site: site.clone(), releases }))
             }
             ContentChange::Refresh(_) => None,
@@ -316,13 +316,13 @@ impl LedSwitch {
             cx.ledger.handle_record(record.clone(), cx.out);
         }
         *is_recorded = true;
-        let is_outdone = |record: &Record| cx.ledger.get(&record.fact.key()) != Some(record);
+        let is_superseded = |record: &Record| cx.ledger.get(&record.fact.key()) != Some(record);
         (self.followers.is_empty() || cx.now >= announcement.at + CONFIRMATION_TIMEOUT).then(|| {
             Ok(SwitchReport {
                 lead: announcement.lead,
                 down: self.down.iter().cloned().collect(),
                 unconfirmed: self.followers.keys().cloned().collect(),
-                is_outdone: record.is_some_and(is_outdone),
+                is_superseded: record.is_some_and(is_superseded),
             })
         })
     }

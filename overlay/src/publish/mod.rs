@@ -30,7 +30,7 @@ use crate::protocol::publish::{ContentChange, SwitchId, SwitchMessage, SwitchSte
 use crate::protocol::purge::Purge;
 use crate::time::Time;
 
-/// Emits [`Event::Cue`] and [`Event::SwitchEnded`].
+/// Emits [`Event::Publish`] and [`Event::SwitchEnded`].
 pub(crate) struct Publish {
     leader: Leader,
     follower: Follower,
@@ -120,7 +120,7 @@ impl Publish {
     /// Asks the driver to fetch the site's current release, if this node lacks it.
     pub(crate) fn catch_up(&self, site: &SiteName, cx: &mut NodeContext) {
         if self.missing_release(site, cx).is_some() {
-            cx.out.emit(Event::Cue(PublishAction::CatchUp(site.clone())));
+            cx.out.emit(Event::Publish(PublishAction::CatchUp(site.clone())));
         }
     }
 

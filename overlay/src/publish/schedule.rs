@@ -45,8 +45,8 @@ impl Schedule {
             releases.replaced.zip(FALLBACK_TIME.checked_sub(age).map(|left| from + left));
         entries.push((record.clone(), Activation { from, release: releases.current, fallback }));
         entries.sort_by_key(|(_, activation)| activation.from);
-        let showings = entries.iter().map(|(_, activation)| *activation).collect();
-        out.emit(Event::Cue(PublishAction::Show { site: site.clone(), showings }));
+        let activations = entries.iter().map(|(_, activation)| *activation).collect();
+        out.emit(Event::Publish(PublishAction::Show { site: site.clone(), activations }));
     }
 
     /// The record of the last release in the site's schedule.

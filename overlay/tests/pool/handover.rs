@@ -27,12 +27,13 @@ struct Visitors {
     takers: Arc<[NodeId]>,
     /// What each visitor was told, in order.
     decisions: Vec<Vec<(String, TaskDecision)>>,
-    /// By node and task: the visitor, and when their response ends if it has begun.
-    tasks: BTreeMap<(String, TaskId), (usize, Option<Time>)>,
+    /// By node and task: the visitor, and when their response ends if it has begun. A response
+    /// in a spare slot is no task.
+    tasks: BTreeMap<(String, Option<TaskId>), (usize, Option<Time>)>,
     /// How many of each node's events have been handled.
     read: BTreeMap<String, usize>,
     dead: Vec<String>,
-    /// How often `try_begin_task` gave a slot. `None` if it is not tried.
+    /// How often a spare slot was taken. `None` if that is not tried.
     shortcuts: Option<usize>,
 }
 
@@ -41,7 +42,7 @@ impl Visitors {
         let roster = roster(proxies);
         let takers: Arc<[NodeId]> = roster.with(Role::Proxy).cloned().collect();
         let slots = takers.iter().map(|node| (node.clone(), 1)).collect();
-        let handover = HandoverSettings { policy, ..Balance::default() };
+        let handover = HandoverSettings { policy, ..HandoverSettings::default() };
         let pool = Pool::settled(seed, Roster { slots, handover, ..roster });
         let (decisions, tasks, read, dead) = Default::default();
         Self { pool, takers, decisions, tasks, read, dead, shortcuts: None }
@@ -56,15 +57,21 @@ impl Visitors {
 
     fn ask(&mut self, node: &str, visitor: usize, task: Task) {
         if !self.dead.iter().any(|dead| dead == node) {
+            let used = usize::from(self.tasks.contains_key(&(node.into(), None)));
             let task = self.pool.call(node, |member, now| {
+                let spare = member.spare_slots();
                 if let Some(shortcuts) = &mut self.shortcuts
                     && !matches!(task, Task::Handed)
-                    && let Some(begun) = member.try_begin_task(now)
+                    && used < spare.slots
+                    && used < spare.sending_limit
                 {
                     *shortcuts += 1;
-                    return begun;
+                    member.set_spare_slots_used(1);
+                    member.set_sending(1);
+                    member.handle_slots_changed(now);
+                    return None;
                 }
-                member.queue_task(now, task)
+                Some(member.queue_task(now, task))
             });
             self.tasks.insert((node.into(), task), (visitor, None));
         }
@@ -84,7 +91,13 @@ impl Visitors {
         for ((node, task), _) in over.collect::<Vec<_>>() {
             self.pool.call(&node, |member, now| {
                 member.set_sending(0);
-                member.finish_task(now, task);
+                match task {
+                    Some(task) => member.finish_task(now, task),
+                    None => {
+                        member.set_spare_slots_used(0);
+                        member.handle_slots_changed(now);
+                    }
+                }
             });
         }
         let mut decisions = VecDeque::new();
@@ -92,9 +105,12 @@ impl Visitors {
             let events = self.pool.events(&node);
             let read = self.read.insert(node.clone(), events.len()).unwrap_or(0);
             decisions.extend(events[read..].iter().filter_map(|event| match event {
-                Event::Task { id, turn: decision } => Some((node.clone(), *id, decision.clone())),
+                Event::Task { id, decision } => Some((node.clone(), Some(*id), decision.clone())),
                 _ => None,
             }));
+            if let Some((_, None)) = self.tasks.get(&(node.clone(), None)) {
+                decisions.push_back((node, None, TaskDecision::Begin));
+            }
         }
         decisions.retain(|(node, ..)| !self.dead.contains(node));
         for (node, task, decision) in decisions {
@@ -103,7 +119,7 @@ impl Visitors {
             assert_eq!(end, None, "a second decision for a task that has begun");
             match &decision {
                 TaskDecision::Begin => {
-                    drop(self.tasks.insert(key, (visitor, Some(now + seconds(0.05)))))
+                    self.tasks.insert(key, (visitor, Some(now + seconds(0.05))));
                 }
                 TaskDecision::HandOver(to) => self.ask(to.as_str(), visitor, Task::Handed),
                 TaskDecision::Refused => {}

@@ -132,7 +132,7 @@ fn a_proxy_sends_no_more_in_a_pool_of_a_hundred_than_in_one_of_ten() {
 #[test]
 fn a_watched_node_is_silent_when_it_freezes_and_not_while_it_answers() {
     let mut pool = Pool::settled(0, roster(3));
-    let silent = |pool: &Pool| pool.events("p0").contains(&Event::Silent(id("p1")));
+    let silent = |pool: &Pool| pool.events("p0").contains(&Event::Unresponsive(id("p1")));
     pool.set_delay(150..=150);
     pool.call("p0", |member, now| member.watch(now, &id("p1")));
     pool.throughout(seconds(30.0), |pool| !silent(pool));

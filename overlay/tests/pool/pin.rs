@@ -15,7 +15,7 @@ fn pin(pool: &mut Pool, node: &str, pin: Pin) {
 /// The nodes whose records diverted the site or returned it to direct, as the DNS node saw them.
 fn authors(pool: &Pool) -> Vec<&str> {
     let authors = pool.events("ns").iter().filter_map(|event| match event {
-        Event::State { flipped_by, .. } => Some(flipped_by.as_ref()?.as_str()),
+        Event::State { changed_by, .. } => Some(changed_by.as_ref()?.as_str()),
         _ => None,
     });
     authors.collect()

@@ -86,7 +86,9 @@ fn a_search_and_a_hand_over_stay_in_the_region() {
     }
     let chosen = pool.events("p0").iter().filter_map(|event| match event {
         Event::Searched { holder, .. } => Some(("search", holder.as_ref()?.as_str())),
-        Event::Task { turn: TaskDecision::HandOver(taker), .. } => Some(("task", taker.as_str())),
+        Event::Task { decision: TaskDecision::HandOver(taker), .. } => {
+            Some(("task", taker.as_str()))
+        }
         _ => None,
     });
     let near = [("search", "p1"), ("search", "p2"), ("task", "p1"), ("task", "p2")];

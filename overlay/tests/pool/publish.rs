@@ -39,7 +39,7 @@ impl World {
         let change = ContentChange::Release {
             site: site(),
             release: release(name),
-            manner: ReleaseMode::Usual,
+            mode: ReleaseMode::Usual,
         };
         self.pool.call(leader, |member, now| member.begin_switch(now, change))
     }
@@ -48,8 +48,8 @@ impl World {
         self.pool.run(Duration::from_millis(1));
         for node in self.pool.names() {
             let events = &mut self.pool.host(&node).events;
-            for event in events.extract_if(.., |event| matches!(event, Event::Cue(_))) {
-                let Event::Cue(action) = event else { continue };
+            for event in events.extract_if(.., |event| matches!(event, Event::Publish(_))) {
+                let Event::Publish(action) = event else { continue };
                 self.stores.handle_event(&id(&node), &action);
             }
         }
@@ -67,10 +67,10 @@ impl World {
         for _ in 0..30_000 {
             self.run_a_millisecond();
             for event in self.pool.events(leader) {
-                if let Event::SwitchEnded { id, ending } = event
+                if let Event::SwitchEnded { id, result } = event
                     && *id == switch
                 {
-                    return ending.clone();
+                    return result.clone();
                 }
             }
         }
@@ -154,7 +154,7 @@ fn of_two_at_once_the_same_one_wins_everywhere() {
         let endings =
             begun.map(|(at, name, id)| (name, world.finish(at, id).expect("both are made")));
         let (_, winner) = endings.iter().find(|(name, _)| world.all_serve(name)).expect("a winner");
-        assert!(!winner.is_outdone);
+        assert!(!winner.is_superseded);
     }
 }
 

@@ -71,7 +71,7 @@ impl Entry {
             self.fetcher.take_if(|fetcher| fetcher.peer == from);
         }
         match report {
-            Report::Fetched { card: meta, is_held } => {
+            Report::Fetched { meta, is_held } => {
                 self.unshared_until = Time::START;
                 self.merge(now, meta, true, Some(from).filter(|_| is_held));
             }
@@ -191,7 +191,7 @@ impl Entry {
         if !is_handed_back {
             self.versions.clear();
         }
-        for Offer { card: meta, holders } in replica {
+        for Offer { meta, holders } in replica {
             let is_renewed = self.versions.iter().all(|it| it.meta.head != meta.head);
             self.merge(now, meta, is_renewed, holders.into_iter().rev());
         }

@@ -50,7 +50,7 @@ pub(super) enum Payload {
 /// A response, and the peers that have its chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Offer {
-    pub card: ResponseMeta,
+    pub meta: ResponseMeta,
     pub holders: Vec<Contact>,
 }
 
@@ -71,7 +71,7 @@ pub enum Decision {
 pub enum Report {
     /// The site has answered. `is_held` says that the sender stores the body as it arrives. It is
     /// false if the site has only confirmed an earlier body.
-    Fetched { card: ResponseMeta, is_held: bool },
+    Fetched { meta: ResponseMeta, is_held: bool },
     /// The site has not answered, or only with an error.
     Failed,
     /// The sender leaves the fetch to the next peer that asks.
@@ -90,8 +90,8 @@ impl Report {
     /// The same report, sent that much later.
     pub(super) fn older_by(&self, time: Duration) -> Self {
         match self {
-            Self::Fetched { card: meta, is_held } => {
-                Self::Fetched { card: meta.older_by(time), is_held: *is_held }
+            Self::Fetched { meta, is_held } => {
+                Self::Fetched { meta: meta.older_by(time), is_held: *is_held }
             }
             Self::Holds(meta) => Self::Holds(meta.older_by(time)),
             other => other.clone(),

@@ -13,7 +13,6 @@
 //! - `chunk_sources`: which holder to ask for the next chunk.
 
 mod chunk_sources;
-mod compat;
 mod entry;
 mod keeper;
 mod message;
@@ -30,7 +29,6 @@ use floodway_overlay::names::ObjectId;
 use floodway_overlay::time::Time;
 
 pub use self::chunk_sources::ChunkSources;
-pub use self::compat::*;
 use self::entry::Query;
 use self::keeper::Keeper;
 use self::message::Payload;

@@ -92,12 +92,12 @@ impl Version {
         let used =
             &holders[..self.meta.chunks().unwrap_or(1).min(self.meta.window()).min(holders.len())];
         self.holders.make_contiguous().sort_by_key(|holder| used.contains(holder));
-        Offer { card: self.meta.older_by(now - self.measured_at), holders }
+        Offer { meta: self.meta.older_by(now - self.measured_at), holders }
     }
 
     pub(super) fn replica(&self, now: Time) -> Offer {
         Offer {
-            card: self.meta.older_by(now - self.measured_at),
+            meta: self.meta.older_by(now - self.measured_at),
             holders: self.holders.clone().into(),
         }
     }

@@ -44,7 +44,7 @@ pub(super) async fn run(
     offer: Offer,
     cache_status: &'static str,
 ) -> Outcome {
-    let Offer { card: meta, holders } = offer;
+    let Offer { meta, holders } = offer;
     let inserted = match Head::open(&keys, &meta) {
         None => Err(Outcome::Bypass("unshared")),
         Some(head) if !head.suits(&context.fields) => Err(Outcome::Varies(head)),

@@ -35,7 +35,7 @@ pub(super) struct SiteFetch<'a> {
 impl SiteFetch<'_> {
     /// Every result is reported to the group.
     pub(super) async fn run(&self, expired: Option<Offer>, visitor_left: impl Future) -> Outcome {
-        let expired = expired.and_then(|it| Some((Head::open(&self.keys, &it.card)?, it)));
+        let expired = expired.and_then(|it| Some((Head::open(&self.keys, &it.meta)?, it)));
         let expired = match expired {
             // Replacing the other variant would make its own visitors lose its validators.
             Some((head, _)) if !head.suits(&self.context.fields) => {
@@ -109,7 +109,7 @@ impl SiteFetch<'_> {
         fields: &HeaderMap,
         response_time: ResponseTime,
     ) -> Outcome {
-        let Offer { card: ResponseMeta { body, length, hashes, .. }, holders } = expired;
+        let Offer { meta: ResponseMeta { body, length, hashes, .. }, holders } = expired;
         let meta = match self.evaluate(
             stored.status,
             &conditional::updated(&stored.fields, fields),
@@ -121,12 +121,12 @@ impl SiteFetch<'_> {
         };
         self.peer
             .group
-            .report(self.keys.lookup, Report::Fetched { card: meta.clone(), is_held: false });
+            .report(self.keys.lookup, Report::Fetched { meta: meta.clone(), is_held: false });
         from_peers::run(
             self.peer,
             self.context,
             self.keys,
-            Offer { card: meta, holders },
+            Offer { meta, holders },
             "fwd=stale; fwd-status=304",
         )
         .await
@@ -150,7 +150,7 @@ impl SiteFetch<'_> {
         };
         let download =
             Download { peer: peer.clone(), keys, meta: meta.clone(), chunks: chunks.clone() };
-        peer.group.report(keys.lookup, Report::Fetched { card: meta.clone(), is_held: true });
+        peer.group.report(keys.lookup, Report::Fetched { meta: meta.clone(), is_held: true });
         tokio::spawn(download.run(response.into_body()));
         Outcome::Shared(SharedResponse { head, meta, chunks }, "fwd=uri-miss; stored")
     }

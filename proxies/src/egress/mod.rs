@@ -82,7 +82,9 @@ impl Egress {
                 let task = handover::task(request, visitor, &reply);
                 match Box::pin(Slot::queue(self, task)).await {
                     Some((slot, TaskDecision::Begin)) => Some(slot),
-                    Some((_, TaskDecision::HandOver(node))) => return handover::redirect(request, &node),
+                    Some((_, TaskDecision::HandOver(node))) => {
+                        return handover::redirect(request, &node);
+                    }
                     Some((_, TaskDecision::Refused)) | None => return Refusal::Overloaded.into(),
                 }
             }

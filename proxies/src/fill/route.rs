@@ -191,7 +191,7 @@ impl Fetch<'_> {
         let (upstream, asked) = (&self.router.upstream, Instant::now());
         let response = tokio::select! {
             biased;
-            () = upstream.liveness.silent(node) => None,
+            () = upstream.liveness.until_unresponsive(node) => None,
             response = upstream.send_to_node(request, node, mode) => response.ok(),
         };
         match response.map(node_fields::unwrap_response) {

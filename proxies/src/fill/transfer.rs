@@ -80,7 +80,7 @@ impl Transfer<'_> {
         let frozen = async {
             let node = node?;
             sleep(LIVENESS_CHECK_AFTER).await;
-            self.fills.router.upstream.liveness.silent(node).await;
+            self.fills.router.upstream.liveness.until_unresponsive(node).await;
             Some(())
         };
         tokio::select! {

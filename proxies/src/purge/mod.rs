@@ -34,7 +34,7 @@ pub trait PoolPurge: Send + Sync + 'static {
 
     /// Tells the other nodes that an object has changed, without waiting for them. Each that hears
     /// calls [`Purger::invalidate`].
-    fn outdate(&self, object: ObjectId);
+    fn invalidate(&self, object: ObjectId);
 }
 
 /// Removes objects from every part of this node that may hold them.
@@ -98,7 +98,7 @@ impl Purger {
     /// Drops an object that has just changed, here and at the other nodes.
     pub(crate) fn invalidate_everywhere(&self, object: ObjectId) {
         self.invalidate(object);
-        self.pool.outdate(object);
+        self.pool.invalidate(object);
     }
 
     /// Waits until this node has applied the purges that an asking node has. If they do not arrive,

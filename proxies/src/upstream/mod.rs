@@ -32,7 +32,7 @@ pub trait Liveness: Send + Sync + 'static {
     fn proxies(&self) -> Arc<[NodeId]>;
 
     /// Resolves when `node` is dead or frozen. A node that only waits for the origin is neither.
-    fn silent<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
+    fn until_unresponsive<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
 }
 
 /// Sends requests to origins and to other nodes.
@@ -115,7 +115,7 @@ impl Upstream {
             Destination::Shield(node) => Box::pin(self.send_to_node(request, &node, mode)).await,
             Destination::Gateway(node) => tokio::select! {
                 response = Box::pin(self.send_to_node(request, &node, mode)) => response,
-                () = self.liveness.silent(&node) => Err(Refusal::Unreachable),
+                () = self.liveness.until_unresponsive(&node) => Err(Refusal::Unreachable),
             },
         };
         node_fields::unwrap_response(response?)

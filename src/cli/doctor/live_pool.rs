@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use super::checks::clocks::ClockOffset;
 use crate::config::{Config, Node};
 use crate::control::{Command, Operator};
-use crate::node::self_check::Testimony;
+use crate::node::self_check::SelfCheck;
 use crate::status::Status;
 
 pub(crate) struct LivePool<'a> {
@@ -49,7 +49,7 @@ impl<'a> LivePool<'a> {
 
 /// What one node says about itself and about the pool.
 pub(crate) struct NodeReport {
-    pub(crate) self_check: Testimony,
+    pub(crate) self_check: SelfCheck,
     pub(crate) status: Status,
     pub(crate) clock: ClockOffset,
 }
@@ -57,7 +57,7 @@ pub(crate) struct NodeReport {
 impl NodeReport {
     async fn ask(operator: &Operator, node: &NodeId) -> Result<Self> {
         let asked = Timestamp::now().as_millisecond();
-        let self_check: Testimony = operator.ask(node, &Command::Testify).await?;
+        let self_check: SelfCheck = operator.ask(node, &Command::SelfCheck).await?;
         let answered = Timestamp::now().as_millisecond();
         let clock = ClockOffset::measure(asked, self_check.clock, answered);
         Ok(Self { self_check, clock, status: operator.ask(node, &Command::Status).await? })

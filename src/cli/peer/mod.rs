@@ -24,7 +24,7 @@ use super::UsageError;
 use crate::config::secret;
 use crate::link::{self, Accepted, Credentials, Dialer, Identity, rpc};
 use crate::process;
-use crate::process::{Order, Signals};
+use crate::process::{SignalAction, Signals};
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {
@@ -78,7 +78,7 @@ async fn serve(options: &Options, secret: &[u8]) -> Result<()> {
     tokio::select! {
         () = peer.clone().serve(visitors) => bail!("the proxy has stopped, which is a bug"),
         () = serve_group(peer, callers) => bail!("the group has stopped, which is a bug"),
-        () = async { while signals.next().await == Order::Reload {} } => info!("stopped"),
+        () = async { while signals.next().await == SignalAction::Reload {} } => info!("stopped"),
     }
     Ok(())
 }

@@ -33,7 +33,7 @@ use floodway_overlay::protocol::publish::{ReleaseMode, SwitchReport};
 
 use self::folder::Folder;
 use self::pack::Contents;
-use super::target;
+use super::common::site_url::find_site;
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, warn_of_down_nodes};
 use crate::status::Status;
@@ -59,12 +59,12 @@ pub(crate) struct Options {
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let site = target::site(&config, &options.site)?;
+    let site = find_site(&config, &options.site)?;
     Folder::check(&options.folder)?;
     let once = || {
         // Loaded each time, since the pool file and its secret may change during a watch.
         let config = Config::load(path, FilesToLoad::SecretOnly)?;
-        publish(&config, &target::site(&config, site.as_str())?, options)
+        publish(&config, &find_site(&config, site.as_str())?, options)
     };
     if options.watch { watch::run(&options.folder, options.settle, once) } else { once() }
 }
@@ -94,7 +94,7 @@ fn publish(config: &Config, site: &SiteName, options: &Options) -> Result<()> {
 /// Publishes a release with no files, so that a rollback undoes it.
 pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let (site, nothing) = (target::site(&config, site)?, Contents::default());
+    let (site, nothing) = (find_site(&config, site)?, Contents::default());
     let sent = Operator::run(&config, async |it| {
         upload::run(&config, it, &it.status().await?, &site, &nothing, ReleaseMode::Usual).await
     })?;
@@ -107,7 +107,7 @@ pub(crate) fn withdraw(path: &Path, site: &str) -> Result<()> {
 
 pub(crate) fn roll_back(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
-    let site = target::site(&config, site)?;
+    let site = find_site(&config, site)?;
     let (release, report): (ContentHash, _) = Operator::run(&config, async |operator| {
         let leader = leader(&config, &operator.status().await?, &site)?;
         let command = Command::Rollback { site: site.clone() };
@@ -137,7 +137,7 @@ pub(super) fn check_switch<'a>(
     consequence_if_down: &str,
 ) -> Result<String> {
     warn_of_down_nodes(&report.down, consequence_if_down);
-    ensure!(!report.is_outdone, "another release was published at the same time, and has won");
+    ensure!(!report.is_superseded, "another release was published at the same time, and has won");
     let unconfirmed = Vec::from_iter(report.unconfirmed.iter().map(NodeId::as_str));
     ensure!(
         unconfirmed.is_empty(),

@@ -6,7 +6,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 #[allow(unused_imports)]
-pub(crate) use crate::config::compat::exposure;
 use crate::config::encoding;
 use crate::config::yaml::diagnostic::{Diagnostic, Result};
 use crate::config::yaml::field::Field;

@@ -2,15 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
-use floodway_dns::Server;
-use floodway_overlay::{Cause, Event};
-use jiff::Timestamp;
+use floodway_dns::server::Server;
+use floodway_overlay::acme::OrderReason;
 use tokio::time::sleep;
-use tracing::{info, warn};
+use tracing::info;
 
 use super::TICK;
 use super::order::place;
-use crate::config::show_duration;
 use crate::node::pool::Pool;
 
 /// Runs for ever.
@@ -33,10 +31,10 @@ async fn place_orders(pool: &Pool) {
         let order = pool.ask(|driver, now| driver.member.poll_order(now, wall_time())).await;
         let Some(order) = order else { continue };
         let why = match order.cause {
-            Cause::Missing => "it has none",
-            Cause::Expiring => "its present one is in the last third of its life",
-            Cause::Changed => "its names or its authority have changed",
-            Cause::LeftOut => "its present one lacks some of its names",
+            OrderReason::Missing => "it has none",
+            OrderReason::Expiring => "its present one is in the last third of its life",
+            OrderReason::Changed => "its names or its authority have changed",
+            OrderReason::LeftOut => "its present one lacks some of its names",
         };
         info!("ordering a certificate for {} from {}: {why}", order.site, order.terms.directory);
         let config = pool.config();
@@ -50,4 +48,3 @@ async fn place_orders(pool: &Pool) {
 fn wall_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
-

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use floodway_http::tls::Certificate;
-use floodway_overlay::{Issued, NodeId, SiteName};
+use floodway_overlay::names::SiteName;
+use floodway_overlay::protocol::acme::IssuedCertificate;
 use floodway_proxies::site::Sites;
 use jiff::Timestamp;
 use prometheus::{IntGaugeVec, Opts, Registry, register_int_gauge_vec_with_registry};
@@ -34,7 +35,7 @@ pub(crate) struct Installer {
 struct Site {
     files: Follower,
     /// The pool's record that was last read.
-    issued: Option<Arc<Issued>>,
+    issued: Option<Arc<IssuedCertificate>>,
     /// A certificate that is not installed yet, and whether the log has said why.
     candidate: Option<Certificate>,
     is_explained: bool,
@@ -42,11 +43,7 @@ struct Site {
 
 impl Installer {
     /// Installs the certificates from the node's ledger. Call it before accepting visitors.
-    pub(crate) fn new(
-        pool: Pool,
-        served: Arc<Sites>,
-        registry: &Registry,
-    ) -> Result<Self> {
+    pub(crate) fn new(pool: Pool, served: Arc<Sites>, registry: &Registry) -> Result<Self> {
         let gauge = |name: &str, event: &str| {
             let about = format!("When the certificate that this node shows for a site {event}");
             register_int_gauge_vec_with_registry!(Opts::new(name, about), &["site"], registry)
@@ -106,13 +103,14 @@ impl Installer {
                 })
             });
             // A reload that took `tls` away for an instant has lost the certificate.
-            if issued != site.issued || self.served.certificate(name).is_none() && !site.is_explained
+            if issued != site.issued
+                || self.served.certificate(name).is_none() && !site.is_explained
             {
                 site.take_record(name, issued);
             }
             site.swap(name, &self.served);
             if let Some(shown) = self.served.certificate(name) {
-                let (labels, life) = ([name.as_str()], shown.life());
+                let (labels, life) = ([name.as_str()], shown.validity());
                 self.start.with_label_values(&labels).set(life.start().as_second());
                 self.expiry.with_label_values(&labels).set(life.end().as_second());
             }
@@ -121,8 +119,8 @@ impl Installer {
 }
 
 impl Site {
-    fn take_record(&mut self, name: &SiteName, issued: Option<Arc<Issued>>) {
-        if let Some(Issued { bundle, .. }) = issued.as_deref() {
+    fn take_record(&mut self, name: &SiteName, issued: Option<Arc<IssuedCertificate>>) {
+        if let Some(IssuedCertificate { bundle, .. }) = issued.as_deref() {
             let found = Certificate::from_pem(&bundle.chain, &bundle.key.0);
             self.propose(name, found.map_err(|why| format!("cannot use the pool's record: {why}")));
         }
@@ -138,7 +136,9 @@ impl Site {
     /// is not valid yet is installed when it becomes valid.
     fn swap(&mut self, name: &SiteName, served: &Sites) {
         let present = served.certificate(name);
-        let Some(candidate) = self.candidate.take().filter(|candidate| Some(candidate) != present.as_ref()) else {
+        let Some(candidate) =
+            self.candidate.take().filter(|candidate| Some(candidate) != present.as_ref())
+        else {
             return;
         };
         match defect(&candidate, name).filter(|_| is_accepted(served, name)) {
@@ -149,7 +149,10 @@ impl Site {
                 self.candidate = Some(candidate);
             }
             None => {
-                info!("{name} is served with a certificate valid until {}", candidate.life().end());
+                info!(
+                    "{name} is served with a certificate valid until {}",
+                    candidate.validity().end()
+                );
                 served.set_certificate(name, candidate);
             }
         }
@@ -166,7 +169,7 @@ fn is_accepted(served: &Sites, site: &SiteName) -> bool {
 }
 
 fn defect(certificate: &Certificate, site: &SiteName) -> Option<String> {
-    let (now, (from, until)) = (Timestamp::now(), certificate.life().clone().into_inner());
+    let (now, (from, until)) = (Timestamp::now(), certificate.validity().clone().into_inner());
     if now < from {
         Some(format!("is not valid until {from}"))
     } else if now > until {

@@ -8,11 +8,11 @@
 
 mod account;
 mod client;
-mod files;
-mod order;
 mod dns_node;
-mod problem;
+mod files;
 mod install;
+mod order;
+mod problem;
 mod signing;
 
 use std::time::Duration;

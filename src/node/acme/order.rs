@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use floodway_http::tls::{Authorities, Certificate};
-use floodway_overlay::{Bundle, Challenge, LeftOut, Order, Outcome, PrivateKey, Setback};
+use floodway_overlay::acme::{FailureKind, Order, OrderOutcome};
+use floodway_overlay::protocol::acme::{CertificateBundle, Challenge, PrivateKey, RejectedNames};
 use instant_acme::{
     self as acme, Account, AuthorizationState, AuthorizationStatus, ChallengeType, Identifier,
     NewOrder, RetryPolicy,
@@ -26,13 +27,14 @@ pub(super) const LONGEST_POLL: Duration = Duration::from_secs(5);
 pub(super) const POLLING: RetryPolicy =
     RetryPolicy::new().initial_delay(TICK).backoff(1.5).timeout(STEP_WAIT);
 
-pub(super) async fn place(pool: &Pool, order: &Order, authorities: Authorities) -> Outcome {
+pub(super) async fn place(pool: &Pool, order: &Order, authorities: Authorities) -> OrderOutcome {
     let client = Client::trusting(authorities);
-    let mut session = Session { pool, order, client, account: None, setback: Setback::Harmless };
+    let mut session =
+        Session { pool, order, client, account: None, setback: FailureKind::Harmless };
     let result = timeout(ORDER_WAIT, session.order_valid_names()).await;
     result.context("the authority took too long").flatten().unwrap_or_else(|error| {
-        let setback = session.client.retry_after().map_or(session.setback, Setback::RetryAfter);
-        Outcome::Failed(problem::explain(&error), setback)
+        let setback = session.client.retry_after().map_or(session.setback, FailureKind::RetryAfter);
+        OrderOutcome::Failed(problem::explain(&error), setback)
     })
 }
 
@@ -43,23 +45,23 @@ struct Session<'a> {
     /// Set once the authority has accepted an order from this account.
     account: Option<Account>,
     /// Whether a failure at this point would count against the authority's rate limits.
-    setback: Setback,
+    setback: FailureKind,
 }
 
 enum Round {
-    Signed(Bundle),
+    Signed(CertificateBundle),
     /// Never empty, and only of the names that were asked for.
-    Refused(LeftOut),
+    Refused(RejectedNames),
 }
 
 impl Session<'_> {
     /// One bad name voids a whole order, so each round asks again without those that failed.
-    async fn order_valid_names(&mut self) -> Result<Outcome> {
-        let (mut names, mut left_out) = (self.order.terms.names.clone(), LeftOut::new());
+    async fn order_valid_names(&mut self) -> Result<OrderOutcome> {
+        let (mut names, mut left_out) = (self.order.terms.names.clone(), RejectedNames::new());
         loop {
             let asked = without_redundant(&names);
             let refused = match self.round(&asked).await {
-                Ok(Round::Signed(bundle)) => return Ok(Outcome::Issued(bundle, left_out)),
+                Ok(Round::Signed(bundle)) => return Ok(OrderOutcome::Issued(bundle, left_out)),
                 Ok(Round::Refused(refused)) => refused,
                 Err(error) => {
                     let blamed = problem::of(&error).map(|it| problem::blamed(it, &asked));
@@ -74,7 +76,7 @@ impl Session<'_> {
             names.retain(|name| !refused.contains_key(name));
             left_out.extend(refused);
             if self.order.held.as_ref() == Some(&names) {
-                return Ok(Outcome::Unchanged(left_out));
+                return Ok(OrderOutcome::Unchanged(left_out));
             }
         }
     }
@@ -84,7 +86,7 @@ impl Session<'_> {
         let challenges = challenges(&mut order).await?;
         self.pool.tell(|driver, now| driver.member.post_challenges(now, challenges));
         self.until_answered().await?;
-        self.setback = Setback::Counted;
+        self.setback = FailureKind::Counted;
         let mut refused = validate(&mut order).await?;
         refused.retain(|name, _| names.contains(&name.as_str()));
         if !refused.is_empty() {
@@ -104,7 +106,7 @@ impl Session<'_> {
             match account.new_order(&request).await {
                 Err(acme::Error::Api(problem)) if problem::is_of_the_account(&problem) => {
                     // New accounts are rate-limited too.
-                    self.setback = Setback::Counted;
+                    self.setback = FailureKind::Counted;
                 }
                 opened => {
                     self.account = Some(account);
@@ -161,8 +163,8 @@ async fn challenges(order: &mut acme::Order) -> Result<Vec<Challenge>> {
 }
 
 /// Asks the authority to validate every name, and returns those that it refused.
-async fn validate(order: &mut acme::Order) -> Result<LeftOut> {
-    let (mut refused, mut authorizations) = (LeftOut::new(), order.authorizations());
+async fn validate(order: &mut acme::Order) -> Result<RejectedNames> {
+    let (mut refused, mut authorizations) = (RejectedNames::new(), order.authorizations());
     while let Some(mut authorization) = authorizations.next().await.transpose()? {
         if authorization.status != AuthorizationStatus::Pending {
             continue;
@@ -210,14 +212,14 @@ fn fault(authorization: &AuthorizationState) -> Result<Option<String>> {
 }
 
 /// Checks that the nodes can serve the certificate, before it goes into the ledger.
-fn bundle(chain: String, key: String, names: &[&str]) -> Result<Bundle> {
+fn bundle(chain: String, key: String, names: &[&str]) -> Result<CertificateBundle> {
     let certificate = Certificate::from_pem(&chain, &key).context("the certificate is unusable")?;
     for name in names {
         ensure!(certificate.covers(&name.replace('*', "node")), "the certificate lacks {name}");
     }
-    let [not_before, not_after] = [certificate.life().start(), certificate.life().end()]
+    let [not_before, not_after] = [certificate.validity().start(), certificate.validity().end()]
         .map(|time| time.as_second().try_into().unwrap_or(0));
-    Ok(Bundle { chain, key: PrivateKey(key), not_before, not_after })
+    Ok(CertificateBundle { chain, key: PrivateKey(key), not_before, not_after })
 }
 
 #[cfg(test)]

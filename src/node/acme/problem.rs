@@ -1,6 +1,6 @@
 //! Reads an authority's refusals (RFC 8555 §6.7): which names they blame, and what to say of them.
 
-use floodway_overlay::LeftOut;
+use floodway_overlay::protocol::acme::RejectedNames;
 use instant_acme::{Identifier, Problem};
 
 /// The kinds of problem that are caused by one name, and go away if the order leaves it out.
@@ -36,7 +36,7 @@ pub(super) fn is_of_the_account(problem: &Problem) -> bool {
 
 /// Those of `names` that a refusal of a whole order blames. Subproblems are optional, and an
 /// authority that has one name to blame may only mention it in its text.
-pub(super) fn blamed(problem: &Problem, names: &[&str]) -> LeftOut {
+pub(super) fn blamed(problem: &Problem, names: &[&str]) -> RejectedNames {
     let listed = problem.subproblems.iter().filter_map(|part| match &part.identifier {
         Some(Identifier::Dns(name))
             if names.contains(&name.as_str()) && OF_A_NAME.contains(&kind(&part.r#type)) =>

@@ -13,7 +13,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_proxies::Proxy;
 use http::header::{
     ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue,
     X_CONTENT_TYPE_OPTIONS,
@@ -69,8 +68,13 @@ pub(crate) async fn serve(
     history: Arc<History>,
     registry: Registry,
 ) {
-    let admin =
-        Arc::new(Admin { pool, history, registry, surveys: Surveys::default(), scraping: Arc::default() });
+    let admin = Arc::new(Admin {
+        pool,
+        history,
+        registry,
+        surveys: Surveys::default(),
+        scraping: Arc::default(),
+    });
     tokio::join!(accept(listener, &admin), admin.surveys.run(&admin.pool, &admin.history));
 }
 

@@ -5,12 +5,12 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use floodway_overlay::{NodeId, SiteName};
+use floodway_overlay::names::{NodeId, SiteName};
 use serde::Serialize;
 
 use super::survey;
 use crate::config::{Config, Site};
-use crate::status::stats::{Counts, Diversion, PoolStats, STEP, UrlCount, MachineStats, SiteStats};
+use crate::status::stats::{Counts, Diversion, MachineStats, PoolStats, STEP, SiteStats, UrlCount};
 use crate::status::{NodeStatus, SiteSummary, Status, Summary};
 
 const URLS: usize = 8;
@@ -117,7 +117,8 @@ impl Activity {
         let oldest = &oldest.sites[site];
 
         let at_origin = monitor.map_or(Some(oldest), |node| pool_stats.get(node)?.sites.get(site));
-        let origin_rates = at_origin.map(|at_origin| origin_rates(&parts, at_origin.origin_requests.len()));
+        let origin_rates =
+            at_origin.map(|at_origin| origin_rates(&parts, at_origin.origin_requests.len()));
         let mut minute = Counts::default();
         parts.iter().for_each(|part| minute += part.minute);
         Some(Self {

@@ -3,8 +3,7 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use floodway_overlay::{NodeId, SiteName};
-use floodway_proxies::Proxy;
+use floodway_overlay::names::{NodeId, SiteName};
 use futures_util::StreamExt;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
@@ -12,8 +11,8 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::config::Config;
 use crate::control::{self, Operator};
-use crate::node::pool::Pool;
 use crate::node::history::History;
+use crate::node::pool::Pool;
 use crate::status::Status;
 use crate::status::stats::{PoolStats, STEP};
 
@@ -86,7 +85,8 @@ impl Surveys {
     ) -> Vec<NodeId> {
         let Ok(operator) = Operator::of(config) else { return Vec::new() };
         let others = status.up().into_iter().filter(|node| *node != status.node).collect();
-        let (mut answers, mut heard) = (pin!(control::stats::ask(&operator, others, sites)), Vec::new());
+        let (mut answers, mut heard) =
+            (pin!(control::stats::ask(&operator, others, sites)), Vec::new());
         while let Some((node, stats)) = answers.next().await {
             heard.push(node.clone());
             self.pool_stats.lock().insert(node, stats);

@@ -29,7 +29,8 @@ pub(crate) async fn run(pool: Pool, history: Arc<History>) {
             let checks = history.checks(name);
             let is_idle_round = round == 0 || checks.direct_accepts() == Some(false);
             let is_due = is_due(&pool, name, site, is_idle_round).await;
-            checks.note_direct_check(name, if is_due { accepts(&config, site).await } else { None });
+            checks
+                .note_direct_check(name, if is_due { accepts(&config, site).await } else { None });
         };
         join_all(config.sites.iter().map(check)).await;
     }

@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
-use floodway_overlay::{Event, SiteName};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::SiteName;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use tracing::debug;
 
-use crate::node::pool::{Events, Pool};
 use crate::config::Config;
+use crate::node::pool::{Events, Pool};
 use crate::probe;
 
 /// No longer than the time between probes, so that a site has one at a time.

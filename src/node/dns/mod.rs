@@ -10,7 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use floodway_dns::{Catalog, CookieSecrets, Server, UdpPort};
+use floodway_dns::answer::CookieSecrets;
+use floodway_dns::server::Server;
+use floodway_dns::transport::{UdpPort, tcp, udp};
+use floodway_dns::zone::Catalog;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use prometheus::Registry;
@@ -19,9 +22,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::ports::{self, Port};
 use super::acme;
 use super::pool::{DnsAnswers, Pool};
+use super::ports::{self, Port};
 use crate::config::{Config, Node};
 
 /// How long a starting node lets queries wait while it looks for its diverted sites' proxies.
@@ -52,11 +55,11 @@ impl BoundNameServer {
         let ready = name_server.clone().first_answers().shared();
         for socket in self.udp {
             let server = self.server.clone();
-            tasks.spawn(ready.clone().then(|()| server.serve_udp(socket)));
+            tasks.spawn(ready.clone().then(|()| udp::serve(server, socket)));
         }
         for socket in self.tcp {
             let server = self.server.clone();
-            tasks.spawn(ready.clone().then(|()| server.serve_tcp(socket)));
+            tasks.spawn(ready.clone().then(|()| tcp::serve(server, socket)));
         }
         tasks.spawn(acme::order(pool.clone(), self.server));
         let (mut changes, steered) = (pool.feeds().dns_answers.subscribe(), name_server.clone());
@@ -96,7 +99,8 @@ impl NameServer {
 
     async fn first_answers(self) {
         let pool = &self.pool;
-        let (snapshot, mut answers) = (pool.snapshot().clone(), pool.feeds().dns_answers.subscribe());
+        let (snapshot, mut answers) =
+            (pool.snapshot().clone(), pool.feeds().dns_answers.subscribe());
         let diverted = snapshot.sites.keys().filter(|site| snapshot.is_diverted(site));
         let diverted: Vec<_> = diverted.collect();
         let found = answers.wait_for(|known| diverted.iter().all(|&site| known.contains_key(site)));

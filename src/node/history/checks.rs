@@ -5,8 +5,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use floodway_overlay::SiteName;
-use floodway_proxies::Popular;
+use floodway_overlay::names::SiteName;
+use floodway_proxies::metrics::PopularUrls;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
@@ -23,7 +23,7 @@ pub(crate) struct SiteChecks {
     /// Lines of a watched log: visitors' requests, and the pool's own.
     visitors: Mutex<Counts>,
     own: AtomicU64,
-    pub(crate) popular: Popular,
+    pub(crate) popular: PopularUrls,
     /// Why none of that log's lines count.
     pub(crate) log_fault: Mutex<Option<&'static str>>,
     /// How many probes in a row have failed, and how the last did.

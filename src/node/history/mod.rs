@@ -77,13 +77,17 @@ impl History {
     pub(super) fn keep_only(&self, is_kept: impl Fn(&SiteName) -> bool) {
         self.checks.lock().retain(|site, _| is_kept(site));
         let mut timelines = self.timelines.lock();
-        timelines.iter_mut().filter(|(site, _)| !is_kept(site)).for_each(|(_, timeline)| timeline.clear());
+        timelines
+            .iter_mut()
+            .filter(|(site, _)| !is_kept(site))
+            .for_each(|(_, timeline)| timeline.clear());
     }
 
     fn end_step(&self) {
         let served = self.proxy.iter().flat_map(|proxy| proxy.sites.outcomes());
         let mut served: BTreeMap<_, _> = served.map(|it| (it.site.clone(), it)).collect();
-        for (site, timeline) in self.timelines.lock().iter_mut().filter(|(_, it)| it.is_in_a_step()) {
+        for (site, timeline) in self.timelines.lock().iter_mut().filter(|(_, it)| it.is_in_a_step())
+        {
             let served = served.remove(site).map(|it| Counts {
                 arrived: it.requests,
                 requests: it.ended,
@@ -100,7 +104,8 @@ impl History {
 }
 
 fn states_and_rates(member: &Member) -> Vec<(SiteName, SiteState, f64)> {
-    let sample = |site: &SiteName| (site.clone(), member.site_state(site), member.request_rate(site));
+    let sample =
+        |site: &SiteName| (site.clone(), member.site_state(site), member.request_rate(site));
     member.roster().sites.keys().map(sample).collect()
 }
 

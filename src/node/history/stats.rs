@@ -16,7 +16,9 @@ use super::{History, SiteChecks, seconds};
 use crate::config::Site;
 use crate::node::pool::Snapshot;
 use crate::node::self_check::unreadable_log;
-use crate::status::stats::{self, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount};
+use crate::status::stats::{
+    self, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount,
+};
 use crate::status::validity::Validity;
 
 /// More than the page shows, since the nodes' lists differ at their ends.
@@ -32,7 +34,9 @@ impl History {
             let (site, checks) = (&snapshot.config.sites[name], self.checks(name));
             self.add_traffic(stats, name, &checks, in_detail.contains(name));
             self.add_certificate(stats, name, site, &snapshot);
-            if let Some(monitor) = site.monitor.as_ref().filter(|it| it.rules.node == *self.pool.me()) {
+            if let Some(monitor) =
+                site.monitor.as_ref().filter(|it| it.rules.node == *self.pool.me())
+            {
                 stats.probe_fault = checks.probe_fault();
                 stats.unreadable_log = unreadable_log(monitor).or_else(|| {
                     let (log, fault) = (monitor.access_log.as_ref()?, (*checks.log_fault.lock())?);
@@ -60,7 +64,13 @@ impl History {
         }
     }
 
-    fn add_traffic(&self, stats: &mut SiteStats, site: &SiteName, checks: &SiteChecks, in_detail: bool) {
+    fn add_traffic(
+        &self,
+        stats: &mut SiteStats,
+        site: &SiteName,
+        checks: &SiteChecks,
+        in_detail: bool,
+    ) {
         stats.recent = Some(Counts::default());
         if let Some(timeline) = self.timelines.lock().get(site) {
             stats.minute = timeline.counts_within(MINUTE);
@@ -77,11 +87,18 @@ impl History {
         }
     }
 
-    fn add_certificate(&self, stats: &mut SiteStats, name: &SiteName, site: &Site, pool: &Snapshot) {
+    fn add_certificate(
+        &self,
+        stats: &mut SiteStats,
+        name: &SiteName,
+        site: &Site,
+        pool: &Snapshot,
+    ) {
         let serves_https = site.https && pool.config.serves(self.pool.me(), name);
         stats.validity = self.proxy.as_ref().filter(|_| serves_https).map(|proxy| {
             let shown = proxy.sites.certificate(name);
-            shown.map_or(Validity::Missing, |shown| Validity::of(shown.life(), Timestamp::now()))
+            shown
+                .map_or(Validity::Missing, |shown| Validity::of(shown.validity(), Timestamp::now()))
         });
         let issued = site.acme.as_ref().and(pool.sites[name].certificate.as_ref());
         stats.refused_names = issued.map(|issued| issued.left_out.clone()).unwrap_or_default();
@@ -110,7 +127,9 @@ fn from_member(member: &Member, now: Time) -> BTreeMap<SiteName, SiteStats> {
 }
 
 impl From<floodway_proxies::metrics::UrlCount> for UrlCount {
-    fn from(floodway_proxies::metrics::UrlCount { target, is_bypassed, requests }: floodway_proxies::metrics::UrlCount) -> Self {
+    fn from(
+        floodway_proxies::metrics::UrlCount { target, is_bypassed, requests }: floodway_proxies::metrics::UrlCount,
+    ) -> Self {
         Self { target, is_bypassed, requests }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use floodway_overlay::{Reason, SiteState};
+use floodway_overlay::protocol::divert::{DivertReason, SiteState};
 use tokio::time::Instant;
 
 use super::{rounded, seconds};
@@ -14,7 +14,7 @@ const STEPS: usize = 300;
 const DIVERSIONS: usize = 10;
 
 struct Episode {
-    reason: Reason,
+    reason: DivertReason,
     began: Instant,
     is_older: bool,
     ended: Option<Instant>,
@@ -44,7 +44,7 @@ impl Timeline {
         let is_older = self.steps.is_empty() && self.rates.is_empty();
         self.rates.push(rate);
         let reason = match state {
-            SiteState::Diverted(reason) if *reason != Reason::UNMONITORED => Some(reason),
+            SiteState::Diverted(reason) if *reason != DivertReason::UNMONITORED => Some(reason),
             _ => None,
         };
         match (self.episodes.front_mut().filter(|episode| episode.ended.is_none()), reason) {
@@ -128,13 +128,17 @@ mod tests {
         for (rate, state) in (0..).zip(states.chars()) {
             now += Duration::from_secs(1);
             let state = match state {
-                'd' => SiteState::Diverted(Reason::RATE),
-                'u' => SiteState::Diverted(Reason::UNMONITORED),
+                'd' => SiteState::Diverted(DivertReason::RATE),
+                'u' => SiteState::Diverted(DivertReason::UNMONITORED),
                 _ => SiteState::Direct,
             };
             timeline.sample(now, &state, rate.into());
         }
-        timeline.diversions(now).iter().map(|it| (it.began, it.ended, it.peak, it.is_older)).collect()
+        timeline
+            .diversions(now)
+            .iter()
+            .map(|it| (it.began, it.ended, it.peak, it.is_older))
+            .collect()
     }
 
     #[test]
@@ -166,7 +170,8 @@ mod tests {
 
     #[test]
     fn a_burst_that_has_only_just_arrived_is_not_yet_unanswered() {
-        let (mut timeline, burst) = (Timeline::default(), Counts { arrived: 50, ..Counts::default() });
+        let (mut timeline, burst) =
+            (Timeline::default(), Counts { arrived: 50, ..Counts::default() });
         let arrived = [(); 2].map(|()| {
             timeline.end_step(Some(burst), Counts::default());
             timeline.counts_within(RECENT).arrived

@@ -43,7 +43,7 @@ impl Liveness for OtherNodes {
         snapshot.proxies.clone()
     }
 
-    fn silent<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
+    fn until_unresponsive<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
         self.pool.until_unresponsive(node).boxed()
     }
 }
@@ -77,7 +77,7 @@ impl PoolPurge for OtherNodes {
         self.purges.purge(purge).map(|confirmation| confirmation.unconfirmed.is_empty()).boxed()
     }
 
-    fn outdate(&self, object: ObjectId) {
+    fn invalidate(&self, object: ObjectId) {
         self.pool.try_tell(move |driver, _| driver.member.invalidate(object));
     }
 }

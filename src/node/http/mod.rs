@@ -55,7 +55,8 @@ impl BoundHttpSide {
         registry: &Registry,
         tasks: &mut JoinSet<()>,
     ) -> Result<Arc<Proxy>> {
-        let others = OtherNodes { pool: pool.clone(), dialer: dialer.clone(), purges: purges.clone() };
+        let others =
+            OtherNodes { pool: pool.clone(), dialer: dialer.clone(), purges: purges.clone() };
         let proxy = Proxy::new(&self.settings, Arc::new(others), Arc::new(pool.clone()), registry)?;
         let (pushes, pushed) = mpsc::channel(PUSH_BACKLOG);
         tasks.spawn(follow_events(pool.events(), proxy.clone(), pushes.clone()));
@@ -66,7 +67,12 @@ impl BoundHttpSide {
     }
 
     /// Lets visitors and other nodes in.
-    pub(super) fn serve(self, proxy: Arc<Proxy>, nodes: mpsc::Receiver<Accepted>, dialer: &Dialer) -> HttpSide {
+    pub(super) fn serve(
+        self,
+        proxy: Arc<Proxy>,
+        nodes: mpsc::Receiver<Accepted>,
+        dialer: &Dialer,
+    ) -> HttpSide {
         let (mut listeners, mut node_listener) = (JoinSet::new(), JoinSet::new());
         node_listener.spawn(serve_nodes(nodes, dialer.clone(), proxy.server.clone()));
         for listener in self.http {
@@ -130,8 +136,8 @@ async fn follow_events(mut events: Events, proxy: Arc<Proxy>, pushes: mpsc::Send
             Event::Fetch(objects) => {
                 objects.into_iter().for_each(|object| drop(pushes.try_send(object)))
             }
-            Event::Outdated(objects) => {
-                objects.into_iter().for_each(|object| proxy.purger.outdate(object))
+            Event::Invalidated(objects) => {
+                objects.into_iter().for_each(|object| proxy.purger.invalidate(object))
             }
             Event::Credit(object, weight) => proxy.placement.credit(object, weight),
             _ => {}
@@ -154,4 +160,3 @@ async fn fetch_pushed(mut pushed: mpsc::Receiver<ObjectRef>, warmer: Arc<Warmer>
     };
     stream::poll_fn(|cx| pushed.poll_recv(cx)).for_each_concurrent(PUSH_FILLS, fetch).await;
 }
-

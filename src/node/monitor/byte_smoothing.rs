@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use floodway_overlay::Time;
+use floodway_overlay::time::Time;
 
 /// No response is counted faster than this share of `bandwidth`: it takes several to divert a site.
 const FASTEST_SHARE: f64 = 0.2;

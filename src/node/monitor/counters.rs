@@ -6,8 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use floodway_overlay::{Hot, Monitoring, Time, Vitals, Wanted};
-use floodway_proxies::Watcher;
+use floodway_overlay::divert::{HotSet, OriginStats};
+use floodway_overlay::names::ObjectRef;
+use floodway_overlay::roster::Monitoring;
+use floodway_overlay::time::Time;
+use floodway_proxies::site::SiteMonitor;
 use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -26,9 +29,9 @@ const USUAL_TIMES: u64 = 3;
 pub(super) struct Counters {
     rules: ArcSwap<Monitoring>,
     started: Instant,
-    origin_stats: Mutex<Vitals>,
-    hot: Mutex<Hot<Wanted>>,
-    usual: Mutex<Hot<Wanted>>,
+    origin_stats: Mutex<OriginStats>,
+    hot: Mutex<HotSet<ObjectRef>>,
+    usual: Mutex<HotSet<ObjectRef>>,
     diverted: AtomicBool,
     pub(super) pushed: Mutex<Pushed>,
 }
@@ -39,8 +42,8 @@ impl Counters {
             rules: ArcSwap::from_pointee(rules.clone()),
             started: Instant::now(),
             origin_stats: Mutex::default(),
-            hot: Mutex::new(Hot::new(rules.trigger.window, rules.push.objects)),
-            usual: Mutex::new(Hot::new(USUAL_SPAN, rules.push.objects)),
+            hot: Mutex::new(HotSet::new(rules.trigger.window, rules.push.objects)),
+            usual: Mutex::new(HotSet::new(USUAL_SPAN, rules.push.objects)),
             diverted: AtomicBool::new(false),
             pushed: Mutex::default(),
         }
@@ -51,15 +54,15 @@ impl Counters {
         let before = self.rules.swap(Arc::new(rules.clone()));
         let (window, objects) = (rules.trigger.window, rules.push.objects);
         if (window, objects) != (before.trigger.window, before.push.objects) {
-            *self.hot.lock() = Hot::new(window, objects);
+            *self.hot.lock() = HotSet::new(window, objects);
         }
         if objects != before.push.objects {
-            *self.usual.lock() = Hot::new(USUAL_SPAN, objects);
+            *self.usual.lock() = HotSet::new(USUAL_SPAN, objects);
         }
     }
 
     /// `may_keep` is false if the object is known to be unsuitable for pushing in calm times.
-    pub(super) fn count_request(&self, object: &Wanted, may_keep: bool) {
+    pub(super) fn count_request(&self, object: &ObjectRef, may_keep: bool) {
         if object.url.len() <= MAX_URL {
             let now = self.now();
             self.hot.lock().count(now, object);
@@ -86,18 +89,18 @@ impl Counters {
         self.origin_stats.lock().waited += waited;
     }
 
-    pub(super) fn take_origin_stats(&self) -> Vitals {
+    pub(super) fn take_origin_stats(&self) -> OriginStats {
         std::mem::take(&mut self.origin_stats.lock())
     }
 
     /// What a crowd is asking for, the hottest first.
-    pub(super) fn hottest(&self) -> Vec<Wanted> {
+    pub(super) fn hottest(&self) -> Vec<ObjectRef> {
         let hottest = self.hot.lock().hottest(self.now(), self.rules.load().push);
         hottest.into_iter().map(|(object, _)| object).collect()
     }
 
     /// What everyday visitors ask for, the commonest first.
-    pub(super) fn usual(&self) -> Vec<Wanted> {
+    pub(super) fn usual(&self) -> Vec<ObjectRef> {
         self.usual.lock().commonest(self.now(), USUAL_TIMES).cloned().collect()
     }
 
@@ -111,9 +114,9 @@ impl Counters {
     }
 }
 
-impl Watcher for Counters {
+impl SiteMonitor for Counters {
     fn asked(&self, url: &str, coding: u8) {
-        self.count_request(&Wanted { url: url.to_owned(), coding }, true);
+        self.count_request(&ObjectRef { url: url.to_owned(), coding }, true);
     }
 
     fn origin_answered(&self, status: Option<StatusCode>, after: Duration) {

@@ -5,10 +5,10 @@
 //! The overlay decides when to divert.
 
 pub(crate) mod byte_smoothing;
+mod counters;
 pub(crate) mod log;
 mod probe;
 mod push;
-mod counters;
 mod watched_site;
 
 use std::collections::BTreeMap;
@@ -17,14 +17,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use floodway_http::policy::privacy::FILL_ADDRESS;
-use floodway_overlay::{NodeId, SiteName};
-use floodway_proxies::Proxy;
+use floodway_overlay::names::SiteName;
+use floodway_proxies::proxy::Proxy;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
+use self::counters::Counters;
 use self::probe::Probe;
 use self::push::Pusher;
-use self::counters::Counters;
 use self::watched_site::WatchedSite;
 use super::history::History;
 use super::pool::Pool;
@@ -61,13 +61,19 @@ pub(super) fn start(
     let config = pool.config();
     for (site, monitor, settings) in config.monitored_by(pool.me()) {
         let checks = history.checks(&settings.name);
-        let counters = before.remove(&settings.name).inspect(|counters| counters.follow(&monitor.rules));
+        let counters =
+            before.remove(&settings.name).inspect(|counters| counters.follow(&monitor.rules));
         let counters = counters.unwrap_or_else(|| Arc::new(Counters::new(&monitor.rules)));
         kept.0.insert(settings.name.clone(), counters.clone());
         let mode = match &monitor.access_log {
             Some(path) => {
-                let watch =
-                    Arc::new(WatchedSite::new(site, settings, &monitor.rules, counters.clone(), checks.clone()));
+                let watch = Arc::new(WatchedSite::new(
+                    site,
+                    settings,
+                    &monitor.rules,
+                    counters.clone(),
+                    checks.clone(),
+                ));
                 watches.push((path.as_path(), watch.clone()));
                 Mode::Watching(watch)
             }
@@ -85,7 +91,8 @@ pub(super) fn start(
         tasks.spawn(report(settings.name.clone(), pool.clone(), mode, counters));
     }
     let nodes = config.nodes.values().flat_map(|node| node.addresses.iter().copied());
-    let following = watched_site::follow(watches, &Vec::from_iter(nodes.chain([FILL_ADDRESS.into()])))?;
+    let following =
+        watched_site::follow(watches, &Vec::from_iter(nodes.chain([FILL_ADDRESS.into()])))?;
     tasks.spawn(async move {
         let _until_the_node_stops = following;
         std::future::pending().await
@@ -104,7 +111,9 @@ async fn report(site: SiteName, pool: Pool, mode: Mode, counters: Arc<Counters>)
         let mut origin_stats = counters.take_origin_stats();
         let mut logged = None;
         match &mode {
-            Mode::Shield(proxy) => origin_stats.waited = span * proxy.sites.awaiting_origin(&site) as u32,
+            Mode::Shield(proxy) => {
+                origin_stats.waited = span * proxy.sites.awaiting_origin(&site) as u32
+            }
             Mode::Watching(watch) => logged = Some(watch.take_traffic(span)),
         }
         let site = site.clone();

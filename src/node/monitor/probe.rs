@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
-use floodway_overlay::{Event, SiteName};
-use floodway_proxies::SiteSettings;
+use floodway_overlay::event::Event;
+use floodway_overlay::names::SiteName;
+use floodway_proxies::settings::SiteSettings;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Mode;
@@ -40,9 +41,17 @@ impl Probe {
     }
 
     /// Makes the probes that the pool asks for, one at a time.
-    pub(super) async fn run(self, pool: Pool, mut events: Events, mode: Mode, checks: Arc<SiteChecks>) {
+    pub(super) async fn run(
+        self,
+        pool: Pool,
+        mut events: Events,
+        mode: Mode,
+        checks: Arc<SiteChecks>,
+    ) {
         while let Some(event) = events.next().await {
-            if let Event::ProbeOrigin(site) = event && site == self.site {
+            if let Event::ProbeOrigin(site) = event
+                && site == self.site
+            {
                 let fault = self.ask(&mode).await.err();
                 events.skip_to_now();
                 checks.note_probe(&self.site, fault.as_deref());

@@ -8,12 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
-use floodway_overlay::{Event, ObjectId, SiteName, Wanted};
-use floodway_proxies::{SiteSettings, Watcher};
+use floodway_overlay::event::Event;
+use floodway_overlay::names::{ObjectId, ObjectRef, SiteName};
+use floodway_proxies::settings::SiteSettings;
+use floodway_proxies::site::SiteMonitor;
 use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 use tracing::info;
 
-use super::{Mode, Counters};
+use super::{Counters, Mode};
 use crate::config::Site;
 use crate::node::pool::{Events, Pool};
 use crate::probe;
@@ -35,7 +37,7 @@ pub(super) struct Pusher {
     origin: Origin,
     /// The most objects that are pushed in calm times, besides the front page.
     objects: usize,
-    front_pages: Vec<Wanted>,
+    front_pages: Vec<ObjectRef>,
     renewal: Duration,
 }
 
@@ -43,9 +45,9 @@ pub(super) struct Pusher {
 #[derive(Default)]
 pub(super) struct Pushed {
     /// The usual objects, and when each was last pushed.
-    kept: HashMap<Wanted, Instant>,
+    kept: HashMap<ObjectRef, Instant>,
     /// What the crowd wanted when the site was diverted, until it returns to direct.
-    hot: Vec<Wanted>,
+    hot: Vec<ObjectRef>,
 }
 
 impl Pusher {
@@ -59,7 +61,9 @@ impl Pusher {
             site: settings.name.clone(),
             origin: settings.origin.clone()?,
             objects,
-            front_pages: urls.map(|url| Wanted { url, coding: Wanted::EVERY_CODING }).collect(),
+            front_pages: urls
+                .map(|url| ObjectRef { url, coding: ObjectRef::EVERY_CODING })
+                .collect(),
             renewal: RENEWAL.min(settings.cache.stale / 2),
         })
     }
@@ -73,29 +77,40 @@ impl Pusher {
     }
 
     /// Pushes when the site is diverted, and when a proxy comes up.
-    async fn push_on_events(&self, pool: &Pool, mut events: Events, mode: &Mode, counters: &Counters) {
+    async fn push_on_events(
+        &self,
+        pool: &Pool,
+        mut events: Events,
+        mode: &Mode,
+        counters: &Counters,
+    ) {
         // A proxy may have come up during a reload, while nothing read the events.
         push(pool, counters.pushed.lock().hot.clone());
         loop {
             if counters.set_diverted(pool.snapshot().is_diverted(&self.site)) {
-                let hot =
-                    if counters.is_diverted() { self.push_hottest(pool, mode, counters) } else { vec![] };
+                let hot = if counters.is_diverted() {
+                    self.push_hottest(pool, mode, counters)
+                } else {
+                    vec![]
+                };
                 counters.pushed.lock().hot = hot;
             }
             match events.next().await {
                 Some(Event::Up(node)) => {
- let objects = self.everything(counters);
- pool.tell(move |driver, _| driver.member.push_to(&node, &objects));
-}
+                    let objects = self.everything(counters);
+                    pool.tell(move |driver, _| driver.member.push_to(&node, &objects));
+                }
                 Some(_) => {}
                 None => return,
             }
         }
     }
 
-    fn push_hottest(&self, pool: &Pool, mode: &Mode, counters: &Counters) -> Vec<Wanted> {
+    fn push_hottest(&self, pool: &Pool, mode: &Mode, counters: &Counters) -> Vec<ObjectRef> {
         let mut hot = counters.hottest();
-        hot.retain(|object| !mode.shield().is_some_and(|it| it.fills.is_unshareable(ObjectId::of(&object.url))));
+        hot.retain(|object| {
+            !mode.shield().is_some_and(|it| it.fills.is_unshareable(ObjectId::of(&object.url)))
+        });
         if !hot.is_empty() {
             info!("{}: pushing {} hot objects to the proxies", self.site, hot.len());
             push(pool, hot.clone());
@@ -103,7 +118,7 @@ impl Pusher {
         hot
     }
 
-    fn everything(&self, counters: &Counters) -> Vec<Wanted> {
+    fn everything(&self, counters: &Counters) -> Vec<ObjectRef> {
         let Pushed { kept, hot } = &*counters.pushed.lock();
         hot.iter().chain(&self.front_pages).chain(kept.keys()).cloned().collect()
     }
@@ -123,10 +138,12 @@ impl Pusher {
     }
 
     /// A log cannot tell that an object is small: a 304 or a cancelled download shows few bytes.
-    async fn worth_keeping(&self, mode: &Mode, counters: &Counters) -> Vec<Wanted> {
+    async fn worth_keeping(&self, mode: &Mode, counters: &Counters) -> Vec<ObjectRef> {
         let usual = counters.usual().into_iter();
         if let Some(shield) = mode.shield() {
-            let small = usual.filter(|object| shield.cache.has_copy_within(ObjectId::of(&object.url), LARGEST_KEPT));
+            let small = usual.filter(|object| {
+                shield.cache.has_copy_within(ObjectId::of(&object.url), LARGEST_KEPT)
+            });
             return small.take(self.objects).collect();
         }
         let mut small = Vec::new();
@@ -139,19 +156,19 @@ impl Pusher {
         small
     }
 
-    async fn is_small(&self, object: &Wanted) -> bool {
+    async fn is_small(&self, object: &ObjectRef) -> bool {
         let asked = probe::is_longer(&self.origin, &object.url, LARGEST_KEPT);
         timeout(SIZING_TIME, asked).await == Ok(Some(false))
     }
 }
 
-fn push(pool: &Pool, objects: Vec<Wanted>) {
+fn push(pool: &Pool, objects: Vec<ObjectRef>) {
     pool.tell(move |driver, _| driver.member.push(&objects));
 }
 
 impl Pushed {
     /// Keeps `usual` in place of what was kept, and returns those of them that need a push.
-    fn keep(&mut self, now: Instant, usual: Vec<Wanted>, renewal: Duration) -> Vec<Wanted> {
+    fn keep(&mut self, now: Instant, usual: Vec<ObjectRef>, renewal: Duration) -> Vec<ObjectRef> {
         let (before, mut due) = (std::mem::take(&mut self.kept), Vec::new());
         for object in usual {
             let pushed = before.get(&object).copied().filter(|&pushed| now - pushed < renewal);
@@ -170,7 +187,7 @@ mod tests {
     fn a_usual_object_is_pushed_when_it_is_new_and_in_every_fifth_round() {
         let (mut pushed, start) = (Pushed::default(), Instant::now());
         let mut round = |number: u32, usual: &str| {
-            let usual = usual.split(' ').map(|url| Wanted { url: url.into(), coding: 0 });
+            let usual = usual.split(' ').map(|url| ObjectRef { url: url.into(), coding: 0 });
             let due = pushed.keep(start + ROUND * number, usual.collect(), RENEWAL);
             due.into_iter().map(|object| object.url).collect::<Vec<_>>().join(" ")
         };

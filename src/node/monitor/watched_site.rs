@@ -8,14 +8,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use floodway_http::policy::settings::CacheSettings;
-use floodway_overlay::{Monitoring, SiteName, Traffic, Wanted};
-use floodway_proxies::SiteSettings;
+use floodway_overlay::names::{ObjectRef, SiteName};
+use floodway_overlay::protocol::reports::Traffic;
+use floodway_overlay::roster::Monitoring;
+use floodway_proxies::settings::SiteSettings;
 use parking_lot::Mutex;
 use tracing::warn;
 
 use super::Counters;
 use super::byte_smoothing::ByteSmoother;
-use super::log::{Following, Line, Log};
+use super::log::{AccessLog, FollowGuard, LoggedRequest};
 use super::push::LARGEST_KEPT;
 use crate::config::Site;
 use crate::node::history::SiteChecks;
@@ -64,7 +66,7 @@ impl WatchedSite {
     }
 
     /// Returns whether the line was about this site. A line with no host counts for every site.
-    fn count(&self, line: &Line<'_>) -> bool {
+    fn count(&self, line: &LoggedRequest<'_>) -> bool {
         let is_asked_for = |name: &&SiteName| line.host.is_none_or(|host| host == name.as_str());
         let Some(name) = self.names.iter().find(is_asked_for) else { return false };
 
@@ -79,7 +81,7 @@ impl WatchedSite {
         true
     }
 
-    fn count_visitor(&self, name: &SiteName, line: &Line<'_>) {
+    fn count_visitor(&self, name: &SiteName, line: &LoggedRequest<'_>) {
         {
             let (requests, smoother) = &mut *self.traffic.lock();
             *requests += 1;
@@ -92,20 +94,24 @@ impl WatchedSite {
         self.checks.popular.count(target.unwrap_or(line.target), url.is_none());
         if let Some(url) = url {
             let may_keep = matches!(line.status, 200 | 304) && line.bytes <= LARGEST_KEPT;
-            self.counters.count_request(&Wanted { url, coding: Wanted::EVERY_CODING }, may_keep);
+            self.counters
+                .count_request(&ObjectRef { url, coding: ObjectRef::EVERY_CODING }, may_keep);
         }
     }
 }
 
 /// Follows each log once, however many sites share it. `pool` is the addresses of nodes and fills.
-pub(super) fn follow(watches: Vec<(&Path, Arc<WatchedSite>)>, pool: &[IpAddr]) -> Result<Vec<Following>> {
+pub(super) fn follow(
+    watches: Vec<(&Path, Arc<WatchedSite>)>,
+    pool: &[IpAddr],
+) -> Result<Vec<FollowGuard>> {
     let mut by_log = BTreeMap::<_, Vec<_>>::new();
     for (path, watch) in watches {
         by_log.entry(path).or_default().push(watch);
     }
     let follow = |(path, watches): (&Path, Vec<Arc<WatchedSite>>)| {
         let names = watches.iter().flat_map(|watch| &watch.names).map(SiteName::to_string);
-        let log = Log { path: path.into(), names: names.collect(), pool: pool.into() };
+        let log = AccessLog { path: path.into(), names: names.collect(), pool: pool.into() };
         let checks = Vec::from_iter(watches.iter().map(|watch| watch.checks.clone()));
         let note_fault = move |fault| checks.iter().for_each(|it| *it.log_fault.lock() = fault);
         let mut shared = SharedLog::new(path, watches);
@@ -128,7 +134,7 @@ impl SharedLog {
         Self { log, watches, may_be_mixed }
     }
 
-    fn count(&mut self, line: &Line<'_>) {
+    fn count(&mut self, line: &LoggedRequest<'_>) {
         let counted = self.watches.iter().filter(|watch| watch.count(line)).count();
         if counted > 1 && std::mem::take(&mut self.may_be_mixed) {
             warn!(

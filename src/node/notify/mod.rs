@@ -9,7 +9,7 @@ pub(crate) mod webhook;
 
 use std::time::Duration;
 
-use floodway_overlay::{Event, NodeId};
+use floodway_overlay::event::Event;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tracing::warn;
@@ -17,7 +17,7 @@ use tracing::warn;
 use self::notice::Notice;
 use self::webhook::Reading;
 use super::pool::{Events, Pool};
-use crate::config::Format;
+use crate::config::WebhookFormat;
 
 /// Notices that may wait for an earlier one. They go in order, so that the last is the newest.
 const BACKLOG: usize = 64;
@@ -33,7 +33,7 @@ pub(super) async fn run(pool: Pool, mut events: Events) {
     let (queue, mut queued) = mpsc::channel(BACKLOG);
     let listen = async move {
         while let Some(event) = events.next().await {
-            if let Event::State { site, state, flipped_by: Some(node) } = event
+            if let Event::State { site, state, changed_by: Some(node) } = event
                 && node == me
                 && queue.try_send(Notice::of_change(node, site.clone(), state)).is_err()
             {
@@ -54,13 +54,16 @@ async fn deliver(pool: &Pool, notice: &Notice) {
         // Read at each attempt, so that a reload can correct the URL.
         let Some(webhook) = pool.config().notify.clone() else { return };
         // An operator's own script may never end its response, and must not get the notice again.
-        let reading = if webhook.format == Format::Json { Reading::Status } else { Reading::Whole };
-        let (problem, is_retryable, asked_pause) = match webhook::post(&webhook, notice, reading).await
-        {
-            Ok(answer) if answer.status.is_success() => return,
-            Ok(answer) => (format!("it answered {answer}"), answer.is_retryable(), answer.retry_after),
-            Err(error) => (format!("{error:#}"), true, None),
-        };
+        let reading =
+            if webhook.format == WebhookFormat::Json { Reading::Status } else { Reading::Whole };
+        let (problem, is_retryable, asked_pause) =
+            match webhook::post(&webhook, notice, reading).await {
+                Ok(answer) if answer.status.is_success() => return,
+                Ok(answer) => {
+                    (format!("it answered {answer}"), answer.is_retryable(), answer.retry_after)
+                }
+                Err(error) => (format!("{error:#}"), true, None),
+            };
         let host = webhook::authority(&webhook.url);
         if !is_retryable || attempt == ATTEMPTS {
             return warn!("notify: {host} took no notice: {problem}; check with `floodway notify`");

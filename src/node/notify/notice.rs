@@ -3,12 +3,13 @@
 //! A reason may quote an origin's error, so each format keeps it from being read as markup or as a
 //! mention.
 
-use floodway_overlay::{NodeId, SiteName, SiteState};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::divert::SiteState;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::redact::one_line;
-use crate::config::Format;
+use crate::config::WebhookFormat;
 
 /// In characters. Even escaped, a message then stays within the smallest of the services' limits:
 /// 2,000 characters at Discord, and 4,096 bytes at ntfy.
@@ -39,23 +40,23 @@ impl Notice {
     }
 
     /// Plain text for ntfy, and JSON for the rest.
-    pub(crate) fn body(&self, format: Format) -> String {
+    pub(crate) fn body(&self, format: WebhookFormat) -> String {
         let body = match format {
-            Format::Json => self.fields(),
-            Format::Slack => json!({
+            WebhookFormat::Json => self.fields(),
+            WebhookFormat::Slack => json!({
                 "text": self.message(escape_for_slack),
                 "mrkdwn": false,
                 "unfurl_links": false,
                 "unfurl_media": false,
             }),
-            Format::Discord => json!({
+            WebhookFormat::Discord => json!({
                 "content": self.message(escape_for_discord),
                 "allowed_mentions": {"parse": []},
                 "flags": SUPPRESS_EMBEDS,
             }),
-            Format::Teams => adaptive_card(&self.message(str::to_owned)),
-            Format::GoogleChat => json!({"text": self.message(quote_for_google_chat)}),
-            Format::Ntfy => return self.message(str::to_owned),
+            WebhookFormat::Teams => adaptive_card(&self.message(str::to_owned)),
+            WebhookFormat::GoogleChat => json!({"text": self.message(quote_for_google_chat)}),
+            WebhookFormat::Ntfy => return self.message(str::to_owned),
         };
         body.to_string()
     }
@@ -137,19 +138,19 @@ fn adaptive_card(text: &str) -> Value {
 
 #[cfg(test)]
 mod tests {
-    use floodway_overlay::Reason;
+    use floodway_overlay::protocol::divert::DivertReason;
 
     use super::*;
 
-    const TEXTS: [(Format, &str); 4] = [
-        (Format::Slack, "/text"),
-        (Format::Discord, "/content"),
-        (Format::Teams, "/attachments/0/content/body/0/inlines/0/text"),
-        (Format::GoogleChat, "/text"),
+    const TEXTS: [(WebhookFormat, &str); 4] = [
+        (WebhookFormat::Slack, "/text"),
+        (WebhookFormat::Discord, "/content"),
+        (WebhookFormat::Teams, "/attachments/0/content/body/0/inlines/0/text"),
+        (WebhookFormat::GoogleChat, "/text"),
     ];
 
     fn diverted(node: &str, site: &str, detail: &str) -> Notice {
-        let state = SiteState::Diverted(Reason::PROBE.with(detail.into()));
+        let state = SiteState::Diverted(DivertReason::PROBE.with(detail.into()));
         let notice = Notice::of_change(node.parse().unwrap(), site.parse().unwrap(), state);
         Notice { time: "2027-03-11T05:46:18.5Z".parse().unwrap(), ..notice }
     }
@@ -160,12 +161,12 @@ mod tests {
             let body: Value = serde_json::from_str(&notice.body(format)).unwrap();
             body.pointer(place).unwrap().as_str().unwrap().to_owned()
         };
-        TEXTS.map(text).into_iter().chain([notice.body(Format::Ntfy)]).collect()
+        TEXTS.map(text).into_iter().chain([notice.body(WebhookFormat::Ntfy)]).collect()
     }
 
     #[test]
     fn a_bare_url_gets_every_field_and_the_reason_as_it_is() {
-        let body = diverted("home", "a.test", "<b>\n").body(Format::Json);
+        let body = diverted("home", "a.test", "<b>\n").body(WebhookFormat::Json);
         let expected = json!({
             "text": "a.test is diverted to the pool (probe: <b>\n)", "site": "a.test",
             "state": "diverted", "reason": "probe", "detail": "<b>\n", "node": "home",
@@ -200,8 +201,8 @@ mod tests {
             let [slack, discord, _, _, ntfy] = &texts(&notice)[..] else { panic!() };
             assert!(slack.len() <= 4000 && ntfy.len() <= 4096, "{filler}");
             assert!(discord.encode_utf16().count() <= 2000, "{filler}");
-            assert!(notice.body(Format::Teams).len() <= 28_000, "{filler}");
-            assert!(notice.body(Format::GoogleChat).len() <= 32_000, "{filler}");
+            assert!(notice.body(WebhookFormat::Teams).len() <= 28_000, "{filler}");
+            assert!(notice.body(WebhookFormat::GoogleChat).len() <= 32_000, "{filler}");
         }
     }
 }

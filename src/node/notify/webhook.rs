@@ -14,7 +14,7 @@ use url::{Position, Url};
 
 use super::notice::Notice;
 use super::redact::{one_line, without_token};
-use crate::config::{Format, Webhook};
+use crate::config::{Webhook, WebhookFormat};
 use crate::probe::AGENT;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -68,14 +68,14 @@ pub(crate) fn authority(url: &Url) -> &str {
 fn request(Webhook { url, format }: &Webhook, notice: &Notice) -> http::Result<Request<Bytes>> {
     let mut url = url.clone();
     // Without it, Discord reports success even for a message that it then fails to save.
-    if *format == Format::Discord && url.query_pairs().all(|(name, _)| name != "wait") {
+    if *format == WebhookFormat::Discord && url.query_pairs().all(|(name, _)| name != "wait") {
         url.query_pairs_mut().append_pair("wait", "true");
     }
     let request = Request::post(&url[Position::BeforePath..Position::AfterQuery])
         .header(HOST, authority(&url))
         .header(USER_AGENT, AGENT);
     let content_type = match format {
-        Format::Ntfy => "text/plain; charset=utf-8",
+        WebhookFormat::Ntfy => "text/plain; charset=utf-8",
         _ => "application/json",
     };
     request.header(CONTENT_TYPE, content_type).body(notice.body(*format).into())
@@ -139,10 +139,10 @@ mod tests {
     #[test]
     fn only_discords_url_is_changed_and_only_to_wait_for_the_outcome() {
         for (format, given, sent) in [
-            (Format::Discord, "/a", "/a?wait=true"),
-            (Format::Discord, "/a?thread_id=7", "/a?thread_id=7&wait=true"),
-            (Format::Discord, "/a?wait=false", "/a?wait=false"),
-            (Format::Teams, "/a?sp=%2Ftriggers&sig=b-_", "/a?sp=%2Ftriggers&sig=b-_"),
+            (WebhookFormat::Discord, "/a", "/a?wait=true"),
+            (WebhookFormat::Discord, "/a?thread_id=7", "/a?thread_id=7&wait=true"),
+            (WebhookFormat::Discord, "/a?wait=false", "/a?wait=false"),
+            (WebhookFormat::Teams, "/a?sp=%2Ftriggers&sig=b-_", "/a?sp=%2Ftriggers&sig=b-_"),
         ] {
             let url = format!("https://chat.test{given}").parse().unwrap();
             assert_eq!(request(&Webhook { url, format }, &Notice::test()).unwrap().uri(), sent);

@@ -26,8 +26,8 @@ impl CpuGauge {
     pub(super) fn is_saturated(&mut self) -> bool {
         if self.read.elapsed() >= SPAN {
             let before = std::mem::replace(self, Self::new(self.workers.clone()));
-            self.is_saturated =
-                self.busy.saturating_sub(before.busy) > (self.read - before.read).mul_f64(SATURATED);
+            self.is_saturated = self.busy.saturating_sub(before.busy)
+                > (self.read - before.read).mul_f64(SATURATED);
         }
         self.is_saturated
     }

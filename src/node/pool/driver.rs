@@ -143,7 +143,8 @@ impl Driver {
         let cpu = CpuGauge::new(runtime::Handle::current().metrics());
         let ((_stop, stopped), (end, ended)) = (oneshot::channel(), oneshot::channel());
         let failure = "cannot start the pool's thread";
-        let runtime = runtime::Builder::new_current_thread().enable_all().build().context(failure)?;
+        let runtime =
+            runtime::Builder::new_current_thread().enable_all().build().context(failure)?;
         let run = move || {
             let _end = end;
             runtime.block_on(async {
@@ -224,7 +225,9 @@ impl Driver {
             Err(why) => {
                 self.metrics.count_skipped();
                 if self.warned_of.insert(from.clone()) {
-                    warn!("skipped a message from node {from}: {why}; upgrade the older of the two");
+                    warn!(
+                        "skipped a message from node {from}: {why}; upgrade the older of the two"
+                    );
                 }
             }
         }
@@ -274,12 +277,12 @@ impl Driver {
         let feeds = self.pool.feeds();
         match event {
             Event::Searched { id, holder } => answer(self.searches.remove(&id), holder),
-            Event::Task { id, turn } => self.tasks.decide(id, turn),
+            Event::Task { id, decision } => self.tasks.decide(id, decision),
             Event::PurgeEnded { stamp, unconfirmed, down } => {
                 answer(self.purges.remove(&stamp), Confirmation { down, unconfirmed })
             }
-            Event::SwitchEnded { id, ending } => answer(self.switches.remove(&id), ending),
-            Event::Cue(action) => drop(self.publish_actions.as_ref().map(|to| to.send(action))),
+            Event::SwitchEnded { id, result } => answer(self.switches.remove(&id), result),
+            Event::Publish(action) => drop(self.publish_actions.as_ref().map(|to| to.send(action))),
             Event::PurgeDue => feeds.purge_due.notify_one(),
             Event::LedgerChanged => {
                 feeds.ledger.send_replace(self.member.ledger().snapshot().into());
@@ -291,7 +294,7 @@ impl Driver {
                 feeds.ticket_keys.send_replace(self.member.ticket_keys());
             }
             Event::Credit(..) => drop(feeds.credits.send(event)),
-            Event::Silent(_) => feeds.liveness.send_replace(()),
+            Event::Unresponsive(_) => feeds.liveness.send_replace(()),
             Event::Up(_) | Event::Down(_) => {
                 feeds.liveness.send_replace(());
                 let _ = feeds.events.send(event);
@@ -300,7 +303,7 @@ impl Driver {
             | Event::ProbeDirect(_)
             | Event::ProbeOrigin(_)
             | Event::Fetch(_)
-            | Event::Outdated(_) => {
+            | Event::Invalidated(_) => {
                 // A node has no reader for these unless one of its roles needs them.
                 let _ = feeds.events.send(event);
             }
@@ -318,8 +321,8 @@ impl Driver {
 
 /// The exceptions are the events that a crowd causes, and that would make this costly.
 fn may_change_the_snapshot(event: &Event) -> bool {
-    use Event::{Credit, Fetch, Outdated, Searched, Task};
-    !matches!(event, Searched { .. } | Task { .. } | Credit(..) | Fetch(_) | Outdated(_))
+    use Event::{Credit, Fetch, Invalidated, Searched, Task};
+    !matches!(event, Searched { .. } | Task { .. } | Credit(..) | Fetch(_) | Invalidated(_))
 }
 
 /// The caller may have given up.

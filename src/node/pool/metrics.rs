@@ -2,9 +2,13 @@
 
 use std::sync::Arc;
 
-use floodway_overlay::{
-    Event, HandoverMessage, Member, Message, NodeId, Roster, SiteName, SiteState,
-};
+use floodway_overlay::event::Event;
+use floodway_overlay::member::Member;
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::Message;
+use floodway_overlay::protocol::divert::SiteState;
+use floodway_overlay::protocol::handover::HandoverMessage;
+use floodway_overlay::roster::Roster;
 use prometheus::{
     IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry,
     register_int_counter_vec_with_registry, register_int_counter_with_registry,

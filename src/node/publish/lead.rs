@@ -24,10 +24,11 @@ pub(crate) async fn switch(pool: &Pool, change: ContentChange) -> Result<SwitchR
 
 /// Also returns the release that the site has gone back to.
 pub(crate) async fn roll_back(pool: &Pool, site: SiteName) -> Result<(ContentHash, SwitchReport)> {
-    let releases = pool.snapshot().releases(&site).cloned().context("nothing has been published")?;
+    let releases =
+        pool.snapshot().releases(&site).cloned().context("nothing has been published")?;
     let only = "there is no earlier release; `floodway unpublish` withdraws this one";
     let release = *releases.earlier.first().context(only)?;
-    let change = ContentChange::Release { site, release, manner: ReleaseMode::Rollback };
+    let change = ContentChange::Release { site, release, mode: ReleaseMode::Rollback };
     Ok((release, switch(pool, change).await?))
 }
 

@@ -12,7 +12,6 @@
 //! - `server`: answers those who want blobs, or bring a release.
 
 mod blob_store;
-mod compat;
 pub(super) mod lead;
 mod receiver;
 mod reconciler;
@@ -31,7 +30,6 @@ use tokio::sync::{Mutex, mpsc};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use self::blob_store::BlobStore;
-pub(crate) use self::compat::*;
 use self::reconciler::Reconciler;
 use super::pool::Pool;
 use crate::config::Config;

@@ -220,14 +220,18 @@ impl Reconciler {
     fn other_live_servers(&self) -> Vec<NodeId> {
         let pool = self.pool.snapshot();
         let others = pool.config.nodes.keys().filter(|&node| node != self.pool.me());
-        others.filter(|node| pool.is_up(node) && pool.config.serves(node, &self.site)).cloned().collect()
+        others
+            .filter(|node| pool.is_up(node) && pool.config.serves(node, &self.site))
+            .cloned()
+            .collect()
     }
 
     fn report_if_obtained(&self) {
         let missing = self.pool.snapshot().sites.get(&self.site).and_then(|it| it.missing_release);
         if let Some(release) = missing.filter(|&it| self.blobs.is_complete(it)) {
             let site = self.site.clone();
-            self.pool.tell(move |driver, now| driver.member.handle_release_fetched(now, &site, release));
+            self.pool
+                .tell(move |driver, now| driver.member.handle_release_fetched(now, &site, release));
         }
     }
 

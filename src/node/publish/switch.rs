@@ -11,7 +11,6 @@ use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::protocol::publish::{ContentChange, SwitchId};
 use floodway_overlay::protocol::{Fact, Record, Version};
 use floodway_overlay::time::Time;
-use floodway_proxies::proxy::Proxy;
 use floodway_proxies::refresh::Refreshes;
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
@@ -26,7 +25,10 @@ const DISK_TIMEOUT: Duration = Duration::from_secs(3);
 /// When a switch happens, and which record must be stored before it is confirmed.
 type Announcement = (Time, Option<(SiteName, Version)>);
 
-pub(super) async fn follow(reconcilers: Arc<Reconcilers>, mut actions: mpsc::UnboundedReceiver<Cue>) {
+pub(super) async fn follow(
+    reconcilers: Arc<Reconcilers>,
+    mut actions: mpsc::UnboundedReceiver<PublishAction>,
+) {
     let mut tasks = HashMap::<SwitchId, (AbortHandle, watch::Sender<Option<Announcement>>)>::new();
     while let Some(action) = actions.recv().await {
         match action {
@@ -48,7 +50,7 @@ pub(super) async fn follow(reconcilers: Arc<Reconcilers>, mut actions: mpsc::Unb
             PublishAction::Forget(id) => {
                 tasks.remove(&id).into_iter().for_each(|(task, _)| task.abort())
             }
-            PublishAction::Show { site, showings: activations } => {
+            PublishAction::Show { site, activations } => {
                 reconcilers
                     .of(&site)
                     .await

@@ -33,7 +33,7 @@ pub struct WriteOutcome {
     /// The homes that lack the write, and will get it from the scrub.
     pub failures: Failures,
     /// Whether another write to the key, made at the same time, has won.
-    pub is_outdone: bool,
+    pub is_superseded: bool,
 }
 
 /// The homes that have done every step of a write so far, each with the number of its shard.
@@ -187,7 +187,7 @@ impl Store {
         if homes.len() < needed {
             return Err(Error::Unconfirmed { needed, had: homes.len(), failures });
         }
-        Ok(WriteOutcome { homes: homes.len(), failures, is_outdone: is_superseded })
+        Ok(WriteOutcome { homes: homes.len(), failures, is_superseded })
     }
 }
 

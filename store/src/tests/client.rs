@@ -111,7 +111,7 @@ async fn of_two_puts_at_once_every_node_keeps_the_same_and_the_other_leaves_noth
         let (first, second) = join(cluster.put("k", &one), cluster.put("k", &two)).await;
         let (first, second, winner) =
             (first.unwrap(), second.unwrap(), cluster.get("k").await.unwrap());
-        assert!(winner == one && !first.is_outdone || winner == two && !second.is_outdone);
+        assert!(winner == one && !first.is_superseded || winner == two && !second.is_superseded);
         sleep(Duration::from_mins(1)).await;
         assert_eq!((cluster.shards().await, cluster.shard_files()), (vec![6], 6));
     }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use floodway_overlay::ContentHash;
+use floodway_overlay::content::ContentHash;
 
 use super::{lay_out, long_text, publish, texts, try_to_publish};
 use crate::kit::{Pool, SITE, throughout_eq, until, until_eq};

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use floodway_overlay::ContentHash;
+use floodway_overlay::content::ContentHash;
 use serde_json::{Value, json};
 
 use super::{lay_out, long_text, publish, texts, try_to_publish};

@@ -10,7 +10,7 @@ use super::{Action, CONNECT_TIMEOUT, Crowd, Request, key, number};
 use crate::peers::links::{Purpose, ROUND_TRIP};
 
 pub(super) struct Download {
-    card: (ResponseMeta, Time),
+    meta: (ResponseMeta, Time),
     sources: ChunkSources,
     asked: usize,
     arrived: BTreeSet<usize>,
@@ -34,23 +34,23 @@ impl Crowd {
         &mut self,
         asker: usize,
         request: Request,
-        Offer { card, holders }: Offer,
+        Offer { meta, holders }: Offer,
         is_from_the_site: bool,
     ) {
-        let (now, body, chunks) = (self.sim.now(), card.body, self.chunks());
+        let (now, body, chunks) = (self.sim.now(), meta.body, self.chunks());
         let Some(peer) = self.peer(asker) else { return };
         if peer
             .newest
             .as_ref()
-            .is_none_or(|(newest, received)| card.age <= newest.age + (now - *received))
+            .is_none_or(|(newest, received)| meta.age <= newest.age + (now - *received))
         {
-            peer.newest = Some((card.clone(), now));
+            peer.newest = Some((meta.clone(), now));
         }
         let (is_new, sources) =
             (!peer.bodies.contains_key(&body.0), ChunkSources::new(peer.me, &holders));
         let (asked, arrived, readers, waiting_requests) = Default::default();
         let fresh = Download {
-            card: (card.clone(), now),
+            meta: (meta.clone(), now),
             sources,
             asked,
             arrived,
@@ -58,14 +58,14 @@ impl Crowd {
             waiting_requests,
         };
         let download = peer.bodies.entry(body.0).or_insert(fresh);
-        download.readers.push((request, card.clone()));
+        download.readers.push((request, meta.clone()));
         if is_from_the_site {
             download.asked = chunks;
             (0..chunks).for_each(|chunk| {
                 self.send_chunk(ChunkRequest { asker, holder: None, body, chunk })
             });
         } else if is_new {
-            (0..card.window()).for_each(|_| self.request_next_chunk(asker, body));
+            (0..meta.window()).for_each(|_| self.request_next_chunk(asker, body));
         }
         self.finish_if_whole(asker, body);
     }
@@ -115,17 +115,17 @@ impl Crowd {
         let Some(download) = self.download_of(wanted.asker, wanted.body) else { return };
         wanted.holder.into_iter().for_each(|holder| download.sources.answered(holder));
         let is_last = download.arrived.insert(wanted.chunk) && download.arrived.len() == chunks;
-        let (card, received) = download.card.clone();
+        let (meta, received) = download.meta.clone();
         let waiting_requests =
             Vec::from_iter(download.waiting_requests.extract_if(.., |it| it.chunk == wanted.chunk));
         waiting_requests.into_iter().for_each(|it| self.send_chunk(it));
         self.request_next_chunk(wanted.asker, wanted.body);
         if is_last {
-            let card = ResponseMeta {
+            let meta = ResponseMeta {
                 hashes: Some(vec![[0; 16]; chunks].into()),
-                ..card.older_by(now - received)
+                ..meta.older_by(now - received)
             };
-            self.call(wanted.asker, |it| it.directory.report(now, key(), Report::Holds(card)));
+            self.call(wanted.asker, |it| it.directory.report(now, key(), Report::Holds(meta)));
             self.finish_if_whole(wanted.asker, wanted.body);
         }
     }
@@ -148,7 +148,7 @@ impl Crowd {
         let now = self.sim.now();
         let Some(peer) = self.peer(asker) else { return };
         let Some(download) = peer.bodies.remove(&body.0) else { return };
-        peer.newest.take_if(|(card, _)| card.body == body);
+        peer.newest.take_if(|(meta, _)| meta.body == body);
         self.call(asker, |it| it.directory.report(now, key(), Report::Lacks { body, peer: it.me }));
         download
             .waiting_requests
@@ -166,9 +166,9 @@ impl Crowd {
     fn finish_if_whole(&mut self, asker: usize, body: BodyId) {
         let (now, chunks) = (self.sim.now(), self.chunks());
         let whole = self.download_of(asker, body).filter(|it| it.arrived.len() == chunks);
-        for (request, card) in whole.map(|it| std::mem::take(&mut it.readers)).unwrap_or_default() {
+        for (request, meta) in whole.map(|it| std::mem::take(&mut it.readers)).unwrap_or_default() {
             let answer =
-                usize::from_be_bytes(card.head[..].try_into().expect("an answer's number"));
+                usize::from_be_bytes(meta.head[..].try_into().expect("an answer's number"));
             self.tally.fetch_times.push(now - request.began);
             self.tally.ages.push(now - self.answers[answer]);
         }

@@ -165,9 +165,9 @@ impl Crowd {
         let own = self
             .peer(peer)
             .and_then(|it| it.newest.as_ref())
-            .map(|(card, received)| card.older_by(now - *received));
-        match own.filter(|card| card.age < card.minor) {
-            Some(card) => self.download(peer, request, Offer { card, holders: Vec::new() }, false),
+            .map(|(meta, received)| meta.older_by(now - *received));
+        match own.filter(|meta| meta.age < meta.minor) {
+            Some(meta) => self.download(peer, request, Offer { meta, holders: Vec::new() }, false),
             None if request.attempts == ATTEMPTS => self.fetch_alone(peer, request),
             None => self.call(peer, |it| {
                 let request = Request { attempts: request.attempts + 1, ..request };
@@ -205,11 +205,11 @@ impl Crowd {
         let (now, answer) = (self.sim.now(), self.answers.len());
         self.answers.push(now - ROUND_TRIP / 2);
         let confirmed = expired.filter(|_| self.setting.is_unchanged);
-        let card = ResponseMeta {
+        let meta = ResponseMeta {
             head: answer.to_be_bytes().to_vec().into(),
-            body: confirmed.as_ref().map_or(BodyId(answer as u128), |it| it.card.body),
+            body: confirmed.as_ref().map_or(BodyId(answer as u128), |it| it.meta.body),
             length: Some(self.setting.bytes),
-            hashes: confirmed.as_ref().and_then(|it| it.card.hashes.clone()),
+            hashes: confirmed.as_ref().and_then(|it| it.meta.hashes.clone()),
             delay: ROUND_TRIP * 2,
             age: Duration::ZERO,
             minor: Duration::from_secs(5),
@@ -217,12 +217,12 @@ impl Crowd {
         };
         let is_held = confirmed.is_none();
         self.call(peer, |it| {
-            it.directory.report(now, key(), Report::Fetched { card: card.clone(), is_held })
+            it.directory.report(now, key(), Report::Fetched { meta: meta.clone(), is_held })
         });
         self.download(
             peer,
             request,
-            Offer { card, holders: confirmed.map_or(Vec::new(), |it| it.holders) },
+            Offer { meta, holders: confirmed.map_or(Vec::new(), |it| it.holders) },
             is_held,
         );
     }

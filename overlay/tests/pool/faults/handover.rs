@@ -60,7 +60,7 @@ impl Invariant for Tasks {
     }
 
     fn handle_event(&mut self, world: &mut World, node: &NodeId, event: &Event) {
-        let Event::Task { id, turn: decision } = event else { return };
+        let Event::Task { id, decision } = event else { return };
         let may_move = self.waiting.remove(&(node.clone(), *id)).expect("one decision for a task");
         match decision {
             TaskDecision::Begin => {

@@ -200,7 +200,7 @@ fn roster(rng: &mut ChaCha8Rng) -> Roster {
         addressless: [addressless_site()].into(),
         origin_limits: [(site(), 8), (addressless_site(), rng.random_range(1..=12))].into(),
         slots: roster.with(Role::Proxy).map(|node| (node.clone(), 1)).collect(),
-        handover: HandoverSettings { policy, ..Balance::default() },
+        handover: HandoverSettings { policy, ..HandoverSettings::default() },
         ..roster
     }
 }

@@ -41,7 +41,7 @@ impl Switches {
         self.begin(
             pool,
             leader,
-            ContentChange::Release { site, release, manner: ReleaseMode::Usual },
+            ContentChange::Release { site, release, mode: ReleaseMode::Usual },
         );
     }
 
@@ -95,7 +95,7 @@ impl Invariant for Switches {
                     self.begin(
                         pool,
                         &leader,
-                        ContentChange::Release { site, release, manner: ReleaseMode::Rollback },
+                        ContentChange::Release { site, release, mode: ReleaseMode::Rollback },
                     );
                 }
                 (1, _) => {
@@ -110,10 +110,10 @@ impl Invariant for Switches {
 
     fn handle_event(&mut self, World { pool, .. }: &mut World, node: &NodeId, event: &Event) {
         match event {
-            Event::Cue(action) => self.stores.handle_event(node, action),
-            Event::SwitchEnded { id, ending } => {
+            Event::Publish(action) => self.stores.handle_event(node, action),
+            Event::SwitchEnded { id, result } => {
                 assert!(self.open.remove(&(node.clone(), *id)), "a switch has ended twice");
-                let Ok(switched) = ending else {
+                let Ok(switched) = result else {
                     self.abandoned.insert(*id);
                     return;
                 };

@@ -71,7 +71,7 @@ pub(crate) async fn check(pool: &LivePool<'_>, name: &SiteName) -> Vec<Finding> 
 /// A handshake cannot show why a certificate or a name is missing. Every node knows why, so the
 /// first one is asked.
 async fn account_of(pool: &LivePool<'_>, site: &SiteName) -> Option<SiteStats> {
-    let command = Command::Account { sites: vec![site.clone()] };
+    let command = Command::Stats { sites: vec![site.clone()] };
     let node = &pool.nodes().next()?.name;
     let mut account: NodeStats = pool.operator.ask(node, &command).await.ok()?;
     account.sites.remove(site)

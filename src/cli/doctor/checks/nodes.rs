@@ -11,7 +11,7 @@ use crate::cli::common::text::list;
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::link::DialError;
-use crate::node::self_check::Testimony;
+use crate::node::self_check::SelfCheck;
 use crate::status::Status;
 
 const MAX_DIFFERENCES_SHOWN: usize = 5;
@@ -106,7 +106,7 @@ fn pins(status: &Status) -> impl Iterator<Item = Finding> {
     })
 }
 
-fn pool_file(pool: &LivePool, self_check: &Testimony) -> Finding {
+fn pool_file(pool: &LivePool, self_check: &SelfCheck) -> Finding {
     let fix = "Copy the right pool file to every machine, and reload each node that gets a new \
                one: `systemctl reload floodway`, or SIGHUP.";
     let Some(theirs) = &self_check.pool_file else {

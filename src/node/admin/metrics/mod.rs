@@ -11,7 +11,12 @@ use crate::node::history::History;
 use crate::status::Status;
 
 /// This blocks, since it counts the open descriptors, and in a crowd there are many.
-pub(super) fn scrape(registry: &Registry, status: &Status, config: &Config, history: &History) -> prometheus::Result<String> {
+pub(super) fn scrape(
+    registry: &Registry,
+    status: &Status,
+    config: &Config,
+    history: &History,
+) -> prometheus::Result<String> {
     let mut readings = Readings(registry.gather());
     readiness::read(status, config, history, &mut readings);
     process::read(history.start_time, &mut readings);

@@ -2,7 +2,7 @@
 //!
 //! Most are about the whole pool, so that one node can speak for those that cannot be scraped.
 
-use floodway_overlay::Role;
+use floodway_overlay::roster::Role;
 
 use super::Readings;
 use crate::config::Config;

@@ -7,7 +7,6 @@
 
 #[cfg(test)]
 mod check;
-mod compat;
 mod entry;
 mod follower;
 mod format;
@@ -26,7 +25,6 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tracing::warn;
 
-pub(crate) use self::compat::*;
 use self::follower::Follower;
 
 /// The file is polled, since inotify does not work on every file system.
