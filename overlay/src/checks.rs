@@ -26,7 +26,7 @@ pub fn messages(input: &[u8]) -> bool {
     let (mut member, mut now) = (start(Vec::new()), Time::START);
     let movable = Task::Movable {
         object: ObjectRef { url: "http://example.org/".into(), coding: 0 },
-        takers: [name("p1")].into(),
+        redirect_targets: [name("p1")].into(),
     };
     (0..8).for_each(|_| _ = member.queue_task(now, movable.clone()));
     let release = ContentHash::of(b"");

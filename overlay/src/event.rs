@@ -162,7 +162,7 @@ pub enum PublishAction {
     /// Discard what was prepared.
     Forget(SwitchId),
     /// Serve the site by this schedule from now on. It is sorted by time.
-    Show { site: SiteName, activations: Vec<Activation> },
+    Schedule { site: SiteName, activations: Vec<Activation> },
     /// Fetch the site's `Member::missing_release`, and then call `Member::handle_release_fetched`.
     CatchUp(SiteName),
 }

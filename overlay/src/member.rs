@@ -287,7 +287,7 @@ impl Member {
                     self.publish.catch_up(site, &mut self.cx);
                     self.update_steering(now);
                 }
-                Event::Publish(PublishAction::Show { .. } | PublishAction::CatchUp(_)) => {
+                Event::Publish(PublishAction::Schedule { .. } | PublishAction::CatchUp(_)) => {
                     self.report_releases(now);
                 }
                 _ => {}

@@ -27,7 +27,6 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::names::NodeId;
 
-#[allow(unused_imports)]
 use crate::process::logging;
 
 /// Self-hosted protection against flash crowds

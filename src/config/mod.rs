@@ -27,7 +27,6 @@ use std::sync::Arc;
 use floodway_dns::zone::Catalog;
 use floodway_proxies::settings::SiteSettings;
 
-#[allow(unused_imports)]
 pub(crate) use self::encoding::decode;
 pub(crate) use self::sections::node::{Node, role_name};
 pub(crate) use self::sections::notify::{Webhook, WebhookFormat};

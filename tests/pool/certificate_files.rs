@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 
 use rustix::process::Signal;
 
-use crate::kit::{Authority, Browser, Pool, SITE, throughout_eq, until, until_eq};
+use crate::kit::{Authority, Browser, Pool, SITE, throughout_eq, until_eq};
 
 fn new_year(year: i32) -> i64 {
     rcgen::date_time_ymd(year, 1, 1).unix_timestamp()
@@ -50,7 +50,7 @@ fn a_renewal_is_swapped_in_under_open_connections() {
 fn a_proxy_whose_certificate_had_expired_returns_to_dns_with_the_next() {
     let authority = Authority::new();
     let pool = serving(&authority, 2001);
-    until("a knows", || pool["a"].log().contains("DNS leaves this node out"));
+    pool["a"].until_logged("DNS leaves this node out");
     authority.certify(&pool, SITE, "1");
     until_eq("the answer", || pool.answer(), "a");
 }
@@ -71,7 +71,7 @@ fn files_that_are_worse_change_nothing_and_are_logged_once() {
     ];
     for (files, why) in cases {
         files.into_iter().for_each(|file| link(&pool, file));
-        until(why, || pool["a"].log().contains(why));
+        pool["a"].until_logged(why);
     }
     let warnings = || cases.map(|(_, why)| pool["a"].times_logged(why));
     throughout_eq(3, "the warnings", warnings, [1; 3]);
@@ -97,5 +97,5 @@ fn a_reload_takes_no_certificate_that_is_worse_than_the_one_in_use() {
         until_eq("reloads", || pool["a"].times_logged("reloaded "), done + 1);
         assert!(authority.connect(&pool["a"], SITE).is_ok(), "{new}crt");
     }
-    until("a says why", || pool["a"].log().contains("the new one is for other names"));
+    pool["a"].until_logged("the new one is for other names");
 }

@@ -10,6 +10,7 @@ mod common;
 mod kit;
 
 mod acme;
+mod blocked_log;
 mod cache;
 mod certificate_files;
 mod commands;

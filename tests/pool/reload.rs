@@ -175,7 +175,7 @@ fn the_secret_changes_node_by_node_under_a_crowd_and_shuts_out_whoever_keeps_the
     until_eq("whom DNS sees", || pool["ns"].sees(), "a b home ns");
     throughout_eq(1, "whom DNS sees", || pool["ns"].sees(), "a b home ns");
     crowd.leave_with("yours");
-    assert_eq!(pool["ns"].log().matches(" is down").count(), 1);
+    pool["ns"].assert_logged_once(" is down");
     assert_eq!(pool.run("status").code, Some(0));
 }
 

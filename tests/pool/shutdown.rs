@@ -12,7 +12,7 @@ fn a_stopping_proxy_leaves_dns_and_serves_latecomers_until_it_is_signalled_again
     until_eq("the answer", || pool.answer(), "b");
     assert_eq!(pool["a"].get("/").text(), "the front page");
     assert_eq!(pool["a"].admin("/healthz").fetch().status, 503);
-    assert!(pool["a"].log().contains("serving on for 30s"));
+    pool["a"].until_logged("serving on for 30s");
 
     pool["a"].signal(Signal::TERM);
     assert_eq!(pool["a"].wait_for_exit().code(), Some(0));

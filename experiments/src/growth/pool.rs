@@ -195,7 +195,7 @@ impl Pool {
             Action::Visit => {
                 self.tally.asked += 1;
                 let object = ObjectRef { url: URL.into(), coding: 0 };
-                let task = Task::Movable { object, takers: member.proxies().clone() };
+                let task = Task::Movable { object, redirect_targets: member.proxies().clone() };
                 node.waiting.insert(member.queue_task(now, task), now);
             }
             Action::Redirected { asked } => {

@@ -135,7 +135,7 @@ impl Pool {
         match action {
             Action::Visit(visit) => {
                 let object = ObjectRef { url: String::new(), coding: 0 };
-                let task = Task::Movable { object, takers: self.names.clone() };
+                let task = Task::Movable { object, redirect_targets: self.names.clone() };
                 proxy.waiting.insert(proxy.handover.queue_task(now, task, out), visit);
             }
             Action::Redirected(visit) => {

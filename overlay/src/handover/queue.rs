@@ -18,8 +18,8 @@ const MAX_WAITING: usize = 16_384;
 pub enum Task {
     /// It must be served here, since a redirect would break it.
     Fixed,
-    /// It may move to any of `takers`, which are the nodes that this visitor can reach.
-    Movable { object: ObjectRef, takers: Arc<[NodeId]> },
+    /// It may move to any of `redirect_targets`, which are the nodes that this visitor can reach.
+    Movable { object: ObjectRef, redirect_targets: Arc<[NodeId]> },
     /// Another node handed it over, and it uses up a reservation. It never moves again.
     Handed,
 }
@@ -70,8 +70,8 @@ impl Queue {
             return id;
         }
         self.waiting.insert(id);
-        if let Task::Movable { object, takers } = task {
-            self.movable.insert(id, (object, takers));
+        if let Task::Movable { object, redirect_targets } = task {
+            self.movable.insert(id, (object, redirect_targets));
         }
         id
     }
@@ -96,7 +96,7 @@ impl Queue {
     }
 
     pub(super) fn may_move_to(&self, id: TaskId, to: &NodeId) -> bool {
-        self.movable.get(&id).is_some_and(|(_, takers)| takers.contains(to))
+        self.movable.get(&id).is_some_and(|(_, redirect_targets)| redirect_targets.contains(to))
     }
 
     /// The waiting tasks that are movable, the oldest first.

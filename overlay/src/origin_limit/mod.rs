@@ -14,7 +14,7 @@ mod shares;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub use self::shares::{LimitShares, LimitShares as Sharers};
+pub use self::shares::LimitShares;
 use crate::names::{NodeId, SiteName};
 use crate::outbox::Outbox;
 use crate::protocol::Message;

@@ -46,7 +46,7 @@ impl Schedule {
         entries.push((record.clone(), Activation { from, release: releases.current, fallback }));
         entries.sort_by_key(|(_, activation)| activation.from);
         let activations = entries.iter().map(|(_, activation)| *activation).collect();
-        out.emit(Event::Publish(PublishAction::Show { site: site.clone(), activations }));
+        out.emit(Event::Publish(PublishAction::Schedule { site: site.clone(), activations }));
     }
 
     /// The record of the last release in the site's schedule.

@@ -51,7 +51,7 @@ impl BlobStores {
                     |job: &Job| matches!(job, Job::Prepare(id, _) if *id == forgotten);
                 return self.jobs.retain(|(owner, job)| owner != node || !is_forgotten(job));
             }
-            PublishAction::Show { site, activations } => {
+            PublishAction::Schedule { site, activations } => {
                 for Activation { release, .. } in &activations {
                     assert!(
                         self.stored.contains(&(node.clone(), *release)),

@@ -24,7 +24,7 @@ const POLICIES: [HandoverPolicy; 4] = [
 /// Visitors of proxies that send one response at a time, in 50 ms.
 struct Visitors {
     pool: Pool,
-    takers: Arc<[NodeId]>,
+    redirect_targets: Arc<[NodeId]>,
     /// What each visitor was told, in order.
     decisions: Vec<Vec<(String, TaskDecision)>>,
     /// By node and task: the visitor, and when their response ends if it has begun. A response
@@ -40,17 +40,17 @@ struct Visitors {
 impl Visitors {
     fn new(seed: u64, proxies: usize, policy: HandoverPolicy) -> Self {
         let roster = roster(proxies);
-        let takers: Arc<[NodeId]> = roster.with(Role::Proxy).cloned().collect();
-        let slots = takers.iter().map(|node| (node.clone(), 1)).collect();
+        let redirect_targets: Arc<[NodeId]> = roster.with(Role::Proxy).cloned().collect();
+        let slots = redirect_targets.iter().map(|node| (node.clone(), 1)).collect();
         let handover = HandoverSettings { policy, ..HandoverSettings::default() };
         let pool = Pool::settled(seed, Roster { slots, handover, ..roster });
         let (decisions, tasks, read, dead) = Default::default();
-        Self { pool, takers, decisions, tasks, read, dead, shortcuts: None }
+        Self { pool, redirect_targets, decisions, tasks, read, dead, shortcuts: None }
     }
 
     fn visit(&mut self, node: &str, is_movable: bool) {
         let object = ObjectRef { url: "http://example.org/film".into(), coding: 0 };
-        let movable = Task::Movable { object, takers: self.takers.clone() };
+        let movable = Task::Movable { object, redirect_targets: self.redirect_targets.clone() };
         self.decisions.push(Vec::new());
         self.ask(node, self.decisions.len() - 1, if is_movable { movable } else { Task::Fixed });
     }
@@ -248,7 +248,7 @@ fn a_taker_that_finds_nothing_waiting_gets_the_next_to_arrive() {
 fn a_task_goes_only_to_a_proxy_that_its_visitor_can_reach() {
     for policy in POLICIES {
         let mut visitors = Visitors::new(4, 4, policy);
-        visitors.takers = [id("p2")].into();
+        visitors.redirect_targets = [id("p2")].into();
         for _ in 0..100 {
             visitors.visit("p0", true);
             visitors.step();

@@ -75,8 +75,10 @@ fn a_search_and_a_hand_over_stay_in_the_region() {
     let (mut pool, object) = (three_regions(1), ObjectId::of("/"));
     let proxies = Vec::from_iter(pool.roster.with(Role::Proxy).cloned());
     proxies.iter().for_each(|node| _ = pool.host(node.as_str()).copies.replace(object));
-    let task =
-        Task::Movable { object: ObjectRef { url: "/".into(), coding: 0 }, takers: proxies.into() };
+    let task = Task::Movable {
+        object: ObjectRef { url: "/".into(), coding: 0 },
+        redirect_targets: proxies.into(),
+    };
     (0..4).for_each(|_| _ = pool.call("p0", |member, now| member.queue_task(now, Task::Fixed)));
     for _ in 0..20 {
         pool.call("p0", |member, now| {

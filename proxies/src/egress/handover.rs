@@ -46,7 +46,7 @@ pub(super) fn task(request: &RequestContext, visitor: IpAddr, reply: &Reply) -> 
         url: request.url.to_string(),
         coding: AcceptEncoding::of(&request.headers) as u8,
     };
-    Task::Movable { object, takers: targets.clone() }
+    Task::Movable { object, redirect_targets: targets.clone() }
 }
 
 /// Sends the visitor to the same URL at another proxy.

@@ -51,18 +51,18 @@ pub(crate) fn handover(overlay: &OverlayKeys) -> Result<HandoverSettings> {
         (HandoverKeys::of(&overlay.handover.or_empty())?, HandoverSettings::default());
     let policy = keys.policy.read(|field| field.keyword("a policy", &POLICIES))?;
     let threshold = |key: &Key| key.read(|field| field.count(1..=10_000));
-    let balance = HandoverSettings {
+    let settings = HandoverSettings {
         policy: policy.unwrap_or(default.policy),
         light: threshold(&keys.light)?.unwrap_or(default.light),
         heavy: threshold(&keys.heavy)?.unwrap_or(default.heavy),
     };
     match keys.light.get().or(keys.heavy.get()) {
-        Some(field) if balance.light > balance.heavy => {
+        Some(field) if settings.light > settings.heavy => {
             let problem =
-                format!("`light` ({}) is above `heavy` ({})", balance.light, balance.heavy);
+                format!("`light` ({}) is above `heavy` ({})", settings.light, settings.heavy);
             Err(field.diagnostic(problem, "Set both, with `light` no higher than `heavy`."))
         }
-        _ => Ok(balance),
+        _ => Ok(settings),
     }
 }
 

@@ -5,7 +5,6 @@ use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-#[allow(unused_imports)]
 use crate::config::encoding;
 use crate::config::yaml::diagnostic::{Diagnostic, Result};
 use crate::config::yaml::field::Field;

@@ -36,26 +36,24 @@ pub(super) async fn follow(
                 let (announce, announcement) = watch::channel(None);
                 let participant =
                     Participant { reconcilers: reconcilers.clone(), id, announcement };
-                tasks.insert(
-                    id,
-                    (tokio::spawn(participant.run(leader, change)).abort_handle(), announce),
-                );
+                let task = tokio::spawn(participant.run(leader, change)).abort_handle();
+                tasks.insert(id, (task, announce));
             }
             PublishAction::Switch { id, at, record } => {
                 reconcilers.proxy.refreshes.announce(id, reconcilers.pool.instant(at));
-                tasks
-                    .get(&id)
-                    .inspect(|(_, announce)| drop(announce.send_replace(Some((at, record)))));
+                if let Some((_, announce)) = tasks.get(&id) {
+                    announce.send_replace(Some((at, record)));
+                }
             }
             PublishAction::Forget(id) => {
-                tasks.remove(&id).into_iter().for_each(|(task, _)| task.abort())
+                if let Some((task, _)) = tasks.remove(&id) {
+                    task.abort();
+                }
             }
-            PublishAction::Show { site, activations } => {
-                reconcilers
-                    .of(&site)
-                    .await
-                    .into_iter()
-                    .for_each(|it| it.set_schedule(activations.clone()));
+            PublishAction::Schedule { site, activations } => {
+                if let Ok(reconciler) = reconcilers.of(&site).await {
+                    reconciler.set_schedule(activations);
+                }
             }
             PublishAction::CatchUp(site) => match reconcilers.of(&site).await {
                 Ok(reconciler) => reconciler.wake.notify_one(),

@@ -133,14 +133,14 @@ fn aliases_that_cannot_be_had_are_left_out_and_the_rest_are_issued() {
     let plain = |host| a.request("GET", "/").host(host).fetch().status;
     assert_eq!([plain(SITE), plain("astray.test")], [301, 200]);
     for name in ["astray.test", "banned.test"] {
-        assert_eq!(a.times_logged(&format!("{name} is left out of the certificate")), 1);
+        a.assert_logged_once(&format!("{name} is left out of the certificate"));
     }
     throughout_eq(2, "orders", || pebble.orders(), 2);
 
     // Another name that fails is no reason for a second certificate with the same names.
     pool.write_variant("floodway.yaml", "astray.test", "astray.test, more.banned.test");
     pool.nodes().for_each(|node| node.signal(Signal::HUP));
-    until("a says so", || a.log().contains("more.banned.test is left out"));
+    a.until_logged("more.banned.test is left out");
     assert_eq!(pebble.certificates(), 1);
 }
 
@@ -165,7 +165,7 @@ fn without_the_wildcard_an_alias_below_it_is_asked_for_by_name() {
     pool.nodes().for_each(|node| node.signal(Signal::HUP));
     until_certified(&pebble, a, "shop.www.example.test");
     assert_eq!([SITE, "a.www.example.test"].map(|host| pebble.vouches_for(a, host)), [true, false]);
-    assert_eq!(a.times_logged(&format!("*.{SITE} is left out of the certificate")), 1);
+    a.assert_logged_once(&format!("*.{SITE} is left out of the certificate"));
 }
 
 #[test]
@@ -179,7 +179,7 @@ fn until_the_first_certificate_visitors_are_served_over_http() {
     pool.start("ns1 ns2 a");
 
     let a = &pool["a"];
-    until("a says why", || a.log().contains(&format!("{SITE}: {SITE} cannot be validated")));
+    a.until_logged(&format!("{SITE}: {SITE} cannot be validated"));
     until_eq("the answer", || pool.answer(), "a");
     assert_eq!((a.get("/").status, a.certificate_expiry()), (200, 0));
 
@@ -205,7 +205,7 @@ fn renewal_goes_on_when_the_node_that_ordered_has_died() {
 
     until("a has another", || pool["a"].certificate_expiry() > first);
     until_certified(&pebble, &pool["a"], SITE);
-    until("ns2 has renewed", || pool["ns2"].log().contains("in the last third of its life"));
+    pool["ns2"].until_logged("in the last third of its life");
     assert_eq!(pebble.accounts(), 1);
 }
 
@@ -249,7 +249,7 @@ fn a_site_that_leaves_its_files_does_not_fall_back_on_a_trial_with_another_autho
 
     fs::write(pool.path("floodway.yaml"), trial.replace("/dir'", "/elsewhere'")).unwrap();
     a.signal(Signal::HUP);
-    until("the order fails", || a.log().contains("could not get a certificate"));
+    a.until_logged("could not get a certificate");
     throughout_eq(1, "the files' certificate", || authority.connect(a, SITE).is_ok(), true);
 
     fs::write(pool.path("floodway.yaml"), trial).unwrap();
@@ -275,7 +275,7 @@ fn a_rate_limit_holds_across_a_reload_and_a_restart() {
     pool.start("a");
 
     let told = "the authority says: too many (rateLimited); the next try is in 7202s";
-    until("a says why", || pool["a"].log().contains(told));
+    pool["a"].until_logged(told);
     until("the pause is stored", || {
         fs::read_to_string(pool.path("state/a/ledger.json")).is_ok_and(|text| text.contains("7202"))
     });

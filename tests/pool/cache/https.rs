@@ -163,7 +163,7 @@ fn an_https_origin_must_prove_the_sites_name_to_a_trusted_authority() {
         pool.kill("a");
     }
     assert_eq!(pool.origin.count("/"), 1);
-    assert!(pool["a"].log().contains("certificate"), "the operator is not told why");
+    pool["a"].until_logged("certificate");
 }
 
 #[test]

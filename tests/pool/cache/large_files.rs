@@ -123,7 +123,7 @@ fn large_files_pass_through_while_the_disk_cannot_be_written() {
     fs::remove_dir(&folder).unwrap();
     fs::write(&folder, "").unwrap();
     assert_eq!(fetches_for_two("/file?during"), 2);
-    assert!(pool["a"].log().contains("cannot write to"));
+    pool["a"].until_logged("cannot write to");
 
     fs::remove_file(&folder).unwrap();
     assert_eq!(fetches_for_two("/file?after"), 1);

@@ -7,7 +7,7 @@ use std::net::TcpStream;
 use serde_json::json;
 
 use super::{expect_diversion, site};
-use crate::kit::{HTTP_PORT, Pool, Reply, SITE, throughout_eq, until, until_eq};
+use crate::kit::{HTTP_PORT, Pool, Reply, SITE, throughout_eq, until_eq};
 
 const LOG: &str = "access.log";
 const VISITOR: &str = "203.0.113.7";
@@ -68,7 +68,7 @@ fn usual_objects_are_kept_at_the_proxies_but_not_a_large_file_that_the_log_shows
     log(&pool, 4, |_| combined(VISITOR, "/style.css", 200));
     log(&pool, 3, |_| combined(VISITOR, "/logo.png", 200));
     log(&pool, 100, |_| "nonsense\n".into());
-    until("all of that has been read", || pool["home"].log().contains("no known format"));
+    pool["home"].until_logged("no known format");
 
     // The next push is a minute away, but a reload starts one at once.
     pool["home"].reload();
@@ -107,7 +107,7 @@ fn slow_pages_divert_and_slow_downloads_do_not() {
 fn lines_count_for_the_site_that_they_name_under_any_of_its_names() {
     let pool = watched("aliases: [example.test], trigger: {rate: 20}");
     log(&pool, 500, |_| caddy("elsewhere.test", 0.01, 512));
-    until("a warning", || pool["home"].log().contains("such as `elsewhere.test`"));
+    pool["home"].until_logged("such as `elsewhere.test`");
     throughout_eq(1, "the answer", || pool.answer(), "home");
 
     log(&pool, 500, |_| caddy("Example.test:443", 0.01, 512));

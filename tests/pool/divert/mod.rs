@@ -41,5 +41,5 @@ fn expect_diversion(pool: &Pool, reason: &str, figure: &str) {
     let site = site(pool);
     let detail = site["detail"].as_str().unwrap_or_default();
     assert!(site["reason"] == reason && detail.contains(figure), "{site}");
-    assert!(pool["ns"].log().contains(&format!("{SITE} is diverted ({reason}: {detail})")));
+    pool["ns"].until_logged(&format!("{SITE} is diverted ({reason}: {detail})"));
 }

@@ -58,8 +58,8 @@ fn dns_tells_of_a_drowned_site_and_tries_again_without_logging_the_token() {
     });
     pool.kill("home");
     until_eq("the attempts", || notice_summaries(&pool), ["diverted silent ns"; 2]);
-    let log = pool["ns"].log();
-    assert!(log.contains("it answered 503") && !log.contains("hush"));
+    pool["ns"].until_logged("it answered 503");
+    assert_eq!(pool["ns"].times_logged("hush"), 0);
 }
 
 /// Returns a pool that is not started, whose webhook is at `/hook` and has the token `hush`.

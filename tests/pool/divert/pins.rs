@@ -17,7 +17,7 @@ fn a_site_pinned_direct_stays_so_under_a_crowd_until_the_pin_is_out() {
     let pool = shielded("trigger: {rate: 20, window: 1s}");
     assert_eq!(pin(&pool, "direct"), format!("{SITE} is pinned direct, on 4 of 4 nodes.\n"));
     let _crowd = visitors(&pool, 60, "/");
-    until("a warning", || pool["ns"].log().contains("or else it would be diverted (rate"));
+    pool["ns"].until_logged("or else it would be diverted (rate");
     assert_eq!((pool.answer().as_str(), &site(&pool)["pinned"]), ("home", &true.into()));
 
     pin(&pool, "auto");

@@ -56,7 +56,7 @@ fn a_flood_at_any_port_or_at_all_leaves_a_node_in_its_pool_and_answering_dns() {
 
     println!("at most {most} of {LIMIT} descriptors were open");
     assert!(most < LIMIT && !a.log().contains("Too many open files"), "{most} were open");
-    assert!(a.log().contains("turning visitors away"));
+    a.until_logged("turning visitors away");
 }
 
 #[test]
@@ -80,10 +80,10 @@ fn a_limit_too_low_to_divide_is_warned_of_and_a_flood_then_passes() {
     let pool = Pool::plan().dns("a").proxies("a").write();
     let a = &pool["a"];
     a.start_after("ulimit -n 100");
-    assert!(a.log().contains("the limit on open files is 100"));
+    a.until_logged("the limit on open files is 100");
 
     let connections = ConnectionFlood::open((a.ip, DNS_PORT), 200, b"");
-    until("it has run out", || a.log().contains("Too many open files"));
+    a.until_logged("Too many open files");
     assert_eq!(a.ask(SITE, RecordType::A, Transport::Udp).answers.len(), 1);
     drop(connections);
     until("HTTP is served", || is_served(&a.request("GET", "/")));

@@ -129,7 +129,7 @@ fn what_a_later_version_might_say_is_skipped_and_counted() {
         control.send(message).unwrap();
     }
     until_eq("the messages skipped", || a.metric("floodway_messages_skipped_total"), 5.0);
-    assert_eq!(a.log().matches("skipped a message from node later").count(), 1);
+    a.assert_logged_once("skipped a message from node later");
 
     let error = later.connect(a, "control/2").err().unwrap();
     assert!(error.to_string().contains("NoApplicationProtocol"), "{error}");

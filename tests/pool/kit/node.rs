@@ -144,6 +144,18 @@ impl Node {
         String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into()
     }
 
+    /// A line may reach the log a moment after what it describes can be seen.
+    #[track_caller]
+    pub(crate) fn until_logged(&self, words: &str) {
+        until(&format!("{} logs {words:?}", self.name), || self.log().contains(words));
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_logged_once(&self, words: &str) {
+        self.until_logged(words);
+        assert_eq!(self.times_logged(words), 1, "{words}");
+    }
+
     pub(crate) fn times_logged(&self, words: &str) -> usize {
         self.log().matches(words).count()
     }

@@ -16,6 +16,7 @@ fn as_json_every_line_is_an_object_and_so_are_a_nodes_last_words() {
     let pool = Pool::plan().shield("home").proxies("a").write();
     pool["home"].start_after("export FLOODWAY_LOG_FORMAT=json");
     assert_eq!(pool.run(&format!("pin {SITE} diverted")).code, Some(0));
+    pool["home"].until_logged(r#""event":"diverted""#);
     let log = entries(&pool["home"].log());
     let diverted = log.iter().find(|entry| entry["event"] == "diverted").expect("no diversion");
     let fields = ["level", "site", "reason"].map(|field| &diverted[field]);
@@ -36,7 +37,7 @@ fn hundreds_of_bad_requests_leave_a_line_for_each_kind_of_trouble() {
     let node = &pool["a"];
     pool.origin.on("/dropped", Reply::hang_up());
     pool.origin.on("/page", Reply::fresh("page"));
-    until("the start is logged", || node.log().contains("DNS sends"));
+    node.until_logged("DNS sends");
     let before = node.log().len();
 
     let junk = b"chosen \x1b[2J\r\n\r\n";
@@ -71,7 +72,7 @@ fn visitors_whom_the_origins_limit_refuses_are_one_line() {
     }
     gate.open();
     assert_eq!(first.finish().text(), "at last");
-    assert_eq!(pool["a"].log().matches("`origin_limit`").count(), 1);
+    pool["a"].assert_logged_once("`origin_limit`");
 }
 
 #[test]
@@ -80,7 +81,7 @@ fn a_failed_order_for_a_certificate_is_an_event() {
     let pool = Pool::plan().dns("a").proxies("a").site(acme).write();
     pool.edit("//authority/", &format!("//{}:1/", pool.origin.address.ip()));
     pool["a"].start_after("export FLOODWAY_LOG_FORMAT=json");
-    until("the order has failed", || pool["a"].log().contains("order_failed"));
+    pool["a"].until_logged("order_failed");
     let log = entries(&pool["a"].log());
     let failed = log.iter().find(|entry| entry["event"] == "order_failed").expect("no failure");
     assert_eq!([&failed["site"], &failed["node"]], [SITE, "a"]);

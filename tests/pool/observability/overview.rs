@@ -63,9 +63,9 @@ fn a_failing_origin_is_a_concern_at_every_node_and_is_logged_once() {
     assert_eq!(pool["home"].metric("floodway_probe_failing"), 1.0);
 
     pool.origin.on("/", Reply::fresh("front"));
-    until("the origin is well", || pool["home"].log().contains("passes its probe again"));
+    pool["home"].until_logged("passes its probe again");
     assert_eq!(pool["home"].metric("floodway_probe_failing"), 0.0);
-    assert_eq!(pool["home"].log().matches("fails its probe").count(), 1);
+    pool["home"].assert_logged_once("fails its probe");
 }
 
 #[test]

@@ -97,9 +97,7 @@ fn a_damaged_file_is_never_served_but_is_named_and_repaired_from_another_node() 
     fs::write(blob(&pool, "a", "front"), "fr0nt").unwrap();
     assert_eq!(pool["a"].get("/").status_and_detail(), (503, "release-unreadable"));
     until_eq("the page", || pool["a"].get("/").body, b"front");
-    assert!(
-        pool["a"].log().contains(&format!("{} is missing or damaged", ContentHash::of(b"front")))
-    );
+    pool["a"].until_logged(&format!("{} is missing or damaged", ContentHash::of(b"front")));
 
     pool.kill("a");
     fs::remove_file(blob(&pool, "a", "lost")).unwrap();
@@ -131,7 +129,7 @@ fn damage_that_another_node_meets_is_named_and_repaired_by_the_next_publish() {
     publish(&pool, &[("film.mp4", &film)]);
     fs::write(blob(&pool, "a", &film), film.replacen('l', "L", 1)).unwrap();
     pool.start("b");
-    until("a finds out", || pool["a"].log().contains("is missing or damaged"));
+    pool["a"].until_logged("is missing or damaged");
     publish(&pool, &[("film.mp4", &film), ("index.html", "front")]);
     assert!(pool.nodes().all(|node| node.get("/film.mp4").text() == film));
 }

@@ -7,7 +7,7 @@ use crate::kit::{Authority, HTTP_PORT, HTTPS_PORT, Pool, SITE, until, until_eq};
 fn expect_left_out(pool: &Pool, old: &str, new: &str, why: &str) {
     pool.write_variant("b.yaml", old, new);
     pool["b"].start_from("b.yaml");
-    until("b says why", || pool["b"].log().contains(why));
+    pool["b"].until_logged(why);
     until("status says why", || pool.run("status").out.contains(&format!("{SITE}: {why}")));
     until_eq("the answer", || pool.answer(), "a");
     pool.kill("b");

@@ -53,7 +53,7 @@ fn a_site_is_served_whole_with_cold_caches_no_origin_and_parity_nodes_dead() {
     pool.kill("c d e f");
     assert!(pool["p"].get("/large.iso").body == large, "the cache has it");
     assert_eq!(pool["tiny"].get("/large.iso").status, 503);
-    assert!(pool["tiny"].log().contains("from the store: too few store nodes answer"));
+    pool["tiny"].until_logged("from the store: too few store nodes answer");
 
     pool.settle();
     fs::write(pool.path("site/index.html"), "a notice").unwrap();

@@ -50,8 +50,8 @@ impl Invariant for Tasks {
         // Bursts make a proxy Heavy, but not for so long that DNS would leave it out.
         if let Some(node) = world.sometimes(1.0, Some(Role::Proxy)) {
             let object = ObjectRef { url: "http://example.org/film".into(), coding: 0 };
-            let takers = world.pool.roster.with(Role::Proxy).cloned().collect();
-            let movable = Task::Movable { object, takers };
+            let redirect_targets = world.pool.roster.with(Role::Proxy).cloned().collect();
+            let movable = Task::Movable { object, redirect_targets };
             for _ in 0..8 {
                 let task = if world.rng.random_bool(0.8) { movable.clone() } else { Task::Fixed };
                 self.arrive(world, node.clone(), task);
