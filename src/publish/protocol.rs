@@ -67,7 +67,7 @@ mod tests {
             .await
             .unwrap();
         node.expect(format!(
-            r#"{{"publish":{{"site":"a.org","release":"{release}","mode":"usual"}}}}"#
+            r#"{{"publish":{{"site":"a.org","release":"{release}","manner":"usual"}}}}"#
         ))
         .await;
 

@@ -37,7 +37,9 @@ fn graph_of(folder: &Path) -> Graph {
     let sources = Vec::from_iter(sources.filter(|(module, _)| module.len() > prefix.len()));
     let modules = BTreeSet::from_iter(sources.iter().map(|(module, _)| &module[prefix.len()]));
     let mut graph = Graph::new();
-    for (module, file) in sources.iter().filter(|(module, _)| module[0] != "bin") {
+    // `bin` has other crates. `tests` uses every module, and lends its helpers to their tests.
+    let is_checked = |module: &[String]| !["bin", "tests"].contains(&module[0].as_str());
+    for (module, file) in sources.iter().filter(|(module, _)| is_checked(module)) {
         let from = &module[prefix.len()];
         let shown = file.strip_prefix(root()).unwrap().display().to_string();
         graph.entry(ROOT.into()).or_default().insert(from.clone(), ROOT.into());

@@ -21,11 +21,13 @@ pub trait Dial: Send + Sync + 'static {
     fn connect<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
 }
 
+/// A client, with the addresses that its node had when it was made.
+type NodeClient = (Vec<IpAddr>, Arc<Client>);
+
 /// A client for each node of the pool file.
 pub(super) struct NodeClients {
     dialer: Arc<dyn Dial>,
-    /// Each with the addresses that its node had when the client was made.
-    clients: ArcSwap<HashMap<NodeId, (Vec<IpAddr>, Arc<Client>)>>,
+    clients: ArcSwap<HashMap<NodeId, NodeClient>>,
 }
 
 impl NodeClients {
