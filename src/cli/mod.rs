@@ -27,7 +27,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use floodway_overlay::names::NodeId;
 
-use crate::process::logging;
+use crate::process::{self, logging};
 
 /// Self-hosted protection against flash crowds
 #[derive(Debug, Parser)]
@@ -173,6 +173,9 @@ pub(crate) struct UsageError(pub(crate) String);
 
 impl Cli {
     pub(crate) fn run(self) -> anyhow::Result<()> {
+        if matches!(self.command, Command::Run { .. } | Command::Peer { .. }) {
+            process::keep_memory_tight();
+        }
         if self.tethered {
             run::exit_when_stdin_closes();
         }

@@ -46,12 +46,13 @@ use self::running::Running;
 use crate::config::{Config, FilesToLoad};
 use crate::process::{self, SignalAction, Signals, on_threads};
 
+const PART_STOPPED: &str = "a part of the node has stopped, which is a bug; restart it";
+
 /// Runs until a signal ends it.
 pub(crate) fn run(path: &Path, name: &NodeId) -> Result<()> {
     let config = Config::load(path, FilesToLoad::Node(name))?;
     config.warnings.iter().for_each(|warning| warn!("{warning:#}"));
     process::raise_descriptor_limit();
-    process::keep_memory_tight();
     on_threads(config.nodes[name].threads, serve(path, name, config))?
 }
 
@@ -59,18 +60,33 @@ async fn serve(path: &Path, name: &NodeId, config: Config) -> Result<()> {
     let (mut signals, registry) = (Signals::catch()?, Registry::new());
     let reloader = Reloader::new(path, &registry)?;
     let mut node = Running::start(name, Arc::new(config), registry)?;
-    let action = loop {
-        tokio::select! {
-            action = signals.next() => match action {
-                SignalAction::Reload => reloader.reload(&mut node).await?,
-                action => break action,
-            },
-            () = node.failed() => bail!("a part of the node has stopped, which is a bug; restart it"),
-        }
-    };
-    if action == SignalAction::Leave {
-        node.leave(&mut signals).await;
+    let pool = node.pool.clone();
+    tokio::select! {
+        result = obey_signals(&mut node, &mut signals, &reloader) => result?,
+        () = pool.until_driver_ends() => bail!(PART_STOPPED),
     }
     node.stop().await;
     Ok(())
+}
+
+/// Returns when it is time to stop.
+async fn obey_signals(
+    node: &mut Running,
+    signals: &mut Signals,
+    reloader: &Reloader,
+) -> Result<()> {
+    loop {
+        let action = tokio::select! {
+            action = signals.next() => action,
+            () = node.failed() => bail!(PART_STOPPED),
+        };
+        match action {
+            SignalAction::Reload => reloader.reload(node).await?,
+            SignalAction::Leave => {
+                node.leave(signals).await;
+                return Ok(());
+            }
+            SignalAction::Stop => return Ok(()),
+        }
+    }
 }

@@ -67,8 +67,9 @@ impl Reloader {
             // Whoever is at their other end may have proved only a secret that is now withdrawn.
             http.proxy.upstream.reconnect_to_nodes();
         }
-        node.history.keep_only(|site| config.sites.contains_key(site));
         node.pool.ask(|driver, now| driver.reconfigure(now, Arc::new(config))).await;
+        let config = node.pool.config();
+        node.history.keep_only(|site| config.sites.contains_key(site));
         if let Some((name_server, catalog)) = node.name_server.as_ref().zip(catalog) {
             name_server.serve(catalog);
         }

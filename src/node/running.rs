@@ -126,12 +126,11 @@ impl Running {
         })
     }
 
-    /// Returns if any part ends, which none should.
+    /// Returns if any task ends, which none should.
     pub(super) async fn failed(&mut self) {
         tokio::select! {
             Some(_) = self.tasks.join_next() => {}
             Some(_) = self.duties.running.join_next() => {}
-            () = self.driver.failed() => {}
         }
     }
 
@@ -147,7 +146,7 @@ impl Running {
     pub(super) async fn stop(mut self) {
         self.duties.running.shutdown().await;
         self.tasks.shutdown().await;
-        drop(self.driver);
+        self.driver.stop().await;
         self.ledger_writer.finish().await;
         info!("stopped");
     }

@@ -48,7 +48,8 @@ impl Options {
             .with_max_level(if self.verbose { Level::DEBUG } else { Level::INFO })
             .with_target(false)
             .with_ansi(io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none());
-        let outcome = match self.log_format {
+        let _finish = FinishOnDrop(&writer);
+        match self.log_format {
             Format::Text => {
                 log.fmt_fields(OneLine).init();
                 node()
@@ -65,9 +66,16 @@ impl Options {
                     error.context(Logged)
                 })
             }
-        };
-        writer.finish();
-        outcome
+        }
+    }
+}
+
+/// Lets the last lines out, also after a panic.
+struct FinishOnDrop<'a>(&'a LogWriter);
+
+impl Drop for FinishOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.finish();
     }
 }
 

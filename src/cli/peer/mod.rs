@@ -59,7 +59,6 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         warn!("anyone who can reach {} can use this machine as a proxy", options.listen);
     }
     process::raise_descriptor_limit();
-    process::keep_memory_tight();
     process::on_threads(None, serve(options, &secret))?
 }
 

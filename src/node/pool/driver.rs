@@ -78,14 +78,15 @@ pub(crate) struct Driver {
 
 /// Dropping this stops the driver.
 pub(crate) struct DriverThread {
-    _stop: oneshot::Sender<()>,
-    ended: oneshot::Receiver<()>,
+    stop: oneshot::Sender<()>,
+    pool: Pool,
 }
 
 impl DriverThread {
-    /// Returns only if the driver has panicked.
-    pub(crate) async fn failed(&mut self) {
-        let _ = (&mut self.ended).await;
+    /// Returns when the driver has run the calls that were made so far, and has ended.
+    pub(crate) async fn stop(self) {
+        drop(self.stop);
+        self.pool.until_driver_ends().await;
     }
 }
 
@@ -112,6 +113,7 @@ impl Driver {
             spare_slots: Default::default(),
             calls: sender,
             backlog: Default::default(),
+            status_lock: Default::default(),
         }));
         let driver = Self {
             member,
@@ -141,21 +143,22 @@ impl Driver {
     ) -> Result<DriverThread> {
         self.cache = cache;
         let cpu = CpuGauge::new(runtime::Handle::current().metrics());
-        let ((_stop, stopped), (end, ended)) = (oneshot::channel(), oneshot::channel());
+        let (pool, (stop, stopped)) = (self.pool.clone(), oneshot::channel());
         let failure = "cannot start the pool's thread";
         let runtime =
             runtime::Builder::new_current_thread().enable_all().build().context(failure)?;
         let run = move || {
-            let _end = end;
             runtime.block_on(async {
                 tokio::select! {
                     () = self.run(&dialer, control, cpu) => {}
                     _ = stopped => {}
                 }
+                // One of them may add a record, such as a new certificate, that must be stored.
+                self.run_queued_calls();
             });
         };
         thread::Builder::new().name("pool".into()).spawn(run).context(failure)?;
-        Ok(DriverThread { _stop, ended })
+        Ok(DriverThread { stop, pool })
     }
 
     /// Changes to a new pool file, in which this node has the same roles.
@@ -180,9 +183,7 @@ impl Driver {
         readings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let pool = self.pool.clone();
         let has_counters = self.cache.is_some() || self.config.nodes[pool.me()].has(Role::Monitor);
-        while let Ok(call) = self.calls.try_recv() {
-            self.call(call);
-        }
+        self.run_queued_calls();
         loop {
             self.send_messages(&mesh);
             tokio::select! {
@@ -198,6 +199,13 @@ impl Driver {
                     self.step(|it, now| it.read_counters(now, cpu.is_saturated()));
                 }
             }
+        }
+    }
+
+    fn run_queued_calls(&mut self) {
+        for _ in 0..self.calls.len() {
+            let Ok(call) = self.calls.try_recv() else { return };
+            self.call(call);
         }
     }
 
@@ -261,8 +269,9 @@ impl Driver {
     pub(super) fn flush(&mut self) {
         let events = Vec::from_iter(std::iter::from_fn(|| self.member.poll_event()));
         // A stalled node's recovery comes with no event.
-        let has_stalled_nodes = !self.pool.snapshot().stalled.is_empty();
-        let is_stale = std::mem::take(&mut self.is_snapshot_stale) || has_stalled_nodes;
+        let has_recovered =
+            self.pool.snapshot().stalled.iter().any(|node| !self.member.is_unresponsive(node));
+        let is_stale = std::mem::take(&mut self.is_snapshot_stale) || has_recovered;
         if is_stale || events.iter().any(may_change_the_snapshot) {
             self.pool.0.snapshot.store(Arc::new(Snapshot::of(&self.member, self.config.clone())));
         }

@@ -24,7 +24,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::{ArcSwap, Guard};
 use floodway_overlay::names::{NodeId, ObjectId};
 use floodway_overlay::time::Time;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::Instant;
 
 pub(super) use self::driver::{Driver, DriverThread, LocalCache};
@@ -51,6 +51,8 @@ struct Shared {
     spare_slots: SpareSlots,
     calls: mpsc::UnboundedSender<Call>,
     backlog: AtomicUsize,
+    /// Held by the one call for a status that is queued, so that readers cannot fill the queue.
+    status_lock: Arc<Mutex<()>>,
 }
 
 /// Reading. None of this waits for the driver.
@@ -82,6 +84,11 @@ impl Pool {
         let mut changes = self.0.feeds.liveness.subscribe();
         // It cannot fail, since `self` holds the sender.
         let _ = changes.wait_for(|()| condition(&self.snapshot())).await;
+    }
+
+    /// Unless the driver is [stopped](DriverThread::stop), it ends only by a panic.
+    pub(super) async fn until_driver_ends(&self) {
+        self.0.calls.closed().await;
     }
 
     /// Converts the member's time.
@@ -127,8 +134,12 @@ impl Pool {
     }
 
     pub(super) async fn status(&self) -> Status {
-        let me = self.me().clone();
-        self.ask(move |driver, _| Status::of(&me, &driver.member)).await
+        let guard = self.0.status_lock.clone().lock_owned().await;
+        self.ask(move |driver, _| {
+            let _guard = guard;
+            Status::of(driver.pool.me(), &driver.member)
+        })
+        .await
     }
 
     /// Returns a nearby proxy that has a fresh copy, if one says so within 250 ms.

@@ -7,6 +7,7 @@ use floodway_overlay::content::ContentHash;
 use floodway_overlay::member::Member;
 use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::placement::Coordinates;
+use floodway_overlay::protocol::Fact;
 use floodway_overlay::protocol::acme::IssuedCertificate;
 use floodway_overlay::protocol::divert::{Pin, SiteState};
 use floodway_overlay::protocol::publish::Releases;
@@ -26,12 +27,13 @@ pub(crate) struct Snapshot {
     pub(super) stalled: BTreeSet<NodeId>,
     /// Every site of `config`.
     pub(crate) sites: BTreeMap<SiteName, SiteSnapshot>,
+    /// Also of sites that have left `config`. Their releases stay on disk, in case they return.
+    releases: BTreeMap<SiteName, Releases>,
 }
 
 pub(crate) struct SiteSnapshot {
     pub(crate) state: SiteState,
     pub(crate) pin: Pin,
-    releases: Option<Releases>,
     /// The current release, if this node should serve it and does not have it yet.
     pub(crate) missing_release: Option<ContentHash>,
     pub(crate) certificate: Option<Arc<IssuedCertificate>>,
@@ -43,11 +45,15 @@ impl Snapshot {
         let site = |name| SiteSnapshot {
             state: member.site_state(name),
             pin: member.ledger().pin(name),
-            releases: member.ledger().releases(name).cloned(),
             missing_release: member.missing_release(name),
             certificate: member.ledger().certificate(name).cloned(),
         };
+        let releases = member.ledger().records().filter_map(|record| match &record.fact {
+            Fact::Releases { site, releases } => Some((site.clone(), releases.clone())),
+            _ => None,
+        });
         Self {
+            releases: releases.collect(),
             proxies: member.proxies().clone(),
             coordinates: member.coordinates().clone(),
             is_leaving: member.is_leaving(),
@@ -67,7 +73,7 @@ impl Snapshot {
     }
 
     pub(crate) fn releases(&self, site: &SiteName) -> Option<&Releases> {
-        self.sites.get(site)?.releases.as_ref()
+        self.releases.get(site)
     }
 
     pub(crate) fn is_diverted(&self, site: &SiteName) -> bool {

@@ -8,6 +8,8 @@ use bytes::Bytes;
 use floodway_overlay::event::{Event, TaskDecision};
 use floodway_overlay::handover::Task;
 use floodway_overlay::names::{ObjectRef, SiteName};
+use floodway_overlay::protocol::Fact;
+use floodway_overlay::protocol::divert::Pin;
 use floodway_overlay::protocol::reports::TrafficBySite;
 use floodway_proxies::egress::SlotQueue;
 use futures_util::FutureExt;
@@ -53,7 +55,7 @@ struct Proxy {
     dialer: Dialer,
     registry: Registry,
     workers: Option<Runtime>,
-    _driver: DriverThread,
+    driver: Option<DriverThread>,
 }
 
 impl Proxy {
@@ -127,8 +129,8 @@ async fn two_proxies() -> [Proxy; 2] {
         let registry = Registry::new();
         let (driver, pool) = Driver::new(id.clone(), config.clone(), vec![], &registry).unwrap();
         let cache = Arc::new(Cache(ObjectId::of(id.as_str())));
-        let _driver = driver.start(dialer.clone(), control, Some(cache)).unwrap();
-        Proxy { id, pool, dialer, registry, workers: Some(workers), _driver }
+        let driver = driver.start(dialer.clone(), control, Some(cache)).unwrap();
+        Proxy { id, pool, dialer, registry, workers: Some(workers), driver: Some(driver) }
     });
     until(async || proxies.iter().all(|proxy| proxy.live_proxies().len() == 2)).await;
     proxies
@@ -230,4 +232,32 @@ async fn no_slot_is_spare_if_taking_it_would_make_the_node_heavy() {
     let heavy = pool.ask(|driver, _| driver.member.roster().handover.heavy).await;
     assert!(!pool.try_take_spare(heavy - 1));
     assert!(pool.try_take_spare(heavy - 2));
+}
+
+#[tokio::test]
+async fn a_record_from_a_call_just_before_the_stop_reaches_the_ledgers_writer() {
+    let [mut a, _b] = two_proxies().await;
+    let blocked = a.block_driver().await;
+    let site: SiteName = "example.org".parse().unwrap();
+    (0..50).for_each(|_| a.pool.tell(|_, _| {}));
+    a.pool.tell(|driver, now| drop(driver.member.set_pin(now, site, Pin::Direct)));
+    tokio::join!(a.driver.take().unwrap().stop(), async { drop(blocked) });
+    let records = a.pool.feeds().ledger.borrow();
+    assert!(records.iter().any(|record| matches!(record.fact, Fact::Pin { .. })));
+}
+
+#[tokio::test]
+async fn a_panic_of_the_driver_is_noticed() {
+    let [a, _b] = two_proxies().await;
+    assert_eq!(a.pool.until_driver_ends().now_or_never(), None);
+    a.pool.tell(|_, _| panic!("a bug"));
+    timeout(DEADLINE, a.pool.until_driver_ends()).await.unwrap();
+}
+
+#[tokio::test]
+async fn readers_who_give_up_on_the_status_leave_one_call_in_the_queue() {
+    let [a, _b] = two_proxies().await;
+    let _blocked = a.block_driver().await;
+    assert!((0..10).all(|_| a.pool.status().now_or_never().is_none()));
+    assert_eq!(a.pool.0.backlog.load(Relaxed), 1);
 }

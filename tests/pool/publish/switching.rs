@@ -5,8 +5,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, thread};
 
+use floodway_overlay::content::ContentHash;
+
 use super::{lay_out, long_text, publish, texts};
-use crate::kit::{Pool, SITE, until, until_eq};
+use crate::kit::{Pool, SITE, throughout_eq, until, until_eq};
 
 #[test]
 fn a_visitor_who_is_sent_round_the_proxies_sees_no_going_back_beyond_the_moment_of_the_switch() {
@@ -85,6 +87,29 @@ fn five_releases_are_kept_for_rollbacks_and_older_ones_leave_the_disk() {
     }
     let refused = roll_back();
     assert!(refused.code == Some(1) && refused.err.contains("no earlier release"), "{refused:?}");
+}
+
+#[test]
+fn a_site_keeps_its_earlier_releases_while_it_is_out_of_the_pool_file() {
+    let pool = Pool::plan().proxies("a").start();
+    for version in ["1", "2", "3"] {
+        publish(&pool, &[("index.html", version)]);
+    }
+    fs::copy(pool.path("floodway.yaml"), pool.path("before.yaml")).unwrap();
+    pool.edit(SITE, "other.test");
+    pool["a"].reload();
+    // The end of any transfer makes the node remove what it no longer needs.
+    lay_out(&pool, &[("index.html", "4")]);
+    assert_eq!(pool.run(&format!("publish -c before.yaml {SITE} site")).code, Some(1));
+    let first = pool.path(&format!("state/a/releases/{SITE}/blobs/{}", ContentHash::of(b"1")));
+    throughout_eq(1, "whether the first page is on disk", || first.exists(), true);
+
+    pool.edit("other.test", SITE);
+    pool["a"].reload();
+    for version in ["2", "1"] {
+        pool.run_ok(&format!("rollback {SITE}"));
+        assert_eq!(texts(&pool, "a", "/"), version);
+    }
 }
 
 #[test]
