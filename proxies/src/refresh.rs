@@ -21,7 +21,7 @@ use crate::fill::Fills;
 use crate::message::RequestContext;
 
 const MAX_SWITCHED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-/// Purges by tag that one refresh remembers. After more, all of its copies count as purged.
+/// How many purges by tag one refresh remembers. Beyond that, all its copies count as purged.
 const MAX_TAG_PURGES: usize = 256;
 
 /// The refreshes in progress on this node. The pool limits their number.

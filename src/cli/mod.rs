@@ -47,18 +47,18 @@ enum Command {
     /// Write a commented pool file and a secret, overwriting nothing
     Init {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(flatten)]
         options: init::Options,
     },
     /// Validate the pool file and every file that it names
-    Check(PoolFile),
+    Check(ConfigArg),
     /// Print the NS and glue records for the parent zone
-    Delegation(PoolFile),
+    Delegation(ConfigArg),
     /// Run one node of the pool; SIGHUP reloads, SIGTERM drains, and Ctrl-C stops at once
     Run {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         /// Which of the pool file's nodes this is
         #[arg(long, value_name = "NAME")]
         node: NodeId,
@@ -68,7 +68,7 @@ enum Command {
     /// Show which nodes are up and which sites are diverted
     Status {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         /// Print what /status.json gives
         #[arg(long)]
         json: bool,
@@ -76,37 +76,37 @@ enum Command {
     /// Find out whether the running pool is ready for a crowd, and how to mend it
     Doctor {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(flatten)]
         options: doctor::Options,
     },
     /// Send a test notice to the pool file's webhook, and show its answer
-    Notify(PoolFile),
+    Notify(ConfigArg),
     /// Hold a site direct or diverted, whatever its monitor says
     Pin {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(flatten)]
         options: pin::Options,
     },
     /// Drop copies on every node: URLs, a prefix, a site or a tag
     Purge {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(flatten)]
         options: purge::Options,
     },
     /// Fill every proxy ahead of a crowd
     Warm {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(flatten)]
         options: warm::Options,
     },
     /// Fetch new copies of URLs once, and switch every node to them at the same instant
     Refresh {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         /// They are switched together, or not at all
         #[arg(value_name = "URL", required = true)]
         urls: Vec<String>,
@@ -114,28 +114,28 @@ enum Command {
     /// Serve a folder as one release, switched on every node at the same instant
     Publish {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(flatten)]
         options: publish::Options,
     },
     /// Go back to a site's release before this one
     Rollback {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         /// The site, or one of its aliases
         site: String,
     },
     /// Withdraw a site's release, and leave every path to its origin
     Unpublish {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         /// The site, or one of its aliases
         site: String,
     },
     /// Keep values of any size, erasure-coded across the store nodes
     Store {
         #[command(flatten)]
-        file: PoolFile,
+        file: ConfigArg,
         #[command(subcommand)]
         action: store::Action,
     },
@@ -159,7 +159,7 @@ enum Command {
 }
 
 #[derive(Debug, Args)]
-struct PoolFile {
+struct ConfigArg {
     /// The pool file
     #[arg(short = 'c', long = "config", value_name = "FILE", global = true)]
     #[arg(env = "FLOODWAY_CONFIG", default_value = "floodway.yaml")]

@@ -2,7 +2,7 @@
 //!
 //! [`running`] builds the parts and wires them together. Each part uses only those below it here.
 //!
-//! - [`reload`] takes up a new pool file, and restarts the [`duties`] that follow from it.
+//! - [`reload`] takes up a new pool file, and restarts the [`config_tasks`] that depend on it.
 //! - [`admin`] serves the status page and the metrics, and [`control`] executes operators' commands.
 //! - The roles: [`dns`], [`http`] (a proxy or a shield), [`monitor`] and [`store`].
 //! - The features: [`acme`], [`divert`], [`notify`], [`port_check`], [`publish`] and [`purge`].
@@ -12,11 +12,11 @@
 
 mod acme;
 mod admin;
+mod config_tasks;
 mod control;
 mod descriptors;
 mod divert;
 mod dns;
-mod duties;
 mod history;
 mod http;
 mod ledger_file;

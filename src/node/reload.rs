@@ -27,7 +27,7 @@ impl Reloader {
         Ok(Self { path: path.into(), failed })
     }
 
-    /// A refusal is only logged. An error means that the node is left without its duties.
+    /// A refusal is only logged. An error means that the node has lost its background tasks.
     pub(super) async fn reload(&self, node: &mut Running) -> Result<()> {
         let applied = self.apply(node).await;
         self.failed.set(applied.is_err().into());
@@ -40,7 +40,7 @@ impl Reloader {
             );
             return Ok(());
         }
-        node.duties.restart().await?;
+        node.config_tasks.restart().await?;
         info!(event = "reloaded", "reloaded {}", self.path.display());
         Ok(())
     }

@@ -13,9 +13,9 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::acme::Installer;
+use super::config_tasks::ConfigTasks;
 use super::control::Commands;
 use super::dns::{BoundNameServer, NameServer};
-use super::duties::Duties;
 use super::history::History;
 use super::http::{BoundHttpSide, HttpSide};
 use super::ledger_file::{LedgerFile, LedgerWriter};
@@ -39,14 +39,14 @@ const MARGIN: Duration = Duration::from_millis(500);
 /// never ends.
 const LONGEST_DRAIN: Duration = Duration::from_secs(60);
 
-/// The duties last until the next reload, and everything else as long as the process.
+/// `config_tasks` last until the next reload, and everything else as long as the process.
 pub(super) struct Running {
     pub(super) pool: Pool,
     pub(super) dialer: Dialer,
     pub(super) name_server: Option<NameServer>,
     pub(super) http: Option<HttpSide>,
     pub(super) history: Arc<History>,
-    pub(super) duties: Duties,
+    pub(super) config_tasks: ConfigTasks,
     tasks: JoinSet<()>,
     driver: DriverThread,
     ledger_writer: LedgerWriter,
@@ -98,7 +98,7 @@ impl Running {
         let proxy = http.as_ref().map(|http| http.proxy.clone());
         let history = Arc::new(History::new(pool.clone(), proxy.clone()));
         let store = shards.map(|shards| (shards, transport));
-        let duties = Duties::start(&pool, &history, proxy.clone(), store)?;
+        let config_tasks = ConfigTasks::start(&pool, &history, proxy.clone(), store)?;
 
         tasks.spawn(history.clone().record());
         tasks.spawn(notify::run(pool.clone(), pool.events()));
@@ -118,7 +118,7 @@ impl Running {
             name_server,
             http,
             history,
-            duties,
+            config_tasks,
             tasks,
             driver,
             ledger_writer,
@@ -130,7 +130,7 @@ impl Running {
     pub(super) async fn failed(&mut self) {
         tokio::select! {
             Some(_) = self.tasks.join_next() => {}
-            Some(_) = self.duties.running.join_next() => {}
+            Some(_) = self.config_tasks.running.join_next() => {}
         }
     }
 
@@ -144,7 +144,7 @@ impl Running {
     }
 
     pub(super) async fn stop(mut self) {
-        self.duties.running.shutdown().await;
+        self.config_tasks.running.shutdown().await;
         self.tasks.shutdown().await;
         self.driver.stop().await;
         self.ledger_writer.finish().await;

@@ -41,18 +41,18 @@ pub(crate) async fn serve(
 }
 
 /// Starts the tasks that depend on the pool file, and so are started again at each reload.
-pub(crate) fn start_duties(
+pub(crate) fn start_tasks(
     local: &Arc<LocalStore>,
     transport: &Arc<StoreTransport>,
     pool: &Pool,
-    duties: &mut JoinSet<()>,
+    tasks: &mut JoinSet<()>,
 ) {
     let (config, me) = (pool.config(), pool.me().clone());
     let store = transport.store(&config, Some(&config.nodes[&me].region));
     let Some((store, settings)) = store.zip(config.store.as_ref()) else { return };
-    duties.spawn(scrub::run(me, local.clone(), store, settings.scrub));
+    tasks.spawn(scrub::run(me, local.clone(), store, settings.scrub));
     let (local, mut events) = (local.clone(), pool.events());
-    duties.spawn(async move {
+    tasks.spawn(async move {
         while let Some(event) = events.next().await {
             if matches!(event, Event::Up(_)) {
                 local.wake_scrub();

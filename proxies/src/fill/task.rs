@@ -29,7 +29,7 @@ use super::{Fill, FillOutcome, Fills};
 use crate::cache::{self, CachedResponse, Found, Spool, Writer};
 use crate::message::node_fields::Provenance;
 
-/// Neighbours are not told of demand for a longer URL, since they keep each URL that they count.
+/// Demand for longer URLs is not reported, because neighbours store each URL that they count.
 const MAX_CREDITED_URL: usize = 2048;
 /// While a stale copy could be sent instead, a new body is watched for periods of this length
 /// before it is sent.

@@ -6,7 +6,9 @@
 //!   which finds a fresh copy, and ends with `respond`, which makes a response of a copy.
 //! - `pass` takes what cannot be shared upstream.
 //!
-//! Only a fill and a pass can reach the origin. Every copy is sent through `respond`.
+//! Only a fill and a pass can reach the origin, so admission belongs before those two. Every copy
+//! is sent through `respond`, so a choice of compression belongs there. No stage knows whether a
+//! body is in memory or on disk: that is behind the reader and the writer in `cache`.
 
 mod https_redirect;
 mod lookup;

@@ -21,7 +21,7 @@ const FETCHES_AT_ONCE: usize = 4;
 struct Refetch {
     url: Url,
     headers: HeaderMap,
-    /// The copy that this request brought before. `None` for the URL that the operator named.
+    /// The copy that this request will replace. `None` for the URL that the operator named.
     held: Option<Arc<CachedResponse>>,
 }
 

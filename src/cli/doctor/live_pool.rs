@@ -16,7 +16,7 @@ use crate::status::Status;
 pub(crate) struct LivePool<'a> {
     pub(crate) config: &'a Config,
     pub(crate) operator: &'a Operator,
-    /// Of the nodes that answered.
+    /// The reports of the nodes that answered.
     pub(crate) reports: BTreeMap<&'a NodeId, NodeReport>,
     /// The other nodes. Each is reported once, and left out of every later check.
     pub(crate) unreachable: Vec<(&'a NodeId, Error)>,

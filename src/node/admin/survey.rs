@@ -19,7 +19,7 @@ use crate::status::stats::{PoolStats, STEP};
 /// A larger pool is surveyed less often, so that a node's traffic does not grow with its pool.
 const NODES_PER_SECOND: u32 = 32;
 
-/// The longest that a reader waits for figures, if it is the first in a while.
+/// How long a reader waits for a survey, when the last figures are not recent.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 
 /// All readers share one survey at a time.

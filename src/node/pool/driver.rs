@@ -61,7 +61,8 @@ pub(crate) struct Driver {
     pub(crate) searches: HashMap<SearchId, oneshot::Sender<Option<NodeId>>>,
     pub(crate) purges: HashMap<u64, oneshot::Sender<Confirmation>>,
     pub(crate) switches: HashMap<SwitchId, oneshot::Sender<Result<SwitchReport, SwitchError>>>,
-    /// None of these may be lost. Only nodes cause them, and the member limits the open switches.
+    /// Unbounded, because no action may be lost. Only nodes cause them, and the member limits the
+    /// open switches.
     pub(crate) publish_actions: Option<mpsc::UnboundedSender<PublishAction>>,
     /// The traffic that watched access logs have shown since the start.
     pub(crate) logged: TrafficBySite,

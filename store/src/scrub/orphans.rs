@@ -19,8 +19,8 @@ pub(super) struct Orphans(BTreeMap<WriteId, Instant>);
 
 impl Orphans {
     /// A put's commit may have reached only one node. So a shard is removed only after a sync with
-    /// every other node that began when no commit could come any more. `all_synced_at` is that
-    /// sync's start.
+    /// all other nodes, begun after the last time at which a commit could arrive. `all_synced_at`
+    /// is that sync's start.
     pub(super) async fn collect_garbage(
         &mut self,
         local: &Arc<LocalStore>,

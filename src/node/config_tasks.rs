@@ -1,4 +1,4 @@
-//! The background work that follows from the pool file, and so starts afresh at each reload.
+//! The background tasks that depend on the pool file. Each reload restarts them.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use super::port_check::PortChecks;
 use super::store;
 use crate::store::StoreTransport;
 
-pub(super) struct Duties {
+pub(super) struct ConfigTasks {
     pub(super) running: JoinSet<()>,
     pool: Pool,
     history: Arc<History>,
@@ -28,7 +28,7 @@ pub(super) struct Duties {
     counters: CountersBySite,
 }
 
-impl Duties {
+impl ConfigTasks {
     pub(super) fn start(
         pool: &Pool,
         history: &Arc<History>,
@@ -37,8 +37,8 @@ impl Duties {
     ) -> Result<Self> {
         let (running, counters) = Default::default();
         let (pool, history) = (pool.clone(), history.clone());
-        let mut duties = Self { running, pool, history, proxy, store, counters };
-        duties.spawn().map(|()| duties)
+        let mut tasks = Self { running, pool, history, proxy, store, counters };
+        tasks.spawn().map(|()| tasks)
     }
 
     pub(super) async fn restart(&mut self) -> Result<()> {
@@ -63,7 +63,7 @@ impl Duties {
             running.spawn(PortChecks::new(&config, node).run(pool.events(), pool.clone()));
         }
         if let Some((shards, transport)) = store {
-            store::start_duties(shards, transport, pool, running);
+            store::start_tasks(shards, transport, pool, running);
         }
         Ok(())
     }
