@@ -1,7 +1,7 @@
 .PHONY: bench demo exhaust experiments faults fuzz gigabyte package replay soak switch test lint-page
 
 demo:
-	cargo run --locked -- demo
+	cargo run --profile demo --locked -- demo
 
 SCENARIOS = handover ramp search flip growth publish placement store peers
 
