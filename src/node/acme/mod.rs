@@ -1,8 +1,8 @@
 //! Keeps every site's certificate current, with no restart.
 //!
 //! A node that serves HTTP [`install`]s the newest certificate, from the site's [`files`] or from
-//! the ledger. A [`dns_node`] answers challenges, and places an [`order`] when the overlay says that
-//! it is its turn.
+//! the ledger. A [`dns_node`] answers challenges, and places an [`order`](mod@order) when the
+//! overlay says that it is its turn.
 //!
 //! Both tasks keep running through a reload, so that a reload never interrupts an order.
 

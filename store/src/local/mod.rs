@@ -1,6 +1,6 @@
 //! One node's part of the store. It answers requests, and decides nothing about other nodes.
 //!
-//! It holds [`entries`] and [`shards`], a [`journal`] of recent changes, and its [`metrics`].
+//! It holds `entries` and `shards`, a `journal` of recent changes, and its `metrics`.
 
 mod entries;
 mod journal;
