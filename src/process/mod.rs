@@ -1,10 +1,10 @@
-//! The process of a node or a peer: its limits, its threads, its signals and its log.
+//! The process of a node or a peer: its limits, its clock, its threads, its signals and its log.
 
 mod log_writer;
 pub(crate) mod logging;
 
 use std::num::NonZeroUsize;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -27,6 +27,11 @@ pub(crate) fn raise_descriptor_limit() {
 
 pub(crate) fn descriptor_limit() -> usize {
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// The time since 1970, or zero if the clock is set earlier than that.
+pub(crate) fn wall_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// Keeps the resident size close to what is in use. It must be called before any thread starts.

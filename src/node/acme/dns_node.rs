@@ -1,7 +1,5 @@
 //! A DNS node's part: it answers every order's challenges, and places an order when it is its turn.
 
-use std::time::{Duration, SystemTime};
-
 use floodway_dns::server::Server;
 use floodway_overlay::acme::OrderReason;
 use tokio::time::sleep;
@@ -10,6 +8,7 @@ use tracing::info;
 use super::TICK;
 use super::order::place;
 use crate::node::pool::Pool;
+use crate::process::wall_time;
 
 /// Runs for ever.
 pub(crate) async fn order(pool: Pool, server: Server) {
@@ -43,8 +42,4 @@ async fn place_orders(pool: &Pool) {
         let outcome = place(pool, &order, authorities).await;
         pool.tell(|driver, now| driver.member.end_order(now, wall_time(), order, outcome));
     }
-}
-
-fn wall_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
 
 use floodway_overlay::event::DnsAnswer;
 use floodway_overlay::member::Member;
@@ -16,6 +15,7 @@ use super::{History, SiteChecks, seconds};
 use crate::config::Site;
 use crate::node::pool::Snapshot;
 use crate::node::self_check::unreadable_log;
+use crate::process::wall_time;
 use crate::status::stats::{
     self, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount,
 };
@@ -116,7 +116,7 @@ impl History {
 
 /// The part of each site's stats that only the member knows.
 fn from_member(member: &Member, now: Time) -> BTreeMap<SiteName, SiteStats> {
-    let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let wall = wall_time();
     let stats = |site| SiteStats {
         order_failure: member.order_failure(site, wall).map(String::from),
         release_waits_for: member.return_to_direct_waits_for(now, site),

@@ -37,9 +37,9 @@ impl ByteSmoother {
             self.due += bytes as f64;
             return;
         }
-        let object =
+        let exact_end =
             self.now - Time::START + Duration::from_secs_f64(seconds.min(LONGEST.as_secs_f64()));
-        let end = Time::START + STEP.mul_f64(object.div_duration_f64(STEP).ceil());
+        let end = Time::START + STEP.mul_f64(exact_end.div_duration_f64(STEP).ceil());
         let speed = bytes as f64 / (end - self.now).as_secs_f64();
         *self.speeds.entry(end).or_default() += speed.min(self.fastest);
     }

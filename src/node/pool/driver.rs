@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
@@ -33,6 +33,7 @@ use super::{Call, Feeds, Pool, Shared, Snapshot, log};
 use crate::config::Config;
 use crate::control::Confirmation;
 use crate::link::{Accepted, Dialer, Mesh};
+use crate::process::wall_time;
 
 /// How often the cache's counters are read, and so how soon a monitor sees a crowd.
 const READING_PERIOD: Duration = Duration::from_millis(100);
@@ -101,7 +102,7 @@ impl Driver {
         registry: &Registry,
     ) -> Result<(Self, Pool)> {
         let roster = Arc::new(config.roster());
-        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let wall = wall_time();
         let init = MemberInit { me: me.clone(), roster, wall, seed: rand::random(), records };
         let member = Member::new(Time::START, init);
         let metrics = Metrics::new(me.clone(), &member, registry)?;

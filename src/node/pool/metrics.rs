@@ -1,14 +1,11 @@
 //! The pool's part of `/metrics`.
 
-use std::sync::Arc;
-
 use floodway_overlay::event::Event;
 use floodway_overlay::member::Member;
 use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::protocol::Message;
 use floodway_overlay::protocol::divert::SiteState;
 use floodway_overlay::protocol::handover::HandoverMessage;
-use floodway_overlay::roster::Roster;
 use prometheus::{
     IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry,
     register_int_counter_vec_with_registry, register_int_counter_with_registry,
@@ -17,7 +14,6 @@ use prometheus::{
 
 pub(super) struct Metrics {
     me: NodeId,
-    roster: Arc<Roster>,
     diverted: IntGaugeVec,
     nodes_up: IntGauge,
     found: IntCounter,
@@ -40,9 +36,8 @@ impl Metrics {
             &["result"],
             registry
         )?;
-        let mut metrics = Self {
+        let metrics = Self {
             me,
-            roster: member.roster().clone(),
             queue: register_int_gauge_with_registry!(
                 "floodway_queue_length",
                 "Large responses that wait for a slot or for uplink, and places promised to peers",
@@ -80,11 +75,14 @@ impl Metrics {
         Ok(metrics)
     }
 
-    pub(super) fn follow_roster(&mut self, member: &Member) {
-        self.roster = member.roster().clone();
+    pub(super) fn follow_roster(&self, member: &Member) {
         self.count_nodes(member);
         self.diverted.reset();
-        self.roster.sites.keys().for_each(|site| self.set_state(site, &member.site_state(site)));
+        member
+            .roster()
+            .sites
+            .keys()
+            .for_each(|site| self.set_state(site, &member.site_state(site)));
     }
 
     pub(super) fn note(&self, event: &Event, member: &Member) {
@@ -113,7 +111,7 @@ impl Metrics {
 
     fn count_nodes(&self, member: &Member) {
         self.nodes_up
-            .set(self.roster.nodes.keys().filter(|node| member.is_up(node)).count() as i64);
+            .set(member.roster().nodes.keys().filter(|node| member.is_up(node)).count() as i64);
     }
 
     fn set_state(&self, site: &SiteName, state: &SiteState) {

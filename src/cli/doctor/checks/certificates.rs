@@ -62,31 +62,31 @@ pub(crate) async fn check(pool: &LivePool<'_>, name: &SiteName) -> Vec<Finding> 
     });
     let mut findings = join_all(at_nodes).await;
     if site.acme.is_some() {
-        let account = account_of(pool, name).await.unwrap_or_default();
-        findings.extend([failed_order(&account), refused_names(&account)].into_iter().flatten());
+        let stats = stats_of(pool, name).await.unwrap_or_default();
+        findings.extend([failed_order(&stats), refused_names(&stats)].into_iter().flatten());
     }
     findings
 }
 
 /// A handshake cannot show why a certificate or a name is missing. Every node knows why, so the
 /// first one is asked.
-async fn account_of(pool: &LivePool<'_>, site: &SiteName) -> Option<SiteStats> {
+async fn stats_of(pool: &LivePool<'_>, site: &SiteName) -> Option<SiteStats> {
     let command = Command::Stats { sites: vec![site.clone()] };
     let node = &pool.nodes().next()?.name;
-    let mut account: NodeStats = pool.operator.ask(node, &command).await.ok()?;
-    account.sites.remove(site)
+    let mut stats: NodeStats = pool.operator.ask(node, &command).await.ok()?;
+    stats.sites.remove(site)
 }
 
-fn failed_order(account: &SiteStats) -> Option<Finding> {
+fn failed_order(stats: &SiteStats) -> Option<Finding> {
     Some(Finding::warning(
-        format!("The last order for a certificate failed: {}.", account.order_failure.as_ref()?),
+        format!("The last order for a certificate failed: {}.", stats.order_failure.as_ref()?),
         "The site must be delegated to the pool, and the DNS nodes must reach the authority. \
          The pool tries again by itself, and any node's log says when.",
     ))
 }
 
-fn refused_names(account: &SiteStats) -> Option<Finding> {
-    let refused = &account.refused_names;
+fn refused_names(stats: &SiteStats) -> Option<Finding> {
+    let refused = &stats.refused_names;
     let each = Vec::from_iter(refused.iter().map(|(name, why)| format!("{name}: {why}")));
     (!each.is_empty()).then(|| {
         Finding::warning(
