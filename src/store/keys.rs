@@ -1,11 +1,11 @@
 //! The keys under which published files are stored, and the version of a new write.
 
-use std::time::UNIX_EPOCH;
-
 use floodway_overlay::content::ContentHash;
 use floodway_overlay::names::SiteName;
 use floodway_store::entry::Version;
 use floodway_store::key::Key;
+
+use crate::process::wall_time;
 
 /// What the keys of all published files begin with.
 pub(crate) const RELEASES_PREFIX: &str = "releases/";
@@ -20,5 +20,5 @@ pub(crate) fn file_key(site: &SiteName, file: ContentHash) -> Key {
 }
 
 pub(crate) fn new_version() -> Version {
-    Version::new(UNIX_EPOCH.elapsed().unwrap_or_default(), rand::random())
+    Version::new(wall_time(), rand::random())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use floodway_overlay::content::{Blob, ContentHash};
@@ -17,6 +17,7 @@ use tokio::fs::File;
 use super::folder::unreadable;
 use super::pack::Contents;
 use crate::cli::store::{progress_bar, warn_of_missed_nodes};
+use crate::process::wall_time;
 use crate::store::{file_key, new_version, site_prefix};
 
 const PUTS_AT_ONCE: usize = 2;
@@ -58,7 +59,7 @@ impl LargeFiles<'_> {
         needed_before: &BTreeSet<ContentHash>,
     ) -> Result<()> {
         let needed = BTreeSet::from_iter(needed.iter().map(|&file| file_key(self.site, file)));
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+        let now = wall_time();
         for ValueInfo { key, blob, put_at, .. } in self.list().await? {
             if !needed.contains(&key)
                 && (needed_before.contains(&blob.hash) || put_at + GRACE < now)
