@@ -3,7 +3,7 @@
 demo:
 	cargo run --profile demo --locked -- demo
 
-SCENARIOS = handover ramp search flip growth publish placement store peers
+SCENARIOS = handover ramp search flip growth publish placement store peers admission
 
 experiments:
 	for name in $(SCENARIOS); do cargo run --release --locked -p floodway-experiments -- $$name || exit; done

@@ -4,12 +4,13 @@
 //! unordered map, so the same seed gives the same bytes. Only [`handover::replay`],
 //! [`publish::real`] and [`store::real`] run real processes.
 //!
-//! - Scenarios: [`divert`], [`growth`], [`handover`], [`peers`], [`placement`], [`publish`],
+//! - Scenarios: [`admission`], [`divert`], [`growth`], [`handover`], [`peers`], [`placement`], [`publish`],
 //!   [`search`] and [`store`].
 //! - Their output: [`findings`] is a [`table`] and a [`chart`].
 //! - What they share: `arrivals` models visitors, `processes` starts real nodes, `statistics` has
 //!   percentiles, and [`sweep`] runs cases in parallel.
 
+pub mod admission;
 mod arrivals;
 pub mod chart;
 pub mod divert;

@@ -6,7 +6,9 @@ use anyhow::Context;
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
 use floodway_experiments::findings::Findings;
-use floodway_experiments::{divert, growth, handover, peers, placement, publish, search, store};
+use floodway_experiments::{
+    admission, divert, growth, handover, peers, placement, publish, search, store,
+};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -23,6 +25,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("placement", |seed| Ok(placement::run(seed))),
     ("store", |seed| Ok(store::run(seed))),
     ("peers", |seed| Ok(peers::run(seed))),
+    ("admission", |seed| Ok(admission::run(seed))),
     ("replay", handover::replay::run),
     ("switch", publish::real::run),
     ("gigabyte", store::real::run),

@@ -22,6 +22,10 @@ pub enum Refusal {
     UnknownSite,
     Unreachable,
     Busy,
+    /// Like `Busy`, for a request that can go to the waiting room.
+    WaitingRoom,
+    TooManyRequests,
+    BadStaffLink,
     TimedOut,
     NotCached,
     Loop,
@@ -64,6 +68,17 @@ impl Refusal {
                 "The site's server cannot be reached. Please try again in a moment.",
             ),
             Self::Busy => (Code::SERVICE_UNAVAILABLE, "origin-busy", BUSY_MESSAGE),
+            Self::WaitingRoom => (Code::SERVICE_UNAVAILABLE, "waiting-room", BUSY_MESSAGE),
+            Self::TooManyRequests => (
+                Code::TOO_MANY_REQUESTS,
+                "too-many-requests",
+                "The site's server has asked for fewer requests. Please try again later.",
+            ),
+            Self::BadStaffLink => (
+                Code::FORBIDDEN,
+                "bad-staff-link",
+                "This link has expired or is not complete. Please ask for a new one.",
+            ),
             Self::TimedOut => (
                 Code::GATEWAY_TIMEOUT,
                 "origin-timeout",
@@ -121,6 +136,10 @@ impl Refusal {
         self.details().1
     }
 
+    pub fn message(self) -> &'static str {
+        self.details().2
+    }
+
     /// Turns `Unreachable` into `Overloaded` if this node is running out of descriptors. It can
     /// then reach nobody, which says nothing about the origin.
     pub fn or_overloaded(self) -> Self {
@@ -137,6 +156,7 @@ impl Refusal {
         [
             Self::UnknownSite,
             Self::Busy,
+            Self::WaitingRoom,
             Self::TimedOut,
             Self::NotCached,
             Self::Loop,

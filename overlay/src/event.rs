@@ -104,6 +104,12 @@ pub enum Event {
         id: TaskId,
         decision: TaskDecision,
     },
+    /// A site's waiting room has opened or closed, as `leader` decided.
+    WaitingRoom {
+        site: SiteName,
+        is_open: bool,
+        leader: NodeId,
+    },
     /// `Member::ticket_keys` now returns different keys.
     TicketKeysChanged,
 

@@ -13,12 +13,14 @@
 //!   that use the ledger get it in a `context`.
 //! - **Where visitors go:** [`divert`], [`steering`] and [`handover`].
 //! - **Where a miss goes:** [`origin_limit`] and [`routing`].
+//! - **Spending the origin:** [`scheduler`], [`waiting_room`] and [`admission`].
 //! - **Changing content:** [`purge`] and [`publish`].
 //! - **TLS:** [`acme`] and [`ticket_keys`].
 //!
 //! [`chord`] stands apart. It is the ring of the visitors' peers, which are not members of a pool.
 
 pub mod acme;
+pub mod admission;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
 pub mod chord;
@@ -40,6 +42,8 @@ pub mod purge;
 pub mod reports;
 pub mod roster;
 pub mod routing;
+pub mod scheduler;
 pub mod steering;
 pub mod ticket_keys;
 pub mod time;
+pub mod waiting_room;

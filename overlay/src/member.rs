@@ -12,6 +12,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::acme::{Acme, ChallengeSet, ConfirmError, Order, OrderOutcome, last_order_failure};
+use crate::admission::{Admission, AdmissionStatus, LocalAdmission};
 use crate::content::ContentHash;
 use crate::context::NodeContext;
 use crate::divert::{Divert, OriginStats, OrphanedRecords, push_batches};
@@ -74,6 +75,7 @@ pub struct Member {
     search: Search,
     handover: Handover,
     origin_limit: OriginLimit,
+    admission: Admission,
     purges: Purges,
     invalidations: Invalidations,
     publish: Publish,
@@ -106,6 +108,7 @@ impl Member {
             search: Search::new(me.clone(), roster.search, rng()),
             handover: Handover::new(now, roster.handover, usize::MAX, rng()),
             origin_limit: OriginLimit::new(now, me.clone(), rng().random()),
+            admission: Admission::new(now, wall),
             purges: Purges::new(now, me.clone()),
             invalidations: Invalidations::default(),
             publish: Publish::new(rng().random()),
@@ -167,6 +170,12 @@ impl Member {
             Message::AcmeSync(versions) => self.acme.handle_sync(from, versions, cx),
             Message::AcmeSynced(versions) => self.acme.handle_synced(from, &versions),
             Message::TicketKeys(keys) => self.ticket_keys.handle_keys(now, from, &keys, out),
+            Message::Reading(site, reading) => {
+                self.admission.handle_reading(now, from, &site, *reading);
+            }
+            Message::Decision(site, decision) => {
+                self.admission.handle_decision(now, from, &site, *decision, cx);
+            }
         }
         self.dispatch_events(now);
     }
@@ -180,6 +189,7 @@ impl Member {
         self.stall_detector.handle_timeout(now, out);
         self.invalidations.handle_timeout(now, membership.live_others(), out);
         self.handover.handle_timeout(now, out);
+        self.admission.handle_timeout(now);
         self.purges.handle_timeout(now, out);
         self.ticket_keys.handle_timeout(now, tls_servers(roster, membership.live_others()), out);
         self.publish.handle_timeout(now, &mut self.cx);
@@ -529,8 +539,8 @@ impl Member {
     }
 }
 
-/// [Routing](crate::routing), [placement](crate::placement) and the
-/// [origin's limit](crate::origin_limit).
+/// [Routing](crate::routing), [placement](crate::placement), the
+/// [origin's limit](crate::origin_limit) and [admission](crate::admission).
 impl Member {
     /// Looks for a fresh copy at other proxies. One [`Event::Searched`] follows.
     pub fn search(&mut self, now: Time, object: ObjectId) -> SearchId {
@@ -562,6 +572,17 @@ impl Member {
     ) {
         let NodeContext { roster, out, .. } = &mut self.cx;
         self.origin_limit.grant(now, roster, &self.live_proxies, set_permits, out);
+    }
+
+    /// Takes readings from the node's schedulers and waiting rooms, and gives them instructions.
+    /// Call this about every 100 ms.
+    pub fn run_admission(&mut self, now: Time, local: &mut impl LocalAdmission) {
+        self.admission.run(now, local, &mut self.cx);
+        self.dispatch_events(now);
+    }
+
+    pub fn admission_status(&self, site: &SiteName) -> AdmissionStatus {
+        self.admission.status(site)
     }
 }
 

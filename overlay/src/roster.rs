@@ -24,6 +24,8 @@ pub struct Roster {
     pub addressless: BTreeSet<SiteName>,
     /// Each site's `origin_limit.in_flight`.
     pub origin_limits: BTreeMap<SiteName, usize>,
+    /// The sites that have `origin_limit.adaptive: false`.
+    pub fixed_limits: BTreeSet<SiteName>,
     /// Each node's region.
     pub regions: BTreeMap<NodeId, Region>,
     /// The regions whose visitors DNS can recognise.

@@ -15,10 +15,11 @@
 //! - `upstream` sends a request to the origin or to another node.
 //! - `message` has the request and the reply that the stages pass on.
 //! - `site` has the sites and their names.
-//! - `origin_limit` queues requests for an origin.
+//! - `origin_limit` gives requests their turn at an origin.
 //! - `metrics` counts and logs.
 //! - `cache` keeps copies in memory and on disk.
 //! - `settings` is what the pool file says.
+//! - `pages` has the waiting page and the error page.
 //!
 //! The crate knows the rest of the pool only through five traits: [`upstream::Liveness`],
 //! [`upstream::Dial`], [`fill::Neighbours`], [`purge::PoolPurge`] and [`egress::SlotQueue`].
@@ -32,6 +33,7 @@ pub mod fill;
 mod message;
 pub mod metrics;
 pub mod origin_limit;
+pub mod pages;
 mod pipeline;
 pub mod placement;
 pub mod proxy;

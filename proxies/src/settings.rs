@@ -11,7 +11,13 @@ use floodway_http::policy::settings::CacheSettings;
 use floodway_http::tls::Certificate;
 use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::placement::DemandThresholds;
+use floodway_overlay::waiting_room::TokenKeys;
 use ipnet::IpNet;
+
+use crate::pages::Pages;
+
+/// The path of a staff link. Its query is a token.
+pub const STAFF_PATH: &str = "/.floodway/staff";
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -28,6 +34,8 @@ pub struct Settings {
     /// The thresholds of `replication: demand`. With `None` a proxy keeps every copy that it fills.
     pub demand: Option<DemandThresholds>,
     pub sites: Vec<SiteSettings>,
+    /// What signs the cookie of each of the `sites`.
+    pub token_keys: BTreeMap<SiteName, TokenKeys>,
 }
 
 /// Where large bodies are stored. Only the cache uses the folder, and empties it at the start.
@@ -64,6 +72,10 @@ pub struct SiteSettings {
     pub tls: Option<SiteTls>,
     /// Who may send `PURGE`.
     pub purge_from: Vec<IpNet>,
+    /// How long an unused pass lasts. `None` if the waiting room is off.
+    pub waiting_room: Option<Duration>,
+    pub staff_from: Vec<IpNet>,
+    pub pages: Pages,
 }
 
 impl SiteSettings {
@@ -92,6 +104,8 @@ pub struct SiteTls {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OriginLimit {
     pub in_flight: usize,
+    /// Whether the limit may fall below `in_flight`.
+    pub is_adaptive: bool,
     pub queue: usize,
     /// How long a request may queue.
     pub wait: Duration,
@@ -102,6 +116,6 @@ pub struct OriginLimit {
 impl Default for OriginLimit {
     fn default() -> Self {
         let (wait, timeout) = (Duration::from_secs(10), Duration::from_secs(30));
-        Self { in_flight: 32, queue: 1024, wait, timeout }
+        Self { in_flight: 32, is_adaptive: true, queue: 1024, wait, timeout }
     }
 }

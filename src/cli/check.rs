@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use floodway_overlay::roster::Monitoring;
+use floodway_proxies::settings::OriginLimit;
 
 use super::common::text::list;
 use crate::config::{
@@ -131,10 +132,36 @@ fn describe_site(site: &Site, out: &mut impl Write) -> io::Result<()> {
         Some(origin) => writeln!(out, "    served over {schemes}, from {origin}")?,
         None => writeln!(out, "    served over {schemes}, with no origin: only what is published")?,
     }
+    if site.origin.is_some() {
+        describe_admission(site, out)?;
+    }
     match &site.monitor {
         Some(monitor) => describe_monitor(site, monitor, out),
         None => writeln!(out, "    always diverted, since it has no monitor"),
     }
+}
+
+fn describe_admission(site: &Site, out: &mut impl Write) -> io::Result<()> {
+    let OriginLimit { in_flight, is_adaptive, .. } = site.origin_limit;
+    let fewer = if is_adaptive { ", and fewer if that serves as many" } else { "" };
+    writeln!(out, "    at most {in_flight} requests at the origin at once{fewer}")?;
+    match site.waiting_room.as_ref().map(show_duration) {
+        Some(session) => writeln!(
+            out,
+            "    a waiting room when the origin is full; an unused pass lasts {session}"
+        )?,
+        None => writeln!(out, "    no waiting room")?,
+    }
+    if !site.staff_from.is_empty() {
+        writeln!(out, "    staff from {}", list(&site.staff_from))?;
+    }
+    if site.monitor.is_some() && site.shield().is_none() {
+        writeln!(
+            out,
+            "    visitors who still go direct meet no limit and no room; a shield would hold them too"
+        )?;
+    }
+    Ok(())
 }
 
 fn describe_monitor(site: &Site, monitor: &Monitor, out: &mut impl Write) -> io::Result<()> {

@@ -12,6 +12,7 @@ mod doctor;
 mod init;
 mod man_pages;
 mod notify;
+mod pass;
 mod peer;
 mod pin;
 mod publish;
@@ -88,6 +89,13 @@ enum Command {
         file: ConfigArg,
         #[command(flatten)]
         options: pin::Options,
+    },
+    /// Print a link that lets a browser skip the waiting room, and go first
+    Pass {
+        #[command(flatten)]
+        file: ConfigArg,
+        #[command(flatten)]
+        options: pass::Options,
     },
     /// Drop copies on every node: URLs, a prefix, a site or a tag
     Purge {
@@ -189,6 +197,7 @@ impl Cli {
             Command::Doctor { file, options } => doctor::run(&file.path, &options),
             Command::Notify(file) => notify::run(&file.path),
             Command::Pin { file, options } => pin::run(&file.path, &options),
+            Command::Pass { file, options } => pass::run(&file.path, &options),
             Command::Purge { file, options } => purge::run(&file.path, &options),
             Command::Warm { file, options } => warm::run(&file.path, &options),
             Command::Refresh { file, urls } => refresh::run(&file.path, &urls),

@@ -42,7 +42,7 @@ use self::validation::origin_route;
 pub(crate) use self::yaml::diagnostic::choose_from;
 use self::yaml::diagnostic::{Diagnostic, RenderedDiagnostic, Result};
 use self::yaml::field::Field;
-pub(crate) use self::yaml::quantity::show_duration;
+pub(crate) use self::yaml::quantity::{parse_duration, show_duration};
 use self::yaml::tree::{self, Value};
 
 /// A valid pool file, and what was loaded from the files that it names.

@@ -4,6 +4,7 @@ use floodway_http::client::origin::Origin;
 use floodway_http::tls::Certificate;
 use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::roster::{Role, Roster};
+use floodway_overlay::waiting_room::TokenKeys;
 use floodway_proxies::settings::{Settings, SiteSettings};
 
 use super::Config;
@@ -55,6 +56,7 @@ impl Config {
             acme: acme.collect(),
             addressless: sites_where(|site| site.direct.is_empty()),
             origin_limits: limits.collect(),
+            fixed_limits: sites_where(|site| !site.origin_limit.is_adaptive),
             search: self.overlay.search,
             handover: self.overlay.handover,
             slots: self.nodes.iter().map(|(name, node)| (name.clone(), node.slots)).collect(),
@@ -108,6 +110,12 @@ impl Config {
             disk: node.disk.clone(),
             access_log: node.access_log.clone(),
             demand: self.overlay.demand,
+            token_keys: sites
+                .iter()
+                .map(|site| {
+                    (site.name.clone(), TokenKeys::new(self.secrets.accepted(), &site.name))
+                })
+                .collect(),
             sites,
         })
     }

@@ -68,7 +68,7 @@ pub fn number(digits: &[u8]) -> Option<u64> {
         .then(|| digits.iter().fold(0, append))
 }
 
-pub(crate) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     let text = headers.get(name)?.to_str().ok()?;
     httpdate::parse_http_date(text).ok().or_else(|| lenient_date(text))
 }
@@ -105,7 +105,7 @@ pub fn is_endless(response: &HeaderMap) -> bool {
 }
 
 /// Whether `Content-Type` names one of `types`, whatever its parameters.
-pub(crate) fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
+pub fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
     members(headers, header::CONTENT_TYPE).any(|value| {
         let essence = cut(value, b';').0.trim_ascii();
         types.iter().any(|name| essence.eq_ignore_ascii_case(name.as_bytes()))

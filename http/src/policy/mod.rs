@@ -27,6 +27,7 @@ pub mod fixtures;
 pub mod freshness;
 pub mod glob;
 pub mod handover;
+pub mod navigation;
 pub mod privacy;
 pub mod purge_request;
 pub mod range;

@@ -3,7 +3,7 @@
 
 use std::net::Ipv4Addr;
 
-use http::header::COOKIE;
+use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::bypass::BypassReason;
@@ -56,17 +56,11 @@ pub enum Anonymity {
 
 impl Anonymity {
     pub fn of(request: &HeaderMap, path: &str, ignored_cookies: &GlobSet) -> Self {
-        let is_ignored = |cookie: &[u8]| match fields::cut(cookie, b'=') {
-            (name, Some(_)) => {
-                str::from_utf8(name.trim_ascii()).is_ok_and(|name| ignored_cookies.matches(name))
-            }
-            (nameless, None) => nameless.trim_ascii().is_empty(),
-        };
         let lines = request.get_all(COOKIE);
         let mut cookies = lines.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
         if request.keys().any(|name| !is_common(name) && is_credential(name)) {
             Self::Personal(BypassReason::Credentials)
-        } else if cookies.all(is_ignored) {
+        } else if cookies.all(|cookie| is_ignored(cookie, ignored_cookies)) {
             Self::Anonymous
         } else if ends_like_a_static_file(path) {
             Self::StaticFile
@@ -86,6 +80,21 @@ impl Anonymity {
             }
             Self::Personal(_) => public,
         }
+    }
+}
+
+/// Whether a response sets a cookie that will make its visitor's next requests personal.
+pub fn sets_personal_cookie(response: &HeaderMap, ignored_cookies: &GlobSet) -> bool {
+    let mut lines = response.get_all(SET_COOKIE).iter();
+    lines.any(|line| !is_ignored(fields::cut(line.as_bytes(), b';').0, ignored_cookies))
+}
+
+fn is_ignored(cookie: &[u8], ignored_cookies: &GlobSet) -> bool {
+    match fields::cut(cookie, b'=') {
+        (name, Some(_)) => {
+            str::from_utf8(name.trim_ascii()).is_ok_and(|name| ignored_cookies.matches(name))
+        }
+        (nameless, None) => nameless.trim_ascii().is_empty(),
     }
 }
 

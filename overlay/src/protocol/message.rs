@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::acme::AcmeVersions;
+use super::admission::{Decision, Reading};
 use super::handover::HandoverMessage;
 use super::origin_limit::{ClaimQueryId, PermitClaims};
 use super::placement::CoordinateEstimate;
@@ -14,7 +15,7 @@ use super::record::{LedgerDigest, Record};
 use super::reports::{PublicPort, Report};
 use super::search::SearchMessage;
 use super::ticket_keys::TicketKey;
-use crate::names::{ObjectId, ObjectRef};
+use crate::names::{ObjectId, ObjectRef, SiteName};
 
 /// The first byte of every message. Raise it only if an existing kind changes its meaning or
 /// layout.
@@ -68,6 +69,10 @@ pub enum Message {
     Credit(ObjectRef, u32),
     /// The sender's keys for TLS session tickets, each with its remaining lifetime.
     TicketKeys(Vec<(TicketKey, Duration)>),
+    /// For the node that leads the site's admission.
+    Reading(SiteName, Box<Reading>),
+    /// From the node that leads the site's admission.
+    Decision(SiteName, Box<Decision>),
 }
 
 /// Why a message was skipped.

@@ -10,6 +10,7 @@
 //! - Each public module has one feature's part of those two.
 
 pub mod acme;
+pub mod admission;
 pub mod divert;
 pub mod handover;
 mod message;

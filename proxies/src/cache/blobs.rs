@@ -48,6 +48,7 @@ impl Cache {
             received: Instant::now(),
             fetched: Instant::now(),
             body,
+            uses: Default::default(),
             fill_failed: Default::default(),
             refresh: None,
         };

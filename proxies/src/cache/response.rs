@@ -1,6 +1,8 @@
 //! One shared response, and what it may be used for as it ages.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,6 +19,9 @@ use super::spool::Spool;
 
 /// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
 const BACKOFF: Duration = Duration::from_secs(1);
+
+/// Uses are counted up to this. After that, a hit writes nothing that other threads read.
+const MAX_USES: u32 = 256;
 
 /// What a copy costs beyond its text: these structures, their allocations and the index.
 const OVERHEAD: usize = 900;
@@ -35,6 +40,8 @@ pub(crate) struct CachedResponse {
     pub body: Arc<Spool>,
     /// When a fill last failed to renew it.
     pub fill_failed: Mutex<Option<Instant>>,
+    /// How many visitors and nodes have had it, which says how urgent its renewal is.
+    pub uses: AtomicU32,
     /// The operator's refresh that it was fetched for.
     pub refresh: Option<SwitchId>,
 }
@@ -52,6 +59,12 @@ impl CachedResponse {
     /// that every node gets the same copy.
     pub(crate) fn is_usable_for(&self, refresh: Option<SwitchId>, now: Instant) -> bool {
         self.is_fresh(now) || refresh.is_some()
+    }
+
+    pub(crate) fn count_use(&self) {
+        if self.uses.load(Relaxed) < MAX_USES {
+            self.uses.fetch_add(1, Relaxed);
+        }
     }
 
     pub(crate) fn is_failure(&self) -> bool {

@@ -44,6 +44,7 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
         received: Instant::now(),
         fetched: Instant::now(),
         body: writer.spool().clone(),
+        uses: Default::default(),
         fill_failed: Mutex::default(),
         refresh: None,
     };

@@ -1,5 +1,5 @@
 //! Fills: one fetch for all the visitors who want the same thing. A fill belongs to none of them,
-//! and goes on when they leave.
+//! and goes on when they leave, unless all leave while it still waits for its turn at the origin.
 //!
 //! - This file lists the fills in progress. A request joins one, and becomes its `waiter`.
 //! - `task` is the life of one fill, and `request` is what it sends.
@@ -20,6 +20,7 @@ mod transfer;
 mod waiter;
 
 use std::collections::HashMap;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
@@ -28,6 +29,8 @@ use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
 use floodway_http::refusal::Refusal;
 use floodway_overlay::names::ObjectId;
+use floodway_overlay::scheduler::Priority;
+use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::Instant;
@@ -44,11 +47,15 @@ pub(crate) use self::waiter::{FillOutcome, Waiter};
 use crate::cache::{Cache, CachedResponse, MAX_VARIANTS, Tags, has_tag};
 use crate::message::node_fields::FetchMode;
 use crate::message::{Caller, RequestContext};
+use crate::origin_limit::Interest;
 
 /// Fills in progress on one node, from their first step to their last byte.
 const MAX_FILLS: usize = 8192;
 /// Purges by tag that a fill remembers. After more, its response counts as purged.
 const MAX_TAG_PURGES: usize = 256;
+
+/// Objects that are remembered because their fill got no turn at the origin.
+const MAX_TURNED_AWAY: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Runs a node's fills, and stores their responses in the cache.
 pub struct Fills {
@@ -56,6 +63,8 @@ pub struct Fills {
     waiting: Mutex<HashMap<ObjectId, Vec<Arc<Fill>>>>,
     permits: Arc<Semaphore>,
     pub(crate) hit_for_pass: HitForPass,
+    /// Whose fill got no turn. If another visitor asks for the same object, it is popular.
+    turned_away: Mutex<LruCache<ObjectId, Priority>>,
     cache: Arc<Cache>,
     router: Router,
 }
@@ -70,6 +79,7 @@ struct Fill {
     is_home: watch::Sender<bool>,
     /// How many visitors and nodes have joined.
     joined: AtomicU32,
+    interest: watch::Sender<Interest>,
     /// The object changed after this fill began, so the response must not be kept.
     is_outdated: AtomicBool,
     /// Tags that were purged after this fill began. The response may turn out to have one of them.
@@ -92,6 +102,7 @@ impl Fills {
             waiting: Mutex::default(),
             permits: Arc::new(Semaphore::new(MAX_FILLS)),
             hit_for_pass: HitForPass::new(),
+            turned_away: Mutex::new(LruCache::sparse(MAX_TURNED_AWAY)),
             cache,
             router,
         }
@@ -111,6 +122,7 @@ impl Fills {
         let is_shared = !known.stale.as_ref().is_some_and(|stale| stale.is_single_use());
         let as_home = matches!(request.caller, Caller::Node(mode) if mode != FetchMode::Relay);
         let joined = u32::from(request.caller != Caller::Own);
+        let priority = request.standing().priority;
         let selector = Selector { headers: &request.headers, anonymous: true };
         let likely = |fill: &Fill| {
             known
@@ -125,6 +137,7 @@ impl Fills {
                 || waiting.get(&request.object).into_iter().flatten().filter(|fill| fill.is_open());
             if let Some(fill) = open().find(|fill| likely(fill)) {
                 fill.joined.fetch_add(joined, Ordering::Relaxed);
+                fill.interest.send_modify(|interest| interest.join(priority));
                 if as_home {
                     fill.is_home.send_replace(true);
                 }
@@ -142,6 +155,12 @@ impl Fills {
             .clone()
             .try_acquire_owned()
             .map_err(|_| FillOutcome::Failed(Refusal::Busy))?;
+        let uses =
+            known.stale.as_ref().filter(|_| is_shared).map(|it| it.uses.load(Ordering::Relaxed));
+        let mut interest = Interest::new(priority, uses);
+        if let Some(earlier) = self.turned_away.lock().pop(&request.object).filter(|_| is_shared) {
+            interest.promote(earlier);
+        }
         let (announce, outcome) = watch::channel(None);
         let (initiator, own_response) = oneshot::channel();
         let fill = Arc::new(Fill {
@@ -150,6 +169,7 @@ impl Fills {
             is_shared,
             is_home: watch::Sender::new(as_home),
             joined: joined.into(),
+            interest: watch::Sender::new(interest),
             is_outdated: AtomicBool::new(false),
             purged_tags: Mutex::default(),
             outcome,
@@ -161,6 +181,14 @@ impl Fills {
         let task = FillTask { fills, fill: fill.clone(), stale, announce, _permit: permit };
         tokio::spawn(task.run(initiator));
         Ok(Waiter { fill, own_response: Some(own_response) })
+    }
+
+    /// Tells the object's fills that more visitors wait for them at another node.
+    pub(crate) fn promote(&self, object: ObjectId, priority: Priority) {
+        for fill in self.waiting.lock().get(&object).into_iter().flatten().filter(|it| it.is_shared)
+        {
+            fill.interest.send_modify(|interest| interest.promote(priority));
+        }
     }
 
     /// Invalidates the object's fills that began before `moment`. They still answer their waiters,

@@ -17,7 +17,7 @@ use http::{HeaderMap, Request};
 use super::Invalidations;
 use crate::cache::CachedResponse;
 use crate::message::{RequestContext, node_fields};
-use crate::origin_limit::RequestClass;
+use crate::origin_limit::Urgency;
 use crate::site::Host;
 use crate::upstream::UpstreamRequest;
 
@@ -59,7 +59,7 @@ impl FillRequest {
         &self,
         invalidations: &Invalidations,
         stale: Option<&CachedResponse>,
-        class: RequestClass,
+        urgency: Urgency,
     ) -> UpstreamRequest {
         let mut request = Request::new(Body::empty());
         *request.uri_mut() = self.url.target().parse().expect("a URL's target was parsed before");
@@ -73,6 +73,6 @@ impl FillRequest {
         if let Some(id) = self.refresh {
             node_fields::write_refresh(headers, id);
         }
-        UpstreamRequest::new(&self.host, self.url.scheme(), request, class)
+        UpstreamRequest::new(&self.host, self.url.scheme(), request, urgency)
     }
 }

@@ -18,7 +18,7 @@ use super::stale_if_error::StaleRateLimit;
 use super::{DemandCounter, Fill, Invalidations};
 use crate::cache::CachedResponse;
 use crate::message::node_fields::{self, FetchMode};
-use crate::origin_limit::RequestClass;
+use crate::origin_limit::Urgency;
 use crate::upstream::{Destination, Upstream, UpstreamRequest};
 
 /// What a fill needs from the nearby proxies.
@@ -210,7 +210,7 @@ impl Fetch<'_> {
         let is_origin = matches!(to, Destination::Origin { .. });
         let supplier = if is_origin { Supplier::Origin } else { Supplier::Shield };
         let asked = Instant::now();
-        let response = self.router.upstream.send(self.request(), to).await?;
+        let response = self.router.upstream.send(self.request(), to, FetchMode::Fill).await?;
         // A fill offers no protocol to switch to.
         if response.status().is_informational() {
             return Err(Refusal::Unreachable);
@@ -222,7 +222,7 @@ impl Fetch<'_> {
         self.fill.request.to_upstream_request(
             &self.router.invalidations,
             self.stale,
-            RequestClass::Fill,
+            Urgency::Of(self.fill.interest.subscribe()),
         )
     }
 }

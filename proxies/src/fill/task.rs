@@ -28,6 +28,7 @@ use super::transfer::Transfer;
 use super::{Fill, FillOutcome, Fills};
 use crate::cache::{self, CachedResponse, Found, Spool, Writer};
 use crate::message::node_fields::Provenance;
+use crate::origin_limit::Interest;
 
 /// Demand for longer URLs is not reported, because neighbours store each URL that they count.
 const MAX_CREDITED_URL: usize = 2048;
@@ -63,8 +64,15 @@ impl FillTask {
         let fetch = Fetch { router, fill: &self.fill, stale: self.stale.as_deref() };
         let Fetched { response, supplier, asked } = match fetch.run(None).await {
             Ok(fetched) => fetched,
-            Err(refusal) => return self.finish(FillOutcome::Failed(refusal.or_overloaded())),
+            Err(refusal) => {
+                if matches!(refusal, Refusal::Busy | Refusal::WaitingRoom) {
+                    let priority = self.fill.interest.borrow().priority();
+                    self.fills.turned_away.lock().put(request.object, priority);
+                }
+                return self.finish(FillOutcome::Failed(refusal.or_overloaded()));
+            }
         };
+        self.fill.interest.send_modify(Interest::keep);
         let response_time = request.host.site.clock_skew.response_time(response.headers(), asked);
         let (head, content) = self.merge_with_stale(response);
         let freshness = match self.evaluate(&head, response_time) {
@@ -168,6 +176,7 @@ impl FillTask {
             received: Instant::now(),
             fetched: provenance.map_or(asked, |provenance| provenance.fetched),
             body,
+            uses: self.fill.joined.load(Ordering::Relaxed).into(),
             fill_failed: Mutex::new(is_stale.then(Instant::now)),
             refresh: self.fill.request.refresh,
         })

@@ -23,7 +23,7 @@ use tokio::time::{sleep, timeout};
 use super::route::{Fetch, Supplier};
 use super::{Fill, Fills, MAX_FILLS};
 use crate::cache::{CachedResponse, Overflow, Spool, Writer};
-use crate::origin_limit::RequestClass;
+use crate::message::node_fields::FetchMode;
 
 /// After this long without a byte, the sending node has to show that it is alive.
 const LIVENESS_CHECK_AFTER: Duration = Duration::from_millis(250);
@@ -105,15 +105,14 @@ impl Transfer<'_> {
     fn overflow(&self, rest: Body) -> Overflow {
         let (fills, request) = (self.fills.clone(), self.fill.request.clone());
         let promised = Arc::new(Promised::of(self.copy));
+        let priority = self.fill.interest.borrow().priority();
         let refetch = move || {
             let (upstream, promised) = (fills.router.upstream.clone(), promised.clone());
             let to = upstream.destination(&request.host.site.settings);
-            let request = request.to_upstream_request(
-                &fills.router.invalidations,
-                None,
-                RequestClass::Anonymous,
-            );
-            async move { promised.body_of(upstream.send(request, to).await.ok()?) }.boxed()
+            let request =
+                request.to_upstream_request(&fills.router.invalidations, None, priority.into());
+            async move { promised.body_of(upstream.send(request, to, FetchMode::Pass).await.ok()?) }
+                .boxed()
         };
         Overflow { rest: Mutex::new(Some(rest)), refetch: Box::new(refetch) }
     }

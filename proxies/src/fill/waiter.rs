@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::Fill;
 use crate::cache::CachedResponse;
+use crate::origin_limit::Interest;
 
 /// One request that waits for a fill.
 pub(crate) struct Waiter {
@@ -58,7 +59,13 @@ impl Waiter {
     }
 
     /// The response that turned out unshareable, if this request began the fill.
-    pub(crate) fn own_response(self) -> Option<Response<Body>> {
-        self.own_response?.try_recv().ok()
+    pub(crate) fn own_response(mut self) -> Option<Response<Body>> {
+        self.own_response.as_mut()?.try_recv().ok()
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        self.fill.interest.send_modify(Interest::leave);
     }
 }

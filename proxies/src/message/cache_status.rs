@@ -23,6 +23,10 @@ pub(crate) enum CacheStatus {
     RedirectedToHttps,
     HandedOver,
     Purged,
+    /// The waiting page.
+    Waiting,
+    /// A page that ends a wait, or the answer to a staff link.
+    Admitted,
     Refused(Refusal),
 }
 
@@ -96,6 +100,8 @@ impl CacheStatus {
             Self::RedirectedToHttps => ("", Some("https-redirect")),
             Self::HandedOver => ("", Some("handover")),
             Self::Purged => ("", Some("purged")),
+            Self::Waiting => ("", Some(Refusal::WaitingRoom.as_str())),
+            Self::Admitted => ("", Some("admitted")),
             Self::Refused(refusal) => ("", Some(refusal.as_str())),
         }
     }
@@ -108,6 +114,7 @@ impl CacheStatus {
             Self::Filled(_) => Source::Origin,
             Self::Passed(_) | Self::Purged => Source::Bypass,
             Self::HandedOver => Source::Handover,
+            Self::Waiting | Self::Admitted => Source::WaitingRoom,
             Self::Refused(_) => Source::Error,
         }
     }

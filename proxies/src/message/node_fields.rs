@@ -8,6 +8,7 @@ use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
 use floodway_overlay::protocol::publish::SwitchId;
 use floodway_overlay::protocol::purge::PurgeMark;
+use floodway_overlay::scheduler::Priority;
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use tokio::time::Instant;
 
@@ -16,6 +17,7 @@ use crate::metrics::Source;
 
 const FETCH_MODE: HeaderName = HeaderName::from_static("floodway-errand");
 const OUTDATED: HeaderName = HeaderName::from_static("floodway-outdated");
+const PRIORITY: HeaderName = HeaderName::from_static("floodway-priority");
 const PURGED: HeaderName = HeaderName::from_static("floodway-purged");
 const PROVENANCE: HeaderName = HeaderName::from_static("floodway-provenance");
 const REFRESH: HeaderName = HeaderName::from_static("floodway-refresh");
@@ -54,6 +56,14 @@ impl FetchMode {
             |mode: &Self| request.get(FETCH_MODE).is_some_and(|name| name == mode.as_str());
         [Self::CopyOnly, Self::Fill, Self::Relay].into_iter().find(is_named).unwrap_or(Self::Pass)
     }
+}
+
+pub(crate) fn write_priority(request: &mut HeaderMap, priority: Priority) {
+    request.insert(PRIORITY, fields::value(priority.to_string()));
+}
+
+pub(crate) fn read_priority(request: &HeaderMap) -> Option<Priority> {
+    request.get(PRIORITY)?.to_str().ok()?.parse().ok()
 }
 
 /// Refuses any copy that was fetched before `moment`. Moments are sent as ages, since the nodes'

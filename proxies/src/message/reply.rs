@@ -3,7 +3,8 @@
 use floodway_http::body::Body;
 use floodway_http::policy::sharing;
 use floodway_http::refusal::Refusal;
-use http::Response;
+use floodway_http::response::response;
+use http::{HeaderMap, Response, StatusCode};
 
 use super::CacheStatus;
 
@@ -35,6 +36,13 @@ impl Reply {
 
 impl From<Refusal> for Reply {
     fn from(refusal: Refusal) -> Self {
-        Self::new(refusal.response(), CacheStatus::Refused(refusal))
+        let response = match refusal {
+            // The waiting page takes its place, so no page is made for it.
+            Refusal::WaitingRoom => {
+                response(StatusCode::SERVICE_UNAVAILABLE, HeaderMap::new(), Body::empty())
+            }
+            _ => refusal.response(),
+        };
+        Self::new(response, CacheStatus::Refused(refusal))
     }
 }

@@ -1,8 +1,9 @@
 //! A request once it is known to be for one of our sites: what it asks for, and who asks.
 
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use floodway_http::max_forwards::count_hop;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::privacy::Anonymity;
@@ -20,8 +21,10 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Version};
 use hyper::upgrade::OnUpgrade;
+use tokio::time::Instant;
 
 use super::node_fields::FetchMode;
+use super::{Standing, cookie};
 use crate::site::{Host, Hosts};
 
 pub(crate) struct RequestContext {
@@ -43,6 +46,10 @@ pub(crate) struct RequestContext {
     pub caller: Caller,
     /// The protocol that the visitor wants to switch to, and the connection once that is agreed.
     pub upgrade: Option<(HeaderValue, OnUpgrade)>,
+    pub arrived: Instant,
+    /// The value of Floodway's own cookie, which is not among the `headers`.
+    pub(super) cookie: Option<Bytes>,
+    standing: OnceLock<Standing>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +93,7 @@ impl RequestContext {
         let target = origin_form(&head).ok_or(Refusal::BadHost)?;
         let upgrade = upgrade(&mut head);
         fields::strip_hop_by_hop(&mut head.headers);
+        let cookie = cookie::take(&mut head.headers);
         if matches!(caller, Caller::Visitor(_)) {
             count_hop(&head.method, &mut head.headers)?;
         }
@@ -105,7 +113,14 @@ impl RequestContext {
             target,
             caller,
             upgrade,
+            arrived: Instant::now(),
+            cookie,
+            standing: OnceLock::new(),
         })
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        *self.standing.get_or_init(|| Standing::of(self))
     }
 
     pub(crate) fn selector(&self) -> Selector<'_> {

@@ -15,7 +15,8 @@ mod site;
 use std::sync::Arc;
 
 use prometheus::{
-    HistogramVec, IntCounter, IntCounterVec, Opts, Registry, register_histogram_vec_with_registry,
+    CounterVec, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
+    register_counter_vec_with_registry, register_histogram_vec_with_registry,
     register_int_counter_vec_with_registry,
 };
 
@@ -39,10 +40,12 @@ pub(crate) enum Source {
     Bypass,
     Handover,
     Error,
+    WaitingRoom,
 }
 
 /// The label of each [`Source`], in the same order.
-const SOURCES: [&str; 7] = ["hit", "stale", "peer", "origin", "bypass", "handover", "error"];
+const SOURCES: [&str; 8] =
+    ["hit", "stale", "peer", "origin", "bypass", "handover", "error", "waiting-room"];
 
 #[derive(Clone)]
 pub(crate) struct Metrics {
@@ -54,6 +57,8 @@ pub(crate) struct Metrics {
     origin_requests: IntCounterVec,
     origin_failures: IntCounterVec,
     origin_seconds: HistogramVec,
+    origin_time: CounterVec,
+    admissions: IntCounterVec,
     pub copies_taken: IntCounter,
     pub copies_dropped: IntCounter,
 }
@@ -83,7 +88,7 @@ impl Metrics {
             )?,
             failures: by_site(
                 "floodway_http_failures_total",
-                "Responses to visitors with a 5xx status.",
+                "Responses to visitors with a 5xx status, other than the waiting page.",
             )?,
             cut_short: by_site(
                 "floodway_http_cut_short_total",
@@ -105,6 +110,16 @@ impl Metrics {
             origin_seconds: times(
                 "floodway_origin_response_seconds",
                 "Time from a request to the origin to the head of its response, or to its failure.",
+            )?,
+            origin_time: register_counter_vec_with_registry!(
+                "floodway_origin_busy_seconds_total",
+                "Time for which this node's requests held a place at the origin.",
+                &["site", "rank"],
+                registry
+            )?,
+            admissions: by_site(
+                "floodway_waiting_room_admissions_total",
+                "Visitors whom this node let in from the line.",
             )?,
         })
     }

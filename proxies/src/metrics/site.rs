@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use floodway_http::policy::url::Url;
 use floodway_overlay::names::SiteName;
+use floodway_overlay::scheduler::Rank;
 use http::StatusCode;
-use prometheus::{Histogram, IntCounter};
+use prometheus::{Counter, Histogram, IntCounter};
 
 use super::popular::PopularUrls;
 use super::{Metrics, SOURCES, Source};
@@ -27,6 +28,8 @@ pub(crate) struct SiteMetrics {
     pub origin_requests: IntCounter,
     origin_failures: IntCounter,
     origin_seconds: Histogram,
+    pub origin_time_by_rank: [Counter; 5],
+    pub admissions: IntCounter,
     /// Not exported to Prometheus, whose labels must hold nothing that a visitor chose.
     pub popular: PopularUrls,
 }
@@ -47,7 +50,7 @@ pub struct Outcomes {
     pub requests: u64,
     /// Requests that were answered, or whose visitor gave up.
     pub ended: u64,
-    /// Responses with a 5xx status, or that were cut short.
+    /// Responses with a 5xx status other than the waiting page, or that were cut short.
     pub failures: u64,
     /// This node's own refusals with any other status.
     pub refusals: u64,
@@ -73,6 +76,9 @@ impl SiteMetrics {
             origin_requests: all.origin_requests.with_label_values(&[site]),
             origin_failures: all.origin_failures.with_label_values(&[site]),
             origin_seconds: all.origin_seconds.with_label_values(&[site]),
+            origin_time_by_rank: Rank::ALL
+                .map(|rank| all.origin_time.with_label_values(&[site, rank.as_str()])),
+            admissions: all.admissions.with_label_values(&[site]),
             popular: PopularUrls::default(),
         }
     }
@@ -81,7 +87,8 @@ impl SiteMetrics {
         self.requests.fetch_add(1, Relaxed);
     }
 
-    /// Returns whether the visitor is being served, as far as the response's head shows.
+    /// Returns whether the visitor is being served, as far as the response's head shows. The
+    /// waiting page is a 503, but no failure.
     pub(crate) fn count_response(
         &self,
         url: &Url,
@@ -91,6 +98,9 @@ impl SiteMetrics {
     ) -> bool {
         self.responses[source as usize].inc();
         self.seconds.observe(after.as_secs_f64());
+        if source == Source::WaitingRoom {
+            return true;
+        }
         self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));
         if status.is_server_error() {
             self.failures.inc();

@@ -5,11 +5,12 @@
 //! - `shared` answers from a copy, or from the one fill that makes it. It starts with `lookup`,
 //!   which finds a fresh copy, and ends with `respond`, which makes a response of a copy.
 //! - `pass` takes what cannot be shared upstream.
+//! - `admission` shows the waiting room to a visitor for whom those two found no turn at the origin.
 //!
-//! Only a fill and a pass can reach the origin, so admission belongs before those two. Every copy
-//! is sent through `respond`, so a choice of compression belongs there. No stage knows whether a
-//! body is in memory or on disk: that is behind the reader and the writer in `cache`.
+//! Every copy is sent through `respond`, so a choice of compression belongs there. No stage knows
+//! whether a body is in memory or on disk: that is behind the reader and the writer in `cache`.
 
+mod admission;
 mod https_redirect;
 mod lookup;
 mod pass;
@@ -50,9 +51,18 @@ impl Pipeline {
         if let Some(redirect) = https_redirect::answer(request, self.https_port) {
             return redirect;
         }
+        if let Some(reply) = admission::answer_own_path(request) {
+            return reply;
+        }
         if let Some(published) = self.releases.find(request) {
             return Box::pin(self.releases.answer(request, published)).await;
         }
+        let reply = self.answer_for_origin(request, body).await;
+        admission::finish(request, reply)
+    }
+
+    /// Answers with what the origin has to say, from a copy if that is allowed.
+    async fn answer_for_origin(&self, request: &mut RequestContext, body: Body) -> Reply {
         if let Some(reason) = request.bypass_reason(!body.is_end_stream()) {
             return Box::pin(self.pass.answer(request, body, reason)).await;
         }

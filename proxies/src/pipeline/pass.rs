@@ -8,11 +8,11 @@ use floodway_http::descriptors;
 use floodway_http::descriptors::{DescriptorPermit, quotas};
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::fields::X_FORWARDED_FOR;
-use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::url::Scheme;
 use floodway_http::policy::{fields, privacy};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::names::ObjectId;
+use floodway_overlay::scheduler::Priority;
 use http::header::{CONNECTION, CONTENT_LOCATION, COOKIE, LOCATION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
@@ -21,7 +21,6 @@ use hyper_util::rt::TokioIo;
 use crate::message::node_fields::{self, FetchMode};
 use crate::message::{CacheStatus, Caller, Reply, RequestContext};
 use crate::metrics::ShortageLog;
-use crate::origin_limit::RequestClass;
 use crate::purge::Purger;
 use crate::upstream::{Upstream, UpstreamRequest};
 
@@ -38,15 +37,19 @@ impl PassStage {
         body: Body,
         reason: BypassReason,
     ) -> Reply {
+        if request.standing().must_wait {
+            return Refusal::WaitingRoom.into();
+        }
         let Some(descriptor) = take_descriptor(request) else {
             self.shortage_log.warn(format_args!("too many requests are passing through"));
             return Refusal::Overloaded.into();
         };
         let to = self.upstream.destination(&request.host.site.settings);
-        let mut response = match self.upstream.send(upstream_request(request, body), to).await {
-            Ok(response) => response,
-            Err(refusal) => return refusal.or_overloaded().into(),
-        };
+        let mut response =
+            match self.upstream.send(upstream_request(request, body), to, FetchMode::Pass).await {
+                Ok(response) => response,
+                Err(refusal) => return refusal.or_overloaded().into(),
+            };
         if !request.method.is_safe() && response.status().as_u16() < 400 {
             invalidate(&self.purger, request, &response);
         }
@@ -62,17 +65,11 @@ impl PassStage {
 }
 
 fn take_descriptor(request: &RequestContext) -> Option<DescriptorPermit> {
-    match class(request) {
+    match request.standing().priority {
         _ if request.upgrade.is_some() => descriptors::take_for_tunnel(),
-        RequestClass::Personal => quotas().passes.take(),
-        _ => descriptors::take_for_anonymous_pass(),
+        Priority::Anonymous(_) | Priority::Newcomer(_) => descriptors::take_for_anonymous_pass(),
+        _ => quotas().passes.take(),
     }
-}
-
-fn class(request: &RequestContext) -> RequestClass {
-    let is_anonymous =
-        request.method.is_safe() && !matches!(request.anonymity, Anonymity::Personal(_));
-    if is_anonymous { RequestClass::Anonymous } else { RequestClass::Personal }
 }
 
 fn upstream_request(request: &RequestContext, body: Body) -> UpstreamRequest {
@@ -96,7 +93,12 @@ fn upstream_request(request: &RequestContext, body: Body) -> UpstreamRequest {
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
         headers.insert(UPGRADE, protocols.clone());
     }
-    UpstreamRequest::new(&request.host, request.url.scheme(), passed, class(request))
+    UpstreamRequest::new(
+        &request.host,
+        request.url.scheme(),
+        passed,
+        request.standing().priority.into(),
+    )
 }
 
 /// HTTP/2 may split `Cookie` into many fields, and HTTP/1.1 takes one (RFC 9113 §8.2.3).

@@ -1,6 +1,7 @@
 //! Answers with a response that everyone may have: a fresh copy, a stale copy where that is allowed,
 //! or the result of a fill.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use floodway_http::policy::bypass::BypassReason;
@@ -40,6 +41,7 @@ impl SharedStage {
             return Err(request.no_fill_reason().unwrap_or(BypassReason::Private));
         }
         tell_monitor(request);
+        let mut last_outcome = None;
         for _ in 0..MAX_ROUNDS {
             let now = Instant::now();
             if let Some(copy) =
@@ -49,15 +51,15 @@ impl SharedStage {
                 return send(request, &copy, CacheStatus::Hit).await;
             }
             if request.is_only_if_cached() {
+                if let Caller::Node(_) = request.caller {
+                    self.fills.promote(request.object, request.standing().priority);
+                }
                 return match stale_if_error(request, known).filter(|_| request.accepts_stale()) {
                     Some(stale) => send(request, stale, CacheStatus::StaleIfError).await,
                     None => Ok(Refusal::NotCached.into()),
                 };
             }
-            if let Some(reason) = request
-                .no_fill_reason()
-                .or_else(|| self.fills.hit_for_pass.pass_reason(request.object))
-            {
+            if let Some(reason) = request.no_fill_reason().or_else(|| self.pass_reason(request)) {
                 return Err(reason);
             }
             if let Some(stale) = known.stale.as_ref().filter(|stale| stale.is_in_backoff(now)) {
@@ -69,11 +71,23 @@ impl SharedStage {
             {
                 return send(request, stale, CacheStatus::StaleWhileRevalidate).await;
             }
-            if let Some(result) = Box::pin(wait(request, known, waiter)).await {
-                return result;
+            match Box::pin(wait(request, known, waiter)).await {
+                Break(result) => return result,
+                Continue(miss) => last_outcome = Some(miss),
             }
         }
-        Err(BypassReason::Variants)
+        match last_outcome {
+            Some(NotForUs::Failure) => Ok(Refusal::Busy.into()),
+            _ => Err(BypassReason::Variants),
+        }
+    }
+
+    /// A visitor in line does not try whether an object has become shareable. That would be a way in.
+    fn pass_reason(&self, request: &RequestContext) -> Option<BypassReason> {
+        if request.standing().must_wait && self.fills.is_unshareable(request.object) {
+            return Some(BypassReason::Private);
+        }
+        self.fills.hit_for_pass.pass_reason(request.object)
     }
 
     fn count_hit(&self, request: &RequestContext, copy: &CachedResponse) {
@@ -82,17 +96,25 @@ impl SharedStage {
         }
         if request.caller != Caller::Own {
             self.demand.count_hit(request.object);
+            copy.count_use();
         }
     }
 }
 
-/// Waits for a fill. Returns `None` if the fill's copy is not for this request. The copy is then
-/// noted in `known`, for the next round.
+/// Why a fill did not answer a request that had joined it.
+enum NotForUs {
+    /// Its copy is of another variant, or for one use. The copy is noted for the next round.
+    Copy,
+    /// It was refused, perhaps only because of who began it. All who waited then try again together.
+    Failure,
+}
+
+/// Waits for a fill, and says whether another round is needed.
 async fn wait(
     request: &RequestContext,
     known: &mut KnownCopies,
     waiter: Result<Waiter, FillOutcome>,
-) -> Option<Result<Reply, BypassReason>> {
+) -> ControlFlow<Result<Reply, BypassReason>, NotForUs> {
     let outcome = match &waiter {
         Ok(waiter) if stale_if_error(request, known).is_some() => {
             let outcome = timeout_at(waiter.fill_began() + SLOW_FILL, waiter.outcome()).await;
@@ -102,25 +124,34 @@ async fn wait(
         Err(outcome) => outcome.clone(),
     };
     if let Some(stale) = stale_if_error(request, known).filter(|_| outcome.is_failure()) {
-        return Some(send(request, stale, CacheStatus::StaleIfError).await);
+        return Break(send(request, stale, CacheStatus::StaleIfError).await);
     }
+    let is_young = waiter.as_ref().is_ok_and(|it| it.fill_began().elapsed() < SLOW_FILL);
     let initiator = waiter.ok().filter(Waiter::is_initiator);
     match outcome {
-        FillOutcome::Failed(refusal) => Some(Ok(refusal.into())),
+        FillOutcome::Failed(Refusal::Busy | Refusal::WaitingRoom)
+            if initiator.is_none() && is_young =>
+        {
+            Continue(NotForUs::Failure)
+        }
+        FillOutcome::Failed(refusal) => Break(Ok(refusal.into())),
+        FillOutcome::Unshareable { is_failure: true, .. } if initiator.is_none() => {
+            Continue(NotForUs::Failure)
+        }
         FillOutcome::Unshareable { reason, .. } => {
             known.stale.take_if(|_| reason.forbids_stale());
-            Some(own_reply(request, initiator, reason).ok_or(reason))
+            Break(own_reply(request, initiator, reason).ok_or(reason))
         }
         FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {
             known.sibling = Some(copy);
             // The fill sent this very request without its cookies, so only they can differ.
-            initiator.map(|_| Err(BypassReason::Cookie))
+            initiator.map_or(Continue(NotForUs::Copy), |_| Break(Err(BypassReason::Cookie)))
         }
         FillOutcome::Shared { copy, .. }
             if copy.is_single_use() && !copy.is_failure() && initiator.is_none() =>
         {
             known.stale = Some(copy);
-            None
+            Continue(NotForUs::Copy)
         }
         FillOutcome::Shared { copy, from_node, stored } => {
             let cache_status = if copy.is_in_backoff(Instant::now()) {
@@ -133,7 +164,7 @@ async fn wait(
                     collapsed: initiator.is_none(),
                 })
             };
-            Some(send(request, &copy, cache_status).await)
+            Break(send(request, &copy, cache_status).await)
         }
     }
 }

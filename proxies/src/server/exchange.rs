@@ -28,6 +28,7 @@ use super::{Remote, Server};
 use crate::message::node_fields::{self, FetchMode};
 use crate::message::{CacheStatus, Caller, Reply, RequestContext};
 use crate::metrics::access_log::Entry;
+use crate::pages;
 use crate::site::Site;
 
 /// A visitor who leaves sooner than this has moved on, and does not count as having given up.
@@ -151,13 +152,18 @@ impl Exchange {
                     *activity.memfd.lock() = Arc::downgrade(memfd);
                 }
                 let mut scheduling = pin!(server.egress.schedule(&request, address, reply));
-                let reply = match poll_immediate(&mut scheduling).await {
+                let mut reply = match poll_immediate(&mut scheduling).await {
                     Some(reply) => reply,
                     None => {
                         let _queued = server.connections.queued.guard();
                         scheduling.await
                     }
                 };
+                if let CacheStatus::Refused(refusal) = reply.cache_status {
+                    let (own, RequestContext { method, headers, .. }) =
+                        (&site.settings.pages, &request);
+                    pages::error::present(refusal, own, method, headers, &mut reply.response);
+                }
                 let (source, status) = (reply.cache_status.source(), reply.response.status());
                 let is_served =
                     site.metrics.count_response(&request.url, source, status, self.began.elapsed());

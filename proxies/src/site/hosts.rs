@@ -42,7 +42,8 @@ impl Hosts {
         let mut by_name = HashMap::default();
         for site_settings in &settings.sites {
             let old_site = before.and_then(|before| before.site(&site_settings.name));
-            let site = Arc::new(Site::new(site_settings, old_site.map(Arc::as_ref), metrics));
+            let site =
+                Arc::new(Site::new(site_settings, settings, old_site.map(Arc::as_ref), metrics));
             for name in site.names() {
                 let old = before.and_then(|before| before.by_name.get(name));
                 let origin =

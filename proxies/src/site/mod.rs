@@ -5,11 +5,15 @@
 //! - `hosts` finds a site by any of its names.
 //! - `monitor` is how a shield reports to the site's monitor.
 //! - `redirect_targets` lists the nodes that a visitor can be handed over to.
+//! - `room` is this node's part of the site's waiting room.
+//! - `upstream_quota` keeps one site's trouble from using up the others' descriptors.
 
 mod hosts;
 mod monitor;
 mod redirect_targets;
+mod room;
 mod sites;
+mod upstream_quota;
 
 use std::error::Error;
 use std::sync::Arc;
@@ -22,21 +26,28 @@ use floodway_http::policy::handover;
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::tls::Certificate;
 use floodway_overlay::names::{ObjectId, SiteName};
+use floodway_overlay::waiting_room::{Token, TokenKeys};
 use http::HeaderMap;
 use jiff::Timestamp;
 use parking_lot::RwLock;
 
 pub(crate) use self::hosts::{Host, Hosts};
 pub use self::monitor::SiteMonitor;
+use self::room::Room;
+pub(crate) use self::room::wall_time;
 pub use self::sites::Sites;
+use self::upstream_quota::UpstreamQuota;
 use crate::metrics::{Metrics, SiteMetrics};
 use crate::origin_limit::OriginLimiter;
-use crate::settings::SiteSettings;
+use crate::settings::{Settings, SiteSettings};
 
 /// A site as this node serves it, under one version of the settings.
 pub(crate) struct Site {
     pub settings: SiteSettings,
     pub limiter: Arc<OriginLimiter>,
+    pub room: Arc<Room>,
+    pub token_keys: TokenKeys,
+    pub upstream_quota: UpstreamQuota,
     pub metrics: Arc<SiteMetrics>,
     pub clock_skew: Arc<ClockSkew>,
     /// Set only on the site's shield.
@@ -50,17 +61,33 @@ pub(crate) struct Site {
 }
 
 impl Site {
-    /// The queue and the counters are shared with `before`, whose requests may still be running.
-    fn new(settings: &SiteSettings, before: Option<&Self>, metrics: &Metrics) -> Self {
-        let (limiter, metrics) = match before {
-            Some(before) => (before.limiter.clone(), before.metrics.clone()),
-            None => (Arc::default(), SiteMetrics::new(metrics, settings.name.as_str()).into()),
+    /// The queue, the line and the counters are shared with `before`, whose requests may still be
+    /// running.
+    fn new(
+        settings: &SiteSettings,
+        node: &Settings,
+        before: Option<&Self>,
+        metrics: &Metrics,
+    ) -> Self {
+        let (limiter, room, metrics) = match before {
+            Some(before) => (before.limiter.clone(), before.room.clone(), before.metrics.clone()),
+            None => {
+                let metrics = SiteMetrics::new(metrics, settings.name.as_str());
+                let limiter = OriginLimiter::new(metrics.origin_time_by_rank.clone());
+                (limiter.into(), Room::new().into(), metrics.into())
+            }
         };
         let same_shield = before.filter(|before| before.settings.shield == settings.shield);
         let same_origin = before.filter(|before| before.settings.origin == settings.origin);
         let restricts = before.is_some_and(|before| before.restricts_embedding.load(Relaxed));
         Self {
             limiter,
+            room,
+            token_keys: node.token_keys[&settings.name].clone(),
+            upstream_quota: UpstreamQuota::new(
+                node.sites.len(),
+                before.map(|it| &it.upstream_quota),
+            ),
             metrics,
             clock_skew: same_origin.map(|before| before.clock_skew.clone()).unwrap_or_default(),
             monitor: RwLock::new(same_shield.and_then(Self::monitor)),
@@ -76,6 +103,14 @@ impl Site {
 
     pub(crate) fn monitor(&self) -> Option<Arc<dyn SiteMonitor>> {
         self.monitor.read().clone()
+    }
+
+    /// Returns the token in `text`, if this pool signed it for this site and it has not expired.
+    pub(crate) fn verify_token(&self, text: &[u8]) -> Option<Token> {
+        self.token_keys.verify(text).filter(|token| match *token {
+            Token::Ticket(ticket) => !self.room.with(|room, now| room.has_expired(now, ticket)),
+            Token::Pass { until, .. } | Token::Staff { until } => wall_time().as_secs() < until,
+        })
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &SiteName> + Clone {

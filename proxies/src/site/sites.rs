@@ -4,10 +4,14 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use floodway_http::tls::Certificate;
+use floodway_overlay::admission::Instruction;
 use floodway_overlay::names::SiteName;
+use floodway_overlay::protocol::admission::Reading;
+use floodway_overlay::scheduler::{Priority, QueueLimit};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -95,12 +99,32 @@ impl Sites {
     /// Lets this node have `limit` requests at a site's origin at once, until `until`. Returns how
     /// many it has there now.
     pub fn set_origin_limit(&self, site: &SiteName, limit: usize, until: Instant) -> usize {
-        self.with_site(site, |site| site.limiter.allow(limit, until)).unwrap_or(0)
+        self.with_site(site, |site| site.limiter.set_share(limit, until)).unwrap_or(0)
     }
 
-    /// Takes a permit for one request to a site's origin, if one is free.
-    pub fn try_origin_permit(&self, site: &SiteName) -> Option<OriginPermit> {
-        self.with_site(site, |site| site.limiter.try_acquire())?
+    /// What a site's scheduler and waiting room have seen since the last call.
+    pub fn take_reading(&self, site: &SiteName) -> Option<Reading> {
+        self.with_site(site, |site| Reading {
+            origin: site.limiter.take_reading(),
+            line: site.room.with(|room, now| room.take_reading(now)),
+        })
+    }
+
+    pub fn follow(&self, site: &SiteName, instruction: Instruction) {
+        let Instruction { part, is_saturated, clock, room: state } = instruction;
+        self.with_site(site, |site| {
+            let has_line = site.room.with(|room, now| {
+                room.follow(now, clock, state);
+                room.has_line()
+            });
+            site.limiter.follow(part, has_line, is_saturated);
+        });
+    }
+
+    /// Waits up to `wait` for a probe's turn at a site's origin. It turns no visitor away.
+    pub async fn probe_permit(&self, site: &SiteName, wait: Duration) -> Option<OriginPermit> {
+        let limiter = self.with_site(site, |site| site.limiter.clone())?;
+        limiter.acquire(Priority::Staff.into(), QueueLimit { length: usize::MAX, wait }).await.ok()
     }
 
     /// How many requests are at a site's origin, or queue for it.

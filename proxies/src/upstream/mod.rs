@@ -2,10 +2,12 @@
 //!
 //! - This file sends a request to the origin, the shield or a gateway.
 //! - `request` is one such exchange, and `upload` relays its body.
+//! - `read_ahead` holds a permit until the origin has finished the body too.
 //! - `nodes` keeps the connections to other nodes.
 //! - `unstoppable` finishes a request at the origin after its visitor has left.
 
 mod nodes;
+mod read_ahead;
 mod request;
 mod unstoppable;
 mod upload;
@@ -23,7 +25,6 @@ pub use self::nodes::Dial;
 use self::nodes::NodeClients;
 pub(crate) use self::request::UpstreamRequest;
 use crate::message::node_fields::{self, FetchMode};
-use crate::origin_limit::RequestClass;
 use crate::settings::{Settings, SiteSettings};
 
 /// Which other nodes are alive.
@@ -33,6 +34,9 @@ pub trait Liveness: Send + Sync + 'static {
 
     /// Resolves when `node` is dead or frozen. A node that only waits for the origin is neither.
     fn until_unresponsive<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
+
+    /// Resolves when the pool has declared `node` down.
+    fn until_down<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()>;
 }
 
 /// Sends requests to origins and to other nodes.
@@ -106,13 +110,17 @@ impl Upstream {
         &self,
         request: UpstreamRequest,
         to: Destination,
+        mode: FetchMode,
     ) -> Result<Response<Body>, Refusal> {
-        let mode =
-            if request.class == RequestClass::Fill { FetchMode::Fill } else { FetchMode::Pass };
         let response = match to {
             Destination::Origin { queue } => return request.send_to_origin(queue).await,
-            // A shield may fall silent under the crowd. It is waited for, since there is no other.
-            Destination::Shield(node) => Box::pin(self.send_to_node(request, &node, mode)).await,
+            // A shield may be slow under the crowd, and there is no other. So it is waited for
+            // until it is known to be down.
+            Destination::Shield(node) => tokio::select! {
+                biased;
+                () = self.liveness.until_down(&node) => Err(Refusal::Unreachable),
+                response = Box::pin(self.send_to_node(request, &node, mode)) => response,
+            },
             Destination::Gateway(node) => tokio::select! {
                 response = Box::pin(self.send_to_node(request, &node, mode)) => response,
                 () = self.liveness.until_unresponsive(&node) => Err(Refusal::Unreachable),

@@ -41,6 +41,8 @@ pub(crate) const ALL: &[Section] = &[
     site::monitor::ReleaseKeys::SECTION,
     site::monitor::PushKeys::SECTION,
     site::origin::OriginLimitKeys::SECTION,
+    site::waiting_room::WaitingRoomKeys::SECTION,
+    site::waiting_room::PagesKeys::SECTION,
     site::cache::CacheKeys::SECTION,
     site::cache::RuleKeys::SECTION,
     site::tls::TlsKeys::SECTION,

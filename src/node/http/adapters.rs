@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::net::Stream;
+use floodway_overlay::admission::Instruction;
 use floodway_overlay::names::{NodeId, ObjectId, ObjectRef, SiteName};
+use floodway_overlay::protocol::admission::Reading;
 use floodway_overlay::protocol::purge::Purge;
 use floodway_overlay::protocol::reports::{Traffic, TrafficBySite};
 use floodway_overlay::roster::Role;
@@ -17,7 +19,7 @@ use floodway_proxies::purge::PoolPurge;
 use floodway_proxies::upstream::{Dial, Liveness};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
 use crate::link::{Dialer, Purpose};
 use crate::node::pool::{LocalCache, Pool};
@@ -26,6 +28,8 @@ use crate::node::purge::Purges;
 /// For this long after its start, a node assumes that every proxy is up. Otherwise it would take
 /// itself for every object's home, until it had met the others.
 const STARTUP_GRACE: Duration = Duration::from_secs(5);
+/// A node that has not been heard from this long after the start counts as down.
+const MEETING_TIME: Duration = Duration::from_secs(3);
 
 pub(super) struct OtherNodes {
     pub(super) pool: Pool,
@@ -45,6 +49,16 @@ impl Liveness for OtherNodes {
 
     fn until_unresponsive<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
         self.pool.until_unresponsive(node).boxed()
+    }
+
+    fn until_down<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let has_met_the_others = self.pool.instant(Time::START + MEETING_TIME);
+            if Instant::now() < has_met_the_others {
+                sleep_until(has_met_the_others).await;
+            }
+            self.pool.until(|snapshot| !snapshot.is_up(node)).await;
+        })
     }
 }
 
@@ -98,6 +112,14 @@ impl LocalCache for Proxy {
 
     fn set_origin_limit(&self, site: &SiteName, limit: usize, until: Instant) -> usize {
         self.sites.set_origin_limit(site, limit, until)
+    }
+
+    fn take_reading(&self, site: &SiteName) -> Option<Reading> {
+        self.sites.take_reading(site)
+    }
+
+    fn follow(&self, site: &SiteName, instruction: Instruction) {
+        self.sites.follow(site, instruction);
     }
 
     fn sending(&self) -> usize {

@@ -7,7 +7,7 @@ use floodway_http::client::origin::Origin;
 use floodway_overlay::event::Event;
 use floodway_overlay::names::SiteName;
 use floodway_proxies::settings::SiteSettings;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
 use super::Mode;
 use crate::config::{Monitor, Site, show_duration};
@@ -17,9 +17,6 @@ use crate::probe;
 
 /// A site with a higher `trigger.latency` gets that long instead.
 const TIMEOUT: Duration = Duration::from_secs(5);
-
-/// How often a probe tries for a free permit. It does not queue, which could turn a visitor away.
-const PERMIT_POLL: Duration = Duration::from_millis(10);
 
 pub(super) struct Probe {
     site: SiteName,
@@ -63,21 +60,18 @@ impl Probe {
     async fn ask(&self, mode: &Mode) -> Result<(), String> {
         let Some(origin) = &self.origin else { return Ok(()) };
         let (deadline, limit) = (Instant::now() + self.timeout, show_duration(&self.timeout));
-        let permit = async {
-            let proxy = mode.shield()?;
-            loop {
-                match proxy.sites.try_origin_permit(&self.site) {
-                    None => sleep(PERMIT_POLL).await,
-                    permit => return permit,
-                }
+        let permit = match mode.shield() {
+            Some(proxy) => {
+                let permit = proxy.sites.probe_permit(&self.site, self.timeout).await;
+                Some(permit.ok_or_else(|| {
+                    format!("all of origin_limit.in_flight stayed taken for {limit}")
+                })?)
             }
+            None => None,
         };
-        let permit = timeout_at(deadline, permit)
-            .await
-            .map_err(|_| format!("all of origin_limit.in_flight stayed taken for {limit}"))?;
         let asked = probe::ask(origin, &self.site, &self.target, self.is_secure);
         let result = match permit {
-            Some(permit) => timeout_at(deadline, permit.hold(asked)).await,
+            Some(permit) => timeout_at(deadline, permit.hold(asked)).await.map(|(it, _)| it),
             None => timeout_at(deadline, asked).await,
         };
         result.unwrap_or_else(|_| Err(format!("no answer in {limit}")))

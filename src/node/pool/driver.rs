@@ -9,11 +9,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
+use floodway_overlay::admission::{Instruction, LocalAdmission};
 use floodway_overlay::event::{Event, PublishAction, SwitchError};
 use floodway_overlay::member::{Member, MemberInit};
 use floodway_overlay::names::{NodeId, ObjectId, SiteName};
 use floodway_overlay::origin_limit::PERMIT_LIFETIME;
 use floodway_overlay::outbox::Transmit;
+use floodway_overlay::protocol::admission::Reading;
 use floodway_overlay::protocol::publish::{SwitchId, SwitchReport};
 use floodway_overlay::protocol::reports::TrafficBySite;
 use floodway_overlay::protocol::search::SearchId;
@@ -51,8 +53,23 @@ pub(crate) trait LocalCache: Send + Sync {
     /// Allows `limit` requests at the site's origin at once. Returns how many are there now.
     fn set_origin_limit(&self, site: &SiteName, limit: usize, until: Instant) -> usize;
 
+    /// See [`LocalAdmission`].
+    fn take_reading(&self, site: &SiteName) -> Option<Reading>;
+
+    fn follow(&self, site: &SiteName, instruction: Instruction);
+
     /// How many responses wait for the uplink.
     fn sending(&self) -> usize;
+}
+
+impl LocalAdmission for &dyn LocalCache {
+    fn take_reading(&mut self, site: &SiteName) -> Option<Reading> {
+        LocalCache::take_reading(*self, site)
+    }
+
+    fn follow(&mut self, site: &SiteName, instruction: Instruction) {
+        LocalCache::follow(*self, site, instruction);
+    }
 }
 
 /// What a call from a [`Pool`] handle gets to work on.
@@ -252,10 +269,11 @@ impl Driver {
         self.member.handle_cpu(now, is_cpu_saturated);
         self.member.set_uncertified(cache.map(LocalCache::uncertified).unwrap_or_default());
         self.member.handle_traffic(now, traffic);
-        if let Some(cache) = cache {
+        if let Some(mut cache) = cache {
             let until = self.pool.instant(now) + PERMIT_LIFETIME;
             let set_limit = |site: &SiteName, limit| cache.set_origin_limit(site, limit, until);
             self.member.grant_origin_permits(now, set_limit);
+            self.member.run_admission(now, &mut cache);
         }
         self.is_snapshot_stale = true;
     }
@@ -311,6 +329,7 @@ impl Driver {
                 let _ = feeds.events.send(event);
             }
             Event::State { .. }
+            | Event::WaitingRoom { .. }
             | Event::ProbeDirect(_)
             | Event::ProbeOrigin(_)
             | Event::Fetch(_)

@@ -1,6 +1,6 @@
 //! The `sites` section. This file reads a site's simple keys, and has a module for each larger one:
-//! [`origin`], [`monitor`], [`cache`], [`tls`] and [`acme`]. [`hosts`] refuses a name that is used
-//! twice.
+//! [`origin`], [`monitor`], [`cache`], [`waiting_room`], [`tls`] and [`acme`]. [`hosts`] refuses a
+//! name that is used twice.
 
 pub(crate) mod acme;
 pub(crate) mod cache;
@@ -8,6 +8,7 @@ mod hosts;
 pub(crate) mod monitor;
 pub(crate) mod origin;
 pub(crate) mod tls;
+pub(crate) mod waiting_room;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -43,6 +44,9 @@ section!(SiteKeys at "sites.<host>", compared in |site: &Site| {
     release => site.monitor.as_ref().map(|monitor| monitor.rules.release),
     push => site.monitor.as_ref().map(|monitor| monitor.rules.push),
     origin_limit => site.origin_limit,
+    waiting_room => site.waiting_room,
+    staff_from => BTreeSet::from_iter(&site.staff_from),
+    pages => site.pages,
     cache => site.cache,
     handover => site.handover,
     tls => site.tls,
@@ -72,7 +76,11 @@ pub(crate) struct Site {
     /// With `https`, either this or `acme` says where the certificate comes from.
     pub(crate) pem: Option<PemPaths>,
     pub(crate) acme: Option<Acme>,
-    origin_limit: OriginLimit,
+    pub(crate) origin_limit: OriginLimit,
+    /// How long an unused pass lasts. `None` if the room is off.
+    pub(crate) waiting_room: Option<Duration>,
+    pub(crate) staff_from: Vec<IpNet>,
+    pages: Spelling,
     cache: CacheSettings,
     /// Whether plain HTTP is redirected to HTTPS.
     redirect: bool,
@@ -156,6 +164,8 @@ fn read(
     let pem = TlsFiles::read(keys)?.map(TlsFiles::paths);
     check_roles(monitor.is_some(), &keys.monitor.parent, nodes, warnings)?;
     let origin_limit = origin::limit(&keys.origin_limit.or_empty())?;
+    let waiting_room = waiting_room::session(&keys.waiting_room.or_empty())?;
+    waiting_room::check_pages(&keys.pages.or_empty(), waiting_room.is_some())?;
     let cache = cache::read(&keys.cache.or_empty())?;
     // Only checked here. `load` opens the file where it is needed.
     origin_ca_file(origin.as_ref(), keys)?;
@@ -170,6 +180,9 @@ fn read(
         pem,
         acme,
         origin_limit,
+        waiting_room,
+        staff_from: keys.staff_from.read(networks)?.unwrap_or_default(),
+        pages: Spelling::of(&keys.pages),
         cache,
         redirect: tls.redirect.read(Field::boolean)?.unwrap_or(false),
         handover: keys.handover.read(handover)?.unwrap_or(HandoverPolicy::Auto),
@@ -220,6 +233,15 @@ fn load(
         cache: site.cache.clone(),
         handover: site.handover.clone(),
         purge_from: site.purge_from.clone(),
+        waiting_room: site.waiting_room,
+        staff_from: site.staff_from.clone(),
+        pages: keys
+            .pages
+            .get()
+            .filter(|_| needed == SiteFiles::All)
+            .map(waiting_room::load_pages)
+            .transpose()?
+            .unwrap_or_default(),
         tls: (site.https && needed == SiteFiles::All).then_some(tls),
     }))
 }

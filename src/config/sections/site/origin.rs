@@ -16,7 +16,7 @@ use crate::config::yaml::diagnostic::Result;
 use crate::config::yaml::field::Field;
 use crate::config::yaml::quantity::{HOUR, TENTH_OF_A_SECOND};
 
-section!(OriginLimitKeys at "sites.<host>.origin_limit": in_flight, queue, wait, timeout);
+section!(OriginLimitKeys at "sites.<host>.origin_limit": in_flight, adaptive, queue, wait, timeout);
 
 /// Where a site's own web server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,7 +118,15 @@ pub(crate) fn url(field: &Field) -> Result<OriginUrl> {
 pub(crate) fn refuse_keys_that_need_it(site: &SiteKeys) -> Result<()> {
     let monitor = MonitorKeys::of(&site.monitor.or_empty()).ok();
     let of_monitor = monitor.iter().flat_map(|monitor| [&monitor.access_log, &monitor.probe]);
-    let own = [&site.origin_ca_file, &site.origin_limit, &site.cache, &site.purge_from, &site.push];
+    let own = [
+        &site.origin_ca_file,
+        &site.origin_limit,
+        &site.cache,
+        &site.waiting_room,
+        &site.staff_from,
+        &site.purge_from,
+        &site.push,
+    ];
     own.into_iter().chain(of_monitor).find_map(Key::get).map_or(Ok(()), |field| {
         Err(field.diagnostic(
             "this has no effect, since the site has no `origin` and is only published",
@@ -150,6 +158,7 @@ pub(crate) fn limit(field: &Field) -> Result<OriginLimit> {
     let timeout = keys.timeout.read(|field| field.duration(TENTH_OF_A_SECOND..=HOUR))?;
     Ok(OriginLimit {
         in_flight: in_flight.unwrap_or(default.in_flight),
+        is_adaptive: keys.adaptive.read(Field::boolean)?.unwrap_or(default.is_adaptive),
         queue: queue.unwrap_or(default.queue),
         wait: wait.unwrap_or(default.wait),
         timeout: timeout.unwrap_or(default.timeout),

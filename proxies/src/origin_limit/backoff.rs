@@ -1,0 +1,226 @@
+//! Holds requests back from an origin that answers 429 or 503.
+//!
+//! One refusal proves little: it may be about one visitor, or one moment. So a pause begins after
+//! several refusals in a row, and doubles with each further one until it reaches `Retry-After`. It
+//! holds only the visitors who were refused, until so many have been that it must be everyone's.
+//! Refusals are followed for each URL, and for the site as a whole. Any other answer ends both.
+
+use std::hash::BuildHasher;
+use std::num::NonZeroUsize;
+use std::time::{Duration, SystemTime};
+
+use floodway_http::policy::fields;
+use floodway_overlay::scheduler::Priority;
+use foldhash::quality::RandomState;
+use http::header::{AUTHORIZATION, COOKIE, HOST, RETRY_AFTER, USER_AGENT};
+use http::{HeaderMap, Request, StatusCode};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// A pause begins with this refusal in a row.
+const STREAK: u32 = 3;
+/// A pause is for everyone once this many visitors have been refused.
+const VISITORS: usize = 5;
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// The longest pause without `Retry-After`, and with it.
+const DEFAULT_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_mins(1);
+/// Refusals are forgotten this long after the last pause has ended.
+const MEMORY: Duration = Duration::from_secs(10);
+const MAX_URLS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+pub(crate) struct Backoff {
+    hasher: RandomState,
+    state: Mutex<State>,
+}
+
+struct State {
+    site: Option<Refusals>,
+    urls: LruCache<u64, Refusals>,
+}
+
+/// Hashes of what a request asks for, and of who asks.
+#[derive(Clone, Copy)]
+pub(crate) struct BackoffKey {
+    url: u64,
+    visitor: u64,
+}
+
+struct Refusals {
+    count: u32,
+    visitors: Vec<u64>,
+    status: StatusCode,
+    pause: Duration,
+    /// When the pause was last made longer, and when it ends.
+    raised: Instant,
+    until: Instant,
+}
+
+impl Backoff {
+    pub(super) fn new() -> Self {
+        let state = State { site: None, urls: LruCache::sparse(MAX_URLS) };
+        Self { hasher: RandomState::default(), state: Mutex::new(state) }
+    }
+
+    pub(crate) fn key<B>(&self, request: &Request<B>, priority: Priority) -> BackoffKey {
+        let headers = request.headers();
+        let identity = [USER_AGENT, COOKIE, AUTHORIZATION, fields::X_FORWARDED_FOR];
+        let identity = (priority.subscriber(), identity.map(|name| headers.get(name)));
+        BackoffKey {
+            url: self.hasher.hash_one((request.method(), headers.get(HOST), request.uri())),
+            visitor: self.hasher.hash_one(identity),
+        }
+    }
+
+    /// If the request must be held back, returns the origin's status and the rest of the pause.
+    /// After a pause one request gets `None`, and tries for all.
+    pub(crate) fn check(&self, key: BackoffKey) -> Option<(StatusCode, Duration)> {
+        let (State { site, urls }, now) = (&mut *self.state.lock(), Instant::now());
+        let mut scopes = [urls.peek_mut(&key.url), site.as_mut()]
+            .map(|scope| scope.filter(|refusals| refusals.holds(key)));
+        if let Some(paused) = scopes.iter().flatten().find(|refusals| now < refusals.until) {
+            return Some((paused.status, paused.until - now));
+        }
+        for refusals in scopes.iter_mut().flatten().filter(|it| now < it.until + MEMORY) {
+            refusals.until = now + refusals.pause;
+        }
+        None
+    }
+
+    /// Whether a pause for this request has begun or grown since `moment`, and still lasts.
+    pub(crate) fn has_paused_since(&self, key: BackoffKey, moment: Instant) -> bool {
+        let State { site, urls } = &*self.state.lock();
+        let mut scopes = urls.peek(&key.url).into_iter().chain(site);
+        scopes.any(|it| it.holds(key) && it.raised > moment && Instant::now() < it.until)
+    }
+
+    /// Takes the head of the answer to a request that was sent at `asked`.
+    pub(crate) fn note(
+        &self,
+        key: BackoffKey,
+        asked: Instant,
+        status: StatusCode,
+        head: &HeaderMap,
+    ) {
+        let State { site, urls } = &mut *self.state.lock();
+        let known = urls.pop(&key.url);
+        if !matches!(status.as_u16(), 429 | 503) {
+            *site = None;
+            return;
+        }
+        let (now, longest) = (Instant::now(), retry_after(head));
+        let add = |known: Option<Refusals>| {
+            let mut refusals = known.filter(|it| now < it.until + MEMORY).unwrap_or(Refusals {
+                count: 0,
+                visitors: Vec::new(),
+                status,
+                pause: Duration::ZERO,
+                raised: asked,
+                until: now,
+            });
+            refusals.add(key.visitor, status, asked, longest);
+            refusals
+        };
+        // One URL that fails says nothing of the others.
+        if known.is_none() || site.as_ref().is_some_and(|site| site.count >= STREAK) {
+            *site = Some(add(site.take()));
+        }
+        urls.put(key.url, add(known));
+    }
+}
+
+impl Refusals {
+    fn holds(&self, key: BackoffKey) -> bool {
+        self.visitors.len() == VISITORS || self.visitors.contains(&key.visitor)
+    }
+
+    fn add(&mut self, visitor: u64, status: StatusCode, asked: Instant, longest: Duration) {
+        (self.count, self.status) = (self.count.saturating_add(1), status);
+        if self.visitors.len() < VISITORS && !self.visitors.contains(&visitor) {
+            self.visitors.push(visitor);
+        }
+        // Requests that were at the origin together count as one try.
+        if self.count >= STREAK && asked >= self.raised {
+            (self.pause, self.raised) =
+                ((2 * self.pause).max(FIRST_PAUSE).min(longest), Instant::now());
+        }
+        self.until = Instant::now() + self.pause;
+    }
+}
+
+/// RFC 9110 §10.2.3: a number of seconds, or a date.
+fn retry_after(head: &HeaderMap) -> Duration {
+    let seconds = head.get(RETRY_AFTER).and_then(|value| fields::number(value.as_bytes()));
+    let until_date = || fields::date(head, RETRY_AFTER)?.duration_since(SystemTime::now()).ok();
+    seconds
+        .map(Duration::from_secs)
+        .or_else(until_date)
+        .map_or(DEFAULT_PAUSE, |it| it.min(MAX_PAUSE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Asks a hundred times a second for a minute. The origin refuses all that `is_refused`, with
+    /// `Retry-After: 30`. Returns how many reached it.
+    async fn reaching(
+        backoff: &Backoff,
+        key: impl Fn(u64) -> BackoffKey,
+        is_refused: impl Fn(BackoffKey) -> bool,
+    ) -> usize {
+        let (head, mut count) = (HeaderMap::from_iter([(RETRY_AFTER, 30.into())]), 0);
+        for key in (0..6000).map(key) {
+            if backoff.check(key).is_none() {
+                let status =
+                    if is_refused(key) { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
+                backoff.note(key, Instant::now(), status, &head);
+                count += 1;
+            }
+            tokio::time::advance(Duration::from_millis(10)).await;
+        }
+        count
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_url_that_refuses_everyone_is_left_alone_and_the_others_are_not() {
+        let backoff = Backoff::new();
+        let count = reaching(&backoff, |visitor| BackoffKey { url: 0, visitor }, |_| true).await;
+        assert!((10..16).contains(&count), "{count}");
+        assert!(backoff.check(BackoffKey { url: 0, visitor: 9999 }).is_some());
+        assert!(backoff.check(BackoffKey { url: 1, visitor: 0 }).is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_origin_that_refuses_every_url_is_left_alone() {
+        let count =
+            reaching(&Backoff::new(), |n| BackoffKey { url: n, visitor: n }, |_| true).await;
+        assert!((10..16).contains(&count), "{count}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_few_visitors_own_refusals_hold_back_nobody_else() {
+        for urls in [1, 6000] {
+            let backoff = Backoff::new();
+            let greedy = |n| BackoffKey { url: n % urls, visitor: n % 4 };
+            assert!(reaching(&backoff, greedy, |_| true).await < 20);
+            assert!(backoff.check(BackoffKey { url: 0, visitor: 4 }).is_none());
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_origin_that_still_answers_some_is_not_paused() {
+        let key = |visitor| BackoffKey { url: 0, visitor };
+        assert_eq!(reaching(&Backoff::new(), key, |key| key.visitor % 3 > 0).await, 6000);
+    }
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_has_a_limit() {
+        let date = httpdate::fmt_http_date(SystemTime::now() + Duration::from_hours(1));
+        for (value, seconds) in [("7", 7), ("86400", 60), (&date, 60), ("soon", 1)] {
+            let head = HeaderMap::from_iter([(RETRY_AFTER, value.parse().unwrap())]);
+            assert_eq!(retry_after(&head).as_secs(), seconds, "{value}");
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The waiting room as a visitor meets it: its page, the pass that follows, and the staff link.
+
+use std::time::Duration;
+
+use floodway_http::body::Body;
+use floodway_http::policy::privacy::{self, Anonymity};
+use floodway_http::policy::{fields, navigation};
+use floodway_http::refusal::Refusal;
+use floodway_http::response::response;
+use floodway_overlay::scheduler::Priority;
+use floodway_overlay::waiting_room::{TICKET_GRACE, Token};
+use http::header::{CACHE_CONTROL, LOCATION, REFERRER_POLICY, REFRESH, SET_COOKIE};
+use http::{HeaderValue, StatusCode};
+
+use crate::message::{CacheStatus, Caller, Reply, RequestContext, Standing, cookie};
+use crate::pages::waiting::{self, Purpose};
+use crate::settings::STAFF_PATH;
+use crate::site::wall_time;
+
+/// Where a visitor waits whose form was not sent. To renew the form's own URL would ask for it by GET.
+const FORM_PATH: &str = "/.floodway/waiting-room";
+/// A pass is signed again once this fraction of its time has gone.
+const RENEWAL_DIVISOR: u32 = 10;
+
+/// Answers the paths that are Floodway's own.
+pub(super) fn answer_own_path(request: &RequestContext) -> Option<Reply> {
+    match request.target.path() {
+        STAFF_PATH if request.caller.visitor().is_some() => Some(make_staff(request)),
+        FORM_PATH if request.caller.visitor().is_some() => Some(wait_to_send_form(request)),
+        _ => None,
+    }
+}
+
+/// Sends a visitor who got no turn to the waiting room, and gives a pass to one who got through.
+pub(super) fn finish(request: &RequestContext, mut reply: Reply) -> Reply {
+    let (status, site) = (reply.cache_status, &request.host.site);
+    if !matches!(status, CacheStatus::Refused(_) | CacheStatus::Passed(_) | CacheStatus::Filled(_))
+    {
+        return reply;
+    }
+    let standing = request.standing();
+    let may_wait = standing.priority.may_wait_in_room();
+    let has_line = || site.room.with(|room, _| room.has_line());
+    match (status, request.caller) {
+        // This request had joined the fill of one that may wait.
+        (CacheStatus::Refused(Refusal::WaitingRoom), _) if !may_wait => Refusal::Busy.into(),
+        (_, Caller::Node(_) | Caller::Own) => reply,
+        (CacheStatus::Refused(Refusal::WaitingRoom), _) => wait(request),
+        (CacheStatus::Refused(Refusal::Busy), _) if may_wait && has_line() => wait(request),
+        (CacheStatus::Refused(_), _) => reply,
+        _ => {
+            if earns_pass(request, standing, &reply) {
+                give_pass(request, &mut reply);
+            }
+            reply
+        }
+    }
+}
+
+fn earns_pass(request: &RequestContext, standing: Standing, reply: &Reply) -> bool {
+    let site = &request.host.site;
+    let Some(session) = site.settings.waiting_room else { return false };
+    let has_session = || {
+        matches!(request.anonymity, Anonymity::Personal(_))
+            || privacy::sets_personal_cookie(
+                reply.response.headers(),
+                &site.settings.cache.ignore_cookies,
+            )
+    };
+    let is_uncacheable = match reply.cache_status {
+        CacheStatus::Filled(filled) => !filled.stored || reply.ttl <= Some(0),
+        _ => true,
+    };
+    match (standing.priority, standing.token) {
+        (Priority::Pass(_), Some(Token::Pass { until, .. })) => {
+            let left = Duration::from_secs(until).saturating_sub(wall_time());
+            is_uncacheable && left < session - session / RENEWAL_DIVISOR
+        }
+        _ if reply.is_failure() || standing.must_wait => false,
+        (Priority::Called(_), _) => true,
+        (Priority::Newcomer(_), _) => {
+            is_uncacheable && (has_session() || site.room.with(|room, _| room.is_open()))
+        }
+        _ => false,
+    }
+}
+
+fn give_pass(request: &RequestContext, reply: &mut Reply) {
+    let site = &request.host.site;
+    let id = match request.standing().token {
+        Some(Token::Pass { id, .. }) => id,
+        token => {
+            site.room.with(|room, _| room.count_admission());
+            let Some(Token::Ticket(ticket)) = token else {
+                return set_pass(request, rand::random(), reply);
+            };
+            site.metrics.admissions.inc();
+            ticket.id
+        }
+    };
+    set_pass(request, id, reply);
+}
+
+fn set_pass(request: &RequestContext, id: u64, reply: &mut Reply) {
+    if let Some(session) = request.host.site.settings.waiting_room {
+        let until = (wall_time() + session).as_secs() + 1;
+        set_token(request, Token::Pass { id, until }, session, reply);
+    }
+}
+
+fn set_token(request: &RequestContext, token: Token, lifetime: Duration, reply: &mut Reply) {
+    let text = request.host.site.token_keys.sign(token);
+    let field = cookie::set(&text, request.url.scheme(), lifetime);
+    reply.response.headers_mut().append(SET_COOKIE, field);
+}
+
+fn wait(request: &RequestContext) -> Reply {
+    let (site, token) = (&request.host.site, request.standing().token);
+    let wait = site.room.with(|room, now| match token {
+        Some(Token::Ticket(ticket)) => room.renew(now, ticket),
+        _ => room.join(now, now - request.arrived.elapsed(), rand::random()),
+    });
+    let is_form = !request.method.is_safe();
+    let purpose =
+        if is_form || request.target.path() == FORM_PATH { Purpose::Form } else { Purpose::Page };
+    let mut response = waiting::page(&site.settings.pages, purpose, &wait);
+    let refresh = match is_form {
+        // After at most a second, a browser replaces this page in its history. So Back leads to
+        // the form.
+        true => fields::value(["1; url=", FORM_PATH].concat()),
+        false => wait.retry_after.into(),
+    };
+    response.headers_mut().insert(REFRESH, refresh);
+    let mut reply = Reply::new(response, CacheStatus::Waiting);
+    set_token(request, Token::Ticket(wait.ticket), 2 * TICKET_GRACE, &mut reply);
+    reply
+}
+
+/// The visitor gets a pass here, since it takes them a moment to send the form again.
+fn wait_to_send_form(request: &RequestContext) -> Reply {
+    let standing = request.standing();
+    if !navigation::is_page(&request.headers) || !request.method.is_safe() {
+        return Refusal::NotInRelease.into();
+    }
+    if standing.must_wait {
+        return wait(request);
+    }
+    let mut reply =
+        Reply::new(waiting::your_turn(&request.host.site.settings.pages), CacheStatus::Admitted);
+    if let Priority::Called(_) = standing.priority {
+        give_pass(request, &mut reply);
+    }
+    reply
+}
+
+fn make_staff(request: &RequestContext) -> Reply {
+    let text = request.target.query().unwrap_or_default();
+    // Chat programs and mail filters add parameters to a link.
+    let text = fields::cut(text.as_bytes(), b'&').0;
+    let Some(token @ Token::Staff { until }) = request.host.site.verify_token(text) else {
+        return Refusal::BadStaffLink.into();
+    };
+    let headers = [(LOCATION, "/"), (CACHE_CONTROL, "no-store"), (REFERRER_POLICY, "no-referrer")];
+    let headers = headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value)));
+    let redirect = response(StatusCode::SEE_OTHER, headers.collect(), Body::empty());
+    let mut reply = Reply::new(redirect, CacheStatus::Admitted);
+    set_token(request, token, Duration::from_secs(until).saturating_sub(wall_time()), &mut reply);
+    reply
+}
