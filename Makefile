@@ -1,4 +1,4 @@
-.PHONY: bench demo exhaust experiments faults fuzz gigabyte package replay soak switch test lint-page
+.PHONY: bench demo exhaust experiments faults fuzz gigabyte package replay sessions soak switch test lint-page
 
 demo:
 	cargo run --profile demo --locked -- demo
@@ -8,7 +8,8 @@ SCENARIOS = handover ramp search flip growth publish placement store peers admis
 experiments:
 	for name in $(SCENARIOS); do cargo run --release --locked -p floodway-experiments -- $$name || exit; done
 
-replay switch gigabyte:
+replay sessions switch gigabyte:
+	$(if $(filter sessions,$@),.ci/install haproxy)
 	cargo build --release --locked --workspace
 	target/release/floodway-experiments $@
 

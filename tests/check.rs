@@ -53,6 +53,8 @@ Nodes
 Sites
   www.example.org
     served over http, from http://127.0.0.1:8080
+    at most 32 requests at the origin at once, and fewer if that serves as many
+    a waiting room when the origin is full; an unused pass lasts 5m
     shielded by home, direct at 192.0.2.10
     diverts above 100 requests/s over 5s
     or above 2s of latency, an error ratio of 0.5, 32 requests in flight

@@ -26,6 +26,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("store", |seed| Ok(store::run(seed))),
     ("peers", |seed| Ok(peers::run(seed))),
     ("admission", |seed| Ok(admission::run(seed))),
+    ("sessions", admission::real::run),
     ("replay", handover::replay::run),
     ("switch", publish::real::run),
     ("gigabyte", store::real::run),
@@ -37,7 +38,7 @@ struct Cli {
     /// The scenario
     #[arg(value_parser = PossibleValuesParser::new(SCENARIOS.iter().map(|(name, _)| name)))]
     name: String,
-    /// The same seed gives the same bytes, except in `replay`, `switch` and `gigabyte`, which run real processes
+    /// The same seed gives the same bytes, except in `sessions`, `replay`, `switch` and `gigabyte`, which run real processes
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     /// The folder to write to

@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use http::header::{CONNECTION, HOST};
+use http::request::Builder;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::Incoming;
@@ -170,7 +171,11 @@ pub(crate) fn peak_memory(process: &Child) -> u64 {
 
 /// One GET on a connection of its own. Returns when the response's head has come.
 pub(crate) async fn get(server: SocketAddr, host: &str, path: &str) -> Result<Response<Incoming>> {
-    let request = Request::get(path).header(HOST, host).header(CONNECTION, "close");
+    send(server, Request::get(path).header(HOST, host)).await
+}
+
+pub(crate) async fn send(server: SocketAddr, request: Builder) -> Result<Response<Incoming>> {
+    let request = request.header(CONNECTION, "close");
     let stream = TcpStream::connect(server).await;
     let stream = stream.with_context(|| format!("cannot connect to {server}"))?;
     let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;

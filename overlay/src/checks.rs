@@ -3,17 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::admission::{Instruction, LocalAdmission};
 use crate::content::ContentHash;
 use crate::event::{Event, PublishAction};
 use crate::handover::Task;
 use crate::member::{Member, MemberInit};
 use crate::names::{NodeId, ObjectId, ObjectRef, SiteName};
 use crate::protocol::acme::CertificateSpec;
+use crate::protocol::admission::Reading;
 use crate::protocol::publish::{ContentChange, ReleaseMode};
 use crate::protocol::reports::{Traffic, TrafficBySite};
 use crate::protocol::{Message, Record};
 use crate::roster::{Monitoring, Role, Roster};
 use crate::time::Time;
+use crate::waiting_room::WaitingRoom;
 
 /// Separates two messages in one input.
 const NEXT: &[u8] = b"NEXT";
@@ -46,10 +49,31 @@ pub fn messages(input: &[u8]) -> bool {
     understood
 }
 
+/// A waiting room that a visitor has just joined, and come back to.
+struct BusyRoom(Time, WaitingRoom);
+
+impl LocalAdmission for BusyRoom {
+    fn take_reading(&mut self, _: &SiteName) -> Option<Reading> {
+        let Self(now, room) = self;
+        room.join(*now, *now, 0);
+        Some(Reading { line: room.take_reading(*now), ..Reading::default() })
+    }
+
+    fn follow(&mut self, _: &SiteName, instruction: Instruction) {
+        let Self(now, room) = self;
+        room.follow(*now, instruction.clock, instruction.room);
+        let ticket = room.join(*now, *now, 0).ticket;
+        assert!(room.renew(*now + 3 * PAUSE, ticket).position > 0);
+    }
+}
+
 /// Makes every call that a driver makes from time to time.
 fn run_everything(member: &mut Member, now: Time) {
     member.handle_traffic(now, TrafficBySite::from([(site(), Traffic::default())]));
     member.grant_origin_permits(now, |_, _| 0);
+    let (wall, status) = (WALL + (now - Time::START), member.admission_status(&site()));
+    assert!(status.admissions_per_minute.is_finite());
+    member.run_admission(now, &mut BusyRoom(now, WaitingRoom::new(now, wall)));
     member.search(now, ObjectId::of("/"));
     let work = member.take_purge_work();
     member.handle_purged(now, work);
@@ -138,7 +162,7 @@ mod tests {
         assert_eq!(
             Vec::from_iter(kinds.into_iter().map(|(_, kind)| kind)).join(" "),
             "Swim Record Digest Report Search Ping Pong Push Invalidate Load Handover Purged PortChecked \
-             AcmeSync AcmeSynced AskClaims Claims Switch Probe Credit"
+             AcmeSync AcmeSynced AskClaims Claims Switch Probe Credit Reading Decision"
         );
     }
 }

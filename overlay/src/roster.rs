@@ -22,7 +22,7 @@ pub struct Roster {
     pub acme: BTreeMap<SiteName, CertificateSpec>,
     /// The sites that have no `direct` address.
     pub addressless: BTreeSet<SiteName>,
-    /// Each site's `origin_limit.in_flight`.
+    /// The `origin_limit.in_flight` of each site that has an origin.
     pub origin_limits: BTreeMap<SiteName, usize>,
     /// The sites that have `origin_limit.adaptive: false`.
     pub fixed_limits: BTreeSet<SiteName>,

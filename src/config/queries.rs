@@ -42,8 +42,8 @@ impl Config {
         };
         let terms = |site: &Site| Some(site.acme.as_ref()?.terms.clone());
         let acme = self.sites.iter().filter_map(|(name, site)| Some((name.clone(), terms(site)?)));
-        let limits =
-            self.site_settings.iter().map(|site| (site.name.clone(), site.origin_limit.in_flight));
+        let with_origin = self.sites.iter().filter(|(_, site)| site.origin.is_some());
+        let limits = with_origin.map(|(name, site)| (name.clone(), site.origin_limit.in_flight));
         let with_family = |ipv6| {
             let has = |node: &&Node| node.addresses.iter().any(|address| address.is_ipv6() == ipv6);
             self.nodes.values().filter(has).map(|node| node.name.clone()).collect()

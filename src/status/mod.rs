@@ -3,6 +3,7 @@
 //! A [`Status`] is what one node knows without asking the others. A [`Summary`] adds every node's
 //! [`stats`], judges each site's `health`, and lists the `concerns`.
 
+mod admission;
 mod concerns;
 mod dns;
 mod failures;
@@ -24,6 +25,7 @@ use floodway_overlay::protocol::placement::Coordinate;
 use floodway_overlay::roster::{LoadClass, Role};
 use serde::{Deserialize, Serialize};
 
+use self::admission::Admission;
 use self::stats::PoolStats;
 pub(crate) use self::summary::{SiteSummary, Summary};
 use crate::config::role_name;
@@ -87,6 +89,9 @@ pub(crate) struct SiteStatus {
     /// The releases that a rollback can go back to, the latest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) earlier_releases: Vec<ContentHash>,
+    /// Missing if the site has no origin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) admission: Option<Admission>,
 }
 
 impl Status {
@@ -117,9 +122,21 @@ impl Status {
             let (state, releases) = (state.into(), member.ledger().releases(name));
             let release = releases.map(|releases| releases.current);
             let earlier_releases = releases.map_or(Vec::new(), |it| it.earlier.clone());
+            let ceiling = roster.origin_limits.get(name);
+            let admission =
+                ceiling.map(|&it| Admission::new(member.admission_status(name), it as u32));
             (
                 name.clone(),
-                SiteStatus { state, pinned, reason, detail, rate, release, earlier_releases },
+                SiteStatus {
+                    state,
+                    pinned,
+                    reason,
+                    detail,
+                    rate,
+                    release,
+                    earlier_releases,
+                    admission,
+                },
             )
         });
         Self { node: me.clone(), nodes: nodes.collect(), sites: sites.collect() }

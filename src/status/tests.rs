@@ -94,6 +94,10 @@ fn programs_get_the_documented_names() {
         "dns": {"direct": ["192.0.2.1"], "proxies": []},
         "origin_fault": null,
         "release_waits_for": [],
+        "admission": {
+            "limit": 32, "ceiling": 32, "room_open": false, "waiting": 0, "wait_seconds": 0,
+            "admissions_per_minute": 0.0, "ranks": {}, "addresses": {},
+        },
     });
     let node = json!({
         "up": true, "roles": ["dns"], "queue": 0, "load": "light", "region": "default",
@@ -133,6 +137,23 @@ home  up     light (0)  monitor
 ns    up     light (0)  dns
 ";
     assert_eq!(scene.summed_up(|summary| summary.to_string()), expected);
+}
+
+#[test]
+fn people_read_how_long_the_line_is_and_who_has_the_origin() {
+    let mut scene = Scene::calm();
+    scene.status["sites"]["news.test"]["admission"] = json!({
+        "limit": 6, "ceiling": 32, "room_open": true, "waiting": 1200, "wait_seconds": 133,
+        "admissions_per_minute": 540.0, "ranks": {"other": 0.1, "pass": 0.898, "staff": 0.002},
+        "addresses": {"192.0.2.7": 0.08},
+    });
+    let expected = "
+The waiting room of news.test has 1200 in line, a wait of 2m, and 540 admissions a minute.
+The origin of news.test gets 6 requests at once, of at most 32.
+The origin of news.test works for: admitted visitors 90%, others 10%. The heaviest addresses: 192.0.2.7 8%.
+";
+    let text = scene.summed_up(|summary| summary.to_string());
+    assert!(text.contains(expected), "{text}");
 }
 
 #[test]

@@ -70,7 +70,8 @@ fn notes(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> V
         }
         format!("{name} has release {release:.12}, with {earlier} to roll back to.")
     });
-    [cause, unmet, release].into_iter().flatten().collect()
+    let admission = status.admission.iter().flat_map(|admission| admission.sentences(name));
+    admission.chain([cause, unmet, release].into_iter().flatten()).collect()
 }
 
 /// A sentence may quote an origin or a certificate authority, so control characters are removed.

@@ -3,11 +3,13 @@
 //! - [`skip`]: skips a test that this machine cannot run, except in CI.
 //! - [`wait`]: waits for a condition.
 //! - [`namespaces`]: hosts in network namespaces of their own.
+//! - [`chromium`]: a real browser.
 //! - [`web_servers`]: nginx and Apache on such a host.
 
 #![allow(dead_code, reason = "each test binary uses only a part of this")]
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
+pub(crate) mod chromium;
 pub(crate) mod namespaces;
 pub(crate) mod skip;
 pub(crate) mod wait;

@@ -45,6 +45,9 @@ fn a_crowd_that_swamps_the_bare_origin_is_served_in_full_by_the_pool() {
     assert!(with("shield_share_after_ttl") < 0.1);
     assert!(with("diverted_at_s") < with("released_at_s"));
     assert!(with("retried") > 0.0, "no visitor met the killed proxy");
+    let [without, with] = ["without", "with"].map(|run| &report["sign_in"][run]);
+    assert!(without["interrupted"].as_u64() > Some(0) && with["waited_in_line"].as_u64() > Some(0));
+    assert!(with["finished"] == with["visitors"] && with["met_error"] == 0);
     assert_eq!((nodes_in(&temp).unwrap(), fs::read_dir(&temp).unwrap().count()), (0, 0));
 }
 

@@ -33,4 +33,5 @@ mod reload;
 mod shutdown;
 mod steering;
 mod store;
+mod waiting_room;
 mod warm;

@@ -7,6 +7,7 @@ mod addresses;
 mod common;
 mod handshakes;
 mod origins;
+mod waiting_room;
 
 use std::process::{Child, Stdio};
 

@@ -6,6 +6,7 @@
 
 mod outcome;
 mod pool;
+pub mod real;
 #[cfg(test)]
 mod tests;
 mod visitor;

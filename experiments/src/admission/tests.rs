@@ -1,92 +1,78 @@
+//! What the shipping scheduler and waiting room must reach, on virtual time.
+
 use std::time::Duration;
 
-use super::pool::*;
+use super::outcome::Outcome;
+use super::pool::{Policy, Scenario};
 use super::visitor::Crowd;
 
-#[test]
-fn explore() {
-    let d = Scenario::default;
-    let s = Duration::from_secs_f64;
-    let c = Crowd::default;
-    for (name, scenario) in [
-        ("plain", Scenario { policy: Policy::PlainQueue, span: s(100.0), ..d() }),
-        ("base", d()),
-        ("random", Scenario { is_steady: false, ..d() }),
-        ("no shield", Scenario { has_shield: false, ..d() }),
-        ("no shield 8", Scenario { has_shield: false, proxies: 8, ..d() }),
-        ("kill", Scenario { kill_at: Some(s(15.0)), ..d() }),
-        ("kill leader", Scenario { kill_at: Some(s(15.0)), has_shield: false, proxies: 3, ..d() }),
-        ("crawler", Scenario { crawler: 200.0, ..d() }),
-        (
-            "slow",
-            Scenario { workers: 2, page_time: s(0.25), crowd: Crowd { rate: 30.0, ..c() }, ..d() },
-        ),
-        ("php5", Scenario { workers: 5, page_time: s(0.3), is_steady: false, ..d() }),
-        ("healthy", Scenario { workers: 64, page_time: s(0.5), ..d() }),
-        (
-            "fast",
-            Scenario {
-                workers: 8,
-                page_time: s(0.02),
-                crowd: Crowd { rate: 1000.0, ..c() },
-                ..d()
-            },
-        ),
-        ("burst", Scenario { crowd: Crowd { rate: 2000.0, span: s(0.5), ..c() }, ..d() }),
-        ("1 page", Scenario { crowd: Crowd { rate: 400.0, reading_times: vec![], ..c() }, ..d() }),
-        (
-            "2 page",
-            Scenario { crowd: Crowd { rate: 200.0, reading_times: vec![s(1.0)], ..c() }, ..d() },
-        ),
-        (
-            "12 page",
-            Scenario { crowd: Crowd { rate: 50.0, reading_times: vec![s(1.0); 11], ..c() }, ..d() },
-        ),
-        (
-            "think 10",
-            Scenario {
-                crowd: Crowd { span: s(40.0), reading_times: vec![s(10.0); 3], ..c() },
-                ..d()
-            },
-        ),
-        (
-            "form 30",
-            Scenario {
-                crowd: Crowd {
-                    span: s(30.0),
-                    reading_times: vec![s(30.0), s(0.1), s(2.0), s(2.0)],
-                    ..c()
-                },
-                ..d()
-            },
-        ),
-        (
-            "leavers",
-            Scenario {
-                span: s(60.0),
-                crowd: Crowd { span: s(60.0), patience_in_line: Some(s(10.0)), ..c() },
-                ..d()
-            },
-        ),
-        (
-            "keeps up",
-            Scenario {
-                workers: 8,
-                crowd: Crowd { rate: 12.0, span: s(100.0), ..c() },
-                is_steady: false,
-                ..d()
-            },
-        ),
-    ] {
-        if std::env::var("D").is_ok_and(|it| it != name) {
-            continue;
-        }
-        for seed in 0..3 {
-            let o = scenario.run(seed);
-            println!(
-                "{name:12} fin {:.3} good {:.3} int {:.3} p90 {:.2} order {:.3} room {:.2}",
-                o.finished, o.goodput, o.interrupted, o.page_p90, o.order, o.shown_room
-            );
-        }
+const fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// All finish, with quick pages, without errors and in order.
+#[track_caller]
+fn assert_all_get_through(scenario: &Scenario, goodput: f64) {
+    for outcome in (0..3).map(|seed| scenario.run(seed)) {
+        let Outcome { finished, interrupted, page_p90, order, .. } = outcome;
+        assert!(finished == 1.0 && outcome.goodput >= goodput, "{outcome:?}");
+        assert!(interrupted < 0.01 && order >= 0.95, "{outcome:?}");
+        assert!(page_p90 < 2.0 || scenario.crowd.reading_times.is_empty(), "{outcome:?}");
     }
+}
+
+#[test]
+fn a_plain_queue_collapses_at_ten_times_capacity() {
+    let plain = Scenario { policy: Policy::PlainQueue, span: seconds(100), ..Scenario::default() };
+    let outcome = plain.run(0);
+    assert!(outcome.goodput < 0.2 && outcome.interrupted > 0.5, "{outcome:?}");
+}
+
+#[test]
+fn at_ten_times_capacity_all_get_through_with_a_shield_or_without() {
+    assert_all_get_through(&Scenario::default(), 0.9);
+    assert_all_get_through(&Scenario { is_steady: false, ..Scenario::default() }, 0.85);
+    for proxies in [2, 8] {
+        assert_all_get_through(
+            &Scenario { has_shield: false, proxies, ..Scenario::default() },
+            0.85,
+        );
+    }
+}
+
+#[test]
+fn the_line_keeps_its_order_when_a_proxy_or_its_leader_dies() {
+    for has_shield in [true, false] {
+        let kill_at = Some(seconds(15));
+        let outcome = Scenario { has_shield, kill_at, proxies: 3, ..Scenario::default() }.run(0);
+        assert!(outcome.finished == 1.0 && outcome.order > 0.98, "{outcome:?}");
+    }
+}
+
+#[test]
+fn a_crawler_holds_no_place_in_line() {
+    assert_all_get_through(&Scenario { crawler: 200.0, ..Scenario::default() }, 0.85);
+}
+
+#[test]
+fn those_who_leave_the_line_leave_no_capacity_idle() {
+    let crowd =
+        Crowd { span: seconds(60), patience_in_line: Some(seconds(10)), ..Crowd::default() };
+    let outcome = Scenario { span: seconds(60), crowd, ..Scenario::default() }.run(0);
+    assert!(outcome.finished < 0.2 && outcome.goodput > 0.85, "{outcome:?}");
+}
+
+#[test]
+fn the_pace_follows_the_work_of_a_session() {
+    for (rate, pages) in [(400.0, 1), (200.0, 2), (50.0, 12)] {
+        let crowd = Crowd { rate, reading_times: vec![seconds(1); pages - 1], ..Crowd::default() };
+        assert_all_get_through(&Scenario { crowd, ..Scenario::default() }, 0.8);
+    }
+}
+
+#[test]
+fn nobody_sees_the_room_while_the_origin_keeps_up() {
+    let crowd = Crowd { rate: 12.0, span: seconds(100), ..Crowd::default() };
+    let outcome = Scenario { workers: 8, is_steady: false, crowd, ..Scenario::default() }.run(0);
+    assert_eq!((outcome.finished, outcome.shown_room), (1.0, 0.0));
 }

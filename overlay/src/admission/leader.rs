@@ -171,7 +171,7 @@ impl Leader {
             is_open: self.room.is_open && now - self.last_wait < CLOSE_AFTER,
             // The front of the line comes back every two seconds.
             has_line: is_counting || line.total() > called.saturating_mul(2),
-            called_until: due.time_of(called).unwrap_or(self.room.called_until),
+            called_until: due.end_of_first(called).unwrap_or(self.room.called_until),
             positions: line.positions(),
             pace: (self.pace.admission_rate() * 3600.0) as u32,
         };

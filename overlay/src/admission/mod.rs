@@ -38,6 +38,9 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(1);
 const STAGGER: Duration = Duration::from_millis(300);
 /// A decision is forgotten after this long, so no node waits longer to take over.
 const DECISION_LIFETIME: Duration = Duration::from_secs(3);
+/// A node that has just started listens for this long before it leads. It could otherwise displace
+/// a leader that knows the line.
+const LISTENING_TIME: Duration = Duration::from_millis(1500);
 
 /// A node's schedulers and waiting rooms, as its driver has them.
 pub trait LocalAdmission {
@@ -75,6 +78,8 @@ pub struct AdmissionStatus {
 }
 
 struct SiteAdmission {
+    /// When the node started.
+    started: Time,
     /// The clock of the last leader, or else this node's own, and when it was read.
     clock: (Timestamp, Time),
     /// The last decision, with its author and when it came.
@@ -171,7 +176,8 @@ impl Admission {
     }
 
     fn site(&mut self, site: &SiteName) -> &mut SiteAdmission {
-        let new = SiteAdmission { clock: self.own_clock, decision: None, leader: None };
+        let clock @ (_, started) = self.own_clock;
+        let new = SiteAdmission { started, clock, decision: None, leader: None };
         self.sites.entry(site.clone()).or_insert(new)
     }
 }
@@ -185,12 +191,13 @@ impl SiteAdmission {
         ceiling: Ceiling,
         cx: &mut NodeContext,
     ) {
+        let is_new = now - self.started < LISTENING_TIME && cx.roster.nodes.len() > 1;
         if self.leader.is_none() {
             match &self.decision {
                 Some((leader, heard, _)) if now - *heard < takeover_delay(site, cx) => {
                     return cx.out.send(leader, Message::Reading(site.clone(), reading.into()));
                 }
-                None if !is_under_pressure(&reading) => return,
+                None if !is_under_pressure(&reading) || is_new => return,
                 last => {
                     let last = last.as_ref().map(|(.., decision)| decision);
                     self.leader = Some(Leader::new(now, ceiling, last).into());

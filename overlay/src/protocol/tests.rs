@@ -9,6 +9,9 @@ use super::acme::{
     Account, AcmeVersions, AttemptStage, CertificateBundle, Challenge, IssuedCertificate,
     OrderAttempt, PrivateKey,
 };
+use super::admission::{
+    Bucket, Decision, LineReading, OriginReading, Reading, RoomState, Subscriber, Timestamp,
+};
 use super::divert::{DivertReason, Pin, SiteState};
 use super::handover::{ExchangeId, HandoverMessage, HandoverStep};
 use super::message::{DecodeError, Message};
@@ -106,6 +109,48 @@ fn simple_messages_keep_their_bytes() {
 
     let keys = vec![(TicketKey([0xee; 32]), Duration::from_secs(1))];
     assert_bytes("14 01 ee*32 0100", Message::TicketKeys(keys));
+}
+
+#[test]
+fn readings_and_decisions_keep_their_bytes() {
+    let from = Subscriber::of([192, 0, 2, 1].into());
+    let origin = OriginReading {
+        share: 1,
+        is_saturated: true,
+        successes: 2,
+        failures: 3,
+        peak: 4,
+        demand: [5, 6],
+        waiting_passes: 7,
+        waiting_called: 8,
+        session_requests: 9,
+        time_by_rank: [10; 5],
+        time_by_address: vec![(from, 11)],
+    };
+    let buckets = vec![Bucket { start: Timestamp(12), scale: 13, visitors: 14, due: 15 }];
+    let line = LineReading { buckets, waits: 16, admissions: 17 };
+    assert_bytes(
+        "15 0173 01 01 020304 0506 070809 0a*5 01 00c0000201 0b 01 0c0d0e0f 1011",
+        Message::Reading(site(), Reading { origin, line }.into()),
+    );
+
+    let (called_until, positions) = (Timestamp(4), vec![(Timestamp(5), 6)]);
+    let decision = Decision {
+        clock: Timestamp(1),
+        is_last: false,
+        limit: 2,
+        part: Some(3),
+        is_saturated: true,
+        room: RoomState { is_open: true, has_line: false, called_until, positions, pace: 7 },
+        capacity: 8,
+        session_work: 9,
+        usage_by_rank: [10; 5],
+        usage_by_address: vec![(from, 11)],
+    };
+    assert_bytes(
+        "16 0173 01 00 02 0103 01 01 00 04 01 0506 07 0809 0a*5 01 00c0000201 0b",
+        Message::Decision(site(), decision.into()),
+    );
 }
 
 #[test]

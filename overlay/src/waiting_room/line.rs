@@ -18,6 +18,8 @@ const SOON: Duration = Duration::from_secs(1);
 const MIN_SCALE: u32 = 10;
 /// A bucket is about an eighth as wide as its distance from the front.
 const PRECISION_BITS: u32 = 3;
+/// How many buckets of a slot that is due are reported as they were counted.
+const KEPT_NARROW: usize = 8;
 /// How many points describe the line to the nodes.
 const POSITIONS: u32 = 16;
 
@@ -40,9 +42,13 @@ impl LineCounts {
         let mut buckets = BTreeMap::new();
         for (&slot, counts) in &self.0 {
             let is_soon = slot < (now + SOON).slot(SLOT);
-            for (&span, &count) in counts {
-                // The front may have moved away since, which would leave many narrow buckets.
-                let (start, scale) = std::cmp::max_by_key(span_of(span.0, front), span, |it| it.1);
+            for (index, (&span, &count)) in counts.iter().enumerate() {
+                // The front may have moved away since, which would leave many narrow buckets. The
+                // first that are due stay narrow, since the front is about to return to them.
+                let (start, scale) = match is_soon && index < KEPT_NARROW {
+                    true => span,
+                    false => std::cmp::max_by_key(span_of(span.0, front), span, |it| it.1),
+                };
                 let new = Bucket { start, scale, visitors: 0, due: 0 };
                 let bucket = buckets.entry((start, scale)).or_insert(new);
                 bucket.visitors = bucket.visitors.saturating_add(count);
@@ -87,9 +93,16 @@ impl Distribution {
         self.0.last().map_or(0.0, |&(_, total)| total.round()) as u32
     }
 
+    /// Like [`Self::time_of`], but to the end of the narrowest bucket. Visitors who arrived at the
+    /// very same time could otherwise stop the line, since no time would divide them.
+    pub(crate) fn end_of_first(&self, count: u32) -> Option<Timestamp> {
+        let end = self.time_of(count)?.0.checked_next_multiple_of(1 << MIN_SCALE);
+        end.map(Timestamp)
+    }
+
     /// The time before which the first `count` visitors arrived, or all if there are fewer. `None`
     /// if there is nobody.
-    pub(crate) fn time_of(&self, count: u32) -> Option<Timestamp> {
+    fn time_of(&self, count: u32) -> Option<Timestamp> {
         let count = f64::from(count);
         // The margin is for rounding errors in the sums.
         let index = self.0.partition_point(|&(_, total)| total < count - 1e-6);
@@ -147,6 +160,14 @@ mod tests {
             let ahead = visitors_ahead(&positions, FRONT + gap * visitor);
             assert!(ahead.abs_diff(visitor) <= 2 + visitor / 20, "{visitor} is told {ahead}");
         }
+    }
+
+    #[test]
+    fn many_copies_of_one_ticket_do_not_stop_the_line() {
+        let (mut counts, arrived) = (LineCounts::default(), FRONT + Duration::from_micros(900));
+        (0..100).for_each(|_| counts.add(arrived, at(500), FRONT));
+        let due = Distribution::of(counts.buckets(at(0), FRONT).iter(), |bucket| bucket.due);
+        assert_eq!([0, 1].map(|called| Some(arrived) < due.end_of_first(called)), [false, true]);
     }
 
     #[test]

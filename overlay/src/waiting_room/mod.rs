@@ -25,6 +25,9 @@ use crate::time::Time;
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_INTERVAL: Duration = Duration::from_secs(30);
+/// Visitors an hour. A line that has stopped may soon move this fast, and keeps its order then only
+/// if its front comes back often enough.
+const RECOVERED_PACE: u32 = 36_000;
 /// A visitor who is back more than this ahead of time has pressed reload.
 const EARLY: Duration = Duration::from_millis(250);
 /// How late a ticket may come back and keep its place. A phone stops a page while its screen is off.
@@ -97,7 +100,8 @@ impl WaitingRoom {
         let clock = self.timestamp(now);
         let arrived = ticket.arrived.min(clock);
         // The first estimates are rough, so the interval also grows with the time in line.
-        let third = self.estimate(self.position(arrived)).map_or(MAX_INTERVAL, |wait| wait / 3);
+        let pace = self.state.pace.max(RECOVERED_PACE);
+        let third = Duration::from_hours(1) * self.position(arrived) / pace / 3;
         let interval = third.min(clock - arrived).clamp(MIN_INTERVAL, MAX_INTERVAL);
         let interval = Duration::from_secs(interval.as_secs());
         self.counts.add(arrived, now + interval, self.front(now));
@@ -132,15 +136,11 @@ impl WaitingRoom {
         visitors_ahead(&self.state.positions, arrived).saturating_add(1)
     }
 
-    fn estimate(&self, position: u32) -> Option<Duration> {
-        self.state.wait_at(position)
-    }
-
     fn tell(&mut self, ticket: Ticket, retry_after: Duration) -> Wait {
         self.reading.waits = self.reading.waits.saturating_add(1);
         let position = self.position(ticket.arrived);
         let retry_after = (retry_after.saturating_sub(EARLY).as_secs_f64().ceil() as u64).max(1);
-        Wait { ticket, position, estimate: self.estimate(position), retry_after }
+        Wait { ticket, position, estimate: self.state.wait_at(position), retry_after }
     }
 }
 

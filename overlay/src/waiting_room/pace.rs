@@ -66,6 +66,7 @@ pub(crate) struct Pace {
     /// Admissions a second, while there was a line.
     admissions: Ratio,
     backlog: f64,
+    is_saturated: bool,
     /// The fraction of a visitor that the last period could not call.
     remainder: f64,
 }
@@ -82,6 +83,7 @@ impl Pace {
             assumption: 1.0,
             admissions: Ratio::default(),
             backlog: 0.0,
+            is_saturated: false,
             remainder: 0.0,
         }
     }
@@ -101,6 +103,7 @@ impl Pace {
         }
         let requests = f64::from(sample.waiting_passes)
             + f64::from(sample.waiting_called) * self.session_work();
+        self.is_saturated = sample.is_saturated;
         self.backlog = requests / self.capacity().max(MIN_PACE);
     }
 
@@ -125,6 +128,7 @@ impl Pace {
         let pace = (self.capacity() / self.session_work()).max(MIN_PACE);
         let called = pace * HEADROOM * (1.0 - self.backlog / MAX_BACKLOG).max(0.0) + self.remainder;
         self.remainder = called.fract();
-        called as u32
+        // However little the origin has done lately, it is not left idle while somebody waits.
+        (called as u32).max(u32::from(!self.is_saturated))
     }
 }

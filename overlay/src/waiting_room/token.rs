@@ -131,6 +131,13 @@ mod tests {
     fn tokens_keep_their_text() {
         let keys = keys(&["secret"], "a.example");
         let tokens = [TICKET, Token::Pass { id: 1, until: 2 }, Token::Staff { until: 3 }];
-        assert_eq!(tokens.map(|token| keys.sign(token)), ["", "", ""]);
+        assert_eq!(
+            tokens.map(|token| keys.sign(token)),
+            [
+                "AP___________wH___________8B____________AQFoB5s8NscE0L3JMKWSH6uY",
+                "AQEC5zrPlZTipxfzzyFlnkZocA",
+                "AgOfGVL6sp7uicDsWjf1oAQy"
+            ]
+        );
     }
 }

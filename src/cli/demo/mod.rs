@@ -1,4 +1,5 @@
 //! `floodway demo`: one crowd meets a weak origin twice, first alone and then behind a real pool.
+//! A second crowd then signs in, so that no copy can help.
 //!
 //! The demo knows the pool only as an operator and a visitor do: by its pool file, its processes
 //! and its ports.
@@ -6,6 +7,7 @@
 //! - [`origin`] serves the [`site`], and [`pool`] runs the nodes in front of it.
 //! - [`crowd`] sends the visitors. It and `pool` make their requests with [`fetch`].
 //! - [`runs`] drives each of the two runs, and [`report`] computes their figures.
+//! - [`sessions`] is the second crowd.
 //! - [`output`] has everything that the demo prints.
 
 mod crowd;
@@ -15,6 +17,7 @@ mod output;
 mod pool;
 mod report;
 mod runs;
+mod sessions;
 mod site;
 
 use std::io::{self, Write};
@@ -24,12 +27,13 @@ use futures_util::future::select_all;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use self::crowd::schedule::Schedule;
+use self::crowd::visitor::Route;
 use self::origin::Origin;
 use self::output::screen::Screen;
 use self::output::summary;
 use self::pool::Pool;
-use self::pool::layout::Layout;
-use self::report::Report;
+use self::pool::layout::{DNS, Layout, Port};
+use self::report::{Report, SignIn};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub(crate) struct Options {
@@ -65,7 +69,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     Ok(())
 }
 
-/// Sends the crowd twice, and leaves the pool and its origin running.
+/// Sends each crowd twice, and leaves the pool and its origin running.
 async fn compare(screen: &mut Screen) -> Result<(Report, Pool, Origin)> {
     let (schedule, layout) = (Schedule::flash_crowd(), Layout::find_free()?);
     summary::introduction(screen, &schedule)?;
@@ -78,7 +82,16 @@ async fn compare(screen: &mut Screen) -> Result<(Report, Pool, Origin)> {
     let origin = Origin::start(layout.origin()).await?;
     let mut pool = Pool::start(layout, origin.address()).await?;
     let with = runs::with_pool(screen, &schedule, &origin, &mut pool).await?;
-    Ok((Report { without, with }, pool, origin))
+
+    summary::before_sign_in(screen)?;
+    let lone_origin = Origin::start(layout.origin()).await?;
+    let through_pool = Route::through_dns(layout.socket(DNS, Port::Dns), layout.port(Port::Http));
+    let (alone, pooled) = tokio::join!(
+        sessions::run(Route::Direct(lone_origin.address())),
+        sessions::run(through_pool)
+    );
+    pool.check()?;
+    Ok((Report { without, with, sign_in: SignIn { without: alone, with: pooled } }, pool, origin))
 }
 
 /// Restarts the killed proxy, and keeps the pool up for as long as this is awaited.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, SET_COOKIE};
 use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::server::conn::http1;
@@ -98,13 +98,18 @@ impl Workers {
         let _worker = self.idle.acquire().await;
         sleep(PAGE_TIME).await;
 
-        let Some(page) = site::pages().iter().find(|page| page.path == path) else {
-            return refusal(StatusCode::NOT_FOUND);
+        let (body, caching) = match site::pages().iter().find(|page| page.path == path) {
+            Some(page) => (page.body.clone(), "max-age=60"),
+            None if site::SESSION.contains(&path) => (path.to_owned().into(), "private"),
+            None => return refusal(StatusCode::NOT_FOUND),
         };
-        let mut response = Response::new(page.body.clone());
+        let mut response = Response::new(body);
+        if path == site::SESSION[0] {
+            response.headers_mut().insert(SET_COOKIE, HeaderValue::from_static("session=1"));
+        }
         response.headers_mut().extend([
             (CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8")),
-            (CACHE_CONTROL, HeaderValue::from_static("max-age=60")),
+            (CACHE_CONTROL, HeaderValue::from_static(caching)),
         ]);
         response
     }

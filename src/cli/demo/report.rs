@@ -1,4 +1,4 @@
-//! The figures of both runs, counted from what the visitors and the origin saw.
+//! The figures of all the runs, counted from what the visitors and the origin saw.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,6 +15,27 @@ use super::pool::layout::{Layout, PROXIES, SHIELD, TTL};
 pub(crate) struct Report {
     pub(crate) without: Figures,
     pub(crate) with: PoolFigures,
+    pub(crate) sign_in: SignIn,
+}
+
+/// The second act.
+#[derive(Serialize)]
+pub(crate) struct SignIn {
+    pub(crate) without: SessionFigures,
+    pub(crate) with: SessionFigures,
+}
+
+#[derive(Serialize)]
+pub(crate) struct SessionFigures {
+    pub(crate) visitors: usize,
+    pub(crate) finished: usize,
+    /// Visitors who got an error, at any page.
+    pub(crate) met_error: usize,
+    /// Visitors who had signed in, and then got anything but their page.
+    pub(crate) interrupted: usize,
+    pub(crate) waited_in_line: usize,
+    /// For the pages after signing in, reloads included.
+    pub(crate) page_p90_ms: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -131,7 +152,7 @@ pub(crate) fn share(visits: &[Visit], server: IpAddr) -> Option<f64> {
 }
 
 /// By nearest rank.
-fn percentile_ms(sorted: &[Duration], percent: usize) -> Option<f64> {
+pub(crate) fn percentile_ms(sorted: &[Duration], percent: usize) -> Option<f64> {
     let rank = (sorted.len() * percent).div_ceil(100);
     Some(sorted.get(rank.checked_sub(1)?)?.as_micros() as f64 / 1000.0)
 }

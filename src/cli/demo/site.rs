@@ -1,4 +1,4 @@
-//! The site that the crowd comes for: a few hot pages and a tail of others.
+//! The site that the crowd comes for: a few hot pages, a tail of others, and some personal ones.
 
 use std::sync::LazyLock;
 
@@ -7,6 +7,8 @@ use bytes::Bytes;
 pub(crate) const NAME: &str = "news.test";
 pub(crate) const HOT_PAGES: usize = 4;
 pub(crate) const TAIL_PAGES: usize = 28;
+/// The personal pages of a session, in order.
+pub(crate) const SESSION: [&str; 4] = ["/sign-in", "/my/home", "/my/results", "/my/letter"];
 const PARAGRAPHS: usize = 200;
 
 #[derive(Debug, PartialEq, Eq)]

@@ -16,6 +16,8 @@ fn every_example_is_a_pool_file_without_warnings() {
     folder.write("origin-ca.pem", std::fs::read(folder.path("cert.pem")).unwrap());
     folder.write("example.org.zone", "example.org. SOA ns admin 1 2h 30m 2w 5m");
     folder.write("countries.mmdb", COUNTRIES);
+    folder.write("waiting.html", "{{position}}");
+    folder.write("error.html", "{{message}}");
     assert!(!examples.is_empty());
     for example in examples {
         let config = folder.load(example);

@@ -8,6 +8,7 @@ mod notify;
 mod origin_routes;
 mod regions;
 mod values;
+mod waiting_room;
 mod zones;
 
 use std::fs::{self, Permissions};

@@ -150,7 +150,8 @@ fn the_keys_of_a_site_reach_its_settings() {
     let served = kyoto(&config).sites.remove(0);
     assert_eq!(served.aliases, ["example.org".parse().unwrap()]);
     assert!(served.tls.unwrap().redirect);
-    let limit = OriginLimit { in_flight: 4, queue: 0, wait: secs(2), timeout: secs(3) };
+    let limit =
+        OriginLimit { in_flight: 4, is_adaptive: true, queue: 0, wait: secs(2), timeout: secs(3) };
     assert_eq!(served.origin_limit, limit);
     let cache = CacheSettings {
         default_ttl: Duration::ZERO,

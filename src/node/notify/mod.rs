@@ -1,10 +1,12 @@
-//! `notify`: tells an operator's webhook when a site is diverted or returns to direct.
+//! `notify`: tells an operator's webhook when a site is diverted or returns to direct, and when its
+//! waiting room opens or closes.
 //!
 //! Every node hears of a change, and the node that made it sends the notice. A [`notice`] is written in
-//! the service's format, and [`webhook`] posts it.
+//! the service's format, and [`webhook`] posts it. [`rooms`] keeps a restless room from sending many.
 
 pub(crate) mod notice;
 mod redact;
+mod rooms;
 pub(crate) mod webhook;
 
 use std::time::Duration;
@@ -14,7 +16,8 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tracing::warn;
 
-use self::notice::Notice;
+use self::notice::{Notice, Subject};
+use self::rooms::Rooms;
 use self::webhook::Reading;
 use super::pool::{Events, Pool};
 use crate::config::WebhookFormat;
@@ -31,11 +34,29 @@ const LONGEST_PAUSE: Duration = Duration::from_mins(5);
 pub(super) async fn run(pool: Pool, mut events: Events) {
     let me = pool.me().clone();
     let (queue, mut queued) = mpsc::channel(BACKLOG);
+    let (mut rooms, pool) = (Rooms::default(), &pool);
     let listen = async move {
-        while let Some(event) = events.next().await {
-            if let Event::State { site, state, changed_by: Some(node) } = event
-                && node == me
-                && queue.try_send(Notice::of_change(node, site.clone(), state)).is_err()
+        loop {
+            let (site, subject, state) = tokio::select! {
+                biased;
+                (site, is_open) = rooms.next() => {
+                    let state = pool.snapshot().sites.get(&site).map(|site| site.state.clone());
+                    let Some(state) = state else { continue };
+                    (site, Subject::WaitingRoom { is_open }, state)
+                }
+                event = events.next() => match event {
+                    Some(Event::State { site, state, changed_by }) if changed_by.as_ref() == Some(&me) => {
+                        (site, Subject::State, state)
+                    }
+                    Some(Event::WaitingRoom { site, is_open, leader }) => {
+                        rooms.handle_change(site, is_open, leader == me);
+                        continue;
+                    }
+                    Some(_) => continue,
+                    None => return,
+                },
+            };
+            if queue.try_send(Notice::of_change(me.clone(), site.clone(), subject, state)).is_err()
             {
                 warn!("notify: {BACKLOG} notices are waiting, so the one about {site} is dropped");
             }
@@ -43,7 +64,7 @@ pub(super) async fn run(pool: Pool, mut events: Events) {
     };
     let send = async {
         while let Some(notice) = queued.recv().await {
-            deliver(&pool, &notice).await;
+            deliver(pool, &notice).await;
         }
     };
     tokio::join!(listen, send);

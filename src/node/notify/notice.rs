@@ -27,12 +27,26 @@ pub(crate) struct Notice {
 struct Change {
     node: NodeId,
     site: SiteName,
+    subject: Subject,
+    /// Given for every subject, since a program may act on it alone.
     state: SiteState,
 }
 
+/// What has changed.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject {
+    State,
+    WaitingRoom { is_open: bool },
+}
+
 impl Notice {
-    pub(crate) fn of_change(node: NodeId, site: SiteName, state: SiteState) -> Self {
-        Self { change: Some(Change { node, site, state }), time: Timestamp::now() }
+    pub(crate) fn of_change(
+        node: NodeId,
+        site: SiteName,
+        subject: Subject,
+        state: SiteState,
+    ) -> Self {
+        Self { change: Some(Change { node, site, subject, state }), time: Timestamp::now() }
     }
 
     pub(crate) fn test() -> Self {
@@ -68,8 +82,15 @@ impl Notice {
             Some(SiteState::Direct) => ("direct", None),
             None => ("test", None),
         };
+        let event = match change.map(|change| (change.subject, &change.state)) {
+            Some((Subject::WaitingRoom { is_open: true }, _)) => "room_opened",
+            Some((Subject::WaitingRoom { is_open: false }, _)) => "room_closed",
+            Some((Subject::State, SiteState::Direct)) => "released",
+            _ => state,
+        };
         json!({
             "text": self.summary(str::to_owned),
+            "event": event,
             "site": change.map(|change| &change.site),
             "state": state,
             "reason": reason.map(|reason| &reason.name),
@@ -91,6 +112,12 @@ impl Notice {
 
     fn summary(&self, quote: impl Fn(&str) -> String) -> String {
         match &self.change {
+            Some(Change { site, subject: Subject::WaitingRoom { is_open: true }, .. }) => {
+                format!("The waiting room of {site} is open, since its origin is full")
+            }
+            Some(Change { site, subject: Subject::WaitingRoom { is_open: false }, .. }) => {
+                format!("The waiting room of {site} is closed again")
+            }
             Some(Change { site, state: SiteState::Diverted(reason), .. }) => {
                 format!("{site} is diverted to the pool ({})", quote(&reason.to_string()))
             }
@@ -151,7 +178,8 @@ mod tests {
 
     fn diverted(node: &str, site: &str, detail: &str) -> Notice {
         let state = SiteState::Diverted(DivertReason::PROBE.with(detail.into()));
-        let notice = Notice::of_change(node.parse().unwrap(), site.parse().unwrap(), state);
+        let notice =
+            Notice::of_change(node.parse().unwrap(), site.parse().unwrap(), Subject::State, state);
         Notice { time: "2027-03-11T05:46:18.5Z".parse().unwrap(), ..notice }
     }
 
@@ -170,7 +198,7 @@ mod tests {
         let expected = json!({
             "text": "a.test is diverted to the pool (probe: <b>\n)", "site": "a.test",
             "state": "diverted", "reason": "probe", "detail": "<b>\n", "node": "home",
-            "time": "2027-03-11T05:46:18Z",
+            "time": "2027-03-11T05:46:18Z", "event": "diverted",
         });
         assert_eq!(serde_json::from_str::<Value>(&body).unwrap(), expected);
     }

@@ -37,6 +37,12 @@ pub(super) fn event(event: &Event, member: &Member) {
                 info!(event = "pinned", %site, pin = "diverted", "{site} is pinned diverted")
             }
         },
+        Event::WaitingRoom { site, is_open: true, .. } => {
+            warn!(event = "room_opened", %site, "the waiting room of {site} is open")
+        }
+        Event::WaitingRoom { site, is_open: false, .. } => {
+            info!(event = "room_closed", %site, "the waiting room of {site} is closed")
+        }
         Event::Fitness { site, unfit: Some(why) } if *why != UnfitReason::Leaving => {
             warn!(event = "left_out", %site, "DNS leaves this node out for {site}: {why}");
         }

@@ -5,10 +5,12 @@ use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
 use bytes::Bytes;
+use floodway_overlay::admission::Instruction;
 use floodway_overlay::event::{Event, TaskDecision};
 use floodway_overlay::handover::Task;
 use floodway_overlay::names::{ObjectRef, SiteName};
 use floodway_overlay::protocol::Fact;
+use floodway_overlay::protocol::admission::Reading;
 use floodway_overlay::protocol::divert::Pin;
 use floodway_overlay::protocol::reports::TrafficBySite;
 use floodway_proxies::egress::SlotQueue;
@@ -27,6 +29,12 @@ const DEADLINE: Duration = Duration::from_secs(20);
 struct Cache(ObjectId);
 
 impl LocalCache for Cache {
+    fn take_reading(&self, _: &SiteName) -> Option<Reading> {
+        None
+    }
+
+    fn follow(&self, _: &SiteName, _: Instruction) {}
+
     fn has_fresh_copy(&self, object: ObjectId) -> bool {
         object == self.0
     }

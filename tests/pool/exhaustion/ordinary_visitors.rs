@@ -64,7 +64,13 @@ fn a_crowd_that_waits_for_one_origin_leaves_room_for_files_on_disk_and_for_an_ed
 
     let mut fills = Vec::new();
     until("no connection upstream is left", || {
+        let before =
+            pool.origin.count("/hanging") as f64 + a.metric("floodway_http_failures_total");
         fills.push(a.request("GET", &format!("/hanging?{}", fills.len())).send());
+        // Otherwise the form could take the last connection each time.
+        until("the fill waits or is refused", || {
+            pool.origin.count("/hanging") as f64 + a.metric("floodway_http_failures_total") > before
+        });
         !is_served(&a.request("POST", "/form"))
     });
     assert_eq!(a.get("/film").text().len(), MIB);

@@ -33,6 +33,11 @@ impl Head {
         Some(value)
     }
 
+    pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &str> {
+        let named = self.fields.iter().filter(move |(other, _)| other.eq_ignore_ascii_case(name));
+        named.map(|(_, value)| value.as_str())
+    }
+
     /// Returns all fields but those that change as a copy ages.
     pub(super) fn fields_without_age(&self) -> impl Iterator<Item = &(String, String)> {
         self.fields

@@ -156,6 +156,10 @@ impl Response {
         self.head.field(name)
     }
 
+    pub(crate) fn headers(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.head.values(name)
+    }
+
     /// Whether the two differ in nothing but the age of their copy.
     pub(crate) fn is_like(&self, other: &Self) -> bool {
         (self.status, &self.body) == (other.status, &other.body)

@@ -2,9 +2,8 @@
 //!
 //! - [`logs`] and [`metrics`], which a real [`prometheus`] scrapes.
 //! - [`status`] during an outage.
-//! - The [`status_page`] in a real [`chromium`], and the [`overview`] that it shows.
+//! - The [`status_page`] in a real Chromium, and the [`overview`] that it shows.
 
-mod chromium;
 mod logs;
 mod metrics;
 mod overview;

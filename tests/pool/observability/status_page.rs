@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::chromium::Chromium;
 use super::{BLOG, WATCHED, log_answers, log_visits};
+use crate::common::chromium::Chromium;
 use crate::kit::{Crowd, Pool, Reply, SITE, require_programs, until, until_eq};
 
 /// Markup that a log may hold, and that runs if a page takes it for markup.

@@ -1,5 +1,6 @@
-//! The limit on requests at the origin: the [`queue`] in front of it, and the [`shares`] of proxies
-//! that have no shield.
+//! The limit on requests at the origin: the [`queue`] in front of it, the [`shares`] of proxies
+//! that have no shield, and what happens when the origin or its shield is in [`trouble`].
 
 mod queue;
 mod shares;
+mod trouble;

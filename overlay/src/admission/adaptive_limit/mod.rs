@@ -278,8 +278,11 @@ impl AdaptiveLimit {
             || base.is_faster_than(tally) && !tally.fails_less_than(base);
         let is_faster = tally.is_faster_than(base)
             || is_complete && base.has(SOLID_ANSWERS) && tally.rate() > gain * base.rate();
+        // Without this, chance alone would move the limit up as often as down.
+        let is_as_fast_with_fewer = !is_upward && is_complete && tally.rate() >= base.rate();
         let is_better = tally.fails_less_than(base)
-            || is_faster && tally.failure_share() < base.failure_share() + 0.05;
+            || (is_faster || is_as_fast_with_fewer)
+                && tally.failure_share() < base.failure_share() + 0.05;
         if is_better && !is_worse {
             // A change in the mix of pages may have decided it, so a higher limit is tried soon.
             (self.rise_in, self.rise_rest) = (0.0, *RISE_RESTS.start());

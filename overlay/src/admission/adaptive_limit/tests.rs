@@ -86,42 +86,109 @@ fn one_cpu(at_once: f64) -> (f64, f64) {
     (40.0 * (1.0 - idle), 0.0)
 }
 
+/// Runs ten minutes on each of a few seeds.
+fn runs(model: Model) -> impl Iterator<Item = Run> {
+    (0..8).map(move |seed| run(seed, 600, model))
+}
+
+/// Checks the share of the best, from the time that a first descent takes.
+#[track_caller]
+fn assert_reaches(share: f64, models: &[Model]) {
+    for (index, &model) in models.iter().enumerate() {
+        let shares = Vec::from_iter(runs(model).map(|run| run.share(25)));
+        assert!(shares.iter().all(|&it| it >= share), "model {index}: {shares:.3?}");
+    }
+}
+
 #[test]
-fn explore() {
-    let models: [(&str, Model); 15] = [
-        ("thrash 6", |_, n| thrashing(6.0, n)),
-        ("thrash 3", |_, n| thrashing(3.0, n)),
-        ("thrash 11", |_, n| thrashing(11.0, n)),
-        ("thrash 20", |_, n| thrashing(20.0, n)),
-        ("healthy", |_, n| workers(99.0, 0.5, n)),
-        ("healthy 24", |_, n| workers(24.0, 0.5, n)),
-        ("flat 4", |_, n| workers(4.0, 0.1, n)),
-        ("flat 1", |_, n| workers(1.0, 0.05, n)),
-        ("flat 5 slow", |_, n| workers(5.0, 0.5, n)),
-        ("cpu", |_, n| one_cpu(n)),
-        ("mix", |t, n| workers(99.0, if t % 20.0 < 10.0 { 0.1 } else { 1.0 }, n)),
-        ("grows", |t, n| workers(if t < 200.0 { 2.0 } else { 24.0 }, 0.1, n)),
-        ("sheds", |_, n| (n.min(5.0) / 0.1, (n - 5.0).max(0.0) * 15.0)),
-        ("broken page", |_, n| (n / 0.5, n / 2.0)),
-        ("dead then ok", |t, n| if t < 100.0 { (0.0, 100.0) } else { (n / 0.5, 0.0) }),
-    ];
-    for (name, model) in models {
-        print!("{name:13}");
-        for seed in 0..8 {
-            let run = run(seed, 600, model);
-            print!(" {:.3}/{:.2}/{:2}", run.share(25), run.failure_share(25), run.median_limit(25));
-        }
-        println!();
-        for seed in 0..30 {
-            let run = run(seed, 600, model);
-            if run.share(25) < 0.9 && !name.starts_with("thr")
-                || run.share(25) < 0.8
-                || name == "sheds" && run.failure_share(25) > 0.05
-            {
-                let mut v = Vec::from_iter(run.seconds.iter().enumerate().map(|(t, it)| (t, it.2)));
-                v.dedup_by_key(|it| it.1);
-                println!("  {:.2} {:?}", run.share(25), &v[..v.len().min(36)]);
-            }
-        }
+fn an_origin_that_thrashes_gives_most_of_its_best() {
+    assert_reaches(
+        0.8,
+        &[
+            |_, n| thrashing(3.0, n),
+            |_, n| thrashing(6.0, n),
+            |_, n| thrashing(11.0, n),
+            |_, n| thrashing(20.0, n),
+        ],
+    );
+}
+
+#[test]
+fn a_healthy_origin_is_not_held_back_by_being_measured() {
+    assert_reaches(
+        0.95,
+        &[
+            |_, n| workers(99.0, 0.5, n),
+            |_, n| workers(24.0, 0.5, n),
+            |_, n| workers(4.0, 0.1, n),
+            |_, n| workers(1.0, 0.05, n),
+            |_, n| workers(5.0, 0.5, n),
+            |_, n| one_cpu(n),
+        ],
+    );
+}
+
+#[test]
+fn the_limit_does_not_drift_up_in_an_hour_of_overload() {
+    let origins: [(Model, _); 2] =
+        [(|_, n| thrashing(6.0, n), 5..=7), (|_, n| workers(4.0, 0.1, n), 4..=16)];
+    for (model, wanted) in origins {
+        let limits = [0, 1, 2, 3].map(|seed| run(seed, 3600, model).median_limit(3000));
+        assert!(limits.iter().all(|limit| wanted.contains(limit)), "{limits:?}");
+    }
+}
+
+#[test]
+fn under_mild_overload_the_limit_stays_near_the_knee_however_high_the_ceiling() {
+    // Answers are steady here, and the queue stands in one period of three.
+    let mut limit = AdaptiveLimit::new(10_000, 8);
+    for period in 0..20_000 {
+        let (span, peak) = (Duration::from_millis(200), limit.limit());
+        let (successes, is_saturated) = (2 * peak.min(4), period % 3 == 0);
+        limit.handle_sample(Sample { span, successes, failures: 0, peak, is_saturated });
+        assert!(limit.limit() <= 18, "{} in period {period}", limit.limit());
+    }
+}
+
+#[test]
+fn a_change_in_the_mix_of_pages_is_not_taken_for_one_in_capacity() {
+    assert_reaches(0.9, &[|t, n| workers(99.0, if t % 20.0 < 10.0 { 0.1 } else { 1.0 }, n)]);
+}
+
+#[test]
+fn nothing_is_tried_while_no_request_waits() {
+    let mut limit = AdaptiveLimit::new(CEILING, CEILING);
+    for _ in 0..10_000 {
+        let span = Duration::from_millis(200);
+        limit.handle_sample(Sample {
+            span,
+            successes: 50,
+            failures: 1,
+            peak: 20,
+            is_saturated: false,
+        });
+        assert_eq!(limit.limit(), CEILING);
+    }
+}
+
+#[test]
+fn the_limit_falls_to_where_the_origin_stops_shedding_load() {
+    for run in runs(|_, n| (n.min(5.0) / 0.1, (n - 5.0).max(0.0) * 15.0)) {
+        let (share, failures) = (run.share(25), run.failure_share(25));
+        assert!(share > 0.85 && failures < 0.05, "{share} with {failures} failed");
+    }
+}
+
+#[test]
+fn a_page_that_always_fails_lowers_no_limit() {
+    assert_reaches(0.9, &[|_, n| (n / 0.5, n / 2.0)]);
+}
+
+#[test]
+fn the_limit_rises_again_when_the_origin_grows_or_recovers() {
+    let grows: Model = |t, n| workers(if t < 200.0 { 2.0 } else { 24.0 }, 0.1, n);
+    let recovers: Model = |t, n| if t < 200.0 { (0.0, 100.0) } else { (n / 0.5, 0.0) };
+    for run in runs(grows).chain(runs(recovers)) {
+        assert!(run.share(320) > 0.95, "{}", run.share(320));
     }
 }

@@ -12,6 +12,7 @@ mod origin_limit;
 mod publish;
 mod purge;
 mod steering;
+mod waiting_room;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -116,6 +117,8 @@ fn run(seed: u64, severity: Severity) {
             Box::<ledger::Records>::default(),
             Box::<publish::Switches>::default(),
             Box::<handover::Tasks>::default(),
+            // This comes last, since it runs the pool on until the line is empty.
+            Box::<waiting_room::Line>::default(),
         ],
     };
     run.run_for(FAULT_PERIOD);

@@ -27,7 +27,7 @@ impl Route {
         Self::Resolved { resolvers: (0..RESOLVERS).map(|_| Resolver::new(server)).collect(), port }
     }
 
-    async fn servers(&self, resolver: usize) -> Result<Vec<SocketAddr>> {
+    pub(crate) async fn servers(&self, resolver: usize) -> Result<Vec<SocketAddr>> {
         match self {
             Self::Direct(server) => Ok(vec![*server]),
             Self::Resolved { resolvers, port } => {

@@ -11,7 +11,8 @@ use crate::cli::demo::pool::Pool;
 use crate::cli::demo::pool::layout::{
     DNS, KILLED_PROXY, PROXIES, Port, RELEASE_AFTER, SHIELD, TRIGGER_RATE, TTL,
 };
-use crate::cli::demo::report::{Figures, PoolFigures, Report};
+use crate::cli::demo::report::{Figures, PoolFigures, Report, SessionFigures};
+use crate::cli::demo::sessions::VISITORS;
 use crate::cli::demo::site::{self, HOT_PAGES, TAIL_PAGES};
 
 pub(crate) fn introduction(screen: &mut Screen, schedule: &Schedule) -> io::Result<()> {
@@ -45,9 +46,24 @@ pub(crate) fn before_run_with_pool(screen: &mut Screen) -> io::Result<()> {
     ))
 }
 
-pub(crate) fn results(screen: &mut Screen, Report { without, with }: &Report) -> io::Result<()> {
-    type Cell = fn(&Figures) -> String;
-    let rows: [(&str, Cell); 5] = [
+pub(crate) fn before_sign_in(screen: &mut Screen) -> io::Result<()> {
+    screen.heading("3. A crowd that signs in")?;
+    screen.paragraph(&format!(
+        "No copy can help now. {VISITORS} visitors each want {} personal pages, and come ten times \
+         as fast as the origin can serve them. One such crowd meets the origin alone while another \
+         meets the pool, which has been told nothing more. This takes about 15 s.",
+        site::SESSION.len(),
+    ))
+}
+
+/// A row's name, and how to write a run's figure in it.
+type Row<T> = (&'static str, fn(&T) -> String);
+
+pub(crate) fn results(
+    screen: &mut Screen,
+    Report { without, with, sign_in }: &Report,
+) -> io::Result<()> {
+    let rows: [Row<Figures>; 5] = [
         ("Requests", |run| thousands(run.requests)),
         ("Failed", |run| count_and_percentage(run.failed, run.requests)),
         ("Reached the origin", |run| count_and_percentage(run.origin_requests, run.requests)),
@@ -55,13 +71,28 @@ pub(crate) fn results(screen: &mut Screen, Report { without, with }: &Report) ->
         ("Wait for a page, 99th percentile", |run| wait(run.p99_ms)),
     ];
     screen.heading("Side by side")?;
+    table(screen, &rows, without, &with.figures)?;
+    screen.line("")?;
+    screen.paragraph(&[diversion(with), proxy_loss(with)].join(" "))?;
+
+    let rows: [Row<SessionFigures>; 5] = [
+        ("Visitors who finished", |run| count_and_percentage(run.finished, run.visitors)),
+        ("Waited in line", |run| count_and_percentage(run.waited_in_line, run.visitors)),
+        ("Met an error", |run| count_and_percentage(run.met_error, run.visitors)),
+        ("Interrupted after signing in", |run| count_and_percentage(run.interrupted, run.visitors)),
+        ("Wait for a page, 90th percentile", |run| wait(run.page_p90_ms)),
+    ];
+    screen.heading("The crowd that signs in")?;
+    table(screen, &rows, &sign_in.without, &sign_in.with)
+}
+
+fn table<T>(screen: &mut Screen, rows: &[Row<T>], without: &T, with: &T) -> io::Result<()> {
     screen.line(paint(FAINT, format!("{:>57}{:>22}", "origin alone", "with the pool")))?;
     for (name, cell) in rows {
-        let (without, with) = (paint(PLAIN, cell(without)), paint(STRONG, cell(&with.figures)));
+        let (without, with) = (paint(PLAIN, cell(without)), paint(STRONG, cell(with)));
         screen.line(format_args!("{name:<35}{without:>22}{with:>22}"))?;
     }
-    screen.line("")?;
-    screen.paragraph(&[diversion(with), proxy_loss(with)].join(" "))
+    Ok(())
 }
 
 fn diversion(run: &PoolFigures) -> String {

@@ -1,5 +1,6 @@
 //! `/metrics`: what the node's parts have counted, and what is read afresh for each scrape.
 
+mod admission;
 mod process;
 mod readiness;
 
@@ -19,6 +20,7 @@ pub(super) fn scrape(
 ) -> prometheus::Result<String> {
     let mut readings = Readings(registry.gather());
     readiness::read(status, config, history, &mut readings);
+    admission::read(status, &mut readings);
     process::read(history.start_time, &mut readings);
     readings.0.retain(|family| !family.get_metric().is_empty());
     TextEncoder::new().encode_to_string(&readings.0)

@@ -27,6 +27,18 @@ export function svg(tag, attributes, ...children) {
 }
 
 /**
+ * One figure in a `dl.tiles`.
+ * @param {string} kind
+ * @param {string} label
+ * @param {string} figure
+ * @param {string} note
+ * @returns {HTMLElement}
+ */
+export function tile(kind, label, figure, note) {
+  return html(`div.${kind}`, html("dt", label), html("dd.figure", figure), html("dd.faint", note));
+}
+
+/**
  * @param {number} share From 0 to 1.
  * @returns {SVGElement}
  */

@@ -46,8 +46,21 @@
  * @property {{share: number, failed: number, requests: number, seconds: number} | null} [failures]
  * @property {{direct: string[], proxies: string[]} | null} [dns]
  * @property {string[]} [release_waits_for]
+ * @property {Admission} [admission]
  * @property {Monitor | null} monitor
  * @property {Activity | null} activity
+ */
+
+/**
+ * @typedef {object} Admission
+ * @property {number} limit
+ * @property {number} ceiling
+ * @property {boolean} room_open
+ * @property {number} waiting
+ * @property {number | null} wait_seconds
+ * @property {number} admissions_per_minute
+ * @property {Record<string, number>} ranks Shares of the origin's time.
+ * @property {Record<string, number>} addresses
  */
 
 /**

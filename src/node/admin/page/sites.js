@@ -1,8 +1,9 @@
 // Each site's card, and the list of diversions.
 
 /** @import { Activity, Diversion, Site } from "./overview.js" */
+import { admissionPanel } from "./admission.js";
 import { chart } from "./chart.js";
-import { bar, html } from "./dom.js";
+import { bar, html, tile } from "./dom.js";
 import { clockTime, duration, number, percent } from "./format.js";
 
 const SHOWN_DIVERSIONS = 10;
@@ -36,7 +37,7 @@ const CAUSES = {
  * @returns {HTMLElement}
  */
 export function siteCard(site, step) {
-  const { name, state, pinned, activity, monitor } = site;
+  const { name, state, pinned, activity, monitor, admission } = site;
   const [label, tone] = VISITORS[site.visitors ?? "unknown"];
   const hasHistory = activity && activity.rates.length > 0;
   return html(
@@ -47,10 +48,12 @@ export function siteCard(site, step) {
       html(`span.pill.${tone}`, label),
       html(state === "direct" ? "span.pill" : "span.pill.busy", state),
       pinned && html("span.pill", "pinned"),
+      admission?.room_open && html("span.pill.busy", "waiting room"),
     ),
     html("p.why", stateReason(site), destination(site)),
     unmetConditions(site),
     activity && tiles(site, activity),
+    admission && admissionPanel(admission),
     hasHistory && html("div.panes", chart(activity, monitor, step), hottest(activity)),
   );
 }
@@ -132,9 +135,6 @@ function atLeast({ is_older }) {
  */
 function tiles({ rate, visitors, failures }, { minute, kept, origin_rates }) {
   const originRate = origin_rates?.[0];
-  /** @type {(kind: string, label: string, figure: string, note: string) => HTMLElement} */
-  const tile = (kind, label, figure, note) =>
-    html(`div.${kind}`, html("dt", label), html("dd.figure", figure), html("dd.faint", note));
   // Visitors who cannot reach the site are not counted, so a share of the others would mislead.
   const counted = visitors !== "unreachable" && visitors !== "unknown" && failures;
   return html(

@@ -1,7 +1,7 @@
 //! A headless Chromium, driven by the DevTools protocol over a pair of pipes.
 
 use std::io::{BufRead, BufReader, Write};
-use std::process::{ChildStdout, Command, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::kit::Process;
+use super::namespaces::Host;
 
 /// Chromium's first start on a machine reads some hundred megabytes.
 const TIMEOUT: Duration = Duration::from_secs(90);
@@ -18,27 +18,40 @@ const FLAGS: &str = "--headless --remote-debugging-pipe --disable-gpu --disable-
     --no-first-run --no-proxy-server --disable-background-networking --disable-component-update \
     --disable-sync --disable-dev-shm-usage";
 
-pub(super) struct Chromium {
-    process: Process,
+pub(crate) struct Chromium {
+    process: Child,
     messages: Receiver<Value>,
     last_id: u64,
     session: Option<Value>,
     /// Exceptions, breaches of the page's policy and failed requests.
-    pub(super) errors: Vec<Value>,
+    pub(crate) errors: Vec<Value>,
     _profile: TempDir,
 }
 
 impl Chromium {
-    pub(super) fn open(url: &str) -> Self {
+    pub(crate) fn open(url: &str) -> Self {
+        Self::start(Command::new("sh"), &[], url)
+    }
+
+    /// Runs on `host`, and accepts any certificate.
+    pub(crate) fn open_on(host: &Host, url: &str) -> Self {
+        let mut shell = host.command("sh");
+        shell.env("HOME", host.path(""));
+        Self::start(shell, &["--ignore-certificate-errors"], url)
+    }
+
+    fn start(mut command: Command, flags: &[&str], url: &str) -> Self {
         let profile = TempDir::new().unwrap();
         // It reads commands from descriptor 3 and replies on 4, and ends when they close.
-        let mut command = Command::new("sh");
         command.args(["-c", r#"exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1"#, "sh"]);
-        command.args(FLAGS.split(' ')).arg(format!("--user-data-dir={}", profile.path().display()));
+        command
+            .args(FLAGS.split(' '))
+            .args(flags)
+            .arg(format!("--user-data-dir={}", profile.path().display()));
         // As root it does not start with its sandbox.
         command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
-        let messages = read_messages(process.0.stdout.take().unwrap());
+        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let messages = read_messages(process.stdout.take().unwrap());
         let (session, errors) = Default::default();
         let mut chromium =
             Self { process, messages, last_id: 0, session, errors, _profile: profile };
@@ -53,17 +66,21 @@ impl Chromium {
     }
 
     #[track_caller]
-    pub(super) fn call(&mut self, method: &str, params: Value) -> Value {
+    pub(crate) fn call(&mut self, method: &str, params: Value) -> Value {
         self.last_id += 1;
         let mut command = json!({"id": self.last_id, "method": method, "params": params});
         if let Some(session) = &self.session {
             command["sessionId"] = session.clone();
         }
-        let pipe = self.process.0.stdin.as_mut().unwrap();
+        let pipe = self.process.stdin.as_mut().unwrap();
         pipe.write_all(format!("{command}\0").as_bytes()).unwrap();
         loop {
             let mut message = self.messages.recv_timeout(TIMEOUT).expect("Chromium is silent");
             if message["id"] == self.last_id {
+                // A page that is replaced meanwhile has no answer, and is asked again.
+                if method == "Runtime.evaluate" && message["error"]["code"] == -32000 {
+                    return self.call(method, params);
+                }
                 assert!(message["error"].is_null(), "{command}: {message}");
                 return message["result"].take();
             }
@@ -76,7 +93,7 @@ impl Chromium {
 
     /// The value of a JavaScript expression, or the name of what it threw.
     #[track_caller]
-    pub(super) fn eval(&mut self, expression: &str) -> Value {
+    pub(crate) fn eval(&mut self, expression: &str) -> Value {
         let params = json!({"expression": expression, "returnByValue": true});
         let mut result = self.call("Runtime.evaluate", params)["result"].take();
         let part = if result["subtype"] == "error" { "className" } else { "value" };
@@ -85,7 +102,7 @@ impl Chromium {
 
     /// What a reader sees in the elements that `selector` picks, with plain spaces between words.
     #[track_caller]
-    pub(super) fn text(&mut self, selector: &str) -> String {
+    pub(crate) fn text(&mut self, selector: &str) -> String {
         let all = format!("[...document.querySelectorAll({})]", json!(selector));
         let text = self.eval(&format!("{all}.map((element) => element.innerText).join(' ')"));
         Vec::from_iter(text.as_str().unwrap().split_whitespace()).join(" ")
@@ -105,7 +122,9 @@ impl Drop for Chromium {
     /// Lets Chromium end by itself. If it were killed, its children would keep writing to the
     /// profile's folder.
     fn drop(&mut self) {
-        drop(self.process.0.stdin.take());
+        drop(self.process.stdin.take());
         while self.messages.recv_timeout(TIMEOUT).is_ok() {}
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }

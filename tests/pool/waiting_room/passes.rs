@@ -1,0 +1,61 @@
+//! Who gets a pass or is staff, and what that is worth.
+
+use super::{Visitor, fill_origin, full_pool, plan, private};
+use crate::kit::{HTTP_PORT, Reply, SITE, until};
+
+#[test]
+fn in_calm_times_only_a_visitor_with_a_session_gets_a_pass_and_it_keeps_them_out_of_the_line() {
+    let pool = plan("");
+    pool.start("home a b");
+    pool.origin.on("/sign-in", private("welcome").header("Set-Cookie", "session=1"));
+    let mut visitor = Visitor::default();
+    for target in ["/", "/results"] {
+        until("the origin is reached", || visitor.open(&pool["a"], target).status == 200);
+        assert_eq!(visitor.cookie, None, "{target}");
+    }
+    visitor.open(&pool["a"], "/sign-in");
+    assert!(visitor.cookie.is_some());
+
+    let gate = fill_origin(&pool);
+    Visitor::default().wait_at(&pool["b"]);
+    assert_eq!(visitor.open(&pool["b"], "/results").status_and_detail(), (503, "origin-busy"));
+    gate.open();
+    until("the visitor goes on", || visitor.open(&pool["b"], "/results").status == 200);
+}
+
+#[test]
+fn the_pools_cookie_makes_no_request_personal_and_reaches_neither_the_origin_nor_a_copy() {
+    let (pool, gate) = full_pool("");
+    pool.origin.on("/news", Reply::fresh("news"));
+    let mut visitor = Visitor::default();
+    visitor.wait_at(&pool["a"]);
+    gate.open();
+    until("the visitor is let in", || visitor.open(&pool["a"], "/news").status == 200);
+
+    let hit = pool["a"].get("/news");
+    assert_eq!((hit.cache("hit"), hit.header("Set-Cookie")), (Some(""), None));
+    assert_eq!(visitor.open(&pool["a"], "/news").cache("hit"), Some(""));
+    let cookies = format!("a=1; {}; b=2", visitor.cookie.unwrap());
+    pool["a"].request("GET", "/results").header("Cookie", &cookies).fetch();
+    assert_eq!(pool.origin.received("/results")[0].header("Cookie"), Some("a=1; b=2"));
+}
+
+#[test]
+fn staff_never_see_the_room_and_a_visitor_cannot_claim_to_be_staff() {
+    let (pool, _gate) = full_pool("");
+    let link = pool.run_ok(&format!("pass {SITE} --for 1h"));
+    let target =
+        link.lines().next().unwrap().strip_prefix(&format!("http://{SITE}:{HTTP_PORT}")).unwrap();
+    let (mut staff, mut outsider) = (Visitor::default(), Visitor::default());
+    assert_eq!(staff.open(&pool["a"], target).header("Location"), Some("/"));
+    assert_eq!(outsider.open(&pool["a"], &target[..target.len() - 2]).status, 403);
+
+    let claim =
+        outsider.request(&pool["b"], "GET", "/results").header("Floodway-Priority", "staff");
+    assert_eq!(claim.fetch().status_and_detail(), (503, "waiting-room"));
+    assert_eq!(staff.open(&pool["b"], "/results").status_and_detail(), (503, "origin-busy"));
+
+    pool.edit("origin_limit:", "staff_from: [127.0.0.0/8], origin_limit:");
+    pool["b"].reload();
+    assert_eq!(outsider.open(&pool["b"], "/results").status_and_detail(), (503, "origin-busy"));
+}
