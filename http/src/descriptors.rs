@@ -89,6 +89,10 @@ impl Quota {
         self.used.load(Relaxed)
     }
 
+    pub fn is_half_full(&self) -> bool {
+        self.used() * 2 >= self.limit
+    }
+
     pub fn is_nearly_full(&self) -> bool {
         self.used() * 10 > self.limit * 9
     }

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -59,6 +60,8 @@ pub(super) struct Scenario {
     pub(super) crawler: f64,
     /// When the first proxy by name is killed.
     pub(super) kill_at: Option<Duration>,
+    /// The origin answers nothing in this time, and then goes on.
+    pub(super) outage: Range<Duration>,
     pub(super) span: Duration,
 }
 
@@ -74,6 +77,7 @@ impl Default for Scenario {
             crowd: Crowd::default(),
             crawler: 0.0,
             kill_at: None,
+            outage: Range::default(),
             span: Duration::from_mins(10),
         }
     }
@@ -336,7 +340,9 @@ impl<'a> World<'a> {
         {
             self.busy_workers += 1;
             let time = self.draw(self.scenario.page_time);
-            self.sim.after(time, Action::Finish(work));
+            let (clock, outage) = (self.clock(), &self.scenario.outage);
+            let pause = if outage.contains(&clock) { outage.end - clock } else { Duration::ZERO };
+            self.sim.after(pause + time, Action::Finish(work));
         }
     }
 
@@ -356,12 +362,13 @@ impl<'a> World<'a> {
     }
 
     fn deliver(&mut self, request: &Request) {
+        let (now, ticket) = (self.sim.now(), self.ticket(request.visitor));
         let Some(Node { local, .. }) = self.nodes.get_mut(&request.proxy) else { return };
         let Some(visitor) = request.visitor else { return };
         if request.priority.may_wait_in_room()
             && self.browsers[visitor].asked == Some(request.asked)
         {
-            local.room.count_admission();
+            local.room.count_admission(now, ticket);
             self.browsers[visitor].token =
                 Some(Token::Pass { id: visitor as u64, until: u64::MAX });
         }

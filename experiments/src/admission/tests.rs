@@ -76,3 +76,10 @@ fn nobody_sees_the_room_while_the_origin_keeps_up() {
     let outcome = Scenario { workers: 8, is_steady: false, crowd, ..Scenario::default() }.run(0);
     assert_eq!((outcome.finished, outcome.shown_room), (1.0, 0.0));
 }
+
+#[test]
+fn the_pace_recovers_quickly_when_an_origin_that_hung_answers_again() {
+    // The origin needs 60 s for the crowd, so 0.67 is the most that is possible.
+    let outcome = Scenario { outage: seconds(0)..seconds(30), ..Scenario::default() }.run(0);
+    assert!(outcome.finished == 1.0 && outcome.goodput > 0.5, "{outcome:?}");
+}

@@ -56,6 +56,8 @@ struct Counts {
     session_requests: u32,
     admissions: u32,
     waits: u32,
+    /// Of the origin's time.
+    milliseconds: u32,
 }
 
 impl Leader {
@@ -80,13 +82,15 @@ impl Leader {
     }
 
     pub(super) fn handle_reading(&mut self, now: Time, from: &NodeId, reading: Reading) {
-        let Counts { successes, failures, session_requests, admissions, waits } = &mut self.counts;
+        let Counts { successes, failures, session_requests, admissions, waits, milliseconds } =
+            &mut self.counts;
         for (sum, count) in [
             (successes, reading.origin.successes),
             (failures, reading.origin.failures),
             (session_requests, reading.origin.session_requests),
             (admissions, reading.line.admissions),
             (waits, reading.line.waits),
+            (milliseconds, reading.origin.time_by_rank.into_iter().fold(0, u32::saturating_add)),
         ] {
             *sum = sum.saturating_add(count);
         }
@@ -121,6 +125,9 @@ impl Leader {
             is_saturated: sample.is_saturated,
             has_line: self.room.has_line,
             successes: counts.successes,
+            answer_time: Duration::from_millis(counts.milliseconds.into()),
+            peak: sample.peak,
+            waiting_at_origin: sample.peak.saturating_sub(self.limit.knee()),
             session_requests: counts.session_requests,
             admissions: counts.admissions,
             waiting_passes: self.sum(|origin| origin.waiting_passes),

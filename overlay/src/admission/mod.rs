@@ -151,7 +151,8 @@ impl Admission {
             now - *heard < LEADER_TIMEOUT && (is_late || is_outranked)
         });
         // A leader that stops does not stop another that has work to do.
-        if !is_superseded && !(decision.is_last && state.leader.is_some()) {
+        let is_needless = decision.is_last && state.leader.is_some();
+        if !is_superseded && !is_needless {
             (state.leader, state.clock) = (None, (decision.clock, now));
             state.adopt(now, site, from.clone(), decision, cx);
         }

@@ -6,10 +6,12 @@
 //!
 //! - `token` signs tickets and passes.
 //! - `line` counts the tickets that come back.
+//! - `recent` notices a ticket that is used twice.
 //! - `pace` is the leader's part. It says how many are called.
 
 mod line;
 mod pace;
+mod recent;
 mod token;
 
 use std::time::Duration;
@@ -17,6 +19,7 @@ use std::time::Duration;
 pub(crate) use self::line::Distribution;
 use self::line::{LineCounts, visitors_ahead};
 pub(crate) use self::pace::{Pace, PaceSample};
+use self::recent::RecentTickets;
 pub use self::token::{Ticket, Token, TokenKeys};
 use crate::protocol::admission::{LineReading, RoomState, Timestamp};
 use crate::time::Time;
@@ -50,14 +53,23 @@ pub struct WaitingRoom {
     clock: (Timestamp, Time),
     state: RoomState,
     counts: LineCounts,
+    counted: RecentTickets,
+    admitted: RecentTickets,
     reading: LineReading,
 }
 
 impl WaitingRoom {
     /// `wall` is the time since 1970.
     pub fn new(now: Time, wall: Duration) -> Self {
-        let (state, counts, reading) = Default::default();
-        Self { clock: (Timestamp::default() + wall, now), state, counts, reading }
+        let (state, counts, counted, admitted, reading) = Default::default();
+        Self {
+            clock: (Timestamp::default() + wall, now),
+            state,
+            counts,
+            counted,
+            admitted,
+            reading,
+        }
     }
 
     /// Takes what the site's leader has decided.
@@ -80,9 +92,13 @@ impl WaitingRoom {
 
     /// Whether the holder of `ticket` may ask the origin now. Coming early gains nothing.
     pub fn is_called(&self, now: Time, ticket: Ticket) -> bool {
-        ticket.is_counted
-            && self.time_until_due(now, ticket).is_none()
-            && (!self.state.has_line || ticket.arrived < self.state.called_until)
+        let is_at_front = ticket.is_counted && ticket.arrived < self.state.called_until;
+        self.time_until_due(now, ticket).is_none() && (is_at_front || !self.state.has_line)
+    }
+
+    /// Whether `ticket` is known to have been exchanged for a pass. It then stands for that pass.
+    pub fn was_admitted(&self, now: Time, ticket: Ticket) -> bool {
+        self.admitted.contains(ticket.id, now)
     }
 
     /// Gives a ticket to a visitor whose request came at `asked`. `id` must be random.
@@ -104,12 +120,18 @@ impl WaitingRoom {
         let third = Duration::from_hours(1) * self.position(arrived) / pace / 3;
         let interval = third.min(clock - arrived).clamp(MIN_INTERVAL, MAX_INTERVAL);
         let interval = Duration::from_secs(interval.as_secs());
-        self.counts.add(arrived, now + interval, self.front(now));
+        if !self.counted.contains(ticket.id, now) {
+            self.counted.insert(ticket.id, now + (interval - EARLY));
+            self.counts.add(arrived, now + interval, self.front(now));
+        }
         self.tell(Ticket { arrived, due: clock + interval, is_counted: true, ..ticket }, interval)
     }
 
-    /// A visitor has been given a new pass.
-    pub fn count_admission(&mut self) {
+    /// A visitor has been given a new pass, perhaps for a `ticket`.
+    pub fn count_admission(&mut self, now: Time, ticket: Option<Ticket>) {
+        if let Some(ticket) = ticket {
+            self.admitted.insert(ticket.id, now + TICKET_GRACE);
+        }
         self.reading.admissions = self.reading.admissions.saturating_add(1);
     }
 
@@ -168,6 +190,9 @@ mod tests {
     #[test]
     fn a_ticket_counts_once_it_has_come_back_and_once_only_however_often_it_reloads() {
         let mut room = WaitingRoom::new(at(0), WALL);
+        let clock = Timestamp::default() + WALL;
+        let called_until = clock + Duration::from_secs(1);
+        room.follow(at(0), clock, RoomState { has_line: true, called_until, ..Default::default() });
         let mut ticket = room.join(at(0), at(0), 1).ticket;
         assert_eq!(visitors(&mut room, at(500)), 0);
         for now in (1000..2700).step_by(10) {
@@ -176,6 +201,24 @@ mod tests {
             assert_eq!(visitors(&mut room, at(now)), 1);
         }
         assert!(room.is_called(at(3000), ticket));
+    }
+
+    #[test]
+    fn an_old_ticket_that_is_sent_over_and_over_is_one_visitor() {
+        let mut room = WaitingRoom::new(at(0), WALL);
+        let ticket = room.join(at(0), at(0), 1).ticket;
+        (1000..2700).for_each(|now| _ = room.renew(at(now), ticket));
+        assert_eq!(visitors(&mut room, at(2700)), 1);
+        assert!(!room.was_admitted(at(3000), ticket));
+        room.count_admission(at(3000), Some(ticket));
+        assert!(room.was_admitted(at(9000), ticket));
+    }
+
+    #[test]
+    fn a_ticket_that_is_left_over_from_a_crowd_need_not_wait_in_calm_times() {
+        let mut room = WaitingRoom::new(at(0), WALL);
+        let ticket = room.join(at(0), at(0), 1).ticket;
+        assert!(room.is_called(at(300_000), ticket));
     }
 
     #[test]

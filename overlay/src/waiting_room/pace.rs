@@ -12,8 +12,11 @@ const FIRST_SESSION_WORK: f64 = 4.0;
 const FIRST_SESSIONS: f64 = 2.0;
 /// The seconds over which each measurement fades to a third.
 const CAPACITY_MEMORY: f64 = 5.0;
+const PEAK_MEMORY: f64 = 1.5;
 const WORK_MEMORY: f64 = 60.0;
 const ADMISSIONS_MEMORY: f64 = 20.0;
+/// After this many seconds without a queue, the origin can probably do more than was measured.
+const IDLE: f64 = 3.0;
 /// With an empty queue, this many times the pace is called. Some do not come, and the excess is how
 /// an estimate that is too low gets corrected.
 const HEADROOM: f64 = 1.9;
@@ -29,6 +32,11 @@ pub(crate) struct PaceSample {
     pub(crate) is_saturated: bool,
     pub(crate) has_line: bool,
     pub(crate) successes: u32,
+    /// The time that the origin's answers took together, and the most that it worked on at once.
+    pub(crate) answer_time: Duration,
+    pub(crate) peak: u32,
+    /// The requests that have been sent, and are thought to wait inside the origin.
+    pub(crate) waiting_at_origin: u32,
     pub(crate) session_requests: u32,
     pub(crate) admissions: u32,
     pub(crate) waiting_passes: u32,
@@ -58,6 +66,9 @@ pub(crate) struct Pace {
     /// Answers a second, while requests were waiting and at all times.
     saturated_rate: Ratio,
     rate: Ratio,
+    /// Answers a second, had the origin always been as busy as at its peaks (Little's law). Without
+    /// this, a pace that is too low would confirm itself.
+    peak_rate: Ratio,
     /// Requests for each admission.
     work: Ratio,
     assumed_work: f64,
@@ -66,7 +77,8 @@ pub(crate) struct Pace {
     /// Admissions a second, while there was a line.
     admissions: Ratio,
     backlog: f64,
-    is_saturated: bool,
+    /// The seconds since requests last waited.
+    idle: f64,
     /// The fraction of a visitor that the last period could not call.
     remainder: f64,
 }
@@ -78,12 +90,13 @@ impl Pace {
         Self {
             saturated_rate: Ratio(capacity * seen, seen),
             rate: Ratio::default(),
+            peak_rate: Ratio::default(),
             work: Ratio::default(),
             assumed_work: if session_work > 0.0 { session_work } else { FIRST_SESSION_WORK },
             assumption: 1.0,
             admissions: Ratio::default(),
             backlog: 0.0,
-            is_saturated: false,
+            idle: 0.0,
             remainder: 0.0,
         }
     }
@@ -96,20 +109,25 @@ impl Pace {
         if sample.is_saturated {
             self.saturated_rate.add(fading(CAPACITY_MEMORY), successes, seconds);
         }
+        let (at_peak, time) =
+            (successes * f64::from(sample.peak), sample.answer_time.as_secs_f64());
+        self.peak_rate.add(fading(PEAK_MEMORY), at_peak, time);
+        self.idle = if sample.is_saturated { 0.0 } else { self.idle + seconds };
         self.work.add(fading(WORK_MEMORY), sample.session_requests.into(), admissions);
         if sample.has_line {
             self.assumption *= fading(ADMISSIONS_MEMORY);
             self.admissions.add(fading(ADMISSIONS_MEMORY), admissions, seconds);
         }
         let requests = f64::from(sample.waiting_passes)
+            + f64::from(sample.waiting_at_origin)
             + f64::from(sample.waiting_called) * self.session_work();
-        self.is_saturated = sample.is_saturated;
         self.backlog = requests / self.capacity().max(MIN_PACE);
     }
 
     /// The answers that the origin can give in a second.
     pub(crate) fn capacity(&self) -> f64 {
-        self.saturated_rate.get().max(self.rate.get())
+        let possible = if self.idle > IDLE { self.peak_rate.get() } else { 0.0 };
+        self.saturated_rate.get().max(self.rate.get()).max(possible)
     }
 
     /// The requests that a session makes.
@@ -129,6 +147,6 @@ impl Pace {
         let called = pace * HEADROOM * (1.0 - self.backlog / MAX_BACKLOG).max(0.0) + self.remainder;
         self.remainder = called.fract();
         // However little the origin has done lately, it is not left idle while somebody waits.
-        (called as u32).max(u32::from(!self.is_saturated))
+        (called as u32).max(u32::from(self.idle > 0.0))
     }
 }

@@ -49,6 +49,11 @@ impl Standing {
             }
             Some(Token::Staff { .. }) => (Priority::Staff, false),
             Some(Token::Pass { id, .. }) => (Priority::Pass(id), false),
+            Some(Token::Ticket(ticket))
+                if site.room.with(|room, now| room.was_admitted(now, ticket)) =>
+            {
+                (Priority::Pass(ticket.id), false)
+            }
             _ if !may_wait() => (other(request, address), false),
             Some(Token::Ticket(ticket))
                 if site.room.with(|room, now| room.is_called(now, ticket)) =>

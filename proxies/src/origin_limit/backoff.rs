@@ -2,9 +2,11 @@
 //!
 //! One refusal proves little: it may be about one visitor, or one moment. So a pause begins after
 //! several refusals in a row, and doubles with each further one until it reaches `Retry-After`. It
-//! holds only the visitors who were refused, until so many have been that it must be everyone's.
+//! holds only the visitors who were refused. Once several behind one address have been, it holds that
+//! address, and once several addresses have been, it holds everyone.
 //! Refusals are followed for each URL, and for the site as a whole. Any other answer ends both.
 
+use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::time::{Duration, SystemTime};
@@ -20,7 +22,8 @@ use tokio::time::Instant;
 
 /// A pause begins with this refusal in a row.
 const STREAK: u32 = 3;
-/// A pause is for everyone once this many visitors have been refused.
+/// A pause is for an address once this many of its visitors have been refused, and for everyone
+/// once this many addresses have.
 const VISITORS: usize = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// The longest pause without `Retry-After`, and with it.
@@ -44,12 +47,15 @@ struct State {
 #[derive(Clone, Copy)]
 pub(crate) struct BackoffKey {
     url: u64,
+    /// An address, or a pass.
+    source: u64,
     visitor: u64,
 }
 
 struct Refusals {
     count: u32,
-    visitors: Vec<u64>,
+    /// By their source.
+    visitors: BTreeMap<u64, Vec<u64>>,
     status: StatusCode,
     pause: Duration,
     /// When the pause was last made longer, and when it ends.
@@ -66,33 +72,32 @@ impl Backoff {
     pub(crate) fn key<B>(&self, request: &Request<B>, priority: Priority) -> BackoffKey {
         let headers = request.headers();
         let identity = [USER_AGENT, COOKIE, AUTHORIZATION, fields::X_FORWARDED_FOR];
-        let identity = (priority.subscriber(), identity.map(|name| headers.get(name)));
+        let pass = if let Priority::Pass(id) = priority { Some(id) } else { None };
         BackoffKey {
             url: self.hasher.hash_one((request.method(), headers.get(HOST), request.uri())),
-            visitor: self.hasher.hash_one(identity),
+            source: self.hasher.hash_one((priority.subscriber(), pass)),
+            visitor: self.hasher.hash_one(identity.map(|name| headers.get(name))),
         }
     }
 
     /// If the request must be held back, returns the origin's status and the rest of the pause.
-    /// After a pause one request gets `None`, and tries for all.
     pub(crate) fn check(&self, key: BackoffKey) -> Option<(StatusCode, Duration)> {
-        let (State { site, urls }, now) = (&mut *self.state.lock(), Instant::now());
-        let mut scopes = [urls.peek_mut(&key.url), site.as_mut()]
-            .map(|scope| scope.filter(|refusals| refusals.holds(key)));
-        if let Some(paused) = scopes.iter().flatten().find(|refusals| now < refusals.until) {
-            return Some((paused.status, paused.until - now));
-        }
-        for refusals in scopes.iter_mut().flatten().filter(|it| now < it.until + MEMORY) {
-            refusals.until = now + refusals.pause;
-        }
-        None
+        let (State { site, urls }, now) = (&*self.state.lock(), Instant::now());
+        let mut scopes = urls.peek(&key.url).into_iter().chain(site);
+        scopes.find(|it| it.holds(key) && now < it.until).map(|it| (it.status, it.until - now))
     }
 
-    /// Whether a pause for this request has begun or grown since `moment`, and still lasts.
-    pub(crate) fn has_paused_since(&self, key: BackoffKey, moment: Instant) -> bool {
-        let State { site, urls } = &*self.state.lock();
-        let mut scopes = urls.peek(&key.url).into_iter().chain(site);
-        scopes.any(|it| it.holds(key) && it.raised > moment && Instant::now() < it.until)
+    /// Returns whether a request that has its permit may be sent. After a pause one may, and tries
+    /// for all.
+    pub(crate) fn begin(&self, key: BackoffKey) -> bool {
+        let (State { site, urls }, now) = (&mut *self.state.lock(), Instant::now());
+        let mut scopes = [urls.peek_mut(&key.url), site.as_mut()]
+            .map(|scope| scope.filter(|it| it.holds(key) && now < it.until + MEMORY));
+        let is_free = scopes.iter().flatten().all(|refusals| refusals.until <= now);
+        for refusals in scopes.iter_mut().flatten().filter(|_| is_free) {
+            refusals.until = now + refusals.pause;
+        }
+        is_free
     }
 
     /// Takes the head of the answer to a request that was sent at `asked`.
@@ -113,13 +118,13 @@ impl Backoff {
         let add = |known: Option<Refusals>| {
             let mut refusals = known.filter(|it| now < it.until + MEMORY).unwrap_or(Refusals {
                 count: 0,
-                visitors: Vec::new(),
+                visitors: BTreeMap::new(),
                 status,
                 pause: Duration::ZERO,
                 raised: asked,
                 until: now,
             });
-            refusals.add(key.visitor, status, asked, longest);
+            refusals.add(key, status, asked, longest);
             refusals
         };
         // One URL that fails says nothing of the others.
@@ -132,13 +137,14 @@ impl Backoff {
 
 impl Refusals {
     fn holds(&self, key: BackoffKey) -> bool {
-        self.visitors.len() == VISITORS || self.visitors.contains(&key.visitor)
+        let holds_source = |them: &Vec<_>| them.len() == VISITORS || them.contains(&key.visitor);
+        self.visitors.len() == VISITORS || self.visitors.get(&key.source).is_some_and(holds_source)
     }
 
-    fn add(&mut self, visitor: u64, status: StatusCode, asked: Instant, longest: Duration) {
+    fn add(&mut self, key: BackoffKey, status: StatusCode, asked: Instant, longest: Duration) {
         (self.count, self.status) = (self.count.saturating_add(1), status);
-        if self.visitors.len() < VISITORS && !self.visitors.contains(&visitor) {
-            self.visitors.push(visitor);
+        if !self.holds(key) {
+            self.visitors.entry(key.source).or_default().push(key.visitor);
         }
         // Requests that were at the origin together count as one try.
         if self.count >= STREAK && asked >= self.raised {
@@ -163,6 +169,10 @@ fn retry_after(head: &HeaderMap) -> Duration {
 mod tests {
     use super::*;
 
+    fn request(url: u64, visitor: u64) -> BackoffKey {
+        BackoffKey { url, source: visitor, visitor }
+    }
+
     /// Asks a hundred times a second for a minute. The origin refuses all that `is_refused`, with
     /// `Retry-After: 30`. Returns how many reached it.
     async fn reaching(
@@ -172,7 +182,7 @@ mod tests {
     ) -> usize {
         let (head, mut count) = (HeaderMap::from_iter([(RETRY_AFTER, 30.into())]), 0);
         for key in (0..6000).map(key) {
-            if backoff.check(key).is_none() {
+            if backoff.begin(key) {
                 let status =
                     if is_refused(key) { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
                 backoff.note(key, Instant::now(), status, &head);
@@ -186,16 +196,15 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_url_that_refuses_everyone_is_left_alone_and_the_others_are_not() {
         let backoff = Backoff::new();
-        let count = reaching(&backoff, |visitor| BackoffKey { url: 0, visitor }, |_| true).await;
+        let count = reaching(&backoff, |visitor| request(0, visitor), |_| true).await;
         assert!((10..16).contains(&count), "{count}");
-        assert!(backoff.check(BackoffKey { url: 0, visitor: 9999 }).is_some());
-        assert!(backoff.check(BackoffKey { url: 1, visitor: 0 }).is_none());
+        assert!(backoff.check(request(0, 9999)).is_some());
+        assert!(backoff.check(request(1, 0)).is_none());
     }
 
     #[tokio::test(start_paused = true)]
     async fn an_origin_that_refuses_every_url_is_left_alone() {
-        let count =
-            reaching(&Backoff::new(), |n| BackoffKey { url: n, visitor: n }, |_| true).await;
+        let count = reaching(&Backoff::new(), |n| request(n, n), |_| true).await;
         assert!((10..16).contains(&count), "{count}");
     }
 
@@ -203,15 +212,23 @@ mod tests {
     async fn a_few_visitors_own_refusals_hold_back_nobody_else() {
         for urls in [1, 6000] {
             let backoff = Backoff::new();
-            let greedy = |n| BackoffKey { url: n % urls, visitor: n % 4 };
+            let greedy = |n| request(n % urls, n % 4);
             assert!(reaching(&backoff, greedy, |_| true).await < 20);
-            assert!(backoff.check(BackoffKey { url: 0, visitor: 4 }).is_none());
+            assert!(backoff.check(request(0, 4)).is_none());
         }
     }
 
     #[tokio::test(start_paused = true)]
+    async fn one_address_under_many_names_holds_back_no_other_address() {
+        let backoff = Backoff::new();
+        let crawler = |n| BackoffKey { url: n, source: 1, visitor: n };
+        assert!(reaching(&backoff, crawler, |_| true).await < 20);
+        assert!(backoff.check(request(0, 2)).is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn an_origin_that_still_answers_some_is_not_paused() {
-        let key = |visitor| BackoffKey { url: 0, visitor };
+        let key = |visitor| request(0, visitor);
         assert_eq!(reaching(&Backoff::new(), key, |key| key.visitor % 3 > 0).await, 6000);
     }
 

@@ -1,5 +1,7 @@
 //! Who waits for a fill, and so how urgent it is.
 
+use floodway_http::policy::privacy::FILL_ADDRESS;
+use floodway_overlay::protocol::admission::Subscriber;
 use floodway_overlay::scheduler::Priority;
 use tokio::sync::watch;
 
@@ -35,7 +37,9 @@ impl Interest {
 
     /// Counts a visitor who waits elsewhere, or who has been sent away.
     pub(crate) fn promote(&mut self, priority: Priority) {
-        if priority != self.last || matches!(priority, Priority::Popular(_)) {
+        let is_same = priority == self.last
+            || priority.subscriber().is_some_and(|from| self.last.subscriber() == Some(from));
+        if !is_same || matches!(priority, Priority::Popular(_)) {
             self.count(priority, 0);
         }
     }
@@ -44,9 +48,14 @@ impl Interest {
         self.waiters -= 1;
     }
 
-    /// The response has come, and its readers are no longer counted here.
+    /// The response has come, and its readers are no longer counted here. If its body must be
+    /// fetched again, it is too late to send them to the waiting room.
     pub(crate) fn keep(&mut self) {
         self.is_kept = true;
+        if self.priority.may_wait_in_room() || self.priority == Priority::Idle {
+            let from = self.priority.subscriber().unwrap_or(Subscriber::of(FILL_ADDRESS.into()));
+            self.priority = Priority::Anonymous(from);
+        }
     }
 
     pub(crate) fn priority(&self) -> Priority {
@@ -101,8 +110,6 @@ fn wanted(interest: &Interest) -> Option<Priority> {
 
 #[cfg(test)]
 mod tests {
-    use floodway_overlay::protocol::admission::Subscriber;
-
     use super::*;
 
     #[test]
@@ -111,6 +118,7 @@ mod tests {
             [1, 2].map(|host| Priority::Newcomer(Subscriber::of([192, 0, 2, host].into())));
         for (first, uses, others, wanted) in [
             (ann, None, &[ann, ann][..], ann),
+            (ann, None, &[Priority::Anonymous(ann.subscriber().unwrap())], ann),
             (ann, None, &[bob], Priority::Popular(2)),
             (ann, Some(1), &[], ann),
             (ann, Some(9), &[], Priority::Popular(8)),

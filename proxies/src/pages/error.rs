@@ -6,7 +6,7 @@ use floodway_http::body::Body;
 use floodway_http::policy::navigation;
 use floodway_http::refusal::Refusal;
 use http::header::{CONTENT_TYPE, REFRESH, RETRY_AFTER};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response};
 use rand::random_range;
 
 use super::{Pages, Placeholder, Template, built_in};
@@ -42,13 +42,13 @@ pub(crate) fn present(
         return;
     }
     let is_passing = matches!(status.as_u16(), 502..=504);
-    let advice = match (is_page && is_passing, method.is_safe(), status) {
+    let advice = match (is_page && is_passing, method.is_safe(), refusal) {
         (false, ..) => "",
         (true, true, _) => {
             response.headers_mut().insert(REFRESH, random_range(RETRY_SECONDS).into());
             " This page will try again by itself."
         }
-        (true, false, StatusCode::SERVICE_UNAVAILABLE) => {
+        (true, false, Refusal::Busy) => {
             " Your form has not been sent. Go back to it, and send it again."
         }
         (true, false, _) => " Your form may have arrived. Check that before you send it again.",

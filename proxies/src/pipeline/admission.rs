@@ -40,13 +40,18 @@ pub(super) fn finish(request: &RequestContext, mut reply: Reply) -> Reply {
     }
     let standing = request.standing();
     let may_wait = standing.priority.may_wait_in_room();
-    let has_line = || site.room.with(|room, _| room.has_line());
+    // Without this, `Busy` is more likely an origin that is down for maintenance than a crowd.
+    let is_crowded = || {
+        standing.token.is_some()
+            || site.limiter.is_saturated()
+            || site.room.with(|room, _| room.is_open())
+    };
     match (status, request.caller) {
         // This request had joined the fill of one that may wait.
         (CacheStatus::Refused(Refusal::WaitingRoom), _) if !may_wait => Refusal::Busy.into(),
         (_, Caller::Node(_) | Caller::Own) => reply,
         (CacheStatus::Refused(Refusal::WaitingRoom), _) => wait(request),
-        (CacheStatus::Refused(Refusal::Busy), _) if may_wait && has_line() => wait(request),
+        (CacheStatus::Refused(Refusal::Busy), _) if may_wait && is_crowded() => wait(request),
         (CacheStatus::Refused(_), _) => reply,
         _ => {
             if earns_pass(request, standing, &reply) {
@@ -78,6 +83,8 @@ fn earns_pass(request: &RequestContext, standing: Standing, reply: &Reply) -> bo
         }
         _ if reply.is_failure() || standing.must_wait => false,
         (Priority::Called(_), _) => true,
+        // The response that had their pass did not reach this visitor.
+        (Priority::Pass(_), _) => is_uncacheable,
         (Priority::Newcomer(_), _) => {
             is_uncacheable && (has_session() || site.room.with(|room, _| room.is_open()))
         }
@@ -87,22 +94,19 @@ fn earns_pass(request: &RequestContext, standing: Standing, reply: &Reply) -> bo
 
 fn give_pass(request: &RequestContext, reply: &mut Reply) {
     let site = &request.host.site;
-    let id = match request.standing().token {
-        Some(Token::Pass { id, .. }) => id,
-        token => {
-            site.room.with(|room, _| room.count_admission());
-            let Some(Token::Ticket(ticket)) = token else {
-                return set_pass(request, rand::random(), reply);
-            };
+    let id = match (request.standing().priority, request.standing().token) {
+        (Priority::Pass(id), _) => id,
+        (_, Some(Token::Ticket(ticket))) => {
+            site.room.with(|room, now| room.count_admission(now, Some(ticket)));
             site.metrics.admissions.inc();
             ticket.id
         }
+        _ => {
+            site.room.with(|room, now| room.count_admission(now, None));
+            rand::random()
+        }
     };
-    set_pass(request, id, reply);
-}
-
-fn set_pass(request: &RequestContext, id: u64, reply: &mut Reply) {
-    if let Some(session) = request.host.site.settings.waiting_room {
+    if let Some(session) = site.settings.waiting_room {
         let until = (wall_time() + session).as_secs() + 1;
         set_token(request, Token::Pass { id, until }, session, reply);
     }
@@ -111,7 +115,13 @@ fn set_pass(request: &RequestContext, id: u64, reply: &mut Reply) {
 fn set_token(request: &RequestContext, token: Token, lifetime: Duration, reply: &mut Reply) {
     let text = request.host.site.token_keys.sign(token);
     let field = cookie::set(&text, request.url.scheme(), lifetime);
-    reply.response.headers_mut().append(SET_COOKIE, field);
+    let headers = reply.response.headers_mut();
+    headers.append(SET_COOKIE, field);
+    // A cache on the visitor's side could otherwise give the cookie to all behind it.
+    let is_unshared = |directive: &[u8]| [&b"private"[..], b"no-store"].contains(&directive);
+    if !fields::members(headers, CACHE_CONTROL).any(is_unshared) {
+        headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
+    }
 }
 
 fn wait(request: &RequestContext) -> Reply {
@@ -147,7 +157,7 @@ fn wait_to_send_form(request: &RequestContext) -> Reply {
     }
     let mut reply =
         Reply::new(waiting::your_turn(&request.host.site.settings.pages), CacheStatus::Admitted);
-    if let Priority::Called(_) = standing.priority {
+    if let Some(Token::Ticket(_)) = standing.token {
         give_pass(request, &mut reply);
     }
     reply

@@ -4,6 +4,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
+use floodway_http::descriptors::quotas;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::privacy::Anonymity;
@@ -119,6 +120,12 @@ async fn wait(
         Ok(waiter) if stale_if_error(request, known).is_some() => {
             let outcome = timeout_at(waiter.fill_began() + SLOW_FILL, waiter.outcome()).await;
             outcome.unwrap_or(FillOutcome::Failed(Refusal::TimedOut))
+        }
+        // Those who wait for one site's origin must not take the connections of all sites.
+        Ok(waiter)
+            if waiter.fill_began().elapsed() > SLOW_FILL && quotas().visitors.is_half_full() =>
+        {
+            FillOutcome::Failed(Refusal::Busy)
         }
         Ok(waiter) => waiter.outcome().await,
         Err(outcome) => outcome.clone(),

@@ -27,8 +27,7 @@ impl UpstreamQuota {
         let waiting = Arc::strong_count(&self.waiting);
         let has_own_part =
             self.sites == 1 || waiting * 2 * self.sites <= passes.limit.min(MAX_ROOM);
-        let is_rest_free = waiting < MAX_ROOM
-            && [passes, outbound].iter().all(|quota| quota.used() * 2 < quota.limit);
+        let is_rest_free = waiting < MAX_ROOM && !passes.is_half_full() && !outbound.is_half_full();
         (has_own_part || is_rest_free).then(|| self.waiting.clone())
     }
 }

@@ -24,6 +24,7 @@ use super::unstoppable::Unstoppable;
 use super::upload::Upload;
 use crate::message::node_fields::{self, FetchMode};
 use crate::origin_limit::{BackoffKey, OriginPermit, Urgency};
+use crate::pages;
 use crate::site::{Host, Site};
 
 /// A node that waits for the origin is given this much longer than the origin itself.
@@ -124,9 +125,9 @@ impl UpstreamRequest {
         if priority != Priority::Staff
             && let Some((status, pause)) = site.limiter.backoff.check(key)
         {
-            return held_back(status, pause);
+            return self.held_back(status, pause);
         }
-        let (limit, queued) = (site.settings.origin_limit, Instant::now());
+        let limit = site.settings.origin_limit;
         let acquire_permit = async move {
             let queue = QueueLimit { length: queue, wait: limit.wait };
             let permit = site.limiter.acquire(urgency.clone(), queue).await;
@@ -135,7 +136,7 @@ impl UpstreamRequest {
             }
             let permit = permit?;
             // A pause may have begun while this request was in the queue.
-            if priority != Priority::Staff && site.limiter.backoff.has_paused_since(key, queued) {
+            if priority != Priority::Staff && !site.limiter.backoff.begin(key) {
                 return Err(Refusal::Busy);
             }
             site.metrics.origin_requests.inc();
@@ -191,16 +192,18 @@ impl UpstreamRequest {
         };
         accept_answer(host, server, answer)
     }
-}
 
-/// A 429 is passed on as a response and not as a refusal, which an older node would not know.
-fn held_back(status: StatusCode, pause: Duration) -> Result<Response<Body>, Refusal> {
-    if status != StatusCode::TOO_MANY_REQUESTS {
-        return Err(Refusal::Busy);
+    /// A 429 is passed on as a response and not as a refusal, which an older node would not know.
+    fn held_back(&self, status: StatusCode, pause: Duration) -> Result<Response<Body>, Refusal> {
+        if status != StatusCode::TOO_MANY_REQUESTS {
+            return Err(Refusal::Busy);
+        }
+        let (refusal, request) = (Refusal::TooManyRequests, &self.request);
+        let (mut response, pages) = (refusal.response(), &self.host.site.settings.pages);
+        response.headers_mut().insert(RETRY_AFTER, (pause.as_secs() + 1).into());
+        pages::error::present(refusal, pages, request.method(), request.headers(), &mut response);
+        Ok(response)
     }
-    let mut response = Refusal::TooManyRequests.response();
-    response.headers_mut().insert(RETRY_AFTER, (pause.as_secs() + 1).into());
-    Ok(response)
 }
 
 /// Waits for the origin's answer, and reports it to all that watch the origin.

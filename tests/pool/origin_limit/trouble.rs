@@ -87,3 +87,21 @@ fn a_site_whose_origin_hangs_leaves_descriptors_for_the_others() {
     );
     gate.open();
 }
+
+#[test]
+fn nobody_joins_a_fill_that_hangs_once_half_of_the_connections_are_taken() {
+    let pool = Pool::plan().proxies("a").site("origin_limit: {timeout: 5m}").write();
+    pool["a"].start_after("ulimit -n 512");
+    let gate = Gate::closed();
+    pool.origin.on("/hang", Reply::fresh("late").held_at(&gate));
+    let visit = || pool["a"].request("GET", "/hang").send();
+    let crowd = Vec::from_iter((0..150).map(|_| visit()));
+    until("the fill is slow", || {
+        let _visitor = visit();
+        throughout_eq(1, "requests at the origin", || pool.origin.count("/hang") <= 1, true);
+        pool["a"].metric("floodway_http_failures_total") > 0.0
+    });
+    assert_eq!(visit().finish().status_and_detail(), (503, "origin-busy"));
+    gate.open();
+    assert_eq!(crowd.into_iter().next().unwrap().finish().text(), "late");
+}

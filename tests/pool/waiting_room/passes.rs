@@ -1,19 +1,19 @@
 //! Who gets a pass or is staff, and what that is worth.
 
-use super::{Visitor, fill_origin, full_pool, plan, private};
+use super::{Visitor, fill_origin, full_pool, plan};
 use crate::kit::{HTTP_PORT, Reply, SITE, until};
 
 #[test]
 fn in_calm_times_only_a_visitor_with_a_session_gets_a_pass_and_it_keeps_them_out_of_the_line() {
     let pool = plan("");
     pool.start("home a b");
-    pool.origin.on("/sign-in", private("welcome").header("Set-Cookie", "session=1"));
+    pool.origin.on("/sign-in", Reply::ok("welcome").header("Set-Cookie", "session=1"));
     let mut visitor = Visitor::default();
     for target in ["/", "/results"] {
         until("the origin is reached", || visitor.open(&pool["a"], target).status == 200);
         assert_eq!(visitor.cookie, None, "{target}");
     }
-    visitor.open(&pool["a"], "/sign-in");
+    assert_eq!(visitor.open(&pool["a"], "/sign-in").header("Cache-Control"), Some("private"));
     assert!(visitor.cookie.is_some());
 
     let gate = fill_origin(&pool);
@@ -30,14 +30,18 @@ fn the_pools_cookie_makes_no_request_personal_and_reaches_neither_the_origin_nor
     let mut visitor = Visitor::default();
     visitor.wait_at(&pool["a"]);
     gate.open();
-    until("the visitor is let in", || visitor.open(&pool["a"], "/news").status == 200);
+    until("the visitor is given a pass", || {
+        let response = visitor.open(&pool["a"], "/results");
+        response.status == 200 && response.header("Set-Cookie").is_some()
+    });
+    assert_eq!(visitor.open(&pool["a"], "/news").text(), "news");
 
     let hit = pool["a"].get("/news");
     assert_eq!((hit.cache("hit"), hit.header("Set-Cookie")), (Some(""), None));
     assert_eq!(visitor.open(&pool["a"], "/news").cache("hit"), Some(""));
     let cookies = format!("a=1; {}; b=2", visitor.cookie.unwrap());
     pool["a"].request("GET", "/results").header("Cookie", &cookies).fetch();
-    assert_eq!(pool.origin.received("/results")[0].header("Cookie"), Some("a=1; b=2"));
+    assert_eq!(pool.origin.received("/results").last().unwrap().header("Cookie"), Some("a=1; b=2"));
 }
 
 #[test]

@@ -178,6 +178,12 @@ impl AdaptiveLimit {
         self.limit
     }
 
+    /// About how many requests the origin works on at once. The rest of the limit is a margin.
+    pub(super) fn knee(&self) -> u32 {
+        let limit = self.steady_limit();
+        if self.is_fragile || limit == self.ceiling { limit } else { limit.div_ceil(2) }
+    }
+
     /// The limit outside any experiment.
     pub(super) fn steady_limit(&self) -> u32 {
         match self.phase {

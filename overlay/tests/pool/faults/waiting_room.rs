@@ -91,16 +91,16 @@ impl Proxy {
             Some(ticket) if self.room.is_called(self.now, ticket) => {
                 Priority::Called(ticket.arrived)
             }
-            Some(_) => return self.send_to_room(visitor),
+            Some(_) => return self.send_to_room(number, visitor),
             None => Priority::Newcomer(Subscriber::of(Ipv4Addr::from_bits(number as u32).into())),
         };
         self.queued.push(self.scheduler.enqueue(self.now, priority, QUEUE, number));
     }
 
-    fn send_to_room(&mut self, visitor: &mut Visitor) {
+    fn send_to_room(&mut self, number: usize, visitor: &mut Visitor) {
         let wait = match visitor.ticket {
             Some(ticket) => self.room.renew(self.now, ticket),
-            None => self.room.join(self.now, visitor.asked, 0),
+            None => self.room.join(self.now, visitor.asked, number as u64),
         };
         (visitor.ticket, visitor.due) =
             (Some(wait.ticket), self.now + Duration::from_secs(wait.retry_after));
@@ -117,11 +117,11 @@ impl Proxy {
         decided.extend(std::iter::from_fn(|| self.scheduler.poll(now)));
         for (number, permit) in decided {
             let Some(permit) = permit else {
-                self.send_to_room(&mut visitors[number]);
+                self.send_to_room(number, &mut visitors[number]);
                 continue;
             };
             self.at_origin.push((permit, now + page_time));
-            self.room.count_admission();
+            self.room.count_admission(now, visitors[number].ticket);
             visitors[number].entered.get_or_insert(now);
         }
     }
