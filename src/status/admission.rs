@@ -46,7 +46,8 @@ impl Admission {
         let Self { limit, ceiling, .. } = self;
         let room = self.room_open.then(|| format!("The waiting room of {site} {}.", self.line()));
         let limit = (limit < ceiling).then(|| {
-            format!("The origin of {site} gets {limit} requests at once, of at most {ceiling}.")
+            let requests = if *limit == 1 { "request" } else { "requests" };
+            format!("The origin of {site} gets {limit} {requests} at once, of at most {ceiling}.")
         });
         let ranks = shares(&self.ranks, rank_name).map(|ranks| {
             let addresses = shares(&self.addresses, |address| address);

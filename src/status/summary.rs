@@ -85,6 +85,11 @@ fn headline(status: &Status, worst_first: &[(&SiteName, &Health)], concerns: &[S
             more => format!("{worst}, and {more} more sites need attention"),
         };
     }
+    let lines = status.sites.values().filter_map(|site| site.admission.as_ref());
+    if let waiting @ 1.. = lines.map(|it| u64::from(it.waiting)).sum() {
+        let attention = if concerns.is_empty() { "" } else { ", but the pool needs attention" };
+        return format!("Visitors are being served, with {waiting} in line{attention}");
+    }
     let has_visitors = worst_first.iter().any(|(_, health)| health.visitors == Visitors::Served);
     match (has_visitors, concerns.is_empty()) {
         (true, true) => "Visitors are being served",

@@ -154,6 +154,7 @@ The origin of news.test works for: admitted visitors 90%, others 10%. The heavie
 ";
     let text = scene.summed_up(|summary| summary.to_string());
     assert!(text.contains(expected), "{text}");
+    scene.says("Visitors are being served, with 1200 in line", &[]);
 }
 
 #[test]

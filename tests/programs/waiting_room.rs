@@ -69,7 +69,7 @@ fn chromium_waits_on_a_phone_and_is_let_in_without_a_script_or_a_click() {
     let [lisbon, web, visitor] = hosts(&switch);
     let _node = start([&lisbon]);
     let report = fill_origin(&lisbon, &web, &visitor);
-    let mut browser = Chromium::open_on(&visitor, &format!("https://{SITE}/results"));
+    let mut browser = Chromium::open_on(&visitor, &format!("https://{SITE}/results#marks"));
     let phone = json!({"width": 320, "height": 568, "deviceScaleFactor": 1, "mobile": true});
     browser.call("Emulation.setDeviceMetricsOverride", phone);
     until_eq("the heading", || browser.text("main h1"), "You are in line");

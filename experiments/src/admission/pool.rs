@@ -314,6 +314,9 @@ impl<'a> World<'a> {
         if must_wait {
             return self.refuse(&request);
         }
+        if let (Priority::Called(_), Some(time)) = (priority, self.scenario.crowd.resend_time) {
+            return self.call_back_to_form(&request, time);
+        }
         let Some(Node { local, .. }) = self.nodes.get_mut(&name) else { return };
         if let Some(permit) = local.scheduler.try_acquire(now, priority) {
             self.backlog.push_back((name.clone(), request, permit));
@@ -322,6 +325,22 @@ impl<'a> World<'a> {
             self.sim.at(deadline.min(now + PATIENCE), Action::Cancel(name.clone(), id));
         }
         self.dispatch(&name);
+    }
+
+    /// A visitor whose form was not sent gets their pass without asking the origin.
+    fn call_back_to_form(&mut self, request: &Request, resend_time: Duration) {
+        let (now, ticket) = (self.sim.now(), self.ticket(request.visitor));
+        let (Some(visitor), Some(node)) = (request.visitor, self.nodes.get_mut(&request.proxy))
+        else {
+            return;
+        };
+        node.local.room.count_admission(now, ticket);
+        node.local.room.count_return_to_form();
+        let browser = &mut self.browsers[visitor];
+        (browser.token, browser.asked) =
+            (Some(Token::Pass { id: visitor as u64, until: u64::MAX }), None);
+        let pause = resend_time.mul_f64(self.sim.rng.random_range(0.5..1.5));
+        self.sim.after(pause, Action::Ask(visitor));
     }
 
     /// Sends the requests whose turn it is, and gives the origin's idle workers their next.

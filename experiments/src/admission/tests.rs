@@ -83,3 +83,9 @@ fn the_pace_recovers_quickly_when_an_origin_that_hung_answers_again() {
     let outcome = Scenario { outage: seconds(0)..seconds(30), ..Scenario::default() }.run(0);
     assert!(outcome.finished == 1.0 && outcome.goodput > 0.5, "{outcome:?}");
 }
+
+#[test]
+fn a_crowd_that_arrives_by_a_form_is_not_let_in_faster_than_its_forms_come_back() {
+    let crowd = Crowd { resend_time: Some(seconds(2)), ..Crowd::default() };
+    assert_all_get_through(&Scenario { crowd, ..Scenario::default() }, 0.88);
+}

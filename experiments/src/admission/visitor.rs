@@ -20,6 +20,8 @@ pub(super) struct Crowd {
     pub(super) span: Duration,
     /// The mean time on each page but the last.
     pub(super) reading_times: Vec<Duration>,
+    /// If the first request is a form, the mean time that it takes to send it again.
+    pub(super) resend_time: Option<Duration>,
     /// The mean time after which a visitor leaves the line.
     pub(super) patience_in_line: Option<Duration>,
     /// A visitor leaves after this many errors on one page.
@@ -33,6 +35,7 @@ impl Default for Crowd {
             rate: 100.0,
             span: Duration::from_secs(6),
             reading_times: vec![Duration::from_secs(1); 3],
+            resend_time: None,
             patience_in_line: None,
             tries: u32::MAX,
         }

@@ -1,6 +1,6 @@
 //! Tells a browser's request for a page from those of its scripts and images, and of other programs.
 
-use http::header::{ACCEPT, ORIGIN, REFERER};
+use http::header::{ACCEPT, ORIGIN, REFERER, USER_AGENT};
 use http::{HeaderMap, Method};
 
 use super::{fields, url};
@@ -21,8 +21,12 @@ pub fn accepts_json(request: &HeaderMap) -> bool {
 /// Whether the request may be answered with the waiting room. A form from another site may not,
 /// since its visitor could not send it again. `host` is the name that the request is for.
 pub fn may_wait(method: &Method, request: &HeaderMap, host: &str) -> bool {
-    is_page(request)
-        && (method == Method::GET || method == Method::POST && !is_from_elsewhere(request, host))
+    // Java's HTTP client accepts `text/html` by default, and payment callbacks are sent with it.
+    let is_program =
+        request.get(USER_AGENT).is_some_and(|it| !it.as_bytes().starts_with(b"Mozilla/"))
+            && !request.contains_key(ORIGIN);
+    let is_own_form = || method == Method::POST && !is_program && !is_from_elsewhere(request, host);
+    is_page(request) && (method == Method::GET || is_own_form())
 }
 
 /// A sibling name counts as elsewhere, since single sign-on often lives at one.
@@ -53,7 +57,8 @@ mod tests {
             (Method::GET, "Sec-Fetch-Dest: empty", false),
             (Method::GET, "Sec-Fetch-Dest: iframe", false),
             (Method::HEAD, "Dnt: 1", false),
-            (Method::POST, "Dnt: 1", true),
+            (Method::POST, "User-Agent: Mozilla/5.0", true),
+            (Method::POST, "User-Agent: Java/17", false),
             (Method::POST, "Sec-Fetch-Site: same-origin\nOrigin: null", true),
             (Method::POST, "Origin: http://Example.org:8080", true),
             (Method::POST, "Sec-Fetch-Site: cross-site", false),

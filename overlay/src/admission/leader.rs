@@ -16,6 +16,8 @@ use crate::waiting_room::{Distribution, Pace, PaceSample};
 const READING_LIFETIME: Duration = Duration::from_secs(2);
 /// When the room opens, it takes this long for the first tickets to come back and be counted.
 const FIRST_COUNT: Duration = Duration::from_secs(2);
+/// For this long after the room opens, the pace is too uncertain to estimate a wait from.
+const FIRST_PACE: Duration = Duration::from_secs(15);
 /// A new leader keeps the line where it was for this long, while the readings find their way to it.
 const TAKEOVER: Duration = Duration::from_millis(800);
 /// The room closes when nobody has waited for this long.
@@ -55,6 +57,7 @@ struct Counts {
     failures: u32,
     session_requests: u32,
     admissions: u32,
+    returns_to_form: u32,
     waits: u32,
     /// Of the origin's time.
     milliseconds: u32,
@@ -82,13 +85,21 @@ impl Leader {
     }
 
     pub(super) fn handle_reading(&mut self, now: Time, from: &NodeId, reading: Reading) {
-        let Counts { successes, failures, session_requests, admissions, waits, milliseconds } =
-            &mut self.counts;
+        let Counts {
+            successes,
+            failures,
+            session_requests,
+            admissions,
+            returns_to_form,
+            waits,
+            milliseconds,
+        } = &mut self.counts;
         for (sum, count) in [
             (successes, reading.origin.successes),
             (failures, reading.origin.failures),
             (session_requests, reading.origin.session_requests),
             (admissions, reading.line.admissions),
+            (returns_to_form, reading.line.returns_to_form),
             (waits, reading.line.waits),
             (milliseconds, reading.origin.time_by_rank.into_iter().fold(0, u32::saturating_add)),
         ] {
@@ -130,10 +141,14 @@ impl Leader {
             waiting_at_origin: sample.peak.saturating_sub(self.limit.knee()),
             session_requests: counts.session_requests,
             admissions: counts.admissions,
+            returns_to_form: counts.returns_to_form,
             waiting_passes: self.sum(|origin| origin.waiting_passes),
             waiting_called: self.sum(|origin| origin.waiting_called),
         });
         self.usage.fade(span);
+        if now - self.last_pressure > CLOSE_AFTER {
+            self.usage = Usage::default();
+        }
         if !self.room.is_open || now - self.began >= TAKEOVER || self.opened.is_some() {
             self.call_line(now, clock, counts.waits > 0);
         }
@@ -180,6 +195,7 @@ impl Leader {
             has_line: is_counting || line.total() > called.saturating_mul(2),
             called_until: due.end_of_first(called).unwrap_or(self.room.called_until),
             positions: line.positions(),
+            is_new: self.opened.is_some_and(|opened| now - opened < FIRST_PACE),
             pace: (self.pace.admission_rate() * 3600.0) as u32,
         };
     }

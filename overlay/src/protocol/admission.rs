@@ -99,6 +99,8 @@ pub struct LineReading {
     pub(crate) waits: u32,
     /// How many visitors got a new pass.
     pub(crate) admissions: u32,
+    /// How many of those have not asked the origin yet, since they must send a form again.
+    pub(crate) returns_to_form: u32,
 }
 
 /// The visitors in line who arrived between two times.
@@ -144,6 +146,8 @@ pub struct RoomState {
     /// Times in rising order, each with the number of visitors in line who arrived before it. The
     /// last number is the line's length.
     pub(crate) positions: Vec<(Timestamp, u32)>,
+    /// The room has only just opened, so `pace` is mostly a guess.
+    pub(crate) is_new: bool,
     /// How many visitors are let in each hour, at the present pace.
     pub(crate) pace: u32,
 }

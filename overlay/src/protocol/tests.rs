@@ -128,9 +128,9 @@ fn readings_and_decisions_keep_their_bytes() {
         time_by_address: vec![(from, 11)],
     };
     let buckets = vec![Bucket { start: Timestamp(12), scale: 13, visitors: 14, due: 15 }];
-    let line = LineReading { buckets, waits: 16, admissions: 17 };
+    let line = LineReading { buckets, waits: 16, admissions: 17, returns_to_form: 18 };
     assert_bytes(
-        "15 0173 01 01 020304 0506 070809 0a*5 01 00c0000201 0b 01 0c0d0e0f 1011",
+        "15 0173 01 01 020304 0506 070809 0a*5 01 00c0000201 0b 01 0c0d0e0f 101112",
         Message::Reading(site(), Reading { origin, line }.into()),
     );
 
@@ -141,14 +141,21 @@ fn readings_and_decisions_keep_their_bytes() {
         limit: 2,
         part: Some(3),
         is_saturated: true,
-        room: RoomState { is_open: true, has_line: false, called_until, positions, pace: 7 },
+        room: RoomState {
+            is_open: true,
+            has_line: false,
+            called_until,
+            positions,
+            is_new: false,
+            pace: 7,
+        },
         capacity: 8,
         session_work: 9,
         usage_by_rank: [10; 5],
         usage_by_address: vec![(from, 11)],
     };
     assert_bytes(
-        "16 0173 01 00 02 0103 01 01 00 04 01 0506 07 0809 0a*5 01 00c0000201 0b",
+        "16 0173 01 00 02 0103 01 01 00 04 01 0506 00 07 0809 0a*5 01 00c0000201 0b",
         Message::Decision(site(), decision.into()),
     );
 }

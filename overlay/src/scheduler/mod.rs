@@ -24,6 +24,8 @@ use crate::time::Time;
 
 /// A queue that has not been empty for this long is standing, and not a burst (RFC 8289).
 const STANDING: Duration = Duration::from_millis(500);
+/// A queue is short if the origin can work it off in this time.
+const SHORT_QUEUE: Duration = Duration::from_secs(1);
 /// The longest wait of a request that can go to the waiting room.
 const WAIT_BEFORE_ROOM: Duration = Duration::from_secs(2);
 /// Once the queue has stood for all of `origin_limit.wait`, rank 4 waits only this fraction of it.
@@ -143,6 +145,11 @@ impl<T> Scheduler<T> {
 
     pub fn in_flight(&self) -> usize {
         self.in_flight
+    }
+
+    /// Whether all of this node's share of `origin_limit.in_flight` is in use.
+    pub fn is_share_used_up(&self) -> bool {
+        self.in_flight >= self.share.0
     }
 
     pub fn queued(&self) -> usize {
@@ -295,12 +302,18 @@ impl<T> Scheduler<T> {
         }
     }
 
-    /// In a standing queue the oldest request has probably been given up, so the newest goes first.
+    /// In a long, standing queue the oldest request has probably been given up, so the newest goes
+    /// first. A short one loses nobody in the order of arrival.
     /// Newcomers keep their order, since they wait only briefly and then join the line.
     fn order(&self, now: Time, class: Class) -> Order {
         let is_standing = self.meter.standing_for(now) > WAIT_BEFORE_ROOM;
+        let is_long = || {
+            let slowdown = if self.flows(Class::Pass).len() > 0 { 10 } else { 1 };
+            let work = self.meter.mean_time() * (slowdown * self.flows(class).len()) as u32;
+            work > SHORT_QUEUE * self.limit() as u32
+        };
         match class {
-            Class::Personal | Class::Anonymous if is_standing => Order::NewestFirst,
+            Class::Personal | Class::Anonymous if is_standing && is_long() => Order::NewestFirst,
             _ => Order::OldestFirst,
         }
     }

@@ -130,13 +130,18 @@ fn a_flood_from_endless_addresses_stays_bounded_and_does_not_shut_out_a_form() {
 }
 
 #[test]
-fn in_a_standing_queue_the_newest_of_rank_4_goes_first_and_waits_are_short() {
-    let mut origin = Origin::busy();
-    assert_eq!(origin.ask(Priority::Anonymous(from(1)), 1), QUEUE.wait);
-    origin.now += QUEUE.wait + PAGE;
-    assert_eq!(origin.ask(Priority::Anonymous(from(2)), 2), QUEUE.wait / 5);
-    assert_eq!(origin.ask(Priority::Pass(3), 3), QUEUE.wait);
-    assert_eq!(origin.drain(), [3, 2, 1]);
+fn in_a_standing_queue_waits_are_short_and_the_newest_goes_first_if_it_is_long() {
+    for (length, first) in [(5, 1), (50, 50)] {
+        let mut origin = Origin::busy();
+        origin.next_after(PAGE);
+        assert_eq!(origin.ask(Priority::Anonymous(from(1)), 1), QUEUE.wait);
+        origin.now += QUEUE.wait + PAGE;
+        for host in 2..=length {
+            assert_eq!(origin.ask(Priority::Anonymous(from(host)), host as usize), QUEUE.wait / 5);
+        }
+        assert_eq!(origin.next_after(PAGE), Some(first));
+        assert_eq!(origin.ask(Priority::Pass(0), 0), QUEUE.wait);
+    }
 }
 
 #[test]

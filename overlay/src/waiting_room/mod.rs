@@ -42,7 +42,7 @@ pub struct Wait {
     pub ticket: Ticket,
     /// The first in line has 1.
     pub position: u32,
-    /// `None` while nobody is being let in.
+    /// `None` until the pace is known, and while nobody is being let in.
     pub estimate: Option<Duration>,
     /// In how many seconds to come back.
     pub retry_after: u64,
@@ -105,7 +105,10 @@ impl WaitingRoom {
     pub fn join(&mut self, now: Time, asked: Time, id: u64) -> Wait {
         let clock = self.timestamp(now);
         let (arrived, due) = (clock - (now - asked), clock + FIRST_INTERVAL);
-        self.tell(Ticket { id, arrived, due, is_counted: false }, FIRST_INTERVAL)
+        self.tell(
+            Ticket { id, arrived, due, is_counted: false, position: u32::MAX },
+            FIRST_INTERVAL,
+        )
     }
 
     /// The holder of `ticket` has come back, and must wait on.
@@ -135,6 +138,11 @@ impl WaitingRoom {
         self.reading.admissions = self.reading.admissions.saturating_add(1);
     }
 
+    /// The last admission was of a visitor who has yet to go back to their form, and send it.
+    pub fn count_return_to_form(&mut self) {
+        self.reading.returns_to_form = self.reading.returns_to_form.saturating_add(1);
+    }
+
     /// Returns the line as it is now, and what has happened since the last call.
     pub fn take_reading(&mut self, now: Time) -> LineReading {
         let buckets = self.counts.buckets(now, self.front(now));
@@ -160,9 +168,14 @@ impl WaitingRoom {
 
     fn tell(&mut self, ticket: Ticket, retry_after: Duration) -> Wait {
         self.reading.waits = self.reading.waits.saturating_add(1);
-        let position = self.position(ticket.arrived);
+        // The count wavers as visitors come back early or late. Only a real correction moves one back.
+        let (counted, told) = (self.position(ticket.arrived), ticket.position);
+        let is_correction = counted > told.saturating_add(told / 4).saturating_add(2);
+        let position = if is_correction { counted } else { counted.min(told) };
+        let ticket = Ticket { position, ..ticket };
+        let estimate = self.state.wait_at(position).filter(|_| !self.state.is_new);
         let retry_after = (retry_after.saturating_sub(EARLY).as_secs_f64().ceil() as u64).max(1);
-        Wait { ticket, position, estimate: self.state.wait_at(position), retry_after }
+        Wait { ticket, position, estimate, retry_after }
     }
 }
 
@@ -212,6 +225,23 @@ mod tests {
         assert!(!room.was_admitted(at(3000), ticket));
         room.count_admission(at(3000), Some(ticket));
         assert!(room.was_admitted(at(9000), ticket));
+    }
+
+    #[test]
+    fn a_place_does_not_move_back_when_the_count_wavers() {
+        let (mut room, clock) = (WaitingRoom::new(at(0), WALL), Timestamp::default() + WALL);
+        let mut ticket = room.join(at(0), at(0), 1).ticket;
+        let told = [99, 89, 104, 79, 199].map(|ahead| {
+            room.follow(
+                at(0),
+                clock,
+                RoomState { positions: vec![(clock, ahead)], ..Default::default() },
+            );
+            let wait = room.renew(at(0), ticket);
+            ticket = wait.ticket;
+            wait.position
+        });
+        assert_eq!(told, [100, 90, 90, 80, 200]);
     }
 
     #[test]

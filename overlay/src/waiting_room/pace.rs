@@ -17,6 +17,8 @@ const WORK_MEMORY: f64 = 60.0;
 const ADMISSIONS_MEMORY: f64 = 20.0;
 /// After this many seconds without a queue, the origin can probably do more than was measured.
 const IDLE: f64 = 3.0;
+/// The seconds for which a visitor who goes back to a form counts as waiting.
+const RETURN_TIME: f64 = 1.4;
 /// With an empty queue, this many times the pace is called. Some do not come, and the excess is how
 /// an estimate that is too low gets corrected.
 const HEADROOM: f64 = 1.9;
@@ -39,6 +41,7 @@ pub(crate) struct PaceSample {
     pub(crate) waiting_at_origin: u32,
     pub(crate) session_requests: u32,
     pub(crate) admissions: u32,
+    pub(crate) returns_to_form: u32,
     pub(crate) waiting_passes: u32,
     pub(crate) waiting_called: u32,
 }
@@ -76,6 +79,8 @@ pub(crate) struct Pace {
     assumption: f64,
     /// Admissions a second, while there was a line.
     admissions: Ratio,
+    /// Visitors who are thought to be on their way back to a form. No queue shows them yet.
+    returning: f64,
     backlog: f64,
     /// The seconds since requests last waited.
     idle: f64,
@@ -95,6 +100,7 @@ impl Pace {
             assumed_work: if session_work > 0.0 { session_work } else { FIRST_SESSION_WORK },
             assumption: 1.0,
             admissions: Ratio::default(),
+            returning: 0.0,
             backlog: 0.0,
             idle: 0.0,
             remainder: 0.0,
@@ -113,14 +119,18 @@ impl Pace {
             (successes * f64::from(sample.peak), sample.answer_time.as_secs_f64());
         self.peak_rate.add(fading(PEAK_MEMORY), at_peak, time);
         self.idle = if sample.is_saturated { 0.0 } else { self.idle + seconds };
-        self.work.add(fading(WORK_MEMORY), sample.session_requests.into(), admissions);
+        // Sessions that have not begun would make the work of a session look too small.
+        let begun = self.returning * (1.0 - fading(RETURN_TIME));
+        self.returning += f64::from(sample.returns_to_form) - begun;
+        let sessions = f64::from(sample.admissions.saturating_sub(sample.returns_to_form)) + begun;
+        self.work.add(fading(WORK_MEMORY), sample.session_requests.into(), sessions);
         if sample.has_line {
             self.assumption *= fading(ADMISSIONS_MEMORY);
             self.admissions.add(fading(ADMISSIONS_MEMORY), admissions, seconds);
         }
         let requests = f64::from(sample.waiting_passes)
             + f64::from(sample.waiting_at_origin)
-            + f64::from(sample.waiting_called) * self.session_work();
+            + (f64::from(sample.waiting_called) + self.returning) * self.session_work();
         self.backlog = requests / self.capacity().max(MIN_PACE);
     }
 
@@ -136,9 +146,9 @@ impl Pace {
         self.work.assuming(self.assumed_work, weight).max(1.0)
     }
 
-    /// The visitors a second who are being let in.
+    /// The visitors a second who are being let in. They come in waves, which the estimate evens out.
     pub(crate) fn admission_rate(&self) -> f64 {
-        self.admissions.assuming(self.capacity() / self.session_work(), 5.0 * self.assumption)
+        self.admissions.assuming(self.capacity() / self.session_work(), ADMISSIONS_MEMORY / 2.0)
     }
 
     /// How many of the visitors who come back in the next second are to be called.

@@ -37,6 +37,8 @@ pub struct Ticket {
     pub(super) due: Timestamp,
     /// Whether it has come back before, and so counts as in line.
     pub(super) is_counted: bool,
+    /// What the visitor was last told.
+    pub(super) position: u32,
 }
 
 impl Token {
@@ -99,6 +101,7 @@ mod tests {
         arrived: Timestamp(u64::MAX),
         due: Timestamp(u64::MAX),
         is_counted: true,
+        position: u32::MAX,
     });
 
     fn keys(secrets: &[&str], site: &str) -> TokenKeys {
@@ -134,7 +137,7 @@ mod tests {
         assert_eq!(
             tokens.map(|token| keys.sign(token)),
             [
-                "AP___________wH___________8B____________AQFoB5s8NscE0L3JMKWSH6uY",
+                "AP___________wH___________8B____________AQH_____Dyl4X-B8gx-JyG-cEf0e2n8",
                 "AQEC5zrPlZTipxfzzyFlnkZocA",
                 "AgOfGVL6sp7uicDsWjf1oAQy"
             ]

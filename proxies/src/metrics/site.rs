@@ -52,7 +52,7 @@ pub struct Outcomes {
     pub ended: u64,
     /// Responses with a 5xx status other than the waiting page, or that were cut short.
     pub failures: u64,
-    /// This node's own refusals with any other status.
+    /// This node's own refusals with any other status, and its waiting pages.
     pub refusals: u64,
     /// Requests that got 429, or whose visitor gave up waiting for this node.
     pub unserved: u64,
@@ -99,6 +99,7 @@ impl SiteMetrics {
         self.responses[source as usize].inc();
         self.seconds.observe(after.as_secs_f64());
         if source == Source::WaitingRoom {
+            self.refusals.fetch_add(1, Relaxed);
             return true;
         }
         self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));

@@ -117,6 +117,10 @@ impl OriginLimiter {
         self.is_saturated.load(Relaxed)
     }
 
+    pub(crate) fn is_share_used_up(&self) -> bool {
+        self.scheduler.lock().is_share_used_up()
+    }
+
     /// How many requests have a permit or wait for one.
     pub(crate) fn waiting(&self) -> usize {
         let scheduler = self.scheduler.lock();

@@ -9,19 +9,24 @@ use http::header::{CONTENT_TYPE, REFRESH, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, Response};
 use rand::random_range;
 
-use super::{Pages, Placeholder, Template, built_in};
+use super::{Pages, Placeholder, Template, built_in, refresh};
 
 /// The seconds until a page tries again. They differ, so that a crowd does not return at once.
-const RETRY_SECONDS: std::ops::RangeInclusive<u16> = 5..=15;
+const RETRY_SECONDS: std::ops::RangeInclusive<u64> = 5..=15;
 
-static ERROR: LazyLock<Template> =
-    LazyLock::new(|| built_in("{{status}}", "<h1>{{status}}</h1><p>{{message}}"));
+static ERROR: LazyLock<Template> = LazyLock::new(|| {
+    built_in(
+        "{{status}}",
+        "<h1>This page cannot be shown</h1><p>{{message}}<p><small>{{status}}</small>",
+    )
+});
 
 /// Replaces the plain body of a refusal's `response`.
 pub(crate) fn present(
     refusal: Refusal,
     pages: &Pages,
     method: &Method,
+    target: &str,
     request: &HeaderMap,
     response: &mut Response<Body>,
 ) {
@@ -45,7 +50,7 @@ pub(crate) fn present(
     let advice = match (is_page && is_passing, method.is_safe(), refusal) {
         (false, ..) => "",
         (true, true, _) => {
-            response.headers_mut().insert(REFRESH, random_range(RETRY_SECONDS).into());
+            response.headers_mut().insert(REFRESH, refresh(random_range(RETRY_SECONDS), target));
             " This page will try again by itself."
         }
         (true, false, Refusal::Busy) => {

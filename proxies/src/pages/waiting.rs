@@ -52,7 +52,9 @@ pub(crate) fn page(pages: &Pages, purpose: Purpose, wait: &Wait) -> Response<Bod
 }
 
 pub(crate) fn your_turn(pages: &Pages) -> Response<Body> {
-    let template = own_page_for_forms(pages).unwrap_or(&ADMITTED);
+    // Only `cause` lets a page stop saying that the visitor is in line.
+    let own = pages.waiting.as_ref().filter(|page| page.has(Placeholder::Cause));
+    let template = own.unwrap_or(&ADMITTED);
     html(StatusCode::OK, render(template, 0, Some(Duration::ZERO), "turn", YOUR_TURN))
 }
 

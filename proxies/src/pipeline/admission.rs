@@ -13,6 +13,7 @@ use http::header::{CACHE_CONTROL, LOCATION, REFERRER_POLICY, REFRESH, SET_COOKIE
 use http::{HeaderValue, StatusCode};
 
 use crate::message::{CacheStatus, Caller, Reply, RequestContext, Standing, cookie};
+use crate::pages;
 use crate::pages::waiting::{self, Purpose};
 use crate::settings::STAFF_PATH;
 use crate::site::wall_time;
@@ -137,8 +138,8 @@ fn wait(request: &RequestContext) -> Reply {
     let refresh = match is_form {
         // After at most a second, a browser replaces this page in its history. So Back leads to
         // the form.
-        true => fields::value(["1; url=", FORM_PATH].concat()),
-        false => wait.retry_after.into(),
+        true => pages::refresh(1, FORM_PATH),
+        false => pages::refresh(wait.retry_after, request.target.as_str()),
     };
     response.headers_mut().insert(REFRESH, refresh);
     let mut reply = Reply::new(response, CacheStatus::Waiting);
@@ -159,6 +160,7 @@ fn wait_to_send_form(request: &RequestContext) -> Reply {
         Reply::new(waiting::your_turn(&request.host.site.settings.pages), CacheStatus::Admitted);
     if let Some(Token::Ticket(_)) = standing.token {
         give_pass(request, &mut reply);
+        request.host.site.room.with(|room, _| room.count_return_to_form());
     }
     reply
 }

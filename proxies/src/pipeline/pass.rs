@@ -15,6 +15,7 @@ use floodway_overlay::names::ObjectId;
 use floodway_overlay::scheduler::Priority;
 use http::header::{CONNECTION, CONTENT_LOCATION, COOKIE, LOCATION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
@@ -44,12 +45,10 @@ impl PassStage {
             self.shortage_log.warn(format_args!("too many requests are passing through"));
             return Refusal::Overloaded.into();
         };
-        let to = self.upstream.destination(&request.host.site.settings);
-        let mut response =
-            match self.upstream.send(upstream_request(request, body), to, FetchMode::Pass).await {
-                Ok(response) => response,
-                Err(refusal) => return refusal.or_overloaded().into(),
-            };
+        let mut response = match self.send(request, body).await {
+            Ok(response) => response,
+            Err(refusal) => return refusal.or_overloaded().into(),
+        };
         if !request.method.is_safe() && response.status().as_u16() < 400 {
             invalidate(&self.purger, request, &response);
         }
@@ -61,6 +60,25 @@ impl PassStage {
             return Reply::new(response, CacheStatus::Passed(reason));
         }
         Reply::new(TimeoutBody::response(response, descriptor), CacheStatus::Passed(reason))
+    }
+
+    async fn send(&self, request: &RequestContext, body: Body) -> Result<Response<Body>, Refusal> {
+        let site = &request.host.site;
+        // Only what can be sent again is risked on a proxy that may just have died.
+        if request.method.is_safe()
+            && body.is_end_stream()
+            && request.upgrade.is_none()
+            && request.caller.visitor().is_some()
+            && let Some(gateway) = self.upstream.gateway_for_overflow(site)
+        {
+            let passed = upstream_request(request, Body::empty());
+            match Box::pin(self.upstream.send(passed, gateway, FetchMode::Pass)).await {
+                Err(Refusal::Unreachable) => {}
+                answer => return answer,
+            }
+        }
+        let to = self.upstream.destination(&site.settings);
+        self.upstream.send(upstream_request(request, body), to, FetchMode::Pass).await
     }
 }
 

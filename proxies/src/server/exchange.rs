@@ -160,9 +160,16 @@ impl Exchange {
                     }
                 };
                 if let CacheStatus::Refused(refusal) = reply.cache_status {
-                    let (own, RequestContext { method, headers, .. }) =
+                    let (own, RequestContext { method, target, headers, .. }) =
                         (&site.settings.pages, &request);
-                    pages::error::present(refusal, own, method, headers, &mut reply.response);
+                    pages::error::present(
+                        refusal,
+                        own,
+                        method,
+                        target.as_str(),
+                        headers,
+                        &mut reply.response,
+                    );
                 }
                 let (source, status) = (reply.cache_status.source(), reply.response.status());
                 let is_served =

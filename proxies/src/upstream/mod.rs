@@ -20,12 +20,14 @@ use floodway_overlay::names::NodeId;
 use floodway_overlay::routing::fill::{self, PoolView};
 use futures_util::future::BoxFuture;
 use http::Response;
+use rand::seq::IteratorRandom;
 
 pub use self::nodes::Dial;
 use self::nodes::NodeClients;
 pub(crate) use self::request::UpstreamRequest;
 use crate::message::node_fields::{self, FetchMode};
 use crate::settings::{Settings, SiteSettings};
+use crate::site::Site;
 
 /// Which other nodes are alive.
 pub trait Liveness: Send + Sync + 'static {
@@ -104,6 +106,17 @@ impl Upstream {
         let proxies = self.liveness.proxies();
         let view = self.view(site, &proxies);
         Destination::new(view.upstream(), view, site)
+    }
+
+    /// Another proxy to send a request through, if the site has no shield and this proxy's share of
+    /// the limit is in use. Visitors are not spread evenly, and the shares are.
+    pub(crate) fn gateway_for_overflow(&self, site: &Site) -> Option<Destination> {
+        if site.settings.shield.is_some() || !site.limiter.is_share_used_up() {
+            return None;
+        }
+        let proxies = self.liveness.proxies();
+        let others = proxies.iter().filter(|&proxy| *proxy != self.node);
+        others.choose(&mut rand::rng()).cloned().map(Destination::Gateway)
     }
 
     pub(crate) async fn send(

@@ -201,7 +201,14 @@ impl UpstreamRequest {
         let (refusal, request) = (Refusal::TooManyRequests, &self.request);
         let (mut response, pages) = (refusal.response(), &self.host.site.settings.pages);
         response.headers_mut().insert(RETRY_AFTER, (pause.as_secs() + 1).into());
-        pages::error::present(refusal, pages, request.method(), request.headers(), &mut response);
+        pages::error::present(
+            refusal,
+            pages,
+            request.method(),
+            request.uri().path(),
+            request.headers(),
+            &mut response,
+        );
         Ok(response)
     }
 }

@@ -8,7 +8,7 @@ use floodway_overlay::names::SiteName;
 use tokio::time::Instant;
 
 /// After a room has closed, its next opening is told only once this time is over, if it still holds.
-const QUIET: Duration = Duration::from_mins(5);
+const QUIET: Duration = Duration::from_mins(1);
 
 /// Every node follows every room, since another may lead it by the time that a notice is due.
 #[derive(Default)]
@@ -58,9 +58,9 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_room_that_keeps_opening_and_closing_makes_two_notices_in_five_minutes() {
+    async fn a_room_that_keeps_opening_and_closing_makes_at_most_two_notices_a_minute() {
         let (mut rooms, began, mut told) = (Rooms::default(), Instant::now(), Vec::new());
-        for change in 0..20 {
+        for change in 0..12 {
             rooms.handle_change("a.test".parse().unwrap(), change % 2 == 0, true);
             let listen = async {
                 loop {
@@ -68,8 +68,8 @@ mod tests {
                     told.push((began.elapsed().as_secs(), is_open));
                 }
             };
-            let _ = timeout(Duration::from_secs(28), listen).await;
+            let _ = timeout(Duration::from_secs(11), listen).await;
         }
-        assert_eq!(told, [(0, true), (28, false), (336, true), (364, false)]);
+        assert_eq!(told, [(0, true), (11, false), (71, true), (77, false)]);
     }
 }

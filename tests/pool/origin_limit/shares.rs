@@ -91,3 +91,18 @@ fn a_request_does_not_hang_on_the_frozen_proxy_whose_place_it_would_use() {
     assert!(matches!(post.fetch().status, 200 | 502));
     until("b has the place", || post.fetch().status == 200);
 }
+
+#[test]
+fn visitors_who_all_come_to_one_proxy_get_the_whole_limit() {
+    let pool = Pool::plan().proxies("a b c").site("origin_limit: {in_flight: 6, wait: 1m}").start();
+    let gate = Gate::closed();
+    pool.origin.on("/account", Reply::ok("yours").held_at(&gate));
+    let mut visitors = Vec::new();
+    until("the origin has the whole limit", || {
+        visitors.push(pool["a"].request("GET", "/account").header("Cookie", "session=1").send());
+        pool.origin.count("/account") == 6
+    });
+    pool.kill("c");
+    gate.open();
+    visitors.into_iter().for_each(|visitor| assert_eq!(visitor.finish().text(), "yours"));
+}

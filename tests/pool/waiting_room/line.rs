@@ -17,7 +17,7 @@ fn a_browser_waits_at_any_node_until_the_origin_has_room() {
     let (gate, mut visitor) = (fill_origin(&pool), Visitor::default());
     let waiting = visitor.wait_at(&pool["a"]);
     let fields = ["Cache-Control", "Refresh", "Retry-After"].map(|name| waiting.header(name));
-    assert_eq!(fields, [Some("no-store"), Some("1"), Some("1")]);
+    assert_eq!(fields, [Some("no-store"), Some("1; url=/results"), Some("1")]);
     assert!(!page(&waiting).contains("<script"));
     assert_eq!(visitor.open(&pool["b"], "/").text(), "the front page", "a copy needs no turn");
     visitor.wait_at(&pool["b"]);
