@@ -11,7 +11,7 @@ experiments:
 replay sessions switch gigabyte:
 	$(if $(filter sessions,$@),.ci/install haproxy)
 	cargo build --release --locked --workspace
-	target/release/floodway-experiments $@
+	ulimit -n $$(ulimit -Hn) && target/release/floodway-experiments $@
 
 # `make bench BENCH='hit-1k --rounds 3'` passes arguments on.
 bench:

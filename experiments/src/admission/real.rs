@@ -78,14 +78,15 @@ async fn compare(seed: u64) -> Result<Findings> {
     })
 }
 
-/// HAProxy is told the number of workers, and which cookie marks a session.
+/// HAProxy is told the number of workers, and which cookie marks a session. Its queue must time out
+/// before visitors do, or it serves only those who are about to give up.
 async fn through_haproxy(scenario: &Scenario, seed: u64) -> Result<Vec<Visit>> {
     let (origin, workers) = (origin(scenario).await?, scenario.workers);
     let address = TcpListener::bind("127.0.0.1:0").await?.local_addr()?;
     let settings = tempfile::NamedTempFile::new()?;
     let text = format!(
-        "global\n maxconn 4000\nlisten site\n mode http\n bind {address}\n option abortonclose\n \
-         timeout connect 5s\n timeout client 30s\n timeout server 30s\n timeout queue 30s\n \
+        "global\n maxconn 2000\nlisten site\n mode http\n bind {address}\n option abortonclose\n \
+         timeout connect 5s\n timeout client 30s\n timeout server 30s\n timeout queue 2s\n \
          http-request set-priority-class int(-1) if {{ req.cook(session) -m found }}\n \
          server origin {origin} maxconn {workers}\n"
     );

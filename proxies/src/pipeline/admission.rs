@@ -73,21 +73,18 @@ fn earns_pass(request: &RequestContext, standing: Standing, reply: &Reply) -> bo
                 &site.settings.cache.ignore_cookies,
             )
     };
-    let is_uncacheable = match reply.cache_status {
-        CacheStatus::Filled(filled) => !filled.stored || reply.ttl <= Some(0),
-        _ => true,
-    };
+    // A fill may have been let through for being popular, and so proves no turn.
+    let is_own_page = matches!(reply.cache_status, CacheStatus::Passed(_));
     match (standing.priority, standing.token) {
         (Priority::Pass(_), Some(Token::Pass { until, .. })) => {
             let left = Duration::from_secs(until).saturating_sub(wall_time());
-            is_uncacheable && left < session - session / RENEWAL_DIVISOR
+            left < session - session / RENEWAL_DIVISOR
         }
         _ if reply.is_failure() || standing.must_wait => false,
-        (Priority::Called(_), _) => true,
-        // The response that had their pass did not reach this visitor.
-        (Priority::Pass(_), _) => is_uncacheable,
+        // In the second case, the response that had their pass did not reach this visitor.
+        (Priority::Called(_) | Priority::Pass(_), _) => true,
         (Priority::Newcomer(_), _) => {
-            is_uncacheable && (has_session() || site.room.with(|room, _| room.is_open()))
+            is_own_page && (has_session() || site.room.with(|room, _| room.is_open()))
         }
         _ => false,
     }

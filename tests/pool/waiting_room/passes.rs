@@ -1,7 +1,7 @@
 //! Who gets a pass or is staff, and what that is worth.
 
 use super::{Visitor, fill_origin, full_pool, plan};
-use crate::kit::{HTTP_PORT, Reply, SITE, until};
+use crate::kit::{Gate, HTTP_PORT, Reply, SITE, until};
 
 #[test]
 fn in_calm_times_only_a_visitor_with_a_session_gets_a_pass_and_it_keeps_them_out_of_the_line() {
@@ -42,6 +42,27 @@ fn the_pools_cookie_makes_no_request_personal_and_reaches_neither_the_origin_nor
     let cookies = format!("a=1; {}; b=2", visitor.cookie.unwrap());
     pool["a"].request("GET", "/results").header("Cookie", &cookies).fetch();
     assert_eq!(pool.origin.received("/results").last().unwrap().header("Cookie"), Some("a=1; b=2"));
+}
+
+#[test]
+fn a_shared_page_that_is_outdated_on_its_way_is_no_way_past_the_line() {
+    let (pool, gate) = full_pool("");
+    let mut first = Visitor::default();
+    until("the room is open", || {
+        first.wait_at(&pool["a"]);
+        pool["a"].metric("floodway_waiting_room_open") == 1.0
+    });
+    gate.open();
+    until("nobody is in line", || Visitor::default().open(&pool["a"], "/results").status == 200);
+
+    let held = Gate::closed();
+    pool.origin.on("/form", Reply::fresh("the form").held_at(&held));
+    let visitor = Visitor::default().request(&pool["a"], "GET", "/form").send();
+    until("the form is being fetched", || pool.origin.count("/form") == 1);
+    pool.run_ok(&format!("purge http://{SITE}/form"));
+    held.open();
+    let form = visitor.finish();
+    assert_eq!((form.text(), form.header("Set-Cookie")), ("the form", None));
 }
 
 #[test]
