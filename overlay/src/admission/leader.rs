@@ -9,7 +9,7 @@ use super::usage::Usage;
 use crate::names::NodeId;
 use crate::protocol::admission::{Decision, OriginReading, Reading, RoomState, Timestamp};
 use crate::time::Time;
-use crate::waiting_room::{Distribution, Pace, PaceSample};
+use crate::waiting_room::{Distribution, Pace, PaceSample, SOON};
 
 /// A silent node's part of the line still counts for this long. By then those at the front have
 /// come back to other nodes.
@@ -187,12 +187,11 @@ impl Leader {
                 self.room.called_until = clock - FIRST_COUNT;
             }
         }
-        let called = self.pace.next_call();
+        let called = self.pace.next_call().saturating_mul(SOON.as_secs() as u32);
         let is_counting = self.opened.is_some_and(|opened| now - opened < FIRST_COUNT);
         self.room = RoomState {
             is_open: self.room.is_open && now - self.last_wait < CLOSE_AFTER,
-            // The front of the line comes back every two seconds.
-            has_line: is_counting || line.total() > called.saturating_mul(2),
+            has_line: is_counting || line.total() > called,
             called_until: due.end_of_first(called).unwrap_or(self.room.called_until),
             positions: line.positions(),
             is_new: self.opened.is_some_and(|opened| now - opened < FIRST_PACE),

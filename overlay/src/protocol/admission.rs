@@ -110,7 +110,7 @@ pub struct Bucket {
     /// The bucket spans two to this power of microseconds.
     pub(crate) scale: u8,
     pub(crate) visitors: u32,
-    /// How many of them will come back within a second.
+    /// How many of them will come back within two seconds.
     pub(crate) due: u32,
 }
 

@@ -12,8 +12,8 @@ use crate::time::Time;
 
 /// Due times are rounded up to this. On average that covers a visitor's round trip.
 const SLOT: Duration = Duration::from_millis(250);
-/// See [`Bucket::due`].
-const SOON: Duration = Duration::from_secs(1);
+/// See [`Bucket::due`]. The whole front of the line comes back in this time.
+pub(crate) const SOON: Duration = Duration::from_secs(2);
 /// The narrowest bucket is about a millisecond.
 const MIN_SCALE: u32 = 10;
 /// A bucket is about an eighth as wide as its distance from the front.

@@ -16,7 +16,7 @@ mod token;
 
 use std::time::Duration;
 
-pub(crate) use self::line::Distribution;
+pub(crate) use self::line::{Distribution, SOON};
 use self::line::{LineCounts, visitors_ahead};
 pub(crate) use self::pace::{Pace, PaceSample};
 use self::recent::RecentTickets;
@@ -26,7 +26,7 @@ use crate::time::Time;
 
 /// A new ticket comes back at once, since it counts only from then on.
 const FIRST_INTERVAL: Duration = Duration::from_secs(1);
-const MIN_INTERVAL: Duration = Duration::from_secs(2);
+const MIN_INTERVAL: Duration = SOON;
 const MAX_INTERVAL: Duration = Duration::from_secs(30);
 /// Visitors an hour. A line that has stopped may soon move this fast, and keeps its order then only
 /// if its front comes back often enough.

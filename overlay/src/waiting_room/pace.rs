@@ -151,7 +151,7 @@ impl Pace {
         self.admissions.assuming(self.capacity() / self.session_work(), ADMISSIONS_MEMORY / 2.0)
     }
 
-    /// How many of the visitors who come back in the next second are to be called.
+    /// How many visitors a second are to be called now.
     pub(crate) fn next_call(&mut self) -> u32 {
         let pace = (self.capacity() / self.session_work()).max(MIN_PACE);
         let called = pace * HEADROOM * (1.0 - self.backlog / MAX_BACKLOG).max(0.0) + self.remainder;
