@@ -53,7 +53,10 @@ fn a_shared_page_that_is_outdated_on_its_way_is_no_way_past_the_line() {
         pool["a"].metric("floodway_waiting_room_open") == 1.0
     });
     gate.open();
-    until("nobody is in line", || Visitor::default().open(&pool["a"], "/results").status == 200);
+    until("nobody is in line", || {
+        let newcomer = Visitor::default().request(&pool["a"], "POST", "/results").body("");
+        pool["a"].metric("floodway_waiting_room_visitors") == 0.0 && newcomer.fetch().status == 200
+    });
 
     let held = Gate::closed();
     pool.origin.on("/form", Reply::fresh("the form").held_at(&held));
