@@ -204,7 +204,9 @@ async fn ask(
     Ok(match head.status {
         StatusCode::OK => Answer::Page,
         _ if field("cache-status").contains("waiting-room") => {
-            Answer::WaitingRoom(Duration::from_secs(field(REFRESH.as_str()).parse()?))
+            // An error here would pass for the server's, and the run would measure something else.
+            let seconds = field(REFRESH.as_str()).split(';').next().and_then(|it| it.parse().ok());
+            Answer::WaitingRoom(Duration::from_secs(seconds.expect("the room says when to return")))
         }
         _ => Answer::Error,
     })

@@ -81,7 +81,8 @@ impl Visitor {
         let is_in_line = field("cache-status").is_some_and(|it| it.contains("waiting-room"));
         self.has_waited |= is_in_line;
         self.has_met_error |= !is_in_line;
-        let refresh = field(REFRESH.as_str()).filter(|_| is_in_line).and_then(|it| it.parse().ok());
+        let refresh = field(REFRESH.as_str()).filter(|_| is_in_line);
+        let refresh = refresh.and_then(|it| it.split(';').next()?.parse().ok());
         Some(refresh.map_or(RELOAD_AFTER, Duration::from_secs))
     }
 
