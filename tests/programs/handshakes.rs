@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::common::namespaces::{self, Host, Switch};
 use crate::common::wait::until;
 use crate::common::web_servers;
-use crate::{SITE, start, write_pool_files};
+use crate::{SITE, start, write_certificate, write_pool_files};
 
 const X25519_MLKEM_768: u64 = 0x11ec;
 const CLIENT_HELLO: u64 = 1;
@@ -35,11 +35,7 @@ fn hosts(switch: &Switch) -> [Host; 4] {
     web_servers::nginx(&mut web, 80, "location = /ping { return 204; }");
     let site = format!("origin: 'http://{}', tls: {{cert: site.crt, key: site.key}}", web.address);
     write_pool_files(&[(&lisbon, "proxy"), (&quito, "proxy")], &site);
-    let made = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
-    for proxy in [&lisbon, &quito] {
-        proxy.write("site.crt", &made.cert.pem());
-        proxy.write("site.key", &made.signing_key.serialize_pem());
-    }
+    write_certificate(&[&lisbon, &quito]);
     visitor.set_hosts(SITE, &[&lisbon, &quito]);
     [lisbon, quito, web, visitor]
 }

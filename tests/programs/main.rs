@@ -29,6 +29,15 @@ fn write_pool_files(nodes: &[(&Host, &str)], site: &str) {
     }
 }
 
+/// Writes one self-signed `site.crt`, and its `site.key`, on each host.
+fn write_certificate(hosts: &[&Host]) {
+    let made = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
+    for host in hosts {
+        host.write("site.crt", &made.cert.pem());
+        host.write("site.key", &made.signing_key.serialize_pem());
+    }
+}
+
 /// A running node, which ends when this is dropped.
 struct Node(Child);
 

@@ -9,7 +9,7 @@ use crate::common::chromium::Chromium;
 use crate::common::namespaces::{self, Host, Switch};
 use crate::common::wait::{until, until_eq};
 use crate::common::web_servers;
-use crate::{SITE, start, status, write_pool_files};
+use crate::{SITE, start, status, write_certificate, write_pool_files};
 
 const FORM: &str = r#"<!doctype html><h1>Sign in</h1>
     <form method=post action=/sign-in><input name=pupil><button>Send</button></form>"#;
@@ -33,9 +33,7 @@ fn hosts(switch: &Switch) -> [Host; 3] {
         &[(&lisbon, "proxy")],
         &format!("origin: 'http://{}', {tls}, {limit}", web.address),
     );
-    let made = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
-    lisbon.write("site.crt", &made.cert.pem());
-    lisbon.write("site.key", &made.signing_key.serialize_pem());
+    write_certificate(&[&lisbon]);
     visitor.set_hosts(SITE, &[&lisbon]);
     until("the link is up", || visitor.run("ip link show eth0").contains("state UP"));
     [lisbon, web, visitor]

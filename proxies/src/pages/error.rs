@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use floodway_http::body::Body;
-use floodway_http::policy::navigation;
+use floodway_http::policy::{fields, navigation};
 use floodway_http::refusal::Refusal;
 use http::header::{CONTENT_TYPE, REFRESH, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Method, Response};
@@ -32,10 +32,8 @@ pub(crate) fn present(
 ) {
     let (status, is_page) = (response.status(), navigation::is_page(request));
     if !is_page && navigation::accepts_json(request) {
-        let retry_after = response
-            .headers()
-            .get(RETRY_AFTER)
-            .and_then(|it| it.to_str().ok()?.parse::<u32>().ok());
+        let retry_after =
+            response.headers().get(RETRY_AFTER).and_then(|it| fields::number(it.as_bytes()));
         let json = serde_json::json!({
             "status": status.as_u16(),
             "error": refusal.as_str(),

@@ -116,8 +116,7 @@ fn set_token(request: &RequestContext, token: Token, lifetime: Duration, reply: 
     let headers = reply.response.headers_mut();
     headers.append(SET_COOKIE, field);
     // A cache on the visitor's side could otherwise give the cookie to all behind it.
-    let is_unshared = |directive: &[u8]| [&b"private"[..], b"no-store"].contains(&directive);
-    if !fields::members(headers, CACHE_CONTROL).any(is_unshared) {
+    if !["private", "no-store"].iter().any(|it| fields::lists(headers, CACHE_CONTROL, it)) {
         headers.append(CACHE_CONTROL, HeaderValue::from_static("private"));
     }
 }

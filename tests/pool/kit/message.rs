@@ -29,8 +29,7 @@ impl Head {
 
     /// The first field of that name.
     pub(super) fn field(&self, name: &str) -> Option<&str> {
-        let (_, value) = self.fields.iter().find(|(other, _)| other.eq_ignore_ascii_case(name))?;
-        Some(value)
+        self.values(name).next()
     }
 
     pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &str> {
