@@ -197,3 +197,24 @@ fn init_refuses_what_check_would_and_leaves_nothing() {
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
     }
 }
+
+#[test]
+fn init_writes_the_app_and_check_says_what_it_means() {
+    let folder = TempDir::new().unwrap();
+    let mut init = init(&folder, "a.test", "http://127.0.0.1:8080");
+    assert!(init.args(["--app", "WordPress"]).output().unwrap().status.success());
+    let output = check(&folder).output().unwrap();
+    assert_eq!(errors(&output), "");
+    let summary = String::from_utf8(output.stdout).unwrap();
+    for words in [
+        "runs WordPress",
+        "never cached: */wp-admin/* */wp-login.php",
+        "low priority: /search/* ?s=*",
+        "shared in spite of their headers: \"not found\" pages",
+        "the only personal cookies: ",
+        " wordpress_logged_in_*",
+        "PURGE is soft, and allowed from 127.0.0.1/32, 192.0.2.10/32",
+    ] {
+        assert!(summary.contains(words), "no {words:?} in {summary}");
+    }
+}

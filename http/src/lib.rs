@@ -3,6 +3,7 @@
 //!
 //! - [`policy`]: the rules of HTTP caching, as functions of requests and responses.
 //! - [`body`]: the body type of all requests and responses.
+//! - [`compression`]: the gzip and Brotli codings.
 //! - [`client`]: an HTTP/1.1 client, which uses [`net`] for sockets and [`tls`] for certificates.
 //! - [`response`], [`refusal`] and [`max_forwards`]: the responses that a cache builds itself.
 //! - [`budget`] and [`descriptors`]: limits on memory, disk and file descriptors.
@@ -14,6 +15,7 @@ pub mod budget;
 #[cfg(any(test, feature = "checks"))]
 pub mod checks;
 pub mod client;
+pub mod compression;
 pub mod descriptors;
 pub mod log_throttle;
 pub mod max_forwards;

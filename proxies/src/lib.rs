@@ -9,7 +9,7 @@
 //! - `warm` gets copies before any visitor asks.
 //! - `pipeline` answers a request.
 //! - `publish` answers from a release.
-//! - `purge` drops what is purged or has changed.
+//! - `purge` drops or outdates what is purged or has changed.
 //! - `refresh` swaps copies at an agreed instant.
 //! - `fill` gets a copy for all who wait, from another node if it can.
 //! - `upstream` sends a request to the origin or to another node.
@@ -18,6 +18,7 @@
 //! - `origin_limit` gives requests their turn at an origin.
 //! - `metrics` counts and logs.
 //! - `cache` keeps copies in memory and on disk.
+//! - `rate_limit` rations work that outsiders can cause.
 //! - `settings` is what the pool file says.
 //! - `pages` has the waiting page and the error page.
 //!
@@ -39,6 +40,7 @@ pub mod placement;
 pub mod proxy;
 pub mod publish;
 pub mod purge;
+mod rate_limit;
 pub mod refresh;
 pub mod server;
 pub mod settings;

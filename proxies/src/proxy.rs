@@ -68,6 +68,7 @@ impl Proxy {
             fills: fills.clone(),
             refreshes: refreshes.clone(),
             invalidations,
+            pace: Default::default(),
             pool: pool.clone(),
             applied: Default::default(),
         });

@@ -11,6 +11,7 @@ use floodway_http::policy::settings::CacheSettings;
 use floodway_http::tls::Certificate;
 use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::placement::DemandThresholds;
+use floodway_overlay::protocol::purge::PurgeMode;
 use floodway_overlay::waiting_room::TokenKeys;
 use ipnet::IpNet;
 
@@ -70,6 +71,8 @@ pub struct SiteSettings {
     pub cache: CacheSettings,
     pub handover: HandoverPolicy,
     pub tls: Option<SiteTls>,
+    /// What `PURGE` does.
+    pub purge: PurgeMode,
     /// Who may send `PURGE`.
     pub purge_from: Vec<IpNet>,
     /// How long an unused pass lasts. `None` if the waiting room is off.

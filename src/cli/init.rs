@@ -7,6 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use floodway_http::policy::presets;
 use floodway_overlay::names::SiteName;
 
 use super::UsageError;
@@ -25,6 +26,9 @@ pub(crate) struct Options {
     /// Only watch this log of the web server, and put no shield before it
     #[arg(long, value_name = "FILE")]
     access_log: Option<String>,
+    /// The site's application, whose cookies and paths are then known
+    #[arg(long, ignore_case = true, value_parser = presets::ALL.map(|preset| preset.name))]
+    app: Option<String>,
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
@@ -71,6 +75,12 @@ fn pool_file(options: &Options) -> Result<String> {
                  monitor: {node: home}"
             .into(),
     };
+    let app = match &options.app {
+        Some(app) => format!("app: {}", app.to_ascii_lowercase()),
+        None => "# If it runs WordPress, MediaWiki or Django, say so: then far more of it is cached.\n    \
+                 # app: wordpress"
+            .into(),
+    };
     Ok(format!(
         "\
 # A Floodway pool. Every node runs from a copy of this file and of the secret.
@@ -87,6 +97,7 @@ nodes:
 sites:
   {site}:
     origin: {origin}
+    {app}
     {monitor}
     # Requests a second above which it diverts. Keep this well under what the site can carry.
     trigger: {{rate: 100}}

@@ -1,4 +1,4 @@
-//! `floodway purge`: drops copies on every node.
+//! `floodway purge`: drops or outdates copies on every node.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args};
 use floodway_http::policy::escapes::likely_spellings;
 use floodway_overlay::names::{NodeId, SiteName};
-use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
+use floodway_overlay::protocol::purge::{Purge, PurgeMode, PurgeTarget};
 
 use super::UsageError;
 use super::common::site_url::{SiteUrl, find_site};
@@ -30,6 +30,9 @@ pub(crate) struct Options {
     /// Drop only what has this in Cache-Tag or Surrogate-Key; may be repeated
     #[arg(long, requires = "site", conflicts_with_all = ["urls", "prefix"], value_delimiter = ',')]
     tag: Vec<String>,
+    /// Fetch the pages anew, but keep the old copies in case the origin fails
+    #[arg(long)]
+    soft: bool,
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
@@ -88,8 +91,10 @@ impl Options {
         }
         let too_long =
             |_| UsageError("a URL or tag is over 8 KB long; purge it by a prefix".into());
-        let purges =
-            targets.into_iter().map(|(site, targets)| Purge::of(&site, targets).map_err(too_long));
+        let mode = if self.soft { PurgeMode::Soft } else { PurgeMode::Hard };
+        let purges = targets
+            .into_iter()
+            .map(|(site, targets)| Purge::of(&site, targets, mode).map_err(too_long));
         Ok(purges.collect::<Result<Vec<_>, _>>()?.concat())
     }
 }

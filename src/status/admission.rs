@@ -79,7 +79,7 @@ fn rank_name(rank: &str) -> &str {
         "popular" => "popular pages",
         "pass" => "admitted visitors",
         "other" => "others",
-        "idle" => "warming",
+        "idle" => "warming and low priority",
         rank => rank,
     }
 }

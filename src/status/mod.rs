@@ -1,7 +1,8 @@
 //! The pool as one node sees it: `/status.json` and `floodway status`.
 //!
 //! A [`Status`] is what one node knows without asking the others. A [`Summary`] adds every node's
-//! [`stats`], judges each site's `health`, and lists the `concerns`.
+//! [`stats`], judges each site's `health`, and lists the `concerns` and what is
+//! [`uncached`].
 
 mod admission;
 mod concerns;
@@ -13,6 +14,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod text;
+pub(crate) mod uncached;
 pub(crate) mod validity;
 
 use std::collections::BTreeMap;

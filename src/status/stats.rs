@@ -56,6 +56,9 @@ pub(crate) struct SiteStats {
     /// Over [`RECENT`]. An older node does not send it.
     pub(crate) recent: Option<Counts>,
     pub(crate) hottest: Vec<UrlCount>,
+    /// The seconds that the origin has taken for this node in the last minute, and the dearest causes.
+    pub(crate) origin_seconds: f64,
+    pub(crate) costs: Vec<Cost>,
     pub(crate) probe_fault: Option<String>,
     /// The path of an access log that the node cannot follow, and the reason.
     pub(crate) unreadable_log: Option<String>,
@@ -88,6 +91,15 @@ pub(crate) struct DnsAnswer {
 pub(crate) struct UrlCount {
     pub(crate) target: String,
     pub(crate) is_bypassed: bool,
+    pub(crate) requests: u64,
+}
+
+/// The origin's time for one cause.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Cost {
+    pub(crate) detail: String,
+    pub(crate) name: String,
+    pub(crate) seconds: f64,
     pub(crate) requests: u64,
 }
 

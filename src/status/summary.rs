@@ -6,6 +6,7 @@ use floodway_overlay::names::{NodeId, SiteName};
 use serde::Serialize;
 
 use super::health::{Health, SiteFacts, Visitors};
+use super::uncached::Uncached;
 use super::{NodeStatus, PoolStats, SiteStatus, Status, concerns};
 use crate::config::Config;
 
@@ -26,13 +27,16 @@ pub(crate) struct SiteSummary<'a> {
     /// Missing if the site is not in the pool file of whoever asks.
     #[serde(flatten)]
     pub(super) health: Option<Health>,
+    pub(super) uncached: Vec<Uncached>,
 }
 
 impl<'a> Summary<'a> {
     pub(crate) fn of(config: &Config, status: &'a Status, pool_stats: &PoolStats) -> Self {
         let sites = status.sites.iter().map(|(name, state)| {
             let judge = |site| SiteFacts { name, site, state, status, pool_stats }.judge();
-            (name, SiteSummary { status: state, health: config.sites.get(name).map(judge) })
+            let site = config.sites.get(name);
+            let uncached = Uncached::of(name, site.map(|site| &site.cache), pool_stats);
+            (name, SiteSummary { status: state, health: site.map(judge), uncached })
         });
         let (node, nodes, (headline, concerns)) = (&status.node, &status.nodes, Default::default());
         let mut summary = Self { node, headline, concerns, nodes, sites: sites.collect() };

@@ -94,6 +94,7 @@ fn programs_get_the_documented_names() {
         "dns": {"direct": ["192.0.2.1"], "proxies": []},
         "origin_fault": null,
         "release_waits_for": [],
+        "uncached": [],
         "admission": {
             "limit": 32, "ceiling": 32, "room_open": false, "waiting": 0, "wait_seconds": 0,
             "admissions_per_minute": 0.0, "ranks": {}, "addresses": {},

@@ -33,7 +33,7 @@ impl fmt::Display for Summary<'_> {
     }
 }
 
-fn row(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> [String; 6] {
+fn row(name: &SiteName, SiteSummary { status, health, .. }: &SiteSummary<'_>) -> [String; 6] {
     let why = if status.pinned { Some("pinned") } else { status.reason.as_deref() };
     let why = why.map(|why| format!(" ({why})")).unwrap_or_default();
     let cell =
@@ -58,7 +58,10 @@ fn row(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> [St
 }
 
 /// What is too long for the table.
-fn notes(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> Vec<String> {
+fn notes(
+    name: &SiteName,
+    SiteSummary { status, health, uncached }: &SiteSummary<'_>,
+) -> Vec<String> {
     let cause = status.detail.as_ref().map(|detail| format!("{name} was diverted on: {detail}."));
     let unmet = health.as_ref().map(|it| &it.release_waits_for).filter(|it| !it.is_empty());
     let unmet =
@@ -71,7 +74,11 @@ fn notes(name: &SiteName, SiteSummary { status, health }: &SiteSummary<'_>) -> V
         format!("{name} has release {release:.12}, with {earlier} to roll back to.")
     });
     let admission = status.admission.iter().flat_map(|admission| admission.sentences(name));
-    admission.chain([cause, unmet, release].into_iter().flatten()).collect()
+    let costs = uncached.iter().filter(|cost| cost.is_notable()).map(|cost| {
+        let advice = cost.advice.as_ref().map(|advice| format!(" {advice}"));
+        format!("The origin of {name} spends {cost}{}", advice.unwrap_or_default())
+    });
+    admission.chain(costs).chain([cause, unmet, release].into_iter().flatten()).collect()
 }
 
 /// A sentence may quote an origin or a certificate authority, so control characters are removed.

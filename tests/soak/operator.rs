@@ -46,6 +46,8 @@ pub(crate) fn run(world: &World, end: Instant, mut rng: ChaCha8Rng) {
             let url = Url::popular().choose(&mut rng).unwrap();
             let version = world.origin.edit(url);
             purge(world, url, version);
+            // Those that fetched the new version before the purge arrived have lost it again.
+            world.versions.served.lock().entry(url).or_default().clear();
             let deadline = end.min(Instant::now() + REFILL_TIME);
             while world.versions.holders(url, version) < HOLDERS && Instant::now() < deadline {
                 sleep(PERIOD / 10);

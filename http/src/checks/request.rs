@@ -26,7 +26,7 @@ pub fn check(first: &HeaderMap, second: &HeaderMap, response: &HeaderMap) {
 }
 
 fn a_cookie_or_credential_is_noticed_among_any_fields(request: &HeaderMap) {
-    let anonymity = |request: &_, path| Anonymity::of(request, path, &SETTINGS.ignore_cookies);
+    let anonymity = |request: &_, path| Anonymity::of(request, path, &SETTINGS);
     for signed_in in each_insertion(request, "cookie", "session=1", b';') {
         assert!(matches!(anonymity(&signed_in, "/"), Anonymity::Personal(_)), "{signed_in:?}");
         assert_ne!(anonymity(&signed_in, "/logo.png"), Anonymity::Anonymous, "{signed_in:?}");

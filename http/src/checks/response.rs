@@ -9,8 +9,8 @@ use http::{HeaderMap, StatusCode};
 use super::heads::{each_insertion, ending_with, lines, starting_with, text, with};
 use crate::policy::directives::Directives;
 use crate::policy::freshness::ResponseTime;
-use crate::policy::glob::Glob;
-use crate::policy::settings::{CacheSettings, Rule};
+use crate::policy::rules::Rule;
+use crate::policy::settings::CacheSettings;
 use crate::policy::sharing::{Freshness, UrlSettings};
 use crate::policy::url::Url;
 use crate::policy::{conditional, fields, sharing};
@@ -68,8 +68,7 @@ fn a_rule_opens_nothing_personal(
     response: &HeaderMap,
     evaluate: impl Fn(&HeaderMap, Option<&Rule>) -> Option<Freshness>,
 ) {
-    let (path, ttl) = (Glob::new("*"), Some(Duration::from_secs(30)));
-    let rule = Rule { path, bypass: false, ttl, strip_set_cookie: false, ignore_query: None };
+    let rule = Rule { ttl: Some(Duration::from_secs(30)), ..Rule::default() };
     assert_eq!(evaluate(&ending_with(response, "set-cookie", "id=1"), Some(&rule)), None);
     if let Some(ruled) = evaluate(response, Some(&rule)).filter(|freshness| freshness.public) {
         let own = evaluate(response, None).unwrap();

@@ -75,7 +75,7 @@ fn is_zero(weight: &[u8]) -> bool {
 
 /// How a response's body is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Coding {
+pub enum Coding {
     Identity,
     Gzip,
     Brotli,
@@ -83,7 +83,7 @@ pub(crate) enum Coding {
 }
 
 impl Coding {
-    pub(crate) fn of(response: &HeaderMap) -> Self {
+    pub fn of(response: &HeaderMap) -> Self {
         let mut codings = fields::members(response, CONTENT_ENCODING);
         match (codings.next(), codings.next()) {
             (None, _) => Self::Identity,

@@ -58,6 +58,14 @@ pub fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
     }
 }
 
+/// Like [`add_validators`], for a response that is known to have changed. Only a strong validator
+/// is sure to show that, since a date misses a second change within one second (§8.8.2.2).
+pub fn add_strong_validator(request: &mut HeaderMap, stored: &HeaderMap) {
+    if let Some(tag) = stored.get(ETAG).filter(|tag| tag.as_bytes().starts_with(b"\"")) {
+        request.insert(IF_NONE_MATCH, tag.clone());
+    }
+}
+
 /// Returns the stored fields, updated with those of a 304.
 pub fn updated(stored: &HeaderMap, not_modified: &HeaderMap) -> HeaderMap {
     let mut merged = stored.clone();

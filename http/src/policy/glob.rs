@@ -16,17 +16,31 @@ impl Glob {
         self.0.strip_suffix('*').unwrap_or(&self.0)
     }
 
-    /// Matches each literal piece at its first occurrence, so no text can cause backtracking.
-    pub fn matches(&self, text: &str) -> bool {
-        let Some((prefix, rest)) = self.0.split_once('*') else { return *self.0 == *text };
-        let (middle, suffix) = rest.rsplit_once('*').unwrap_or(("", rest));
-        let between = text.strip_prefix(prefix).and_then(|text| text.strip_suffix(suffix));
-        between
-            .and_then(|between| {
-                middle.split('*').try_fold(between, |text, piece| Some(text.split_once(piece)?.1))
-            })
-            .is_some()
+    pub fn as_str(&self) -> &str {
+        &self.0
     }
+
+    pub fn matches(&self, text: &str) -> bool {
+        matches(&self.0, text)
+    }
+
+    /// Whether this matches every text that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        // Only a `*` of this pattern can match one of the other.
+        self.matches(&other.0)
+    }
+}
+
+/// Matches each literal piece at its first occurrence, so no text can cause backtracking.
+pub(super) fn matches(pattern: &str, text: &str) -> bool {
+    let Some((prefix, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, suffix) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(prefix).and_then(|text| text.strip_suffix(suffix));
+    between
+        .and_then(|between| {
+            middle.split('*').try_fold(between, |text, piece| Some(text.split_once(piece)?.1))
+        })
+        .is_some()
 }
 
 /// Many patterns, such as the hundreds that each of a request's cookies is compared with.

@@ -3,12 +3,11 @@
 
 use std::net::Ipv4Addr;
 
-use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::bypass::BypassReason;
-use super::fields;
-use super::glob::GlobSet;
+use super::settings::CacheSettings;
+use super::{cookies, fields};
 
 /// The `X-Forwarded-For` of a request that is made for no particular visitor.
 ///
@@ -55,12 +54,10 @@ pub enum Anonymity {
 }
 
 impl Anonymity {
-    pub fn of(request: &HeaderMap, path: &str, ignored_cookies: &GlobSet) -> Self {
-        let lines = request.get_all(COOKIE);
-        let mut cookies = lines.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+    pub fn of(request: &HeaderMap, path: &str, settings: &CacheSettings) -> Self {
         if request.keys().any(|name| !is_common(name) && is_credential(name)) {
             Self::Personal(BypassReason::Credentials)
-        } else if cookies.all(|cookie| is_ignored(cookie, ignored_cookies)) {
+        } else if !cookies::sent(request).any(|name| settings.is_personal(name)) {
             Self::Anonymous
         } else if ends_like_a_static_file(path) {
             Self::StaticFile
@@ -80,21 +77,6 @@ impl Anonymity {
             }
             Self::Personal(_) => public,
         }
-    }
-}
-
-/// Whether a response sets a cookie that will make its visitor's next requests personal.
-pub fn sets_personal_cookie(response: &HeaderMap, ignored_cookies: &GlobSet) -> bool {
-    let mut lines = response.get_all(SET_COOKIE).iter();
-    lines.any(|line| !is_ignored(fields::cut(line.as_bytes(), b';').0, ignored_cookies))
-}
-
-fn is_ignored(cookie: &[u8], ignored_cookies: &GlobSet) -> bool {
-    match fields::cut(cookie, b'=') {
-        (name, Some(_)) => {
-            str::from_utf8(name.trim_ascii()).is_ok_and(|name| ignored_cookies.matches(name))
-        }
-        (nameless, None) => nameless.trim_ascii().is_empty(),
     }
 }
 
@@ -196,7 +178,6 @@ fn as_cgi_reads(name: &HeaderName) -> std::borrow::Cow<'_, str> {
 mod tests {
     use super::*;
     use crate::policy::fixtures::head;
-    use crate::policy::settings::CacheSettings;
 
     #[test]
     fn no_common_field_skips_a_test_that_it_would_fail() {
@@ -228,8 +209,8 @@ mod tests {
             ("Private_Token: x", "/", credentials),
             ("X-Session-Id: x", "/", credentials),
         ] {
-            let ignored = CacheSettings::default().ignore_cookies;
-            assert_eq!(Anonymity::of(&head(lines), path, &ignored), wanted, "{lines} {path}");
+            let settings = CacheSettings::default();
+            assert_eq!(Anonymity::of(&head(lines), path, &settings), wanted, "{lines} {path}");
         }
     }
 

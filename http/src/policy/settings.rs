@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::glob::{Glob, GlobSet};
+use super::glob::GlobSet;
+use super::presets::Preset;
+use super::rules::Rule;
 use super::tracking;
 use super::url::Url;
 
@@ -13,9 +15,15 @@ pub struct CacheSettings {
     /// How long after its lifetime a copy may be served while the origin fails.
     pub stale: Duration,
     pub ignore_query: IgnoredQuery,
+    /// These are never personal.
     pub ignore_cookies: GlobSet,
+    /// With this list, no other cookie is personal. It includes those of the `preset`.
+    pub personal_cookies: Option<GlobSet>,
+    pub fallback: Fallback,
+    pub compress: bool,
     /// The first rule that matches applies.
     pub rules: Vec<Rule>,
+    pub preset: Option<&'static Preset>,
 }
 
 impl Default for CacheSettings {
@@ -25,7 +33,11 @@ impl Default for CacheSettings {
             stale: Duration::from_secs(3600),
             ignore_query: IgnoredQuery::Named(tracking::PARAMETERS.clone()),
             ignore_cookies: tracking::COOKIES.clone(),
+            personal_cookies: None,
+            fallback: Fallback::Auto,
+            compress: true,
             rules: Vec::new(),
+            preset: None,
         }
     }
 }
@@ -37,22 +49,29 @@ pub enum IgnoredQuery {
     Named(GlobSet),
 }
 
-/// Settings for some paths, which override what the origin says.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Rule {
-    pub path: Glob,
-    pub bypass: bool,
-    pub ttl: Option<Duration>,
-    pub strip_set_cookie: bool,
-    /// Replaces the site's list for these paths.
-    pub ignore_query: Option<IgnoredQuery>,
+/// Which visitors with personal cookies get the public copy in place of an error or the waiting room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fallback {
+    /// Those whose cookies are all unknown.
+    Auto,
+    Always,
+    Never,
 }
 
 impl CacheSettings {
+    /// The settings of a site that has only `app`.
+    pub fn of_app(preset: &'static Preset) -> Self {
+        Self {
+            ignore_cookies: GlobSet::default(),
+            personal_cookies: Some(preset.personal_cookies().collect()),
+            preset: Some(preset),
+            ..Self::default()
+        }
+    }
+
     /// The cache key of a URL, or `None` if no copy may answer it.
     pub fn key(&self, url: &str) -> Option<String> {
         let url = Url::parse(url)?;
-        let is_bypassed = url.rule(self).is_some_and(|rule| rule.bypass);
-        (!is_bypassed).then(|| url.canonical(self).as_str().to_owned())
+        (!self.bypasses(&url)).then(|| url.canonical(self).as_str().to_owned())
     }
 }

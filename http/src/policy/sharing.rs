@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use http::header::{ETAG, LAST_MODIFIED, LOCATION, PRAGMA, SET_COOKIE};
+use http::header::{ETAG, LAST_MODIFIED, LOCATION, PRAGMA};
 use http::{HeaderMap, StatusCode};
 
 use super::bypass::BypassReason;
 use super::directives::Directives;
 use super::freshness::{self, ResponseTime};
-use super::settings::{CacheSettings, Rule};
+use super::rules::Rule;
+use super::settings::CacheSettings;
 use super::url::Url;
 use super::{fields, vary};
 
@@ -48,11 +49,11 @@ pub fn evaluate(
     check_kind(status, response, requested)?;
     let directives = Directives::of(response);
     let initial_age = freshness::initial_age(response, response_time);
-    let rule_ttl = requested.rule.and_then(|rule| rule.ttl).filter(|_| is_page(status));
-    let fresh = match rule_ttl {
-        Some(ttl) => {
+    let overriding = overriding_lifetime(status, response, &directives, initial_age, requested);
+    let fresh = match overriding {
+        Some(lifetime) => {
             let if_error = requested.settings.stale;
-            Freshness { initial_age, lifetime: initial_age + ttl, if_error, ..Freshness::default() }
+            Freshness { initial_age, lifetime, if_error, ..Freshness::default() }
         }
         None => {
             let lifetime =
@@ -61,14 +62,14 @@ pub fn evaluate(
             Freshness { initial_age, lifetime, while_revalidating, if_error, public: false }
         }
     };
-    if response.contains_key(SET_COOKIE)
+    if requested.settings.unshareable_cookies(response).next().is_some()
         && !requested.rule.is_some_and(|rule| rule.strip_set_cookie)
     {
         return Err(BypassReason::SetCookie);
     }
-    // A rule's `ttl` is for anonymous visitors only. If it exceeds the origin's own lifetime, no
+    // An overriding lifetime is for anonymous visitors only. If it exceeds the origin's own, no
     // other visitor gets the copy.
-    let is_prolonged = rule_ttl.is_some()
+    let is_prolonged = overriding.is_some()
         && !lifetime(status, response, &directives, response_time, requested.settings)
             .is_ok_and(|own| own.as_secs() >= fresh.lifetime.as_secs());
     let for_all = (directives.public || directives.s_maxage.is_some()) && !is_prolonged;
@@ -76,6 +77,23 @@ pub fn evaluate(
         public: for_all && !directives.private && !directives.no_store && !directives.no_cache,
         ..fresh
     })
+}
+
+/// The lifetime that a rule or the preset gives, whatever the origin forbids.
+fn overriding_lifetime(
+    status: StatusCode,
+    response: &HeaderMap,
+    directives: &Directives,
+    initial_age: Duration,
+    UrlSettings { settings, rule, .. }: UrlSettings<'_>,
+) -> Option<Duration> {
+    if let Some(ttl) = rule.and_then(|rule| rule.ttl).filter(|_| is_page(status)) {
+        return Some(initial_age + ttl);
+    }
+    // `CDN-Cache-Control` is never sent by habit.
+    settings.preset.filter(|preset| !directives.targeted && preset.overrules(status, response))?;
+    let by_default = (!settings.default_ttl.is_zero()).then(|| initial_age + settings.default_ttl);
+    directives.s_maxage.or(by_default).filter(|lifetime| !lifetime.is_zero())
 }
 
 /// Refuses the responses that no directive and no rule can make shareable.
@@ -157,7 +175,7 @@ fn stale_spans(directives: &Directives, by_default: Duration) -> (Duration, Dura
 mod tests {
     use super::*;
     use crate::policy::fixtures::{head, noon};
-    use crate::policy::glob::Glob;
+    use crate::policy::presets::{MEDIAWIKI, WORDPRESS};
 
     fn evaluated(status: u16, lines: &str, rule: Option<&Rule>) -> Result<Freshness, BypassReason> {
         let url = Url::parse("https://example.org/a/b?c=1").unwrap();
@@ -240,10 +258,57 @@ mod tests {
     }
 
     #[test]
+    fn a_preset_overrules_only_what_its_application_sends_by_habit() {
+        let session = "Cache-Control: no-store, no-cache, must-revalidate\nPragma: no-cache\n\
+                       Expires: Thu, 19 Nov 1981 08:52:00 GMT\nSet-Cookie: PHPSESSID=1";
+        let refusal = "Cache-Control: no-cache, must-revalidate, max-age=0\n\
+                       Expires: Wed, 11 Jan 1984 05:00:00 GMT";
+        let (article, cdn) = (
+            "Cache-Control: private, must-revalidate, max-age=0",
+            "Cache-Control: s-maxage=18000, must-revalidate, max-age=0",
+        );
+        for (preset, status, lines, wanted) in [
+            (&WORDPRESS, 200, session.into(), Ok(10)),
+            (&WORDPRESS, 404, refusal.into(), Ok(10)),
+            (&WORDPRESS, 200, refusal.into(), Err(BypassReason::NoCache)),
+            (
+                &WORDPRESS,
+                200,
+                format!("{session}\nSet-Cookie: wp-postpass_1=1"),
+                Err(BypassReason::SetCookie),
+            ),
+            (&WORDPRESS, 404, "CDN-Cache-Control: no-store".into(), Err(BypassReason::NoStore)),
+            (&MEDIAWIKI, 200, article.into(), Ok(10)),
+            (&MEDIAWIKI, 200, cdn.into(), Ok(18000)),
+            (&MEDIAWIKI, 302, article.into(), Err(BypassReason::Private)),
+            (
+                &MEDIAWIKI,
+                200,
+                format!("{article}\nCache-Control: no-store"),
+                Err(BypassReason::Private),
+            ),
+            (
+                &MEDIAWIKI,
+                200,
+                "Cache-Control: no-cache, no-store, max-age=0".into(),
+                Err(BypassReason::NoStore),
+            ),
+        ] {
+            let (url, settings) =
+                (Url::parse("http://example.org/").unwrap(), CacheSettings::of_app(preset));
+            let requested = UrlSettings { url: &url, settings: &settings, rule: None };
+            let response = head(&format!("Content-Type: text/html\n{lines}"));
+            let freshness =
+                evaluate(StatusCode::from_u16(status).unwrap(), &response, noon(), requested);
+            assert_eq!(freshness.map(|it| it.lifetime.as_secs()), wanted, "{status} {lines}");
+            assert!(freshness.ok().is_none_or(|it| it.if_error == settings.stale));
+        }
+    }
+
+    #[test]
     fn a_rule_overrides_directives_but_opens_nothing_to_signed_in_visitors() {
         let ttl = Some(Duration::from_secs(30));
-        let path = Glob::new("*");
-        let rule = Rule { path, bypass: false, ttl, strip_set_cookie: false, ignore_query: None };
+        let rule = Rule { ttl, ..Rule::default() };
         let stripping = Rule { strip_set_cookie: true, ..rule.clone() };
 
         let freshness = evaluated(200, "Cache-Control: private, s-maxage=0", Some(&rule)).unwrap();

@@ -9,7 +9,7 @@ use http::uri::PathAndQuery;
 
 use super::escapes::normalize_escapes;
 use super::glob::Glob;
-use super::settings::{CacheSettings, IgnoredQuery, Rule};
+use super::settings::{CacheSettings, IgnoredQuery};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
@@ -87,10 +87,8 @@ impl Url {
         Self::of_parts(scheme, self.host(), self.path(), ["", &self.text[self.query_at..]])
     }
 
-    /// The first rule that matches.
-    pub fn rule<'a>(&self, settings: &'a CacheSettings) -> Option<&'a Rule> {
-        let path = LazyCell::new(|| self.path_as_read());
-        settings.rules.iter().find(|rule| rule.path.matches(&path))
+    pub fn query(&self) -> Option<&str> {
+        self.text[self.query_at..].strip_prefix('?')
     }
 
     pub fn matches_any(&self, paths: &[Glob]) -> bool {
@@ -100,14 +98,29 @@ impl Url {
 
     /// Returns the path as a web server would read it, so that neither `/%63art` nor
     /// `/news/../cart` evades a rule for `/cart`.
-    pub fn path_as_read(&self) -> String {
-        without_dot_segments(&percent_decoded(self.path()), Slashes::Merged)
+    pub fn path_as_read(&self) -> Cow<'_, str> {
+        let path = self.path();
+        let is_plain = |pair: &[u8]| !matches!(pair, [b'%', _] | [b'/', b'/' | b'.']);
+        if path.starts_with('/') && path.as_bytes().windows(2).all(is_plain) {
+            return path.into();
+        }
+        without_dot_segments(&percent_decoded(path), Slashes::Merged).into()
+    }
+
+    /// Returns each `name=value` of the query, and then the whole query, without their escapes.
+    pub(super) fn query_as_read(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        let whole = self.query().filter(|query| query.contains('&'));
+        self.query()
+            .into_iter()
+            .flat_map(|query| query.split('&'))
+            .chain(whole)
+            .map(percent_decoded)
     }
 
     /// Leaves out the query parameters that the site ignores.
     pub fn canonical(mut self, settings: &CacheSettings) -> Self {
-        let Some(query) = self.text[self.query_at..].strip_prefix('?') else { return self };
-        let ruled = self.rule(settings).and_then(|rule| rule.ignore_query.as_ref());
+        let Some(query) = self.query() else { return self };
+        let ruled = settings.rule(&self).and_then(|rule| rule.ignore_query.as_ref());
         let kept = match ruled.unwrap_or(&settings.ignore_query) {
             IgnoredQuery::All => String::new(),
             IgnoredQuery::Named(ignored) => {
@@ -170,8 +183,8 @@ pub fn split_port(authority: &str) -> (&str, &str) {
     rest.strip_suffix(':').map_or((authority, ""), |name| (name, port))
 }
 
-fn percent_decoded(text: &str) -> String {
-    percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
+fn percent_decoded(text: &str) -> Cow<'_, str> {
+    percent_encoding::percent_decode_str(text).decode_utf8_lossy()
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -201,14 +214,15 @@ fn without_dot_segments(path: &str, slashes: Slashes) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::rules::Rule;
 
     fn url(target: &str) -> Url {
         Url::parse(&format!("http://example.org{target}")).unwrap()
     }
 
     fn with_rule(path: &str) -> CacheSettings {
-        let (path, ignore_query) = (Glob::new(path), Some(IgnoredQuery::All));
-        let rule = Rule { path, bypass: false, ttl: None, strip_set_cookie: false, ignore_query };
+        let (path, ignore_query) = (Some(Glob::new(path)), Some(IgnoredQuery::All));
+        let rule = Rule { path, ignore_query, ..Rule::default() };
         CacheSettings { rules: vec![rule], ..CacheSettings::default() }
     }
 
@@ -236,17 +250,6 @@ mod tests {
         ] {
             assert_eq!(url(target).canonical(&with_rule("/img/*")).target(), wanted);
         }
-    }
-
-    #[test]
-    fn a_rule_matches_the_path_that_the_origin_will_see() {
-        let settings = with_rule("/cart/*");
-        for path in ["/cart/1", "/%63art/1", "//cart/1", "/news/../cart/", "/news/%2e%2e%2fcart/1"]
-        {
-            assert!(url(path).rule(&settings).is_some(), "{path}");
-        }
-        assert!(url("/cart/../news").rule(&settings).is_none());
-        assert!(url("/%E9%98%B2%E7%81%BD/1").rule(&with_rule("/防災/*")).is_some());
     }
 
     #[test]

@@ -20,6 +20,26 @@ pub(crate) fn check(response: &HeaderMap) -> Result<(), BypassReason> {
     }
 }
 
+/// Takes the `ignored` fields out of a response's `Vary`.
+pub fn remove(response: &mut HeaderMap, ignored: &[HeaderName]) {
+    if !ignored.iter().any(|name| fields::lists(response, VARY, name.as_str())) {
+        return;
+    }
+    let is_kept = |name: &&[u8]| !ignored.iter().any(|it| name.eq_ignore_ascii_case(it.as_ref()));
+    let kept = Vec::from_iter(fields::members(response, VARY).filter(is_kept)).join(&b", "[..]);
+    match HeaderValue::try_from(kept) {
+        Ok(kept) if !kept.is_empty() => response.insert(VARY, kept),
+        _ => response.remove(VARY),
+    };
+}
+
+/// Makes a response say that it varies by coding.
+pub fn add_coding(response: &mut HeaderMap) {
+    if !fields::lists(response, VARY, "accept-encoding") {
+        response.append(VARY, HeaderValue::from_static("Accept-Encoding"));
+    }
+}
+
 pub fn is_only_by_coding(response: &HeaderMap) -> bool {
     fields::members(response, VARY).all(|name| name.eq_ignore_ascii_case(b"accept-encoding"))
 }
@@ -28,7 +48,7 @@ pub fn is_only_by_coding(response: &HeaderMap) -> bool {
 #[derive(Clone, Copy)]
 pub struct Selector<'a> {
     pub headers: &'a HeaderMap,
-    /// If so, all its cookies are ignored ones, which a fill never sends.
+    /// If so, none of its cookies is personal, and a fill sends none of them.
     pub anonymous: bool,
 }
 
@@ -156,6 +176,19 @@ mod tests {
         ] {
             let second = Selector { headers: &head(second), anonymous: true };
             assert_eq!(variant(response, first).suits(second), suits, "{response} / {first}");
+        }
+    }
+
+    #[test]
+    fn an_ignored_field_leaves_vary_and_the_others_stay() {
+        for (lines, left) in [
+            ("Vary: Accept-Encoding,user-agent\nVary: Cookie", "Vary: Accept-Encoding, Cookie"),
+            ("Vary: User-Agent", ""),
+            ("Vary: A,B", "Vary: A,B"),
+        ] {
+            let mut response = head(lines);
+            remove(&mut response, &[http::header::USER_AGENT]);
+            assert_eq!(response, head(left));
         }
     }
 

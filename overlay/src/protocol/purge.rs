@@ -33,31 +33,64 @@ pub enum PurgeTarget {
     },
 }
 
+/// What a purge does to the copies that it names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PurgeMode {
+    /// Drops them.
+    Hard,
+    /// Outdates them, so that they are served only as stale copies.
+    Soft,
+}
+
+/// The last target of a soft purge. It is not a valid path, so an older node skips it and carries
+/// out the rest as a hard purge. A new field or kind would have made that node skip the whole record.
+const SOFT_MARKER: &str = " soft";
+
 impl Purge {
     /// The most text in one record. This limits the size of the ledger.
     pub const MAX_BYTES: usize = 8 << 10;
 
     /// Packs `targets` into as few purges as possible. Fails with the first target that is too
     /// long.
-    pub fn of(site: &SiteName, targets: Vec<PurgeTarget>) -> Result<Vec<Self>, PurgeTarget> {
+    pub fn of(
+        site: &SiteName,
+        targets: Vec<PurgeTarget>,
+        mode: PurgeMode,
+    ) -> Result<Vec<Self>, PurgeTarget> {
+        let marker = (mode == PurgeMode::Soft).then(|| PurgeTarget::Path(SOFT_MARKER.into()));
+        let capacity = Self::MAX_BYTES - marker.as_ref().map_or(0, PurgeTarget::size);
         let (mut purges, mut room) = (Vec::<Self>::new(), 0);
         for target in targets {
-            let (PurgeTarget::Path(text)
-            | PurgeTarget::Prefix(text)
-            | PurgeTarget::Tag(text)
-            | PurgeTarget::Refreshed { path: text, .. }) = &target;
-            let size = text.len() + size_of::<PurgeTarget>();
+            let size = target.size();
             match purges.last_mut() {
-                _ if size > Self::MAX_BYTES => return Err(target),
+                _ if size > capacity => return Err(target),
                 Some(last) if size <= room => last.targets.push(target),
                 _ => {
                     purges.push(Self { site: site.clone(), targets: vec![target] });
-                    room = Self::MAX_BYTES;
+                    room = capacity;
                 }
             }
             room -= size;
         }
+        purges.iter_mut().for_each(|purge| purge.targets.extend(marker.clone()));
         Ok(purges)
+    }
+
+    pub fn mode(&self) -> PurgeMode {
+        match self.targets.last() {
+            Some(PurgeTarget::Path(path)) if path == SOFT_MARKER => PurgeMode::Soft,
+            _ => PurgeMode::Hard,
+        }
+    }
+}
+
+impl PurgeTarget {
+    fn size(&self) -> usize {
+        let (Self::Path(text)
+        | Self::Prefix(text)
+        | Self::Tag(text)
+        | Self::Refreshed { path: text, .. }) = self;
+        text.len() + size_of::<Self>()
     }
 }
 
@@ -75,6 +108,13 @@ impl PurgeMark {
 
     pub fn has_reached(&self, other: &Self) -> bool {
         other.0.iter().all(|(author, &count)| self.count(author) >= count)
+    }
+
+    /// Raises this mark until it has reached `other`.
+    pub fn merge(&mut self, other: &Self) {
+        for (author, &count) in &other.0 {
+            self.0.insert(author.clone(), count.max(self.count(author)));
+        }
     }
 
     pub(crate) fn count(&self, author: &NodeId) -> u64 {
@@ -118,8 +158,19 @@ mod tests {
     fn many_targets_are_split_into_records_that_fit() {
         let (site, path) =
             ("example.org".parse().unwrap(), |size| PurgeTarget::Path("x".repeat(size)));
-        let purges = Purge::of(&site, vec![path(3000); 5]).unwrap();
+        let purges = Purge::of(&site, vec![path(3000); 5], PurgeMode::Hard).unwrap();
         assert_eq!(purges.iter().map(|purge| purge.targets.len()).collect::<Vec<_>>(), [2, 2, 1]);
-        assert_eq!(Purge::of(&site, vec![path(1), path(9000)]), Err(path(9000)));
+        assert_eq!(Purge::of(&site, vec![path(1), path(9000)], PurgeMode::Hard), Err(path(9000)));
+    }
+
+    #[test]
+    fn each_record_of_a_soft_purge_is_a_hard_one_with_a_marker_after_it() {
+        let (site, path) = ("example.org".parse().unwrap(), PurgeTarget::Path("x".repeat(5000)));
+        let marked = vec![path.clone(), PurgeTarget::Path(" soft".into())];
+        for (mode, targets) in [(PurgeMode::Soft, marked), (PurgeMode::Hard, vec![path.clone()])] {
+            let purges = Purge::of(&site, vec![path.clone(); 2], mode).unwrap();
+            let records = Vec::from_iter(purges.iter().map(|it| (it.mode(), &it.targets)));
+            assert_eq!(records, [(mode, &targets); 2]);
+        }
     }
 }

@@ -11,7 +11,7 @@ use crate::names::NodeId;
 use crate::outbox::Outbox;
 use crate::protocol::Message;
 use crate::protocol::publish::{ContentChange, SwitchId, SwitchMessage, SwitchStep};
-use crate::protocol::purge::{Purge, PurgeTarget};
+use crate::protocol::purge::{Purge, PurgeMode, PurgeTarget};
 use crate::roster::Roster;
 use crate::time::Time;
 
@@ -52,9 +52,13 @@ impl SwitchContext<'_> {
         let path = |url: &String| format!("/{}", url.splitn(4, '/').nth(3).unwrap_or_default());
         for (site, urls) in urls {
             let targets = urls.iter().map(|url| PurgeTarget::Refreshed { path: path(url), by });
-            let purges = Purge::of(site, targets.collect()).unwrap_or_else(|_too_long| {
-                vec![Purge { site: site.clone(), targets: vec![PurgeTarget::Prefix("/".into())] }]
-            });
+            let purges =
+                Purge::of(site, targets.collect(), PurgeMode::Hard).unwrap_or_else(|_too_long| {
+                    vec![Purge {
+                        site: site.clone(),
+                        targets: vec![PurgeTarget::Prefix("/".into())],
+                    }]
+                });
             for purge in purges {
                 let fact = self.ledger.next_purge(purge);
                 self.ledger.write(self.now, fact, self.membership.live_others(), self.out);

@@ -48,7 +48,7 @@ impl RequestContext {
         // RFC 9112 §3.2.2. A `Host` that named another site would get that one's page shared as this one's.
         fields.insert(HOST, HeaderValue::try_from(to.to_string()).ok()?);
         fields.append(VIA, VIA_VALUE);
-        let anonymity = Anonymity::of(&fields, url.path(), &peer.policy.ignore_cookies);
+        let anonymity = Anonymity::of(&fields, url.path(), &peer.policy);
         Some(Self { to, url, method, fields, anonymity, target })
     }
 

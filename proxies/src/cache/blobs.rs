@@ -48,6 +48,8 @@ impl Cache {
             received: Instant::now(),
             fetched: Instant::now(),
             body,
+            is_compressible: false,
+            outdated: Default::default(),
             uses: Default::default(),
             fill_failed: Default::default(),
             refresh: None,

@@ -4,9 +4,11 @@
 //! - `response` is one copy, and `index` finds it. `tags` reads the tags that a purge can name.
 //! - `spool` is a copy's body, which a `writer` fills and any number of `reader`s read. They choose
 //!   between memory and `disk`, so the rest of the crate does not know where a body is stored.
+//! - `compression` makes other codings of a body, and keeps them beside it.
 //! - `blobs` keeps bodies that belong to no response, such as the files of a release.
 
 mod blobs;
+mod compression;
 mod disk;
 mod index;
 mod reader;
@@ -17,6 +19,7 @@ mod tags;
 mod tests;
 mod writer;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,6 +31,7 @@ use floodway_http::policy::vary::Selector;
 use floodway_overlay::names::ObjectId;
 use tokio::time::Instant;
 
+use self::compression::Compressor;
 use self::disk::Folder;
 use self::index::{BodyClass, Entry, Index};
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
@@ -69,6 +73,7 @@ pub struct Cache {
     memfds: Arc<Budget>,
     folder: Option<Folder>,
     evictions: [AtomicU64; 2],
+    compressor: Compressor,
 }
 
 /// What the cache has for a request.
@@ -95,6 +100,7 @@ impl Cache {
             memory,
             folder,
             evictions: Default::default(),
+            compressor: Compressor::new(),
         })
     }
 
@@ -187,6 +193,32 @@ impl Cache {
     /// Removes the `unwanted` copies of all objects, and returns how many.
     pub(crate) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
         self.index.sweep(unwanted)
+    }
+
+    /// Makes the object's copies that were fetched before `moment` stale, from the time that `from`
+    /// returns. That is called only for a copy that was not outdated yet. Returns how many were not.
+    pub(crate) fn outdate(
+        &self,
+        object: ObjectId,
+        moment: Instant,
+        from: impl Fn() -> Instant,
+    ) -> usize {
+        let copies = self.copies(object);
+        copies.iter().filter(|copy| copy.fetched < moment && copy.outdate(&from)).count()
+    }
+
+    /// Like [`Self::outdate`], for the copies of all objects that are `named`.
+    pub(crate) fn outdate_all(
+        &self,
+        named: impl Fn(&CachedResponse) -> bool,
+        from: impl Fn() -> Instant,
+    ) -> usize {
+        let outdated = Cell::new(0);
+        self.index.sweep(|copy| {
+            outdated.update(|count| count + usize::from(named(copy) && copy.outdate(&from)));
+            false
+        });
+        outdated.get()
     }
 
     /// Counts a hit on a socket without TLS. A body with several such hits moves to a [`Memfd`],

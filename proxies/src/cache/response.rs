@@ -1,8 +1,8 @@
 //! One shared response, and what it may be used for as it ages.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +19,11 @@ use super::spool::Spool;
 
 /// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
 const BACKOFF: Duration = Duration::from_secs(1);
+
+/// A copy is popular if this many had it, and its renewal began within [`POPULAR_PAUSE`] of its
+/// expiry. So no visitor gets a copy that has long been stale while the origin is well.
+const POPULAR_USES: u32 = 3;
+const POPULAR_PAUSE: Duration = Duration::from_secs(10);
 
 /// Uses are counted up to this. After that, a hit writes nothing that other threads read.
 const MAX_USES: u32 = 256;
@@ -38,6 +43,10 @@ pub(crate) struct CachedResponse {
     /// When the origin was asked for it, by whichever node.
     pub fetched: Instant,
     pub body: Arc<Spool>,
+    /// Whether this node may make other codings of its body.
+    pub is_compressible: bool,
+    /// Set once it is known to have changed at the origin. It is stale from this moment on.
+    pub outdated: OnceLock<Instant>,
     /// When a fill last failed to renew it.
     pub fill_failed: Mutex<Option<Instant>>,
     /// How many visitors and nodes have had it, which says how urgent its renewal is.
@@ -51,8 +60,23 @@ impl CachedResponse {
         self.freshness.initial_age + now.saturating_duration_since(self.received)
     }
 
+    /// The age at which it becomes stale.
+    pub(crate) fn lifetime(&self) -> Duration {
+        let stated = self.freshness.lifetime;
+        self.outdated.get().map_or(stated, |&from| stated.min(self.age(from)))
+    }
+
+    /// Returns whether it was not outdated yet.
+    pub(crate) fn outdate(&self, from: impl FnOnce() -> Instant) -> bool {
+        !self.is_outdated() && self.outdated.set(from()).is_ok()
+    }
+
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.outdated.get().is_some()
+    }
+
     pub(crate) fn is_fresh(&self, now: Instant) -> bool {
-        self.age(now) < self.freshness.lifetime
+        self.age(now) < self.lifetime()
     }
 
     /// Whether it answers a request without a fill. A `refresh` takes its own copy at any age, so
@@ -77,18 +101,34 @@ impl CachedResponse {
     }
 
     pub(crate) fn may_serve_while_revalidating(&self, now: Instant) -> bool {
-        self.age(now) < self.freshness.lifetime + self.freshness.while_revalidating
+        !self.is_outdated()
+            && self.age(now) < self.freshness.lifetime + self.freshness.while_revalidating
+    }
+
+    /// Whether it may be sent while another visitor waits for the renewal that `began`. An origin
+    /// that states `stale-while-revalidate` has set its own limit for that.
+    pub(crate) fn may_serve_during_renewal(&self, began: Instant, now: Instant) -> bool {
+        let is_popular = self.uses.load(Relaxed) >= POPULAR_USES
+            && (self.age(began) < self.lifetime() + POPULAR_PAUSE || self.has_failed_fill());
+        is_popular
+            && !self.is_single_use()
+            && (self.freshness.while_revalidating.is_zero() || self.is_outdated())
+            && self.may_serve_on_error(now)
     }
 
     /// Whether it may be sent when the origin fails (`stale-if-error`, RFC 5861 §4).
     pub(crate) fn may_serve_on_error(&self, now: Instant) -> bool {
         !self.is_failure()
             && !self.body.is_lost()
-            && self.age(now) < self.freshness.lifetime + self.freshness.if_error
+            && self.age(now) < self.lifetime() + self.freshness.if_error
     }
 
     pub(crate) fn note_failed_fill(&self) {
         *self.fill_failed.lock() = Some(Instant::now());
+    }
+
+    pub(crate) fn has_failed_fill(&self) -> bool {
+        self.fill_failed.lock().is_some()
     }
 
     /// Whether it is sent stale without a new fill, because a fill has only just failed.
@@ -107,12 +147,12 @@ impl CachedResponse {
 }
 
 /// Copies a response's fields into the form that is cheapest for a hit, which clones them and adds
-/// `Age` and `Cache-Status`. The table has room for those two. The values share one allocation,
+/// `Age`, `Cache-Status` and a coding's two fields. The table has room for those. The values share one allocation,
 /// whereas each parsed value keeps its connection's whole read buffer alive.
 pub(crate) fn prepare_for_hits(headers: &HeaderMap) -> HeaderMap {
     let values = headers.values().map(HeaderValue::as_bytes).collect::<Vec<_>>().concat();
     let mut values = Bytes::from(values);
-    let mut prepared = HeaderMap::with_capacity(headers.keys_len() + 2);
+    let mut prepared = HeaderMap::with_capacity(headers.keys_len() + 4);
     for (name, value) in headers {
         let moved = HeaderValue::from_maybe_shared(values.split_to(value.len()));
         prepared.append(name, moved.unwrap_or_else(|_| value.clone()));

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::LARGEST_FOR_MEMORY;
+use super::compression::Codings;
 use super::disk::BodyFile;
 use super::index::BodyClass;
 
@@ -33,6 +34,7 @@ pub(crate) struct Spool {
     pub(super) small: OnceLock<Bytes>,
     /// Hits that a [`Memfd`] body would have made cheaper. It wraps.
     copied: AtomicU8,
+    pub(super) codings: Codings,
 }
 
 pub(super) struct State {
@@ -71,7 +73,8 @@ impl Spool {
     pub(super) fn new(announced: Option<u64>) -> Arc<Self> {
         let storage = Storage::Memory { blocks: Vec::new(), tail: Vec::new() };
         let state = watch::Sender::new(State { storage, length: 0, end: None });
-        Arc::new(Self { state, announced, small: OnceLock::new(), copied: AtomicU8::new(0) })
+        let (small, copied, codings) = Default::default();
+        Arc::new(Self { state, announced, small, copied, codings })
     }
 
     /// A complete body in a file that the cache does not own.

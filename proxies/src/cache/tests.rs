@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
+use floodway_http::policy::coding::Coding;
 use floodway_http::policy::fixtures::head;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::Url;
@@ -44,6 +45,8 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
         received: Instant::now(),
         fetched: Instant::now(),
         body: writer.spool().clone(),
+        is_compressible: false,
+        outdated: Default::default(),
         uses: Default::default(),
         fill_failed: Mutex::default(),
         refresh: None,
@@ -268,4 +271,32 @@ async fn a_url_keeps_only_its_newest_variants() {
     }
     assert!(find(&cache, "a", "A: 0").is_none());
     assert!((1..=MAX_VARIANTS).all(|n| find(&cache, "a", &format!("A: {n}")).is_some()));
+}
+
+/// Stores a page of 64 KiB that `uses` visitors have had, and asks for it in Brotli.
+async fn is_compressed(cache: &Arc<Cache>, name: &str, uses: u32) -> bool {
+    put(cache, name, SMALL).await;
+    let copy = cache.copies(ObjectId::of(name)).remove(0);
+    copy.uses.store(uses, Relaxed);
+    cache.compressed(&copy, Coding::Brotli).await.is_some()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flood_of_new_pages_is_compressed_only_within_its_own_limit() {
+    let (cache, mut compressed) = (Cache::new(64 * MIB, None), 0);
+    for n in 0..200 {
+        compressed += u64::from(is_compressed(&cache, &n.to_string(), 1).await);
+    }
+    assert_eq!(compressed * SMALL, 4 * MIB);
+    assert!(is_compressed(&cache, "popular", 2).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_coding_counts_as_memory_and_goes_with_its_copy() {
+    let (cache, plain) = (Cache::new(64 * MIB, None), Cache::new(64 * MIB, None));
+    put(&plain, "page", SMALL).await;
+    assert!(is_compressed(&cache, "page", 1).await);
+    assert!(cache.bytes(Tier::Memory) > plain.bytes(Tier::Memory));
+    cache.remove(ObjectId::of("page"), |_| true);
+    assert_eq!(cache.bytes(Tier::Memory), 0);
 }

@@ -35,6 +35,11 @@ impl HitForPass {
         self.0.lock().pop(&object);
     }
 
+    /// Why the object could not be shared at its last fill.
+    pub(crate) fn reason(&self, object: ObjectId) -> Option<BypassReason> {
+        self.0.lock().peek(&object).map(|&(reason, _)| reason)
+    }
+
     pub(super) fn contains(&self, object: ObjectId) -> bool {
         self.0.lock().peek(&object).is_some_and(|(_, next_try)| next_try.elapsed() < RETENTION)
     }

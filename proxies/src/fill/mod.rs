@@ -21,8 +21,8 @@ mod waiter;
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::url::Url;
@@ -80,8 +80,10 @@ struct Fill {
     /// How many visitors and nodes have joined.
     joined: AtomicU32,
     interest: watch::Sender<Interest>,
-    /// The object changed after this fill began, so the response must not be kept.
-    is_outdated: AtomicBool,
+    /// The object was purged after this fill began, so the response must not be kept.
+    is_purged: AtomicBool,
+    /// The object changed after this fill began, so the response is stale from this moment on.
+    outdated: OnceLock<Instant>,
     /// Tags that were purged after this fill began. The response may turn out to have one of them.
     purged_tags: Mutex<Vec<Tags>>,
     outcome: watch::Receiver<Option<FillOutcome>>,
@@ -170,7 +172,8 @@ impl Fills {
             is_home: watch::Sender::new(as_home),
             joined: joined.into(),
             interest: watch::Sender::new(interest),
-            is_outdated: AtomicBool::new(false),
+            is_purged: AtomicBool::new(false),
+            outdated: OnceLock::new(),
             purged_tags: Mutex::default(),
             outcome,
         });
@@ -196,9 +199,24 @@ impl Fills {
     pub(crate) fn invalidate(&self, object: ObjectId, moment: Instant) {
         self.unlist(object, |fill| {
             let is_older = fill.began < moment;
-            fill.is_outdated.fetch_or(is_older, Ordering::SeqCst);
+            fill.is_purged.fetch_or(is_older, Ordering::SeqCst);
             is_older
         });
+    }
+
+    /// Outdates the object's fills that began before `moment`, as [`Cache::outdate`] does its copies.
+    pub(crate) fn outdate(&self, object: ObjectId, moment: Instant, from: impl Fn() -> Instant) {
+        for fill in self.waiting.lock().get(&object).into_iter().flatten() {
+            if fill.began < moment {
+                fill.outdated.get_or_init(&from);
+            }
+        }
+    }
+
+    pub(crate) fn outdate_all(&self, named: impl Fn(&Url) -> bool, from: impl Fn() -> Instant) {
+        for fill in self.waiting.lock().values().flatten().filter(|it| named(&it.request.url)) {
+            fill.outdated.get_or_init(&from);
+        }
     }
 
     /// Invalidates the fills whose object `is_purged`, and those whose response turns out to have
@@ -214,7 +232,7 @@ impl Fills {
                 purged_tags.extend(tags(&fill.request.url));
                 let is_named =
                     is_purged(object, &fill.request.url) || purged_tags.len() > MAX_TAG_PURGES;
-                fill.is_outdated.fetch_or(is_named, Ordering::SeqCst);
+                fill.is_purged.fetch_or(is_named, Ordering::SeqCst);
                 !is_named
             });
             !fills.is_empty()
@@ -235,12 +253,14 @@ impl Fills {
 impl Fill {
     /// Whether a request that comes now may wait on this fill.
     fn is_open(&self) -> bool {
-        self.is_shared && self.purged_tags.lock().is_empty()
+        self.is_shared
+            && self.purged_tags.lock().is_empty()
+            && self.outdated.get().is_none_or(|&from| Instant::now() < from)
     }
 
-    /// Whether this fill's response, `copy`, was purged or outdated while it was being fetched.
+    /// Whether this fill's response, `copy`, was purged while it was being fetched.
     fn is_invalidated(&self, copy: &CachedResponse) -> bool {
-        self.is_outdated.load(Ordering::SeqCst)
+        self.is_purged.load(Ordering::SeqCst)
             || self.purged_tags.lock().iter().any(|tags| has_tag(&copy.headers, tags))
     }
 

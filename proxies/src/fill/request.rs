@@ -51,7 +51,7 @@ impl FillRequest {
 
     pub(super) fn url_settings(&self) -> UrlSettings<'_> {
         let settings = &self.host.site.settings.cache;
-        UrlSettings { url: &self.url, settings, rule: self.url.rule(settings) }
+        UrlSettings { url: &self.url, settings, rule: settings.rule(&self.url) }
     }
 
     /// A GET for the whole body. With a `stale` copy it is conditional.
@@ -66,8 +66,12 @@ impl FillRequest {
         let headers = request.headers_mut();
         headers.clone_from(&self.headers);
         headers.insert(X_FORWARDED_FOR, privacy::fill_address());
-        if let Some(stale) = stale.filter(|stale| stale.status.is_success()) {
-            conditional::add_validators(headers, &stale.headers);
+        match stale.filter(|stale| stale.status.is_success()) {
+            Some(stale) if stale.is_outdated() => {
+                conditional::add_strong_validator(headers, &stale.headers)
+            }
+            Some(stale) => conditional::add_validators(headers, &stale.headers),
+            None => {}
         }
         invalidations.write(self.object, headers);
         if let Some(id) = self.refresh {

@@ -14,11 +14,11 @@ use futures_util::future::BoxFuture;
 use http::Response;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::stale_if_error::StaleRateLimit;
-use super::{DemandCounter, Fill, Invalidations};
+use super::{DemandCounter, Fill, Invalidations, stale_if_error};
 use crate::cache::CachedResponse;
 use crate::message::node_fields::{self, FetchMode};
 use crate::origin_limit::Urgency;
+use crate::rate_limit::RateLimit;
 use crate::upstream::{Destination, Upstream, UpstreamRequest};
 
 /// What a fill needs from the nearby proxies.
@@ -41,7 +41,7 @@ pub(crate) struct Router {
     pub(super) neighbours: Arc<dyn Neighbours>,
     pub(super) demand: Arc<DemandCounter>,
     pub(super) invalidations: Arc<Invalidations>,
-    pub(super) stale_rate_limit: StaleRateLimit,
+    pub(super) stale_rate_limit: RateLimit,
 }
 
 /// One attempt to get a fill's response.
@@ -96,7 +96,7 @@ impl Router {
             neighbours,
             demand,
             invalidations,
-            stale_rate_limit: StaleRateLimit::new(),
+            stale_rate_limit: RateLimit::new(stale_if_error::BURST),
         }
     }
 }

@@ -8,7 +8,6 @@ use std::time::Duration;
 use floodway_http::policy::sharing;
 use floodway_http::refusal::Refusal;
 use floodway_overlay::routing::fill::COPY_TIMEOUT;
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::route::{Fetch, Fetched};
@@ -18,33 +17,11 @@ use crate::message::node_fields::FetchMode;
 /// before it fails.
 pub(crate) const SLOW_FILL: Duration = Duration::from_secs(3);
 
-/// On average, a node may ask for a stale copy without success once in this time.
+/// On average, a node may ask for a stale copy without success once in this time. That keeps a
+/// flood of URLs that nobody has from being multiplied among the nodes.
 const INTERVAL: Duration = Duration::from_millis(50);
 /// It may use the attempts of this much time at once.
-const BURST: Duration = Duration::from_secs(5);
-
-/// Keeps a flood of URLs that nobody has from being multiplied among the nodes. It holds the time
-/// until which attempts are used up.
-pub(super) struct StaleRateLimit(Mutex<Instant>);
-
-impl StaleRateLimit {
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(Instant::now()))
-    }
-
-    fn spend(&self) -> bool {
-        let (mut used_until, now) = (self.0.lock(), Instant::now());
-        let is_allowed = *used_until < now + BURST;
-        if is_allowed {
-            *used_until = now.max(*used_until) + INTERVAL;
-        }
-        is_allowed
-    }
-
-    fn refund(&self) {
-        *self.0.lock() -= INTERVAL;
-    }
-}
+pub(super) const BURST: Duration = Duration::from_secs(5);
 
 impl Fetch<'_> {
     /// Whether `answer` is a failure, and this node has no stale copy to send instead.
@@ -66,7 +43,7 @@ impl Fetch<'_> {
 
     pub(super) async fn ask_for_stale(&self) -> Option<Fetched> {
         let rate_limit = &self.router.stale_rate_limit;
-        if !rate_limit.spend() {
+        if !rate_limit.try_spend(INTERVAL) {
             return None;
         }
         let proxies = self.router.upstream.liveness.proxies();
@@ -76,28 +53,10 @@ impl Fetch<'_> {
             if let Ok(Ok(stale)) = timeout(COPY_TIMEOUT, answer).await
                 && !sharing::is_failure(stale.response.status())
             {
-                rate_limit.refund();
+                rate_limit.refund(INTERVAL);
                 return Some(stale);
             }
         }
         None
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn asking_in_vain_is_rationed_and_asking_with_success_is_not() {
-        let rate_limit = StaleRateLimit::new();
-        for _ in 0..1000 {
-            assert!(rate_limit.spend());
-            rate_limit.refund();
-        }
-        let in_vain = || (0..1000).filter(|_| rate_limit.spend()).count();
-        assert_eq!(in_vain(), 100);
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        assert_eq!(in_vain(), 20);
     }
 }

@@ -2,23 +2,25 @@
 //! store the body.
 
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use floodway_http::body::Body;
 use floodway_http::body::timeout::TimeoutBody;
+use floodway_http::compression::WORTH_COMPRESSING;
 use floodway_http::descriptors;
 use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::coding::{AcceptEncoding, Coding};
 use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::vary::Variant;
-use floodway_http::policy::{conditional, fields, sharing, vary};
+use floodway_http::policy::{compressible, conditional, fields, sharing, vary};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::placement::Hop;
 use http::header::{CONTENT_LENGTH, DATE, SET_COOKIE};
 use http::response::Parts;
-use http::{Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tokio::time::{Instant, timeout};
@@ -29,6 +31,8 @@ use super::{Fill, FillOutcome, Fills};
 use crate::cache::{self, CachedResponse, Found, Spool, Writer};
 use crate::message::node_fields::Provenance;
 use crate::origin_limit::Interest;
+use crate::site::Uncached;
+use crate::upstream::OriginTime;
 
 /// Demand for longer URLs is not reported, because neighbours store each URL that they count.
 const MAX_CREDITED_URL: usize = 2048;
@@ -56,11 +60,14 @@ impl FillTask {
         let (Fills { cache, router, .. }, request) = (&*self.fills, &self.fill.request);
         // Another fill may have ended between the visitor's miss and the start of this one.
         let now = Instant::now();
-        if let Found::Match(copy) = cache.find(request.object, request.selector(), now)
-            && copy.is_usable_for(request.refresh, now)
-        {
-            return self.finish(FillOutcome::Shared { copy, from_node: false, stored: true });
-        }
+        let miss = match cache.find(request.object, request.selector(), now) {
+            Found::Match(copy) if copy.is_usable_for(request.refresh, now) => {
+                return self.finish(FillOutcome::Shared { copy, from_node: false, stored: true });
+            }
+            Found::Match(_) => Uncached::Expired,
+            Found::OtherVariant(_) => Uncached::Variant,
+            Found::Nothing => Uncached::New,
+        };
         let fetch = Fetch { router, fill: &self.fill, stale: self.stale.as_deref() };
         let Fetched { response, supplier, asked } = match fetch.run(None).await {
             Ok(fetched) => fetched,
@@ -74,8 +81,19 @@ impl FillTask {
         };
         self.fill.interest.send_modify(Interest::keep);
         let response_time = request.host.site.clock_skew.response_time(response.headers(), asked);
-        let (head, content) = self.merge_with_stale(response);
-        let freshness = match self.evaluate(&head, response_time) {
+        let (mut head, content) = self.merge_with_stale(response);
+        let evaluated = self.evaluate(&mut head, response_time);
+        if let Some(&OriginTime(time)) = head.extensions.get() {
+            let why = match evaluated {
+                Err(reason) => Uncached::Bypass(reason),
+                Ok(freshness) if freshness.lifetime.is_zero() && head.status.is_success() => {
+                    Uncached::Bypass(BypassReason::NoCache)
+                }
+                Ok(_) => miss,
+            };
+            request.host.site.count_cost(why, &request.url, &HeaderMap::new(), &head.headers, time);
+        }
+        let freshness = match evaluated {
             Ok(freshness) => freshness,
             Err(reason) => return self.give_to_initiator(reason, head, content, initiator),
         };
@@ -137,10 +155,11 @@ impl FillTask {
 
     fn evaluate(
         &self,
-        head: &Parts,
+        head: &mut Parts,
         response_time: ResponseTime,
     ) -> Result<Freshness, BypassReason> {
         let settings = self.fill.request.url_settings();
+        vary::remove(&mut head.headers, settings.rule.map_or(&[], |rule| &rule.ignore_vary));
         let freshness = sharing::evaluate(head.status, &head.headers, response_time, settings)?;
         Ok(match head.extensions.get::<Provenance>() {
             Some(provenance) => Freshness {
@@ -159,12 +178,16 @@ impl FillTask {
         asked: Instant,
         body: Arc<Spool>,
     ) -> Arc<CachedResponse> {
-        // A cookie is still there only if a rule says to strip it.
+        // A cookie is still there only if it is not personal, or if a rule says to strip it.
         head.headers.remove(SET_COOKIE);
         if head.status == StatusCode::NO_CONTENT {
             head.headers.remove(CONTENT_LENGTH);
         }
-        let provenance = head.extensions.get::<Provenance>();
+        let is_compressible = self.prepare_for_compression(&mut head.headers, &body);
+        let (provenance, received) = (head.extensions.get::<Provenance>(), Instant::now());
+        let outdated = provenance
+            .filter(|it| it.is_outdated)
+            .map(|it| received + it.lifetime.saturating_sub(it.age));
         // A node that has only a stale copy need not be asked again at once.
         let is_stale = provenance.is_some_and(|provenance| provenance.is_stale);
         Arc::new(CachedResponse {
@@ -173,13 +196,35 @@ impl FillTask {
             variant: Variant::of(&head.headers, self.fill.request.selector()),
             headers: cache::prepare_for_hits(&head.headers),
             freshness,
-            received: Instant::now(),
+            received,
             fetched: provenance.map_or(asked, |provenance| provenance.fetched),
             body,
+            is_compressible,
+            outdated: outdated.map(OnceLock::from).unwrap_or_default(),
             uses: self.fill.joined.load(Ordering::Relaxed).into(),
             fill_failed: Mutex::new(is_stale.then(Instant::now)),
             refresh: self.fill.request.refresh,
         })
+    }
+
+    /// Returns whether this node may compress a response.
+    ///
+    /// Origins often compress and forget `Vary`. So plain text that a fill got by taking no coding
+    /// must not go to everyone, unless this node can compress it and has nothing better.
+    fn prepare_for_compression(&self, response: &mut HeaderMap, body: &Spool) -> bool {
+        let (cache, request) = (&self.fills.cache, &self.fill.request);
+        let is_compressible = request.host.site.settings.cache.compress
+            && compressible::may_transform(response)
+            && body.length().is_none_or(|length| cache.is_worth_compressing(length));
+        let is_coded = |held: &CachedResponse| Coding::of(&held.headers) != Coding::Identity;
+        let could_be_coded = compressible::is_text(response)
+            && body.length().is_none_or(|length| length >= WORTH_COMPRESSING);
+        if AcceptEncoding::of(request.selector().headers) == AcceptEncoding::Identity
+            && (could_be_coded && !is_compressible || cache.has(request.object, is_coded))
+        {
+            vary::add_coding(response);
+        }
+        is_compressible
     }
 
     async fn receive_body(
@@ -213,14 +258,26 @@ impl FillTask {
             hit_for_pass.remove(object);
         }
         self.fill.request.host.site.note_embedding_rules(&copy.headers);
-        let mut stored =
-            wanted && !self.fill.is_invalidated(&copy) && cache.insert(object, copy.clone());
+        let is_superseded = self.pass_on_outdated(&copy)
+            && cache.has(object, |held| {
+                held.fetched > copy.fetched && held.variant.replaces(&copy.variant)
+            });
+        let mut stored = wanted
+            && !is_superseded
+            && !self.fill.is_invalidated(&copy)
+            && cache.insert(object, copy.clone());
         // Checked again after the insertion, so that a purge sees either the fill or the copy.
+        self.pass_on_outdated(&copy);
         if stored && self.fill.is_invalidated(&copy) {
             cache.remove(object, |held| std::ptr::eq(held, &*copy));
             stored = false;
         }
         self.finish(FillOutcome::Shared { copy, from_node: *supplier != Supplier::Origin, stored });
+    }
+
+    /// Outdates `copy` if its object changed while it was being fetched. Returns whether it did.
+    fn pass_on_outdated(&self, copy: &CachedResponse) -> bool {
+        self.fill.outdated.get().map(|&from| copy.outdate(|| from)).is_some()
     }
 
     /// Gives a response that cannot be shared to the request that began the fill.

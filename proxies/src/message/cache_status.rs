@@ -15,6 +15,8 @@ pub(crate) enum CacheStatus {
     StaleWhileRevalidate,
     /// Stale, in place of a failing origin.
     StaleIfError,
+    /// What anonymous visitors get, in place of a personal page that the origin could not make.
+    PublicCopy,
     Filled(Filled),
     /// From the site's release.
     Published,
@@ -74,6 +76,7 @@ impl CacheStatus {
             Self::Published => ("; hit", Some("release")),
             Self::StaleWhileRevalidate => ("; hit", Some("revalidating")),
             Self::StaleIfError => ("; hit", Some("origin-failing")),
+            Self::PublicCopy => ("; hit", Some("public-copy")),
             Self::Filled(Filled { miss, from_node, .. }) => {
                 let action = match miss {
                     Miss::Url => "; fwd=uri-miss",
@@ -109,7 +112,7 @@ impl CacheStatus {
     pub(crate) fn source(self) -> Source {
         match self {
             Self::Hit | Self::Published | Self::RedirectedToHttps => Source::Hit,
-            Self::StaleWhileRevalidate | Self::StaleIfError => Source::Stale,
+            Self::StaleWhileRevalidate | Self::StaleIfError | Self::PublicCopy => Source::Stale,
             Self::Filled(Filled { from_node: true, .. }) => Source::Node,
             Self::Filled(_) => Source::Origin,
             Self::Passed(_) | Self::Purged => Source::Bypass,

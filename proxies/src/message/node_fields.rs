@@ -66,7 +66,7 @@ pub(crate) fn read_priority(request: &HeaderMap) -> Option<Priority> {
     request.get(PRIORITY)?.to_str().ok()?.parse().ok()
 }
 
-/// Refuses any copy that was fetched before `moment`. Moments are sent as ages, since the nodes'
+/// Outdates any copy that was fetched before `moment`. Moments are sent as ages, since the nodes'
 /// clocks need not agree.
 pub(crate) fn write_outdated(request: &mut HeaderMap, moment: Instant) {
     request.insert(OUTDATED, millis_field(&[moment.elapsed()]));
@@ -105,12 +105,19 @@ pub(crate) struct Provenance {
     pub is_stale: bool,
     /// The other node had the copy already.
     pub is_hit: bool,
+    /// The object has changed since, and `lifetime` has been cut short for that.
+    pub is_outdated: bool,
 }
 
 impl Provenance {
     pub(crate) fn write(copy: &CachedResponse, source: Source, response: &mut HeaderMap) {
-        let durations = [copy.age(Instant::now()), copy.freshness.lifetime, copy.fetched.elapsed()];
+        // A lifetime of zero would say that requests cannot share a fill.
+        let lifetime = copy.lifetime().max(copy.freshness.lifetime.min(Duration::from_millis(1)));
+        let durations = [copy.age(Instant::now()), lifetime, copy.fetched.elapsed()];
         response.insert(PROVENANCE, millis_field(&durations));
+        if copy.is_outdated() {
+            response.append(PROVENANCE, HeaderValue::from_static("outdated"));
+        }
         let flag = match source {
             Source::Stale => "cover",
             Source::Hit => "hit",
@@ -129,6 +136,7 @@ impl Provenance {
             fetched,
             is_stale: fields::lists(response, PROVENANCE, "cover"),
             is_hit: fields::lists(response, PROVENANCE, "hit"),
+            is_outdated: fields::lists(response, PROVENANCE, "outdated"),
         })
     }
 }

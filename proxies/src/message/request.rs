@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use floodway_http::max_forwards::count_hop;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::privacy::Anonymity;
+use floodway_http::policy::privacy::{self, Anonymity};
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::policy::vary::Selector;
 use floodway_http::policy::{acme, fields, url};
@@ -43,6 +43,7 @@ pub(crate) struct RequestContext {
     /// The end-to-end fields.
     pub headers: HeaderMap,
     pub anonymity: Anonymity,
+    pub is_bypassed_by_rule: bool,
     pub caller: Caller,
     /// The protocol that the visitor wants to switch to, and the connection once that is agreed.
     pub upgrade: Option<(HeaderValue, OnUpgrade)>,
@@ -99,10 +100,12 @@ impl RequestContext {
         }
 
         let settings = &host.site.settings.cache;
-        let url = Url::new(scheme, host.name.as_str(), &target).canonical(settings);
+        let as_sent = Url::new(scheme, host.name.as_str(), &target);
+        let (is_bypassed_by_rule, url) = (settings.bypasses(&as_sent), as_sent.canonical(settings));
         Ok(Self {
             object: ObjectId::of(url.as_str()),
-            anonymity: Anonymity::of(&head.headers, url.path(), &settings.ignore_cookies),
+            anonymity: Anonymity::of(&head.headers, url.path(), settings),
+            is_bypassed_by_rule,
             refresh: None,
             method: head.method,
             headers: head.headers,
@@ -117,6 +120,24 @@ impl RequestContext {
             cookie,
             standing: OnceLock::new(),
         })
+    }
+
+    /// The same visitor's request for the whole page, as if they had no cookies. It keeps their turn.
+    pub(crate) fn without_cookies(&self) -> Self {
+        let mut headers = self.headers.clone();
+        fields::remove_where(&mut headers, privacy::is_withheld);
+        Self {
+            host: self.host.clone(),
+            url: self.url.clone(),
+            method: self.method.clone(),
+            target: self.target.clone(),
+            headers,
+            anonymity: Anonymity::Anonymous,
+            upgrade: None,
+            cookie: self.cookie.clone(),
+            standing: self.standing().into(),
+            ..*self
+        }
     }
 
     pub(crate) fn standing(&self) -> Standing {
@@ -138,7 +159,7 @@ impl RequestContext {
             Some(BypassReason::RequestBody)
         } else if acme::is_http_01(self.url.path()) {
             Some(BypassReason::Challenge)
-        } else if self.url.rule(&self.host.site.settings.cache).is_some_and(|rule| rule.bypass) {
+        } else if self.is_bypassed_by_rule {
             Some(BypassReason::Rule)
         } else if has(IF_MATCH) || has(IF_UNMODIFIED_SINCE) {
             // RFC 9111 §4.3.2: these are for the origin alone to evaluate.

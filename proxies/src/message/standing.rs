@@ -1,11 +1,13 @@
 //! Who a request is from, as far as that decides its turn at the origin. A hit never works this out.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 
 use floodway_http::policy::privacy::{Anonymity, FILL_ADDRESS};
+use floodway_http::policy::rules::RulePriority;
 use floodway_http::policy::{fields, navigation};
 use floodway_overlay::protocol::admission::Subscriber;
-use floodway_overlay::scheduler::Priority;
+use floodway_overlay::scheduler::{Priority, Rank};
 use floodway_overlay::waiting_room::Token;
 
 use super::{Caller, RequestContext, node_fields};
@@ -43,6 +45,7 @@ impl Standing {
                 && navigation::may_wait(&request.method, &request.headers, request.url.host())
         };
         let newcomer = Priority::Newcomer(Subscriber::of(address));
+        let ruled = site.settings.cache.priority(&request.url);
         let (priority, must_wait) = match token {
             _ if site.settings.staff_from.iter().any(|it| it.contains(&address)) => {
                 (Priority::Staff, false)
@@ -54,6 +57,12 @@ impl Standing {
             {
                 (Priority::Pass(ticket.id), false)
             }
+            // It has the rank of a pass, but earns none.
+            _ if ruled == Some(RulePriority::High) => {
+                let id = foldhash::fast::FixedState::default()
+                    .hash_one(Subscriber::of(address).address());
+                return Self { priority: Priority::Pass(id), token: None, must_wait: false };
+            }
             _ if !may_wait() => (other(request, address), false),
             Some(Token::Ticket(ticket))
                 if site.room.with(|room, now| room.is_called(now, ticket)) =>
@@ -63,7 +72,9 @@ impl Standing {
             Some(Token::Ticket(_)) => (newcomer, true),
             None => (newcomer, site.room.with(|room, _| room.has_line())),
         };
-        Self { priority, token, must_wait }
+        let is_low =
+            ruled == Some(RulePriority::Low) && priority.rank() == Rank::Other && !must_wait;
+        Self { priority: if is_low { Priority::Idle } else { priority }, token, must_wait }
     }
 }
 

@@ -2,12 +2,14 @@
 //!
 //! - This file registers the Prometheus metrics. `site` has each site's counters, and `cache` the
 //!   cache's.
-//! - `popular` counts the most requested URLs, for the status page.
+//! - `popular` counts the most requested URLs, and `costs` what takes the origin's time, for the
+//!   status page.
 //! - `access_log` writes a line for each response.
 //! - `shortage_log` warns that visitors are refused for lack of descriptors.
 
 pub(crate) mod access_log;
 mod cache;
+mod costs;
 mod popular;
 mod shortage_log;
 mod site;
@@ -21,6 +23,7 @@ use prometheus::{
 };
 
 use self::cache::CacheMetrics;
+pub use self::costs::Cost;
 pub use self::popular::{PopularUrls, UrlCount};
 pub(crate) use self::shortage_log::ShortageLog;
 pub(crate) use self::site::SiteMetrics;

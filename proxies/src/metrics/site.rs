@@ -10,6 +10,7 @@ use floodway_overlay::scheduler::Rank;
 use http::StatusCode;
 use prometheus::{Counter, Histogram, IntCounter};
 
+use super::costs::Costs;
 use super::popular::PopularUrls;
 use super::{Metrics, SOURCES, Source};
 
@@ -30,8 +31,9 @@ pub(crate) struct SiteMetrics {
     origin_seconds: Histogram,
     pub origin_time_by_rank: [Counter; 5],
     pub admissions: IntCounter,
-    /// Not exported to Prometheus, whose labels must hold nothing that a visitor chose.
+    /// These two are not exported to Prometheus, whose labels must hold nothing that a visitor chose.
     pub popular: PopularUrls,
+    pub costs: Costs,
 }
 
 /// What visitors have asked of a site at this node since it started.
@@ -80,6 +82,7 @@ impl SiteMetrics {
                 .map(|rank| all.origin_time.with_label_values(&[site, rank.as_str()])),
             admissions: all.admissions.with_label_values(&[site]),
             popular: PopularUrls::default(),
+            costs: Costs::default(),
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use floodway_http::body::Body;
-use floodway_http::policy::privacy::{self, Anonymity};
+use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::{fields, navigation};
 use floodway_http::refusal::Refusal;
 use floodway_http::response::response;
@@ -68,10 +68,7 @@ fn earns_pass(request: &RequestContext, standing: Standing, reply: &Reply) -> bo
     let Some(session) = site.settings.waiting_room else { return false };
     let has_session = || {
         matches!(request.anonymity, Anonymity::Personal(_))
-            || privacy::sets_personal_cookie(
-                reply.response.headers(),
-                &site.settings.cache.ignore_cookies,
-            )
+            || site.settings.cache.sets_personal_cookie(reply.response.headers())
     };
     // A fill may have been let through for being popular, and so proves no turn.
     let is_own_page = matches!(reply.cache_status, CacheStatus::Passed(_));
@@ -82,7 +79,7 @@ fn earns_pass(request: &RequestContext, standing: Standing, reply: &Reply) -> bo
         }
         _ if reply.is_failure() || standing.must_wait => false,
         // In the second case, the response that had their pass did not reach this visitor.
-        (Priority::Called(_) | Priority::Pass(_), _) => true,
+        (Priority::Called(_) | Priority::Pass(_), Some(_)) => true,
         (Priority::Newcomer(_), _) => {
             is_own_page && (has_session() || site.room.with(|room, _| room.is_open()))
         }

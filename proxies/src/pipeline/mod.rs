@@ -5,12 +5,14 @@
 //! - `shared` answers from a copy, or from the one fill that makes it. It starts with `lookup`,
 //!   which finds a fresh copy, and ends with `respond`, which makes a response of a copy.
 //! - `pass` takes what cannot be shared upstream.
-//! - `admission` shows the waiting room to a visitor for whom those two found no turn at the origin.
+//! - `fallback` gives the public copy to a visitor with cookies, if the origin cannot answer them.
+//! - `admission` shows the waiting room to a visitor for whom those found no turn at the origin.
 //!
-//! Every copy is sent through `respond`, so a choice of compression belongs there. No stage knows
-//! whether a body is in memory or on disk: that is behind the reader and the writer in `cache`.
+//! No stage knows whether a body is in memory or on disk: that is behind the reader and the writer
+//! in `cache`.
 
 mod admission;
+mod fallback;
 mod https_redirect;
 mod lookup;
 mod pass;
@@ -20,6 +22,7 @@ mod shared;
 use std::sync::Arc;
 
 use floodway_http::body::Body;
+use floodway_http::policy::bypass::BypassReason;
 use floodway_http::refusal::Refusal;
 use hyper::body::Body as _;
 
@@ -75,13 +78,34 @@ impl Pipeline {
             }
             Err(reason) => reason,
         };
-        let reply = Box::pin(self.pass.answer(request, body, reason)).await;
-        match shared::stale_if_error(request, &known) {
-            Some(stale) if reply.is_failure() => {
-                respond::with_copy(request, stale, CacheStatus::StaleIfError).await.unwrap_or(reply)
-            }
-            _ => reply,
+        Box::pin(self.pass_or_fall_back(request, body, reason, known)).await
+    }
+
+    /// Passes on a request that no copy answers while the origin is well.
+    async fn pass_or_fall_back(
+        &self,
+        request: &mut RequestContext,
+        body: Body,
+        reason: BypassReason,
+        known: KnownCopies,
+    ) -> Reply {
+        let may_fall_back = fallback::is_allowed(request, reason);
+        let falls_back_first = may_fall_back && fallback::comes_first(request);
+        if falls_back_first && let Some(public) = fallback::answer(&self.shared, request).await {
+            return public;
         }
+        let reply = self.pass.answer(request, body, reason).await;
+        if !reply.is_failure() {
+            return reply;
+        }
+        let instead = match shared::stale_if_error(request, &known) {
+            Some(stale) => self.shared.send(request, stale, CacheStatus::StaleIfError).await.ok(),
+            None if may_fall_back && !falls_back_first => {
+                fallback::answer(&self.shared, request).await
+            }
+            None => None,
+        };
+        instead.unwrap_or(reply)
     }
 
     /// Answers another node, after acting on the changes and purges that its request names.

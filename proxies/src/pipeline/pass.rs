@@ -23,7 +23,8 @@ use crate::message::node_fields::{self, FetchMode};
 use crate::message::{CacheStatus, Caller, Reply, RequestContext};
 use crate::metrics::ShortageLog;
 use crate::purge::Purger;
-use crate::upstream::{Upstream, UpstreamRequest};
+use crate::site::Uncached;
+use crate::upstream::{OriginTime, Upstream, UpstreamRequest};
 
 pub(crate) struct PassStage {
     pub upstream: Arc<Upstream>,
@@ -49,6 +50,10 @@ impl PassStage {
             Ok(response) => response,
             Err(refusal) => return refusal.or_overloaded().into(),
         };
+        if let Some(&OriginTime(time)) = response.extensions().get() {
+            let (site, why) = (&request.host.site, Uncached::Bypass(reason));
+            site.count_cost(why, &request.url, &request.headers, response.headers(), time);
+        }
         if !request.method.is_safe() && response.status().as_u16() < 400 {
             invalidate(&self.purger, request, &response);
         }
@@ -85,7 +90,9 @@ impl PassStage {
 fn take_descriptor(request: &RequestContext) -> Option<DescriptorPermit> {
     match request.standing().priority {
         _ if request.upgrade.is_some() => descriptors::take_for_tunnel(),
-        Priority::Anonymous(_) | Priority::Newcomer(_) => descriptors::take_for_anonymous_pass(),
+        Priority::Anonymous(_) | Priority::Newcomer(_) | Priority::Idle => {
+            descriptors::take_for_anonymous_pass()
+        }
         _ => quotas().passes.take(),
     }
 }

@@ -39,7 +39,9 @@ impl SharedStage {
         known: &mut KnownCopies,
     ) -> Result<Reply, BypassReason> {
         if request.caller == Caller::Node(FetchMode::Pass) {
-            return Err(request.no_fill_reason().unwrap_or(BypassReason::Private));
+            let reason =
+                request.no_fill_reason().or_else(|| self.fills.hit_for_pass.reason(request.object));
+            return Err(reason.unwrap_or(BypassReason::Variants));
         }
         tell_monitor(request);
         let mut last_outcome = None;
@@ -49,14 +51,14 @@ impl SharedStage {
                 lookup::fresh_copy(&self.cache, &self.refreshes, request, known, now)
             {
                 self.count_hit(request, &copy);
-                return send(request, &copy, CacheStatus::Hit).await;
+                return self.send(request, &copy, CacheStatus::Hit).await;
             }
             if request.is_only_if_cached() {
                 if let Caller::Node(_) = request.caller {
                     self.fills.promote(request.object, request.standing().priority);
                 }
                 return match stale_if_error(request, known).filter(|_| request.accepts_stale()) {
-                    Some(stale) => send(request, stale, CacheStatus::StaleIfError).await,
+                    Some(stale) => self.send(request, stale, CacheStatus::StaleIfError).await,
                     None => Ok(Refusal::NotCached.into()),
                 };
             }
@@ -64,15 +66,16 @@ impl SharedStage {
                 return Err(reason);
             }
             if let Some(stale) = known.stale.as_ref().filter(|stale| stale.is_in_backoff(now)) {
-                return send(request, stale, backoff_status(stale)).await;
+                return self.send(request, stale, backoff_status(stale)).await;
             }
             let waiter = self.fills.join(request, known);
-            if let Some(stale) =
-                known.stale.as_ref().filter(|stale| stale.may_serve_while_revalidating(now))
+            if let Some(stale) = &known.stale
+                && let Some(status) =
+                    serve_without_waiting(request, stale, waiter.as_ref().ok(), now)
             {
-                return send(request, stale, CacheStatus::StaleWhileRevalidate).await;
+                return self.send(request, stale, status).await;
             }
-            match Box::pin(wait(request, known, waiter)).await {
+            match Box::pin(self.wait(request, known, waiter)).await {
                 Break(result) => return result,
                 Continue(miss) => last_outcome = Some(miss),
             }
@@ -80,6 +83,88 @@ impl SharedStage {
         match last_outcome {
             Some(NotForUs::Failure) => Ok(Refusal::Busy.into()),
             _ => Err(BypassReason::Variants),
+        }
+    }
+
+    /// Waits for a fill, and says whether another round is needed.
+    async fn wait(
+        &self,
+        request: &RequestContext,
+        known: &mut KnownCopies,
+        waiter: Result<Waiter, FillOutcome>,
+    ) -> ControlFlow<Result<Reply, BypassReason>, NotForUs> {
+        let outcome = match &waiter {
+            Ok(waiter) if stale_if_error(request, known).is_some() => {
+                let outcome = timeout_at(waiter.fill_began() + SLOW_FILL, waiter.outcome()).await;
+                outcome.unwrap_or(FillOutcome::Failed(Refusal::TimedOut))
+            }
+            // Those who wait for one site's origin must not take the connections of all sites.
+            Ok(waiter)
+                if waiter.fill_began().elapsed() > SLOW_FILL
+                    && quotas().visitors.is_half_full() =>
+            {
+                FillOutcome::Failed(Refusal::Busy)
+            }
+            Ok(waiter) => waiter.outcome().await,
+            Err(outcome) => outcome.clone(),
+        };
+        if let Some(stale) = stale_if_error(request, known).filter(|_| outcome.is_failure()) {
+            return Break(self.send(request, stale, CacheStatus::StaleIfError).await);
+        }
+        let is_young = waiter.as_ref().is_ok_and(|it| it.fill_began().elapsed() < SLOW_FILL);
+        let initiator = waiter.ok().filter(Waiter::is_initiator);
+        match outcome {
+            FillOutcome::Failed(Refusal::Busy | Refusal::WaitingRoom)
+                if initiator.is_none() && is_young =>
+            {
+                Continue(NotForUs::Failure)
+            }
+            FillOutcome::Failed(refusal) => Break(Ok(refusal.into())),
+            FillOutcome::Unshareable { is_failure: true, .. } if initiator.is_none() => {
+                Continue(NotForUs::Failure)
+            }
+            FillOutcome::Unshareable { reason, .. } => {
+                known.stale.take_if(|_| reason.forbids_stale());
+                Break(own_reply(request, initiator, reason).ok_or(reason))
+            }
+            FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {
+                known.sibling = Some(copy);
+                // The fill sent this very request without its cookies, so only they can differ.
+                initiator.map_or(Continue(NotForUs::Copy), |_| Break(Err(BypassReason::Cookie)))
+            }
+            FillOutcome::Shared { copy, .. }
+                if copy.is_single_use() && !copy.is_failure() && initiator.is_none() =>
+            {
+                known.stale = Some(copy);
+                Continue(NotForUs::Copy)
+            }
+            FillOutcome::Shared { copy, from_node, stored } => {
+                let cache_status = if copy.is_in_backoff(Instant::now()) {
+                    backoff_status(&copy)
+                } else {
+                    CacheStatus::Filled(Filled {
+                        miss: kind_of_miss(known),
+                        from_node,
+                        stored,
+                        collapsed: initiator.is_none(),
+                    })
+                };
+                Break(self.send(request, &copy, cache_status).await)
+            }
+        }
+    }
+
+    /// Every copy leaves through here, so the privacy rule is always checked.
+    pub(super) async fn send(
+        &self,
+        request: &RequestContext,
+        copy: &CachedResponse,
+        cache_status: CacheStatus,
+    ) -> Result<Reply, BypassReason> {
+        if may_have(request, copy) {
+            respond::with_copy(&self.cache, request, copy, cache_status).await
+        } else {
+            Err(request.no_fill_reason().unwrap_or(BypassReason::Cookie))
         }
     }
 
@@ -92,9 +177,6 @@ impl SharedStage {
     }
 
     fn count_hit(&self, request: &RequestContext, copy: &CachedResponse) {
-        if request.is_plain_http_get() {
-            self.cache.note_plain_hit(&copy.body);
-        }
         if request.caller != Caller::Own {
             self.demand.count_hit(request.object);
             copy.count_use();
@@ -110,70 +192,29 @@ enum NotForUs {
     Failure,
 }
 
-/// Waits for a fill, and says whether another round is needed.
-async fn wait(
+/// Says how a stale copy is sent while its fill runs, or returns `None` if this request waits.
+///
+/// The visitor who began a renewal waits for it, so a lone visitor always gets the new page. Another
+/// node waits too, since it asks for all its visitors.
+fn serve_without_waiting(
     request: &RequestContext,
-    known: &mut KnownCopies,
-    waiter: Result<Waiter, FillOutcome>,
-) -> ControlFlow<Result<Reply, BypassReason>, NotForUs> {
-    let outcome = match &waiter {
-        Ok(waiter) if stale_if_error(request, known).is_some() => {
-            let outcome = timeout_at(waiter.fill_began() + SLOW_FILL, waiter.outcome()).await;
-            outcome.unwrap_or(FillOutcome::Failed(Refusal::TimedOut))
-        }
-        // Those who wait for one site's origin must not take the connections of all sites.
-        Ok(waiter)
-            if waiter.fill_began().elapsed() > SLOW_FILL && quotas().visitors.is_half_full() =>
-        {
-            FillOutcome::Failed(Refusal::Busy)
-        }
-        Ok(waiter) => waiter.outcome().await,
-        Err(outcome) => outcome.clone(),
-    };
-    if let Some(stale) = stale_if_error(request, known).filter(|_| outcome.is_failure()) {
-        return Break(send(request, stale, CacheStatus::StaleIfError).await);
+    stale: &CachedResponse,
+    waiter: Option<&Waiter>,
+    now: Instant,
+) -> Option<CacheStatus> {
+    if stale.may_serve_while_revalidating(now) {
+        return Some(CacheStatus::StaleWhileRevalidate);
     }
-    let is_young = waiter.as_ref().is_ok_and(|it| it.fill_began().elapsed() < SLOW_FILL);
-    let initiator = waiter.ok().filter(Waiter::is_initiator);
-    match outcome {
-        FillOutcome::Failed(Refusal::Busy | Refusal::WaitingRoom)
-            if initiator.is_none() && is_young =>
-        {
-            Continue(NotForUs::Failure)
-        }
-        FillOutcome::Failed(refusal) => Break(Ok(refusal.into())),
-        FillOutcome::Unshareable { is_failure: true, .. } if initiator.is_none() => {
-            Continue(NotForUs::Failure)
-        }
-        FillOutcome::Unshareable { reason, .. } => {
-            known.stale.take_if(|_| reason.forbids_stale());
-            Break(own_reply(request, initiator, reason).ok_or(reason))
-        }
-        FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {
-            known.sibling = Some(copy);
-            // The fill sent this very request without its cookies, so only they can differ.
-            initiator.map_or(Continue(NotForUs::Copy), |_| Break(Err(BypassReason::Cookie)))
-        }
-        FillOutcome::Shared { copy, .. }
-            if copy.is_single_use() && !copy.is_failure() && initiator.is_none() =>
-        {
-            known.stale = Some(copy);
-            Continue(NotForUs::Copy)
-        }
-        FillOutcome::Shared { copy, from_node, stored } => {
-            let cache_status = if copy.is_in_backoff(Instant::now()) {
-                backoff_status(&copy)
+    let renewal = waiter.filter(|it| !it.is_initiator() && request.caller.visitor().is_some())?;
+    (stale.may_serve_during_renewal(renewal.fill_began(), now) && may_have(request, stale)).then(
+        || {
+            if stale.has_failed_fill() {
+                CacheStatus::StaleIfError
             } else {
-                CacheStatus::Filled(Filled {
-                    miss: kind_of_miss(known),
-                    from_node,
-                    stored,
-                    collapsed: initiator.is_none(),
-                })
-            };
-            Break(send(request, &copy, cache_status).await)
-        }
-    }
+                CacheStatus::StaleWhileRevalidate
+            }
+        },
+    )
 }
 
 /// A copy is also in backoff when another node sent it stale, so the origin need not be failing.
@@ -182,19 +223,6 @@ fn backoff_status(copy: &CachedResponse) -> CacheStatus {
         CacheStatus::StaleWhileRevalidate
     } else {
         CacheStatus::StaleIfError
-    }
-}
-
-/// Every copy leaves through here or [`stale_if_error`], so the privacy rule is always checked.
-async fn send(
-    request: &RequestContext,
-    copy: &CachedResponse,
-    cache_status: CacheStatus,
-) -> Result<Reply, BypassReason> {
-    if may_have(request, copy) {
-        respond::with_copy(request, copy, cache_status).await
-    } else {
-        Err(request.no_fill_reason().unwrap_or(BypassReason::Cookie))
     }
 }
 
@@ -226,7 +254,9 @@ fn own_reply(
     if !asked_the_same || reason.may_be_caused_by_fill() && !is_for_node {
         return None;
     }
-    Some(Reply::new(initiator?.own_response()?, CacheStatus::Passed(reason)))
+    let (response, settings) = (initiator?.own_response()?, &request.host.site.settings.cache);
+    (!settings.would_replace_cookie(&request.headers, response.headers()))
+        .then(|| Reply::new(response, CacheStatus::Passed(reason)))
 }
 
 fn tell_monitor(request: &RequestContext) {

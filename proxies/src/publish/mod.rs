@@ -74,8 +74,7 @@ impl Releases {
             return (!has_origin).then_some(Lookup::Refused(Refusal::Unpublished));
         };
         let is_a_read = matches!(request.method, Method::GET | Method::HEAD);
-        let is_bypassed = || request.url.rule(&site.cache).is_some_and(|rule| rule.bypass);
-        if has_origin && (!is_a_read || request.upgrade.is_some() || is_bypassed()) {
+        if has_origin && (!is_a_read || request.upgrade.is_some() || request.is_bypassed_by_rule) {
             return None;
         }
         if !is_a_read {

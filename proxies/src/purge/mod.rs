@@ -1,24 +1,28 @@
-//! Drops what is purged or has changed, and keeps it from coming back through a fill in progress, a
-//! refresh or another node.
+//! Drops what is purged, and outdates what has changed or is purged softly. It keeps either from
+//! coming back through a fill in progress, a refresh or another node.
 //!
-//! `batch` works out which objects some purges name, and `request` answers an HTTP `PURGE`.
+//! - `batch` works out which objects some purges name.
+//! - `pace` says when a copy that is outdated becomes stale.
+//! - `request` answers an HTTP `PURGE`.
 
 mod batch;
+mod pace;
 mod request;
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floodway_http::policy::url::Url;
 use floodway_overlay::names::ObjectId;
-use floodway_overlay::protocol::purge::{Purge, PurgeMark};
+use floodway_overlay::protocol::purge::{Purge, PurgeMark, PurgeMode};
 use floodway_overlay::purge::PurgeWork;
 use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use self::batch::Batch;
-use crate::cache::{Cache, has_tag};
+use self::pace::Pace;
+use crate::cache::Cache;
 use crate::fill::{Fills, Invalidations};
 use crate::message::{Reply, RequestContext};
 use crate::refresh::Refreshes;
@@ -44,58 +48,80 @@ pub struct Purger {
     pub(crate) fills: Arc<Fills>,
     pub(crate) refreshes: Arc<Refreshes>,
     pub(crate) invalidations: Arc<Invalidations>,
+    pub(crate) pace: Pace,
     pub(crate) pool: Arc<dyn PoolPurge>,
     /// The purges that this node has finished applying.
     pub(crate) applied: watch::Sender<PurgeMark>,
 }
 
 impl Purger {
-    /// Applies purges to this node, and returns how many copies it dropped. It may go through the
-    /// whole cache.
+    /// Applies purges to this node, and returns how many copies it dropped or outdated. It may go
+    /// through the whole cache.
     pub fn apply(&self, work: &PurgeWork) -> usize {
         let hosts = self.sites.hosts_owned();
-        let Batch { mut objects, refreshed, sweeps } = Batch::of(&hosts, &work.purges);
-        objects.extend(self.refreshes.staged_for(&objects));
-        let sweep_of = |url: &Url| sweeps.get(&hosts.find(url.host())?.site.settings.name);
-        let covers =
-            |url: &Url| work.everything || sweep_of(url).is_some_and(|sweep| sweep.covers(url));
-
+        let [hard, soft] =
+            [PurgeMode::Hard, PurgeMode::Soft].map(|mode| Batch::of(&hosts, work, mode));
         self.invalidations.note_purges(work.mark.clone());
-        let is_named = |object, url: &Url| objects.contains(&object) || covers(url);
-        let tags =
-            |url: &Url| sweep_of(url).map(|sweep| sweep.tags.clone()).filter(|it| !it.is_empty());
-        self.refreshes.invalidate(Instant::now(), is_named);
-        self.refreshes.invalidate_tagged(tags);
+        let copies = self.drop_all(hard) + self.outdate_all(soft);
+        self.applied.send_replace(work.mark.clone());
+        copies
+    }
+
+    fn drop_all(&self, mut batch: Batch<'_>) -> usize {
+        self.discard_staged(&mut batch);
         // Fills go before the cache, so a fill that ends in between is found in the cache.
-        self.fills.purge(is_named, tags);
-        let mut dropped = objects.iter().map(|&object| self.cache.remove(object, |_| true)).sum();
-        for (object, by) in refreshed {
+        self.fills.purge(|object, url| batch.names(object, url), |url| batch.tags(url));
+        let mut dropped = batch.objects.iter().map(|&it| self.cache.remove(it, |_| true)).sum();
+        for &(object, by) in &batch.refreshed {
             dropped += self.refreshes.drop_unrefreshed(object, by);
         }
-        if work.everything || !sweeps.is_empty() {
-            dropped += self.cache.sweep(|copy| {
-                covers(&copy.url)
-                    || sweep_of(&copy.url).is_some_and(|sweep| has_tag(&copy.headers, &sweep.tags))
-            });
+        if batch.needs_sweep() {
+            dropped += self.cache.sweep(|copy| batch.sweeps(copy));
         }
-        self.applied.send_replace(work.mark.clone());
         dropped
     }
 
-    /// Drops an object that has just changed at the origin.
+    fn outdate_all(&self, mut batch: Batch<'_>) -> usize {
+        self.discard_staged(&mut batch);
+        let now = Instant::now();
+        let mut outdated = batch.objects.iter().map(|&object| self.outdate(object, now)).sum();
+        if batch.needs_sweep() {
+            // A sweep has no one object, so all sweeps share one pace.
+            let from = LazyCell::new(|| self.pace.next(ObjectId::of("sweep")));
+            // A fill's tags are not known yet, so it is taken to have them.
+            self.fills.outdate_all(|url| batch.covers(url) || batch.tags(url).is_some(), || *from);
+            outdated += self.cache.outdate_all(|copy| batch.sweeps(copy), || *from);
+        }
+        outdated
+    }
+
+    /// Discards the copies that refreshes hold back. Other nodes fetch those as objects of their own.
+    fn discard_staged(&self, batch: &mut Batch<'_>) {
+        batch.objects.extend(self.refreshes.staged_for(&batch.objects));
+        self.refreshes.invalidate(Instant::now(), |object, url| batch.names(object, url));
+        self.refreshes.invalidate_tagged(|url| batch.tags(url));
+    }
+
+    /// Outdates what was fetched of an object before `moment`, and returns how many copies that was.
+    fn outdate(&self, object: ObjectId, moment: Instant) -> usize {
+        let from = LazyCell::new(|| self.pace.next(object));
+        self.fills.outdate(object, moment, || *from);
+        self.cache.outdate(object, moment, || *from)
+    }
+
+    /// Outdates an object that has just changed at the origin.
     pub fn invalidate(&self, object: ObjectId) {
         self.invalidate_before(object, Instant::now());
     }
 
-    /// Drops what was fetched of an object before `moment`.
+    /// Outdates an object that changed at `moment`, here and at every node that this one asks for it.
     pub(crate) fn invalidate_before(&self, object: ObjectId, moment: Instant) {
         self.invalidations.note_outdated(object, moment);
         self.refreshes.invalidate(moment, |named, _| named == object);
-        self.fills.invalidate(object, moment);
-        self.cache.remove(object, |copy| copy.fetched < moment);
+        self.outdate(object, moment);
     }
 
-    /// Drops an object that has just changed, here and at the other nodes.
+    /// Outdates an object that has just changed, here and at the other nodes.
     pub(crate) fn invalidate_everywhere(&self, object: ObjectId) {
         self.invalidate(object);
         self.pool.invalidate(object);
@@ -106,7 +132,8 @@ impl Purger {
     pub(crate) async fn catch_up(&self, theirs: &PurgeMark, object: ObjectId) {
         let mut ours = self.applied.subscribe();
         if timeout(CATCH_UP, ours.wait_for(|ours| ours.has_reached(theirs))).await.is_err() {
-            self.invalidate(object);
+            self.invalidations.note_missed(object, theirs);
+            self.drop_all(Batch::of_object(&self.sites.hosts_owned(), object));
         }
     }
 

@@ -15,11 +15,7 @@ use crate::message::{CacheStatus, Reply, RequestContext};
 /// Answers an HTTP `PURGE`, once every live node has acted.
 pub(super) async fn answer(pool: &dyn PoolPurge, request: &RequestContext) -> Reply {
     let site = &request.host.site.settings;
-    if !request
-        .caller
-        .visitor()
-        .is_some_and(|visitor| site.purge_from.iter().any(|network| network.contains(&visitor)))
-    {
+    if !request.caller.visitor().is_some_and(|visitor| request.host.site.allows_purge(visitor)) {
         return Refusal::Forbidden.into();
     }
     let targets = match purge_request::targets(request.target.as_str(), &request.headers) {
@@ -27,7 +23,8 @@ pub(super) async fn answer(pool: &dyn PoolPurge, request: &RequestContext) -> Re
         Err(Unsupported::Pattern) => return Refusal::PurgePattern.into(),
         Err(Unsupported::Field) => return Refusal::PurgeField.into(),
     };
-    let Ok(purges) = Purge::of(&site.name, targets.into_iter().flat_map(spellings).collect())
+    let Ok(purges) =
+        Purge::of(&site.name, targets.into_iter().flat_map(spellings).collect(), site.purge)
     else {
         return Refusal::TooLongToPurge.into();
     };

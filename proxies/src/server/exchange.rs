@@ -24,7 +24,7 @@ use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
 use super::timeouts::Activity;
-use super::{Remote, Server};
+use super::{Remote, Server, tunnel};
 use crate::message::node_fields::{self, FetchMode};
 use crate::message::{CacheStatus, Caller, Reply, RequestContext};
 use crate::metrics::access_log::Entry;
@@ -67,10 +67,17 @@ impl Connection {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Exchange>, Infallible> {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         let (body, is_head) = (Body::Incoming(body), head.method == Method::HEAD);
         let mut exchange = Exchange::begin(self, head.version);
         let reply = match exchange.connection.remote {
+            Remote::Visitor { address, .. }
+                if head.method == Method::CONNECT
+                    && let Some(reply) =
+                        tunnel::open(&exchange.connection.server, &mut head, address) =>
+            {
+                reply
+            }
             Remote::Visitor { address, scheme } => {
                 exchange.answer_visitor(head, body, address, scheme).await
             }

@@ -3,6 +3,7 @@
 //! - This file runs each connection, and `exchange` each request on it.
 //! - `connections` accepts and counts them, and `timeouts` closes those that are idle or too slow.
 //! - `tls` and `session_tickets` are the handshake, and `multiplex` runs HTTP/2.
+//! - `tunnel` takes the purges that come by `CONNECT`.
 //! - `socket` notes what passes, with the help of `head` for HTTP/1 and `frames` for HTTP/2.
 
 mod connections;
@@ -14,6 +15,7 @@ mod session_tickets;
 mod socket;
 mod timeouts;
 mod tls;
+mod tunnel;
 
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
@@ -125,7 +127,7 @@ impl Server {
 
     /// Serves visitors over TLS, with HTTP/2 if they offer it.
     pub async fn serve_https(self: Arc<Self>, listener: TcpListener) {
-        let acceptor = tls::Acceptor::new(&self.sites, &self.ticketer);
+        let acceptor = tls::Acceptor::new(&self.sites, &self.ticketer, tls::ALL_PROTOCOLS);
         loop {
             let (stream, address, permit) = self.connections.accept(&listener, Scheme::Https).await;
             let (server, handshake) = (self.clone(), acceptor.clone().accept(stream));

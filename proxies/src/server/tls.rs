@@ -3,18 +3,21 @@
 use std::io;
 use std::sync::Arc;
 
-use floodway_http::net::tcp::Tcp;
 use floodway_http::policy::url::host_name;
 use floodway_http::tls::{H2, HTTP_1, crypto_provider};
 use rustls::crypto::CryptoProvider;
 use rustls::server::{self, ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{NamedGroup, ServerConfig};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::session_tickets::Ticketer;
 use crate::site::Sites;
+
+pub(super) const ALL_PROTOCOLS: &[&[u8]] = &[H2, HTTP_1, b"http/1.0"];
+pub(super) const HTTP_1_ONLY: &[&[u8]] = &[HTTP_1];
 
 /// rustls ranks P-384 above X25519 and P-256, whatever key share the client has sent. Browsers list
 /// P-384 last and send no share for it, so that costs them a HelloRetryRequest, and costs the node
@@ -26,14 +29,14 @@ pub(super) struct Acceptor {
 }
 
 impl Acceptor {
-    pub(super) fn new(sites: &Arc<Sites>, ticketer: &Arc<Ticketer>) -> Self {
+    pub(super) fn new(sites: &Arc<Sites>, ticketer: &Arc<Ticketer>, protocols: &[&[u8]]) -> Self {
         let config = |provider: CryptoProvider| {
             let mut config = ServerConfig::builder_with_provider(provider.into())
                 .with_safe_default_protocol_versions()
                 .expect("the provider has the default versions")
                 .with_no_client_auth()
                 .with_cert_resolver(Arc::new(BySite(sites.clone())));
-            config.alpn_protocols = [H2, HTTP_1, b"http/1.0"].map(Vec::from).into();
+            config.alpn_protocols = protocols.iter().copied().map(Vec::from).collect();
             config.ticketer = ticketer.clone();
             Arc::new(config)
         };
@@ -43,7 +46,10 @@ impl Acceptor {
         Self { usual: config(usual), with_p384: config(whole) }
     }
 
-    pub(super) async fn accept(self, stream: Tcp) -> io::Result<TlsStream<Tcp>> {
+    pub(super) async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
+        self,
+        stream: S,
+    ) -> io::Result<TlsStream<S>> {
         let start = LazyConfigAcceptor::new(server::Acceptor::default(), stream).await?;
         let wants_p384 = prefers_p384(start.client_hello().named_groups().unwrap_or_default());
         start.into_stream(if wants_p384 { self.with_p384 } else { self.usual }).await

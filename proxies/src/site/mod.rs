@@ -3,19 +3,24 @@
 //! - This file has one site's settings and state.
 //! - `sites` has all of them, and replaces them when the settings change.
 //! - `hosts` finds a site by any of its names.
+//! - `issued_cookies` remembers which cookies the origin sets.
 //! - `monitor` is how a shield reports to the site's monitor.
 //! - `redirect_targets` lists the nodes that a visitor can be handed over to.
 //! - `room` is this node's part of the site's waiting room.
+//! - `uncached` says what is to blame for a request to the origin.
 //! - `upstream_quota` keeps one site's trouble from using up the others' descriptors.
 
 mod hosts;
+mod issued_cookies;
 mod monitor;
 mod redirect_targets;
 mod room;
 mod sites;
+mod uncached;
 mod upstream_quota;
 
 use std::error::Error;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,10 +37,12 @@ use jiff::Timestamp;
 use parking_lot::RwLock;
 
 pub(crate) use self::hosts::{Host, Hosts};
+use self::issued_cookies::IssuedCookies;
 pub use self::monitor::SiteMonitor;
 use self::room::Room;
 pub(crate) use self::room::wall_time;
 pub use self::sites::Sites;
+pub(crate) use self::uncached::Uncached;
 use self::upstream_quota::UpstreamQuota;
 use crate::metrics::{Metrics, SiteMetrics};
 use crate::origin_limit::OriginLimiter;
@@ -50,6 +57,7 @@ pub(crate) struct Site {
     pub upstream_quota: UpstreamQuota,
     pub metrics: Arc<SiteMetrics>,
     pub clock_skew: Arc<ClockSkew>,
+    pub issued_cookies: Arc<IssuedCookies>,
     /// Set only on the site's shield.
     monitor: RwLock<Option<Arc<dyn SiteMonitor>>>,
     /// Whether any response has restricted where the site's pages may load their parts from.
@@ -58,6 +66,7 @@ pub(crate) struct Site {
     is_name_covered: bool,
     upstream_error_log: LogThrottle,
     full_queue_log: LogThrottle,
+    refused_purge_log: LogThrottle,
 }
 
 impl Site {
@@ -90,6 +99,7 @@ impl Site {
             ),
             metrics,
             clock_skew: same_origin.map(|before| before.clock_skew.clone()).unwrap_or_default(),
+            issued_cookies: before.map(|before| before.issued_cookies.clone()).unwrap_or_default(),
             monitor: RwLock::new(same_shield.and_then(Self::monitor)),
             restricts_embedding: AtomicBool::new(restricts),
             is_name_covered: settings
@@ -97,6 +107,7 @@ impl Site {
                 .is_some_and(|it| it.covers(settings.name.as_str())),
             upstream_error_log: LogThrottle::default(),
             full_queue_log: LogThrottle::default(),
+            refused_purge_log: LogThrottle::default(),
             settings: settings.clone(),
         }
     }
@@ -141,6 +152,19 @@ impl Site {
         if !self.restricts_embedding.load(Relaxed) && handover::restricts_embedding(response) {
             self.restricts_embedding.store(true, Relaxed);
         }
+    }
+
+    /// Plugins ignore the answer to a purge, so a refusal is logged if the site expects purges.
+    pub(crate) fn allows_purge(&self, from: IpAddr) -> bool {
+        let SiteSettings { name, purge_from, cache, .. } = &self.settings;
+        let is_allowed = purge_from.iter().any(|network| network.contains(&from));
+        let expects_purges = !purge_from.is_empty() || cache.preset.is_some();
+        if !is_allowed && expects_purges && self.refused_purge_log.is_due() {
+            tracing::warn!(
+                "{name}: refused a PURGE from {from}; if that is the web server, add it to `purge_from`"
+            );
+        }
+        is_allowed
     }
 
     pub(crate) fn log_full_queue(&self) {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{Hosts, Site, SiteMonitor};
-use crate::metrics::{Metrics, Outcomes, Traffic, UrlCount};
+use crate::metrics::{Cost, Metrics, Outcomes, Traffic, UrlCount};
 use crate::origin_limit::OriginPermit;
 use crate::settings::{Settings, SiteTls};
 
@@ -138,6 +138,12 @@ impl Sites {
 
     pub fn outcomes(&self) -> Vec<Outcomes> {
         self.hosts().sites().map(|site| site.metrics.outcomes(&site.settings.name)).collect()
+    }
+
+    /// The time that a site's origin has taken for this node in the last minute, and its dearest
+    /// causes.
+    pub fn costs(&self, site: &SiteName, limit: usize) -> (Duration, Vec<Cost>) {
+        self.with_site(site, |site| site.metrics.costs.top(limit)).unwrap_or_default()
     }
 
     /// A site's most requested URLs of the last minute, the most requested first.

@@ -24,7 +24,7 @@ use rand::seq::IteratorRandom;
 
 pub use self::nodes::Dial;
 use self::nodes::NodeClients;
-pub(crate) use self::request::UpstreamRequest;
+pub(crate) use self::request::{OriginTime, UpstreamRequest};
 use crate::message::node_fields::{self, FetchMode};
 use crate::settings::{Settings, SiteSettings};
 use crate::site::Site;

@@ -32,6 +32,11 @@ const RELAY_MARGIN: Duration = Duration::from_secs(5);
 /// Most fills end within this time, and then the other node need not hear of their new waiters.
 const PROMOTION_PAUSE: Duration = Duration::from_millis(250);
 
+/// How long the origin took to begin a response. Only a response that this node got from the origin
+/// itself has this among its extensions.
+#[derive(Clone, Copy)]
+pub(crate) struct OriginTime(pub Duration);
+
 pub(crate) struct UpstreamRequest {
     host: Arc<Host>,
     request: Request<Body>,
@@ -229,7 +234,8 @@ async fn await_origin(
     if let Some(monitor) = site.monitor() {
         monitor.origin_answered(status, after);
     }
-    let (response, mut permit) = answer?;
+    let (mut response, mut permit) = answer?;
+    response.extensions_mut().insert(OriginTime(after));
     site.limiter.backoff.note(key, asked, response.status(), response.headers());
     permit.result = match response.status().as_u16() {
         // 429 may be about one visitor, and 501 and 505 are about the request.
@@ -254,6 +260,7 @@ fn accept_answer(
             Refusal::Unreachable
         }
     })?;
+    host.site.issued_cookies.note(response.headers());
     *response.version_mut() = http::Version::default();
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         fields::strip_hop_by_hop(response.headers_mut());

@@ -9,9 +9,11 @@ use jiff::Timestamp;
 
 use super::checks::clocks::ClockOffset;
 use crate::config::{Config, Node};
-use crate::control::{Command, Operator};
+use crate::control::{Command, Operator, stats};
 use crate::node::self_check::SelfCheck;
 use crate::status::Status;
+use crate::status::stats::PoolStats;
+use futures_util::StreamExt;
 
 pub(crate) struct LivePool<'a> {
     pub(crate) config: &'a Config,
@@ -20,6 +22,8 @@ pub(crate) struct LivePool<'a> {
     pub(crate) reports: BTreeMap<&'a NodeId, NodeReport>,
     /// The other nodes. Each is reported once, and left out of every later check.
     pub(crate) unreachable: Vec<(&'a NodeId, Error)>,
+    /// From before any check has made requests of its own.
+    pub(crate) stats: PoolStats,
 }
 
 impl<'a> LivePool<'a> {
@@ -33,7 +37,15 @@ impl<'a> LivePool<'a> {
                 Err(error) => unreachable.push((name, error)),
             }
         }
-        Self { config, operator, reports, unreachable }
+        let sites = reports
+            .values()
+            .next()
+            .map(|it: &NodeReport| it.status.busiest_sites())
+            .unwrap_or_default();
+        let stats = stats::ask(operator, reports.keys().copied().cloned().collect(), &sites)
+            .collect()
+            .await;
+        Self { config, operator, reports, unreachable, stats }
     }
 
     /// The nodes that answered.

@@ -20,7 +20,7 @@ use clap::Args;
 use floodway_overlay::names::SiteName;
 use futures_util::{StreamExt, stream};
 
-use self::checks::{certificates, delegation, front_page, nodes, ports, steering};
+use self::checks::{certificates, costs, delegation, front_page, nodes, ports, steering};
 use self::clients::dns::{self, Resolver};
 use self::findings::{Level, Section};
 use self::live_pool::LivePool;
@@ -67,7 +67,10 @@ async fn run_checks(config: &Config, operator: &Operator, resolver: &Resolver) -
             front_page::check(&pool, name),
             certificates::check(&pool, name)
         );
-        Section::new(format!("Site {name}"), [steered, fetched, certified].concat())
+        Section::new(
+            format!("Site {name}"),
+            [steered, fetched, costs::check(&pool, name), certified].concat(),
+        )
     };
     let (ports, delegation, sites) = tokio::join!(
         ports::check(&pool),

@@ -1,33 +1,24 @@
 //! Makes the compressed forms of a file.
 
-use std::io::{self, Write};
+use std::io;
 
-use brotli::enc::BrotliEncoderParams;
-use flate2::Compression;
-use flate2::write::GzEncoder;
+use floodway_http::compression::{self, WORTH_COMPRESSING};
 
 /// Brotli's two higher settings take ten times as long, and the operator is waiting.
 const BROTLI_QUALITY: i32 = 9;
-/// For a smaller file, the header fields of a compressed form cost as much as it saves.
-const WORTH_COMPRESSING: usize = 256;
+const GZIP_LEVEL: u32 = 9;
 
 /// Returns the gzip and the Brotli form, each only if it saves enough.
 pub(super) fn compress(bytes: &[u8]) -> io::Result<[Option<Vec<u8>>; 2]> {
-    if bytes.len() < WORTH_COMPRESSING {
+    if (bytes.len() as u64) < WORTH_COMPRESSING {
         return Ok([None, None]);
     }
-    let mut gzip = GzEncoder::new(Vec::new(), Compression::best());
-    gzip.write_all(bytes)?;
-    let gzip = gzip.finish()?;
+    let gzip = compression::gzip(bytes, GZIP_LEVEL)?;
     if gzip.len() > bytes.len() / 10 * 9 {
         return Ok([None, None]);
     }
-    // A window no larger than the file saves clearing megabytes of tables for each small one.
-    let lgwin = (bytes.len().ilog2() as i32 + 1).clamp(10, 22);
-    let (quality, size_hint, mut brotli) = (BROTLI_QUALITY, bytes.len(), Vec::new());
-    let params = BrotliEncoderParams { quality, lgwin, size_hint, ..Default::default() };
-    brotli::BrotliCompress(&mut &*bytes, &mut brotli, &params)?;
-    let brotli = Some(brotli).filter(|brotli| brotli.len() < gzip.len());
+    let brotli = Some(compression::brotli(bytes, BROTLI_QUALITY)?);
+    let brotli = brotli.filter(|brotli| brotli.len() < gzip.len());
     Ok([Some(gzip), brotli])
 }
 

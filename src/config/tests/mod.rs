@@ -1,6 +1,7 @@
 //! Whole pool files, read from a folder as an operator would lay it out.
 
 mod acme;
+mod caching;
 mod differences;
 mod manual;
 mod messages;

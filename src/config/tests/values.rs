@@ -4,7 +4,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use floodway_http::policy::glob::{Glob, GlobSet};
-use floodway_http::policy::settings::{CacheSettings, IgnoredQuery, Rule};
+use floodway_http::policy::rules::Rule;
+use floodway_http::policy::settings::{CacheSettings, IgnoredQuery};
 use floodway_overlay::names::NodeId;
 use floodway_overlay::roster::{
     Monitoring, PushSettings, ReturnToDirect, Role, SearchScope, Trigger,
@@ -159,12 +160,13 @@ fn the_keys_of_a_site_reach_its_settings() {
         ignore_query: IgnoredQuery::All,
         ignore_cookies: GlobSet::from_iter([Glob::new("Theme")]),
         rules: vec![Rule {
-            path: Glob::new("/News/*"),
-            bypass: false,
+            path: Some(Glob::new("/News/*")),
             ttl: Some(secs(30)),
             strip_set_cookie: true,
             ignore_query: Some(IgnoredQuery::Named(GlobSet::default())),
+            ..Rule::default()
         }],
+        ..CacheSettings::default()
     };
     assert_eq!(served.cache, cache);
 }

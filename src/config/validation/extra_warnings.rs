@@ -7,14 +7,15 @@ use std::path::Path;
 
 use floodway_overlay::roster::Role;
 
-use super::origin_route;
+use super::{cache_warnings, origin_route};
 use crate::config::Config;
 use crate::config::sections::pool::PoolKeys;
-use crate::config::sections::site::Site;
 use crate::config::sections::site::origin::OriginUrl;
+use crate::config::sections::site::{Site, SiteKeys};
 use crate::config::yaml::diagnostic::{Diagnostic, RenderedDiagnostic, Result};
 use crate::config::yaml::field::Field;
 use crate::config::yaml::tree;
+use floodway_overlay::names::SiteName;
 
 /// The addresses of the names that could be looked up.
 pub(crate) type ResolvedNames = BTreeMap<String, Vec<IpAddr>>;
@@ -47,6 +48,10 @@ impl Config {
         for (site, _, field) in origin_route::origins(self, &pool.sites.or_empty())? {
             warnings.extend(self.resolved_loop(site, &field, resolved));
             warnings.extend(self.loopback_origin_without_shield(site, &field));
+        }
+        for (name, field) in pool.sites.or_empty().named::<SiteName>("site")? {
+            let cache = SiteKeys::of(&field)?.cache.or_empty();
+            warnings.extend(cache_warnings::of(&self.sites[&name].cache, &cache)?);
         }
         Ok(warnings)
     }

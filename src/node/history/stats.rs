@@ -17,12 +17,13 @@ use crate::node::pool::Snapshot;
 use crate::node::self_check::unreadable_log;
 use crate::process::wall_time;
 use crate::status::stats::{
-    self, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount,
+    self, Cost, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount,
 };
 use crate::status::validity::Validity;
 
 /// More than the page shows, since the nodes' lists differ at their ends.
 const URLS: usize = 16;
+const CAUSES: usize = 16;
 
 impl History {
     /// Every site gets its present figures. Those `in_detail` also get their past and hottest URLs.
@@ -84,6 +85,10 @@ impl History {
         if in_detail {
             let served = self.proxy.iter().flat_map(|proxy| proxy.sites.popular_urls(site, URLS));
             stats.hottest = served.chain(checks.popular.top(URLS)).map(UrlCount::from).collect();
+            let (time, costs) =
+                self.proxy.as_ref().map(|it| it.sites.costs(site, CAUSES)).unwrap_or_default();
+            stats.origin_seconds = time.as_secs_f64();
+            stats.costs = costs.into_iter().map(Cost::from).collect();
         }
     }
 
@@ -131,5 +136,12 @@ impl From<floodway_proxies::metrics::UrlCount> for UrlCount {
         floodway_proxies::metrics::UrlCount { target, is_bypassed, requests }: floodway_proxies::metrics::UrlCount,
     ) -> Self {
         Self { target, is_bypassed, requests }
+    }
+}
+
+impl From<floodway_proxies::metrics::Cost> for Cost {
+    fn from(cost: floodway_proxies::metrics::Cost) -> Self {
+        let (detail, seconds) = (cost.detail.into(), cost.time.as_secs_f64());
+        Self { detail, name: cost.name, seconds, requests: cost.requests }
     }
 }

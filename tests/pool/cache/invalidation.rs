@@ -1,6 +1,8 @@
-//! A request that changes a page drops its copies (RFC 9111 §4.4).
+//! A request that changes a page outdates its copies (RFC 9111 §4.4).
 
 use super::{lone_proxy, shielded_proxy};
+use std::time::Instant;
+
 use crate::kit::{Gate, Pool, Reply, until, until_eq};
 
 /// From now on `path` reads `text`, and any request but a GET gets `answer`.
@@ -13,7 +15,7 @@ fn publish(pool: &Pool, path: &str, text: &str, answer: Reply) {
 }
 
 #[test]
-fn only_an_unsafe_request_that_succeeds_drops_the_copy() {
+fn only_an_unsafe_request_that_succeeds_outdates_the_copy() {
     let pool = lone_proxy();
     for (method, status, afterwards) in [
         ("POST", 200, "new"),
@@ -36,7 +38,7 @@ fn only_an_unsafe_request_that_succeeds_drops_the_copy() {
 }
 
 #[test]
-fn a_form_drops_the_page_that_it_leads_to_unless_that_is_another_sites() {
+fn a_form_outdates_the_page_that_it_leads_to_unless_that_is_another_sites() {
     let pool = Pool::plan().proxies("a").another_site("library.test").start();
     let at_library = pool["a"].request("GET", "/news").host("library.test");
     pool.origin.on("/news", Reply::fresh("no comments"));
@@ -95,4 +97,25 @@ fn a_fill_that_began_before_an_edit_does_not_undo_it() {
         assert_eq!(reader.finish().text(), "old");
         pool.nodes().for_each(|node| assert_eq!(node.get(path).text(), "new"));
     }
+}
+
+#[test]
+fn a_stream_of_forms_costs_about_a_fetch_a_second_and_leaves_the_page_for_a_dead_origin() {
+    let pool = Pool::plan().shield("home").proxies("a b").start();
+    let began = Instant::now();
+    for votes in 0..200 {
+        publish(&pool, "/poll", &votes.to_string(), Reply::ok("counted"));
+        pool["a"].request("POST", "/poll").body("vote").fetch();
+        pool.each("a b").for_each(|node| assert_eq!(node.get("/poll").status, 200));
+    }
+    let (fetches, seconds) = (pool.origin.count("/poll") - 200, began.elapsed().as_secs() as usize);
+    assert!(fetches <= 12 + 2 * seconds, "{fetches} fetches in {seconds} s");
+    for node in pool.nodes() {
+        until_eq("the last vote", || node.get("/poll").text().to_owned(), "199");
+    }
+
+    pool["a"].request("POST", "/poll").body("vote").fetch();
+    pool.origin.stop();
+    until_eq("the page", || pool["a"].get("/poll").cache("detail").map(String::from), Some("origin-failing".to_owned()));
+    assert_eq!(pool["b"].get("/poll").text(), "199");
 }

@@ -74,7 +74,7 @@ fn a_body_that_waits_in_a_socket_outlives_its_copy() {
 
     let new = old.replace('~', "^");
     pool.origin.on("/map", Reply::fresh(&*new));
-    pool["a"].request("POST", "/map").fetch();
+    pool.run_ok(&format!("purge http://{SITE}/map"));
     until_eq("memory files", || memfd_count(&pool["a"]), 0);
     make_popular(&pool["a"], "/map", &new);
     assert_same(unread.finish().text(), &old);

@@ -1,12 +1,15 @@
 //! The cache in front of a site.
 //!
-//! - What it keeps: [`basics`], [`defaults`], [`keys`], [`privacy`], [`large_files`] and [`memfd`].
-//! - For how long: [`revalidation`], [`invalidation`] and [`failures`].
-//! - Towards visitors: [`ranges`], [`https`], [`limits`] and [`access_log`].
+//! - What it keeps: [`basics`], [`defaults`], [`keys`], [`rules`], [`privacy`], [`cookies`],
+//!   [`large_files`] and [`memfd`].
+//! - For how long: [`revalidation`], [`renewal`], [`invalidation`] and [`failures`].
+//! - Towards visitors: [`ranges`], [`compression`], [`https`], [`limits`] and [`access_log`].
 //! - Towards the origin: [`upstream`], and [`pass`] for what cannot be shared.
 
 mod access_log;
 mod basics;
+mod compression;
+mod cookies;
 mod defaults;
 mod failures;
 mod https;
@@ -18,7 +21,9 @@ mod memfd;
 mod pass;
 mod privacy;
 mod ranges;
+mod renewal;
 mod revalidation;
+mod rules;
 mod upstream;
 
 use crate::kit::Pool;

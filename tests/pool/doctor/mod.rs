@@ -1,6 +1,7 @@
 //! `floodway doctor`: each finding, from a pool that really has the fault.
 //!
-//! The findings are about [`nodes`], [`delegation`], [`steering`], [`sites`] and [`https`].
+//! The findings are about [`nodes`], [`delegation`], [`steering`], [`sites`], [`https`] and a
+//! [`visit`].
 //! [`resolver`] is the mock that `doctor` asks.
 
 mod delegation;
@@ -9,6 +10,7 @@ mod nodes;
 mod resolver;
 mod sites;
 mod steering;
+mod visit;
 
 use std::process::Command;
 

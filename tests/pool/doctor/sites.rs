@@ -93,12 +93,12 @@ fn a_front_page_that_cannot_be_shared_is_told_why_and_the_rule_that_is_offered_m
         let start = format!("FAIL http://{}/en/ cannot be shared", site(number));
         report.expect(&format!("{start}…{why}"));
         let finding = report.findings().into_iter().find(|line| line.starts_with(&start)).unwrap();
-        let rule = finding.split('`').find(|code| code.starts_with("{path")).unwrap();
+        let keys = finding.split('`').find(|code| code.starts_with("cache: ")).unwrap();
         let entry = format!("{}: {{", site(number));
         pool.write_variant(
             "floodway.yaml",
             &entry,
-            &format!("{entry}cache: {{rules: [{rule}]}}, "),
+            &format!("{entry}{keys}, "),
         );
     }
     pool.kill("a");

@@ -27,6 +27,11 @@ impl RawConnection {
         Self::over(unread, with_deadlines(stream))
     }
 
+    /// Whatever has arrived and was not read is lost.
+    pub(super) fn into_stream(self) -> Box<dyn Stream> {
+        self.0.into_inner().into_inner().1
+    }
+
     pub(super) fn over(unread: &[u8], stream: impl Stream + 'static) -> Self {
         let stream: Box<dyn Stream> = Box::new(stream);
         Self(BufReader::new(Cursor::new(unread.to_vec()).chain(stream)))

@@ -52,6 +52,12 @@ impl Authority {
         Ok(RawConnection::over(&[], self.handshake(node, host, "http/1.1")?))
     }
 
+    /// Begins TLS on a connection that is open already, such as a tunnel.
+    pub(crate) fn secure(&self, connection: RawConnection, host: &str) -> RawConnection {
+        let tls = ClientConnection::new(self.client("http/1.1"), host.to_owned().try_into().unwrap());
+        RawConnection::over(&[], StreamOwned::new(tls.unwrap(), connection.into_stream()))
+    }
+
     /// Like [`Self::connect`], for any ALPN `protocol`, which the test must then speak itself.
     pub(crate) fn handshake(
         &self,

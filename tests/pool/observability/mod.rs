@@ -1,7 +1,7 @@
 //! What an operator sees of a pool.
 //!
 //! - [`logs`] and [`metrics`], which a real [`prometheus`] scrapes.
-//! - [`status`] during an outage.
+//! - [`status`] during an outage, and what it says of [`uncached`] requests.
 //! - The [`status_page`] in a real Chromium, and the [`overview`] that it shows.
 
 mod logs;
@@ -10,6 +10,7 @@ mod overview;
 mod prometheus;
 mod status;
 mod status_page;
+mod uncached;
 
 use std::fs::File;
 use std::io::Write;

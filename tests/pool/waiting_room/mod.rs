@@ -1,6 +1,8 @@
-//! The waiting room: its [`line`], the [`passes`] that follow, its [`pages`], and what an
+//! The waiting room: its [`line`], the [`passes`] that follow, its [`pages`], the [`exceptions`]
+//! that do not wait, and what an
 //! [`operator`] sees.
 
+mod exceptions;
 mod line;
 mod operator;
 mod pages;

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use url::Url;
 
 use super::certificates::ADD_TLS;
-use super::{caching, status_pages};
+use super::{status_pages, visit};
 use crate::cli::common::site_url::SiteUrl;
 use crate::cli::doctor::clients::http::fetch_through;
 use crate::cli::doctor::findings::Finding;
@@ -77,7 +77,7 @@ pub(crate) async fn check(pool: &LivePool<'_>, name: &SiteName) -> Vec<Finding> 
     for alias in &site.aliases {
         findings.extend(at_node(node).visit(alias).await.err());
     }
-    findings.push(caching::check(pool, node, &front_page).await);
+    findings.extend(visit::check(pool, node, &front_page).await);
     findings
 }
 

@@ -1,15 +1,16 @@
 //! The checks, in the order of the report.
 //!
 //! - For the pool: [`nodes`] with their [`clocks`], [`ports`] and [`delegation`].
-//! - For each site: [`steering`], [`front_page`] and [`certificates`]. `front_page` also runs
-//!   [`status_pages`] and [`caching`], which depend on what it finds.
+//! - For each site: [`steering`], [`front_page`], [`costs`] and [`certificates`]. `front_page` also
+//!   runs [`status_pages`] and a [`visit`], which depend on what it finds.
 
-mod caching;
 pub(crate) mod certificates;
 pub(crate) mod clocks;
+pub(crate) mod costs;
 pub(crate) mod delegation;
 pub(crate) mod front_page;
 pub(crate) mod nodes;
 pub(crate) mod ports;
 mod status_pages;
 pub(crate) mod steering;
+mod visit;

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use floodway_http::policy::privacy::FILL_ADDRESS;
 use floodway_overlay::names::NodeId;
 use http::header::{ACCEPT, HOST, USER_AGENT};
-use http::{Request, Response, request};
+use http::{HeaderValue, Request, Response, request};
 use http_body_util::Empty;
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
@@ -19,13 +19,17 @@ use crate::probe;
 pub(crate) async fn fetch_through(
     operator: &Operator,
     node: &NodeId,
-    (scheme, host, target): (&str, &str, &str),
+    url: (&str, &str, &str),
 ) -> Result<Response<Incoming>> {
-    let request = Request::get(target)
+    send(operator.dialer.dial(node, Purpose::Http).await?, passed_request(url)).await
+}
+
+/// A GET in the form in which nodes pass on a visitor's.
+pub(crate) fn passed_request((scheme, host, target): (&str, &str, &str)) -> request::Builder {
+    Request::get(target)
         .header(HOST, host)
         .header("x-forwarded-proto", scheme)
-        .header("x-forwarded-for", FILL_ADDRESS.to_string());
-    send(operator.dialer.dial(node, Purpose::Http).await?, request).await
+        .header("x-forwarded-for", FILL_ADDRESS.to_string())
 }
 
 /// Sends a request on a connection of its own.
@@ -36,6 +40,7 @@ pub(crate) async fn send(
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
-    let request = request.header(USER_AGENT, probe::AGENT).header(ACCEPT, "*/*");
-    Ok(sender.send_request(request.body(Empty::<Bytes>::new())?).await?)
+    let mut request = request.header(USER_AGENT, probe::AGENT).body(Empty::<Bytes>::new())?;
+    request.headers_mut().entry(ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+    Ok(sender.send_request(request).await?)
 }

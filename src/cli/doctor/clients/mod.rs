@@ -1,6 +1,9 @@
 //! Small [`dns`], [`http`] and [`tls`] clients, which show the checks exactly what a server sends.
+//! [`browser`] visits pages, and reads them with [`html`].
 
+pub(crate) mod browser;
 pub(crate) mod dns;
+pub(crate) mod html;
 pub(crate) mod http;
 pub(crate) mod tls;
 

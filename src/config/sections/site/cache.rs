@@ -1,10 +1,14 @@
-//! A site's `cache` section.
+//! A site's `app`, and its `cache` section.
 
 use std::time::Duration;
 
 use floodway_http::policy::glob::{Glob, GlobSet};
-use floodway_http::policy::settings::{CacheSettings, IgnoredQuery, Rule};
+use floodway_http::policy::presets::{self, Preset};
+use floodway_http::policy::rules::{Rule, RulePriority};
+use floodway_http::policy::settings::{CacheSettings, Fallback, IgnoredQuery};
 use floodway_http::policy::tracking;
+use http::HeaderName;
+use http::header::ACCEPT_ENCODING;
 
 use crate::config::sections::keys::section;
 use crate::config::yaml::diagnostic::Result;
@@ -12,14 +16,25 @@ use crate::config::yaml::field::Field;
 use crate::config::yaml::quantity::{TENTH_OF_A_SECOND, YEAR};
 
 section!(CacheKeys at "sites.<host>.cache":
-    default_ttl, stale, ignore_query, ignore_cookies, rules,
+    default_ttl, stale, ignore_query, ignore_cookies, personal_cookies, fallback, compress, rules,
 );
 section!(RuleKeys at "sites.<host>.cache.rules[]":
-    path, bypass, ttl, strip_set_cookie, ignore_query,
+    path, query, bypass, ttl, strip_set_cookie, ignore_query, ignore_vary, priority,
 );
 
-pub(crate) fn read(field: &Field) -> Result<CacheSettings> {
-    let (keys, default) = (CacheKeys::of(field)?, CacheSettings::default());
+pub(crate) fn app(field: &Field) -> Result<&'static Preset> {
+    field.keyword("an application", &presets::ALL.map(|preset| (preset.name, preset)))
+}
+
+pub(crate) fn read(field: &Field, preset: Option<&'static Preset>) -> Result<CacheSettings> {
+    let keys = CacheKeys::of(field)?;
+    let mut default = preset.map(CacheSettings::of_app).unwrap_or_default();
+    if let Some(own) = keys.personal_cookies.read(personal_cookies)? {
+        let of_preset = preset.into_iter().flat_map(Preset::personal_cookies);
+        default.personal_cookies = Some(own.iter().cloned().chain(of_preset).collect());
+        // A cookie that is listed as personal may well be among the built-in ones.
+        default.ignore_cookies = GlobSet::default();
+    }
     let lifetime = |field: &Field| field.duration(Duration::ZERO..=YEAR);
     let cookies = keys.ignore_cookies.read(|list| names(list, &tracking::COOKIES))?;
     let rules = keys.rules.read(|list| list.items().iter().map(rule).collect())?;
@@ -28,8 +43,27 @@ pub(crate) fn read(field: &Field) -> Result<CacheSettings> {
         stale: keys.stale.read(lifetime)?.unwrap_or(default.stale),
         ignore_query: keys.ignore_query.read(ignored_query)?.unwrap_or(default.ignore_query),
         ignore_cookies: cookies.unwrap_or(default.ignore_cookies),
+        fallback: keys.fallback.read(fallback)?.unwrap_or(default.fallback),
+        compress: keys.compress.read(Field::boolean)?.unwrap_or(default.compress),
         rules: rules.unwrap_or(default.rules),
+        ..default
     })
+}
+
+fn personal_cookies(list: &Field) -> Result<GlobSet> {
+    match list.items().iter().find(|item| item.is_word("$default")) {
+        Some(item) => Err(item.diagnostic(
+            "this list has no `$default`",
+            "Remove it. The cookies of the site's `app` are personal in any case.",
+        )),
+        None => names(list, &GlobSet::default()),
+    }
+}
+
+fn fallback(field: &Field) -> Result<Fallback> {
+    let choices =
+        [("auto", Fallback::Auto), ("always", Fallback::Always), ("never", Fallback::Never)];
+    field.keyword("who gets the public copy", &choices)
 }
 
 fn ignored_query(field: &Field) -> Result<IgnoredQuery> {
@@ -65,29 +99,63 @@ fn rule(field: &Field) -> Result<Rule> {
             diagnostic.with_alternative("To keep no copy, write `bypass: true` instead.")
         })
     };
+    let priorities = [("low", RulePriority::Low), ("high", RulePriority::High)];
+    let query = keys.query.read(query_glob)?;
+    let path = if query.is_some() {
+        keys.path.get().cloned()
+    } else {
+        Some(keys.path.require("/news/*")?)
+    };
     let rule = Rule {
-        path: path_glob(&keys.path.require("/news/*")?)?,
+        path: path.as_ref().map(path_glob).transpose()?,
+        query,
         bypass: keys.bypass.read(Field::boolean)?.unwrap_or(false),
         ttl: keys.ttl.read(ttl)?,
         strip_set_cookie: keys.strip_set_cookie.read(Field::boolean)?.unwrap_or(false),
         ignore_query: keys.ignore_query.read(ignored_query)?,
+        ignore_vary: keys
+            .ignore_vary
+            .or_empty()
+            .items()
+            .iter()
+            .map(varied_field)
+            .collect::<Result<_>>()?,
+        priority: keys.priority.read(|field| field.keyword("a priority", &priorities))?,
     };
     let effects = [
         (&keys.ttl, rule.ttl.is_some()),
         (&keys.strip_set_cookie, rule.strip_set_cookie),
         (&keys.ignore_query, rule.ignore_query.is_some()),
+        (&keys.ignore_vary, !rule.ignore_vary.is_empty()),
     ];
     match (rule.bypass, effects.into_iter().find(|&(_, set)| set)) {
         (true, Some((key, _))) => Err(key.get().unwrap_or(field).diagnostic(
             "this has no effect in a rule that bypasses the cache",
             format!("Keep either `bypass` or `{}`.", key.name),
         )),
-        (false, None) => Err(field.diagnostic(
+        (false, None) if rule.priority.is_none() => Err(field.diagnostic(
             "this rule does nothing",
-            "Add `bypass: true`, or one of `ttl`, `strip_set_cookie: true` and `ignore_query`.",
+            "Add `bypass: true`, or one of `ttl`, `strip_set_cookie: true`, `ignore_query`, \
+             `ignore_vary` and `priority`.",
         )),
         _ => Ok(rule),
     }
+}
+
+fn varied_field(field: &Field) -> Result<HeaderName> {
+    match field.text("a header's name", "User-Agent")?.parse() {
+        Ok(name) if name == ACCEPT_ENCODING => Err(field.diagnostic(
+            "a visitor cannot read a coding that they do not accept",
+            "Remove it. All spellings of `Accept-Encoding` share at most three copies.",
+        )),
+        Ok(name) => Ok(name),
+        Err(_) => Err(field.expected("a header's name", "Write a list such as `[User-Agent]`.")),
+    }
+}
+
+fn query_glob(field: &Field) -> Result<Glob> {
+    let pattern = field.text("a query pattern", "s=*")?;
+    Ok(Glob::new(pattern.strip_prefix('?').unwrap_or(pattern)))
 }
 
 pub(crate) fn path_glob(field: &Field) -> Result<Glob> {

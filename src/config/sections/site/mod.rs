@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use floodway_http::policy::settings::CacheSettings;
 use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::purge::PurgeMode;
 use floodway_overlay::roster::Role;
 use floodway_proxies::settings::{HandoverPolicy, OriginLimit, SiteSettings, SiteTls};
 use ipnet::IpNet;
@@ -47,9 +48,11 @@ section!(SiteKeys at "sites.<host>", compared in |site: &Site| {
     waiting_room => site.waiting_room,
     staff_from => BTreeSet::from_iter(&site.staff_from),
     pages => site.pages,
-    cache => site.cache,
+    app => site.cache.preset,
+    cache => CacheSettings { preset: None, ..site.cache.clone() },
     handover => site.handover,
     tls => site.tls,
+    purge => site.purge,
     purge_from => BTreeSet::from_iter(&site.purge_from),
 });
 
@@ -81,11 +84,12 @@ pub(crate) struct Site {
     pub(crate) waiting_room: Option<Duration>,
     pub(crate) staff_from: Vec<IpNet>,
     pages: Spelling,
-    cache: CacheSettings,
+    pub(crate) cache: CacheSettings,
     /// Whether plain HTTP is redirected to HTTPS.
     redirect: bool,
     handover: HandoverPolicy,
-    purge_from: Vec<IpNet>,
+    pub(crate) purge: PurgeMode,
+    pub(crate) purge_from: Vec<IpNet>,
     origin_ca_file: Spelling,
     tls: Spelling,
 }
@@ -166,10 +170,16 @@ fn read(
     let origin_limit = origin::limit(&keys.origin_limit.or_empty())?;
     let waiting_room = waiting_room::session(&keys.waiting_room.or_empty())?;
     waiting_room::check_pages(&keys.pages.or_empty(), waiting_room.is_some())?;
-    let cache = cache::read(&keys.cache.or_empty())?;
+    let cache = cache::read(&keys.cache.or_empty(), keys.app.read(cache::app)?)?;
     // Only checked here. `load` opens the file where it is needed.
     origin_ca_file(origin.as_ref(), keys)?;
     let networks = |list: &Field| list.items().iter().map(address::network).collect();
+    let modes = [("hard", PurgeMode::Hard), ("soft", PurgeMode::Soft)];
+    let purge = keys.purge.read(|field| field.keyword("a kind of purge", &modes))?;
+    let (default_purge, web_server) = match (cache.preset, &origin) {
+        (Some(_), Some(origin)) => (PurgeMode::Soft, origin.own_addresses(node)),
+        _ => (PurgeMode::Hard, Vec::new()),
+    };
     Ok(Site {
         aliases,
         origin,
@@ -186,7 +196,8 @@ fn read(
         cache,
         redirect: tls.redirect.read(Field::boolean)?.unwrap_or(false),
         handover: keys.handover.read(handover)?.unwrap_or(HandoverPolicy::Auto),
-        purge_from: keys.purge_from.read(networks)?.unwrap_or_default(),
+        purge: purge.unwrap_or(default_purge),
+        purge_from: keys.purge_from.read(networks)?.unwrap_or(web_server),
         origin_ca_file: Spelling::of(&keys.origin_ca_file),
         tls: Spelling::of(&keys.tls),
     })
@@ -232,6 +243,7 @@ fn load(
         origin_limit: site.origin_limit,
         cache: site.cache.clone(),
         handover: site.handover.clone(),
+        purge: site.purge,
         purge_from: site.purge_from.clone(),
         waiting_room: site.waiting_room,
         staff_from: site.staff_from.clone(),

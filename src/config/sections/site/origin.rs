@@ -1,5 +1,6 @@
 //! A site's `origin` and `origin_limit`.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
@@ -8,10 +9,13 @@ use floodway_http::client::origin::Origin;
 use floodway_http::tls::Authorities;
 use floodway_proxies::settings::OriginLimit;
 
+use ipnet::IpNet;
+
 use super::SiteKeys;
 use super::monitor::MonitorKeys;
 use super::tls::PemFile;
 use crate::config::sections::keys::{Key, section};
+use crate::config::sections::node::Node;
 use crate::config::yaml::diagnostic::Result;
 use crate::config::yaml::field::Field;
 use crate::config::yaml::quantity::{HOUR, TENTH_OF_A_SECOND};
@@ -54,6 +58,18 @@ impl OriginUrl {
     pub(crate) fn is_loopback(&self) -> bool {
         self.address().is_some_and(|address| address.is_loopback())
             || self.host.trim_end_matches('.').rsplit('.').next() == Some("localhost")
+    }
+
+    /// The addresses that the web server's own requests come from, as far as the file shows. One on
+    /// loopback is on the machine of the site's `monitor`.
+    pub(crate) fn own_addresses(&self, monitor: Option<&Node>) -> Vec<IpNet> {
+        if !self.is_loopback() {
+            return self.address().into_iter().map(IpNet::from).collect();
+        }
+        let loopback = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+        let public = monitor.into_iter().flat_map(|node| node.addresses.clone());
+        let all = BTreeSet::<IpAddr>::from_iter(loopback.into_iter().chain(public));
+        all.into_iter().map(IpNet::from).collect()
     }
 
     pub(crate) fn ca_file<'a>(&self, field: &Field<'a>) -> Result<PemFile<'a>> {
@@ -121,7 +137,9 @@ pub(crate) fn refuse_keys_that_need_it(site: &SiteKeys) -> Result<()> {
     let own = [
         &site.origin_ca_file,
         &site.origin_limit,
+        &site.app,
         &site.cache,
+        &site.purge,
         &site.waiting_room,
         &site.staff_from,
         &site.purge_from,

@@ -9,7 +9,7 @@ const RANKS = {
   popular: "popular pages",
   pass: "admitted visitors",
   other: "others",
-  idle: "warming",
+  idle: "warming and low priority",
 };
 
 /**

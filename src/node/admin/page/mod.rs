@@ -5,11 +5,12 @@ use std::sync::LazyLock;
 
 /// Each script comes after those that it imports from. They are joined into one module, so no two
 /// may define the same name.
-const SCRIPTS: [&str; 9] = [
+const SCRIPTS: [&str; 10] = [
     include_str!("dom.js"),
     include_str!("format.js"),
     include_str!("chart.js"),
     include_str!("admission.js"),
+    include_str!("uncached.js"),
     include_str!("sites.js"),
     include_str!("nodes.js"),
     include_str!("map.js"),

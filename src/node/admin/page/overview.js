@@ -47,6 +47,7 @@
  * @property {{direct: string[], proxies: string[]} | null} [dns]
  * @property {string[]} [release_waits_for]
  * @property {Admission} [admission]
+ * @property {Uncached[]} uncached The dearest first.
  * @property {Monitor | null} monitor
  * @property {Activity | null} activity
  */
@@ -61,6 +62,13 @@
  * @property {number} admissions_per_minute
  * @property {Record<string, number>} ranks Shares of the origin's time.
  * @property {Record<string, number>} addresses
+ */
+
+/**
+ * @typedef {object} Uncached
+ * @property {string} cause
+ * @property {number} share Of the origin's time.
+ * @property {string | null} advice
  */
 
 /**

@@ -5,6 +5,7 @@ import { admissionPanel } from "./admission.js";
 import { chart } from "./chart.js";
 import { bar, html, tile } from "./dom.js";
 import { clockTime, duration, number, percent } from "./format.js";
+import { uncachedPanel } from "./uncached.js";
 
 const SHOWN_DIVERSIONS = 10;
 const SHOWN_PROXIES = 6;
@@ -55,6 +56,7 @@ export function siteCard(site, step) {
     activity && tiles(site, activity),
     admission && admissionPanel(admission),
     hasHistory && html("div.panes", chart(activity, monitor, step), hottest(activity)),
+    uncachedPanel(site.uncached),
   );
 }
 

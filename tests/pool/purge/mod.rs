@@ -1,6 +1,11 @@
 //! `floodway purge` and HTTP `PURGE`: what goes, what stays, and that it does not come back.
+//! [`soft`] has the purges that keep a stale copy.
 
-use crate::kit::{Gate, Pool, Reply, SITE, until, until_eq};
+mod soft;
+
+use std::io::{Read, Write};
+
+use crate::kit::{Gate, Member, Pool, Reply, SITE, until, until_eq};
 
 const PAGES: [&str; 5] = ["/news/1", "/news/1?page=2", "/news/2", "/newsletter", "/sport"];
 
@@ -105,6 +110,21 @@ fn a_node_that_was_away_gives_its_old_copies_to_no_other_node_and_soon_drops_the
     pages.iter().for_each(|page| assert_eq!(pool["a"].get(page).text(), "new"));
     until("c has purged", || pages.iter().all(|page| pool["c"].get(page).text() == "new"));
     assert!(pool["c"].has_fresh_copy("/"));
+}
+
+#[test]
+fn a_node_that_never_gets_a_purge_fetches_no_copy_from_another_that_lacks_it_too() {
+    let pool = shielded_pair();
+    pool.origin.on("/news", Reply::fresh("old"));
+    fill_everywhere(&pool, "/news");
+    pool.origin.on("/news", Reply::fresh("new"));
+
+    let mut asking = Member::node(&pool, "b").connect(&pool["a"], "http/1").unwrap().0;
+    let fields = "Floodway-Errand: fill\r\nFloodway-Purged: b=1\r\nConnection: close";
+    write!(asking, "GET /news HTTP/1.1\r\nHost: {SITE}\r\n{fields}\r\n\r\n").unwrap();
+    let mut answer = String::new();
+    asking.read_to_string(&mut answer).unwrap();
+    assert!(answer.ends_with("\r\n\r\nnew"), "{answer}");
 }
 
 #[test]

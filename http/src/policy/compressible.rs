@@ -1,0 +1,111 @@
+//! Which shared responses may be compressed, and what that does to their header fields.
+
+use http::header::{
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE,
+};
+use http::{HeaderMap, HeaderValue};
+
+use super::coding::{AcceptEncoding, Coding};
+use super::fields;
+
+/// Whether a response is of a media type that compression makes smaller.
+pub fn is_text(response: &HeaderMap) -> bool {
+    const OTHERS: [&str; 12] = [
+        "application/javascript",
+        "application/json",
+        "application/vnd.ms-fontobject",
+        "application/wasm",
+        "application/x-javascript",
+        "application/x-mpegurl",
+        "application/vnd.apple.mpegurl",
+        "application/xml",
+        "font/otf",
+        "font/ttf",
+        "image/vnd.microsoft.icon",
+        "image/x-icon",
+    ];
+    let Some(value) = response.get(CONTENT_TYPE) else { return false };
+    let essence = fields::cut(value.as_bytes(), b';').0.trim_ascii().to_ascii_lowercase();
+    essence.starts_with(b"text/")
+        || [&b"+xml"[..], b"+json"].iter().any(|suffix| essence.ends_with(suffix))
+        || fields::has_type(response, &OTHERS)
+}
+
+/// Whether a cache may give a response another coding. `no-transform` forbids it (RFC 9110 §7.7),
+/// and a digest or a signature would no longer hold.
+pub fn may_transform(response: &HeaderMap) -> bool {
+    let seals = ["content-digest", "content-md5", "digest", "repr-digest", "signature"];
+    is_text(response)
+        && matches!(Coding::of(response), Coding::Identity | Coding::Gzip)
+        && !fields::lists(response, CACHE_CONTROL, "no-transform")
+        && !fields::lists(response, "cdn-cache-control", "no-transform")
+        && !seals.iter().any(|name| response.contains_key(*name))
+}
+
+/// The coding to make of a `stored` response for this request, if it takes a better one.
+///
+/// A range is always of the origin's own bytes, which every node and the origin agree on.
+pub fn wanted(request: &HeaderMap, stored: &HeaderMap) -> Option<Coding> {
+    if request.contains_key(RANGE) || fields::lists(request, CACHE_CONTROL, "no-transform") {
+        return None;
+    }
+    match AcceptEncoding::of(request) {
+        AcceptEncoding::BrotliAndGzip => Some(Coding::Brotli),
+        AcceptEncoding::Gzip if Coding::of(stored) == Coding::Identity => Some(Coding::Gzip),
+        _ => None,
+    }
+}
+
+/// Makes a response's fields describe its body in `coding`.
+///
+/// The entity tag becomes weak (RFC 9110 §8.8.3.3). So it still validates the page at any node and
+/// at the origin, but never lets a range of one coding be joined to another.
+pub fn describe(response: &mut HeaderMap, coding: Coding, length: u64) {
+    let name = if coding == Coding::Brotli { "br" } else { "gzip" };
+    response.insert(CONTENT_ENCODING, HeaderValue::from_static(name));
+    response.insert(CONTENT_LENGTH, length.into());
+    response.remove(ACCEPT_RANGES);
+    if let Some(tag) = response.get_mut(ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"))
+        && let Ok(weak) = HeaderValue::try_from([b"W/", tag.as_bytes()].concat())
+    {
+        *tag = weak;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::head;
+
+    #[test]
+    fn text_is_compressed_unless_the_origin_forbids_or_has_sealed_it() {
+        for (lines, wanted) in [
+            ("Content-Type: Text/HTML; charset=utf-8", true),
+            ("Content-Type: application/rss+xml", true),
+            ("Content-Type: application/json\nContent-Encoding: gzip", true),
+            ("Content-Type: text/css\nContent-Encoding: br", false),
+            ("Content-Type: text/css\nCache-Control: max-age=5, No-Transform", false),
+            ("Content-Type: text/css\nContent-Digest: sha-256=:AA==:", false),
+            ("Content-Type: image/png", false),
+            ("", false),
+        ] {
+            assert_eq!(may_transform(&head(lines)), wanted, "{lines}");
+        }
+    }
+
+    #[test]
+    fn a_visitor_gets_the_best_coding_that_they_take_but_never_in_a_range() {
+        let gzip = "Content-Encoding: gzip";
+        for (request, stored, coding) in [
+            ("Accept-Encoding: gzip, br", "", Some(Coding::Brotli)),
+            ("Accept-Encoding: gzip, br", gzip, Some(Coding::Brotli)),
+            ("Accept-Encoding: gzip", "", Some(Coding::Gzip)),
+            ("Accept-Encoding: gzip", gzip, None),
+            ("Accept-Encoding: gzip\nRange: bytes=5-", "", None),
+            ("Accept-Encoding: gzip\nCache-Control: no-transform", "", None),
+            ("", "", None),
+        ] {
+            assert_eq!(wanted(&head(request), &head(stored)), coding, "{request} / {stored}");
+        }
+    }
+}
