@@ -5,12 +5,14 @@
 //! - [`namespaces`]: hosts in network namespaces of their own.
 //! - [`chromium`]: a real browser.
 //! - [`web_servers`]: nginx and Apache on such a host.
+//! - [`pool`]: Floodway on such hosts.
 
 #![allow(dead_code, reason = "each test binary uses only a part of this")]
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
 pub(crate) mod chromium;
 pub(crate) mod namespaces;
+pub(crate) mod pool;
 pub(crate) mod skip;
 pub(crate) mod wait;
 pub(crate) mod web_servers;

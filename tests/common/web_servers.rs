@@ -28,9 +28,15 @@ pub(crate) fn nginx_command(host: &Host) -> String {
 
 /// Starts Apache. `virtual_host` is the content of its one `VirtualHost`.
 pub(crate) fn apache(host: &mut Host, port: u16, virtual_host: &str) {
+    apache_with(&[], host, port, virtual_host);
+}
+
+/// Like [`apache`], with more modules.
+pub(crate) fn apache_with(more: &[&str], host: &mut Host, port: u16, virtual_host: &str) {
     let modules = ["mpm_event", "authz_core", "authz_host", "dir", "headers", "remoteip", "status"];
     let load = |name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n");
-    let (modules, folder) = (modules.map(load).concat(), host.path("").display().to_string());
+    let modules = String::from_iter(modules.iter().chain(more).map(load));
+    let folder = host.path("").display().to_string();
     let settings = format!(
         "{modules}ServerName localhost\nUser nobody\nGroup nogroup\nPidFile apache.pid\n\
          ErrorLog output\nListen {port}\nDocumentRoot {folder}\n\

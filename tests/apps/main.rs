@@ -1,0 +1,19 @@
+//! Debian's WordPress and MediaWiki, and a Django project, behind a pool that knows only their name.
+//!
+//! Each application's folder has its tests in `mod.rs`, its installation in `install.rs`, and what
+//! is copied to its web server in `files/`. Run with `--nocapture` to see what was measured.
+
+#![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
+
+mod browser;
+mod checks;
+#[path = "../common/mod.rs"]
+mod common;
+mod crowd;
+mod django;
+mod guide;
+mod mediawiki;
+mod php;
+mod site;
+mod visitor;
+mod wordpress;

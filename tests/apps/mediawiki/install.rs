@@ -1,0 +1,48 @@
+//! Debian's MediaWiki, with SQLite, behind nginx and with HTTPS.
+
+use crate::guide;
+use crate::php::{self, WebServer};
+use crate::site::{Scheme, Site, copy_files};
+
+const ROOT: &str = "/usr/share/mediawiki";
+
+#[derive(PartialEq)]
+pub(super) enum Settings {
+    AsInstalled,
+    WithRecipe,
+}
+
+#[track_caller]
+pub(super) fn is_possible() -> bool {
+    php::is_possible(ROOT, &[])
+}
+
+pub(super) fn start(settings: Settings) -> Site {
+    Site::start("mediawiki", Scheme::Https, &[], |host| {
+        host.run("mkdir etc images installed");
+        // The package's links lead to these two folders.
+        host.run("mount --no-mtab --bind etc /etc/mediawiki");
+        host.run("mount --no-mtab --bind images /var/lib/mediawiki/images");
+        let (server, folder) = (Scheme::Https.url(""), host.path("installed"));
+        let folder = folder.display();
+        let installer = format!(
+            "{ROOT}/maintenance/install.php --dbtype sqlite --dbpath {folder} --confpath {folder} \
+             --server {server} --scriptpath= --skins Vector --pass river-in-flood Townwiki Editor"
+        );
+        php::run(host, &installer);
+
+        copy_files(host, "mediawiki");
+        host.run("mv LocalSettings.php etc");
+        host.write("recipe.php", "<?php\n");
+        for title in ["Flood", "Consent"] {
+            host.write(title, "The bridge is open.");
+        }
+        php::run(host, &format!("{ROOT}/maintenance/importTextFiles.php Flood Consent"));
+        php::run(host, &format!("{ROOT}/maintenance/runJobs.php"));
+        if settings == Settings::WithRecipe {
+            let recipe = guide::recipe("LocalSettings.php", host);
+            host.write("recipe.php", &format!("<?php\n{recipe}"));
+        }
+        php::serve(host, WebServer::Nginx, ROOT);
+    })
+}
