@@ -1,4 +1,4 @@
-//! Debian's WordPress and MediaWiki, and a Django project, behind a pool that knows only their name.
+//! Debian's WordPress and MediaWiki, and a Django project, behind a pool with only `app` set.
 //!
 //! Each application's folder has its tests in `mod.rs`, its installation in `install.rs`, and what
 //! is copied to its web server in `files/`. Run with `--nocapture` to see what was measured.

@@ -24,7 +24,7 @@ pub(super) fn start() -> Site {
         host.write("town/purge.py", &guide::recipe("purge.py", host));
         host.write("recipe.conf", &guide::recipe("nginx.conf", host));
         host.run(&format!("{PYTHON} install.py"));
-        // gunicorn believes X-Forwarded-Proto from its own machine, which would hide a wrong recipe.
+        // gunicorn believes X-Forwarded-Proto from loopback, which would hide a wrong recipe.
         host.start(&format!(
             "{PYTHON} -m gunicorn --workers 2 --pid application.pid --forwarded-allow-ips= \
              django.core.wsgi:get_wsgi_application()"

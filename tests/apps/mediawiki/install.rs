@@ -6,18 +6,13 @@ use crate::site::{Scheme, Site, copy_files};
 
 const ROOT: &str = "/usr/share/mediawiki";
 
-#[derive(PartialEq)]
-pub(super) enum Settings {
-    AsInstalled,
-    WithRecipe,
-}
-
 #[track_caller]
 pub(super) fn is_possible() -> bool {
     php::is_possible(ROOT, &[])
 }
 
-pub(super) fn start(settings: Settings) -> Site {
+/// `recipes` are the titles of the guide's code blocks that the wiki's settings get.
+pub(super) fn start(recipes: &[&str]) -> Site {
     Site::start("mediawiki", Scheme::Https, &[], |host| {
         host.run("mkdir etc images installed");
         // The package's links lead to these two folders.
@@ -39,10 +34,8 @@ pub(super) fn start(settings: Settings) -> Site {
         }
         php::run(host, &format!("{ROOT}/maintenance/importTextFiles.php Flood Consent"));
         php::run(host, &format!("{ROOT}/maintenance/runJobs.php"));
-        if settings == Settings::WithRecipe {
-            let recipe = guide::recipe("LocalSettings.php", host);
-            host.write("recipe.php", &format!("<?php\n{recipe}"));
-        }
+        let recipes = String::from_iter(recipes.iter().map(|title| guide::recipe(title, host)));
+        host.write("recipe.php", &format!("<?php\n{recipes}"));
         php::serve(host, WebServer::Nginx, ROOT);
     })
 }

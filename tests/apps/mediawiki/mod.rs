@@ -2,7 +2,6 @@
 
 mod install;
 
-use self::install::Settings;
 use crate::browser::Browser;
 use crate::checks;
 use crate::crowd::Crowd;
@@ -16,7 +15,7 @@ fn crowds_stay_away_from_a_wiki_that_knows_of_no_cache_and_outlast_php() {
     if !install::is_possible() {
         return;
     }
-    let site = install::start(Settings::AsInstalled);
+    let site = install::start(&[]);
     crowds_stay_away(&site);
     // This wiki marks every page as private, so its headers do not tell these from the crowd's.
     checks::is_private(&site, &mut sign_in(&site), FLOOD, "Log out");
@@ -29,7 +28,7 @@ fn crowds_stay_away_from_a_wiki_with_the_recipe_and_outlast_php() {
     if !install::is_possible() {
         return;
     }
-    let site = install::start(Settings::WithRecipe);
+    let site = install::start(&["LocalSettings.php"]);
     crowds_stay_away(&site);
     site.kill_application();
     // The copy would not expire for hours.
@@ -50,7 +49,7 @@ fn people_work_in_a_wiki_during_a_crowd_and_nothing_leaks() {
     if !install::is_possible() {
         return;
     }
-    let site = install::start(Settings::WithRecipe);
+    let site = install::start(&["LocalSettings.php"]);
     let answers = Crowd::new(&site, FLOOD).with_consent_cookie().during(|| {
         an_editor_works(&site);
         a_reader_writes_on_the_talk_page(&site);
@@ -59,6 +58,15 @@ fn people_work_in_a_wiki_during_a_crowd_and_nothing_leaks() {
     for secret in ["Log out", "The dam may break."] {
         answers.assert_none_shows(secret);
     }
+}
+
+#[test]
+fn a_wiki_with_https_can_purge_without_tls() {
+    if !install::is_possible() {
+        return;
+    }
+    let site = install::start(&["LocalSettings.php", "Purges without TLS"]);
+    corrects_through_the_api(&site, &mut sign_in(&site));
 }
 
 fn sign_in(site: &Site) -> Browser<'_> {
@@ -96,8 +104,12 @@ fn an_editor_works(site: &Site) {
     let url = editor.eval("document.querySelector('.fullMedia a').href");
     checks::is_uploaded(site, url.as_str().unwrap());
 
-    // The form's redirect names the article, which outdates its copy with no purge. The visual
-    // editor saves through the API, and then there is only the purge.
+    corrects_through_the_api(site, &mut editor);
+}
+
+/// The edit form redirects to the article, which outdates its copy with no purge. The visual editor
+/// saves through the API, and then there is only the purge.
+fn corrects_through_the_api(site: &Site, editor: &mut Browser) {
     editor.wait_for("mw.loader.using");
     let edit = "void mw.loader.using('mediawiki.api')
         .then(() => new mw.Api().edit('Flood', () => 'The bridge is gone.'))";
