@@ -44,6 +44,8 @@ fn crowds_stay_away(site: &Site) {
         _ => visitor.cookie("PHPSESSID", &format!("{number:026}")),
     });
     checks::is_absorbed("a session on every page", &crowd, 200, ARTICLE);
+    // Every browser asks for this, and PHP answers it.
+    checks::is_absorbed("the icon, with a session", &Crowd::new(site, "/favicon.ico"), 302, "");
 
     site.kill_application();
     checks::is_still_read(site, "/consent/", ARTICLE);
