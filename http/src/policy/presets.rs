@@ -97,7 +97,14 @@ pub static WORDPRESS: Preset = Preset {
         Overruled {
             pages: "pages that only a PHP session marks as uncacheable",
             statuses: &[200, 301, 302],
-            types: &["text/html", "text/plain", "text/xml", "application/xml", "application/rss+xml", "application/atom+xml"],
+            types: &[
+                "text/html",
+                "text/plain",
+                "text/xml",
+                "application/xml",
+                "application/rss+xml",
+                "application/atom+xml",
+            ],
             field: Some(("expires", "Thu, 19 Nov 1981 08:52:00 GMT")),
         },
     ],

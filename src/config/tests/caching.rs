@@ -26,7 +26,8 @@ fn an_app_lets_its_web_server_purge_softly_unless_the_site_says_otherwise() {
 
 #[test]
 fn a_listed_cookie_is_personal_even_if_it_is_a_trackers() {
-    let config = Folder::new().load(plus("    app: django\n    cache: {personal_cookies: [CookieConsent]}"));
+    let config =
+        Folder::new().load(plus("    app: django\n    cache: {personal_cookies: [CookieConsent]}"));
     let is_personal = |name| config.sites[SITE].cache.is_personal(name);
     assert_eq!(["CookieConsent", "sessionid", "theme"].map(is_personal), [true, true, false]);
 }
@@ -43,7 +44,10 @@ fn a_mistake_names_its_cause() {
         ("cache: {rules: [{path: /*, priority: top}]}", "expected a priority"),
         ("cache: {rules: [{path: /*, ignore_vary: [User Agent]}]}", "expected a header's name"),
         ("cache: {rules: [{path: /*, ignore_vary: accept-encoding}]}", "cannot read a coding"),
-        ("cache: {rules: [{path: /*, bypass: true, ignore_vary: [A]}]}", "either `bypass` or `ignore_vary`"),
+        (
+            "cache: {rules: [{path: /*, bypass: true, ignore_vary: [A]}]}",
+            "either `bypass` or `ignore_vary`",
+        ),
     ] {
         let message = folder.error(plus(&format!("    {line}")));
         assert!(message.contains(wanted), "{message}");
@@ -51,7 +55,8 @@ fn a_mistake_names_its_cause() {
 }
 
 fn warnings(app: &str, cache: &str) -> Vec<String> {
-    let (folder, app) = (Folder::new(), if app.is_empty() { String::new() } else { format!("    app: {app}\n") });
+    let (folder, app) =
+        (Folder::new(), if app.is_empty() { String::new() } else { format!("    app: {app}\n") });
     let config = folder.load(plus(&format!("{app}    cache: {{{cache}}}")));
     let all = config.extra_warnings(&folder.path("floodway.yaml"), &ResolvedNames::new());
     all.iter().map(ToString::to_string).filter(|warning| warning.contains(".cache")).collect()
@@ -61,7 +66,11 @@ fn warnings(app: &str, cache: &str) -> Vec<String> {
 fn check_warns_of_what_drops_the_defaults_does_nothing_or_breaks_signing_in() {
     for (app, cache, wanted) in [
         ("", "ignore_cookies: [theme]", "replaces the built-in trackers' cookies"),
-        ("", "rules: [{path: /a, ignore_query: [ref]}]", "replaces the built-in tracking parameters"),
+        (
+            "",
+            "rules: [{path: /a, ignore_query: [ref]}]",
+            "replaces the built-in tracking parameters",
+        ),
         ("", "ignore_cookies: ['*', '!sessionid']", "`!sessionid` does nothing"),
         ("", "personal_cookies: ['^wp_.*']", "`^wp_.*` does nothing"),
         ("", "ignore_query: [$default, $defaults]", "Did you mean `$default`?"),
@@ -69,11 +78,19 @@ fn check_warns_of_what_drops_the_defaults_does_nothing_or_breaks_signing_in() {
         ("django", "ignore_cookies: [theme]", "`theme` does nothing"),
         ("", "rules: [{path: '/(a|b)/*', bypass: true}]", "The only wildcard"),
         ("", "rules: [{path: /caf%C3%A9, bypass: true}]", "without its escapes"),
-        ("", "rules: [{path: /*, ignore_vary: [A]}, {query: a=*, bypass: true}]", "rule 1 matches all its URLs"),
+        (
+            "",
+            "rules: [{path: /*, ignore_vary: [A]}, {query: a=*, bypass: true}]",
+            "rule 1 matches all its URLs",
+        ),
         ("", "rules: [{path: /*, strip_set_cookie: true}]", "breaks signing in"),
         ("", "rules: [{path: /a, ignore_vary: [Cookie]}]", "breaks signing in"),
         ("wordpress", "rules: [{path: /*, ttl: 1m}]", "lets /wp-login.php be cached"),
-        ("django", "rules: [{path: /accounts/*, strip_set_cookie: true}]", "breaks signing in to Django"),
+        (
+            "django",
+            "rules: [{path: /accounts/*, strip_set_cookie: true}]",
+            "breaks signing in to Django",
+        ),
         ("wordpress", "ignore_cookies: [wordpress_*]", "breaks signing in to WordPress"),
     ] {
         let warnings = warnings(app, cache);

@@ -9,7 +9,9 @@ fn visit(node: &Node, path: &str, cookies: &str) -> Response {
 
 /// From now on `path` names the cookies that it was asked with.
 fn echo_cookies(pool: &Pool, path: &str, more: impl Fn(Reply) -> Reply + Send + Sync + 'static) {
-    pool.origin.on_each(path, move |request| more(Reply::fresh(request.header("Cookie").unwrap_or("public"))));
+    pool.origin.on_each(path, move |request| {
+        more(Reply::fresh(request.header("Cookie").unwrap_or("public")))
+    });
 }
 
 #[test]
@@ -35,7 +37,9 @@ fn an_uncacheable_page_does_not_replace_a_session_that_the_site_has_not_listed()
     let pool = Pool::plan().proxies("a").site("app: wordpress").start();
     pool.origin.on_each("/quiz", |request| match request.header("Cookie") {
         Some(cookies) => Reply::ok(cookies).header("Cache-Control", "private"),
-        None => Reply::ok("question 1").header("Cache-Control", "private").header("Set-Cookie", "quiz=new"),
+        None => Reply::ok("question 1")
+            .header("Cache-Control", "private")
+            .header("Set-Cookie", "quiz=new"),
     });
     assert_eq!(visit(&pool["a"], "/quiz", "quiz=7").text(), "quiz=7");
 }
@@ -71,7 +75,9 @@ fn in_place_of_an_error_an_unknown_cookie_gets_the_public_copy_which_no_browser_
 #[test]
 fn the_public_copy_is_fetched_if_every_visitor_has_a_cookie_but_a_private_page_has_none() {
     let pool = lone_proxy();
-    for (path, directives, wanted) in [("/news", "max-age=60", (200, "public-copy")), ("/own", "private", (503, "cookie"))] {
+    for (path, directives, wanted) in
+        [("/news", "max-age=60", (200, "public-copy")), ("/own", "private", (503, "cookie"))]
+    {
         pool.origin.on_each(path, move |request| match request.header("Cookie") {
             Some(_) => Reply::status(503),
             None => Reply::ok("public").header("Cache-Control", directives),
@@ -87,13 +93,19 @@ fn fallback_says_who_gets_the_public_copy() {
         ("never.test", "cache: {fallback: never}", [502, 502, 502]),
         ("app.test", "app: django", [200, 502, 502]),
     ];
-    let plan = sites.iter().fold(Pool::plan(), |plan, (host, keys, _)| plan.another_site_with(host, keys));
+    let plan =
+        sites.iter().fold(Pool::plan(), |plan, (host, keys, _)| plan.another_site_with(host, keys));
     let pool = plan.proxies("a").start();
     let request = |host| pool["a"].request("GET", "/").host(host);
     sites.iter().for_each(|(host, ..)| drop(request(host).fetch()));
     pool.origin.stop();
     for (host, _, wanted) in sites {
-        let fields = [("Cookie", "banner=1"), ("Cookie", "sessionid=1"), ("Authorization", "Basic x")];
-        assert_eq!(fields.map(|(name, value)| request(host).header(name, value).fetch().status), wanted, "{host}");
+        let fields =
+            [("Cookie", "banner=1"), ("Cookie", "sessionid=1"), ("Authorization", "Basic x")];
+        assert_eq!(
+            fields.map(|(name, value)| request(host).header(name, value).fetch().status),
+            wanted,
+            "{host}"
+        );
     }
 }

@@ -116,6 +116,10 @@ fn a_stream_of_forms_costs_about_a_fetch_a_second_and_leaves_the_page_for_a_dead
 
     pool["a"].request("POST", "/poll").body("vote").fetch();
     pool.origin.stop();
-    until_eq("the page", || pool["a"].get("/poll").cache("detail").map(String::from), Some("origin-failing".to_owned()));
+    until_eq(
+        "the page",
+        || pool["a"].get("/poll").cache("detail").map(String::from),
+        Some("origin-failing".to_owned()),
+    );
     assert_eq!(pool["b"].get("/poll").text(), "199");
 }

@@ -41,7 +41,8 @@ fn only_the_visitor_who_begins_a_popular_pages_renewal_waits_for_it() {
 fn everyone_waits_for_a_page_that_forbids_a_stale_copy() {
     let (pool, gate) = (lone_proxy(), Gate::closed());
     read_until_stale(&pool, "/balance", "max-age=2, must-revalidate", 5);
-    let (fetches, stale) = (pool.origin.count("/balance"), "floodway_http_responses_total source=stale");
+    let (fetches, stale) =
+        (pool.origin.count("/balance"), "floodway_http_responses_total source=stale");
     pool.origin.on("/balance", Reply::fresh("new").held_at(&gate));
     let waiting = [(); 3].map(|()| pool["a"].request("GET", "/balance").send());
     until_eq("fetches", || pool.origin.count("/balance"), fetches + 1);

@@ -4,10 +4,13 @@ use crate::kit::{Pool, Reply};
 
 #[test]
 fn a_rule_by_query_applies_to_those_urls_alone() {
-    let rules = "cache: {rules: [{query: 'action=edit', bypass: true}, {path: /a, query: 'q=*', ttl: 1h}]}";
+    let rules =
+        "cache: {rules: [{query: 'action=edit', bypass: true}, {path: /a, query: 'q=*', ttl: 1h}]}";
     let pool = Pool::plan().proxies("a").site(rules).start();
     pool.origin.on("/a", Reply::ok("page").header("Cache-Control", "no-store"));
-    for (target, wanted) in [("/a?q=1&action=edit", "rule"), ("/a?x=1&q=1", ""), ("/a?x=1", "no-store")] {
+    for (target, wanted) in
+        [("/a?q=1&action=edit", "rule"), ("/a?x=1&q=1", ""), ("/a?x=1", "no-store")]
+    {
         assert_eq!(pool["a"].get(target).status_and_detail(), (200, wanted), "{target}");
     }
 }

@@ -95,11 +95,7 @@ fn a_front_page_that_cannot_be_shared_is_told_why_and_the_rule_that_is_offered_m
         let finding = report.findings().into_iter().find(|line| line.starts_with(&start)).unwrap();
         let keys = finding.split('`').find(|code| code.starts_with("cache: ")).unwrap();
         let entry = format!("{}: {{", site(number));
-        pool.write_variant(
-            "floodway.yaml",
-            &entry,
-            &format!("{entry}{keys}, "),
-        );
+        pool.write_variant("floodway.yaml", &entry, &format!("{entry}{keys}, "));
     }
     pool.kill("a");
     pool.start("a");

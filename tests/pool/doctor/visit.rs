@@ -23,27 +23,35 @@ fn take_advice(pool: &Pool, report: &Report) {
 
 #[test]
 fn its_advice_covers_the_site_and_leaves_every_form_its_cookie() {
-    for (cookie, is_site_wide) in [(None, true), (Some("visits=1"), true), (Some("PHPSESSID=1"), false)] {
+    for (cookie, is_site_wide) in
+        [(None, true), (Some("visits=1"), true), (Some("PHPSESSID=1"), false)]
+    {
         let pool = Pool::plan().proxies("a").start();
         let page = |body| {
             let page = html(body).header("Cache-Control", "no-store").header("Vary", "User-Agent");
             cookie.into_iter().fold(page, |page, cookie| page.header("Set-Cookie", cookie))
         };
         pool.origin.on("/", page(LINKS));
-        ["/news/1", "/news/2", "/unlinked"].iter().for_each(|path| pool.origin.on(path, page("news")));
+        ["/news/1", "/news/2", "/unlinked"]
+            .iter()
+            .for_each(|path| pool.origin.on(path, page("news")));
         let form = html(FORM).header("Cache-Control", "no-store").header("Set-Cookie", "f=1");
         let forms = ["/contact", "/login", "/news/unlinked-form"];
         forms.iter().for_each(|path| pool.origin.on(path, form.clone()));
 
         let report = doctor(&pool);
-        report.fails(1).expect("warn 2 of 3 linked pages cannot be shared, such as http://www.example.test/news/1");
+        report.fails(1).expect(
+            "warn 2 of 3 linked pages cannot be shared, such as http://www.example.test/news/1",
+        );
         assert_eq!(["/map.pdf", "/logout"].map(|path| pool.origin.count(path)), [0; 2]);
         take_advice(&pool, &report);
         doctor(&pool).fails(0).expect("ok 3 linked pages can be shared");
 
         let second_visit = |path| [(); 2].map(|()| pool["a"].get(path)).into_iter().last().unwrap();
         assert_eq!(second_visit("/unlinked").cache("hit").is_some(), is_site_wide, "{cookie:?}");
-        forms.iter().for_each(|path| assert_eq!(second_visit(path).header("Set-Cookie"), Some("f=1")));
+        forms
+            .iter()
+            .for_each(|path| assert_eq!(second_visit(path).header("Set-Cookie"), Some("f=1")));
     }
 }
 
@@ -59,24 +67,37 @@ fn it_recognises_the_application_and_tries_a_mistyped_link() {
     let plan = Pool::plan().proxies("a").another_site_with("right.test", "app: wordpress");
     let pool = plan.another_site_with("wrong.test", "app: django").start();
     pool.origin.on("/", html("<script src=/wp-includes/a.js></script>"));
-    let missing = Reply::status(404).header("Content-Type", "text/html").header("Cache-Control", "no-cache");
+    let missing =
+        Reply::status(404).header("Content-Type", "text/html").header("Cache-Control", "no-cache");
     pool.origin.on("/floodway-doctor-mistyped-link/", missing);
     let report = doctor(&pool);
     report.fails(0).expect("warn It runs WordPress, but has no `app`.…Fix: Add `app: wordpress`");
-    report.expect("ok It runs WordPress, as its `app` says.").expect("warn It seems to run WordPress, but its `app` is django");
+    report
+        .expect("ok It runs WordPress, as its `app` says.")
+        .expect("warn It seems to run WordPress, but its `app` is django");
     report.expect("warn A crowd on a mistyped link…no-cache…Fix: Add `app: wordpress`");
     assert_eq!(report.text.matches("mistyped link").count(), 2, "{}", report.text);
 }
 
 #[test]
 fn it_comes_back_with_the_cookies_that_it_was_given() {
-    let pool = Pool::plan().proxies("a").another_site_with("listed.test", "cache: {personal_cookies: [id]}").start();
-    pool.origin.on_each("/", |request| html(&format!("<a href=/ja>{:?}</a>", request.header("Cookie"))));
+    let pool = Pool::plan()
+        .proxies("a")
+        .another_site_with("listed.test", "cache: {personal_cookies: [id]}")
+        .start();
+    pool.origin
+        .on_each("/", |request| html(&format!("<a href=/ja>{:?}</a>", request.header("Cookie"))));
     pool.origin.on("/ja", html("news").header("Set-Cookie", "lang=s3cret"));
     let report = doctor(&pool);
-    report.expect("warn A visitor who comes back with its cookies (lang) goes to the origin…does change");
+    report.expect(
+        "warn A visitor who comes back with its cookies (lang) goes to the origin…does change",
+    );
     report.expect("warn The front page changes with its cookies (lang)…`cache.personal_cookies`");
-    assert!(!report.text.contains("s3cret") && !report.text.contains("ignore_cookies"), "{}", report.text);
+    assert!(
+        !report.text.contains("s3cret") && !report.text.contains("ignore_cookies"),
+        "{}",
+        report.text
+    );
 }
 
 #[test]
@@ -85,12 +106,15 @@ fn it_finds_assets_and_a_sign_in_that_point_at_plain_http() {
     Authority::new().certify(&pool, SITE, "site");
     pool.start("a");
     let page = |site: &str| {
-        pool.origin.on("/", html(&format!("<link rel=stylesheet href={site}/a.css><a href=/login>")));
+        pool.origin
+            .on("/", html(&format!("<link rel=stylesheet href={site}/a.css><a href=/login>")));
         pool.origin.on("/login", html(&format!("<form method=post action={site}/login>")));
     };
     page("http://www.example.test");
     let report = doctor(&pool);
-    report.fails(2).expect("FAIL…loads http://www.example.test/a.css, which browsers block…X-Forwarded-Proto");
+    report
+        .fails(2)
+        .expect("FAIL…loads http://www.example.test/a.css, which browsers block…X-Forwarded-Proto");
     report.expect("FAIL A form on https://www.example.test/login is sent to http://");
     page("https://www.example.test");
     doctor(&pool).fails(0);
@@ -100,5 +124,7 @@ fn it_finds_assets_and_a_sign_in_that_point_at_plain_http() {
 fn it_names_what_real_visitors_cost_the_origin() {
     let pool = Pool::plan().proxies("a").start();
     (0..20).for_each(|_| drop(pool["a"].request("GET", "/").header("Cookie", "banner=1").fetch()));
-    doctor(&pool).fails(0).expect("warn The origin spends 100% of its time on…`banner`. Fix: …ignore_cookies");
+    doctor(&pool)
+        .fails(0)
+        .expect("warn The origin spends 100% of its time on…`banner`. Fix: …ignore_cookies");
 }

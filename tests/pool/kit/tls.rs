@@ -54,7 +54,8 @@ impl Authority {
 
     /// Begins TLS on a connection that is open already, such as a tunnel.
     pub(crate) fn secure(&self, connection: RawConnection, host: &str) -> RawConnection {
-        let tls = ClientConnection::new(self.client("http/1.1"), host.to_owned().try_into().unwrap());
+        let tls =
+            ClientConnection::new(self.client("http/1.1"), host.to_owned().try_into().unwrap());
         RawConnection::over(&[], StreamOwned::new(tls.unwrap(), connection.into_stream()))
     }
 

@@ -8,7 +8,9 @@ use crate::kit::{Pool, Reply, Request, SITE, require_programs, until, until_eq};
 fn visit(pool: &Pool, cause: &str, number: usize) -> Request {
     let (node, value) = (&pool[["a", "b"][number % 2]], format!("s3cret{number}"));
     match cause {
-        "cookie" => node.request("GET", "/news").header("Cookie", &format!("_ga=1; banner={value}")),
+        "cookie" => {
+            node.request("GET", "/news").header("Cookie", &format!("_ga=1; banner={value}"))
+        }
         "query" => node.request("GET", &format!("/news?page=1&ref={value}")),
         "variants" => node.request("GET", "/varied").header("User-Agent", &value),
         "set-cookie" => node.request("GET", "/counted"),
@@ -32,7 +34,8 @@ fn each_cause_is_named_without_a_visitors_value_and_its_advice_mends_it() {
     ] {
         let pool = Pool::plan().shield("home").proxies("a b").site("cache: {stale: 1h}").start();
         pool.origin.on("/news", Reply::fresh("news"));
-        pool.origin.on("/varied", Reply::fresh("news").header("Vary", "Accept-Encoding, User-Agent"));
+        pool.origin
+            .on("/varied", Reply::fresh("news").header("Vary", "Accept-Encoding, User-Agent"));
         pool.origin.on("/counted", Reply::fresh("news").header("Set-Cookie", "visits=s3cret"));
         pool.origin.on("/own/s3cret", Reply::ok("news").header("Cache-Control", "private"));
         (0..60).for_each(|number| drop(visit(&pool, detail, number).fetch()));
@@ -49,7 +52,8 @@ fn each_cause_is_named_without_a_visitors_value_and_its_advice_mends_it() {
         pool.edit("stale: 1h", &keys);
         pool.nodes().for_each(|node| drop(node.reload()));
         let mut numbers = 100..;
-        let mut is_hit = || visit(&pool, detail, numbers.next().unwrap()).fetch().cache("hit").is_some();
+        let mut is_hit =
+            || visit(&pool, detail, numbers.next().unwrap()).fetch().cache("hit").is_some();
         until(&keys, || is_hit() && is_hit());
     }
 }
@@ -65,6 +69,10 @@ fn the_status_page_shows_the_dearest_cause_with_its_line() {
         (0..10).for_each(|number| drop(visit(&pool, "cookie", number).fetch()));
         page.text(".uncached code")
     };
-    until_eq("the cause and its line", shown, r#"banner ignore_cookies: [$default, "banner"] cache"#);
+    until_eq(
+        "the cause and its line",
+        shown,
+        r#"banner ignore_cookies: [$default, "banner"] cache"#,
+    );
     assert!(page.errors.is_empty(), "{:#?}", page.errors);
 }

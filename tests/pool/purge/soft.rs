@@ -3,7 +3,8 @@
 use super::{fill_everywhere, shielded_pair};
 use crate::kit::{Authority, Gate, Pool, Reply, SITE, until_eq};
 
-const KINDS: [&str; 3] = ["http://SITE/PATH", "--prefix http://SITE/PATH", "--site SITE --tag results"];
+const KINDS: [&str; 3] =
+    ["http://SITE/PATH", "--prefix http://SITE/PATH", "--site SITE --tag results"];
 
 fn purge_softly(pool: &Pool, what: &str, path: &str) {
     pool.run_ok(&format!("purge --soft {}", what.replace("SITE", SITE).replace("/PATH", path)));
@@ -19,7 +20,9 @@ fn each_kind_shows_the_edit_at_once_and_keeps_the_page_for_a_failing_origin() {
     fill_everywhere(&pool, "/");
     for (number, what) in KINDS.into_iter().enumerate() {
         let path = format!("/{number}");
-        for (reply, wanted) in [(results("old"), "old"), (results("new"), "new"), (Reply::status(500), "new")] {
+        for (reply, wanted) in
+            [(results("old"), "old"), (results("new"), "new"), (Reply::status(500), "new")]
+        {
             pool.origin.on(&path, reply);
             purge_softly(&pool, what, &path);
             pool.nodes().for_each(|node| assert_eq!(node.get(&path).text(), wanted, "{what}"));
@@ -52,7 +55,8 @@ fn a_fill_that_began_before_it_does_not_undo_it() {
 #[test]
 fn only_a_strong_validator_may_confirm_a_purged_copy_and_no_directive_delays_the_edit() {
     let pool = Pool::plan().proxies("a").start();
-    for (path, tag, condition) in [("/strong", "\"1\"", Some("\"1\"")), ("/weak", "W/\"1\"", None)] {
+    for (path, tag, condition) in [("/strong", "\"1\"", Some("\"1\"")), ("/weak", "W/\"1\"", None)]
+    {
         let page = |text| {
             let page = Reply::fresh(text).header("Cache-Control", "stale-while-revalidate=600");
             page.header("ETag", tag).header("Last-Modified", "Mon, 01 Jun 2026 10:00:00 GMT")
@@ -63,7 +67,10 @@ fn only_a_strong_validator_may_confirm_a_purged_copy_and_no_directive_delays_the
         purge_softly(&pool, KINDS[0], path);
         assert_eq!(pool["a"].get(path).text(), "new");
         let asked = pool.origin.received(path).remove(1);
-        assert_eq!([asked.header("If-None-Match"), asked.header("If-Modified-Since")], [condition, None]);
+        assert_eq!(
+            [asked.header("If-None-Match"), asked.header("If-Modified-Since")],
+            [condition, None]
+        );
     }
 }
 
@@ -75,7 +82,8 @@ fn http_purge_is_soft_with_an_app_unless_the_site_says_otherwise() {
         ("soft.test", "purge: soft, purge_from: [127.0.0.0/8]", 200),
         ("plain.test", "purge_from: [127.0.0.0/8]", 502),
     ];
-    let plan = sites.iter().fold(Pool::plan(), |plan, (host, keys, _)| plan.another_site_with(host, keys));
+    let plan =
+        sites.iter().fold(Pool::plan(), |plan, (host, keys, _)| plan.another_site_with(host, keys));
     let pool = plan.proxies("a").start();
     let status = |method, host| pool["a"].request(method, "/").host(host).fetch().status;
     sites.iter().for_each(|(host, ..)| assert_eq!(status("GET", host), 200));

@@ -6,7 +6,9 @@ use crate::kit::until;
 #[test]
 fn a_visitor_with_an_unknown_cookie_gets_the_public_copy_and_not_the_room() {
     let (pool, _gate) = full_pool("");
-    for (cookie, wanted) in [("banner=1", (200, "public-copy")), ("session=1", (503, "waiting-room"))] {
+    for (cookie, wanted) in
+        [("banner=1", (200, "public-copy")), ("session=1", (503, "waiting-room"))]
+    {
         let request = Visitor::default().request(&pool["b"], "GET", "/").header("Cookie", cookie);
         assert_eq!(request.fetch().status_and_detail(), wanted);
     }
