@@ -38,7 +38,7 @@ fn a_mistake_names_its_cause() {
     for (line, wanted) in [
         ("app: wordpres", "Did you mean `wordpress`?"),
         ("purge: gentle", "expected a kind of purge"),
-        ("cache: {fallback: true}", "`always`"),
+        ("cache: {fallback: true}", "auto, always, never"),
         ("cache: {personal_cookies: [$default]}", "has no `$default`"),
         ("cache: {rules: [{ttl: 5s}]}", "`path` is missing"),
         ("cache: {rules: [{path: /*, priority: top}]}", "expected a priority"),

@@ -63,7 +63,7 @@ fn personal_cookies(list: &Field) -> Result<GlobSet> {
 fn fallback(field: &Field) -> Result<Fallback> {
     let choices =
         [("auto", Fallback::Auto), ("always", Fallback::Always), ("never", Fallback::Never)];
-    field.keyword("who gets the public copy", &choices)
+    field.keyword("a kind of fallback", &choices)
 }
 
 fn ignored_query(field: &Field) -> Result<IgnoredQuery> {
