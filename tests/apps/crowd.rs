@@ -58,7 +58,7 @@ impl<'a> Crowd<'a> {
         self.visit(VISITORS, Duration::ZERO, &AtomicBool::new(false))
     }
 
-    /// Keeps visitors coming for as long as `work` takes.
+    /// Keeps visitors coming for as long as `work` takes. The first ones come however short that is.
     pub(crate) fn during(&self, work: impl FnOnce()) -> Answers {
         let is_over = AtomicBool::new(false);
         thread::scope(|scope| {
@@ -76,7 +76,8 @@ impl<'a> Crowd<'a> {
         let start = Instant::now();
         let next_number = || {
             let is_open = !is_over.load(Ordering::Relaxed) && start.elapsed() < LONGEST;
-            Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&it| is_open && it < visitors)
+            let limit = if is_open { visitors } else { AT_ONCE };
+            Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&number| number < limit)
         };
         let one_after_another = || {
             while let Some(number) = next_number() {

@@ -12,6 +12,7 @@ mod common;
 mod crowd;
 mod django;
 mod guide;
+mod mariadb;
 mod mediawiki;
 mod php;
 mod site;

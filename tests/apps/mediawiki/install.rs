@@ -1,19 +1,20 @@
-//! Debian's MediaWiki, with SQLite, behind nginx and with HTTPS.
+//! Debian's MediaWiki, with MariaDB, behind nginx and with HTTPS.
 
-use crate::guide;
 use crate::php::{self, WebServer};
 use crate::site::{Scheme, Site, copy_files};
+use crate::{guide, mariadb};
 
 const ROOT: &str = "/usr/share/mediawiki";
 
 #[track_caller]
 pub(super) fn is_possible() -> bool {
-    php::is_possible(ROOT, &[])
+    php::is_possible(ROOT, &["mariadbd"])
 }
 
 /// `recipes` are the titles of the guide's code blocks that the wiki's settings get.
 pub(super) fn start(recipes: &[&str]) -> Site {
     Site::start("mediawiki", Scheme::Https, &[], |host| {
+        mariadb::start(host);
         host.run("mkdir etc images installed");
         // The package's links lead to these two folders.
         host.run("mount --no-mtab --bind etc /etc/mediawiki");
@@ -21,7 +22,7 @@ pub(super) fn start(recipes: &[&str]) -> Site {
         let (server, folder) = (Scheme::Https.url(""), host.path("installed"));
         let folder = folder.display();
         let installer = format!(
-            "{ROOT}/maintenance/install.php --dbtype sqlite --dbpath {folder} --confpath {folder} \
+            "{ROOT}/maintenance/install.php --dbserver 127.0.0.1 --dbuser root --confpath {folder} \
              --server {server} --scriptpath= --skins Vector --pass river-in-flood Townwiki Editor"
         );
         php::run(host, &installer);

@@ -1,10 +1,8 @@
 //! Debian's WordPress, with MariaDB.
 
-use crate::common::namespaces::Host;
-use crate::common::web_servers;
-use crate::guide;
 use crate::php::{self, WebServer};
 use crate::site::{Scheme, Site, copy_files};
+use crate::{guide, mariadb};
 
 const ROOT: &str = "/usr/share/wordpress";
 
@@ -15,7 +13,7 @@ pub(super) fn is_possible() -> bool {
 
 pub(super) fn start(server: WebServer, scheme: Scheme, keys: &[&str]) -> Site {
     Site::start("wordpress", scheme, keys, |host| {
-        start_database(host);
+        mariadb::start(host);
         copy_files(host, "wordpress");
         host.write("recipe.php", &format!("<?php\n{}", guide::recipe("wp-config.php", host)));
         host.run("mkdir -p wp-content/mu-plugins");
@@ -31,15 +29,4 @@ pub(super) fn start(server: WebServer, scheme: Scheme, keys: &[&str]) -> Site {
 /// Turns on one of the plugins in `files/plugins`.
 pub(super) fn add_plugin(site: &Site, name: &str) {
     site.home.run(&format!("mv plugins/{name}.php wp-content/mu-plugins"));
-}
-
-/// It has no accounts, so it needs no tables of its own.
-fn start_database(host: &mut Host) {
-    host.run("mkdir database");
-    let folder = host.path("database").display().to_string();
-    host.start(&format!(
-        "mariadbd --no-defaults --user=root --datadir={folder} --tmpdir={folder} --socket=socket \
-         --bind-address=127.0.0.1 --skip-grant-tables --innodb-log-file-size=8M"
-    ));
-    web_servers::await_port(host, 3306);
 }
