@@ -40,7 +40,7 @@ pub(crate) fn is_corrected(site: &Site, path: &str, correction: &str, save: impl
     site.home.write("purges.log", "");
     save();
     let covers_path = |purged: &str| purged.contains(path) || purged == "/.*";
-    until("the application purges the page", || site.log("purges.log").lines().any(covers_path));
+    until("the application purges the page", || site.read("purges.log").lines().any(covers_path));
     let purged = Instant::now();
     until("every proxy shows the correction", || site.proxies.iter().all(shows));
     println!("{path}: every proxy showed the correction {:.2?} after the purge", purged.elapsed());

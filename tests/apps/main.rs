@@ -11,6 +11,7 @@ mod checks;
 mod common;
 mod crowd;
 mod django;
+mod doctor;
 mod guide;
 mod mariadb;
 mod mediawiki;

@@ -25,7 +25,7 @@ impl Scheme {
 
 pub(crate) struct Site {
     pub(crate) scheme: Scheme,
-    _nodes: [Node; 3],
+    nodes: Vec<Node>,
     /// The shield and the web server.
     pub(crate) home: Host,
     pub(crate) proxies: [Host; 2],
@@ -53,22 +53,31 @@ impl Site {
         let roles = [(&home, "monitor"), (&lisbon, "proxy"), (&quito, "proxy")];
         pool::write_pool_files(&roles, &keys.join(", "));
         pool::write_certificate(&[&home, &lisbon, &quito, &visitors]);
-        let nodes = pool::start([&home, &lisbon, &quito]);
+        let nodes = pool::start([&home, &lisbon, &quito]).into();
 
         visitors.set_hosts(SITE, &[&lisbon, &quito]);
         until("the link is up", || visitors.run("ip link show eth0").contains("state UP"));
-        Self { scheme, _nodes: nodes, home, proxies: [lisbon, quito], visitors, _switch: switch }
+        Self { scheme, nodes, home, proxies: [lisbon, quito], visitors, _switch: switch }
+    }
+
+    /// Starts the nodes again, without `key` in their pool files.
+    pub(crate) fn restart_without(&mut self, key: &str) {
+        self.nodes.clear();
+        let hosts = [&self.home, &self.proxies[0], &self.proxies[1]];
+        let file = self.read("floodway.yaml").replace(&format!("{key}, "), "");
+        hosts.iter().for_each(|host| host.write("floodway.yaml", &file));
+        self.nodes = pool::start(hosts).into();
     }
 
     /// Returns the status of each GET for `path` in the web server's log.
     pub(crate) fn origin_statuses(&self, path: &str) -> Vec<u16> {
         let request = format!("\"GET {path} HTTP/1.1\" ");
         let status = |line: &str| line.split_once(&request)?.1.get(..3)?.parse().ok();
-        self.log("access.log").lines().filter_map(status).collect()
+        self.read("access.log").lines().filter_map(status).collect()
     }
 
     /// Reads a file on the web server, which may not have been written yet.
-    pub(crate) fn log(&self, name: &str) -> String {
+    pub(crate) fn read(&self, name: &str) -> String {
         fs::read_to_string(self.home.path(name)).unwrap_or_default()
     }
 

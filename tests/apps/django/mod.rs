@@ -3,10 +3,10 @@
 mod install;
 
 use crate::browser::Browser;
-use crate::checks;
 use crate::crowd::Crowd;
 use crate::site::Site;
 use crate::visitor::Visitor;
+use crate::{checks, doctor};
 
 const FLOOD: &str = "/news/flood/";
 const ARTICLE: &str = "The bridge is open.";
@@ -23,6 +23,13 @@ fn crowds_stay_away_from_django_and_outlast_gunicorn() {
     checks::is_absorbed("a mistyped link", &Crowd::new(&site, "/news/folod/"), 404, "Not Found");
     site.kill_application();
     checks::is_still_read(&site, "/news/consent/", ARTICLE);
+}
+
+#[test]
+fn doctor_advises_the_preset_for_django_and_then_finds_nothing_wrong() {
+    if install::is_possible() {
+        doctor::is_content_only_with("django", install::start());
+    }
 }
 
 #[test]
@@ -55,7 +62,7 @@ fn an_editor_works(site: &Site) {
     checks::is_private(site, &mut editor, "/admin/", "Site administration");
     checks::is_private(site, &mut editor, "/news/draft/", "The dam may break.");
     checks::is_private(site, &mut editor, FLOOD, "Signed in as editor");
-    checks::is_uploaded(site, editor.eval("document.querySelector('a').href").as_str().unwrap());
+    checks::is_uploaded(site, editor.eval("document.querySelector('p a').href").as_str().unwrap());
 }
 
 fn a_reader_sends_a_form(site: &Site) {

@@ -3,9 +3,9 @@
 mod install;
 
 use crate::browser::Browser;
-use crate::checks;
 use crate::crowd::Crowd;
 use crate::site::Site;
+use crate::{checks, doctor};
 
 const FLOOD: &str = "/index.php?title=Flood";
 const ARTICLE: &str = "The bridge is open.";
@@ -67,6 +67,15 @@ fn a_wiki_with_https_can_purge_without_tls() {
     }
     let site = install::start(&["LocalSettings.php", "Purges without TLS"]);
     corrects_through_the_api(&site, &mut sign_in(&site));
+}
+
+#[test]
+fn doctor_advises_the_preset_for_a_wiki_and_then_finds_nothing_wrong() {
+    if install::is_possible() {
+        for recipes in [&[][..], &["LocalSettings.php"]] {
+            doctor::is_content_only_with("mediawiki", install::start(recipes));
+        }
+    }
 }
 
 fn sign_in(site: &Site) -> Browser<'_> {

@@ -4,12 +4,13 @@ mod editing;
 mod install;
 
 use crate::browser::Browser;
-use crate::checks;
+use crate::common::pool::SITE;
 use crate::common::wait::{until, until_eq};
 use crate::crowd::Crowd;
 use crate::php::WebServer;
 use crate::site::{Scheme, Site};
 use crate::visitor::Visitor;
+use crate::{checks, doctor};
 
 const ARTICLE: &str = "The bridge is open.";
 const IGNORE_VARY: &str = r#"cache: {rules: [{path: "/*", ignore_vary: [User-Agent]}]}"#;
@@ -98,6 +99,32 @@ fn a_page_is_a_tenth_smaller_than_with_the_gzip_of_nginx() {
 }
 
 #[test]
+fn doctor_advises_the_preset_for_wordpress_and_then_finds_nothing_wrong() {
+    if install::is_possible() {
+        let site = install::start(WebServer::Nginx, Scheme::Https, &[]);
+        install::add_plugin(&site, "session");
+        doctor::is_content_only_with("wordpress", site);
+    }
+}
+
+#[test]
+fn doctor_fails_a_wordpress_that_does_not_know_of_https() {
+    if !install::is_possible() {
+        return;
+    }
+    let site = install::start(WebServer::Nginx, Scheme::Https, &[]);
+    site.home.write("recipe.php", "<?php define('VHP_VARNISH_IP', '');");
+    // PHP notices a changed file only after a moment.
+    let insecure = Scheme::Http.url("/wp-includes/");
+    let is_insecure = || Visitor::at_origin(&site).get("/").text().contains(&insecure);
+    until("WordPress links to http://", is_insecure);
+    site.home.run(&format!("floodway purge --site {SITE}"));
+    let complaints = doctor::complaints(&site);
+    let fails = |line: &str| line.starts_with("  FAIL") && line.contains(&insecure);
+    assert!(complaints.lines().any(fails), "{complaints}");
+}
+
+#[test]
 fn people_work_in_wordpress_behind_nginx_during_a_crowd_and_nothing_leaks() {
     if install::is_possible() {
         people_work(&install::start(WebServer::Nginx, Scheme::Https, &[]));
@@ -125,7 +152,7 @@ fn people_work(site: &Site) {
     for secret in ["Howdy", "Aiko", "Bring boots."] {
         answers.assert_none_shows(secret);
     }
-    let statuses = site.log("purge-statuses.log");
+    let statuses = site.read("purge-statuses.log");
     assert!(statuses.lines().all(|status| status == "200"), "the purges got: {statuses}");
     assert!(statuses.lines().count() >= 15);
 }
