@@ -101,6 +101,9 @@ pub(crate) struct Cost {
     pub(crate) name: String,
     pub(crate) seconds: f64,
     pub(crate) requests: u64,
+    /// The origin has been seen to set a cookie of this name.
+    #[serde(default)]
+    pub(crate) is_issued: bool,
 }
 
 /// What one node did for a site.

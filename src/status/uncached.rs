@@ -40,19 +40,22 @@ impl Uncached {
         let parts = pool_stats.values().filter_map(|stats| stats.sites.get(site));
         let total: f64 = parts.clone().map(|part| part.origin_seconds).sum();
         let mut sums = BTreeMap::<_, (f64, u64)>::new();
-        for cost in parts.flat_map(|part| &part.costs) {
+        let costs = parts.flat_map(|part| &part.costs);
+        for cost in costs.clone() {
             let sum = sums.entry((&cost.detail, &cost.name)).or_default();
             *sum = (sum.0 + cost.seconds / total, sum.1.saturating_add(cost.requests));
         }
         let mut sums = Vec::from_iter(sums);
         sums.retain(|&(_, (share, requests))| share >= LEAST_SHARE && requests >= FEWEST_REQUESTS);
         sums.sort_by(|(_, a), (_, b)| b.0.total_cmp(&a.0));
+        let is_issued =
+            |name: &String| costs.clone().any(|cost| cost.is_issued && cost.name == *name);
         let describe =
             |((detail, name), (share, requests)): ((&String, &String), (f64, u64))| Self {
                 cause: cause(detail, name),
                 advice: settings
                     .filter(|_| !name.is_empty())
-                    .and_then(|it| advice(detail, name, it)),
+                    .and_then(|it| advice(detail, name, is_issued(name), it)),
                 detail: detail.clone(),
                 name: name.clone(),
                 share: (share * 1000.0).round() / 1000.0,
@@ -89,8 +92,11 @@ fn cause(detail: &str, name: &str) -> String {
 }
 
 /// No advice gives a session's cookie to the cache, since that would break signing in.
-fn advice(detail: &str, name: &str, settings: &CacheSettings) -> Option<String> {
-    let rule = |rule: String| format!("add `{{{rule}}}` to `cache.rules`");
+fn advice(detail: &str, name: &str, is_issued: bool, settings: &CacheSettings) -> Option<String> {
+    // Only the first rule that matches applies.
+    let place =
+        if settings.rules.is_empty() { "" } else { ", last or within a rule that matches already" };
+    let rule = |rule: String| format!("add `{{{rule}}}` to `cache.rules`{place}");
     let ignore = format!("`ignore_cookies: [$default, \"{name}\"]`");
     Some(match detail {
         "cookie" | "set-cookie" if settings.names_its_cookies() => return None,
@@ -100,10 +106,13 @@ fn advice(detail: &str, name: &str, settings: &CacheSettings) -> Option<String> 
                 "If anonymous visitors have it too, set `app` (`{apps}`), or run `floodway doctor`."
             )
         }
+        "cookie" if is_issued => {
+            "The origin sets it, so it may be a session. Run `floodway doctor`.".into()
+        }
         "cookie" => format!("If it changes no page, add {ignore} to `cache`."),
         "set-cookie" => {
             format!(
-                "If no page or form needs it, add `personal_cookies: [\"*\"]` and {ignore} to `cache`."
+                "If it is no session, and no form needs it, add `personal_cookies: [\"*\"]` and {ignore} to `cache`."
             )
         }
         "query" => {
@@ -158,9 +167,12 @@ mod tests {
     fn no_advice_ignores_a_session_or_repeats_what_the_preset_does() {
         let (plain, wordpress) =
             (CacheSettings::default(), CacheSettings::of_app(&presets::WORDPRESS));
-        assert!(!advice("cookie", "PHPSESSID", &plain).unwrap().contains("ignore_cookies"));
-        assert_eq!(advice("cookie", "comment_author_1", &wordpress), None);
-        assert_eq!(advice("query", "s", &wordpress), None);
-        assert!(advice("private", "/%E9%98%B2/*", &plain).unwrap().contains("path: \"/防/*\""));
+        assert!(!advice("cookie", "PHPSESSID", false, &plain).unwrap().contains("ignore_cookies"));
+        assert!(!advice("cookie", "CAKEPHP", true, &plain).unwrap().contains("ignore_cookies"));
+        assert_eq!(advice("cookie", "comment_author_1", true, &wordpress), None);
+        assert_eq!(advice("query", "s", false, &wordpress), None);
+        assert!(
+            advice("private", "/%E9%98%B2/*", false, &plain).unwrap().contains("path: \"/防/*\"")
+        );
     }
 }

@@ -23,6 +23,7 @@ const HOLDERS: usize = 3;
 pub(crate) struct Versions {
     oldest_allowed: Mutex<BTreeMap<(Url, Ipv4Addr), u64>>,
     served: Mutex<BTreeMap<Url, BTreeMap<Ipv4Addr, u64>>>,
+    being_purged: Mutex<Option<Url>>,
 }
 
 impl Versions {
@@ -32,6 +33,12 @@ impl Versions {
 
     pub(crate) fn note_served(&self, url: Url, node: Ipv4Addr, version: u64) {
         self.served.lock().entry(url).or_default().insert(node, version);
+    }
+
+    /// Whether the node may have had no copy of the page since its last purge.
+    pub(crate) fn may_lack(&self, url: Url, node: Ipv4Addr) -> bool {
+        *self.being_purged.lock() == Some(url)
+            || self.served.lock().get(&url).is_none_or(|served| !served.contains_key(&node))
     }
 
     fn holders(&self, url: Url, version: u64) -> usize {
@@ -45,9 +52,11 @@ pub(crate) fn run(world: &World, end: Instant, mut rng: ChaCha8Rng) {
         if let Some(_origin_stays) = world.upstream.try_lock() {
             let url = Url::popular().choose(&mut rng).unwrap();
             let version = world.origin.edit(url);
+            *world.versions.being_purged.lock() = Some(url);
             purge(world, url, version);
             // Those that fetched the new version before the purge arrived have lost it again.
             world.versions.served.lock().entry(url).or_default().clear();
+            *world.versions.being_purged.lock() = None;
             let deadline = end.min(Instant::now() + REFILL_TIME);
             while world.versions.holders(url, version) < HOLDERS && Instant::now() < deadline {
                 sleep(PERIOD / 10);

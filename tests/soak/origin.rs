@@ -92,6 +92,10 @@ impl Origin {
         self.state.lock().partitions -= 1;
     }
 
+    pub(crate) fn is_partitioned(&self) -> bool {
+        self.state.lock().partitions > 0
+    }
+
     /// Each peak must equal its limit. A limit that was never reached would prove nothing.
     pub(crate) fn violations(&self) -> Vec<String> {
         let violations = Site::ALL.into_iter().filter_map(|site| {

@@ -39,6 +39,8 @@ pub(crate) enum Outcome {
     /// Served, but not at the first address.
     ServedElsewhere,
     Failed(String),
+    /// The page was purged, and the proxy may be cut off from every node that could get it again.
+    CutOff,
 }
 
 #[derive(Default)]
@@ -67,6 +69,9 @@ impl Results {
     pub(crate) fn note_visit(&mut self, kind: VisitKind, outcome: &Outcome, wait: Duration) {
         let visits = self.visits.entry(kind).or_default();
         match outcome {
+            Outcome::CutOff => {
+                return self.note_event("purged page missed at a proxy that was cut off");
+            }
             Outcome::Failed(_) => visits.failed += 1,
             Outcome::Served | Outcome::ServedElsewhere => visits.waits.push(wait),
         }

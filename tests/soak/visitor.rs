@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use crate::origin::VISITOR;
 use crate::pages::{Page, Url};
-use crate::results::{BROKEN_OFF, Outcome};
+use crate::results::{BROKEN_OFF, Outcome, VisitKind};
 use crate::world::World;
 
 /// How long a server has to accept, and then to send the whole response.
@@ -41,6 +41,13 @@ impl Visit {
             match self.make_at(world, address).await {
                 Ok(None) => {
                     return if tried == 0 { Outcome::Served } else { Outcome::ServedElsewhere };
+                }
+                Ok(Some(_))
+                    if VisitKind::of(self.url.1) == VisitKind::Shareable
+                        && world.origin.is_partitioned()
+                        && world.versions.may_lack(self.url, address) =>
+                {
+                    return Outcome::CutOff;
                 }
                 Ok(Some(refusal)) => return Outcome::Failed(refusal),
                 Err(error) => failure = format!("{error:#}"),

@@ -64,7 +64,7 @@ pub fn describe(response: &mut HeaderMap, coding: Coding, length: u64) {
     let name = if coding == Coding::Brotli { "br" } else { "gzip" };
     response.insert(CONTENT_ENCODING, HeaderValue::from_static(name));
     response.insert(CONTENT_LENGTH, length.into());
-    response.remove(ACCEPT_RANGES);
+    response.insert(ACCEPT_RANGES, HeaderValue::from_static("none"));
     if let Some(tag) = response.get_mut(ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"))
         && let Ok(weak) = HeaderValue::try_from([b"W/", tag.as_bytes()].concat())
     {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::HeaderName;
 
-use super::glob::Glob;
+use super::glob::{self, Glob};
 use super::presets::Patterns;
 use super::settings::{CacheSettings, IgnoredQuery};
 use super::url::Url;
@@ -48,28 +48,30 @@ impl CacheSettings {
     /// Whether no copy may answer `url`. Pass it as it was sent, since an ignored parameter may be
     /// the reason.
     ///
-    /// Only a rule with a `ttl` overrules the preset. Otherwise a rule for all paths, such as one
-    /// with `ignore_vary`, would open the sign-in page to the cache.
+    /// A rule's `ttl` overrules a pattern of the preset only if the rule lies within that pattern. A
+    /// wider rule, such as one for a whole folder, was not written with the sign-in page in mind.
     pub fn bypasses(&self, url: &Url) -> bool {
-        match self.rule(url) {
-            Some(rule) if rule.bypass || rule.ttl.is_some() => rule.bypass,
-            _ => self.preset.is_some_and(|preset| matches(&preset.bypass, url)),
-        }
+        let rule = self.rule(url);
+        let overruling = rule.filter(|rule| rule.ttl.is_some());
+        rule.is_some_and(|rule| rule.bypass)
+            || self.preset.is_some_and(|preset| matches(&preset.bypass, url, overruling))
     }
 
     pub fn priority(&self, url: &Url) -> Option<RulePriority> {
         self.rule(url)
             .and_then(|rule| rule.priority)
-            .or_else(|| matches(&self.preset?.low_priority, url).then_some(RulePriority::Low))
+            .or_else(|| matches(&self.preset?.low_priority, url, None).then_some(RulePriority::Low))
     }
 }
 
-fn matches(patterns: &Patterns, url: &Url) -> bool {
-    let any = |patterns: &[&str], text: Cow<'_, str>| {
-        patterns.iter().any(|pattern| super::glob::matches(pattern, &text))
+fn matches(patterns: &Patterns, url: &Url, overruling: Option<&Rule>) -> bool {
+    let any = |patterns: &[&str], text: Cow<'_, str>, own: Option<&Glob>| {
+        let is_overruled = |pattern| own.is_some_and(|own| glob::matches(pattern, own.as_str()));
+        patterns.iter().any(|pattern| glob::matches(pattern, &text) && !is_overruled(pattern))
     };
-    any(patterns.paths, url.path_as_read())
-        || url.query_as_read().any(|it| any(patterns.queries, it))
+    let (path, query) = overruling.map_or((None, None), |it| (it.path.as_ref(), it.query.as_ref()));
+    any(patterns.paths, url.path_as_read(), path)
+        || url.query_as_read().any(|text| any(patterns.queries, text, query))
 }
 
 #[cfg(test)]
@@ -124,8 +126,19 @@ mod tests {
         assert_eq!(varying.priority(&search), Some(RulePriority::Low));
 
         let (ttl, priority) = (Some(Duration::from_secs(5)), Some(RulePriority::High));
-        let overruling = with(Rule { ttl, priority, ..Rule::default() });
-        assert!(!overruling.bypasses(&sign_in));
-        assert_eq!(overruling.priority(&search), priority);
+        assert_eq!(with(Rule { priority, ..Rule::default() }).priority(&search), priority);
+        for (path, query, target, wanted) in [
+            ("/*", None, "/wp-login.php", true),
+            ("/blog/*", None, "/blog/wp-login.php", true),
+            ("/wp-json/*", None, "/wp-json/wc/store/v1/cart", true),
+            ("/cart/*", None, "/cart/?add-to-cart=1", true),
+            ("/cart/*", None, "/cart/wheels", false),
+            ("/wp-json/wc/store/v1/products*", None, "/wp-json/wc/store/v1/products", false),
+            ("/", Some("wc-ajax=prices"), "/?wc-ajax=prices", false),
+        ] {
+            let (path, query) = (Some(Glob::new(path)), query.map(Glob::new));
+            let settings = with(Rule { path, query, ttl, ..Rule::default() });
+            assert_eq!(settings.bypasses(&url(target)), wanted, "{target}");
+        }
     }
 }

@@ -348,6 +348,7 @@ fn classify(priority: Priority) -> (Class, FlowKey, u64) {
         Priority::Newcomer(from) => (Class::Newcomer, FlowKey::Address(from), 0),
         Priority::Personal(from) => (Class::Personal, FlowKey::Address(from), 0),
         Priority::Anonymous(from) => (Class::Anonymous, FlowKey::Address(from), 0),
+        Priority::Low(from) => (Class::Idle, FlowKey::Address(from), 0),
         Priority::Idle => (Class::Idle, FlowKey::Shared, 0),
     }
 }

@@ -21,6 +21,8 @@ pub enum Priority {
     /// Any other request that has cookies or may change something, such as a payment's callback.
     Personal(Subscriber),
     Anonymous(Subscriber),
+    /// A visitor's request that a rule gives low priority.
+    Low(Subscriber),
     /// Warming.
     Idle,
 }
@@ -50,7 +52,7 @@ impl Priority {
             Self::Popular(_) => Rank::Popular,
             Self::Pass(_) | Self::Called(_) => Rank::Pass,
             Self::Newcomer(_) | Self::Personal(_) | Self::Anonymous(_) => Rank::Other,
-            Self::Idle => Rank::Idle,
+            Self::Low(_) | Self::Idle => Rank::Idle,
         }
     }
 
@@ -61,7 +63,10 @@ impl Priority {
 
     pub fn subscriber(self) -> Option<Subscriber> {
         match self {
-            Self::Newcomer(from) | Self::Personal(from) | Self::Anonymous(from) => Some(from),
+            Self::Newcomer(from)
+            | Self::Personal(from)
+            | Self::Anonymous(from)
+            | Self::Low(from) => Some(from),
             _ => None,
         }
     }
@@ -77,6 +82,7 @@ impl fmt::Display for Priority {
             Self::Newcomer(from) => write!(f, "newcomer {}", from.address()),
             Self::Personal(from) => write!(f, "personal {}", from.address()),
             Self::Anonymous(from) => write!(f, "anonymous {}", from.address()),
+            Self::Low(from) => write!(f, "low {}", from.address()),
             Self::Idle => write!(f, "idle"),
         }
     }
@@ -99,6 +105,7 @@ impl FromStr for Priority {
             "newcomer" => from().map(Self::Newcomer),
             "personal" => from().map(Self::Personal),
             "anonymous" => from().map(Self::Anonymous),
+            "low" => from().map(Self::Low),
             "idle" => Some(Self::Idle),
             _ => None,
         };
@@ -121,6 +128,7 @@ mod tests {
             (Priority::Newcomer(from("::ffff:192.0.2.1")), "newcomer 192.0.2.1"),
             (Priority::Personal(from("2001:db8:1:2:3::4")), "personal 2001:db8:1:2::"),
             (Priority::Anonymous(from("192.0.2.1")), "anonymous 192.0.2.1"),
+            (Priority::Low(from("192.0.2.1")), "low 192.0.2.1"),
             (Priority::Idle, "idle"),
         ] {
             assert_eq!((priority.to_string().as_str(), text.parse()), (text, Ok(priority)));

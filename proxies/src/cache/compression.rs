@@ -11,7 +11,8 @@ use bytes::Bytes;
 use floodway_http::compression::{self, WORTH_COMPRESSING};
 use floodway_http::policy::coding::Coding;
 use http_body_util::BodyExt;
-use tokio::sync::{Semaphore, SetOnce};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
@@ -29,7 +30,7 @@ const MAX_UNPACKED: u64 = 8 << 20;
 const MAX_WAIT: Duration = Duration::from_millis(100);
 
 /// Bytes a second that are compressed for copies in their first use, and for copies in a later one.
-/// The two are apart, so that a flood of new URLs takes nothing from the pages that people read.
+/// The two are apart, so that a crawler takes nothing from the pages that people read.
 const RATES: [u32; 2] = [1 << 20, 4 << 20];
 const BURST: Duration = Duration::from_secs(4);
 /// A smaller body costs as much as this, for the encoder's tables.
@@ -37,12 +38,14 @@ const MIN_CHARGE: u64 = 16 << 10;
 
 /// The gzip and the Brotli coding of one body.
 #[derive(Default)]
-pub(super) struct Codings([OnceLock<Arc<Job>>; 2]);
+pub(super) struct Codings([Slot; 2]);
 
-struct Job {
-    began: Instant,
-    /// `None` if the coding saves too little, or there was no memory or time for it.
-    body: SetOnce<Option<Arc<Spool>>>,
+#[derive(Default)]
+struct Slot {
+    /// `None` if the coding is not worth keeping. It stays unset if there was no memory or time for it.
+    body: OnceLock<Option<Arc<Spool>>>,
+    /// When the job in progress began. Its sender is dropped as it ends.
+    job: Mutex<Option<(Instant, watch::Receiver<()>)>>,
 }
 
 pub(super) struct Compressor {
@@ -58,7 +61,7 @@ impl Compressor {
 }
 
 impl Codings {
-    fn slot(&self, coding: Coding) -> &OnceLock<Arc<Job>> {
+    fn slot(&self, coding: Coding) -> &Slot {
         &self.0[usize::from(coding == Coding::Brotli)]
     }
 }
@@ -75,7 +78,7 @@ impl Cache {
         copy: &CachedResponse,
         coding: Coding,
     ) -> Option<Arc<Spool>> {
-        match copy.body.codings.slot(coding).get().and_then(|job| job.body.get()) {
+        match copy.body.codings.slot(coding).body.get() {
             Some(body) => body.clone(),
             None => Box::pin(self.compress(copy, coding)).await,
         }
@@ -86,48 +89,60 @@ impl Cache {
         copy: &CachedResponse,
         coding: Coding,
     ) -> Option<Arc<Spool>> {
-        let slot = copy.body.codings.slot(coding);
-        if slot.get().is_none() {
-            let budget = usize::from(copy.uses.load(Relaxed) > 1);
-            self.compressor.rate_limits[budget].has_room().then_some(())?;
-            timeout_at(copy.received + MAX_WAIT, copy.body.ended()).await.ok()?;
-            let length = copy.body.length().filter(|_| copy.body.is_complete())?;
-            self.is_worth_compressing(length).then_some(())?;
-            // Others may have used up the limit during the wait.
-            self.compressor.rate_limits[budget].has_room().then_some(())?;
-            slot.get_or_init(|| self.begin(copy, coding, budget));
+        let budget = usize::from(copy.uses.load(Relaxed) > 1);
+        let (slot, limit) = (copy.body.codings.slot(coding), &self.compressor.rate_limits[budget]);
+        (slot.job.lock().is_some() || limit.has_room()).then_some(())?;
+        timeout_at(copy.received + MAX_WAIT, copy.body.ended()).await.ok()?;
+        copy.body
+            .length()
+            .filter(|&it| copy.body.is_complete() && self.is_worth_compressing(it))?;
+        let job = {
+            let mut job = slot.job.lock();
+            if job.is_none() && slot.body.get().is_none() && limit.has_room() {
+                *job = Some((Instant::now(), self.begin(copy, coding, budget)));
+            }
+            job.clone()
+        };
+        if let Some((began, mut ended)) = job {
+            let _ = timeout_at(began + MAX_WAIT, ended.changed()).await;
         }
-        let job = slot.get()?;
-        timeout_at(job.began + MAX_WAIT, job.body.wait()).await.ok()?.clone()
+        slot.body.get()?.clone()
     }
 
-    fn begin(self: &Arc<Self>, copy: &CachedResponse, coding: Coding, budget: usize) -> Arc<Job> {
-        let job = Arc::new(Job { began: Instant::now(), body: SetOnce::new() });
+    fn begin(
+        self: &Arc<Self>,
+        copy: &CachedResponse,
+        to: Coding,
+        budget: usize,
+    ) -> watch::Receiver<()> {
         let (cache, source, from) = (self.clone(), copy.body.clone(), Coding::of(&copy.headers));
-        let charge = move |cache: &Self, bytes: u64| {
-            let cost = Duration::from_secs(bytes) / RATES[budget];
-            cache.compressor.rate_limits[budget].spend(cost);
-        };
+        let cost = move |bytes: u64| Duration::from_secs(bytes) / RATES[budget];
         // What gzip unpacks to is charged once it is known.
         let advance = source.arrived().max(MIN_CHARGE);
-        charge(self, advance);
-        let running = job.clone();
+        self.compressor.rate_limits[budget].spend(cost(advance));
+        let (running, ended) = watch::channel(());
         tokio::spawn(async move {
+            let (limit, slot) = (&cache.compressor.rate_limits[budget], source.codings.slot(to));
             let _turn = cache.compressor.turn.acquire().await;
-            let body = async {
+            let making = async {
                 // The jobs before this one may have unpacked to far more than they were charged.
-                (!cache.compressor.rate_limits[budget].is_overdrawn()).then_some(())?;
+                (!limit.is_overdrawn()).then_some(())?;
                 let bytes = source.read_all().collect().await.ok()?.to_bytes();
                 let length = bytes.len();
-                let (read, packed) =
-                    spawn_blocking(move || recode(bytes, from, coding)).await.ok()?;
-                charge(&cache, read.saturating_sub(advance));
-                let packed = packed.filter(|packed| packed.len() < length - length / 32)?;
-                Writer::in_memory(cache.clone(), packed.into())
+                let (read, packed) = spawn_blocking(move || recode(bytes, from, to)).await.ok()?;
+                limit.spend(cost(read.saturating_sub(advance)));
+                match packed.filter(|packed| packed.len() < length - length / 32) {
+                    Some(packed) => Writer::in_memory(cache.clone(), packed.into()).map(Some),
+                    None => Some(None),
+                }
             };
-            let _ = running.body.set(body.await);
+            if let Some(body) = making.await {
+                slot.body.get_or_init(|| body);
+            }
+            *slot.job.lock() = None;
+            drop(running);
         });
-        job
+        ended
     }
 }
 

@@ -300,3 +300,15 @@ async fn a_coding_counts_as_memory_and_goes_with_its_copy() {
     cache.remove(ObjectId::of("page"), |_| true);
     assert_eq!(cache.bytes(Tier::Memory), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_coding_that_found_no_memory_is_made_at_a_later_visit() {
+    let cache = Cache::new(64 * MIB, None);
+    put(&cache, "page", SMALL).await;
+    let copy = cache.copies(ObjectId::of("page")).remove(0);
+    let all_the_rest = cache.memory.take(cache.memory.limit() - cache.memory.used()).unwrap();
+    let _reader = copy.body.state.subscribe();
+    assert!(cache.compressed(&copy, Coding::Gzip).await.is_none());
+    drop(all_the_rest);
+    assert!(cache.compressed(&copy, Coding::Gzip).await.is_some());
+}

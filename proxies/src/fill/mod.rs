@@ -7,11 +7,13 @@
 //! - `stale_if_error` asks other nodes for a stale copy when the origin fails.
 //! - `hit_for_pass` remembers the objects that could not be shared.
 //! - `invalidations` keeps other nodes from answering a fill with an outdated copy.
+//! - `outdated` notes the changes that come during a fill.
 //! - `demand` counts requests for `replication: demand`.
 
 mod demand;
 mod hit_for_pass;
 mod invalidations;
+mod outdated;
 mod request;
 mod route;
 mod stale_if_error;
@@ -21,8 +23,8 @@ mod waiter;
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::url::Url;
@@ -38,6 +40,7 @@ use tokio::time::Instant;
 pub(crate) use self::demand::DemandCounter;
 use self::hit_for_pass::HitForPass;
 pub(crate) use self::invalidations::Invalidations;
+use self::outdated::Outdated;
 use self::request::FillRequest;
 pub use self::route::Neighbours;
 pub(crate) use self::route::Router;
@@ -82,8 +85,7 @@ struct Fill {
     interest: watch::Sender<Interest>,
     /// The object was purged after this fill began, so the response must not be kept.
     is_purged: AtomicBool,
-    /// The object changed after this fill began, so the response is stale from this moment on.
-    outdated: OnceLock<Instant>,
+    outdated: Outdated,
     /// Tags that were purged after this fill began. The response may turn out to have one of them.
     purged_tags: Mutex<Vec<Tags>>,
     outcome: watch::Receiver<Option<FillOutcome>>,
@@ -173,7 +175,7 @@ impl Fills {
             joined: joined.into(),
             interest: watch::Sender::new(interest),
             is_purged: AtomicBool::new(false),
-            outdated: OnceLock::new(),
+            outdated: Outdated::new(),
             purged_tags: Mutex::default(),
             outcome,
         });
@@ -208,14 +210,25 @@ impl Fills {
     pub(crate) fn outdate(&self, object: ObjectId, moment: Instant, from: impl Fn() -> Instant) {
         for fill in self.waiting.lock().get(&object).into_iter().flatten() {
             if fill.began < moment {
-                fill.outdated.get_or_init(&from);
+                fill.outdated.note(None, &from);
             }
         }
     }
 
-    pub(crate) fn outdate_all(&self, named: impl Fn(&Url) -> bool, from: impl Fn() -> Instant) {
-        for fill in self.waiting.lock().values().flatten().filter(|it| named(&it.request.url)) {
-            fill.outdated.get_or_init(&from);
+    /// Outdates the fills whose URL `is_named`, and those whose response turns out to have one of the
+    /// `tags`.
+    pub(crate) fn outdate_all(
+        &self,
+        is_named: impl Fn(&Url) -> bool,
+        tags: impl Fn(&Url) -> Option<Tags>,
+        from: impl Fn() -> Instant,
+    ) {
+        for fill in self.waiting.lock().values().flatten() {
+            if is_named(&fill.request.url) {
+                fill.outdated.note(None, &from);
+            } else if let Some(tags) = tags(&fill.request.url) {
+                fill.outdated.note(Some(tags), &from);
+            }
         }
     }
 
@@ -253,9 +266,7 @@ impl Fills {
 impl Fill {
     /// Whether a request that comes now may wait on this fill.
     fn is_open(&self) -> bool {
-        self.is_shared
-            && self.purged_tags.lock().is_empty()
-            && self.outdated.get().is_none_or(|&from| Instant::now() < from)
+        self.is_shared && self.purged_tags.lock().is_empty() && !self.outdated.has_taken_effect()
     }
 
     /// Whether this fill's response, `copy`, was purged while it was being fetched.

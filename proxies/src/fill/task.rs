@@ -277,7 +277,7 @@ impl FillTask {
 
     /// Outdates `copy` if its object changed while it was being fetched. Returns whether it did.
     fn pass_on_outdated(&self, copy: &CachedResponse) -> bool {
-        self.fill.outdated.get().map(|&from| copy.outdate(|| from)).is_some()
+        self.fill.outdated.stale_from(&copy.headers).map(|from| copy.outdate(|| from)).is_some()
     }
 
     /// Gives a response that cannot be shared to the request that began the fill.
@@ -293,7 +293,11 @@ impl FillTask {
         if !is_failure && reason != BypassReason::Status {
             hit_for_pass.insert(object, reason);
         }
-        // A 403 leaves the stale copy in the cache, since a firewall may answer a crowd with it.
+        // The change that outdated a copy may be the very one that has closed the page.
+        if !is_failure {
+            cache.remove(object, CachedResponse::is_outdated);
+        }
+        // A 403 leaves any other stale copy in the cache, since a firewall may answer a crowd with it.
         if let Some(stale) = &self.stale
             && !is_failure
             && (reason.forbids_stale() || head.status == StatusCode::UNAUTHORIZED)

@@ -74,7 +74,11 @@ impl Standing {
         };
         let is_low =
             ruled == Some(RulePriority::Low) && priority.rank() == Rank::Other && !must_wait;
-        Self { priority: if is_low { Priority::Idle } else { priority }, token, must_wait }
+        Self {
+            priority: if is_low { Priority::Low(Subscriber::of(address)) } else { priority },
+            token,
+            must_wait,
+        }
     }
 }
 

@@ -34,6 +34,8 @@ pub struct Cost {
     pub name: String,
     pub time: Duration,
     pub requests: u64,
+    /// The origin has been seen to set a cookie of this name.
+    pub is_issued: bool,
 }
 
 struct Panes {
@@ -86,7 +88,11 @@ impl Costs {
     }
 
     /// Returns the time of all requests, and the `limit` dearest causes.
-    pub(crate) fn top(&self, limit: usize) -> (Duration, Vec<Cost>) {
+    pub(crate) fn top(
+        &self,
+        limit: usize,
+        is_issued: impl Fn(&str) -> bool,
+    ) -> (Duration, Vec<Cost>) {
         let mut panes = self.panes.lock();
         let [present, before] = panes.advance();
         let mut causes = before.causes.clone();
@@ -94,7 +100,13 @@ impl Costs {
             let sum = causes.entry(cause.clone()).or_default();
             *sum = (sum.0 + *time, sum.1 + requests);
         }
-        let cost = |((detail, name), (time, requests))| Cost { detail, name, time, requests };
+        let cost = |((detail, name), (time, requests)): ((_, String), _)| Cost {
+            is_issued: is_issued(&name),
+            detail,
+            name,
+            time,
+            requests,
+        };
         let mut top = Vec::from_iter(causes.into_iter().map(cost));
         top.sort_by_key(|cost| Reverse(cost.time));
         top.truncate(limit);
@@ -135,13 +147,18 @@ mod tests {
             costs.count("cookie", &["banner", &format!("id{n}")], 2 * SECOND);
             tokio::time::advance(PANE / 6000).await;
         }
-        let (total, all) = costs.top(usize::MAX);
-        let banner =
-            Cost { detail: "cookie", name: "banner".into(), time: total / 2, requests: 10_000 };
+        let (total, all) = costs.top(usize::MAX, |_| false);
+        let banner = Cost {
+            detail: "cookie",
+            name: "banner".into(),
+            time: total / 2,
+            requests: 10_000,
+            is_issued: false,
+        };
         assert_eq!((total, &all[0]), (20_000 * SECOND, &banner));
         assert!(all.len() <= 2 * MAX_CAUSES);
         tokio::time::advance(2 * PANE).await;
-        assert_eq!(costs.top(1), (Duration::ZERO, Vec::new()));
+        assert_eq!(costs.top(1, |_| false), (Duration::ZERO, Vec::new()));
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use floodway_http::policy::privacy::FILL_ADDRESS;
 use floodway_overlay::protocol::admission::Subscriber;
-use floodway_overlay::scheduler::Priority;
+use floodway_overlay::scheduler::{Priority, Rank};
 use tokio::sync::watch;
 
 pub(crate) struct Interest {
@@ -52,7 +52,7 @@ impl Interest {
     /// fetched again, it is too late to send them to the waiting room.
     pub(crate) fn keep(&mut self) {
         self.is_kept = true;
-        if self.priority.may_wait_in_room() || self.priority == Priority::Idle {
+        if self.priority.may_wait_in_room() || self.priority.rank() == Rank::Idle {
             let from = self.priority.subscriber().unwrap_or(Subscriber::of(FILL_ADDRESS.into()));
             self.priority = Priority::Anonymous(from);
         }
@@ -124,6 +124,12 @@ mod tests {
             (ann, Some(9), &[], Priority::Popular(8)),
             (Priority::Idle, None, &[ann], ann),
             (ann, None, &[Priority::Idle], ann),
+            (
+                Priority::Low(ann.subscriber().unwrap()),
+                None,
+                &[Priority::Low(bob.subscriber().unwrap())],
+                Priority::Popular(2),
+            ),
             (ann, None, &[Priority::Staff, bob], Priority::Staff),
             (Priority::Popular(4), None, &[Priority::Popular(4)], Priority::Popular(8)),
         ] {

@@ -26,6 +26,7 @@ use floodway_http::policy::bypass::BypassReason;
 use floodway_http::refusal::Refusal;
 use hyper::body::Body as _;
 
+use self::fallback::PublicCopy;
 pub(crate) use self::pass::PassStage;
 pub(crate) use self::shared::SharedStage;
 use crate::fill::KnownCopies;
@@ -89,23 +90,18 @@ impl Pipeline {
         reason: BypassReason,
         known: KnownCopies,
     ) -> Reply {
-        let may_fall_back = fallback::is_allowed(request, reason);
-        let falls_back_first = may_fall_back && fallback::comes_first(request);
-        if falls_back_first && let Some(public) = fallback::answer(&self.shared, request).await {
-            return public;
-        }
-        let reply = self.pass.answer(request, body, reason).await;
-        if !reply.is_failure() {
-            return reply;
-        }
-        let instead = match shared::stale_if_error(request, &known) {
-            Some(stale) => self.shared.send(request, stale, CacheStatus::StaleIfError).await.ok(),
-            None if may_fall_back && !falls_back_first => {
-                fallback::answer(&self.shared, request).await
-            }
-            None => None,
+        let public_copy = PublicCopy::of(&self.shared, request, reason);
+        let passing = self.pass.answer(request, body, reason);
+        let reply = match public_copy {
+            Some(public_copy) => Box::pin(public_copy.unless_served_by(passing)).await,
+            None => passing.await,
         };
-        instead.unwrap_or(reply)
+        match shared::stale_if_error(request, &known).filter(|_| reply.is_failure()) {
+            Some(stale) => {
+                self.shared.send(request, stale, CacheStatus::StaleIfError).await.unwrap_or(reply)
+            }
+            None => reply,
+        }
     }
 
     /// Answers another node, after acting on the changes and purges that its request names.

@@ -90,7 +90,7 @@ impl PassStage {
 fn take_descriptor(request: &RequestContext) -> Option<DescriptorPermit> {
     match request.standing().priority {
         _ if request.upgrade.is_some() => descriptors::take_for_tunnel(),
-        Priority::Anonymous(_) | Priority::Newcomer(_) | Priority::Idle => {
+        Priority::Anonymous(_) | Priority::Newcomer(_) | Priority::Low(_) => {
             descriptors::take_for_anonymous_pass()
         }
         _ => quotas().passes.take(),

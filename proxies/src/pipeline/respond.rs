@@ -8,7 +8,7 @@ use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::range::Selection;
 use floodway_http::policy::{compressible, conditional, fields, range, vary};
 use floodway_http::response::{partial, response, unsatisfiable};
-use http::header::{AGE, CONTENT_LENGTH, RANGE};
+use http::header::{AGE, CONTENT_LENGTH, IF_RANGE, RANGE};
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::{Instant, timeout};
 
@@ -90,10 +90,14 @@ fn whole(
 }
 
 fn wants_range(request: &RequestContext, copy: &CachedResponse) -> bool {
+    // All codings have one date, so a date does not say which of them the visitor has the start of.
+    let is_ambiguous =
+        || copy.is_compressible && fields::date(&request.headers, IF_RANGE).is_some();
     request.headers.contains_key(RANGE)
         && request.method == Method::GET
         && copy.status == StatusCode::OK
         && conditional::allows_range(&request.headers, &copy.headers)
+        && !is_ambiguous()
 }
 
 async fn part(

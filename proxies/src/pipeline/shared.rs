@@ -123,8 +123,10 @@ impl SharedStage {
             FillOutcome::Unshareable { is_failure: true, .. } if initiator.is_none() => {
                 Continue(NotForUs::Failure)
             }
-            FillOutcome::Unshareable { reason, .. } => {
-                known.stale.take_if(|_| reason.forbids_stale());
+            FillOutcome::Unshareable { reason, is_failure } => {
+                known
+                    .stale
+                    .take_if(|stale| reason.forbids_stale() || !is_failure && stale.is_outdated());
                 Break(own_reply(request, initiator, reason).ok_or(reason))
             }
             FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {

@@ -88,8 +88,7 @@ impl Purger {
         if batch.needs_sweep() {
             // A sweep has no one object, so all sweeps share one pace.
             let from = LazyCell::new(|| self.pace.next(ObjectId::of("sweep")));
-            // A fill's tags are not known yet, so it is taken to have them.
-            self.fills.outdate_all(|url| batch.covers(url) || batch.tags(url).is_some(), || *from);
+            self.fills.outdate_all(|url| batch.covers(url), |url| batch.tags(url), || *from);
             outdated += self.cache.outdate_all(|copy| batch.sweeps(copy), || *from);
         }
         outdated

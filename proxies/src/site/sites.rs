@@ -143,7 +143,10 @@ impl Sites {
     /// The time that a site's origin has taken for this node in the last minute, and its dearest
     /// causes.
     pub fn costs(&self, site: &SiteName, limit: usize) -> (Duration, Vec<Cost>) {
-        self.with_site(site, |site| site.metrics.costs.top(limit)).unwrap_or_default()
+        self.with_site(site, |site| {
+            site.metrics.costs.top(limit, |name| site.issued_cookies.contains(name))
+        })
+        .unwrap_or_default()
     }
 
     /// A site's most requested URLs of the last minute, the most requested first.

@@ -85,7 +85,8 @@ fn check_warns_of_what_drops_the_defaults_does_nothing_or_breaks_signing_in() {
         ),
         ("", "rules: [{path: /*, strip_set_cookie: true}]", "breaks signing in"),
         ("", "rules: [{path: /a, ignore_vary: [Cookie]}]", "breaks signing in"),
-        ("wordpress", "rules: [{path: /*, ttl: 1m}]", "lets /wp-login.php be cached"),
+        ("wordpress", "rules: [{path: /*, ttl: 1m}]", "that WordPress marks as uncacheable"),
+        ("wordpress", "rules: [{path: /wp-login.php, ttl: 1m}]", "lets /wp-login.php be cached"),
         (
             "django",
             "rules: [{path: /accounts/*, strip_set_cookie: true}]",

@@ -158,16 +158,23 @@ fn breaks_sign_in(settings: &CacheSettings, index: usize, field: &Field) -> Opti
             field.diagnostic(problem, "Remove `Cookie`. It never costs anonymous visitors a copy."),
         );
     }
-    let Some(preset) = settings.preset else {
-        let is_for_all = matches_every_path(rule) && rule.query.is_none();
-        let has_exceptions = settings.rules[..index].iter().any(|earlier| earlier.bypass);
-        return (rule.strip_set_cookie && is_for_all && !has_exceptions).then(|| {
-            field.diagnostic(
-                "this rule breaks signing in, and every form that needs a cookie, since it strips their cookies too",
-                "Set `app`, or narrow the rule's `path`, or put rules with `bypass: true` before it.",
-            )
-        });
-    };
+    let has_exceptions = settings.rules[..index].iter().any(|earlier| earlier.bypass);
+    let is_for_all = matches_every_path(rule) && rule.query.is_none() && !has_exceptions;
+    if is_for_all && rule.strip_set_cookie {
+        return Some(field.diagnostic(
+            "this rule breaks signing in, or any form that needs a cookie, since it strips their cookies too",
+            "Narrow the rule's `path`, or put rules with `bypass: true` before it. With `app`, it is not needed.",
+        ));
+    }
+    let preset = settings.preset?;
+    let fix = "Narrow the rule's `path`. To keep all pages longer, set `default_ttl`.";
+    if is_for_all && rule.ttl.is_some() {
+        let problem = format!(
+            "this rule also caches the pages that {} marks as uncacheable, which breaks signing in or paying on a page of the site's own",
+            preset.title
+        );
+        return Some(field.diagnostic(problem, fix));
+    }
     let is_opened = |page: &&&str| {
         Url::parse(&format!("http://site{page}")).is_some_and(|url| {
             let is_kept_by_preset = CacheSettings::of_app(preset).bypasses(&url);
@@ -179,8 +186,5 @@ fn breaks_sign_in(settings: &CacheSettings, index: usize, field: &Field) -> Opti
     let page = preset.sign_in.iter().find(is_opened)?;
     let problem =
         format!("this rule breaks signing in to {}, since it lets {page} be cached", preset.title);
-    Some(field.diagnostic(
-        problem,
-        "Narrow the rule's `path`. To keep all pages longer, set `default_ttl`.",
-    ))
+    Some(field.diagnostic(problem, fix))
 }

@@ -142,6 +142,12 @@ impl From<floodway_proxies::metrics::UrlCount> for UrlCount {
 impl From<floodway_proxies::metrics::Cost> for Cost {
     fn from(cost: floodway_proxies::metrics::Cost) -> Self {
         let (detail, seconds) = (cost.detail.into(), cost.time.as_secs_f64());
-        Self { detail, name: cost.name, seconds, requests: cost.requests }
+        Self {
+            detail,
+            name: cost.name,
+            seconds,
+            requests: cost.requests,
+            is_issued: cost.is_issued,
+        }
     }
 }

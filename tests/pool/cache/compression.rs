@@ -8,6 +8,7 @@ use floodway_http::compression::gzip;
 use super::{lone_proxy, shielded_proxy};
 use crate::kit::{Node, Pool, Reply, Request, Response, SITE, throughout_eq, until_eq};
 
+const MODIFIED: &str = "Mon, 01 Jun 2020 10:00:00 GMT";
 const BROWSER: &str = "gzip, deflate, br, zstd";
 
 fn page() -> String {
@@ -46,7 +47,7 @@ fn one_fetch_serves_every_coding_with_validators_and_ranges_that_cannot_mix_them
     let (pool, page) = (shielded_proxy(), page());
     pool.origin.on(
         "/p",
-        html(&*page).header("ETag", "\"1\"").header("Accept-Ranges", "bytes").chunked(true),
+        html(&*page).header("ETag", "\"1\"").header("Last-Modified", MODIFIED).chunked(true),
     );
     for (codings, wanted, tag) in
         [("identity", "identity", "\"1\""), ("gzip", "gzip", "W/\"1\""), (BROWSER, "br", "W/\"1\"")]
@@ -68,6 +69,8 @@ fn one_fetch_serves_every_coding_with_validators_and_ranges_that_cannot_mix_them
             (part.status, coding(&part), &part.body[..]),
             (206, "identity".into(), &b"Shelter"[..])
         );
+        let by_date = request.clone().header("Range", "bytes=3-9").header("If-Range", MODIFIED);
+        assert_eq!(by_date.fetch().status, 200);
         let resumed = request.header("Range", "bytes=3-9").header("If-Range", tag).fetch();
         assert_eq!(resumed.status, if wanted == "identity" { 206 } else { 200 });
     }

@@ -1,7 +1,7 @@
 //! `app` and `personal_cookies`, and the public copy for visitors whose cookies are unknown.
 
 use super::lone_proxy;
-use crate::kit::{Node, Pool, Reply, Response};
+use crate::kit::{Gate, Node, Pool, Reply, Response};
 
 fn visit(node: &Node, path: &str, cookies: &str) -> Response {
     node.request("GET", path).header("Accept", "text/html").header("Cookie", cookies).fetch()
@@ -73,17 +73,28 @@ fn in_place_of_an_error_an_unknown_cookie_gets_the_public_copy_which_no_browser_
 }
 
 #[test]
-fn the_public_copy_is_fetched_if_every_visitor_has_a_cookie_but_a_private_page_has_none() {
+fn the_public_page_is_fetched_if_every_visitor_has_a_cookie_and_a_one_time_link_is_not_wasted() {
     let pool = lone_proxy();
-    for (path, directives, wanted) in
-        [("/news", "max-age=60", (200, "public-copy")), ("/own", "private", (503, "cookie"))]
-    {
+    let setting = |cookie| Reply::ok("welcome").header("Set-Cookie", cookie);
+    for (path, public, wanted) in [
+        ("/news", Reply::fresh("public"), (200, "public-copy")),
+        ("/magic-link", setting("member=1"), (200, "set-cookie")),
+        ("/replacing", setting("banner=2"), (503, "cookie")),
+    ] {
         pool.origin.on_each(path, move |request| match request.header("Cookie") {
             Some(_) => Reply::status(503),
-            None => Reply::ok("public").header("Cache-Control", directives),
+            None => public.clone(),
         });
         assert_eq!(visit(&pool["a"], path, "banner=1").status_and_detail(), wanted);
     }
+}
+
+#[test]
+fn an_unknown_cookie_does_not_wait_for_an_origin_that_hangs() {
+    let pool = Pool::plan().proxies("a").site("origin_limit: {timeout: 10m}").start();
+    pool["a"].get("/");
+    pool.origin.on("/", Reply::fresh("late").held_at(&Gate::closed()));
+    assert_eq!(visit(&pool["a"], "/", "banner=1").status_and_detail(), (200, "public-copy"));
 }
 
 #[test]

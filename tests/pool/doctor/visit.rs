@@ -63,6 +63,13 @@ fn a_front_page_whose_form_needs_its_cookie_is_offered_no_rule() {
 }
 
 #[test]
+fn a_cookie_that_may_be_the_session_of_an_unseen_sign_in_page_is_not_ignored() {
+    let pool = Pool::plan().proxies("a").start();
+    pool.origin.on("/", html("news").header("Set-Cookie", "CAKEPHP=8a1f0c77d2e94b6f8a1f0c77d2"));
+    doctor(&pool).fails(1).expect("add `cache: {rules: [{path: \"/\", strip_set_cookie: true}]}`");
+}
+
+#[test]
 fn it_recognises_the_application_and_tries_a_mistyped_link() {
     let plan = Pool::plan().proxies("a").another_site_with("right.test", "app: wordpress");
     let pool = plan.another_site_with("wrong.test", "app: django").start();

@@ -115,3 +115,32 @@ fn a_tunnel_is_only_for_those_who_may_purge_and_carries_nothing_else() {
     assert!(!pool["a"].has_fresh_copy("/"));
     assert_eq!(tunnel.ask("GET /", &[]).rest().unwrap_or_default(), "");
 }
+
+#[test]
+fn a_page_that_the_edit_has_closed_is_not_kept_for_a_failing_origin() {
+    let pool = shielded_pair();
+    let to_sign_in = Reply::status(302).header("Location", "/login").header("Set-Cookie", "s=1");
+    for (path, closed, status) in
+        [("/denied", Reply::status(403), 403), ("/moved", to_sign_in, 302)]
+    {
+        pool.origin.on(path, results("open"));
+        fill_everywhere(&pool, path);
+        pool.origin.on(path, closed);
+        purge_softly(&pool, KINDS[0], path);
+        pool.nodes().for_each(|node| assert_eq!(node.get(path).status, status));
+        pool.origin.on(path, Reply::status(500));
+        pool.nodes().for_each(|node| assert_eq!(node.get(path).status, 500, "{path}"));
+    }
+}
+
+#[test]
+fn a_tag_leaves_a_fill_for_another_page_fresh() {
+    let (pool, gate) = (shielded_pair(), Gate::closed());
+    pool.origin.on("/sport", Reply::fresh("scores").held_at(&gate));
+    let early = pool["a"].request("GET", "/sport").send();
+    until_eq("fetches", || pool.origin.count("/sport"), 1);
+    purge_softly(&pool, KINDS[2], "");
+    gate.open();
+    drop(early.finish());
+    assert!(pool["a"].has_fresh_copy("/sport"));
+}

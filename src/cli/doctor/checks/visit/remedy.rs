@@ -16,6 +16,9 @@ use super::sharing::{self, Obstacles};
 use crate::cli::common::text::list;
 use crate::cli::doctor::clients::browser::Page;
 
+/// A shorter value is too easy to guess to be a session's.
+const SHORTEST_ID: usize = 16;
+
 const BY_THE_ORIGIN: &str = "No setting can share these pages without risk to a form or a sign-in. \
     Have the origin give them a `max-age`, and set cookies only on pages of their own, such as the \
     sign-in page.";
@@ -29,6 +32,11 @@ pub(super) fn of(
         Some(Preset { name, .. }) => format!("Add `app: {name}` to the site, and run this again."),
         None => match cache_keys(visit, settings) {
             keys if keys.is_empty() => BY_THE_ORIGIN.into(),
+            keys if !settings.rules.is_empty() => format!(
+                "If these pages are the same for all anonymous visitors, merge `cache: {{{}}}` into the \
+                 site's. Put these rules last, since only the first that matches applies.",
+                keys.join(", ")
+            ),
             keys => format!(
                 "If these pages are the same for all anonymous visitors, add `cache: {{{}}}` to the site.",
                 keys.join(", ")
@@ -43,7 +51,11 @@ fn cache_keys(visit: &Visit, settings: &CacheSettings) -> Vec<String> {
     let is_harmless = |name: &str| {
         let is_with_form =
             |page: &Page| page.has_form() && page.cookies().any(|(set, _)| set == name);
-        !name.is_empty()
+        let mut set = visit.pages().flat_map(Page::cookies).filter(|&(set, _)| set == name);
+        let may_be_an_id = set.any(|(_, pair)| pair.len() > name.len() + SHORTEST_ID);
+        // If signing in needs the cookie, the sign-in page sets it.
+        (!may_be_an_id || visit.sign_in.as_ref().is_some_and(Page::has_form))
+            && !name.is_empty()
             && !settings.names_its_cookies()
             && !cookies::looks_like_a_session(name)
             && !visit.pages().any(is_with_form)
@@ -69,7 +81,7 @@ fn cache_keys(visit: &Visit, settings: &CacheSettings) -> Vec<String> {
     };
     let needs_stripping =
         |obstacles: &Obstacles| obstacles.cookies.iter().any(|name| !harmless.contains(name));
-    // With a preset, a `ttl` for all paths would overrule those that it bypasses.
+    // With a preset, what is still uncacheable is mostly meant to be.
     let is_site_wide = settings.preset.is_none();
     let mut rules = Vec::new();
     for (page, obstacles) in
