@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use floodway_http::policy::cookies;
 use floodway_http::policy::settings::CacheSettings;
 use floodway_http::policy::url::Url;
-use floodway_http::policy::{cookies, presets};
 use floodway_overlay::names::SiteName;
 use serde::Serialize;
 
@@ -87,6 +87,9 @@ fn cause(detail: &str, name: &str) -> String {
         "expired" => format!("renewing the copies of {name}"),
         "method" => format!("forms and other changes at {name}"),
         "rule" => format!("{name}, which bypasses the cache"),
+        "private" | "no-store" | "no-cache" => {
+            format!("{name}, whose headers forbid a copy (`{detail}`)")
+        }
         _ => format!("{name}, which is uncached as `{detail}`"),
     }
 }
@@ -100,14 +103,10 @@ fn advice(detail: &str, name: &str, is_issued: bool, settings: &CacheSettings) -
     let ignore = format!("`ignore_cookies: [$default, \"{name}\"]`");
     Some(match detail {
         "cookie" | "set-cookie" if settings.names_its_cookies() => return None,
-        "cookie" | "set-cookie" if cookies::looks_like_a_session(name) => {
-            let apps = presets::ALL.map(|preset| preset.name).join("`, `");
-            format!(
-                "If anonymous visitors have it too, set `app` (`{apps}`), or run `floodway doctor`."
-            )
-        }
-        "cookie" if is_issued => {
-            "The origin sets it, so it may be a session. Run `floodway doctor`.".into()
+        "cookie" | "set-cookie" if cookies::looks_like_a_session(name) || is_issued && detail == "cookie" => {
+            "It may be a session. If the site runs WordPress, MediaWiki or Django, set `app`. Otherwise \
+             list the cookies that sign people in under `cache.personal_cookies`."
+                .into()
         }
         "cookie" => format!("If it changes no page, add {ignore} to `cache`."),
         "set-cookie" => {
@@ -140,6 +139,8 @@ fn advice(detail: &str, name: &str, is_issued: bool, settings: &CacheSettings) -
 #[cfg(test)]
 mod tests {
     use serde_json::{from_value, json};
+
+    use floodway_http::policy::presets;
 
     use super::*;
 

@@ -23,18 +23,7 @@ impl AcceptEncoding {
 
     /// Returns the widest value that has only codings which the visitor accepts.
     pub fn of(request: &HeaderMap) -> Self {
-        let (mut gzip, mut brotli, mut others) = (None, None, false);
-        for member in fields::members(request, ACCEPT_ENCODING) {
-            let (name, weight) = fields::cut(member, b';');
-            let accepted = !weight.is_some_and(is_zero);
-            match Coding::named(name.trim_ascii()) {
-                Coding::Gzip => gzip = Some(accepted),
-                Coding::Brotli => brotli = Some(accepted),
-                _ if name.trim_ascii() == b"*" => others = accepted,
-                _ => {}
-            }
-        }
-        match (gzip.unwrap_or(others), brotli.unwrap_or(others)) {
+        match takes_gzip_and_brotli(request) {
             (true, true) => Self::BrotliAndGzip,
             (true, false) => Self::Gzip,
             (false, _) => Self::Identity,
@@ -66,6 +55,21 @@ impl AcceptEncoding {
                 Coding::Other => false,
             }
     }
+}
+
+pub(super) fn takes_gzip_and_brotli(request: &HeaderMap) -> (bool, bool) {
+    let (mut gzip, mut brotli, mut others) = (None, None, false);
+    for member in fields::members(request, ACCEPT_ENCODING) {
+        let (name, weight) = fields::cut(member, b';');
+        let accepted = !weight.is_some_and(is_zero);
+        match Coding::named(name.trim_ascii()) {
+            Coding::Gzip => gzip = Some(accepted),
+            Coding::Brotli => brotli = Some(accepted),
+            _ if name.trim_ascii() == b"*" => others = accepted,
+            _ => {}
+        }
+    }
+    (gzip.unwrap_or(others), brotli.unwrap_or(others))
 }
 
 fn is_zero(weight: &[u8]) -> bool {

@@ -5,7 +5,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderValue};
 
-use super::coding::{AcceptEncoding, Coding};
+use super::coding::{Coding, takes_gzip_and_brotli};
 use super::fields;
 
 /// Whether a response is of a media type that compression makes smaller.
@@ -49,9 +49,9 @@ pub fn wanted(request: &HeaderMap, stored: &HeaderMap) -> Option<Coding> {
     if request.contains_key(RANGE) || fields::lists(request, CACHE_CONTROL, "no-transform") {
         return None;
     }
-    match AcceptEncoding::of(request) {
-        AcceptEncoding::BrotliAndGzip => Some(Coding::Brotli),
-        AcceptEncoding::Gzip if Coding::of(stored) == Coding::Identity => Some(Coding::Gzip),
+    match takes_gzip_and_brotli(request) {
+        (_, true) => Some(Coding::Brotli),
+        (true, _) if Coding::of(stored) == Coding::Identity => Some(Coding::Gzip),
         _ => None,
     }
 }
@@ -99,6 +99,7 @@ mod tests {
         for (request, stored, coding) in [
             ("Accept-Encoding: gzip, br", "", Some(Coding::Brotli)),
             ("Accept-Encoding: gzip, br", gzip, Some(Coding::Brotli)),
+            ("Accept-Encoding: br", "", Some(Coding::Brotli)),
             ("Accept-Encoding: gzip", "", Some(Coding::Gzip)),
             ("Accept-Encoding: gzip", gzip, None),
             ("Accept-Encoding: gzip\nRange: bytes=5-", "", None),

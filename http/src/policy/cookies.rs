@@ -95,7 +95,11 @@ mod tests {
                 "wordpress_logged_in_5f wp-postpass_5f comment_author_email_5f woocommerce_cart_hash",
                 "wordpress_test_cookie wp-settings-1 PHPSESSID woocommerce_geo_hash town_banner",
             ),
-            (&MEDIAWIKI, "my_wiki_session my_wikiToken UseCDNCache", "my_wikiUserName VEE _ga"),
+            (
+                &MEDIAWIKI,
+                "my_wiki_session my_wikiToken UseCDNCache",
+                "my_wikiUserName VEE ai_session",
+            ),
             (&DJANGO, "sessionid csrftoken messages", "cookieconsent_status"),
         ] {
             let settings = CacheSettings::of_app(preset);

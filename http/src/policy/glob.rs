@@ -29,6 +29,11 @@ impl Glob {
         // Only a `*` of this pattern can match one of the other.
         self.matches(&other.0)
     }
+
+    /// Whether one of the two covers the other.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.covers(other) || other.covers(self)
+    }
 }
 
 /// Matches each literal piece at its first occurrence, so no text can cause backtracking.

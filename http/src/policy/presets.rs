@@ -128,9 +128,17 @@ pub static MEDIAWIKI: Preset = Preset {
         "mf_useformat",
         "stopMobileRedirect",
     ],
+    // These special pages lead somewhere else for each visitor, and do not say so.
     bypass: Patterns {
-        paths: &["*/img_auth.php*", "*/mw-config/*"],
-        queries: &["action=edit", "action=submit", "action=purge", "veaction=*"],
+        paths: &["*/img_auth.php*", "*/mw-config/*", "*/Special:My*", "*/Special:Random*"],
+        queries: &[
+            "action=edit",
+            "action=submit",
+            "action=purge",
+            "veaction=*",
+            "title=Special:My*",
+            "title=Special:Random*",
+        ],
     },
     low_priority: Patterns {
         paths: &[
@@ -140,7 +148,7 @@ pub static MEDIAWIKI: Preset = Preset {
         ],
         queries: &["search=*", "action=history", "action=info", "diff=*", "oldid=*"],
     },
-    // Sign-in pages and refusals say `no-store`, and a random page is a 302.
+    // Sign-in pages and refusals say `no-store`.
     overruled: &[
         Overruled {
             pages: "pages that are `private` only because `$wgUseCdn` is off",
@@ -165,7 +173,7 @@ pub static DJANGO: Preset = Preset {
     name: "django",
     title: "Django",
     // Every page with a form sets `csrftoken`, which keeps that page from being stored.
-    cookies: &["sessionid", "csrftoken", "messages", "django_language"],
+    cookies: &["*sessionid", "*csrftoken", "messages", "django_language"],
     bypass: Patterns { paths: &["/admin/*"], queries: &[] },
     low_priority: Patterns { paths: &[], queries: &[] },
     overruled: &[],
@@ -209,7 +217,7 @@ mod tests {
             ),
             (
                 &MEDIAWIKI,
-                "/w/index.php?title=A&action=edit /w/img_auth.php/a.png",
+                "/w/index.php?title=A&action=edit /w/img_auth.php/a.png /wiki/Special:MyTalk /?title=Special%3ARandom",
                 "/wiki/A /w/load.php?modules=startup /index.php?title=A&action=history",
             ),
             (&DJANGO, "/admin/login/", "/administration/ /static/admin/css/base.css"),

@@ -62,7 +62,6 @@ impl CacheSettings {
     /// The settings of a site that has only `app`.
     pub fn of_app(preset: &'static Preset) -> Self {
         Self {
-            ignore_cookies: GlobSet::default(),
             personal_cookies: Some(preset.personal_cookies().collect()),
             preset: Some(preset),
             ..Self::default()

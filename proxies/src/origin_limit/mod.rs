@@ -38,6 +38,7 @@ pub(crate) struct OriginLimiter {
     scheduler: Mutex<Scheduler<oneshot::Sender<OriginPermit>>>,
     /// Whether requests wait for this origin anywhere in the pool.
     is_saturated: AtomicBool,
+    last_saturated: Mutex<Option<Instant>>,
     seconds_by_rank: [Counter; 5],
     pub(crate) backoff: Backoff,
 }
@@ -56,6 +57,7 @@ impl OriginLimiter {
             started: Instant::now(),
             scheduler: Mutex::new(Scheduler::new(Time::START)),
             is_saturated: AtomicBool::new(false),
+            last_saturated: Mutex::default(),
             seconds_by_rank,
             backoff: Backoff::new(),
         }
@@ -104,7 +106,9 @@ impl OriginLimiter {
         has_line: bool,
         is_saturated: bool,
     ) {
-        self.is_saturated.store(is_saturated, Relaxed);
+        if self.is_saturated.swap(is_saturated, Relaxed) {
+            *self.last_saturated.lock() = Some(Instant::now());
+        }
         self.scheduler.lock().follow(part, has_line);
         self.grant_queued();
     }
@@ -115,6 +119,10 @@ impl OriginLimiter {
 
     pub(crate) fn is_saturated(&self) -> bool {
         self.is_saturated.load(Relaxed)
+    }
+
+    pub(crate) fn was_saturated_within(&self, span: Duration) -> bool {
+        self.is_saturated() || self.last_saturated.lock().is_some_and(|last| last.elapsed() < span)
     }
 
     pub(crate) fn is_share_used_up(&self) -> bool {

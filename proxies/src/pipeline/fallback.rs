@@ -2,6 +2,8 @@
 //!
 //! Fills are anonymous, so to misjudge a cookie shows someone the public page, and leaks nothing.
 
+use std::time::Duration;
+
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::cookies;
 use floodway_http::policy::settings::Fallback;
@@ -13,6 +15,10 @@ use tokio::time::{sleep, timeout};
 use super::SharedStage;
 use crate::fill::{KnownCopies, SLOW_FILL};
 use crate::message::{CacheStatus, Reply, RequestContext};
+
+/// How long after the origin's queue has gone the public copy still comes first. The queue goes as
+/// soon as these visitors leave it, and would come back with them.
+const RESPITE: Duration = Duration::from_secs(20);
 
 /// One visitor's way to the public copy.
 pub(super) struct PublicCopy<'a> {
@@ -52,7 +58,7 @@ impl<'a> PublicCopy<'a> {
         let (standing, site) = (self.anonymous.standing(), &self.anonymous.host.site);
         // Staff and admitted visitors have their turn, and wait for it.
         let has_turn = standing.priority.rank() < Rank::Other;
-        if !has_turn && (standing.must_wait || site.limiter.is_saturated()) {
+        if !has_turn && (standing.must_wait || site.limiter.was_saturated_within(RESPITE)) {
             return match self.answer().await {
                 Some(public) => public,
                 None => passing.await,

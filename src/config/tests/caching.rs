@@ -75,6 +75,9 @@ fn check_warns_of_what_drops_the_defaults_does_nothing_or_breaks_signing_in() {
         ("", "personal_cookies: ['^wp_.*']", "`^wp_.*` does nothing"),
         ("", "ignore_query: [$default, $defaults]", "Did you mean `$default`?"),
         ("", "personal_cookies: [a1], ignore_cookies: [a*]", "`a1` does nothing"),
+        ("django", "ignore_cookies: [csrftoken]", "breaks signing in to Django"),
+        ("mediawiki", "ignore_query: all", "chooses pages by their query"),
+        ("", "personal_cookies: []", "no cookie is personal"),
         ("django", "ignore_cookies: [theme]", "`theme` does nothing"),
         ("", "rules: [{path: '/(a|b)/*', bypass: true}]", "The only wildcard"),
         ("", "rules: [{path: /caf%C3%A9, bypass: true}]", "without its escapes"),
@@ -107,6 +110,7 @@ fn check_is_silent_about_sound_settings() {
         ("", "rules: [{path: /login, bypass: true}, {path: /*, ttl: 5s, strip_set_cookie: true}]"),
         ("", "rules: [{query: s=*, priority: low}, {path: /*, ttl: 5s}]"),
         ("wordpress", "rules: [{path: /news/*, ttl: 1m}, {path: /*, ignore_vary: [User-Agent]}]"),
+        ("mediawiki", "ignore_cookies: [$default, chat_session]"),
         ("wordpress", "ignore_cookies: [comment_author_*]"),
     ] {
         assert_eq!(warnings(app, cache), [""; 0], "{cache}");

@@ -1,8 +1,9 @@
 //! Cache settings that are valid, but probably do not do what their author meant.
 
 use floodway_http::policy::glob::{Glob, GlobSet};
+use floodway_http::policy::presets::Preset;
 use floodway_http::policy::rules::Rule;
-use floodway_http::policy::settings::CacheSettings;
+use floodway_http::policy::settings::{CacheSettings, IgnoredQuery};
 use floodway_http::policy::url::Url;
 use http::header::COOKIE;
 
@@ -34,6 +35,7 @@ pub(super) fn of(settings: &CacheSettings, field: &Field) -> Result<Vec<Diagnost
             warnings.push(item.diagnostic(problem, "Remove it from one of the two."));
         }
     }
+    warnings.extend(ignores_too_much(settings, &keys));
     for (index, field) in keys.rules.or_empty().items().iter().enumerate() {
         let (keys, rule) = (RuleKeys::of(field)?, &settings.rules[index]);
         warnings.extend(dropped_defaults(&keys.ignore_query, "tracking parameters"));
@@ -65,6 +67,28 @@ fn dropped_defaults(list: &Key, what: &str) -> Option<Diagnostic> {
     })
 }
 
+fn ignores_too_much(settings: &CacheSettings, keys: &CacheKeys) -> Option<Diagnostic> {
+    match settings.preset {
+        Some(Preset { title, .. }) if settings.ignore_query == IgnoredQuery::All => {
+            let problem = format!(
+                "{title} chooses pages by their query, so visitors would get the wrong ones"
+            );
+            Some(
+                keys.ignore_query
+                    .get()?
+                    .diagnostic(problem, "List the parameters to ignore, after `$default`."),
+            )
+        }
+        None if settings.personal_cookies.as_ref()?.iter().next().is_none() => {
+            Some(keys.personal_cookies.get()?.diagnostic(
+                "no cookie is personal, which breaks signing in if the site has any",
+                "List its sessions' cookies, or set `app`.",
+            ))
+        }
+        _ => None,
+    }
+}
+
 fn useless_names(list: &Key) -> Vec<Diagnostic> {
     let useless = |(item, glob): (Field, Glob)| {
         let name = glob.as_str();
@@ -74,7 +98,7 @@ fn useless_names(list: &Key) -> Vec<Diagnostic> {
             || ["_.*", "-.*", ".+"].iter().any(|repeat| name.contains(repeat));
         let fix = match name.as_bytes() {
             [b'!', ..] => {
-                "No pattern is an exception. To name the few cookies that are personal, use `personal_cookies`."
+                "No pattern is an exception. `personal_cookies` lists what is personal, and `ignore_cookies` what is not."
             }
             _ if name.to_ascii_lowercase().starts_with("$def") => "Did you mean `$default`?",
             _ if is_regex => ONLY_WILDCARD,
@@ -108,15 +132,16 @@ fn useless_path((field, glob): (&Field, &Glob)) -> Option<Diagnostic> {
 
 fn ignored_cookie(settings: &CacheSettings, item: &Field, glob: &Glob) -> Option<Diagnostic> {
     let name = glob.as_str();
-    let overlaps = |other: &Glob| glob.covers(other) || other.covers(glob);
-    let may_overlap = |personal: &GlobSet| name.contains('*') || personal.iter().any(overlaps);
-    if let Some(preset) =
-        settings.preset.filter(|preset| glob.covers(&Glob::new(preset.cookies[0])))
-    {
-        let problem = format!(
-            "`{name}` breaks signing in to {}: editors would get the public pages",
-            preset.title
-        );
+    let may_overlap =
+        |personal: &GlobSet| name.contains('*') || personal.iter().any(|it| it.overlaps(glob));
+    let is_needed = |preset: &&Preset| {
+        let tokens = preset.cookies.iter().filter(|cookie| cookie.contains("csrf"));
+        // MediaWiki's pattern takes in other programs' cookies, which may well be ignored.
+        let needed = preset.cookies.iter().take(1).chain(tokens);
+        needed.map(|it| Glob::new(it.trim_start_matches('*'))).any(|it| glob.overlaps(&it))
+    };
+    if let Some(Preset { title, .. }) = settings.preset.filter(is_needed) {
+        let problem = format!("`{name}` breaks signing in to {title}, which needs that cookie");
         Some(item.diagnostic(problem, "Remove it, or make it narrower."))
     } else if !settings.personal_cookies.as_ref().is_none_or(may_overlap) {
         Some(item.diagnostic(

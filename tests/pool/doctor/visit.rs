@@ -59,7 +59,53 @@ fn its_advice_covers_the_site_and_leaves_every_form_its_cookie() {
 fn a_front_page_whose_form_needs_its_cookie_is_offered_no_rule() {
     let pool = Pool::plan().proxies("a").start();
     pool.origin.on("/", html(FORM).header("Set-Cookie", "f=1"));
-    doctor(&pool).fails(1).expect("FAIL…it sets a cookie (f). Fix: No setting can share");
+    doctor(&pool).fails(1).expect("FAIL…it sets a cookie (f). Fix: No setting can mend");
+}
+
+#[test]
+fn a_token_that_a_script_may_need_is_not_stripped() {
+    let pool = Pool::plan().proxies("a").start();
+    pool.origin.on("/", html("news").header("Set-Cookie", "XSRF-TOKEN=1"));
+    doctor(&pool).fails(1).expect("Fix: No setting can mend");
+}
+
+#[test]
+fn a_form_that_a_preset_would_store_without_its_cookie_is_found_before_and_after() {
+    // The first cookie comes with every page, and the second with the form alone.
+    for (cookie, is_everywhere, key) in
+        [("PHPSESSID=1", true, "rules"), ("xf=1", false, "personal_cookies")]
+    {
+        let pool =
+            Pool::plan().proxies("a").another_site_with("set.test", "app: wordpress").start();
+        let front = html("<script src=/wp-includes/a.js></script><a href=/contact>");
+        pool.origin.on("/", if is_everywhere { front.header("Set-Cookie", cookie) } else { front });
+        pool.origin.on_each("/contact", move |_| {
+            let form = FORM.replace("value=1", &format!("value={:032x}", rand::random::<u128>()));
+            html(&form).header("Set-Cookie", cookie)
+        });
+        let report = doctor(&pool);
+        report.expect(&format!(
+            "FAIL The form on http://set.test/contact needs its cookie…`cache: {{{key}"
+        ));
+        report.expect(&format!(
+            "warn It runs WordPress…Add `app: wordpress` to the site, and `cache: {{{key}"
+        ));
+
+        pool.edit(&format!("{SITE}: {{"), &format!("{SITE}: {{app: wordpress, "));
+        take_advice(&pool, &report);
+        (0..2)
+            .for_each(|_| assert_eq!(pool["a"].get("/contact").header("Set-Cookie"), Some(cookie)));
+        doctor(&pool).fails(1).expect("FAIL The form on http://set.test/");
+    }
+}
+
+#[test]
+fn an_app_that_the_site_does_not_run_is_found_with_the_sign_in_that_it_breaks() {
+    let pool = Pool::plan().proxies("a").site("app: wordpress").start();
+    pool.origin.on("/", html("<a href=/login>"));
+    pool.origin.on("/login", html(FORM).header("Set-Cookie", "member=1"));
+    let report = doctor(&pool);
+    report.fails(1).expect("warn Its `app` says WordPress, but").expect("FAIL The form on…/login");
 }
 
 #[test]

@@ -3,6 +3,9 @@
 use html5gum::{DefaultEmitter, StartTag, Token, Tokenizer};
 use url::Url;
 
+/// A shorter value is too easy to guess to be a session's or a form's.
+pub(crate) const SHORTEST_SECRET: usize = 16;
+
 #[derive(Debug, Default)]
 pub(crate) struct Html {
     /// Without those marked `nofollow`, which may do more than show a page.
@@ -13,6 +16,8 @@ pub(crate) struct Html {
     pub(crate) assets: Vec<Url>,
     /// Where the forms with `method=post` are sent.
     pub(crate) forms: Vec<Url>,
+    /// The values of hidden fields that are long enough to be tokens.
+    pub(crate) tokens: Vec<String>,
 }
 
 impl Html {
@@ -37,6 +42,10 @@ impl Html {
                 b"link" if has_word(&tag, "rel", "stylesheet") => html.assets.extend(url("href")),
                 b"form" if has_word(&tag, "method", "post") => {
                     html.forms.push(url("action").unwrap_or_else(|| page.clone()));
+                }
+                b"input" if has_word(&tag, "type", "hidden") => {
+                    let value = attribute(&tag, "value").filter(|it| it.len() >= SHORTEST_SECRET);
+                    html.tokens.extend(value.map(String::from));
                 }
                 _ => {}
             }

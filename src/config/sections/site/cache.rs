@@ -33,7 +33,9 @@ pub(crate) fn read(field: &Field, preset: Option<&'static Preset>) -> Result<Cac
         let of_preset = preset.into_iter().flat_map(Preset::personal_cookies);
         default.personal_cookies = Some(own.iter().cloned().chain(of_preset).collect());
         // A cookie that is listed as personal may well be among the built-in ones.
-        default.ignore_cookies = GlobSet::default();
+        let is_listed = |ignored: &Glob| own.iter().any(|listed| listed.overlaps(ignored));
+        default.ignore_cookies =
+            tracking::COOKIES.iter().filter(|it| !is_listed(it)).cloned().collect();
     }
     let lifetime = |field: &Field| field.duration(Duration::ZERO..=YEAR);
     let cookies = keys.ignore_cookies.read(|list| names(list, &tracking::COOKIES))?;

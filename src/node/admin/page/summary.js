@@ -16,7 +16,7 @@ export function summary(overview) {
   return html(
     "section.summary",
     html(tone === "bad" ? "h1.bad" : "h1", headline),
-    html("p.faint", diverted(overview), isWell ? `${up}, and nothing to put right.` : `${up}.`),
+    html("p.faint", diverted(overview), isWell ? `${up}, and nothing is failing.` : `${up}.`),
     concerns.length > 0 && html("ul.concerns", ...concerns.map(concern)),
   );
 }

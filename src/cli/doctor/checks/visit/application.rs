@@ -2,6 +2,7 @@
 
 use floodway_http::policy::presets::{self, Preset};
 
+use super::{Visit, remedy};
 use crate::cli::doctor::clients::browser::Page;
 use crate::cli::doctor::findings::Finding;
 use crate::config::Site;
@@ -22,8 +23,21 @@ pub(super) fn recognise<'a>(mut pages: impl Iterator<Item = &'a Page>) -> Option
     })
 }
 
-pub(super) fn check(recognised: Option<&Preset>, site: &Site) -> Option<Finding> {
-    let Preset { name, title, .. } = recognised.filter(|_| site.origin.is_some())?;
+pub(super) fn check(
+    recognised: Option<&'static Preset>,
+    visit: &Visit,
+    site: &Site,
+) -> Option<Finding> {
+    let Some(preset @ Preset { name, title, .. }) = recognised.filter(|_| site.origin.is_some())
+    else {
+        // Django leaves no sign on a page without a form.
+        let Preset { title, .. } =
+            site.cache.preset.filter(|preset| **preset != presets::DJANGO)?;
+        return Some(Finding::warning(
+            format!("Its `app` says {title}, but its pages show no sign of that."),
+            "If it runs something else, remove `app`, or its own sessions will not count as personal.",
+        ));
+    };
     Some(match site.cache.preset {
         Some(set) if set.name == *name => {
             Finding::good(format!("It runs {title}, as its `app` says."))
@@ -37,7 +51,7 @@ pub(super) fn check(recognised: Option<&Preset>, site: &Site) -> Option<Finding>
             format!(
                 "It runs {title}, but has no `app`. So any cookie, such as a consent banner's, takes a visitor to the origin."
             ),
-            format!("Add `app: {name}` to the site."),
+            remedy::name_the_app(preset, visit),
         ),
     })
 }

@@ -3,9 +3,11 @@
 //!
 //! - `application` recognises what the site runs.
 //! - `sharing` says which of the pages a crowd would take to the origin, and `remedy` what to add.
+//! - `forms` finds the forms that sharing would break.
 //! - `mixed_content` finds what an HTTPS page loads or sends over plain HTTP.
 
 mod application;
+mod forms;
 mod mixed_content;
 mod remedy;
 mod sharing;
@@ -29,6 +31,8 @@ struct Visit {
     linked: Vec<Page>,
     sign_in: Option<Page>,
     mistyped: Option<Page>,
+    /// The pages whose form cannot be sent without a cookie that they set.
+    forms_with_cookies: Vec<Url>,
     /// Whether the front page is another one with the cookies of all these. `None` if there are no
     /// cookies, or if the page is never twice the same.
     changes_with_cookies: Option<bool>,
@@ -51,7 +55,8 @@ pub(crate) async fn check(
     };
     let visit = Visit::make(&browser, front).await;
     let application = application::recognise(visit.pages());
-    let mut findings = Vec::from_iter(application::check(application, site));
+    let mut findings = Vec::from_iter(application::check(application, &visit, site));
+    findings.extend(forms::check(&visit, &site.cache));
     findings.extend(sharing::check(pool, node, &visit, &site.cache, application).await);
     findings.extend(mixed_content::check(&browser, &visit));
     findings
@@ -78,7 +83,22 @@ impl Visit {
             Ok(link) => browser.visit(&link).await.filter(|page| page.status == 404),
             Err(_) => None,
         };
-        let mut visit = Self { front, linked, sign_in, mistyped, changes_with_cookies: None };
+        let signing_in =
+            sign_in.iter().filter(|page| page.has_form() && page.cookies().next().is_some());
+        let mut forms_with_cookies = Vec::from_iter(signing_in.map(|page| page.url.clone()));
+        for page in linked.iter().chain([&front]) {
+            if forms::needs_its_cookie(browser, page).await {
+                forms_with_cookies.push(page.url.clone());
+            }
+        }
+        let mut visit = Self {
+            front,
+            linked,
+            sign_in,
+            mistyped,
+            forms_with_cookies,
+            changes_with_cookies: None,
+        };
         visit.changes_with_cookies = visit.come_back(browser).await;
         visit
     }

@@ -17,7 +17,8 @@ use http::header::{CACHE_CONTROL, DATE, PRAGMA, USER_AGENT, VARY};
 use http::{HeaderMap, HeaderName};
 use tokio::time::timeout;
 
-use super::{Visit, remedy};
+use super::Visit;
+use super::remedy::Remedy;
 use crate::cli::common::text::{counted, list};
 use crate::cli::doctor::clients::browser::Page;
 use crate::cli::doctor::findings::Finding;
@@ -44,9 +45,9 @@ pub(super) async fn check(
     settings: &CacheSettings,
     application: Option<&'static Preset>,
 ) -> Vec<Finding> {
-    let fix = remedy::of(visit, settings, application);
+    let mut remedy = Remedy::of(visit, settings, application);
     let mut findings =
-        vec![front_page(warm(pool, node, &visit.front).await, &visit.front, settings, &fix)];
+        vec![front_page(warm(pool, node, &visit.front).await, &visit.front, settings, &mut remedy)];
 
     let causes = visit.linked.iter().filter_map(|page| {
         let obstacles = Obstacles::of(page, settings);
@@ -61,22 +62,22 @@ pub(super) async fn check(
                 unshared.len(),
                 page.url
             );
-            Some(Finding::warning(problem, &fix))
+            Some(Finding::warning(problem, remedy.for_page(page)))
         }
         None if visit.linked.is_empty() => None,
         None => {
             Some(Finding::good(format!("{visited} can be shared, forms and bypassed pages apart.")))
         }
     });
-    if let Some(cause) =
-        visit.mistyped.as_ref().and_then(|page| Obstacles::of(page, settings).describe())
+    if let Some(page) = &visit.mistyped
+        && let Some(cause) = Obstacles::of(page, settings).describe()
     {
         findings.push(Finding::warning(
             format!("A crowd on a mistyped link would all go to the origin: {cause}."),
-            &fix,
+            remedy.for_page(page),
         ));
     }
-    findings.extend(returning_visitor(visit, settings, &fix));
+    findings.extend(returning_visitor(visit, settings, &mut remedy));
     findings
 }
 
@@ -95,7 +96,7 @@ fn front_page(
     warmed: Result<(), String>,
     page: &Page,
     settings: &CacheSettings,
-    fix: &str,
+    remedy: &mut Remedy,
 ) -> Finding {
     let (url, obstacles) = (&page.url, Obstacles::of(page, settings));
     let problem = |cause: &str| {
@@ -105,7 +106,7 @@ fn front_page(
         return if obstacles.varies_on_agent {
             Finding::warning(
                 format!("{url} varies on User-Agent, so each browser version needs a copy."),
-                fix,
+                remedy.for_page(page),
             )
         } else {
             Finding::good(format!("{url} can be shared."))
@@ -114,7 +115,7 @@ fn front_page(
     let is_by_headers = ["set-cookie", "private", "no-store", "no-cache"].contains(&why.as_str())
         || why == WarmError::Stale.to_string();
     match (why.as_str(), obstacles.describe().filter(|_| is_by_headers)) {
-        (_, Some(cause)) => Finding::failure(problem(&cause), fix),
+        (_, Some(cause)) => Finding::failure(problem(&cause), remedy.for_page(page)),
         ("vary", _) => Finding::failure(
             problem(&format!("it says `Vary: {}`", list(values(&page.headers, VARY)))),
             "Have the origin vary neither on `*` nor on the visitor's address.",
@@ -130,7 +131,11 @@ fn front_page(
     }
 }
 
-fn returning_visitor(visit: &Visit, settings: &CacheSettings, fix: &str) -> Option<Finding> {
+fn returning_visitor(
+    visit: &Visit,
+    settings: &CacheSettings,
+    remedy: &mut Remedy,
+) -> Option<Finding> {
     // A cookie that a rule strips reaches nobody.
     let is_given = |name: &&str| {
         visit.pages().any(|page| {
@@ -140,7 +145,7 @@ fn returning_visitor(visit: &Visit, settings: &CacheSettings, fix: &str) -> Opti
         })
     };
     let names = Vec::from_iter(visit.cookies().into_keys().filter(is_given));
-    let personal = Vec::from_iter(names.iter().filter(|name| settings.is_personal(name)));
+    let personal = Vec::from_iter(names.iter().copied().filter(|name| settings.is_personal(name)));
     Some(match visit.changes_with_cookies {
         _ if names.is_empty() => return None,
         Some(true) if personal.is_empty() => Finding::warning(
@@ -161,9 +166,9 @@ fn returning_visitor(visit: &Visit, settings: &CacheSettings, fix: &str) -> Opti
             };
             let problem = format!(
                 "A visitor who comes back with its cookies ({}) goes to the origin for every page.{page}",
-                list(personal)
+                list(&personal)
             );
-            Finding::warning(problem, fix)
+            Finding::warning(problem, remedy.for_cookies(&personal))
         }
     })
 }
