@@ -58,16 +58,16 @@ fn a_form_outdates_the_page_that_it_leads_to_unless_that_is_another_sites() {
 fn an_edit_shows_at_once_where_it_was_made_and_soon_everywhere() {
     for plan in [Pool::plan(), Pool::plan().shield("home")] {
         let pool = plan.proxies("a b c").start();
-        pool.origin.on("/notice", Reply::fresh("nothing yet"));
-        pool.nodes().for_each(|node| assert_eq!(node.get("/notice").text(), "nothing yet"));
-
         for editor in pool.nodes() {
-            let text = format!("edited at {}", editor.name);
-            publish(&pool, "/notice", &text, Reply::ok("saved"));
-            editor.request("PUT", "/notice").body(&*text).fetch();
-            assert_eq!(editor.get("/notice").text(), text);
+            let path = format!("/notice/{}", editor.name);
+            pool.origin.on(&path, Reply::fresh("nothing yet"));
+            pool.nodes().for_each(|node| assert_eq!(node.get(&path).text(), "nothing yet"));
+
+            publish(&pool, &path, "edited", Reply::ok("saved"));
+            editor.request("PUT", &path).body("edited").fetch();
+            assert_eq!(editor.get(&path).text(), "edited");
             for node in pool.nodes() {
-                until_eq(&node.name, || node.get("/notice").text().to_owned(), &*text);
+                until_eq(&node.name, || node.get(&path).text().to_owned(), "edited");
             }
         }
     }

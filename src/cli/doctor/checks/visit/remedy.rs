@@ -21,6 +21,9 @@ use crate::cli::doctor::clients::html::SHORTEST_SECRET;
 const BY_THE_ORIGIN: &str = "No setting can mend this without risk to a form or a sign-in. Have \
     the origin give its public pages a `max-age`, and set cookies only on pages that need them.";
 
+/// Advice of more than this many bytes is given only once.
+const WORTH_REPEATING: usize = 60;
+
 #[derive(Default)]
 pub(super) struct Remedy<'a> {
     advice: String,
@@ -125,10 +128,13 @@ impl<'a> Remedy<'a> {
     }
 
     fn tell(&mut self, mends: bool) -> String {
-        match (self.is_general, mends) {
-            (false, false) => BY_THE_ORIGIN.into(),
-            (false, true) if std::mem::replace(&mut self.is_told, true) => "As above.".into(),
-            _ => self.advice.clone(),
+        if !self.is_general && !mends {
+            BY_THE_ORIGIN.into()
+        } else if std::mem::replace(&mut self.is_told, true) && self.advice.len() > WORTH_REPEATING
+        {
+            "As above.".into()
+        } else {
+            self.advice.clone()
         }
     }
 }
