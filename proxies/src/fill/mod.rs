@@ -2,7 +2,7 @@
 //! and goes on when they leave, unless all leave while it still waits for its turn at the origin.
 //!
 //! - This file lists the fills in progress. A request joins one, and becomes its `waiter`.
-//! - `task` is the life of one fill, and `request` is what it sends.
+//! - `task` is the life of one fill, `request` is what it sends, and `copy` what it keeps.
 //! - `route` gets the response from another node or from upstream, and `transfer` stores its body.
 //! - `stale_if_error` asks other nodes for a stale copy when the origin fails.
 //! - `hit_for_pass` remembers the objects that could not be shared.
@@ -10,6 +10,7 @@
 //! - `outdated` notes the changes that come during a fill.
 //! - `demand` counts requests for `replication: demand`.
 
+mod copy;
 mod demand;
 mod hit_for_pass;
 mod invalidations;

@@ -71,7 +71,8 @@ fn a_proxy_that_thaws_does_not_use_the_places_that_have_gone_to_another() {
 fn a_dead_proxys_places_go_to_those_who_are_waiting_elsewhere() {
     let (pool, gate) = limited_pool("a b", 4);
     pool.start("a b");
-    let visitors = signed_in_at(&pool, "a");
+    // A GET could go through b, and be sent again when b dies. A form stays where it came.
+    let visitors = [(); 6].map(|()| pool["a"].request("POST", "/search").body("q=shelter").send());
     until_eq("requests at the origin", || pool.origin.count("/search"), 2);
 
     pool.kill("b");

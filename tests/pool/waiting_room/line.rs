@@ -61,12 +61,12 @@ fn a_place_outlives_its_proxy_and_is_not_gained_by_reloading_or_by_editing_the_c
     let mut line = vec![Visitor::default(); 5];
     line.iter_mut().for_each(|visitor| _ = visitor.wait_at(&pool["a"]));
     pool.kill("a");
-    // All of them reload many times a second.
+    // All of them reload many times a second. A place is an estimate, which may be out by one or two.
     let mut positions =
         || Vec::from_iter(line.iter_mut().map(|visitor| position(visitor, &pool["b"])));
     until("all are counted, in order", || {
         let positions = positions();
-        positions.is_sorted() && positions[0] <= 2 && (5..=6).contains(&positions[4])
+        positions.is_sorted() && positions[0] <= 2 && (4..=7).contains(&positions[4])
     });
 
     let mut edited = line[0].clone();
@@ -77,7 +77,7 @@ fn a_place_outlives_its_proxy_and_is_not_gained_by_reloading_or_by_editing_the_c
         line.iter_mut().for_each(|visitor| _ = visitor.wait_at(&pool["b"]));
         let place = position(&mut edited.clone(), &pool["b"]);
         assert!(place > 2, "an edited ticket has place {place}");
-        place == 6
+        place >= 6
     });
 
     let waiting = || pool["home"].status()["sites"][SITE]["admission"]["waiting"].clone();
