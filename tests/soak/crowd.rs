@@ -9,8 +9,9 @@ use futures_util::{StreamExt, stream};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
+use crate::common::wait::DEADLINE;
 use crate::pages::{FILES, NEWS, Page, Site, Url};
 use crate::results::{Outcome, VisitKind};
 use crate::visitor::Visit;
@@ -24,7 +25,7 @@ const OLD_PAGES: u32 = 140;
 const SIGNED_IN_VISITORS: [usize; 2] = [8, 40];
 
 /// Fills every cache, so that its growth is not taken for a leak later, and then gives each the
-/// popular pages.
+/// popular pages. Returns once DNS gives the proxies.
 pub(crate) async fn warm_up(world: &World) {
     let at_each = world.nodes.proxies().iter().map(async |node| {
         let old = (0..OLD_PAGES).map(|number| Url(Site::Open, Page::Archive(number)));
@@ -37,6 +38,15 @@ pub(crate) async fn warm_up(world: &World) {
         visits.for_each_concurrent(4, visit).await;
     });
     join_all(at_each).await;
+
+    // Those visits divert the site. A visitor who still had the shield's address could not be
+    // served if the shield is the first to be killed.
+    let diverted = async {
+        while world.resolver.resolve(world, Site::Shielded.name(), 0).await.len() < 2 {
+            sleep(Duration::from_millis(100)).await;
+        }
+    };
+    timeout(DEADLINE, diverted).await.expect("the site was never diverted");
 }
 
 /// `rate` is in visits a second, and does not include the signed-in visitors.
