@@ -6,11 +6,16 @@ use http::header::{COOKIE, SET_COOKIE};
 use super::fields;
 use super::settings::CacheSettings;
 
-/// The names of a request's cookies.
-pub fn sent(request: &HeaderMap) -> impl Iterator<Item = &str> {
+/// Each `name=value` of a request's cookies.
+pub fn pairs(request: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let lines = request.get_all(COOKIE).into_iter();
     let cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-    cookies.filter(|cookie| !cookie.trim_ascii().is_empty()).map(name)
+    cookies.map(<[u8]>::trim_ascii).filter(|cookie| !cookie.is_empty())
+}
+
+/// The names of a request's cookies.
+pub fn sent(request: &HeaderMap) -> impl Iterator<Item = &str> {
+    pairs(request).map(name)
 }
 
 /// The names of the cookies that a response sets.

@@ -19,7 +19,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{Cache, CachedResponse, Spool, Writer};
 use crate::rate_limit::RateLimit;
 
-/// Higher settings take several times as long, and save about one percent more.
+/// Middle settings, since visitors wait for a coding and a page may be renewed every few seconds.
 const BROTLI_QUALITY: i32 = 6;
 const GZIP_LEVEL: u32 = 6;
 /// The most that a body in gzip may unpack to.

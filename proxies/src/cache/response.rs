@@ -147,8 +147,8 @@ impl CachedResponse {
 }
 
 /// Copies a response's fields into the form that is cheapest for a hit, which clones them and adds
-/// `Age`, `Cache-Status` and a coding's two fields. The table has room for those. The values share one allocation,
-/// whereas each parsed value keeps its connection's whole read buffer alive.
+/// `Age`, `Cache-Status` and a coding's two fields. The table has room for those. The values share
+/// one allocation, whereas each parsed value keeps its connection's whole read buffer alive.
 pub(crate) fn prepare_for_hits(headers: &HeaderMap) -> HeaderMap {
     let values = headers.values().map(HeaderValue::as_bytes).collect::<Vec<_>>().concat();
     let mut values = Bytes::from(values);

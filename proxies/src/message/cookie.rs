@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use floodway_http::policy::fields;
 use floodway_http::policy::url::Scheme;
+use floodway_http::policy::{cookies, fields};
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderValue};
 
@@ -16,10 +16,8 @@ const SECURE_NAME: &str = "__Host-floodway";
 pub(crate) fn take(request: &mut HeaderMap) -> Option<Bytes> {
     let mentions = |line: &HeaderValue| memchr::memmem::find(line.as_bytes(), NAME.as_bytes());
     request.get_all(COOKIE).iter().find_map(mentions)?;
-    let lines = request.get_all(COOKIE).iter();
-    let cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
     let (mut own, mut others) = (None, Vec::new());
-    for cookie in cookies.map(<[u8]>::trim_ascii).filter(|cookie| !cookie.is_empty()) {
+    for cookie in cookies::pairs(request) {
         match fields::cut(cookie, b'=') {
             (name, Some(value)) if name == SECURE_NAME.as_bytes() => own = Some(value),
             (name, Some(value)) if name == NAME.as_bytes() => own = own.or(Some(value)),

@@ -94,7 +94,19 @@ impl Page {
         let lines = self.headers.get_all(SET_COOKIE).into_iter();
         let pairs = lines
             .map(|line| line.to_str().unwrap_or_default().split(';').next().unwrap_or_default());
-        cookies::set(&self.headers).zip(pairs)
+        self.cookie_names().zip(pairs)
+    }
+
+    pub(crate) fn cookie_names(&self) -> impl Iterator<Item = &str> {
+        cookies::set(&self.headers)
+    }
+
+    pub(crate) fn sets(&self, cookie: &str) -> bool {
+        self.cookie_names().any(|name| name == cookie)
+    }
+
+    pub(crate) fn has_form_and_cookie(&self) -> bool {
+        self.has_form() && self.headers.contains_key(SET_COOKIE)
     }
 
     pub(crate) fn has_form(&self) -> bool {

@@ -14,8 +14,7 @@ use crate::cli::doctor::findings::Finding;
 
 /// Whether a page has a form whose token is another one for each new visitor, and sets a cookie.
 pub(super) async fn needs_its_cookie(browser: &Browser<'_>, page: &Page) -> bool {
-    page.has_form()
-        && page.cookies().next().is_some()
+    page.has_form_and_cookie()
         && !page.html.tokens.is_empty()
         && browser
             .get(&page.url, "")
@@ -25,7 +24,7 @@ pub(super) async fn needs_its_cookie(browser: &Browser<'_>, page: &Page) -> bool
 
 pub(super) fn check(visit: &Visit, settings: &CacheSettings) -> Option<Finding> {
     let page = broken(visit, settings).next()?;
-    let names = list(page.cookies().map(|(name, _)| name));
+    let names = list(page.cookie_names());
     Some(Finding::failure(
         format!(
             "The form on {} needs its cookie ({names}), but the pool stores the page without it.",
@@ -44,12 +43,9 @@ pub(super) fn protection(visit: &Visit, settings: &CacheSettings) -> Option<Stri
     for page in broken(visit, settings) {
         let url = sharing::key(page)?;
         let is_stripped = settings.rule(&url).is_some_and(|rule| rule.strip_set_cookie);
-        let is_on_other_pages = |name: &str| {
-            visit
-                .pages()
-                .any(|other| !other.has_form() && other.cookies().any(|(set, _)| set == name))
-        };
-        let mut names = page.cookies().map(|(name, _)| name);
+        let is_on_other_pages =
+            |name: &str| visit.pages().any(|other| !other.has_form() && other.sets(name));
+        let mut names = page.cookie_names();
         if is_stripped
             || names.any(|name| is_on_other_pages(name) || settings.ignore_cookies.matches(name))
         {
@@ -62,7 +58,7 @@ pub(super) fn protection(visit: &Visit, settings: &CacheSettings) -> Option<Stri
                 Value::from(url.path_as_read())
             ));
         } else {
-            personal.extend(page.cookies().map(|(name, _)| name));
+            personal.extend(page.cookie_names());
         }
     }
     let personal = list(personal.into_iter().map(Value::from));

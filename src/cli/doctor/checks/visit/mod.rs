@@ -83,8 +83,7 @@ impl Visit {
             Ok(link) => browser.visit(&link).await.filter(|page| page.status == 404),
             Err(_) => None,
         };
-        let signing_in =
-            sign_in.iter().filter(|page| page.has_form() && page.cookies().next().is_some());
+        let signing_in = sign_in.iter().filter(|page| page.has_form_and_cookie());
         let mut forms_with_cookies = Vec::from_iter(signing_in.map(|page| page.url.clone()));
         for page in linked.iter().chain([&front]) {
             if forms::needs_its_cookie(browser, page).await {

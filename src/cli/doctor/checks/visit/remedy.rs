@@ -141,7 +141,7 @@ impl<'a> Remedy<'a> {
 
 /// Whether the whole site can do without a cookie.
 fn is_harmless(name: &str, visit: &Visit, settings: &CacheSettings) -> bool {
-    let is_with_form = |page: &Page| page.has_form() && page.cookies().any(|(set, _)| set == name);
+    let is_with_form = |page: &Page| page.has_form() && page.sets(name);
     let mut set = visit.pages().flat_map(Page::cookies).filter(|&(set, _)| set == name);
     let may_be_a_session = set.any(|(_, pair)| pair.len() > name.len() + SHORTEST_SECRET);
     // If signing in needs the cookie, the sign-in page sets it.

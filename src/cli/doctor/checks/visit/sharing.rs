@@ -141,7 +141,7 @@ fn returning_visitor(
         visit.pages().any(|page| {
             let is_stripped = key(page)
                 .is_some_and(|url| settings.rule(&url).is_some_and(|it| it.strip_set_cookie));
-            !is_stripped && page.cookies().any(|(set, _)| set == *name)
+            !is_stripped && page.sets(name)
         })
     };
     let names = Vec::from_iter(visit.cookies().into_keys().filter(is_given));
