@@ -82,7 +82,7 @@ impl Placement {
         if copies.first().is_none_or(|copy| self.is_relied_on(object, copy)) {
             return;
         }
-        let dropped = self.cache.remove(object, |copy| copy.body.is_complete());
+        let dropped = self.cache.remove(object, |copy| !copy.body.is_in_use());
         self.copies_dropped.inc_by(dropped as u64);
         if dropped < copies.len() {
             self.demand.note_passing(object);

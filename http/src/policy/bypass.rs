@@ -24,7 +24,7 @@ pub enum BypassReason {
     Stream,
     TooLarge,
     Variants,
-    RangeAhead,
+    Changed,
 }
 
 impl BypassReason {
@@ -50,7 +50,7 @@ impl BypassReason {
             Self::Stream => "stream",
             Self::TooLarge => "too-large",
             Self::Variants => "variants",
-            Self::RangeAhead => "range-ahead",
+            Self::Changed => "changed",
         }
     }
 

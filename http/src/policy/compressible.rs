@@ -1,7 +1,8 @@
 //! Which shared responses may be compressed, and what that does to their header fields.
 
 use http::header::{
-    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE,
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MATCH,
+    RANGE,
 };
 use http::{HeaderMap, HeaderValue};
 
@@ -44,9 +45,12 @@ pub fn may_transform(response: &HeaderMap) -> bool {
 
 /// The coding to make of a `stored` response for this request, if it takes a better one.
 ///
-/// A range is always of the origin's own bytes, which every node and the origin agree on.
+/// A range or a strong tag is always of the origin's own bytes, which all nodes agree on.
 pub fn wanted(request: &HeaderMap, stored: &HeaderMap) -> Option<Coding> {
-    if request.contains_key(RANGE) || fields::lists(request, CACHE_CONTROL, "no-transform") {
+    if request.contains_key(RANGE)
+        || request.contains_key(IF_MATCH)
+        || fields::lists(request, CACHE_CONTROL, "no-transform")
+    {
         return None;
     }
     match takes_gzip_and_brotli(request) {

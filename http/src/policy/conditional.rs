@@ -1,13 +1,15 @@
 //! Validators: answering conditional requests, making them, and applying a 304 (RFC 9110 §13, RFC
 //! 9111 §3.2 and §4.3).
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::header::{
-    AGE, DATE, ETAG, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED,
+    AGE, DATE, ETAG, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE,
+    LAST_MODIFIED,
 };
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::coding::Coding;
 use super::fields;
 
 /// Whether the visitor already has what the `stored` fields describe.
@@ -23,11 +25,63 @@ pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
     })
 }
 
-/// Whether `If-Match` is absent, or names the `current` representation strongly (§13.1.1).
-pub fn matches(request: &HeaderMap, current: &HeaderMap) -> bool {
-    let ours = current.get(ETAG).map(|tag| tag.as_bytes());
-    !request.contains_key(IF_MATCH)
-        || fields::members(request, IF_MATCH).any(|theirs| theirs == b"*" || Some(theirs) == ours)
+/// Whether a request has a condition that can end in 412.
+pub fn has_preconditions(request: &HeaderMap) -> bool {
+    request.contains_key(IF_MATCH) || request.contains_key(IF_UNMODIFIED_SINCE)
+}
+
+/// Whether `If-Match`, or else `If-Unmodified-Since`, holds for the `current` representation
+/// (§13.2.2).
+pub fn preconditions_hold(request: &HeaderMap, current: &HeaderMap) -> bool {
+    if request.contains_key(IF_MATCH) {
+        let ours = strong_tag(current).map(HeaderValue::as_bytes);
+        return fields::members(request, IF_MATCH).any(|it| it == b"*" || Some(it) == ours);
+    }
+    fields::date(request, IF_UNMODIFIED_SINCE).is_none_or(|since| {
+        fields::date(current, LAST_MODIFIED).is_none_or(|modified| modified <= since)
+    })
+}
+
+/// One version of a file. Ranges of the same version may be joined (§15.3.7.3).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version {
+    validator: Validator,
+    pub length: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Validator {
+    Tag(Box<[u8]>),
+    Date(SystemTime),
+}
+
+impl Version {
+    /// `None` without a strong validator and a length. Also `None` for a coded body: servers that
+    /// compress as they send may give different bytes under one validator.
+    pub fn of(response: &HeaderMap) -> Option<Self> {
+        let validator = if response.contains_key(ETAG) {
+            Validator::Tag(strong_tag(response)?.as_bytes().into())
+        } else {
+            Validator::Date(strong_date(response)?)
+        };
+        let length = fields::content_length(response)?;
+        (Coding::of(response) == Coding::Identity).then_some(Self { validator, length })
+    }
+
+    pub fn has_tag(&self) -> bool {
+        matches!(self.validator, Validator::Tag(_))
+    }
+}
+
+/// Some servers leave out a tag's quotes.
+fn strong_tag(response: &HeaderMap) -> Option<&HeaderValue> {
+    response.get(ETAG).filter(|tag| !tag.is_empty() && !tag.as_bytes().starts_with(b"W/"))
+}
+
+/// §8.8.2.2: within the second of its Date, a file could have changed again.
+fn strong_date(response: &HeaderMap) -> Option<SystemTime> {
+    let (modified, date) = (fields::date(response, LAST_MODIFIED)?, fields::date(response, DATE)?);
+    (date >= modified + Duration::from_secs(1)).then_some(modified)
 }
 
 fn opaque(tag: &[u8]) -> &[u8] {
@@ -37,16 +91,8 @@ fn opaque(tag: &[u8]) -> &[u8] {
 /// Whether a range may be served: `If-Range` is absent, or a strong validator matches (§13.1.5).
 pub fn allows_range(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(condition) = request.get(IF_RANGE) else { return true };
-    if condition.as_bytes().starts_with(b"\"") {
-        return stored.get(ETAG) == Some(condition);
-    }
-    // §8.8.2.2: within the second of its Date, a file could have changed again.
-    let is_strong = |modified| {
-        fields::date(stored, DATE).is_some_and(|date| date >= modified + Duration::from_secs(1))
-    };
-    fields::date(stored, LAST_MODIFIED).is_some_and(|modified| {
-        fields::date(request, IF_RANGE) == Some(modified) && is_strong(modified)
-    })
+    strong_tag(stored) == Some(condition)
+        || strong_date(stored).is_some_and(|date| fields::date(request, IF_RANGE) == Some(date))
 }
 
 /// Makes `request` conditional on the `stored` response, if that has a validator.
@@ -128,6 +174,41 @@ mod tests {
             ("If-Modified-Since: yesterday", false),
         ] {
             assert_eq!(is_not_modified(&head(request), &head(STORED)), wanted, "{request}");
+        }
+    }
+
+    #[test]
+    fn if_match_needs_a_strong_tag_and_decides_before_a_date() {
+        let earlier = "If-Unmodified-Since: Mon, 01 Jun 2026 09:59:59 GMT";
+        for (request, stored, wanted) in [
+            ("", STORED, true),
+            ("If-Match: \"v0\", \"v1\"", STORED, true),
+            ("If-Match: *", "", true),
+            ("If-Match: \"v0\"", STORED, false),
+            ("If-Match: W/\"v1\"", "ETag: W/\"v1\"", false),
+            (&format!("If-Match: \"v1\"\n{earlier}"), STORED, true),
+            (earlier, STORED, false),
+            ("If-Unmodified-Since: Mon, 01 Jun 2026 10:00:00 GMT", STORED, true),
+        ] {
+            assert_eq!(preconditions_hold(&head(request), &head(stored)), wanted, "{request}");
+        }
+    }
+
+    #[test]
+    fn a_version_is_a_strong_validator_and_a_length() {
+        let version = |fields: &str| Version::of(&head(&format!("Content-Length: 9\n{fields}")));
+        let dated = STORED.split_once('\n').unwrap().1;
+        assert!(version(dated).is_some());
+        assert_eq!(version(STORED), version("ETag: \"v1\""));
+        assert_ne!(version(STORED), version("ETag: \"v2\""));
+        assert_ne!(version(STORED), Version::of(&head("Content-Length: 8\nETag: \"v1\"")));
+        for fields in [
+            "",
+            &format!("ETag: W/\"v1\"\n{dated}"),
+            &dated.replace("12:00", "10:00"),
+            "ETag: \"v1\"\nContent-Encoding: gzip",
+        ] {
+            assert_eq!(version(fields), None, "{fields}");
         }
     }
 

@@ -84,6 +84,11 @@ fn lenient_date(text: &str) -> Option<SystemTime> {
     Some(SystemTime::UNIX_EPOCH + Duration::try_from(since_1970).ok()?)
 }
 
+/// The `Date` for a response that came without one (RFC 9110 §6.6.1).
+pub fn date_now() -> HeaderValue {
+    value(httpdate::fmt_http_date(SystemTime::now()))
+}
+
 pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     members(headers, header::CONTENT_LENGTH).next().and_then(number)
 }

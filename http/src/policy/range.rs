@@ -1,10 +1,13 @@
-//! Which part of a body a visitor gets (RFC 9110 §14).
+//! Which part of a body a visitor gets, and which part a 206 holds (RFC 9110 §14).
 
 use std::ops::Range;
 
-use http::HeaderMap;
-use http::header::RANGE;
+use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, RANGE};
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue, StatusCode};
 use http_range_header::RangeUnsatisfiableError;
+
+use super::fields;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Selection {
@@ -25,6 +28,45 @@ pub fn select(request: &HeaderMap, length: u64) -> Selection {
         Err(RangeUnsatisfiableError::Unsatisfiable) => Selection::Unsatisfiable,
         _ => Selection::Whole,
     }
+}
+
+/// Where a request's single range begins, while the body's length is unknown. A range that counts
+/// from the end begins at 0, since the length has to be learnt first.
+pub fn first_byte(request: &HeaderMap) -> Option<u64> {
+    const ANY_LENGTH: u64 = 1 << 62;
+    let Selection::Bytes(range) = select(request, ANY_LENGTH) else { return None };
+    let is_suffix = fields::cut(request.get(RANGE)?.as_bytes(), b'=').1?.starts_with(b"-");
+    Some(if is_suffix { 0 } else { range.start })
+}
+
+pub fn ask_for(request: &mut HeaderMap, range: &Range<u64>) {
+    request.insert(RANGE, fields::value(format!("bytes={}-{}", range.start, range.end - 1)));
+}
+
+pub fn is_advertised(response: &HeaderMap) -> bool {
+    fields::lists(response, ACCEPT_RANGES, "bytes")
+}
+
+/// Turns the head of a 206 into that of the whole response (§15.3.7.3), and returns the range that
+/// its body holds. `None` if it does not state one range and the complete length.
+pub fn describe_whole(head: &mut Parts) -> Option<Range<u64>> {
+    let (unit, rest) = fields::cut(head.headers.get(CONTENT_RANGE)?.as_bytes(), b' ');
+    let (range, length) = fields::cut(rest?, b'/');
+    let (first, last) = fields::cut(range, b'-');
+    let [first, last, length] = [first, last?, length?].map(fields::number);
+    let (range, length) = (first?..last?.checked_add(1)?, length?);
+    let is_sound = unit.eq_ignore_ascii_case(b"bytes")
+        && !range.is_empty()
+        && range.end <= length
+        && fields::content_length(&head.headers).is_none_or(|it| it == range.end - range.start);
+    is_sound.then_some(())?;
+    head.status = StatusCode::OK;
+    head.extensions.remove::<hyper::ext::ReasonPhrase>();
+    let of_the_part = ["content-range", "content-digest", "content-md5"];
+    fields::remove_where(&mut head.headers, |name| of_the_part.contains(&name.as_str()));
+    head.headers.insert(CONTENT_LENGTH, length.into());
+    head.headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    Some(range)
 }
 
 #[cfg(test)]
@@ -49,6 +91,38 @@ mod tests {
             ("bytes=a-b", Selection::Whole),
         ] {
             assert_eq!(select(&head(&format!("Range: {value}")), 100), wanted, "{value}");
+        }
+    }
+
+    #[test]
+    fn a_range_has_a_first_byte_before_the_length_is_known() {
+        for (value, wanted) in [
+            ("bytes=7-9", Some(7)),
+            ("bytes=7-", Some(7)),
+            ("bytes=-7", Some(0)),
+            ("bytes=0-1,7-9", None),
+            ("lines=7-9", None),
+        ] {
+            assert_eq!(first_byte(&head(&format!("Range: {value}"))), wanted, "{value}");
+        }
+    }
+
+    #[test]
+    fn a_206_describes_the_whole_only_if_its_numbers_agree() {
+        for (fields, wanted) in [
+            ("bytes 10-19/100\nContent-Length: 10\nContent-MD5: x", Some(10..20)),
+            ("bytes 0-99/100", Some(0..100)),
+            ("bytes 10-19/100\nContent-Length: 11", None),
+            ("bytes 10-19/*", None),
+            ("bytes 10-100/100", None),
+            ("bytes 19-10/100", None),
+            ("lines 10-19/100", None),
+        ] {
+            let (mut partial, ()) = http::Response::new(()).into_parts();
+            partial.headers = head(&format!("Content-Range: {fields}"));
+            assert_eq!(describe_whole(&mut partial), wanted, "{fields}");
+            let whole = head("Content-Length: 100\nAccept-Ranges: bytes");
+            assert_eq!(partial.headers == whole, wanted.is_some(), "{fields}");
         }
     }
 }

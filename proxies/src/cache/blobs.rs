@@ -11,13 +11,13 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 
-use super::{Cache, CachedResponse, Found, Spool, Writer};
+use super::{Cache, CachedResponse, Found, Spool, StoredBody, Writer};
 
 impl Cache {
     pub(crate) fn find_blob(&self, object: ObjectId) -> Option<Arc<Spool>> {
         let anyone = Selector { headers: &HeaderMap::new(), anonymous: true };
         let Found::Match(copy) = self.find(object, anyone, Instant::now()) else { return None };
-        Some(copy.body.clone())
+        copy.body.as_whole().cloned()
     }
 
     /// Stores a complete body. Returns `None` if the memory has no room.
@@ -47,7 +47,8 @@ impl Cache {
             freshness: Freshness::default(),
             received: Instant::now(),
             fetched: Instant::now(),
-            body,
+            body: StoredBody::Whole(body),
+            lives_from_arrival: false,
             is_compressible: false,
             outdated: Default::default(),
             uses: Default::default(),

@@ -78,28 +78,31 @@ impl Cache {
         copy: &CachedResponse,
         coding: Coding,
     ) -> Option<Arc<Spool>> {
-        match copy.body.codings.slot(coding).body.get() {
+        let source = copy.body.as_whole()?;
+        match source.codings.slot(coding).body.get() {
             Some(body) => body.clone(),
-            None => Box::pin(self.compress(copy, coding)).await,
+            None => Box::pin(self.compress(copy, source, coding)).await,
         }
     }
 
     async fn compress(
         self: &Arc<Self>,
         copy: &CachedResponse,
+        source: &Arc<Spool>,
         coding: Coding,
     ) -> Option<Arc<Spool>> {
         let budget = usize::from(copy.uses.load(Relaxed) > 1);
-        let (slot, limit) = (copy.body.codings.slot(coding), &self.compressor.rate_limits[budget]);
+        let (slot, limit) = (source.codings.slot(coding), &self.compressor.rate_limits[budget]);
         (slot.job.lock().is_some() || limit.has_room()).then_some(())?;
-        timeout_at(copy.received + MAX_WAIT, copy.body.ended()).await.ok()?;
-        copy.body
-            .length()
-            .filter(|&it| copy.body.is_complete() && self.is_worth_compressing(it))?;
+        timeout_at(copy.received + MAX_WAIT, source.ended()).await.ok()?;
+        source.length().filter(|&it| source.is_complete() && self.is_worth_compressing(it))?;
         let job = {
             let mut job = slot.job.lock();
             if job.is_none() && slot.body.get().is_none() && limit.has_room() {
-                *job = Some((Instant::now(), self.begin(copy, coding, budget)));
+                *job = Some((
+                    Instant::now(),
+                    self.begin(source.clone(), Coding::of(&copy.headers), coding, budget),
+                ));
             }
             job.clone()
         };
@@ -111,11 +114,12 @@ impl Cache {
 
     fn begin(
         self: &Arc<Self>,
-        copy: &CachedResponse,
+        source: Arc<Spool>,
+        from: Coding,
         to: Coding,
         budget: usize,
     ) -> watch::Receiver<()> {
-        let (cache, source, from) = (self.clone(), copy.body.clone(), Coding::of(&copy.headers));
+        let cache = self.clone();
         let cost = move |bytes: u64| Duration::from_secs(bytes) / RATES[budget];
         // What gzip unpacks to is charged once it is known.
         let advance = source.arrived().max(MIN_CHARGE);

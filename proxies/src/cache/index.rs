@@ -26,9 +26,12 @@ pub(super) enum BodyClass {
     /// In memory, and a block or more in size.
     Bulk,
     Disk,
+    /// Never evicted as a whole. The copy goes with its last part.
+    Parts,
 }
 
-const CLASSES: [BodyClass; 3] = [BodyClass::Small, BodyClass::Bulk, BodyClass::Disk];
+const CLASSES: [BodyClass; 4] =
+    [BodyClass::Small, BodyClass::Bulk, BodyClass::Disk, BodyClass::Parts];
 
 pub(super) struct Index {
     shards: [Mutex<Shard>; SHARDS],
@@ -106,8 +109,8 @@ impl Index {
         let mut kept = Vec::<Entry>::new();
         for entry in entries {
             let replaced = kept.iter().any(|Entry { copy: newer, .. }| {
-                Arc::ptr_eq(&newer.body, &entry.copy.body)
-                    || newer.body.is_complete() && newer.variant.replaces(&entry.copy.variant)
+                newer.body.is_same(&entry.copy.body)
+                    || newer.body.is_established() && newer.variant.replaces(&entry.copy.variant)
             });
             if !replaced && !entry.copy.body.is_lost() && kept.len() < MAX_VARIANTS {
                 kept.push(entry);
@@ -123,10 +126,14 @@ impl Index {
         }
     }
 
-    /// Drops the least recently used URL of `classes`, and returns how many copies it had. A URL
-    /// whose body is being written or read stays, since dropping it would free nothing and cost
-    /// another fill.
-    pub(super) fn evict(&self, classes: &[BodyClass]) -> Option<usize> {
+    /// Drops the least recently used URL of `classes` if its last use `is_old`, and returns how many
+    /// copies it had. A URL whose body is being written or read stays, since dropping it would free
+    /// nothing and cost another fill.
+    pub(super) fn evict(
+        &self,
+        classes: &[BodyClass],
+        is_old: impl Fn(Instant) -> bool,
+    ) -> Option<usize> {
         let is_evictable = |variants: &Variants| variants.any(|copy| !copy.body.is_in_use());
         let mut oldest = None::<(Instant, ObjectId, BodyClass)>;
         for shard in &self.shards {
@@ -138,7 +145,7 @@ impl Index {
                 oldest = found.map(|(&object, variants)| (variants.used, object, class)).or(oldest);
             }
         }
-        let (_, object, class) = oldest?;
+        let (_, object, class) = oldest.filter(|&(used, ..)| is_old(used))?;
         // If another thread was quicker, room has been made all the same.
         let evicted = self.shard(object).lock()[class as usize].pop(&object);
         Some(evicted.map_or(0, |variants| variants.entries.len()))

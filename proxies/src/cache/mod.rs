@@ -2,15 +2,20 @@
 //! and evicts what was least recently used.
 //!
 //! - `response` is one copy, and `index` finds it. `tags` reads the tags that a purge can name.
-//! - `spool` is a copy's body, which a `writer` fills and any number of `reader`s read. They choose
+//! - `body` is a copy's body: one spool, or the `parts` of a large file, each of which is a spool.
+//!   `part_order` says which part is evicted next.
+//! - A `spool` is a run of bytes that a `writer` fills and any number of `reader`s read. They choose
 //!   between memory and `disk`, so the rest of the crate does not know where a body is stored.
 //! - `compression` makes other codings of a body, and keeps them beside it.
 //! - `blobs` keeps bodies that belong to no response, such as the files of a release.
 
 mod blobs;
+mod body;
 mod compression;
 mod disk;
 mod index;
+mod part_order;
+mod parts;
 mod reader;
 mod response;
 mod spool;
@@ -31,9 +36,12 @@ use floodway_http::policy::vary::Selector;
 use floodway_overlay::names::ObjectId;
 use tokio::time::Instant;
 
+pub(crate) use self::body::StoredBody;
 use self::compression::Compressor;
 use self::disk::Folder;
 use self::index::{BodyClass, Entry, Index};
+use self::part_order::PartOrder;
+pub(crate) use self::parts::{Located, PART_ALIGNMENT, Part, PartWriter, Parts};
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
 use self::spool::Storage;
 pub(crate) use self::spool::{Overflow, Spool};
@@ -65,10 +73,13 @@ impl Tier {
 /// The copies that a node holds.
 pub struct Cache {
     index: Index,
+    part_order: PartOrder,
     memory: Arc<Budget>,
     /// The part of the memory for bodies of a block or more. Even if slow visitors hold all of this
     /// part, pages still have the rest.
     bulk: Arc<Budget>,
+    /// The part of the memory for keeping track of parts.
+    part_overheads: Arc<Budget>,
     /// Counts the bodies that are in a [`Memfd`], since each takes a descriptor.
     memfds: Arc<Budget>,
     folder: Option<Folder>,
@@ -89,12 +100,18 @@ fn bulk_part(memory: u64) -> u64 {
     memory - memory / 8
 }
 
+fn overhead_part(memory: u64) -> u64 {
+    memory / 8
+}
+
 impl Cache {
     pub(crate) fn new(memory: u64, disk: Option<&Disk>) -> Arc<Self> {
         let folder = disk.map(Folder::open);
         let memory = Budget::new(memory);
         Arc::new(Self {
             index: Index::new(),
+            part_order: PartOrder::default(),
+            part_overheads: memory.part(overhead_part(memory.limit())),
             memfds: Budget::new(quotas().memfds as u64),
             bulk: memory.part(bulk_part(memory.limit())),
             memory,
@@ -108,6 +125,7 @@ impl Cache {
     pub(crate) fn resize(&self, memory: u64, disk: Option<u64>) {
         self.memory.set_limit(memory);
         self.bulk.set_limit(bulk_part(memory));
+        self.part_overheads.set_limit(overhead_part(memory));
         if let Some(folder) = &self.folder {
             folder.budget.set_limit(disk.unwrap_or(folder.default_bytes));
         }
@@ -267,10 +285,22 @@ impl Cache {
         }
     }
 
+    /// Evicts a URL of `classes`, or a part, whichever has gone unused for longer.
     fn evict(&self, tier: Tier, classes: &[BodyClass]) -> Option<()> {
-        let copies = self.index.evict(classes)?;
-        self.evictions[tier as usize].fetch_add(copies as u64, Relaxed);
+        let part = self.part_order.next_to_evict(tier, self.limit(tier)?);
+        let is_older = |used| part.as_ref().is_none_or(|part| Some(used) < part.used);
+        match self.index.evict(classes, is_older) {
+            Some(copies) => drop(self.evictions[tier as usize].fetch_add(copies as u64, Relaxed)),
+            None => self.evict_part(part?),
+        }
         Some(())
+    }
+
+    fn evict_part(&self, entry: part_order::Entry) {
+        if let (Some(parts), Some(part)) = (entry.parts.upgrade(), entry.part.upgrade()) {
+            self.remove_part(&parts, &part);
+            self.evictions[entry.tier as usize].fetch_add(1, Relaxed);
+        }
     }
 
     fn budget(&self, tier: Tier) -> Option<&Arc<Budget>> {

@@ -1,8 +1,8 @@
 //! One shared response, and what it may be used for as it ages.
 
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,7 +15,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::spool::Spool;
+use super::StoredBody;
 
 /// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
 const BACKOFF: Duration = Duration::from_secs(1);
@@ -42,7 +42,10 @@ pub(crate) struct CachedResponse {
     pub received: Instant,
     /// When the origin was asked for it, by whichever node.
     pub fetched: Instant,
-    pub body: Arc<Spool>,
+    pub body: StoredBody,
+    /// Whether the time that its body takes to arrive is added to its lifetime. A file that cannot
+    /// be revalidated would otherwise be fetched again before anybody had all of it.
+    pub lives_from_arrival: bool,
     /// Whether this node may make other codings of its body.
     pub is_compressible: bool,
     /// Set once it is known to have changed at the origin. It is stale from this moment on.
@@ -62,7 +65,9 @@ impl CachedResponse {
 
     /// The age at which it becomes stale.
     pub(crate) fn lifetime(&self) -> Duration {
-        let stated = self.freshness.lifetime;
+        let arriving = self.body.as_whole().filter(|_| self.lives_from_arrival);
+        let stated =
+            self.freshness.lifetime + arriving.map_or(Duration::ZERO, |it| it.download_time());
         self.outdated.get().map_or(stated, |&from| stated.min(self.age(from)))
     }
 
@@ -139,7 +144,9 @@ impl CachedResponse {
 
     /// The memory that it takes, apart from its body.
     pub(super) fn weight(&self) -> u64 {
-        let fields = self.headers.iter();
+        let request =
+            if let StoredBody::Parts(parts) = &self.body { Some(&parts.request) } else { None };
+        let fields = self.headers.iter().chain(request.into_iter().flatten());
         let fields =
             fields.map(|(name, value)| OVERHEAD_PER_FIELD + name.as_str().len() + value.len());
         (OVERHEAD + self.url.as_str().len() + self.variant.weight() + fields.sum::<usize>()) as u64

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
@@ -11,6 +12,7 @@ use floodway_http::body::memfd::Memfd;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::LARGEST_FOR_MEMORY;
 use super::compression::Codings;
@@ -35,6 +37,8 @@ pub(crate) struct Spool {
     /// Hits that a [`Memfd`] body would have made cheaper. It wraps.
     copied: AtomicU8,
     pub(super) codings: Codings,
+    began: Instant,
+    ended: OnceLock<Instant>,
 }
 
 pub(super) struct State {
@@ -73,8 +77,8 @@ impl Spool {
     pub(super) fn new(announced: Option<u64>) -> Arc<Self> {
         let storage = Storage::Memory { blocks: Vec::new(), tail: Vec::new() };
         let state = watch::Sender::new(State { storage, length: 0, end: None });
-        let (small, copied, codings) = Default::default();
-        Arc::new(Self { state, announced, small, copied, codings })
+        let (small, copied, codings, ended) = Default::default();
+        Arc::new(Self { state, announced, small, copied, codings, began: Instant::now(), ended })
     }
 
     /// A complete body in a file that the cache does not own.
@@ -91,6 +95,16 @@ impl Spool {
 
     pub(crate) fn arrived(&self) -> u64 {
         self.state.borrow().length
+    }
+
+    /// How long a body of a block or more took to arrive, or has taken so far. Zero for a smaller one.
+    pub(super) fn download_time(&self) -> Duration {
+        if self.small.get().is_some()
+            || self.announced.unwrap_or_else(|| self.arrived()) < BLOCK as u64
+        {
+            return Duration::ZERO;
+        }
+        self.ended.get().map_or_else(|| self.began.elapsed(), |&ended| ended - self.began)
     }
 
     pub(crate) fn is_complete(&self) -> bool {
@@ -157,6 +171,7 @@ impl Spool {
     }
 
     pub(super) fn end(&self, end: End) {
+        self.ended.get_or_init(Instant::now);
         self.state.send_modify(|state| state.end = Some(end));
     }
 }

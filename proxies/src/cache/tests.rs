@@ -44,7 +44,8 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
         freshness: Freshness::default(),
         received: Instant::now(),
         fetched: Instant::now(),
-        body: writer.spool().clone(),
+        body: StoredBody::Whole(writer.spool().clone()),
+        lives_from_arrival: false,
         is_compressible: false,
         outdated: Default::default(),
         uses: Default::default(),
@@ -66,6 +67,12 @@ fn find(cache: &Cache, name: &str, request: &str) -> Option<Arc<CachedResponse>>
     match cache.find(ObjectId::of(name), anonymous(&head(request)), Instant::now()) {
         Found::Match(copy) => Some(copy),
         _ => None,
+    }
+}
+
+impl CachedResponse {
+    fn spool(&self) -> &Arc<Spool> {
+        self.body.as_whole().unwrap()
     }
 }
 
@@ -148,13 +155,13 @@ async fn a_body_moves_to_a_memfd_under_its_readers_and_counted_once() {
         let cache = Cache::new(64 * MIB, None);
         put(&cache, "a", length).await;
         let (copy, all) = (find(&cache, "a", "").unwrap(), bytes(length));
-        let mut early = copy.body.read_all();
+        let mut early = copy.spool().read_all();
         let first = early.piece().await.unwrap().unwrap().to_vec();
-        (0..4).for_each(|_| cache.note_plain_hit(&copy.body));
+        (0..4).for_each(|_| cache.note_plain_hit(copy.spool()));
 
-        assert_eq!(matches!(copy.body.read_all(), Body::Memfd(..)), is_memfd, "{length}");
+        assert_eq!(matches!(copy.spool().read_all(), Body::Memfd(..)), is_memfd, "{length}");
         assert!([&first[..], &drain(early).await.unwrap()].concat() == all, "{length}");
-        assert!(drain(copy.body.read(7..u64::MAX)).await.unwrap() == all[7..], "{length}");
+        assert!(drain(copy.spool().read(7..u64::MAX)).await.unwrap() == all[7..], "{length}");
         let weight = if is_memfd { Memfd::weight(length) } else { length };
         assert_eq!(cache.bytes(Tier::Memory), copy.weight() + weight);
     }
@@ -164,8 +171,8 @@ async fn a_body_moves_to_a_memfd_under_its_readers_and_counted_once() {
 async fn a_body_in_a_memfd_is_not_evicted_while_it_is_being_sent() {
     let cache = Cache::new(MIB, None);
     put(&cache, "a", 70_000).await;
-    (0..4).for_each(|_| cache.note_plain_hit(&find(&cache, "a", "").unwrap().body));
-    let sending = find(&cache, "a", "").unwrap().body.read_all();
+    (0..4).for_each(|_| cache.note_plain_hit(find(&cache, "a", "").unwrap().spool()));
+    let sending = find(&cache, "a", "").unwrap().spool().read_all();
     for n in 0..50 {
         put(&cache, &n.to_string(), 30_000).await;
     }
@@ -186,7 +193,7 @@ fn prepared_fields_keep_their_order_and_their_repeats() {
 async fn an_evicted_body_counts_until_its_last_reader_is_done() {
     let cache = Cache::new(MIB, None);
     put(&cache, "a", 400_000).await;
-    let reader = find(&cache, "a", "").unwrap().body.read_all();
+    let reader = find(&cache, "a", "").unwrap().spool().read_all();
     cache.remove(ObjectId::of("a"), |_| true);
     assert_eq!(cache.bytes(Tier::Memory), 400_000);
     assert!(drain(reader).await.unwrap() == bytes(400_000));
@@ -226,7 +233,7 @@ async fn a_body_cut_short_fails_its_readers_and_leaves_the_old_copy() {
     put(&cache, "a", 10).await;
     let mut writer = begin(&cache, "a", "", None);
     writer.append(bytes(5)).await.unwrap();
-    let reader = find(&cache, "a", "").unwrap().body.read_all();
+    let reader = find(&cache, "a", "").unwrap().spool().read_all();
     drop(writer);
 
     assert!(drain(reader).await.is_err());
@@ -257,10 +264,10 @@ async fn a_copy_whose_file_was_removed_is_forgotten() {
     let (cache, folder) = with_disk(MIB, MIB);
     put(&cache, "a", 300_000).await;
     std::fs::remove_dir_all(folder.path()).unwrap();
-    assert!(drain(find(&cache, "a", "").unwrap().body.read_all()).await.is_err());
+    assert!(drain(find(&cache, "a", "").unwrap().spool().read_all()).await.is_err());
     assert!(find(&cache, "a", "").is_none());
     put(&cache, "a", 300_000).await;
-    assert!(find(&cache, "a", "").unwrap().body.is_on_disk());
+    assert!(find(&cache, "a", "").unwrap().spool().is_on_disk());
 }
 
 #[tokio::test]
@@ -307,7 +314,7 @@ async fn a_coding_that_found_no_memory_is_made_at_a_later_visit() {
     put(&cache, "page", SMALL).await;
     let copy = cache.copies(ObjectId::of("page")).remove(0);
     let all_the_rest = cache.memory.take(cache.memory.limit() - cache.memory.used()).unwrap();
-    let _reader = copy.body.state.subscribe();
+    let _reader = copy.spool().state.subscribe();
     assert!(cache.compressed(&copy, Coding::Gzip).await.is_none());
     drop(all_the_rest);
     assert!(cache.compressed(&copy, Coding::Gzip).await.is_some());

@@ -18,6 +18,8 @@ pub(crate) struct Writer {
     cache: Arc<Cache>,
     spool: Arc<Spool>,
     announced: Option<u64>,
+    /// If it writes a part, the length of the whole body. All parts then go to the same tier.
+    whole_length: u64,
     /// For the block that is being written.
     tail_lease: Option<Lease>,
     file: Option<(Arc<BodyFile>, Handle)>,
@@ -31,8 +33,22 @@ impl Writer {
         let largest = cache.largest(Tier::Memory, true).max(cache.largest(Tier::Disk, true));
         announced.is_none_or(|length| length <= largest).then(|| {
             let spool = Spool::new(announced);
-            Self { cache, spool, announced, tail_lease: None, file: None, disk_refused: false }
+            Self {
+                cache,
+                spool,
+                announced,
+                whole_length: 0,
+                tail_lease: None,
+                file: None,
+                disk_refused: false,
+            }
         })
+    }
+
+    /// Makes this the writer of one part of a body of `whole_length`.
+    pub(super) fn within(mut self, whole_length: u64) -> Self {
+        self.whole_length = whole_length;
+        self
     }
 
     /// Stores a complete body, if the memory has room for it.
@@ -51,7 +67,7 @@ impl Writer {
     /// Adds `piece`, or gives back the part of it that there is no room for.
     pub(crate) async fn append(&mut self, mut piece: Bytes) -> Result<(), Bytes> {
         let size = self.announced.unwrap_or(self.spool.arrived() + piece.len() as u64);
-        if size > self.cache.small_enough_for_memory() {
+        if size.max(self.whole_length) > self.cache.small_enough_for_memory() {
             self.move_to_disk(size).await;
         }
         if self.file.is_none() && size <= self.cache.largest(Tier::Memory, true) {

@@ -10,14 +10,14 @@ use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::vary::Variant;
 use floodway_http::policy::{compressible, sharing, vary};
-use http::header::{CONTENT_LENGTH, SET_COOKIE};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, ETAG, LAST_MODIFIED, SET_COOKIE};
 use http::response::Parts;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::task::FillTask;
-use crate::cache::{self, CachedResponse, Spool};
+use crate::cache::{self, CachedResponse, StoredBody};
 use crate::message::node_fields::Provenance;
 
 impl FillTask {
@@ -44,7 +44,7 @@ impl FillTask {
         mut head: Parts,
         freshness: Freshness,
         asked: Instant,
-        body: Arc<Spool>,
+        body: StoredBody,
     ) -> Arc<CachedResponse> {
         // A cookie is still there only if it is not personal, or if a rule says to strip it.
         head.headers.remove(SET_COOKIE);
@@ -66,6 +66,7 @@ impl FillTask {
             freshness,
             received,
             fetched: provenance.map_or(asked, |provenance| provenance.fetched),
+            lives_from_arrival: lives_from_arrival(&head.headers, freshness),
             body,
             is_compressible,
             outdated: outdated.map(OnceLock::from).unwrap_or_default(),
@@ -79,9 +80,10 @@ impl FillTask {
     ///
     /// Origins often compress and forget `Vary`. So plain text that a fill got by taking no coding
     /// must not go to everyone, unless this node can compress it and has nothing better.
-    fn prepare_for_compression(&self, response: &mut HeaderMap, body: &Spool) -> bool {
+    fn prepare_for_compression(&self, response: &mut HeaderMap, body: &StoredBody) -> bool {
         let (cache, request) = (&self.fills.cache, &self.fill.request);
         let is_compressible = request.host.site.settings.cache.compress
+            && body.as_whole().is_some()
             && compressible::may_transform(response)
             && body.length().is_none_or(|length| cache.is_worth_compressing(length));
         let is_coded = |held: &CachedResponse| Coding::of(&held.headers) != Coding::Identity;
@@ -94,4 +96,17 @@ impl FillTask {
         }
         is_compressible
     }
+}
+
+/// See [`CachedResponse::lives_from_arrival`]. It does not apply where a stale copy is forbidden, or
+/// to sound and film of no stated length, which is live.
+fn lives_from_arrival(response: &HeaderMap, freshness: Freshness) -> bool {
+    let kind = response.get(CONTENT_TYPE).map_or(&[][..], |kind| kind.as_bytes());
+    let is_live = !response.contains_key(CONTENT_LENGTH)
+        && (kind.starts_with(b"audio/") || kind.starts_with(b"video/"));
+    !response.contains_key(ETAG)
+        && !response.contains_key(LAST_MODIFIED)
+        && !freshness.lifetime.is_zero()
+        && !freshness.if_error.is_zero()
+        && !is_live
 }

@@ -4,6 +4,7 @@
 //! - This file lists the fills in progress. A request joins one, and becomes its `waiter`.
 //! - `task` is the life of one fill, `request` is what it sends, and `copy` what it keeps.
 //! - `route` gets the response from another node or from upstream, and `transfer` stores its body.
+//! - `partial` is a fill for a visitor who wants a range, and `parts` fetches the rest of such a file.
 //! - `stale_if_error` asks other nodes for a stale copy when the origin fails.
 //! - `hit_for_pass` remembers the objects that could not be shared.
 //! - `invalidations` keeps other nodes from answering a fill with an outdated copy.
@@ -15,6 +16,8 @@ mod demand;
 mod hit_for_pass;
 mod invalidations;
 mod outdated;
+mod partial;
+mod parts;
 mod request;
 mod route;
 mod stale_if_error;
@@ -24,6 +27,7 @@ mod waiter;
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
@@ -42,14 +46,16 @@ pub(crate) use self::demand::DemandCounter;
 use self::hit_for_pass::HitForPass;
 pub(crate) use self::invalidations::Invalidations;
 use self::outdated::Outdated;
+use self::parts::{OpenFiles, Unsuitable};
+pub(crate) use self::parts::{PartFailure, PartReader};
 use self::request::FillRequest;
+use self::route::Fetch;
 pub use self::route::Neighbours;
 pub(crate) use self::route::Router;
 pub(crate) use self::stale_if_error::SLOW_FILL;
 use self::task::FillTask;
 pub(crate) use self::waiter::{FillOutcome, Waiter};
 use crate::cache::{Cache, CachedResponse, MAX_VARIANTS, Tags, has_tag};
-use crate::message::node_fields::FetchMode;
 use crate::message::{Caller, RequestContext};
 use crate::origin_limit::Interest;
 
@@ -69,6 +75,8 @@ pub struct Fills {
     pub(crate) hit_for_pass: HitForPass,
     /// Whose fill got no turn. If another visitor asks for the same object, it is popular.
     turned_away: Mutex<LruCache<ObjectId, Priority>>,
+    open_files: OpenFiles,
+    unsuitable: Unsuitable,
     cache: Arc<Cache>,
     router: Router,
 }
@@ -108,6 +116,8 @@ impl Fills {
             permits: Arc::new(Semaphore::new(MAX_FILLS)),
             hit_for_pass: HitForPass::new(),
             turned_away: Mutex::new(LruCache::sparse(MAX_TURNED_AWAY)),
+            open_files: OpenFiles::default(),
+            unsuitable: Unsuitable::new(),
             cache,
             router,
         }
@@ -125,7 +135,7 @@ impl Fills {
         known: &KnownCopies,
     ) -> Result<Waiter, FillOutcome> {
         let is_shared = !known.stale.as_ref().is_some_and(|stale| stale.is_single_use());
-        let as_home = matches!(request.caller, Caller::Node(mode) if mode != FetchMode::Relay);
+        let as_home = request.caller.asks_as_home();
         let joined = u32::from(request.caller != Caller::Own);
         let priority = request.standing().priority;
         let selector = Selector { headers: &request.headers, anonymous: true };
@@ -184,8 +194,9 @@ impl Fills {
         drop(waiting);
 
         let (fills, stale) = (self.clone(), known.stale.clone());
+        let range = self.range_to_ask_for(request);
         let task = FillTask { fills, fill: fill.clone(), stale, announce, _permit: permit };
-        tokio::spawn(task.run(initiator));
+        tokio::spawn(task.run(range, initiator));
         Ok(Waiter { fill, own_response: Some(own_response) })
     }
 
@@ -276,7 +287,14 @@ impl Fill {
             || self.purged_tags.lock().iter().any(|tags| has_tag(&copy.headers, tags))
     }
 
-    async fn asked_as_home(&self) {
-        let _ = self.is_home.subscribe().wait_for(|&is_home| is_home).await;
+    fn fetch<'a>(
+        &'a self,
+        router: &'a Router,
+        stale: Option<&'a CachedResponse>,
+        range: Option<Range<u64>>,
+    ) -> Fetch<'a> {
+        let Self { request, is_home, interest, .. } = self;
+        let (began, uses_pool) = (self.began, self.is_shared);
+        Fetch { router, request, range, stale, began, uses_pool, is_home, interest }
     }
 }

@@ -1,5 +1,6 @@
 //! The anonymous request that a fill makes on behalf of everyone.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use floodway_http::body::Body;
@@ -8,7 +9,7 @@ use floodway_http::policy::fields::X_FORWARDED_FOR;
 use floodway_http::policy::sharing::UrlSettings;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
-use floodway_http::policy::{conditional, fields, privacy};
+use floodway_http::policy::{conditional, fields, privacy, range};
 use floodway_overlay::names::{ObjectId, ObjectRef};
 use floodway_overlay::protocol::publish::SwitchId;
 use http::header::ACCEPT_ENCODING;
@@ -37,6 +38,10 @@ impl FillRequest {
         fields::remove_where(&mut headers, privacy::is_withheld);
         node_fields::strip(&mut headers);
         headers.insert(ACCEPT_ENCODING, AcceptEncoding::of(&request.headers).field());
+        Self::with_fields(request, headers)
+    }
+
+    pub(super) fn with_fields(request: &RequestContext, headers: HeaderMap) -> Self {
         let (object, refresh) = (request.object, request.refresh);
         Self { host: request.host.clone(), url: request.url.clone(), object, refresh, headers }
     }
@@ -54,11 +59,12 @@ impl FillRequest {
         UrlSettings { url: &self.url, settings, rule: settings.rule(&self.url) }
     }
 
-    /// A GET for the whole body. With a `stale` copy it is conditional.
+    /// A GET for the `range`, or for the whole body. With a `stale` copy it is conditional.
     pub(super) fn to_upstream_request(
         &self,
         invalidations: &Invalidations,
         stale: Option<&CachedResponse>,
+        range: Option<&Range<u64>>,
         urgency: Urgency,
     ) -> UpstreamRequest {
         let mut request = Request::new(Body::empty());
@@ -72,6 +78,9 @@ impl FillRequest {
             }
             Some(stale) => conditional::add_validators(headers, &stale.headers),
             None => {}
+        }
+        if let Some(range) = range {
+            range::ask_for(headers, range);
         }
         invalidations.write(self.object, headers);
         if let Some(id) = self.refresh {

@@ -1,5 +1,6 @@
 //! Gets a fill's response. The overlay's [`Route`] decides whom to ask, and this does the asking.
 
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -12,12 +13,14 @@ use floodway_overlay::routing::fill::{
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Response;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{DemandCounter, Fill, Invalidations, stale_if_error};
+use super::request::FillRequest;
+use super::{DemandCounter, Invalidations, stale_if_error};
 use crate::cache::CachedResponse;
 use crate::message::node_fields::{self, FetchMode};
-use crate::origin_limit::Urgency;
+use crate::origin_limit::{Interest, Urgency};
 use crate::rate_limit::RateLimit;
 use crate::upstream::{Destination, Upstream, UpstreamRequest};
 
@@ -47,15 +50,24 @@ pub(crate) struct Router {
 /// One attempt to get a fill's response.
 pub(super) struct Fetch<'a> {
     pub router: &'a Router,
-    pub fill: &'a Fill,
+    pub request: &'a FillRequest,
+    pub range: Option<Range<u64>>,
     /// The copy to revalidate.
     pub stale: Option<&'a CachedResponse>,
+    pub began: Instant,
+    /// Whether it asks other proxies before it goes upstream.
+    pub uses_pool: bool,
+    /// Whether another node waits for it as the object's home.
+    pub is_home: &'a watch::Sender<bool>,
+    pub interest: &'a watch::Sender<Interest>,
 }
 
 pub(super) struct Fetched {
     pub response: Response<Body>,
     pub supplier: Supplier,
     pub asked: Instant,
+    /// See [`Step::is_interruptible`].
+    pub is_interruptible: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,7 +116,7 @@ impl Router {
 impl Fetch<'_> {
     /// The node to `avoid` has already failed this fill.
     pub(super) async fn run(self, avoid: Option<NodeId>) -> Result<Fetched, Refusal> {
-        let mut route = Route::new(self.fill.request.object, self.fill.is_shared, avoid);
+        let mut route = Route::new(self.request.object, self.uses_pool, avoid);
         let answer = self.follow(&mut route).await;
         if route.may_ask_for_stale()
             && self.needs_stale(&answer)
@@ -117,17 +129,20 @@ impl Fetch<'_> {
 
     async fn follow(&self, route: &mut Route) -> Result<Fetched, Refusal> {
         let mut stale_when_slow = pin!(self.ask_for_stale_when_slow().fuse());
+        let mut is_home = self.is_home.subscribe();
         let mut proxies = self.router.upstream.liveness.proxies();
         let mut step = self.with_context(&proxies, |context| route.first_step(context));
         loop {
             let result = tokio::select! {
                 biased;
-                () = self.fill.asked_as_home(), if step.is_interruptible() => Err(Outcome::Nothing.into()),
+                _ = is_home.wait_for(|&is_home| is_home), if step.is_interruptible() => Err(Outcome::Nothing.into()),
                 result = self.perform(&step, &proxies) => result,
                 Some(stale) = &mut stale_when_slow, if route.may_ask_for_stale() => Ok(stale),
             };
             let NoResponse(outcome, refusal) = match result {
-                Ok(fetched) => return Ok(fetched),
+                Ok(fetched) => {
+                    return Ok(Fetched { is_interruptible: step.is_interruptible(), ..fetched });
+                }
                 Err(no_response) => no_response,
             };
             proxies = self.router.upstream.liveness.proxies();
@@ -137,27 +152,27 @@ impl Fetch<'_> {
     }
 
     fn with_context<T>(&self, proxies: &[NodeId], decide: impl FnOnce(&Context) -> T) -> T {
-        let Self { router, fill, .. } = self;
+        let router = self.router;
         let next_hop = |above: &[NodeId]| router.neighbours.next_hop(above);
-        let is_asked_as_home = *fill.is_home.borrow();
+        let is_asked_as_home = *self.is_home.borrow();
         decide(&Context {
             pool: self.view(proxies),
             next_hop: if router.demand.is_enabled() { Some(&next_hop) } else { None },
             is_asked_as_home,
-            is_overdue: fill.began.elapsed() > fill.request.host.site.settings.origin_limit.wait,
+            is_overdue: self.began.elapsed() > self.request.host.site.settings.origin_limit.wait,
         })
     }
 
     pub(super) fn view<'a>(&'a self, proxies: &'a [NodeId]) -> PoolView<'a> {
-        self.router.upstream.view(&self.fill.request.host.site.settings, proxies)
+        self.router.upstream.view(&self.request.host.site.settings, proxies)
     }
 
     /// `proxies` are those that `step` was chosen from.
     async fn perform(&self, step: &Step, proxies: &[NodeId]) -> Result<Fetched, NoResponse> {
-        let ask = |node, mode| Box::pin(self.ask_node(node, mode, self.request()));
+        let ask = |node, mode| Box::pin(self.ask_node(node, mode, self.upstream_request()));
         match step {
             Step::Search => {
-                let holder = self.router.neighbours.search(self.fill.request.object).await;
+                let holder = self.router.neighbours.search(self.request.object).await;
                 Err(holder.map_or(Outcome::Nothing, Outcome::Found).into())
             }
             Step::Neighbour(node) => {
@@ -169,7 +184,7 @@ impl Fetch<'_> {
                 ask(node, FetchMode::Fill).await
             }
             Step::Upstream(next) => {
-                let site = &self.fill.request.host.site.settings;
+                let site = &self.request.host.site.settings;
                 Ok(self
                     .ask_upstream(Destination::new(next.clone(), self.view(proxies), site))
                     .await?)
@@ -200,7 +215,8 @@ impl Fetch<'_> {
             }
             Some(Err(refusal)) => Err(refusal.into()),
             Some(Ok(response)) => {
-                Ok(Fetched { response, supplier: Supplier::Node(node.clone()), asked })
+                let supplier = Supplier::Node(node.clone());
+                Ok(Fetched { response, supplier, asked, is_interruptible: false })
             }
         }
     }
@@ -210,19 +226,21 @@ impl Fetch<'_> {
         let is_origin = matches!(to, Destination::Origin { .. });
         let supplier = if is_origin { Supplier::Origin } else { Supplier::Shield };
         let asked = Instant::now();
-        let response = self.router.upstream.send(self.request(), to, FetchMode::Fill).await?;
+        let response =
+            self.router.upstream.send(self.upstream_request(), to, FetchMode::Fill).await?;
         // A fill offers no protocol to switch to.
         if response.status().is_informational() {
             return Err(Refusal::Unreachable);
         }
-        Ok(Fetched { response, supplier, asked })
+        Ok(Fetched { response, supplier, asked, is_interruptible: false })
     }
 
-    pub(super) fn request(&self) -> UpstreamRequest {
-        self.fill.request.to_upstream_request(
+    pub(super) fn upstream_request(&self) -> UpstreamRequest {
+        self.request.to_upstream_request(
             &self.router.invalidations,
             self.stale,
-            Urgency::Of(self.fill.interest.subscribe()),
+            self.range.as_ref(),
+            Urgency::Of(self.interest.subscribe()),
         )
     }
 }

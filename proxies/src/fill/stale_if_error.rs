@@ -33,7 +33,7 @@ impl Fetch<'_> {
 
     /// Without this, an origin that hangs would be waited for until its `timeout`.
     pub(super) async fn ask_for_stale_when_slow(&self) -> Option<Fetched> {
-        sleep_until(self.fill.began + SLOW_FILL).await;
+        sleep_until(self.began + SLOW_FILL).await;
         if self.has_stale() { None } else { Box::pin(self.ask_for_stale()).await }
     }
 
@@ -47,9 +47,12 @@ impl Fetch<'_> {
             return None;
         }
         let proxies = self.router.upstream.liveness.proxies();
-        for node in self.view(&proxies).stale_sources(self.fill.request.object) {
-            let answer =
-                self.ask_node(&node, FetchMode::CopyOnly, self.request().accepting_stale());
+        for node in self.view(&proxies).stale_sources(self.request.object) {
+            let answer = self.ask_node(
+                &node,
+                FetchMode::CopyOnly,
+                self.upstream_request().accepting_stale(),
+            );
             if let Ok(Ok(stale)) = timeout(COPY_TIMEOUT, answer).await
                 && !sharing::is_failure(stale.response.status())
             {

@@ -1,15 +1,18 @@
 //! The life of one fill: fetch, decide whether the response may be shared, tell the waiters, and
 //! store the body.
 
+use std::ops::Range;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use floodway_http::body::Body;
 use floodway_http::body::timeout::TimeoutBody;
 use floodway_http::descriptors;
 use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::conditional::Version;
+use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::{conditional, fields, sharing, vary};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::placement::Hop;
@@ -19,10 +22,11 @@ use http::{HeaderMap, Response, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tokio::time::{Instant, timeout};
 
-use super::route::{Fetch, Fetched, Supplier};
+use super::partial::Layout;
+use super::route::{Fetched, Supplier};
 use super::transfer::Transfer;
 use super::{Fill, FillOutcome, Fills};
-use crate::cache::{CachedResponse, Found, Spool, Writer};
+use crate::cache::{CachedResponse, Found, Spool, StoredBody, Writer};
 use crate::message::node_fields::Provenance;
 use crate::origin_limit::Interest;
 use crate::site::Uncached;
@@ -42,19 +46,23 @@ pub(super) struct FillTask {
     pub _permit: OwnedSemaphorePermit,
 }
 
+/// Takes a response that cannot be shared to the request that began the fill.
+type Initiator = oneshot::Sender<Response<Body>>;
+
 /// Where the body of a response is.
 enum Content {
     Arriving(Body),
     /// The origin said that the stale copy's body is still good.
-    Confirmed(Arc<Spool>),
+    Confirmed(StoredBody),
 }
 
 impl FillTask {
-    pub(super) async fn run(self, initiator: oneshot::Sender<Response<Body>>) {
-        let (Fills { cache, router, .. }, request) = (&*self.fills, &self.fill.request);
+    /// `range` is what to ask for, if the visitor does not want the whole body.
+    pub(super) async fn run(self, range: Option<Range<u64>>, initiator: Initiator) {
+        let request = &self.fill.request;
         // Another fill may have ended between the visitor's miss and the start of this one.
         let now = Instant::now();
-        let miss = match cache.find(request.object, request.selector(), now) {
+        let miss = match self.fills.cache.find(request.object, request.selector(), now) {
             Found::Match(copy) if copy.is_usable_for(request.refresh, now) => {
                 return self.finish(FillOutcome::Shared { copy, from_node: false, stored: true });
             }
@@ -62,56 +70,88 @@ impl FillTask {
             Found::OtherVariant(_) => Uncached::Variant,
             Found::Nothing => Uncached::New,
         };
-        let fetch = Fetch { router, fill: &self.fill, stale: self.stale.as_deref() };
-        let Fetched { response, supplier, asked } = match fetch.run(None).await {
-            Ok(fetched) => fetched,
-            Err(refusal) => {
-                if matches!(refusal, Refusal::Busy | Refusal::WaitingRoom) {
-                    let priority = self.fill.interest.borrow().priority();
-                    self.fills.turned_away.lock().put(request.object, priority);
-                }
-                return self.finish(FillOutcome::Failed(refusal.or_overloaded()));
-            }
-        };
+        if let Some(initiator) = self.attempt(range, miss, initiator).await {
+            self.attempt(None, miss, initiator).await;
+        }
+    }
+
+    /// Gives `initiator` back if the response was a range that is of no use.
+    async fn attempt(
+        &self,
+        range: Option<Range<u64>>,
+        miss: Uncached,
+        initiator: Initiator,
+    ) -> Option<Initiator> {
+        let (Fills { cache, router, .. }, request) = (&*self.fills, &self.fill.request);
+        let (fetched, extent) = self.fetch(range).await.inspect_err(|&why| self.fail(why)).ok()?;
+        let Fetched { response, supplier, asked, is_interruptible } = fetched;
         self.fill.interest.send_modify(Interest::keep);
         let response_time = request.host.site.clock_skew.response_time(response.headers(), asked);
         let (mut head, content) = self.merge_with_stale(response);
         let evaluated = self.evaluate(&mut head, response_time);
-        if let Some(&OriginTime(time)) = head.extensions.get() {
-            let why = match evaluated {
-                Err(reason) => Uncached::Bypass(reason),
-                Ok(freshness) if freshness.lifetime.is_zero() && head.status.is_success() => {
-                    Uncached::Bypass(BypassReason::NoCache)
-                }
-                Ok(_) => miss,
-            };
-            request.host.site.count_cost(why, &request.url, &HeaderMap::new(), &head.headers, time);
-        }
+        self.count_cost(&head, evaluated, miss);
         let freshness = match evaluated {
             Ok(freshness) => freshness,
-            Err(reason) => return self.give_to_initiator(reason, head, content, initiator),
+            Err(reason) => {
+                self.give_to_initiator(reason, head, content, initiator);
+                return None;
+            }
         };
         if router.demand.is_enabled() && !sharing::is_failure(head.status) {
             self.count_demand(&head, &supplier);
         }
-        match content {
+        let body = match content {
             Content::Confirmed(body) => {
-                self.share(self.new_copy(head, freshness, asked, body), &supplier)
+                self.share(self.new_copy(head, freshness, asked, body), &supplier);
+                return None;
             }
-            Content::Arriving(body) => {
-                let announced = fields::content_length(&head.headers);
-                let Some(writer) = Writer::new(cache.clone(), announced) else {
-                    return self.give_to_initiator(
-                        BypassReason::TooLarge,
-                        head,
-                        Content::Arriving(body),
-                        initiator,
-                    );
-                };
-                let copy = self.new_copy(head, freshness, asked, writer.spool().clone());
-                self.receive_body(copy, writer, body, supplier).await;
+            Content::Arriving(body) => body,
+        };
+        match self.layout(&head, extent) {
+            Layout::Unusable => return Some(initiator),
+            Layout::Whole => {
+                if let Some(writer) =
+                    Writer::new(cache.clone(), fields::content_length(&head.headers))
+                {
+                    let stored = StoredBody::Whole(writer.spool().clone());
+                    let copy = self.new_copy(head, freshness, asked, stored);
+                    self.receive_body(copy, writer, body, supplier).await;
+                    return None;
+                }
+            }
+            Layout::Parts(version, range) => {
+                if let Some((stored, task)) = self.begin_parts(version, range) {
+                    self.share(self.new_copy(head, freshness, asked, stored), &supplier);
+                    let response = Response::new(body);
+                    let fetched = Fetched { response, supplier, asked, is_interruptible };
+                    Box::pin(task.run(Some(fetched))).await;
+                    return None;
+                }
             }
         }
+        self.give_to_initiator(BypassReason::TooLarge, head, Content::Arriving(body), initiator);
+        None
+    }
+
+    fn fail(&self, refusal: Refusal) {
+        if matches!(refusal, Refusal::Busy | Refusal::WaitingRoom) {
+            let priority = self.fill.interest.borrow().priority();
+            self.fills.turned_away.lock().put(self.fill.request.object, priority);
+        }
+        self.finish(FillOutcome::Failed(refusal.or_overloaded()));
+    }
+
+    fn count_cost(&self, head: &Parts, evaluated: Result<Freshness, BypassReason>, miss: Uncached) {
+        let Some(&OriginTime(time)) = head.extensions.get() else { return };
+        let why = match evaluated {
+            Err(reason) => Uncached::Bypass(reason),
+            Ok(freshness) if freshness.lifetime.is_zero() && head.status.is_success() => {
+                Uncached::Bypass(BypassReason::NoCache)
+            }
+            Ok(_) => miss,
+        };
+        let request = &self.fill.request;
+        request.host.site.count_cost(why, &request.url, &HeaderMap::new(), &head.headers, time);
     }
 
     fn count_demand(&self, head: &Parts, supplier: &Supplier) {
@@ -134,8 +174,7 @@ impl FillTask {
     /// Merges a 304 into the stale copy, and dates a response that has no date (RFC 9110 §6.6.1).
     fn merge_with_stale(&self, response: Response<Body>) -> (Parts, Content) {
         let (mut head, body) = response.into_parts();
-        let now = || fields::value(httpdate::fmt_http_date(SystemTime::now()));
-        head.headers.entry(DATE).or_insert_with(now);
+        head.headers.entry(DATE).or_insert_with(fields::date_now);
         match &self.stale {
             Some(stale) if head.status == StatusCode::NOT_MODIFIED => {
                 head.status = stale.status;
@@ -143,8 +182,22 @@ impl FillTask {
                 head.extensions.remove::<hyper::ext::ReasonPhrase>();
                 (head, Content::Confirmed(stale.body.clone()))
             }
+            Some(stale) if self.is_large_and_unchanged(stale, &head) => {
+                (head, Content::Confirmed(stale.body.clone()))
+            }
             _ => (head, Content::Arriving(body)),
         }
+    }
+
+    /// Whether an origin that ignores conditions is sending the stale copy's file once more.
+    fn is_large_and_unchanged(&self, stale: &CachedResponse, head: &Parts) -> bool {
+        [stale.status, head.status] == [StatusCode::OK; 2]
+            && !stale.body.is_lost()
+            && Version::of(&head.headers).is_some_and(|version| {
+                version.length > self.fills.cache.small_enough_for_memory()
+                    && (version.has_tag() || !stale.is_outdated())
+                    && Version::of(&stale.headers) == Some(version)
+            })
     }
 
     async fn receive_body(
@@ -155,11 +208,12 @@ impl FillTask {
         supplier: Supplier,
     ) {
         let transfer = Transfer { fills: &self.fills, fill: &self.fill, copy: &copy };
+        let spool = writer.spool().clone();
         let mut transferring = pin!(transfer.run(writer, body, supplier.clone()));
         let has_stale =
             self.stale.as_ref().is_some_and(|stale| stale.may_serve_on_error(Instant::now()));
-        let ended = has_stale && ends_before_it_flows(transferring.as_mut(), &copy.body).await;
-        if copy.body.is_broken() {
+        let ended = has_stale && ends_before_it_flows(transferring.as_mut(), &spool).await;
+        if spool.is_broken() {
             return self.finish(FillOutcome::Failed(Refusal::Unreachable));
         }
         self.share(copy.clone(), &supplier);
@@ -206,7 +260,7 @@ impl FillTask {
         reason: BypassReason,
         head: Parts,
         content: Content,
-        initiator: oneshot::Sender<Response<Body>>,
+        initiator: Initiator,
     ) {
         let (Fills { cache, hit_for_pass, .. }, object) = (&*self.fills, self.fill.request.object);
         let is_failure = sharing::is_failure(head.status);
@@ -225,11 +279,13 @@ impl FillTask {
             cache.remove(object, |held| std::ptr::eq(held, &**stale));
         }
         let body = match content {
-            Content::Arriving(body) => body,
-            Content::Confirmed(spool) => spool.read_all(),
+            Content::Arriving(body) => Some(body),
+            Content::Confirmed(body) => body.as_whole().map(Spool::read_all),
         };
         // Without a descriptor the visitor makes their own request, and is refused like any other.
-        if let Some(permit) = descriptors::take_for_anonymous_pass() {
+        if let Some(body) = body
+            && let Some(permit) = descriptors::take_for_anonymous_pass()
+        {
             let _ = initiator.send(TimeoutBody::response(Response::from_parts(head, body), permit));
         }
         self.finish(FillOutcome::Unshareable { reason, is_failure });

@@ -1,8 +1,8 @@
 //! Moves a fill's body into its spool, and goes on from another source if the sending node dies.
 
-use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use std::{io, mem};
 
 use bytes::Bytes;
 use floodway_http::body::Body;
@@ -20,14 +20,16 @@ use http::{HeaderMap, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::route::{Fetch, Supplier};
+use super::route::Supplier;
 use super::{Fill, Fills, MAX_FILLS};
 use crate::cache::{CachedResponse, Overflow, Spool, Writer};
 use crate::message::node_fields::FetchMode;
+use crate::site::Host;
 
 /// After this long without a byte, the sending node has to show that it is alive.
 const LIVENESS_CHECK_AFTER: Duration = Duration::from_millis(250);
 
+#[derive(Clone, Copy)]
 pub(super) struct Transfer<'a> {
     pub fills: &'a Arc<Fills>,
     pub fill: &'a Fill,
@@ -37,25 +39,21 @@ pub(super) struct Transfer<'a> {
 impl Transfer<'_> {
     /// Returning without finishing the `writer` leaves the body broken.
     pub(super) async fn run(self, writer: Writer, body: Body, supplier: Supplier) {
-        let Self { fills, fill, copy } = self;
-        let is_nearly_full = || {
-            quotas().outbound.is_nearly_full() || fills.permits.available_permits() < MAX_FILLS / 10
-        };
+        let (Self { fills, fill, copy }, spool) = (self, writer.spool().clone());
         let withdraw = || {
             fills.cache.remove(fill.request.object, |held| std::ptr::eq(held, copy));
         };
         tokio::select! {
             biased;
             () = self.move_all(writer, body, supplier) => {}
-            () = until_not_worth_it(&copy.body, is_nearly_full, withdraw) => {}
+            () = until_too_slow(fills, &spool, withdraw) => {}
         }
     }
 
-    async fn move_all(&self, mut writer: Writer, mut body: Body, supplier: Supplier) {
+    async fn move_all(self, mut writer: Writer, mut body: Body, mut supplier: Supplier) {
         let request = &self.fill.request;
-        let mut node = if let Supplier::Node(node) = supplier { Some(node) } else { None };
         loop {
-            match self.next(&mut body, node.as_ref()).await {
+            match next_piece(self.fills, &request.host, &mut body, &supplier).await {
                 Ok(None) => return writer.finish(),
                 Ok(Some(piece)) => {
                     if let Err(unkept) = writer.append(piece).await {
@@ -63,43 +61,29 @@ impl Transfer<'_> {
                         return writer.overflow(self.overflow(body.prepend(unkept)));
                     }
                 }
-                Err(error) => {
-                    request
-                        .host
-                        .site
-                        .log_upstream_error(format_args!("a body was cut short"), &error);
-                    let Some(lost) = node.take() else { return };
-                    let Some(rest) = Box::pin(self.resume(lost)).await else { return };
+                Err(_) => {
+                    // Only one other source is tried.
+                    let Supplier::Node(lost) = mem::replace(&mut supplier, Supplier::Origin) else {
+                        return;
+                    };
+                    let Some(rest) = Box::pin(self.resume(lost, writer.spool())).await else {
+                        return;
+                    };
                     body = rest;
                 }
             }
         }
     }
 
-    async fn next(&self, body: &mut Body, node: Option<&NodeId>) -> io::Result<Option<Bytes>> {
-        let frozen = async {
-            let node = node?;
-            sleep(LIVENESS_CHECK_AFTER).await;
-            self.fills.router.upstream.liveness.until_unresponsive(node).await;
-            Some(())
-        };
-        tokio::select! {
-            biased;
-            piece = body.piece() => piece,
-            Some(()) = frozen => Err(io::ErrorKind::TimedOut.into()),
-            () = sleep(STALL_TIMEOUT) => Err(io::ErrorKind::TimedOut.into()),
-        }
-    }
-
     /// Fetches the response again from any node but `lost`, and returns the rest of its body.
-    async fn resume(&self, lost: NodeId) -> Option<Body> {
-        let fetch = Fetch { router: &self.fills.router, fill: self.fill, stale: None };
+    async fn resume(&self, lost: NodeId, spool: &Arc<Spool>) -> Option<Body> {
+        let fetch = self.fill.fetch(&self.fills.router, None, None);
         let response = fetch.run(Some(lost)).await.ok()?.response;
         let response_time = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
         let settings = self.fill.request.url_settings();
         sharing::evaluate(response.status(), response.headers(), response_time, settings).ok()?;
         let refetch = Promised::of(self.copy).body_of(response)?;
-        timeout(STALL_TIMEOUT, self.copy.body.catch_up(refetch)).await.ok()?.ok()
+        timeout(STALL_TIMEOUT, spool.catch_up(refetch)).await.ok()?.ok()
     }
 
     fn overflow(&self, rest: Body) -> Overflow {
@@ -109,13 +93,48 @@ impl Transfer<'_> {
         let refetch = move || {
             let (upstream, promised) = (fills.router.upstream.clone(), promised.clone());
             let to = upstream.destination(&request.host.site.settings);
-            let request =
-                request.to_upstream_request(&fills.router.invalidations, None, priority.into());
+            let request = request.to_upstream_request(
+                &fills.router.invalidations,
+                None,
+                None,
+                priority.into(),
+            );
             async move { promised.body_of(upstream.send(request, to, FetchMode::Pass).await.ok()?) }
                 .boxed()
         };
         Overflow { rest: Mutex::new(Some(rest)), refetch: Box::new(refetch) }
     }
+}
+
+/// Returns the next bytes of a response. Fails if its sender stalls, or is a proxy that has frozen.
+pub(super) async fn next_piece(
+    fills: &Fills,
+    host: &Host,
+    body: &mut Body,
+    supplier: &Supplier,
+) -> io::Result<Option<Bytes>> {
+    let frozen = async {
+        let Supplier::Node(node) = supplier else { return None };
+        sleep(LIVENESS_CHECK_AFTER).await;
+        fills.router.upstream.liveness.until_unresponsive(node).await;
+        Some(())
+    };
+    let piece = tokio::select! {
+        biased;
+        piece = body.piece() => piece,
+        Some(()) = frozen => Err(io::ErrorKind::TimedOut.into()),
+        () = sleep(STALL_TIMEOUT) => Err(io::ErrorKind::TimedOut.into()),
+    };
+    piece.inspect_err(|error| {
+        host.site.log_upstream_error(format_args!("a body was cut short"), error)
+    })
+}
+
+/// [`until_not_worth_it`], for this node's resources.
+pub(super) async fn until_too_slow(fills: &Fills, body: &Spool, withdraw: impl Fn()) {
+    let is_nearly_full =
+        || quotas().outbound.is_nearly_full() || fills.permits.available_permits() < MAX_FILLS / 10;
+    until_not_worth_it(body, is_nearly_full, withdraw).await;
 }
 
 /// Ends when a body should be given up: nobody reads it and it may never end, or it is too slow

@@ -46,6 +46,8 @@ pub(crate) enum Miss {
     Url,
     Variant,
     Stale,
+    /// The copy lacked the part that the response begins with.
+    Part,
 }
 
 impl CacheStatus {
@@ -82,6 +84,7 @@ impl CacheStatus {
                     Miss::Url => "; fwd=uri-miss",
                     Miss::Variant => "; fwd=vary-miss",
                     Miss::Stale => "; fwd=stale",
+                    Miss::Part => "; fwd=partial",
                 };
                 (action, from_node.then_some("peer"))
             }
@@ -89,7 +92,7 @@ impl CacheStatus {
                 let action = match reason {
                     BypassReason::Method => "; fwd=method",
                     BypassReason::Rule => "; fwd=bypass",
-                    BypassReason::RangeAhead => "; fwd=partial",
+                    BypassReason::Changed => "; fwd=partial",
                     BypassReason::RequestBody
                     | BypassReason::Upgrade
                     | BypassReason::Precondition

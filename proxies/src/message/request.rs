@@ -13,10 +13,7 @@ use floodway_http::policy::{acme, fields, url};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::names::ObjectId;
 use floodway_overlay::protocol::publish::SwitchId;
-use http::header::{
-    ACCEPT, CACHE_CONTROL, CONNECTION, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, TRANSFER_ENCODING,
-    UPGRADE,
-};
+use http::header::{ACCEPT, CACHE_CONTROL, CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Version};
@@ -65,6 +62,11 @@ pub(crate) enum Caller {
 impl Caller {
     pub(crate) fn visitor(self) -> Option<IpAddr> {
         if let Self::Visitor(address) = self { Some(address) } else { None }
+    }
+
+    /// Whether it is a node that takes this one for the object's home, or for its way to the origin.
+    pub(crate) fn asks_as_home(self) -> bool {
+        matches!(self, Self::Node(mode) if mode != FetchMode::Relay)
     }
 }
 
@@ -150,7 +152,6 @@ impl RequestContext {
 
     /// Returns why no copy could ever answer this request, or `None` if one could.
     pub(crate) fn bypass_reason(&self, has_body: bool) -> Option<BypassReason> {
-        let has = |name| self.headers.contains_key(name);
         if !matches!(self.method, Method::GET | Method::HEAD) {
             Some(BypassReason::Method)
         } else if self.upgrade.is_some() {
@@ -161,9 +162,6 @@ impl RequestContext {
             Some(BypassReason::Challenge)
         } else if self.is_bypassed_by_rule {
             Some(BypassReason::Rule)
-        } else if has(IF_MATCH) || has(IF_UNMODIFIED_SINCE) {
-            // RFC 9111 §4.3.2: these are for the origin alone to evaluate.
-            Some(BypassReason::Precondition)
         } else if self.headers.get(ACCEPT).is_some_and(|types| types == "text/event-stream") {
             Some(BypassReason::Stream)
         } else {

@@ -1,5 +1,6 @@
 //! Makes a response out of a copy: the whole body in the best coding, a range of it, or a 304.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,43 +8,68 @@ use floodway_http::body::Body;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::range::Selection;
 use floodway_http::policy::{compressible, conditional, fields, range, vary};
+use floodway_http::refusal::Refusal;
 use floodway_http::response::{partial, response, unsatisfiable};
 use http::header::{AGE, CONTENT_LENGTH, IF_RANGE, RANGE};
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::{Instant, timeout};
 
-use crate::cache::{Cache, CachedResponse, Spool};
+use crate::cache::{Cache, CachedResponse, Parts, Spool, StoredBody};
+use crate::fill::{Fills, PartFailure, PartReader};
 use crate::message::node_fields::Provenance;
-use crate::message::{CacheStatus, Caller, Reply, RequestContext};
+use crate::message::{CacheStatus, Caller, Filled, Reply, RequestContext};
 
-/// A range waits this long for a fill to reach it, and not at all if it is [`FAR_AHEAD`].
-const RANGE_WAIT: Duration = Duration::from_millis(500);
-const FAR_AHEAD: u64 = 16 << 20;
+/// A range waits this long for the end of a body of unknown length, and then gets the whole body.
+const LENGTH_WAIT: Duration = Duration::from_millis(500);
 
-/// Fails only for a range that the fill is far from reaching.
+/// Fails if the copy is not the version that the visitor insists on, or not the origin's any more.
 pub(super) async fn with_copy(
     cache: &Arc<Cache>,
+    fills: &Arc<Fills>,
     request: &RequestContext,
     copy: &CachedResponse,
-    cache_status: CacheStatus,
+    mut cache_status: CacheStatus,
 ) -> Result<Reply, BypassReason> {
-    let for_node = matches!(request.caller, Caller::Node(_));
-    let (mut headers, compressed) = represent(cache, request, copy).await;
-    let body = compressed.as_ref().unwrap_or(&copy.body);
-    if cache_status == CacheStatus::Hit && request.is_plain_http_get() {
-        cache.note_plain_hit(body);
+    let (for_node, is_success) =
+        (matches!(request.caller, Caller::Node(_)), copy.status.is_success());
+    // A cache may ignore a precondition, but only the origin may say that it failed (RFC 9111 §4.3.2).
+    if is_success && !conditional::preconditions_hold(&request.headers, &copy.headers) {
+        return Err(BypassReason::Precondition);
     }
-    let mut response = if copy.status.is_success()
-        && conditional::is_not_modified(&request.headers, &headers)
-    {
-        // Another node updates its own copy from a 304, and so needs every field.
-        fields::remove_where(&mut headers, |name| !for_node && !conditional::belongs_in_304(name));
-        headers.remove(CONTENT_LENGTH);
-        response(StatusCode::NOT_MODIFIED, headers, Body::empty())
-    } else if wants_range(request, copy) {
-        Box::pin(part(request, headers, body)).await?
-    } else {
-        whole(request, copy.status, headers, body)
+    let (mut headers, compressed) = represent(cache, request, copy).await;
+    let mut response = match &copy.body {
+        _ if is_success && conditional::is_not_modified(&request.headers, &headers) => {
+            // Another node updates its own copy from a 304, and so needs every field.
+            fields::remove_where(&mut headers, |name| {
+                !for_node && !conditional::belongs_in_304(name)
+            });
+            headers.remove(CONTENT_LENGTH);
+            response(StatusCode::NOT_MODIFIED, headers, Body::empty())
+        }
+        StoredBody::Whole(body) => {
+            let body = compressed.as_ref().unwrap_or(body);
+            if cache_status == CacheStatus::Hit && request.is_plain_http_get() {
+                cache.note_plain_hit(body);
+            }
+            if wants_range(request, copy) {
+                Box::pin(range_of_spool(request, headers, body)).await
+            } else {
+                whole(request, copy.status, headers, body)
+            }
+        }
+        StoredBody::Parts(parts) => {
+            match Box::pin(from_parts(fills, request, copy, headers, parts)).await {
+                Ok((response, filled)) => {
+                    if let Some(filled) = filled.filter(|_| cache_status == CacheStatus::Hit) {
+                        cache_status = CacheStatus::Filled(filled);
+                    }
+                    response
+                }
+                Err(PartFailure::Changed) => return Err(BypassReason::Changed),
+                Err(PartFailure::NoRoom) => return Ok(Refusal::Overloaded.into()),
+                Err(PartFailure::Refused(refusal)) => return Ok(refusal.into()),
+            }
+        }
     };
     let age = copy.age(Instant::now());
     response.headers_mut().insert(AGE, age.as_secs().into());
@@ -100,28 +126,54 @@ fn wants_range(request: &RequestContext, copy: &CachedResponse) -> bool {
         && !is_ambiguous()
 }
 
-async fn part(
+/// The range may be far from having arrived. A visitor then waits for it. Another node gets the
+/// whole body, since it would take the wait for a stall.
+async fn range_of_spool(
     request: &RequestContext,
     headers: HeaderMap,
     body: &Arc<Spool>,
-) -> Result<Response<Body>, BypassReason> {
-    if body.length().is_none() {
-        let _ = timeout(RANGE_WAIT, body.ended()).await;
+) -> Response<Body> {
+    let is_for_visitor = request.caller.visitor().is_some();
+    if is_for_visitor && body.length().is_none() {
+        let _ = timeout(LENGTH_WAIT, body.ended()).await;
     }
-    let length = body.length().ok_or(BypassReason::RangeAhead)?;
-    match range::select(&request.headers, length) {
-        Selection::Whole => Ok(whole(request, StatusCode::OK, headers, body)),
-        Selection::Unsatisfiable => Ok(unsatisfiable(length)),
-        Selection::Bytes(range) if !arrives_soon(body, range.start).await => {
-            Err(BypassReason::RangeAhead)
+    let length = body.length().filter(|_| is_for_visitor || body.is_complete());
+    match length.map(|length| (range::select(&request.headers, length), length)) {
+        None | Some((Selection::Whole, _)) => whole(request, StatusCode::OK, headers, body),
+        Some((Selection::Unsatisfiable, length)) => unsatisfiable(length),
+        Some((Selection::Bytes(range), length)) => {
+            partial(headers, body.read(range.clone()), range, length)
         }
-        Selection::Bytes(range) => Ok(partial(headers, body.read(range.clone()), range, length)),
     }
 }
 
-async fn arrives_soon(body: &Spool, offset: u64) -> bool {
-    if offset < body.arrived() + FAR_AHEAD {
-        let _ = timeout(RANGE_WAIT, body.reaches(offset)).await;
+/// Also says how the first part was got, if it had to be fetched.
+async fn from_parts(
+    fills: &Arc<Fills>,
+    request: &RequestContext,
+    copy: &CachedResponse,
+    headers: HeaderMap,
+    parts: &Arc<Parts>,
+) -> Result<(Response<Body>, Option<Filled>), PartFailure> {
+    let length = parts.version.length;
+    let read = async |range: Range<u64>| {
+        let mut reader = PartReader::new(fills, request, parts, range);
+        reader.prepare().await.map(|filled| (reader.into_body(), filled))
+    };
+    if request.method == Method::HEAD {
+        return Ok((response(StatusCode::OK, headers, Body::empty()), None));
     }
-    body.arrived() >= offset
+    match wants_range(request, copy).then(|| range::select(&request.headers, length)) {
+        Some(Selection::Unsatisfiable) => return Ok((unsatisfiable(length), None)),
+        Some(Selection::Bytes(range)) => {
+            let (body, filled) = read(range.clone()).await?;
+            // As for a spool, a node does not wait for a fetch from the start.
+            if request.caller.visitor().is_some() || !parts.ignores_ranges() {
+                return Ok((partial(headers, body, range, length), filled));
+            }
+        }
+        None | Some(Selection::Whole) => {}
+    }
+    let (body, filled) = read(0..length).await?;
+    Ok((response(StatusCode::OK, headers, body), filled))
 }

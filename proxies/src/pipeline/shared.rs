@@ -7,6 +7,7 @@ use std::sync::Arc;
 use floodway_http::descriptors::quotas;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::coding::AcceptEncoding;
+use floodway_http::policy::conditional::has_preconditions;
 use floodway_http::policy::privacy::Anonymity;
 use floodway_http::refusal::Refusal;
 use http::header::RANGE;
@@ -41,9 +42,26 @@ impl SharedStage {
         if request.caller == Caller::Node(FetchMode::Pass) {
             let reason =
                 request.no_fill_reason().or_else(|| self.fills.hit_for_pass.reason(request.object));
-            return Err(reason.unwrap_or(BypassReason::Variants));
+            let precondition =
+                has_preconditions(&request.headers).then_some(BypassReason::Precondition);
+            return Err(reason.or(precondition).unwrap_or(BypassReason::Variants));
         }
         tell_monitor(request);
+        match self.find_or_fill(request, known).await {
+            // The copy that was found has been dropped, and a fill brings the new version.
+            Err(BypassReason::Changed) => {
+                *known = KnownCopies::default();
+                Box::pin(self.find_or_fill(request, known)).await
+            }
+            result => result,
+        }
+    }
+
+    async fn find_or_fill(
+        &self,
+        request: &RequestContext,
+        known: &mut KnownCopies,
+    ) -> Result<Reply, BypassReason> {
         let mut last_outcome = None;
         for _ in 0..MAX_ROUNDS {
             let now = Instant::now();
@@ -164,7 +182,7 @@ impl SharedStage {
         cache_status: CacheStatus,
     ) -> Result<Reply, BypassReason> {
         if may_have(request, copy) {
-            respond::with_copy(&self.cache, request, copy, cache_status).await
+            respond::with_copy(&self.cache, &self.fills, request, copy, cache_status).await
         } else {
             Err(request.no_fill_reason().unwrap_or(BypassReason::Cookie))
         }
@@ -250,8 +268,9 @@ fn own_reply(
     initiator: Option<Waiter>,
     reason: BypassReason,
 ) -> Option<Reply> {
-    let asked_the_same =
-        request.anonymity == Anonymity::Anonymous && !request.headers.contains_key(RANGE);
+    let asked_the_same = request.anonymity == Anonymity::Anonymous
+        && !request.headers.contains_key(RANGE)
+        && !has_preconditions(&request.headers);
     let is_for_node = matches!(request.caller, Caller::Node(_));
     if !asked_the_same || reason.may_be_caused_by_fill() && !is_for_node {
         return None;

@@ -25,7 +25,7 @@ pub(super) async fn with_file(releases: &Releases, request: &RequestContext, fil
     let reply = |response| Reply::new(response, CacheStatus::Published);
     let mut part = Selection::Whole;
     if file.status == StatusCode::OK {
-        if !conditional::matches(&request.headers, &headers) {
+        if !conditional::preconditions_hold(&request.headers, &headers) {
             return Refusal::Changed.into();
         }
         if conditional::is_not_modified(&request.headers, &headers) {

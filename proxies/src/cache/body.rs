@@ -1,0 +1,65 @@
+//! A copy's body: in one piece that is written from its start, or in parts.
+
+use std::sync::Arc;
+
+use super::index::BodyClass;
+use super::{Parts, Spool};
+
+#[derive(Clone)]
+pub(crate) enum StoredBody {
+    Whole(Arc<Spool>),
+    Parts(Arc<Parts>),
+}
+
+impl StoredBody {
+    pub(crate) fn as_whole(&self) -> Option<&Arc<Spool>> {
+        if let Self::Whole(spool) = self { Some(spool) } else { None }
+    }
+
+    /// The length of the whole body, if that is known yet.
+    pub(crate) fn length(&self) -> Option<u64> {
+        match self {
+            Self::Whole(spool) => spool.length(),
+            Self::Parts(parts) => Some(parts.version.length),
+        }
+    }
+
+    pub(crate) fn is_complete(&self) -> bool {
+        match self {
+            Self::Whole(spool) => spool.is_complete(),
+            Self::Parts(parts) => parts.is_complete(),
+        }
+    }
+
+    /// Whether it is of no use to a new visitor.
+    pub(crate) fn is_lost(&self) -> bool {
+        match self {
+            Self::Whole(spool) => spool.is_lost(),
+            Self::Parts(parts) => parts.is_lost(),
+        }
+    }
+
+    pub(crate) fn is_in_use(&self) -> bool {
+        match self {
+            Self::Whole(spool) => spool.is_in_use(),
+            Self::Parts(parts) => Arc::strong_count(parts) > 1,
+        }
+    }
+
+    /// Whether an older copy can go. Parts need never be complete, so they do not wait for that.
+    pub(super) fn is_established(&self) -> bool {
+        self.as_whole().is_none_or(|spool| spool.is_complete())
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Whole(ours), Self::Whole(theirs)) => Arc::ptr_eq(ours, theirs),
+            (Self::Parts(ours), Self::Parts(theirs)) => Arc::ptr_eq(ours, theirs),
+            _ => false,
+        }
+    }
+
+    pub(super) fn class(&self) -> BodyClass {
+        self.as_whole().map_or(BodyClass::Parts, |spool| spool.class())
+    }
+}

@@ -1,0 +1,207 @@
+//! A large body as a set of ranges under one strong validator.
+//!
+//! Each part is a [`Spool`] of its own, written once by one fetch, and evicted on its own. Parts
+//! never overlap, and nothing here fetches: `fill::parts` fills the gaps.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use floodway_http::budget::Lease;
+use floodway_http::policy::conditional::Version;
+use floodway_overlay::names::ObjectId;
+use http::HeaderMap;
+use parking_lot::Mutex;
+
+use super::part_order::PartKey;
+use super::{Cache, Spool, Tier, Writer};
+
+/// Parts begin and end at multiples of this, so that the parts of all nodes fit together.
+pub(crate) const PART_ALIGNMENT: u64 = 256 << 10;
+const LARGEST_PART: u64 = 8 << 20;
+/// The memory that a part costs beyond its bytes.
+const OVERHEAD: u64 = 1 << 10;
+
+pub(crate) struct Parts {
+    pub object: ObjectId,
+    pub version: Version,
+    /// The fields of the fill that brought the first part. The same fields bring the same variant.
+    pub request: HeaderMap,
+    pub history: Mutex<History>,
+    held: Mutex<Held>,
+    is_superseded: AtomicBool,
+}
+
+/// What earlier fetches have shown, for later ones.
+#[derive(Default)]
+pub(crate) struct History {
+    /// Whether the last request for a range got one. `None` before the first.
+    pub honours_ranges: Option<bool>,
+    /// Bytes that were fetched only to round small ranges up to parts.
+    pub surplus: u64,
+}
+
+#[derive(Default)]
+struct Held {
+    /// By their first byte. Some may still be arriving.
+    parts: BTreeMap<u64, Arc<Part>>,
+    /// In the parts that are complete.
+    bytes: u64,
+}
+
+pub(crate) struct Part {
+    pub range: Range<u64>,
+    pub body: Arc<Spool>,
+    pub(super) key: PartKey,
+    _overhead: Lease,
+}
+
+/// What is at an offset of the body.
+pub(crate) enum Located {
+    Part(Arc<Part>),
+    /// From the end of the part before to the start of the next.
+    Gap(Range<u64>),
+}
+
+impl Parts {
+    pub(crate) fn new(object: ObjectId, version: Version, request: HeaderMap) -> Arc<Self> {
+        let (history, held, is_superseded) = Default::default();
+        Arc::new(Self { object, version, request, history, held, is_superseded })
+    }
+
+    pub(crate) fn locate(&self, offset: u64) -> Located {
+        let held = self.held.lock();
+        let before = held.parts.range(..=offset).next_back().map(|(_, part)| part);
+        if let Some(part) = before.filter(|part| offset < part.range.end) {
+            return Located::Part(part.clone());
+        }
+        let next = held.parts.range(offset..).next();
+        let start = before.map_or(0, |part| part.range.end);
+        Located::Gap(start..next.map_or(self.version.length, |(&start, _)| start))
+    }
+
+    pub(crate) fn is_complete(&self) -> bool {
+        self.held.lock().bytes == self.version.length
+    }
+
+    pub(crate) fn ignores_ranges(&self) -> bool {
+        self.history.lock().honours_ranges == Some(false)
+    }
+
+    /// Keeps new visitors away, once the gaps cannot be filled. Returns whether that is news.
+    pub(crate) fn supersede(&self) -> bool {
+        !self.is_superseded.swap(true, Relaxed)
+    }
+
+    pub(crate) fn is_superseded(&self) -> bool {
+        self.is_superseded.load(Relaxed)
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.is_superseded() || self.held.lock().parts.is_empty()
+    }
+}
+
+/// The writing end of a part. Dropped before its end, it leaves a gap again.
+pub(crate) struct PartWriter {
+    cache: Arc<Cache>,
+    parts: Arc<Parts>,
+    part: Arc<Part>,
+    writer: Option<Writer>,
+}
+
+impl PartWriter {
+    pub(crate) fn part(&self) -> &Arc<Part> {
+        &self.part
+    }
+
+    /// The bytes of the whole body that this part still lacks.
+    pub(crate) fn lacking(&self) -> Range<u64> {
+        self.part.range.start + self.part.body.arrived()..self.part.range.end
+    }
+
+    /// Adds bytes that are [lacking](Self::lacking). Returns `None` if there is no room for them.
+    pub(crate) async fn append(&mut self, piece: Bytes) -> Option<()> {
+        let writer = self.writer.as_mut()?;
+        writer.append(piece).await.ok()?;
+        if self.lacking().is_empty() {
+            self.parts.held.lock().bytes += self.part.body.arrived();
+            self.writer.take()?.finish();
+            let fits = self.cache.holds_all_of(self.parts.version.length);
+            self.cache.part_order.insert(&self.parts, &self.part, fits);
+        }
+        Some(())
+    }
+}
+
+impl Drop for PartWriter {
+    /// The part goes before its readers are woken, so that they find the gap.
+    fn drop(&mut self) {
+        if self.writer.is_some() {
+            self.parts.held.lock().parts.remove(&self.part.range.start);
+            self.cache.settle(self.parts.object);
+        }
+    }
+}
+
+impl Cache {
+    /// Begins a part in a gap. The caller sees to it that nobody else begins one there.
+    pub(crate) fn begin_part(
+        self: &Arc<Self>,
+        parts: &Arc<Parts>,
+        range: Range<u64>,
+    ) -> Option<PartWriter> {
+        let _overhead = self.make_room_for_overhead()?;
+        let writer =
+            Writer::new(self.clone(), Some(range.end - range.start))?.within(parts.version.length);
+        let (body, key) = (writer.spool().clone(), self.part_order.new_key());
+        let part = Arc::new(Part { range, body, key, _overhead });
+        parts.held.lock().parts.insert(part.range.start, part.clone());
+        Some(PartWriter { cache: self.clone(), parts: parts.clone(), part, writer: Some(writer) })
+    }
+
+    /// Removes a complete part, and the copy with its last part.
+    pub(crate) fn remove_part(&self, parts: &Parts, part: &Arc<Part>) {
+        let mut held = parts.held.lock();
+        if held.parts.get(&part.range.start).is_some_and(|held| Arc::ptr_eq(held, part)) {
+            held.parts.remove(&part.range.start);
+            held.bytes -= part.body.arrived();
+        }
+        drop(held);
+        if parts.is_lost() {
+            self.settle(parts.object);
+        }
+    }
+
+    /// The room that there is for the parts of one body.
+    pub(crate) fn room_for_parts(&self) -> u64 {
+        self.largest(Tier::Memory, true).max(self.largest(Tier::Disk, true))
+    }
+
+    pub(crate) fn holds_all_of(&self, length: u64) -> bool {
+        length <= self.room_for_parts()
+    }
+
+    /// Parts that are being read cannot be evicted, so a small cache has small parts.
+    pub(crate) fn largest_part(&self) -> u64 {
+        (self.room_for_parts() / 16).clamp(PART_ALIGNMENT, LARGEST_PART)
+    }
+
+    /// Parts on disk must not use up the memory, so their overhead has a limit of its own.
+    fn make_room_for_overhead(&self) -> Option<Lease> {
+        loop {
+            if let Some(lease) = self.part_overheads.take(OVERHEAD) {
+                return Some(lease);
+            }
+            if self.part_overheads.used() + OVERHEAD > self.part_overheads.limit() {
+                let next = |tier| self.part_order.next_to_evict(tier, 0);
+                self.evict_part(next(Tier::Disk).or_else(|| next(Tier::Memory))?);
+            } else {
+                self.evict(Tier::Memory, Tier::Memory.classes())?;
+            }
+        }
+    }
+}
