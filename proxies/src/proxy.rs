@@ -90,7 +90,7 @@ impl Proxy {
                 shortage_log: shortage_log.clone(),
             },
         };
-        let egress = Arc::new(Egress::new(settings.uplink, slots));
+        let egress = Arc::new(Egress::new(settings, slots));
         let server = Arc::new(Server::new(
             settings.node.clone(),
             sites.clone(),
@@ -144,7 +144,7 @@ impl Proxy {
         self.access_log.reconfigure(settings.access_log.as_ref())?;
         self.cache.resize(settings.memory, settings.disk.as_ref().and_then(|disk| disk.bytes));
         self.demand.reconfigure(settings.demand);
-        self.egress.reconfigure(settings.uplink);
+        self.egress.reconfigure(&settings);
         // Before the sites, which may name a new node as their shield.
         self.upstream.reconfigure(&settings);
         let has_lost_a_name = self.sites.reconfigure(settings);

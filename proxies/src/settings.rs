@@ -28,6 +28,8 @@ pub struct Settings {
     pub nodes: BTreeMap<NodeId, Vec<IpAddr>>,
     /// The most bytes a second that go to visitors.
     pub uplink: Option<u64>,
+    /// Whether the node has a number of `slots`. The queue knows how many.
+    pub limits_slots: bool,
     /// Bytes of memory for copies.
     pub memory: u64,
     pub disk: Option<Disk>,

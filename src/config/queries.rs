@@ -59,7 +59,11 @@ impl Config {
             fixed_limits: sites_where(|site| !site.origin_limit.is_adaptive),
             search: self.overlay.search,
             handover: self.overlay.handover,
-            slots: self.nodes.iter().map(|(name, node)| (name.clone(), node.slots)).collect(),
+            slots: self
+                .nodes
+                .iter()
+                .filter_map(|(name, node)| Some((name.clone(), node.slots?)))
+                .collect(),
             families: [false, true].map(with_family),
             regions: self.nodes.values().map(|it| (it.name.clone(), it.region.clone())).collect(),
             visitor_regions: self.regions.keys().cloned().collect(),
@@ -106,6 +110,7 @@ impl Config {
                 .map(|node| (node.name.clone(), node.addresses.clone()))
                 .collect(),
             uplink: node.uplink,
+            limits_slots: node.slots.is_some(),
             memory: node.cache,
             disk: node.disk.clone(),
             access_log: node.access_log.clone(),

@@ -55,7 +55,8 @@ pub enum Anonymity {
 
 impl Anonymity {
     pub fn of(request: &HeaderMap, path: &str, settings: &CacheSettings) -> Self {
-        if request.keys().any(|name| !is_common(name) && is_credential(name)) {
+        let is_ignored = |name: &HeaderName| settings.ignore_headers.matches(name.as_str());
+        if request.keys().any(|name| !is_common(name) && is_credential(name) && !is_ignored(name)) {
             Self::Personal(BypassReason::Credentials)
         } else if !cookies::sent(request).any(|name| settings.is_personal(name)) {
             Self::Anonymous
@@ -107,8 +108,9 @@ fn is_credential(name: &HeaderName) -> bool {
 
 fn ends_like_a_static_file(path: &str) -> bool {
     const IMAGES: &str = "apng avif bmp gif heic ico jpeg jpg jxl png svg tif tiff webp";
-    const MEDIA: &str = "aac flac m4a m4s m4v mkv mov mp3 mp4 oga ogg ogv opus wav webm";
-    const ARCHIVES: &str = "7z apk bz2 deb dmg exe gz img iso msi pkg rar rpm tar tgz xz zip zst";
+    const MEDIA: &str = "aac flac m4a m4s m4v mkv mov mp3 mp4 oga ogg ogv opus ts wav webm";
+    const ARCHIVES: &str =
+        "7z apk appimage bz2 deb dmg exe gz img iso msi pkg rar rpm tar tgz xz zip zst";
     is_page_part(path) || [IMAGES, MEDIA, ARCHIVES].iter().any(|endings| ends_in(path, endings))
 }
 
@@ -208,6 +210,7 @@ mod tests {
             ("X-Auth-Token: x", "/", credentials),
             ("Private_Token: x", "/", credentials),
             ("X-Session-Id: x", "/", credentials),
+            ("X-Playback-Session-Id: x\nCMCD-Session: y", "/", Anonymity::Anonymous),
         ] {
             let settings = CacheSettings::default();
             assert_eq!(Anonymity::of(&head(lines), path, &settings), wanted, "{lines} {path}");

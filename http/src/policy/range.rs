@@ -16,7 +16,10 @@ pub enum Selection {
     Unsatisfiable,
 }
 
-/// Several ranges get the whole body, as §14.2 allows, and so does a field that makes no sense.
+/// The most ranges that one response holds.
+const MAX_RANGES: usize = 256;
+
+/// Several ranges select the whole body, as §14.2 allows, and so does a field that makes no sense.
 pub fn select(request: &HeaderMap, length: u64) -> Selection {
     let field = request.get(RANGE).and_then(|field| field.to_str().ok());
     let ranges = field.and_then(|field| http_range_header::parse_range_header(field).ok());
@@ -28,6 +31,17 @@ pub fn select(request: &HeaderMap, length: u64) -> Selection {
         Err(RangeUnsatisfiableError::Unsatisfiable) => Selection::Unsatisfiable,
         _ => Selection::Whole,
     }
+}
+
+/// The ranges of a request for several. `None` unless they ascend without overlapping, as those of
+/// delta updaters do. Any others could ask for the same bytes many times over (§17.15).
+pub fn select_several(request: &HeaderMap, length: u64) -> Option<Vec<Range<u64>>> {
+    let field = request.get(RANGE)?.to_str().ok().filter(|field| field.contains(','))?;
+    let ranges = http_range_header::parse_range_header(field).ok()?;
+    let ranges =
+        (length > 0 && ranges.len() <= MAX_RANGES).then(|| ranges.validate(length))?.ok()?;
+    let ranges = Vec::from_iter(ranges.iter().map(|range| *range.start()..range.end() + 1));
+    (ranges.len() > 1 && ranges.is_sorted_by(|a, b| a.end <= b.start)).then_some(ranges)
 }
 
 /// Where a request's single range begins, while the body's length is unknown. A range that counts
@@ -91,6 +105,18 @@ mod tests {
             ("bytes=a-b", Selection::Whole),
         ] {
             assert_eq!(select(&head(&format!("Range: {value}")), 100), wanted, "{value}");
+        }
+    }
+
+    #[test]
+    fn several_ranges_are_taken_only_in_order_and_apart() {
+        for (value, wanted) in [
+            ("bytes=0-1, 2-4,-10", Some(vec![0..2, 2..5, 90..100])),
+            ("bytes=0-5,5-9", None),
+            ("bytes=7-9,0-1", None),
+            ("bytes=0-1", None),
+        ] {
+            assert_eq!(select_several(&head(&format!("Range: {value}")), 100), wanted, "{value}");
         }
     }
 

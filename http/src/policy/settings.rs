@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use http::HeaderName;
+
 use super::glob::GlobSet;
 use super::presets::Preset;
 use super::rules::Rule;
-use super::tracking;
 use super::url::Url;
+use super::{privacy, tracking};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CacheSettings {
@@ -19,6 +21,8 @@ pub struct CacheSettings {
     pub ignore_cookies: GlobSet,
     /// With this list, no other cookie is personal. It includes those of the `preset`.
     pub personal_cookies: Option<GlobSet>,
+    /// Request fields that are no credentials, and that a fill leaves out. In lower case.
+    pub ignore_headers: GlobSet,
     pub fallback: Fallback,
     pub compress: bool,
     /// The first rule that matches applies.
@@ -34,6 +38,7 @@ impl Default for CacheSettings {
             ignore_query: IgnoredQuery::Named(tracking::PARAMETERS.clone()),
             ignore_cookies: tracking::COOKIES.clone(),
             personal_cookies: None,
+            ignore_headers: tracking::HEADERS.clone(),
             fallback: Fallback::Auto,
             compress: true,
             rules: Vec::new(),
@@ -66,6 +71,11 @@ impl CacheSettings {
             preset: Some(preset),
             ..Self::default()
         }
+    }
+
+    /// Whether a fill leaves out a request's field.
+    pub fn withholds(&self, name: &HeaderName) -> bool {
+        privacy::is_withheld(name) || self.ignore_headers.matches(name.as_str())
     }
 
     /// The cache key of a URL, or `None` if no copy may answer it.

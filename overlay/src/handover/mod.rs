@@ -288,7 +288,8 @@ impl Handover {
         tasks: usize,
         out: &mut Outbox,
     ) {
-        let count = tasks.min(self.settings.heavy.saturating_sub(self.queue_length()));
+        let room = self.settings.heavy.saturating_sub(self.queue_length());
+        let count = tasks.min(room.max(self.room_to_even_out(giver)));
         if count == 0 || self.settings.policy == HandoverPolicy::Off {
             return self.send(giver, exchange, HandoverStep::Reject, out);
         }

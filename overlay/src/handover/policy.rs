@@ -12,6 +12,8 @@ use crate::time::Time;
 /// An adaptive proxy waits until it can take this many tasks at once. An exchange costs three
 /// messages however many tasks it moves, and a full pool has no capacity to spare for them.
 const MIN_BATCH: usize = 2;
+/// Queues that differ by less than this fraction are not worth a redirect.
+const MARGIN: usize = 8;
 
 impl Handover {
     /// The `random` and `sender` policies act when a task arrives at a Heavy proxy.
@@ -50,12 +52,43 @@ impl Handover {
         if self.settings.policy != HandoverPolicy::Adaptive {
             return;
         }
+        self.even_out(now, out);
         match (self.pool_load(), self.load()) {
             (LoadClass::Light, LoadClass::Heavy) => self.give_work(now, out),
             (_, LoadClass::Heavy) if !self.partners.are_all => self.give_work(now, out),
             (LoadClass::Normal | LoadClass::Heavy, LoadClass::Light) => self.take_work(now, out),
             _ => {}
         }
+    }
+
+    /// With slots to spare, a task begins at once even on a full uplink, and can then never move.
+    /// So it is offered now to any partner with a clearly shorter queue, even a Heavy one. Otherwise
+    /// each partner would take a few tasks of a burst, and this node all the rest.
+    fn even_out(&mut self, now: Time, out: &mut Outbox) {
+        if self.queue.sending < self.settings.heavy || self.queue.free_slots() == 0 {
+            return;
+        }
+        for task in Vec::from_iter(self.queue.candidates()) {
+            let own = self.queue_length() - self.queue.held();
+            let mut takers = self.available_partners(now);
+            takers.retain(|node| {
+                self.gossip.queue(node) + 1 < own - own / MARGIN
+                    && self.queue.may_move_to(task, node)
+            });
+            if let Some(taker) = self.lightest(takers) {
+                self.offer(now, &taker, vec![task], out);
+            }
+        }
+    }
+
+    /// How many tasks this node takes from `giver` beyond its own Heavy mark: those that would begin
+    /// at once here, and leave this queue no longer than the giver's.
+    pub(super) fn room_to_even_out(&self, giver: &NodeId) -> usize {
+        if self.settings.policy != HandoverPolicy::Adaptive {
+            return 0;
+        }
+        let free = self.queue.free_slots().saturating_sub(self.reservations.count());
+        free.min(self.gossip.queue(giver).saturating_sub(self.queue_length()) / 2)
     }
 
     /// The load class of the mean queue of this node and its partners. This node's queue counts as

@@ -62,6 +62,15 @@ impl Queue {
         self.slots.saturating_sub(self.running.len() + self.waiting.len())
     }
 
+    /// The slots that are left once every task has begun.
+    pub(super) fn free_slots(&self) -> usize {
+        self.spare_slots().saturating_sub(self.spare_slots_used + self.held.len())
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.held.len()
+    }
+
     pub(super) fn add(&mut self, task: Task, out: &mut Outbox) -> TaskId {
         self.arrivals += 1;
         let id = TaskId(self.arrivals);

@@ -8,6 +8,7 @@ use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::directives::seconds;
 use floodway_http::policy::privacy::Anonymity;
+use floodway_http::policy::tracking;
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::policy::{fields, privacy};
 use http::header::{
@@ -141,7 +142,9 @@ impl RequestContext {
     pub(super) fn shared_request(&self) -> Request<Body> {
         let mut request = self.own_request(Body::empty());
         let headers = request.headers_mut();
-        fields::remove_where(headers, privacy::is_withheld);
+        fields::remove_where(headers, |name| {
+            privacy::is_withheld(name) || tracking::HEADERS.matches(name.as_str())
+        });
         headers.insert(ACCEPT_ENCODING, AcceptEncoding::of(&self.fields).field());
         headers.insert(VIA, VIA_VALUE);
         request

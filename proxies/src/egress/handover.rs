@@ -36,7 +36,10 @@ pub(super) fn task(request: &RequestContext, visitor: IpAddr, reply: &Reply) -> 
                     restricts,
                 )
             }
-            HandoverPolicy::Paths(globs) => request.url.matches_any(globs),
+            HandoverPolicy::Paths(globs) => {
+                request.url.matches_any(globs)
+                    && !handover::breaks_in_a_browser(&request.headers, response.headers())
+            }
         };
     let targets = request.host.redirect_targets.of(request.url.scheme(), visitor);
     if !may_move || targets.is_empty() {

@@ -2,49 +2,74 @@
 //! uplink, unless the pool finds an idler proxy for it meanwhile.
 //!
 //! - `slots` is the queue of large responses, and `handover` redirects one of them.
-//! - `uplink` shares out the node's bandwidth, and `paced` sends a body within its share.
+//! - `uplink` shares out the node's bandwidth in the order of the `fair_queue`, which goes by a
+//!   response's `class` and its connection. `paced` sends a body within its share.
 
+mod class;
+mod fair_queue;
 mod handover;
 mod paced;
 mod slots;
 mod uplink;
 
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
+use floodway_http::body::Body;
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::event::TaskDecision;
 use http::Method;
 use hyper::body::Body as _;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use self::paced::paced;
-use self::slots::Slot;
+use self::class::Class;
+use self::fair_queue::Flow;
+use self::paced::Paced;
 pub use self::slots::SlotQueue;
+use self::slots::{Admission, Slot, Slots};
 use self::uplink::Uplink;
 use crate::message::{CacheStatus, Reply, RequestContext};
+use crate::settings::Settings;
 
 /// From this many bytes on, a response is worth a redirect, and has to queue.
 const LARGE: u64 = 64 << 10;
+/// Images and downloads that one connection is sent at once. Each may hold a piece from the disk.
+const MAX_STREAMS: usize = 32;
+
+/// What the responses on one visitor's connection share.
+#[derive(Default)]
+pub(crate) struct ConnectionShare {
+    streams: OnceLock<Arc<Semaphore>>,
+}
+
+impl ConnectionShare {
+    async fn stream(&self) -> Option<OwnedSemaphorePermit> {
+        let streams = self.streams.get_or_init(|| Semaphore::new(MAX_STREAMS).into());
+        streams.clone().acquire_owned().await.ok()
+    }
+}
 
 /// Schedules and paces the responses to visitors.
 pub struct Egress {
     /// `None` if the settings give no speed.
     uplink: ArcSwapOption<Uplink>,
-    slots: Arc<dyn SlotQueue>,
+    slots: Slots,
 }
 
 impl Egress {
-    pub(crate) fn new(speed: Option<u64>, slots: Arc<dyn SlotQueue>) -> Self {
-        Self { uplink: speed.map(Uplink::new).into(), slots }
+    pub(crate) fn new(settings: &Settings, queue: Arc<dyn SlotQueue>) -> Self {
+        let slots = Slots::new(queue, settings.limits_slots);
+        Self { uplink: settings.uplink.map(Uplink::new).into(), slots }
     }
 
     /// A new speed also applies to the responses that are being paced.
-    pub(crate) fn reconfigure(&self, speed: Option<u64>) {
-        match (self.uplink.load_full(), speed) {
+    pub(crate) fn reconfigure(&self, settings: &Settings) {
+        self.slots.is_limited.store(settings.limits_slots, Relaxed);
+        match (self.uplink.load_full(), settings.uplink) {
             (Some(uplink), Some(speed)) => uplink.set_speed(speed),
-            _ => self.uplink.store(speed.map(Uplink::new)),
+            (_, speed) => self.uplink.store(speed.map(Uplink::new)),
         }
     }
 
@@ -58,6 +83,7 @@ impl Egress {
         self: &Arc<Self>,
         request: &RequestContext,
         visitor: IpAddr,
+        share: &ConnectionShare,
         mut reply: Reply,
     ) -> Reply {
         // The rules of a copy were noted when it was filled.
@@ -70,32 +96,44 @@ impl Egress {
         let uplink = self.uplink.load_full();
         let exact = reply.response.body().size_hint().exact();
         let length = exact.or_else(|| fields::content_length(reply.response.headers()));
-        let slot = match (length, &uplink) {
-            // A visitor who was handed over uses a reserved slot, so the queue must hear of them.
-            (Some(LARGE..), _)
-                if !request.is_handed_over
-                    && let Some(slot) = Slot::try_take(self) =>
-            {
-                Some(slot)
-            }
-            (Some(LARGE..), _) => {
-                let task = handover::task(request, visitor, &reply);
-                match Box::pin(Slot::queue(self, task)).await {
-                    Some((slot, TaskDecision::Begin)) => Some(slot),
-                    Some((_, TaskDecision::HandOver(node))) => {
-                        return handover::redirect(request, &node);
-                    }
-                    Some((_, TaskDecision::Refused)) | None => return Refusal::Overloaded.into(),
-                }
-            }
+        match (length, &uplink) {
+            (Some(LARGE..), _) | (None, Some(_)) => {}
             (_, None) => return reply,
             (Some(small), Some(uplink)) => {
                 uplink.charge(small as usize);
                 return reply;
             }
-            (None, Some(_)) => None,
+        }
+        let class = Class::of(&reply.response, length);
+        let flow = Flow { class, connection: std::ptr::from_ref(share).addr() };
+        if length.is_none() {
+            reply.response = reply.response.map(|body| Paced::new(body, uplink, flow).into_body());
+            return reply;
+        }
+        let is_in_memory = matches!(reply.response.body(), Body::Whole(_) | Body::Memfd(..));
+        let stream = if class == Class::Page || is_in_memory {
+            None
+        } else {
+            Box::pin(share.stream()).await
         };
-        reply.response = reply.response.map(|body| paced(body, uplink, slot));
+        // A visitor who was handed over uses a reserved slot, so the queue must hear of them.
+        let spare = (!request.is_handed_over).then(|| Slot::try_take(self, class)).flatten();
+        let slot = match spare {
+            Some(slot) => Some(slot),
+            None => {
+                let task = handover::task(request, visitor, &reply);
+                match Box::pin(Slot::queue(self, task, class)).await {
+                    Admission::Begin(slot) => slot,
+                    Admission::HandOver(node) => return handover::redirect(request, &node),
+                    Admission::Refused => return Refusal::Overloaded.into(),
+                }
+            }
+        };
+        // Otherwise it can wait only for its visitor.
+        if uplink.is_some() || !is_in_memory {
+            let paced = |body| Paced::new(body, uplink, flow).admitted(slot, stream).into_body();
+            reply.response = reply.response.map(paced);
+        }
         reply
     }
 }

@@ -1,4 +1,4 @@
-//! A body that leaves no faster than the uplink allows, and keeps its slot until it has left.
+//! A body that leaves no faster than the uplink allows.
 
 use std::io;
 use std::sync::Arc;
@@ -9,37 +9,57 @@ use futures_util::StreamExt;
 use futures_util::stream::try_unfold;
 use http_body_util::BodyExt;
 use hyper::body::Frame;
-use tokio::time::{Instant, sleep_until};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::LARGE;
-use super::slots::Slot;
+use super::class::{Class, LARGEST_PAGE};
+use super::fair_queue::Flow;
+use super::slots::{HeldSlot, Slot};
 use super::uplink::{Uplink, Waiting};
 
-struct Paced {
+pub(super) struct Paced {
     body: Body,
     /// Read from `body`, and not sent yet.
     rest: Bytes,
-    /// How many more bytes may go without waiting.
+    sent: u64,
+    /// How many bytes go without waiting.
     allowance: u64,
+    flow: Flow,
     uplink: Option<Arc<Uplink>>,
     /// A response that has just got its slot is about to wait for the link, and counts as doing so.
     /// This field is dropped before the slot, so that the count is right when the slot is given back.
     beginning: Option<Waiting>,
-    _slot: Option<Slot>,
-}
-
-/// A body with no slot has no stated length, and counts as small until it has proved large.
-pub(super) fn paced(body: Body, uplink: Option<Arc<Uplink>>, slot: Option<Slot>) -> Body {
-    let beginning = uplink.as_ref().filter(|_| slot.is_some()).map(Uplink::wait);
-    let allowance = if slot.is_some() { 0 } else { LARGE };
-    let paced = Paced { body, rest: Bytes::new(), allowance, uplink, beginning, _slot: slot };
-    let next =
-        |mut paced: Paced| async move { Ok(paced.next().await?.map(|frame| (frame, paced))) };
-    Body::Stream(try_unfold(paced, next).boxed())
+    slot: Option<HeldSlot>,
+    _stream: Option<OwnedSemaphorePermit>,
 }
 
 impl Paced {
-    /// Between two calls the response waits for its visitor, which is no load on the node.
+    /// For a body with no stated length, which counts as small until it has proved large.
+    pub(super) fn new(body: Body, uplink: Option<Arc<Uplink>>, flow: Flow) -> Self {
+        let (rest, sent, beginning, slot, _stream) = Default::default();
+        Self { body, rest, sent, allowance: LARGE, flow, uplink, beginning, slot, _stream }
+    }
+
+    /// For a body that is known to be large.
+    pub(super) fn admitted(
+        self,
+        slot: Option<Slot>,
+        _stream: Option<OwnedSemaphorePermit>,
+    ) -> Self {
+        let (beginning, slot) = (self.uplink.as_ref().map(Uplink::wait), slot.map(HeldSlot::new));
+        Self { allowance: 0, beginning, slot, _stream, ..self }
+    }
+
+    pub(super) fn into_body(self) -> Body {
+        let frames = try_unfold(self, |mut paced| async move {
+            paced.slot.iter().for_each(|slot| slot.set_waiting_for_visitor(false));
+            let frame = paced.next().await?;
+            paced.slot.iter().for_each(|slot| slot.set_waiting_for_visitor(true));
+            Ok(frame.map(|frame| (frame, paced)))
+        });
+        Body::Stream(frames.boxed())
+    }
+
     async fn next(&mut self) -> io::Result<Option<Frame<Bytes>>> {
         self.beginning = None;
         let Some(uplink) = &self.uplink else { return self.body.frame().await.transpose() };
@@ -49,17 +69,18 @@ impl Paced {
                 other => return Ok(other.and_then(Result::err)),
             }
         }
-        let piece = self.rest.split_to(self.rest.len().min(uplink.piece()));
-        if self.allowance > 0 {
-            self.allowance = self.allowance.saturating_sub(piece.len() as u64);
-            uplink.charge(piece.len());
-        } else if let passed = uplink.book(piece.len())
-            && passed > Instant::now()
-        {
-            let _waiting = uplink.wait();
-            sleep_until(passed).await;
+        let length = if self.sent < self.allowance {
+            let length = self.rest.len().min((self.allowance - self.sent) as usize);
+            uplink.charge(length);
+            length
+        } else {
+            uplink.turn(self.flow, self.rest.len()).await
+        };
+        self.sent += length as u64;
+        if self.sent > LARGEST_PAGE {
+            self.flow.class = Class::Download;
         }
-        Ok(Some(Frame::data(piece)))
+        Ok(Some(Frame::data(self.rest.split_to(length))))
     }
 }
 
@@ -72,7 +93,12 @@ mod tests {
     use super::*;
 
     fn download(uplink: &Arc<Uplink>, bytes: usize) -> Body {
-        paced(Body::Whole(vec![0; bytes].into()), Some(uplink.clone()), None)
+        response(uplink, Class::Download, bytes, bytes)
+    }
+
+    fn response(uplink: &Arc<Uplink>, class: Class, connection: usize, bytes: usize) -> Body {
+        let (body, flow) = (Body::Whole(vec![0; bytes].into()), Flow { class, connection });
+        Paced::new(body, Some(uplink.clone()), flow).into_body()
     }
 
     /// In tenths of a second.
@@ -88,6 +114,32 @@ mod tests {
         let sizes = [1_000_000, 3_000_000, 20_000];
         let times = join_all(sizes.map(|bytes| time_to_read(download(&uplink, bytes)))).await;
         assert_eq!(times, [20, 40, 0]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_page_passes_a_thousand_downloads() {
+        let uplink = Uplink::new(1_000_000);
+        for connection in 1..=1000 {
+            let download = Paced::new(
+                Body::Whole(vec![0; 50_000].into()),
+                Some(uplink.clone()),
+                Flow { class: Class::Download, connection },
+            );
+            tokio::spawn(time_to_read(download.admitted(None, None).into_body()));
+        }
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        assert_eq!(time_to_read(response(&uplink, Class::Page, 0, 1_000_000)).await, 11);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_of_small_responses_leaves_large_ones_a_fifth_of_the_link() {
+        let uplink = Uplink::new(1_000_000);
+        let reading = tokio::spawn(time_to_read(download(&uplink, 1_065_536)));
+        while !reading.is_finished() {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            uplink.charge(10_000);
+        }
+        assert_eq!(reading.await.unwrap(), 50);
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,12 +1,23 @@
 //! The slots that limit how many large responses a node sends at once.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use floodway_overlay::event::TaskDecision;
 use floodway_overlay::handover::Task;
-use tokio::sync::oneshot;
+use floodway_overlay::names::NodeId;
+use parking_lot::Mutex;
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, sleep};
 
 use super::Egress;
+use super::class::Class;
+
+/// A response gives its slot back once it has waited this much longer for its visitor than for the
+/// node.
+const VISITOR_TIME: Duration = Duration::from_millis(50);
 
 /// The node's queue of large responses. `sending` is how many responses wait for the uplink.
 pub trait SlotQueue: Send + Sync + 'static {
@@ -22,33 +33,140 @@ pub trait SlotQueue: Send + Sync + 'static {
     fn finish(&self, number: u64);
 }
 
+/// This node's side of the queue.
+pub(super) struct Slots {
+    queue: Arc<dyn SlotQueue>,
+    /// Whether the settings give a number. If not, a slot only tells the queue of a response.
+    pub is_limited: AtomicBool,
+    /// How many of a limited number of slots are held by other responses than pages.
+    held_by_files: watch::Sender<usize>,
+}
+
+/// How the wait for a slot ends.
+pub(super) enum Admission {
+    /// A page may begin without a slot.
+    Begin(Option<Slot>),
+    HandOver(NodeId),
+    Refused,
+}
+
 /// A response's position in the queue, and later its slot. Dropping it gives either back.
 pub(super) struct Slot {
     egress: Arc<Egress>,
     /// `None` for a spare slot.
     number: Option<u64>,
+    is_held_by_file: bool,
+}
+
+impl Slots {
+    pub(super) fn new(queue: Arc<dyn SlotQueue>, is_limited: bool) -> Self {
+        Self { queue, is_limited: is_limited.into(), held_by_files: watch::Sender::new(0) }
+    }
 }
 
 impl Slot {
     /// Takes a slot if that needs no wait. This saves working out whether the response could move.
-    pub(super) fn try_take(egress: &Arc<Egress>) -> Option<Self> {
-        let is_taken = egress.slots.try_take_spare(egress.sending());
-        is_taken.then(|| Self { egress: egress.clone(), number: None })
+    pub(super) fn try_take(egress: &Arc<Egress>, class: Class) -> Option<Self> {
+        let is_taken = egress.slots.queue.try_take_spare(egress.sending());
+        is_taken.then(|| Self::new(egress, None).begin(class))
     }
 
-    /// Waits in the queue, until the response may begin or is to move. `None` if it is refused.
-    pub(super) async fn queue(egress: &Arc<Egress>, task: Task) -> Option<(Self, TaskDecision)> {
-        let (number, decision) = egress.slots.enqueue(task)?;
-        let slot = Self { egress: egress.clone(), number: Some(number) };
-        Some((slot, decision.await.ok()?))
+    /// Waits in the queue. A page waits only for other pages, since a download may take hours.
+    pub(super) async fn queue(egress: &Arc<Egress>, task: Task, class: Class) -> Admission {
+        let Some((number, decision)) = egress.slots.queue.enqueue(task) else {
+            return if class == Class::Page { Admission::Begin(None) } else { Admission::Refused };
+        };
+        let slot = Self::new(egress, Some(number));
+        let mut held_by_files = egress.slots.held_by_files.subscribe();
+        tokio::select! {
+            biased;
+            decision = decision => match decision {
+                Ok(TaskDecision::Begin) => Admission::Begin(Some(slot.begin(class))),
+                Ok(TaskDecision::HandOver(node)) => Admission::HandOver(node),
+                Ok(TaskDecision::Refused) | Err(_) => Admission::Refused,
+            },
+            _ = held_by_files.wait_for(|&held| held > 0), if class == Class::Page => Admission::Begin(None),
+        }
+    }
+
+    fn new(egress: &Arc<Egress>, number: Option<u64>) -> Self {
+        Self { egress: egress.clone(), number, is_held_by_file: false }
+    }
+
+    fn begin(mut self, class: Class) -> Self {
+        self.is_held_by_file = class != Class::Page && self.is_limited();
+        if self.is_held_by_file {
+            self.egress.slots.held_by_files.send_modify(|held| *held += 1);
+        }
+        self
+    }
+
+    fn is_limited(&self) -> bool {
+        self.egress.slots.is_limited.load(Relaxed)
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        match self.number {
-            Some(number) => self.egress.slots.finish(number),
-            None => self.egress.slots.return_spare(self.egress.sending()),
+        let slots = &self.egress.slots;
+        if self.is_held_by_file {
+            slots.held_by_files.send_modify(|held| *held -= 1);
         }
+        match self.number {
+            Some(number) => slots.queue.finish(number),
+            None => slots.queue.return_spare(self.egress.sending()),
+        }
+    }
+}
+
+/// The slot of a response that has begun. It is given back once the response waits mostly for its
+/// visitor. Nothing polls such a response, so a task has to notice that.
+pub(super) struct HeldSlot(Arc<Mutex<Tenure>>);
+
+struct Tenure {
+    slot: Option<Slot>,
+    /// Who the response waits for, and since when.
+    waits_for_visitor: bool,
+    since: Instant,
+    /// How much longer it had by then waited for its visitor than for the node.
+    lead: Duration,
+}
+
+impl HeldSlot {
+    pub(super) fn new(slot: Slot) -> Self {
+        let is_limited = slot.is_limited();
+        let (since, lead) = (Instant::now(), Duration::ZERO);
+        let tenure = Tenure { slot: Some(slot), waits_for_visitor: true, since, lead };
+        let tenure = Arc::new(Mutex::new(tenure));
+        if is_limited {
+            tokio::spawn(give_back_when_slow(Arc::downgrade(&tenure)));
+        }
+        Self(tenure)
+    }
+
+    pub(super) fn set_waiting_for_visitor(&self, waits_for_visitor: bool) {
+        let mut tenure = self.0.lock();
+        tenure.lead = tenure.lead_now();
+        (tenure.waits_for_visitor, tenure.since) = (waits_for_visitor, Instant::now());
+    }
+}
+
+impl Tenure {
+    fn lead_now(&self) -> Duration {
+        match (self.waits_for_visitor, self.since.elapsed()) {
+            (true, waited) => self.lead + waited,
+            (false, waited) => self.lead.saturating_sub(waited),
+        }
+    }
+}
+
+async fn give_back_when_slow(tenure: Weak<Mutex<Tenure>>) {
+    let mut left = VISITOR_TIME;
+    while !left.is_zero() {
+        sleep(left).await;
+        let Some(tenure) = tenure.upgrade() else { return };
+        let mut tenure = tenure.lock();
+        left = VISITOR_TIME.saturating_sub(tenure.lead_now());
+        tenure.slot.take_if(|_| left.is_zero());
     }
 }

@@ -35,7 +35,7 @@ impl FillRequest {
     /// Keeps of the visitor's request only what `Vary` can put into the cache key.
     pub(super) fn of(request: &RequestContext) -> Self {
         let mut headers = request.headers.clone();
-        fields::remove_where(&mut headers, privacy::is_withheld);
+        fields::remove_where(&mut headers, |name| request.host.site.settings.cache.withholds(name));
         node_fields::strip(&mut headers);
         headers.insert(ACCEPT_ENCODING, AcceptEncoding::of(&request.headers).field());
         Self::with_fields(request, headers)

@@ -30,8 +30,6 @@ pub(super) struct Connections {
     pub from_nodes: Count,
     /// Connections from other nodes that came after draining began.
     pub late: Count,
-    /// Responses that wait for a slot.
-    pub queued: Count,
     /// Every connection is to close once it has finished its present requests.
     pub is_draining: AtomicBool,
     pub shortage_log: Arc<ShortageLog>,
@@ -53,8 +51,8 @@ impl Count {
 
 impl Connections {
     pub(super) fn new(shortage_log: Arc<ShortageLog>) -> Self {
-        let (from_nodes, late, queued, is_draining) = Default::default();
-        Self { from_nodes, late, queued, is_draining, shortage_log }
+        let (from_nodes, late, is_draining) = Default::default();
+        Self { from_nodes, late, is_draining, shortage_log }
     }
 
     pub(super) fn count(&self) -> usize {
@@ -64,10 +62,6 @@ impl Connections {
     /// Whether any connection is left from before draining began.
     pub(super) fn has_old_connections(&self) -> bool {
         self.count() > self.late.get()
-    }
-
-    pub(super) fn is_out_of_slots(&self) -> bool {
-        self.queued.get() > 0
     }
 
     pub(super) async fn accept(

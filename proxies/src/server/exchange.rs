@@ -4,7 +4,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::IpAddr;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
@@ -16,7 +16,6 @@ use floodway_http::policy::fields;
 use floodway_http::policy::fields::{CACHE_STATUS, X_FORWARDED_PROTO};
 use floodway_http::policy::url::Scheme;
 use floodway_http::refusal::Refusal;
-use futures_util::future::poll_immediate;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{Method, Request, Response, Version};
@@ -158,14 +157,8 @@ impl Exchange {
                 if let Body::Memfd(memfd, _) = reply.response.body() {
                     *activity.memfd.lock() = Arc::downgrade(memfd);
                 }
-                let mut scheduling = pin!(server.egress.schedule(&request, address, reply));
-                let mut reply = match poll_immediate(&mut scheduling).await {
-                    Some(reply) => reply,
-                    None => {
-                        let _queued = server.connections.queued.guard();
-                        scheduling.await
-                    }
-                };
+                let mut reply =
+                    server.egress.schedule(&request, address, &activity.share, reply).await;
                 if let CacheStatus::Refused(refusal) = reply.cache_status {
                     let (own, RequestContext { method, target, headers, .. }) =
                         (&site.settings.pages, &request);

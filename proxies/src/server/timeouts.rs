@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::connections::Connections;
 use super::head::Head;
+use crate::egress::ConnectionShare;
 use crate::site::SiteMonitor;
 
 /// The time allowed to finish a TLS handshake, to begin the first request, and to finish any head.
@@ -50,6 +51,7 @@ pub(super) struct Activity {
     pub monitor: Mutex<Option<Arc<dyn SiteMonitor>>>,
     /// The file that the latest response's body is in, if it is in one.
     pub memfd: Mutex<Weak<Memfd>>,
+    pub share: ConnectionShare,
     /// The connection is from a node that must authenticate again.
     pub dismissed: AtomicBool,
     ended: AtomicBool,
@@ -93,7 +95,6 @@ impl Activity {
             diverted: self.monitor.lock().as_ref().is_some_and(|monitor| monitor.is_diverted()),
             short_of_connections: quotas().visitors.is_nearly_full(),
             short_of_descriptors: quotas().is_any_nearly_full(),
-            out_of_slots: connections.is_out_of_slots(),
             must_close: self.dismissed.load(Relaxed) || connections.is_draining.load(Relaxed),
         }
     }
@@ -112,7 +113,6 @@ pub(super) struct Snapshot {
     diverted: bool,
     short_of_connections: bool,
     short_of_descriptors: bool,
-    out_of_slots: bool,
     must_close: bool,
 }
 
@@ -162,7 +162,6 @@ impl Timeouts {
 
         let is_too_slow = if now.open {
             now.short_of_descriptors && self.shortfall.reaches(MAX_SHORTFALL_WHEN_FULL)
-                || now.out_of_slots && self.shortfall.reaches(STALL_TIMEOUT)
         } else {
             // The connection has been told to close, so only the unread end of a response keeps it open.
             before.short_of_connections
@@ -229,14 +228,10 @@ mod tests {
     #[test]
     fn a_very_slow_reader_is_dropped_only_when_others_need_room_and_a_modem_is_not() {
         let open = Snapshot { requests: 1, open: true, ..Snapshot::default() };
-        let (short_of_descriptors, out_of_slots) = (
-            Snapshot { short_of_descriptors: true, ..open },
-            Snapshot { out_of_slots: true, ..open },
-        );
+        let short_of_descriptors = Snapshot { short_of_descriptors: true, ..open };
         let trickle = |snapshot| first_action(|n| Snapshot { acknowledged: n, ..snapshot });
         assert_eq!(trickle(open), None);
         assert_eq!(trickle(short_of_descriptors), Some((Action::Abort, 11)));
-        assert_eq!(trickle(out_of_slots), Some((Action::Abort, 61)));
         assert_eq!(
             first_action(|n| Snapshot { acknowledged: n / 8 * (16 << 10), ..short_of_descriptors }),
             None

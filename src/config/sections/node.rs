@@ -38,7 +38,6 @@ pub(crate) const EXAMPLE: &str = "{kyoto: {address: 192.0.2.10, roles: [dns, pro
 
 const ROLES: [Role; 4] = [Role::Monitor, Role::Dns, Role::Proxy, Role::Store];
 const DEFAULT_CACHE: u64 = 256 << 20;
-const DEFAULT_SLOTS: usize = 1024;
 /// For memory and for disk. A smaller size is probably a number that lacks its unit.
 const MIN_CACHE_SIZE: ByteSize = ByteSize::mib(1);
 const MAX_CACHE_SIZE: ByteSize = ByteSize::pib(1);
@@ -62,7 +61,7 @@ pub(crate) struct Node {
     pub(crate) disk: Option<Disk>,
     /// Bytes a second.
     pub(crate) uplink: Option<u64>,
-    pub(crate) slots: usize,
+    pub(crate) slots: Option<usize>,
     pub(crate) access_log: Option<AccessLog>,
 }
 
@@ -147,7 +146,7 @@ fn read(name: NodeId, keys: &NodeKeys, state_dir: &Path) -> Result<Node> {
         threads: threads.and_then(NonZeroUsize::new),
         cache: cache.unwrap_or(DEFAULT_CACHE),
         uplink: keys.uplink.read(Field::speed)?,
-        slots: keys.slots.read(|field| field.count(1..=1_000_000))?.unwrap_or(DEFAULT_SLOTS),
+        slots: keys.slots.read(|field| field.count(1..=1_000_000))?,
         access_log: keys.access_log.read(access_log)?,
         name,
         addresses,

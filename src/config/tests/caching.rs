@@ -65,6 +65,7 @@ fn warnings(app: &str, cache: &str) -> Vec<String> {
 #[test]
 fn check_warns_of_what_drops_the_defaults_does_nothing_or_breaks_signing_in() {
     for (app, cache, wanted) in [
+        ("", "ignore_headers: [X-Player]", "replaces the built-in players' headers"),
         ("", "ignore_cookies: [theme]", "replaces the built-in trackers' cookies"),
         (
             "",

@@ -190,6 +190,8 @@ fn cache_rules_that_cannot_work() {
         (rule("{path: b/*, bypass: true}"), 14, "no path can match", "Start it with `/`"),
         (rule("{path: '/b?c=*', bypass: true}"), 14, "no path can match", "query"),
         (plus("    cache: {ignore_query: none}"), 11, "expected a list", "`[]` for none"),
+        (plus("    cache: {ignore_headers: ['X-Id: 1']}"), 11, "a header's name", "names alone"),
+        (plus("    cache: {ignore_headers: [Auth*]}"), 11, "`authorization`", "change no response"),
         (plus("    cache: {ignore_cookies: [a=1]}"), 11, "one name", "names alone"),
     ]);
 }

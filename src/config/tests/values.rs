@@ -139,6 +139,7 @@ fn the_keys_of_a_site_reach_its_settings() {
       stale: 1d
       ignore_query: All
       ignore_cookies: [Theme]
+      ignore_headers: [X-Player-*]
       rules: [{path: /News/*, ttl: 30s, strip_set_cookie: true, ignore_query: []}]",
     ));
     let site = &config.sites["www.example.org"];
@@ -159,6 +160,7 @@ fn the_keys_of_a_site_reach_its_settings() {
         stale: secs(86_400),
         ignore_query: IgnoredQuery::All,
         ignore_cookies: GlobSet::from_iter([Glob::new("Theme")]),
+        ignore_headers: GlobSet::from_iter([Glob::new("x-player-*")]),
         rules: vec![Rule {
             path: Some(Glob::new("/News/*")),
             ttl: Some(secs(30)),

@@ -21,6 +21,7 @@ pub(super) fn of(settings: &CacheSettings, field: &Field) -> Result<Vec<Diagnost
     if !settings.names_its_cookies() {
         warnings.extend(dropped_defaults(&keys.ignore_cookies, "trackers' cookies"));
     }
+    warnings.extend(dropped_defaults(&keys.ignore_headers, "players' headers"));
     for list in [&keys.ignore_query, &keys.ignore_cookies, &keys.personal_cookies] {
         warnings.extend(useless_names(list));
     }

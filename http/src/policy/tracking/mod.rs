@@ -1,5 +1,5 @@
-//! The built-in lists of tracking parameters and cookies. Only scripts in the browser read these,
-//! and no page depends on them.
+//! The built-in lists of tracking parameters, cookies and request fields. Only scripts in the browser
+//! and statistics read these, and no page depends on them.
 //!
 //! Each line of a list is a vendor, a colon, and patterns with spaces between them.
 
@@ -9,9 +9,11 @@ use super::glob::{Glob, GlobSet};
 
 const PARAMETER_LIST: &str = include_str!("parameters.txt");
 const COOKIE_LIST: &str = include_str!("cookies.txt");
+const HEADER_LIST: &str = include_str!("headers.txt");
 
 pub static PARAMETERS: LazyLock<GlobSet> = LazyLock::new(|| globs(PARAMETER_LIST).collect());
 pub static COOKIES: LazyLock<GlobSet> = LazyLock::new(|| globs(COOKIE_LIST).collect());
+pub static HEADERS: LazyLock<GlobSet> = LazyLock::new(|| globs(HEADER_LIST).collect());
 
 fn globs(list: &str) -> impl Iterator<Item = Glob> {
     entries(list)
@@ -40,7 +42,7 @@ mod tests {
 
     #[test]
     fn every_line_has_a_maker_and_only_names() {
-        for line in entries(PARAMETER_LIST).chain(entries(COOKIE_LIST)) {
+        for line in [PARAMETER_LIST, COOKIE_LIST, HEADER_LIST].into_iter().flat_map(entries) {
             let (_, names) = line.split_once(": ").expect(line);
             let is_a_name =
                 |name: &str| name.len() > 1 && !name.contains([',', ';', '=', ':', '&']);

@@ -76,6 +76,12 @@ impl PartReader {
         }
     }
 
+    /// Another reader for the same request.
+    pub(crate) fn of_range(&self, range: Range<u64>) -> Self {
+        let (file, request) = (self.file.clone(), self.request.clone());
+        Self { file, request, range, current: None, ahead: None, filled: None, ..*self }
+    }
+
     /// Waits for the first byte, so that a failure can still get a status of its own. Says how the
     /// byte was got, unless it was here or on its way.
     pub(crate) async fn prepare(&mut self) -> Result<Option<Filled>, PartFailure> {

@@ -16,7 +16,8 @@ use crate::config::yaml::field::Field;
 use crate::config::yaml::quantity::{TENTH_OF_A_SECOND, YEAR};
 
 section!(CacheKeys at "sites.<host>.cache":
-    default_ttl, stale, ignore_query, ignore_cookies, personal_cookies, fallback, compress, rules,
+    default_ttl, stale, ignore_query, ignore_cookies, personal_cookies, ignore_headers, fallback,
+    compress, rules,
 );
 section!(RuleKeys at "sites.<host>.cache.rules[]":
     path, query, bypass, ttl, strip_set_cookie, ignore_query, ignore_vary, priority,
@@ -45,6 +46,10 @@ pub(crate) fn read(field: &Field, preset: Option<&'static Preset>) -> Result<Cac
         stale: keys.stale.read(lifetime)?.unwrap_or(default.stale),
         ignore_query: keys.ignore_query.read(ignored_query)?.unwrap_or(default.ignore_query),
         ignore_cookies: cookies.unwrap_or(default.ignore_cookies),
+        ignore_headers: keys
+            .ignore_headers
+            .read(ignored_headers)?
+            .unwrap_or(default.ignore_headers),
         fallback: keys.fallback.read(fallback)?.unwrap_or(default.fallback),
         compress: keys.compress.read(Field::boolean)?.unwrap_or(default.compress),
         rules: rules.unwrap_or(default.rules),
@@ -62,6 +67,25 @@ fn personal_cookies(list: &Field) -> Result<GlobSet> {
     }
 }
 
+fn ignored_headers(list: &Field) -> Result<GlobSet> {
+    const NEEDED: [&str; 5] = ["authorization", "cookie", "host", "range", "accept-encoding"];
+    for item in list.items().iter().filter(|item| !item.is_word("$default")) {
+        let pattern = item.text("a header's name", "X-Player-Session")?.to_ascii_lowercase();
+        if pattern.parse::<HeaderName>().is_err() {
+            let fix = "Write names alone, as in `[$default, X-Player-Session]`.";
+            return Err(item.expected("a header's name", fix));
+        }
+        if let Some(name) = NEEDED.iter().find(|name| Glob::new(&pattern).matches(name)) {
+            return Err(item.diagnostic(
+                format!("the `{name}` header cannot be ignored"),
+                "List only headers that change no response, such as a player's session number.",
+            ));
+        }
+    }
+    let names = names(list, &tracking::HEADERS)?;
+    Ok(names.iter().map(|name| Glob::new(&name.as_str().to_ascii_lowercase())).collect())
+}
+
 fn fallback(field: &Field) -> Result<Fallback> {
     let choices =
         [("auto", Fallback::Auto), ("always", Fallback::Always), ("never", Fallback::Never)];
@@ -76,7 +100,7 @@ fn ignored_query(field: &Field) -> Result<IgnoredQuery> {
     }
 }
 
-/// Patterns for the names of parameters or cookies. `$default` stands for the built-in ones.
+/// Patterns for the names of parameters, cookies or headers. `$default` stands for the built-in ones.
 fn names(list: &Field, built_in: &GlobSet) -> Result<GlobSet> {
     // A lone word such as `none` is more likely meant as a keyword than as a name.
     if list.scalar().is_some() {
