@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::kit::{BusyProxy, HEAVY, LARGE, Pool, Reply, until_eq, until_queue_is};
+use crate::kit::{BusyProxy, File, HEAVY, LARGE, Pool, Reply, until_eq, until_queue_is};
 
 #[test]
 fn downloads_together_leave_no_faster_than_the_uplink_with_or_without_a_stated_length() {
@@ -84,4 +84,31 @@ fn responses_that_wait_for_slow_visitors_are_not_in_the_queue() {
         [(); 5].map(|()| pool["a"].request("GET", "/film").send().head());
     until_queue_is(&pool["a"], 0);
     assert_eq!(resumed.finish().body.len(), size);
+}
+
+#[test]
+fn a_slow_visitor_gives_its_slot_back() {
+    let pool = Pool::plan().proxies("a").node("a", "slots: 1, uplink: 100MB/s").start();
+    let file = File::new(1, 32 << 20);
+    file.put_on(&pool.origin);
+
+    let [resumed, _stalled @ ..] =
+        [(); 4].map(|()| pool["a"].request("GET", File::PATH).send().head());
+    file.assert_is(&resumed.finish());
+}
+
+#[test]
+fn a_page_does_not_wait_for_a_downloads_slot_and_another_download_does() {
+    let pool = Pool::plan().proxies("a").node("a", "slots: 1, uplink: 500kB/s").start();
+    File::new(1, 64 << 20).put_on(&pool.origin);
+    pool.origin.on("/page", Reply::large("text/html"));
+    pool.origin.on("/photo", Reply::large("image/jpeg"));
+    let download = pool["a"].request("GET", File::PATH).send().head();
+    let photo = pool["a"].request("GET", "/photo").send();
+    until_queue_is(&pool["a"], 2);
+
+    assert_eq!(pool["a"].get("/page").text().len(), LARGE);
+    until_queue_is(&pool["a"], 2);
+    drop(download);
+    assert_eq!(photo.finish().text().len(), LARGE);
 }

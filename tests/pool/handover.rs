@@ -123,7 +123,7 @@ fn over_plain_http_a_scripts_request_is_told_from_an_images_by_what_it_accepts()
 }
 
 #[test]
-fn a_film_may_begin_at_another_proxy_but_goes_on_where_it_began() {
+fn a_players_film_may_begin_at_another_proxy_but_goes_on_where_it_began() {
     let pool = pair("handover: auto");
     pool.origin.on("/film.mp4", Reply::large("video/mp4").then(vec![b'~'; LARGE]));
     let from = |start| pool["a"].request("GET", "/film.mp4").header("Range", start);
@@ -202,4 +202,46 @@ fn a_place_that_was_promised_to_a_visitor_who_never_comes_is_given_up() {
 
     let sent = || pool["b"].metric("floodway_handover_messages_total");
     throughout_eq(1, "messages of a pool in which nobody is Heavy", sent, sent());
+}
+
+#[test]
+fn a_burst_is_shared_with_idle_proxies_though_every_response_has_a_slot() {
+    let mut plan = Pool::plan().proxies("a b c");
+    for node in ["a", "b", "c"] {
+        plan = plan.node(node, "uplink: 100kB/s");
+    }
+    let pool = plan.start();
+    pool.origin.on(
+        "/all.zip",
+        Reply::fresh(vec![b'~'; 3 << 20]).header("Content-Type", "application/zip"),
+    );
+    pool.run_ok(&format!("warm http://{SITE}/all.zip"));
+
+    let burst = [(); 60].map(|()| pool["a"].request("GET", "/all.zip").send());
+    let heads = burst.map(SentRequest::head);
+    let moved_to = |node| {
+        let location = format!("http://{node}.{SITE}/all.zip");
+        heads.iter().filter(|head| head.so_far.header("Location") == Some(&location)).count()
+    };
+    let shares = [
+        heads.iter().filter(|head| head.so_far.header("Location").is_none()).count(),
+        moved_to("b"),
+        moved_to("c"),
+    ];
+    assert!(shares.iter().all(|share| (12..=30).contains(share)), "{shares:?}");
+}
+
+#[test]
+fn a_download_link_and_a_browsers_film_stay_even_where_their_path_is_listed() {
+    for site in ["handover: auto", "handover: ['/*.jpg']"] {
+        let pool = pair(site);
+        let chromium =
+            pool["a"].request("GET", "/photo.jpg").header("User-Agent", "Mozilla/5.0 Chrome/156");
+        let image = chromium.clone().header("Accept", "image/*");
+        assert_only_the_last_moves(
+            &pool,
+            &[chromium, image.clone().header("Range", "bytes=0-")],
+            image,
+        );
+    }
 }

@@ -49,6 +49,8 @@ const MAX_ANSWERED: usize = 256;
 struct Offer {
     to: NodeId,
     tasks: Vec<TaskId>,
+    /// The partner's queue length if it takes them.
+    queue_after: usize,
     until: Time,
 }
 
@@ -269,9 +271,13 @@ impl Handover {
         tasks.iter().for_each(|&task| self.queue.hold(task));
         // Count these tasks as the partner's until it replies, so that the next offer goes
         // elsewhere.
-        self.gossip.record(now, to, self.gossip.queue(to) + tasks.len());
+        let queue_after = self.gossip.queue(to) + tasks.len();
+        self.gossip.record(now, to, queue_after);
         self.send(to, exchange, HandoverStep::RequestToGive { tasks: tasks.len() }, out);
-        self.offers.insert(exchange, Offer { to: to.clone(), tasks, until: now + REPLY_TIMEOUT });
+        self.offers.insert(
+            exchange,
+            Offer { to: to.clone(), tasks, queue_after, until: now + REPLY_TIMEOUT },
+        );
     }
 
     fn ask_for_work(&mut self, now: Time, from: &NodeId, count: usize, out: &mut Outbox) {

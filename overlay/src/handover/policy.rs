@@ -2,7 +2,7 @@
 
 use rand::seq::IndexedRandom;
 
-use super::Handover;
+use super::{Handover, Offer};
 use crate::event::TaskId;
 use crate::names::NodeId;
 use crate::outbox::Outbox;
@@ -67,6 +67,10 @@ impl Handover {
     fn even_out(&mut self, now: Time, out: &mut Outbox) {
         if self.queue.sending < self.settings.heavy || self.queue.free_slots() == 0 {
             return;
+        }
+        // A partner's reply to one offer does not count the later ones that are on their way.
+        for Offer { to, queue_after, .. } in self.offers.values() {
+            self.gossip.record(now, to, self.gossip.queue(to).max(*queue_after));
         }
         for task in Vec::from_iter(self.queue.candidates()) {
             let own = self.queue_length() - self.queue.held();

@@ -8,9 +8,8 @@ use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::directives::seconds;
 use floodway_http::policy::privacy::Anonymity;
-use floodway_http::policy::tracking;
 use floodway_http::policy::url::{Scheme, Url};
-use floodway_http::policy::{fields, privacy};
+use floodway_http::policy::{fields, privacy, tracking};
 use http::header::{
     ACCEPT_ENCODING, CACHE_CONTROL, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, PRAGMA, RANGE, VIA,
 };

@@ -19,6 +19,9 @@ use super::class::Class;
 /// node.
 const VISITOR_TIME: Duration = Duration::from_millis(50);
 
+/// Tells a queued response what becomes of it. It does not block.
+pub type Decide = Box<dyn FnOnce(TaskDecision) + Send>;
+
 /// The node's queue of large responses. `sending` is how many responses wait for the uplink.
 pub trait SlotQueue: Send + Sync + 'static {
     /// Takes a slot, if a large response would now neither wait nor be handed over.
@@ -27,7 +30,7 @@ pub trait SlotQueue: Send + Sync + 'static {
     fn return_spare(&self, sending: usize);
 
     /// Queues a large response, and returns its number. Returns `None` if the node is overloaded.
-    fn enqueue(&self, task: Task) -> Option<(u64, oneshot::Receiver<TaskDecision>)>;
+    fn enqueue(&self, task: Task, decide: Decide) -> Option<u64>;
 
     /// Takes a queued response out of the queue, or out of its slot.
     fn finish(&self, number: u64);
@@ -73,7 +76,13 @@ impl Slot {
 
     /// Waits in the queue. A page waits only for other pages, since a download may take hours.
     pub(super) async fn queue(egress: &Arc<Egress>, task: Task, class: Class) -> Admission {
-        let Some((number, decision)) = egress.slots.queue.enqueue(task) else {
+        let (uplink, (decide, decision)) = (egress.uplink.load_full(), oneshot::channel());
+        // It counts as sending from the decision on, or a whole burst would find the link idle.
+        let decide = move |decision| {
+            let sending = uplink.filter(|_| decision == TaskDecision::Begin).map(|it| it.wait());
+            let _ = decide.send((decision, sending));
+        };
+        let Some(number) = egress.slots.queue.enqueue(task, Box::new(decide)) else {
             return if class == Class::Page { Admission::Begin(None) } else { Admission::Refused };
         };
         let slot = Self::new(egress, Some(number));
@@ -81,9 +90,9 @@ impl Slot {
         tokio::select! {
             biased;
             decision = decision => match decision {
-                Ok(TaskDecision::Begin) => Admission::Begin(Some(slot.begin(class))),
-                Ok(TaskDecision::HandOver(node)) => Admission::HandOver(node),
-                Ok(TaskDecision::Refused) | Err(_) => Admission::Refused,
+                Ok((TaskDecision::Begin, _)) => Admission::Begin(Some(slot.begin(class))),
+                Ok((TaskDecision::HandOver(node), _)) => Admission::HandOver(node),
+                Ok((TaskDecision::Refused, _)) | Err(_) => Admission::Refused,
             },
             _ = held_by_files.wait_for(|&held| held > 0), if class == Class::Page => Admission::Begin(None),
         }

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use floodway_overlay::event::{TaskDecision, TaskId};
 use floodway_overlay::handover::{SlotAllowance, Task};
 use floodway_overlay::member::Member;
-use floodway_proxies::egress::SlotQueue;
-use tokio::sync::{Notify, oneshot};
+use floodway_proxies::egress::{Decide, SlotQueue};
+use tokio::sync::Notify;
 
 use super::Pool;
 
@@ -77,13 +77,13 @@ impl SpareSlots {
 #[derive(Default)]
 pub(super) struct QueuedTasks {
     by_number: HashMap<u64, TaskId>,
-    undecided: HashMap<TaskId, oneshot::Sender<TaskDecision>>,
+    undecided: HashMap<TaskId, Decide>,
 }
 
 impl QueuedTasks {
     pub(super) fn decide(&mut self, task: TaskId, decision: TaskDecision) {
-        if let Some(response) = self.undecided.remove(&task) {
-            let _ = response.send(decision);
+        if let Some(decide) = self.undecided.remove(&task) {
+            decide(decision);
         }
     }
 
@@ -102,16 +102,15 @@ impl SlotQueue for Pool {
         self.0.spare_slots.give_back(sending);
     }
 
-    fn enqueue(&self, task: Task) -> Option<(u64, oneshot::Receiver<TaskDecision>)> {
+    fn enqueue(&self, task: Task, decide: Decide) -> Option<u64> {
         let number = self.0.spare_slots.next_task.fetch_add(1, Relaxed);
-        let (decide, decision) = oneshot::channel();
         let is_queued = self.try_tell(move |driver, now| {
             driver.member.set_spare_slots_used(driver.pool.0.spare_slots.close());
             let id = driver.member.queue_task(now, task);
             driver.tasks.by_number.insert(number, id);
             driver.tasks.undecided.insert(id, decide);
         });
-        is_queued.then_some((number, decision))
+        is_queued.then_some(number)
     }
 
     fn finish(&self, number: u64) {

@@ -211,7 +211,7 @@ async fn a_blocked_driver_holds_up_no_large_response_and_its_backlog_is_bounded(
         a.pool.return_spare(0);
     }
     assert_eq!((0..).take_while(|_| a.pool.try_tell(|_, _| {})).count(), MAX_BACKLOG);
-    assert!(a.pool.enqueue(Task::Fixed).is_none());
+    assert!(a.pool.enqueue(Task::Fixed, Box::new(drop)).is_none());
     assert_eq!(a.pool.search(ObjectId::of("b")).await, None);
 }
 
@@ -221,7 +221,8 @@ async fn a_spare_slot_counts_against_the_limit_and_goes_to_the_response_that_wai
     assert!(pool.try_take_spare(0));
     assert!(!pool.try_take_spare(0), "there is only one slot");
 
-    let (number, mut decision) = pool.enqueue(Task::Fixed).unwrap();
+    let (decide, mut decision) = tokio::sync::oneshot::channel();
+    let number = pool.enqueue(Task::Fixed, Box::new(|it| drop(decide.send(it)))).unwrap();
     pool.ask(|_, _| {}).await;
     assert!(decision.try_recv().is_err(), "it has to wait");
     pool.return_spare(0);

@@ -1,7 +1,7 @@
 //! The cache in front of a site.
 //!
 //! - What it keeps: [`basics`], [`defaults`], [`keys`], [`rules`], [`privacy`], [`cookies`],
-//!   [`large_files`] and [`memfd`].
+//!   [`large_files`], [`parts`] and [`memfd`].
 //! - For how long: [`revalidation`], [`renewal`], [`invalidation`] and [`failures`].
 //! - Towards visitors: [`ranges`], [`compression`], [`https`], [`limits`] and [`access_log`].
 //! - Towards the origin: [`upstream`], and [`pass`] for what cannot be shared.
@@ -18,6 +18,7 @@ mod keys;
 mod large_files;
 mod limits;
 mod memfd;
+mod parts;
 mod pass;
 mod privacy;
 mod ranges;

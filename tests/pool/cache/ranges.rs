@@ -1,7 +1,7 @@
-//! Parts of a body: from a copy, from a fill in progress, and from the origin when that is quicker.
+//! Parts of a body: from a copy and from a fill in progress, with what players send beside a range.
 
-use super::{MIB, assert_same, lone_proxy, numbered_text, shielded_proxy};
-use crate::kit::{Gate, Reply};
+use super::{MIB, lone_proxy, shielded_proxy};
+use crate::kit::{File, Gate, Pool, Reply};
 
 const ALPHABET: &str = "abcdefghijklmnopqrstuvwxyz";
 
@@ -16,7 +16,7 @@ fn every_range_is_cut_from_one_whole_copy() {
         ("bytes=-2", 206, Some("bytes 24-25/26"), "yz"),
         ("bytes=25-900", 206, Some("bytes 25-25/26"), "z"),
         ("bytes=26-", 416, Some("bytes */26"), ""),
-        ("bytes=0-1,4-5", 200, None, ALPHABET),
+        ("bytes=0-4,4-5", 200, None, ALPHABET),
         ("pages=1-2", 200, None, ALPHABET),
     ] {
         let part = pool["a"].request("GET", "/letters").header("Range", range).fetch();
@@ -24,7 +24,6 @@ fn every_range_is_cut_from_one_whole_copy() {
         assert_eq!(part.body, body.as_bytes(), "{range}");
     }
     assert_eq!(pool.origin.count("/letters"), 1);
-    assert_eq!(pool.origin.received("/letters")[0].header("Range"), None);
 }
 
 #[test]
@@ -66,31 +65,53 @@ fn a_range_streams_from_a_fill_in_progress() {
 }
 
 #[test]
-fn a_range_far_ahead_of_a_fill_does_not_wait_for_it() {
-    let pool = shielded_proxy();
-    let (film, gate) = (numbered_text(20 * MIB), Gate::closed());
-    let (length, last) = (film.len(), film.len() - 1);
-    let (opening, credits) = (&film[..1000], &film[length - 1000..]);
-    let whole = Reply::fresh(opening).then_wait_at(&gate).then(&film[1000..]);
-    let place = format!("bytes {}-{last}/{length}", length - 1000);
-    let part = Reply::status(206).header("Content-Range", &place).then(credits);
-    pool.origin.on_each("/film", move |request| match request.header("Range") {
-        Some("bytes=-1000") => part.clone(),
-        _ => whole.clone(),
-    });
-    let mut viewer = pool["a"].request("GET", "/film").send().head();
-    viewer.expect(opening);
+fn several_ranges_come_in_one_response() {
+    for length in [MIB, 12 * MIB] {
+        let (pool, file) = (shielded_proxy(), File::new(1, length));
+        file.put_on(&pool.origin);
+        let response = pool["a"].request("GET", File::PATH).header("Range", "bytes=3-9,-4").fetch();
 
-    let skip = pool["a"].request("GET", "/film").header("Range", "bytes=-1000");
-    let early = skip.fetch();
-    assert_eq!(
-        (early.status_and_detail(), &*early.body),
-        ((206, "range-ahead"), credits.as_bytes())
-    );
+        let kind = response.header("Content-Type").unwrap();
+        let boundary = kind.strip_prefix("multipart/byteranges; boundary=").unwrap();
+        let part = |first: usize, last: usize| {
+            let head = format!(
+                "\r\n--{boundary}\r\nContent-Type: video/mp4\r\nContent-Range: bytes {first}-{last}/{length}\r\n\r\n"
+            );
+            [head.as_bytes(), &file.bytes[first..=last]].concat()
+        };
+        let end = format!("\r\n--{boundary}--\r\n").into_bytes();
+        let wanted = [part(3, 9), part(length - 4, length - 1), end].concat();
+        assert_eq!((response.status, response.body), (206, wanted));
+    }
+}
 
-    gate.open();
-    assert_same(viewer.finish().text(), &film);
-    let late = skip.fetch();
-    assert_eq!((late.header("Content-Range"), &*late.body), (Some(&*place), credits.as_bytes()));
-    assert_eq!(pool.origin.count("/film"), 2);
+#[test]
+fn a_precondition_that_the_copy_meets_is_answered_from_it_and_any_other_by_the_origin() {
+    let (pool, file) = (shielded_proxy(), File::new(1, MIB));
+    file.put_on(&pool.origin);
+    let get = |tag| File::request(&pool["a"], &(5..9)).header("If-Match", tag).fetch();
+
+    (0..2).for_each(|_| assert_eq!(get("\"1\"").body, file.bytes[5..9]));
+    assert_eq!(pool.origin.count(File::PATH), 1);
+    assert_eq!(get("\"0\"").status_and_detail(), (412, "precondition"));
+    // The visitor may know of a version that is newer than the copy.
+    let new = File::new(2, MIB);
+    new.put_on(&pool.origin);
+    assert_eq!(get("\"2\"").body, new.bytes[5..9]);
+}
+
+#[test]
+fn a_players_own_fields_are_no_credentials_and_stay_out_of_fills() {
+    let site = "cache: {ignore_headers: [$default, X-Kiosk-Session]}";
+    let pool = Pool::plan().proxies("a").site(site).start();
+    pool.origin.on("/letters", Reply::fresh(ALPHABET));
+    let names = ["X-Playback-Session-Id", "CMCD-Session", "Icy-MetaData", "X-Kiosk-Session"];
+
+    for viewer in ["1", "2"] {
+        let request = pool["a"].request("GET", &format!("/letters?CMCD=sid%3D{viewer}"));
+        let request = names.iter().fold(request, |request, name| request.header(name, viewer));
+        assert_eq!(request.fetch().text(), ALPHABET);
+    }
+    let [fill] = &pool.origin.received("/letters")[..] else { panic!("the copy was not shared") };
+    assert_eq!(names.map(|name| fill.header(name)), [None; 4]);
 }

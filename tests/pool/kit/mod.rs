@@ -12,7 +12,7 @@
 //! at a [`Gate`], or wait [`until`] a condition holds. A test that fails prints its nodes' logs.
 //!
 //! - The pool: [`plan`], [`pool`], [`node`], [`process`] and [`network`].
-//! - The origin: [`origin`], [`reply`] and [`gate`].
+//! - The origin: [`origin`], [`reply`], [`file`] and [`gate`].
 //! - Clients: [`visitor`], [`browser`], [`crowd`], [`flood`], [`raw`], [`dns`] and [`member`].
 //! - Between them: [`tls`], [`forward`] and [`delayed_link`]. [`message`] parses HTTP/1.1.
 //! - [`busy_proxy`] holds a proxy's queue at a given length.
@@ -22,6 +22,7 @@ mod busy_proxy;
 mod crowd;
 mod delayed_link;
 mod dns;
+mod file;
 mod flood;
 mod forward;
 mod gate;
@@ -43,6 +44,7 @@ pub(crate) use busy_proxy::{BusyProxy, HEAVY, until_queue_is};
 pub(crate) use crowd::Crowd;
 pub(crate) use delayed_link::DelayedLink;
 pub(crate) use dns::Transport;
+pub(crate) use file::File;
 pub(crate) use flood::ConnectionFlood;
 pub(crate) use forward::Forwarder;
 pub(crate) use gate::Gate;
