@@ -35,9 +35,14 @@ impl Chromium {
 
     /// Runs on `host`, and accepts any certificate.
     pub(crate) fn open_on(host: &Host, url: &str) -> Self {
+        Self::open_with(&[], host, url)
+    }
+
+    /// Like [`Self::open_on`], with more flags.
+    pub(crate) fn open_with(flags: &[&str], host: &Host, url: &str) -> Self {
         let mut shell = host.command("sh");
         shell.env("HOME", host.path(""));
-        Self::start(shell, &["--ignore-certificate-errors"], url)
+        Self::start(shell, &[&["--ignore-certificate-errors"], flags].concat(), url)
     }
 
     fn start(mut command: Command, flags: &[&str], url: &str) -> Self {

@@ -120,7 +120,12 @@ impl Host {
 
     /// Replaces this host's `/etc/hosts` with a file that gives `name` the addresses of `hosts`.
     pub(crate) fn set_hosts(&self, name: &str, hosts: &[&Self]) {
-        let lines = hosts.iter().map(|host| format!("{} {name}\n", host.address));
+        self.set_names(&Vec::from_iter(hosts.iter().map(|&host| (name, host))));
+    }
+
+    /// Like [`Self::set_hosts`], for several names.
+    pub(crate) fn set_names(&self, names: &[(&str, &Host)]) {
+        let lines = names.iter().map(|(name, host)| format!("{} {name}\n", host.address));
         self.write("hosts", &String::from_iter(lines));
         self.write("host.conf", "multi on\n");
         for file in ["hosts", "host.conf"] {

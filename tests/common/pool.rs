@@ -1,6 +1,9 @@
 //! A pool for one site, with a node on each of some hosts.
 
+use std::fs;
 use std::process::{Child, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::namespaces::Host;
 use super::wait::until;
@@ -9,8 +12,14 @@ pub(crate) const SITE: &str = "www.example.org";
 
 /// Writes the pool file on each host. Each node has its host's name and the given roles.
 pub(crate) fn write_pool_files(nodes: &[(&Host, &str)], site: &str) {
-    let node = |(host, roles): &(&Host, &str)| {
-        format!("  {}: {{address: {}, roles: [{roles}]}}\n", host.name, host.address)
+    let nodes = nodes.iter().map(|&(host, roles)| (host, format!("roles: [{roles}]")));
+    write_pool_files_with(&Vec::from_iter(nodes), site);
+}
+
+/// Like [`write_pool_files`], with all of each node's keys but its address.
+pub(crate) fn write_pool_files_with(nodes: &[(&Host, String)], site: &str) {
+    let node = |(host, keys): &(&Host, String)| {
+        format!("  {}: {{address: {}, {keys}}}\n", host.name, host.address)
     };
     let listed = String::from_iter(nodes.iter().map(node));
     let text = format!("secret_file: pool.secret\nnodes:\n{listed}sites:\n  {SITE}: {{{site}}}\n");
@@ -22,7 +31,12 @@ pub(crate) fn write_pool_files(nodes: &[(&Host, &str)], site: &str) {
 
 /// Writes one self-signed `site.crt`, and its `site.key`, on each host.
 pub(crate) fn write_certificate(hosts: &[&Host]) {
-    let made = rcgen::generate_simple_self_signed([SITE.to_owned()]).unwrap();
+    write_certificate_for(&[SITE.to_owned()], hosts);
+}
+
+/// Like [`write_certificate`], for other names.
+pub(crate) fn write_certificate_for(names: &[String], hosts: &[&Host]) {
+    let made = rcgen::generate_simple_self_signed(names).unwrap();
     for host in hosts {
         host.write("site.crt", &made.cert.pem());
         host.write("site.key", &made.signing_key.serialize_pem());
@@ -31,6 +45,16 @@ pub(crate) fn write_certificate(hosts: &[&Host]) {
 
 /// A running node, which ends when this is dropped.
 pub(crate) struct Node(Child);
+
+impl Node {
+    /// Ends the node as a crash would.
+    pub(crate) fn kill(self) {
+        // The node is the one child of `nsenter`.
+        let child = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.0.id()));
+        let node = Pid::from_raw(child.unwrap().trim().parse().unwrap()).unwrap();
+        kill_process(node, Signal::KILL).unwrap();
+    }
+}
 
 impl Drop for Node {
     fn drop(&mut self) {
