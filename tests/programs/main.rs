@@ -5,6 +5,7 @@
 mod addresses;
 #[path = "../common/mod.rs"]
 mod common;
+mod downloads;
 mod handshakes;
 mod origins;
 mod waiting_room;
