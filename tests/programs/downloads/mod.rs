@@ -11,6 +11,5 @@ mod site;
 
 const MIB: u64 = 1 << 20;
 
-/// The size of a download. It is large beside what sockets hold, since the origin's log also counts
-/// bytes that nobody read.
+/// The size of a download. It is large beside what is in transit when a fetch is closed.
 const RELEASE: u64 = 48 * MIB;

@@ -21,6 +21,10 @@ const APACHE: &str = r#"Header set Cache-Control max-age=3600
 /// With this, a file is still arriving while the visitors ask for the rest of it.
 const LINK: &str = "tbf rate 200mbit burst 256k latency 10ms";
 
+/// The log counts what a socket still held when it was closed, though that was never sent. By
+/// default that is up to 4 MiB.
+const SEND_BUFFER: u32 = 256 << 10;
+
 #[derive(Clone, Copy)]
 pub(super) enum Server {
     Nginx,
@@ -36,6 +40,8 @@ impl Origin {
     pub(super) fn start(switch: &Switch, server: Server) -> Self {
         let mut host = switch.plug("web", 200);
         host.run(&format!("tc qdisc add dev eth0 root {LINK}"));
+        let limit = format!("echo 4096 16384 {SEND_BUFFER} >/proc/sys/net/ipv4/tcp_wmem");
+        assert!(host.command("sh -c").arg(limit).status().unwrap().success());
         host.write("index.html", "<!doctype html><h1>Downloads</h1>");
         match server {
             Server::Nginx => web_servers::nginx(&mut host, 80, NGINX),
