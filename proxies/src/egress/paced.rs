@@ -89,6 +89,7 @@ mod tests {
     use std::time::Duration;
 
     use futures_util::future::join_all;
+    use tokio::time::Instant;
 
     use super::*;
 
