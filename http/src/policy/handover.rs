@@ -32,7 +32,7 @@ pub fn survives_a_redirect(
 ) -> bool {
     let field = |name| request.get(name).map(|value| value.as_bytes());
     let must_stay = breaks_in_a_browser(request, response)
-        || ignores_redirects(request)
+        || !follows_redirects(request)
         || is_for_a_script(request)
         || is_later_range(response)
         || privacy::is_page_part(path);
@@ -79,12 +79,27 @@ fn may_be_a_download_link(request: &HeaderMap, response: &HeaderMap) -> bool {
         && !(is_attachment(response) && has(response, CONTENT_DISPOSITION, "filename"))
 }
 
-/// Unless told otherwise, these tools save a redirect's empty body and report success.
-fn ignores_redirects(request: &HeaderMap) -> bool {
-    agent_starts_with(
-        request,
-        &["curl/", "HTTPie/", "PycURL/", "python-httpx/", "Ruby", "xh/", "zsync/"],
-    )
+/// Many tools, curl among them, save a redirect's empty body and report success. So a client that
+/// says what it is has to be one that is known to follow.
+fn follows_redirects(request: &HeaderMap) -> bool {
+    const AGENTS: [&str; 15] = [
+        "aria2/",
+        "Axel/",
+        "Debian APT",
+        "Go-http-client/",
+        "GStreamer",
+        "Java/",
+        "Lavf/",
+        "libdnf",
+        "Mozilla/",
+        "okhttp/",
+        "pip/",
+        "python-requests/",
+        "Python-urllib/",
+        "VLC/",
+        "Wget/",
+    ];
+    !request.contains_key(USER_AGENT) || agent_starts_with(request, &AGENTS)
 }
 
 fn agent_starts_with(request: &HeaderMap, names: &[&str]) -> bool {

@@ -44,10 +44,13 @@ pub fn select_several(request: &HeaderMap, length: u64) -> Option<Vec<Range<u64>
     (ranges.len() > 1 && ranges.is_sorted_by(|a, b| a.end <= b.start)).then_some(ranges)
 }
 
-/// Where a request's single range begins, while the body's length is unknown. A range that counts
+/// Where a request's first range begins, while the body's length is unknown. A range that counts
 /// from the end begins at 0, since the length has to be learnt first.
 pub fn first_byte(request: &HeaderMap) -> Option<u64> {
     const ANY_LENGTH: u64 = 1 << 62;
+    if let Some(ranges) = select_several(request, ANY_LENGTH) {
+        return Some(ranges[0].start);
+    }
     let Selection::Bytes(range) = select(request, ANY_LENGTH) else { return None };
     let is_suffix = fields::cut(request.get(RANGE)?.as_bytes(), b'=').1?.starts_with(b"-");
     Some(if is_suffix { 0 } else { range.start })
@@ -126,7 +129,8 @@ mod tests {
             ("bytes=7-9", Some(7)),
             ("bytes=7-", Some(7)),
             ("bytes=-7", Some(0)),
-            ("bytes=0-1,7-9", None),
+            ("bytes=3-4,7-9", Some(3)),
+            ("bytes=7-9,3-4", None),
             ("lines=7-9", None),
         ] {
             assert_eq!(first_byte(&head(&format!("Range: {value}"))), wanted, "{value}");

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::index::BodyClass;
-use super::{Parts, Spool};
+use super::{PartSet, Spool};
 
 #[derive(Clone)]
 pub(crate) enum StoredBody {
     Whole(Arc<Spool>),
-    Parts(Arc<Parts>),
+    Parts(Arc<PartSet>),
 }
 
 impl StoredBody {
@@ -46,9 +46,12 @@ impl StoredBody {
         }
     }
 
-    /// Whether an older copy can go. Parts need never be complete, so they do not wait for that.
+    /// Whether an older copy can go. Parts need never all be there, so one is enough.
     pub(super) fn is_established(&self) -> bool {
-        self.as_whole().is_none_or(|spool| spool.is_complete())
+        match self {
+            Self::Whole(spool) => spool.is_complete(),
+            Self::Parts(parts) => parts.has_a_complete_part(),
+        }
     }
 
     pub(super) fn is_same(&self, other: &Self) -> bool {

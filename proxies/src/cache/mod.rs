@@ -41,7 +41,7 @@ use self::compression::Compressor;
 use self::disk::Folder;
 use self::index::{BodyClass, Entry, Index};
 use self::part_order::PartOrder;
-pub(crate) use self::parts::{Located, PART_ALIGNMENT, Part, PartWriter, Parts};
+pub(crate) use self::parts::{Located, PART_ALIGNMENT, Part, PartSet, PartWriter};
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
 use self::spool::Storage;
 pub(crate) use self::spool::{Overflow, Spool};
@@ -158,7 +158,7 @@ impl Cache {
 
     /// Adds a copy whose body may still be arriving. Returns whether there was room.
     pub(crate) fn insert(&self, object: ObjectId, copy: Arc<CachedResponse>) -> bool {
-        let Some(head) = self.make_room(Tier::Memory, copy.weight()) else { return false };
+        let Some(head) = self.make_room_for_head(&copy) else { return false };
         self.index.rearrange(object, |entries| entries.push(Entry { copy, _head: head }));
         true
     }
@@ -171,7 +171,7 @@ impl Cache {
         is_later: impl Fn(&CachedResponse) -> bool,
     ) {
         let entry = |copy: Arc<CachedResponse>| {
-            Some(Entry { _head: self.make_room(Tier::Memory, copy.weight())?, copy })
+            Some(Entry { _head: self.make_room_for_head(&copy)?, copy })
         };
         let mut new = Vec::from_iter(copies.into_iter().filter_map(entry));
         self.index.rearrange(object, |held| {
@@ -264,6 +264,13 @@ impl Cache {
                 return Some(lease);
             }
             self.evict(tier, tier.classes())?;
+        }
+    }
+
+    fn make_room_for_head(&self, copy: &CachedResponse) -> Option<Lease> {
+        match copy.body {
+            StoredBody::Whole(_) => self.make_room(Tier::Memory, copy.weight()),
+            StoredBody::Parts(_) => self.make_room_for_overhead(copy.weight()),
         }
     }
 

@@ -1,11 +1,11 @@
 //! The order in which parts are evicted: least recently used first.
 //!
 //! One download of a file that is larger than the cache would push out all else. So the parts of
-//! such a file are on probation until a second visitor reads them, as in a segmented LRU, and go
+//! such a file are on probation until they are read a second time, as in a segmented LRU, and go
 //! first while they take more than their share.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use lru::LruCache;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Tier;
-use super::parts::{Part, Parts};
+use super::parts::{Part, PartSet};
 
 /// Parts on probation are evicted first while they have over this fraction of a tier.
 const PROBATION_SHARE: u64 = 8;
@@ -32,7 +32,7 @@ struct Segments {
 
 #[derive(Clone)]
 pub(super) struct Entry {
-    pub parts: Weak<Parts>,
+    pub parts: Weak<PartSet>,
     pub part: Weak<Part>,
     pub tier: Tier,
     /// `None` for a part that goes before anything else.
@@ -43,24 +43,24 @@ pub(super) struct Entry {
 /// A part's name in the order, which it leaves when this is dropped.
 pub(super) struct PartKey {
     number: u64,
-    readers: AtomicU32,
+    bytes_read: AtomicU64,
     tiers: Arc<Mutex<[Segments; 2]>>,
 }
 
 impl PartOrder {
     pub(super) fn new_key(&self) -> PartKey {
         let number = self.keys_made.fetch_add(1, Relaxed);
-        PartKey { number, readers: AtomicU32::new(0), tiers: self.tiers.clone() }
+        PartKey { number, bytes_read: AtomicU64::new(0), tiers: self.tiers.clone() }
     }
 
     /// Adds a complete part. `fits` says whether the cache could hold its whole body.
-    pub(super) fn insert(&self, parts: &Arc<Parts>, part: &Arc<Part>, fits: bool) {
+    pub(super) fn insert(&self, parts: &Arc<PartSet>, part: &Arc<Part>, fits: bool) {
         let tier = if part.body.is_on_disk() { Tier::Disk } else { Tier::Memory };
         let (used, bytes) = (Some(Instant::now()), part.body.arrived());
         let entry =
             Entry { parts: Arc::downgrade(parts), part: Arc::downgrade(part), tier, used, bytes };
         let segments = &mut self.tiers.lock()[tier as usize];
-        if fits || part.key.is_popular() {
+        if fits || part.is_popular() {
             segments.protected.put(part.key.number, entry);
         } else {
             segments.bytes_on_probation += bytes;
@@ -84,35 +84,41 @@ impl PartOrder {
 }
 
 impl Part {
-    /// Counts a reader.
-    pub(crate) fn note_use(&self) {
+    /// Counts a reader who wants `bytes` of it.
+    pub(crate) fn note_use(&self, bytes: u64) {
         let key = &self.key;
-        key.readers.update(Relaxed, Relaxed, |readers| readers.saturating_add(1));
+        key.bytes_read.fetch_add(bytes, Relaxed);
         for segments in key.tiers.lock().iter_mut() {
-            if key.is_popular()
+            if self.is_popular()
                 && let Some(entry) = segments.end_probation(key.number)
             {
                 segments.protected.put(key.number, entry);
             }
-            if let Some(entry) = segments.protected.get_mut(&key.number) {
+            let Segments { probation, protected, .. } = segments;
+            if let Some(entry) = protected.get_mut(&key.number).or(probation.get_mut(&key.number)) {
                 entry.used = Some(Instant::now());
             }
         }
     }
+
+    /// Bytes are counted, and not readers, since one visitor may read it in many ranges.
+    fn is_popular(&self) -> bool {
+        self.key.bytes_read.load(Relaxed) > self.range.end - self.range.start
+    }
 }
 
 impl PartKey {
-    fn is_popular(&self) -> bool {
-        self.readers.load(Relaxed) > 1
+    pub(super) fn leave_order(&self) {
+        for segments in self.tiers.lock().iter_mut() {
+            segments.end_probation(self.number);
+            segments.protected.pop(&self.number);
+        }
     }
 }
 
 impl Drop for PartKey {
     fn drop(&mut self) {
-        for segments in self.tiers.lock().iter_mut() {
-            segments.end_probation(self.number);
-            segments.protected.pop(&self.number);
-        }
+        self.leave_order();
     }
 }
 

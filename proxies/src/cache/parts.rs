@@ -25,7 +25,7 @@ const LARGEST_PART: u64 = 8 << 20;
 /// The memory that a part costs beyond its bytes.
 const OVERHEAD: u64 = 1 << 10;
 
-pub(crate) struct Parts {
+pub(crate) struct PartSet {
     pub object: ObjectId,
     pub version: Version,
     /// The fields of the fill that brought the first part. The same fields bring the same variant.
@@ -66,7 +66,7 @@ pub(crate) enum Located {
     Gap(Range<u64>),
 }
 
-impl Parts {
+impl PartSet {
     pub(crate) fn new(object: ObjectId, version: Version, request: HeaderMap) -> Arc<Self> {
         let (history, held, is_superseded) = Default::default();
         Arc::new(Self { object, version, request, history, held, is_superseded })
@@ -85,6 +85,20 @@ impl Parts {
 
     pub(crate) fn is_complete(&self) -> bool {
         self.held.lock().bytes == self.version.length
+    }
+
+    pub(crate) fn has_all_of(&self, mut range: Range<u64>) -> bool {
+        while !range.is_empty() {
+            match self.locate(range.start) {
+                Located::Part(part) if part.body.is_complete() => range.start = part.range.end,
+                _ => return false,
+            }
+        }
+        true
+    }
+
+    pub(super) fn has_a_complete_part(&self) -> bool {
+        self.held.lock().bytes > 0
     }
 
     pub(crate) fn ignores_ranges(&self) -> bool {
@@ -108,7 +122,7 @@ impl Parts {
 /// The writing end of a part. Dropped before its end, it leaves a gap again.
 pub(crate) struct PartWriter {
     cache: Arc<Cache>,
-    parts: Arc<Parts>,
+    parts: Arc<PartSet>,
     part: Arc<Part>,
     writer: Option<Writer>,
 }
@@ -128,10 +142,17 @@ impl PartWriter {
         let writer = self.writer.as_mut()?;
         writer.append(piece).await.ok()?;
         if self.lacking().is_empty() {
-            self.parts.held.lock().bytes += self.part.body.arrived();
+            let is_first = {
+                let held = &mut *self.parts.held.lock();
+                held.bytes += self.part.body.arrived();
+                held.bytes == self.part.body.arrived()
+            };
             self.writer.take()?.finish();
             let fits = self.cache.holds_all_of(self.parts.version.length);
             self.cache.part_order.insert(&self.parts, &self.part, fits);
+            if is_first {
+                self.cache.settle(self.parts.object);
+            }
         }
         Some(())
     }
@@ -151,10 +172,10 @@ impl Cache {
     /// Begins a part in a gap. The caller sees to it that nobody else begins one there.
     pub(crate) fn begin_part(
         self: &Arc<Self>,
-        parts: &Arc<Parts>,
+        parts: &Arc<PartSet>,
         range: Range<u64>,
     ) -> Option<PartWriter> {
-        let _overhead = self.make_room_for_overhead()?;
+        let _overhead = self.make_room_for_overhead(OVERHEAD)?;
         let writer =
             Writer::new(self.clone(), Some(range.end - range.start))?.within(parts.version.length);
         let (body, key) = (writer.spool().clone(), self.part_order.new_key());
@@ -164,13 +185,15 @@ impl Cache {
     }
 
     /// Removes a complete part, and the copy with its last part.
-    pub(crate) fn remove_part(&self, parts: &Parts, part: &Arc<Part>) {
+    pub(crate) fn remove_part(&self, parts: &PartSet, part: &Arc<Part>) {
         let mut held = parts.held.lock();
         if held.parts.get(&part.range.start).is_some_and(|held| Arc::ptr_eq(held, part)) {
             held.parts.remove(&part.range.start);
             held.bytes -= part.body.arrived();
         }
         drop(held);
+        // A reader may still hold it, and it must not be chosen for eviction again.
+        part.key.leave_order();
         if parts.is_lost() {
             self.settle(parts.object);
         }
@@ -190,13 +213,15 @@ impl Cache {
         (self.room_for_parts() / 16).clamp(PART_ALIGNMENT, LARGEST_PART)
     }
 
-    /// Parts on disk must not use up the memory, so their overhead has a limit of its own.
-    fn make_room_for_overhead(&self) -> Option<Lease> {
+    /// Parts on disk must not use up the memory, so their overhead and their copies' heads have a
+    /// limit of their own.
+    pub(super) fn make_room_for_overhead(&self, bytes: u64) -> Option<Lease> {
+        (bytes <= self.part_overheads.limit()).then_some(())?;
         loop {
-            if let Some(lease) = self.part_overheads.take(OVERHEAD) {
+            if let Some(lease) = self.part_overheads.take(bytes) {
                 return Some(lease);
             }
-            if self.part_overheads.used() + OVERHEAD > self.part_overheads.limit() {
+            if self.part_overheads.used() + bytes > self.part_overheads.limit() {
                 let next = |tier| self.part_order.next_to_evict(tier, 0);
                 self.evict_part(next(Tier::Disk).or_else(|| next(Tier::Memory))?);
             } else {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use floodway_http::body::Body;
 use floodway_http::policy::coding::Coding;
+use floodway_http::policy::conditional::Version;
 use floodway_http::policy::fixtures::head;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::Url;
@@ -36,6 +37,11 @@ fn anonymous(headers: &HeaderMap) -> Selector<'_> {
 /// Begins a copy of `name`, for requests with the fields `request`.
 fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) -> Writer {
     let writer = Writer::new(cache.clone(), announced).unwrap();
+    insert(cache, name, request, StoredBody::Whole(writer.spool().clone()));
+    writer
+}
+
+fn insert(cache: &Cache, name: &str, request: &str, body: StoredBody) {
     let copy = CachedResponse {
         url: Url::parse("http://example.org/").unwrap(),
         status: StatusCode::OK,
@@ -44,7 +50,7 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
         freshness: Freshness::default(),
         received: Instant::now(),
         fetched: Instant::now(),
-        body: StoredBody::Whole(writer.spool().clone()),
+        body,
         lives_from_arrival: false,
         is_compressible: false,
         outdated: Default::default(),
@@ -53,7 +59,6 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
         refresh: None,
     };
     assert!(cache.insert(ObjectId::of(name), Arc::new(copy)));
-    writer
 }
 
 async fn put(cache: &Arc<Cache>, name: &str, length: u64) {
@@ -318,4 +323,83 @@ async fn a_coding_that_found_no_memory_is_made_at_a_later_visit() {
     assert!(cache.compressed(&copy, Coding::Gzip).await.is_none());
     drop(all_the_rest);
     assert!(cache.compressed(&copy, Coding::Gzip).await.is_some());
+}
+
+/// Inserts a copy of `name` in parts, with its first part.
+async fn begin_parts(cache: &Arc<Cache>, name: &str, length: u64) -> Arc<PartSet> {
+    let version = Version::of(&head(&format!("ETag: \"1\"\nContent-Length: {length}"))).unwrap();
+    let parts = PartSet::new(ObjectId::of(name), version, HeaderMap::new());
+    put_part(cache, &parts, 0).await;
+    insert(cache, name, "", StoredBody::Parts(parts.clone()));
+    parts
+}
+
+async fn put_part(cache: &Arc<Cache>, parts: &Arc<PartSet>, number: u64) {
+    let range = number * PART_ALIGNMENT..(number + 1) * PART_ALIGNMENT;
+    cache.begin_part(parts, range).unwrap().append(bytes(PART_ALIGNMENT)).await.unwrap();
+}
+
+fn part(parts: &PartSet, number: u64) -> Option<Arc<Part>> {
+    if let Located::Part(part) = parts.locate(number * PART_ALIGNMENT) { Some(part) } else { None }
+}
+
+#[tokio::test]
+async fn parts_and_whole_bodies_share_one_order_of_use_and_a_copy_goes_with_its_last_part() {
+    let (cache, _folder) = with_disk(MIB, MIB);
+    let parts = begin_parts(&cache, "film", MIB).await;
+    put(&cache, "whole", PART_ALIGNMENT).await;
+    put_part(&cache, &parts, 1).await;
+    put_part(&cache, &parts, 2).await;
+    part(&parts, 0).unwrap().note_use(1);
+    let being_read = part(&parts, 1);
+
+    put(&cache, "new", MIB / 2).await;
+    assert!(find(&cache, "whole", "").is_none());
+    assert_eq!([0, 1, 2].map(|number| part(&parts, number).is_some()), [true, true, false]);
+    drop(being_read);
+    put(&cache, "newer", MIB / 2).await;
+    assert!(!cache.has(ObjectId::of("film"), |_| true));
+}
+
+#[tokio::test]
+async fn a_flood_of_pages_does_not_evict_the_parts_on_disk_and_they_take_little_memory() {
+    let (cache, _folder) = with_disk(64 << 10, 64 * MIB);
+    let parts = begin_parts(&cache, "film", 64 * MIB).await;
+    for number in 1..20 {
+        put_part(&cache, &parts, number).await;
+    }
+    for n in 0..100 {
+        put(&cache, &n.to_string(), 2000).await;
+    }
+    assert!(find(&cache, "film", "").is_some());
+    assert_eq!(cache.bytes(Tier::Disk), 7 * PART_ALIGNMENT, "a head and seven parts fit in 8 KiB");
+}
+
+#[tokio::test]
+async fn an_unfinished_part_leaves_a_gap_and_nothing_else() {
+    let (cache, _folder) = with_disk(MIB, MIB);
+    let parts = begin_parts(&cache, "film", MIB).await;
+    let used = [Tier::Memory, Tier::Disk].map(|tier| cache.bytes(tier));
+    cache.begin_part(&parts, MIB / 2..MIB).unwrap().append(bytes(9)).await.unwrap();
+    assert!(matches!(parts.locate(MIB / 2), Located::Gap(gap) if gap == (PART_ALIGNMENT..MIB)));
+    assert_eq!([Tier::Memory, Tier::Disk].map(|tier| cache.bytes(tier)), used);
+}
+
+#[tokio::test]
+async fn the_heads_of_many_files_in_parts_leave_the_memory_to_pages() {
+    let (cache, _folder) = with_disk(64 << 10, 64 * MIB);
+    put(&cache, "page", 2000).await;
+    for n in 0..100 {
+        begin_parts(&cache, &n.to_string(), MIB).await;
+    }
+    assert!(find(&cache, "page", "").is_some());
+}
+
+#[tokio::test]
+async fn a_removed_part_that_a_reader_still_holds_is_not_evicted_again() {
+    let (cache, _folder) = with_disk(MIB, MIB);
+    let parts = begin_parts(&cache, "film", MIB).await;
+    let being_read = part(&parts, 0).unwrap();
+    cache.remove_part(&parts, &being_read);
+    assert!(cache.evict(Tier::Disk, Tier::Disk.classes()).is_none());
 }

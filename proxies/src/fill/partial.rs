@@ -5,17 +5,17 @@ use std::ops::Range;
 
 use floodway_http::body::Body;
 use floodway_http::policy::conditional::Version;
-use floodway_http::policy::{compressible, fields, range};
+use floodway_http::policy::{compressible, fields, range, sharing};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::names::ObjectId;
 use http::response::Parts;
 use http::{Method, Response, StatusCode};
 
 use super::parts::{PartSource, PartTask};
-use super::route::Fetched;
+use super::route::{Fetched, Supplier};
 use super::task::FillTask;
 use super::{Fills, parts};
-use crate::cache::{self, StoredBody};
+use crate::cache::{self, PartSet, StoredBody};
 use crate::message::RequestContext;
 
 /// How much of its body a response holds. The head of a 206 has been made that of a 200.
@@ -73,6 +73,12 @@ impl FillTask {
                     Some(held) => Extent::Range(held),
                     None => continue,
                 },
+                // The range is not in the cache key, so a refusal of it must not reach everyone.
+                status
+                    if fetched.supplier == Supplier::Origin && may_be_caused_by_range(status) =>
+                {
+                    continue;
+                }
                 _ => Extent::All { is_range_ignored: true },
             };
             let response = Response::<Body>::from_parts(head, body);
@@ -91,7 +97,11 @@ impl FillTask {
             {
                 Layout::Parts(version, range)
             }
-            (Extent::Range(_), _) => Layout::Unusable,
+            (Extent::Range(_), Some(_)) => Layout::Unusable,
+            (Extent::Range(_), None) => {
+                self.fills.unsuitable.insert(self.fill.request.object);
+                Layout::Unusable
+            }
             (Extent::All { is_range_ignored: false }, Some(version))
                 if version.length > cache.small_enough_for_memory()
                     && range::is_advertised(&head.headers)
@@ -115,11 +125,17 @@ impl FillTask {
         let object = ObjectId::of(request.url.as_str());
         let honours_ranges = (range != (0..version.length)).then_some(true);
         let fields = cache::prepare_for_hits(request.selector().headers);
-        let parts = cache::Parts::new(object, version, fields);
+        let parts = PartSet::new(object, version, fields);
         parts.history.lock().honours_ranges = honours_ranges;
         let priority = fill.interest.borrow().priority();
         let source = PartSource::new(request.clone(), priority, *fill.is_home.borrow());
         let task = self.fills.open_file(&parts).begin_with_fill(source, range)?;
         Some((StoredBody::Parts(parts), task))
     }
+}
+
+fn may_be_caused_by_range(status: StatusCode) -> bool {
+    status == StatusCode::NOT_IMPLEMENTED
+        || !matches!(status, StatusCode::OK | StatusCode::NOT_MODIFIED)
+            && !sharing::is_failure(status)
 }

@@ -2,7 +2,7 @@
 //! store the body.
 
 use std::ops::Range;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -16,6 +16,7 @@ use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::{conditional, fields, sharing, vary};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::placement::Hop;
+use futures_util::future::maybe_done;
 use http::header::DATE;
 use http::response::Parts;
 use http::{HeaderMap, Response, StatusCode};
@@ -113,18 +114,24 @@ impl FillTask {
                 if let Some(writer) =
                     Writer::new(cache.clone(), fields::content_length(&head.headers))
                 {
-                    let stored = StoredBody::Whole(writer.spool().clone());
-                    let copy = self.new_copy(head, freshness, asked, stored);
-                    self.receive_body(copy, writer, body, supplier).await;
+                    let spool = writer.spool().clone();
+                    let copy =
+                        self.new_copy(head, freshness, asked, StoredBody::Whole(spool.clone()));
+                    let transfer = Transfer { fills: &self.fills, fill: &self.fill, copy: &copy };
+                    let transferring = transfer.run(writer, body, supplier.clone());
+                    self.receive_body(&copy, &spool, transferring, &supplier).await;
                     return None;
                 }
             }
             Layout::Parts(version, range) => {
                 if let Some((stored, task)) = self.begin_parts(version, range) {
-                    self.share(self.new_copy(head, freshness, asked, stored), &supplier);
+                    let (copy, start) =
+                        (self.new_copy(head, freshness, asked, stored), task.first_part());
                     let response = Response::new(body);
-                    let fetched = Fetched { response, supplier, asked, is_interruptible };
-                    Box::pin(task.run(Some(fetched))).await;
+                    let fetched =
+                        Fetched { response, supplier: supplier.clone(), asked, is_interruptible };
+                    Box::pin(self.receive_body(&copy, &start, task.run(Some(fetched)), &supplier))
+                        .await;
                     return None;
                 }
             }
@@ -200,27 +207,27 @@ impl FillTask {
             })
     }
 
+    /// Shares `copy`, and runs the transfer of its body, which begins with `start`.
     async fn receive_body(
         &self,
-        copy: Arc<CachedResponse>,
-        writer: Writer,
-        body: Body,
-        supplier: Supplier,
+        copy: &Arc<CachedResponse>,
+        start: &Spool,
+        transferring: impl Future<Output = ()>,
+        supplier: &Supplier,
     ) {
-        let transfer = Transfer { fills: &self.fills, fill: &self.fill, copy: &copy };
-        let spool = writer.spool().clone();
-        let mut transferring = pin!(transfer.run(writer, body, supplier.clone()));
-        let has_stale =
-            self.stale.as_ref().is_some_and(|stale| stale.may_serve_on_error(Instant::now()));
-        let ended = has_stale && ends_before_it_flows(transferring.as_mut(), &spool).await;
-        if spool.is_broken() {
+        let mut transferring = pin!(maybe_done(transferring));
+        if self.stale.as_ref().is_some_and(|stale| stale.may_serve_on_error(Instant::now())) {
+            tokio::select! {
+                () = &mut transferring => {}
+                () = until_ended_or_flowing(start) => {}
+            }
+        }
+        if start.is_broken() {
             return self.finish(FillOutcome::Failed(Refusal::Unreachable));
         }
-        self.share(copy.clone(), &supplier);
-        if !ended {
-            transferring.await;
-            self.fills.cache.settle(self.fill.request.object);
-        }
+        self.share(copy.clone(), supplier);
+        transferring.await;
+        self.fills.cache.settle(self.fill.request.object);
     }
 
     fn share(&self, copy: Arc<CachedResponse>, supplier: &Supplier) {
@@ -304,17 +311,16 @@ impl FillTask {
     }
 }
 
-/// Returns true when the transfer has ended, or false once the body grows after its first period.
-/// An overloaded origin often sends the top of a page and then hangs, and a stale copy is better.
-async fn ends_before_it_flows(mut transferring: Pin<&mut impl Future>, body: &Spool) -> bool {
+/// Returns when the body has ended, or once it grows after its first period. An overloaded origin
+/// often sends the top of a page and then hangs, and a stale copy is better.
+async fn until_ended_or_flowing(body: &Spool) {
     let mut before = None;
-    while timeout(TRIAL_PERIOD, &mut transferring).await.is_err() {
+    while timeout(TRIAL_PERIOD, body.ended()).await.is_err() {
         let arrived = body.arrived();
         if before.replace(arrived).is_some_and(|before| arrived > before) {
-            return false;
+            return;
         }
     }
-    true
 }
 
 impl Drop for FillTask {
@@ -338,15 +344,18 @@ mod tests {
     async fn ends(pause: Duration) -> bool {
         let mut writer = Writer::new(Cache::new(1 << 20, None), None).unwrap();
         let body = writer.spool().clone();
-        let transferring = pin!(async move {
+        let transferring = async move {
             for _ in 0..10 {
                 writer.append(Bytes::from("piece")).await.unwrap();
                 if timeout(TRIAL_PERIOD * 100, sleep(pause)).await.is_err() {
                     break;
                 }
             }
-        });
-        ends_before_it_flows(transferring, &body).await
+        };
+        tokio::select! {
+            () = transferring => true,
+            () = until_ended_or_flowing(&body) => false,
+        }
     }
 
     #[tokio::test(start_paused = true)]

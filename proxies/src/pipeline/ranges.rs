@@ -12,7 +12,7 @@ use http::header::{IF_RANGE, RANGE};
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::timeout;
 
-use crate::cache::{Cache, CachedResponse, Parts, Spool};
+use crate::cache::{CachedResponse, PartSet, Spool};
 use crate::fill::{Fills, PartFailure, PartReader};
 use crate::message::{Filled, RequestContext};
 
@@ -59,23 +59,18 @@ pub(super) async fn of_spool(
 
 /// Also says how the first part was got, if it had to be fetched.
 pub(super) async fn of_parts(
-    cache: &Cache,
     fills: &Arc<Fills>,
     request: &RequestContext,
     copy: &CachedResponse,
     headers: HeaderMap,
-    parts: &Arc<Parts>,
+    parts: &Arc<PartSet>,
 ) -> Result<(Response<Body>, Option<Filled>), PartFailure> {
     if request.method == Method::HEAD {
         return Ok((response(StatusCode::OK, headers, Body::empty()), None));
     }
     let (length, wants_range) = (parts.version.length, wants_range(request, copy));
     let mut all = PartReader::new(fills, request, parts, 0..length);
-    // Of a file that the cache cannot hold, each range could cost the origin a request every time.
-    if wants_range
-        && cache.holds_all_of(length)
-        && let Some(ranges) = range::select_several(&request.headers, length)
-    {
+    if wants_range && let Some(ranges) = range::select_several(&request.headers, length) {
         let filled = all.of_range(ranges[0].clone()).prepare().await?;
         let read = move |range| all.of_range(range).into_body();
         return Ok((multipart(headers, ranges, length, read), filled));

@@ -54,7 +54,7 @@ pub(super) async fn with_copy(
             ranged.unwrap_or_else(|headers| whole(request, copy.status, headers, body))
         }
         StoredBody::Parts(parts) => {
-            match Box::pin(ranges::of_parts(cache, fills, request, copy, headers, parts)).await {
+            match Box::pin(ranges::of_parts(fills, request, copy, headers, parts)).await {
                 Ok((response, filled)) => {
                     if let Some(filled) = filled.filter(|_| cache_status == CacheStatus::Hit) {
                         cache_status = CacheStatus::Filled(filled);

@@ -22,7 +22,9 @@ pub(super) fn of(settings: &CacheSettings, field: &Field) -> Result<Vec<Diagnost
         warnings.extend(dropped_defaults(&keys.ignore_cookies, "trackers' cookies"));
     }
     warnings.extend(dropped_defaults(&keys.ignore_headers, "players' headers"));
-    for list in [&keys.ignore_query, &keys.ignore_cookies, &keys.personal_cookies] {
+    for list in
+        [&keys.ignore_query, &keys.ignore_cookies, &keys.personal_cookies, &keys.ignore_headers]
+    {
         warnings.extend(useless_names(list));
     }
     warnings.extend(

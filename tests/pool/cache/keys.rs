@@ -19,7 +19,7 @@ fn a_fill_carries_nothing_of_its_visitor_that_the_key_could_not_hold() {
         ("X-Rewrite-URL", "/other"),
         ("X-HTTP-Method-Override", "DELETE"),
         ("If-None-Match", "\"mine\""),
-        ("Range", "bytes=0-1"),
+        ("Range", "bytes=5-6,0-1"),
         ("Cache-Control", "no-cache"),
     ];
     for node in pool.nodes() {

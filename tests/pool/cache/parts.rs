@@ -155,6 +155,17 @@ fn parts_of_two_versions_are_never_joined() {
 }
 
 #[test]
+fn an_old_version_still_covers_for_an_origin_that_dies_after_the_new_ones_head() {
+    let (pool, mut old) = (lone_proxy(), File::new(1, 6 * MIB));
+    old.cache_control = "max-age=0, stale-if-error=3600";
+    old.put_on(&pool.origin);
+    old.assert_is(&pool["a"].get(File::PATH));
+    let new = Reply::fresh("").header("ETag", "\"2\"").header("Accept-Ranges", "bytes");
+    pool.origin.on(File::PATH, new.then_hang_up().then(vec![b'~'; 6 * MIB]));
+    old.assert_is(&pool["a"].get(File::PATH));
+}
+
+#[test]
 fn a_file_that_turns_private_is_no_longer_filled() {
     let pool = shielded_proxy();
     let mut file = file_on(&pool, 20 * MIB);
@@ -251,7 +262,11 @@ fn a_file_larger_than_the_cache_keeps_its_popular_parts_and_leaves_other_files_a
         pool["a"].get("/other");
         (0..2).for_each(|_| drop(file.read(&pool["a"], popular.clone())));
 
-        file.assert_is(&pool["a"].get(File::PATH));
+        // One download, of which the first half comes in ranges that are smaller than a part.
+        for start in (0..32 * MIB).step_by(ALIGNMENT / 2) {
+            file.read(&pool["a"], start..start + ALIGNMENT / 2);
+        }
+        file.read(&pool["a"], 32 * MIB..64 * MIB);
         file.read(&pool["a"], popular);
         assert_eq!(file.bytes_sent(), 64 * MIB, "{limits}");
         assert!(pool["a"].has_fresh_copy("/other"), "{limits}");
@@ -314,6 +329,7 @@ fn while_the_origin_is_down_the_parts_that_a_node_has_are_served() {
     pool.origin.stop();
 
     file.read(&pool["b"], 8 * MIB..9 * MIB);
+    assert!(!pool["a"].has_fresh_copy(File::PATH));
     let missing = File::request(&pool["a"], &(0..9)).fetch();
     assert_eq!(missing.status_and_detail(), (502, "origin-unreachable"));
 }

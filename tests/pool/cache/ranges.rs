@@ -65,6 +65,19 @@ fn a_range_streams_from_a_fill_in_progress() {
 }
 
 #[test]
+fn an_origin_that_refuses_ranges_is_asked_for_the_whole_and_its_refusal_reaches_nobody() {
+    let pool = shielded_proxy();
+    for status in [302, 400, 404, 501] {
+        pool.origin.on_each("/letters", move |request| match request.header("Range") {
+            Some(_) => Reply::status(status).header("Cache-Control", "max-age=3600"),
+            None => Reply::fresh(ALPHABET),
+        });
+        let request = pool["a"].request("GET", &format!("/letters?{status}"));
+        assert_eq!(request.header("Range", "bytes=2-4").fetch().body, b"cde", "{status}");
+    }
+}
+
+#[test]
 fn several_ranges_come_in_one_response() {
     for length in [MIB, 12 * MIB] {
         let (pool, file) = (shielded_proxy(), File::new(1, length));

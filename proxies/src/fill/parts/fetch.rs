@@ -13,9 +13,9 @@ use tokio::time::{Instant, timeout};
 
 use super::source::{Answer, Detour};
 use super::{OpenFile, PART_TIME, PartFailure, PartSource, State};
-use crate::cache::{Located, PART_ALIGNMENT, Part, PartWriter};
+use crate::cache::{Located, PART_ALIGNMENT, Part, PartWriter, Spool};
 use crate::fill::route::{Fetched, Supplier};
-use crate::fill::transfer;
+use crate::fill::{SLOW_FILL, transfer};
 
 /// Until a fetch has run for this long, its speed is unknown and readers ahead of it wait.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
@@ -51,11 +51,20 @@ impl PartFetch {
         (gap.start..=offset).contains(&self.claimed.load(Relaxed)) && offset < self.range.end
     }
 
+    /// Whether it has a response that will bring `offset`, unless it meets a part on the way.
+    pub(super) fn is_before(&self, offset: u64) -> bool {
+        self.is_answered() && (self.position.load(Relaxed)..self.range.end).contains(&offset)
+    }
+
+    pub(super) fn is_overdue(&self) -> bool {
+        !self.is_answered() && self.began.elapsed() > SLOW_FILL
+    }
+
     pub(super) fn reaches_soon(&self, offset: u64) -> bool {
         let (position, age) = (self.position.load(Relaxed), self.began.elapsed());
         let reach = (position - self.range.start) as f64 * PART_TIME.div_duration_f64(age);
         age < SETTLING_TIME
-            || offset < self.claimed.load(Relaxed) + PART_ALIGNMENT
+            || offset < self.claimed.load(Relaxed).saturating_add(PART_ALIGNMENT)
             || offset < position.saturating_add(reach as u64)
     }
 
@@ -103,6 +112,10 @@ impl PartTask {
         Self { file: file.clone(), fetch, writer, part_began: Instant::now() }
     }
 
+    pub(in crate::fill) fn first_part(&self) -> Arc<Spool> {
+        self.writer.part().body.clone()
+    }
+
     /// Goes on with the response that a fill has got, or else asks for the range.
     pub(in crate::fill) async fn run(mut self, response: Option<Fetched>) {
         if let Err(failure) = self.fetch_all(response).await {
@@ -127,7 +140,9 @@ impl PartTask {
             match (self.receive(fetched).await?, supplier) {
                 (End::Done, _) => return Ok(()),
                 (End::Interrupted, _) => {}
-                (End::CutShort, Supplier::Node(node)) => detour.avoid(node),
+                (End::CutShort, Supplier::Node(node)) if !matches!(detour, Detour::Upstream) => {
+                    detour.avoid(node)
+                }
                 (End::CutShort, _) if self.writer.lacking().start > from => {}
                 (End::CutShort, _) => return Err(PartFailure::Refused(Refusal::Unreachable)),
             }
@@ -191,6 +206,14 @@ impl PartTask {
             if timeout(MAX_PAUSE, wanted.wait_for(|&wanted| wanted >= start)).await.is_err() {
                 return Ok(false);
             }
+        }
+        // The request for the next part may yet show that ranges fail, and then this is the only way.
+        while file.parts.history.lock().honours_ranges != Some(true)
+            && let Located::Part(next) = file.parts.locate(start)
+            && !next.body.is_complete()
+            && !next.body.is_lost()
+        {
+            next.body.ended().await;
         }
         let state = file.state.lock();
         let Located::Gap(gap) = file.parts.locate(start) else { return Ok(false) };

@@ -28,7 +28,7 @@ pub(crate) use self::source::PartFailure;
 pub(super) use self::source::PartSource;
 pub(super) use self::unsuitable::Unsuitable;
 use super::Fills;
-use crate::cache::{Located, PART_ALIGNMENT, Part, PartWriter, Parts};
+use crate::cache::{Located, PART_ALIGNMENT, Part, PartSet, PartWriter};
 
 /// A part is as large as what arrives in this time, so a reader never waits much longer within one.
 /// A reader also waits for a fetch that will reach it in this time.
@@ -56,14 +56,14 @@ fn align_down(offset: u64) -> u64 {
     offset - offset % PART_ALIGNMENT
 }
 
-/// The files that are being read or fetched in parts, by the address of their [`Parts`].
+/// The files that are being read or fetched in parts, by the address of their [`PartSet`].
 #[derive(Default)]
 pub(super) struct OpenFiles(Mutex<HashMap<usize, Weak<OpenFile>>>);
 
 /// What the readers and the fetches of one file share.
 pub(super) struct OpenFile {
     fills: Arc<Fills>,
-    parts: Arc<Parts>,
+    parts: Arc<PartSet>,
     /// Parts are begun only under this lock.
     state: Mutex<State>,
     /// A fetch has had its response, begun a part or ended.
@@ -90,7 +90,7 @@ enum Plan {
 }
 
 impl Fills {
-    pub(super) fn open_file(self: &Arc<Self>, parts: &Arc<Parts>) -> Arc<OpenFile> {
+    pub(super) fn open_file(self: &Arc<Self>, parts: &Arc<PartSet>) -> Arc<OpenFile> {
         let mut open = self.open_files.0.lock();
         let entry = open.entry(Arc::as_ptr(parts).addr()).or_default();
         entry.upgrade().unwrap_or_else(|| {
@@ -128,10 +128,10 @@ impl OpenFile {
             Located::Gap(gap) => gap,
         };
         let honours_ranges = self.parts.history.lock().honours_ranges;
-        let is_worth_waiting_for = |fetch: &&Arc<PartFetch>| {
-            fetch.is_heading_for(&gap, offset)
-                && (honours_ranges == Some(false) || fetch.reaches_soon(offset))
-                || honours_ranges.is_none() && !fetch.is_answered()
+        let is_worth_waiting_for = |fetch: &&Arc<PartFetch>| match honours_ranges {
+            Some(false) => fetch.is_before(offset),
+            None if !fetch.is_answered() => true,
+            _ => fetch.is_heading_for(&gap, offset) && fetch.reaches_soon(offset),
         };
         if let Some(fetch) = state.fetches.iter().find(is_worth_waiting_for) {
             return Plan::Wait(fetch.clone());
@@ -163,6 +163,7 @@ impl OpenFile {
         let part = writer.part().clone();
         let task = PartTask::new(self, &mut state, source(), part.range.clone(), writer);
         let fetch = task.fetch.clone();
+        drop(state);
         tokio::spawn(async move {
             task.run(None).await;
             drop(permit);

@@ -2,21 +2,22 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use floodway_http::body::Body;
 use floodway_http::body::timeout::TimeoutBody;
-use floodway_http::descriptors;
+use floodway_http::descriptors::{self, quotas};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::scheduler::Priority;
 use futures_util::stream::try_unfold;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::fetch::PartFetch;
 use super::source::{Answer, Detour};
 use super::{BACKOFF, OpenFile, PartFailure, PartSource, Plan};
-use crate::cache::{Located, Part, Parts};
+use crate::cache::{Located, Part, PartSet};
 use crate::fill::Fills;
 use crate::fill::request::FillRequest;
 use crate::fill::route::Supplier;
@@ -25,7 +26,7 @@ use crate::message::{Filled, Miss, RequestContext};
 /// How often a reader who waits for a fetch checks that it is still coming soon.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// For how long a visitor's download waits for a failing origin before it is cut short.
-const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY_TIME: Duration = Duration::from_secs(30);
 /// The most that a reader fetches for itself before it looks for shared parts again.
 const MAX_ALONE: u64 = 8 << 20;
 
@@ -36,6 +37,8 @@ pub(crate) struct PartReader {
     current: Option<Current>,
     /// The part after the current one, which is not evicted while it is held here.
     ahead: Option<Arc<Part>>,
+    /// The last fetch that has counted this reader.
+    joined: Weak<PartFetch>,
     /// How the last part was got, if it had to be asked for.
     filled: Option<Filled>,
     request: FillRequest,
@@ -59,7 +62,7 @@ impl PartReader {
     pub(crate) fn new(
         fills: &Arc<Fills>,
         request: &RequestContext,
-        parts: &Arc<Parts>,
+        parts: &Arc<PartSet>,
         range: Range<u64>,
     ) -> Self {
         Self {
@@ -67,6 +70,7 @@ impl PartReader {
             range,
             current: None,
             ahead: None,
+            joined: Weak::new(),
             filled: None,
             request: FillRequest::with_fields(request, parts.request.clone()),
             priority: request.standing().priority,
@@ -79,12 +83,24 @@ impl PartReader {
     /// Another reader for the same request.
     pub(crate) fn of_range(&self, range: Range<u64>) -> Self {
         let (file, request) = (self.file.clone(), self.request.clone());
-        Self { file, request, range, current: None, ahead: None, filled: None, ..*self }
+        Self {
+            file,
+            request,
+            range,
+            current: None,
+            ahead: None,
+            joined: Weak::new(),
+            filled: None,
+            ..*self
+        }
     }
 
     /// Waits for the first byte, so that a failure can still get a status of its own. Says how the
     /// byte was got, unless it was here or on its way.
     pub(crate) async fn prepare(&mut self) -> Result<Option<Filled>, PartFailure> {
+        if !self.may_fetch && !self.file.parts.has_all_of(self.range.clone()) {
+            return Err(PartFailure::Refused(Refusal::NotCached));
+        }
         // Without ranges the first byte may be minutes away, and the head must not wait for it.
         while self.current.is_none() && !self.file.parts.ignores_ranges() {
             self.current = self.try_open().await?;
@@ -135,7 +151,9 @@ impl PartReader {
                     },
                 },
             };
-            if failure == PartFailure::Changed || !self.is_for_visitor || began.elapsed() > PATIENCE
+            if failure == PartFailure::Changed
+                || !self.is_for_visitor
+                || began.elapsed() > RETRY_TIME
             {
                 return Err(io::Error::other(format!("a part is missing: {failure:?}")));
             }
@@ -179,7 +197,7 @@ impl PartReader {
         if let Some(supplier) = asked.and_then(|fetch| fetch.supplier.get()) {
             self.filled = Some(partial_miss(supplier, true, !is_initiator));
         }
-        part.note_use();
+        part.note_use(part.range.end.min(self.range.end) - self.range.start);
         self.ahead = match (part.range.end < self.range.end).then(|| self.plan(part.range.end)) {
             Some(Plan::Read(next, _) | Plan::Begun(next, _)) => Some(next),
             _ => None,
@@ -188,7 +206,7 @@ impl PartReader {
     }
 
     /// Also tells a fetch that this reader will wait for it.
-    fn plan(&self, offset: u64) -> Plan {
+    fn plan(&mut self, offset: u64) -> Plan {
         if !self.may_fetch {
             return match self.file.parts.locate(offset) {
                 Located::Part(part) if part.body.is_complete() => Plan::Read(part, None),
@@ -197,7 +215,14 @@ impl PartReader {
         }
         let plan = self.file.plan(offset..self.range.end, || self.source());
         if let Plan::Read(_, Some(fetch)) | Plan::Wait(fetch) = &plan {
-            fetch.source.join(self.priority, self.as_home);
+            // Those who wait for one site's origin must not take the connections of all sites.
+            if fetch.is_overdue() && quotas().visitors.is_half_full() {
+                return Plan::Fail(PartFailure::Refused(Refusal::Busy));
+            }
+            if self.joined.as_ptr() != Arc::as_ptr(fetch) {
+                self.joined = Arc::downgrade(fetch);
+                fetch.source.join(self.priority, self.as_home);
+            }
             fetch.want(offset);
         }
         plan

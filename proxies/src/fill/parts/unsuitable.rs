@@ -1,6 +1,6 @@
 //! Remembers the files that cannot be put together from parts, so that their next fills read them
-//! whole. Their origin ignores ranges, or their validator keeps changing, as it does when several
-//! servers each make their own.
+//! whole. Their origin ignores ranges, or has no strong validator, or one that keeps changing, as it
+//! does when several servers each make their own.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -26,7 +26,7 @@ impl Unsuitable {
         self.get(object) == Some(true)
     }
 
-    pub(super) fn insert(&self, object: ObjectId) {
+    pub(in crate::fill) fn insert(&self, object: ObjectId) {
         self.0.lock().put(object, (true, Instant::now()));
     }
 

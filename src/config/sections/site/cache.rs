@@ -69,15 +69,18 @@ fn personal_cookies(list: &Field) -> Result<GlobSet> {
 
 fn ignored_headers(list: &Field) -> Result<GlobSet> {
     const NEEDED: [&str; 5] = ["authorization", "cookie", "host", "range", "accept-encoding"];
+    let fix = "Write names alone, as in `[$default, X-Player-Session]`.";
+    if list.scalar().is_some() {
+        return Err(list.expected("a list", fix));
+    }
     for item in list.items().iter().filter(|item| !item.is_word("$default")) {
         let pattern = item.text("a header's name", "X-Player-Session")?.to_ascii_lowercase();
-        if pattern.parse::<HeaderName>().is_err() {
-            let fix = "Write names alone, as in `[$default, X-Player-Session]`.";
+        if pattern.starts_with('$') || pattern.parse::<HeaderName>().is_err() {
             return Err(item.expected("a header's name", fix));
         }
         if let Some(name) = NEEDED.iter().find(|name| Glob::new(&pattern).matches(name)) {
             return Err(item.diagnostic(
-                format!("the `{name}` header cannot be ignored"),
+                format!("`{pattern}` matches the `{name}` header, which cannot be ignored"),
                 "List only headers that change no response, such as a player's session number.",
             ));
         }
