@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::net::{SendAncillaryBuffer, SendFlags, send, sendmsg};
@@ -17,6 +18,19 @@ pub struct Tcp(pub TcpStream);
 type Written = Poll<io::Result<usize>>;
 
 impl Tcp {
+    /// The kernel's estimate. Unlike the time that `connect` took, it does not grow on a busy machine.
+    pub fn round_trip_time(&self) -> Option<Duration> {
+        let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+        // SAFETY: the structure is all integers, and the call writes at most `length` bytes of it.
+        #[expect(unsafe_code, reason = "no crate wraps this option")]
+        let (result, info) = unsafe {
+            let mut info: libc::tcp_info = std::mem::zeroed();
+            let (socket, into) = (self.as_raw_fd(), (&raw mut info).cast());
+            (libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, into, &mut length), info)
+        };
+        (result == 0 && info.tcpi_rtt > 0).then(|| Duration::from_micros(info.tcpi_rtt.into()))
+    }
+
     /// Writes bytes that are to share a packet with those of the next write.
     pub fn poll_write_more(&self, cx: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Written {
         self.poll_send(cx, slices, SendFlags::MORE)
