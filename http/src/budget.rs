@@ -93,13 +93,13 @@ impl Drop for Lease {
 }
 
 /// Bytes with a guard, such as a [`Lease`], that is dropped when the last socket is done with them.
-pub struct Guarded<T> {
-    pub bytes: Vec<u8>,
+pub struct Guarded<T, B = Vec<u8>> {
+    pub bytes: B,
     pub _guard: T,
 }
 
-impl<T> AsRef<[u8]> for Guarded<T> {
+impl<T, B: AsRef<[u8]>> AsRef<[u8]> for Guarded<T, B> {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        self.bytes.as_ref()
     }
 }

@@ -3,7 +3,9 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::kit::{BusyProxy, File, HEAVY, LARGE, Pool, Reply, until_eq, until_queue_is};
+use crate::kit::{
+    Authority, Browser, BusyProxy, File, HEAVY, LARGE, Pool, Reply, SITE, until_eq, until_queue_is,
+};
 
 #[test]
 fn downloads_together_leave_no_faster_than_the_uplink_with_or_without_a_stated_length() {
@@ -87,14 +89,45 @@ fn responses_that_wait_for_slow_visitors_are_not_in_the_queue() {
 }
 
 #[test]
-fn a_slow_visitor_gives_its_slot_back() {
-    let pool = Pool::plan().proxies("a").node("a", "slots: 1, uplink: 100MB/s").start();
-    let file = File::new(1, 32 << 20);
-    file.put_on(&pool.origin);
+fn a_slow_visitor_gives_its_slot_back_wherever_the_file_is() {
+    for keys in ["uplink: 100MB/s", "disk: 0", "disk: 1GB"] {
+        let pool = Pool::plan().proxies("a").node("a", &format!("slots: 1, {keys}")).start();
+        let file = File::new(1, 32 << 20);
+        file.put_on(&pool.origin);
+        pool["a"].get(File::PATH);
 
-    let [resumed, _stalled @ ..] =
-        [(); 4].map(|()| pool["a"].request("GET", File::PATH).send().head());
-    file.assert_is(&resumed.finish());
+        let stalled = [(); 8].map(|()| pool["a"].request("GET", File::PATH).send().head());
+        file.assert_is(&pool["a"].get(File::PATH));
+        drop(stalled);
+    }
+}
+
+#[test]
+fn stalled_visitors_take_little_of_the_uplink() {
+    let pool = Pool::plan().proxies("a").node("a", "uplink: 100MB/s").start();
+    File::new(1, 32 << 20).put_on(&pool.origin);
+    let stalled = [(); 10].map(|()| pool["a"].request("GET", File::PATH).send().head());
+    pool["a"].get(File::PATH);
+
+    // Each has its own receive buffer full, and the rest of one piece waiting.
+    let sent = pool["a"].metric("floodway_http_sent_bytes_total") as usize - (32 << 20);
+    assert!(sent < stalled.len() << 20, "they took {sent} bytes");
+}
+
+#[test]
+fn a_connection_takes_one_slot_however_many_streams_it_opens() {
+    let plan = Pool::plan().proxies("a").node("a", "slots: 2, uplink: 500kB/s");
+    let pool = plan.site("tls: {cert: site.crt, key: site.key}").write();
+    let authority = Authority::new();
+    authority.certify(&pool, SITE, "site");
+    pool.start("a");
+    File::new(1, 64 << 20).put_on(&pool.origin);
+    pool.origin.on("/photo", Reply::large("image/jpeg"));
+
+    let browser = Browser::connect(&pool["a"], &authority, SITE);
+    let _streams = [(); 5].map(|()| browser.send("GET", File::PATH, &[], ""));
+    until_queue_is(&pool["a"], 5);
+    assert_eq!(pool["a"].get("/photo").text().len(), LARGE);
 }
 
 #[test]

@@ -11,34 +11,37 @@ use floodway_http::response::response;
 use floodway_overlay::handover::Task;
 use floodway_overlay::names::{NodeId, ObjectRef};
 use http::header::{CACHE_CONTROL, LOCATION};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::message::{CacheStatus, Reply, RequestContext};
 use crate::settings::HandoverPolicy;
 
 /// Describes a response for the queue: whether it may move, and to which nodes.
-pub(super) fn task(request: &RequestContext, visitor: IpAddr, reply: &Reply) -> Task {
+pub(super) fn task(
+    request: &RequestContext,
+    visitor: IpAddr,
+    response: &HeaderMap,
+    is_stored: bool,
+) -> Task {
     if request.is_handed_over {
         return Task::Handed;
     }
-    let (site, response) = (&request.host.site, &reply.response);
-    let is_for_anyone = request.anonymity == Anonymity::Anonymous
-        && reply.is_from_a_stored_copy()
-        && matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT);
-    let may_move = is_for_anyone
+    let site = &request.host.site;
+    let may_move = is_stored
+        && request.anonymity == Anonymity::Anonymous
         && match &site.settings.handover {
             HandoverPolicy::Auto => {
                 let restricts = site.restricts_embedding.load(Relaxed);
                 handover::survives_a_redirect(
                     &request.headers,
                     request.url.path(),
-                    response.headers(),
+                    response,
                     restricts,
                 )
             }
             HandoverPolicy::Paths(globs) => {
                 request.url.matches_any(globs)
-                    && !handover::breaks_in_a_browser(&request.headers, response.headers())
+                    && !handover::breaks_in_a_browser(&request.headers, response)
             }
         };
     let targets = request.host.redirect_targets.of(request.url.scheme(), visitor);

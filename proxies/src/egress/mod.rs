@@ -14,7 +14,7 @@ mod uplink;
 
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::ArcSwapOption;
 use floodway_http::body::Body;
@@ -22,7 +22,7 @@ use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
 use http::Method;
 use hyper::body::Body as _;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
 use self::class::Class;
 use self::fair_queue::Flow;
@@ -42,6 +42,8 @@ const MAX_STREAMS: usize = 32;
 #[derive(Default)]
 pub(crate) struct ConnectionShare {
     streams: OnceLock<Arc<Semaphore>>,
+    /// Alive while one of them has a slot, and locked while one waits for a slot.
+    slot: Mutex<Weak<()>>,
 }
 
 impl ConnectionShare {
@@ -71,6 +73,10 @@ impl Egress {
             (Some(uplink), Some(speed)) => uplink.set_speed(speed),
             (_, speed) => self.uplink.store(speed.map(Uplink::new)),
         }
+    }
+
+    pub(crate) fn has_uplink(&self) -> bool {
+        self.uplink.load().is_some()
     }
 
     /// How many responses wait for the uplink.
@@ -116,18 +122,12 @@ impl Egress {
         } else {
             Box::pin(share.stream()).await
         };
-        // A visitor who was handed over uses a reserved slot, so the queue must hear of them.
-        let spare = (!request.is_handed_over).then(|| Slot::try_take(self, class)).flatten();
-        let slot = match spare {
-            Some(slot) => Some(slot),
-            None => {
-                let task = handover::task(request, visitor, &reply);
-                match Box::pin(Slot::queue(self, task, class)).await {
-                    Admission::Begin(slot) => slot,
-                    Admission::HandOver(node) => return handover::redirect(request, &node),
-                    Admission::Refused => return Refusal::Overloaded.into(),
-                }
-            }
+        let (fields, is_stored) = (reply.response.headers(), reply.is_from_a_stored_file());
+        let task = || handover::task(request, visitor, fields, is_stored);
+        let slot = match Slot::admit(self, share, class, request.is_handed_over, task).await {
+            Admission::Begin(slot) => slot,
+            Admission::HandOver(node) => return handover::redirect(request, &node),
+            Admission::Refused => return Refusal::Overloaded.into(),
         };
         // Otherwise it can wait only for its visitor.
         if uplink.is_some() || !is_in_memory {

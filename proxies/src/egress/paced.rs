@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
+use floodway_http::budget::Guarded;
 use futures_util::StreamExt;
 use futures_util::stream::try_unfold;
 use http_body_util::BodyExt;
 use hyper::body::Frame;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::LARGE;
 use super::class::{Class, LARGEST_PAGE};
@@ -22,6 +23,8 @@ pub(super) struct Paced {
     /// Read from `body`, and not sent yet.
     rest: Bytes,
     sent: u64,
+    /// A single permit, which the last piece holds until it has been written.
+    unsent: Option<Arc<Semaphore>>,
     /// How many bytes go without waiting.
     allowance: u64,
     flow: Flow,
@@ -36,8 +39,8 @@ pub(super) struct Paced {
 impl Paced {
     /// For a body with no stated length, which counts as small until it has proved large.
     pub(super) fn new(body: Body, uplink: Option<Arc<Uplink>>, flow: Flow) -> Self {
-        let (rest, sent, beginning, slot, _stream) = Default::default();
-        Self { body, rest, sent, allowance: LARGE, flow, uplink, beginning, slot, _stream }
+        let (rest, sent, unsent, beginning, slot, _stream) = Default::default();
+        Self { body, rest, sent, unsent, allowance: LARGE, flow, uplink, beginning, slot, _stream }
     }
 
     /// For a body that is known to be large.
@@ -51,17 +54,27 @@ impl Paced {
     }
 
     pub(super) fn into_body(self) -> Body {
-        let frames = try_unfold(self, |mut paced| async move {
-            paced.slot.iter().for_each(|slot| slot.set_waiting_for_visitor(false));
-            let frame = paced.next().await?;
-            paced.slot.iter().for_each(|slot| slot.set_waiting_for_visitor(true));
-            Ok(frame.map(|frame| (frame, paced)))
-        });
-        Body::Stream(frames.boxed())
+        let next = |mut paced: Self| async move { Ok(paced.next().await?.map(|it| (it, paced))) };
+        Body::Stream(try_unfold(self, next).boxed())
     }
 
     async fn next(&mut self) -> io::Result<Option<Frame<Bytes>>> {
         self.beginning = None;
+        let slot = self.slot.as_ref().filter(|slot| slot.is_limited());
+        if slot.is_none() && (self.uplink.is_none() || self.sent < self.allowance) {
+            return self.next_in_turn().await;
+        }
+        // The last piece must have reached the socket. Otherwise a slow visitor would use up turns
+        // to fill buffers, and would seem to wait for the node.
+        let unsent = self.unsent.get_or_insert_with(|| Semaphore::new(1).into()).clone();
+        let _guard = unsent.acquire_owned().await.map_err(io::Error::other)?;
+        self.slot.iter().for_each(|slot| slot.set_waiting_for_visitor(false));
+        let frame = self.next_in_turn().await?;
+        self.slot.iter().for_each(|slot| slot.set_waiting_for_visitor(true));
+        Ok(frame.map(|frame| frame.map_data(|bytes| Bytes::from_owner(Guarded { bytes, _guard }))))
+    }
+
+    async fn next_in_turn(&mut self) -> io::Result<Option<Frame<Bytes>>> {
         let Some(uplink) = &self.uplink else { return self.body.frame().await.transpose() };
         if self.rest.is_empty() {
             match self.body.frame().await.transpose()?.map(Frame::into_data) {

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, sleep};
 
-use super::Egress;
 use super::class::Class;
+use super::{ConnectionShare, Egress};
 
 /// A response gives its slot back once it has waited this much longer for its visitor than for the
 /// node.
@@ -47,7 +47,7 @@ pub(super) struct Slots {
 
 /// How the wait for a slot ends.
 pub(super) enum Admission {
-    /// A page may begin without a slot.
+    /// With no slot for a page that need not wait, or beside another response on its connection.
     Begin(Option<Slot>),
     HandOver(NodeId),
     Refused,
@@ -58,7 +58,8 @@ pub(super) struct Slot {
     egress: Arc<Egress>,
     /// `None` for a spare slot.
     number: Option<u64>,
-    is_held_by_file: bool,
+    /// Set if it is one of a limited number and not a page's. Its connection watches this.
+    held_by_file: Option<Arc<()>>,
 }
 
 impl Slots {
@@ -68,14 +69,42 @@ impl Slots {
 }
 
 impl Slot {
-    /// Takes a slot if that needs no wait. This saves working out whether the response could move.
-    pub(super) fn try_take(egress: &Arc<Egress>, class: Class) -> Option<Self> {
+    /// Gets a slot, unless another file on the same connection has one. So a connection with many
+    /// streams takes no more slots than any other. `task` is not needed if a slot is spare.
+    pub(super) async fn admit(
+        egress: &Arc<Egress>,
+        share: &ConnectionShare,
+        class: Class,
+        is_handed_over: bool,
+        task: impl FnOnce() -> Task,
+    ) -> Admission {
+        let mut of_connection = None;
+        if class != Class::Page && egress.slots.is_limited.load(Relaxed) {
+            let held = of_connection.insert(Box::pin(share.slot.lock()).await);
+            if held.strong_count() > 0 {
+                return Admission::Begin(None);
+            }
+        }
+        // A visitor who was handed over uses a reserved slot, so the queue must hear of them.
+        let admission = match (!is_handed_over).then(|| Self::try_take(egress, class)).flatten() {
+            Some(slot) => Admission::Begin(Some(slot)),
+            None => Box::pin(Self::queue(egress, task(), class)).await,
+        };
+        if let Admission::Begin(Some(Self { held_by_file: Some(held), .. })) = &admission
+            && let Some(mut of_connection) = of_connection
+        {
+            *of_connection = Arc::downgrade(held);
+        }
+        admission
+    }
+
+    fn try_take(egress: &Arc<Egress>, class: Class) -> Option<Self> {
         let is_taken = egress.slots.queue.try_take_spare(egress.sending());
         is_taken.then(|| Self::new(egress, None).begin(class))
     }
 
     /// Waits in the queue. A page waits only for other pages, since a download may take hours.
-    pub(super) async fn queue(egress: &Arc<Egress>, task: Task, class: Class) -> Admission {
+    async fn queue(egress: &Arc<Egress>, task: Task, class: Class) -> Admission {
         let (uplink, (decide, decision)) = (egress.uplink.load_full(), oneshot::channel());
         // It counts as sending from the decision on, or a whole burst would find the link idle.
         let decide = move |decision| {
@@ -99,12 +128,12 @@ impl Slot {
     }
 
     fn new(egress: &Arc<Egress>, number: Option<u64>) -> Self {
-        Self { egress: egress.clone(), number, is_held_by_file: false }
+        Self { egress: egress.clone(), number, held_by_file: None }
     }
 
     fn begin(mut self, class: Class) -> Self {
-        self.is_held_by_file = class != Class::Page && self.is_limited();
-        if self.is_held_by_file {
+        if class != Class::Page && self.is_limited() {
+            self.held_by_file = Some(Arc::default());
             self.egress.slots.held_by_files.send_modify(|held| *held += 1);
         }
         self
@@ -118,7 +147,7 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         let slots = &self.egress.slots;
-        if self.is_held_by_file {
+        if self.held_by_file.is_some() {
             slots.held_by_files.send_modify(|held| *held -= 1);
         }
         match self.number {
@@ -130,7 +159,10 @@ impl Drop for Slot {
 
 /// The slot of a response that has begun. It is given back once the response waits mostly for its
 /// visitor. Nothing polls such a response, so a task has to notice that.
-pub(super) struct HeldSlot(Arc<Mutex<Tenure>>);
+pub(super) struct HeldSlot {
+    tenure: Arc<Mutex<Tenure>>,
+    is_limited: bool,
+}
 
 struct Tenure {
     slot: Option<Slot>,
@@ -150,11 +182,15 @@ impl HeldSlot {
         if is_limited {
             tokio::spawn(give_back_when_slow(Arc::downgrade(&tenure)));
         }
-        Self(tenure)
+        Self { tenure, is_limited }
+    }
+
+    pub(super) fn is_limited(&self) -> bool {
+        self.is_limited
     }
 
     pub(super) fn set_waiting_for_visitor(&self, waits_for_visitor: bool) {
-        let mut tenure = self.0.lock();
+        let mut tenure = self.tenure.lock();
         tenure.lead = tenure.lead_now();
         (tenure.waits_for_visitor, tenure.since) = (waits_for_visitor, Instant::now());
     }

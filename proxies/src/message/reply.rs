@@ -20,9 +20,10 @@ impl Reply {
         Self { response, cache_status, ttl: None }
     }
 
-    /// Whether another proxy could give the same response without asking the origin.
-    pub(crate) fn is_from_a_stored_copy(&self) -> bool {
+    /// Whether another proxy could give the same file or range without asking the origin.
+    pub(crate) fn is_from_a_stored_file(&self) -> bool {
         match self.cache_status {
+            _ if !matches!(self.response.status().as_u16(), 200 | 206) => false,
             CacheStatus::Hit | CacheStatus::Published => true,
             CacheStatus::Filled(filled) => filled.stored && self.ttl.is_some_and(|ttl| ttl > 0),
             _ => false,

@@ -37,6 +37,7 @@ use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use prometheus::IntCounter;
+use socket2::SockRef;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_rustls::server::TlsStream;
@@ -65,6 +66,10 @@ const MAX_PENDING_RESETS: usize = 128;
 const UPLOAD_WINDOW: u32 = 256 << 10;
 /// What one HTTP/2 stream may have waiting to be sent.
 const SEND_BUFFER: usize = 64 << 10;
+
+/// What a socket takes before it can send it, on a node with an uplink. Linux would take megabytes,
+/// and slow visitors' turns would go into those.
+const MAX_UNSENT: u32 = 16 << 10;
 
 const DRAIN_PERIOD: Duration = Duration::from_millis(50);
 
@@ -119,7 +124,7 @@ impl Server {
     /// Serves visitors over plain HTTP/1.1, for as long as the future lives.
     pub async fn serve_http(self: Arc<Self>, listener: TcpListener) {
         loop {
-            let (stream, address, permit) = self.connections.accept(&listener, Scheme::Http).await;
+            let (stream, address, permit) = self.accept(&listener, Scheme::Http).await;
             let remote = Remote::Visitor { address, scheme: Scheme::Http };
             tokio::spawn(self.clone().serve_http1(Socket::plain(stream, permit), remote));
         }
@@ -129,7 +134,7 @@ impl Server {
     pub async fn serve_https(self: Arc<Self>, listener: TcpListener) {
         let acceptor = tls::Acceptor::new(&self.sites, &self.ticketer, tls::ALL_PROTOCOLS);
         loop {
-            let (stream, address, permit) = self.connections.accept(&listener, Scheme::Https).await;
+            let (stream, address, permit) = self.accept(&listener, Scheme::Https).await;
             let (server, handshake) = (self.clone(), acceptor.clone().accept(stream));
             tokio::spawn(async move {
                 let Ok(Ok(stream)) = timeout(HEAD_TIME, Box::pin(handshake)).await else { return };
@@ -188,6 +193,18 @@ impl Server {
     /// How many connections are open, from visitors and from other nodes together.
     pub fn connections(&self) -> usize {
         self.connections.count()
+    }
+
+    async fn accept(
+        &self,
+        listener: &TcpListener,
+        scheme: Scheme,
+    ) -> (Tcp, IpAddr, ConnectionPermit) {
+        let (stream, address, permit) = self.connections.accept(listener, scheme).await;
+        if self.egress.has_uplink() {
+            let _ = SockRef::from(&stream.0).set_tcp_notsent_lowat(MAX_UNSENT);
+        }
+        (stream, address, permit)
     }
 
     async fn serve_http1(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {

@@ -33,7 +33,7 @@ pub enum WarmError {
     Status(StatusCode),
     #[error("it is not a URL")]
     BadUrl,
-    #[error("its body was cut short, or found no room")]
+    #[error("its body was cut short, or found no room in `cache` or on `disk`")]
     NotKept,
     #[error("it is stale at once, or the origin is failing")]
     Stale,
