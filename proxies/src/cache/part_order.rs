@@ -56,7 +56,7 @@ impl PartOrder {
     /// Adds a complete part. `fits` says whether the cache could hold its whole body.
     pub(super) fn insert(&self, parts: &Arc<PartSet>, part: &Arc<Part>, fits: bool) {
         let tier = if part.body.is_on_disk() { Tier::Disk } else { Tier::Memory };
-        let (used, bytes) = (Some(Instant::now()), part.body.arrived());
+        let (used, bytes) = (Some(Instant::now()), part.length());
         let entry =
             Entry { parts: Arc::downgrade(parts), part: Arc::downgrade(part), tier, used, bytes };
         let segments = &mut self.tiers.lock()[tier as usize];
@@ -103,7 +103,7 @@ impl Part {
 
     /// Bytes are counted, and not readers, since one visitor may read it in many ranges.
     fn is_popular(&self) -> bool {
-        self.key.bytes_read.load(Relaxed) > self.range.end - self.range.start
+        self.key.bytes_read.load(Relaxed) > self.length()
     }
 }
 

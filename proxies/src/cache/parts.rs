@@ -52,11 +52,26 @@ struct Held {
     bytes: u64,
 }
 
+impl Held {
+    /// A part that has been removed may have had another put in its place.
+    fn contains(&self, part: &Arc<Part>) -> bool {
+        self.parts.get(&part.range.start).is_some_and(|held| Arc::ptr_eq(held, part))
+    }
+}
+
 pub(crate) struct Part {
     pub range: Range<u64>,
     pub body: Arc<Spool>,
     pub(super) key: PartKey,
+    /// Whether it is among [`Held::bytes`].
+    is_counted: AtomicBool,
     _overhead: Lease,
+}
+
+impl Part {
+    pub(super) fn length(&self) -> u64 {
+        self.range.end - self.range.start
+    }
 }
 
 /// What is at an offset of the body.
@@ -144,8 +159,10 @@ impl PartWriter {
         if self.lacking().is_empty() {
             let is_first = {
                 let held = &mut *self.parts.held.lock();
-                held.bytes += self.part.body.arrived();
-                held.bytes == self.part.body.arrived()
+                held.contains(&self.part).then_some(())?;
+                self.part.is_counted.store(true, Relaxed);
+                held.bytes += self.part.length();
+                held.bytes == self.part.length()
             };
             self.writer.take()?.finish();
             let fits = self.cache.holds_all_of(self.parts.version.length);
@@ -162,8 +179,7 @@ impl Drop for PartWriter {
     /// The part goes before its readers are woken, so that they find the gap.
     fn drop(&mut self) {
         if self.writer.is_some() {
-            self.parts.held.lock().parts.remove(&self.part.range.start);
-            self.cache.settle(self.parts.object);
+            self.cache.remove_part(&self.parts, &self.part);
         }
     }
 }
@@ -179,17 +195,17 @@ impl Cache {
         let writer =
             Writer::new(self.clone(), Some(range.end - range.start))?.within(parts.version.length);
         let (body, key) = (writer.spool().clone(), self.part_order.new_key());
-        let part = Arc::new(Part { range, body, key, _overhead });
+        let part = Arc::new(Part { range, body, key, is_counted: false.into(), _overhead });
         parts.held.lock().parts.insert(part.range.start, part.clone());
         Some(PartWriter { cache: self.clone(), parts: parts.clone(), part, writer: Some(writer) })
     }
 
-    /// Removes a complete part, and the copy with its last part.
+    /// Removes a part, and the copy with its last part.
     pub(crate) fn remove_part(&self, parts: &PartSet, part: &Arc<Part>) {
         let mut held = parts.held.lock();
-        if held.parts.get(&part.range.start).is_some_and(|held| Arc::ptr_eq(held, part)) {
+        if held.contains(part) {
             held.parts.remove(&part.range.start);
-            held.bytes -= part.body.arrived();
+            held.bytes -= if part.is_counted.load(Relaxed) { part.length() } else { 0 };
         }
         drop(held);
         // A reader may still hold it, and it must not be chosen for eviction again.

@@ -3,7 +3,8 @@
 //!
 //! - This file lists the fills in progress. A request joins one, and becomes its `waiter`.
 //! - `task` is the life of one fill, `request` is what it sends, and `copy` what it keeps.
-//! - `route` gets the response from another node or from upstream, and `transfer` stores its body.
+//! - `route` gets the response from another node or from upstream. `receive` shares it, and
+//!   `transfer` stores its body.
 //! - `partial` is a fill for a visitor who wants a range, and `parts` fetches the rest of such a file.
 //! - `stale_if_error` asks other nodes for a stale copy when the origin fails.
 //! - `hit_for_pass` remembers the objects that could not be shared.
@@ -18,6 +19,7 @@ mod invalidations;
 mod outdated;
 mod partial;
 mod parts;
+mod receive;
 mod request;
 mod route;
 mod stale_if_error;

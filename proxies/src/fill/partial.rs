@@ -15,7 +15,7 @@ use super::parts::{PartSource, PartTask};
 use super::route::{Fetched, Supplier};
 use super::task::FillTask;
 use super::{Fills, parts};
-use crate::cache::{self, PartSet, StoredBody};
+use crate::cache::{self, PartSet};
 use crate::message::RequestContext;
 
 /// How much of its body a response holds. The head of a 206 has been made that of a 200.
@@ -114,12 +114,8 @@ impl FillTask {
         }
     }
 
-    /// Returns a body in parts, and the task that writes `range` of it. `None` if there is no room.
-    pub(super) fn begin_parts(
-        &self,
-        version: Version,
-        range: Range<u64>,
-    ) -> Option<(StoredBody, PartTask)> {
+    /// Begins a body in parts, and returns the task that writes `range` of it. `None` if there is no room.
+    pub(super) fn begin_parts(&self, version: Version, range: Range<u64>) -> Option<PartTask> {
         let (fill, request) = (&self.fill, &self.fill.request);
         // A refresh fills under a name of its own, and its copy ends up under the URL's.
         let object = ObjectId::of(request.url.as_str());
@@ -129,8 +125,7 @@ impl FillTask {
         parts.history.lock().honours_ranges = honours_ranges;
         let priority = fill.interest.borrow().priority();
         let source = PartSource::new(request.clone(), priority, *fill.is_home.borrow());
-        let task = self.fills.open_file(&parts).begin_with_fill(source, range)?;
-        Some((StoredBody::Parts(parts), task))
+        self.fills.open_file(&parts).begin_with_fill(source, range)
     }
 }
 

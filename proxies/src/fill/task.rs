@@ -2,10 +2,8 @@
 //! store the body.
 
 use std::ops::Range;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use floodway_http::body::Body;
 use floodway_http::body::timeout::TimeoutBody;
@@ -16,16 +14,15 @@ use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::{conditional, fields, sharing, vary};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::placement::Hop;
-use futures_util::future::maybe_done;
 use http::header::DATE;
 use http::response::Parts;
 use http::{HeaderMap, Response, StatusCode};
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::partial::Layout;
+use super::receive::Receiver;
 use super::route::{Fetched, Supplier};
-use super::transfer::Transfer;
 use super::{Fill, FillOutcome, Fills};
 use crate::cache::{CachedResponse, Found, Spool, StoredBody, Writer};
 use crate::message::node_fields::Provenance;
@@ -35,9 +32,6 @@ use crate::upstream::OriginTime;
 
 /// Demand for longer URLs is not reported, because neighbours store each URL that they count.
 const MAX_CREDITED_URL: usize = 2048;
-/// While a stale copy could be sent instead, a new body is watched for periods of this length
-/// before it is sent.
-const TRIAL_PERIOD: Duration = Duration::from_millis(250);
 
 pub(super) struct FillTask {
     pub fills: Arc<Fills>,
@@ -108,35 +102,25 @@ impl FillTask {
             }
             Content::Arriving(body) => body,
         };
-        match self.layout(&head, extent) {
+        let announced = fields::content_length(&head.headers);
+        let receiver = match self.layout(&head, extent) {
             Layout::Unusable => return Some(initiator),
-            Layout::Whole => {
-                if let Some(writer) =
-                    Writer::new(cache.clone(), fields::content_length(&head.headers))
-                {
-                    let spool = writer.spool().clone();
-                    let copy =
-                        self.new_copy(head, freshness, asked, StoredBody::Whole(spool.clone()));
-                    let transfer = Transfer { fills: &self.fills, fill: &self.fill, copy: &copy };
-                    let transferring = transfer.run(writer, body, supplier.clone());
-                    self.receive_body(&copy, &spool, transferring, &supplier).await;
-                    return None;
-                }
-            }
-            Layout::Parts(version, range) => {
-                if let Some((stored, task)) = self.begin_parts(version, range) {
-                    let (copy, start) =
-                        (self.new_copy(head, freshness, asked, stored), task.first_part());
-                    let response = Response::new(body);
-                    let fetched =
-                        Fetched { response, supplier: supplier.clone(), asked, is_interruptible };
-                    Box::pin(self.receive_body(&copy, &start, task.run(Some(fetched)), &supplier))
-                        .await;
-                    return None;
-                }
-            }
+            Layout::Whole => Writer::new(cache.clone(), announced).map(Receiver::Whole),
+            Layout::Parts(version, range) => self.begin_parts(version, range).map(Receiver::Parts),
+        };
+        if let Some(receiver) = receiver {
+            let copy = self.new_copy(head, freshness, asked, receiver.body());
+            let response = Response::new(body);
+            self.receive(&copy, receiver, Fetched { response, supplier, asked, is_interruptible })
+                .await;
+        } else {
+            self.give_to_initiator(
+                BypassReason::TooLarge,
+                head,
+                Content::Arriving(body),
+                initiator,
+            );
         }
-        self.give_to_initiator(BypassReason::TooLarge, head, Content::Arriving(body), initiator);
         None
     }
 
@@ -207,30 +191,7 @@ impl FillTask {
             })
     }
 
-    /// Shares `copy`, and runs the transfer of its body, which begins with `start`.
-    async fn receive_body(
-        &self,
-        copy: &Arc<CachedResponse>,
-        start: &Spool,
-        transferring: impl Future<Output = ()>,
-        supplier: &Supplier,
-    ) {
-        let mut transferring = pin!(maybe_done(transferring));
-        if self.stale.as_ref().is_some_and(|stale| stale.may_serve_on_error(Instant::now())) {
-            tokio::select! {
-                () = &mut transferring => {}
-                () = until_ended_or_flowing(start) => {}
-            }
-        }
-        if start.is_broken() {
-            return self.finish(FillOutcome::Failed(Refusal::Unreachable));
-        }
-        self.share(copy.clone(), supplier);
-        transferring.await;
-        self.fills.cache.settle(self.fill.request.object);
-    }
-
-    fn share(&self, copy: Arc<CachedResponse>, supplier: &Supplier) {
+    pub(super) fn share(&self, copy: Arc<CachedResponse>, supplier: &Supplier) {
         let (Fills { cache, hit_for_pass, .. }, object) = (&*self.fills, self.fill.request.object);
         // An error never takes the place of the last good copy.
         let wanted = !copy.is_failure()
@@ -298,7 +259,7 @@ impl FillTask {
         self.finish(FillOutcome::Unshareable { reason, is_failure });
     }
 
-    fn finish(&self, outcome: FillOutcome) {
+    pub(super) fn finish(&self, outcome: FillOutcome) {
         if let Some(stale) = self.stale.as_ref().filter(|_| outcome.is_failure()) {
             stale.note_failed_fill();
         }
@@ -311,59 +272,11 @@ impl FillTask {
     }
 }
 
-/// Returns when the body has ended, or once it grows after its first period. An overloaded origin
-/// often sends the top of a page and then hangs, and a stale copy is better.
-async fn until_ended_or_flowing(body: &Spool) {
-    let mut before = None;
-    while timeout(TRIAL_PERIOD, body.ended()).await.is_err() {
-        let arrived = body.arrived();
-        if before.replace(arrived).is_some_and(|before| arrived > before) {
-            return;
-        }
-    }
-}
-
 impl Drop for FillTask {
     /// Even a fill that panics must not be joined for ever.
     fn drop(&mut self) {
         if self.announce.borrow().is_none() {
             self.unlist();
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use bytes::Bytes;
-    use tokio::time::sleep;
-
-    use super::*;
-    use crate::cache::Cache;
-
-    /// Whether a body of ten pieces with `pause` between them ends before it is seen to flow.
-    async fn ends(pause: Duration) -> bool {
-        let mut writer = Writer::new(Cache::new(1 << 20, None), None).unwrap();
-        let body = writer.spool().clone();
-        let transferring = async move {
-            for _ in 0..10 {
-                writer.append(Bytes::from("piece")).await.unwrap();
-                if timeout(TRIAL_PERIOD * 100, sleep(pause)).await.is_err() {
-                    break;
-                }
-            }
-        };
-        tokio::select! {
-            () = transferring => true,
-            () = until_ended_or_flowing(&body) => false,
-        }
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_body_is_sent_before_its_end_only_while_it_flows() {
-        let (quick, flowing, hanging) = (TRIAL_PERIOD / 20, TRIAL_PERIOD / 2, TRIAL_PERIOD * 1000);
-        assert_eq!(
-            [ends(quick).await, ends(flowing).await, ends(hanging).await],
-            [true, false, true]
-        );
     }
 }

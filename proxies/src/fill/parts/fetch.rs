@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::source::{Answer, Detour};
 use super::{OpenFile, PART_TIME, PartFailure, PartSource, State};
-use crate::cache::{Located, PART_ALIGNMENT, Part, PartWriter, Spool};
+use crate::cache::{Located, PART_ALIGNMENT, Part, PartSet, PartWriter, Spool};
 use crate::fill::route::{Fetched, Supplier};
 use crate::fill::{SLOW_FILL, transfer};
 
@@ -110,6 +110,10 @@ impl PartTask {
         });
         state.fetches.push(fetch.clone());
         Self { file: file.clone(), fetch, writer, part_began: Instant::now() }
+    }
+
+    pub(in crate::fill) fn parts(&self) -> Arc<PartSet> {
+        self.file.parts.clone()
     }
 
     pub(in crate::fill) fn first_part(&self) -> Arc<Spool> {
