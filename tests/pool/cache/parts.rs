@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{MIB, lone_proxy, shielded_proxy};
-use crate::kit::{File, Pool, Reply, SITE, until};
+use crate::kit::{File, Pool, Reply, SITE, raise_descriptor_limit, until};
 
 /// Parts begin and end at multiples of this.
 const ALIGNMENT: usize = 256 << 10;
@@ -303,18 +303,22 @@ fn thousands_of_tiny_ranges_do_not_multiply_the_origins_work() {
 
 #[test]
 fn hundreds_of_stalled_ranges_keep_a_node_within_its_memory_and_its_disk() {
-    let pool = Pool::plan().proxies("a").node("a", "cache: 8MiB, disk: 32MiB, threads: 2").start();
+    let pool = Pool::plan()
+        .proxies("a")
+        .node("a", "cache: 8MiB, disk: 32MiB, uplink: 10Gbit/s, threads: 2")
+        .start();
     let file = file_on(&pool, 96 * MIB);
     file.read(&pool["a"], 0..4 * MIB);
     let before = pool["a"].peak_memory();
 
+    raise_descriptor_limit();
     let range = |number: usize| number % 90 * MIB..96 * MIB;
     let stalled =
-        Vec::from_iter((0..120).map(|n| File::request(&pool["a"], &range(n)).send().head()));
+        Vec::from_iter((0..480).map(|n| File::request(&pool["a"], &range(n)).send().head()));
     file.assert_is(&pool["a"].get(File::PATH));
     let growth = pool["a"].peak_memory() - before;
     assert!(
-        growth < (8 + 16) * MIB + stalled.len() * (400 << 10),
+        growth < (8 + 16) * MIB + stalled.len() * (200 << 10),
         "it grew by {} MiB",
         growth / MIB
     );

@@ -18,8 +18,8 @@ pub(crate) struct ConnectionFlood {
 impl ConnectionFlood {
     /// Opens `count` connections, and sends `opening` on each.
     pub(crate) fn open(server: impl Into<SocketAddr>, count: usize, opening: &[u8]) -> Self {
-        let (server, maximum) = (server.into(), getrlimit(Resource::Nofile).maximum);
-        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+        raise_descriptor_limit();
+        let server = server.into();
         let arrive = |_| {
             let mut stream = TcpStream::connect_timeout(&server, DEADLINE).unwrap();
             SockRef::from(&stream).set_linger(Some(Default::default())).unwrap();
@@ -51,4 +51,10 @@ impl ConnectionFlood {
     pub(crate) fn answered(&self, status: u16) -> usize {
         self.answers.iter().filter(|line| **line == format!("HTTP/1.1 {status}")).count()
     }
+}
+
+/// For a test that opens hundreds of connections.
+pub(crate) fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
 }

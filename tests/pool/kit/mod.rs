@@ -45,7 +45,7 @@ pub(crate) use crowd::Crowd;
 pub(crate) use delayed_link::DelayedLink;
 pub(crate) use dns::Transport;
 pub(crate) use file::File;
-pub(crate) use flood::ConnectionFlood;
+pub(crate) use flood::{ConnectionFlood, raise_descriptor_limit};
 pub(crate) use forward::Forwarder;
 pub(crate) use gate::Gate;
 pub(crate) use member::Member;
