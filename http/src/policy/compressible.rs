@@ -1,8 +1,7 @@
 //! Which shared responses may be compressed, and what that does to their header fields.
 
 use http::header::{
-    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MATCH,
-    RANGE,
+    ACCEPT_RANGES, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, IF_MATCH, RANGE,
 };
 use http::{HeaderMap, HeaderValue};
 
@@ -25,8 +24,7 @@ pub fn is_text(response: &HeaderMap) -> bool {
         "image/vnd.microsoft.icon",
         "image/x-icon",
     ];
-    let Some(value) = response.get(CONTENT_TYPE) else { return false };
-    let essence = fields::cut(value.as_bytes(), b';').0.trim_ascii().to_ascii_lowercase();
+    let Some(essence) = fields::media_type(response) else { return false };
     essence.starts_with(b"text/")
         || [&b"+xml"[..], b"+json"].iter().any(|suffix| essence.ends_with(suffix))
         || fields::has_type(response, &OTHERS)

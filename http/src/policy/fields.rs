@@ -109,6 +109,12 @@ pub fn is_endless(response: &HeaderMap) -> bool {
     has_type(response, &["text/event-stream", "multipart/x-mixed-replace"])
 }
 
+/// `Content-Type` in lower case and without its parameters.
+pub fn media_type(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let value = headers.get(header::CONTENT_TYPE)?;
+    Some(cut(value.as_bytes(), b';').0.trim_ascii().to_ascii_lowercase())
+}
+
 /// Whether `Content-Type` names one of `types`, whatever its parameters.
 pub fn has_type(headers: &HeaderMap, types: &[&str]) -> bool {
     members(headers, header::CONTENT_TYPE).any(|value| {

@@ -2,8 +2,8 @@
 //! another origin.
 
 use http::header::{
-    ACCEPT, CONTENT_DISPOSITION, CONTENT_RANGE, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ORIGIN,
-    RANGE, REFERER, USER_AGENT,
+    ACCEPT, CONTENT_DISPOSITION, CONTENT_RANGE, CONTENT_SECURITY_POLICY, ORIGIN, RANGE, REFERER,
+    USER_AGENT,
 };
 use http::{HeaderMap, HeaderName};
 
@@ -139,10 +139,7 @@ fn is_later_range(response: &HeaderMap) -> bool {
 }
 
 fn kind(response: &HeaderMap) -> Option<Kind> {
-    let essence = fields::cut(response.get(CONTENT_TYPE)?.as_bytes(), b';')
-        .0
-        .trim_ascii()
-        .to_ascii_lowercase();
+    let essence = fields::media_type(response)?;
     let (top, sub) = str::from_utf8(&essence).ok()?.split_once('/')?;
     // These hold code or links, which would be taken as the other origin's.
     let is_document = ["html", "+xml", "script", "css", "font", "json", "wasm", "mpegurl"];

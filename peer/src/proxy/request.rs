@@ -9,10 +9,8 @@ use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::directives::seconds;
 use floodway_http::policy::privacy::Anonymity;
 use floodway_http::policy::url::{Scheme, Url};
-use floodway_http::policy::{fields, privacy, tracking};
-use http::header::{
-    ACCEPT_ENCODING, CACHE_CONTROL, HOST, IF_MATCH, IF_UNMODIFIED_SINCE, PRAGMA, RANGE, VIA,
-};
+use floodway_http::policy::{conditional, fields, privacy, tracking};
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, HOST, PRAGMA, RANGE, VIA};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request};
@@ -54,11 +52,10 @@ impl RequestContext {
 
     /// Returns the reason why the request may not be shared, if there is one.
     pub(super) fn bypass_reason(&self, has_body: bool) -> Option<BypassReason> {
-        let has = |name| self.fields.contains_key(name);
         match self.anonymity {
             _ if !matches!(self.method, Method::GET | Method::HEAD) => Some(BypassReason::Method),
             _ if has_body => Some(BypassReason::RequestBody),
-            _ if has(IF_MATCH) || has(IF_UNMODIFIED_SINCE) => Some(BypassReason::Precondition),
+            _ if conditional::has_preconditions(&self.fields) => Some(BypassReason::Precondition),
             _ if fields::lists(&self.fields, CACHE_CONTROL, "no-store") => {
                 Some(BypassReason::RequestNoStore)
             }

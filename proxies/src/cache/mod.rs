@@ -328,6 +328,15 @@ impl Cache {
         if tier == Tier::Disk && announced { limit } else { limit / 2 }
     }
 
+    /// The most that either tier holds of one body of stated length.
+    pub(crate) fn largest_body(&self) -> u64 {
+        self.largest(Tier::Memory, true).max(self.largest(Tier::Disk, true))
+    }
+
+    pub(crate) fn holds_all_of(&self, length: u64) -> bool {
+        length <= self.largest_body()
+    }
+
     pub(crate) fn bytes(&self, tier: Tier) -> u64 {
         self.budget(tier).map_or(0, |budget| budget.used())
     }

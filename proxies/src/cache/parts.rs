@@ -125,12 +125,8 @@ impl PartSet {
         !self.is_superseded.swap(true, Relaxed)
     }
 
-    pub(crate) fn is_superseded(&self) -> bool {
-        self.is_superseded.load(Relaxed)
-    }
-
     pub(super) fn is_lost(&self) -> bool {
-        self.is_superseded() || self.held.lock().parts.is_empty()
+        self.is_superseded.load(Relaxed) || self.held.lock().parts.is_empty()
     }
 }
 
@@ -215,18 +211,9 @@ impl Cache {
         }
     }
 
-    /// The room that there is for the parts of one body.
-    pub(crate) fn room_for_parts(&self) -> u64 {
-        self.largest(Tier::Memory, true).max(self.largest(Tier::Disk, true))
-    }
-
-    pub(crate) fn holds_all_of(&self, length: u64) -> bool {
-        length <= self.room_for_parts()
-    }
-
     /// Parts that are being read cannot be evicted, so a small cache has small parts.
     pub(crate) fn largest_part(&self) -> u64 {
-        (self.room_for_parts() / 16).clamp(PART_ALIGNMENT, LARGEST_PART)
+        (self.largest_body() / 16).clamp(PART_ALIGNMENT, LARGEST_PART)
     }
 
     /// Parts on disk must not use up the memory, so their overhead and their copies' heads have a

@@ -30,8 +30,7 @@ pub(crate) struct Writer {
 impl Writer {
     /// `None` if the announced length fits in neither tier.
     pub(crate) fn new(cache: Arc<Cache>, announced: Option<u64>) -> Option<Self> {
-        let largest = cache.largest(Tier::Memory, true).max(cache.largest(Tier::Disk, true));
-        announced.is_none_or(|length| length <= largest).then(|| {
+        announced.is_none_or(|length| cache.holds_all_of(length)).then(|| {
             let spool = Spool::new(announced);
             Self {
                 cache,

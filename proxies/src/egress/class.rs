@@ -1,9 +1,9 @@
 //! What a response is to its visitor, which decides its turn on a full uplink.
 
 use floodway_http::body::Body;
-use floodway_http::policy::{compressible, handover};
-use http::header::CONTENT_TYPE;
+use floodway_http::policy::{compressible, fields, handover};
 use http::{Response, StatusCode};
+use memchr::memmem;
 
 /// Anything larger is a download, whatever its type.
 pub(super) const LARGEST_PAGE: u64 = 4 << 20;
@@ -19,16 +19,16 @@ pub(super) enum Class {
 impl Class {
     pub(super) fn of(response: &Response<Body>, length: Option<u64>) -> Self {
         let headers = response.headers();
-        let is_file = length.is_some_and(|length| length > LARGEST_PAGE)
+        if length.is_some_and(|length| length > LARGEST_PAGE)
             || response.status() == StatusCode::PARTIAL_CONTENT
-            || handover::is_attachment(headers);
-        let Some(kind) = headers.get(CONTENT_TYPE).filter(|_| !is_file) else {
-            return if is_file { Self::Download } else { Self::Page };
-        };
-        let kind = String::from_utf8_lossy(kind.as_bytes()).to_ascii_lowercase();
-        if compressible::is_text(headers) || kind.contains("font") {
+            || handover::is_attachment(headers)
+        {
+            return Self::Download;
+        }
+        let Some(kind) = fields::media_type(headers) else { return Self::Page };
+        if compressible::is_text(headers) || memmem::find(&kind, b"font").is_some() {
             Self::Page
-        } else if kind.starts_with("image/") {
+        } else if kind.starts_with(b"image/") {
             Self::Image
         } else {
             Self::Download

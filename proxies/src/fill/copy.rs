@@ -9,8 +9,8 @@ use floodway_http::policy::coding::{AcceptEncoding, Coding};
 use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::vary::Variant;
-use floodway_http::policy::{compressible, sharing, vary};
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, ETAG, LAST_MODIFIED, SET_COOKIE};
+use floodway_http::policy::{compressible, fields, vary};
+use http::header::{CONTENT_LENGTH, ETAG, LAST_MODIFIED, SET_COOKIE};
 use http::response::Parts;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
@@ -26,9 +26,8 @@ impl FillTask {
         head: &mut Parts,
         response_time: ResponseTime,
     ) -> Result<Freshness, BypassReason> {
-        let settings = self.fill.request.url_settings();
-        vary::remove(&mut head.headers, settings.rule.map_or(&[], |rule| &rule.ignore_vary));
-        let freshness = sharing::evaluate(head.status, &head.headers, response_time, settings)?;
+        let freshness =
+            self.fill.request.evaluate(head.status, &mut head.headers, response_time)?;
         Ok(match head.extensions.get::<Provenance>() {
             Some(provenance) => Freshness {
                 initial_age: provenance.age,
@@ -101,7 +100,7 @@ impl FillTask {
 /// See [`CachedResponse::lives_from_arrival`]. It does not apply where a stale copy is forbidden, or
 /// to sound and film of no stated length, which is live.
 fn lives_from_arrival(response: &HeaderMap, freshness: Freshness) -> bool {
-    let kind = response.get(CONTENT_TYPE).map_or(&[][..], |kind| kind.as_bytes());
+    let kind = fields::media_type(response).unwrap_or_default();
     let is_live = !response.contains_key(CONTENT_LENGTH)
         && (kind.starts_with(b"audio/") || kind.starts_with(b"video/"));
     !response.contains_key(ETAG)

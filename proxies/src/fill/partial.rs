@@ -3,7 +3,6 @@
 
 use std::ops::Range;
 
-use floodway_http::body::Body;
 use floodway_http::policy::conditional::Version;
 use floodway_http::policy::{compressible, fields, range, sharing};
 use floodway_http::refusal::Refusal;
@@ -81,7 +80,7 @@ impl FillTask {
                 }
                 _ => Extent::All { is_range_ignored: true },
             };
-            let response = Response::<Body>::from_parts(head, body);
+            let response = Response::from_parts(head, body);
             return Ok((Fetched { response, ..fetched }, extent));
         }
     }

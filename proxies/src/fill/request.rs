@@ -2,18 +2,21 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use floodway_http::body::Body;
+use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::coding::AcceptEncoding;
 use floodway_http::policy::fields::X_FORWARDED_FOR;
-use floodway_http::policy::sharing::UrlSettings;
+use floodway_http::policy::freshness::ResponseTime;
+use floodway_http::policy::sharing::{Freshness, UrlSettings};
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
-use floodway_http::policy::{conditional, fields, privacy, range};
+use floodway_http::policy::{conditional, fields, privacy, range, sharing, vary};
 use floodway_overlay::names::{ObjectId, ObjectRef};
 use floodway_overlay::protocol::publish::SwitchId;
 use http::header::ACCEPT_ENCODING;
-use http::{HeaderMap, Request};
+use http::{HeaderMap, Request, StatusCode};
 
 use super::Invalidations;
 use crate::cache::CachedResponse;
@@ -54,9 +57,28 @@ impl FillRequest {
         ObjectRef { url: self.url.as_str().into(), coding: AcceptEncoding::of(&self.headers) as u8 }
     }
 
-    pub(super) fn url_settings(&self) -> UrlSettings<'_> {
+    /// Decides whether a response may be shared, after taking `ignore_vary` out of its `Vary`.
+    pub(super) fn evaluate(
+        &self,
+        status: StatusCode,
+        response: &mut HeaderMap,
+        response_time: ResponseTime,
+    ) -> Result<Freshness, BypassReason> {
         let settings = &self.host.site.settings.cache;
-        UrlSettings { url: &self.url, settings, rule: settings.rule(&self.url) }
+        let rule = settings.rule(&self.url);
+        vary::remove(response, rule.map_or(&[], |rule| &rule.ignore_vary));
+        sharing::evaluate(
+            status,
+            response,
+            response_time,
+            UrlSettings { url: &self.url, settings, rule },
+        )
+    }
+
+    /// For a later response that continues a copy, and whose age does not matter.
+    pub(super) fn may_share(&self, status: StatusCode, response: &mut HeaderMap) -> bool {
+        let now = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
+        self.evaluate(status, response, now).is_ok()
     }
 
     /// A GET for the `range`, or for the whole body. With a `stale` copy it is conditional.

@@ -1,7 +1,7 @@
 //! Moves a fill's body into its spool, and goes on from another source if the sending node dies.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use std::{io, mem};
 
 use bytes::Bytes;
@@ -11,8 +11,7 @@ use floodway_http::body::min_rate::{
 };
 use floodway_http::descriptors::quotas;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::freshness::ResponseTime;
-use floodway_http::policy::{fields, sharing};
+use floodway_http::policy::fields;
 use floodway_overlay::names::NodeId;
 use futures_util::FutureExt;
 use http::header::{CONTENT_ENCODING, ETAG};
@@ -78,10 +77,8 @@ impl Transfer<'_> {
     /// Fetches the response again from any node but `lost`, and returns the rest of its body.
     async fn resume(&self, lost: NodeId, spool: &Arc<Spool>) -> Option<Body> {
         let fetch = self.fill.fetch(&self.fills.router, None, None);
-        let response = fetch.run(Some(lost)).await.ok()?.response;
-        let response_time = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
-        let settings = self.fill.request.url_settings();
-        sharing::evaluate(response.status(), response.headers(), response_time, settings).ok()?;
+        let mut response = fetch.run(Some(lost)).await.ok()?.response;
+        self.fill.request.may_share(response.status(), response.headers_mut()).then_some(())?;
         let refetch = Promised::of(self.copy).body_of(response)?;
         timeout(STALL_TIMEOUT, spool.catch_up(refetch)).await.ok()?.ok()
     }

@@ -189,7 +189,7 @@ impl OpenFile {
         if wanted >= rounded / 2 {
             return true;
         }
-        let allowance = self.parts.version.length.min(self.fills.cache.room_for_parts());
+        let allowance = self.parts.version.length.min(self.fills.cache.largest_body());
         let surplus = &mut self.parts.history.lock().surplus;
         let is_allowed = *surplus < allowance;
         *surplus = if is_allowed {

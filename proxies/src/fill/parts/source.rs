@@ -1,11 +1,9 @@
 //! Asks for a range of a file, and makes sure that the response is of the version that is held.
 
 use std::ops::Range;
-use std::time::{Duration, SystemTime};
 
 use floodway_http::policy::conditional::Version;
-use floodway_http::policy::freshness::ResponseTime;
-use floodway_http::policy::{fields, range, sharing, vary};
+use floodway_http::policy::{fields, range, sharing};
 use floodway_http::refusal::Refusal;
 use floodway_overlay::names::NodeId;
 use floodway_overlay::scheduler::Priority;
@@ -125,12 +123,9 @@ impl PartSource {
             return Err(PartFailure::Changed);
         }
         head.headers.entry(DATE).or_insert_with(fields::date_now);
-        let settings = self.request.url_settings();
-        vary::remove(&mut head.headers, settings.rule.map_or(&[], |rule| &rule.ignore_vary));
-        let now = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
         let is_same = head.status == StatusCode::OK
             && Version::of(&head.headers).as_ref() == Some(&file.parts.version)
-            && sharing::evaluate(head.status, &head.headers, now, settings).is_ok();
+            && self.request.may_share(head.status, &mut head.headers);
         if !is_same {
             return Err(PartFailure::Changed);
         }
