@@ -49,6 +49,14 @@ impl Budget {
         self.add(bytes).then(|| Lease { budget: self.clone(), bytes })
     }
 
+    /// Counts bytes that are in use already, even beyond the limit.
+    pub fn force(self: &Arc<Self>, bytes: u64) -> Lease {
+        for budget in std::iter::successors(Some(self), |budget| budget.parent.as_ref()) {
+            budget.used.fetch_add(bytes, Relaxed);
+        }
+        Lease { budget: self.clone(), bytes }
+    }
+
     fn add(&self, bytes: u64) -> bool {
         let fits = |used: u64| used.checked_add(bytes).filter(|&sum| sum <= self.limit());
         if self.used.fetch_update(Relaxed, Relaxed, fits).is_err() {
@@ -77,6 +85,12 @@ impl Lease {
     /// Takes over another lease on the same budget.
     pub fn absorb(&mut self, mut other: Self) {
         self.bytes += std::mem::take(&mut other.bytes);
+    }
+
+    /// Grows even beyond the limit, as [`Budget::force`] does.
+    pub fn resize(&mut self, bytes: u64) {
+        self.shrink_to(bytes);
+        self.absorb(self.budget.force(bytes - self.bytes));
     }
 
     pub fn shrink_to(&mut self, bytes: u64) {

@@ -9,6 +9,7 @@ use crate::names::{NodeId, ObjectId, ObjectRef, Region, SiteName};
 use crate::protocol::Version;
 use crate::protocol::acme::IssuedCertificate;
 use crate::protocol::divert::{Pin, SiteState};
+use crate::protocol::overwritten::Missed;
 use crate::protocol::publish::{ContentChange, SwitchId, SwitchReport};
 use crate::protocol::purge::Purge;
 use crate::protocol::reports::UnfitReason;
@@ -40,10 +41,10 @@ pub enum Event {
         pin: Pin,
         author: NodeId,
     },
-    /// The ledger has a new purge. `after_a_gap` means that an older purge was missed and is gone.
+    /// The ledger has a new purge. Older ones may have been `missed`, and be gone.
     PurgeHeard {
         purge: Purge,
-        after_a_gap: bool,
+        missed: Missed,
     },
     /// A node that lost its disk has used a purge number twice, so this purge may not reach every
     /// node. The member writes it again under its own name.

@@ -27,7 +27,7 @@ use crate::placement::{Coordinates, Nearness, neighbours_to_credit};
 use crate::protocol::acme::{Account, CertificateSpec, Challenge};
 use crate::protocol::divert::{Pin, SiteState};
 use crate::protocol::publish::{ContentChange, SwitchId};
-use crate::protocol::purge::Purge;
+use crate::protocol::purge::{Purge, PurgeMark};
 use crate::protocol::reports::{PublicPort, TrafficBySite, UnfitReason};
 use crate::protocol::search::SearchId;
 use crate::protocol::ticket_keys::TicketKey;
@@ -176,6 +176,10 @@ impl Member {
             Message::Decision(site, decision) => {
                 self.admission.handle_decision(now, from, &site, *decision, cx);
             }
+            Message::AskPurgeMark => self.purges.handle_ask(now, from, cx),
+            Message::PurgeMark { mark, is_caught_up } => {
+                self.purges.handle_mark(now, from, (mark, is_caught_up), cx);
+            }
         }
         self.dispatch_events(now);
     }
@@ -190,8 +194,8 @@ impl Member {
         self.invalidations.handle_timeout(now, membership.live_others(), out);
         self.handover.handle_timeout(now, out);
         self.admission.handle_timeout(now);
-        self.purges.handle_timeout(now, out);
         self.ticket_keys.handle_timeout(now, tls_servers(roster, membership.live_others()), out);
+        self.purges.handle_timeout(now, &mut self.cx);
         self.publish.handle_timeout(now, &mut self.cx);
         self.divert.handle_timeout(now, &mut self.cx);
         self.with_steering(|steering, view, out| steering.handle_timeout(now, view, out));
@@ -266,8 +270,8 @@ impl Member {
                 Event::Up(node) => {
                     self.update_live_proxies();
                     let NodeContext { roster, ledger, out, .. } = &mut self.cx;
-                    self.purges.handle_up(node);
                     ledger.catch_up(node, out);
+                    self.purges.handle_up(node, out);
                     self.reports.report_to(now, [node], out);
                     self.ticket_keys.announce(now, tls_servers(roster, [node]), out);
                     self.update_steering(now);
@@ -286,8 +290,8 @@ impl Member {
                     self.divert.announce_state(site, Some(author), &mut self.cx);
                 }
                 Event::State { .. } => self.update_steering(now),
-                Event::PurgeHeard { purge, after_a_gap } => {
-                    self.purges.enqueue(purge.clone(), *after_a_gap, &mut self.cx.out);
+                Event::PurgeHeard { purge, missed } => {
+                    self.purges.enqueue(purge.clone(), missed.clone(), &mut self.cx.out);
                     self.publish.handle_purge(now, purge, &mut self.cx);
                 }
                 Event::PurgeMisnumbered(purge) => {
@@ -638,6 +642,13 @@ impl Member {
         let stamp = self.purges.begin(now, purge, &mut self.cx);
         self.dispatch_events(now);
         stamp
+    }
+
+    /// A node that has stored copies calls this at its start, with the purges that they have seen.
+    /// It uses none of them until some work [`is_caught_up`](PurgeWork::is_caught_up).
+    pub fn resume_purges(&mut self, now: Time, applied: &PurgeMark) {
+        self.purges.resume(now, applied, &mut self.cx);
+        self.dispatch_events(now);
     }
 
     /// Every node calls this at its start and after an [`Event::PurgeDue`], one batch at a time.

@@ -144,6 +144,14 @@ impl ObjectId {
         id.copy_from_slice(&blake3::hash(url.as_bytes()).as_bytes()[..16]);
         Self(id)
     }
+
+    pub fn to_u128(self) -> u128 {
+        u128::from_be_bytes(self.0)
+    }
+
+    pub fn from_u128(number: u128) -> Self {
+        Self(number.to_be_bytes())
+    }
 }
 
 impl From<ContentHash> for ObjectId {

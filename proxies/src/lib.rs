@@ -6,6 +6,7 @@
 //! - `server` takes connections and speaks HTTP on them.
 //! - `egress` paces large responses, and hands them over to idler proxies.
 //! - `placement` takes and drops copies by demand.
+//! - `mirror` keeps the pages of a site's mirror.
 //! - `warm` gets copies before any visitor asks.
 //! - `pipeline` answers a request.
 //! - `publish` answers from a release.
@@ -33,6 +34,7 @@ pub mod egress;
 pub mod fill;
 mod message;
 pub mod metrics;
+pub mod mirror;
 pub mod origin_limit;
 pub mod pages;
 mod pipeline;

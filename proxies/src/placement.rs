@@ -89,12 +89,13 @@ impl Placement {
         }
     }
 
-    /// Whether this node is the site's shield, or one of the object's [`KEEPERS`].
+    /// Whether the object is mirrored, or this node is the site's shield or one of its [`KEEPERS`].
     fn is_relied_on(&self, object: ObjectId, copy: &CachedResponse) -> bool {
-        self.sites.hosts().find(copy.url.host()).is_some_and(|host| {
-            let proxies = self.upstream.liveness.proxies();
-            let view = self.upstream.view(&host.site.settings, &proxies);
-            view.shield == Some(view.me) || view.homes(object).len() < KEEPERS
-        })
+        self.cache.mirrored.contains(object)
+            || self.sites.hosts().find(copy.url.host()).is_some_and(|host| {
+                let proxies = self.upstream.liveness.proxies();
+                let view = self.upstream.view(&host.site.settings, &proxies);
+                view.shield == Some(view.me) || view.homes(object).len() < KEEPERS
+            })
     }
 }

@@ -11,6 +11,7 @@ use crate::egress::{Egress, SlotQueue};
 use crate::fill::{DemandCounter, Fills, Invalidations, Neighbours, Router};
 use crate::metrics::access_log::AccessLogger;
 use crate::metrics::{Metrics, ShortageLog};
+use crate::mirror::MirrorCache;
 use crate::pipeline::{PassStage, Pipeline, SharedStage};
 use crate::placement::Placement;
 use crate::publish::Releases;
@@ -34,6 +35,7 @@ pub struct Proxy {
     pub releases: Arc<Releases>,
     pub refreshes: Arc<Refreshes>,
     pub warmer: Arc<Warmer>,
+    pub mirror: Arc<MirrorCache>,
     pub placement: Arc<Placement>,
     demand: Arc<DemandCounter>,
     access_log: Arc<AccessLogger>,
@@ -53,6 +55,7 @@ impl Proxy {
         let access_log = Arc::new(AccessLogger::open(settings.access_log.as_ref())?);
         let shortage_log = Arc::new(ShortageLog::default());
         let sites = Arc::new(Sites::new(settings, metrics.clone()));
+        cache.set_hosts(sites.names());
 
         let upstream = Arc::new(Upstream::new(settings, pool.clone(), pool.clone()));
         let demand = Arc::new(DemandCounter::new(settings.demand));
@@ -109,6 +112,12 @@ impl Proxy {
             refreshes: refreshes.clone(),
             demand: demand.clone(),
         });
+        let mirror = Arc::new(MirrorCache {
+            sites: sites.clone(),
+            releases: releases.clone(),
+            cache: cache.clone(),
+            fills: fills.clone(),
+        });
         let placement = Arc::new(Placement {
             demand: demand.clone(),
             cache: cache.clone(),
@@ -129,6 +138,7 @@ impl Proxy {
             releases,
             refreshes,
             warmer,
+            mirror,
             placement,
             demand,
             access_log,
@@ -147,12 +157,8 @@ impl Proxy {
         self.egress.reconfigure(&settings);
         // Before the sites, which may name a new node as their shield.
         self.upstream.reconfigure(&settings);
-        let has_lost_a_name = self.sites.reconfigure(settings);
-        // No purge would reach the copies under that name, and the name may come back.
-        if has_lost_a_name {
-            let hosts = self.sites.hosts_owned();
-            self.cache.sweep(|copy| hosts.find(copy.url.host()).is_none());
-        }
+        self.sites.reconfigure(settings);
+        self.cache.set_hosts(self.sites.names());
         Ok(())
     }
 }

@@ -41,7 +41,7 @@ pub struct Settings {
     pub token_keys: BTreeMap<SiteName, TokenKeys>,
 }
 
-/// Where large bodies are stored. Only the cache uses the folder, and empties it at the start.
+/// Where large bodies are kept, and the copies that outlast a restart. Only the cache uses the folder.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Disk {
     pub folder: PathBuf,

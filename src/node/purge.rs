@@ -14,7 +14,7 @@ use super::pool::Pool;
 use crate::control::Confirmation;
 
 /// Purges that one node has under way. The ledger keeps only a node's latest purges, and a node
-/// that misses one has to empty its cache.
+/// that misses one has to drop that site's copies.
 const MAX_PURGES: usize = 32;
 
 const LOG_PAUSE: Duration = Duration::from_mins(1);
@@ -53,12 +53,23 @@ pub(super) async fn carry_out(pool: Pool, cache: Option<Arc<Purger>>) {
 }
 
 async fn purge_when_due(pool: &Pool, cache: Option<Arc<Purger>>, dropped: &watch::Sender<usize>) {
+    if let Some(mark) = cache.as_ref().and_then(|cache| cache.stored_mark()) {
+        pool.tell(move |driver, now| driver.member.resume_purges(now, &mark));
+    }
     loop {
         let work = pool.ask(|driver, _| driver.member.take_purge_work()).await;
-        let cache = cache.clone();
+        let purger = cache.clone();
         // Going through a large cache would hold up a worker for too long.
-        let purging = spawn_blocking(move || (cache.map_or(0, |it| it.apply(&work)), work));
+        let purging = spawn_blocking(move || (purger.map_or(0, |it| it.apply(&work)), work));
         let Ok((copies, work)) = purging.await else { return };
+        if let Some(cache) = &cache {
+            cache.commit(&work).await;
+        }
+        for site in work.missed.iter().filter(|_| copies > 0) {
+            warn!(
+                "{site}: purged the whole site, having missed purges that are no longer on record"
+            );
+        }
         if work.everything && copies > 0 {
             warn!("emptied the cache, having missed purges that are no longer on record");
         } else {

@@ -58,13 +58,21 @@ pub fn wanted(request: &HeaderMap, stored: &HeaderMap) -> Option<Coding> {
     }
 }
 
+/// Whether a `stored` response is in gzip, which this request does not take.
+pub fn needs_unpacking(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    Coding::of(stored) == Coding::Gzip && !takes_gzip_and_brotli(request).0
+}
+
 /// Makes a response's fields describe its body in `coding`.
 ///
 /// The entity tag becomes weak (RFC 9110 §8.8.3.3). So it still validates the page at any node and
 /// at the origin, but never lets a range of one coding be joined to another.
 pub fn describe(response: &mut HeaderMap, coding: Coding, length: u64) {
-    let name = if coding == Coding::Brotli { "br" } else { "gzip" };
-    response.insert(CONTENT_ENCODING, HeaderValue::from_static(name));
+    match coding {
+        Coding::Identity => response.remove(CONTENT_ENCODING),
+        Coding::Brotli => response.insert(CONTENT_ENCODING, HeaderValue::from_static("br")),
+        _ => response.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip")),
+    };
     response.insert(CONTENT_LENGTH, length.into());
     response.insert(ACCEPT_RANGES, HeaderValue::from_static("none"));
     if let Some(tag) = response.get_mut(ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/"))

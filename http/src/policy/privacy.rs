@@ -106,7 +106,7 @@ fn is_credential(name: &HeaderName) -> bool {
     name.as_str().split(['-', '_']).any(|word| ENDINGS.iter().any(|ending| word.ends_with(ending)))
 }
 
-fn ends_like_a_static_file(path: &str) -> bool {
+pub fn ends_like_a_static_file(path: &str) -> bool {
     const IMAGES: &str = "apng avif bmp gif heic ico jpeg jpg jxl png svg tif tiff webp";
     const MEDIA: &str = "aac flac m4a m4s m4v mkv mov mp3 mp4 oga ogg ogv opus ts wav webm";
     const ARCHIVES: &str =

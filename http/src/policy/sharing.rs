@@ -22,6 +22,8 @@ pub struct Freshness {
     pub while_revalidating: Duration,
     /// How long after its lifetime it may be served while the origin fails (RFC 5861 §4).
     pub if_error: Duration,
+    /// Whether the origin has itself set `if_error`, or has forbidden a stale copy.
+    pub is_if_error_stated: bool,
     /// Whether visitors who are not anonymous may have it too.
     pub public: bool,
 }
@@ -58,8 +60,15 @@ pub fn evaluate(
         None => {
             let lifetime =
                 lifetime(status, response, &directives, response_time, requested.settings)?;
-            let (while_revalidating, if_error) = stale_spans(&directives, requested.settings.stale);
-            Freshness { initial_age, lifetime, while_revalidating, if_error, public: false }
+            let (while_revalidating, stated) = stale_spans(&directives);
+            Freshness {
+                initial_age,
+                lifetime,
+                while_revalidating,
+                if_error: stated.unwrap_or(requested.settings.stale),
+                is_if_error_stated: stated.is_some(),
+                public: false,
+            }
         }
     };
     if requested.settings.unshareable_cookies(response).next().is_some()
@@ -160,14 +169,13 @@ fn lifetime(
 
 /// Returns the times for `stale-while-revalidate` and `stale-if-error`. `s-maxage` forbids stale
 /// use (§5.2.2.10), unless one of those two directives stands beside it.
-fn stale_spans(directives: &Directives, by_default: Duration) -> (Duration, Duration) {
+fn stale_spans(directives: &Directives) -> (Duration, Option<Duration>) {
     if directives.no_cache || directives.must_revalidate {
-        return (Duration::ZERO, Duration::ZERO);
+        return (Duration::ZERO, Some(Duration::ZERO));
     }
-    let by_default = if directives.s_maxage.is_some() { Duration::ZERO } else { by_default };
     (
         directives.stale_while_revalidate.unwrap_or_default(),
-        directives.stale_if_error.unwrap_or(by_default),
+        directives.stale_if_error.or(directives.s_maxage.map(|_| Duration::ZERO)),
     )
 }
 

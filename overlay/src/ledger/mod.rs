@@ -20,6 +20,7 @@ use crate::protocol::acme::{
     Account, AttemptStage, CertificateSpec, IssuedCertificate, OrderAttempt,
 };
 use crate::protocol::divert::{DivertReason, Pin, SiteState};
+use crate::protocol::overwritten::{Missed, Overwritten};
 use crate::protocol::publish::Releases;
 use crate::protocol::purge::{PURGE_RING_SLOTS, Purge, PurgeMark};
 use crate::protocol::{Fact, LedgerDigest, Message, Record, RecordKey, Version};
@@ -134,7 +135,25 @@ impl Ledger {
 
     /// The fact for `purge`, under this node's next purge number.
     pub(crate) fn next_purge(&self, purge: Purge) -> Fact {
-        Fact::Purge { author: self.me.clone(), number: self.purges_by(&self.me), purge }
+        let (author, number) = (self.me.clone(), self.purges_by(&self.me));
+        let replaced = self.get(&RecordKey::Purge(author.clone(), number % PURGE_RING_SLOTS));
+        let purge = match replaced.map(|record| &record.fact) {
+            Some(Fact::Purge { number, purge: old, .. }) => {
+                Overwritten::record(purge, *number, old)
+            }
+            _ => purge,
+        };
+        Fact::Purge { author, number, purge }
+    }
+
+    /// The purges that lie beyond `mark`, each with those that it has overwritten.
+    pub(crate) fn purges_after(&self, mark: &PurgeMark) -> impl Iterator<Item = (Purge, Missed)> {
+        self.records().filter_map(|record| {
+            let Fact::Purge { author, number, purge } = &record.fact else { return None };
+            let laps = number.checked_sub(mark.count(author))? / PURGE_RING_SLOTS;
+            let (purge, overwritten) = Overwritten::split(*number, purge);
+            Some((purge, overwritten.missed_from(number - laps * PURGE_RING_SLOTS)))
+        })
     }
 
     /// How many of each author's purges this ledger has seen, with no gap.
@@ -220,14 +239,16 @@ impl Ledger {
             Fact::State { .. } | Fact::Pin { .. } | Fact::Attempt { .. } | Fact::Account { .. } => {
             }
             Fact::Purge { author, number, purge } => {
-                let after_a_gap = *number > self.next_purge_at(author, number % PURGE_RING_SLOTS);
-                out.emit(Event::PurgeHeard { purge: purge.clone(), after_a_gap });
+                let (purge, overwritten) = Overwritten::split(*number, purge);
+                let expected = self.next_purge_at(author, number % PURGE_RING_SLOTS);
+                let missed = overwritten.missed_from(expected);
+                out.emit(Event::PurgeHeard { purge: purge.clone(), missed });
                 if let Some(Record { version, fact: Fact::Purge { number: old, purge: other, .. } }) =
                     held
                     && (old == number || *version > record.version)
                 {
-                    out.emit(Event::PurgeMisnumbered(other.clone()));
-                    out.emit(Event::PurgeMisnumbered(purge.clone()));
+                    out.emit(Event::PurgeMisnumbered(Overwritten::split(*old, other).0));
+                    out.emit(Event::PurgeMisnumbered(purge));
                 }
             }
         }

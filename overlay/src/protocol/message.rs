@@ -11,6 +11,7 @@ use super::handover::HandoverMessage;
 use super::origin_limit::{ClaimQueryId, PermitClaims};
 use super::placement::CoordinateEstimate;
 use super::publish::SwitchMessage;
+use super::purge::PurgeMark;
 use super::record::{LedgerDigest, Record};
 use super::reports::{PublicPort, Report};
 use super::search::SearchMessage;
@@ -73,6 +74,13 @@ pub enum Message {
     Reading(SiteName, Box<Reading>),
     /// From the node that leads the site's admission.
     Decision(SiteName, Box<Decision>),
+    /// From a node that has started with copies on its disk.
+    AskPurgeMark,
+    /// The purges in the sender's ledger, and whether it has caught up since its own start.
+    PurgeMark {
+        mark: PurgeMark,
+        is_caught_up: bool,
+    },
 }
 
 /// Why a message was skipped.

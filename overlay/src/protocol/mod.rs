@@ -15,6 +15,7 @@ pub mod divert;
 pub mod handover;
 mod message;
 pub mod origin_limit;
+pub mod overwritten;
 pub mod placement;
 pub mod publish;
 pub mod purge;

@@ -10,7 +10,7 @@ use super::publish::SwitchId;
 use crate::names::{NodeId, SiteName};
 
 /// The ledger keeps each node's latest purges in a ring of this many slots. If a slot jumps ahead
-/// by more than one lap, the node has missed a purge that no longer exists, and empties its cache.
+/// by more than one lap, the node has missed a purge that no longer exists.
 pub(crate) const PURGE_RING_SLOTS: u64 = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,7 +34,7 @@ pub enum PurgeTarget {
 }
 
 /// What a purge does to the copies that it names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PurgeMode {
     /// Drops them.
     Hard,
@@ -76,6 +76,15 @@ impl Purge {
         Ok(purges)
     }
 
+    /// Purges every copy of a site.
+    pub(crate) fn whole_site(site: SiteName, mode: PurgeMode) -> Self {
+        let marker = (mode == PurgeMode::Soft).then(|| PurgeTarget::Path(SOFT_MARKER.into()));
+        Self {
+            site,
+            targets: [PurgeTarget::Prefix("/".into())].into_iter().chain(marker).collect(),
+        }
+    }
+
     pub fn mode(&self) -> PurgeMode {
         match self.targets.last() {
             Some(PurgeTarget::Path(path)) if path == SOFT_MARKER => PurgeMode::Soft,
@@ -98,7 +107,7 @@ impl PurgeTarget {
 ///
 /// A node sends its mark with each request to another node for a copy. If the other node is behind,
 /// it may still hold what was purged, and must catch up before it answers.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PurgeMark(pub(crate) BTreeMap<NodeId, u64>);
 
 impl PurgeMark {

@@ -161,6 +161,13 @@ fn readings_and_decisions_keep_their_bytes() {
 }
 
 #[test]
+fn purge_marks_keep_their_bytes() {
+    assert_bytes("17", Message::AskPurgeMark);
+    let mark = "m=3".parse().unwrap();
+    assert_bytes("18 01 016d 03 01", Message::PurgeMark { mark, is_caught_up: true });
+}
+
+#[test]
 fn records_keep_their_bytes() {
     let diverted = SiteState::Diverted(DivertReason { name: "r".into(), detail: Some("d".into()) });
     for (hex, state) in [("00", SiteState::Direct), ("01 0172 01 0164", diverted)] {

@@ -1,18 +1,23 @@
 //! Removes copies from every node's cache.
 //!
 //! This file passes each purge from the ledger to the cache, and acknowledges it to its author.
-//! `invalidation` is the cheaper, best-effort form for changes that visitors make.
+//! `invalidation` is the cheaper, best-effort form for changes that visitors make. `catch_up` says
+//! when the copies from before a restart may be used.
 
+mod catch_up;
 mod invalidation;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use self::catch_up::CatchUp;
+pub use self::catch_up::MEETING_TIME;
 pub(crate) use self::invalidation::Invalidations;
 use crate::context::NodeContext;
 use crate::event::Event;
-use crate::names::NodeId;
+use crate::names::{NodeId, SiteName};
 use crate::outbox::Outbox;
+use crate::protocol::overwritten::{Missed, Overwritten};
 use crate::protocol::purge::{Purge, PurgeMark};
 use crate::protocol::{Fact, Message, Record, Version};
 use crate::time::{Periodic, Time};
@@ -21,19 +26,41 @@ const RESEND_PERIOD: Duration = Duration::from_millis(500);
 /// After this long a dead node is known to be down. So a node that has still not confirmed is
 /// alive, and has not purged.
 const DEADLINE: Duration = Duration::from_secs(10);
-/// The most purges that may wait for the cache. With more, emptying the cache is both safe and
-/// quicker.
+/// The most purges that may wait for the cache. With more, the site that has most of them is
+/// purged whole, which is both safe and quicker.
 const MAX_DUE: usize = 1024;
 
 /// What a node's cache has to drop. Once that is done, pass this to `Member::handle_purged`.
 #[derive(Debug, Default)]
 pub struct PurgeWork {
     pub purges: Vec<Purge>,
-    /// Drop every copy, since some purges were missed or too many were waiting.
+    /// The sites that are purged whole among them, in place of purges that are no longer on record.
+    pub missed: BTreeSet<SiteName>,
+    /// Drop every copy, since purges were missed and their sites are not known.
     pub everything: bool,
+    /// Once this work is done, the copies from before the node's start may be used.
+    pub is_caught_up: bool,
     /// The node's mark once this work is done.
     pub mark: PurgeMark,
     acks: BTreeSet<Version>,
+}
+
+impl PurgeWork {
+    fn add(&mut self, purge: Purge) {
+        if !self.purges.contains(&Purge::whole_site(purge.site.clone(), purge.mode())) {
+            self.purges.push(purge);
+        }
+        if self.purges.len() > MAX_DUE {
+            let mut counts = BTreeMap::<_, usize>::new();
+            for purge in &self.purges {
+                *counts.entry((purge.site.clone(), purge.mode())).or_default() += 1;
+            }
+            if let Some(((site, mode), _)) = counts.into_iter().max_by_key(|&(_, count)| count) {
+                self.purges.retain(|purge| purge.site != site || purge.mode() != mode);
+                self.purges.push(Purge::whole_site(site, mode));
+            }
+        }
+    }
 }
 
 /// Emits [`Event::PurgeDue`] and [`Event::PurgeEnded`].
@@ -45,6 +72,8 @@ pub(crate) struct Purges {
     /// This node's own purges that are not confirmed yet, by their stamp.
     open: BTreeMap<u64, OpenPurge>,
     resends: Periodic,
+    started: Time,
+    catch_up: Option<CatchUp>,
 }
 
 struct OpenPurge {
@@ -63,6 +92,42 @@ impl Purges {
             taken: PurgeMark::default(),
             open: BTreeMap::new(),
             resends: Periodic::new(now, RESEND_PERIOD),
+            started: now,
+            catch_up: None,
+        }
+    }
+
+    /// Makes the purges due that the stored copies have missed, and asks the other nodes for more.
+    pub(crate) fn resume(&mut self, now: Time, applied: &PurgeMark, cx: &mut NodeContext) {
+        for (purge, missed) in cx.ledger.purges_after(applied) {
+            self.enqueue(purge, missed, &mut cx.out);
+        }
+        self.catch_up = Some(CatchUp::new(now));
+        cx.membership.live_others().for_each(|node| cx.out.send(node, Message::AskPurgeMark));
+        self.check_catch_up(now, cx);
+    }
+
+    pub(crate) fn handle_ask(&self, now: Time, from: &NodeId, cx: &mut NodeContext) {
+        let is_caught_up = self.catch_up.is_none() && now - self.started >= MEETING_TIME;
+        cx.out.send(from, Message::PurgeMark { mark: cx.ledger.purge_mark(), is_caught_up });
+    }
+
+    pub(crate) fn handle_mark(
+        &mut self,
+        now: Time,
+        from: &NodeId,
+        (mark, is_caught_up): (PurgeMark, bool),
+        cx: &mut NodeContext,
+    ) {
+        if let Some(catch_up) = &mut self.catch_up {
+            catch_up.handle_mark(from, mark, is_caught_up);
+            self.check_catch_up(now, cx);
+        }
+    }
+
+    fn check_catch_up(&mut self, now: Time, cx: &mut NodeContext) {
+        if self.catch_up.take_if(|catch_up| catch_up.is_done(now, cx)).is_some() {
+            cx.out.emit(Event::PurgeDue);
         }
     }
 
@@ -87,13 +152,13 @@ impl Purges {
         record: &Record,
         cx: &mut NodeContext,
     ) {
-        let Fact::Purge { purge, .. } = &record.fact else { return };
+        let Fact::Purge { number, purge, .. } = &record.fact else { return };
         if record.version.author != *from {
             return;
         }
         // The ledger will refuse this record, so the purge needs a new record to be carried out.
         if cx.ledger.get(&record.fact.key()).is_some_and(|held| held.replaces(record)) {
-            cx.write_purge(now, purge.clone());
+            cx.write_purge(now, Overwritten::split(*number, purge).0);
         }
         if self.due.acks.len() < MAX_DUE {
             self.due.acks.insert(record.version.clone());
@@ -101,18 +166,21 @@ impl Purges {
         cx.out.emit(Event::PurgeDue);
     }
 
-    pub(crate) fn enqueue(&mut self, purge: Purge, after_a_gap: bool, out: &mut Outbox) {
-        self.due.purges.push(purge);
-        self.due.everything |= after_a_gap || self.due.purges.len() > MAX_DUE;
-        if self.due.everything {
-            self.due.purges.clear();
+    pub(crate) fn enqueue(&mut self, purge: Purge, missed: Missed, out: &mut Outbox) {
+        match missed {
+            Missed::Everything => self.due.everything = true,
+            Missed::Sites(sites) => {
+                self.due.missed.extend(sites.iter().map(|whole| whole.site.clone()));
+                sites.into_iter().for_each(|whole| self.due.add(whole));
+            }
         }
+        self.due.add(purge);
         out.emit(Event::PurgeDue);
     }
 
     pub(crate) fn take_work(&mut self, mark: PurgeMark) -> PurgeWork {
         self.taken = mark.clone();
-        PurgeWork { mark, ..std::mem::take(&mut self.due) }
+        PurgeWork { mark, is_caught_up: self.catch_up.is_none(), ..std::mem::take(&mut self.due) }
     }
 
     /// Empty work with the last mark. Anything that is due stays queued.
@@ -137,7 +205,10 @@ impl Purges {
         self.end_finished(Time::START, out);
     }
 
-    pub(crate) fn handle_up(&mut self, node: &NodeId) {
+    pub(crate) fn handle_up(&mut self, node: &NodeId, out: &mut Outbox) {
+        if self.catch_up.is_some() {
+            out.send(node, Message::AskPurgeMark);
+        }
         for open in self.open.values_mut() {
             open.unconfirmed.extend(open.down.take(node));
         }
@@ -150,7 +221,12 @@ impl Purges {
         self.end_finished(Time::START, out);
     }
 
-    pub(crate) fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
+    pub(crate) fn handle_timeout(&mut self, now: Time, cx: &mut NodeContext) {
+        if let Some(catch_up) = &mut self.catch_up {
+            catch_up.handle_timeout(now, cx);
+            self.check_catch_up(now, cx);
+        }
+        let out = &mut cx.out;
         if self.resends.tick(now) {
             self.end_finished(now, out);
             for OpenPurge { record, unconfirmed, .. } in self.open.values() {
@@ -161,7 +237,8 @@ impl Purges {
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        (!self.open.is_empty()).then(|| self.resends.next())
+        let resend = (!self.open.is_empty()).then(|| self.resends.next());
+        resend.into_iter().chain(self.catch_up.as_ref().map(CatchUp::poll_timeout)).min()
     }
 
     /// Ends the purges that all nodes have confirmed, and those whose deadline is not after `now`.

@@ -38,13 +38,26 @@ pub(crate) struct Host {
     /// The objects that a search can find here.
     pub(crate) copies: BTreeSet<ObjectId>,
     pub(crate) is_cpu_saturated: bool,
-    /// The purges that its cache has applied, when it was last emptied, and its purge mark.
+    /// The purges that its cache has applied, when it last lost a whole site, and its purge mark.
     pub(crate) purged: Vec<Purge>,
     pub(crate) emptied: Option<Time>,
     pub(crate) mark: PurgeMark,
     pub(crate) ignores_purges: bool,
+    /// Whether it starts with the copies of its last run, and whether it may use them yet.
+    pub(crate) stores_copies: bool,
+    pub(crate) is_caught_up: bool,
     pub(crate) events: Vec<Event>,
     pub(crate) bytes_sent: usize,
+}
+
+impl Host {
+    fn apply_purges(&mut self, now: Time, member: &mut Member) {
+        let work = member.take_purge_work();
+        self.purged.extend(work.purges.iter().cloned());
+        self.emptied = (work.everything || !work.missed.is_empty()).then_some(now).or(self.emptied);
+        (self.mark, self.is_caught_up) = (work.mark.clone(), work.is_caught_up);
+        member.handle_purged(now, work);
+    }
 }
 
 struct Process {
@@ -215,8 +228,10 @@ impl Pool {
         (host.started, host.stalled_until, host.stalled_for) = (now, now, Duration::ZERO);
         host.events.clear();
         host.purged.clear();
-        // A node that serves takes its first mark from what it had stored.
-        host.mark = member.take_purge_work().mark;
+        if host.stores_copies {
+            member.resume_purges(now, &host.mark);
+        }
+        host.apply_purges(now, &mut member);
         host.process = Some(Process { member, next_reading: now, requests: 0.0 });
         self.handle(&id(name), Input::Timeout);
     }
@@ -304,18 +319,12 @@ impl Pool {
     /// Does what a member asks for after a call, and keeps its events for the test.
     fn drain(&mut self, node: &NodeId) {
         let (now, host) = (self.now(), self.hosts.get_mut(node).expect("a node of the roster"));
-        let Some(process) = &mut host.process else { return };
+        let Some(mut process) = host.process.take() else { return };
         let member = &mut process.member;
         while let Some(event) = member.poll_event() {
             match &event {
                 Event::LedgerChanged if !host.is_disk_stuck => host.disk = member.records(),
-                Event::PurgeDue if !host.ignores_purges => {
-                    let work = member.take_purge_work();
-                    host.purged.extend(work.purges.iter().cloned());
-                    host.emptied = work.everything.then_some(now).or(host.emptied);
-                    host.mark = work.mark.clone();
-                    member.handle_purged(now, work);
-                }
+                Event::PurgeDue if !host.ignores_purges => host.apply_purges(now, member),
                 Event::ProbeDirect(site) if !self.direct_answers => {
                     member.handle_failed_direct_probe(now, site)
                 }
@@ -324,7 +333,8 @@ impl Pool {
             }
             host.events.push(event);
         }
-        self.sim.pump_and_inspect(node, process, |bytes| host.bytes_sent += bytes.len());
+        self.sim.pump_and_inspect(node, &mut process, |bytes| host.bytes_sent += bytes.len());
+        host.process = Some(process);
     }
 }
 

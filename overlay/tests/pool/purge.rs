@@ -1,8 +1,8 @@
 //! A purge reaches every node, even a node that was away, and its author learns when it is done.
 
 use floodway_overlay::event::Event;
-use floodway_overlay::names::NodeId;
-use floodway_overlay::protocol::purge::{Purge, PurgeTarget};
+use floodway_overlay::names::{NodeId, SiteName};
+use floodway_overlay::protocol::purge::{Purge, PurgeMode, PurgeTarget};
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds, site};
@@ -47,7 +47,7 @@ fn a_live_node_that_does_not_obey_is_named() {
 }
 
 #[test]
-fn a_node_that_was_away_catches_up_or_else_empties_its_cache() {
+fn a_node_that_was_away_catches_up_or_else_drops_the_whole_site() {
     for (missed, empties) in [(128, false), (129, true), (1000, true)] {
         let mut pool = Pool::settled(0, roster(2));
         purge(&mut pool, "p0", "/before");
@@ -106,5 +106,78 @@ fn no_purge_is_lost_when_its_author_has_forgotten_which_numbers_it_has_used() {
             let has_purged = host.purged.iter().any(|purge| purge.targets == target);
             assert!(has_purged || host.emptied.is_some(), "{node}, {path}, after {earlier}");
         }
+    }
+}
+
+#[test]
+fn missed_purges_cost_only_their_own_site_and_soft_ones_stay_soft() {
+    let mut pool = Pool::settled(0, roster(2));
+    pool.set_side("p1", 1);
+    let busy: SiteName = "busy.example".parse().unwrap();
+    for n in 0..3000 {
+        let targets = vec![PurgeTarget::Path(format!("/{n}"))];
+        let soft = Purge::of(&busy, targets, PurgeMode::Soft).unwrap().remove(0);
+        pool.call("p0", |member, now| member.purge(now, soft));
+    }
+    pool.host("p1").ignores_purges = true;
+    pool.set_side("p1", 0);
+    pool.run(seconds(10.0));
+
+    let work = pool.call("p1", |member, _| member.take_purge_work());
+    let whole = Purge::of(&busy, vec![PurgeTarget::Prefix("/".into())], PurgeMode::Soft).unwrap();
+    assert_eq!((work.everything, work.purges), (false, whole));
+}
+
+#[test]
+fn a_long_queue_of_purges_costs_only_the_site_that_has_most() {
+    let mut pool = Pool::settled(0, roster(1));
+    pool.host("p0").ignores_purges = true;
+    let targets = vec![PurgeTarget::Path("/one".into())];
+    let quiet = Purge { site: "quiet.example".parse().unwrap(), targets };
+    pool.call("p0", |member, now| member.purge(now, quiet.clone()));
+    (0..2000).for_each(|n| _ = purge(&mut pool, "p0", &format!("/{n}")));
+
+    let work = pool.call("p0", |member, _| member.take_purge_work());
+    let whole = Purge { site: site(), targets: vec![PurgeTarget::Prefix("/".into())] };
+    assert_eq!((work.everything, work.purges), (false, vec![quiet, whole]));
+}
+
+fn has_purged(pool: &Pool, node: &str, path: &str) -> bool {
+    pool[&id(node)].purged.iter().any(|purge| purge.targets == [PurgeTarget::Path(path.into())])
+}
+
+#[test]
+fn stored_copies_are_not_used_before_the_purges_that_they_missed() {
+    for seed in 0..20 {
+        let mut pool = Pool::settled(seed, roster(4));
+        // One purge has reached the node's ledger and not its cache, and one neither.
+        (pool.host("p1").stores_copies, pool.host("p1").ignores_purges) = (true, true);
+        purge(&mut pool, "p0", "/recorded");
+        pool.run(seconds(1.0));
+        ["p1", "p2", "p3"].into_iter().for_each(|node| pool.crash(node));
+        purge(&mut pool, "p0", "/missed");
+        pool.run(seconds(15.0));
+
+        (pool.host("p1").ignores_purges, pool.network().loss) = (false, 0.05);
+        pool.start("p2");
+        pool.start("p1");
+        pool.until(seconds(3.1), |pool| pool[&id("p1")].is_caught_up);
+        assert!(has_purged(&pool, "p1", "/recorded"), "seed {seed}");
+        assert!(has_purged(&pool, "p1", "/missed"), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_node_catches_up_at_once_from_one_other_and_waits_three_seconds_for_none() {
+    for (others_down, wait) in [(&["p2"][..], 0.0..0.5), (&["p2", "p0", "home"], 2.9..3.3)] {
+        let mut pool = Pool::settled(0, roster(3));
+        pool.run(seconds(3.0));
+        others_down.iter().for_each(|node| pool.crash(node));
+        pool.host("p1").stores_copies = true;
+        pool.start("p1");
+        let began = pool.now();
+        pool.until(seconds(4.0), |pool| pool[&id("p1")].is_caught_up);
+        let waited = (pool.now() - began).as_secs_f64();
+        assert!(wait.contains(&waited), "{waited} s without {others_down:?}");
     }
 }

@@ -17,6 +17,7 @@ impl Cache {
     pub(crate) fn find_blob(&self, object: ObjectId) -> Option<Arc<Spool>> {
         let anyone = Selector { headers: &HeaderMap::new(), anonymous: true };
         let Found::Match(copy) = self.find(object, anyone, Instant::now()) else { return None };
+        self.note_reuse(object, &copy);
         copy.body.as_whole().cloned()
     }
 
@@ -52,6 +53,7 @@ impl Cache {
             is_compressible: false,
             outdated: Default::default(),
             uses: Default::default(),
+            is_reused: Default::default(),
             fill_failed: Default::default(),
             refresh: None,
         };

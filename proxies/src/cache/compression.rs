@@ -12,7 +12,7 @@ use floodway_http::compression::{self, WORTH_COMPRESSING};
 use floodway_http::policy::coding::Coding;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OnceCell, Semaphore, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
@@ -36,9 +36,13 @@ const BURST: Duration = Duration::from_secs(4);
 /// A smaller body costs as much as this, for the encoder's tables.
 const MIN_CHARGE: u64 = 16 << 10;
 
-/// The gzip and the Brotli coding of one body.
 #[derive(Default)]
-pub(super) struct Codings([Slot; 2]);
+pub(super) struct Codings {
+    /// The gzip and the Brotli coding.
+    packed: [Slot; 2],
+    /// What a body in gzip unpacks to. `None` if it cannot be unpacked.
+    plain: OnceCell<Option<Arc<Spool>>>,
+}
 
 #[derive(Default)]
 struct Slot {
@@ -62,7 +66,7 @@ impl Compressor {
 
 impl Codings {
     fn slot(&self, coding: Coding) -> &Slot {
-        &self.0[usize::from(coding == Coding::Brotli)]
+        &self.packed[usize::from(coding == Coding::Brotli)]
     }
 }
 
@@ -83,6 +87,22 @@ impl Cache {
             Some(body) => body.clone(),
             None => Box::pin(self.compress(copy, source, coding)).await,
         }
+    }
+
+    /// Returns what a body in gzip unpacks to. Only mirrored copies need this, and the mirror bounds
+    /// their number, so it has no rate limit.
+    pub(crate) async fn unpacked(self: &Arc<Self>, source: &Arc<Spool>) -> Option<Arc<Spool>> {
+        let unpack = || async {
+            let _turn = self.compressor.turn.acquire().await;
+            let is_small = source.is_complete() && source.arrived() <= MAX_UNPACKED;
+            let bytes =
+                is_small.then(|| source.read_all()).ok_or(())?.collect().await.map_err(drop)?;
+            let plain =
+                spawn_blocking(|| compression::gunzip(&bytes.to_bytes(), MAX_UNPACKED)).await;
+            let Ok(Ok(plain)) = plain else { return Ok(None) };
+            Writer::in_memory(self.clone(), plain.into()).map(Some).ok_or(())
+        };
+        source.codings.plain.get_or_try_init(unpack).await.ok()?.clone()
     }
 
     async fn compress(

@@ -3,19 +3,23 @@
 //! The index is cut into shards, so that requests do not all take one lock, and growing or sweeping
 //! it delays only some of them. Each shard keeps its own order of use. Eviction compares the times
 //! of use to find the oldest of all shards.
+//!
+//! A copy is on probation until its second use, as in a segmented LRU. So a crawler's pages push
+//! out each other, and not what people read.
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use floodway_http::budget::Lease;
+use floodway_http::budget::{Budget, Lease};
 use floodway_http::policy::vary::Selector;
 use floodway_overlay::names::ObjectId;
 use lru::{DefaultHasher, LruCache};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::{CachedResponse, Found, MAX_VARIANTS};
+use super::mirrored::suits_mirror;
+use super::{CachedResponse, Found, MAX_VARIANTS, Tier};
 
 const SHARDS: usize = 16;
 
@@ -30,17 +34,29 @@ pub(super) enum BodyClass {
     Parts,
 }
 
-const CLASSES: [BodyClass; 4] =
-    [BodyClass::Small, BodyClass::Bulk, BodyClass::Disk, BodyClass::Parts];
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Segment {
+    Protected,
+    Probation,
+}
+
+/// A shard has one list for each class in each segment.
+const LISTS: usize = 8;
+
+fn list(class: BodyClass, segment: Segment) -> usize {
+    class as usize * 2 + segment as usize
+}
 
 pub(super) struct Index {
     shards: [Mutex<Shard>; SHARDS],
     hasher: DefaultHasher,
+    /// Counts the copies on probation in each tier.
+    probation: [Arc<Budget>; 2],
 }
 
-type Shard = [LruCache<ObjectId, Variants>; CLASSES.len()];
+type Shard = [LruCache<ObjectId, Variants>; LISTS];
 
-/// One URL's copies of one class, the newest first.
+/// One URL's copies in one list, the newest first.
 struct Variants {
     entries: Vec<Entry>,
     used: Instant,
@@ -48,13 +64,28 @@ struct Variants {
 
 pub(super) struct Entry {
     pub copy: Arc<CachedResponse>,
-    pub _head: Lease,
+    _head: Lease,
+    _probation: Option<Lease>,
+}
+
+impl Entry {
+    pub(super) fn new(copy: Arc<CachedResponse>, head: Lease) -> Self {
+        Self { copy, _head: head, _probation: None }
+    }
+}
+
+/// The URL that is next to be evicted from some lists.
+pub(super) struct Oldest {
+    pub used: Instant,
+    object: ObjectId,
+    list: usize,
 }
 
 impl Index {
     pub(super) fn new() -> Self {
-        let shard = |_| Mutex::new(CLASSES.map(|_| LruCache::unbounded()));
-        Self { shards: std::array::from_fn(shard), hasher: DefaultHasher::default() }
+        let shard = |_| Mutex::new([(); LISTS].map(|()| LruCache::unbounded()));
+        let probation = [(); 2].map(|()| Budget::new(u64::MAX));
+        Self { shards: std::array::from_fn(shard), hasher: DefaultHasher::default(), probation }
     }
 
     fn shard(&self, object: ObjectId) -> &Mutex<Shard> {
@@ -63,7 +94,8 @@ impl Index {
 
     pub(super) fn find(&self, object: ObjectId, request: Selector<'_>, now: Instant) -> Found {
         let mut shard = self.shard(object).lock();
-        let held = shard.iter_mut().filter_map(|class| class.get_mut(&object));
+        let lists = shard.iter_mut().filter(|list| !list.is_empty());
+        let held = lists.filter_map(|list| list.get_mut(&object));
         let entries = held.flat_map(|variants| {
             variants.used = now;
             &variants.entries
@@ -82,6 +114,35 @@ impl Index {
     pub(super) fn has(&self, object: ObjectId, test: impl Fn(&CachedResponse) -> bool) -> bool {
         let shard = self.shard(object).lock();
         shard.iter().filter_map(|class| class.peek(&object)).any(|variants| variants.any(&test))
+    }
+
+    /// The object's copies, the newest first. This does not count as using them.
+    pub(super) fn peek(&self, object: ObjectId) -> Vec<Arc<CachedResponse>> {
+        let shard = self.shard(object).lock();
+        let entries = shard.iter().filter_map(|list| list.peek(&object)).flat_map(|it| &it.entries);
+        let mut copies = Vec::from_iter(entries.map(|entry| entry.copy.clone()));
+        copies.sort_by_key(|copy| Reverse(copy.received));
+        copies
+    }
+
+    pub(super) fn last_use(&self, object: ObjectId) -> Option<Instant> {
+        let shard = self.shard(object).lock();
+        shard.iter().filter_map(|list| Some(list.peek(&object)?.used)).max()
+    }
+
+    /// The objects that have a copy on probation.
+    pub(super) fn on_probation(&self) -> Vec<ObjectId> {
+        let mut objects = Vec::new();
+        for shard in &self.shards {
+            for list in shard.lock().iter().skip(Segment::Probation as usize).step_by(2) {
+                objects.extend(list.iter().map(|(&object, _)| object));
+            }
+        }
+        objects
+    }
+
+    pub(super) fn bytes_on_probation(&self, tier: Tier) -> u64 {
+        self.probation[tier as usize].used()
     }
 
     pub(super) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
@@ -112,43 +173,57 @@ impl Index {
                 newer.body.is_same(&entry.copy.body)
                     || newer.body.is_established() && newer.variant.replaces(&entry.copy.variant)
             });
-            if !replaced && !entry.copy.body.is_lost() && kept.len() < MAX_VARIANTS {
+            let has_room = kept.len() < MAX_VARIANTS || suits_mirror(&entry.copy.variant);
+            if !replaced && !entry.copy.body.is_lost() && has_room {
                 kept.push(entry);
             }
         }
         let used = Instant::now();
-        for entry in kept {
-            let class = &mut shard[entry.copy.body.class() as usize];
-            let variants = class.get_or_insert_mut(object, || Variants { entries: vec![], used });
+        for mut entry in kept {
+            let copy = &entry.copy;
+            let segment = if copy.is_reused() { Segment::Protected } else { Segment::Probation };
+            entry._probation = copy.body.as_whole().filter(|_| !copy.is_reused()).map(|body| {
+                let tier = if body.is_on_disk() { Tier::Disk } else { Tier::Memory };
+                self.probation[tier as usize].force(copy.weight() + body.arrived())
+            });
+            let list = &mut shard[list(copy.body.class(), segment)];
+            let variants = list.get_or_insert_mut(object, || Variants { entries: vec![], used });
             // Most URLs have one copy, and a `Vec` would start with room for four.
             variants.entries.reserve_exact(1);
             variants.entries.push(entry);
         }
     }
 
-    /// Drops the least recently used URL of `classes` if its last use `is_old`, and returns how many
-    /// copies it had. A URL whose body is being written or read stays, since dropping it would free
-    /// nothing and cost another fill.
-    pub(super) fn evict(
+    /// Finds the least recently used URL of `classes` in `segments`. One that `is_kept` stays. So does
+    /// one whose body is being written or read, since dropping it would free nothing and cost a fill.
+    pub(super) fn oldest(
         &self,
         classes: &[BodyClass],
-        is_old: impl Fn(Instant) -> bool,
-    ) -> Option<usize> {
-        let is_evictable = |variants: &Variants| variants.any(|copy| !copy.body.is_in_use());
-        let mut oldest = None::<(Instant, ObjectId, BodyClass)>;
+        segments: &[Segment],
+        is_kept: impl Fn(ObjectId) -> bool,
+    ) -> Option<Oldest> {
+        let is_evictable = |&(&object, variants): &(&ObjectId, &Variants)| {
+            variants.any(|copy| !copy.body.is_in_use()) && !is_kept(object)
+        };
+        let mut oldest = None::<Oldest>;
         for shard in &self.shards {
             let shard = shard.lock();
-            for &class in classes {
-                let by_age = shard[class as usize].iter().rev();
-                let older = |variants: &Variants| oldest.is_none_or(|it| variants.used < it.0);
-                let found = by_age.take_while(|it| older(it.1)).find(|it| is_evictable(it.1));
-                oldest = found.map(|(&object, variants)| (variants.used, object, class)).or(oldest);
+            for list in classes.iter().flat_map(|&it| segments.iter().map(move |&of| list(it, of)))
+            {
+                let is_older = |used| oldest.as_ref().is_none_or(|it| used < it.used);
+                let mut older = shard[list].iter().rev().take_while(|(_, it)| is_older(it.used));
+                if let Some((&object, variants)) = older.find(is_evictable) {
+                    oldest = Some(Oldest { used: variants.used, object, list });
+                }
             }
         }
-        let (_, object, class) = oldest.filter(|&(used, ..)| is_old(used))?;
-        // If another thread was quicker, room has been made all the same.
-        let evicted = self.shard(object).lock()[class as usize].pop(&object);
-        Some(evicted.map_or(0, |variants| variants.entries.len()))
+        oldest
+    }
+
+    /// Returns how many copies it had. If another thread was quicker, room has been made all the same.
+    pub(super) fn evict(&self, Oldest { object, list, .. }: Oldest) -> usize {
+        let evicted = self.shard(object).lock()[list].pop(&object);
+        evicted.map_or(0, |variants| variants.entries.len())
     }
 }
 

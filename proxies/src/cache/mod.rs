@@ -1,21 +1,31 @@
-//! The copies that a node holds, in memory and on disk. Each of these two tiers is bounded in bytes,
-//! and evicts what was least recently used.
+//! The copies that a node holds, in memory and on disk. Each of these two tiers is bounded in bytes.
 //!
 //! - `response` is one copy, and `index` finds it. `tags` reads the tags that a purge can name.
 //! - `body` is a copy's body: one spool, or the `parts` of a large file, each of which is a spool.
 //!   `part_order` says which part is evicted next.
 //! - A `spool` is a run of bytes that a `writer` fills and any number of `reader`s read. They choose
 //!   between memory and `disk`, so the rest of the crate does not know where a body is stored.
+//! - `body_file` is a spool's file, with its `checksums`.
+//! - `eviction` makes room in either tier.
+//! - `persistence` writes copies to disk, and brings them back after an eviction or a restart.
+//! - `mirrored` lists the objects that are never evicted from disk.
+//! - `ban` names copies by a prefix or a tag.
 //! - `compression` makes other codings of a body, and keeps them beside it.
 //! - `blobs` keeps bodies that belong to no response, such as the files of a release.
 
+mod ban;
 mod blobs;
 mod body;
+mod body_file;
+mod checksums;
 mod compression;
 mod disk;
+mod eviction;
 mod index;
+mod mirrored;
 mod part_order;
 mod parts;
+mod persistence;
 mod reader;
 mod response;
 mod spool;
@@ -25,23 +35,30 @@ mod tests;
 mod writer;
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_http::body::memfd::Memfd;
-use floodway_http::budget::{Budget, Lease};
+use floodway_http::budget::Budget;
 use floodway_http::descriptors::quotas;
 use floodway_http::policy::vary::Selector;
 use floodway_overlay::names::ObjectId;
+use floodway_overlay::protocol::purge::PurgeMode;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
+pub(crate) use self::ban::Ban;
 pub(crate) use self::body::StoredBody;
 use self::compression::Compressor;
 use self::disk::Folder;
 use self::index::{BodyClass, Entry, Index};
+pub(crate) use self::mirrored::MIRROR_FIELDS;
+use self::mirrored::{Mirrored, mirror_selector, suits_mirror};
 use self::part_order::PartOrder;
 pub(crate) use self::parts::{Located, PART_ALIGNMENT, Part, PartSet, PartWriter};
+use self::persistence::Persistence;
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
 use self::spool::Storage;
 pub(crate) use self::spool::{Overflow, Spool};
@@ -70,6 +87,15 @@ impl Tier {
     }
 }
 
+/// Whether a copy may be written to disk. A blob, or a copy that a refresh has staged, is under an id
+/// that is not its URL's.
+fn is_storable(object: ObjectId, copy: &CachedResponse) -> bool {
+    copy.body.is_established()
+        && !copy.body.is_lost()
+        && !copy.is_failure()
+        && object == ObjectId::of(copy.url.as_str())
+}
+
 /// The copies that a node holds.
 pub struct Cache {
     index: Index,
@@ -82,7 +108,11 @@ pub struct Cache {
     part_overheads: Arc<Budget>,
     /// Counts the bodies that are in a [`Memfd`], since each takes a descriptor.
     memfds: Arc<Budget>,
-    folder: Option<Folder>,
+    folder: Option<Arc<Folder>>,
+    persistence: Option<Persistence>,
+    pub(crate) mirrored: Mirrored,
+    /// The names that the node serves.
+    hosts: Mutex<BTreeSet<String>>,
     evictions: [AtomicU64; 2],
     compressor: Compressor,
 }
@@ -106,19 +136,24 @@ fn overhead_part(memory: u64) -> u64 {
 
 impl Cache {
     pub(crate) fn new(memory: u64, disk: Option<&Disk>) -> Arc<Self> {
-        let folder = disk.map(Folder::open);
         let memory = Budget::new(memory);
-        Arc::new(Self {
+        let persistence = disk.map(|disk| Persistence::open(disk, &memory));
+        let cache = Arc::new(Self {
             index: Index::new(),
             part_order: PartOrder::default(),
             part_overheads: memory.part(overhead_part(memory.limit())),
             memfds: Budget::new(quotas().memfds as u64),
             bulk: memory.part(bulk_part(memory.limit())),
             memory,
-            folder,
+            folder: persistence.as_ref().map(|it| it.folder.clone()),
+            hosts: persistence.as_ref().map(Persistence::hosts).unwrap_or_default().into(),
+            persistence,
+            mirrored: Mirrored::default(),
             evictions: Default::default(),
             compressor: Compressor::new(),
-        })
+        });
+        Persistence::start(&cache);
+        cache
     }
 
     /// Evicts what no longer fits. `disk` is as in [`Disk::bytes`].
@@ -134,8 +169,34 @@ impl Cache {
         }
     }
 
+    /// Drops the copies of each name that is no longer served. No purge would reach them, and the
+    /// name may come back.
+    pub(crate) fn set_hosts(&self, hosts: BTreeSet<String>) {
+        let lost = Vec::from_iter(self.hosts.lock().difference(&hosts).cloned());
+        if !lost.is_empty() {
+            self.ban(&[Ban::of_whole(Some(lost))]);
+        }
+        *self.hosts.lock() = hosts;
+    }
+
+    /// Looks only in memory. See [`Self::restore`].
     pub(crate) fn find(&self, object: ObjectId, request: Selector<'_>, now: Instant) -> Found {
         self.index.find(object, request, now)
+    }
+
+    /// The copy that a mirror holds of the object, or would hold, if it is in memory.
+    pub(crate) fn find_for_mirror(&self, object: ObjectId) -> Option<Arc<CachedResponse>> {
+        match self.find(object, mirror_selector(), Instant::now()) {
+            Found::Match(copy) => Some(copy),
+            _ => None,
+        }
+    }
+
+    /// Notes that a copy has been asked for again. Only the first call does any work.
+    pub(crate) fn note_reuse(&self, object: ObjectId, copy: &CachedResponse) {
+        if !copy.is_reused() && !copy.is_reused.swap(true, Relaxed) {
+            self.settle(object);
+        }
     }
 
     /// Whether any copy of the object passes `test`. This does not count as using it.
@@ -159,7 +220,8 @@ impl Cache {
     /// Adds a copy whose body may still be arriving. Returns whether there was room.
     pub(crate) fn insert(&self, object: ObjectId, copy: Arc<CachedResponse>) -> bool {
         let Some(head) = self.make_room_for_head(&copy) else { return false };
-        self.index.rearrange(object, |entries| entries.push(Entry { copy, _head: head }));
+        self.index.rearrange(object, |entries| entries.push(Entry::new(copy, head)));
+        self.save_if_wanted(object);
         true
     }
 
@@ -171,10 +233,10 @@ impl Cache {
         is_later: impl Fn(&CachedResponse) -> bool,
     ) {
         let entry = |copy: Arc<CachedResponse>| {
-            Some(Entry { _head: self.make_room_for_head(&copy)?, copy })
+            self.make_room_for_head(&copy).map(|head| Entry::new(copy, head))
         };
         let mut new = Vec::from_iter(copies.into_iter().filter_map(entry));
-        self.index.rearrange(object, |held| {
+        self.rewrite(object, |held| {
             held.retain(|entry| is_later(&entry.copy));
             new.retain(|new| {
                 !held.iter().any(|later| later.copy.variant.replaces(&new.copy.variant))
@@ -184,33 +246,69 @@ impl Cache {
     }
 
     pub(crate) fn copies(&self, object: ObjectId) -> Vec<Arc<CachedResponse>> {
-        let mut copies = Vec::new();
-        self.index.rearrange(object, |all| copies.extend(all.iter().map(|it| it.copy.clone())));
-        copies
+        self.index.peek(object)
     }
 
     /// Must be called when one of the object's bodies has ended. It drops the copies that this makes
     /// useless.
     pub(crate) fn settle(&self, object: ObjectId) {
         self.index.rearrange(object, |_| {});
+        self.save_if_wanted(object);
     }
 
-    /// Removes the object's `unwanted` copies, and returns how many.
+    /// Has the object written to disk, if a copy of it has earned that or replaces one that is there.
+    pub(crate) fn save_if_wanted(&self, object: ObjectId) {
+        let (mut is_ready, mut is_wanted) = (false, false);
+        for copy in self.index.peek(object) {
+            if let StoredBody::Parts(parts) = &copy.body {
+                parts.is_reused.fetch_or(copy.is_reused(), Relaxed);
+            }
+            if is_storable(object, &copy) {
+                (is_ready, is_wanted) = (true, is_wanted || self.has_earned_disk(object, &copy));
+            }
+        }
+        if let Some(persistence) = self.persistence.as_ref().filter(|_| is_ready) {
+            persistence.save_soon(object, is_wanted);
+        }
+    }
+
+    fn has_earned_disk(&self, object: ObjectId, copy: &CachedResponse) -> bool {
+        copy.is_reused() || self.mirrored.contains(object) && suits_mirror(&copy.variant)
+    }
+
+    /// Changes the object's copies in memory. On disk, what is then in memory replaces all others.
+    fn rewrite(&self, object: ObjectId, change: impl FnOnce(&mut Vec<Entry>)) {
+        let rearrange = || self.index.rearrange(object, change);
+        match &self.persistence {
+            Some(persistence) => persistence.forget(object, rearrange),
+            None => rearrange(),
+        }
+        self.save_if_wanted(object);
+    }
+
+    /// Takes back a copy whose body has not ended, and which is therefore only in memory.
+    pub(crate) fn withdraw(&self, object: ObjectId, copy: &CachedResponse) {
+        self.index.rearrange(object, |held| held.retain(|it| !std::ptr::eq(&*it.copy, copy)));
+    }
+
+    /// Removes the object's `unwanted` copies, and any that are only on disk. Returns how many were
+    /// in memory.
     pub(crate) fn remove(
         &self,
         object: ObjectId,
         unwanted: impl Fn(&CachedResponse) -> bool,
     ) -> usize {
         let mut removed = 0;
-        self.index.rearrange(object, |entries| {
+        self.rewrite(object, |entries| {
             removed = entries.extract_if(.., |entry| unwanted(&entry.copy)).count()
         });
         removed
     }
 
-    /// Removes the `unwanted` copies of all objects, and returns how many.
-    pub(crate) fn sweep(&self, unwanted: impl Fn(&CachedResponse) -> bool) -> usize {
-        self.index.sweep(unwanted)
+    /// Removes the copies that `bans` name, and returns how many were in memory. It blocks.
+    pub(crate) fn ban(&self, bans: &[Ban]) -> usize {
+        let _barrier = self.persistence.as_ref().map(|it| it.ban(bans, PurgeMode::Hard));
+        self.index.sweep(|copy| bans.iter().any(|ban| ban.names(&copy.url, &copy.headers)))
     }
 
     /// Makes the object's copies that were fetched before `moment` stale, from the time that `from`
@@ -221,16 +319,17 @@ impl Cache {
         moment: Instant,
         from: impl Fn() -> Instant,
     ) -> usize {
+        // The disk goes first, so a copy that is restored meanwhile is found in memory.
+        self.persistence.iter().for_each(|persistence| persistence.outdate(object, moment));
         let copies = self.copies(object);
         copies.iter().filter(|copy| copy.fetched < moment && copy.outdate(&from)).count()
     }
 
-    /// Like [`Self::outdate`], for the copies of all objects that are `named`.
-    pub(crate) fn outdate_all(
-        &self,
-        named: impl Fn(&CachedResponse) -> bool,
-        from: impl Fn() -> Instant,
-    ) -> usize {
+    /// Like [`Self::outdate`], for the copies that `bans` name. It blocks.
+    pub(crate) fn outdate_all(&self, bans: &[Ban], from: impl Fn() -> Instant) -> usize {
+        let _barrier = self.persistence.as_ref().map(|it| it.ban(bans, PurgeMode::Soft));
+        let named =
+            |copy: &CachedResponse| bans.iter().any(|it| it.names(&copy.url, &copy.headers));
         let outdated = Cell::new(0);
         self.index.sweep(|copy| {
             outdated.update(|count| count + usize::from(named(copy) && copy.outdate(&from)));
@@ -253,60 +352,6 @@ impl Cache {
             if let Some(Ok(memfd)) = leases.map(|leases| Memfd::new(&blocks, leases)) {
                 body.state.send_modify(|state| state.storage = Storage::Memfd(memfd));
             }
-        }
-    }
-
-    /// Evicts until `bytes` fit. That fails if fills and slow readers hold all that is left.
-    fn make_room(&self, tier: Tier, bytes: u64) -> Option<Lease> {
-        let budget = self.budget(tier).filter(|budget| bytes <= budget.limit())?;
-        loop {
-            if let Some(lease) = budget.take(bytes) {
-                return Some(lease);
-            }
-            self.evict(tier, tier.classes())?;
-        }
-    }
-
-    fn make_room_for_head(&self, copy: &CachedResponse) -> Option<Lease> {
-        match copy.body {
-            StoredBody::Whole(_) => self.make_room(Tier::Memory, copy.weight()),
-            StoredBody::Parts(_) => self.make_room_for_overhead(copy.weight()),
-        }
-    }
-
-    /// Evicts until `bytes` more of `body` fit in memory. Once bulky bodies have used up their part
-    /// of the memory, they evict only each other.
-    fn make_room_for(&self, body: &Spool, bytes: u64) -> Option<Lease> {
-        if !body.is_bulky() {
-            return self.make_room(Tier::Memory, bytes);
-        }
-        loop {
-            if let Some(lease) = self.bulk.take(bytes) {
-                return Some(lease);
-            }
-            let is_full = self.bulk.used() + bytes > self.bulk.limit();
-            self.evict(
-                Tier::Memory,
-                if is_full { &[BodyClass::Bulk] } else { Tier::Memory.classes() },
-            )?;
-        }
-    }
-
-    /// Evicts a URL of `classes`, or a part, whichever has gone unused for longer.
-    fn evict(&self, tier: Tier, classes: &[BodyClass]) -> Option<()> {
-        let part = self.part_order.next_to_evict(tier, self.limit(tier)?);
-        let is_older = |used| part.as_ref().is_none_or(|part| Some(used) < part.used);
-        match self.index.evict(classes, is_older) {
-            Some(copies) => drop(self.evictions[tier as usize].fetch_add(copies as u64, Relaxed)),
-            None => self.evict_part(part?),
-        }
-        Some(())
-    }
-
-    fn evict_part(&self, entry: part_order::Entry) {
-        if let (Some(parts), Some(part)) = (entry.parts.upgrade(), entry.part.upgrade()) {
-            self.remove_part(&parts, &part);
-            self.evictions[entry.tier as usize].fetch_add(1, Relaxed);
         }
     }
 
@@ -351,7 +396,19 @@ impl Cache {
         [Tier::Memory, Tier::Disk].map(|tier| Some([self.bytes(tier), self.limit(tier)?]))
     }
 
+    /// Why the last write to the cache's folder failed, if it did.
+    pub fn disk_failure(&self) -> Option<String> {
+        self.folder.as_ref()?.failure()
+    }
+
     pub(crate) fn evictions(&self, tier: Tier) -> u64 {
         self.evictions[tier as usize].load(Relaxed)
+    }
+}
+
+impl Drop for Cache {
+    /// The stored bodies must not go with their copies.
+    fn drop(&mut self) {
+        self.persistence.iter().for_each(Persistence::close);
     }
 }

@@ -1,13 +1,14 @@
 //! The order in which parts are evicted: least recently used first.
 //!
-//! One download of a file that is larger than the cache would push out all else. So the parts of
-//! such a file are on probation until they are read a second time, as in a segmented LRU, and go
-//! first while they take more than their share.
+//! A crawler's downloads, or one of a file that is larger than the cache, would push out all else.
+//! So the parts of such files are on probation until they are read a second time, as in a segmented
+//! LRU, and go first while they take more than their share.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
+use floodway_overlay::names::ObjectId;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -35,6 +36,7 @@ pub(super) struct Entry {
     pub parts: Weak<PartSet>,
     pub part: Weak<Part>,
     pub tier: Tier,
+    object: ObjectId,
     /// `None` for a part that goes before anything else.
     pub used: Option<Instant>,
     bytes: u64,
@@ -57,10 +59,10 @@ impl PartOrder {
     pub(super) fn insert(&self, parts: &Arc<PartSet>, part: &Arc<Part>, fits: bool) {
         let tier = if part.body.is_on_disk() { Tier::Disk } else { Tier::Memory };
         let (used, bytes) = (Some(Instant::now()), part.length());
-        let entry =
-            Entry { parts: Arc::downgrade(parts), part: Arc::downgrade(part), tier, used, bytes };
+        let (object, weak) = (parts.object, Arc::downgrade(parts));
+        let entry = Entry { parts: weak, part: Arc::downgrade(part), tier, object, used, bytes };
         let segments = &mut self.tiers.lock()[tier as usize];
-        if fits || part.is_popular() {
+        if fits && parts.is_reused.load(Relaxed) || part.is_popular() {
             segments.protected.put(part.key.number, entry);
         } else {
             segments.bytes_on_probation += bytes;
@@ -68,11 +70,18 @@ impl PartOrder {
         }
     }
 
-    /// Returns the part to evict from a tier of `limit` bytes. One that is being read stays.
-    pub(super) fn next_to_evict(&self, tier: Tier, limit: u64) -> Option<Entry> {
+    /// Returns the part to evict from a tier of `limit` bytes. One that is being read stays, and so
+    /// does one whose object `is_kept`.
+    pub(super) fn next_to_evict(
+        &self,
+        tier: Tier,
+        limit: u64,
+        is_kept: impl Fn(ObjectId) -> bool,
+    ) -> Option<Entry> {
         let segments = &self.tiers.lock()[tier as usize];
         let [probation, protected] = [&segments.probation, &segments.protected].map(|segment| {
-            segment.iter().rev().map(|(_, entry)| entry).find(|it| it.part.strong_count() == 1)
+            let mut by_age = segment.iter().rev().map(|(_, entry)| entry);
+            by_age.find(|it| it.part.strong_count() == 1 && !is_kept(it.object))
         });
         match probation {
             Some(entry) if segments.bytes_on_probation > limit / PROBATION_SHARE => {

@@ -32,6 +32,8 @@ pub(crate) struct PartSet {
     pub request: HeaderMap,
     pub history: Mutex<History>,
     held: Mutex<Held>,
+    /// As its copy's.
+    pub(super) is_reused: AtomicBool,
     is_superseded: AtomicBool,
 }
 
@@ -83,8 +85,12 @@ pub(crate) enum Located {
 
 impl PartSet {
     pub(crate) fn new(object: ObjectId, version: Version, request: HeaderMap) -> Arc<Self> {
-        let (history, held, is_superseded) = Default::default();
-        Arc::new(Self { object, version, request, history, held, is_superseded })
+        let (history, held, is_reused, is_superseded) = Default::default();
+        Arc::new(Self { object, version, request, history, held, is_reused, is_superseded })
+    }
+
+    pub(super) fn complete_parts(&self) -> Vec<Arc<Part>> {
+        self.held.lock().parts.values().filter(|part| part.body.is_complete()).cloned().collect()
     }
 
     pub(crate) fn locate(&self, offset: u64) -> Located {
@@ -165,6 +171,8 @@ impl PartWriter {
             self.cache.part_order.insert(&self.parts, &self.part, fits);
             if is_first {
                 self.cache.settle(self.parts.object);
+            } else {
+                self.cache.save_if_wanted(self.parts.object);
             }
         }
         Some(())
@@ -196,6 +204,24 @@ impl Cache {
         Some(PartWriter { cache: self.clone(), parts: parts.clone(), part, writer: Some(writer) })
     }
 
+    /// Adds a complete part from an earlier run, in a gap.
+    pub(super) fn restore_part(
+        &self,
+        parts: &Arc<PartSet>,
+        start: u64,
+        body: Arc<Spool>,
+    ) -> Option<()> {
+        let _overhead = self.make_room_for_overhead(OVERHEAD)?;
+        let (range, key) = (start..start + body.arrived(), self.part_order.new_key());
+        let part = Arc::new(Part { range, body, key, is_counted: true.into(), _overhead });
+        let mut held = parts.held.lock();
+        held.parts.insert(start, part.clone());
+        held.bytes += part.length();
+        drop(held);
+        self.part_order.insert(parts, &part, self.holds_all_of(parts.version.length));
+        Some(())
+    }
+
     /// Removes a part, and the copy with its last part.
     pub(crate) fn remove_part(&self, parts: &PartSet, part: &Arc<Part>) {
         let mut held = parts.held.lock();
@@ -209,6 +235,7 @@ impl Cache {
         if parts.is_lost() {
             self.settle(parts.object);
         }
+        self.mirrored.note_change(parts.object);
     }
 
     /// Parts that are being read cannot be evicted, so a small cache has small parts.
@@ -225,7 +252,8 @@ impl Cache {
                 return Some(lease);
             }
             if self.part_overheads.used() + bytes > self.part_overheads.limit() {
-                let next = |tier| self.part_order.next_to_evict(tier, 0);
+                let next =
+                    |tier| self.part_order.next_to_evict(tier, 0, |it| self.is_kept(tier, it));
                 self.evict_part(next(Tier::Disk).or_else(|| next(Tier::Memory))?);
             } else {
                 self.evict(Tier::Memory, Tier::Memory.classes())?;

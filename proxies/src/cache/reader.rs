@@ -1,6 +1,7 @@
 //! Reads a body out of its spool, waiting for what has not arrived yet.
 
 use std::io;
+use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
@@ -11,7 +12,7 @@ use floodway_http::budget::{Budget, Guarded};
 use futures_util::stream::try_unfold;
 use tokio::sync::{Semaphore, watch};
 
-use super::disk::{BodyFile, Handle};
+use super::body_file::{BodyFile, Handle};
 use super::spool::{BLOCK, End, Overflow, Spool, State, Storage};
 
 /// A reader has one piece from disk in memory at a time. Pieces are a block long while they come
@@ -172,10 +173,11 @@ impl SpoolReader {
             }
         };
         let read = self.read_file(file, range.start, wanted).await;
-        // A lack of descriptors is temporary. A missing or short file is not.
-        if read.as_ref().is_err_and(|error| {
-            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
-        }) {
+        // A lack of descriptors is temporary. A missing, short or damaged file is not.
+        if read
+            .as_ref()
+            .is_err_and(|it| matches!(it.kind(), NotFound | UnexpectedEof | InvalidData))
+        {
             self.spool.end(End::Broken);
         }
         read.map(Step::Piece)
@@ -189,11 +191,12 @@ impl SpoolReader {
     ) -> io::Result<Bytes> {
         let (handle, permit) = match &mut self.disk {
             Some(open) => open,
-            closed => closed.insert((file.open().await?, Arc::new(Semaphore::new(1)))),
+            closed => closed.insert((file.clone().open().await?, Arc::new(Semaphore::new(1)))),
         };
         let permit = permit.clone().acquire_owned().await.map_err(io::Error::other)?;
         let lease = LARGE_PIECES.take(wanted as u64);
         let length = if lease.is_some() { wanted } else { wanted.min(SMALL_PIECE) };
+        file.check(handle, offset..offset + length as u64).await?;
         let bytes = handle.read(offset, length).await?;
         Ok(Bytes::from_owner(Guarded { bytes, _guard: (permit, lease) }))
     }

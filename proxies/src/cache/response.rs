@@ -1,8 +1,8 @@
 //! One shared response, and what it may be used for as it ages.
 
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::StoredBody;
+use super::spool::Contents;
 
 /// After a fill has failed, a stale copy is sent for this long before the origin is tried again.
 const BACKOFF: Duration = Duration::from_secs(1);
@@ -54,6 +55,9 @@ pub(crate) struct CachedResponse {
     pub fill_failed: Mutex<Option<Instant>>,
     /// How many visitors and nodes have had it, which says how urgent its renewal is.
     pub uses: AtomicU32,
+    /// Whether its URL has been asked for more than once, or was warmed. Only then is it written to
+    /// disk, and kept in memory in preference to others.
+    pub is_reused: AtomicBool,
     /// The operator's refresh that it was fetched for.
     pub refresh: Option<SwitchId>,
 }
@@ -96,6 +100,10 @@ impl CachedResponse {
         }
     }
 
+    pub(crate) fn is_reused(&self) -> bool {
+        self.is_reused.load(Relaxed)
+    }
+
     pub(crate) fn is_failure(&self) -> bool {
         sharing::is_failure(self.status)
     }
@@ -128,6 +136,11 @@ impl CachedResponse {
             && self.age(now) < self.lifetime() + self.freshness.if_error
     }
 
+    /// Whether a mirror may send it at any age when the origin fails.
+    pub(crate) fn may_outlast_origin(&self) -> bool {
+        !self.is_failure() && !self.body.is_lost() && !self.freshness.is_if_error_stated
+    }
+
     pub(crate) fn note_failed_fill(&self) {
         *self.fill_failed.lock() = Some(Instant::now());
     }
@@ -136,10 +149,34 @@ impl CachedResponse {
         self.fill_failed.lock().is_some()
     }
 
-    /// Whether it is sent stale without a new fill, because a fill has only just failed.
+    /// Whether a fill has only just failed, so that no new one is begun while it may be sent stale.
     pub(crate) fn is_in_backoff(&self, now: Instant) -> bool {
         self.fill_failed.lock().is_some_and(|failed| now < failed + BACKOFF)
-            && (self.may_serve_on_error(now) || self.may_serve_while_revalidating(now))
+    }
+
+    /// Tells complete copies apart by what a visitor or a purge would notice, and not by their dates.
+    pub(crate) fn digest(&self) -> u64 {
+        const FIELDS: &str =
+            "cache-control cache-tag content-security-policy content-type location surrogate-key";
+        let (mut hasher, mut digest) = (blake3::Hasher::new(), [0; 8]);
+        hasher.update(self.status.as_str().as_bytes());
+        let mut names = Vec::from_iter(FIELDS.split(' '));
+        match self.body.as_whole().and_then(|body| body.contents()) {
+            Some(Contents::Memory(blocks)) => blocks.iter().for_each(|it| _ = hasher.update(it)),
+            Some(Contents::Disk(file)) => {
+                file.checksums
+                    .lock()
+                    .blocks
+                    .iter()
+                    .for_each(|it| _ = hasher.update(&it.to_le_bytes()));
+            }
+            None => names.extend(["content-length", "etag", "last-modified"]),
+        }
+        for value in names.into_iter().flat_map(|name| self.headers.get_all(name)) {
+            hasher.update(value.as_bytes()).update(b"\n");
+        }
+        hasher.finalize_xof().fill(&mut digest);
+        u64::from_le_bytes(digest)
     }
 
     /// The memory that it takes, apart from its body.

@@ -15,8 +15,8 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::LARGEST_FOR_MEMORY;
+use super::body_file::BodyFile;
 use super::compression::Codings;
-use super::disk::BodyFile;
 use super::index::BodyClass;
 
 /// Memory is taken in blocks of this size, so that a growing body is never moved.
@@ -54,6 +54,12 @@ pub(super) enum Storage {
     Disk(Arc<BodyFile>),
 }
 
+/// The bytes of a complete body.
+pub(super) enum Contents {
+    Memory(Vec<Bytes>),
+    Disk(Arc<BodyFile>),
+}
+
 /// Each way in which a body stops growing.
 #[derive(Clone)]
 pub(super) enum End {
@@ -83,9 +89,25 @@ impl Spool {
 
     /// A complete body in a file that the cache does not own.
     pub(crate) fn of_file(path: PathBuf, length: u64) -> Arc<Self> {
-        let (spool, storage) = (Self::new(Some(length)), Storage::Disk(BodyFile::external(path)));
-        spool.state.send_replace(State { storage, length, end: Some(End::Complete) });
+        Self::on_disk(BodyFile::external(path), length)
+    }
+
+    /// A complete body.
+    pub(super) fn on_disk(file: Arc<BodyFile>, length: u64) -> Arc<Self> {
+        let spool = Self::new(Some(length));
+        spool.state.send_replace(State { storage: Storage::Disk(file), length, end: None });
+        spool.end(End::Complete);
         spool
+    }
+
+    /// `None` unless the body is complete.
+    pub(super) fn contents(&self) -> Option<Contents> {
+        let state = self.state.borrow();
+        matches!(state.end, Some(End::Complete)).then(|| match &state.storage {
+            Storage::Memory { blocks, .. } => Contents::Memory(blocks.clone()),
+            Storage::Memfd(memfd) => Contents::Memory(vec![memfd.bytes()]),
+            Storage::Disk(file) => Contents::Disk(file.clone()),
+        })
     }
 
     /// The length of the whole body, if that is known yet.

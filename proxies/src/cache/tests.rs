@@ -55,6 +55,7 @@ fn insert(cache: &Cache, name: &str, request: &str, body: StoredBody) {
         is_compressible: false,
         outdated: Default::default(),
         uses: Default::default(),
+        is_reused: Default::default(),
         fill_failed: Mutex::default(),
         refresh: None,
     };

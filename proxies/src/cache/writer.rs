@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use floodway_http::budget::{Guarded, Lease};
 
-use super::disk::{BodyFile, Handle};
+use super::body_file::{BodyFile, Handle};
 use super::spool::{BLOCK, End, Overflow, SMALL, Spool, Storage};
 use super::{Cache, Tier};
 
@@ -174,8 +174,8 @@ impl Writer {
         };
         let copied: io::Result<_> = async {
             let (file, handle) = folder.create(lease).await?;
-            for (index, piece) in pieces.into_iter().enumerate() {
-                handle.write((index * BLOCK) as u64, piece).await?;
+            for piece in pieces {
+                file.append(&handle, piece).await?;
             }
             Ok((file, handle))
         }
@@ -191,7 +191,7 @@ impl Writer {
             file.lease.lock().absorb(more);
         }
         let length = piece.len() as u64;
-        let written = handle.write(self.spool.arrived(), piece).await;
+        let written = file.append(handle, piece).await;
         written.inspect_err(|error| folder.log_result(Err(error))).ok()?;
         self.spool.state.send_modify(|state| state.length += length);
         Some(())

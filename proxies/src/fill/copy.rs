@@ -56,7 +56,10 @@ impl FillTask {
             .filter(|it| it.is_outdated)
             .map(|it| received + it.lifetime.saturating_sub(it.age));
         // A node that has only a stale copy need not be asked again at once.
-        let is_stale = provenance.is_some_and(|provenance| provenance.is_stale);
+        let is_stale =
+            provenance.is_some_and(|it| it.is_stale) && self.fill.request.source.is_none();
+        let uses = self.fill.joined.load(Ordering::Relaxed);
+        let is_reused = uses > 1 || self.known.stale.as_ref().is_some_and(|it| it.is_reused());
         Arc::new(CachedResponse {
             url: self.fill.request.url.clone(),
             status: head.status,
@@ -69,7 +72,8 @@ impl FillTask {
             body,
             is_compressible,
             outdated: outdated.map(OnceLock::from).unwrap_or_default(),
-            uses: self.fill.joined.load(Ordering::Relaxed).into(),
+            uses: uses.into(),
+            is_reused: is_reused.into(),
             fill_failed: Mutex::new(is_stale.then(Instant::now)),
             refresh: self.fill.request.refresh,
         })

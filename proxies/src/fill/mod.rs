@@ -57,7 +57,7 @@ pub(crate) use self::route::Router;
 pub(crate) use self::stale_if_error::SLOW_FILL;
 use self::task::FillTask;
 pub(crate) use self::waiter::{FillOutcome, Waiter};
-use crate::cache::{Cache, CachedResponse, MAX_VARIANTS, Tags, has_tag};
+use crate::cache::{Cache, CachedResponse, MAX_VARIANTS, StoredBody, Tags, has_tag};
 use crate::message::{Caller, RequestContext};
 use crate::origin_limit::Interest;
 
@@ -103,12 +103,22 @@ struct Fill {
 }
 
 /// The copies that a request has found, but cannot be answered with.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct KnownCopies {
     /// The copy that would answer the request if it were fresh.
     pub stale: Option<Arc<CachedResponse>>,
     /// Any copy of the URL. Its `Vary` tells which other requests want the same variant.
     pub sibling: Option<Arc<CachedResponse>>,
+    /// What the site's mirror gives this request, at any age, if the origin fails.
+    pub mirrored: Option<Arc<CachedResponse>>,
+}
+
+impl KnownCopies {
+    /// The copy to send if the origin fails.
+    pub(crate) fn if_error(&self, now: Instant) -> Option<&CachedResponse> {
+        let stale = self.stale.as_deref().filter(|stale| stale.may_serve_on_error(now));
+        stale.or(self.mirrored.as_deref().filter(|copy| copy.may_outlast_origin()))
+    }
 }
 
 impl Fills {
@@ -136,7 +146,8 @@ impl Fills {
         request: &RequestContext,
         known: &KnownCopies,
     ) -> Result<Waiter, FillOutcome> {
-        let is_shared = !known.stale.as_ref().is_some_and(|stale| stale.is_single_use());
+        let is_shared =
+            request.source.is_none() && !known.stale.as_ref().is_some_and(|it| it.is_single_use());
         let as_home = request.caller.asks_as_home();
         let joined = u32::from(request.caller != Caller::Own);
         let priority = request.standing().priority;
@@ -195,11 +206,28 @@ impl Fills {
         waiting.entry(request.object).or_default().push(fill.clone());
         drop(waiting);
 
-        let (fills, stale) = (self.clone(), known.stale.clone());
+        let (fills, known) = (self.clone(), known.clone());
         let range = self.range_to_ask_for(request);
-        let task = FillTask { fills, fill: fill.clone(), stale, announce, _permit: permit };
+        let task = FillTask { fills, fill: fill.clone(), known, announce, _permit: permit };
         tokio::spawn(task.run(range, initiator));
         Ok(Waiter { fill, own_response: Some(own_response) })
+    }
+
+    /// Waits for the rest of a copy's body, and fetches the parts that it lacks. Returns whether it is
+    /// then complete.
+    pub(crate) async fn complete(
+        self: &Arc<Self>,
+        request: &RequestContext,
+        copy: &CachedResponse,
+    ) -> bool {
+        match &copy.body {
+            StoredBody::Whole(spool) => spool.ended().await,
+            StoredBody::Parts(parts) if self.cache.holds_all_of(parts.version.length) => {
+                PartReader::new(self, request, parts, 0..parts.version.length).fetch_all().await;
+            }
+            StoredBody::Parts(_) => {}
+        }
+        copy.body.is_complete()
     }
 
     /// Tells the object's fills that more visitors wait for them at another node.
@@ -292,11 +320,11 @@ impl Fill {
     fn fetch<'a>(
         &'a self,
         router: &'a Router,
-        stale: Option<&'a CachedResponse>,
+        known: Option<&'a KnownCopies>,
         range: Option<Range<u64>>,
     ) -> Fetch<'a> {
         let Self { request, is_home, interest, .. } = self;
-        let (began, uses_pool) = (self.began, self.is_shared);
-        Fetch { router, request, range, stale, began, uses_pool, is_home, interest }
+        let (began, uses_pool) = (self.began, self.is_shared || request.source.is_some());
+        Fetch { router, request, range, known, began, uses_pool, is_home, interest }
     }
 }

@@ -51,7 +51,7 @@ impl FillTask {
         mut range: Option<Range<u64>>,
     ) -> Result<(Fetched, Extent), Refusal> {
         loop {
-            let fetch = self.fill.fetch(&self.fills.router, self.stale.as_deref(), range.clone());
+            let fetch = self.fill.fetch(&self.fills.router, Some(&self.known), range.clone());
             let fetched = fetch.run(None).await?;
             let Some(asked) = range.take() else {
                 return Ok((fetched, Extent::All { is_range_ignored: false }));

@@ -53,7 +53,7 @@ impl FillTask {
             }
         };
         let mut transferring = pin!(maybe_done(transferring));
-        if self.stale.as_ref().is_some_and(|stale| stale.may_serve_on_error(Instant::now())) {
+        if self.known.if_error(Instant::now()).is_some() {
             tokio::select! {
                 () = &mut transferring => {}
                 () = until_ended_or_flowing(&start) => {}

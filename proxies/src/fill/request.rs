@@ -13,7 +13,7 @@ use floodway_http::policy::sharing::{Freshness, UrlSettings};
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Selector;
 use floodway_http::policy::{conditional, fields, privacy, range, sharing, vary};
-use floodway_overlay::names::{ObjectId, ObjectRef};
+use floodway_overlay::names::{NodeId, ObjectId, ObjectRef};
 use floodway_overlay::protocol::publish::SwitchId;
 use http::header::ACCEPT_ENCODING;
 use http::{HeaderMap, Request, StatusCode};
@@ -31,6 +31,8 @@ pub(super) struct FillRequest {
     pub url: Url,
     pub object: ObjectId,
     pub refresh: Option<SwitchId>,
+    /// See [`RequestContext::source`].
+    pub source: Option<NodeId>,
     headers: HeaderMap,
 }
 
@@ -45,8 +47,15 @@ impl FillRequest {
     }
 
     pub(super) fn with_fields(request: &RequestContext, headers: HeaderMap) -> Self {
-        let (object, refresh) = (request.object, request.refresh);
-        Self { host: request.host.clone(), url: request.url.clone(), object, refresh, headers }
+        let (object, refresh, source) = (request.object, request.refresh, request.source.clone());
+        Self {
+            host: request.host.clone(),
+            url: request.url.clone(),
+            object,
+            refresh,
+            source,
+            headers,
+        }
     }
 
     pub(super) fn selector(&self) -> Selector<'_> {

@@ -17,8 +17,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::request::FillRequest;
-use super::{DemandCounter, Invalidations, stale_if_error};
-use crate::cache::CachedResponse;
+use super::{DemandCounter, Invalidations, KnownCopies, stale_if_error};
 use crate::message::node_fields::{self, FetchMode};
 use crate::origin_limit::{Interest, Urgency};
 use crate::rate_limit::RateLimit;
@@ -52,8 +51,8 @@ pub(super) struct Fetch<'a> {
     pub router: &'a Router,
     pub request: &'a FillRequest,
     pub range: Option<Range<u64>>,
-    /// The copy to revalidate.
-    pub stale: Option<&'a CachedResponse>,
+    /// With the copy to revalidate.
+    pub known: Option<&'a KnownCopies>,
     pub began: Instant,
     /// Whether it asks other proxies before it goes upstream.
     pub uses_pool: bool,
@@ -116,6 +115,11 @@ impl Router {
 impl Fetch<'_> {
     /// The node to `avoid` has already failed this fill.
     pub(super) async fn run(self, avoid: Option<NodeId>) -> Result<Fetched, Refusal> {
+        if let Some(source) =
+            self.request.source.as_ref().filter(|_| self.uses_pool && avoid.is_none())
+        {
+            return self.ask_for_copy(source).await.ok_or(Refusal::NotCached);
+        }
         let mut route = Route::new(self.request.object, self.uses_pool, avoid);
         let answer = self.follow(&mut route).await;
         if route.may_ask_for_stale()
@@ -238,7 +242,7 @@ impl Fetch<'_> {
     pub(super) fn upstream_request(&self) -> UpstreamRequest {
         self.request.to_upstream_request(
             &self.router.invalidations,
-            self.stale,
+            self.known.and_then(|known| known.stale.as_deref()),
             self.range.as_ref(),
             Urgency::Of(self.interest.subscribe()),
         )

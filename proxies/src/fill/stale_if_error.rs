@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use floodway_http::policy::sharing;
 use floodway_http::refusal::Refusal;
+use floodway_overlay::names::NodeId;
+use floodway_overlay::purge::MEETING_TIME;
 use floodway_overlay::routing::fill::COPY_TIMEOUT;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -38,7 +40,7 @@ impl Fetch<'_> {
     }
 
     fn has_stale(&self) -> bool {
-        self.stale.is_some_and(|stale| stale.may_serve_on_error(Instant::now()))
+        self.known.is_some_and(|known| known.if_error(Instant::now()).is_some())
     }
 
     pub(super) async fn ask_for_stale(&self) -> Option<Fetched> {
@@ -48,18 +50,20 @@ impl Fetch<'_> {
         }
         let proxies = self.router.upstream.liveness.proxies();
         for node in self.view(&proxies).stale_sources(self.request.object) {
-            let answer = self.ask_node(
-                &node,
-                FetchMode::CopyOnly,
-                self.upstream_request().accepting_stale(),
-            );
-            if let Ok(Ok(stale)) = timeout(COPY_TIMEOUT, answer).await
-                && !sharing::is_failure(stale.response.status())
-            {
+            if let Some(stale) = self.ask_for_copy(&node).await {
                 rate_limit.refund(INTERVAL);
                 return Some(stale);
             }
         }
         None
+    }
+
+    /// Asks a node for the copy that it has, fresh or stale. One that has just started may first have
+    /// to catch up on purges.
+    pub(super) async fn ask_for_copy(&self, node: &NodeId) -> Option<Fetched> {
+        let answer =
+            self.ask_node(node, FetchMode::CopyOnly, self.upstream_request().accepting_stale());
+        let copy = timeout(MEETING_TIME + COPY_TIMEOUT, answer).await.ok()?.ok();
+        copy.filter(|copy| !sharing::is_failure(copy.response.status()))
     }
 }

@@ -23,7 +23,7 @@ use tokio::time::Instant;
 use super::partial::Layout;
 use super::receive::Receiver;
 use super::route::{Fetched, Supplier};
-use super::{Fill, FillOutcome, Fills};
+use super::{Fill, FillOutcome, Fills, KnownCopies};
 use crate::cache::{CachedResponse, Found, Spool, StoredBody, Writer};
 use crate::message::node_fields::Provenance;
 use crate::origin_limit::Interest;
@@ -36,7 +36,7 @@ const MAX_CREDITED_URL: usize = 2048;
 pub(super) struct FillTask {
     pub fills: Arc<Fills>,
     pub fill: Arc<Fill>,
-    pub stale: Option<Arc<CachedResponse>>,
+    pub known: KnownCopies,
     pub announce: watch::Sender<Option<FillOutcome>>,
     pub _permit: OwnedSemaphorePermit,
 }
@@ -58,7 +58,9 @@ impl FillTask {
         // Another fill may have ended between the visitor's miss and the start of this one.
         let now = Instant::now();
         let miss = match self.fills.cache.find(request.object, request.selector(), now) {
-            Found::Match(copy) if copy.is_usable_for(request.refresh, now) => {
+            Found::Match(copy)
+                if copy.is_usable_for(request.refresh, now) && request.source.is_none() =>
+            {
                 return self.finish(FillOutcome::Shared { copy, from_node: false, stored: true });
             }
             Found::Match(_) => Uncached::Expired,
@@ -166,7 +168,7 @@ impl FillTask {
     fn merge_with_stale(&self, response: Response<Body>) -> (Parts, Content) {
         let (mut head, body) = response.into_parts();
         head.headers.entry(DATE).or_insert_with(fields::date_now);
-        match &self.stale {
+        match &self.known.stale {
             Some(stale) if head.status == StatusCode::NOT_MODIFIED => {
                 head.status = stale.status;
                 head.headers = conditional::updated(&stale.headers, &head.headers);
@@ -195,12 +197,14 @@ impl FillTask {
         let (Fills { cache, hit_for_pass, .. }, object) = (&*self.fills, self.fill.request.object);
         // An error never takes the place of the last good copy.
         let wanted = !copy.is_failure()
-            || copy.is_fresh(Instant::now()) && !cache.has(object, |held| !held.is_failure());
+            || copy.is_fresh(Instant::now())
+                && !cache.has(object, |held| !held.is_failure())
+                && !cache.may_restore(object);
         if !copy.body.is_lost() {
             hit_for_pass.remove(object);
         }
         self.fill.request.host.site.note_embedding_rules(&copy.headers);
-        let is_superseded = self.pass_on_outdated(&copy)
+        let is_superseded = (self.pass_on_outdated(&copy) || self.fill.request.source.is_some())
             && cache.has(object, |held| {
                 held.fetched > copy.fetched && held.variant.replaces(&copy.variant)
             });
@@ -236,15 +240,14 @@ impl FillTask {
             hit_for_pass.insert(object, reason);
         }
         // The change that outdated a copy may be the very one that has closed the page.
-        if !is_failure {
-            cache.remove(object, CachedResponse::is_outdated);
-        }
+        let mut known = Vec::from_iter(self.known.stale.iter().chain(&self.known.mirrored));
         // A 403 leaves any other stale copy in the cache, since a firewall may answer a crowd with it.
-        if let Some(stale) = &self.stale
-            && !is_failure
-            && (reason.forbids_stale() || head.status == StatusCode::UNAUTHORIZED)
-        {
-            cache.remove(object, |held| std::ptr::eq(held, &**stale));
+        let is_closed = reason.forbids_stale() || head.status == StatusCode::UNAUTHORIZED;
+        known.retain(|copy| is_closed || copy.is_outdated());
+        if !is_failure && (!known.is_empty() || cache.has(object, CachedResponse::is_outdated)) {
+            let is_known =
+                |held: &CachedResponse| known.iter().any(|it| std::ptr::eq(held, &***it));
+            cache.remove(object, |held| held.is_outdated() || is_known(held));
         }
         let body = match content {
             Content::Arriving(body) => Some(body),
@@ -260,8 +263,17 @@ impl FillTask {
     }
 
     pub(super) fn finish(&self, outcome: FillOutcome) {
-        if let Some(stale) = self.stale.as_ref().filter(|_| outcome.is_failure()) {
-            stale.note_failed_fill();
+        match &outcome {
+            _ if self.fill.request.source.is_some() => {}
+            _ if outcome.is_failure() => {
+                self.known
+                    .stale
+                    .iter()
+                    .chain(&self.known.mirrored)
+                    .for_each(|it| it.note_failed_fill());
+            }
+            FillOutcome::Shared { copy, .. } if copy.has_failed_fill() => {}
+            _ => self.fill.request.host.site.origin_silence.note_answer(),
         }
         self.unlist();
         self.announce.send_replace(Some(outcome));

@@ -39,9 +39,7 @@ impl Transfer<'_> {
     /// Returning without finishing the `writer` leaves the body broken.
     pub(super) async fn run(self, writer: Writer, body: Body, supplier: Supplier) {
         let (Self { fills, fill, copy }, spool) = (self, writer.spool().clone());
-        let withdraw = || {
-            fills.cache.remove(fill.request.object, |held| std::ptr::eq(held, copy));
-        };
+        let withdraw = || fills.cache.withdraw(fill.request.object, copy);
         tokio::select! {
             biased;
             () = self.move_all(writer, body, supplier) => {}

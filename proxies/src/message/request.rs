@@ -11,7 +11,7 @@ use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::policy::vary::Selector;
 use floodway_http::policy::{acme, fields, url};
 use floodway_http::refusal::Refusal;
-use floodway_overlay::names::ObjectId;
+use floodway_overlay::names::{NodeId, ObjectId};
 use floodway_overlay::protocol::publish::SwitchId;
 use http::header::{ACCEPT, CACHE_CONTROL, CONNECTION, HOST, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
@@ -34,6 +34,8 @@ pub(crate) struct RequestContext {
     pub object: ObjectId,
     /// Set if the request fetches a new copy for this refresh.
     pub refresh: Option<SwitchId>,
+    /// Set if it is for the mirror's copy at this node, and not for what the origin has now.
+    pub source: Option<NodeId>,
     pub method: Method,
     /// The path and query as they were sent.
     pub target: PathAndQuery,
@@ -109,6 +111,7 @@ impl RequestContext {
             anonymity: Anonymity::of(&head.headers, url.path(), settings),
             is_bypassed_by_rule,
             refresh: None,
+            source: None,
             method: head.method,
             headers: head.headers,
             host,
@@ -136,6 +139,7 @@ impl RequestContext {
             headers,
             anonymity: Anonymity::Anonymous,
             upgrade: None,
+            source: None,
             cookie: self.cookie.clone(),
             standing: self.standing().into(),
             ..*self

@@ -77,7 +77,8 @@ impl<'a> PublicCopy<'a> {
     }
 
     fn is_cached(&self) -> bool {
-        self.shared.cache.has(self.anonymous.object, |copy| !copy.is_failure())
+        let (cache, object) = (&self.shared.cache, self.anonymous.object);
+        cache.has(object, |copy| !copy.is_failure()) || cache.may_restore(object)
     }
 
     /// Returns what an anonymous visitor would get, unless that is an error.

@@ -3,7 +3,7 @@
 //!
 //! - `https_redirect` sends plain HTTP to HTTPS.
 //! - `shared` answers from a copy, or from the one fill that makes it. It starts with `lookup`,
-//!   which finds a fresh copy, and ends with `respond` and `ranges`, which make a response of a copy.
+//!   which finds the copies, and ends with `respond` and `ranges`, which make a response of a copy.
 //! - `pass` takes what cannot be shared upstream.
 //! - `fallback` gives the public copy to a visitor with cookies, if the origin cannot answer them.
 //! - `admission` shows the waiting room to a visitor for whom those found no turn at the origin.

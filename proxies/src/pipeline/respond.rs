@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use floodway_http::body::Body;
 use floodway_http::policy::bypass::BypassReason;
+use floodway_http::policy::coding::Coding;
 use floodway_http::policy::{compressible, conditional, fields, vary};
 use floodway_http::refusal::Refusal;
 use floodway_http::response::response;
@@ -31,7 +32,14 @@ pub(super) async fn with_copy(
     if is_success && !conditional::preconditions_hold(&request.headers, &copy.headers) {
         return Err(BypassReason::Precondition);
     }
-    let (mut headers, compressed) = represent(cache, request, copy).await;
+    let represented = if cache_status == CacheStatus::StaleIfError && must_unpack(request, copy) {
+        Box::pin(unpack(cache, copy)).await
+    } else {
+        Some(represent(cache, request, copy).await)
+    };
+    let Some((mut headers, compressed)) = represented else {
+        return Ok(Refusal::Unreachable.into());
+    };
     let mut response = match &copy.body {
         _ if is_success && conditional::is_not_modified(&request.headers, &headers) => {
             // Another node updates its own copy from a 304, and so needs every field.
@@ -95,6 +103,22 @@ async fn represent(
         return (headers, Some(body));
     }
     (headers, None)
+}
+
+/// A mirror has only one variant, for all visitors.
+fn must_unpack(request: &RequestContext, copy: &CachedResponse) -> bool {
+    compressible::needs_unpacking(&request.headers, &copy.headers)
+        && !copy.variant.suits(request.selector())
+}
+
+async fn unpack(
+    cache: &Arc<Cache>,
+    copy: &CachedResponse,
+) -> Option<(HeaderMap, Option<Arc<Spool>>)> {
+    let (mut headers, body) = (copy.headers.clone(), cache.unpacked(copy.body.as_whole()?).await?);
+    vary::add_coding(&mut headers);
+    compressible::describe(&mut headers, Coding::Identity, body.arrived());
+    Some((headers, Some(body)))
 }
 
 fn whole(

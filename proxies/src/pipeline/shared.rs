@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
+use std::time::Duration;
 
 use floodway_http::descriptors::quotas;
 use floodway_http::policy::bypass::BypassReason;
@@ -23,6 +24,10 @@ use crate::refresh::Refreshes;
 /// The first fill that a request joins may be for another variant. The second is chosen knowing
 /// how the URL varies. More are needed only if the origin changes its `Vary`.
 const MAX_ROUNDS: usize = 3;
+
+/// While the origin answers nothing at all, a mirrored copy is sent after this long. Otherwise a
+/// visitor would wait [`SLOW_FILL`] for a page, and as long again for each of its parts.
+const SILENT_FILL: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub(crate) struct SharedStage {
@@ -64,10 +69,12 @@ impl SharedStage {
     ) -> Result<Reply, BypassReason> {
         let mut last_outcome = None;
         for _ in 0..MAX_ROUNDS {
-            let now = Instant::now();
-            if let Some(copy) =
-                lookup::fresh_copy(&self.cache, &self.refreshes, request, known, now)
-            {
+            let Self { cache, refreshes, .. } = self;
+            let fresh = match lookup::fresh_copy(cache, refreshes, request, known, Instant::now()) {
+                None => Box::pin(lookup::stored_copy(cache, refreshes, request, known)).await,
+                fresh => fresh,
+            };
+            if let Some(copy) = fresh {
                 self.count_hit(request, &copy);
                 return self.send(request, &copy, CacheStatus::Hit).await;
             }
@@ -83,7 +90,12 @@ impl SharedStage {
             if let Some(reason) = request.no_fill_reason().or_else(|| self.pass_reason(request)) {
                 return Err(reason);
             }
-            if let Some(stale) = known.stale.as_ref().filter(|stale| stale.is_in_backoff(now)) {
+            let now = Instant::now();
+            let revalidating =
+                known.stale.as_deref().filter(|it| it.may_serve_while_revalidating(now));
+            if let Some(stale) =
+                revalidating.or(known.if_error(now)).filter(|it| it.is_in_backoff(now))
+            {
                 return self.send(request, stale, backoff_status(stale)).await;
             }
             let waiter = self.fills.join(request, known);
@@ -113,7 +125,13 @@ impl SharedStage {
     ) -> ControlFlow<Result<Reply, BypassReason>, NotForUs> {
         let outcome = match &waiter {
             Ok(waiter) if stale_if_error(request, known).is_some() => {
-                let outcome = timeout_at(waiter.fill_began() + SLOW_FILL, waiter.outcome()).await;
+                let silence = &request.host.site.origin_silence;
+                let is_silent = known.mirrored.is_some() && silence.is_recent();
+                let limit = if is_silent { SILENT_FILL } else { SLOW_FILL };
+                let outcome = timeout_at(waiter.fill_began() + limit, waiter.outcome()).await;
+                if outcome.is_err() && !is_silent {
+                    silence.note_since(waiter.fill_began());
+                }
                 outcome.unwrap_or(FillOutcome::Failed(Refusal::TimedOut))
             }
             // Those who wait for one site's origin must not take the connections of all sites.
@@ -142,9 +160,9 @@ impl SharedStage {
                 Continue(NotForUs::Failure)
             }
             FillOutcome::Unshareable { reason, is_failure } => {
-                known
-                    .stale
-                    .take_if(|stale| reason.forbids_stale() || !is_failure && stale.is_outdated());
+                for held in [&mut known.stale, &mut known.mirrored] {
+                    held.take_if(|it| reason.forbids_stale() || !is_failure && it.is_outdated());
+                }
                 Break(own_reply(request, initiator, reason).ok_or(reason))
             }
             FillOutcome::Shared { copy, .. } if !copy.variant.suits(request.selector()) => {
@@ -251,10 +269,7 @@ pub(super) fn stale_if_error<'a>(
     request: &RequestContext,
     known: &'a KnownCopies,
 ) -> Option<&'a CachedResponse> {
-    known
-        .stale
-        .as_deref()
-        .filter(|stale| stale.may_serve_on_error(Instant::now()) && may_have(request, stale))
+    known.if_error(Instant::now()).filter(|stale| may_have(request, stale))
 }
 
 fn may_have(request: &RequestContext, copy: &CachedResponse) -> bool {

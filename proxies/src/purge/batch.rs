@@ -1,83 +1,68 @@
 //! Sorts a batch of purges by how their copies are found.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use floodway_http::policy::escapes::normalize_escapes;
 use floodway_http::policy::url::Url;
-use floodway_overlay::names::{ObjectId, SiteName};
+use floodway_overlay::names::ObjectId;
 use floodway_overlay::protocol::publish::SwitchId;
-use floodway_overlay::protocol::purge::{Purge, PurgeMode, PurgeTarget};
+use floodway_overlay::protocol::purge::{PurgeMode, PurgeTarget};
 use floodway_overlay::purge::PurgeWork;
 
-use crate::cache::{CachedResponse, Tags, has_tag};
-use crate::site::Hosts;
+use crate::cache::{Ban, Tags};
+use crate::site::{Hosts, Site};
 
 /// The purges of one mode.
-pub(super) struct Batch<'a> {
-    hosts: &'a Hosts,
+#[derive(Default)]
+pub(super) struct Batch {
     pub objects: HashSet<ObjectId>,
     /// Objects that keep only the copies which this refresh has brought.
     pub refreshed: Vec<(ObjectId, SwitchId)>,
-    sweeps: HashMap<SiteName, Sweep>,
-    everything: bool,
+    /// One for each site that has a purge by prefix or tag.
+    pub bans: Vec<Ban>,
 }
 
-/// The purges of one site that need a pass through the whole cache.
-#[derive(Default)]
-struct Sweep {
-    prefixes: Vec<String>,
-    tags: Tags,
-}
-
-impl<'a> Batch<'a> {
-    fn empty(hosts: &'a Hosts) -> Self {
-        let (objects, refreshed, sweeps) = Default::default();
-        Self { hosts, objects, refreshed, sweeps, everything: false }
+impl Batch {
+    pub(super) fn of_object(object: ObjectId) -> Self {
+        Self { objects: [object].into(), ..Self::default() }
     }
 
-    pub(super) fn of_object(hosts: &'a Hosts, object: ObjectId) -> Self {
-        Self { objects: [object].into(), ..Self::empty(hosts) }
-    }
-
-    pub(super) fn of(hosts: &'a Hosts, work: &PurgeWork, mode: PurgeMode) -> Self {
-        let everything = work.everything && mode == PurgeMode::Hard;
-        let mut batch = Self { everything, ..Self::empty(hosts) };
-        work.purges.iter().filter(|purge| purge.mode() == mode).for_each(|purge| batch.add(purge));
+    pub(super) fn of(hosts: &Hosts, work: &PurgeWork, mode: PurgeMode) -> Self {
+        let (mut batch, mut bans) = (Self::default(), BTreeMap::new());
+        for purge in work.purges.iter().filter(|purge| purge.mode() == mode) {
+            let Some(site) = hosts.find(purge.site.as_str()).map(|host| &host.site) else {
+                continue;
+            };
+            let ban = bans.entry(&site.settings.name).or_insert_with(|| Ban {
+                hosts: Some(site.names().map(ToString::to_string).collect()),
+                prefixes: Vec::new(),
+                tags: Tags::default(),
+            });
+            purge.targets.iter().for_each(|target| batch.add(site, target, ban));
+        }
+        batch.bans.extend(bans.into_values().filter(|it| it.prefixes.len() + it.tags.len() > 0));
+        batch
+            .bans
+            .extend((work.everything && mode == PurgeMode::Hard).then(|| Ban::of_whole(None)));
         batch
     }
 
-    fn add(&mut self, Purge { site, targets }: &Purge) {
-        let Self { hosts, objects, refreshed, sweeps, .. } = self;
-        let Some(host) = hosts.find(site.as_str()) else { return };
-        for target in targets {
-            match target {
-                PurgeTarget::Path(path) => objects.extend(host.site.objects_at(path)),
-                PurgeTarget::Refreshed { path, by } => {
-                    refreshed.extend(host.site.objects_at(path).into_iter().map(|it| (it, *by)))
-                }
-                PurgeTarget::Prefix(prefix) => {
-                    // It may end in a parameter that the key leaves out.
-                    objects.extend(host.site.objects_at(prefix));
-                    let prefix = normalize_escapes(prefix).into();
-                    sweeps.entry(site.clone()).or_default().prefixes.push(prefix)
-                }
-                PurgeTarget::Tag(tag) => {
-                    let tags = &mut sweeps.entry(site.clone()).or_default().tags;
-                    Arc::make_mut(tags).insert(tag.to_ascii_lowercase().into());
-                }
+    fn add(&mut self, site: &Site, target: &PurgeTarget, ban: &mut Ban) {
+        match target {
+            PurgeTarget::Path(path) => self.objects.extend(site.objects_at(path)),
+            PurgeTarget::Refreshed { path, by } => {
+                self.refreshed.extend(site.objects_at(path).into_iter().map(|it| (it, *by)))
+            }
+            PurgeTarget::Prefix(prefix) => {
+                // It may end in a parameter that the key leaves out.
+                self.objects.extend(site.objects_at(prefix));
+                ban.prefixes.push(normalize_escapes(prefix).into());
+            }
+            PurgeTarget::Tag(tag) => {
+                Arc::make_mut(&mut ban.tags).insert(tag.to_ascii_lowercase().into());
             }
         }
-    }
-
-    pub(super) fn needs_sweep(&self) -> bool {
-        self.everything || !self.sweeps.is_empty()
-    }
-
-    /// Whether the pass through the cache takes this copy.
-    pub(super) fn sweeps(&self, copy: &CachedResponse) -> bool {
-        self.covers(&copy.url)
-            || self.sweep_of(&copy.url).is_some_and(|it| has_tag(&copy.headers, &it.tags))
     }
 
     pub(super) fn names(&self, object: ObjectId, url: &Url) -> bool {
@@ -86,16 +71,12 @@ impl<'a> Batch<'a> {
 
     /// Whether a prefix names this URL.
     pub(super) fn covers(&self, url: &Url) -> bool {
-        let mut prefixes = self.sweep_of(url).into_iter().flat_map(|sweep| &sweep.prefixes);
-        self.everything || prefixes.any(|prefix| url.target().starts_with(prefix))
+        self.bans.iter().any(|ban| ban.covers(url))
     }
 
     /// The tags that are purged at this URL's site, if there are any.
     pub(super) fn tags(&self, url: &Url) -> Option<Tags> {
-        self.sweep_of(url).map(|sweep| sweep.tags.clone()).filter(|tags| !tags.is_empty())
-    }
-
-    fn sweep_of(&self, url: &Url) -> Option<&Sweep> {
-        self.sweeps.get(&self.hosts.find(url.host())?.site.settings.name)
+        let ban = self.bans.iter().find(|ban| !ban.tags.is_empty() && ban.is_for(url.host()))?;
+        Some(ban.tags.clone())
     }
 }

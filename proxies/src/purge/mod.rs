@@ -55,6 +55,16 @@ pub struct Purger {
 }
 
 impl Purger {
+    /// The purges that the copies from the last run have seen. `None` if there are no such copies.
+    pub fn stored_mark(&self) -> Option<PurgeMark> {
+        self.cache.stored_purges()
+    }
+
+    /// Makes `work`, which has been applied, outlast a power cut.
+    pub async fn commit(&self, work: &PurgeWork) {
+        self.cache.commit_purges(work.mark.clone(), work.is_caught_up).await;
+    }
+
     /// Applies purges to this node, and returns how many copies it dropped or outdated. It may go
     /// through the whole cache.
     pub fn apply(&self, work: &PurgeWork) -> usize {
@@ -67,7 +77,7 @@ impl Purger {
         copies
     }
 
-    fn drop_all(&self, mut batch: Batch<'_>) -> usize {
+    fn drop_all(&self, mut batch: Batch) -> usize {
         self.discard_staged(&mut batch);
         // Fills go before the cache, so a fill that ends in between is found in the cache.
         self.fills.purge(|object, url| batch.names(object, url), |url| batch.tags(url));
@@ -75,27 +85,27 @@ impl Purger {
         for &(object, by) in &batch.refreshed {
             dropped += self.refreshes.drop_unrefreshed(object, by);
         }
-        if batch.needs_sweep() {
-            dropped += self.cache.sweep(|copy| batch.sweeps(copy));
+        if !batch.bans.is_empty() {
+            dropped += self.cache.ban(&batch.bans);
         }
         dropped
     }
 
-    fn outdate_all(&self, mut batch: Batch<'_>) -> usize {
+    fn outdate_all(&self, mut batch: Batch) -> usize {
         self.discard_staged(&mut batch);
         let now = Instant::now();
         let mut outdated = batch.objects.iter().map(|&object| self.outdate(object, now)).sum();
-        if batch.needs_sweep() {
+        if !batch.bans.is_empty() {
             // A sweep has no one object, so all sweeps share one pace.
             let from = LazyCell::new(|| self.pace.next(ObjectId::of("sweep")));
             self.fills.outdate_all(|url| batch.covers(url), |url| batch.tags(url), || *from);
-            outdated += self.cache.outdate_all(|copy| batch.sweeps(copy), || *from);
+            outdated += self.cache.outdate_all(&batch.bans, || *from);
         }
         outdated
     }
 
     /// Discards the copies that refreshes hold back. Other nodes fetch those as objects of their own.
-    fn discard_staged(&self, batch: &mut Batch<'_>) {
+    fn discard_staged(&self, batch: &mut Batch) {
         batch.objects.extend(self.refreshes.staged_for(&batch.objects));
         self.refreshes.invalidate(Instant::now(), |object, url| batch.names(object, url));
         self.refreshes.invalidate_tagged(|url| batch.tags(url));
@@ -132,7 +142,7 @@ impl Purger {
         let mut ours = self.applied.subscribe();
         if timeout(CATCH_UP, ours.wait_for(|ours| ours.has_reached(theirs))).await.is_err() {
             self.invalidations.note_missed(object, theirs);
-            self.drop_all(Batch::of_object(&self.sites.hosts_owned(), object));
+            self.drop_all(Batch::of_object(object));
         }
     }
 

@@ -7,6 +7,7 @@
 //! - `monitor` is how a shield reports to the site's monitor.
 //! - `redirect_targets` lists the nodes that a visitor can be handed over to.
 //! - `room` is this node's part of the site's waiting room.
+//! - `silence` notices an origin that answers nothing.
 //! - `uncached` says what is to blame for a request to the origin.
 //! - `upstream_quota` keeps one site's trouble from using up the others' descriptors.
 
@@ -15,6 +16,7 @@ mod issued_cookies;
 mod monitor;
 mod redirect_targets;
 mod room;
+mod silence;
 mod sites;
 mod uncached;
 mod upstream_quota;
@@ -41,6 +43,7 @@ use self::issued_cookies::IssuedCookies;
 pub use self::monitor::SiteMonitor;
 use self::room::Room;
 pub(crate) use self::room::wall_time;
+use self::silence::Silence;
 pub use self::sites::Sites;
 pub(crate) use self::uncached::Uncached;
 use self::upstream_quota::UpstreamQuota;
@@ -57,6 +60,7 @@ pub(crate) struct Site {
     pub upstream_quota: UpstreamQuota,
     pub metrics: Arc<SiteMetrics>,
     pub clock_skew: Arc<ClockSkew>,
+    pub origin_silence: Silence,
     pub issued_cookies: Arc<IssuedCookies>,
     /// Set only on the site's shield.
     monitor: RwLock<Option<Arc<dyn SiteMonitor>>>,
@@ -100,6 +104,7 @@ impl Site {
             metrics,
             clock_skew: same_origin.map(|before| before.clock_skew.clone()).unwrap_or_default(),
             issued_cookies: before.map(|before| before.issued_cookies.clone()).unwrap_or_default(),
+            origin_silence: Silence::default(),
             monitor: RwLock::new(same_shield.and_then(Self::monitor)),
             restricts_embedding: AtomicBool::new(restricts),
             is_name_covered: settings

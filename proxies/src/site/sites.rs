@@ -44,9 +44,13 @@ impl Sites {
         self.hosts.load_full()
     }
 
-    /// Returns whether any host name is no longer served. A site whose new settings have no
-    /// certificate keeps the one that it has.
-    pub(crate) fn reconfigure(&self, mut new: Settings) -> bool {
+    /// The names and aliases of all sites.
+    pub(crate) fn names(&self) -> BTreeSet<String> {
+        self.hosts().names().map(ToString::to_string).collect()
+    }
+
+    /// A site whose new settings have no certificate keeps the one that it has.
+    pub(crate) fn reconfigure(&self, mut new: Settings) {
         let mut settings = self.settings.lock();
         for site in &mut new.sites {
             if let Some(SiteTls { certificate: certificate @ None, .. }) = &mut site.tls {
@@ -54,10 +58,7 @@ impl Sites {
             }
         }
         *settings = new;
-        let before = self.hosts_owned();
         self.rebuild(&settings);
-        let after = self.hosts();
-        before.names().any(|name| after.find(name.as_str()).is_none())
     }
 
     fn rebuild(&self, settings: &Settings) {

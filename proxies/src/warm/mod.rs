@@ -13,8 +13,8 @@ use http::header::{ACCEPT, LOCATION, USER_AGENT};
 use http::{HeaderMap, Request, StatusCode};
 use tokio::time::Instant;
 
-use crate::cache::{Cache, CachedResponse, Found, StoredBody};
-use crate::fill::{DemandCounter, KnownCopies, PartReader};
+use crate::cache::{Cache, CachedResponse, Found};
+use crate::fill::{DemandCounter, KnownCopies};
 use crate::message::{CacheStatus, Caller, RequestContext};
 use crate::pipeline::SharedStage;
 use crate::publish::Releases;
@@ -153,15 +153,9 @@ impl Warmer {
                 Err(WarmError::Stale)
             }
             Found::Match(copy) => {
-                match &copy.body {
-                    StoredBody::Whole(spool) => spool.ended().await,
-                    StoredBody::Parts(parts) if self.cache.holds_all_of(parts.version.length) => {
-                        let all = 0..parts.version.length;
-                        PartReader::new(&self.shared.fills, request, parts, all).fetch_all().await;
-                    }
-                    StoredBody::Parts(_) => {}
-                }
-                copy.body.is_complete().then_some(copy).ok_or(WarmError::NotKept)
+                self.cache.note_reuse(request.object, &copy);
+                let is_complete = self.shared.fills.complete(request, &copy).await;
+                is_complete.then_some(copy).ok_or(WarmError::NotKept)
             }
             _ => Err(WarmError::NotKept),
         }

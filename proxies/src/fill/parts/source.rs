@@ -90,7 +90,7 @@ impl PartSource {
                 router: &file.fills.router,
                 request: &self.request,
                 range: Some(range.clone()),
-                stale: None,
+                known: None,
                 began: Instant::now(),
                 uses_pool: !matches!(detour, Detour::Upstream),
                 is_home: &self.is_home,
