@@ -37,6 +37,18 @@ impl Failures {
         self.0.entry(node).or_insert_with(|| reason.into());
     }
 
+    pub fn nodes(&self) -> impl Iterator<Item = &NodeId> {
+        self.0.keys()
+    }
+
+    pub fn reason(&self, node: &NodeId) -> Option<&str> {
+        self.0.get(node).map(String::as_str)
+    }
+
+    pub(crate) fn contains(&self, node: &NodeId) -> bool {
+        self.0.contains_key(node)
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }

@@ -3,7 +3,8 @@
 //! A value is cut into stripes, and each stripe is coded into blocks. A shard is one block of every
 //! stripe. Each key has a set of nodes, its homes, which hold one shard each.
 //!
-//! - [`client`] puts, gets, deletes and lists. It does all the coding, and nodes only keep bytes.
+//! - [`client`] puts, gets, deletes, lists and counts. It does all the coding, and nodes only keep
+//!   bytes.
 //! - [`local`] is one node's part of the store, which it keeps on a `disk`.
 //! - [`scrub`] repairs that part in the background.
 //! - [`protocol`] has the requests and replies. The network is behind its `Transport` trait, so the

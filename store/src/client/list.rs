@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use floodway_overlay::content::Blob;
+use floodway_overlay::names::NodeId;
 
 use super::{HedgedRequest, Store};
 use crate::coding::Coding;
-use crate::entry::StoredEntry;
+use crate::entry::{Entry, StoredEntry};
 use crate::error::{Error, Failures};
 use crate::key::Key;
 use crate::protocol::{PAGE_SIZE, Request, successor};
@@ -24,6 +25,22 @@ pub struct ValueInfo {
     pub shards: usize,
 }
 
+/// A listing that is under way.
+pub(super) struct Listing<'a> {
+    store: &'a Store,
+    prefix: &'a str,
+    next: Option<String>,
+    /// The nodes that have failed, and are not asked again.
+    pub(super) silent: Failures,
+}
+
+/// The latest entry of one key.
+pub(super) struct ListedKey {
+    pub(super) entry: Entry,
+    /// The nodes that have this entry, each with its shard.
+    pub(super) holders: BTreeMap<NodeId, Option<u8>>,
+}
+
 impl Store {
     /// Calls `each`, in order, for the values whose keys begin with `prefix`. Returns the nodes
     /// that did not answer.
@@ -32,55 +49,72 @@ impl Store {
         prefix: &str,
         mut each: impl FnMut(ValueInfo),
     ) -> Result<Failures, Error> {
-        let (mut nodes, mut failures) = (self.layout.nodes().to_vec(), Failures::default());
-        let mut next = Some(prefix.to_owned());
-        while let Some(from) = next {
-            let request = Request::List { from };
-            let mut pages = Vec::new();
-            for (node, reply) in
-                HedgedRequest::<Vec<StoredEntry>>::all(self, &request, std::mem::take(&mut nodes))
-                    .await
-            {
-                match reply {
-                    Ok(page) => {
-                        nodes.push(node);
-                        pages.push(page);
-                    }
-                    Err(error) => failures.add(node, error),
-                }
+        let mut listing = Listing::new(self, prefix, Failures::default());
+        while let Some(page) = listing.next_page().await {
+            if listing.silent.len() > self.layout.coding().parity() {
+                return Err(Error::NoReadQuorum(listing.silent));
             }
-            if failures.len() > self.layout.coding().parity() {
-                return Err(Error::NoReadQuorum(failures));
-            }
-            // A node that sent a full page may have more keys, so stop at the earliest end of such
-            // a page.
-            let end = pages
-                .iter()
-                .filter_map(|page| page.get(PAGE_SIZE - 1))
-                .map(|it| &it.entry.key)
-                .min();
-            let is_in_page =
-                |key: &Key| key.as_str().starts_with(prefix) && end.is_none_or(|end| key <= end);
-            let mut by_key = BTreeMap::<_, Vec<_>>::new();
-            for stored in pages.iter().flatten().filter(|stored| is_in_page(&stored.entry.key)) {
-                by_key.entry(&stored.entry.key).or_default().push(stored);
-            }
-            by_key
-                .values()
-                .filter_map(|stored_entries| value_info(stored_entries))
-                .for_each(&mut each);
-            next = end.filter(|end| is_in_page(end)).map(|end| successor(end.as_str()));
+            page.iter().filter_map(ListedKey::value_info).for_each(&mut each);
         }
-        Ok(failures)
+        Ok(listing.silent)
     }
 }
 
-fn value_info(stored_entries: &[&StoredEntry]) -> Option<ValueInfo> {
-    let entry =
-        stored_entries.iter().map(|stored| &stored.entry).max_by_key(|entry| entry.version)?;
-    let of_the_latest =
-        stored_entries.iter().filter(|stored| stored.entry.version == entry.version);
-    let shards = BTreeSet::from_iter(of_the_latest.filter_map(|stored| stored.shard)).len();
-    let (key, value, put_at) = (entry.key.clone(), entry.value?, entry.version.wall());
-    Some(ValueInfo { key, blob: value.blob, coding: value.coding, put_at, shards })
+impl<'a> Listing<'a> {
+    pub(super) fn new(store: &'a Store, prefix: &'a str, silent: Failures) -> Self {
+        Self { store, prefix, next: Some(prefix.into()), silent }
+    }
+
+    pub(super) async fn next_page(&mut self) -> Option<Vec<ListedKey>> {
+        let (request, mut pages) = (Request::List { from: self.next.take()? }, Vec::new());
+        let nodes = self.store.layout.nodes().iter().filter(|node| !self.silent.contains(node));
+        let nodes = nodes.cloned().collect();
+        for (node, reply) in
+            HedgedRequest::<Vec<StoredEntry>>::all(self.store, &request, nodes).await
+        {
+            match reply {
+                Ok(page) => pages.push((node, page)),
+                Err(error) => self.silent.add(node, error),
+            }
+        }
+        // A node that sent a full page may have more keys, so stop at the earliest end of such a page.
+        let ends = pages.iter().filter_map(|(_, page)| page.get(PAGE_SIZE - 1));
+        let end = ends.map(|it| &it.entry.key).min();
+        let is_in_page =
+            |key: &Key| key.as_str().starts_with(self.prefix) && end.is_none_or(|end| key <= end);
+        let mut by_key = BTreeMap::<_, Vec<_>>::new();
+        for (node, page) in &pages {
+            for stored in page.iter().filter(|stored| is_in_page(&stored.entry.key)) {
+                by_key.entry(&stored.entry.key).or_default().push((node, stored));
+            }
+        }
+        self.next = end.filter(|end| is_in_page(end)).map(|end| successor(end.as_str()));
+        Some(by_key.values().filter_map(|listed| ListedKey::latest_of(listed)).collect())
+    }
+}
+
+impl ListedKey {
+    /// How many different shards the holders have.
+    pub(super) fn shards(&self) -> usize {
+        BTreeSet::from_iter(self.holders.values().flatten()).len()
+    }
+
+    fn latest_of(listed: &[(&NodeId, &StoredEntry)]) -> Option<Self> {
+        let entry = listed.iter().map(|(_, it)| &it.entry).max_by_key(|entry| entry.version)?;
+        let holders = listed.iter().filter(|(_, it)| it.entry.version == entry.version);
+        let holders = holders.map(|&(node, it)| (node.clone(), it.shard)).collect();
+        Some(Self { entry: entry.clone(), holders })
+    }
+
+    fn value_info(&self) -> Option<ValueInfo> {
+        let Entry { key, version, value } = &self.entry;
+        let (key, value, put_at) = (key.clone(), (*value)?, version.wall());
+        Some(ValueInfo {
+            key,
+            blob: value.blob,
+            coding: value.coding,
+            put_at,
+            shards: self.shards(),
+        })
+    }
 }

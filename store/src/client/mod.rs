@@ -4,9 +4,10 @@
 //! of them. So every reader meets a home that has the last write, and can mostly stay in its
 //! region.
 //!
-//! `write` puts and deletes, `lookup` finds a key's latest entry, `read` reads its value, and
-//! `list` lists keys. They send their requests through `hedged`.
+//! `write` puts and deletes, `lookup` finds a key's latest entry, `read` reads its value, `list`
+//! lists keys, and `census` counts their shards. They send their requests through `hedged`.
 
+mod census;
 mod hedged;
 mod list;
 mod lookup;
@@ -16,11 +17,13 @@ mod write;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use floodway_overlay::names::{NodeId, Region};
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
+pub use self::census::{Census, Condition, NodeShards, Shards};
 pub(crate) use self::hedged::HedgedRequest;
 pub use self::list::ValueInfo;
 pub use self::read::Reader;
@@ -36,12 +39,15 @@ pub struct Store {
     transport: Arc<dyn Transport>,
     region: Option<Region>,
     has_met_another_layout: Arc<AtomicBool>,
+    /// Shortens each request's own time-out.
+    max_timeout: Duration,
 }
 
 impl Store {
     /// `region` is where this client runs. Nodes there are asked first.
     pub fn new(layout: Arc<Layout>, transport: Arc<dyn Transport>, region: Option<Region>) -> Self {
-        Self { layout, transport, region, has_met_another_layout: Arc::default() }
+        let (has_met_another_layout, max_timeout) = (Arc::default(), Duration::MAX);
+        Self { layout, transport, region, has_met_another_layout, max_timeout }
     }
 
     /// Whether any node had another layout. If so, values may be where this client does not look.
@@ -56,8 +62,9 @@ impl Store {
     ) -> Reply<T> {
         let bytes =
             postcard::to_stdvec(&(self.layout.digest, request)).expect("a request is plain data");
-        let reply = timeout(request.timeout(), self.transport.ask(node, bytes.into())).await;
-        let timed_out = |_| format!("it did not reply in {} s", request.timeout().as_secs());
+        let limit = request.timeout().min(self.max_timeout);
+        let reply = timeout(limit, self.transport.ask(node, bytes.into())).await;
+        let timed_out = |_| format!("it did not reply in {} s", limit.as_secs());
         let reply = reply.map_err(timed_out)?.map_err(|error| error.to_string())?;
         let (has_this_layout, reply): (bool, _) =
             postcard::from_bytes(&reply).map_err(|_| "it is of another version of Floodway")?;

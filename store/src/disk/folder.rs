@@ -13,6 +13,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use redb::{ReadableDatabase, ReadableTable};
+use rustix::fs::{Access, StatVfs, access, fstatvfs, statvfs};
 
 use super::index::{Index, definition};
 use super::{Change, Disk, Table, check_length};
@@ -56,6 +57,15 @@ impl Disk for FolderDisk {
         self.index.index_resets()
     }
 
+    fn room(&self) -> io::Result<Option<u64>> {
+        for folder in ["drafts", "shards"] {
+            access(self.path.join(folder), Access::READ_OK | Access::WRITE_OK)?;
+        }
+        let space = statvfs(&self.path)?;
+        let is_out_of_inodes = space.f_files > 0 && space.f_favail == 0;
+        Ok(if is_out_of_inodes { Some(0) } else { room_in(&space) })
+    }
+
     fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>> {
         self.index.with(|index| {
             let table = index.begin_read()?.open_table(definition(table))?;
@@ -93,8 +103,7 @@ impl Disk for FolderDisk {
 
     fn write(&self, id: WriteId, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let staged = File::options().write(true).open(self.staged(id))?;
-        let space = rustix::fs::fstatvfs(&staged)?;
-        if space.f_blocks > 0 && space.f_bavail.saturating_mul(space.f_frsize) < RESERVE {
+        if room_in(&fstatvfs(&staged)?) == Some(0) {
             return Err(io::Error::new(ErrorKind::StorageFull, "it is full"));
         }
         staged.write_all_at(bytes, offset)
@@ -129,6 +138,12 @@ impl Disk for FolderDisk {
         let files = fs::read_dir(self.path.join("shards"))?;
         files.filter_map(|file| file.map(|file| id(file).map(WriteId)).transpose()).collect()
     }
+}
+
+/// A file system that gives no size, as some network ones do, has an unknown room.
+fn room_in(space: &StatVfs) -> Option<u64> {
+    let free = space.f_bavail.saturating_mul(space.f_frsize);
+    (space.f_blocks > 0).then(|| free.saturating_sub(RESERVE))
 }
 
 fn check_format(path: &Path) -> io::Result<()> {

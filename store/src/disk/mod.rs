@@ -32,6 +32,12 @@ pub(crate) trait Disk: Send + Sync {
         0
     }
 
+    /// Returns how many more bytes of shards fit, if that is known. It writes nothing, but fails if
+    /// it can tell that a write would.
+    fn room(&self) -> io::Result<Option<u64>> {
+        Ok(None)
+    }
+
     fn record(&self, table: Table, key: &str) -> io::Result<Option<Vec<u8>>>;
 
     /// Returns the first `limit` entries, starting at the key `from`.

@@ -35,6 +35,19 @@ impl LocalStore {
         Ok(page)
     }
 
+    /// Returns a page for a client. What the client sees to be missing, the scrub looks at in its
+    /// next round.
+    pub(super) fn list(&self, from: &str) -> io::Result<Vec<StoredEntry>> {
+        let page = self.page(from)?;
+        let has_a_gap = page.iter().any(|it| it.entry.value.is_some() && it.shard.is_none());
+        self.state.lock().has_listed_a_gap |= has_a_gap;
+        Ok(page)
+    }
+
+    pub(crate) fn take_listed_gap(&self) -> bool {
+        std::mem::take(&mut self.state.lock().has_listed_a_gap)
+    }
+
     pub(super) fn changes(&self, since: Option<JournalCursor>) -> io::Result<ChangesReply> {
         let state = self.state.lock();
         let Some((keys, cursor)) = since.and_then(|cursor| state.journal.since(cursor)) else {
@@ -99,7 +112,8 @@ impl LocalStore {
 
     fn replace(&self, pairs: Vec<(Option<Entry>, Entry)>) -> io::Result<()> {
         let records = pairs.iter().map(|(_, new)| (new.key.as_str(), Some(new.to_record())));
-        self.disk.change(Table::Entries, &Vec::from_iter(records))?;
+        let changed = self.disk.change(Table::Entries, &Vec::from_iter(records));
+        changed.map_err(|error| self.note_failed_write(error))?;
         for (old, new) in pairs {
             old.filter(|old| old.value.is_some()).inspect(|old| self.retire(old.version.id));
             self.state.lock().retired.remove(&new.version.id);

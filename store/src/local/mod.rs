@@ -1,8 +1,9 @@
 //! One node's part of the store. It answers requests, and decides nothing about other nodes.
 //!
-//! It holds `entries` and `shards`, a `journal` of recent changes, and its `metrics`.
+//! It holds `entries` and `shards`, a `journal` of recent changes, its `health` and its `metrics`.
 
 mod entries;
+mod health;
 mod journal;
 mod metrics;
 mod shards;
@@ -21,6 +22,7 @@ use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
+pub use self::health::{DiskFault, Health};
 use self::journal::Journal;
 use self::metrics::Metrics;
 use self::shards::StagedShard;
@@ -56,6 +58,11 @@ struct State {
     /// readers.
     retired: BTreeMap<WriteId, Instant>,
     damaged: BTreeSet<WriteId>,
+    /// Whether a value was listed without a shard, since the scrub last asked.
+    has_listed_a_gap: bool,
+    /// Whether a write has failed, since the last check of the disk.
+    has_write_failed: bool,
+    health: Health,
 }
 
 impl LocalStore {
@@ -80,6 +87,9 @@ impl LocalStore {
             staged: BTreeMap::new(),
             retired: BTreeMap::new(),
             damaged: BTreeSet::new(),
+            has_listed_a_gap: false,
+            has_write_failed: false,
+            health: Health::default(),
         });
         let (write_lock, scrub_wakeup) = Default::default();
         Ok(Arc::new(Self { disk, state, write_lock, scrub_wakeup, metrics: Metrics::new() }))
@@ -124,7 +134,7 @@ impl LocalStore {
             }
             Request::Read { id, stripe } => encode_ok(self.read(id, stripe)?),
             Request::Renew { id } => encode_ok(self.renew(id)),
-            Request::List { from } => encode_ok(self.page(&from)?),
+            Request::List { from } => encode_ok(self.list(&from)?),
             Request::Changes { since } => {
                 encode_ok(self.check_layout(layout).and_then(|()| self.changes(since))?)
             }

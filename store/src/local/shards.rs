@@ -36,18 +36,20 @@ impl LocalStore {
         }
         state.staged.insert(id, StagedShard { last_used: Instant::now(), is_sealed: false });
         drop(state);
-        self.disk.begin(id).map_err(cannot_write)
+        self.disk.begin(id).map_err(|error| self.cannot_write(error))
     }
 
     pub(crate) fn write(&self, id: WriteId, stripe: u64, block: &Block) -> io::Result<()> {
         self.use_staged(id, |_| {})?;
-        self.disk.write(id, Block::offset(stripe), &block.0).map_err(cannot_write)
+        self.disk
+            .write(id, Block::offset(stripe), &block.0)
+            .map_err(|error| self.cannot_write(error))
     }
 
     pub(crate) fn seal(&self, id: WriteId, length: u64) -> io::Result<()> {
         if !self.use_staged(id, |staged| staged.is_sealed)? {
             self.state.lock().retired.remove(&id);
-            self.disk.seal(id, length).map_err(cannot_write)?;
+            self.disk.seal(id, length).map_err(|error| self.cannot_write(error))?;
             self.state.lock().damaged.remove(&id);
         }
         self.use_staged(id, |staged| staged.is_sealed = true)
@@ -149,6 +151,11 @@ impl LocalStore {
         retired.into_iter().try_for_each(|id| self.remove_shard(id))
     }
 
+    fn cannot_write(&self, error: io::Error) -> io::Error {
+        let error = self.note_failed_write(error);
+        io::Error::new(error.kind(), format!("it cannot write to its disk: {error}"))
+    }
+
     fn use_staged<T>(
         &self,
         id: WriteId,
@@ -166,8 +173,4 @@ impl State {
     fn is_damaged_or_retired(&self, id: WriteId) -> bool {
         self.damaged.contains(&id) || self.retired.contains_key(&id)
     }
-}
-
-fn cannot_write(error: io::Error) -> io::Error {
-    io::Error::new(error.kind(), format!("it cannot write to its disk: {error}"))
 }

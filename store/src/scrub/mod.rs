@@ -109,8 +109,10 @@ impl Scrub {
         while sync_rounds.changed().await.is_ok() {
             let Some(last_sync) = sync_rounds.borrow_and_update().clone() else { continue };
             let state = Some((self.local.cursor(), last_sync.full_sync_at));
-            if complete_at == state && !self.local.has_damage() && self.duplicates.lock().is_empty()
-            {
+            let has_work = self.local.take_listed_gap()
+                || self.local.has_damage()
+                || !self.duplicates.lock().is_empty();
+            if complete_at == state && !has_work {
                 continue;
             }
             let pass = async {
@@ -127,6 +129,7 @@ impl Scrub {
                 warn!("the store is not in order here: {error}");
             }
             has_warned = first_error.is_some();
+            self.local.note_repair_fault(first_error);
         }
     }
 

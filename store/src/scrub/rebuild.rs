@@ -40,6 +40,7 @@ impl Scrub {
         }
         info!(key = %entry.key, shard, "rebuilt a shard of the store");
         self.local.metrics.rebuilt.inc();
+        self.local.note_repair_fault(None);
         self.local.record_change(entry.key.clone());
         Ok(())
     }

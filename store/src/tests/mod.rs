@@ -1,5 +1,6 @@
 //! Whole stores on a virtual network and virtual time.
 
+mod census;
 pub(crate) mod client;
 pub(crate) mod cluster;
 mod faults;
