@@ -11,7 +11,7 @@ use super::{key, layout};
 use crate::block::Block;
 use crate::coding::Coding;
 use crate::entry::{Entry, ValueMeta, Version};
-use crate::local::LocalStore;
+use crate::local::{DiskFault, LocalStore};
 use crate::protocol::ReadReply;
 use crate::write_id::WriteId;
 
@@ -93,4 +93,27 @@ fn a_folder_of_a_newer_format_is_left_alone() {
     let refusal = LocalStore::open(folder.path(), &layout(1, 1, &[2]), 0).err().unwrap();
     assert!(refusal.to_string().contains("newer Floodway (format 2)"), "{refusal}");
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_failed_write_a_disk_is_failing_until_a_write_succeeds() {
+    let folder = tempfile::tempdir().unwrap();
+    let local = open(folder.path());
+    tokio::spawn(local.clone().watch_disk());
+    let is_failing = async || {
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        matches!(local.health().disk_fault, Some(DiskFault::Failing(_)))
+    };
+    // A folder in a draft's place is a fault that only a write meets.
+    let drafts = [ID, WriteId(0)].map(|id| folder.path().join(format!("drafts/{id}")));
+    drafts.iter().for_each(|draft| fs::create_dir(draft).unwrap());
+    assert!(!is_failing().await, "a check of a sound disk writes nothing");
+    local.begin(ID).unwrap_err();
+    assert!(is_failing().await);
+    drafts.iter().for_each(|draft| fs::remove_dir(draft).unwrap());
+    assert!(!is_failing().await);
+    assert_eq!(local.disk.shards().unwrap(), []);
+
+    fs::remove_dir(folder.path().join("shards")).unwrap();
+    assert!(is_failing().await);
 }
