@@ -96,7 +96,7 @@ impl Running {
             http = Some(bound.serve(proxy, incoming.http, &dialer));
         }
         let proxy = http.as_ref().map(|http| http.proxy.clone());
-        let history = Arc::new(History::new(pool.clone(), proxy.clone()));
+        let history = Arc::new(History::new(pool.clone(), proxy.clone(), shards.clone()));
         let store = shards.map(|shards| (shards, transport));
         let config_tasks = ConfigTasks::start(&pool, &history, proxy.clone(), store)?;
 

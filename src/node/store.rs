@@ -1,5 +1,5 @@
-//! The store role of a node: opens its shards on disk, answers requests for them, and runs the
-//! scrub.
+//! The store role of a node: opens its shards on disk, answers requests for them, watches the
+//! disk, and runs the scrub.
 
 use std::sync::Arc;
 
@@ -51,6 +51,7 @@ pub(crate) fn start_tasks(
     let store = transport.store(&config, Some(&config.nodes[&me].region));
     let Some((store, settings)) = store.zip(config.store.as_ref()) else { return };
     tasks.spawn(scrub::run(me, local.clone(), store, settings.scrub));
+    tasks.spawn(local.clone().watch_disk());
     let (local, mut events) = (local.clone(), pool.events());
     tasks.spawn(async move {
         while let Some(event) = events.next().await {

@@ -27,6 +27,20 @@ pub(crate) struct NodeStats {
     pub(crate) machine: MachineStats,
     pub(crate) has_refused_reload: bool,
     pub(crate) sites: BTreeMap<SiteName, SiteStats>,
+    /// From a store node.
+    pub(crate) store: Option<StoreStats>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct StoreStats {
+    /// The bytes of shards that its disk would still take, if the file system says.
+    pub(crate) room: Option<u64>,
+    pub(crate) is_full: bool,
+    /// Why the disk cannot be used, if not for lack of room.
+    pub(crate) disk_fault: Option<String>,
+    /// Why its scrub last failed to rebuild a shard.
+    pub(crate) repair_fault: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

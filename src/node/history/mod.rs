@@ -16,6 +16,7 @@ use floodway_overlay::member::Member;
 use floodway_overlay::names::SiteName;
 use floodway_overlay::protocol::divert::SiteState;
 use floodway_proxies::proxy::Proxy;
+use floodway_store::local::LocalStore;
 use parking_lot::Mutex;
 use tokio::time::{Instant, interval};
 
@@ -30,6 +31,7 @@ const SAMPLES_PER_STEP: u32 = 4;
 pub(super) struct History {
     pool: Pool,
     proxy: Option<Arc<Proxy>>,
+    store: Option<Arc<LocalStore>>,
     pub(super) start_time: SystemTime,
     started: Instant,
     timelines: Mutex<BTreeMap<SiteName, Timeline>>,
@@ -38,10 +40,15 @@ pub(super) struct History {
 }
 
 impl History {
-    pub(super) fn new(pool: Pool, proxy: Option<Arc<Proxy>>) -> Self {
+    pub(super) fn new(
+        pool: Pool,
+        proxy: Option<Arc<Proxy>>,
+        store: Option<Arc<LocalStore>>,
+    ) -> Self {
         Self {
             pool,
             proxy,
+            store,
             start_time: SystemTime::now(),
             started: Instant::now(),
             timelines: Mutex::default(),

@@ -8,6 +8,7 @@ use floodway_overlay::member::Member;
 use floodway_overlay::names::SiteName;
 use floodway_overlay::roster::Role;
 use floodway_overlay::time::Time;
+use floodway_store::local::{DiskFault, Health};
 use jiff::Timestamp;
 use tokio::time::Instant;
 
@@ -17,7 +18,8 @@ use crate::node::pool::Snapshot;
 use crate::node::self_check::unreadable_log;
 use crate::process::wall_time;
 use crate::status::stats::{
-    self, Cost, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, UrlCount,
+    self, Cost, Counts, MINUTE, MachineStats, NodeStats, RECENT, STEP, SiteStats, StoreStats,
+    UrlCount,
 };
 use crate::status::validity::Validity;
 
@@ -48,7 +50,8 @@ impl History {
             stats.dns = is_name_server.then(|| self.dns_answer(name, &checks));
         }
         let has_refused_reload = self.has_refused_reload.load(Relaxed);
-        NodeStats { machine: self.machine(), has_refused_reload, sites }
+        let store = self.store.as_ref().map(|store| store.health().into());
+        NodeStats { machine: self.machine(), has_refused_reload, sites, store }
     }
 
     fn machine(&self) -> MachineStats {
@@ -129,6 +132,16 @@ fn from_member(member: &Member, now: Time) -> BTreeMap<SiteName, SiteStats> {
         ..SiteStats::default()
     };
     member.roster().sites.keys().map(|site| (site.clone(), stats(site))).collect()
+}
+
+impl From<Health> for StoreStats {
+    fn from(Health { room, disk_fault, repair_fault }: Health) -> Self {
+        let (is_full, disk_fault) = match disk_fault {
+            Some(DiskFault::Failing(why)) => (false, Some(why)),
+            other => (other == Some(DiskFault::Full), None),
+        };
+        Self { room, is_full, disk_fault, repair_fault }
+    }
 }
 
 impl From<floodway_proxies::metrics::UrlCount> for UrlCount {
