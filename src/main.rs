@@ -10,6 +10,7 @@ mod process;
 mod publish;
 mod status;
 mod store;
+mod text;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

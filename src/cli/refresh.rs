@@ -10,9 +10,10 @@ use floodway_overlay::protocol::purge::Purge;
 
 use super::UsageError;
 use super::common::site_url::SiteUrl;
-use super::publish::{check_switch, counted};
+use super::publish::check_switch;
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator};
+use crate::text::counted;
 
 /// The list must fit into one control message, and into the ledger's bounded list of purges.
 const MAX_URLS: usize = 1000;

@@ -7,12 +7,13 @@ use floodway_overlay::roster::Role;
 
 use super::health::{Health, Visitors};
 use super::validity::Validity;
-use super::{PoolStats, Status};
+use super::{Concern, PoolStats, Status, StoreSummary};
 
 pub(super) fn of(
     status: &Status,
     pool_stats: &PoolStats,
     worst_first: &[(&SiteName, &Health)],
+    store: Option<&StoreSummary>,
 ) -> Vec<String> {
     let (mut concerns, me) = (Vec::new(), &status.node);
     if status.nodes.len() > 2 && status.up().len() == 1 {
@@ -40,6 +41,7 @@ pub(super) fn of(
     let down = status.down();
     let verb = if down.len() == 1 { "is" } else { "are" };
     concerns.extend(listed(&down).map(|nodes| format!("{nodes} {verb} down.")));
+    concerns.extend(store.iter().flat_map(|store| &store.concerns).map(Concern::to_string));
     for (name, node) in &status.nodes {
         let left_out = |(site, why)| format!("{name} is left out for {site}: {why}.");
         concerns.extend(node.cannot_serve.iter().map(left_out));

@@ -2,14 +2,17 @@
 //!
 //! A [`Status`] is what one node knows without asking the others. A [`Summary`] adds every node's
 //! [`stats`], judges each site's `health`, and lists the `concerns` and what is
-//! [`uncached`].
+//! [`uncached`]. With a census of the shards, it also judges the `store`. A `concern` that has a fix of
+//! its own is shown by `doctor` too.
 
 mod admission;
+mod concern;
 mod concerns;
 mod dns;
 mod failures;
 mod health;
 pub(crate) mod stats;
+mod store;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -28,7 +31,9 @@ use floodway_overlay::roster::{LoadClass, Role};
 use serde::{Deserialize, Serialize};
 
 use self::admission::Admission;
+pub(crate) use self::concern::Concern;
 use self::stats::PoolStats;
+pub(crate) use self::store::StoreSummary;
 pub(crate) use self::summary::{SiteSummary, Summary};
 use crate::config::role_name;
 

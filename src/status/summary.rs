@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use floodway_overlay::names::{NodeId, SiteName};
+use floodway_store::client::Census;
 use serde::Serialize;
 
 use super::health::{Health, SiteFacts, Visitors};
 use super::uncached::Uncached;
-use super::{NodeStatus, PoolStats, SiteStatus, Status, concerns};
+use super::{NodeStatus, PoolStats, SiteStatus, Status, StoreSummary, concerns};
 use crate::config::Config;
 
 /// As JSON it is `/status.json`.
@@ -18,6 +19,8 @@ pub(crate) struct Summary<'a> {
     pub(crate) concerns: Vec<String>,
     pub(crate) nodes: &'a BTreeMap<NodeId, NodeStatus>,
     sites: BTreeMap<&'a SiteName, SiteSummary<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) store: Option<StoreSummary>,
 }
 
 #[derive(Serialize)]
@@ -31,7 +34,12 @@ pub(crate) struct SiteSummary<'a> {
 }
 
 impl<'a> Summary<'a> {
-    pub(crate) fn of(config: &Config, status: &'a Status, pool_stats: &PoolStats) -> Self {
+    pub(crate) fn of(
+        config: &Config,
+        status: &'a Status,
+        pool_stats: &PoolStats,
+        census: Option<&Census>,
+    ) -> Self {
         let sites = status.sites.iter().map(|(name, state)| {
             let judge = |site| SiteFacts { name, site, state, status, pool_stats }.judge();
             let site = config.sites.get(name);
@@ -39,11 +47,12 @@ impl<'a> Summary<'a> {
             (name, SiteSummary { status: state, health: site.map(judge), uncached })
         });
         let (node, nodes, (headline, concerns)) = (&status.node, &status.nodes, Default::default());
-        let mut summary = Self { node, headline, concerns, nodes, sites: sites.collect() };
+        let store = StoreSummary::of(config, status, pool_stats, census);
+        let mut summary = Self { node, headline, concerns, nodes, sites: sites.collect(), store };
         let worst_first = summary.worst_first().into_iter();
         let judged: Vec<_> =
             worst_first.filter_map(|(name, site)| Some((name, site.health.as_ref()?))).collect();
-        let concerns = concerns::of(status, pool_stats, &judged);
+        let concerns = concerns::of(status, pool_stats, &judged, summary.store.as_ref());
         let headline = self::headline(status, &judged, &concerns);
         (summary.headline, summary.concerns) = (headline, concerns);
         summary

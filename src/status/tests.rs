@@ -66,6 +66,7 @@ impl Scene {
             &Config::example(POOL),
             &status,
             &from_value(self.pool_stats.clone()).unwrap(),
+            None,
         ))
     }
 

@@ -4,6 +4,7 @@ use std::fmt;
 
 use floodway_overlay::names::SiteName;
 
+use super::StoreSummary;
 use super::health::{Health, Visitors};
 use super::summary::{SiteSummary, Summary};
 use crate::publish::manifest::Root;
@@ -18,6 +19,7 @@ impl fmt::Display for Summary<'_> {
         let heading = ["SITE", "STATE", "REQUESTS/S", "VISITORS", "FAILING", "DNS GIVES"];
         table(f, heading, sites.iter().map(|(name, site)| row(name, site)))?;
         paragraph(f, sites.iter().flat_map(|(name, site)| notes(name, site)))?;
+        paragraph(f, self.store.iter().filter_map(StoreSummary::sentence))?;
 
         let up = self.nodes.values().filter(|node| node.up).count();
         writeln!(f, "\n{up} of {} nodes up, as {} sees it.\n", self.nodes.len(), self.node)?;

@@ -7,8 +7,8 @@ use floodway_http::policy::presets::{Overruled, Patterns, Preset};
 use floodway_http::policy::settings::CacheSettings;
 use floodway_overlay::protocol::purge::PurgeMode;
 
-use crate::cli::common::text::list;
 use crate::config::Site;
+use crate::text::list;
 
 const WIDTH: usize = 100;
 

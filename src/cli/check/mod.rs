@@ -14,11 +14,11 @@ use bytesize::ByteSize;
 use floodway_overlay::roster::Monitoring;
 use floodway_proxies::settings::OriginLimit;
 
-use super::common::text::list;
 use crate::config::{
     Config, FilesToLoad, Monitor, ResolvedNames, Site, StoreSettings, role_name, show_duration,
 };
 use crate::node::monitor::log;
+use crate::text::list;
 
 /// For all lookups together. A caller cannot set a timeout on the system's resolver.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);

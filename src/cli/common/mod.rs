@@ -1,7 +1,5 @@
 //! What several commands share. Every other module in `cli` is a command.
 //!
 //! - [`site_url`] matches the sites and URLs that an operator types with the pool's sites.
-//! - [`text`] writes lists and plurals.
 
 pub(crate) mod site_url;
-pub(crate) mod text;

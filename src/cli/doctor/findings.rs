@@ -5,7 +5,8 @@ use std::fmt;
 use anstyle::{AnsiColor, Style};
 use floodway_overlay::names::NodeId;
 
-use crate::cli::common::text::list;
+use crate::status::Concern;
+use crate::text::list;
 
 const WIDTH: usize = 100;
 const INDENT: &str = "        ";
@@ -51,6 +52,12 @@ impl Finding {
 
     pub(crate) fn is_failure(&self) -> bool {
         self.level == Level::Failure
+    }
+}
+
+impl From<&Concern> for Finding {
+    fn from(Concern { is_failure, problem, fix }: &Concern) -> Self {
+        if *is_failure { Self::failure(problem, fix) } else { Self::warning(problem, fix) }
     }
 }
 

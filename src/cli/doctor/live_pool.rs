@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::{Error, Result};
 use floodway_overlay::names::{NodeId, SiteName};
+use floodway_store::client::Census;
+use futures_util::StreamExt;
 use futures_util::future::join_all;
 use jiff::Timestamp;
 
@@ -13,7 +15,7 @@ use crate::control::{Command, Operator, stats};
 use crate::node::self_check::SelfCheck;
 use crate::status::Status;
 use crate::status::stats::PoolStats;
-use futures_util::StreamExt;
+use crate::store::take_census;
 
 pub(crate) struct LivePool<'a> {
     pub(crate) config: &'a Config,
@@ -24,6 +26,8 @@ pub(crate) struct LivePool<'a> {
     pub(crate) unreachable: Vec<(&'a NodeId, Error)>,
     /// From before any check has made requests of its own.
     pub(crate) stats: PoolStats,
+    /// The store's shards, on the nodes that answered.
+    pub(crate) census: Option<Census>,
 }
 
 impl<'a> LivePool<'a> {
@@ -42,10 +46,17 @@ impl<'a> LivePool<'a> {
             .next()
             .map(|it: &NodeReport| it.status.busiest_sites())
             .unwrap_or_default();
-        let stats = stats::ask(operator, reports.keys().copied().cloned().collect(), &sites)
-            .collect()
-            .await;
-        Self { config, operator, reports, unreachable, stats }
+        let up = Vec::from_iter(reports.keys().copied().cloned());
+        let (stats, census) = tokio::join!(
+            stats::ask(operator, up.clone(), &sites).collect(),
+            take_census(config, &operator.dialer, up)
+        );
+        Self { config, operator, reports, unreachable, stats, census }
+    }
+
+    /// The status of the node that sees the most others.
+    pub(crate) fn status(&self) -> Option<&Status> {
+        self.reports.values().map(|report| &report.status).min_by_key(|it| it.down().len())
     }
 
     /// The nodes that answered.

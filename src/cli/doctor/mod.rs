@@ -20,13 +20,13 @@ use clap::Args;
 use floodway_overlay::names::SiteName;
 use futures_util::{StreamExt, stream};
 
-use self::checks::{certificates, costs, delegation, front_page, nodes, ports, steering};
+use self::checks::{certificates, costs, delegation, front_page, nodes, ports, steering, store};
 use self::clients::dns::{self, Resolver};
 use self::findings::{Level, Section};
 use self::live_pool::LivePool;
-use super::common::text::counted;
 use crate::config::{Config, FilesToLoad};
 use crate::control::Operator;
+use crate::text::counted;
 
 /// Each site is fetched through all its nodes at once, and sites may share a weak server.
 const SITES_AT_ONCE: usize = 4;
@@ -62,14 +62,16 @@ async fn run_checks(config: &Config, operator: &Operator, resolver: &Resolver) -
     }
 
     let site = async |name: &SiteName| {
-        let (steered, fetched, certified) = tokio::join!(
+        let (steered, fetched, published, certified) = tokio::join!(
             steering::check(config, name),
             front_page::check(&pool, name),
+            store::check_release(&pool, name),
             certificates::check(&pool, name)
         );
         Section::new(
             format!("Site {name}"),
-            [steered, fetched, costs::check(&pool, name), certified].concat(),
+            [steered, fetched, Vec::from_iter(published), costs::check(&pool, name), certified]
+                .concat(),
         )
     };
     let (ports, delegation, sites) = tokio::join!(
@@ -78,7 +80,8 @@ async fn run_checks(config: &Config, operator: &Operator, resolver: &Resolver) -
         stream::iter(config.sites.keys()).map(site).buffered(SITES_AT_ONCE).collect::<Vec<_>>()
     );
     let general = [nodes, Section::new("Ports", ports), Section::new("Delegation", delegation)];
-    general.into_iter().chain(sites).collect()
+    let store = store::check(&pool).map(|findings| Section::new("Store", findings));
+    general.into_iter().chain(store).chain(sites).collect()
 }
 
 /// The settings come first, so that the findings are what stays on the screen.

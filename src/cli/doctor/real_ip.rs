@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use floodway_http::policy::privacy::FILL_ADDRESS;
 
-use crate::cli::common::text::list;
 use crate::config::{Config, Site};
+use crate::text::list;
 
 /// Sites that need the same settings share one block.
 pub(super) fn advice(config: &Config) -> String {

@@ -8,11 +8,14 @@
 //! - `upload` sends the release to one node, which leads the switch.
 //! - `older_nodes` warns of nodes that cannot serve all of it.
 //!
-//! `watch` does all that again whenever the folder has changed.
+//! `watch` does all that again whenever the folder has changed. `kept_release` checks the large
+//! files of an earlier release. It and `upload` read releases through `manifest_parts`.
 
 mod compress;
 mod folder;
+mod kept_release;
 mod large_files;
+mod manifest_parts;
 mod media_type;
 mod older_nodes;
 mod pack;
@@ -32,11 +35,13 @@ use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::protocol::publish::{ReleaseMode, SwitchReport};
 
 use self::folder::Folder;
+pub(crate) use self::kept_release::StoredFiles;
 use self::pack::Contents;
 use super::common::site_url::find_site;
 use crate::config::{Config, FilesToLoad};
 use crate::control::{Command, Operator, warn_of_down_nodes};
 use crate::status::Status;
+use crate::text::counted;
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {
@@ -109,7 +114,10 @@ pub(crate) fn roll_back(path: &Path, site: &str) -> Result<()> {
     let config = Config::load(path, FilesToLoad::SecretOnly)?;
     let site = find_site(&config, site)?;
     let (release, report): (ContentHash, _) = Operator::run(&config, async |operator| {
-        let leader = leader(&config, &operator.status().await?, &site)?;
+        let status = operator.status().await?;
+        let leader = leader(&config, &status, &site)?;
+        let checked = kept_release::check_rollback(&config, operator, &status, &site).await;
+        checked.with_context(|| format!("cannot roll {site} back, so nothing has changed"))?;
         let command = Command::Rollback { site: site.clone() };
         operator.ask(&leader, &command).await.with_context(|| format!("cannot roll {site} back"))
     })?;
@@ -147,8 +155,4 @@ pub(super) fn check_switch<'a>(
     let serves = |node: &&NodeId| sites.clone().into_iter().any(|site| config.serves(node, site));
     let all = config.nodes.keys().filter(serves).count();
     Ok(format!("{} of {}", all.saturating_sub(report.down.len()), counted(all, "node")))
-}
-
-pub(super) fn counted(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

@@ -2,12 +2,11 @@
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::pin::pin;
-use std::sync::mpsc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use floodway_overlay::content::ContentHash;
 use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::protocol::publish::{ReleaseMode, SwitchReport};
@@ -15,6 +14,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::large_files::LargeFiles;
 use super::leader;
+use super::manifest_parts::{self, fetch};
 use super::pack::{Contents, Packed, PreviousRelease};
 use crate::config::Config;
 use crate::control::{Command, Operator};
@@ -22,7 +22,7 @@ use crate::link::Purpose;
 use crate::link::rpc::{Channel, Reply};
 use crate::publish::manifest::{Bucket, Root};
 use crate::publish::protocol::{Message, PROTOCOL, Request};
-use crate::publish::{manifest, transfer};
+use crate::publish::transfer;
 use crate::status::Status;
 use crate::store::{StoreTransport, local_region};
 
@@ -63,14 +63,16 @@ pub(super) async fn run(
         Ok(bytes) => upload.bytes.set(bytes),
         // A store that is down must not block a release that has no new large file, such as an
         // urgent notice.
-        Err(error) if contents.stored().all(|(blob, _)| stored_before.contains(&blob.hash)) => {
+        Err(error) => {
+            if !upload.serves_large_files_of(contents, status).await {
+                return Err(error.context("nothing has changed"));
+            }
             let _ = writeln!(
                 io::stderr(),
                 "warning: the large files are taken to be in the store still: {error:#}"
             );
             return upload.publish(contents, status).await;
         }
-        Err(error) => return Err(error.context("nothing has changed")),
     }
     let sent = upload.publish(contents, status).await?;
     // Another publisher may have removed a file in the time when no release listed it.
@@ -110,10 +112,21 @@ impl Upload<'_> {
     /// Returns the files in the store that any of the site's kept releases lists.
     async fn stored_files(&self, status: &Status) -> Result<BTreeSet<ContentHash>> {
         let site = status.sites.get(self.site).context("the node does not know the site")?;
-        let kept = site.release.iter().chain(&site.earlier_releases).copied().collect();
-        let mut channel = self.open(Request::Fetch { site: self.site.clone() }).await?;
+        self.stored_files_of(site.release.iter().chain(&site.earlier_releases).copied().collect())
+            .await
+    }
+
+    /// Whether the site's present release has every large file of `contents`.
+    async fn serves_large_files_of(&self, contents: &Contents, status: &Status) -> bool {
+        let present = status.sites.get(self.site).and_then(|site| site.release);
+        let served = self.stored_files_of(Vec::from_iter(present)).await.unwrap_or_default();
+        contents.stored().all(|(blob, _)| served.contains(&blob.hash))
+    }
+
+    async fn stored_files_of(&self, releases: Vec<ContentHash>) -> Result<BTreeSet<ContentHash>> {
+        let mut channel = manifest_parts::open(self.operator, &self.node, self.site).await?;
         let mut files = BTreeSet::new();
-        for root in fetch(&mut channel, kept).await? {
+        for root in fetch(&mut channel, releases).await? {
             files.extend(Root::parse(&root)?.buckets.into_values().flat_map(|entry| entry.stored));
         }
         Ok(files)
@@ -133,7 +146,7 @@ impl Upload<'_> {
         current: ContentHash,
         contents: &Contents,
     ) -> Result<PreviousRelease> {
-        let mut channel = self.open(Request::Fetch { site: self.site.clone() }).await?;
+        let mut channel = manifest_parts::open(self.operator, &self.node, self.site).await?;
         let entries = Root::parse(&fetch(&mut channel, vec![current]).await?[0])?.buckets;
         let changed = entries.iter().filter(|(number, entry)| !contents.matches(**number, entry));
         let mut files = Bucket::new();
@@ -203,23 +216,4 @@ impl Upload<'_> {
             self.node
         )
     }
-}
-
-/// Fetches parts of a manifest into memory.
-async fn fetch(channel: &mut Channel, hashes: Vec<ContentHash>) -> Result<Vec<Vec<u8>>> {
-    let ((sender, received), count) = (mpsc::channel(), hashes.len());
-    let sink = move |hash, from: &mut dyn Read| {
-        let mut bytes = Vec::new();
-        from.take(manifest::MAX_BYTES).read_to_end(&mut bytes)?;
-        if ContentHash::of(&bytes) == hash {
-            sender.send(bytes).map_err(io::Error::other)?;
-        }
-        Ok(())
-    };
-    if count > 0 {
-        transfer::pull(channel, hashes, 0, sink).await??;
-    }
-    let blobs = Vec::from_iter(received.try_iter());
-    ensure!(blobs.len() == count, "the node lacks a part of the manifest");
-    Ok(blobs)
 }

@@ -1,7 +1,9 @@
 //! The admin port: `/healthz`, `/status.json`, [`metrics`] and the status [`mod@page`], all read-only.
 //!
-//! The page shows an [`overview`]. That and `/status.json` draw on a [`survey`] of the nodes.
+//! The page shows an [`overview`]. That and `/status.json` draw on a [`survey`] of the nodes, and
+//! on a [`census`] of the store.
 
+mod census;
 mod metrics;
 mod overview;
 mod page;
@@ -29,6 +31,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::sleep;
 use tracing::debug;
 
+use self::census::Censuses;
 use self::overview::Overview;
 use self::survey::Surveys;
 use super::history::History;
@@ -53,6 +56,7 @@ struct Admin {
     history: Arc<History>,
     registry: Registry,
     surveys: Surveys,
+    censuses: Censuses,
     /// Scrapes run one at a time, since each takes a thread that the disk cache might need.
     scraping: Arc<Mutex<()>>,
 }
@@ -73,9 +77,11 @@ pub(crate) async fn serve(
         history,
         registry,
         surveys: Surveys::default(),
+        censuses: Censuses::default(),
         scraping: Arc::default(),
     });
-    tokio::join!(accept(listener, &admin), admin.surveys.run(&admin.pool, &admin.history));
+    let Admin { pool, history, surveys, censuses, .. } = &*admin;
+    tokio::join!(accept(listener, &admin), surveys.run(pool, history), censuses.run(pool));
 }
 
 async fn accept(listener: TcpListener, admin: &Arc<Admin>) {
@@ -137,20 +143,22 @@ impl Admin {
     }
 
     async fn status(&self) -> String {
-        self.surveys.refresh().await;
+        let config = self.pool.config();
+        let ((), census) = tokio::join!(self.surveys.refresh(), self.censuses.latest(&config));
         let status = self.pool.status().await;
-        Summary::of(&self.pool.config(), &status, &self.surveys.pool_stats(&status)).to_json()
+        Summary::of(&config, &status, &self.surveys.pool_stats(&status), census.as_deref())
+            .to_json()
     }
 
     /// Unless the page wants figures at once, this waits for the next survey (long polling).
     async fn overview(&self, is_wanted_now: bool) -> Vec<u8> {
-        if is_wanted_now {
-            self.surveys.refresh().await;
-        } else {
-            self.surveys.next().await;
-        }
+        let survey = async {
+            if is_wanted_now { self.surveys.refresh().await } else { self.surveys.next().await }
+        };
+        let config = self.pool.config();
+        let ((), census) = tokio::join!(survey, self.censuses.latest(&config));
         let status = self.pool.status().await;
-        Overview::to_json(&self.pool.config(), &status, &self.surveys.pool_stats(&status))
+        Overview::to_json(&config, &status, &self.surveys.pool_stats(&status), census.as_deref())
     }
 
     async fn scrape(self: Arc<Self>) -> anyhow::Result<String> {

@@ -6,12 +6,13 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use floodway_overlay::names::{NodeId, SiteName};
+use floodway_store::client::Census;
 use serde::Serialize;
 
 use super::survey;
 use crate::config::{Config, Site};
 use crate::status::stats::{Counts, Diversion, MachineStats, PoolStats, STEP, SiteStats, UrlCount};
-use crate::status::{NodeStatus, SiteSummary, Status, Summary};
+use crate::status::{NodeStatus, SiteSummary, Status, StoreSummary, Summary};
 
 const URLS: usize = 8;
 
@@ -30,6 +31,7 @@ pub(super) struct Overview<'a> {
     nodes: Vec<NodeView<'a>>,
     /// The worst first.
     sites: Vec<SiteView<'a>>,
+    store: Option<&'a StoreSummary>,
 }
 
 #[derive(Serialize)]
@@ -71,8 +73,13 @@ struct Activity {
 }
 
 impl Overview<'_> {
-    pub(super) fn to_json(config: &Config, status: &Status, pool_stats: &PoolStats) -> Vec<u8> {
-        let summary = Summary::of(config, status, pool_stats);
+    pub(super) fn to_json(
+        config: &Config,
+        status: &Status,
+        pool_stats: &PoolStats,
+        census: Option<&Census>,
+    ) -> Vec<u8> {
+        let summary = Summary::of(config, status, pool_stats, census);
         let nodes = summary.nodes.iter().map(|(name, status)| NodeView {
             name,
             status,
@@ -91,6 +98,7 @@ impl Overview<'_> {
             concerns: &summary.concerns,
             nodes: nodes.collect(),
             sites: sites.collect(),
+            store: summary.store.as_ref(),
         };
         serde_json::to_vec(&overview).expect("every key of an overview is text")
     }

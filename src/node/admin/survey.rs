@@ -20,7 +20,7 @@ use crate::status::stats::{PoolStats, STEP};
 const NODES_PER_SECOND: u32 = 32;
 
 /// How long a reader waits for a survey, when the last figures are not recent.
-const FIRST_WAIT: Duration = Duration::from_secs(1);
+pub(super) const FIRST_WAIT: Duration = Duration::from_secs(1);
 
 /// All readers share one survey at a time.
 #[derive(Default)]

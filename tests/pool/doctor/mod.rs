@@ -18,7 +18,7 @@ use self::resolver::Resolver;
 use crate::kit::{Authority, Pool, SITE, binary};
 
 /// The output and the exit code of `floodway doctor`.
-struct Report {
+pub(crate) struct Report {
     code: Option<i32>,
     text: String,
 }
@@ -32,12 +32,12 @@ impl Report {
     }
 
     /// Whether one finding has all the parts of `pattern` that stand between ellipses.
-    fn says(&self, pattern: &str) -> bool {
+    pub(crate) fn says(&self, pattern: &str) -> bool {
         self.findings().iter().any(|line| pattern.split('…').all(|part| line.contains(part)))
     }
 
     #[track_caller]
-    fn expect(&self, pattern: &str) -> &Self {
+    pub(crate) fn expect(&self, pattern: &str) -> &Self {
         assert!(self.says(pattern), "no {pattern:?} in:\n{}", self.text);
         self
     }
@@ -55,7 +55,7 @@ impl Report {
 }
 
 /// Runs `doctor` with a resolver that knows no name.
-fn doctor(pool: &Pool) -> Report {
+pub(crate) fn doctor(pool: &Pool) -> Report {
     doctor_with(pool, &Resolver::start(pool))
 }
 

@@ -1,12 +1,14 @@
-//! The store on real processes: its [`commands`] and its nodes' disks, and the [`releases`] whose
-//! large files it holds.
+//! The store on real processes: its [`commands`] and its nodes' disks, the [`releases`] whose
+//! large files it holds, and its [`status`].
 
 mod commands;
 mod releases;
+mod status;
 
 use std::fs;
 use std::path::PathBuf;
 
+use crate::doctor::doctor;
 use crate::kit::Pool;
 
 fn files(pool: &Pool, folder: &str) -> Vec<PathBuf> {

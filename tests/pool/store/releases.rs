@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{files, listed};
+use super::{doctor, files, listed};
 use crate::kit::{Node, Pool, SITE, noise};
 
 const MIB: usize = 1 << 20;
@@ -100,4 +100,42 @@ fn publishing_again_mends_a_file_that_has_gone_and_follows_a_new_threshold() {
     assert!(publish(&pool, &large).starts_with("Published"));
     pool.kill("a b");
     assert!(pool["p"].get("/large.iso").body == large);
+}
+
+#[test]
+fn a_rollback_is_refused_while_its_files_are_out_of_reach_or_gone_and_changes_nothing() {
+    let plan = Pool::plan().stores("a b").proxies("p").only_published();
+    let pool = plan.top("store: {data: 1, parity: 1, large: 64KiB}").start();
+    let (old, new, rollback) = (noise(1, 100_000), noise(2, 100_000), format!("rollback {SITE}"));
+    publish(&pool, &old);
+    let old_key = listed(&pool, "key").remove(0);
+    publish(&pool, &new);
+    fs::write(pool.path("site/typo.html"), "oops").unwrap();
+    publish(&pool, &new);
+
+    pool.kill("a b");
+    pool.run_ok(&rollback);
+    assert_eq!(pool["p"].get("/typo.html").status, 404, "both releases have the same large file");
+    let releases = || pool["p"].status()["sites"][SITE]["earlier_releases"].take();
+    let before = releases();
+    let away = "which has 1 large file: /large.iso\nBring these nodes back, and try again:\n  a: ";
+    pool.assert_fails(&rollback, 1, away);
+    fs::write(pool.path("site/large.iso"), &old).unwrap();
+    pool.assert_fails(&format!("publish {SITE} site"), 1, "nothing has changed: cannot list");
+
+    pool.start("a b");
+    pool.write_variant("other.yaml", SITE, "other.test");
+    pool.run_ok(&format!("store delete {} -c other.yaml", old_key.as_str().unwrap()));
+    let gone = "the store has lost 1 large file: /large.iso";
+    pool.assert_fails(&rollback, 1, &format!("{gone}\nPublish that version's folder again"));
+    assert!(releases() == before && pool["p"].get("/large.iso").body == new);
+
+    publish(&pool, &old);
+    pool.kill("a b");
+    ["state/a", "state/b"].iter().for_each(|it| fs::remove_dir_all(pool.path(it)).unwrap());
+    pool.start("a b");
+    pool.assert_fails(&rollback, 1, gone);
+    doctor(&pool).expect(&format!("FAIL Its release is not whole, since {gone}"));
+    publish(&pool, &old);
+    assert!(!doctor(&pool).says("not whole"));
 }

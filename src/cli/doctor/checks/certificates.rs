@@ -8,7 +8,6 @@ use floodway_overlay::names::SiteName;
 use futures_util::future::join_all;
 use jiff::Timestamp;
 
-use crate::cli::common::text::{counted, list};
 use crate::cli::doctor::clients::tls::ServedCertificate;
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
@@ -16,6 +15,7 @@ use crate::config::Site;
 use crate::control::Command;
 use crate::status::stats::{NodeStats, SiteStats};
 use crate::status::validity::Validity;
+use crate::text::{counted, list};
 
 pub(crate) const ADD_TLS: &str = "Give the site `tls: {acme: {email: ADDRESS}}`, or its own \
                                   certificate with `tls: {cert: FILE, key: FILE}`.";

@@ -13,11 +13,11 @@ use futures_util::future::join_all;
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::{Name, RData, RecordType};
 
-use crate::cli::common::text::list;
 use crate::cli::doctor::clients::dns::{self, Question, Resolver, display_name};
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::config::{Config, Node, Site};
+use crate::text::list;
 
 const DELEGATION_FIX: &str = "Put what `floodway delegation` prints into the parent zone, or enter it at the \
                      registrar, in place of the name's present records.";

@@ -1,6 +1,6 @@
 //! The checks, in the order of the report.
 //!
-//! - For the pool: [`nodes`] with their [`clocks`], [`ports`] and [`delegation`].
+//! - For the pool: [`nodes`] with their [`clocks`], [`ports`], [`delegation`] and the [`store`].
 //! - For each site: [`steering`], [`front_page`], [`costs`] and [`certificates`]. `front_page` also
 //!   runs [`status_pages`] and a [`visit`], which depend on what it finds.
 
@@ -13,4 +13,5 @@ pub(crate) mod nodes;
 pub(crate) mod ports;
 mod status_pages;
 pub(crate) mod steering;
+pub(crate) mod store;
 mod visit;

@@ -7,12 +7,12 @@ use floodway_overlay::names::NodeId;
 use floodway_overlay::roster::Role;
 
 use super::clocks;
-use crate::cli::common::text::list;
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::link::DialError;
 use crate::node::self_check::SelfCheck;
 use crate::status::Status;
+use crate::text::{list, list_first};
 
 const MAX_DIFFERENCES_SHOWN: usize = 5;
 
@@ -112,18 +112,15 @@ fn pool_file(pool: &LivePool, self_check: &SelfCheck) -> Finding {
     let Some(theirs) = &self_check.pool_file else {
         return Finding::skipped("the pool file is too long to be compared.");
     };
-    let Some(mut keys) = pool.config.differences(theirs) else {
+    let Some(keys) = pool.config.differences(theirs) else {
         let problem = "running from a pool file that this machine's version cannot read.";
         return Finding::failure(problem, fix);
     };
     if keys.is_empty() {
         return Finding::good("running from the same pool file as this machine's.");
     }
-    if keys.len() > MAX_DIFFERENCES_SHOWN {
-        let rest = keys.split_off(MAX_DIFFERENCES_SHOWN);
-        keys.push(format!("and {} more", rest.len()));
-    }
-    let problem = format!("running from a pool file that differs from this one in {}.", list(keys));
+    let keys = list_first(MAX_DIFFERENCES_SHOWN, keys);
+    let problem = format!("running from a pool file that differs from this one in {keys}.");
     Finding::failure(problem, fix)
 }
 

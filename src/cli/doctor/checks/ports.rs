@@ -13,13 +13,13 @@ use http::header::HOST;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::cli::common::text::list;
 use crate::cli::doctor::clients::dns::{self, Question};
 use crate::cli::doctor::clients::http::send;
 use crate::cli::doctor::clients::is_local_failure;
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::config::{Config, Node};
+use crate::text::list;
 
 const TIMEOUT: Duration = Duration::from_secs(6);
 

@@ -12,10 +12,10 @@ use tokio::time::timeout;
 
 use super::clocks;
 use super::front_page::TIMEOUT;
-use crate::cli::common::text::list;
 use crate::cli::doctor::clients::http::fetch_through;
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
+use crate::text::list;
 
 /// Where web servers commonly have the pages that they show only to their own machine.
 const STATUS_PATHS: [&str; 7] = [

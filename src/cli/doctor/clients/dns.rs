@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use crate::cli::common::text::list;
+use crate::text::list;
 
 pub(crate) const PORT: u16 = 53;
 

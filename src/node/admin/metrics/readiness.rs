@@ -12,6 +12,7 @@ use crate::status::Status;
 pub(super) fn read(status: &Status, config: &Config, history: &History, readings: &mut Readings) {
     nodes(status, readings);
     sites(status, readings);
+    store(status, config, readings);
     thresholds(config, readings);
     monitors(history, status, config, readings);
 }
@@ -54,6 +55,14 @@ fn sites(status: &Status, readings: &mut Readings) {
     for (name, site) in &status.sites {
         rate.set(&[("site", name.as_str())], site.rate);
     }
+}
+
+fn store(status: &Status, config: &Config, readings: &mut Readings) {
+    let Some(layout) = config.store.as_ref().map(|store| &store.layout) else { return };
+    let down = layout.nodes().iter().filter(|node| !status.is_up(node)).count();
+    readings.gauge("floodway_store_nodes_down", "Store nodes that are down.").set(&[], down as f64);
+    let help = "How many store nodes may be down while every complete value can be read.";
+    readings.gauge("floodway_store_parity", help).set(&[], layout.coding().parity() as f64);
 }
 
 fn thresholds(config: &Config, readings: &mut Readings) {

@@ -6,6 +6,7 @@ import { duration } from "./format.js";
 import { mapCards } from "./map.js";
 import { nodesCard } from "./nodes.js";
 import { diversionsCard, siteCard } from "./sites.js";
+import { storeCard } from "./store.js";
 import { summary } from "./summary.js";
 
 /** The node holds each request until it has news, so this pause only slows down retries. */
@@ -30,9 +31,9 @@ function setChildren(id, ...children) {
 
 /** @param {Overview} overview */
 function show(overview) {
-  const { node, nodes, sites, step } = overview;
+  const { node, nodes, sites, step, store } = overview;
   const cards = sites.map((site) => siteCard(site, step));
-  cards.push(nodesCard(nodes), ...mapCards(nodes));
+  cards.push(nodesCard(nodes), ...(store ? [storeCard(store)] : []), ...mapCards(nodes));
   setChildren("pool", summary(overview), ...cards, diversionsCard(sites));
   setChildren("pulse", html("span.dot.good", `Live from ${node}`));
   setChildren("silence");

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 /// Each script comes after those that it imports from. They are joined into one module, so no two
 /// may define the same name.
-const SCRIPTS: [&str; 10] = [
+const SCRIPTS: [&str; 11] = [
     include_str!("dom.js"),
     include_str!("format.js"),
     include_str!("chart.js"),
@@ -13,6 +13,7 @@ const SCRIPTS: [&str; 10] = [
     include_str!("uncached.js"),
     include_str!("sites.js"),
     include_str!("nodes.js"),
+    include_str!("store.js"),
     include_str!("map.js"),
     include_str!("summary.js"),
     include_str!("main.js"),

@@ -9,6 +9,24 @@
  * @property {string[]} concerns
  * @property {PoolNode[]} nodes
  * @property {Site[]} sites The worst first.
+ * @property {Store | null} store
+ */
+
+/**
+ * @typedef {object} Store
+ * @property {Values | null} values
+ * @property {Record<string, StoreNode>} nodes
+ */
+
+/** @typedef {Record<"complete" | "degraded" | "unreachable" | "lost", number>} Values */
+
+/**
+ * @typedef {object} StoreNode
+ * @property {"down" | "failing" | "full" | "silent" | "stalled" | "rebuilding" | "ok"} state
+ * @property {number} shards
+ * @property {number} bytes
+ * @property {number} missing_shards
+ * @property {number | null} room_bytes
  */
 
 /**

@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use super::Visit;
 use super::sharing::{self, Obstacles};
-use crate::cli::common::text::list;
 use crate::cli::doctor::clients::browser::{Browser, Page};
 use crate::cli::doctor::findings::Finding;
+use crate::text::list;
 
 /// Whether a page has a form whose token is another one for each new visitor, and sets a cookie.
 pub(super) async fn needs_its_cookie(browser: &Browser<'_>, page: &Page) -> bool {

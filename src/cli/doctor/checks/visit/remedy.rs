@@ -14,9 +14,9 @@ use url::Url;
 
 use super::sharing::{self, Obstacles};
 use super::{Visit, forms};
-use crate::cli::common::text::list;
 use crate::cli::doctor::clients::browser::Page;
 use crate::cli::doctor::clients::html::SHORTEST_SECRET;
+use crate::text::list;
 
 const BY_THE_ORIGIN: &str = "No setting can mend this without risk to a form or a sign-in. Have \
     the origin give its public pages a `max-age`, and set cookies only on pages that need them.";

@@ -19,11 +19,11 @@ use tokio::time::timeout;
 
 use super::Visit;
 use super::remedy::Remedy;
-use crate::cli::common::text::{counted, list};
 use crate::cli::doctor::clients::browser::Page;
 use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::control::Command;
+use crate::text::{counted, list};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const LOOK_IT_UP: &str =
