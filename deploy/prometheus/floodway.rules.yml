@@ -119,13 +119,45 @@ groups:
           summary: A node's certificate for {{ $labels.site }} expires soon, and has not been renewed.
           description: Renew the files. With `tls.acme`, the nodes' logs say why renewal fails.
 
+      - alert: FloodwayStoreNodeDown
+        expr: min(floodway_store_nodes_down) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: A store node is down, and no node rebuilds its shards.
+          description: Start it, or replace it in the pool file. `floodway status` says how.
+
+      - alert: FloodwayStoreUnreadable
+        expr: min(floodway_store_nodes_down - floodway_store_parity) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: More store nodes are down than `store.parity` covers.
+          description: Bring them back with their disks, and leave them in the pool file.
+
+      - alert: FloodwayStoreDiskFull
+        expr: floodway_store_disk_full == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no room for shards of the store."
+          description: Free space in its `state_dir`, give it a larger disk, or add store nodes.
+
+      - alert: FloodwayStoreDiskFailing
+        expr: floodway_store_disk_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its disk for the store."
+          description: Its log says why. Repair the disk, or start the node on an empty one.
+
       - alert: FloodwayStoreLacksShards
         expr: floodway_store_lacking_shards > 0
         for: 6h
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has not rebuilt all its shards of the store."
-          description: Its log says if it cannot. If it is only slow, raise `store.scrub`.
+          description: "`floodway status` says if it cannot. If it is only slow, raise `store.scrub`."
 
       - alert: FloodwayReloadFailed
         expr: floodway_reload_failed == 1

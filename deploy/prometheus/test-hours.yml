@@ -150,4 +150,18 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
               summary: a has not rebuilt all its shards of the store.
-              description: Its log says if it cannot. If it is only slow, raise `store.scrub`.
+              description: "`floodway status` says if it cannot. If it is only slow, raise `store.scrub`."
+
+  - name: a store node that stays down, after an hour
+    interval: 1m
+    input_series:
+      - {series: 'floodway_store_nodes_down{instance="a"}', values: 0x59 1x70}
+    alert_rule_test:
+      - {alertname: FloodwayStoreNodeDown, eval_time: 119m}
+      - alertname: FloodwayStoreNodeDown
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A store node is down, and no node rebuilds its shards.
+              description: Start it, or replace it in the pool file. `floodway status` says how.

@@ -208,3 +208,43 @@ tests:
             exp_annotations:
               summary: a is near its limit on open files.
               description: Raise the hard limit (LimitNOFILE), or add a proxy.
+
+  - name: more store nodes down than the parity, and not as a node that is cut off sees it
+    interval: 1m
+    input_series:
+      - {series: 'floodway_store_nodes_down{instance="a"}', values: 2x9 3x10}
+      - {series: 'floodway_store_nodes_down{instance="cut-off"}', values: 6x20}
+      - {series: 'floodway_store_parity{instance="a"}', values: 2x20}
+      - {series: 'floodway_store_parity{instance="cut-off"}', values: 2x20}
+    alert_rule_test:
+      - {alertname: FloodwayStoreUnreadable, eval_time: 14m}
+      - alertname: FloodwayStoreUnreadable
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: More store nodes are down than `store.parity` covers.
+              description: Bring them back with their disks, and leave them in the pool file.
+
+  - name: a store's disks that are full or failing
+    interval: 1m
+    input_series:
+      - {series: 'floodway_store_disk_full{instance="a"}', values: 0x9 1x10}
+      - {series: 'floodway_store_disk_failing{instance="b"}', values: 0x9 1x10}
+    alert_rule_test:
+      - {alertname: FloodwayStoreDiskFull, eval_time: 14m}
+      - alertname: FloodwayStoreDiskFull
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a has no room for shards of the store.
+              description: Free space in its `state_dir`, give it a larger disk, or add store nodes.
+      - {alertname: FloodwayStoreDiskFailing, eval_time: 14m}
+      - alertname: FloodwayStoreDiskFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations:
+              summary: b cannot use its disk for the store.
+              description: Its log says why. Repair the disk, or start the node on an empty one.
