@@ -8,6 +8,7 @@ mod node;
 mod probe;
 mod process;
 mod publish;
+mod sitemap;
 mod status;
 mod store;
 mod text;

@@ -12,6 +12,7 @@ use crate::names::{NodeId, ObjectId, ObjectRef, SiteName};
 use crate::protocol::acme::CertificateSpec;
 use crate::protocol::admission::Reading;
 use crate::protocol::publish::{ContentChange, ReleaseMode};
+use crate::protocol::purge::PurgeMark;
 use crate::protocol::reports::{Traffic, TrafficBySite};
 use crate::protocol::{Message, Record};
 use crate::roster::{Monitoring, Role, Roster};
@@ -27,6 +28,7 @@ const WALL: Duration = Duration::from_secs(1_800_000_000);
 /// could be decoded.
 pub fn messages(input: &[u8]) -> bool {
     let (mut member, mut now) = (start(Vec::new()), Time::START);
+    member.resume_purges(now, &PurgeMark::default());
     let movable = Task::Movable {
         object: ObjectRef { url: "http://example.org/".into(), coding: 0 },
         redirect_targets: [name("p1")].into(),
@@ -162,7 +164,8 @@ mod tests {
         assert_eq!(
             Vec::from_iter(kinds.into_iter().map(|(_, kind)| kind)).join(" "),
             "Swim Record Digest Report Search Ping Pong Push Invalidate Load Handover Purged PortChecked \
-             AcmeSync AcmeSynced AskClaims Claims Switch Probe Credit Reading Decision"
+             AcmeSync AcmeSynced AskClaims Claims Switch Probe Credit Reading Decision \
+             AskPurgeMark PurgeMark"
         );
     }
 }

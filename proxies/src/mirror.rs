@@ -13,7 +13,7 @@ use floodway_http::policy::sharing;
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_overlay::names::{NodeId, ObjectId, SiteName};
 use http::{HeaderMap, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Limited};
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
@@ -40,7 +40,7 @@ pub enum Exclusion {
     /// No cache may share it.
     Unshared(BypassReason),
     LowPriority,
-    /// Its headers forbid or limit a stale copy.
+    /// Its headers forbid a stale copy.
     StaleForbidden,
     /// It is deleted, or has another error of its own.
     Status(StatusCode),
@@ -62,7 +62,7 @@ pub struct Page {
 
 enum Content {
     Copy(Arc<CachedResponse>),
-    Passing(Exclusion, Option<Body>),
+    Passing(Exclusion, Mutex<Option<Body>>),
 }
 
 /// A page that the mirror holds.
@@ -86,7 +86,7 @@ impl MirrorCache {
     /// The front page under each name and scheme that visitors of `site` are served at.
     pub fn front_pages(&self, site: &SiteName) -> Vec<Url> {
         let urls = self.sites.hosts().site(site).map(|site| site.urls_at("/")).unwrap_or_default();
-        let is_served = |url: &Url| self.as_served(site, url).as_ref() == Some(url);
+        let is_served = |url: &Url| self.as_served(site, url.as_str()).as_ref() == Some(url);
         let mut pages = Vec::from_iter(urls.into_iter().filter(is_served));
         pages.sort_by_key(|url| (url.host() != site.as_str(), url.scheme() == Scheme::Http));
         pages
@@ -94,7 +94,7 @@ impl MirrorCache {
 
     /// Returns the cache key that a link leads to. `None` if it leads away from `site`.
     pub fn key(&self, site: &SiteName, link: &str) -> Option<Result<Url, Exclusion>> {
-        let request = self.request(&self.as_served(site, &Url::parse(link)?)?)?;
+        let request = self.request(&self.as_served(site, link)?)?;
         let priority = request.host.site.settings.cache.priority(&request.url);
         Some(match request.bypass_reason(false) {
             Some(reason) => Err(Exclusion::Unshared(reason)),
@@ -103,8 +103,9 @@ impl MirrorCache {
         })
     }
 
-    fn as_served(&self, site: &SiteName, url: &Url) -> Option<Url> {
-        let hosts = self.sites.hosts();
+    /// Gives a link the scheme that visitors get it at. `None` if it leads away from `site`.
+    pub fn as_served(&self, site: &SiteName, link: &str) -> Option<Url> {
+        let (url, hosts) = (Url::parse(link)?, self.sites.hosts());
         let host = hosts.find(url.host()).filter(|host| host.site.settings.name == *site)?;
         Some(url.with_scheme(match &host.site.settings.tls {
             None => Scheme::Http,
@@ -156,7 +157,7 @@ impl MirrorCache {
     /// Returns a page's text, if it comes to at most `limit` bytes.
     pub async fn text(&self, page: &mut Page, limit: usize) -> Option<Vec<u8>> {
         let body = match &mut page.content {
-            Content::Passing(_, body) => body.take()?,
+            Content::Passing(_, body) => body.get_mut().take()?,
             Content::Copy(copy) if copy.body.length() > Some(limit as u64) => return None,
             Content::Copy(copy) => match &copy.body {
                 StoredBody::Whole(spool) => spool.read_all(),
@@ -166,9 +167,9 @@ impl MirrorCache {
                 }
             },
         };
-        let bytes = Limited::new(body, limit).collect().await.ok()?.to_bytes();
+        let bytes = body.read_to_end(limit).await.ok()?;
         match Coding::of(&page.headers) {
-            Coding::Identity => Some(bytes.into()),
+            Coding::Identity => Some(bytes),
             _ => spawn_blocking(move || compression::gunzip(&bytes, limit as u64)).await.ok()?.ok(),
         }
     }
@@ -197,8 +198,8 @@ impl MirrorCache {
         self.keep_copy(&request, &copy, room).await
     }
 
-    /// Says why a mirrored page no longer is, after its copies have changed.
-    pub async fn check(&self, object: ObjectId) -> Result<(), NotKept> {
+    /// Looks at a mirrored page whose copies have changed. Returns its digest, unless it is outdated.
+    pub async fn check(&self, object: ObjectId) -> Result<Option<u64>, NotKept> {
         let Some(copy) = self.held(object).await else {
             return Err(
                 match self.fills.hit_for_pass.reason(object).filter(|it| it.forbids_stale()) {
@@ -211,10 +212,14 @@ impl MirrorCache {
         let newest = self.cache.copies(object).into_iter().max_by_key(|copy| copy.fetched);
         let is_deleted = |it: &Arc<CachedResponse>| matches!(it.status.as_u16(), 404 | 410);
         exclusion(&newest.filter(is_deleted).unwrap_or(copy.clone()))?;
+        // A new copy that is still arriving has not replaced the complete one yet.
         let is_there = self
             .cache
-            .has(object, |it| it.body.is_complete() && it.variant.replaces(&copy.variant));
-        (is_there && self.cache.is_stored(object)).then_some(()).ok_or(NotKept::Missing)
+            .has(object, |it| it.body.is_complete() && copy.variant.replaces(&it.variant));
+        let is_current = copy.body.is_complete() && !copy.is_outdated();
+        (is_there && self.cache.is_stored(object))
+            .then(|| is_current.then(|| copy.digest()))
+            .ok_or(NotKept::Missing)
     }
 
     /// For a page that an earlier run has kept.
@@ -326,7 +331,7 @@ impl Page {
         is_fetched: bool,
     ) -> Self {
         let (head, body) = response.into_parts();
-        let content = Content::Passing(why, Some(body));
+        let content = Content::Passing(why, Some(body).into());
         Self {
             status: head.status,
             headers: head.headers,
@@ -346,7 +351,7 @@ impl Page {
 fn exclusion(copy: &CachedResponse) -> Result<(), NotKept> {
     if copy.status.as_u16() >= 400 {
         Err(NotKept::Excluded(Exclusion::Status(copy.status)))
-    } else if copy.freshness.is_if_error_stated {
+    } else if copy.freshness.is_if_error_stated && copy.freshness.if_error.is_zero() {
         Err(NotKept::Excluded(Exclusion::StaleForbidden))
     } else {
         Ok(())

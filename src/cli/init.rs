@@ -29,6 +29,9 @@ pub(crate) struct Options {
     /// The site's application, whose cookies and paths are then known
     #[arg(long, ignore_case = true, value_parser = presets::ALL.map(|preset| preset.name))]
     app: Option<String>,
+    /// Keep the whole public site in the pool, so that it stays readable without its server
+    #[arg(long)]
+    mirror: bool,
 }
 
 pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
@@ -50,6 +53,11 @@ pub(crate) fn run(path: &Path, options: &Options) -> Result<()> {
         name if name == "floodway.yaml" => String::new(),
         name => format!(" -c {}", shell_word(&name)),
     };
+    let offer = if options.mirror {
+        ""
+    } else {
+        "\nTo keep the whole site readable when its server is gone, turn on `mirror` in that file.\n"
+    };
     Ok(write!(
         io::stdout(),
         "\
@@ -59,7 +67,7 @@ Wrote {file} and {secret}. Next:
   2. Copy both files to each machine, and there run `floodway run{flag} --node NAME`.
   3. Paste what `floodway delegation{flag}` prints into the parent zone.
   4. Run `floodway doctor{flag}`.
-"
+{offer}"
     )?)
 }
 
@@ -81,6 +89,7 @@ fn pool_file(options: &Options) -> Result<String> {
                  # app: wordpress"
             .into(),
     };
+    let mirror = if options.mirror { "mirror: true" } else { "# mirror: true" };
     Ok(format!(
         "\
 # A Floodway pool. Every node runs from a copy of this file and of the secret.
@@ -101,6 +110,8 @@ sites:
     {monitor}
     # Requests a second above which it diverts. Keep this well under what the site can carry.
     trigger: {{rate: 100}}
+    # With this, the proxies keep every public page, and serve it for as long as the origin is away.
+    {mirror}
     # If visitors use HTTPS, the pool needs a certificate too: the site's present one,
     # tls: {{cert: fullchain.pem, key: privkey.pem, redirect: true}}
     # or, once the site is delegated, one that the pool orders from Let's Encrypt and renews.

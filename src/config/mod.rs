@@ -34,6 +34,7 @@ pub(crate) use self::sections::pool::FilesToLoad;
 use self::sections::pool::{self, PoolFile, PoolKeys};
 pub(crate) use self::sections::secret::{self, Secrets, shell_word};
 pub(crate) use self::sections::site::Site;
+pub(crate) use self::sections::site::mirror::MirrorSettings;
 pub(crate) use self::sections::site::monitor::Monitor;
 pub(crate) use self::sections::site::tls::PemPaths;
 pub(crate) use self::sections::store::StoreSettings;

@@ -94,6 +94,15 @@ impl Config {
             .is_some_and(|(node, site)| node.serves(site.shield()))
     }
 
+    /// The nodes that hold a site's mirror: all that serve it and have a disk.
+    pub(crate) fn mirror_keepers(&self, site: &SiteName) -> impl Iterator<Item = &Node> {
+        let site = self.sites.get(site).filter(|site| site.mirror.is_some());
+        let keeps = move |node: &&Node| {
+            site.is_some_and(|it| node.disk.is_some() && node.serves(it.shield()))
+        };
+        self.nodes.values().filter(keeps)
+    }
+
     /// What a node's HTTP cache is told, or `None` if the node serves no site.
     ///
     /// That node's files must have been loaded.

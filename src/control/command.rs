@@ -37,6 +37,10 @@ pub(crate) enum Command {
     SelfCheck,
     /// Returns what is wrong with the site's origin, as seen from the node, or null.
     Probe { site: SiteName },
+    /// Returns, for each mirror that the node keeps, a checksum of each bucket of its manifest.
+    Mirrors,
+    /// Returns the entries in one of those buckets.
+    MirrorEntries { site: SiteName, bucket: usize },
 }
 
 /// The result of a change to the whole pool. The nodes that are not listed have made the change.

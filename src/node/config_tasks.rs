@@ -55,6 +55,9 @@ impl ConfigTasks {
         if let Some(proxy) = proxy.as_ref().filter(|_| config.sites.values().any(|it| it.https)) {
             running.spawn(session_tickets::supply_keys(pool.clone(), proxy.server.clone()));
         }
+        if let Some(mirrors) = &history.mirrors {
+            mirrors.start(running)?;
+        }
         if node.has(Role::Dns) {
             running.spawn(direct_check::run(pool.clone(), history.clone()));
             running.spawn(DirectProbes::new(&config).run(pool.events(), pool.clone()));

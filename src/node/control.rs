@@ -63,6 +63,12 @@ impl Commands {
             Command::StoreRecord { record } => to_value(pin::store(pool, record).await?)?,
             Command::SelfCheck => to_value(SelfCheck::of(&pool.config(), pool.me()))?,
             Command::Probe { site } => to_value(probe_origin(&pool.config(), &site).await?)?,
+            Command::Mirrors => {
+                to_value(history.mirrors.as_ref().map(|it| it.outlines()).unwrap_or_default())?
+            }
+            Command::MirrorEntries { site, bucket } => to_value(
+                history.mirrors.as_ref().map(|it| it.entries(&site, bucket)).unwrap_or_default(),
+            )?,
             Command::Warm { urls } => {
                 let warmer = warmer
                     .as_ref()

@@ -5,7 +5,7 @@
 //! - [`reload`] takes up a new pool file, and restarts the [`config_tasks`] that depend on it.
 //! - [`admin`] serves the status page and the metrics, and [`control`] executes operators' commands.
 //! - The roles: [`dns`], [`http`] (a proxy or a shield), [`monitor`] and [`store`].
-//! - The features: [`acme`], [`divert`], [`notify`], [`port_check`], [`publish`] and [`purge`].
+//! - The features: [`acme`], [`divert`], [`mirror`], [`notify`], [`port_check`], [`publish`] and [`purge`].
 //! - [`history`] keeps the figures of the last minutes, and [`self_check`] answers `doctor`.
 //! - [`pool`] runs the overlay's state machines, and [`ledger_file`] stores their records.
 //! - [`ports`] and [`state_folder`] are what the node takes from its machine.
@@ -20,6 +20,7 @@ mod dns;
 mod history;
 mod http;
 mod ledger_file;
+mod mirror;
 pub(crate) mod monitor;
 pub(crate) mod notify;
 mod pool;

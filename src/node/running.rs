@@ -19,6 +19,7 @@ use super::dns::{BoundNameServer, NameServer};
 use super::history::History;
 use super::http::{BoundHttpSide, HttpSide};
 use super::ledger_file::{LedgerFile, LedgerWriter};
+use super::mirror::Mirrors;
 use super::pool::{Driver, DriverThread, LocalCache, Pool};
 use super::ports::{self, Port};
 use super::publish::LocalReleases;
@@ -38,6 +39,9 @@ const MARGIN: Duration = Duration::from_millis(500);
 /// How long open connections are then waited for. A download may take hours, and an event stream
 /// never ends.
 const LONGEST_DRAIN: Duration = Duration::from_secs(60);
+
+/// How long a stopping node goes on writing copies to disk. In a restart, visitors wait meanwhile.
+const LAST_WRITES: Duration = Duration::from_secs(1);
 
 /// `config_tasks` last until the next reload, and everything else as long as the process.
 pub(super) struct Running {
@@ -96,7 +100,8 @@ impl Running {
             http = Some(bound.serve(proxy, incoming.http, &dialer));
         }
         let proxy = http.as_ref().map(|http| http.proxy.clone());
-        let history = Arc::new(History::new(pool.clone(), proxy.clone(), shards.clone()));
+        let mirrors = proxy.as_ref().and_then(|proxy| Mirrors::new(&pool, &proxy.mirror));
+        let history = Arc::new(History::new(pool.clone(), proxy.clone(), shards.clone(), mirrors));
         let store = shards.map(|shards| (shards, transport));
         let config_tasks = ConfigTasks::start(&pool, &history, proxy.clone(), store)?;
 
@@ -146,6 +151,12 @@ impl Running {
     pub(super) async fn stop(mut self) {
         self.config_tasks.running.shutdown().await;
         self.tasks.shutdown().await;
+        if let Some(mirrors) = &self.history.mirrors {
+            mirrors.save().await;
+        }
+        if let Some(http) = &self.http {
+            http.proxy.cache.close(LAST_WRITES).await;
+        }
         self.driver.stop().await;
         self.ledger_writer.finish().await;
         info!("stopped");

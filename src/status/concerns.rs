@@ -7,13 +7,13 @@ use floodway_overlay::roster::Role;
 
 use super::health::{Health, Visitors};
 use super::validity::Validity;
-use super::{Concern, PoolStats, Status, StoreSummary};
+use super::{Concern, PoolStats, Status};
 
-pub(super) fn of(
+pub(super) fn of<'a>(
     status: &Status,
     pool_stats: &PoolStats,
     worst_first: &[(&SiteName, &Health)],
-    store: Option<&StoreSummary>,
+    of_store_and_mirrors: impl Iterator<Item = &'a Concern>,
 ) -> Vec<String> {
     let (mut concerns, me) = (Vec::new(), &status.node);
     if status.nodes.len() > 2 && status.up().len() == 1 {
@@ -41,7 +41,8 @@ pub(super) fn of(
     let down = status.down();
     let verb = if down.len() == 1 { "is" } else { "are" };
     concerns.extend(listed(&down).map(|nodes| format!("{nodes} {verb} down.")));
-    concerns.extend(store.iter().flat_map(|store| &store.concerns).map(Concern::to_string));
+    concerns.extend(of_store_and_mirrors.map(Concern::to_string));
+    concerns.extend(failing_disks(pool_stats).map(|concern| concern.to_string()));
     for (name, node) in &status.nodes {
         let left_out = |(site, why)| format!("{name} is left out for {site}: {why}.");
         concerns.extend(node.cannot_serve.iter().map(left_out));
@@ -72,6 +73,17 @@ pub(super) fn of(
     let missing: Vec<_> = missing.map(|(name, _)| name.clone()).collect();
     concerns.extend(listed(&missing).map(|nodes| format!("Figures from {nodes} are missing.")));
     concerns
+}
+
+/// The nodes whose cache cannot write to its folder.
+pub(crate) fn failing_disks(pool_stats: &PoolStats) -> impl Iterator<Item = Concern> {
+    pool_stats.iter().filter_map(|(node, stats)| {
+        let fault = stats.machine.disk_fault.as_ref()?;
+        Some(Concern::warning(
+            format!("{node} cannot write copies to its disk: {fault}."),
+            "It caches no large file, and a restart would lose its new copies. Free some space, or lower its `disk`.",
+        ))
+    })
 }
 
 /// What is true of several nodes is said once.

@@ -2,8 +2,8 @@
 //!
 //! A [`Status`] is what one node knows without asking the others. A [`Summary`] adds every node's
 //! [`stats`], judges each site's `health`, and lists the `concerns` and what is
-//! [`uncached`]. With a census of the shards, it also judges the `store`. A `concern` that has a fix of
-//! its own is shown by `doctor` too.
+//! [`uncached`]. It judges each [`mirror`], and with a census of the shards the `store`. A `concern`
+//! that has a fix of its own is shown by `doctor` too.
 
 mod admission;
 mod concern;
@@ -11,6 +11,7 @@ mod concerns;
 mod dns;
 mod failures;
 mod health;
+pub(crate) mod mirror;
 pub(crate) mod stats;
 mod store;
 mod summary;
@@ -32,6 +33,7 @@ use serde::{Deserialize, Serialize};
 
 use self::admission::Admission;
 pub(crate) use self::concern::Concern;
+pub(crate) use self::concerns::failing_disks;
 use self::stats::PoolStats;
 pub(crate) use self::store::StoreSummary;
 pub(crate) use self::summary::{SiteSummary, Summary};

@@ -10,6 +10,7 @@ use floodway_overlay::names::{NodeId, SiteName};
 use floodway_overlay::protocol::acme::RejectedNames;
 use serde::{Deserialize, Serialize};
 
+use super::mirror::MirrorStats;
 use super::validity::Validity;
 
 /// The length of one step in a timeline.
@@ -55,6 +56,8 @@ pub(crate) struct MachineStats {
     /// Bytes used and allowed, for each tier that the node has.
     pub(crate) memory: Option<[u64; 2]>,
     pub(crate) disk: Option<[u64; 2]>,
+    /// Why the cache's last write to disk failed.
+    pub(crate) disk_fault: Option<String>,
 }
 
 /// `rates` and `origin_requests` have an entry for each [`STEP`], the newest first.
@@ -82,6 +85,8 @@ pub(crate) struct SiteStats {
     pub(crate) refused_names: RejectedNames,
     /// Why the pool's last order for a certificate failed, if it still needs one.
     pub(crate) order_failure: Option<String>,
+    /// From a node that keeps the site's mirror.
+    pub(crate) mirror: Option<MirrorStats>,
     /// From a name server.
     pub(crate) dns: Option<DnsAnswer>,
     /// From the monitor of a diverted site.

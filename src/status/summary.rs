@@ -7,6 +7,7 @@ use floodway_store::client::Census;
 use serde::Serialize;
 
 use super::health::{Health, SiteFacts, Visitors};
+use super::mirror::MirrorSummary;
 use super::uncached::Uncached;
 use super::{NodeStatus, PoolStats, SiteStatus, Status, StoreSummary, concerns};
 use crate::config::Config;
@@ -31,6 +32,8 @@ pub(crate) struct SiteSummary<'a> {
     #[serde(flatten)]
     pub(super) health: Option<Health>,
     pub(super) uncached: Vec<Uncached>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) mirror: Option<MirrorSummary>,
 }
 
 impl<'a> Summary<'a> {
@@ -44,7 +47,8 @@ impl<'a> Summary<'a> {
             let judge = |site| SiteFacts { name, site, state, status, pool_stats }.judge();
             let site = config.sites.get(name);
             let uncached = Uncached::of(name, site.map(|site| &site.cache), pool_stats);
-            (name, SiteSummary { status: state, health: site.map(judge), uncached })
+            let mirror = MirrorSummary::of(config, name, pool_stats);
+            (name, SiteSummary { status: state, health: site.map(judge), uncached, mirror })
         });
         let (node, nodes, (headline, concerns)) = (&status.node, &status.nodes, Default::default());
         let store = StoreSummary::of(config, status, pool_stats, census);
@@ -52,7 +56,9 @@ impl<'a> Summary<'a> {
         let worst_first = summary.worst_first().into_iter();
         let judged: Vec<_> =
             worst_first.filter_map(|(name, site)| Some((name, site.health.as_ref()?))).collect();
-        let concerns = concerns::of(status, pool_stats, &judged, summary.store.as_ref());
+        let mirrors = summary.sites.values().flat_map(|site| &site.mirror).map(|it| &it.concerns);
+        let stored = summary.store.iter().map(|store| &store.concerns).chain(mirrors).flatten();
+        let concerns = concerns::of(status, pool_stats, &judged, stored);
         let headline = self::headline(status, &judged, &concerns);
         (summary.headline, summary.concerns) = (headline, concerns);
         summary

@@ -62,7 +62,7 @@ fn row(name: &SiteName, SiteSummary { status, health, .. }: &SiteSummary<'_>) ->
 /// What is too long for the table.
 fn notes(
     name: &SiteName,
-    SiteSummary { status, health, uncached }: &SiteSummary<'_>,
+    SiteSummary { status, health, uncached, mirror }: &SiteSummary<'_>,
 ) -> Vec<String> {
     let cause = status.detail.as_ref().map(|detail| format!("{name} was diverted on: {detail}."));
     let unmet = health.as_ref().map(|it| &it.release_waits_for).filter(|it| !it.is_empty());
@@ -80,7 +80,8 @@ fn notes(
         let advice = cost.advice.as_ref().map(|advice| format!(" {advice}"));
         format!("The origin of {name} spends {cost}{}", advice.unwrap_or_default())
     });
-    admission.chain(costs).chain([cause, unmet, release].into_iter().flatten()).collect()
+    let mirror = mirror.as_ref().map(|mirror| mirror.summary.clone());
+    admission.chain(costs).chain([cause, unmet, release, mirror].into_iter().flatten()).collect()
 }
 
 /// A sentence may quote an origin or a certificate authority, so control characters are removed.

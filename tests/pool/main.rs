@@ -23,6 +23,7 @@ mod exhaustion;
 mod fill;
 mod handover;
 mod membership;
+mod mirror;
 mod observability;
 mod origin_limit;
 mod peer;

@@ -54,6 +54,19 @@ impl Body {
         Ok(None)
     }
 
+    /// Fails if it has more than `limit` bytes. Each piece is copied and let go, since a body from
+    /// disk gives no piece while the last is held.
+    pub async fn read_to_end(mut self, limit: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        while let Some(piece) = self.piece().await? {
+            if bytes.len() + piece.len() > limit {
+                return Err(io::ErrorKind::FileTooLarge.into());
+            }
+            bytes.extend_from_slice(&piece);
+        }
+        Ok(bytes)
+    }
+
     /// Puts back bytes that were read from the front.
     pub fn prepend(self, front: Bytes) -> Self {
         let front = futures_util::stream::iter((!front.is_empty()).then(|| Ok(Frame::data(front))));

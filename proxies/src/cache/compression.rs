@@ -10,7 +10,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use floodway_http::compression::{self, WORTH_COMPRESSING};
 use floodway_http::policy::coding::Coding;
-use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore, watch};
 use tokio::task::spawn_blocking;
@@ -94,11 +93,9 @@ impl Cache {
     pub(crate) async fn unpacked(self: &Arc<Self>, source: &Arc<Spool>) -> Option<Arc<Spool>> {
         let unpack = || async {
             let _turn = self.compressor.turn.acquire().await;
-            let is_small = source.is_complete() && source.arrived() <= MAX_UNPACKED;
-            let bytes =
-                is_small.then(|| source.read_all()).ok_or(())?.collect().await.map_err(drop)?;
-            let plain =
-                spawn_blocking(|| compression::gunzip(&bytes.to_bytes(), MAX_UNPACKED)).await;
+            source.is_complete().then_some(()).ok_or(())?;
+            let bytes = source.read_all().read_to_end(MAX_UNPACKED as usize).await.map_err(drop)?;
+            let plain = spawn_blocking(move || compression::gunzip(&bytes, MAX_UNPACKED)).await;
             let Ok(Ok(plain)) = plain else { return Ok(None) };
             Writer::in_memory(self.clone(), plain.into()).map(Some).ok_or(())
         };
@@ -151,7 +148,7 @@ impl Cache {
             let making = async {
                 // The jobs before this one may have unpacked to far more than they were charged.
                 (!limit.is_overdrawn()).then_some(())?;
-                let bytes = source.read_all().collect().await.ok()?.to_bytes();
+                let bytes = Bytes::from(source.read_all().read_to_end(usize::MAX).await.ok()?);
                 let length = bytes.len();
                 let (read, packed) = spawn_blocking(move || recode(bytes, from, to)).await.ok()?;
                 limit.spend(cost(read.saturating_sub(advance)));

@@ -136,9 +136,10 @@ impl CachedResponse {
             && self.age(now) < self.lifetime() + self.freshness.if_error
     }
 
-    /// Whether a mirror may send it at any age when the origin fails.
-    pub(crate) fn may_outlast_origin(&self) -> bool {
-        !self.is_failure() && !self.body.is_lost() && !self.freshness.is_if_error_stated
+    /// As [`Self::may_serve_on_error`], for a mirrored copy. Only its own headers limit its age.
+    pub(crate) fn may_serve_from_mirror(&self, now: Instant) -> bool {
+        self.may_serve_on_error(now)
+            || !self.is_failure() && !self.body.is_lost() && !self.freshness.is_if_error_stated
     }
 
     pub(crate) fn note_failed_fill(&self) {
@@ -161,6 +162,8 @@ impl CachedResponse {
         let (mut hasher, mut digest) = (blake3::Hasher::new(), [0; 8]);
         hasher.update(self.status.as_str().as_bytes());
         let mut names = Vec::from_iter(FIELDS.split(' '));
+        // Such a copy runs out, so each renewal counts as a change.
+        names.extend(self.freshness.is_if_error_stated.then_some("date"));
         match self.body.as_whole().and_then(|body| body.contents()) {
             Some(Contents::Memory(blocks)) => blocks.iter().for_each(|it| _ = hasher.update(it)),
             Some(Contents::Disk(file)) => {

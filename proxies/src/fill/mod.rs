@@ -117,7 +117,7 @@ impl KnownCopies {
     /// The copy to send if the origin fails.
     pub(crate) fn if_error(&self, now: Instant) -> Option<&CachedResponse> {
         let stale = self.stale.as_deref().filter(|stale| stale.may_serve_on_error(now));
-        stale.or(self.mirrored.as_deref().filter(|copy| copy.may_outlast_origin()))
+        stale.or(self.mirrored.as_deref().filter(|copy| copy.may_serve_from_mirror(now)))
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
-use prometheus::{IntCounterVec, IntGaugeVec, Opts};
+use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts};
 
 use crate::cache::{Cache, Tier};
 
@@ -15,6 +15,7 @@ pub(super) struct CacheMetrics {
     bytes: IntGaugeVec,
     limits: IntGaugeVec,
     evictions: IntCounterVec,
+    stored: IntGauge,
     scraping: parking_lot::Mutex<()>,
 }
 
@@ -28,6 +29,10 @@ impl CacheMetrics {
             bytes: IntGaugeVec::new(bytes, &["tier"])?,
             limits: IntGaugeVec::new(limits, &["tier"])?,
             evictions: IntCounterVec::new(evictions, &["tier"])?,
+            stored: IntGauge::new(
+                "floodway_cache_stored_urls",
+                "URLs whose copies would outlast a restart.",
+            )?,
             scraping: parking_lot::Mutex::default(),
         })
     }
@@ -35,7 +40,7 @@ impl CacheMetrics {
 
 impl Collector for CacheMetrics {
     fn desc(&self) -> Vec<&Desc> {
-        [self.bytes.desc(), self.limits.desc(), self.evictions.desc()].concat()
+        [self.bytes.desc(), self.limits.desc(), self.evictions.desc(), self.stored.desc()].concat()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
@@ -48,6 +53,13 @@ impl Collector for CacheMetrics {
             let evictions = self.evictions.with_label_values(&[label]);
             evictions.inc_by(self.cache.evictions(tier) - evictions.get());
         }
-        [self.bytes.collect(), self.limits.collect(), self.evictions.collect()].concat()
+        self.stored.set(self.cache.stored_objects().cast_signed());
+        [
+            self.bytes.collect(),
+            self.limits.collect(),
+            self.evictions.collect(),
+            self.stored.collect(),
+        ]
+        .concat()
     }
 }

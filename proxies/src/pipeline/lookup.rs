@@ -82,5 +82,5 @@ fn mirrored_copy(
     let is_older =
         |own: &CachedResponse| mirrored.as_ref().is_some_and(|it| own.fetched < it.fetched);
     let own = known.stale.clone().filter(|own| !is_older(own));
-    own.or(mirrored.filter(can_take)).filter(|copy| copy.may_outlast_origin())
+    own.or(mirrored.filter(can_take)).filter(|copy| copy.may_serve_from_mirror(Instant::now()))
 }

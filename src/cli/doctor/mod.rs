@@ -20,7 +20,9 @@ use clap::Args;
 use floodway_overlay::names::SiteName;
 use futures_util::{StreamExt, stream};
 
-use self::checks::{certificates, costs, delegation, front_page, nodes, ports, steering, store};
+use self::checks::{
+    certificates, costs, delegation, front_page, mirror, nodes, ports, steering, store,
+};
 use self::clients::dns::{self, Resolver};
 use self::findings::{Level, Section};
 use self::live_pool::LivePool;
@@ -68,10 +70,10 @@ async fn run_checks(config: &Config, operator: &Operator, resolver: &Resolver) -
             store::check_release(&pool, name),
             certificates::check(&pool, name)
         );
+        let (costs, mirror) = (costs::check(&pool, name), mirror::check(&pool, name));
         Section::new(
             format!("Site {name}"),
-            [steered, fetched, Vec::from_iter(published), costs::check(&pool, name), certified]
-                .concat(),
+            [steered, fetched, Vec::from_iter(published), costs, mirror, certified].concat(),
         )
     };
     let (ports, delegation, sites) = tokio::join!(

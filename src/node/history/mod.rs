@@ -22,6 +22,7 @@ use tokio::time::{Instant, interval};
 
 pub(super) use self::checks::SiteChecks;
 use self::timeline::Timeline;
+use super::mirror::Mirrors;
 use super::pool::Pool;
 use crate::status::stats::{Counts, STEP};
 
@@ -32,6 +33,7 @@ pub(super) struct History {
     pool: Pool,
     proxy: Option<Arc<Proxy>>,
     store: Option<Arc<LocalStore>>,
+    pub(super) mirrors: Option<Arc<Mirrors>>,
     pub(super) start_time: SystemTime,
     started: Instant,
     timelines: Mutex<BTreeMap<SiteName, Timeline>>,
@@ -44,11 +46,13 @@ impl History {
         pool: Pool,
         proxy: Option<Arc<Proxy>>,
         store: Option<Arc<LocalStore>>,
+        mirrors: Option<Arc<Mirrors>>,
     ) -> Self {
         Self {
             pool,
             proxy,
             store,
+            mirrors,
             start_time: SystemTime::now(),
             started: Instant::now(),
             timelines: Mutex::default(),

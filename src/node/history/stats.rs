@@ -46,6 +46,7 @@ impl History {
                     Some(format!("{}: {fault}", log.display()))
                 });
             }
+            stats.mirror = self.mirrors.as_ref().and_then(|mirrors| mirrors.stats(name));
             let is_name_server = snapshot.config.nodes[self.pool.me()].has(Role::Dns);
             stats.dns = is_name_server.then(|| self.dns_answer(name, &checks));
         }
@@ -65,6 +66,7 @@ impl History {
             sending: step.bytes as f64 / STEP.as_secs_f64(),
             memory,
             disk,
+            disk_fault: self.proxy.as_ref().and_then(|proxy| proxy.cache.disk_failure()),
         }
     }
 

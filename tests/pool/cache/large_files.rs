@@ -1,6 +1,7 @@
 //! Large files: on disk while there is room, and streamed through when there is not.
 
 use std::fs;
+use std::path::Path;
 
 use super::{MIB, assert_same, numbered_text};
 use crate::kit::{Gate, Pool, Reply, until};
@@ -10,12 +11,17 @@ fn proxy_with(limits: &str) -> Pool {
 }
 
 fn bytes_on_disk(pool: &Pool) -> usize {
-    let files = fs::read_dir(pool.path("state/a/cache")).expect("the cache has a folder");
-    files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len() as usize)).sum()
+    fn bytes_in(path: &Path) -> usize {
+        match fs::read_dir(path) {
+            Ok(files) => files.flatten().map(|file| bytes_in(&file.path())).sum(),
+            Err(_) => path.metadata().map_or(0, |file| file.len() as usize),
+        }
+    }
+    bytes_in(&pool.path("state/a/cache"))
 }
 
 #[test]
-fn a_file_larger_than_memory_is_kept_on_disk_until_a_restart() {
+fn a_file_larger_than_memory_is_kept_on_disk() {
     let (pool, file) = (proxy_with("cache: 1MiB, disk: 32MiB"), numbered_text(3 * MIB));
     for (path, chunked) in [("/sized", false), ("/chunked", true)] {
         pool.origin.on(path, Reply::fresh(&*file).chunked(chunked));
@@ -24,13 +30,8 @@ fn a_file_larger_than_memory_is_kept_on_disk_until_a_restart() {
         assert_same(str::from_utf8(&part.body).unwrap(), &file[1_000_000..3_000_000]);
         assert_eq!(pool.origin.count(path), 1);
     }
-    assert_eq!(bytes_on_disk(&pool), 6 * MIB);
-    assert_eq!(pool["a"].metric("floodway_cache_bytes tier=disk") as usize, 6 * MIB);
-
-    pool.kill("a");
-    pool.start("a");
-    assert_eq!(bytes_on_disk(&pool), 0);
-    assert_same(pool["a"].get("/sized").text(), &file);
+    until("the files are on disk once", || bytes_on_disk(&pool) / MIB == 6);
+    assert_eq!(pool["a"].metric("floodway_cache_bytes tier=disk") as usize / MIB, 6);
 }
 
 #[test]

@@ -2,7 +2,8 @@
 //!
 //! - What it keeps: [`basics`], [`defaults`], [`keys`], [`rules`], [`privacy`], [`cookies`],
 //!   [`large_files`], [`parts`] and [`memfd`].
-//! - For how long: [`revalidation`], [`renewal`], [`invalidation`] and [`failures`].
+//! - For how long: [`revalidation`], [`renewal`], [`invalidation`], [`failures`] and
+//!   [`persistence`].
 //! - Towards visitors: [`ranges`], [`compression`], [`https`], [`limits`] and [`access_log`].
 //! - Towards the origin: [`upstream`], and [`pass`] for what cannot be shared.
 
@@ -20,6 +21,7 @@ mod limits;
 mod memfd;
 mod parts;
 mod pass;
+mod persistence;
 mod privacy;
 mod ranges;
 mod renewal;

@@ -128,18 +128,26 @@ fn a_node_that_never_gets_a_purge_fetches_no_copy_from_another_that_lacks_it_too
 }
 
 #[test]
-fn a_node_that_missed_more_purges_than_the_pool_keeps_empties_its_cache() {
-    let pool = Pool::plan().proxies("a b").site("purge_from: [127.0.0.0/8]").start();
+fn a_node_that_missed_more_purges_than_the_pool_keeps_drops_only_that_sites_copies() {
+    let plan = Pool::plan().proxies("a b").site("purge_from: [127.0.0.0/8]");
+    let pool = plan.another_site("other.test").start();
     fill_everywhere(&pool, "/");
+    let other = pool["b"].request("GET", "/").host("other.test");
+    other.fetch();
 
     pool["b"].freeze();
     until_eq("whom a sees", || pool["a"].sees(), "a");
-    for number in 0..130 {
+    for number in 0..300 {
         assert_eq!(pool["a"].request("PURGE", &format!("/{number}")).fetch().status, 200);
     }
     pool["b"].thaw();
-    until("b has emptied its cache", || !pool["b"].has_fresh_copy("/"));
-    assert!(pool["a"].has_fresh_copy("/"));
+    pool["b"].until_logged(&format!("{SITE}: purged the whole site"));
+    pool.run_ok(&format!("purge http://{SITE}/last"));
+    assert_eq!(
+        pool.each("a b").map(|node| node.has_fresh_copy("/")).collect::<Vec<_>>(),
+        [true, false]
+    );
+    assert_eq!(other.fetch().cache("hit"), Some(""));
 }
 
 #[test]

@@ -74,7 +74,8 @@ impl Cache {
             cache.index.on_probation().into_iter().for_each(|it| persistence.save_soon(it, true));
             persistence.write_pending(&cache, deadline);
             persistence.close();
-            Some(drop(persistence.saving.write()))
+            drop(persistence.saving.write());
+            Some(())
         };
         let _ = timeout(time + COMMIT_WAIT, spawn_blocking(flush)).await;
         self.persistence.iter().for_each(Persistence::close);

@@ -11,7 +11,7 @@ use crate::cli::doctor::findings::Finding;
 use crate::cli::doctor::live_pool::LivePool;
 use crate::link::DialError;
 use crate::node::self_check::SelfCheck;
-use crate::status::Status;
+use crate::status::{Status, failing_disks};
 use crate::text::{list, list_first};
 
 const MAX_DIFFERENCES_SHOWN: usize = 5;
@@ -30,6 +30,7 @@ pub(crate) fn check(pool: &LivePool) -> Vec<Finding> {
         findings.extend(pins(&report.status));
     }
     findings.extend(reports().map(|(name, it)| pool_file(pool, &it.self_check).at(name)));
+    findings.extend(failing_disks(&pool.stats).map(|concern| Finding::from(&concern)));
     findings.extend(zone_files(pool));
     findings.extend(versions(pool));
     findings.extend(clocks::check(&Vec::from_iter(reports().map(|(name, it)| (name, it.clock)))));

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use url::Url;
 
-use super::listing::Kind;
 use crate::cli::common::site_url::{SiteUrl, find_site};
 use crate::config::Config;
+use crate::sitemap::Kind;
 
 /// How many different causes for leaving URLs out are listed.
 const MAX_LISTED: usize = 20;

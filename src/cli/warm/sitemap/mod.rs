@@ -1,12 +1,8 @@
 //! Collects the pool's pages from a sitemap, and from the sitemaps that it lists. A sitemap that
 //! cannot be read gets a warning, and the rest are still warmed.
 //!
-//! [`listing`] parses one sitemap, and [`locations`] turns its entries into URLs of the pool's
-//! sites.
+//! [`locations`] turns a sitemap's entries into URLs of the pool's sites.
 
-#[cfg(test)]
-mod check;
-mod listing;
 mod locations;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -17,12 +13,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use url::Url;
 
-use self::listing::{Kind, Listing, MAX_BYTES, parse, read_to_limit};
 use self::locations::Locations;
 use super::LiveNodes;
 use super::fetch::fetch;
 use crate::cli::UsageError;
 use crate::cli::common::site_url::SiteUrl;
+use crate::sitemap::{Kind, Listing, MAX_BYTES, parse, read_to_limit};
 
 const MAX_SITEMAPS: usize = 1000;
 const MAX_PAGES: usize = 1_000_000;

@@ -1,10 +1,11 @@
 //! The `sites` section. This file reads a site's simple keys, and has a module for each larger one:
-//! [`origin`], [`monitor`], [`cache`], [`waiting_room`], [`tls`] and [`acme`]. [`hosts`] refuses a
+//! [`origin`], [`monitor`], [`cache`], [`mirror`], [`waiting_room`], [`tls`] and [`acme`]. [`hosts`] refuses a
 //! name that is used twice.
 
 pub(crate) mod acme;
 pub(crate) mod cache;
 mod hosts;
+pub(crate) mod mirror;
 pub(crate) mod monitor;
 pub(crate) mod origin;
 pub(crate) mod tls;
@@ -23,6 +24,7 @@ use ipnet::IpNet;
 
 use self::acme::Acme;
 use self::hosts::Hosts;
+use self::mirror::MirrorSettings;
 use self::monitor::Monitor;
 use self::origin::OriginUrl;
 use self::tls::{PemFile, PemPaths, TlsFiles, TlsKeys};
@@ -50,6 +52,7 @@ section!(SiteKeys at "sites.<host>", compared in |site: &Site| {
     pages => site.pages,
     app => site.cache.preset,
     cache => CacheSettings { preset: None, ..site.cache.clone() },
+    mirror => site.mirror,
     handover => site.handover,
     tls => site.tls,
     purge => site.purge,
@@ -85,6 +88,7 @@ pub(crate) struct Site {
     pub(crate) staff_from: Vec<IpNet>,
     pages: Spelling,
     pub(crate) cache: CacheSettings,
+    pub(crate) mirror: Option<MirrorSettings>,
     /// Whether plain HTTP is redirected to HTTPS.
     redirect: bool,
     handover: HandoverPolicy,
@@ -180,8 +184,11 @@ fn read(
         (Some(_), Some(origin)) => (PurgeMode::Soft, origin.own_addresses(node)),
         _ => (PurgeMode::Hard, Vec::new()),
     };
-    Ok(Site {
+    let names = Vec::from_iter([name].into_iter().chain(&aliases));
+    let mirror = keys.mirror.read(|field| mirror::read(field, &names))?.flatten();
+    let site = Site {
         aliases,
+        mirror,
         origin,
         monitor,
         direct: direct.or_else(|| node.map(|node| node.addresses.clone())).unwrap_or_default(),
@@ -200,7 +207,11 @@ fn read(
         purge_from: keys.purge_from.read(networks)?.unwrap_or(web_server),
         origin_ca_file: Spelling::of(&keys.origin_ca_file),
         tls: Spelling::of(&keys.tls),
-    })
+    };
+    if let Some(field) = keys.mirror.get().filter(|_| site.mirror.is_some()) {
+        mirror::check_keepers(field, site.shield(), nodes, warnings)?;
+    }
+    Ok(site)
 }
 
 fn origin_ca_file<'a>(

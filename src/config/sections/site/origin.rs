@@ -139,6 +139,7 @@ pub(crate) fn refuse_keys_that_need_it(site: &SiteKeys) -> Result<()> {
         &site.origin_limit,
         &site.app,
         &site.cache,
+        &site.mirror,
         &site.purge,
         &site.waiting_room,
         &site.staff_from,

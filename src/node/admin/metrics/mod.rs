@@ -1,6 +1,7 @@
 //! `/metrics`: what the node's parts have counted, and what is read afresh for each scrape.
 
 mod admission;
+mod mirror;
 mod process;
 mod readiness;
 
@@ -21,6 +22,7 @@ pub(super) fn scrape(
     let mut readings = Readings(registry.gather());
     readiness::read(status, config, history, &mut readings);
     admission::read(status, &mut readings);
+    mirror::read(config, history, &mut readings);
     process::read(history.start_time, &mut readings);
     readings.0.retain(|family| !family.get_metric().is_empty());
     TextEncoder::new().encode_to_string(&readings.0)

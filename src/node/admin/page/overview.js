@@ -66,6 +66,7 @@
  * @property {string[]} [release_waits_for]
  * @property {Admission} [admission]
  * @property {Uncached[]} uncached The dearest first.
+ * @property {{summary: string}} [mirror]
  * @property {Monitor | null} monitor
  * @property {Activity | null} activity
  */

@@ -53,6 +53,7 @@ export function siteCard(site, step) {
     ),
     html("p.why", stateReason(site), destination(site)),
     unmetConditions(site),
+    site.mirror && html("p.why.mirror", site.mirror.summary),
     activity && tiles(site, activity),
     admission && admissionPanel(admission),
     hasHistory && html("div.panes", chart(activity, monitor, step), hottest(activity)),

@@ -1,6 +1,8 @@
 //! Reads a sitemap (sitemaps.org): XML, an index of others, or a URL on each line; plain or
 //! gzipped.
 
+#[cfg(test)]
+mod check;
 mod xml;
 
 use std::io::{self, Read};
@@ -11,29 +13,29 @@ use flate2::read::MultiGzDecoder;
 use crate::config;
 
 /// The protocol's own limit on one file, unpacked.
-pub(super) const MAX_BYTES: usize = 50 << 20;
+pub(crate) const MAX_BYTES: usize = 50 << 20;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Listing {
-    pub(super) kind: Kind,
+pub(crate) struct Listing {
+    pub(crate) kind: Kind,
     /// As they are written, so they may be relative.
-    pub(super) locations: Vec<String>,
+    pub(crate) locations: Vec<String>,
     /// Why some locations may be missing.
-    pub(super) problems: Vec<String>,
+    pub(crate) problems: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Pages,
     Sitemaps,
 }
 
 /// Reads one byte past the limit, to show that there is more.
-pub(super) fn read_to_limit(source: impl Read, bytes: &mut Vec<u8>) -> io::Result<usize> {
+pub(crate) fn read_to_limit(source: impl Read, bytes: &mut Vec<u8>) -> io::Result<usize> {
     source.take(MAX_BYTES as u64 + 1).read_to_end(bytes)
 }
 
-pub(super) fn parse(mut bytes: Vec<u8>) -> Result<Listing> {
+pub(crate) fn parse(mut bytes: Vec<u8>) -> Result<Listing> {
     let mut damage = None;
     // A .gz file may have been gzipped a second time, as its `Content-Encoding`.
     for _ in 0..2 {

@@ -6,7 +6,7 @@ use std::io::Read;
 use flate2::Compression;
 use flate2::read::GzEncoder;
 
-use super::listing::{Listing, parse};
+use crate::sitemap::{Listing, parse};
 
 /// Returns whether the input is a sitemap.
 pub(super) fn sitemap(input: &[u8]) -> bool {

@@ -1,0 +1,164 @@
+//! One site's mirror on this node: its manifest, kept in step with the cache and with its file.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floodway_overlay::names::{ObjectId, SiteName};
+use floodway_proxies::mirror::{MirrorCache, NotKept};
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep};
+use tracing::debug;
+
+use super::file::{self, Contents};
+use super::manifest::{Entry, Listed, Manifest};
+use crate::process::wall_time;
+use crate::status::mirror::{MirrorStats, Progress};
+
+const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
+/// A large manifest is written less often, by this much for each of its pages.
+const SAVE_PAUSE_PER_PAGE: Duration = Duration::from_millis(1);
+/// Each page is read back this often, to find damage while other nodes can still repair it.
+const SCRUB_PERIOD: Duration = Duration::from_hours(24);
+
+pub(super) struct Mirror {
+    pub site: SiteName,
+    pub cache: Arc<MirrorCache>,
+    pub manifest: Mutex<Manifest>,
+    /// `Some` while this node is the one that crawls.
+    pub crawler: Mutex<Option<CrawlerState>>,
+    /// When a page from another node last found no room.
+    lacked_room: Mutex<Option<Instant>>,
+    path: PathBuf,
+    /// The revision that is in the file.
+    saved: tokio::sync::Mutex<u64>,
+}
+
+#[derive(Default)]
+pub(super) struct CrawlerState {
+    pub progress: Progress,
+    /// The pages that have been purged or have changed since they were read.
+    pub changed: HashMap<ObjectId, Listed>,
+}
+
+/// A page that is being put in the mirror. If it is not listed by the end, it may be evicted again.
+pub(super) struct Admission<'a>(pub &'a Mirror, pub ObjectId);
+
+impl Drop for Admission<'_> {
+    fn drop(&mut self) {
+        let (Self(mirror, object), manifest) = (&*self, self.0.manifest.lock());
+        match manifest.page(*object) {
+            Some(_) => mirror.cache.keep_stored(*object),
+            None => mirror.cache.let_go(*object),
+        }
+    }
+}
+
+impl Mirror {
+    /// It blocks.
+    pub(super) fn open(site: SiteName, cache: Arc<MirrorCache>, path: PathBuf) -> Self {
+        let manifest = file::load(&path);
+        manifest.pages().for_each(|(object, _)| cache.keep_stored(object));
+        let (crawler, lacked_room, saved) = Default::default();
+        Self { site, cache, manifest: manifest.into(), crawler, lacked_room, path, saved }
+    }
+
+    pub(super) fn let_go_of_all(&self) {
+        self.manifest.lock().pages().for_each(|(object, _)| self.cache.let_go(object));
+    }
+
+    /// Takes a page out of the mirror on every node.
+    pub(super) fn remove(&self, object: ObjectId) {
+        self.manifest.lock().write(object, None);
+        self.cache.withdraw(object);
+    }
+
+    /// Takes another node's word that a page has left.
+    pub(super) fn merge_removal(&self, object: ObjectId, entry: Entry) {
+        let mut manifest = self.manifest.lock();
+        let was_held = manifest.page(object).is_some();
+        if manifest.merge(object, entry) && was_held {
+            self.cache.withdraw(object);
+        }
+    }
+
+    pub(super) fn stats(&self) -> MirrorStats {
+        let progress = self.crawler.lock().as_ref().map(|crawler| crawler.progress.clone());
+        let manifest = self.manifest.lock();
+        let ((pages, bytes), crawl) = (manifest.size(), manifest.crawl().cloned());
+        let age = crawl.as_ref().map(|crawl| wall_time().as_secs().saturating_sub(crawl.ended));
+        let lacks_room =
+            self.lacked_room.lock().is_some_and(|at| at.elapsed() < Duration::from_mins(1));
+        MirrorStats { pages, bytes, crawl, age, progress, lacks_room }
+    }
+
+    pub(super) fn note_lack_of_room(&self) {
+        *self.lacked_room.lock() = Some(Instant::now());
+    }
+
+    /// Follows what happens to the mirrored copies: purges, damage, and the fills of visitors.
+    pub(super) async fn keep_up(self: Arc<Self>) {
+        let (mut next_save, mut unscrubbed, mut credit) = (Instant::now(), Vec::new(), 0.0);
+        loop {
+            sleep(UPKEEP_PERIOD).await;
+            let mut objects = {
+                let manifest = self.manifest.lock();
+                if unscrubbed.is_empty() {
+                    unscrubbed.extend(manifest.pages().map(|(object, _)| object));
+                }
+                credit += manifest.size().0 as f64 * UPKEEP_PERIOD.div_duration_f64(SCRUB_PERIOD);
+                self.cache.take_changed(|object| manifest.page(object).is_some())
+            };
+            objects.extend(unscrubbed.drain(unscrubbed.len().saturating_sub(credit as usize)..));
+            credit = credit.fract();
+            if next_save <= Instant::now() {
+                let listed = Vec::from_iter(self.manifest.lock().pages().map(|(object, _)| object));
+                next_save = Instant::now() + SAVE_PAUSE_PER_PAGE * listed.len() as u32;
+                objects.extend(listed.into_iter().filter(|&object| !self.cache.is_stored(object)));
+                self.save().await;
+            }
+            for object in objects {
+                self.check(object).await;
+            }
+        }
+    }
+
+    async fn check(&self, object: ObjectId) {
+        let Some(listed) = self.manifest.lock().page(object).cloned() else { return };
+        let found = self.cache.check(object).await;
+        if found == Ok(Some(listed.digest)) || self.manifest.lock().page(object) != Some(&listed) {
+            return;
+        }
+        match found {
+            Ok(_) => {}
+            Err(NotKept::Excluded(_)) => return self.remove(object),
+            Err(_) => {
+                self.manifest.lock().forget(object);
+                self.cache.let_go(object);
+            }
+        }
+        if let Some(crawler) = &mut *self.crawler.lock() {
+            crawler.changed.insert(object, listed);
+        }
+    }
+
+    /// A disk that fails is reported by the cache, which writes far more.
+    pub(super) async fn save(&self) {
+        let mut saved = self.saved.lock().await;
+        let (revision, contents) = match &mut *self.manifest.lock() {
+            manifest if manifest.revision == *saved => return,
+            manifest => {
+                manifest.trim();
+                (manifest.revision, Contents::of(manifest))
+            }
+        };
+        let path = self.path.clone();
+        match spawn_blocking(move || contents.save(&path)).await.unwrap_or_else(|it| Err(it.into()))
+        {
+            Ok(()) => *saved = revision,
+            Err(error) => debug!(%error, "the mirror's manifest was not written"),
+        }
+    }
+}
