@@ -52,14 +52,15 @@ impl Cache {
     pub(super) fn evict(&self, tier: Tier, classes: &[BodyClass]) -> Option<()> {
         let (limit, is_kept) = (self.limit(tier)?, |object| self.is_kept(tier, object));
         let count = |copies| _ = self.evictions[tier as usize].fetch_add(copies as u64, Relaxed);
-        if self.index.bytes_on_probation(tier) > limit / PROBATION_SHARE
+        let part = self.part_order.next_to_evict(tier, limit, is_kept);
+        if part.as_ref().is_none_or(|part| part.used.is_some())
+            && self.index.bytes_on_probation(tier) > limit / PROBATION_SHARE
             && let Some(url) = self.index.oldest(classes, &[Segment::Probation], is_kept)
         {
             count(self.index.evict(url));
             return Some(());
         }
         let url = self.index.oldest(classes, &[Segment::Probation, Segment::Protected], is_kept);
-        let part = self.part_order.next_to_evict(tier, limit, is_kept);
         let (url_used, part_used) =
             (url.as_ref().map(|it| Some(it.used)), part.as_ref().map(|it| it.used));
         let is_oldest =

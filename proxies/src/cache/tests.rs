@@ -330,6 +330,7 @@ async fn a_coding_that_found_no_memory_is_made_at_a_later_visit() {
 async fn begin_parts(cache: &Arc<Cache>, name: &str, length: u64) -> Arc<PartSet> {
     let version = Version::of(&head(&format!("ETag: \"1\"\nContent-Length: {length}"))).unwrap();
     let parts = PartSet::new(ObjectId::of(name), version, HeaderMap::new());
+    parts.is_reused.store(true, Relaxed);
     put_part(cache, &parts, 0).await;
     insert(cache, name, "", StoredBody::Parts(parts.clone()));
     parts
@@ -347,6 +348,10 @@ fn part(parts: &PartSet, number: u64) -> Option<Arc<Part>> {
 #[tokio::test]
 async fn parts_and_whole_bodies_share_one_order_of_use_and_a_copy_goes_with_its_last_part() {
     let (cache, _folder) = with_disk(MIB, MIB);
+    let put = async |cache, name, length| {
+        put(cache, name, length).await;
+        cache.note_reuse(ObjectId::of(name), &find(cache, name, "").unwrap());
+    };
     let parts = begin_parts(&cache, "film", MIB).await;
     put(&cache, "whole", PART_ALIGNMENT).await;
     put_part(&cache, &parts, 1).await;

@@ -41,6 +41,7 @@ pub(crate) const ALL: &[Section] = &[
     site::monitor::ReleaseKeys::SECTION,
     site::monitor::PushKeys::SECTION,
     site::origin::OriginLimitKeys::SECTION,
+    site::mirror::MirrorKeys::SECTION,
     site::waiting_room::WaitingRoomKeys::SECTION,
     site::waiting_room::PagesKeys::SECTION,
     site::cache::CacheKeys::SECTION,

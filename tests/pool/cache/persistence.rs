@@ -1,5 +1,6 @@
 //! Copies outlast a restart, and what was purged meanwhile does not.
 
+use std::collections::BinaryHeap;
 use std::fs;
 use std::path::PathBuf;
 
@@ -8,9 +9,18 @@ use rustix::process::Signal;
 use super::MIB;
 use crate::kit::{File, Node, Pool, Reply, SITE, noise, until, until_eq};
 
+/// Waits until just these `paths` have a record, under any name.
 #[track_caller]
-fn until_stored(pool: &Pool, node: &str, urls: usize) {
-    until_eq("the URLs on disk", || records(pool, node).len(), urls);
+fn until_stored(pool: &Pool, node: &str, paths: &[&str]) {
+    let path_in = |record: PathBuf| {
+        let bytes = fs::read(record).ok()?;
+        let at = bytes.windows(7).position(|it| it == b"http://")?;
+        let url = str::from_utf8(&bytes[at..at + usize::from(bytes[at - 1])]).ok()?;
+        Some(url[url.find(".test")? + ".test".len()..].to_owned())
+    };
+    let (stored, mut wanted) = (|| records(pool, node).into_iter().filter_map(path_in), paths.to_vec());
+    wanted.sort_unstable();
+    until_eq("the paths on disk", || BinaryHeap::from_iter(stored()).into_sorted_vec(), wanted);
 }
 
 fn records(pool: &Pool, node: &str) -> Vec<PathBuf> {
@@ -34,7 +44,7 @@ fn pages_and_files_outlast_the_origin_and_a_power_cut_of_every_node() {
     pool.origin.on("/news", Reply::expired("news"));
     pool.origin.on("/image", Reply::fresh(image.clone()).header("Age", "50"));
     get_twice(&pool["a"], &["/news", "/image", File::PATH]);
-    until_stored(&pool, "a", 3);
+    until_stored(&pool, "a", &["/news", "/image", File::PATH]);
     until("the film is stored whole", || {
         let bodies = records(&pool, "a")
             .into_iter()
@@ -75,7 +85,7 @@ fn a_node_serves_nothing_that_was_purged_while_it_was_away() {
         .iter()
         .for_each(|path| pool.origin.on(path, Reply::fresh("old").header("Cache-Tag", &path[1..])));
     get_twice(&pool["b"], &paths);
-    until_stored(&pool, "b", paths.len());
+    until_stored(&pool, "b", &paths);
     pool.kill("b");
     until_eq("whom a sees", || pool["a"].sees(), "a");
     let site = format!("http://{SITE}");
@@ -114,11 +124,11 @@ fn the_copies_of_a_site_that_has_left_the_pool_file_do_not_come_back_with_it() {
     pool.origin.on("/", Reply::fresh("page"));
     let other = pool["a"].request("GET", "/").host("other.test");
     (0..2).for_each(|_| drop((other.fetch(), pool["a"].get("/"))));
-    until_stored(&pool, "a", 2);
+    until_stored(&pool, "a", &["/", "/"]);
     pool.kill("a");
     pool.write_variant("without.yaml", "other.test", "third.test");
     pool["a"].start_from("without.yaml");
-    until_stored(&pool, "a", 1);
+    until_stored(&pool, "a", &["/"]);
     pool.kill("a");
     pool.start("a");
     assert_eq!([other.fetch().cache("hit"), pool["a"].get("/").cache("hit")], [None, Some("")]);
@@ -129,7 +139,7 @@ fn a_node_with_no_disk_writes_no_copy() {
     let pool = Pool::plan().proxies("a b").node("a", "disk: 0").start();
     pool.origin.on("/", Reply::fresh("page"));
     pool.nodes().for_each(|node| get_twice(node, &["/"]));
-    until_stored(&pool, "b", 1);
+    until_stored(&pool, "b", &["/"]);
     pool["a"].signal(Signal::INT);
     pool["a"].wait_for_exit();
     assert!(!pool.path("state/a/cache").exists());
