@@ -51,8 +51,11 @@ pub async fn serve(server: Server, port: UdpPort) {
 impl Shared {
     fn run(&self) {
         let (mut batch, mut cache, mut receiving) = (Batch::new(), PacketCache::default(), None);
-        while !self.port.is_closed() {
+        loop {
             receiving.get_or_insert_with(|| self.receiving.lock());
+            if self.port.is_closed() {
+                return;
+            }
             if let Err(error) = self.port.receive(&mut batch) {
                 debug!(%error, "cannot receive a DNS query");
                 thread::sleep(ERROR_PAUSE);

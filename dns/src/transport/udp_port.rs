@@ -7,13 +7,14 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use nix::cmsg_space;
 use nix::errno::Errno;
 use nix::libc::{in_pktinfo, in6_pktinfo};
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, Shutdown, SockaddrStorage,
-    recvmmsg, sendmmsg, setsockopt, shutdown, sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg,
+    sendmmsg, setsockopt, sockopt,
 };
 use tracing::debug;
 
@@ -25,6 +26,10 @@ const MAX_QUERY: usize = 4096;
 
 /// Bytes of queries that may wait in the kernel, if `net.core.rmem_max` allows so many.
 const RECEIVE_BUFFER: usize = 1 << 20;
+
+/// How soon a thread that waits for a query sees that the port is closed. Shutting the socket down
+/// would wake it at once, but would also ruin the socket for the process that inherits it.
+const RECEIVE_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub struct UdpPort {
@@ -94,10 +99,12 @@ impl UdpPort {
         }
         setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER)?;
         socket.set_nonblocking(false)?;
+        socket.set_read_timeout(Some(RECEIVE_TIMEOUT))?;
         Ok(Self { socket, is_wildcard, is_closed: AtomicBool::new(false) })
     }
 
-    /// Waits for one query, and also takes those queued behind it. A closed port receives none.
+    /// Waits for one query, and also takes those queued behind it. After a short wait, the batch
+    /// may be empty.
     pub(crate) fn receive(&self, batch: &mut Batch) -> io::Result<()> {
         batch.received.clear();
         // The headers are made anew, since the kernel shortens the lengths in them and nix does not
@@ -107,10 +114,10 @@ impl UdpPort {
         let buffers = batch.queries.chunks_mut(MAX_QUERY);
         let mut slices: Vec<_> = buffers.map(|buffer| [IoSliceMut::new(buffer)]).collect();
         let (socket, flags) = (self.socket.as_raw_fd(), MsgFlags::MSG_WAITFORONE);
-        let messages = recvmmsg(socket, &mut batch.headers, &mut slices, flags, None)?;
-        if self.is_closed() {
-            return Ok(());
-        }
+        let messages = match recvmmsg(socket, &mut batch.headers, &mut slices, flags, None) {
+            Err(Errno::EAGAIN | Errno::EINTR) => return Ok(()),
+            messages => messages?,
+        };
         for message in messages {
             let client = message.address.and_then(to_socket_addr).ok_or(ErrorKind::InvalidData)?;
             let destination = message.cmsgs()?.find_map(Destination::of);
@@ -163,11 +170,8 @@ impl UdpPort {
             .count())
     }
 
-    /// Ends every wait on the socket, now and later.
     pub(crate) fn close(&self) {
         self.is_closed.store(true, Ordering::Release);
-        // Linux says that the socket is not connected, and shuts it down all the same.
-        let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
     }
 
     pub(crate) fn is_closed(&self) -> bool {
