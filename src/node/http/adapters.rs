@@ -19,7 +19,7 @@ use floodway_proxies::purge::PoolPurge;
 use floodway_proxies::upstream::{Dial, Liveness};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, timeout_at};
 
 use crate::link::{Dialer, Purpose};
 use crate::node::pool::{LocalCache, Pool};
@@ -37,6 +37,16 @@ pub(super) struct OtherNodes {
     pub(super) purges: Purges,
 }
 
+impl OtherNodes {
+    /// Returns once this node has heard from `node`, or has run for long enough that it should have.
+    async fn until_met(&self, node: &NodeId) {
+        let deadline = self.pool.instant(Time::START + MEETING_TIME);
+        if Instant::now() < deadline {
+            let _ = timeout_at(deadline, self.pool.until(|snapshot| snapshot.is_up(node))).await;
+        }
+    }
+}
+
 impl Liveness for OtherNodes {
     fn proxies(&self) -> Arc<[NodeId]> {
         let snapshot = self.pool.snapshot();
@@ -48,15 +58,15 @@ impl Liveness for OtherNodes {
     }
 
     fn until_unresponsive<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
-        self.pool.until_unresponsive(node).boxed()
+        Box::pin(async move {
+            self.until_met(node).await;
+            self.pool.until_unresponsive(node).await;
+        })
     }
 
     fn until_down<'a>(&'a self, node: &'a NodeId) -> BoxFuture<'a, ()> {
         Box::pin(async move {
-            let has_met_the_others = self.pool.instant(Time::START + MEETING_TIME);
-            if Instant::now() < has_met_the_others {
-                sleep_until(has_met_the_others).await;
-            }
+            self.until_met(node).await;
             self.pool.until(|snapshot| !snapshot.is_up(node)).await;
         })
     }
