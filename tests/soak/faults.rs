@@ -98,9 +98,12 @@ fn keep_dead(world: &World, node: &Node, kind: &'static str, span: Duration, the
     node.start();
 }
 
-fn stop(world: &World, rng: &mut ChaCha8Rng, _: Duration) {
+fn stop(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let node = restartable_proxy(world, rng);
     announce(world, "proxy stopped and started", node.host.name);
+    // A node stays for another minute, for browsers. This crowd keeps to the TTL, and needs no more.
+    node.signal(Signal::TERM);
+    sleep(span);
     assert!(node.end(Signal::TERM), "{} did not stop cleanly", node.host.name);
     node.start();
 }

@@ -114,7 +114,8 @@ impl Node {
     /// Waits until the node has exited, and returns whether its status was 0.
     pub(crate) fn end(&self, signal: Signal) -> bool {
         let (mut parent, node) = self.process.lock().take().unwrap();
-        kill_process(node, signal).unwrap();
+        // After an earlier signal it may have ended already.
+        let _ = kill_process(node, signal);
         parent.wait().unwrap().success()
     }
 
@@ -144,7 +145,7 @@ impl Node {
         self.host.run("nft --file rules");
     }
 
-    fn signal(&self, signal: Signal) {
+    pub(crate) fn signal(&self, signal: Signal) {
         if let Some((_, node)) = &*self.process.lock() {
             kill_process(*node, signal).unwrap();
         }
