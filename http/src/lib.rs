@@ -7,6 +7,7 @@
 //! - [`client`]: an HTTP/1.1 client, which uses [`net`] for sockets and [`tls`] for certificates.
 //! - [`response`], [`refusal`] and [`max_forwards`]: the responses that a cache builds itself.
 //! - [`budget`] and [`descriptors`]: limits on memory, disk and file descriptors.
+//! - [`memory`]: how much memory the process may use.
 //! - [`log_throttle`]: limits how often an error is logged.
 //! - `checks`: the properties that the fuzz targets test.
 
@@ -19,6 +20,7 @@ pub mod compression;
 pub mod descriptors;
 pub mod log_throttle;
 pub mod max_forwards;
+pub mod memory;
 pub mod net;
 pub mod policy;
 pub mod refusal;

@@ -63,6 +63,9 @@ enum Command {
         /// Which of the pool file's nodes this is
         #[arg(long, value_name = "NAME")]
         node: NodeId,
+        /// Read the pool file and this node's other files, and exit
+        #[arg(long)]
+        dry_run: bool,
         #[command(flatten)]
         log: logging::Options,
     },
@@ -192,7 +195,8 @@ impl Cli {
             Command::Init { file, options } => init::run(&file.path, &options),
             Command::Check(file) => check::run(&file.path),
             Command::Delegation(file) => delegation::run(&file.path),
-            Command::Run { file, node, log } => run::run(&file.path, &node, log),
+            Command::Run { file, node, dry_run: true, .. } => run::dry_run(&file.path, &node),
+            Command::Run { file, node, log, .. } => run::run(&file.path, &node, log),
             Command::Status { file, json } => status::run(&file.path, json),
             Command::Doctor { file, options } => doctor::run(&file.path, &options),
             Command::Notify(file) => notify::run(&file.path),

@@ -5,11 +5,22 @@ use std::{io, process, thread};
 
 use floodway_overlay::names::NodeId;
 
+use crate::config::{Config, FilesToLoad};
 use crate::node;
-use crate::process::logging;
+use crate::process::{inheritance, logging};
 
 pub(crate) fn run(path: &Path, node: &NodeId, log: logging::Options) -> anyhow::Result<()> {
-    log.during(|| node::run(path, node))
+    // The log is written out before the program is replaced.
+    match log.during(|| node::run(path, node))? {
+        Some(sockets) => inheritance::exec(&sockets),
+        None => Ok(()),
+    }
+}
+
+/// For `--dry-run`.
+pub(crate) fn dry_run(path: &Path, node: &NodeId) -> anyhow::Result<()> {
+    Config::load(path, FilesToLoad::Node(node))?;
+    Ok(())
 }
 
 /// For `--tethered`. The parent process holds the other end of standard input, and the kernel

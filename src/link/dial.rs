@@ -6,18 +6,23 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::net::drain::LONGEST_PAUSE;
 use floodway_overlay::names::NodeId;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rustls::AlertDescription::{AccessDenied, NoApplicationProtocol};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Credentials, Identity, Purpose, Stream};
 use crate::config::Config;
 
 /// For one address: two round trips across the world, and one lost SYN.
 const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// For a visitor's request, once the kernel has accepted the connection. A node that restarts leaves
+/// it in the backlog during its last pause, and while it starts again.
+const BACKLOG_TIMEOUT: Duration = LONGEST_PAUSE.saturating_mul(2);
 
 /// How long an attempt at one address runs before the next address is tried as well (RFC 8305
 /// section 5).
@@ -177,10 +182,7 @@ impl Members {
         address: SocketAddr,
         purpose: Purpose,
     ) -> Result<(Identity, Stream), DialError> {
-        timeout(TIMEOUT, self.handshake(address, purpose))
-            .await
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
-            .map_err(|cause| DialError::at(address, cause))
+        self.handshake(address, purpose).await.map_err(|cause| DialError::at(address, cause))
     }
 
     async fn handshake(
@@ -188,11 +190,15 @@ impl Members {
         address: SocketAddr,
         purpose: Purpose,
     ) -> io::Result<(Identity, Stream)> {
-        let socket = TcpStream::connect(address).await?;
+        let (began, late) = (Instant::now(), |_| io::ErrorKind::TimedOut);
+        let socket =
+            timeout_at(began + TIMEOUT, TcpStream::connect(address)).await.map_err(late)??;
         socket.set_nodelay(true)?;
         purpose.set_keepalive(&socket)?;
         let connector = self.credentials.connector(purpose);
-        let stream = connector.connect(self.credentials.pool_name(), socket).await?;
+        let limit = if purpose == Purpose::Http { BACKLOG_TIMEOUT } else { TIMEOUT };
+        let handshake = connector.connect(self.credentials.pool_name(), socket);
+        let stream = timeout_at(began + limit, handshake).await.map_err(late)??;
         let found = Identity::of_remote(stream.get_ref().1)
             .ok_or_else(|| io::Error::other("its certificate names no node"))?;
         Ok((found, stream.into()))

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use floodway_http::net::drain::{Drain, OpenConnection};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinError, JoinSet, yield_now};
@@ -42,6 +43,8 @@ pub(crate) fn max_pending() -> usize {
 pub(crate) struct Accepted {
     pub(crate) caller: Identity,
     pub(crate) stream: Stream,
+    /// Whoever keeps this makes a stop or a restart wait for the connection.
+    pub(crate) open: OpenConnection,
 }
 
 /// Accepted connections, by purpose. If a receiver is dropped, connections with its purpose are
@@ -58,7 +61,11 @@ pub(crate) struct Incoming {
 
 /// Accepts the callers that `dialer` trusts, in tasks on the current runtime, until all the
 /// receivers are dropped.
-pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Dialer) -> Incoming {
+pub(crate) fn listen(
+    sockets: impl IntoIterator<Item = TcpListener>,
+    dialer: &Dialer,
+    drain: &Arc<Drain>,
+) -> Incoming {
     let channels = Purpose::ALL.map(|_| mpsc::channel(BACKLOG));
     let (senders, refusals) =
         (Senders(channels.each_ref().map(|it| it.0.clone())), Refusals::new());
@@ -73,7 +80,7 @@ pub(crate) fn listen(sockets: impl IntoIterator<Item = TcpListener>, dialer: &Di
             strangers: LogThrottle::default(),
             failed_accepts: LogThrottle::default(),
         };
-        tokio::spawn(listener.run(socket));
+        tokio::spawn(listener.run(socket, drain.clone()));
     }
     let [control, http, command, files, store, peer] = channels.map(|(_, receiver)| receiver);
     Incoming { control, http, command, files, store, peer, refusals }
@@ -126,13 +133,13 @@ impl Pending {
 }
 
 impl Listener {
-    async fn run(mut self, socket: TcpListener) {
+    async fn run(mut self, socket: TcpListener, drain: Arc<Drain>) {
         loop {
             tokio::select! {
-                arrival = socket.accept() => match arrival {
-                    Ok((socket, from)) => {
+                arrival = drain.accept(&socket) => match arrival {
+                    Ok((socket, from, open)) => {
                         self.make_room().await;
-                        self.start_handshake(socket, from);
+                        self.start_handshake(socket, from, open);
                     }
                     Err(error) => self.pause_after(&error).await,
                 },
@@ -190,14 +197,14 @@ impl Listener {
         }
     }
 
-    fn start_handshake(&mut self, socket: TcpStream, from: SocketAddr) {
+    fn start_handshake(&mut self, socket: TcpStream, from: SocketAddr, open: OpenConnection) {
         // Without this, a slow handshake could succeed with a secret that has since been withdrawn.
         let withdrawn = self.dialer.secret_withdrawn();
         let (members, has_pool_name) = (self.dialer.members(), Arc::<AtomicBool>::default());
         let is_from_a_members_address = members.hosts.contains(&from.ip().to_canonical());
         let flag = has_pool_name.clone();
         let task = self.handshakes.spawn(async move {
-            let handshake = handshake(&members.credentials, socket, &flag);
+            let handshake = handshake(&members.credentials, socket, open, &flag);
             let handshake = timeout(HANDSHAKE_TIMEOUT, handshake);
             let outcome = tokio::select! {
                 biased;
@@ -237,6 +244,7 @@ impl Listener {
 async fn handshake(
     credentials: &Credentials,
     mut socket: TcpStream,
+    open: OpenConnection,
     has_pool_name: &AtomicBool,
 ) -> io::Result<(Purpose, Accepted)> {
     socket.set_nodelay(true)?;
@@ -249,7 +257,7 @@ async fn handshake(
         .zip(Identity::of_remote(session))
         .ok_or_else(|| io::Error::other("it gave no purpose or no name"))?;
     purpose.set_keepalive(socket)?;
-    Ok((purpose, Accepted { caller, stream: stream.into() }))
+    Ok((purpose, Accepted { caller, stream: stream.into(), open }))
 }
 
 /// Keeps a repeated event from flooding the log.

@@ -194,7 +194,7 @@ async fn accept(
 ) {
     let (mut readers, mut connections) =
         (JoinSet::new(), HashMap::<_, VecDeque<AbortHandle>>::new());
-    while let Some(Accepted { caller, stream }) = control.recv().await {
+    while let Some(Accepted { caller, stream, .. }) = control.recv().await {
         while readers.try_join_next().is_some() {}
         if let Identity::Node(node) = &caller
             && let Some(remote) = remotes.load().get(node)

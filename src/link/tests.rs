@@ -51,7 +51,7 @@ fn dialer(credentials: &Credentials, nodes: &[(&str, &Port)]) -> Dialer {
 /// Node `b`, listening.
 fn node_b(secrets: &[&str]) -> (Port, Incoming) {
     let port = Port::new();
-    let incoming = listen([port.open()], &dialer(&member("b", secrets), &[]));
+    let incoming = listen([port.open()], &dialer(&member("b", secrets), &[]), &Default::default());
     (port, incoming)
 }
 
@@ -130,7 +130,7 @@ async fn the_pool_name_alone_admits_nobody() {
 async fn a_handshake_does_not_outlast_the_secret_that_it_began_with() {
     let (port, old) = (Port::new(), member("a", &["old"]));
     let trusted = dialer(&member("b", &["old", "new"]), &[]);
-    let _b = listen([port.open()], &trusted);
+    let _b = listen([port.open()], &trusted, &Default::default());
     let slow_caller = TcpStream::connect(port.address()).await.unwrap();
     // Callers are accepted in order.
     dial_b(&old, &port, Purpose::Http).await.unwrap();
@@ -178,7 +178,8 @@ async fn idle_strangers_are_closed_to_make_room_for_a_member() {
 #[tokio::test]
 async fn a_caller_from_a_members_address_outlasts_strangers_before_it_has_sent_anything() {
     let (port, home) = (Port::new(), Port::at("127.0.0.2:0".parse().unwrap()));
-    let mut b = listen([port.open()], &dialer(&member("b", &["s"]), &[("a", &home)]));
+    let mut b =
+        listen([port.open()], &dialer(&member("b", &["s"]), &[("a", &home)]), &Default::default());
     let (a, socket) = (member("a", &["s"]), home.0.connect(port.address()).await.unwrap());
     let mut strangers = Vec::new();
     for _ in 0..listen::max_pending() {
@@ -195,7 +196,7 @@ async fn the_mesh_reaches_a_node_that_starts_late_and_one_that_restarts() {
     let start = |name, port: &Port| {
         let credentials = member(name, &["s"]);
         let dialer = dialer(&credentials, &[("a", &port_a), ("b", &port_b)]);
-        Mesh::start(&dialer, listen([port.open()], &dialer).control)
+        Mesh::start(&dialer, listen([port.open()], &dialer, &Default::default()).control)
     };
     let (a, _inbox) = start("a", &port_a);
     for life in ["first", "second"] {

@@ -54,7 +54,7 @@ impl Reloader {
         let dialer = Dialer::for_pool(&config, &Identity::Node(name.clone()))?;
         if let Some(http) = &mut node.http {
             config.withhold_certificates(|offer, site| is_worse(offer, site, &http.proxy.sites));
-            http.reconfigure(&config, &config.nodes[name])?;
+            http.reconfigure(&config, &config.nodes[name], &mut node.ports)?;
         }
 
         // Nothing can fail from here on.

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use floodway_http::net::drain::Drain;
 use floodway_overlay::names::NodeId;
 use floodway_overlay::roster::Role;
 use prometheus::Registry;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::acme::Installer;
@@ -18,30 +18,27 @@ use super::control::Commands;
 use super::dns::{BoundNameServer, NameServer};
 use super::history::History;
 use super::http::{BoundHttpSide, HttpSide};
+use super::last_visitors::Stay;
 use super::ledger_file::{LedgerFile, LedgerWriter};
 use super::mirror::Mirrors;
 use super::pool::{Driver, DriverThread, LocalCache, Pool};
-use super::ports::{self, Port};
+use super::ports::{Port, Ports};
 use super::publish::LocalReleases;
 use super::purge::{self, Purges};
-use super::{admin, descriptors, notify, state_folder, store};
+use super::{admin, descriptors, notify, state_folder, store, watchdog};
 use crate::config::{Config, role_name, show_duration};
 use crate::link::{self, Dialer, Identity};
-use crate::process::{SignalAction, Signals};
+use crate::process::systemd;
 use crate::store::StoreTransport;
 
-/// After it leaves DNS, a node serves for one TTL more, but never longer than this.
-const LONGEST_STAY: Duration = Duration::from_secs(30);
-
-/// Added to that TTL, for the DNS nodes to hear of it and for their last answers to be used.
-const MARGIN: Duration = Duration::from_millis(500);
-
-/// How long open connections are then waited for. A download may take hours, and an event stream
-/// never ends.
+/// How long a stop or a restart waits for long transfers. A download may take hours.
 const LONGEST_DRAIN: Duration = Duration::from_secs(60);
 
 /// How long a stopping node goes on writing copies to disk. In a restart, visitors wait meanwhile.
 const LAST_WRITES: Duration = Duration::from_secs(1);
+
+/// What systemd allows a stop beyond its stay and its drain: the last pause, and saving the state.
+const STOP_MARGIN: Duration = Duration::from_secs(30);
 
 /// `config_tasks` last until the next reload, and everything else as long as the process.
 pub(super) struct Running {
@@ -51,6 +48,8 @@ pub(super) struct Running {
     pub(super) http: Option<HttpSide>,
     pub(super) history: Arc<History>,
     pub(super) config_tasks: ConfigTasks,
+    pub(super) ports: Ports,
+    drain: Arc<Drain>,
     tasks: JoinSet<()>,
     driver: DriverThread,
     ledger_writer: LedgerWriter,
@@ -58,16 +57,24 @@ pub(super) struct Running {
 }
 
 impl Running {
-    pub(super) fn start(name: &NodeId, config: Arc<Config>, registry: Registry) -> Result<Self> {
+    pub(super) fn start(
+        name: &NodeId,
+        config: Arc<Config>,
+        mut ports: Ports,
+        registry: Registry,
+    ) -> Result<Self> {
         let node = &config.nodes[name];
 
         // Whatever can fail comes first, so that the pool never hears of a node that then gives up.
-        let overlay = ports::each(node, config.ports.overlay, Port::Overlay, ports::tcp)?;
+        let overlay = ports.each(node, config.ports.overlay, Port::Overlay, Ports::tcp)?;
         let admin_address = SocketAddr::new(node.admin, config.ports.admin);
-        let admin = ports::tcp(admin_address, Port::Admin)?;
-        let dns = node.has(Role::Dns).then(|| BoundNameServer::bind(&config, node, &registry));
+        let admin = ports.tcp(admin_address, Port::Admin)?;
+        let dns = node
+            .has(Role::Dns)
+            .then(|| BoundNameServer::bind(&config, node, &mut ports, &registry));
         let dns = dns.transpose()?;
-        let bound_http = BoundHttpSide::bind(&config, node)?;
+        let bound_http = BoundHttpSide::bind(&config, node, &mut ports)?;
+        ports.close_unused();
         let _state_folder = state_folder::lock(&node.folder)?;
         let ledger_file = LedgerFile::of(&node.folder);
         let records = ledger_file.load()?;
@@ -76,7 +83,8 @@ impl Running {
 
         descriptors::divide(&config, node);
         let dialer = Dialer::for_pool(&config, &Identity::Node(name.clone()))?;
-        let incoming = link::listen(overlay, &dialer);
+        let drain = Arc::<Drain>::default();
+        let incoming = link::listen(overlay, &dialer, &drain);
         incoming.refusals.register(&registry)?;
         let (driver, pool) = Driver::new(name.clone(), config.clone(), records, &registry)?;
         let ledger_writer =
@@ -97,7 +105,7 @@ impl Running {
             let proxy = bound.build_cache(&pool, &dialer, &purges, &registry, &mut tasks)?;
             releases.start((&pool, &dialer, &transport, &proxy), incoming.files, &mut tasks);
             tasks.spawn(Installer::new(pool.clone(), proxy.sites.clone(), &registry)?.run());
-            http = Some(bound.serve(proxy, incoming.http, &dialer));
+            http = Some(bound.serve(proxy, incoming.http, &dialer, &drain, &mut tasks));
         }
         let proxy = http.as_ref().map(|http| http.proxy.clone());
         let mirrors = proxy.as_ref().and_then(|proxy| Mirrors::new(&pool, &proxy.mirror));
@@ -114,9 +122,14 @@ impl Running {
         let cache = proxy.map(|proxy| proxy as Arc<dyn LocalCache>);
         let driver = driver.start(dialer.clone(), incoming.control, cache)?;
         tasks.spawn(admin::serve(admin, pool.clone(), history.clone(), registry));
+        if let Some(timeout) = systemd::watchdog_timeout() {
+            tasks.spawn(watchdog::feed(pool.clone(), timeout));
+        }
 
         let roles = Vec::from_iter(node.roles.iter().copied().map(role_name)).join(", ");
-        info!("node {name} runs as {roles}; see http://{admin_address}/");
+        let status = format!("node {name} runs as {roles}; see http://{admin_address}/");
+        info!("{status}");
+        systemd::ready(&status);
         Ok(Self {
             pool,
             dialer,
@@ -124,6 +137,8 @@ impl Running {
             http,
             history,
             config_tasks,
+            ports,
+            drain,
             tasks,
             driver,
             ledger_writer,
@@ -139,16 +154,38 @@ impl Running {
         }
     }
 
-    /// Leaves DNS, and serves the visitors who were sent here before. Another signal cuts it short.
-    pub(super) async fn leave(&mut self, signals: &mut Signals) {
-        let second_signal = async { while signals.next().await == SignalAction::Reload {} };
-        tokio::select! {
-            () = self.serve_last_visitors() => {}
-            () = second_signal => {}
+    /// Leaves DNS, and serves the visitors who were sent here before.
+    pub(super) async fn leave(&mut self) {
+        self.ports.release();
+        let Some(http) = &mut self.http else { return };
+        let config = self.pool.config();
+        let served = config.sites.iter().filter(|(site, _)| config.serves(self.pool.me(), site));
+        let stay = Stay::for_ttl(served.map(|(_, site)| site.ttl).max().unwrap_or_default());
+        systemd::stopping(stay.most + LONGEST_DRAIN + STOP_MARGIN);
+        self.pool.ask(Driver::leave).await;
+        let [least, most] = [&stay.least, &stay.most].map(show_duration);
+        let plan =
+            format!("leaving DNS, and serving on for {least}, or up to {most} while visitors come");
+        info!("{plan}; signal again to stop now");
+        systemd::show(&plan);
+        stay.wait(|| http.requests()).await;
+        http.close_public_ports().await;
+        self.drain().await;
+    }
+
+    /// Returns when the open connections have ended. From then on, new ones wait in the backlog.
+    pub(super) async fn drain(&self) {
+        if let open @ 1.. = self.drain.run(LONGEST_DRAIN).await {
+            let limit = show_duration(&LONGEST_DRAIN);
+            warn!("cutting off {open} connections that have not ended in {limit}");
         }
     }
 
-    pub(super) async fn stop(mut self) {
+    /// Returns the ports, which are still open unless the node has left.
+    pub(super) async fn stop(mut self) -> Ports {
+        if let Some(http) = &mut self.http {
+            http.close_public_ports().await;
+        }
         self.config_tasks.running.shutdown().await;
         self.tasks.shutdown().await;
         if let Some(mirrors) = &self.history.mirrors {
@@ -160,20 +197,6 @@ impl Running {
         self.driver.stop().await;
         self.ledger_writer.finish().await;
         info!("stopped");
-    }
-
-    async fn serve_last_visitors(&mut self) {
-        let Some(http) = &mut self.http else { return };
-        let config = self.pool.config();
-        let served = config.sites.iter().filter(|(site, _)| config.serves(self.pool.me(), site));
-        let ttl = served.map(|(_, site)| site.ttl).max().unwrap_or_default().min(LONGEST_STAY);
-        self.pool.ask(Driver::leave).await;
-        info!("leaving DNS, and serving on for {}; signal again to stop now", show_duration(&ttl));
-        sleep(LONGEST_STAY.min(ttl + MARGIN)).await;
-
-        if timeout(LONGEST_DRAIN, http.drain()).await.is_err() {
-            let (open, limit) = (http.proxy.server.connections(), show_duration(&LONGEST_DRAIN));
-            warn!("cutting off {open} connections that have not ended in {limit}");
-        }
+        self.ports
     }
 }

@@ -41,7 +41,7 @@ pub(crate) struct Logged;
 
 impl Options {
     /// Runs `node` with a log. A JSON log also gets the error or panic that ends the process.
-    pub(crate) fn during(self, node: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    pub(crate) fn during<T>(self, node: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
         let writer = LogWriter::start(io::stderr()).context("cannot start the log's thread")?;
         let log = tracing_subscriber::fmt()
             .with_writer(writer.clone())

@@ -1,7 +1,11 @@
 //! The process of a node or a peer: its limits, its clock, its threads, its signals and its log.
+//!
+//! [`inheritance`] and [`systemd`] let a node's sockets outlast its process.
 
+pub(crate) mod inheritance;
 mod log_writer;
 pub(crate) mod logging;
+pub(crate) mod systemd;
 
 use std::num::NonZeroUsize;
 use std::time::{Duration, SystemTime};
@@ -70,12 +74,25 @@ pub(crate) enum SignalAction {
     Reload,
     Leave,
     Stop,
+    /// Finish the open connections, and leave the ports open for the next process.
+    Restart(Successor),
+}
+
+/// Who starts the next process.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Successor {
+    /// The service manager, which holds the sockets.
+    FromManager,
+    /// This process, by `exec`.
+    InPlace,
 }
 
 pub(crate) struct Signals {
     hangup: Signal,
     terminate: Signal,
     interrupt: Signal,
+    user1: Signal,
+    user2: Signal,
 }
 
 impl Signals {
@@ -85,12 +102,24 @@ impl Signals {
             hangup: catch(SignalKind::hangup())?,
             terminate: catch(SignalKind::terminate())?,
             interrupt: catch(SignalKind::interrupt())?,
+            user1: catch(SignalKind::user_defined1())?,
+            user2: catch(SignalKind::user_defined2())?,
         })
     }
 
     pub(crate) async fn next(&mut self) -> SignalAction {
         tokio::select! {
             _ = self.hangup.recv() => SignalAction::Reload,
+            _ = self.terminate.recv() => SignalAction::Leave,
+            _ = self.interrupt.recv() => SignalAction::Stop,
+            _ = self.user1.recv() => SignalAction::Restart(Successor::FromManager),
+            _ = self.user2.recv() => SignalAction::Restart(Successor::InPlace),
+        }
+    }
+
+    /// Waits for SIGTERM or SIGINT, and ignores the others.
+    pub(crate) async fn until_stop(&mut self) -> SignalAction {
+        tokio::select! {
             _ = self.terminate.recv() => SignalAction::Leave,
             _ = self.interrupt.recv() => SignalAction::Stop,
         }

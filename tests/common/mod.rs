@@ -3,6 +3,7 @@
 //! - [`skip`]: skips a test that this machine cannot run, except in CI.
 //! - [`wait`]: waits for a condition.
 //! - [`namespaces`]: hosts in network namespaces of their own.
+//! - [`cgroup`]: a control group, with or without a memory limit.
 //! - [`chromium`]: a real browser.
 //! - [`web_servers`]: nginx and Apache on such a host.
 //! - [`pool`]: Floodway on such hosts.
@@ -10,6 +11,7 @@
 #![allow(dead_code, reason = "each test binary uses only a part of this")]
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
+pub(crate) mod cgroup;
 pub(crate) mod chromium;
 pub(crate) mod namespaces;
 pub(crate) mod pool;

@@ -47,12 +47,25 @@ pub(crate) fn write_certificate_for(names: &[String], hosts: &[&Host]) {
 pub(crate) struct Node(Child);
 
 impl Node {
+    pub(crate) fn spawn(host: &Host) -> Self {
+        let mut command = host.logged(&format!("floodway run --tethered --node {}", host.name));
+        Self(command.stdin(Stdio::piped()).spawn().unwrap())
+    }
+
     /// Ends the node as a crash would.
     pub(crate) fn kill(self) {
+        self.signal(Signal::KILL);
+    }
+
+    pub(crate) fn has_ended(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_some()
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
         // The node is the one child of `nsenter`.
         let child = fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.0.id()));
         let node = Pid::from_raw(child.unwrap().trim().parse().unwrap()).unwrap();
-        kill_process(node, Signal::KILL).unwrap();
+        kill_process(node, signal).unwrap();
     }
 }
 
@@ -65,10 +78,7 @@ impl Drop for Node {
 
 /// Starts the hosts' nodes, and waits until each sees them all.
 pub(crate) fn start<const N: usize>(hosts: [&Host; N]) -> [Node; N] {
-    let nodes = hosts.map(|host| {
-        let mut command = host.logged(&format!("floodway run --tethered --node {}", host.name));
-        Node(command.stdin(Stdio::piped()).spawn().unwrap())
-    });
+    let nodes = hosts.map(Node::spawn);
     for host in hosts {
         let metrics = || host.attempt("curl -sS http://127.0.0.1:9380/metrics").unwrap_or_default();
         until("all nodes are up", || metrics().contains(&format!("floodway_nodes_up {N}\n")));

@@ -9,6 +9,11 @@ use std::io::{self, Write};
 #[track_caller]
 pub(crate) fn skip(missing: &str) {
     assert!(env::var("CI").as_deref() != Ok("true"), "this test needs {missing}");
+    skip_even_in_ci(missing);
+}
+
+/// For what no script can install.
+pub(crate) fn skip_even_in_ci(missing: &str) {
     // Unlike `eprintln!`, this is shown for a test that passes.
     let _ = writeln!(io::stderr(), "skipped: this test needs {missing}");
 }

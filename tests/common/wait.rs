@@ -15,7 +15,22 @@ pub(crate) fn until(what: &str, condition: impl FnMut() -> bool) {
 }
 
 #[track_caller]
-pub(crate) fn until_eq<T, U>(what: &str, mut look: impl FnMut() -> T, wanted: U)
+pub(crate) fn until_eq<T: Debug + PartialEq<U>, U: Debug>(
+    what: &str,
+    look: impl FnMut() -> T,
+    wanted: U,
+) {
+    wait(DEADLINE, what, look, wanted);
+}
+
+/// For what takes longer than [`DEADLINE`] by design.
+#[track_caller]
+pub(crate) fn until_within(deadline: Duration, what: &str, condition: impl FnMut() -> bool) {
+    wait(deadline, what, condition, true);
+}
+
+#[track_caller]
+fn wait<T, U>(deadline: Duration, what: &str, mut look: impl FnMut() -> T, wanted: U)
 where
     T: Debug + PartialEq<U>,
     U: Debug,
@@ -26,7 +41,7 @@ where
         if seen == wanted {
             return;
         }
-        assert!(start.elapsed() < DEADLINE, "{what}: still {seen:?}, and never {wanted:?}");
+        assert!(start.elapsed() < deadline, "{what}: still {seen:?}, and never {wanted:?}");
         sleep(POLL);
     }
 }

@@ -31,6 +31,7 @@ mod placement;
 mod publish;
 mod purge;
 mod reload;
+mod restart;
 mod shutdown;
 mod steering;
 mod store;

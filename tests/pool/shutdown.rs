@@ -19,6 +19,13 @@ fn a_stopping_proxy_leaves_dns_and_serves_latecomers_until_it_is_signalled_again
 }
 
 #[test]
+fn a_node_serves_past_its_ttl_if_visitors_still_come() {
+    let pool = Pool::plan().proxies("a").site("ttl: 2s").start();
+    pool["a"].signal(Signal::TERM);
+    throughout_eq(5, "the front page", || pool["a"].get("/").status, 200);
+}
+
+#[test]
 fn a_download_outlasts_the_ports_and_an_idle_connection_holds_nothing_up() {
     let (pool, gate) = (Pool::plan().proxies("a").site("ttl: 1s").start(), Gate::closed());
     pool.origin.on("/film", Reply::fresh("one ").then_wait_at(&gate).then("two"));
@@ -27,7 +34,7 @@ fn a_download_outlasts_the_ports_and_an_idle_connection_holds_nothing_up() {
     let _idle = pool["a"].connect();
 
     pool["a"].signal(Signal::TERM);
-    until("the port is closed", || pool["a"].request("GET", "/").try_fetch().is_err());
+    until("the port is closed", || !pool["a"].is_http_port_open());
     gate.open();
     assert_eq!(download.finish().text(), "one two");
     assert_eq!(pool["a"].wait_for_exit().code(), Some(0));
@@ -53,7 +60,7 @@ fn a_shield_that_waits_for_a_download_still_leads_the_proxies_to_the_origin() {
     download.expect("one ");
 
     pool["home"].signal(Signal::TERM);
-    until("the port is closed", || pool["home"].request("GET", "/").try_fetch().is_err());
+    until("the port is closed", || !pool["home"].is_http_port_open());
     throughout_eq(3, "a personal page", || pool["a"].get("/cart").status, 200);
     gate.open();
     assert_eq!(download.finish().text(), "one two");

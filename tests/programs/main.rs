@@ -8,6 +8,8 @@ mod common;
 mod downloads;
 mod handshakes;
 mod origins;
+mod stopping;
+mod systemd;
 mod waiting_room;
 
 use crate::common::namespaces::Host;

@@ -13,6 +13,10 @@ use rustix::net::{SendAncillaryBuffer, SendFlags, send, sendmsg};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+/// What a socket takes before it can send it. Linux would take megabytes for each slow reader.
+/// Bytes in flight do not count, so this does not slow a fast link.
+pub const MAX_UNSENT: u32 = 64 << 10;
+
 pub struct Tcp(pub TcpStream);
 
 type Written = Poll<io::Result<usize>>;

@@ -17,7 +17,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::ArcSwapOption;
+use bytes::Bytes;
 use floodway_http::body::Body;
+use floodway_http::budget::Guarded;
+use floodway_http::descriptors::{self, DescriptorPermit};
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
 use http::Method;
@@ -31,6 +34,7 @@ use self::slots::{Admission, Slot, Slots};
 pub use self::slots::{Decide, SlotQueue};
 use self::uplink::Uplink;
 use crate::message::{CacheStatus, Reply, RequestContext};
+use crate::metrics::ShortageLog;
 use crate::settings::Settings;
 
 /// From this many bytes on, a response is worth a redirect, and has to queue.
@@ -44,12 +48,25 @@ pub(crate) struct ConnectionShare {
     streams: OnceLock<Arc<Semaphore>>,
     /// Alive while one of them has a slot, and locked while one waits for a slot.
     slot: Mutex<Weak<()>>,
+    /// Alive while a large body is being sent from memory.
+    buffers: parking_lot::Mutex<Weak<DescriptorPermit>>,
 }
 
 impl ConnectionShare {
     async fn stream(&self) -> Option<OwnedSemaphorePermit> {
         let streams = self.streams.get_or_init(|| Semaphore::new(MAX_STREAMS).into());
         streams.clone().acquire_owned().await.ok()
+    }
+
+    /// The right to fill buffers with a large response. Bodies in memory fill only those of the
+    /// connection, so they share one.
+    fn buffers(&self, class: Class, is_in_memory: bool) -> Option<Arc<DescriptorPermit>> {
+        let take = || descriptors::take_for_large_response(class == Class::Page).map(Arc::new);
+        if !is_in_memory {
+            return take();
+        }
+        let mut shared = self.buffers.lock();
+        shared.upgrade().or_else(|| take().inspect(|permit| *shared = Arc::downgrade(permit)))
     }
 }
 
@@ -58,12 +75,17 @@ pub struct Egress {
     /// `None` if the settings give no speed.
     uplink: ArcSwapOption<Uplink>,
     slots: Slots,
+    shortage_log: ShortageLog,
 }
 
 impl Egress {
     pub(crate) fn new(settings: &Settings, queue: Arc<dyn SlotQueue>) -> Self {
         let slots = Slots::new(queue, settings.limits_slots);
-        Self { uplink: settings.uplink.map(Uplink::new).into(), slots }
+        Self {
+            uplink: settings.uplink.map(Uplink::new).into(),
+            slots,
+            shortage_log: ShortageLog::default(),
+        }
     }
 
     /// A new speed also applies to the responses that are being paced.
@@ -129,9 +151,22 @@ impl Egress {
             Admission::HandOver(node) => return handover::redirect(request, &node),
             Admission::Refused => return Refusal::Overloaded.into(),
         };
+        let Some(buffers) = share.buffers(class, is_in_memory) else {
+            self.shortage_log.warn(format_args!("too many large responses are being sent"));
+            return Refusal::Overloaded.into();
+        };
+        // The connection takes such a body whole, long before it has sent it.
+        if let Body::Whole(bytes) | Body::Memfd(_, bytes) = reply.response.body_mut() {
+            *bytes = Bytes::from_owner(Guarded {
+                bytes: std::mem::take(bytes),
+                _guard: buffers.clone(),
+            });
+        }
         // Otherwise it can wait only for its visitor.
         if uplink.is_some() || !is_in_memory {
-            let paced = |body| Paced::new(body, uplink, flow).admitted(slot, stream).into_body();
+            let paced = |body| {
+                Paced::new(body, uplink, flow).admitted(slot, (stream, Some(buffers))).into_body()
+            };
             reply.response = reply.response.map(paced);
         }
         reply

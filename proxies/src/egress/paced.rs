@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use floodway_http::body::Body;
 use floodway_http::budget::Guarded;
+use floodway_http::descriptors::DescriptorPermit;
 use futures_util::StreamExt;
 use futures_util::stream::try_unfold;
 use http_body_util::BodyExt;
@@ -17,6 +18,9 @@ use super::class::{Class, LARGEST_PAGE};
 use super::fair_queue::Flow;
 use super::slots::{HeldSlot, Slot};
 use super::uplink::{Uplink, Waiting};
+
+/// What a large response holds until it ends: its turn on the connection, and its buffers.
+type Permits = (Option<OwnedSemaphorePermit>, Option<Arc<DescriptorPermit>>);
 
 pub(super) struct Paced {
     body: Body,
@@ -33,24 +37,20 @@ pub(super) struct Paced {
     /// This field is dropped before the slot, so that the count is right when the slot is given back.
     beginning: Option<Waiting>,
     slot: Option<HeldSlot>,
-    _stream: Option<OwnedSemaphorePermit>,
+    _permits: Permits,
 }
 
 impl Paced {
     /// For a body with no stated length, which counts as small until it has proved large.
     pub(super) fn new(body: Body, uplink: Option<Arc<Uplink>>, flow: Flow) -> Self {
-        let (rest, sent, unsent, beginning, slot, _stream) = Default::default();
-        Self { body, rest, sent, unsent, allowance: LARGE, flow, uplink, beginning, slot, _stream }
+        let (rest, sent, unsent, beginning, slot, _permits) = Default::default();
+        Self { body, rest, sent, unsent, allowance: LARGE, flow, uplink, beginning, slot, _permits }
     }
 
     /// For a body that is known to be large.
-    pub(super) fn admitted(
-        self,
-        slot: Option<Slot>,
-        _stream: Option<OwnedSemaphorePermit>,
-    ) -> Self {
+    pub(super) fn admitted(self, slot: Option<Slot>, _permits: Permits) -> Self {
         let (beginning, slot) = (self.uplink.as_ref().map(Uplink::wait), slot.map(HeldSlot::new));
-        Self { allowance: 0, beginning, slot, _stream, ..self }
+        Self { allowance: 0, beginning, slot, _permits, ..self }
     }
 
     pub(super) fn into_body(self) -> Body {
@@ -139,7 +139,7 @@ mod tests {
                 Some(uplink.clone()),
                 Flow { class: Class::Download, connection },
             );
-            tokio::spawn(time_to_read(download.admitted(None, None).into_body()));
+            tokio::spawn(time_to_read(download.admitted(None, (None, None)).into_body()));
         }
         tokio::time::sleep(Duration::from_secs(5)).await;
         assert_eq!(time_to_read(response(&uplink, Class::Page, 0, 1_000_000)).await, 11);

@@ -1,4 +1,4 @@
-//! The warning that a node refuses visitors because it is short of descriptors.
+//! The warning that a node refuses visitors because it is short of descriptors or memory.
 
 use std::fmt;
 
@@ -12,7 +12,8 @@ impl ShortageLog {
     pub(crate) fn warn(&self, cause: fmt::Arguments<'_>) {
         if self.0.is_due() {
             tracing::warn!(
-                "turning visitors away: {cause}; a higher limit on open files allows more"
+                "turning visitors away: {cause}; a higher limit on open files allows more, \
+                 if there is memory for them"
             );
         }
     }

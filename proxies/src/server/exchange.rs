@@ -12,13 +12,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::body::Body;
+use floodway_http::net::drain::Drain;
 use floodway_http::policy::fields;
 use floodway_http::policy::fields::{CACHE_STATUS, X_FORWARDED_PROTO};
 use floodway_http::policy::url::Scheme;
 use floodway_http::refusal::Refusal;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{Method, Request, Response, Version};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
@@ -37,6 +38,7 @@ pub(super) struct Connection {
     pub server: Arc<Server>,
     pub remote: Remote,
     pub activity: Arc<Activity>,
+    pub drain: Arc<Drain>,
 }
 
 /// Lives as long as the exchange does, and ends up as the body of its response.
@@ -49,6 +51,7 @@ pub(super) struct Exchange {
     entry: Option<Box<Entry>>,
     body: Body,
     is_waiting: bool,
+    is_endless: bool,
     pending: Pending,
 }
 
@@ -67,13 +70,12 @@ impl Connection {
         request: Request<Incoming>,
     ) -> Result<Response<Exchange>, Infallible> {
         let (mut head, body) = request.into_parts();
-        let (body, is_head) = (Body::Incoming(body), head.method == Method::HEAD);
+        let (body, method) = (Body::Incoming(body), head.method.clone());
         let mut exchange = Exchange::begin(self, head.version);
-        let reply = match exchange.connection.remote {
+        let mut reply = match exchange.connection.remote {
             Remote::Visitor { address, .. }
                 if head.method == Method::CONNECT
-                    && let Some(reply) =
-                        tunnel::open(&exchange.connection.server, &mut head, address) =>
+                    && let Some(reply) = tunnel::open(&exchange.connection, &mut head, address) =>
             {
                 reply
             }
@@ -83,8 +85,9 @@ impl Connection {
             Remote::Node => Box::pin(exchange.connection.answer_node(head, body)).await,
         };
         exchange.set_waiting(false);
+        exchange.prepare_for_closing(&method, &mut reply.response);
         Ok(reply.response.map(|body| {
-            if !is_head {
+            if method != Method::HEAD {
                 exchange.body = body;
             }
             exchange
@@ -129,6 +132,7 @@ impl Exchange {
             entry: None,
             body,
             is_waiting: true,
+            is_endless: false,
             pending: Pending::Head,
         }
     }
@@ -203,6 +207,23 @@ impl Exchange {
         reply
     }
 
+    /// Tells an HTTP/1 client if this response is the connection's last. Notes a response that a
+    /// drain cannot wait for.
+    fn prepare_for_closing(&mut self, method: &Method, response: &mut Response<Body>) {
+        let Connection { activity, drain, .. } = &*self.connection;
+        let is_tunnel =
+            method == Method::CONNECT || response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let is_last = drain.has_begun() || activity.is_closing.load(Relaxed);
+        if is_last && !is_tunnel && self.version != Version::HTTP_2 {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        let is_in_memory = matches!(response.body(), Body::Whole(_) | Body::Memfd(..));
+        if !is_in_memory && fields::is_endless(response.headers()) {
+            self.is_endless = true;
+            activity.endless.fetch_add(1, Relaxed);
+        }
+    }
+
     fn set_waiting(&mut self, is_waiting: bool) {
         let waiting = &self.connection.activity.waiting;
         match (std::mem::replace(&mut self.is_waiting, is_waiting), is_waiting) {
@@ -242,6 +263,9 @@ impl Drop for Exchange {
             site.metrics.count_gave_up(self.pending == Pending::Body);
         }
         self.set_waiting(false);
+        if self.is_endless {
+            self.connection.activity.endless.fetch_sub(1, Relaxed);
+        }
         self.connection.activity.open.fetch_sub(1, Relaxed);
         if let Some(mut entry) = self.entry.take() {
             entry.duration = self.began.elapsed();

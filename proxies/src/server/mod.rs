@@ -1,7 +1,7 @@
 //! Takes connections from visitors and from other nodes, and speaks HTTP on them.
 //!
 //! - This file runs each connection, and `exchange` each request on it.
-//! - `connections` accepts and counts them, and `timeouts` closes those that are idle or too slow.
+//! - `connections` accepts them, and `timeouts` closes those that are idle or too slow.
 //! - `tls` and `session_tickets` are the handshake, and `multiplex` runs HTTP/2.
 //! - `tunnel` takes the purges that come by `CONNECT`.
 //! - `socket` notes what passes, with the help of `head` for HTTP/1 and `frames` for HTTP/2.
@@ -22,12 +22,12 @@ use std::os::fd::AsRawFd;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use floodway_http::body::min_rate::CHECK_INTERVAL;
 use floodway_http::descriptors::quotas;
 use floodway_http::net::Stream;
-use floodway_http::net::tcp::Tcp;
+use floodway_http::net::drain::{Drain, OpenConnection};
+use floodway_http::net::tcp::{MAX_UNSENT, Tcp};
 use floodway_http::net::yield_before_write::YieldBeforeWrite;
 use floodway_http::policy::url::Scheme;
 use floodway_http::tls::H2;
@@ -39,14 +39,15 @@ use hyper_util::rt::TokioIo;
 use prometheus::IntCounter;
 use socket2::SockRef;
 use tokio::net::TcpListener;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_rustls::server::TlsStream;
 
-use self::connections::{ConnectionPermit, Connections};
+use self::connections::{Arrival, ConnectionPermit};
 use self::exchange::Connection;
 use self::multiplex::Multiplexed;
 use self::session_tickets::Ticketer;
 use self::socket::Socket;
+pub use self::timeouts::BROWSER_DNS_CACHE;
 use self::timeouts::{Action, Activity, HEAD_TIME, Timeouts};
 use crate::egress::Egress;
 use crate::metrics::ShortageLog;
@@ -67,11 +68,8 @@ const UPLOAD_WINDOW: u32 = 256 << 10;
 /// What one HTTP/2 stream may have waiting to be sent.
 const SEND_BUFFER: usize = 64 << 10;
 
-/// What a socket takes before it can send it, on a node with an uplink. Linux would take megabytes,
-/// and slow visitors' turns would go into those.
-const MAX_UNSENT: u32 = 16 << 10;
-
-const DRAIN_PERIOD: Duration = Duration::from_millis(50);
+/// [`MAX_UNSENT`] on a node with an uplink, where slow visitors' turns would go into buffers.
+const MAX_UNSENT_WHEN_PACED: u32 = 16 << 10;
 
 /// Who is at the other end of a connection.
 #[derive(Clone, Copy)]
@@ -89,7 +87,7 @@ pub struct Server {
     egress: Arc<Egress>,
     access_log: Arc<AccessLogger>,
     unknown_site_refusals: IntCounter,
-    connections: Connections,
+    shortage_log: Arc<ShortageLog>,
     ticketer: Arc<Ticketer>,
 }
 
@@ -103,7 +101,6 @@ impl Server {
         shortage_log: Arc<ShortageLog>,
         unknown_site_refusals: IntCounter,
     ) -> Self {
-        let (connections, ticketer) = (Connections::new(shortage_log), Arc::default());
         Self {
             node,
             sites,
@@ -111,8 +108,8 @@ impl Server {
             egress,
             access_log,
             unknown_site_refusals,
-            connections,
-            ticketer,
+            shortage_log,
+            ticketer: Arc::default(),
         }
     }
 
@@ -122,27 +119,29 @@ impl Server {
     }
 
     /// Serves visitors over plain HTTP/1.1, for as long as the future lives.
-    pub async fn serve_http(self: Arc<Self>, listener: TcpListener) {
+    pub async fn serve_http(self: Arc<Self>, listener: TcpListener, drain: Arc<Drain>) {
         loop {
-            let (stream, address, permit) = self.accept(&listener, Scheme::Http).await;
+            let Arrival { stream, address, permit, open } =
+                self.accept(&listener, &drain, Scheme::Http).await;
             let remote = Remote::Visitor { address, scheme: Scheme::Http };
-            tokio::spawn(self.clone().serve_http1(Socket::plain(stream, permit), remote));
+            tokio::spawn(self.clone().serve_http1(Socket::plain(stream, permit), remote, open));
         }
     }
 
     /// Serves visitors over TLS, with HTTP/2 if they offer it.
-    pub async fn serve_https(self: Arc<Self>, listener: TcpListener) {
+    pub async fn serve_https(self: Arc<Self>, listener: TcpListener, drain: Arc<Drain>) {
         let acceptor = tls::Acceptor::new(&self.sites, &self.ticketer, tls::ALL_PROTOCOLS);
         loop {
-            let (stream, address, permit) = self.accept(&listener, Scheme::Https).await;
+            let Arrival { stream, address, permit, open } =
+                self.accept(&listener, &drain, Scheme::Https).await;
             let (server, handshake) = (self.clone(), acceptor.clone().accept(stream));
             tokio::spawn(async move {
                 let Ok(Ok(stream)) = timeout(HEAD_TIME, Box::pin(handshake)).await else { return };
                 let remote = Remote::Visitor { address, scheme: Scheme::Https };
                 if stream.get_ref().1.alpn_protocol() == Some(H2) {
-                    server.serve_http2(stream, permit, remote).await;
+                    server.serve_http2(stream, permit, remote, open).await;
                 } else {
-                    server.serve_http1(Socket::new(stream, permit), remote).await;
+                    server.serve_http1(Socket::new(stream, permit), remote, open).await;
                 }
             });
         }
@@ -152,21 +151,15 @@ impl Server {
     pub async fn serve_node(
         self: Arc<Self>,
         stream: impl Stream + AsRawFd,
+        open: OpenConnection,
         dismissed: impl Future,
     ) {
-        let own_permit = quotas().nodes.take();
-        let _counted = own_permit.is_some().then(|| self.connections.from_nodes.guard());
-        let Some(permit) = own_permit.or_else(|| quotas().visitors.take()) else {
-            return self
-                .connections
-                .shortage_log
-                .warn(format_args!("there is no room for another node"));
+        let Some(permit) = quotas().nodes.take().or_else(|| quotas().visitors.take()) else {
+            return self.shortage_log.warn(format_args!("there is no room for another node"));
         };
         let socket = Socket::new(stream, permit);
-        let is_late = self.connections.is_draining.load(Relaxed);
-        let _counted_as_late = is_late.then(|| self.connections.late.guard());
         let activity = socket.activity().clone();
-        let mut serving = pin!(self.serve_http1(socket, Remote::Node));
+        let mut serving = pin!(self.serve_http1(socket, Remote::Node, open));
         tokio::select! {
             () = &mut serving => return,
             _ = dismissed => activity.dismissed.store(true, Relaxed),
@@ -174,40 +167,19 @@ impl Server {
         serving.await;
     }
 
-    /// Lets every connection finish its requests and close. Returns when all have closed.
-    ///
-    /// Other nodes may connect until the present connections have ended, and then
-    /// `stop_accepting_nodes` is run. A shield is the only way to its origin, so it must stay
-    /// reachable while a long download keeps it from stopping.
-    pub async fn drain(&self, stop_accepting_nodes: impl Future<Output = ()>) {
-        self.connections.is_draining.store(true, Relaxed);
-        while self.connections.has_old_connections() {
-            sleep(DRAIN_PERIOD).await;
-        }
-        stop_accepting_nodes.await;
-        while self.connections() > 0 {
-            sleep(DRAIN_PERIOD).await;
-        }
+    async fn accept(&self, listener: &TcpListener, drain: &Arc<Drain>, scheme: Scheme) -> Arrival {
+        let arrival = connections::accept(listener, drain, scheme, &self.shortage_log).await;
+        let unsent = if self.egress.has_uplink() { MAX_UNSENT_WHEN_PACED } else { MAX_UNSENT };
+        let _ = SockRef::from(&arrival.stream.0).set_tcp_notsent_lowat(unsent);
+        arrival
     }
 
-    /// How many connections are open, from visitors and from other nodes together.
-    pub fn connections(&self) -> usize {
-        self.connections.count()
-    }
-
-    async fn accept(
-        &self,
-        listener: &TcpListener,
-        scheme: Scheme,
-    ) -> (Tcp, IpAddr, ConnectionPermit) {
-        let (stream, address, permit) = self.connections.accept(listener, scheme).await;
-        if self.egress.has_uplink() {
-            let _ = SockRef::from(&stream.0).set_tcp_notsent_lowat(MAX_UNSENT);
-        }
-        (stream, address, permit)
-    }
-
-    async fn serve_http1(self: Arc<Self>, socket: Socket<impl Stream>, remote: Remote) {
+    async fn serve_http1(
+        self: Arc<Self>,
+        socket: Socket<impl Stream>,
+        remote: Remote,
+        open: OpenConnection,
+    ) {
         let activity = socket.activity().clone();
         activity.head.lock().expect_one();
         let mut builder = http1::Builder::new();
@@ -216,12 +188,21 @@ impl Server {
             Remote::Visitor { .. } => builder.max_header_size(MAX_HEAD),
             Remote::Node => builder.max_headers(MAX_NODE_FIELDS),
         };
+        let drain = open.drain().clone();
         let handler =
-            Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
+            Arc::new(Connection { server: self, remote, activity: activity.clone(), drain });
         let service = service_fn(move |request| handler.clone().exchange(request));
         let socket = TokioIo::new(YieldBeforeWrite::new(socket));
         let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
-        self.supervise(connection, |connection| connection.graceful_shutdown(), &activity).await;
+        let timeouts = Timeouts::default();
+        supervise(
+            connection,
+            |connection| connection.graceful_shutdown(),
+            timeouts,
+            &activity,
+            open,
+        )
+        .await;
     }
 
     async fn serve_http2(
@@ -229,10 +210,12 @@ impl Server {
         stream: TlsStream<Tcp>,
         permit: ConnectionPermit,
         remote: Remote,
+        open: OpenConnection,
     ) {
         let activity = Arc::<Activity>::default();
+        let drain = open.drain().clone();
         let handler =
-            Arc::new(Connection { server: self.clone(), remote, activity: activity.clone() });
+            Arc::new(Connection { server: self, remote, activity: activity.clone(), drain });
         let service = service_fn(move |request| handler.clone().exchange(request));
         let task = Multiplexed::new(stream, |stream, executor| {
             let socket = Socket::multiplexed(activity.clone(), stream, permit);
@@ -245,35 +228,48 @@ impl Server {
                 .max_send_buf_size(SEND_BUFFER)
                 .serve_connection(TokioIo::new(socket), service)
         });
-        self.supervise(pin!(task), |mut task| task.connection().graceful_shutdown(), &activity)
-            .await;
+        let timeouts = Timeouts::multiplexed();
+        supervise(
+            pin!(task),
+            |mut task| task.connection().graceful_shutdown(),
+            timeouts,
+            &activity,
+            open,
+        )
+        .await;
     }
+}
 
-    /// Runs a connection until it ends or times out.
-    async fn supervise<C: Future>(
-        &self,
-        mut connection: Pin<&mut C>,
-        close_gracefully: impl Fn(Pin<&mut C>),
-        activity: &Activity,
-    ) {
-        let mut timeouts = Timeouts::default();
-        let mut ticks = interval_at(Instant::now() + CHECK_INTERVAL, CHECK_INTERVAL);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            tokio::select! {
-                biased;
-                _ = &mut connection => break,
-                _ = ticks.tick() => match timeouts.tick(activity.observe(&self.connections)) {
-                    Action::Keep => {}
-                    Action::CloseGracefully => close_gracefully(connection.as_mut()),
-                    Action::Send408 => activity.head.lock().give_up(),
-                    Action::Abort => {
-                        activity.abort();
-                        break;
-                    }
-                },
+/// Runs a connection until it ends or times out.
+async fn supervise<C: Future>(
+    mut connection: Pin<&mut C>,
+    close_gracefully: impl Fn(Pin<&mut C>),
+    mut timeouts: Timeouts,
+    activity: &Activity,
+    open: OpenConnection,
+) {
+    let mut ticks = interval_at(Instant::now() + CHECK_INTERVAL, CHECK_INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            biased;
+            _ = &mut connection => break,
+            _ = ticks.tick() => {}
+        }
+        let is_draining = open.drain().has_begun();
+        if is_draining && activity.has_only_endless_responses() {
+            open.exempt();
+        }
+        match timeouts.tick(activity.observe(is_draining)) {
+            Action::Keep => {}
+            Action::CloseAfterNextResponse => activity.is_closing.store(true, Relaxed),
+            Action::CloseGracefully => close_gracefully(connection.as_mut()),
+            Action::Send408 => activity.head.lock().give_up(),
+            Action::Abort => {
+                activity.abort();
+                break;
             }
         }
-        activity.end();
     }
+    activity.end();
 }

@@ -141,8 +141,9 @@ impl<S: Stream> AsyncWrite for Socket<S> {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.stream).poll_write(cx, bytes));
-        Poll::Ready(written.map(|count| self.note_written(&[IoSlice::new(bytes)], count)))
+        let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.activity.is_write_blocked.store(written.is_pending(), Relaxed);
+        written.map_ok(|count| self.note_written(&[IoSlice::new(bytes)], count))
     }
 
     fn poll_write_vectored(
@@ -156,6 +157,7 @@ impl<S: Stream> AsyncWrite for Socket<S> {
         });
         let written =
             from_file.unwrap_or_else(|| Pin::new(&mut self.stream).poll_write_vectored(cx, slices));
+        self.activity.is_write_blocked.store(written.is_pending(), Relaxed);
         written.map_ok(|count| self.note_written(slices, count))
     }
 

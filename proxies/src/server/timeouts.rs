@@ -13,7 +13,6 @@ use floodway_http::descriptors::quotas;
 use floodway_http::net::tcp::SendQueue;
 use parking_lot::Mutex;
 
-use super::connections::Connections;
 use super::head::Head;
 use crate::egress::ConnectionShare;
 use crate::site::SiteMonitor;
@@ -24,8 +23,12 @@ pub(super) const HEAD_TIME: Duration = Duration::from_secs(10);
 const IDLE_TIME: Duration = Duration::from_secs(60);
 /// Replaces the head and idle times while the node is nearly out of connections.
 const CROWDED_TIME: Duration = Duration::from_secs(2);
-/// How long a shield keeps a connection that is never idle, once its site is diverted.
-const DIVERTED_TIME: Duration = Duration::from_secs(10);
+/// Replaces the idle time while a connection is to close. HTTP/1 can say so only in a response, and
+/// a request that crosses an unannounced close is lost. At least two of these seconds are whole, and
+/// a node sends only what it can repeat on a connection that has been idle for one.
+const CLOSING_TIME: Duration = Duration::from_secs(3);
+/// How long a browser keeps an address, however short its TTL: Chromium's `kMinimumTTLSeconds`.
+pub const BROWSER_DNS_CACHE: Duration = Duration::from_secs(60);
 /// How long a closed connection is read, so that an unread upload does not reset the answer.
 const LINGER_TIME: Duration = Duration::from_secs(2);
 
@@ -38,8 +41,12 @@ pub(super) struct Activity {
     pub open: AtomicUsize,
     /// Open exchanges that wait for something other than the visitor.
     pub waiting: AtomicUsize,
+    /// Open exchanges whose response has no end, such as an event stream.
+    pub endless: AtomicUsize,
     /// Bytes of responses. Other HTTP/2 frames do not count, since a visitor can cause any number.
     pub written: AtomicU64,
+    /// The socket would take no more at the last write.
+    pub is_write_blocked: AtomicBool,
     pub send_queue: SendQueue,
     /// The written bytes that the visitor had acknowledged at the last tick.
     acknowledged: AtomicU64,
@@ -54,6 +61,8 @@ pub(super) struct Activity {
     pub share: ConnectionShare,
     /// The connection is from a node that must authenticate again.
     pub dismissed: AtomicBool,
+    /// The next response is to be the last.
+    pub is_closing: AtomicBool,
     ended: AtomicBool,
 }
 
@@ -74,6 +83,10 @@ impl Activity {
         self.ended.load(Relaxed)
     }
 
+    pub(super) fn has_only_endless_responses(&self) -> bool {
+        self.endless.load(Relaxed) >= self.open.load(Relaxed).max(1)
+    }
+
     fn acknowledged(&self) -> u64 {
         let written = self.written.load(Relaxed);
         if self.acknowledged.load(Relaxed) < written {
@@ -82,8 +95,12 @@ impl Activity {
         self.acknowledged.load(Relaxed)
     }
 
-    pub(super) fn observe(&self, connections: &Connections) -> Snapshot {
-        let (open, waiting) = (self.open.load(Relaxed), self.waiting.load(Relaxed));
+    pub(super) fn observe(&self, draining: bool) -> Snapshot {
+        let open = self.open.load(Relaxed);
+        // A body may hold back its next piece until the last has been written. It then seems to wait
+        // for the node, and really waits for the visitor.
+        let waiting =
+            if self.is_write_blocked.load(Relaxed) { 0 } else { self.waiting.load(Relaxed) };
         Snapshot {
             requests: self.requests.load(Relaxed),
             acknowledged: self.acknowledged(),
@@ -95,7 +112,8 @@ impl Activity {
             diverted: self.monitor.lock().as_ref().is_some_and(|monitor| monitor.is_diverted()),
             short_of_connections: quotas().visitors.is_nearly_full(),
             short_of_descriptors: quotas().is_any_nearly_full(),
-            must_close: self.dismissed.load(Relaxed) || connections.is_draining.load(Relaxed),
+            dismissed: self.dismissed.load(Relaxed),
+            draining,
         }
     }
 }
@@ -113,13 +131,16 @@ pub(super) struct Snapshot {
     diverted: bool,
     short_of_connections: bool,
     short_of_descriptors: bool,
-    must_close: bool,
+    dismissed: bool,
+    draining: bool,
 }
 
 /// What to do with a connection.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Action {
     Keep,
+    /// Take one more request, if it comes soon, and say in its response that it is the last.
+    CloseAfterNextResponse,
     /// Finish the present requests, and take no more.
     CloseGracefully,
     /// The request's head is taking too long.
@@ -130,27 +151,33 @@ pub(super) enum Action {
 /// For how long each condition has held.
 #[derive(Default)]
 pub(super) struct Timeouts {
+    /// HTTP/2 can announce a close at any time, with GOAWAY.
+    is_multiplexed: bool,
     before: Snapshot,
+    age: Duration,
     in_head: Duration,
     idle: Duration,
     stalled: Duration,
-    diverted: Duration,
     lingering: Duration,
     /// How far the visitor has read below the minimum rate, since the last request.
     shortfall: Shortfall,
 }
 
 impl Timeouts {
+    pub(super) fn multiplexed() -> Self {
+        Self { is_multiplexed: true, ..Self::default() }
+    }
+
     pub(super) fn tick(&mut self, now: Snapshot) -> Action {
         let before = std::mem::replace(&mut self.before, now);
         let no_request = now.requests == before.requests;
         let count = |time: &mut Duration, holds: bool| {
             *time = if holds { *time + CHECK_INTERVAL } else { Duration::ZERO };
         };
+        count(&mut self.age, true);
         count(&mut self.in_head, now.in_head && no_request);
         count(&mut self.idle, !now.open && no_request);
         count(&mut self.stalled, !now.waiting && now.acknowledged == before.acknowledged);
-        count(&mut self.diverted, now.diverted);
         count(&mut self.lingering, now.lingering);
         let waited = if now.only_waiting { Duration::ZERO } else { CHECK_INTERVAL };
         let acknowledged = now.acknowledged - before.acknowledged;
@@ -169,6 +196,9 @@ impl Timeouts {
                 && self.shortfall.reaches(MAX_SHORTFALL_WHEN_FULL)
                 && !now.lingering
         };
+        // A browser looked the name up before it connected. So by now it would do so again, and find
+        // the pool. Any sooner, it would only come back here.
+        let should_close = now.draining || now.diverted && self.age >= BROWSER_DNS_CACHE;
         let limit = |usual| if now.short_of_connections { CROWDED_TIME } else { usual };
         if self.lingering >= LINGER_TIME || self.stalled > STALL_TIMEOUT || is_too_slow {
             Action::Abort
@@ -176,12 +206,13 @@ impl Timeouts {
             if self.in_head >= limit(HEAD_TIME) { Action::Send408 } else { Action::Keep }
         } else if now.requests == 0 && self.idle >= limit(HEAD_TIME) {
             Action::Abort
-        } else if now.must_close
+        } else if now.dismissed
             || self.idle >= limit(IDLE_TIME)
-            // A browser that must connect again resolves again, and finds the pool.
-            || now.diverted && (self.idle >= CHECK_INTERVAL || self.diverted >= DIVERTED_TIME)
+            || should_close && (self.is_multiplexed || self.idle >= CLOSING_TIME)
         {
             Action::CloseGracefully
+        } else if should_close {
+            Action::CloseAfterNextResponse
         } else {
             Action::Keep
         }
@@ -209,8 +240,8 @@ mod tests {
             (Snapshot { in_head: true, short_of_connections: true, ..new }, (Action::Send408, 2)),
             (used, (Action::CloseGracefully, 60)),
             (Snapshot { short_of_connections: true, ..used }, (Action::CloseGracefully, 2)),
-            (Snapshot { diverted: true, ..used }, (Action::CloseGracefully, 1)),
-            (Snapshot { must_close: true, open: true, ..used }, (Action::CloseGracefully, 1)),
+            (Snapshot { diverted: true, ..used }, (Action::CloseGracefully, 60)),
+            (Snapshot { dismissed: true, open: true, ..used }, (Action::CloseGracefully, 1)),
             (Snapshot { open: true, ..used }, (Action::Abort, 61)),
             (Snapshot { lingering: true, ..used }, (Action::Abort, 2)),
         ] {
@@ -255,9 +286,21 @@ mod tests {
     }
 
     #[test]
-    fn a_busy_connection_leaves_a_diverted_shield_too() {
+    fn a_busy_connection_leaves_a_diverted_shield_once_its_browser_would_look_the_name_up() {
         let busy =
             |n| Snapshot { requests: n, acknowledged: n, diverted: true, ..Snapshot::default() };
-        assert_eq!(first_action(busy), Some((Action::CloseGracefully, 10)));
+        assert_eq!(first_action(busy), Some((Action::CloseAfterNextResponse, 60)));
+    }
+
+    #[test]
+    fn a_drain_closes_http_2_at_once_and_http_1_unannounced_only_when_it_has_been_idle() {
+        let (mut http1, idle) =
+            (Timeouts::default(), Snapshot { draining: true, ..Snapshot::default() });
+        assert_eq!(Timeouts::multiplexed().tick(idle), Action::CloseGracefully);
+        let open = Snapshot { open: true, ..idle };
+        for snapshot in [open, open, open, open, idle, idle] {
+            assert_eq!(http1.tick(snapshot), Action::CloseAfterNextResponse);
+        }
+        assert_eq!(http1.tick(idle), Action::CloseGracefully);
     }
 }

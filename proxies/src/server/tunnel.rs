@@ -21,32 +21,30 @@ use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 
 use super::exchange::Connection;
-use super::{MAX_HEAD, Remote, Server, tls};
+use super::{MAX_HEAD, Remote, tls};
 use crate::message::{CacheStatus, Reply};
 
 /// A client that has more to purge opens another tunnel.
 const LIFETIME: Duration = Duration::from_secs(60);
 
 /// Returns `None` unless the request names a site with TLS that `address` may purge.
-pub(super) fn open(server: &Arc<Server>, head: &mut Parts, address: IpAddr) -> Option<Reply> {
-    let hosts = server.sites.hosts();
+pub(super) fn open(outer: &Connection, head: &mut Parts, address: IpAddr) -> Option<Reply> {
+    let hosts = outer.server.sites.hosts();
     let site = &hosts.find(&host_name(head.uri.host()?))?.site;
     (site.settings.tls.is_some() && site.allows_purge(address)).then_some(())?;
-    tokio::spawn(timeout(LIFETIME, serve(server.clone(), head.extensions.remove()?, address)));
+    let remote = Remote::Visitor { address, scheme: Scheme::Https };
+    let (server, drain) = (outer.server.clone(), outer.drain.clone());
+    let inner = Arc::new(Connection { server, remote, activity: Arc::default(), drain });
+    tokio::spawn(timeout(LIFETIME, serve(inner, head.extensions.remove()?)));
     Some(Reply::new(response(StatusCode::OK, HeaderMap::new(), Body::empty()), CacheStatus::Purged))
 }
 
 /// Boxed, since an exchange leads here and this leads to exchanges.
-fn serve(
-    server: Arc<Server>,
-    upgrade: OnUpgrade,
-    address: IpAddr,
-) -> BoxFuture<'static, Option<()>> {
+fn serve(connection: Arc<Connection>, upgrade: OnUpgrade) -> BoxFuture<'static, Option<()>> {
     let serving = async move {
+        let server = &connection.server;
         let acceptor = tls::Acceptor::new(&server.sites, &server.ticketer, tls::HTTP_1_ONLY);
         let stream = acceptor.accept(TokioIo::new(upgrade.await.ok()?)).await.ok()?;
-        let remote = Remote::Visitor { address, scheme: Scheme::Https };
-        let connection = Arc::new(Connection { server, remote, activity: Arc::default() });
         let service = service_fn(move |request| {
             let connection = connection.clone();
             async move {

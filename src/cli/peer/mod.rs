@@ -24,7 +24,7 @@ use super::UsageError;
 use crate::config::secret;
 use crate::link::{self, Accepted, Credentials, Dialer, Identity, rpc};
 use crate::process;
-use crate::process::{SignalAction, Signals};
+use crate::process::Signals;
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {
@@ -69,7 +69,7 @@ async fn serve(options: &Options, secret: &[u8]) -> Result<()> {
     // Peers must not be able to join a pool, even one that was given the same secret file.
     let secret = blake3::derive_key("floodway peer group v1", secret);
     let dialer = Dialer::new(&Credentials::new(&Identity::Node("peer".parse()?), &[secret])?, []);
-    let callers = link::listen([others], &dialer).peer;
+    let callers = link::listen([others], &dialer, &Arc::default()).peer;
 
     let (region, transport) = (options.region.clone(), PeerTransport::new(dialer));
     let peer = Peer::new(options.overlay, region, &options.join, options.disk.as_u64(), transport);
@@ -77,7 +77,7 @@ async fn serve(options: &Options, secret: &[u8]) -> Result<()> {
     tokio::select! {
         () = peer.clone().serve(visitors) => bail!("the proxy has stopped, which is a bug"),
         () = serve_group(peer, callers) => bail!("the group has stopped, which is a bug"),
-        () = async { while signals.next().await == SignalAction::Reload {} } => info!("stopped"),
+        _ = signals.until_stop() => info!("stopped"),
     }
     Ok(())
 }

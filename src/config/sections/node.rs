@@ -37,7 +37,8 @@ section!(AccessLogKeys at "nodes.<name>.access_log": path, format);
 pub(crate) const EXAMPLE: &str = "{kyoto: {address: 192.0.2.10, roles: [dns, proxy]}}";
 
 const ROLES: [Role; 4] = [Role::Monitor, Role::Dns, Role::Proxy, Role::Store];
-const DEFAULT_CACHE: u64 = 256 << 20;
+/// More memory does not raise the default, since a shield shares its machine with the web server.
+const MAX_DEFAULT_CACHE: u64 = 256 << 20;
 /// For memory and for disk. A smaller size is probably a number that lacks its unit.
 const MIN_CACHE_SIZE: ByteSize = ByteSize::mib(1);
 const MAX_CACHE_SIZE: ByteSize = ByteSize::pib(1);
@@ -144,7 +145,7 @@ fn read(name: NodeId, keys: &NodeKeys, state_dir: &Path) -> Result<Node> {
         admin: admin.unwrap_or(Ipv4Addr::LOCALHOST.into()),
         region: keys.region.read(|field| field.name("region"))?.unwrap_or_default(),
         threads: threads.and_then(NonZeroUsize::new),
-        cache: cache.unwrap_or(DEFAULT_CACHE),
+        cache: cache.unwrap_or_else(default_cache),
         uplink: keys.uplink.read(Field::speed)?,
         slots: keys.slots.read(|field| field.count(1..=1_000_000))?,
         access_log: keys.access_log.read(access_log)?,
@@ -153,6 +154,11 @@ fn read(name: NodeId, keys: &NodeKeys, state_dir: &Path) -> Result<Node> {
         folder,
         disk,
     })
+}
+
+/// It follows the machine that reads the file, and only that machine's own node uses it.
+fn default_cache() -> u64 {
+    (floodway_http::memory::limit() / 4).min(MAX_DEFAULT_CACHE)
 }
 
 fn roles(field: &Field) -> Result<BTreeSet<Role>> {

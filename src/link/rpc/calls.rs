@@ -122,7 +122,7 @@ pub(crate) async fn answer_calls<R, A>(
     R: Future<Output = ()> + Send + 'static,
     A: Future<Output = Bytes> + Send + 'static,
 {
-    let handle = |Accepted { caller, stream }| {
+    let handle = |Accepted { caller, stream, .. }| {
         answer_each(Channel::new(stream, &PROTOCOL), answer.clone()).map(move |result| {
             result.unwrap_or_else(|error| debug!(%caller, %error, "a call has ended"));
         })

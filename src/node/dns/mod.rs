@@ -24,7 +24,7 @@ use tokio::time::timeout;
 
 use super::acme;
 use super::pool::{DnsAnswers, Pool};
-use super::ports::{self, Port};
+use super::ports::{Port, Ports};
 use crate::config::{Config, Node};
 
 /// How long a starting node lets queries wait while it looks for its diverted sites' proxies.
@@ -39,12 +39,17 @@ pub(super) struct BoundNameServer {
 }
 
 impl BoundNameServer {
-    pub(super) fn bind(config: &Config, node: &Node, registry: &Registry) -> Result<Self> {
+    pub(super) fn bind(
+        config: &Config,
+        node: &Node,
+        ports: &mut Ports,
+        registry: &Registry,
+    ) -> Result<Self> {
         let catalog = config.catalog.clone().context("the zones were not loaded for this node")?;
         Ok(Self {
             server: Server::new(catalog, registry)?,
-            udp: ports::each(node, config.ports.dns, Port::Dns, ports::udp)?,
-            tcp: ports::each(node, config.ports.dns, Port::Dns, ports::tcp)?,
+            udp: ports.each(node, config.ports.dns, Port::Dns, Ports::udp)?,
+            tcp: ports.each(node, config.ports.dns, Port::Dns, Ports::tcp)?,
         })
     }
 

@@ -6,6 +6,8 @@ pub(super) mod session_tickets;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use floodway_http::net::drain::Drain;
+use floodway_http::net::tcp::MAX_UNSENT;
 use floodway_overlay::event::Event;
 use floodway_overlay::names::ObjectRef;
 use floodway_proxies::proxy::Proxy;
@@ -14,6 +16,7 @@ use floodway_proxies::settings::Settings;
 use floodway_proxies::warm::Warmer;
 use futures_util::{StreamExt, stream};
 use prometheus::Registry;
+use socket2::SockRef;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -21,7 +24,7 @@ use tracing::debug;
 
 use self::adapters::OtherNodes;
 use super::pool::{Events, Pool};
-use super::ports::{self, Port};
+use super::ports::{Port, Ports};
 use super::purge::Purges;
 use crate::config::{Config, Node};
 use crate::link::{Accepted, Dialer};
@@ -39,10 +42,10 @@ pub(super) struct BoundHttpSide {
 
 impl BoundHttpSide {
     /// `None` on a node that serves no site.
-    pub(super) fn bind(config: &Config, node: &Node) -> Result<Option<Self>> {
+    pub(super) fn bind(config: &Config, node: &Node, ports: &mut Ports) -> Result<Option<Self>> {
         let Some(settings) = config.proxy_settings(&node.name) else { return Ok(None) };
-        let http = ports::each(node, config.ports.http, Port::Http, ports::tcp)?;
-        let https = https_ports(&settings, node)?;
+        let http = ports.each(node, config.ports.http, Port::Http, Ports::tcp)?;
+        let https = https_ports(&settings, node, ports)?;
         Ok(Some(Self { settings, http, https }))
     }
 
@@ -72,13 +75,15 @@ impl BoundHttpSide {
         proxy: Arc<Proxy>,
         nodes: mpsc::Receiver<Accepted>,
         dialer: &Dialer,
+        drain: &Arc<Drain>,
+        tasks: &mut JoinSet<()>,
     ) -> HttpSide {
-        let (mut listeners, mut node_listener) = (JoinSet::new(), JoinSet::new());
-        node_listener.spawn(serve_nodes(nodes, dialer.clone(), proxy.server.clone()));
+        let mut listeners = JoinSet::new();
+        tasks.spawn(serve_nodes(nodes, dialer.clone(), proxy.server.clone()));
         for listener in self.http {
-            listeners.spawn(proxy.server.clone().serve_http(listener));
+            listeners.spawn(proxy.server.clone().serve_http(listener, drain.clone()));
         }
-        let mut side = HttpSide { proxy, listeners, node_listener, has_https: false };
+        let mut side = HttpSide { proxy, listeners, drain: drain.clone(), has_https: false };
         side.serve_https(self.https);
         side
     }
@@ -87,44 +92,60 @@ impl BoundHttpSide {
 pub(super) struct HttpSide {
     pub(super) proxy: Arc<Proxy>,
     listeners: JoinSet<()>,
-    node_listener: JoinSet<()>,
+    drain: Arc<Drain>,
     has_https: bool,
 }
 
 impl HttpSide {
     /// After an error nothing has changed.
-    pub(super) fn reconfigure(&mut self, config: &Config, node: &Node) -> Result<()> {
+    pub(super) fn reconfigure(
+        &mut self,
+        config: &Config,
+        node: &Node,
+        ports: &mut Ports,
+    ) -> Result<()> {
         let settings = config.proxy_settings(&node.name).context("it would serve no site")?;
-        let https = if self.has_https { Vec::new() } else { https_ports(&settings, node)? };
-        self.proxy.reconfigure(settings)?;
+        let https = ports.all_or_none(|ports| {
+            let https =
+                if self.has_https { Vec::new() } else { https_ports(&settings, node, ports)? };
+            self.proxy.reconfigure(settings)?;
+            anyhow::Ok(https)
+        })?;
         self.serve_https(https);
         Ok(())
     }
 
-    /// Closes the public ports, and returns when the last connection has ended.
-    pub(super) async fn drain(&mut self) {
+    /// How many requests visitors have made since the start.
+    pub(super) fn requests(&self) -> u64 {
+        self.proxy.sites.traffic().iter().map(|site| site.requests).sum()
+    }
+
+    /// Other nodes can still connect. A shield is the only way to its origin.
+    pub(super) async fn close_public_ports(&mut self) {
         self.listeners.shutdown().await;
-        self.proxy.server.drain(self.node_listener.shutdown()).await;
     }
 
     fn serve_https(&mut self, ports: Vec<TcpListener>) {
         for listener in ports {
             self.has_https = true;
-            self.listeners.spawn(self.proxy.server.clone().serve_https(listener));
+            self.listeners
+                .spawn(self.proxy.server.clone().serve_https(listener, self.drain.clone()));
         }
     }
 }
 
-fn https_ports(settings: &Settings, node: &Node) -> Result<Vec<TcpListener>> {
+fn https_ports(settings: &Settings, node: &Node, ports: &mut Ports) -> Result<Vec<TcpListener>> {
     if settings.sites.iter().all(|site| site.tls.is_none()) {
         return Ok(Vec::new());
     }
-    Ok(ports::each(node, settings.https_port, Port::Https, ports::tcp)?)
+    Ok(ports.each(node, settings.https_port, Port::Https, Ports::tcp)?)
 }
 
 async fn serve_nodes(mut nodes: mpsc::Receiver<Accepted>, dialer: Dialer, server: Arc<Server>) {
-    while let Some(Accepted { caller, stream }) = nodes.recv().await {
-        tokio::spawn(server.clone().serve_node(stream, dialer.revoked(&caller)));
+    while let Some(Accepted { caller, stream, open }) = nodes.recv().await {
+        // The other node reads a response only as fast as its visitor does.
+        let _ = SockRef::from(stream.get_ref().0).set_tcp_notsent_lowat(MAX_UNSENT);
+        tokio::spawn(server.clone().serve_node(stream, open, dialer.revoked(&caller)));
     }
 }
 

@@ -1,6 +1,7 @@
 //! A node that runs out of a resource refuses or degrades, stays bounded, and recovers.
 //!
-//! - What runs out or breaks: [`descriptors`], [`disks`] and the [`state`] folder.
+//! - What runs out or breaks: [`descriptors`], [`disks`], the [`state`] folder, and the memory of a
+//!   [`small_machine`].
 //! - What causes it: [`slow_visitors`], [`endless_bodies`], [`distinct_requests`], and strangers at
 //!   the [`overlay_port`].
 //! - Whom the defences must not harm: [`ordinary_visitors`].
@@ -15,6 +16,7 @@ mod endless_bodies;
 mod ordinary_visitors;
 mod overlay_port;
 mod slow_visitors;
+mod small_machine;
 mod state;
 
 use std::thread;

@@ -1,7 +1,7 @@
 //! One node: its process, and its public and admin ports.
 
 use std::fs::{self, File};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
@@ -56,6 +56,13 @@ impl Node {
         let mut unshare = Command::new("unshare");
         unshare.args(["--mount", "sh"]);
         self.start_through(unshare, line);
+    }
+
+    /// Starts the node from another path than that of the binary, and waits until it is healthy.
+    #[track_caller]
+    pub(crate) fn start_program(&self, program: &Path) {
+        self.spawn_as(Command::new(program), POOL_FILE);
+        self.wait_until_healthy();
     }
 
     #[track_caller]
@@ -116,6 +123,14 @@ impl Node {
         self.signal(Signal::HUP);
         until("the reload is over", || self.log()[before..].contains("reloaded"));
         self.log().split_off(before)
+    }
+
+    /// Sends SIGUSR2, and waits until the node has started again.
+    #[track_caller]
+    pub(crate) fn restart(&self) {
+        let before = self.times_logged("runs as");
+        self.signal(Signal::USR2);
+        until("it has started again", || self.times_logged("runs as") > before);
     }
 
     #[track_caller]
@@ -185,6 +200,11 @@ impl Node {
     /// admin port.
     pub(crate) fn ports(&self) -> [SocketAddr; 4] {
         [DNS_PORT, HTTP_PORT, OVERLAY_PORT, ADMIN_PORT].map(|port| (self.ip, port).into())
+    }
+
+    /// Finds out without a request, which would count as a visit.
+    pub(crate) fn is_http_port_open(&self) -> bool {
+        TcpStream::connect((self.ip, HTTP_PORT)).is_ok()
     }
 
     pub(crate) fn connect(&self) -> RawConnection {
