@@ -133,7 +133,8 @@ async fn two_proxies() -> [Proxy; 2] {
         let credentials = Credentials::new(&Identity::Node(id.clone()), &[[7; 32]]).unwrap();
         let dialer = Dialer::new(&credentials, addresses.clone());
         port.set_nonblocking(true).unwrap();
-        let control = link::listen([TcpListener::from_std(port).unwrap()], &dialer).control;
+        let control =
+            link::listen([TcpListener::from_std(port).unwrap()], &dialer, &Arc::default()).control;
         let registry = Registry::new();
         let (driver, pool) = Driver::new(id.clone(), config.clone(), vec![], &registry).unwrap();
         let cache = Arc::new(Cache(ObjectId::of(id.as_str())));
