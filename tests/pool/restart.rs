@@ -10,7 +10,7 @@ use std::thread;
 
 use rustix::process::Signal;
 
-use crate::kit::{Gate, Node, Pool, Reply, SITE, binary, until, until_eq};
+use crate::kit::{Gate, Node, Pool, Reply, SITE, binary, throughout_eq, until, until_eq};
 
 const CALM: &str = "trigger: {rate: 100000}";
 
@@ -96,6 +96,30 @@ fn visitors_are_served_while_a_download_holds_the_restart_up_and_an_event_stream
     assert_eq!(download.finish().text(), "one two");
     until_eq("starts", || a.times_logged("runs as"), 2);
     assert!(!a.log().contains("cutting off"));
+}
+
+#[test]
+fn a_form_from_a_proxy_outwaits_the_longest_pause_of_its_shield() {
+    let pool = Pool::plan().shield("home").proxies("a").start();
+    let (home, gates) = (&pool["home"], [Gate::closed(), Gate::closed()]);
+    let download = |path, gate| {
+        pool.origin.on(path, Reply::fresh("one ").then_wait_at(gate).then("two"));
+        home.request("GET", path).send().head()
+    };
+    pool.origin.on("/form", Reply::ok("thanks"));
+    let early = download("/early", &gates[0]);
+    home.signal(Signal::USR2);
+    until("connections are told to close", || home.get("/").header("Connection") == Some("close"));
+    // The shield pauses for this one, until it proves to be long.
+    let late = download("/late", &gates[1]);
+    gates[0].open();
+    assert_eq!(early.finish().text(), "one two");
+
+    let post = || pool["a"].request("POST", "/form").body("name=a").fetch().status;
+    throughout_eq(6, "a form's status", post, 200);
+    gates[1].open();
+    assert_eq!(late.finish().text(), "one two");
+    until_eq("starts", || home.times_logged("runs as"), 2);
 }
 
 #[test]
