@@ -175,6 +175,7 @@ impl Running {
 
     /// Returns when the open connections have ended. From then on, new ones wait in the backlog.
     pub(super) async fn drain(&self) {
+        self.http.iter().for_each(|http| http.proxy.cache.prepare_to_close());
         if let open @ 1.. = self.drain.run(LONGEST_DRAIN).await {
             let limit = show_duration(&LONGEST_DRAIN);
             warn!("cutting off {open} connections that have not ended in {limit}");

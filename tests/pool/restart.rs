@@ -1,12 +1,11 @@
 //! SIGUSR2: a node becomes the program that is now at its path, and no visitor notices.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::os::unix::fs::symlink;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, TryRecvError};
-use std::thread;
+use std::{fs, thread};
 
 use rustix::process::Signal;
 

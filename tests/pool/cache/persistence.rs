@@ -9,16 +9,17 @@ use rustix::process::Signal;
 use super::MIB;
 use crate::kit::{File, Node, Pool, Reply, SITE, noise, until, until_eq};
 
-/// Waits until just these `paths` have a record, under any name.
+/// Waits until each of the `paths` has a record as often as it is listed, under any name.
 #[track_caller]
 fn until_stored(pool: &Pool, node: &str, paths: &[&str]) {
     let path_in = |record: PathBuf| {
         let bytes = fs::read(record).ok()?;
         let at = bytes.windows(7).position(|it| it == b"http://")?;
         let url = str::from_utf8(&bytes[at..at + usize::from(bytes[at - 1])]).ok()?;
-        Some(url[url.find(".test")? + ".test".len()..].to_owned())
+        paths.iter().copied().find(|path| url.ends_with(&format!(".test{path}")))
     };
-    let (stored, mut wanted) = (|| records(pool, node).into_iter().filter_map(path_in), paths.to_vec());
+    let (stored, mut wanted) =
+        (|| records(pool, node).into_iter().filter_map(path_in), paths.to_vec());
     wanted.sort_unstable();
     until_eq("the paths on disk", || BinaryHeap::from_iter(stored()).into_sorted_vec(), wanted);
 }

@@ -1,10 +1,9 @@
 //! curl and dig, asking over and over while a test goes on.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::sync::mpsc::{self, TryRecvError};
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 use crate::SITE;
 use crate::common::namespaces::Host;

@@ -166,6 +166,7 @@ impl Persistence {
     pub(super) fn save_soon(&self, object: ObjectId, is_wanted: bool) {
         let Tables { catalog, pending, .. } = &mut *self.tables.lock();
         let has_record = catalog.is_scanned(shard_of(object)) && catalog.may_have(object);
+        let is_wanted = is_wanted || self.is_stopping.load(SeqCst);
         if has_record || is_wanted && pending.len() < MAX_PENDING {
             pending.entry(object).or_default().needs_save = true;
         }

@@ -63,15 +63,21 @@ impl Cache {
         let _ = timeout(COMMIT_WAIT, committing).await;
     }
 
-    /// Writes what it can within `time`, even the copies that have had only one use, and then leaves
-    /// the folder to the next run.
+    /// Has even the copies that have had only one use written, if the disk has room to spare.
+    pub fn prepare_to_close(&self) {
+        if let Some(persistence) = &self.persistence {
+            persistence.is_stopping.store(true, Relaxed);
+            self.index.on_probation().into_iter().for_each(|it| persistence.save_soon(it, true));
+        }
+    }
+
+    /// Writes what it can within `time`, and then leaves the folder to the next run.
     pub async fn close(self: &Arc<Self>, time: Duration) {
         let (cache, deadline) = (self.clone(), Instant::now() + time);
         let flush = move || {
             let persistence = cache.persistence.as_ref()?;
             persistence.write_pending(&cache, deadline);
-            persistence.is_stopping.store(true, Relaxed);
-            cache.index.on_probation().into_iter().for_each(|it| persistence.save_soon(it, true));
+            cache.prepare_to_close();
             persistence.write_pending(&cache, deadline);
             persistence.close();
             drop(persistence.saving.write());
