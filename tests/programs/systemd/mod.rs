@@ -54,7 +54,7 @@ fn a_restart_and_an_upgrade_lose_no_request_and_a_stop_closes_the_ports() {
         visitors.lose_nothing_during(|| {
             machine.run("systemctl restart floodway");
             machine.install();
-            machine.run("systemctl kill --signal USR2 floodway");
+            machine.run("systemctl kill --kill-who=main --signal USR2 floodway");
             until_eq("starts", || machine.times_logged("node home runs as"), 4);
         });
         assert_eq!(machine.property("NFileDescriptorStore"), "6");
