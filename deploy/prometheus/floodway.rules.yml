@@ -159,6 +159,13 @@ groups:
           summary: "{{ $labels.instance }} has not rebuilt all its shards of the store."
           description: "`floodway status` says if it cannot. If it is only slow, raise `store.scrub`."
 
+      - alert: FloodwayMirrorOld
+        expr: min by (site) (floodway_mirror_age_seconds) > 2 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The mirror of {{ $labels.site }} has not been renewed for two days.
+          description: "`floodway status` says why."
+
       - alert: FloodwayReloadFailed
         expr: floodway_reload_failed == 1
         for: 5m
@@ -194,7 +201,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The origin of {{ $labels.site }} fails its probe.
-          description: Put the web server right before the copies run out (`cache.stale`). Restart no proxy meanwhile.
+          description: Put the web server right before the copies run out (`cache.stale`). Only a `mirror` lasts longer.
 
       # The added labels keep a node's three series apart, so that each is summed.
       - alert: FloodwayVisitorsFailing

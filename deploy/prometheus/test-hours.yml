@@ -165,3 +165,18 @@ tests:
             exp_annotations:
               summary: A store node is down, and no node rebuilds its shards.
               description: Start it, or replace it in the pool file. `floodway status` says how.
+
+  - name: a mirror that no node has renewed, after two days
+    interval: 1m
+    input_series:
+      - {series: 'floodway_mirror_age_seconds{instance="a", site="example.org"}', values: 169200+60x120}
+      - {series: 'floodway_mirror_age_seconds{instance="b", site="example.org"}', values: 900000+60x120}
+    alert_rule_test:
+      - {alertname: FloodwayMirrorOld, eval_time: 55m}
+      - alertname: FloodwayMirrorOld
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: example.org}
+            exp_annotations:
+              summary: The mirror of example.org has not been renewed for two days.
+              description: "`floodway status` says why."

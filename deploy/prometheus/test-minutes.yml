@@ -140,7 +140,7 @@ tests:
           - exp_labels: {severity: critical, site: news}
             exp_annotations:
               summary: The origin of news fails its probe.
-              description: Put the web server right before the copies run out (`cache.stale`). Restart no proxy meanwhile.
+              description: Put the web server right before the copies run out (`cache.stale`). Only a `mirror` lasts longer.
 
   - name: many failures, but not a few of many, nor of few
     interval: 1m

@@ -7,24 +7,32 @@ use std::time::Duration;
 use floodway_http::body::Body;
 use floodway_http::compression;
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::coding::Coding;
+use floodway_http::policy::coding::{AcceptEncoding, Coding};
+use floodway_http::policy::fields::X_FORWARDED_FOR;
 use floodway_http::policy::rules::RulePriority;
-use floodway_http::policy::sharing;
 use floodway_http::policy::url::{Scheme, Url};
+use floodway_http::policy::{privacy, sharing};
 use floodway_overlay::names::{NodeId, ObjectId, SiteName};
-use http::{HeaderMap, Request, Response, StatusCode};
+use floodway_overlay::scheduler::Priority;
+use http::header::{ACCEPT, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
-use crate::cache::{Cache, CachedResponse, MIRROR_FIELDS, StoredBody, Tier};
+use crate::cache::{Cache, CachedResponse, Found, StoredBody, Tier};
 use crate::fill::{FillOutcome, Fills, KnownCopies, PartReader};
+use crate::message::node_fields::FetchMode;
 use crate::message::{Caller, RequestContext};
+use crate::origin_limit::Urgency;
 use crate::publish::Releases;
 use crate::site::Sites;
+use crate::upstream::{Upstream, UpstreamRequest};
 
 /// What a copy takes on disk beyond its body, on average.
 const OVERHEAD: u64 = 4 << 10;
+
+const NOT_SERVED: &str = "this node does not serve the site";
 
 /// The mirrored copies of all sites on this node.
 pub struct MirrorCache {
@@ -32,6 +40,7 @@ pub struct MirrorCache {
     pub(crate) releases: Arc<Releases>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) fills: Arc<Fills>,
+    pub(crate) upstream: Arc<Upstream>,
 }
 
 /// Why a page is not in the mirror.
@@ -67,19 +76,33 @@ enum Content {
 
 /// A page that the mirror holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kept {
+pub struct Pinned {
     pub digest: u64,
     /// The room that it takes on disk.
     pub bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NotKept {
+pub enum NotPinned {
     Excluded(Exclusion),
     /// With the room that it needs.
     TooLarge(u64),
     /// Its body was cut short, or is not here at all.
     Missing,
+}
+
+/// What has become of a page in the mirror.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    /// With its digest.
+    Intact(u64),
+    /// A visitor's fill has brought a newer copy, of any variant.
+    Superseded,
+    Outdated,
+    /// It has been purged, or its files are lost.
+    Missing,
+    /// The origin has said that it may no longer be shared.
+    Private,
 }
 
 impl MirrorCache {
@@ -117,12 +140,12 @@ impl MirrorCache {
     /// Reads a page from its copy, unless that is outdated, or is stale and older than `max_age`.
     /// An error says why there is no page at all.
     pub async fn read(&self, url: &Url, max_age: Duration) -> Result<Page, String> {
-        let request = self.request(url).ok_or("this node does not serve the site")?;
+        let request = self.request(url).ok_or(NOT_SERVED)?;
         if let Some(published) = self.releases.find(&request) {
             let response = self.releases.answer(&request, published).await.response;
             return Ok(Page::passing(request, Exclusion::Published, response, false));
         }
-        let held = self.held(request.object).await;
+        let held = self.newest(&request).await;
         let is_current = |copy: &&Arc<CachedResponse>| {
             !copy.is_outdated()
                 && (copy.is_fresh(Instant::now()) || copy.fetched.elapsed() < max_age)
@@ -146,11 +169,30 @@ impl MirrorCache {
                 answered(response.status())
             }
             (FillOutcome::Unshareable { .. }, None) => "its fill was for one visitor".into(),
-            (FillOutcome::Failed(refusal), _) => format!("it failed with {}", refusal.as_str()),
+            (FillOutcome::Failed(refusal), _) => refusal.as_str().into(),
         };
-        match held.filter(|copy| !copy.body.is_lost()) {
+        let complete = held.filter(|copy| copy.body.is_complete());
+        match complete.or_else(|| self.cache.pinned(request.object)) {
             Some(copy) => Ok(Page::of(request, copy, true, Some(failure))),
             None => Err(failure),
+        }
+    }
+
+    /// Asks the site's origin for `target`, past every cache and within its limit. An error says what
+    /// is wrong with it.
+    pub async fn probe(&self, site: &SiteName, target: &str) -> Result<(), String> {
+        let (hosts, mut request) = (self.sites.hosts_owned(), Request::new(Body::empty()));
+        let host = hosts.find(site.as_str()).ok_or(NOT_SERVED)?;
+        *request.uri_mut() = target.parse().map_err(|_| format!("{target} is no path"))?;
+        *request.headers_mut() = fields();
+        request.headers_mut().insert(X_FORWARDED_FOR, privacy::fill_address());
+        let scheme = if host.site.settings.tls.is_some() { Scheme::Https } else { Scheme::Http };
+        let request = UpstreamRequest::new(host, scheme, request, Urgency::Fixed(Priority::Idle));
+        let to = self.upstream.destination(&host.site.settings);
+        match self.upstream.send(request, to, FetchMode::Pass).await.map(|it| it.status()) {
+            Ok(status) if sharing::is_failure(status) => Err(status.to_string()),
+            Ok(_) => Ok(()),
+            Err(refusal) => Err(refusal.as_str().into()),
         }
     }
 
@@ -174,67 +216,82 @@ impl MirrorCache {
         }
     }
 
-    /// Puts a page in the mirror, if it takes at most `room`. Call [`Self::let_go`] unless it is to stay.
-    pub async fn keep(&self, page: &Page, room: u64) -> Result<Kept, NotKept> {
+    /// Tells a page from others, unless its body is larger than `limit` or is cut short.
+    pub async fn digest(&self, page: &Page, limit: usize) -> Option<u64> {
+        let Content::Copy(copy) = &page.content else { return None };
+        if let StoredBody::Whole(body) = &copy.body {
+            body.reaches(limit as u64).await;
+            body.is_complete().then_some(())?;
+        }
+        Some(copy.digest())
+    }
+
+    /// Pins a page, if it takes at most `room`. Its earlier version stays until this one is complete.
+    pub async fn pin(&self, page: &Page, room: u64) -> Result<Pinned, NotPinned> {
         match &page.content {
-            Content::Copy(copy) => self.keep_copy(&page.request, copy, room).await,
-            Content::Passing(..) if page.status.as_u16() >= 404 => {
-                Err(NotKept::Excluded(Exclusion::Status(page.status)))
-            }
-            Content::Passing(why, _) => Err(NotKept::Excluded(*why)),
+            Content::Copy(copy) => self.pin_copy(&page.request, copy, room).await,
+            Content::Passing(why, _) => Err(NotPinned::Excluded(page.exclusion().unwrap_or(*why))),
         }
     }
 
-    /// As [`Self::keep`], for the copy that the node `source` has. The origin is not asked.
-    pub async fn take_from(&self, source: &NodeId, url: &Url, room: u64) -> Result<Kept, NotKept> {
-        let mut request = self.request(url).ok_or(NotKept::Missing)?;
+    /// As [`Self::pin`], for the copy that the node `source` has pinned. The origin is not asked.
+    pub async fn take_from(
+        &self,
+        source: &NodeId,
+        url: &Url,
+        room: u64,
+    ) -> Result<Pinned, NotPinned> {
+        let mut request = self.request(url).ok_or(NotPinned::Missing)?;
         request.source = Some(source.clone());
-        match self.fill(&request, self.held(request.object).await).await {
-            (FillOutcome::Shared { .. }, _) => {}
-            _ => return Err(NotKept::Missing),
+        match self.fill(&request, self.newest(&request).await).await {
+            (FillOutcome::Shared { copy, .. }, _) => self.pin_copy(&request, &copy, room).await,
+            _ => Err(NotPinned::Missing),
         }
-        // This node's own copy stays if it is the newer one.
-        let copy = self.cache.find_for_mirror(request.object).ok_or(NotKept::Missing)?;
-        self.keep_copy(&request, &copy, room).await
     }
 
-    /// Looks at a mirrored page whose copies have changed. Returns its digest, unless it is outdated.
-    pub async fn check(&self, object: ObjectId) -> Result<Option<u64>, NotKept> {
-        let Some(copy) = self.held(object).await else {
-            return Err(
-                match self.fills.hit_for_pass.reason(object).filter(|it| it.forbids_stale()) {
-                    Some(reason) => NotKept::Excluded(Exclusion::Unshared(reason)),
-                    None => NotKept::Missing,
-                },
-            );
-        };
-        // A visitor with another variant may have been the first to find it deleted.
-        let newest = self.cache.copies(object).into_iter().max_by_key(|copy| copy.fetched);
-        let is_deleted = |it: &Arc<CachedResponse>| matches!(it.status.as_u16(), 404 | 410);
-        exclusion(&newest.filter(is_deleted).unwrap_or(copy.clone()))?;
-        // A new copy that is still arriving has not replaced the complete one yet.
-        let is_there = self
-            .cache
-            .has(object, |it| it.body.is_complete() && copy.variant.replaces(&it.variant));
-        let is_current = copy.body.is_complete() && !copy.is_outdated();
-        (is_there && self.cache.is_stored(object))
-            .then(|| is_current.then(|| copy.digest()))
-            .ok_or(NotKept::Missing)
+    /// Looks at a mirrored page whose copies have changed.
+    pub async fn check(&self, url: &Url) -> Condition {
+        let Some(request) = self.request(url) else { return Condition::Missing };
+        self.restore(&request).await;
+        let (object, cache) = (request.object, &self.cache);
+        match cache.pinned(object).filter(|it| it.body.is_complete() && cache.is_stored(object)) {
+            Some(pinned) if pinned.is_outdated() => Condition::Outdated,
+            Some(pinned)
+                if cache.has(object, |it| it.fetched > pinned.fetched && !it.is_failure()) =>
+            {
+                Condition::Superseded
+            }
+            Some(pinned) => Condition::Intact(pinned.digest()),
+            None if self
+                .fills
+                .hit_for_pass
+                .reason(object)
+                .is_some_and(BypassReason::forbids_stale) =>
+            {
+                Condition::Private
+            }
+            None => Condition::Missing,
+        }
     }
 
-    /// For a page that an earlier run has kept.
-    pub fn keep_stored(&self, object: ObjectId) {
+    /// Reads a page's files back. If they are damaged, it is then [missing](Condition::Missing).
+    pub async fn scrub(&self, object: ObjectId) {
+        self.cache.scrub(object).await;
+    }
+
+    /// Keeps the copy that is pinned on disk.
+    pub fn keep_pinned(&self, object: ObjectId) {
         self.cache.mirrored.insert(object);
     }
 
     /// Leaves a page's copies to age and be evicted like any others.
-    pub fn let_go(&self, object: ObjectId) {
-        self.cache.mirrored.remove(object);
+    pub fn unpin(&self, object: ObjectId) {
+        self.cache.unpin(object);
     }
 
-    /// As [`Self::let_go`], and drops the stale copies, for a page that may no longer be public.
-    pub fn withdraw(&self, object: ObjectId) {
-        self.let_go(object);
+    /// Unpins a page that may no longer be public, and drops its stale copies.
+    pub fn discard(&self, object: ObjectId) {
+        self.unpin(object);
         self.cache.remove(object, |copy| !copy.is_fresh(Instant::now()));
     }
 
@@ -262,34 +319,39 @@ impl MirrorCache {
         self.cache.disk_failure()
     }
 
-    async fn keep_copy(
+    async fn pin_copy(
         &self,
         request: &RequestContext,
         copy: &CachedResponse,
         room: u64,
-    ) -> Result<Kept, NotKept> {
-        exclusion(copy)?;
-        let fits = || match copy.body.length().unwrap_or(0).saturating_add(OVERHEAD) {
-            bytes if bytes <= room => Ok(bytes),
-            bytes => Err(NotKept::TooLarge(bytes)),
+    ) -> Result<Pinned, NotPinned> {
+        if let Some(why) = exclusion(copy) {
+            return Err(NotPinned::Excluded(why));
+        }
+        let bytes = || copy.body.length().unwrap_or(0).saturating_add(OVERHEAD);
+        let completing = async {
+            bytes() <= room && self.fills.complete(request, copy).await && bytes() <= room
         };
-        fits()?;
-        self.cache.mirrored.insert(request.object);
-        let is_complete = self.fills.complete(request, copy).await;
-        // A purge may have come meanwhile.
-        let is_held = self.cache.has(request.object, |it| it.variant.replaces(&copy.variant));
-        (is_complete && is_held).then_some(()).ok_or(NotKept::Missing)?;
-        self.cache.save_if_wanted(request.object);
-        Ok(Kept { digest: copy.digest(), bytes: fits()? })
+        match self.cache.pin(request.object, copy, completing).await {
+            true => Ok(Pinned { digest: copy.digest(), bytes: bytes() }),
+            false if bytes() > room => Err(NotPinned::TooLarge(bytes())),
+            false => Err(NotPinned::Missing),
+        }
     }
 
-    async fn held(&self, object: ObjectId) -> Option<Arc<CachedResponse>> {
-        if self.cache.find_for_mirror(object).is_none() {
-            self.cache.restore(object).await;
+    async fn restore(&self, request: &RequestContext) {
+        if self.cache.pinned(request.object).is_none() {
+            self.cache.restore(request.object, request.host.site.shareable()).await;
         }
-        let copy = self.cache.find_for_mirror(object).filter(|copy| !copy.is_failure())?;
-        self.sites.hosts().find(copy.url.host())?.site.note_embedding_rules(&copy.headers);
-        Some(copy)
+    }
+
+    /// The newest copy of the mirror's variant, pinned or not.
+    async fn newest(&self, request: &RequestContext) -> Option<Arc<CachedResponse>> {
+        self.restore(request).await;
+        match self.cache.find(request.object, request.selector(), Instant::now()) {
+            Found::Match(copy) if !copy.is_failure() => Some(copy),
+            _ => None,
+        }
     }
 
     /// Also returns the response if it cannot be shared.
@@ -308,7 +370,7 @@ impl MirrorCache {
 
     fn request(&self, url: &Url) -> Option<RequestContext> {
         let (mut head, ()) = Request::get(url.as_str()).body(()).ok()?.into_parts();
-        head.headers.clone_from(&MIRROR_FIELDS);
+        head.headers = fields();
         RequestContext::new(&self.sites.hosts(), head, url.scheme(), Caller::Own).ok()
     }
 }
@@ -342,20 +404,39 @@ impl Page {
         }
     }
 
-    /// Whether every anonymous visitor gets this page.
-    pub fn is_public(&self) -> bool {
-        !matches!(self.content, Content::Passing(Exclusion::Unshared(_), _))
+    /// Why it cannot be in the mirror.
+    pub fn exclusion(&self) -> Option<Exclusion> {
+        match &self.content {
+            Content::Copy(copy) => exclusion(copy),
+            Content::Passing(..) if self.status.as_u16() >= 404 => {
+                Some(Exclusion::Status(self.status))
+            }
+            Content::Passing(why, _) => Some(*why),
+        }
+    }
+
+    /// The time since the origin was asked for it.
+    pub fn age(&self) -> Duration {
+        match &self.content {
+            Content::Copy(copy) => copy.fetched.elapsed(),
+            Content::Passing(..) => Duration::ZERO,
+        }
     }
 }
 
-fn exclusion(copy: &CachedResponse) -> Result<(), NotKept> {
-    if copy.status.as_u16() >= 400 {
-        Err(NotKept::Excluded(Exclusion::Status(copy.status)))
-    } else if copy.freshness.is_if_error_stated && copy.freshness.if_error.is_zero() {
-        Err(NotKept::Excluded(Exclusion::StaleForbidden))
-    } else {
-        Ok(())
-    }
+/// A response may vary on these fields, so they are the same on all nodes and in all versions.
+/// Nearly every visitor takes gzip, and a node can unpack it for the rest.
+fn fields() -> HeaderMap {
+    let mut fields = AcceptEncoding::Gzip.fields();
+    fields.insert(ACCEPT, HeaderValue::from_static("text/html, */*;q=0.8"));
+    fields.insert(USER_AGENT, HeaderValue::from_static("Floodway (mirror)"));
+    fields
+}
+
+fn exclusion(copy: &CachedResponse) -> Option<Exclusion> {
+    let forbids_stale = copy.freshness.is_if_error_stated && copy.freshness.if_error.is_zero();
+    let error = (copy.status.as_u16() >= 400).then_some(Exclusion::Status(copy.status));
+    error.or(forbids_stale.then_some(Exclusion::StaleForbidden))
 }
 
 fn answered(status: StatusCode) -> String {

@@ -117,6 +117,7 @@ impl Proxy {
             releases: releases.clone(),
             cache: cache.clone(),
             fills: fills.clone(),
+            upstream: upstream.clone(),
         });
         let placement = Arc::new(Placement {
             demand: demand.clone(),

@@ -31,11 +31,14 @@ pub(crate) struct MirrorStats {
     pub(crate) lacks_room: bool,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Progress {
-    pub(crate) is_crawling: bool,
-    /// Why the last crawl did not reach its end.
-    pub(crate) problem: Option<String>,
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Progress {
+    #[default]
+    Crawling,
+    /// With the cause.
+    Interrupted(String),
+    Resting,
 }
 
 /// It is also stored, with the mirror's manifest.
@@ -46,6 +49,10 @@ pub(crate) struct CrawlReport {
     /// Seconds since 1970.
     pub(crate) ended: u64,
     pub(crate) has_front_page: bool,
+    /// The pages that stay as they were because the origin failed for them, and because it did not
+    /// seem to have the site at all.
+    pub(crate) failed: usize,
+    pub(crate) doubted: usize,
     pub(crate) left_out: Vec<LeftOut>,
 }
 
@@ -76,15 +83,66 @@ pub(crate) enum Reason {
     Uncached(String),
 }
 
-impl Reason {
-    /// What to do, if the operator is likely to want such URLs.
-    pub(crate) fn remedy(&self) -> Option<&'static str> {
-        Some(match self {
-            Self::Limit => "Raise `mirror.limit`, or disallow large files in robots.txt.",
-            Self::Disk => "Raise `disk`, of which mirrors may take three quarters.",
-            Self::TooMany => "Disallow the less needed parts of the site in robots.txt.",
-            Self::Sitemap => "Repair the sitemap, or name another in `mirror.sitemap`.",
-            _ => return None,
+impl CrawlReport {
+    /// For a mirror of so many `urls`.
+    fn concerns(&self, site: &SiteName, urls: usize) -> Vec<Concern> {
+        let (name, mut concerns) = (format!("The mirror of {site}"), Vec::new());
+        if !self.has_front_page {
+            let problem =
+                format!("{name} lacks the front page, and leaves out {}.", list(&self.left_out));
+            let fix =
+                "Make the page cacheable, and let robots.txt allow it to `User-agent: Floodway`.";
+            concerns.push(Concern::failure(problem, fix));
+        }
+        if self.doubted > 0 {
+            let problem = format!(
+                "The origin of {site} answers all pages alike, as if it had lost the site. The mirror keeps {} as they were.",
+                counted(self.doubted, "URL")
+            );
+            let fix = format!(
+                "Repair the origin, or stop it so that visitors get the mirror. If those pages are meant to go, run `floodway purge --site {site}`."
+            );
+            concerns.push(Concern::warning(problem, fix));
+        }
+        if are_many(self.failed, urls) {
+            let problem = format!(
+                "{name} could not renew {}, for which the origin fails.",
+                counted(self.failed, "URL")
+            );
+            concerns.push(Concern::warning(
+                problem,
+                "They stay as they were. The origin's log says why.",
+            ));
+        }
+        for (left_out, fix) in self.left_out.iter().filter_map(|it| Some((it, it.remedy(urls)?))) {
+            concerns.push(Concern::warning(format!("{name} leaves out {left_out}."), fix));
+        }
+        concerns
+    }
+}
+
+/// Nearly every site has a few private or broken pages.
+fn are_many(some: usize, of_all: usize) -> bool {
+    some >= 10 && some * 10 >= of_all
+}
+
+impl LeftOut {
+    /// What to do, if the operator of a mirror of so many `urls` is likely to want these too.
+    fn remedy(&self, urls: usize) -> Option<&'static str> {
+        Some(match self.reason {
+            Reason::Limit => "Raise `mirror.limit`, or disallow large files in robots.txt.",
+            Reason::Disk => "Raise `disk`, of which mirrors may take three quarters.",
+            Reason::TooMany => "Disallow the less needed parts of the site in robots.txt.",
+            Reason::Sitemap => "Repair the sitemap, or name another in `mirror.sitemap`.",
+            Reason::Robots | Reason::Rule | Reason::Broken => return None,
+            _ if !are_many(self.urls, urls) => return None,
+            Reason::Failed => "The origin's log says why.",
+            Reason::Endless | Reason::TooDeep => {
+                "If they are real pages, list them in a sitemap. If not, disallow them in robots.txt."
+            }
+            Reason::MustRevalidate | Reason::Uncached(_) => {
+                "If they are public, set `app`, or give them a rule with `ttl`. If not, add a rule with `bypass`."
+            }
         })
     }
 }
@@ -121,7 +179,7 @@ pub(crate) struct MirrorSummary {
     is_crawling: bool,
     /// The URLs on each live node that keeps it.
     nodes: BTreeMap<NodeId, usize>,
-    pub(crate) left_out: Vec<LeftOut>,
+    left_out: Vec<LeftOut>,
     pub(crate) summary: String,
     #[serde(skip)]
     pub(crate) concerns: Vec<Concern>,
@@ -145,7 +203,7 @@ impl MirrorSummary {
             urls,
             bytes,
             age_seconds: latest.map(|(_, age)| age),
-            is_crawling: progress.is_some_and(|it| it.is_crawling),
+            is_crawling: progress == Some(&Progress::Crawling),
             nodes: stats.iter().map(|(&node, it)| (node.clone(), it.pages)).collect(),
             left_out: latest.map(|(crawl, _)| crawl.left_out.clone()).unwrap_or_default(),
             summary: String::new(),
@@ -153,33 +211,19 @@ impl MirrorSummary {
         };
         mirror.summary = mirror.sentence(site);
         let name = format!("The mirror of {site}");
-        if let Some(problem) = progress.and_then(|it| it.problem.as_ref()) {
-            let fix = if problem.contains(" 403 ") {
-                "Let the address of fills past the origin's firewall. If the pages are now private, purge them."
-            } else {
-                "It keeps what it has, and tries again by itself."
-            };
+        let is_old = |&age: &u64| age > 3 * every.as_secs() + REPLICATION_TIME;
+        if let Some(Progress::Interrupted(problem)) = progress {
+            let fix = "Visitors get its pages for as long as the origin fails, and it tries again by itself.";
             mirror
                 .concerns
                 .push(Concern::warning(format!("{name} cannot be renewed, since {problem}."), fix));
-        } else if let Some(age) =
-            mirror.age_seconds.filter(|&age| age > 3 * every.as_secs() + REPLICATION_TIME)
-        {
+        } else if let Some(age) = mirror.age_seconds.filter(is_old) {
             let fix = "It is read only in the origin's idle time. If the site is large, raise `mirror.every`.";
             mirror.concerns.push(Concern::warning(format!("{name} is {} old.", rounded(age)), fix));
         }
-        if latest.is_some_and(|(crawl, _)| !crawl.has_front_page) {
-            let problem =
-                format!("{name} lacks the front page, and leaves out {}.", list(&mirror.left_out));
-            let fix =
-                "Make the page cacheable, and let robots.txt allow it to `User-agent: Floodway`.";
-            mirror.concerns.push(Concern::failure(problem, fix));
-        }
-        for (left_out, fix) in
-            mirror.left_out.iter().filter_map(|it| Some((it, it.reason.remedy()?)))
-        {
-            mirror.concerns.push(Concern::warning(format!("{name} leaves out {left_out}."), fix));
-        }
+        mirror
+            .concerns
+            .extend(latest.into_iter().flat_map(|(crawl, _)| crawl.concerns(site, urls)));
         for (node, it) in stats.iter().filter(|(_, it)| it.lacks_room) {
             let problem = format!(
                 "{node} has room for only {} of the {urls} URLs in the mirror of {site}.",
@@ -208,8 +252,14 @@ impl MirrorSummary {
         Some(mirror)
     }
 
+    /// What is left out, and is no concern.
+    pub(crate) fn remarks(&self) -> impl Iterator<Item = &LeftOut> {
+        self.left_out.iter().filter(|it| it.remedy(self.urls).is_none())
+    }
+
+    /// Whether it has pages for an outage.
     pub(crate) fn is_ready(&self) -> bool {
-        self.age_seconds.is_some() && self.concerns.is_empty()
+        self.age_seconds.is_some() && self.urls > 0
     }
 
     fn sentence(&self, site: &SiteName) -> String {

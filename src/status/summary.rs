@@ -47,8 +47,14 @@ impl<'a> Summary<'a> {
             let judge = |site| SiteFacts { name, site, state, status, pool_stats }.judge();
             let site = config.sites.get(name);
             let uncached = Uncached::of(name, site.map(|site| &site.cache), pool_stats);
-            let mirror = MirrorSummary::of(config, name, pool_stats);
-            (name, SiteSummary { status: state, health: site.map(judge), uncached, mirror })
+            let (health, mut mirror) =
+                (site.map(judge), MirrorSummary::of(config, name, pool_stats));
+            if let Some(mirror) = mirror.as_mut().filter(|mirror| mirror.is_ready())
+                && health.as_ref().is_some_and(|health| health.visitors == Visitors::OriginDown)
+            {
+                mirror.summary += " Visitors now get these pages.";
+            }
+            (name, SiteSummary { status: state, health, uncached, mirror })
         });
         let (node, nodes, (headline, concerns)) = (&status.node, &status.nodes, Default::default());
         let store = StoreSummary::of(config, status, pool_stats, census);

@@ -21,6 +21,13 @@ pub struct ResponseTime {
     pub delay: Duration,
 }
 
+impl ResponseTime {
+    /// For a response whose age does not matter.
+    pub fn now() -> Self {
+        Self { at: SystemTime::now(), delay: Duration::ZERO }
+    }
+}
+
 /// The age of a response as it arrives (§4.2.3).
 pub(crate) fn initial_age(response: &HeaderMap, response_time: ResponseTime) -> Duration {
     // Date is rounded down to a second, and that rounding is not age.

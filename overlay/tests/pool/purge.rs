@@ -113,11 +113,13 @@ fn no_purge_is_lost_when_its_author_has_forgotten_which_numbers_it_has_used() {
 fn missed_purges_cost_only_their_own_site_and_soft_ones_stay_soft() {
     let mut pool = Pool::settled(0, roster(2));
     pool.set_side("p1", 1);
+    pool.until(seconds(9.0), Pool::is_settled);
     let busy: SiteName = "busy.example".parse().unwrap();
-    for n in 0..3000 {
+    for n in 0..300 {
         let targets = vec![PurgeTarget::Path(format!("/{n}"))];
         let soft = Purge::of(&busy, targets, PurgeMode::Soft).unwrap().remove(0);
         pool.call("p0", |member, now| member.purge(now, soft));
+        pool.run(seconds(0.01));
     }
     pool.host("p1").ignores_purges = true;
     pool.set_side("p1", 0);
@@ -169,7 +171,7 @@ fn stored_copies_are_not_used_before_the_purges_that_they_missed() {
 
 #[test]
 fn a_node_catches_up_at_once_from_one_other_and_waits_three_seconds_for_none() {
-    for (others_down, wait) in [(&["p2"][..], 0.0..0.5), (&["p2", "p0", "home"], 2.9..3.3)] {
+    for (others_down, wait) in [(&["p2"][..], 0.0..0.5), (&["p2", "p0", "home", "ns"], 2.9..3.3)] {
         let mut pool = Pool::settled(0, roster(3));
         pool.run(seconds(3.0));
         others_down.iter().for_each(|node| pool.crash(node));

@@ -1,8 +1,12 @@
 //! A copy's body: in one piece that is written from its start, or in parts.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::body_file::BodyFile;
 use super::index::BodyClass;
+use super::spool::Contents;
 use super::{PartSet, Spool};
 
 #[derive(Clone)]
@@ -43,6 +47,37 @@ impl StoredBody {
         match self {
             Self::Whole(spool) => spool.is_in_use(),
             Self::Parts(parts) => Arc::strong_count(parts) > 1,
+        }
+    }
+
+    /// Whether a mirror holds it. That belongs to the body, so that it outlives a revalidation.
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.pin().load(Relaxed)
+    }
+
+    /// Returns whether it was pinned.
+    pub(super) fn set_pinned(&self, is_pinned: bool) -> bool {
+        self.pin().swap(is_pinned, Relaxed)
+    }
+
+    fn pin(&self) -> &AtomicBool {
+        match self {
+            Self::Whole(spool) => &spool.is_pinned,
+            Self::Parts(parts) => &parts.is_pinned,
+        }
+    }
+
+    /// Its files, as far as they are complete.
+    pub(super) fn files(&self) -> Vec<Arc<BodyFile>> {
+        let file = |spool: &Spool| match spool.contents()? {
+            Contents::Disk(file) => Some(file),
+            Contents::Memory(_) => None,
+        };
+        match self {
+            Self::Whole(spool) => Vec::from_iter(file(spool)),
+            Self::Parts(parts) => {
+                parts.complete_parts().iter().filter_map(|(_, body)| file(body)).collect()
+            }
         }
     }
 

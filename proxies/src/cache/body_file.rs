@@ -49,7 +49,8 @@ pub(crate) struct BodyFile {
     is_synced: AtomicBool,
     /// Set once a record names it.
     stored_in: OnceLock<Arc<StoredFiles>>,
-    is_external: bool,
+    /// Whether the file goes when this is dropped.
+    is_owned: AtomicBool,
 }
 
 struct Location {
@@ -68,7 +69,7 @@ impl BodyFile {
             location: Location { path, open: Weak::new() }.into(),
             is_synced: false.into(),
             stored_in: OnceLock::new(),
-            is_external: false,
+            is_owned: true.into(),
         }
     }
 
@@ -87,11 +88,11 @@ impl BodyFile {
     /// A file outside the cache's folder. It takes none of the cache's room, and is never removed.
     pub(super) fn external(path: PathBuf) -> Arc<Self> {
         let mut file = Self::new(path, 0, Budget::new(0).force(0));
-        file.is_external = true;
+        file.is_owned = false.into();
         Arc::new(file)
     }
 
-    /// Takes over a file that a record names.
+    /// A file that a record names. It stays the record's until it is [adopted](Self::adopt).
     pub(super) fn restored(
         path: PathBuf,
         name: u64,
@@ -103,8 +104,12 @@ impl BodyFile {
         let mut file = Self::new(path, name, lease);
         file.checked = checksums.blocks.iter().map(|_| OnceCell::new()).collect();
         (file.checksums, file.is_synced) = (checksums.into(), true.into());
-        file.stored_in = stored.clone().into();
+        (file.stored_in, file.is_owned) = (stored.clone().into(), false.into());
         Arc::new(file)
+    }
+
+    pub(super) fn adopt(&self) {
+        self.is_owned.store(true, Relaxed);
     }
 
     /// Makes a complete file outlast a power cut. It blocks, and may take long.
@@ -177,10 +182,11 @@ impl BodyFile {
 impl Drop for BodyFile {
     fn drop(&mut self) {
         let stored = self.stored_in.take();
-        if self.is_external || stored.as_ref().is_some_and(|it| it.is_closed.load(SeqCst)) {
-            return;
-        }
         let path = std::mem::take(&mut self.location.get_mut().path);
+        if !*self.is_owned.get_mut() || stored.as_ref().is_some_and(|it| it.is_closed.load(SeqCst))
+        {
+            return stored.into_iter().for_each(|stored| _ = stored.paths.lock().remove(&path));
+        }
         // Freeing a large file's blocks takes long enough to stall other visitors.
         let remove = move || {
             let _ = fs::remove_file(&path);

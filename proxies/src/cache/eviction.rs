@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_http::budget::Lease;
-use floodway_overlay::names::ObjectId;
 
 use super::index::{BodyClass, Segment};
 use super::{Cache, CachedResponse, Spool, StoredBody, Tier, part_order};
@@ -50,17 +49,17 @@ impl Cache {
 
     /// Evicts a URL of `classes`, a part, or on disk a record.
     pub(super) fn evict(&self, tier: Tier, classes: &[BodyClass]) -> Option<()> {
-        let (limit, is_kept) = (self.limit(tier)?, |object| self.is_kept(tier, object));
+        let limit = self.limit(tier)?;
         let count = |copies| _ = self.evictions[tier as usize].fetch_add(copies as u64, Relaxed);
-        let part = self.part_order.next_to_evict(tier, limit, is_kept);
+        let part = self.part_order.next_to_evict(tier, limit);
         if part.as_ref().is_none_or(|part| part.used.is_some())
             && self.index.bytes_on_probation(tier) > limit / PROBATION_SHARE
-            && let Some(url) = self.index.oldest(classes, &[Segment::Probation], is_kept)
+            && let Some(url) = self.index.oldest(classes, &[Segment::Probation])
         {
             count(self.index.evict(url));
             return Some(());
         }
-        let url = self.index.oldest(classes, &[Segment::Probation, Segment::Protected], is_kept);
+        let url = self.index.oldest(classes, &[Segment::Probation, Segment::Protected]);
         let (url_used, part_used) =
             (url.as_ref().map(|it| Some(it.used)), part.as_ref().map(|it| it.used));
         let is_oldest =
@@ -79,12 +78,8 @@ impl Cache {
     pub(super) fn evict_part(&self, entry: part_order::Entry) {
         if let (Some(parts), Some(part)) = (entry.parts.upgrade(), entry.part.upgrade()) {
             self.remove_part(&parts, &part);
+            part.body.release_disk();
             self.evictions[entry.tier as usize].fetch_add(1, Relaxed);
         }
-    }
-
-    /// A mirrored copy may leave the memory, since it is on disk too.
-    pub(super) fn is_kept(&self, tier: Tier, object: ObjectId) -> bool {
-        tier == Tier::Disk && self.mirrored.contains(object)
     }
 }

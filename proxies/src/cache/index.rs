@@ -18,7 +18,6 @@ use lru::{DefaultHasher, LruCache};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::mirrored::suits_mirror;
 use super::{CachedResponse, Found, MAX_VARIANTS, Tier};
 
 const SHARDS: usize = 16;
@@ -169,11 +168,14 @@ impl Index {
         entries.sort_by_key(|entry| Reverse(entry.copy.received));
         let mut kept = Vec::<Entry>::new();
         for entry in entries {
+            let is_pinned = entry.copy.body.is_pinned();
             let replaced = kept.iter().any(|Entry { copy: newer, .. }| {
                 newer.body.is_same(&entry.copy.body)
-                    || newer.body.is_established() && newer.variant.replaces(&entry.copy.variant)
+                    || !is_pinned
+                        && newer.body.is_established()
+                        && newer.variant.replaces(&entry.copy.variant)
             });
-            let has_room = kept.len() < MAX_VARIANTS || suits_mirror(&entry.copy.variant);
+            let has_room = kept.len() < MAX_VARIANTS || is_pinned;
             if !replaced && !entry.copy.body.is_lost() && has_room {
                 kept.push(entry);
             }
@@ -194,16 +196,11 @@ impl Index {
         }
     }
 
-    /// Finds the least recently used URL of `classes` in `segments`. One that `is_kept` stays. So does
-    /// one whose body is being written or read, since dropping it would free nothing and cost a fill.
-    pub(super) fn oldest(
-        &self,
-        classes: &[BodyClass],
-        segments: &[Segment],
-        is_kept: impl Fn(ObjectId) -> bool,
-    ) -> Option<Oldest> {
-        let is_evictable = |&(&object, variants): &(&ObjectId, &Variants)| {
-            variants.any(|copy| !copy.body.is_in_use()) && !is_kept(object)
+    /// Finds the least recently used URL of `classes` in `segments`. One whose body is being written or
+    /// read stays, since dropping it would free nothing and cost a fill.
+    pub(super) fn oldest(&self, classes: &[BodyClass], segments: &[Segment]) -> Option<Oldest> {
+        let is_evictable = |(_, variants): &(&ObjectId, &Variants)| {
+            variants.any(|copy| !copy.body.is_in_use() && !must_stay(copy))
         };
         let mut oldest = None::<Oldest>;
         for shard in &self.shards {
@@ -222,9 +219,23 @@ impl Index {
 
     /// Returns how many copies it had. If another thread was quicker, room has been made all the same.
     pub(super) fn evict(&self, Oldest { object, list, .. }: Oldest) -> usize {
-        let evicted = self.shard(object).lock()[list].pop(&object);
-        evicted.map_or(0, |variants| variants.entries.len())
+        let list = &mut self.shard(object).lock()[list];
+        let Some(Variants { entries, .. }) = list.peek_mut(&object) else { return 0 };
+        let evicted = entries.extract_if(.., |entry| !must_stay(&entry.copy));
+        let evicted = Vec::from_iter(evicted);
+        if entries.is_empty() {
+            list.pop(&object);
+        }
+        let on_disk =
+            evicted.iter().filter_map(|it| it.copy.body.as_whole()).filter(|it| it.is_on_disk());
+        on_disk.for_each(|body| body.release_disk());
+        evicted.len()
     }
+}
+
+/// A pinned copy may leave the memory, since it is on disk too. A body on disk would go with it.
+fn must_stay(copy: &CachedResponse) -> bool {
+    copy.body.is_pinned() && copy.body.class() == BodyClass::Disk
 }
 
 impl Variants {

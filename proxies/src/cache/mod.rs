@@ -8,7 +8,7 @@
 //! - `body_file` is a spool's file, with its `checksums`.
 //! - `eviction` makes room in either tier.
 //! - `persistence` writes copies to disk, and brings them back after an eviction or a restart.
-//! - `mirrored` lists the objects that are never evicted from disk.
+//! - `mirrored` pins the copies of a mirror.
 //! - `ban` names copies by a prefix or a tag.
 //! - `compression` makes other codings of a body, and keeps them beside it.
 //! - `blobs` keeps bodies that belong to no response, such as the files of a release.
@@ -54,11 +54,11 @@ pub(crate) use self::body::StoredBody;
 use self::compression::Compressor;
 use self::disk::Folder;
 use self::index::{BodyClass, Entry, Index};
-pub(crate) use self::mirrored::MIRROR_FIELDS;
-use self::mirrored::{Mirrored, mirror_selector, suits_mirror};
+use self::mirrored::Mirrored;
 use self::part_order::PartOrder;
 pub(crate) use self::parts::{Located, PART_ALIGNMENT, Part, PartSet, PartWriter};
 use self::persistence::Persistence;
+pub(crate) use self::persistence::Shareable;
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
 use self::spool::Storage;
 pub(crate) use self::spool::{Overflow, Spool};
@@ -94,6 +94,10 @@ fn is_storable(object: ObjectId, copy: &CachedResponse) -> bool {
         && !copy.body.is_lost()
         && !copy.is_failure()
         && object == ObjectId::of(copy.url.as_str())
+}
+
+fn has_earned_disk(copy: &CachedResponse) -> bool {
+    copy.is_reused() || copy.body.is_pinned()
 }
 
 /// The copies that a node holds.
@@ -184,14 +188,6 @@ impl Cache {
         self.index.find(object, request, now)
     }
 
-    /// The copy that a mirror holds of the object, or would hold, if it is in memory.
-    pub(crate) fn find_for_mirror(&self, object: ObjectId) -> Option<Arc<CachedResponse>> {
-        match self.find(object, mirror_selector(), Instant::now()) {
-            Found::Match(copy) => Some(copy),
-            _ => None,
-        }
-    }
-
     /// Notes that a copy has been asked for again. Only the first call does any work.
     pub(crate) fn note_reuse(&self, object: ObjectId, copy: &CachedResponse) {
         if !copy.is_reused() && !copy.is_reused.swap(true, Relaxed) {
@@ -264,16 +260,13 @@ impl Cache {
                 parts.is_reused.fetch_or(copy.is_reused(), Relaxed);
             }
             if is_storable(object, &copy) {
-                (is_ready, is_wanted) = (true, is_wanted || self.has_earned_disk(object, &copy));
+                (is_ready, is_wanted) = (true, is_wanted || has_earned_disk(&copy));
             }
         }
         if let Some(persistence) = self.persistence.as_ref().filter(|_| is_ready) {
             persistence.save_soon(object, is_wanted);
+            self.mirrored.note_change(object);
         }
-    }
-
-    fn has_earned_disk(&self, object: ObjectId, copy: &CachedResponse) -> bool {
-        copy.is_reused() || self.mirrored.contains(object) && suits_mirror(&copy.variant)
     }
 
     /// Changes the object's copies in memory. On disk, what is then in memory replaces all others.

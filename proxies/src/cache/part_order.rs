@@ -4,11 +4,10 @@
 //! So the parts of such files are on probation until they are read a second time, as in a segmented
 //! LRU, and go first while they take more than their share.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
-use floodway_overlay::names::ObjectId;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -36,7 +35,7 @@ pub(super) struct Entry {
     pub parts: Weak<PartSet>,
     pub part: Weak<Part>,
     pub tier: Tier,
-    object: ObjectId,
+    is_pinned: Arc<AtomicBool>,
     /// `None` for a part that goes before anything else.
     pub used: Option<Instant>,
     bytes: u64,
@@ -59,8 +58,8 @@ impl PartOrder {
     pub(super) fn insert(&self, parts: &Arc<PartSet>, part: &Arc<Part>, fits: bool) {
         let tier = if part.body.is_on_disk() { Tier::Disk } else { Tier::Memory };
         let (used, bytes) = (Some(Instant::now()), part.length());
-        let (object, weak) = (parts.object, Arc::downgrade(parts));
-        let entry = Entry { parts: weak, part: Arc::downgrade(part), tier, object, used, bytes };
+        let (weak, is_pinned) = (Arc::downgrade(parts), parts.is_pinned.clone());
+        let entry = Entry { parts: weak, part: Arc::downgrade(part), tier, is_pinned, used, bytes };
         let segments = &mut self.tiers.lock()[tier as usize];
         if fits && parts.is_reused.load(Relaxed) || part.is_popular() {
             segments.protected.put(part.key.number, entry);
@@ -71,17 +70,14 @@ impl PartOrder {
     }
 
     /// Returns the part to evict from a tier of `limit` bytes. One that is being read stays, and so
-    /// does one whose object `is_kept`.
-    pub(super) fn next_to_evict(
-        &self,
-        tier: Tier,
-        limit: u64,
-        is_kept: impl Fn(ObjectId) -> bool,
-    ) -> Option<Entry> {
+    /// does a pinned one on disk.
+    pub(super) fn next_to_evict(&self, tier: Tier, limit: u64) -> Option<Entry> {
         let segments = &self.tiers.lock()[tier as usize];
         let [probation, protected] = [&segments.probation, &segments.protected].map(|segment| {
             let mut by_age = segment.iter().rev().map(|(_, entry)| entry);
-            by_age.find(|it| it.part.strong_count() == 1 && !is_kept(it.object))
+            by_age.find(|it| {
+                it.part.strong_count() == 1 && !(tier == Tier::Disk && it.is_pinned.load(Relaxed))
+            })
         });
         match probation {
             Some(entry) if segments.bytes_on_probation > limit / PROBATION_SHARE => {

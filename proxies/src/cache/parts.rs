@@ -34,6 +34,7 @@ pub(crate) struct PartSet {
     held: Mutex<Held>,
     /// As its copy's.
     pub(super) is_reused: AtomicBool,
+    pub(super) is_pinned: Arc<AtomicBool>,
     is_superseded: AtomicBool,
 }
 
@@ -85,12 +86,24 @@ pub(crate) enum Located {
 
 impl PartSet {
     pub(crate) fn new(object: ObjectId, version: Version, request: HeaderMap) -> Arc<Self> {
-        let (history, held, is_reused, is_superseded) = Default::default();
-        Arc::new(Self { object, version, request, history, held, is_reused, is_superseded })
+        let (history, held, is_reused, is_pinned, is_superseded) = Default::default();
+        Arc::new(Self {
+            object,
+            version,
+            request,
+            history,
+            held,
+            is_reused,
+            is_pinned,
+            is_superseded,
+        })
     }
 
-    pub(super) fn complete_parts(&self) -> Vec<Arc<Part>> {
-        self.held.lock().parts.values().filter(|part| part.body.is_complete()).cloned().collect()
+    /// Each with its first byte's offset. To hold these does not keep a part from eviction.
+    pub(super) fn complete_parts(&self) -> Vec<(u64, Arc<Spool>)> {
+        let held = self.held.lock();
+        let complete = held.parts.iter().filter(|(_, part)| part.body.is_complete());
+        complete.map(|(&start, part)| (start, part.body.clone())).collect()
     }
 
     pub(crate) fn locate(&self, offset: u64) -> Located {
@@ -252,8 +265,7 @@ impl Cache {
                 return Some(lease);
             }
             if self.part_overheads.used() + bytes > self.part_overheads.limit() {
-                let next =
-                    |tier| self.part_order.next_to_evict(tier, 0, |it| self.is_kept(tier, it));
+                let next = |tier| self.part_order.next_to_evict(tier, 0);
                 self.evict_part(next(Tier::Disk).or_else(|| next(Tier::Memory))?);
             } else {
                 self.evict(Tier::Memory, Tier::Memory.classes())?;

@@ -1,8 +1,8 @@
 //! A body that one fill writes while any number of visitors read it.
 
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -37,6 +37,7 @@ pub(crate) struct Spool {
     /// Hits that a [`Memfd`] body would have made cheaper. It wraps.
     copied: AtomicU8,
     pub(super) codings: Codings,
+    pub(super) is_pinned: AtomicBool,
     began: Instant,
     ended: OnceLock<Instant>,
 }
@@ -83,8 +84,17 @@ impl Spool {
     pub(super) fn new(announced: Option<u64>) -> Arc<Self> {
         let storage = Storage::Memory { blocks: Vec::new(), tail: Vec::new() };
         let state = watch::Sender::new(State { storage, length: 0, end: None });
-        let (small, copied, codings, ended) = Default::default();
-        Arc::new(Self { state, announced, small, copied, codings, began: Instant::now(), ended })
+        let (small, copied, codings, is_pinned, ended) = Default::default();
+        Arc::new(Self {
+            state,
+            announced,
+            small,
+            copied,
+            codings,
+            is_pinned,
+            began: Instant::now(),
+            ended,
+        })
     }
 
     /// A complete body in a file that the cache does not own.
@@ -169,6 +179,14 @@ impl Spool {
             && (SMALL + 1..=LARGEST_FOR_MEMORY).contains(&state.length)
             && self.copied.fetch_add(1, Relaxed) == MEMFD_AFTER;
         is_due.then(|| blocks.clone())
+    }
+
+    /// Gives an evicted body's room on disk back at once. A save may hold its file a while longer, and
+    /// would otherwise cause one eviction after another.
+    pub(super) fn release_disk(&self) {
+        if let Some(Contents::Disk(file)) = self.contents().filter(|_| !self.has_readers()) {
+            file.lease.lock().shrink_to(0);
+        }
     }
 
     pub(super) fn is_in_use(&self) -> bool {

@@ -56,8 +56,7 @@ impl FillTask {
             .filter(|it| it.is_outdated)
             .map(|it| received + it.lifetime.saturating_sub(it.age));
         // A node that has only a stale copy need not be asked again at once.
-        let is_stale =
-            provenance.is_some_and(|it| it.is_stale) && self.fill.request.source.is_none();
+        let is_stale = provenance.is_some_and(|provenance| provenance.is_stale);
         let uses = self.fill.joined.load(Ordering::Relaxed);
         let is_reused = uses > 1 || self.known.stale.as_ref().is_some_and(|it| it.is_reused());
         Arc::new(CachedResponse {

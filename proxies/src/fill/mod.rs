@@ -117,7 +117,9 @@ impl KnownCopies {
     /// The copy to send if the origin fails.
     pub(crate) fn if_error(&self, now: Instant) -> Option<&CachedResponse> {
         let stale = self.stale.as_deref().filter(|stale| stale.may_serve_on_error(now));
-        stale.or(self.mirrored.as_deref().filter(|copy| copy.may_serve_from_mirror(now)))
+        let mirrored = self.mirrored.as_deref().filter(|copy| copy.may_serve_from_mirror(now));
+        // A new version that lacks some parts could not be sent to its end.
+        stale.filter(|stale| mirrored.is_none() || stale.body.is_complete()).or(mirrored)
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use floodway_http::body::Body;
 use floodway_http::policy::bypass::BypassReason;
@@ -86,8 +85,7 @@ impl FillRequest {
 
     /// For a later response that continues a copy, and whose age does not matter.
     pub(super) fn may_share(&self, status: StatusCode, response: &mut HeaderMap) -> bool {
-        let now = ResponseTime { at: SystemTime::now(), delay: Duration::ZERO };
-        self.evaluate(status, response, now).is_ok()
+        self.evaluate(status, response, ResponseTime::now()).is_ok()
     }
 
     /// A GET for the `range`, or for the whole body. With a `stale` copy it is conditional.

@@ -118,7 +118,8 @@ impl Fetch<'_> {
         if let Some(source) =
             self.request.source.as_ref().filter(|_| self.uses_pool && avoid.is_none())
         {
-            return self.ask_for_copy(source).await.ok_or(Refusal::NotCached);
+            let copy = self.ask_node(source, FetchMode::Mirror, self.upstream_request()).await;
+            return copy.map_err(|_| Refusal::NotCached);
         }
         let mut route = Route::new(self.request.object, self.uses_pool, avoid);
         let answer = self.follow(&mut route).await;

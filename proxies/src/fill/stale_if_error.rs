@@ -60,7 +60,7 @@ impl Fetch<'_> {
 
     /// Asks a node for the copy that it has, fresh or stale. One that has just started may first have
     /// to catch up on purges.
-    pub(super) async fn ask_for_copy(&self, node: &NodeId) -> Option<Fetched> {
+    async fn ask_for_copy(&self, node: &NodeId) -> Option<Fetched> {
         let answer =
             self.ask_node(node, FetchMode::CopyOnly, self.upstream_request().accepting_stale());
         let copy = timeout(MEETING_TIME + COPY_TIMEOUT, answer).await.ok()?.ok();

@@ -204,7 +204,7 @@ impl FillTask {
             hit_for_pass.remove(object);
         }
         self.fill.request.host.site.note_embedding_rules(&copy.headers);
-        let is_superseded = (self.pass_on_outdated(&copy) || self.fill.request.source.is_some())
+        let is_superseded = self.pass_on_outdated(&copy)
             && cache.has(object, |held| {
                 held.fetched > copy.fetched && held.variant.replaces(&copy.variant)
             });
@@ -240,13 +240,13 @@ impl FillTask {
             hit_for_pass.insert(object, reason);
         }
         // The change that outdated a copy may be the very one that has closed the page.
-        let mut known = Vec::from_iter(self.known.stale.iter().chain(&self.known.mirrored));
+        let mut known =
+            Vec::from_iter(self.known.stale.clone().into_iter().chain(cache.pinned(object)));
         // A 403 leaves any other stale copy in the cache, since a firewall may answer a crowd with it.
         let is_closed = reason.forbids_stale() || head.status == StatusCode::UNAUTHORIZED;
         known.retain(|copy| is_closed || copy.is_outdated());
         if !is_failure && (!known.is_empty() || cache.has(object, CachedResponse::is_outdated)) {
-            let is_known =
-                |held: &CachedResponse| known.iter().any(|it| std::ptr::eq(held, &***it));
+            let is_known = |held: &CachedResponse| known.iter().any(|it| std::ptr::eq(held, &**it));
             cache.remove(object, |held| held.is_outdated() || is_known(held));
         }
         let body = match content {

@@ -28,6 +28,8 @@ const REFUSAL: HeaderName = HeaderName::from_static("floodway-refusal");
 pub(crate) enum FetchMode {
     /// A fresh copy that the search found there, or nothing.
     CopyOnly,
+    /// The copy that its mirror holds, or nothing. Asked only of a node that has offered it.
+    Mirror,
     /// A copy, fetched from upstream if need be. Asked of a home or a shield.
     Fill,
     /// A copy, fetched from nearer the home if need be. Asked only of a proxy of higher rank.
@@ -40,6 +42,7 @@ impl FetchMode {
     fn as_str(self) -> &'static str {
         match self {
             Self::CopyOnly => "copy",
+            Self::Mirror => "mirror",
             Self::Fill => "fill",
             Self::Relay => "relay",
             Self::Pass => "pass",
@@ -54,7 +57,10 @@ impl FetchMode {
     pub(crate) fn read(request: &HeaderMap) -> Self {
         let is_named =
             |mode: &Self| request.get(FETCH_MODE).is_some_and(|name| name == mode.as_str());
-        [Self::CopyOnly, Self::Fill, Self::Relay].into_iter().find(is_named).unwrap_or(Self::Pass)
+        [Self::CopyOnly, Self::Mirror, Self::Fill, Self::Relay]
+            .into_iter()
+            .find(is_named)
+            .unwrap_or(Self::Pass)
     }
 }
 

@@ -182,7 +182,8 @@ impl RequestContext {
     }
 
     pub(crate) fn is_only_if_cached(&self) -> bool {
-        self.caller == Caller::Node(FetchMode::CopyOnly) || self.has_directive("only-if-cached")
+        matches!(self.caller, Caller::Node(FetchMode::CopyOnly | FetchMode::Mirror))
+            || self.has_directive("only-if-cached")
     }
 
     /// Whether this is another node that cannot reach the origin, and so takes a stale copy.

@@ -46,14 +46,9 @@ pub(super) async fn stored_copy(
     known: &mut KnownCopies,
 ) -> Option<Arc<CachedResponse>> {
     let (object, is_mirrored) = (request.object, cache.mirrored.contains(request.object));
-    let is_lacking =
-        known.stale.is_none() || is_mirrored && cache.find_for_mirror(object).is_none();
+    let is_lacking = known.stale.is_none() || is_mirrored && cache.pinned(object).is_none();
     if is_lacking && cache.may_restore(object) {
-        cache.restore(object).await;
-        cache
-            .copies(object)
-            .iter()
-            .for_each(|it| request.host.site.note_embedding_rules(&it.headers));
+        cache.restore(object, request.host.site.shareable()).await;
         if let Some(fresh) = fresh_copy(cache, refreshes, request, known, Instant::now()) {
             return Some(fresh);
         }
@@ -62,25 +57,38 @@ pub(super) async fn stored_copy(
     None
 }
 
-/// Returns the newer of the mirror's copy and the visitor's own variant, unless its headers forbid
-/// that. Any copy is an anonymous one, and a page in another language is better than an error.
+/// The copy that this node's mirror holds, for another node's.
+pub(super) async fn pinned_copy(
+    cache: &Arc<Cache>,
+    request: &RequestContext,
+) -> Option<Arc<CachedResponse>> {
+    if cache.pinned(request.object).is_none() {
+        cache.restore(request.object, request.host.site.shareable()).await;
+    }
+    cache.pinned(request.object)
+}
+
+/// Returns the mirror's copy, or the visitor's own variant if that is a newer page.
+///
+/// The mirror has one variant for all. It is an anonymous one, and a page in another language is
+/// better than an error.
 fn mirrored_copy(
     cache: &Cache,
     request: &RequestContext,
     known: &KnownCopies,
 ) -> Option<Arc<CachedResponse>> {
-    let can_take = |copy: &Arc<CachedResponse>| {
-        let can_read = match Coding::of(&copy.headers) {
-            Coding::Identity => true,
-            Coding::Gzip if !compressible::needs_unpacking(&request.headers, &copy.headers) => true,
-            _ => compressible::may_transform(&copy.headers),
-        };
-        // Another node would store it as the variant that it asked for.
-        can_read && request.caller.visitor().is_some() && request.no_fill_reason().is_none()
+    let pinned = cache.pinned(request.object)?;
+    let can_read = match Coding::of(&pinned.headers) {
+        Coding::Identity => true,
+        Coding::Gzip if !compressible::needs_unpacking(&request.headers, &pinned.headers) => true,
+        _ => compressible::may_transform(&pinned.headers),
     };
-    let mirrored = cache.find_for_mirror(request.object);
-    let is_older =
-        |own: &CachedResponse| mirrored.as_ref().is_some_and(|it| own.fetched < it.fetched);
-    let own = known.stale.clone().filter(|own| !is_older(own));
-    own.or(mirrored.filter(can_take)).filter(|copy| copy.may_serve_from_mirror(Instant::now()))
+    // Another node would store it as the variant that it asked for.
+    let can_take = pinned.variant.suits(request.selector())
+        || can_read && request.caller.visitor().is_some() && request.no_fill_reason().is_none();
+    let is_newer = |own: &Arc<CachedResponse>| {
+        own.fetched > pinned.fetched && own.status.is_success() && own.body.is_complete()
+    };
+    let copy = known.stale.clone().filter(is_newer).or(can_take.then_some(pinned));
+    copy.filter(|copy| copy.may_serve_from_mirror(Instant::now()))
 }

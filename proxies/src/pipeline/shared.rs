@@ -51,6 +51,12 @@ impl SharedStage {
                 has_preconditions(&request.headers).then_some(BypassReason::Precondition);
             return Err(reason.or(precondition).unwrap_or(BypassReason::Variants));
         }
+        if request.caller == Caller::Node(FetchMode::Mirror) {
+            return match Box::pin(lookup::pinned_copy(&self.cache, request)).await {
+                Some(copy) => self.send(request, &copy, CacheStatus::Hit).await,
+                None => Ok(Refusal::NotCached.into()),
+            };
+        }
         tell_monitor(request);
         match self.find_or_fill(request, known).await {
             // The copy that was found has been dropped, and a fill brings the new version.

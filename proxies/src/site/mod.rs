@@ -29,7 +29,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_http::log_throttle::LogThrottle;
 use floodway_http::policy::clock_skew::ClockSkew;
+use floodway_http::policy::freshness::ResponseTime;
 use floodway_http::policy::handover;
+use floodway_http::policy::sharing::{self, UrlSettings};
 use floodway_http::policy::url::{Scheme, Url};
 use floodway_http::tls::Certificate;
 use floodway_overlay::names::{ObjectId, SiteName};
@@ -47,6 +49,7 @@ use self::silence::Silence;
 pub use self::sites::Sites;
 pub(crate) use self::uncached::Uncached;
 use self::upstream_quota::UpstreamQuota;
+use crate::cache::Shareable;
 use crate::metrics::{Metrics, SiteMetrics};
 use crate::origin_limit::OriginLimiter;
 use crate::settings::{Settings, SiteSettings};
@@ -151,6 +154,17 @@ impl Site {
             [Scheme::Http, Scheme::Https].map(|scheme| Url::new(scheme, name.as_str(), &target))
         });
         urls.map(|url| url.canonical(&self.settings.cache)).collect()
+    }
+
+    /// Judges the copies that come back from disk, as a fill would under the present settings.
+    pub(crate) fn shareable(self: &Arc<Self>) -> impl Shareable + use<> {
+        let site = self.clone();
+        move |url: &Url, status, response: &HeaderMap| {
+            site.note_embedding_rules(response);
+            let (settings, now) = (&site.settings.cache, ResponseTime::now());
+            let requested = UrlSettings { url, settings, rule: settings.rule(url) };
+            sharing::evaluate(status, response, now, requested).is_ok()
+        }
     }
 
     pub(crate) fn note_embedding_rules(&self, response: &HeaderMap) {

@@ -8,14 +8,15 @@ use floodway_overlay::time::Time;
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
-use super::crawl::{Crawl, Memory, UPDATE_PAUSE};
+use super::crawl::{Carryover, Crawl, UPDATE_PAUSE};
 use super::site::{CrawlerState, Mirror};
 use super::{Mirrors, crawler_of};
 use crate::config::MirrorSettings;
 use crate::node::pool::Snapshot;
+use crate::status::mirror::Progress;
 use crate::text::counted;
 
-/// How soon a crawl that has failed is begun again.
+/// How soon a crawl that was interrupted goes on.
 const RETRY: Duration = Duration::from_secs(30);
 
 pub(super) async fn run(mirrors: Arc<Mirrors>, mirror: Arc<Mirror>, settings: MirrorSettings) {
@@ -38,30 +39,25 @@ pub(super) async fn run(mirrors: Arc<Mirrors>, mirror: Arc<Mirror>, settings: Mi
 }
 
 async fn crawl_for_ever(mirrors: &Mirrors, mirror: &Mirror, settings: &MirrorSettings) {
-    let (site, mut memory, mut last) = (&mirror.site, Memory::default(), None);
-    let note = |is_crawling, problem: Option<Option<String>>| {
-        if let Some(CrawlerState { progress, .. }) = &mut *mirror.crawler.lock() {
-            progress.is_crawling = is_crawling;
-            progress.problem = problem.unwrap_or(progress.problem.take());
-        }
-    };
+    let (site, mut carryover, mut is_news) = (&mirror.site, Carryover::default(), true);
+    let note = |progress| mirror.crawler.lock().get_or_insert_default().progress = progress;
     loop {
         let (began, purged) = (Instant::now(), mirror.cache.last_soft_purge(site));
-        let mut crawl = Crawl::new(mirrors, mirror, settings, &mut memory);
-        note(true, None);
-        let problem = crawl.run().await.err();
-        match &problem {
-            _ if last.replace(problem.is_some()) == Some(problem.is_some()) => {}
-            None => {
-                info!("{site}: the mirror has {}", counted(mirror.manifest.lock().size().0, "URL"))
+        let (mut crawl, mut is_logged) =
+            (Crawl::new(mirrors, mirror, settings, &mut carryover), false);
+        note(Progress::Crawling);
+        while let Err(problem) = crawl.run().await {
+            if !std::mem::replace(&mut is_logged, true) {
+                warn!("{site}: cannot renew the mirror, since {problem}");
             }
-            Some(problem) => warn!("{site}: cannot renew the mirror, since {problem}"),
-        }
-        note(false, Some(problem.clone()));
-        if problem.is_some() {
+            note(Progress::Interrupted(problem));
             sleep(RETRY.min(settings.every)).await;
-            continue;
         }
+        if std::mem::take(&mut is_news) || is_logged {
+            info!("{site}: the mirror has {}", counted(mirror.manifest.lock().size().0, "URL"));
+        }
+        note(Progress::Resting);
+
         // A stream of purges must not keep the origin busy with one crawl after another.
         let rested = Instant::now() + began.elapsed();
         let is_purged = || mirror.cache.last_soft_purge(site) != purged && rested <= Instant::now();

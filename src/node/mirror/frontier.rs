@@ -13,7 +13,6 @@ use crate::status::mirror::Reason;
 const MAX_DEPTH: u8 = 30;
 /// A page at that depth still gets its style sheets, and those their fonts.
 const ASSET_DEPTH: u8 = 5;
-const MAX_URL_LENGTH: usize = 2048;
 /// Linked pages that differ only in their numbers and their parameters' values.
 const MAX_ALIKE: u32 = 1000;
 /// Linked pages that differ only in their numbers and their queries.
@@ -39,6 +38,8 @@ pub(super) enum Source {
     /// A sitemap or the pool file names it, so it is no trap.
     List,
     Page,
+    /// It is in the mirror, or was until it changed.
+    Revisit,
 }
 
 #[derive(Default)]
@@ -62,6 +63,10 @@ impl Frontier {
         self.seen.len() < MAX_SEEN && self.seen.insert(ObjectId::of(url))
     }
 
+    pub(super) fn is_full(&self) -> bool {
+        self.urls + self.revisits.len() >= MAX_URLS
+    }
+
     pub(super) fn has_seen(&self, object: ObjectId) -> bool {
         self.seen.contains(&object)
     }
@@ -76,7 +81,7 @@ impl Frontier {
             return Err(Reason::TooMany);
         }
         let may_be_trap = link.kind == Kind::Page && link.source == Source::Page;
-        if length > MAX_URL_LENGTH || may_be_trap && !self.admits_another(&link.url) {
+        if may_be_trap && !self.admits_another(&link.url) {
             return Err(Reason::Endless);
         }
         (self.urls, self.url_bytes) = (self.urls + 1, self.url_bytes + length);

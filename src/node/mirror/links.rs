@@ -28,9 +28,13 @@ impl Kind {
 
 pub(super) type Links = Vec<(Url, Kind)>;
 
+pub(super) const MAX_URL_LENGTH: usize = 2048;
+/// Further links of one page or style sheet are ignored.
+const MAX_LINKS: usize = 10_000;
+
 pub(super) fn in_css(base: &Url, sheet: &str) -> Links {
     let urls = css::urls(sheet).into_iter();
-    urls.filter_map(|url| Some((resolve(base, &url)?, Kind::Asset))).collect()
+    urls.filter_map(|url| Some((resolve(base, &url)?, Kind::Asset))).take(MAX_LINKS).collect()
 }
 
 pub(super) fn in_html(page: &Url, html: &[u8]) -> Links {
@@ -38,13 +42,16 @@ pub(super) fn in_html(page: &Url, html: &[u8]) -> Links {
     emitter.naively_switch_states(true);
     let mut open = Vec::new();
     for token in Tokenizer::new_with_emitter(html, emitter).flatten() {
+        if links.len() >= MAX_LINKS {
+            break;
+        }
         let against = base.as_ref().unwrap_or(page);
         match token {
             Token::StartTag(tag) if &tag.name[..] == b"base" && base.is_none() => {
-                base = attribute(&tag, "href").and_then(|href| page.join(href).ok());
+                base = attribute(&tag, "href").and_then(|href| resolve(page, href));
             }
             Token::StartTag(tag) => {
-                let found = in_tag(&tag).into_iter();
+                let found = in_tag(&tag).into_iter().take(MAX_LINKS);
                 links.extend(found.filter_map(|(url, kind)| Some((resolve(against, url)?, kind))));
                 links.extend(
                     attribute(&tag, "style").into_iter().flat_map(|it| in_css(against, it)),
@@ -126,7 +133,10 @@ fn in_script(base: &Url, script: &str) -> Links {
         strings.filter(|it| ["/", "http://", "https://"].iter().any(|start| it.starts_with(start)));
     let urls =
         rooted.filter(|it| !it.contains([' ', '\n', '{', '*'])).filter_map(|it| resolve(base, &it));
-    urls.filter(|url| ends_like_a_static_file(url.path())).map(|url| (url, Kind::File)).collect()
+    urls.filter(|url| ends_like_a_static_file(url.path()))
+        .map(|url| (url, Kind::File))
+        .take(MAX_LINKS)
+        .collect()
 }
 
 fn is_download(path: &str) -> bool {
@@ -140,7 +150,7 @@ pub(super) fn resolve(base: &Url, reference: &str) -> Option<Url> {
     let mut url =
         base.join(reference).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
     url.set_fragment(None);
-    Some(url)
+    (url.as_str().len() <= MAX_URL_LENGTH).then_some(url)
 }
 
 fn attribute<'a>(tag: &'a StartTag<()>, name: &str) -> Option<&'a str> {
@@ -174,6 +184,13 @@ mod tests {
             <video src=/film.mp4 poster=/i.jpg></video><svg><use href="/j.svg#pin"/></svg>"#;
         let assets = "/a.css /b.js /c.png /d,1.png /e.png /f.png /g.png /h.png /i.jpg /j.svg";
         assert_eq!([found(html, Kind::Asset), found(html, Kind::File)], [assets, "/film.mp4"]);
+    }
+
+    #[test]
+    fn a_page_gives_a_bounded_number_of_urls_of_bounded_length() {
+        let html =
+            format!("<base href=/{}/>{}", "x".repeat(60_000), "<a href=y>".repeat(2 * MAX_LINKS));
+        assert_eq!(found(&html, Kind::Page), vec!["/news/y"; MAX_LINKS].join(" "));
     }
 
     #[test]

@@ -32,6 +32,7 @@ pub(crate) struct Entry {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Listed {
     pub url: String,
+    pub status: u16,
     pub digest: u64,
     pub bytes: u64,
     pub kind: Kind,
@@ -192,7 +193,14 @@ mod tests {
     fn listed(url: &str, digest: u64) -> (ObjectId, Option<Listed>) {
         (
             ObjectId::of(url),
-            Some(Listed { url: url.into(), digest, bytes: 10, kind: Kind::Page, depth: 0 }),
+            Some(Listed {
+                url: url.into(),
+                status: 200,
+                digest,
+                bytes: 10,
+                kind: Kind::Page,
+                depth: 0,
+            }),
         )
     }
 

@@ -1,7 +1,8 @@
 //! `mirror`: keeps a site's whole public part on every proxy and on the shield.
 //!
-//! - One node is the `crawler`. Each `crawl` takes its URLs from a `frontier`, finds more as `links`
-//!   in HTML and `css`, and obeys `robots`.
+//! - One node is the `crawler`. Each `crawl` takes its URLs from a `frontier`, and obeys `robots`.
+//!   `discovery` finds more in sitemaps, and as `links` in HTML and `css`.
+//! - A `spot_check` keeps a crawl from believing a server that is no longer the site's.
 //! - The other nodes take the pages from it, and from each other, by `replication`.
 //! - On each node a `site` has a `manifest` of its pages, which is stored in a `file`.
 //!
@@ -10,6 +11,7 @@
 mod crawl;
 mod crawler;
 mod css;
+mod discovery;
 mod file;
 mod frontier;
 mod links;
@@ -17,6 +19,7 @@ mod manifest;
 mod replication;
 mod robots;
 mod site;
+mod spot_check;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -72,7 +75,7 @@ impl Mirrors {
         let (config, mut sites) = (self.pool.config(), self.sites.lock());
         let is_kept =
             |site: &SiteName| config.mirror_keepers(site).any(|it| it.name == *self.pool.me());
-        sites.extract_if(.., |site, _| !is_kept(site)).for_each(|(_, it)| it.let_go_of_all());
+        sites.extract_if(.., |site, _| !is_kept(site)).for_each(|(_, it)| it.unpin_all());
         for (name, site) in config.sites.iter().filter(|(name, _)| is_kept(name)) {
             let Some(settings) = site.mirror.clone() else { continue };
             let open =

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use floodway_overlay::names::{NodeId, ObjectId, SiteName};
-use floodway_proxies::mirror::NotKept;
+use floodway_proxies::mirror::NotPinned;
 use futures_util::{StreamExt, stream};
 use rand::seq::IteratorRandom;
 use tokio::time::{Instant, sleep};
 use tracing::debug;
 
 use super::manifest::{Bucket, Entry, MAX_URLS, Outline};
-use super::site::{Admission, Mirror};
+use super::site::{Mirror, PinGuard};
 use super::{Mirrors, crawler_of};
 use crate::control::{Command, Operator};
 
@@ -96,7 +96,7 @@ async fn take(mirrors: &Mirrors, mirror: &Mirror, node: &NodeId, object: ObjectI
         }
         _ => return,
     };
-    let _admission = Admission(mirror, object);
+    let _guard = PinGuard(mirror, object);
     if held.as_ref().is_none_or(|held| held.digest != page.digest) {
         // This node's pool file may have other rules.
         let Some(Ok(url)) = mirror.cache.key(&mirror.site, &page.url) else { return };
@@ -109,14 +109,14 @@ async fn take(mirrors: &Mirrors, mirror: &Mirror, node: &NodeId, object: ObjectI
         }
         let room = mirrors.room() + held.map_or(0, |held| held.bytes);
         let taken = match page.bytes {
-            bytes if bytes > room => Err(NotKept::TooLarge(bytes)),
+            bytes if bytes > room => Err(NotPinned::TooLarge(bytes)),
             _ => mirror.cache.take_from(node, &url, room).await,
         };
         match taken {
             Ok(_) => {}
-            Err(NotKept::Excluded(_)) => return mirror.remove(object),
-            Err(NotKept::TooLarge(_)) => return mirror.note_lack_of_room(),
-            Err(NotKept::Missing) => return,
+            Err(NotPinned::Excluded(_)) => return mirror.remove(object),
+            Err(NotPinned::TooLarge(_)) => return mirror.note_lack_of_room(),
+            Err(NotPinned::Missing) => return,
         }
     }
     mirror.manifest.lock().merge(object, entry);

@@ -4,10 +4,14 @@ use std::time::Duration;
 
 use floodway_http::policy::escapes::normalize_escapes;
 
+use super::discovery::redirect;
+use super::site::Mirror;
 use crate::config;
 
 /// §2.5 asks that at least this much be read.
-pub(super) const MAX_BYTES: usize = 512 << 10;
+const MAX_BYTES: usize = 512 << 10;
+/// §2.3.1.2.
+const MAX_REDIRECTS: usize = 5;
 /// The product token in the mirror's `User-Agent`.
 const AGENT: &str = "floodway";
 /// A longer `Crawl-delay` would keep a small site from being read in a day.
@@ -27,7 +31,30 @@ struct Group {
 }
 
 impl Robots {
-    pub(super) fn parse(bytes: &[u8]) -> Self {
+    /// A file that is not there allows all, and one that fails allows nothing (§2.3.1).
+    pub(super) async fn read(
+        mirror: &Mirror,
+        location: &str,
+        max_age: Duration,
+    ) -> Result<Self, String> {
+        let mut next = location.parse::<url::Url>().ok();
+        for _ in 0..=MAX_REDIRECTS {
+            let Some(base) = next.take() else { break };
+            let Some(url) = mirror.cache.as_served(&mirror.site, base.as_str()) else { break };
+            let page = mirror.cache.read(&url, max_age).await;
+            let mut page = page.map_err(|why| format!("robots.txt cannot be read ({why})"))?;
+            if page.status.is_success() {
+                let text = mirror.cache.text(&mut page, MAX_BYTES).await;
+                return Ok(Self::parse(
+                    &text.ok_or("robots.txt is cut short, or is over 512 KiB")?,
+                ));
+            }
+            next = redirect(&base, &page);
+        }
+        Ok(Self::default())
+    }
+
+    fn parse(bytes: &[u8]) -> Self {
         let (mut ours, mut everyones, mut sitemaps) = (None::<Group>, Group::default(), Vec::new());
         let (mut is_ours, mut is_everyones, mut has_rules) = (false, false, false);
         for line in config::decode(bytes).split(['\n', '\r']) {

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use floodway_http::policy::url::Url;
 use floodway_overlay::names::{ObjectId, SiteName};
-use floodway_proxies::mirror::{MirrorCache, NotKept};
+use floodway_proxies::mirror::{Condition, MirrorCache};
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
@@ -40,18 +41,24 @@ pub(super) struct Mirror {
 pub(super) struct CrawlerState {
     pub progress: Progress,
     /// The pages that have been purged or have changed since they were read.
-    pub changed: HashMap<ObjectId, Listed>,
+    pub changed: HashMap<ObjectId, Changed>,
+}
+
+pub(super) struct Changed {
+    pub page: Listed,
+    /// Whether its pinned copy is gone or outdated. Otherwise a visitor has only had a newer one.
+    pub is_urgent: bool,
 }
 
 /// A page that is being put in the mirror. If it is not listed by the end, it may be evicted again.
-pub(super) struct Admission<'a>(pub &'a Mirror, pub ObjectId);
+pub(super) struct PinGuard<'a>(pub &'a Mirror, pub ObjectId);
 
-impl Drop for Admission<'_> {
+impl Drop for PinGuard<'_> {
     fn drop(&mut self) {
         let (Self(mirror, object), manifest) = (&*self, self.0.manifest.lock());
         match manifest.page(*object) {
-            Some(_) => mirror.cache.keep_stored(*object),
-            None => mirror.cache.let_go(*object),
+            Some(_) => mirror.cache.keep_pinned(*object),
+            None => mirror.cache.unpin(*object),
         }
     }
 }
@@ -60,27 +67,30 @@ impl Mirror {
     /// It blocks.
     pub(super) fn open(site: SiteName, cache: Arc<MirrorCache>, path: PathBuf) -> Self {
         let manifest = file::load(&path);
-        manifest.pages().for_each(|(object, _)| cache.keep_stored(object));
+        manifest.pages().for_each(|(object, _)| cache.keep_pinned(object));
         let (crawler, lacked_room, saved) = Default::default();
         Self { site, cache, manifest: manifest.into(), crawler, lacked_room, path, saved }
     }
 
-    pub(super) fn let_go_of_all(&self) {
-        self.manifest.lock().pages().for_each(|(object, _)| self.cache.let_go(object));
+    pub(super) fn unpin_all(&self) {
+        self.manifest.lock().pages().for_each(|(object, _)| self.cache.unpin(object));
     }
 
     /// Takes a page out of the mirror on every node.
     pub(super) fn remove(&self, object: ObjectId) {
         self.manifest.lock().write(object, None);
-        self.cache.withdraw(object);
+        self.cache.discard(object);
     }
 
-    /// Takes another node's word that a page has left.
+    /// Takes another node's word that a page has left. That node may have seen only one visitor's
+    /// variant turn private, so a crawler reads it again.
     pub(super) fn merge_removal(&self, object: ObjectId, entry: Entry) {
         let mut manifest = self.manifest.lock();
-        let was_held = manifest.page(object).is_some();
-        if manifest.merge(object, entry) && was_held {
-            self.cache.withdraw(object);
+        let (held, is_news) = (manifest.page(object).cloned(), manifest.merge(object, entry));
+        drop(manifest);
+        if let Some(page) = held.filter(|_| is_news) {
+            self.cache.discard(object);
+            self.note_change(object, Changed { page, is_urgent: true });
         }
     }
 
@@ -111,7 +121,10 @@ impl Mirror {
                 credit += manifest.size().0 as f64 * UPKEEP_PERIOD.div_duration_f64(SCRUB_PERIOD);
                 self.cache.take_changed(|object| manifest.page(object).is_some())
             };
-            objects.extend(unscrubbed.drain(unscrubbed.len().saturating_sub(credit as usize)..));
+            for object in unscrubbed.split_off(unscrubbed.len().saturating_sub(credit as usize)) {
+                self.cache.scrub(object).await;
+                objects.push(object);
+            }
             credit = credit.fract();
             if next_save <= Instant::now() {
                 let listed = Vec::from_iter(self.manifest.lock().pages().map(|(object, _)| object));
@@ -126,21 +139,32 @@ impl Mirror {
     }
 
     async fn check(&self, object: ObjectId) {
-        let Some(listed) = self.manifest.lock().page(object).cloned() else { return };
-        let found = self.cache.check(object).await;
-        if found == Ok(Some(listed.digest)) || self.manifest.lock().page(object) != Some(&listed) {
+        let Some(page) = self.manifest.lock().page(object).cloned() else { return };
+        let condition = match Url::parse(&page.url) {
+            Some(url) => self.cache.check(&url).await,
+            None => Condition::Missing,
+        };
+        if condition == Condition::Intact(page.digest)
+            || self.manifest.lock().page(object) != Some(&page)
+        {
             return;
         }
-        match found {
-            Ok(_) => {}
-            Err(NotKept::Excluded(_)) => return self.remove(object),
-            Err(_) => {
+        match condition {
+            Condition::Private => self.remove(object),
+            Condition::Missing => {
                 self.manifest.lock().forget(object);
-                self.cache.let_go(object);
+                self.cache.unpin(object);
             }
+            Condition::Intact(_) | Condition::Superseded | Condition::Outdated => {}
         }
+        let is_urgent = !matches!(condition, Condition::Intact(_) | Condition::Superseded);
+        self.note_change(object, Changed { page, is_urgent });
+    }
+
+    fn note_change(&self, object: ObjectId, mut change: Changed) {
         if let Some(crawler) = &mut *self.crawler.lock() {
-            crawler.changed.insert(object, listed);
+            change.is_urgent |= crawler.changed.get(&object).is_some_and(|it| it.is_urgent);
+            crawler.changed.insert(object, change);
         }
     }
 

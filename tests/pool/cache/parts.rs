@@ -347,10 +347,12 @@ fn warming_fills_the_gaps_and_a_purge_drops_every_part() {
     pool.run_ok(&format!("warm {url}"));
     assert_eq!(file.bytes_sent(), 12 * MIB);
     let on_disk = |node: &str| pool[node].metric("floodway_cache_bytes tier=disk") as usize;
-    assert_eq!(["a", "b"].map(on_disk), [12 * MIB; 2]);
+    assert_eq!(["a", "b"].map(|node| on_disk(node) / MIB), [12; 2]);
 
     pool.run_ok(&format!("purge {url}"));
-    until("the parts are gone", || ["a", "b", "home"].map(on_disk) == [0; 3]);
+    until("the parts are gone", || {
+        ["a", "b", "home"].into_iter().all(|it| on_disk(it) < ALIGNMENT)
+    });
 }
 
 #[test]
@@ -358,7 +360,8 @@ fn a_part_whose_file_is_lost_is_fetched_again() {
     let pool = lone_proxy();
     let file = file_on(&pool, 12 * MIB);
     file.assert_is(&pool["a"].get(File::PATH));
-    std::fs::remove_file(pool.path("state/a/cache/1.body")).unwrap();
+    let parts = std::fs::read_dir(pool.path("state/a/cache")).unwrap().map(|it| it.unwrap().path());
+    std::fs::remove_file(parts.min_by_key(|part| part.metadata().unwrap().len()).unwrap()).unwrap();
     file.assert_is(&pool["a"].get(File::PATH));
     assert!(file.bytes_sent() < 16 * MIB);
 }

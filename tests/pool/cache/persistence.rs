@@ -145,3 +145,17 @@ fn a_node_with_no_disk_writes_no_copy() {
     pool["a"].wait_for_exit();
     assert!(!pool.path("state/a/cache").exists());
 }
+
+#[test]
+fn a_copy_that_only_a_removed_rule_allowed_is_not_restored() {
+    let pool =
+        Pool::plan().proxies("a").site("cache: {rules: [{path: /account, ttl: 1h}]}").start();
+    pool.origin.on("/account", Reply::ok("old").header("Cache-Control", "private"));
+    get_twice(&pool["a"], &["/account"]);
+    until_stored(&pool, "a", &["/account"]);
+    pool.kill("a");
+    pool.edit("path: /account", "path: /news");
+    pool.origin.stop();
+    pool.start("a");
+    assert_eq!(pool["a"].get("/account").status, 502);
+}

@@ -3,18 +3,17 @@
 use std::fs;
 
 use super::{add_pages, html, links, plan, served, until_mirrored};
-use crate::kit::{Reply, SITE, until, until_eq};
+use crate::kit::{File, ReceivedRequest, Reply, SITE, until, until_eq};
 
 #[test]
-fn a_page_leaves_when_it_is_deleted_turns_private_or_is_no_longer_linked() {
+fn a_page_leaves_when_it_is_deleted_or_turns_private() {
     let pool = plan("mirror: {every: 1s}");
-    let paths = "/deleted /private /forbidden /unlinked /failing /kept";
+    let paths = "/deleted /private /forbidden /failing /kept";
     pool.origin.on("/", links(paths));
     add_pages(&pool, paths);
     pool.start("home a b");
-    until_mirrored(&pool, "a b", 7);
+    until_mirrored(&pool, "a b", 6);
 
-    pool.origin.on("/", links(&paths.replace(" /unlinked", "")));
     pool.origin.on("/deleted", Reply::status(410));
     pool.origin.on("/private", html("mine").header("Cache-Control", "private"));
     pool.origin.on("/forbidden", Reply::status(403));
@@ -89,16 +88,86 @@ fn a_shield_with_an_empty_disk_takes_the_mirror_back_and_removes_nothing() {
 }
 
 #[test]
-fn a_firewall_that_refuses_the_crawl_removes_nothing() {
-    let pool = plan("mirror: {every: 1s}");
-    pool.origin.on("/", links("/1"));
-    add_pages(&pool, "/1");
+fn a_server_that_has_lost_the_site_takes_nothing_from_the_mirror() {
+    let (pool, paths) = (plan("mirror: {every: 1s}"), "/1 /2 /3 /4 /5");
+    pool.origin.on("/", links(paths));
+    add_pages(&pool, paths);
     pool.start("home a b");
-    until_mirrored(&pool, "a", 2);
-    ["/", "/1"].into_iter().for_each(|path| pool.origin.on(path, Reply::status(403)));
-    pool["home"].until_logged("the origin answers 403 for pages that were public");
+    until_mirrored(&pool, "a", 6);
+    let parked = Reply::status(302).header("Location", "http://host.example/suspended");
+    for answer in [Reply::status(404), Reply::status(403), parked, html("Welcome to nginx!")] {
+        ["/"]
+            .into_iter()
+            .chain(paths.split(' '))
+            .for_each(|path| pool.origin.on(path, answer.clone()));
+        let asked = pool.origin.count("/5");
+        until("two more crawls", || pool.origin.count("/5") > asked + 2);
+        until("the concern", || pool.run_ok("status").contains("as if it had lost the site"));
+    }
     pool.origin.stop();
-    assert_eq!(served(&pool["home"], "/ /1"), "/ /1");
+    for path in paths.split(' ') {
+        assert_eq!(pool["a"].get(path).text(), format!("the page {path}"));
+    }
+}
+
+#[test]
+fn most_of_a_site_can_close_and_an_unlinked_page_leaves_in_the_end() {
+    let pool = plan("mirror: {every: 1s}");
+    let closing = Vec::from_iter((0..22).map(|n| format!("/closing/{n}"))).join(" ");
+    pool.origin.on("/", links(&format!("{closing} /unlinked /kept")));
+    add_pages(&pool, &format!("{closing} /unlinked /kept"));
+    pool.start("home a b");
+    until_mirrored(&pool, "a", 25);
+    closing.split(' ').for_each(|path| pool.origin.on(path, Reply::status(403)));
+    pool.origin.on("/", links("/kept"));
+    until_mirrored(&pool, "a", 3);
+    until("twelve more crawls", || pool.origin.count("/unlinked") > 14);
+    until_mirrored(&pool, "a", 2);
+}
+
+#[test]
+fn one_visitors_variant_takes_a_page_out_only_if_the_mirrors_own_has_gone_too() {
+    let pool = plan("mirror: true");
+    let by_language = |others: Reply, own: Reply| {
+        move |request: &ReceivedRequest| {
+            let reply = if request.header("Accept-Language").is_some() { &others } else { &own };
+            reply.clone().header("Vary", "Accept-Language")
+        }
+    };
+    let private = || html("mine").header("Cache-Control", "private");
+    pool.origin.on("/", links("/untranslated /closed"));
+    pool.origin.on_each("/untranslated", by_language(Reply::status(404), html("page")));
+    pool.origin.on_each("/closed", by_language(html("Seite"), html("page")));
+    pool.start("home a b");
+    until_mirrored(&pool, "a b", 3);
+
+    let in_german = |path| pool["a"].request("GET", path).header("Accept-Language", "de").fetch();
+    assert_eq!([in_german("/untranslated").status, in_german("/closed").status], [404, 200]);
+    pool.origin.on_each("/closed", by_language(private(), private()));
+    assert_eq!(in_german("/closed").text(), "mine");
+    until_mirrored(&pool, "home a b", 2);
+    pool.origin.stop();
+    pool.nodes()
+        .for_each(|node| assert_eq!(served(node, "/untranslated /closed"), "/untranslated"));
+}
+
+#[test]
+fn a_file_stays_until_its_new_version_is_complete() {
+    let (pool, old, mut new) =
+        (plan("mirror: true, handover: off"), File::new(1, 9 << 20), File::new(2, 9 << 20));
+    old.put_on(&pool.origin);
+    pool.origin.on("/", links(File::PATH));
+    pool.start("home a b");
+    until_mirrored(&pool, "home a", 2);
+    let _never = new.pause_at(8 << 20);
+    new.put_on(&pool.origin);
+    pool.run_ok(&format!("purge --soft http://{SITE}{}", File::PATH));
+    until("most of the new version", || {
+        pool["home"].metric("floodway_cache_bytes tier=disk") > f64::from(16 << 20)
+    });
+    pool.origin.stop();
+    pool.kill("home");
+    old.assert_is(&pool["a"].get(File::PATH));
 }
 
 #[test]

@@ -33,7 +33,7 @@ fn plan(settings: &str) -> Pool {
 }
 
 fn add_pages(pool: &Pool, paths: &str) {
-    paths.split(' ').for_each(|path| pool.origin.on(path, html("page")));
+    paths.split(' ').for_each(|path| pool.origin.on(path, html(&format!("the page {path}"))));
 }
 
 fn mirror(pool: &Pool) -> Value {

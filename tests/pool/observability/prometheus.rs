@@ -95,8 +95,9 @@ fn every_panel_and_every_alert_finds_its_data_in_a_pool_under_load() {
     let plan =
         Pool::plan().shield("home").dns("ns").proxies("a b").another_site_with(BLOG, WATCHED);
     let plan = plan.stores("a b").top("store: {data: 1, parity: 1}");
-    let pool =
-        plan.site("trigger: {rate: 10, window: 1s}, tls: {cert: site.crt, key: site.key}").write();
+    let pool = plan
+        .site("trigger: {rate: 10, window: 1s}, tls: {cert: site.crt, key: site.key}, mirror: true")
+        .write();
     let authority = Authority::new();
     authority.certify(&pool, SITE, "site");
     authority.certify(&pool, "another.test", "misnamed");

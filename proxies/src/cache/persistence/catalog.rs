@@ -1,5 +1,7 @@
 //! Which objects have a record, how much room each takes, and which has gone unused for longest.
 
+use std::collections::BinaryHeap;
+
 use floodway_http::budget::Lease;
 use floodway_overlay::names::ObjectId;
 use foldhash::HashMap;
@@ -46,6 +48,8 @@ pub(super) struct Catalog {
     memory: Lease,
     /// The next to be evicted is last. One that has been used since is skipped.
     victims: Vec<(u32, ObjectId)>,
+    /// The last look found no victim, and nothing has changed since that could give one.
+    is_exhausted: bool,
 }
 
 fn seconds(stamp: Stamp) -> u32 {
@@ -55,7 +59,14 @@ fn seconds(stamp: Stamp) -> u32 {
 impl Catalog {
     /// The two leases grow and shrink with it.
     pub(super) fn new(disk: Lease, memory: Lease) -> Self {
-        Self { shards: vec![None; SHARDS], files: 0, disk, memory, victims: Vec::new() }
+        Self {
+            shards: vec![None; SHARDS],
+            files: 0,
+            disk,
+            memory,
+            victims: Vec::new(),
+            is_exhausted: false,
+        }
     }
 
     pub(super) fn len(&self) -> u64 {
@@ -78,6 +89,11 @@ impl Catalog {
         self.shards[shard].get_or_insert_default();
     }
 
+    /// For when objects that were kept no longer are.
+    pub(super) fn look_again(&mut self) {
+        self.is_exhausted = false;
+    }
+
     pub(super) fn may_have(&self, object: ObjectId) -> bool {
         self.shards[shard_of(object)].as_ref().is_none_or(|shard| shard.contains_key(&object))
     }
@@ -88,6 +104,7 @@ impl Catalog {
 
     /// Its shard must have been scanned.
     pub(super) fn insert(&mut self, object: ObjectId, size: Size, used: Stamp) {
+        self.is_exhausted &= self.may_have(object);
         self.remove(object);
         let shard = self.shards[shard_of(object)].get_or_insert_default();
         shard.insert(object, Entry { size, used: seconds(used) });
@@ -126,7 +143,7 @@ impl Catalog {
                 }
                 self.victims.pop();
             }
-            if std::mem::replace(&mut is_new_batch, true) {
+            if std::mem::replace(&mut is_new_batch, true) || self.is_exhausted {
                 return None;
             }
             self.choose_victims(&is_kept);
@@ -135,7 +152,7 @@ impl Catalog {
 
     fn choose_victims(&mut self, is_kept: impl Fn(ObjectId) -> bool) {
         let wanted = (self.len() as usize / BATCH).max(BATCH);
-        let mut oldest = std::collections::BinaryHeap::new();
+        let mut oldest = BinaryHeap::new();
         for (&object, entry) in self.shards.iter().flatten().flatten() {
             let is_older = oldest.len() < wanted || oldest.peek() > Some(&(entry.used, object));
             if is_older && !is_kept(object) {
@@ -147,5 +164,6 @@ impl Catalog {
         }
         self.victims = oldest.into_sorted_vec();
         self.victims.reverse();
+        self.is_exhausted = self.victims.is_empty();
     }
 }

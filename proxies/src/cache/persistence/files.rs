@@ -13,6 +13,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use floodway_overlay::names::ObjectId;
+use rustix::io::Errno;
 
 use super::catalog::Size;
 use super::clock::Stamp;
@@ -85,6 +86,12 @@ pub(super) fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> 
         }
         result => result.map(Some),
     }
+}
+
+/// Whether a file could not be read because of itself, and not because the node lacks something.
+pub(super) fn is_damage(error: &io::Error) -> bool {
+    let shortages = [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::ACCESS];
+    !Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
 }
 
 /// Makes a folder and those above it, so that they outlast a power cut.

@@ -59,6 +59,8 @@ pub(super) struct StoredCopy {
     pub fetched: Stamp,
     pub outdated: Option<Stamp>,
     pub is_compressible: bool,
+    /// It counts only while the object is in a mirror.
+    pub is_pinned: bool,
     pub body: Body,
 }
 

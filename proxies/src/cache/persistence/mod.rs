@@ -4,7 +4,8 @@
 //! a node serves as soon as it starts, and damage costs only the object that it hits.
 //!
 //! - This file notes what has changed in memory, and `worker` has that written in the background.
-//! - `save` writes an object's record, and `restore` brings its copies back.
+//! - `merge` decides what an object's record holds, and `save` writes it.
+//! - `restore` brings its copies back, and `scrub` looks for damage before that.
 //! - `catalog` lists the records, and `bans` the purges that they may not reflect yet.
 //! - `format` is what the `files` hold, and `clock` gives their times.
 //!
@@ -15,8 +16,10 @@ mod catalog;
 mod clock;
 mod files;
 mod format;
+mod merge;
 mod restore;
 mod save;
+mod scrub;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -41,8 +44,10 @@ use self::catalog::Catalog;
 use self::clock::{Clock, Stamp};
 use self::files::{Files, SHARDS, shard_of, unless_missing};
 use self::format::{Record, State, StoredCopy, Unreadable};
+pub(crate) use self::restore::Shareable;
 use super::disk::Folder;
 use super::{Ban, Cache};
+use crate::rate_limit::RateLimit;
 use crate::settings::Disk;
 
 /// Objects that may wait for their first write. Further ones are written when they are next renewed.
@@ -71,6 +76,8 @@ pub(super) struct Persistence {
     is_stopping: AtomicBool,
     /// Whether the node knows of all purges that it missed while it was away.
     is_caught_up: watch::Sender<bool>,
+    /// Rations the writes of copies that replace stored ones.
+    rewrites: RateLimit,
     restores: Arc<Semaphore>,
     commits: Arc<Semaphore>,
 }
@@ -92,6 +99,8 @@ struct Change {
     outdated: Option<Stamp>,
     /// The memory may have newer copies.
     needs_save: bool,
+    /// One of them has been pinned.
+    has_new_pin: bool,
     has_failed: bool,
 }
 
@@ -142,6 +151,7 @@ impl Persistence {
             state: stored.into(),
             is_state_current: false.into(),
             is_stopping: false.into(),
+            rewrites: RateLimit::new(save::REWRITE_BURST),
             restores: Semaphore::new(RESTORES_AT_ONCE).into(),
             commits: Semaphore::new(1).into(),
         }
@@ -170,6 +180,16 @@ impl Persistence {
         if has_record || is_wanted && pending.len() < MAX_PENDING {
             pending.entry(object).or_default().needs_save = true;
         }
+    }
+
+    pub(super) fn save_pin(&self, object: ObjectId) {
+        let mut tables = self.tables.lock();
+        let change = tables.pending.entry(object).or_default();
+        (change.needs_save, change.has_new_pin) = (true, true);
+    }
+
+    pub(super) fn note_unpinned(&self) {
+        self.tables.lock().catalog.look_again();
     }
 
     /// Drops the object's record. No copy of it is saved or restored during `meanwhile`.
@@ -228,8 +248,11 @@ impl Persistence {
 
     /// The inner error is for a record that will never be readable.
     fn read(&self, object: ObjectId) -> io::Result<Option<Result<Record, Unreadable>>> {
-        let bytes = unless_missing(fs::read(self.files.record(object)))?;
-        Ok(bytes.map(|bytes| format::decode(&bytes, &self.context(object))))
+        match unless_missing(fs::read(self.files.record(object))) {
+            Ok(bytes) => Ok(bytes.map(|bytes| format::decode(&bytes, &self.context(object)))),
+            Err(error) if files::is_damage(&error) => Ok(Some(Err(Unreadable::Damaged))),
+            Err(error) => Err(error),
+        }
     }
 
     fn context(&self, object: ObjectId) -> Vec<u8> {

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use floodway_http::policy::conditional::Version;
+use floodway_http::policy::url::Url;
 use floodway_overlay::names::ObjectId;
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::Persistence;
-use super::files::{shard_of, unless_missing};
+use super::files::{is_damage, shard_of, unless_missing};
 use super::format::{self, Body, File, StoredCopy};
 use crate::cache::body_file::BodyFile;
 use crate::cache::checksums::Checksums;
@@ -22,6 +23,13 @@ use crate::cache::{Cache, CachedResponse, PartSet, Spool, StoredBody, Writer, pr
 
 /// After this long, a request goes on as if the disk had nothing.
 const SLOW_DISK: Duration = Duration::from_secs(5);
+
+/// Judges a stored response by its URL, its status and its fields.
+pub(crate) trait Shareable:
+    Fn(&Url, StatusCode, &HeaderMap) -> bool + Send + 'static
+{
+}
+impl<F: Fn(&Url, StatusCode, &HeaderMap) -> bool + Send + 'static> Shareable for F {}
 
 impl Cache {
     /// Whether [`Self::restore`] may find a copy of the object.
@@ -38,8 +46,8 @@ impl Cache {
     }
 
     /// Puts the object's copies from disk into memory. Just after the node's start, that waits until
-    /// it has caught up on purges.
-    pub(crate) async fn restore(self: &Arc<Self>, object: ObjectId) {
+    /// it has caught up on purges. The settings may have changed, so each must still be `shareable`.
+    pub(crate) async fn restore(self: &Arc<Self>, object: ObjectId, shareable: impl Shareable) {
         let Some(persistence) = self.persistence.as_ref().filter(|_| self.may_restore(object))
         else {
             return;
@@ -51,7 +59,8 @@ impl Cache {
                 let _ = persistence.is_caught_up.subscribe().wait_for(|&it| it).await;
             }
         }
-        self.on_disk(move |cache, persistence| _ = persistence.restore(cache, object)).await;
+        self.on_disk(move |cache, persistence| _ = persistence.restore(cache, object, shareable))
+            .await;
     }
 
     async fn on_disk(
@@ -72,18 +81,31 @@ impl Cache {
 }
 
 impl Persistence {
-    fn restore(&self, cache: &Arc<Cache>, object: ObjectId) -> Option<()> {
+    fn restore(
+        &self,
+        cache: &Arc<Cache>,
+        object: ObjectId,
+        shareable: impl Shareable,
+    ) -> Option<()> {
         let _shard = self.lock_shard(shard_of(object)).ok()?;
         (self.tables.lock().may_have(object) && !self.is_closed()).then_some(())?;
         let Some(Ok(record)) = self.read(object).ok()? else {
             self.tables.lock().forget(object);
             return None;
         };
-        // What is in memory is never older than its record.
-        let held = cache.index.peek(object);
+        // Unless it is pinned, a copy in memory is never older than one in its record.
+        let (held, is_mirrored) = (cache.index.peek(object), cache.mirrored.contains(object));
         let is_held = |stored: &StoredCopy| {
             let usable = held.iter().filter(|it| it.body.is_established() && !it.body.is_lost());
-            usable.filter(|it| !it.is_failure()).any(|it| it.variant.replaces(&stored.variant()))
+            let mut usable = usable.filter(|it| !it.is_failure());
+            if stored.is_pinned && is_mirrored {
+                return usable.any(|it| it.body.is_pinned() && it.body.is_complete());
+            }
+            usable.any(|it| {
+                it.variant.replaces(&stored.variant())
+                    && (!it.body.is_pinned()
+                        || self.clock.stamp(it.received) + 2 >= stored.received)
+            })
         };
         let bans = self.tables.lock().bans.clone();
         let wanted = record
@@ -91,10 +113,12 @@ impl Persistence {
             .iter()
             .filter(|&it| !is_held(it) && bans.apply(record.last_ban, &mut it.clone()));
         let loaded = Vec::from_iter(wanted.filter_map(|stored| {
+            let status = StatusCode::from_u16(stored.status).ok();
+            status.filter(|&status| shareable(&stored.url, status, &stored.headers))?;
             let copy = self.load(cache, object, stored)?;
+            copy.body.set_pinned(stored.is_pinned && is_mirrored);
             Some((stored.clone(), cache.make_room_for_head(&copy)?, copy))
         }));
-        self.account(object, &record, format::encode(&record, &[]).len());
 
         // A purge may have come while the files were read.
         let (_barrier, tables) = (self.barrier.read(), self.tables.lock());
@@ -105,10 +129,13 @@ impl Persistence {
             if let Some(from) = stored.outdated {
                 copy.outdated = OnceLock::from(self.clock.instant(from)?);
             }
+            copy.body.files().iter().for_each(|file| file.adopt());
             Some(Entry::new(Arc::new(copy), head))
         });
         let mut entries = Vec::from_iter(entries);
         cache.index.rearrange(object, |held| held.append(&mut entries));
+        drop(tables);
+        self.account(object, &record, format::encode(&record, &[]).len());
         Some(())
     }
 
@@ -158,7 +185,10 @@ impl Persistence {
     }
 
     fn read_body(&self, object: ObjectId, file: &File) -> Option<Bytes> {
-        let bytes = unless_missing(fs::read(self.files.body(object, file.name))).ok()?;
+        let bytes = match fs::read(self.files.body(object, file.name)) {
+            Err(error) if !is_damage(&error) => return None,
+            read => read.ok(),
+        };
         let is_intact = |bytes: &Vec<u8>| {
             bytes.len() as u64 == file.length
                 && Checksums::of([&bytes[..]]).blocks == file.checksums

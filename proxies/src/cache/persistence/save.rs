@@ -1,41 +1,57 @@
 //! Brings one object's record up to date with the memory and with the purges.
 
-use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 use std::{fs, io};
 
 use bytes::Bytes;
-use floodway_http::budget::Lease;
-use floodway_http::policy::conditional::Version;
-use floodway_http::policy::sharing::Freshness;
 use floodway_overlay::names::ObjectId;
 
 use super::catalog::Size;
 use super::files::{self, shard_of};
-use super::format::{self, Body, File, Record, StoredCopy};
+use super::format::{self, Record, StoredCopy};
+use super::merge::Sources;
 use super::{Change, Persistence};
-use crate::cache::checksums::Checksums;
-use crate::cache::mirrored::suits_mirror;
 use crate::cache::spool::Contents;
-use crate::cache::{Cache, CachedResponse, MAX_VARIANTS, Spool, StoredBody, Tier, is_storable};
+use crate::cache::{Cache, Tier, has_earned_disk};
 
-/// A larger body has a file of its own, which is not written again when only its head changes.
-const MAX_INLINE: u64 = 16 << 10;
-/// A renewal that brings the same body is written at most this often. A popular page is renewed every
-/// few seconds, and to restore it as older than it is does no harm.
-const MAX_LAG: Duration = Duration::from_mins(5);
+/// Many pages differ at each renewal, if only by a time in them. To spare the disk, copies that
+/// replace stored ones are written at this many bytes a second, after a burst of 64 MiB.
+const REWRITE_RATE: u32 = 128 << 10;
+pub(super) const REWRITE_BURST: Duration = Duration::from_secs(512);
 
-/// The bytes for each file that a record is about to name.
-type Sources = HashMap<u64, Contents>;
+enum WriteError {
+    /// Within `disk`, even after evictions.
+    NoRoom,
+    Failed(io::Error),
+}
+
+impl From<io::Error> for WriteError {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error)
+    }
+}
 
 impl Persistence {
+    /// Whether the object's change only renews a record, while too much of that has been written.
+    pub(super) fn may_wait(&self, object: ObjectId) -> bool {
+        let tables = self.tables.lock();
+        let is_urgent =
+            tables.pending.get(&object).is_some_and(|it| it.is_purge() || it.has_new_pin);
+        tables.catalog.may_have(object)
+            && !is_urgent
+            && !self.is_stopping.load(Relaxed)
+            && !self.rewrites.has_room()
+    }
+
     /// It blocks. A purge that fails stays pending, so that no restore misses it.
     pub(super) fn save(&self, cache: &Cache, object: ObjectId) -> io::Result<()> {
-        sync_large_bodies(cache, object);
+        // This can take seconds, so it is done before any lock is held. A failure comes again later.
+        let earned = cache.index.peek(object).into_iter().filter(|copy| has_earned_disk(copy));
+        earned.flat_map(|copy| copy.body.files()).for_each(|file| drop(file.sync()));
+
         let _saving = self.saving.read();
         let _shard = self
             .lock_shard(shard_of(object))
@@ -54,7 +70,7 @@ impl Persistence {
             let held = if may_save { cache.index.peek(object) } else { Vec::new() };
             (change, tables.bans.clone(), held)
         };
-        let saving = || {
+        let attempt = |held| -> Result<(), WriteError> {
             let before = self.read_or_remove(object)?;
             let mut copies = before.copies.clone();
             copies.retain_mut(|copy| {
@@ -62,20 +78,27 @@ impl Persistence {
                     && bans.apply(before.last_ban, copy)
                     && copy.retain_files(|file| self.files.body(object, file.name).exists())
             });
-            let unpurged = Record { last_ban: bans.last, copies };
-            let (merged, sources) = self.merge(cache, object, &unpurged, &held);
-            let saved = self.write(cache, object, &before, &merged, sources);
-            if matches!(saved, Ok(true)) {
-                return Ok(());
+            let (record, sources) =
+                self.merge(cache, object, &Record { last_ban: bans.last, copies }, held);
+            let written = self.write(cache, object, &before, &record, sources)?;
+            if !before.copies.is_empty() && !change.has_new_pin && !change.is_purge() {
+                self.rewrites.spend(Duration::from_secs(written) / REWRITE_RATE);
             }
-            // The new copies have found no room, and the old ones must still lose what was purged.
-            self.write(cache, object, &before, &unpurged, Sources::new())?;
-            if let Err(error) = saved {
-                self.folder.log_result(Err(&error));
+            let pinned = |record: &Record| record.copies.iter().find(|it| it.is_pinned).cloned();
+            if pinned(&record).is_none() || pinned(&record) != pinned(&before) {
+                cache.mirrored.note_change(object);
             }
             Ok(())
         };
-        saving().inspect_err(|_| self.retry(object, change))
+        let Err(failure) = attempt(&held) else { return Ok(()) };
+        // The new copies were not written, and the old ones must still lose what was purged.
+        if attempt(&[]).is_err() {
+            self.retry(object, change);
+        }
+        match failure {
+            WriteError::NoRoom => Ok(()),
+            WriteError::Failed(error) => Err(error),
+        }
     }
 
     fn retry(&self, object: ObjectId, failed: Change) {
@@ -102,71 +125,8 @@ impl Persistence {
         }
     }
 
-    /// Adds those of the `held` copies that belong on disk.
-    fn merge(
-        &self,
-        cache: &Cache,
-        object: ObjectId,
-        record: &Record,
-        held: &[Arc<CachedResponse>],
-    ) -> (Record, Sources) {
-        let (mut copies, mut sources) = (record.copies.clone(), Sources::new());
-        for copy in held.iter().rev().filter(|copy| is_storable(object, copy)) {
-            let is_replaced = |old: &StoredCopy| copy.variant.replaces(&old.variant());
-            let is_wanted = cache.has_earned_disk(object, copy)
-                || self.is_stopping.load(Relaxed)
-                || copies.iter().any(is_replaced);
-            let Some(new) = is_wanted.then(|| self.describe(copy, &mut sources)).flatten() else {
-                continue;
-            };
-            let replaced = Vec::from_iter(copies.extract_if(.., |old| is_replaced(old)));
-            copies.push(replaced.into_iter().find(|old| can_stand_for(old, &new)).unwrap_or(new));
-        }
-        copies.sort_by_key(|copy| Reverse(copy.received));
-        let mut places = 0..MAX_VARIANTS;
-        copies.retain(|copy| places.next().is_some() || suits_mirror(&copy.variant()));
-        (Record { last_ban: record.last_ban, copies }, sources)
-    }
-
-    fn describe(&self, copy: &CachedResponse, sources: &mut Sources) -> Option<StoredCopy> {
-        let mut lifetime = copy.freshness.lifetime;
-        let body = match &copy.body {
-            StoredBody::Whole(spool) => {
-                lifetime +=
-                    if copy.lives_from_arrival { spool.download_time() } else { Duration::ZERO };
-                match spool.contents()? {
-                    Contents::Memory(blocks) if spool.arrived() <= MAX_INLINE => {
-                        Body::Inline(Bytes::from(blocks.concat()))
-                    }
-                    _ => Body::Whole(describe_file(spool, sources)?),
-                }
-            }
-            StoredBody::Parts(parts) => {
-                // The restore reads the version from the head.
-                (Version::of(&copy.headers).as_ref() == Some(&parts.version)).then_some(())?;
-                let complete = parts.complete_parts();
-                let files = complete
-                    .iter()
-                    .filter_map(|it| Some((it.range.start, describe_file(&it.body, sources)?)));
-                Body::Parts { request: parts.request.clone(), parts: files.collect() }
-            }
-        };
-        Some(StoredCopy {
-            url: copy.url.clone(),
-            status: copy.status.as_u16(),
-            headers: copy.headers.clone(),
-            request: copy.variant.request(),
-            freshness: Freshness { lifetime, ..copy.freshness },
-            received: self.clock.stamp(copy.received),
-            fetched: self.clock.stamp(copy.fetched),
-            outdated: copy.outdated.get().map(|&from| self.clock.stamp(from)),
-            is_compressible: copy.is_compressible,
-            body,
-        })
-    }
-
-    /// Replaces the record `before`. The new bodies go first and the old ones last, so that a power
-    /// cut leaves one of the two records whole. Returns whether `disk` had room.
+    /// Replaces the record `before`, and returns how many bytes that wrote. The new bodies go first and
+    /// the old ones last, so that a power cut leaves one of the two records whole.
     fn write(
         &self,
         cache: &Cache,
@@ -174,9 +134,11 @@ impl Persistence {
         before: &Record,
         record: &Record,
         mut sources: Sources,
-    ) -> io::Result<bool> {
+    ) -> Result<u64, WriteError> {
         let bytes = format::encode(record, &self.context(object));
-        let (old, new) = (names(before), names(record));
+        let was_there =
+            |copy: &StoredCopy| before.copies.iter().any(|it| it.received == copy.received);
+        let (old, new, mut size) = (names(before), names(record), Size::default());
         sources.retain(|&name, _| {
             new.contains(&name) && !(old.contains(&name) && self.files.body(object, name).exists())
         });
@@ -184,14 +146,22 @@ impl Persistence {
         if is_changed && record.copies.is_empty() {
             files::remove(&self.files.record(object))?;
         } else if is_changed {
-            let mut needed = Size::default();
-            needed.add_file(if before.copies.is_empty() { bytes.len() as u64 } else { 0 });
+            size.add_file(bytes.len() as u64);
             for source in sources.values() {
                 if let Contents::Memory(blocks) = source {
-                    needed.add_file(blocks.iter().map(|block| block.len() as u64).sum());
+                    size.add_file(blocks.iter().map(|block| block.len() as u64).sum());
                 }
             }
-            let Some(_room) = self.make_room(cache, needed, before) else { return Ok(false) };
+            let is_only_purged = sources.is_empty() && record.copies.iter().all(was_there);
+            let _room = match before.copies[..] {
+                // A purge needs no room.
+                _ if is_only_purged => None,
+                // A copy that is stored only because the node stops evicts nothing.
+                [] if self.is_stopping.load(Relaxed) => {
+                    Some(self.folder.budget.take(size.bytes()).ok_or(WriteError::NoRoom)?)
+                }
+                _ => Some(cache.make_room(Tier::Disk, size.bytes()).ok_or(WriteError::NoRoom)?),
+            };
             self.write_files(object, &bytes, sources).inspect_err(|_| {
                 new.difference(&old).for_each(|&it| self.remove_body(&self.files.body(object, it)));
             })?;
@@ -199,21 +169,7 @@ impl Persistence {
         }
         old.difference(&new).for_each(|&name| self.remove_body(&self.files.body(object, name)));
         self.account(object, record, bytes.len());
-        if is_changed || !record.copies.iter().any(|copy| suits_mirror(&copy.variant())) {
-            cache.mirrored.note_change(object);
-        }
-        Ok(true)
-    }
-
-    /// A copy that is stored only because the node stops evicts nothing.
-    fn make_room(&self, cache: &Cache, needed: Size, before: &Record) -> Option<Lease> {
-        if needed.bytes() == 0 {
-            return Some(self.folder.budget.force(0));
-        }
-        if self.is_stopping.load(Relaxed) && before.copies.is_empty() {
-            return self.folder.budget.take(needed.bytes());
-        }
-        cache.make_room(Tier::Disk, needed.bytes())
+        Ok(size.bytes())
     }
 
     fn write_files(&self, object: ObjectId, record: &[u8], bodies: Sources) -> io::Result<()> {
@@ -236,7 +192,7 @@ impl Persistence {
     }
 
     /// Notes the room that a record of `length` takes with its bodies. A body that is in use is
-    /// counted by its [`Spool`].
+    /// counted by its spool.
     pub(super) fn account(&self, object: ObjectId, record: &Record, length: usize) {
         let mut size = Size::default();
         size.add_file(length as u64);
@@ -250,51 +206,6 @@ impl Persistence {
             _ => catalog.insert(object, size, self.clock.now()),
         }
     }
-}
-
-/// This can take seconds, so it is done before any lock is held.
-fn sync_large_bodies(cache: &Cache, object: ObjectId) {
-    for copy in cache.index.peek(object).iter().filter(|copy| cache.has_earned_disk(object, copy)) {
-        let spools = match &copy.body {
-            StoredBody::Whole(spool) => vec![spool.clone()],
-            StoredBody::Parts(all) => {
-                all.complete_parts().iter().map(|it| it.body.clone()).collect()
-            }
-        };
-        for spool in spools {
-            if let Some(Contents::Disk(file)) = spool.contents() {
-                // A failure comes again when the file is stored.
-                let _ = file.sync();
-            }
-        }
-    }
-}
-
-/// A body from memory is named by its hash, so the same page is not written twice.
-fn describe_file(spool: &Spool, sources: &mut Sources) -> Option<File> {
-    let contents = spool.contents()?;
-    let (name, checksums) = match &contents {
-        Contents::Disk(file) => (file.name, file.checksums.lock().blocks.clone()),
-        Contents::Memory(blocks) => {
-            let (mut hasher, mut name) = (blake3::Hasher::new(), [0; 8]);
-            blocks.iter().for_each(|block| _ = hasher.update(block));
-            hasher.finalize_xof().fill(&mut name);
-            (u64::from_le_bytes(name), Checksums::of(blocks.iter().map(Bytes::as_ref)).blocks)
-        }
-    };
-    sources.insert(name, contents);
-    Some(File { name, length: spool.arrived(), checksums })
-}
-
-/// Whether `new` is the same copy as `old`, or a renewal that need not be written yet.
-fn can_stand_for(old: &StoredCopy, new: &StoredCopy) -> bool {
-    let terms = |copy: &StoredCopy| {
-        let Freshness { if_error, is_if_error_stated, public, .. } = copy.freshness;
-        (copy.status, copy.outdated.is_some(), if_error, is_if_error_stated, public)
-    };
-    let lag = Duration::from_millis(new.received.saturating_sub(old.received));
-    let allowed = (new.freshness.if_error / 10).clamp(Duration::from_millis(10), MAX_LAG);
-    lag < allowed && terms(old) == terms(new) && old.request == new.request && old.body == new.body
 }
 
 fn names(record: &Record) -> HashSet<u64> {

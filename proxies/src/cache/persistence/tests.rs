@@ -45,6 +45,10 @@ fn body(seed: u8, length: usize) -> Bytes {
     (0..length).map(|n| (n % 251) as u8 ^ seed).collect()
 }
 
+fn anything(_: &Url, _: StatusCode, _: &HeaderMap) -> bool {
+    true
+}
+
 fn files(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
@@ -128,7 +132,7 @@ impl Node {
         request: &str,
         bytes: Bytes,
     ) -> Arc<CachedResponse> {
-        self.cache.restore(object(path)).await;
+        self.cache.restore(object(path), anything).await;
         let mut writer = Writer::new(self.cache.clone(), Some(bytes.len() as u64)).unwrap();
         let copy =
             Arc::new(response(path, fields, request, StoredBody::Whole(writer.spool().clone())));
@@ -144,8 +148,12 @@ impl Node {
         self.cache.note_reuse(object(path), &*self.fill(path, "Cache-Tag: news", "", bytes).await);
     }
 
+    async fn pin(&self, path: &str, copy: &CachedResponse) {
+        assert!(self.cache.pin(object(path), copy, async { true }).await);
+    }
+
     async fn find(&self, path: &str, request: &str) -> Option<Arc<CachedResponse>> {
-        self.cache.restore(object(path)).await;
+        self.cache.restore(object(path), anything).await;
         let selector = Selector { headers: &head(request), anonymous: true };
         let Found::Match(copy) = self.cache.find(object(path), selector, Instant::now()) else {
             return None;
@@ -341,10 +349,10 @@ async fn nothing_is_restored_until_the_node_has_caught_up_on_purges() {
 
     let waiting = tokio::spawn({
         let cache = cache.clone();
-        async move { cache.restore(object("/a")).await }
+        async move { cache.restore(object("/a"), anything).await }
     });
     cache.commit_purges(PurgeMark::default(), false).await;
-    cache.restore(object("/never-stored")).await;
+    cache.restore(object("/never-stored"), anything).await;
     assert!(!waiting.is_finished());
     cache.remove(object("/a"), |_| true);
     cache.commit_purges(PurgeMark::default(), true).await;
@@ -418,9 +426,17 @@ async fn a_crawl_writes_nothing_and_pushes_out_nothing_that_was_read_twice() {
 async fn a_full_disk_tier_evicts_any_copy_but_a_mirrored_one() {
     let mut node = Node::start(TempDir::new().unwrap(), 3 << 20).await;
     let mirrored = SIZES.map(|size| format!("/mirrored/{size}"));
-    mirrored.iter().for_each(|path| node.cache.mirrored.insert(object(path)));
     for (path, size) in mirrored.iter().zip(SIZES) {
-        node.fill(path, "", "", body(1, size)).await;
+        node.pin(path, &*node.fill(path, "Vary: A", "", body(1, size)).await).await;
+    }
+    // Their other variants are not safe.
+    for n in 0..30 {
+        let path = &mirrored[n % 3];
+        node.cache.note_reuse(
+            object(path),
+            &*node.fill(path, "Vary: A", &format!("A: {n}"), body(n as u8, 200 * KIB)).await,
+        );
+        node.flush();
     }
     for n in 0..90 {
         node.put(&format!("/{n}"), body(2, if n % 10 == 0 { SIZES[2] } else { SIZES[1] })).await;
@@ -433,6 +449,78 @@ async fn a_full_disk_tier_evicts_any_copy_but_a_mirrored_one() {
         assert!(node.get(path).await == Some(body(1, size)), "{path}");
     }
     assert!(node.get("/89").await.is_some() && node.get("/0").await.is_none());
+}
+
+#[tokio::test]
+async fn a_pinned_copy_stays_beside_a_newer_one_until_that_is_pinned() {
+    for size in SIZES {
+        let mut node = Node::new().await;
+        node.pin("/", &*node.fill("/", "", "", body(1, size)).await).await;
+        node.put("/", body(2, size)).await;
+        for pinned in [1, 2] {
+            node.flush();
+            node = node.crash().await;
+            node.cache.mirrored.insert(object("/"));
+            assert!(node.get("/").await == Some(body(2, size)));
+            let kept = node.cache.pinned(object("/")).unwrap().body.as_whole().unwrap().read_all();
+            assert!(kept.read_to_end(usize::MAX).await.unwrap() == body(pinned, size), "{size}");
+            node.pin("/", &node.find("/", "").await.unwrap()).await;
+        }
+        node.until_stored_files(if size == SIZES[0] { 1 } else { 2 }).await;
+    }
+}
+
+#[tokio::test]
+async fn a_scrub_finds_damage_behind_a_copy_that_is_in_memory() {
+    for size in SIZES {
+        let node = Node::new().await;
+        node.put("/", body(1, size)).await;
+        node.flush();
+        node.cache.scrub(object("/")).await;
+        assert!(node.cache.is_stored(object("/")));
+        let largest = files(node.folder.path())
+            .into_iter()
+            .max_by_key(|it| it.metadata().unwrap().len())
+            .unwrap();
+        let mut bytes = fs::read(&largest).unwrap();
+        *bytes.last_mut().unwrap() ^= 1;
+        fs::write(largest, bytes).unwrap();
+        node.cache.scrub(object("/")).await;
+        assert!(!node.cache.is_stored(object("/")), "{size}");
+    }
+}
+
+#[tokio::test]
+async fn a_record_that_cannot_be_read_does_not_hold_up_the_purges() {
+    let node = Node::new().await;
+    node.put("/", body(1, 10)).await;
+    node.flush();
+    let record = node.cache.persistence.as_ref().unwrap().files.record(object("/"));
+    fs::remove_file(&record).unwrap();
+    std::os::unix::fs::symlink(node.folder.path(), &record).unwrap();
+    node.cache.remove(object("/"), |_| true);
+    node.cache.commit_purges("a=1".parse().unwrap(), true).await;
+    node.flush();
+    assert_eq!((node.cache.stored_purges(), node.stored_files()), ("a=1".parse().ok(), 0));
+}
+
+#[tokio::test]
+async fn pages_that_change_all_the_time_wait_for_their_turn_and_new_pages_do_not() {
+    let node = Node::new().await;
+    node.put("/changing", body(1, 10)).await;
+    node.flush();
+    node.cache.persistence.as_ref().unwrap().rewrites.spend(Duration::from_hours(1));
+    node.put("/changing", body(2, 10)).await;
+    node.put("/new", body(3, 10)).await;
+    node.flush();
+    let after_crash = Node::start(copy_folder(node.folder.path()), node.disk).await;
+    assert_eq!(
+        [after_crash.get("/changing").await, after_crash.get("/new").await],
+        [1, 3].map(|it| Some(body(it, 10)))
+    );
+
+    node.cache.close(Duration::from_mins(1)).await;
+    assert_eq!(node.crash().await.get("/changing").await, Some(body(2, 10)));
 }
 
 /// Fills, purges, evictions and crashes in any order, against a model of what may be served.
@@ -481,7 +569,9 @@ async fn a_folder_of_format_1_opens_whole() {
         Path::new(env!("CARGO_MANIFEST_DIR")).join("src/cache/persistence/fixtures/cache-1");
     let node = Node::start(copy_folder(&fixture), 64 << 20).await;
     assert_eq!(node.cache.stored_purges(), "home=3".parse().ok());
+    node.cache.mirrored.insert(object("/small"));
     assert_eq!(node.get("/small").await, Some(body(1, 100)));
+    assert!(node.cache.pinned(object("/small")).is_some());
     assert!(node.get("/large").await == Some(body(2, 17 * KIB)));
     assert!(
         node.find("/banned", "").await.is_none()

@@ -9,6 +9,7 @@ use std::{io, thread};
 use floodway_overlay::names::ObjectId;
 use floodway_overlay::protocol::purge::PurgeMark;
 use parking_lot::Mutex;
+use rand::seq::SliceRandom;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -154,7 +155,8 @@ impl Persistence {
     pub(super) fn write_pending(&self, cache: &Cache, deadline: Instant) {
         self.commit(cache, Urgency::Any);
         let mut objects = self.pending(|change| change.needs_save);
-        // The mirrors' objects are taken first, from the end.
+        // Each gets its turn, and the mirrors' objects are taken first, from the end.
+        objects.shuffle(&mut rand::rng());
         objects.sort_by_cached_key(|&object| cache.mirrored.contains(object));
         self.save_all(cache, objects, Some(deadline));
     }
@@ -170,6 +172,9 @@ impl Persistence {
             || objects.lock().pop().filter(|_| deadline.is_none_or(|it| Instant::now() < it));
         let work = || {
             while let Some(object) = next() {
+                if self.may_wait(object) {
+                    continue;
+                }
                 if let Err(error) = self.save(cache, object) {
                     self.folder.log_result(Err(&error));
                     cache.mirrored.note_change(object);

@@ -13,7 +13,7 @@ pub(crate) fn check(pool: &LivePool<'_>, site: &SiteName) -> Vec<Finding> {
     } else {
         Finding::skipped(&mirror.summary)
     };
-    let unremarked = mirror.left_out.iter().filter(|it| it.reason.remedy().is_none());
-    let left_out = unremarked.map(|it| Finding::skipped(format!("The mirror leaves out {it}")));
+    let left_out =
+        mirror.remarks().map(|it| Finding::skipped(format!("The mirror leaves out {it}")));
     [state].into_iter().chain(left_out).chain(mirror.concerns.iter().map(Finding::from)).collect()
 }
