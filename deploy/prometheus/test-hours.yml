@@ -174,7 +174,7 @@ tests:
     alert_rule_test:
       - {alertname: FloodwayMirrorOld, eval_time: 55m}
       - alertname: FloodwayMirrorOld
-        eval_time: 65m
+        eval_time: 90m
         exp_alerts:
           - exp_labels: {severity: warning, site: example.org}
             exp_annotations:

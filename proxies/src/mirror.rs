@@ -2,6 +2,7 @@
 //! take it from another node. The node decides which pages those are.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use floodway_http::body::Body;
@@ -277,6 +278,14 @@ impl MirrorCache {
     /// Reads a page's files back. If they are damaged, it is then [missing](Condition::Missing).
     pub async fn scrub(&self, object: ObjectId) {
         self.cache.scrub(object).await;
+    }
+
+    /// While an origin is doubted, its newer answers do not stand in for pinned copies when it fails.
+    pub fn doubt_origin(&self, site: &SiteName, is_doubted: bool) {
+        self.sites
+            .hosts()
+            .site(site)
+            .inspect(|site| site.is_origin_doubted.store(is_doubted, Relaxed));
     }
 
     /// Keeps the copy that is pinned on disk.

@@ -1,6 +1,7 @@
 //! Finds the copies that a request may get: in memory, on disk, and in the site's mirror.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_http::policy::coding::Coding;
 use floodway_http::policy::compressible;
@@ -52,6 +53,9 @@ pub(super) async fn stored_copy(
         if let Some(fresh) = fresh_copy(cache, refreshes, request, known, Instant::now()) {
             return Some(fresh);
         }
+    }
+    if is_mirrored && request.host.site.is_origin_doubted.load(Relaxed) {
+        known.stale.take_if(|stale| !stale.body.is_pinned());
     }
     known.mirrored = is_mirrored.then(|| mirrored_copy(cache, request, known)).flatten();
     None

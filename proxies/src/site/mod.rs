@@ -64,6 +64,8 @@ pub(crate) struct Site {
     pub metrics: Arc<SiteMetrics>,
     pub clock_skew: Arc<ClockSkew>,
     pub origin_silence: Silence,
+    /// Whether the mirror's last crawl found that the origin seems to have lost the site.
+    pub is_origin_doubted: AtomicBool,
     pub issued_cookies: Arc<IssuedCookies>,
     /// Set only on the site's shield.
     monitor: RwLock<Option<Arc<dyn SiteMonitor>>>,
@@ -108,6 +110,7 @@ impl Site {
             clock_skew: same_origin.map(|before| before.clock_skew.clone()).unwrap_or_default(),
             issued_cookies: before.map(|before| before.issued_cookies.clone()).unwrap_or_default(),
             origin_silence: Silence::default(),
+            is_origin_doubted: before.is_some_and(|it| it.is_origin_doubted.load(Relaxed)).into(),
             monitor: RwLock::new(same_shield.and_then(Self::monitor)),
             restricts_embedding: AtomicBool::new(restricts),
             is_name_covered: settings

@@ -152,10 +152,12 @@ impl<'a> Crawl<'a> {
         Ok(())
     }
 
-    /// Reads the pages that have changed since, and those that they newly link to.
-    pub(super) async fn update(&mut self) -> Result<(), Interruption> {
+    /// Reads the pages that have changed since, and those that they newly link to. Returns whether the
+    /// crawl's report still holds.
+    pub(super) async fn update(&mut self) -> bool {
+        let was_in_doubt = !self.doubted.is_empty();
         self.take_changes();
-        self.drain().await
+        self.drain().await.is_ok() && (was_in_doubt || self.doubted.is_empty())
     }
 
     async fn add_conventions(&mut self, front_page: &Url) -> Result<(), Interruption> {

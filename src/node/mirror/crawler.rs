@@ -63,7 +63,7 @@ async fn crawl_for_ever(mirrors: &Mirrors, mirror: &Mirror, settings: &MirrorSet
         let is_purged = || mirror.cache.last_soft_purge(site) != purged && rested <= Instant::now();
         loop {
             sleep(UPDATE_PAUSE.min(settings.every)).await;
-            if began.elapsed() >= settings.every || is_purged() || crawl.update().await.is_err() {
+            if began.elapsed() >= settings.every || is_purged() || !crawl.update().await {
                 break;
             }
         }

@@ -112,6 +112,8 @@ impl Mirror {
     pub(super) async fn keep_up(self: Arc<Self>) {
         let (mut next_save, mut unscrubbed, mut credit) = (Instant::now(), Vec::new(), 0.0);
         loop {
+            let is_doubted = self.manifest.lock().crawl().is_some_and(|crawl| crawl.doubted > 0);
+            self.cache.doubt_origin(&self.site, is_doubted);
             sleep(UPKEEP_PERIOD).await;
             let mut objects = {
                 let manifest = self.manifest.lock();

@@ -104,9 +104,10 @@ fn a_server_that_has_lost_the_site_takes_nothing_from_the_mirror() {
         until("two more crawls", || pool.origin.count("/5") > asked + 2);
         until("the concern", || pool.run_ok("status").contains("as if it had lost the site"));
     }
+    assert_eq!(pool["a"].get("/1").text(), "Welcome to nginx!");
     pool.origin.stop();
     for path in paths.split(' ') {
-        assert_eq!(pool["a"].get(path).text(), format!("the page {path}"));
+        until_eq(path, || pool["a"].get(path).text().to_owned(), format!("the page {path}"));
     }
 }
 
