@@ -290,7 +290,7 @@ impl MirrorSummary {
 /// To its largest unit.
 fn rounded(seconds: u64) -> String {
     let unit = [86_400, 3600, 60].into_iter().find(|unit| seconds >= 2 * unit).unwrap_or(1);
-    show_duration(&Duration::from_secs(seconds - seconds % unit))
+    show_duration(&Duration::from_secs((seconds - seconds % unit).max(1)))
 }
 
 #[cfg(test)]

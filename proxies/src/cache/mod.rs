@@ -9,7 +9,7 @@
 //! - `eviction` makes room in either tier.
 //! - `persistence` writes copies to disk, and brings them back after an eviction or a restart.
 //! - `mirrored` pins the copies of a mirror.
-//! - `ban` names copies by a prefix or a tag.
+//! - `removal` drops and outdates copies in both tiers. A `ban` names them by a prefix or a tag.
 //! - `compression` makes other codings of a body, and keeps them beside it.
 //! - `blobs` keeps bodies that belong to no response, such as the files of a release.
 
@@ -27,6 +27,7 @@ mod part_order;
 mod parts;
 mod persistence;
 mod reader;
+mod removal;
 mod response;
 mod spool;
 mod tags;
@@ -34,7 +35,6 @@ mod tags;
 mod tests;
 mod writer;
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -45,7 +45,6 @@ use floodway_http::budget::Budget;
 use floodway_http::descriptors::quotas;
 use floodway_http::policy::vary::Selector;
 use floodway_overlay::names::ObjectId;
-use floodway_overlay::protocol::purge::PurgeMode;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -173,16 +172,6 @@ impl Cache {
         }
     }
 
-    /// Drops the copies of each name that is no longer served. No purge would reach them, and the
-    /// name may come back.
-    pub(crate) fn set_hosts(&self, hosts: BTreeSet<String>) {
-        let lost = Vec::from_iter(self.hosts.lock().difference(&hosts).cloned());
-        if !lost.is_empty() {
-            self.ban(&[Ban::of_whole(Some(lost))]);
-        }
-        *self.hosts.lock() = hosts;
-    }
-
     /// Looks only in memory. See [`Self::restore`].
     pub(crate) fn find(&self, object: ObjectId, request: Selector<'_>, now: Instant) -> Found {
         self.index.find(object, request, now)
@@ -221,26 +210,6 @@ impl Cache {
         true
     }
 
-    /// Replaces an object's copies in one step. A held copy that `is_later` stays instead.
-    pub(crate) fn replace(
-        &self,
-        object: ObjectId,
-        copies: Vec<Arc<CachedResponse>>,
-        is_later: impl Fn(&CachedResponse) -> bool,
-    ) {
-        let entry = |copy: Arc<CachedResponse>| {
-            self.make_room_for_head(&copy).map(|head| Entry::new(copy, head))
-        };
-        let mut new = Vec::from_iter(copies.into_iter().filter_map(entry));
-        self.rewrite(object, |held| {
-            held.retain(|entry| is_later(&entry.copy));
-            new.retain(|new| {
-                !held.iter().any(|later| later.copy.variant.replaces(&new.copy.variant))
-            });
-            held.append(&mut new);
-        });
-    }
-
     pub(crate) fn copies(&self, object: ObjectId) -> Vec<Arc<CachedResponse>> {
         self.index.peek(object)
     }
@@ -267,68 +236,6 @@ impl Cache {
             persistence.save_soon(object, is_wanted);
             self.mirrored.note_change(object);
         }
-    }
-
-    /// Changes the object's copies in memory. On disk, what is then in memory replaces all others.
-    fn rewrite(&self, object: ObjectId, change: impl FnOnce(&mut Vec<Entry>)) {
-        let rearrange = || self.index.rearrange(object, change);
-        match &self.persistence {
-            Some(persistence) => persistence.forget(object, rearrange),
-            None => rearrange(),
-        }
-        self.save_if_wanted(object);
-    }
-
-    /// Takes back a copy whose body has not ended, and which is therefore only in memory.
-    pub(crate) fn withdraw(&self, object: ObjectId, copy: &CachedResponse) {
-        self.index.rearrange(object, |held| held.retain(|it| !std::ptr::eq(&*it.copy, copy)));
-    }
-
-    /// Removes the object's `unwanted` copies, and any that are only on disk. Returns how many were
-    /// in memory.
-    pub(crate) fn remove(
-        &self,
-        object: ObjectId,
-        unwanted: impl Fn(&CachedResponse) -> bool,
-    ) -> usize {
-        let mut removed = 0;
-        self.rewrite(object, |entries| {
-            removed = entries.extract_if(.., |entry| unwanted(&entry.copy)).count()
-        });
-        removed
-    }
-
-    /// Removes the copies that `bans` name, and returns how many were in memory. It blocks.
-    pub(crate) fn ban(&self, bans: &[Ban]) -> usize {
-        let _barrier = self.persistence.as_ref().map(|it| it.ban(bans, PurgeMode::Hard));
-        self.index.sweep(|copy| bans.iter().any(|ban| ban.names(&copy.url, &copy.headers)))
-    }
-
-    /// Makes the object's copies that were fetched before `moment` stale, from the time that `from`
-    /// returns. That is called only for a copy that was not outdated yet. Returns how many were not.
-    pub(crate) fn outdate(
-        &self,
-        object: ObjectId,
-        moment: Instant,
-        from: impl Fn() -> Instant,
-    ) -> usize {
-        // The disk goes first, so a copy that is restored meanwhile is found in memory.
-        self.persistence.iter().for_each(|persistence| persistence.outdate(object, moment));
-        let copies = self.copies(object);
-        copies.iter().filter(|copy| copy.fetched < moment && copy.outdate(&from)).count()
-    }
-
-    /// Like [`Self::outdate`], for the copies that `bans` name. It blocks.
-    pub(crate) fn outdate_all(&self, bans: &[Ban], from: impl Fn() -> Instant) -> usize {
-        let _barrier = self.persistence.as_ref().map(|it| it.ban(bans, PurgeMode::Soft));
-        let named =
-            |copy: &CachedResponse| bans.iter().any(|it| it.names(&copy.url, &copy.headers));
-        let outdated = Cell::new(0);
-        self.index.sweep(|copy| {
-            outdated.update(|count| count + usize::from(named(copy) && copy.outdate(&from)));
-            false
-        });
-        outdated.get()
     }
 
     /// Counts a hit on a socket without TLS. A body with several such hits moves to a [`Memfd`],

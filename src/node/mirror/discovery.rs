@@ -28,6 +28,9 @@ pub(super) async fn of(
     let is_closed = matches!(page.exclusion(), Some(Exclusion::Unshared(why)) if why != BypassReason::SetCookie);
     Some(match (redirect(&base, page), link.kind) {
         (_, kind) if is_closed && kind != Kind::Sitemap => (Links::new(), Source::Page),
+        (Some(target), kind) if link.source == Source::Revisit => {
+            (vec![(target, kind)], Source::Page)
+        }
         (Some(target), kind) => (vec![(target, kind)], link.source),
         (None, Kind::Sitemap) => (in_sitemap(cache, base, page).await?, Source::List),
         (None, kind) => (in_text(cache, base, kind, page).await.unwrap_or_default(), Source::Page),

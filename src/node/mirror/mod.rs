@@ -3,6 +3,7 @@
 //! - One node is the `crawler`. Each `crawl` takes its URLs from a `frontier`, and obeys `robots`.
 //!   `discovery` finds more in sitemaps, and as `links` in HTML and `css`.
 //! - A `spot_check` keeps a crawl from believing a server that is no longer the site's.
+//! - A `tally` counts what a crawl keeps and leaves out.
 //! - The other nodes take the pages from it, and from each other, by `replication`.
 //! - On each node a `site` has a `manifest` of its pages, which is stored in a `file`.
 //!
@@ -20,6 +21,7 @@ mod replication;
 mod robots;
 mod site;
 mod spot_check;
+mod tally;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

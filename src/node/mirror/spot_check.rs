@@ -4,16 +4,18 @@
 //! welcome page, or a redirect to its host. A crawl that believed it would empty the mirror. So before
 //! a page gives way to such an answer, a sample of other pages must show that the site is still there.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use floodway_http::policy::url::Url;
 use floodway_overlay::names::ObjectId;
+use floodway_proxies::mirror::Page;
 use rand::seq::IteratorRandom;
 use tokio::time::{Instant, sleep};
 
 use super::crawl::MIN_PAUSE;
-use super::discovery::MAX_TEXT;
+use super::discovery::{MAX_TEXT, redirect};
+use super::frontier::Link;
 use super::links::Kind;
 use super::site::Mirror;
 
@@ -30,18 +32,42 @@ const FEW: usize = 3;
 pub(super) struct SpotCheck {
     last: Option<(bool, Instant)>,
     uses: usize,
+    /// The first page that had each digest.
+    digests: HashMap<u64, ObjectId>,
 }
 
 impl SpotCheck {
-    /// Whether the origin still has the site, judged by other pages than `suspect`, which has the
-    /// answer with this `digest`.
-    pub(super) async fn passes(
+    /// Whether `page` may take the place of what the mirror has. A new front page always may, since
+    /// it can be the only notice that a site has in an emergency.
+    pub(super) async fn believes(
         &mut self,
         mirror: &Mirror,
-        suspect: ObjectId,
-        digest: Option<u64>,
+        link: &Link,
+        page: &Page,
+        is_front_page: bool,
     ) -> bool {
-        self.uses += 1;
+        let (object, digest) =
+            (ObjectId::of(link.url.as_str()), mirror.cache.digest(page, MAX_TEXT).await);
+        let is_like_another =
+            digest.is_some_and(|it| *self.digests.entry(it).or_insert(object) != object);
+        let Some(listed) = mirror.manifest.lock().page(object).cloned() else { return true };
+        let target = link.url.as_str().parse().ok().and_then(|base| redirect(&base, page));
+        let leads_away =
+            target.is_some_and(|it| mirror.cache.key(&mirror.site, it.as_str()).is_none());
+        let is_suspect = match page.status.as_u16() {
+            400.. => true,
+            300.. => listed.status < 300 && (leads_away || !is_front_page),
+            _ => is_like_another && digest != Some(listed.digest) && !is_front_page,
+        };
+        !is_suspect
+            || self.passes(mirror, object, digest.filter(|_| page.status.is_success())).await
+    }
+
+    /// Whether the origin still has the site, judged by other pages than `suspect`, which has this
+    /// `digest` if its answer is a page.
+    async fn passes(&mut self, mirror: &Mirror, suspect: ObjectId, digest: Option<u64>) -> bool {
+        // A page that is like another is the first sign of a welcome page, so no earlier pass holds.
+        self.uses += if digest.is_some() { SAMPLE } else { 1 };
         let is_valid = |&(passed, at): &(bool, Instant)| {
             at.elapsed() < VALID_FOR && (!passed || self.uses < SAMPLE)
         };
@@ -49,7 +75,7 @@ impl SpotCheck {
             return passed;
         }
         let passed = sample(mirror, suspect, digest).await;
-        *self = Self { last: Some((passed, Instant::now())), uses: 0 };
+        (self.last, self.uses) = (Some((passed, Instant::now())), 0);
         passed
     }
 }
@@ -74,7 +100,7 @@ async fn sample(mirror: &Mirror, suspect: ObjectId, suspects_digest: Option<u64>
             continue;
         }
         answers += 1;
-        let is_there = page.status.is_success() && page.failure.is_none();
+        let is_there = page.status.is_success() && !page.has_failed;
         let digest = mirror.cache.digest(&page, MAX_TEXT).await;
         if let Some(digest) = digest.filter(|&it| is_there && Some(it) != suspects_digest) {
             digests.insert(digest);

@@ -2,8 +2,8 @@
 //!
 //! - What runs out or breaks: [`descriptors`], [`disks`], the [`state`] folder, and the memory of a
 //!   [`small_machine`].
-//! - What causes it: [`slow_visitors`], [`endless_bodies`], [`distinct_requests`], and strangers at
-//!   the [`overlay_port`].
+//! - What causes it: [`slow_visitors`], [`endless_bodies`], [`distinct_requests`], [`many_copies`],
+//!   and strangers at the [`overlay_port`].
 //! - Whom the defences must not harm: [`ordinary_visitors`].
 //!
 //! The ignored tests are the same at full size, and print what they measure. `make exhaust` runs
@@ -13,6 +13,7 @@ mod descriptors;
 mod disks;
 mod distinct_requests;
 mod endless_bodies;
+mod many_copies;
 mod ordinary_visitors;
 mod overlay_port;
 mod slow_visitors;

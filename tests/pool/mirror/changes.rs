@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{add_pages, html, links, plan, served, until_mirrored};
-use crate::kit::{File, ReceivedRequest, Reply, SITE, until, until_eq};
+use crate::kit::{File, Gate, ReceivedRequest, Reply, SITE, until, until_eq};
 
 #[test]
 fn a_page_leaves_when_it_is_deleted_or_turns_private() {
@@ -68,6 +68,22 @@ fn an_edit_reaches_every_mirror_without_waiting_for_the_next_crawl() {
 }
 
 #[test]
+fn the_pages_that_quote_a_deleted_page_are_read_again_and_no_others() {
+    let pool = plan("mirror: true");
+    pool.origin.on("/", links("/archive /other"));
+    pool.origin.on("/archive", links("/rumour"));
+    add_pages(&pool, "/rumour /other /correction");
+    pool.start("home a b");
+    until_mirrored(&pool, "a", 4);
+    pool.origin.on("/rumour", Reply::status(404));
+    pool.origin.on("/archive", links("/correction"));
+    pool.run_ok(&format!("purge --soft http://{SITE}/rumour"));
+    until("the new archive is read", || pool.origin.count("/correction") > 0);
+    // Once in the first crawl, and perhaps to see that the site is still there.
+    assert!(pool.origin.count("/other") <= 2);
+}
+
+#[test]
 fn a_shield_with_an_empty_disk_takes_the_mirror_back_and_removes_nothing() {
     let pool = plan("mirror: {every: 1s}");
     pool.origin.on("/", links("/1 /2"));
@@ -94,14 +110,18 @@ fn a_server_that_has_lost_the_site_takes_nothing_from_the_mirror() {
     add_pages(&pool, paths);
     pool.start("home a b");
     until_mirrored(&pool, "a", 6);
+    let is_crawl = |it: &&ReceivedRequest| it.header("User-Agent") == Some("Floodway (mirror)");
+    let crawls = || pool.origin.received("/").iter().filter(is_crawl).count();
     let parked = Reply::status(302).header("Location", "http://host.example/suspended");
     for answer in [Reply::status(404), Reply::status(403), parked, html("Welcome to nginx!")] {
-        ["/"]
-            .into_iter()
-            .chain(paths.split(' '))
-            .for_each(|path| pool.origin.on(path, answer.clone()));
-        let asked = pool.origin.count("/5");
-        until("two more crawls", || pool.origin.count("/5") > asked + 2);
+        // It begins with a crawl. Of a welcome page that began later, the first would be believed.
+        let gate = Gate::closed();
+        pool.origin.on("/", answer.clone().held_at(&gate));
+        let before = crawls();
+        until("a crawl begins", || crawls() > before);
+        paths.split(' ').for_each(|path| pool.origin.on(path, answer.clone()));
+        gate.open();
+        until("two more crawls", || crawls() > before + 2);
         until("the concern", || pool.run_ok("status").contains("as if it had lost the site"));
     }
     assert_eq!(pool["a"].get("/1").text(), "Welcome to nginx!");
