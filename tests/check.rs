@@ -122,6 +122,7 @@ fn init_writes_a_private_secret_and_a_pool_file_that_checks_without_a_warning() 
     let watching = ["--access-log", "/var/log/a #b, 'c'.log"];
     let secrets = [
         ("WWW.Example.org.", "http://127.0.0.1:8080/", &[][..], "shielded by home"),
+        ("a.test", "http://[::1]", &["--mirror"], "a mirror of up to 2.0 GiB, read again every 1h"),
         ("1.10", " HTTP://[::1]:8080", &[], "  1.10\n    served over http, from http://[::1]:8080"),
         ("null", "https://192.0.2.10", &watching, "watched by home in /var/log/a #b, 'c'.log,"),
     ]

@@ -224,14 +224,14 @@ impl MirrorSummary {
         mirror
             .concerns
             .extend(latest.into_iter().flat_map(|(crawl, _)| crawl.concerns(site, urls)));
-        for (node, it) in stats.iter().filter(|(_, it)| it.lacks_room) {
+        for (node, it) in stats.iter().filter(|(_, it)| it.lacks_room && it.pages < urls) {
             let problem = format!(
                 "{node} has room for only {} of the {urls} URLs in the mirror of {site}.",
                 it.pages
             );
             mirror.concerns.push(Concern::warning(
                 problem,
-                "Raise its `disk`, of which mirrors may take three quarters.",
+                "Raise its `disk`, of which mirrors may take three quarters. Without that key, free space on its disk and restart it.",
             ));
         }
         let is_proxy = |node: &NodeId| config.nodes.get(node).is_some_and(|it| it.has(Role::Proxy));
@@ -246,7 +246,7 @@ impl MirrorSummary {
                 format!("{name} is complete on {}.", ["no proxy", "only one proxy"][holders]);
             mirror.concerns.push(Concern::warning(
                 problem,
-                "Bring the other proxies back, and upgrade them if they are older.",
+                "See that the other proxies are up, have room on disk, and are not of version 0.1.",
             ));
         }
         Some(mirror)

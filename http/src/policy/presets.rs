@@ -138,6 +138,8 @@ pub static MEDIAWIKI: Preset = Preset {
             "veaction=*",
             "title=Special:My*",
             "title=Special:Random*",
+            // Each page has its own link to signing in, under a name that depends on the language.
+            "returnto=*",
         ],
     },
     low_priority: Patterns {
@@ -146,7 +148,18 @@ pub static MEDIAWIKI: Preset = Preset {
             "*/Special:WhatLinksHere*",
             "*/Special:Contributions*",
         ],
-        queries: &["search=*", "action=history", "action=info", "diff=*", "oldid=*"],
+        queries: &[
+            "title=Special:RecentChanges*",
+            "title=Special:WhatLinksHere*",
+            "title=Special:Contributions*",
+            "hidebots=*",
+            "days=*",
+            "search=*",
+            "action=history",
+            "action=info",
+            "diff=*",
+            "oldid=*",
+        ],
     },
     // Sign-in pages and refusals say `no-store`.
     overruled: &[
@@ -161,6 +174,12 @@ pub static MEDIAWIKI: Preset = Preset {
             statuses: &[200, 301, 404],
             types: HTML,
             field: Some(("cache-control", "s-maxage=*, must-revalidate, max-age=0")),
+        },
+        Overruled {
+            pages: "styles, scripts and icons with a version in their URL, which may also be served stale",
+            statuses: &[200],
+            types: &["text/css", "text/javascript", "image/svg+xml", "image/png"],
+            field: Some(("cache-control", "public, max-age=2592000, s-maxage=2592000")),
         },
     ],
     sign_in: &["/index.php?title=Special:UserLogin", "/wiki/Special:UserLogin"],

@@ -173,9 +173,10 @@ fn stale_spans(directives: &Directives) -> (Duration, Option<Duration>) {
     if directives.no_cache || directives.must_revalidate {
         return (Duration::ZERO, Some(Duration::ZERO));
     }
+    let is_forbidden = directives.s_maxage.is_some() && directives.stale_while_revalidate.is_none();
     (
         directives.stale_while_revalidate.unwrap_or_default(),
-        directives.stale_if_error.or(directives.s_maxage.map(|_| Duration::ZERO)),
+        directives.stale_if_error.or(is_forbidden.then_some(Duration::ZERO)),
     )
 }
 
@@ -257,7 +258,7 @@ mod tests {
             ("max-age=5, must-revalidate, stale-if-error=9", (0, 0)),
             ("max-age=5, proxy-revalidate", (0, 0)),
             ("s-maxage=5", (0, 0)),
-            ("s-maxage=5, stale-while-revalidate=7", (7, 0)),
+            ("s-maxage=5, stale-while-revalidate=7", (7, 3600)),
         ] {
             let freshness = evaluated(200, &format!("Cache-Control: {value}"), None).unwrap();
             let spans = (freshness.while_revalidating.as_secs(), freshness.if_error.as_secs());

@@ -28,7 +28,7 @@ impl Mirrored {
         self.objects.write().insert(object);
     }
 
-    pub(super) fn note_change(&self, object: ObjectId) {
+    pub(crate) fn note_change(&self, object: ObjectId) {
         if self.contains(object) {
             self.changed.lock().insert(object);
         }

@@ -163,7 +163,8 @@ impl CachedResponse {
         hasher.update(self.status.as_str().as_bytes());
         let mut names = Vec::from_iter(FIELDS.split(' '));
         // Such a copy runs out, so each renewal counts as a change.
-        names.extend(self.freshness.is_if_error_stated.then_some("date"));
+        let Freshness { is_if_error_stated, if_error, .. } = self.freshness;
+        names.extend((is_if_error_stated && !if_error.is_zero()).then_some("date"));
         match self.body.as_whole().and_then(|body| body.contents()) {
             Some(Contents::Memory(blocks)) => blocks.iter().for_each(|it| _ = hasher.update(it)),
             Some(Contents::Disk(file)) => {

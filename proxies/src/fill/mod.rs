@@ -89,6 +89,8 @@ struct Fill {
     began: Instant,
     /// Whether other requests may wait on this fill. If not, it also goes straight upstream.
     is_shared: bool,
+    /// Whether warming or the mirror has begun it.
+    is_idle: bool,
     /// Whether another node waits on this fill as the object's home.
     is_home: watch::Sender<bool>,
     /// How many visitors and nodes have joined.
@@ -197,6 +199,7 @@ impl Fills {
             request: FillRequest::of(request),
             began: Instant::now(),
             is_shared,
+            is_idle: priority == Priority::Idle,
             is_home: watch::Sender::new(as_home),
             joined: joined.into(),
             interest: watch::Sender::new(interest),

@@ -136,6 +136,10 @@ impl FillTask {
 
     fn count_cost(&self, head: &Parts, evaluated: Result<Freshness, BypassReason>, miss: Uncached) {
         let Some(&OriginTime(time)) = head.extensions.get() else { return };
+        // It takes nothing from visitors, and advice that was drawn from a crawl would mislead.
+        if self.fill.is_idle {
+            return;
+        }
         let why = match evaluated {
             Err(reason) => Uncached::Bypass(reason),
             Ok(freshness) if freshness.lifetime.is_zero() && head.status.is_success() => {
@@ -234,20 +238,12 @@ impl FillTask {
         content: Content,
         initiator: Initiator,
     ) {
-        let (Fills { cache, hit_for_pass, .. }, object) = (&*self.fills, self.fill.request.object);
         let is_failure = sharing::is_failure(head.status);
         if !is_failure && reason != BypassReason::Status {
-            hit_for_pass.insert(object, reason);
+            self.fills.hit_for_pass.insert(self.fill.request.object, reason);
         }
-        // The change that outdated a copy may be the very one that has closed the page.
-        let mut known =
-            Vec::from_iter(self.known.stale.clone().into_iter().chain(cache.pinned(object)));
-        // A 403 leaves any other stale copy in the cache, since a firewall may answer a crowd with it.
-        let is_closed = reason.forbids_stale() || head.status == StatusCode::UNAUTHORIZED;
-        known.retain(|copy| is_closed || copy.is_outdated());
-        if !is_failure && (!known.is_empty() || cache.has(object, CachedResponse::is_outdated)) {
-            let is_known = |held: &CachedResponse| known.iter().any(|it| std::ptr::eq(held, &**it));
-            cache.remove(object, |held| held.is_outdated() || is_known(held));
+        if !is_failure {
+            self.drop_closed_copies(reason, head.status);
         }
         let body = match content {
             Content::Arriving(body) => Some(body),
@@ -260,6 +256,29 @@ impl FillTask {
             let _ = initiator.send(TimeoutBody::response(Response::from_parts(head, body), permit));
         }
         self.finish(FillOutcome::Unshareable { reason, is_failure });
+    }
+
+    /// Drops the copies of a page that may no longer be public, judging by an answer that could not
+    /// be shared.
+    fn drop_closed_copies(&self, reason: BypassReason, status: StatusCode) {
+        let (cache, object) = (&self.fills.cache, self.fill.request.object);
+        // A 403 leaves a stale copy in the cache, since a firewall may answer a crowd with it.
+        let is_closed = reason.forbids_stale() || status == StatusCode::UNAUTHORIZED;
+        // A server that has lost the site also forbids caching, of its redirect or of its notice. So
+        // the crawler judges a pinned copy, unless a visitor has been given the page as private.
+        let is_left_to_crawler =
+            status != StatusCode::UNAUTHORIZED && (!status.is_success() || self.fill.is_idle);
+        let mut known =
+            Vec::from_iter(self.known.stale.clone().into_iter().chain(cache.pinned(object)));
+        known.retain(|copy| is_closed && !(is_left_to_crawler && copy.body.is_pinned()));
+        // The change that outdated a copy may be the very one that has closed the page.
+        if !known.is_empty() || cache.has(object, CachedResponse::is_outdated) {
+            let is_known = |held: &CachedResponse| known.iter().any(|it| std::ptr::eq(held, &**it));
+            cache.remove(object, |held| held.is_outdated() || is_known(held));
+        }
+        if is_closed && !self.fill.is_idle {
+            cache.mirrored.note_change(object);
+        }
     }
 
     pub(super) fn finish(&self, outcome: FillOutcome) {

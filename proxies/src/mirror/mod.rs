@@ -56,7 +56,7 @@ pub enum NotPinned {
 pub enum Condition {
     /// With its digest.
     Intact(u64),
-    /// A visitor's fill has brought a newer copy, of any variant.
+    /// A visitor's fill has brought a newer answer, of any variant.
     Superseded,
     Outdated,
     /// It has been purged, or its files are lost.
@@ -97,19 +97,13 @@ impl MirrorCache {
         match cache.pinned(object).filter(|it| it.body.is_complete() && cache.is_stored(object)) {
             Some(pinned) if pinned.is_outdated() => Condition::Outdated,
             Some(pinned)
-                if cache.has(object, |it| it.fetched > pinned.fetched && !it.is_failure()) =>
+                if self.was_closed(object)
+                    || cache.has(object, |it| it.fetched > pinned.fetched && !it.is_failure()) =>
             {
                 Condition::Superseded
             }
             Some(pinned) => Condition::Intact(pinned.digest()),
-            None if self
-                .fills
-                .hit_for_pass
-                .reason(object)
-                .is_some_and(BypassReason::forbids_stale) =>
-            {
-                Condition::Private
-            }
+            None if self.was_closed(object) => Condition::Private,
             None => Condition::Missing,
         }
     }
@@ -165,6 +159,11 @@ impl MirrorCache {
 
     pub fn disk_failure(&self) -> Option<String> {
         self.cache.disk_failure()
+    }
+
+    /// Whether the last answer for the object forbade a cache to keep it.
+    fn was_closed(&self, object: ObjectId) -> bool {
+        self.fills.hit_for_pass.reason(object).is_some_and(BypassReason::forbids_stale)
     }
 
     async fn pin_copy(

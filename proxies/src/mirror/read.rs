@@ -71,6 +71,7 @@ impl MirrorCache {
         let held = self.newest(&request).await;
         let is_current = |copy: &&Arc<CachedResponse>| {
             !copy.is_outdated()
+                && !self.was_closed(request.object)
                 && (copy.is_fresh(Instant::now()) || copy.fetched.elapsed() < max_age)
         };
         if let Some(copy) = held.as_ref().filter(is_current) {
@@ -141,7 +142,16 @@ impl MirrorCache {
 
     /// Tells a page from others, unless its body is larger than `limit` or is cut short.
     pub async fn digest(&self, page: &Page, limit: usize) -> Option<u64> {
-        let Content::Copy(copy) = &page.content else { return None };
+        let copy = match &page.content {
+            Content::Copy(copy) => copy,
+            Content::Passing(_, body) => {
+                let arriving = body.lock().take()?;
+                let bytes = arriving.read_to_end(limit).await.ok()?;
+                let digest = blake3::hash(&bytes).as_bytes().first_chunk().copied()?;
+                *body.lock() = Some(Body::empty().prepend(bytes.into()));
+                return Some(u64::from_le_bytes(digest));
+            }
+        };
         if let StoredBody::Whole(body) = &copy.body {
             body.reaches(limit as u64).await;
             body.is_complete().then_some(())?;

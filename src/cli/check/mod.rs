@@ -138,6 +138,10 @@ fn describe_site(site: &Site, out: &mut impl Write) -> io::Result<()> {
         caching::describe(site, out)?;
         describe_admission(site, out)?;
     }
+    if let Some(mirror) = &site.mirror {
+        let (every, limit) = (show_duration(&mirror.every), ByteSize(mirror.limit));
+        writeln!(out, "    a mirror of up to {limit}, read again every {every}")?;
+    }
     match &site.monitor {
         Some(monitor) => describe_monitor(site, monitor, out),
         None => writeln!(out, "    always diverted, since it has no monitor"),

@@ -5,6 +5,7 @@ mod caching;
 mod differences;
 mod manual;
 mod messages;
+mod mirror;
 mod notify;
 mod origin_routes;
 mod regions;

@@ -38,10 +38,8 @@ pub(super) fn in_css(base: &Url, sheet: &str) -> Links {
 }
 
 pub(super) fn in_html(page: &Url, html: &[u8]) -> Links {
-    let (mut links, mut base, mut emitter) = (Links::new(), None, DefaultEmitter::default());
-    emitter.naively_switch_states(true);
-    let mut open = Vec::new();
-    for token in Tokenizer::new_with_emitter(html, emitter).flatten() {
+    let (mut links, mut base, mut open) = (Links::new(), None, Vec::new());
+    for token in tokens(html) {
         if links.len() >= MAX_LINKS {
             break;
         }
@@ -73,6 +71,23 @@ pub(super) fn in_html(page: &Url, html: &[u8]) -> Links {
     links
 }
 
+/// Also those inside `<noscript>`, which a browser that runs scripts takes for text.
+fn tokens(html: &[u8]) -> impl Iterator<Item = Token> {
+    fn with_scripting(html: &[u8]) -> impl Iterator<Item = Token> {
+        let mut emitter = DefaultEmitter::default();
+        emitter.naively_switch_states(true);
+        Tokenizer::new_with_emitter(html, emitter).flatten()
+    }
+    let mut is_in_noscript = false;
+    with_scripting(html).flat_map(move |token| match token {
+        Token::String(text) if is_in_noscript => with_scripting(&text).take(MAX_LINKS).collect(),
+        token => {
+            is_in_noscript = matches!(&token, Token::StartTag(tag) if &tag.name[..] == b"noscript");
+            vec![token]
+        }
+    })
+}
+
 fn in_tag(tag: &StartTag<()>) -> Vec<(&str, Kind)> {
     let has_rel = |words: &str| {
         let mut rels = attribute(tag, "rel").unwrap_or_default().split_ascii_whitespace();
@@ -98,6 +113,7 @@ fn in_tag(tag: &StartTag<()>) -> Vec<(&str, Kind)> {
         b"video" | b"audio" | b"source" | b"embed" => {
             &[("src", Kind::File), ("poster", Kind::Asset)]
         }
+        b"body" | b"table" | b"td" => &[("background", Kind::Asset)],
         b"object" => &[("data", Kind::File)],
         b"meta"
             if attribute(tag, "http-equiv")
@@ -181,8 +197,10 @@ mod tests {
         let html = r#"<link rel="alternate stylesheet" href=/a.css><link rel=alternate href=/feed><script src=/b.js></script>
             <img src="data:image/gif;base64,AA" data-src=/c.png srcset="/d,1.png 1x,/e.png, /f.png 600w">
             <style>p { background: url(/g.png) }</style><p style="background: url(&quot;/h.png&quot;)">url(/no.png)
-            <video src=/film.mp4 poster=/i.jpg></video><svg><use href="/j.svg#pin"/></svg>"#;
-        let assets = "/a.css /b.js /c.png /d,1.png /e.png /f.png /g.png /h.png /i.jpg /j.svg";
+            <video src=/film.mp4 poster=/i.jpg></video><svg><use href="/j.svg#pin"/></svg>
+            <NoScript><noscript></noscript><noscript><img src=/k.png></noscript><td background=/l.gif>"#;
+        let assets =
+            "/a.css /b.js /c.png /d,1.png /e.png /f.png /g.png /h.png /i.jpg /j.svg /k.png /l.gif";
         assert_eq!([found(html, Kind::Asset), found(html, Kind::File)], [assets, "/film.mp4"]);
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use floodway_http::policy::url::Url;
 use floodway_overlay::names::ObjectId;
-use floodway_proxies::mirror::Page;
+use floodway_proxies::mirror::{Exclusion, Page};
 use rand::seq::IteratorRandom;
 use tokio::time::{Instant, sleep};
 
@@ -37,8 +37,8 @@ pub(super) struct SpotCheck {
 }
 
 impl SpotCheck {
-    /// Whether `page` may take the place of what the mirror has. A new front page always may, since
-    /// it can be the only notice that a site has in an emergency.
+    /// Whether `page` may take the place of what the mirror has. A new front page that can be
+    /// mirrored always may, since it can be the only notice that a site has in an emergency.
     pub(super) async fn believes(
         &mut self,
         mirror: &Mirror,
@@ -46,16 +46,23 @@ impl SpotCheck {
         page: &Page,
         is_front_page: bool,
     ) -> bool {
-        let (object, digest) =
-            (ObjectId::of(link.url.as_str()), mirror.cache.digest(page, MAX_TEXT).await);
+        let object = ObjectId::of(link.url.as_str());
+        let listed = mirror.manifest.lock().page(object).cloned();
+        let is_excluded = page.exclusion().is_some();
+        if is_excluded && listed.is_none() || page.exclusion() == Some(Exclusion::Published) {
+            return true;
+        }
+        let digest = mirror.cache.digest(page, MAX_TEXT).await;
         let is_like_another =
             digest.is_some_and(|it| *self.digests.entry(it).or_insert(object) != object);
-        let Some(listed) = mirror.manifest.lock().page(object).cloned() else { return true };
+        let Some(listed) = listed else { return true };
         let target = link.url.as_str().parse().ok().and_then(|base| redirect(&base, page));
         let leads_away =
             target.is_some_and(|it| mirror.cache.key(&mirror.site, it.as_str()).is_none());
         let is_suspect = match page.status.as_u16() {
-            400.. => true,
+            // Someone has closed the site on purpose.
+            401 => false,
+            _ if is_excluded => true,
             300.. => listed.status < 300 && (leads_away || !is_front_page),
             _ => is_like_another && digest != Some(listed.digest) && !is_front_page,
         };
@@ -66,7 +73,7 @@ impl SpotCheck {
     /// Whether the origin still has the site, judged by other pages than `suspect`, which has this
     /// `digest` if its answer is a page.
     async fn passes(&mut self, mirror: &Mirror, suspect: ObjectId, digest: Option<u64>) -> bool {
-        // A page that is like another is the first sign of a welcome page, so no earlier pass holds.
+        // Such a page is the first sign of a welcome page, so no earlier pass holds.
         self.uses += if digest.is_some() { SAMPLE } else { 1 };
         let is_valid = |&(passed, at): &(bool, Instant)| {
             at.elapsed() < VALID_FOR && (!passed || self.uses < SAMPLE)

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{add_pages, html, links, plan, served, until_mirrored};
+use super::{add_pages, html, links, plan, served, typed, until_mirrored};
 use crate::kit::{File, Gate, ReceivedRequest, Reply, SITE, until, until_eq};
 
 #[test]
@@ -129,6 +129,53 @@ fn a_server_that_has_lost_the_site_takes_nothing_from_the_mirror() {
     for path in paths.split(' ') {
         until_eq(path, || pool["a"].get(path).text().to_owned(), format!("the page {path}"));
     }
+}
+
+#[test]
+fn nor_does_one_that_forbids_caching_or_crawling() {
+    let (pool, paths) = (plan("mirror: {every: 1s}"), "/ /1 /2 /3 /4 /5");
+    add_pages(&pool, paths);
+    pool.origin.on("/", links(paths));
+    pool.start("home a b");
+    until_mirrored(&pool, "a", 6);
+    let installer = Reply::status(302).header("Location", "/wp-admin/install.php");
+    let answers = [installer.clone(), installer, Reply::status(404), Reply::ok("Suspended")];
+    let directives = ["no-cache, must-revalidate", "no-store, private", "private", "no-store"];
+    for (answer, directives) in answers.into_iter().zip(directives) {
+        let (answer, gate) = (answer.header("Cache-Control", directives), Gate::closed());
+        let before = pool.origin.count("/robots.txt");
+        pool.origin.on(
+            "/robots.txt",
+            Reply::status(404).header("Cache-Control", "no-store").held_at(&gate),
+        );
+        until("a crawl begins", || pool.origin.count("/robots.txt") > before);
+        paths.split(' ').for_each(|path| pool.origin.on(path, answer.clone()));
+        gate.open();
+        if directives != "no-store" {
+            until("a visitor gets that answer", || pool["a"].get("/1").status > 200);
+        }
+        until("two more crawls", || pool.origin.count("/robots.txt") > before + 5);
+        until("the concern", || pool.run_ok("status").contains("as if it had lost the site"));
+    }
+    pool.origin.on("/robots.txt", typed("text/plain", "User-agent: *\nDisallow: /"));
+    until("the concern", || pool.run_ok("status").contains("robots.txt now disallows http://"));
+    pool.origin.stop();
+    pool.nodes().for_each(|node| assert_eq!(served(node, paths), paths));
+}
+
+#[test]
+fn a_page_that_now_leads_to_signing_in_leaves_once_a_visitor_has_seen_that() {
+    let (pool, paths) = (plan("mirror: true"), "/closed /kept");
+    pool.origin.on("/", links(paths));
+    add_pages(&pool, paths);
+    pool.start("home a b");
+    until_mirrored(&pool, "a b", 3);
+    let sign_in = Reply::status(302).header("Location", "/sign-in");
+    pool.origin.on("/closed", sign_in.header("Cache-Control", "no-store"));
+    assert_eq!(pool["a"].get("/closed").status, 302);
+    until_mirrored(&pool, "home a b", 2);
+    pool.origin.stop();
+    pool.nodes().for_each(|node| assert_eq!(served(node, paths), "/kept"));
 }
 
 #[test]

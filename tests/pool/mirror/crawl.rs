@@ -1,6 +1,7 @@
 //! What a crawl asks the origin for, and what it leaves out.
 
 use super::{add_pages, html, left_out, links, mirror, plan, served, typed, until_mirrored};
+use crate::doctor::doctor;
 use crate::kit::{Pool, Reply, SITE, noise, until};
 
 #[test]
@@ -57,6 +58,10 @@ fn what_is_not_public_or_not_allowed_stays_out() {
     );
     assert_eq!(["/closed", "/wp-admin/", "/behind"].map(|path| pool.origin.count(path)), [0; 3]);
     assert!(pool.origin.received("/").iter().all(|request| request.target() == "/"));
+    assert!(!pool.run_ok("status").contains("spends"), "a crawl is no cause for advice");
+    doctor(&pool)
+        .expect("ok …The mirror of … has 3 URLs in … on a, b, home")
+        .expect("skip …leaves out 1 URL not cached (`private`): …/mine");
     pool.origin.stop();
     assert_eq!(
         served(&pool["a"], &format!("{} /beyond", paths.replace(" /?s=flood", ""))),
@@ -120,4 +125,5 @@ fn a_site_that_robots_txt_closes_is_a_concern() {
     pool.start("home a b");
     let concern = "lacks the front page, and leaves out 1 URL disallowed by robots.txt";
     until("the concern", || pool.run_ok("status").contains(concern));
+    doctor(&pool).expect(&format!("FAIL …{concern}…Fix: …`User-agent: Floodway`"));
 }

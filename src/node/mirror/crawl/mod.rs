@@ -107,6 +107,7 @@ impl<'a> Crawl<'a> {
             self.retry_failed();
         }
         for url in self.front_pages.clone() {
+            self.check_still_allowed(&url).await?;
             self.add(url.as_str(), Kind::Page, 0, Source::List).await?;
         }
         for url in self.front_pages.clone() {
@@ -150,6 +151,17 @@ impl<'a> Crawl<'a> {
                 self.mirror.remove(object);
             }
         }
+    }
+
+    /// A parked domain disallows everything, and no spot check may then be made.
+    async fn check_still_allowed(&mut self, front_page: &Url) -> Result<(), Interruption> {
+        let is_listed =
+            self.mirror.manifest.lock().page(ObjectId::of(front_page.as_str())).is_some();
+        if is_listed && !self.robots(front_page).await?.allows(front_page.target()) {
+            self.robots.clear();
+            return Err(format!("robots.txt now disallows {front_page}"));
+        }
+        Ok(())
     }
 
     async fn add_conventions(&mut self, front_page: &Url) -> Result<(), Interruption> {
@@ -274,8 +286,11 @@ impl<'a> Crawl<'a> {
     async fn robots(&mut self, url: &Url) -> Result<&Robots, Interruption> {
         let location = robots_location(url);
         if !self.robots.contains_key(&location) {
-            let robots = Robots::read(self.mirror, &location, self.settings.every / 2).await?;
-            self.robots.insert(location.clone(), robots);
+            let robots = Robots::read(self.mirror, &location, self.settings.every / 2).await;
+            if robots.is_err() {
+                self.probe().await?;
+            }
+            self.robots.insert(location.clone(), robots?);
         }
         Ok(&self.robots[&location])
     }
