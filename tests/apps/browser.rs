@@ -3,6 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::common::chromium::Chromium;
+use crate::common::namespaces::Host;
+use crate::common::pool::SITE;
 use crate::common::wait::until;
 use crate::site::Site;
 
@@ -14,7 +16,21 @@ pub(crate) struct Browser<'a> {
 impl<'a> Browser<'a> {
     /// Each browser has cookies of its own.
     pub(crate) fn new(site: &'a Site) -> Self {
-        let mut chromium = Chromium::open_on(&site.visitors, "about:blank");
+        Self::start(site, &[])
+    }
+
+    /// Finds only this node under the site's name.
+    pub(crate) fn at(site: &'a Site, node: &Host) -> Self {
+        Self::start(site, &[&format!("--host-resolver-rules=MAP {SITE} {}", node.address)])
+    }
+
+    /// Reads the web server itself, after [`Site::open_way_round_the_pool`].
+    pub(crate) fn round_the_pool(site: &'a Site) -> Self {
+        Self::at(site, &site.visitors)
+    }
+
+    fn start(site: &'a Site, flags: &[&str]) -> Self {
+        let mut chromium = Chromium::open_with(flags, &site.visitors, "about:blank");
         // Every page that a test looks at is to come from the pool.
         chromium.call("Network.enable", json!({}));
         chromium.call("Network.setCacheDisabled", json!({"cacheDisabled": true}));
@@ -83,6 +99,15 @@ impl<'a> Browser<'a> {
     #[track_caller]
     pub(crate) fn eval(&mut self, expression: &str) -> Value {
         self.chromium.eval(expression)
+    }
+
+    /// Waits for the promise that `expression` gives, and returns its value.
+    #[track_caller]
+    pub(crate) fn resolve(&mut self, expression: &str) -> Value {
+        let params = json!({"expression": expression, "awaitPromise": true, "returnByValue": true});
+        let mut outcome = self.chromium.call("Runtime.evaluate", params);
+        assert!(outcome["exceptionDetails"].is_null(), "{outcome}");
+        outcome["result"]["value"].take()
     }
 
     #[track_caller]

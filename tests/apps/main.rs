@@ -16,6 +16,7 @@ mod guide;
 mod mariadb;
 mod mediawiki;
 mod php;
+mod recording;
 mod site;
 mod visitor;
 mod wordpress;

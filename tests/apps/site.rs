@@ -5,6 +5,7 @@ use std::fs;
 use crate::common::namespaces::{Host, Switch};
 use crate::common::pool::{self, Node, SITE};
 use crate::common::wait::until;
+use crate::common::web_servers;
 use crate::guide;
 
 /// Where the guide's pool file expects the web server.
@@ -67,6 +68,25 @@ impl Site {
         let file = self.read("floodway.yaml").replace(&format!("{key}, "), "");
         hosts.iter().for_each(|host| host.write("floodway.yaml", &file));
         self.nodes = pool::start(hosts).into();
+    }
+
+    /// Ends TLS on the visitors' own host, and passes their requests straight to the web server.
+    pub(crate) fn open_way_round_the_pool(&mut self) {
+        let server = format!(
+            "listen 443 ssl; ssl_certificate site.crt; ssl_certificate_key site.key;
+             proxy_set_header Host $host; proxy_set_header X-Forwarded-Proto https;
+             location / {{ proxy_pass http://{}:{ORIGIN_PORT}; }}",
+            self.home.address
+        );
+        web_servers::nginx(&mut self.visitors, 80, &server);
+    }
+
+    /// Sends `kill -9` to every node and to all else on the web server's host, and starts only the
+    /// proxies again.
+    pub(crate) fn lose_home_and_crash_the_proxies(&mut self) {
+        self.nodes.drain(..).for_each(Node::kill);
+        self.home.power_off();
+        self.nodes = pool::start(self.proxies.each_ref()).into();
     }
 
     /// Returns the status of each GET for `path` in the web server's log.

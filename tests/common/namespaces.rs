@@ -138,6 +138,14 @@ impl Host {
         self.servers.push(self.spawn(command));
     }
 
+    /// Ends process 1, so the kernel sends SIGKILL to all others. The host's address goes silent.
+    pub(crate) fn power_off(&mut self) {
+        // Waiting closes the pipe.
+        for process in [&mut self.first].into_iter().chain(&mut self.servers) {
+            let _ = process.wait();
+        }
+    }
+
     /// Runs the test's own code with this host's network.
     pub(crate) fn block_on<F: Future>(&self, work: F) -> F::Output {
         let enter = |network: &File| move_into_link_name_space(network.as_fd(), None).unwrap();
@@ -171,10 +179,7 @@ impl Host {
 
 impl Drop for Host {
     fn drop(&mut self) {
-        // Waiting closes the pipe.
-        for process in [&mut self.first].into_iter().chain(&mut self.servers) {
-            let _ = process.wait();
-        }
+        self.power_off();
         if std::thread::panicking()
             && let Ok(output) = fs::read_to_string(self.path("output"))
         {

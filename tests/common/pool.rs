@@ -86,6 +86,15 @@ pub(crate) fn start<const N: usize>(hosts: [&Host; N]) -> [Node; N] {
     nodes
 }
 
+/// Returns the sum of a metric's series, at the node on `host`.
+#[track_caller]
+pub(crate) fn metric(host: &Host, name: &str) -> f64 {
+    let metrics = host.run("curl -sS http://127.0.0.1:9380/metrics");
+    let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+    let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+    values.reduce(|sum, value| sum + value).expect("there is no such metric")
+}
+
 /// Returns all that `floodway doctor` prints, with each finding on one line. No resolver answers
 /// it.
 pub(crate) fn doctor(host: &Host) -> String {

@@ -20,18 +20,23 @@ pub(crate) fn until_eq<T: Debug + PartialEq<U>, U: Debug>(
     look: impl FnMut() -> T,
     wanted: U,
 ) {
-    wait(DEADLINE, what, look, wanted);
+    until_eq_within(DEADLINE, what, look, wanted);
 }
 
 /// For what takes longer than [`DEADLINE`] by design.
 #[track_caller]
 pub(crate) fn until_within(deadline: Duration, what: &str, condition: impl FnMut() -> bool) {
-    wait(deadline, what, condition, true);
+    until_eq_within(deadline, what, condition, true);
 }
 
+/// Like [`until_eq`], for what takes longer than [`DEADLINE`] by design.
 #[track_caller]
-fn wait<T, U>(deadline: Duration, what: &str, mut look: impl FnMut() -> T, wanted: U)
-where
+pub(crate) fn until_eq_within<T, U>(
+    deadline: Duration,
+    what: &str,
+    mut look: impl FnMut() -> T,
+    wanted: U,
+) where
     T: Debug + PartialEq<U>,
     U: Debug,
 {

@@ -2,6 +2,7 @@
 
 mod editing;
 mod install;
+mod mirror;
 
 use crate::browser::Browser;
 use crate::common::pool::SITE;
