@@ -9,8 +9,12 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 use rustix::process::Signal;
 
+use crate::client::{Client, Timeouts};
 use crate::nodes::{NEVER_RESTARTED, Node, SHIELD};
 use crate::origin::Health;
+use crate::pages::Url;
+use crate::results::Event;
+use crate::visitor::Visit;
 use crate::world::World;
 
 /// The time for a pool to notice that a partition has ended, and for the surplus requests at the
@@ -35,6 +39,24 @@ pub(crate) fn run_link_faults(world: &World, end: Instant, rng: ChaCha8Rng) {
     run_in_rounds(world, end, rng, faults);
 }
 
+/// Has the nodes that are watched for leaks read stored files with two store nodes dead. A node's
+/// first decoding builds about 9 MiB of tables, which would be taken for a leak later.
+pub(crate) fn read_from_parity(world: &World) {
+    let dead = ["p6", "p7"].map(|name| world.nodes.named(name));
+    dead.iter().for_each(|node| _ = node.end(Signal::KILL));
+    let client = Client::new(world, Timeouts::LONG);
+    world.visitors.block_on(async {
+        for node in NEVER_RESTARTED.map(|name| world.nodes.named(name)) {
+            for url in Url::stored().take(3) {
+                let refusal = Visit::new(url).make_at(&client, node.host.address).await.unwrap();
+                assert!(refusal.is_none(), "{url}: {refusal:?}");
+            }
+        }
+    });
+    dead.into_iter().for_each(Node::start);
+    world.nodes.await_meeting(&world.visitors);
+}
+
 /// Runs every fault once in each round, in a new random order.
 fn run_in_rounds(world: &World, end: Instant, mut rng: ChaCha8Rng, faults: &mut [Fault]) {
     loop {
@@ -48,11 +70,6 @@ fn run_in_rounds(world: &World, end: Instant, mut rng: ChaCha8Rng, faults: &mut 
             fault(world, &mut rng, span);
         }
     }
-}
-
-fn announce(world: &World, kind: &'static str, detail: &str) {
-    world.log(&format!("{kind}: {detail}"));
-    world.results.lock().note_event(kind);
 }
 
 fn restartable_proxy<'a>(world: &'a World, rng: &mut ChaCha8Rng) -> &'a Node {
@@ -91,7 +108,7 @@ fn kill_the_shield(world: &World, _: &mut ChaCha8Rng, span: Duration) {
 }
 
 fn keep_dead(world: &World, node: &Node, kind: &'static str, span: Duration, then: fn(&Node)) {
-    announce(world, kind, node.host.name);
+    world.announce(Event::Fault(kind), node.host.name);
     node.end(Signal::KILL);
     then(node);
     sleep(span);
@@ -100,7 +117,7 @@ fn keep_dead(world: &World, node: &Node, kind: &'static str, span: Duration, the
 
 fn stop(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let node = restartable_proxy(world, rng);
-    announce(world, "proxy stopped and started", node.host.name);
+    world.announce(Event::Fault("proxy stopped and started"), node.host.name);
     // A node stays for another minute, for browsers. This crowd keeps to the TTL, and needs no more.
     node.signal(Signal::TERM);
     sleep(span);
@@ -110,7 +127,7 @@ fn stop(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
 
 fn freeze(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let node = world.nodes.proxies().choose(rng).unwrap();
-    announce(world, "proxy frozen", node.host.name);
+    world.announce(Event::Fault("proxy frozen"), node.host.name);
     // When it thaws, it sends the requests that it had already admitted, which may exceed the
     // origin's limit.
     world.origin.during_partition(|| {
@@ -122,7 +139,7 @@ fn freeze(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
 fn fail_the_origin(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let _away = world.upstream.lock();
     let health = *[Health::HangingUp, Health::Failing, Health::Frozen].choose(rng).unwrap();
-    announce(world, "origin away", &format!("{health:?}"));
+    world.announce(Event::Fault("origin away"), &format!("{health:?}"));
     world.origin.set(health);
     sleep(span);
     world.origin.set(Health::Healthy);
@@ -131,7 +148,7 @@ fn fail_the_origin(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
 /// One proxy receives no packets at all, not even from visitors.
 fn unplug(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let node = world.nodes.proxies().choose(rng).unwrap();
-    announce(world, "proxy unplugged", node.host.name);
+    world.announce(Event::Fault("proxy unplugged"), node.host.name);
     let others = [world.origin.address(), world.visitors.address];
     partition_for(world, span, || {
         node.block_packets_from(world.nodes.all.iter().map(|it| it.host.address).chain(others))
@@ -140,7 +157,7 @@ fn unplug(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
 
 fn cut_one_way(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let (node, shield) = (world.nodes.proxies().choose(rng).unwrap(), world.nodes.named(SHIELD));
-    announce(world, "link to the shield cut one way", node.host.name);
+    world.announce(Event::Fault("link to the shield cut one way"), node.host.name);
     partition_for(world, span, || shield.block_packets_from([node.host.address]));
 }
 
@@ -148,12 +165,13 @@ fn cut_one_way(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
 fn split(world: &World, rng: &mut ChaCha8Rng, span: Duration) {
     let few = Vec::from_iter(world.nodes.proxies().sample(rng, 3).map(|node| &node.host));
     let names = Vec::from_iter(few.iter().map(|host| host.name));
-    announce(world, "pool split", &names.join(" "));
-    partition_for(world, span, || {
+    world.announce(Event::Fault("pool split"), &names.join(" "));
+    let cut = || {
         for node in world.nodes.all.iter().filter(|node| !names.contains(&node.host.name)) {
             node.block_packets_from(few.iter().map(|host| host.address));
         }
-    });
+    };
+    world.nodes.split.during(|| partition_for(world, span, cut));
 }
 
 fn partition_for(world: &World, span: Duration, cut: impl FnOnce()) {

@@ -1,4 +1,4 @@
-//! The memory and the descriptors of the nodes that live through the whole run.
+//! The memory and the descriptors of the nodes that no fault restarts.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -35,7 +35,7 @@ impl ResourceUsage {
         grown.map(|(what, _, levels)| format!("{what} grew: {levels:?}")).collect()
     }
 
-    /// Returns the level in each quarter of the run. Faults make requests pile up for a while, so
+    /// Returns the level in each quarter of the faults. Faults make requests pile up for a while, so
     /// the level is the tenth percentile of the readings.
     fn trends(&self) -> impl Iterator<Item = (String, u64, [u64; 4])> {
         NEVER_RESTARTED.iter().zip(&self.0).flat_map(|(name, measures)| {
@@ -60,7 +60,7 @@ fn resident_kib(node: &Node) -> u64 {
 
 impl fmt::Display for ResourceUsage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "| Node | In each quarter of the run |")?;
+        writeln!(f, "| Node | In each quarter of the faults |")?;
         self.trends().try_for_each(|(what, _, levels)| writeln!(f, "| {what} | {levels:?} |"))
     }
 }

@@ -1,16 +1,19 @@
 //! Ten real nodes under a crowd, in namespaces of their own, while nodes, links and the origin
 //! fail.
 //!
-//! `crowd`, `faults` and `operator` run side by side on one `world`. `results`, `origin`, `leaks`
-//! and `nodes` then each report the promises that were broken.
+//! First `faults`, an `operator` and a rush for the `waiting_room` run side by side on one `world`.
+//! Then come rounds of `restarts`. A `crowd` visits throughout. `results`, `origin`, `leaks` and
+//! `nodes` then each report the promises that were broken.
 //!
 //! `SOAK_SECONDS` says for how long, `SOAK_RATE` how many visits a second, `SOAK_SEED` picks the
 //! faults, and `FLOODWAY` names another binary than the one that Cargo has built for the tests.
 
 #![allow(clippy::unwrap_used, reason = "a panic here fails a test, as it should")]
 
+mod client;
 #[path = "../common/mod.rs"]
 mod common;
+mod condition;
 mod crowd;
 mod faults;
 mod leaks;
@@ -19,8 +22,11 @@ mod operator;
 mod origin;
 mod pages;
 mod resolver;
+mod restarts;
 mod results;
+mod versions;
 mod visitor;
+mod waiting_room;
 mod world;
 
 use std::time::{Duration, Instant};
@@ -30,6 +36,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use crate::common::namespaces;
+use crate::crowd::{Crowd, Stage};
 use crate::leaks::ResourceUsage;
 use crate::world::World;
 
@@ -44,16 +51,23 @@ fn ten_nodes_keep_their_promises_under_a_crowd_and_faults() {
     println!("SOAK_SECONDS={seconds} SOAK_SEED={seed}");
 
     let world = World::start();
-    world.visitors.block_on(crowd::warm_up(&world));
-    let end = Instant::now() + Duration::from_secs(seconds);
-    let usage = thread::scope(|scope| {
-        scope.spawn(|| faults::run_node_faults(&world, end, rng(0)));
-        scope.spawn(|| faults::run_link_faults(&world, end, rng(1)));
-        scope.spawn(|| operator::run(&world, end, rng(2)));
-        let usage = scope.spawn(|| ResourceUsage::follow(&world, end));
-        world.visitors.block_on(crowd::run(&world, end, setting("SOAK_RATE", 80) as u32, rng(3)));
-        usage.join().unwrap()
+    let mut crowd = Crowd::new(&world, setting("SOAK_RATE", 80) as u32, rng(3));
+    faults::read_from_parity(&world);
+    crowd.warm_up();
+    let (start, span) = (Instant::now(), Duration::from_secs(seconds));
+
+    // The restarts come last, so that a leak has two thirds of the run to show.
+    let end = start + span * 2 / 3;
+    let usage = crowd.during(Stage::Faults, || {
+        thread::scope(|scope| {
+            scope.spawn(|| faults::run_node_faults(&world, end, rng(0)));
+            scope.spawn(|| faults::run_link_faults(&world, end, rng(1)));
+            scope.spawn(|| operator::run(&world, end, rng(2)));
+            scope.spawn(|| waiting_room::run(&world, end));
+            ResourceUsage::follow(&world, end)
+        })
     });
+    restarts::run(&world, &mut crowd, start + span, rng(4));
 
     let results = world.results.lock();
     println!("\n{results}\n{}\n{usage}", world.origin);

@@ -5,24 +5,33 @@ use std::fs;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::Child;
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::namespaces::{Host, Switch};
-use crate::common::wait::until;
+use crate::common::pool::write_certificate_for;
+use crate::common::wait::{DEADLINE, until, until_within};
+use crate::condition::Condition;
 use crate::pages::Site;
 
 pub(crate) const SHIELD: &str = "home";
 pub(crate) const NAME_SERVERS: [&str; 2] = ["ns1", "ns2"];
-/// These are never restarted, so that a leak has the whole run to show.
+/// No fault restarts these, so that a leak has time to show.
 pub(crate) const NEVER_RESTARTED: [&str; 3] = ["ns1", "p1", "p2"];
 const NAMES: [&str; 10] = [SHIELD, "ns1", "ns2", "p1", "p2", "p3", "p4", "p5", "p6", "p7"];
+/// Four of their six shards are enough, so one fault of each series leaves every file readable.
+const STORE_NODES: [&str; 6] = ["p2", "p3", "p4", "p5", "p6", "p7"];
+/// A restart may drain for a minute.
+const RESTART_DEADLINE: Duration = DEADLINE.saturating_add(Duration::from_secs(60));
 
 pub(crate) struct Nodes {
     pub(crate) all: Vec<Node>,
+    /// From the first kill of a crash of all nodes, until the last runs again.
+    pub(crate) all_down: Condition,
+    pub(crate) split: Condition,
     origin: Ipv4Addr,
 }
 
@@ -36,18 +45,42 @@ impl Nodes {
     /// Returns when all nodes are up. `operator` gets the pool's files too.
     pub(crate) fn start(switch: &Switch, origin: Ipv4Addr, operator: &Host) -> Self {
         let node = |(name, number)| Node { host: switch.plug(name, number), process: None.into() };
-        let nodes = Self { all: NAMES.into_iter().zip(10..).map(node).collect(), origin };
-        for host in nodes.all.iter().map(|node| &node.host).chain([operator]) {
+        let (all, (all_down, split)) =
+            (NAMES.into_iter().zip(10..).map(node).collect(), Default::default());
+        let nodes = Self { all, all_down, split, origin };
+        let hosts = Vec::from_iter(nodes.all.iter().map(|node| &node.host).chain([operator]));
+        for host in &hosts {
             host.write("pool.secret", "a secret that is long enough for a pool");
             host.run("chmod 600 pool.secret");
             host.write("floodway.yaml", &nodes.pool_file(0));
         }
-        nodes.all.iter().for_each(Node::start);
-        until("the nodes have met", || {
-            let status = operator.attempt("floodway status --json").unwrap_or_default();
-            status.matches("\"up\": true").count() == NAMES.len()
-        });
+        // A hand-over leads to `<node>.<site>`.
+        let names = Site::ALL.map(|site| [site.name().into(), format!("*.{}", site.name())]);
+        write_certificate_for(names.as_flattened(), &hosts);
+        nodes.start_all();
+        nodes.await_meeting(operator);
         nodes
+    }
+
+    pub(crate) fn await_meeting(&self, operator: &Host) {
+        until("the nodes have met", || {
+            let status = operator.command("floodway status --json").output().unwrap().stdout;
+            String::from_utf8_lossy(&status).matches("\"up\": true").count() == NAMES.len()
+        });
+    }
+
+    /// Kills every node, and starts them again after `meanwhile`.
+    pub(crate) fn crash_all(&self, meanwhile: impl FnOnce()) {
+        self.all_down.during(|| {
+            self.all.iter().for_each(|node| node.signal(Signal::KILL));
+            self.all.iter().for_each(|node| _ = node.end(Signal::KILL));
+            meanwhile();
+            self.start_all();
+        });
+    }
+
+    fn start_all(&self) {
+        thread::scope(|scope| self.all.iter().for_each(|node| _ = scope.spawn(|| node.start())));
     }
 
     pub(crate) fn named(&self, name: &str) -> &Node {
@@ -56,6 +89,11 @@ impl Nodes {
 
     pub(crate) fn proxies(&self) -> &[Node] {
         &self.all[1..]
+    }
+
+    /// The nodes that keep the site's mirror.
+    pub(crate) fn keepers(&self, site: Site) -> &[Node] {
+        if site == Site::Shielded { &self.all } else { self.proxies() }
     }
 
     /// Gives every node another pool file, and has the running ones reload it.
@@ -78,22 +116,35 @@ impl Nodes {
             let roles = match *name {
                 SHIELD => "monitor",
                 _ if NAME_SERVERS.contains(name) => "[dns, proxy]",
+                _ if STORE_NODES.contains(name) => "[proxy, store]",
                 _ => "proxy",
             };
-            let limits = "cache: 8MiB, disk: 8MiB, uplink: 40Mbit/s, slots: 2";
+            let limits = "cache: 8MiB, disk: 16MiB, uplink: 40Mbit/s, slots: 2";
             writeln!(text, "  {name}: {{address: {address}, roles: {roles}, {limits}}}").unwrap();
         }
-        writeln!(text, "overlay: {{search: {{fanout: {}}}}}\nsites:", 2 + revision % 2).unwrap();
-        let common = format!("origin: 'http://{}', ttl: 2s", self.origin);
+        let fanout = 2 + revision % 2;
+        writeln!(
+            text,
+            "overlay: {{search: {{fanout: {fanout}}}}}\nstore: {{large: 64KiB}}\nsites:"
+        )
+        .unwrap();
+        let origin = format!("origin: 'http://{}'", self.origin);
         for site in Site::ALL {
-            let (name, limit) = (site.name(), site.origin_limit());
-            let monitor = format!("monitor: {{node: {SHIELD}}}, trigger: {{rate: 10}}, ");
-            let monitor = if site == Site::Shielded { monitor.as_str() } else { "" };
-            writeln!(text, "  {name}: {{{monitor}{common}, origin_limit: {{in_flight: {limit}}}}}")
-                .unwrap();
+            let mut keys = vec!["ttl: 2s".to_owned()];
+            if site.has_tls() {
+                keys.push("tls: {cert: site.crt, key: site.key, redirect: true}".into());
+            }
+            if site == Site::Shielded {
+                keys.push(format!("monitor: {{node: {SHIELD}}}, trigger: {{rate: 10}}"));
+            }
+            if Site::MIRRORED.contains(&site) {
+                let limit = site.origin_limit();
+                keys.push(format!("{origin}, origin_limit: {{in_flight: {limit}}}, mirror: true"));
+            }
+            writeln!(text, "  {}: {{{}}}", site.name(), keys.join(", ")).unwrap();
         }
         if revision % 2 == 1 {
-            writeln!(text, "  third.example: {{{common}}}").unwrap();
+            writeln!(text, "  third.example: {{{origin}, ttl: 2s}}").unwrap();
         }
         text
     }
@@ -103,12 +154,18 @@ impl Node {
     /// Returns once the node handles signals.
     pub(crate) fn start(&self) {
         let (mut process, name) = (self.process.lock(), self.host.name);
-        let starts = || self.output().matches(&format!("node {name} runs as")).count();
-        let before = starts();
+        let before = self.starts();
         let parent = self.host.spawn(&format!("floodway run --node {name}"));
-        until(&format!("{name} runs"), || starts() > before);
+        until(&format!("{name} runs"), || self.starts() > before);
         let child = fs::read_to_string(format!("/proc/{0}/task/{0}/children", parent.id()));
         *process = Some((parent, Pid::from_raw(child.unwrap().trim().parse().unwrap()).unwrap()));
+    }
+
+    /// Has the node drain and run its program again. Returns once it does.
+    pub(crate) fn restart(&self) {
+        let (before, what) = (self.starts(), format!("{} has restarted", self.host.name));
+        self.signal(Signal::USR2);
+        until_within(RESTART_DEADLINE, &what, || self.starts() > before);
     }
 
     /// Waits until the node has exited, and returns whether its status was 0.
@@ -149,6 +206,10 @@ impl Node {
         if let Some((_, node)) = &*self.process.lock() {
             kill_process(*node, signal).unwrap();
         }
+    }
+
+    fn starts(&self) -> usize {
+        self.output().matches(&format!("node {} runs as", self.host.name)).count()
     }
 
     fn output(&self) -> String {

@@ -1,4 +1,4 @@
-//! The web server behind both sites, which counts how many requests it has at once.
+//! The web server behind both mirrored sites, which counts how many requests it has at once.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -10,6 +10,7 @@ use std::{fmt, io, thread};
 use bytes::Bytes;
 use futures_util::stream;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH, COOKIE, ETAG, HOST, IF_NONE_MATCH, SET_COOKIE};
+use http::response::Builder;
 use http::{Request, Response, StatusCode};
 use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, StreamBody};
@@ -98,7 +99,7 @@ impl Origin {
 
     /// Each peak must equal its limit. A limit that was never reached would prove nothing.
     pub(crate) fn violations(&self) -> Vec<String> {
-        let violations = Site::ALL.into_iter().filter_map(|site| {
+        let violations = Site::MIRRORED.into_iter().filter_map(|site| {
             let [connected, partitioned] = self.state.lock().loads[site as usize].peaks;
             // A shield keeps the limit alone, so it must keep it during a partition too.
             let peak = if site == Site::Shielded { connected.max(partitioned) } else { connected };
@@ -125,23 +126,32 @@ async fn answer(
     state: Arc<Mutex<State>>,
     request: Request<Incoming>,
 ) -> io::Result<Response<BoxBody<Bytes, Infallible>>> {
-    let field = |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap());
-    let site = Site::ALL.into_iter().find(|it| field(HOST.as_str()) == Some(it.name())).unwrap();
-    let _counted = InFlight::begin(&state, site);
-    // Any other path is a monitor's probe.
-    let url = Url(site, Page::at(request.uri().path()).unwrap_or(Page::Archive(0)));
-    let version = state.lock().versions.get(&url).copied().unwrap_or(0);
-    sleep(Duration::from_millis(if url.1 == Page::Account { 400 } else { 20 })).await;
+    let host = field(&request, HOST.as_str());
+    let site = Site::MIRRORED.into_iter().find(|site| host == Some(site.name())).unwrap();
+    let _counted = InFlight::begin(&state, site, &request);
+    let page = Page::at(request.uri().path());
+    let version = page.and_then(|page| state.lock().versions.get(&Url(site, page)).copied());
+    sleep(Duration::from_millis(if page == Some(Page::Account) { 400 } else { 20 })).await;
     while state.lock().health == Health::Frozen {
         sleep(Duration::from_millis(50)).await;
     }
 
-    let tag = format!("\"{version}\"");
-    let head = Response::builder().header(CACHE_CONTROL, url.1.cache_control()).header(ETAG, &tag);
     let health = state.lock().health;
-    let (head, body) = match url.1 {
-        _ if health == Health::HangingUp => return Err(io::ErrorKind::ConnectionAborted.into()),
-        _ if health == Health::Failing => (Response::builder().status(500), Vec::new()),
+    let (head, body) = match (health, page) {
+        (Health::HangingUp, _) => return Err(io::ErrorKind::ConnectionAborted.into()),
+        (Health::Failing, _) => (Response::builder().status(500), Vec::new()),
+        (_, Some(page)) => page_for(&request, Url(site, page), version.unwrap_or(0)),
+        _ if request.uri().path() == "/sitemap.xml" => (Response::builder(), site.sitemap().into()),
+        _ => (Response::builder().status(404), Vec::new()),
+    };
+    let pieces = body.chunks(4096).map(|piece| Ok(Frame::data(Bytes::copy_from_slice(piece))));
+    Ok(head.body(StreamBody::new(stream::iter(Vec::from_iter(pieces))).boxed()).unwrap())
+}
+
+fn page_for(request: &Request<Incoming>, url: Url, version: u64) -> (Builder, Vec<u8>) {
+    let (tag, field) = (format!("\"{version}\""), |name| field(request, name));
+    let head = Response::builder().header(CACHE_CONTROL, url.1.cache_control()).header(ETAG, &tag);
+    match url.1 {
         Page::Account => (head, url.body(version, field(COOKIE.as_str()))),
         Page::Welcome => {
             (head.header(SET_COOKIE, field(VISITOR).unwrap()), url.body(version, field(VISITOR)))
@@ -150,22 +160,28 @@ async fn answer(
             (head.status(StatusCode::NOT_MODIFIED), Vec::new())
         }
         page if page.is_chunked() => (head, url.body(version, None)),
-        _ => {
-            let body = url.body(version, None);
-            (head.header(CONTENT_LENGTH, body.len()), body)
-        }
-    };
-    let pieces = body.chunks(4096).map(|piece| Ok(Frame::data(Bytes::copy_from_slice(piece))));
-    Ok(head.body(StreamBody::new(stream::iter(Vec::from_iter(pieces))).boxed()).unwrap())
+        page => (head.header(CONTENT_LENGTH, page.length()), url.body(version, None)),
+    }
+}
+
+fn field<'a>(request: &'a Request<Incoming>, name: &str) -> Option<&'a str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap())
 }
 
 impl<'a> InFlight<'a> {
-    fn begin(state: &'a Mutex<State>, site: Site) -> Self {
+    fn begin(state: &'a Mutex<State>, site: Site, request: &Request<Incoming>) -> Self {
         let State { loads, partitions, .. } = &mut *state.lock();
         let Load { requests, in_flight, peaks } = &mut loads[site as usize];
         let is_partitioned = usize::from(*partitions > 0);
         *in_flight += 1;
         requests[is_partitioned] += 1;
+        if is_partitioned == 0 && *in_flight > site.origin_limit() {
+            println!(
+                "          over the origin's limit: {} {:?}",
+                request.uri(),
+                request.headers()
+            );
+        }
         peaks[is_partitioned] = peaks[is_partitioned].max(*in_flight);
         Self(state, site)
     }
@@ -180,7 +196,7 @@ impl Drop for InFlight<'_> {
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "| Origin | Limit | Pool | Requests | Most at once |")?;
-        for (site, load) in Site::ALL.into_iter().zip(&self.state.lock().loads) {
+        for (site, load) in Site::MIRRORED.into_iter().zip(&self.state.lock().loads) {
             for (index, pool) in ["connected", "not connected"].into_iter().enumerate() {
                 let (name, limit) = (site.name(), site.origin_limit());
                 let (requests, peak) = (load.requests[index], load.peaks[index]);

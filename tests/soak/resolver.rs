@@ -48,10 +48,7 @@ impl Resolver {
             });
             let addresses = Vec::from_iter(addresses);
             let Some(first) = reply.answers.first() else {
-                world
-                    .results
-                    .lock()
-                    .note_wrong_answer(format!("{server} had no address for {name}"));
+                world.note_wrong(format!("{server} had no address for {name}"));
                 continue;
             };
             let until = Instant::now() + Duration::from_secs(first.ttl.into());
