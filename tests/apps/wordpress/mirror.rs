@@ -2,6 +2,7 @@
 //! crashed.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -42,59 +43,63 @@ fn every_public_page_outlives_wordpress_its_shield_and_a_crash_of_every_proxy() 
     let (mut site, began) = (install::start_town(&["mirror: true"]), Instant::now());
     let step = |what| println!("{:>5.1} s  {what}", began.elapsed().as_secs_f64());
     site.open_way_round_the_pool();
-    let first_urls = await_crawl(&site, |_| true);
+    await_crawl_since(&site, began);
     step("the site is mirrored");
 
-    withdraw_two_posts(&site);
+    let once_public = public_paths(&site);
+    let withdrawn = withdraw_two_posts(&site);
     let mut direct = Browser::round_the_pool(&site);
     let mut pages = record_public_pages(&site, &mut direct);
     is_a_whole_town_site(&pages);
     step("the site is recorded");
-    let urls = await_crawl(&site, |urls| urls <= first_urls - WITHDRAWN.len());
+    await_crawl_since(&site, withdrawn);
     step("the site is mirrored again");
 
     pages.insert("/consent/".into(), edit_a_post(&site, &mut direct, "consent"));
     drop(direct);
-    status_is_true(&site, urls, &pages, began);
+    let urls = await_crawl_since(&site, withdrawn);
+    status_is_true(&site, urls, &pages);
     for proxy in &site.proxies {
         assert_eq!(pool::metric(proxy, "floodway_http_responses_total"), 0.0, "a proxy is warm");
     }
 
+    let lost = Instant::now();
     site.lose_home_and_crash_the_proxies();
     step("only the restarted proxies are left");
     thread::scope(|scope| {
         for proxy in &site.proxies {
             scope.spawn(|| serves_all_of(&site, proxy, &pages));
-            scope.spawn(|| serves_no_secret(&site, proxy, &pages));
+            scope.spawn(|| serves_no_secret(&site, proxy, &once_public, &pages));
         }
     });
     step("each has served every page");
-    the_operator_learns_of_the_outage(&site, urls);
+    the_operator_learns_of_the_outage(&site, urls, withdrawn..lost);
 }
 
-/// Waits until no crawl runs and every node has the same number of URLs, and returns that.
+/// Waits until a crawl has ended and every node has the same number of URLs, and returns that.
 #[track_caller]
-fn await_crawl(site: &Site, is_expected: impl Fn(usize) -> bool) -> usize {
+fn await_crawl_since(site: &Site, time: Instant) -> usize {
     let mut urls = 0;
     until_within(CRAWL_DEADLINE, "a crawl has ended, and every node has its pages", || {
-        thread::sleep(Duration::from_millis(500));
-        let mirror = mirror_status(&site.home);
+        thread::sleep(Duration::from_millis(200));
+        let (seconds, mirror) = (time.elapsed().as_secs(), mirror_status(&site.home));
         urls = mirror["urls"].as_u64().unwrap() as usize;
-        let has_ended = mirror["age_seconds"].is_u64() && mirror["is_crawling"] == false;
-        let is_everywhere = site.proxies.iter().all(|proxy| mirror["nodes"][proxy.name] == urls);
-        has_ended && is_everywhere && is_expected(urls)
+        mirror["age_seconds"].as_u64().is_some_and(|age| age < seconds)
+            && site.proxies.iter().all(|proxy| mirror["nodes"][proxy.name] == urls)
     });
     urls
 }
 
-/// Every archive that showed them changes too. No plugin purges all of those, so the operator does.
-fn withdraw_two_posts(site: &Site) {
+/// Every archive that showed them changes too. The plugin does not purge all of those, so the
+/// operator does. Returns when that was.
+fn withdraw_two_posts(site: &Site) -> Instant {
     for (_, text) in WITHDRAWN {
         await_on_disk(site, text);
     }
     php::run(&site.home, "edit.php trash rumour");
     php::run(&site.home, "edit.php make-private volunteers");
     site.home.run(&format!("floodway purge --soft --site {SITE}"));
+    Instant::now()
 }
 
 /// Only the plugin's purge tells the pool of this edit. It is past the excerpt that archives show.
@@ -119,10 +124,14 @@ fn await_on_disk(site: &Site, text: &str) {
     until(&format!("every proxy has stored {text:?}"), || site.proxies.iter().all(has_it));
 }
 
-fn record_public_pages(site: &Site, direct: &mut Browser) -> Pages {
+/// As WordPress's database has them, whatever links to them.
+fn public_paths(site: &Site) -> Vec<String> {
     php::run(&site.home, "public-pages.php");
-    let paths = site.read("public-pages.txt");
-    paths.lines().map(|path| (path.into(), Recording::of(direct, path))).collect()
+    site.read("public-pages.txt").lines().map(String::from).collect()
+}
+
+fn record_public_pages(site: &Site, direct: &mut Browser) -> Pages {
+    public_paths(site).iter().map(|path| (path.clone(), Recording::of(direct, path))).collect()
 }
 
 fn files(pages: &Pages) -> BTreeSet<&String> {
@@ -156,10 +165,10 @@ fn serves_all_of(site: &Site, proxy: &Host, pages: &Pages) {
     }
 }
 
-fn serves_no_secret(site: &Site, proxy: &Host, pages: &Pages) {
+fn serves_no_secret(site: &Site, proxy: &Host, once_public: &[String], pages: &Pages) {
     let secrets = || NEVER_PUBLIC.into_iter().chain(WITHDRAWN);
     let mut visitor = Visitor::at(site, proxy);
-    for path in secrets().map(|(path, _)| path).chain(pages.keys().map(String::as_str)) {
+    for path in secrets().map(|(path, _)| path).chain(once_public.iter().map(String::as_str)) {
         let page = visitor.get(path);
         assert_eq!(page.status == 200, pages.contains_key(path), "{path}: {}", page.head());
         let shown = secrets().find(|(_, secret)| page.text().contains(secret));
@@ -172,31 +181,33 @@ fn mirror_status(host: &Host) -> Value {
     serde_json::from_slice::<Value>(&status).unwrap()["sites"][SITE]["mirror"].take()
 }
 
-fn status_is_true(site: &Site, urls: usize, pages: &Pages, began: Instant) {
+fn status_is_true(site: &Site, urls: usize, pages: &Pages) {
     let mirror = mirror_status(&site.home);
-    println!("{mirror:#}");
     assert!(urls >= files(pages).len(), "{mirror:#}");
-    assert!(mirror["age_seconds"].as_u64().unwrap() <= began.elapsed().as_secs(), "{mirror:#}");
     let status = one_line(&site.home.run("floodway status"));
     for part in [&format!("has {urls} URLs in "), "on home, lisbon, quito. It was read "] {
         assert!(status.contains(part), "{status}");
     }
+    assert!(!status.contains("cannot be renewed"), "{status}");
     for left_out in mirror["left_out"].as_array().unwrap() {
         let example = left_out["example"].as_str().unwrap().to_owned();
         assert!(!files(pages).contains(&example), "{left_out}");
     }
 }
 
-/// Both commands must still count the whole mirror, and say that it no longer follows the site.
-fn the_operator_learns_of_the_outage(site: &Site, urls: usize) {
-    let proxy = &site.proxies[0];
+/// Both commands must still count the whole mirror, and say that visitors get it and that it no
+/// longer follows the site. The last crawl ended within `crawled`.
+fn the_operator_learns_of_the_outage(site: &Site, urls: usize, crawled: Range<Instant>) {
+    let (proxy, least) = (&site.proxies[0], crawled.end.elapsed().as_secs());
+    let age = mirror_status(proxy)["age_seconds"].as_u64().unwrap();
+    assert!((least..=crawled.start.elapsed().as_secs()).contains(&age), "it is {age} s old");
+
     let status = || proxy.command("floodway status").output().unwrap().stdout;
     let status = || one_line(&String::from_utf8(status()).unwrap());
     until("the status has the concern", || status().contains("cannot be renewed"));
     for report in [status(), one_line(&pool::doctor(proxy))] {
-        println!("{report}");
         let size = format!("The mirror of {SITE} has {urls} URLs in ");
-        for part in [&size, "on lisbon, quito. It was read ", "cannot be renewed"] {
+        for part in [&size, "on lisbon, quito.", "cannot be renewed", "Visitors get its pages"] {
             assert!(report.contains(part), "no {part:?} in: {report}");
         }
     }
