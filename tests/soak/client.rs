@@ -35,6 +35,8 @@ use crate::world::World;
 /// How often a request is sent that the server says it has not processed.
 const ATTEMPTS: usize = 5;
 
+type Http2Sender = http2::SendRequest<Empty<Bytes>>;
+
 /// How long a server has to accept, and to send the whole response.
 #[derive(Clone, Copy)]
 pub(crate) struct Timeouts {
@@ -55,7 +57,7 @@ pub(crate) struct Client<'a> {
     pub(crate) world: &'a World,
     timeouts: Timeouts,
     tls: ClientConfig,
-    shared: RefCell<BTreeMap<(Ipv4Addr, String), http2::SendRequest<Empty<Bytes>>>>,
+    shared: RefCell<BTreeMap<(Ipv4Addr, String), Http2Sender>>,
 }
 
 impl<'a> Client<'a> {
@@ -119,11 +121,7 @@ impl<'a> Client<'a> {
         bail!("{ATTEMPTS} connections in a row took no request")
     }
 
-    async fn connect_http2(
-        &self,
-        address: Ipv4Addr,
-        host: &str,
-    ) -> Result<http2::SendRequest<Empty<Bytes>>> {
+    async fn connect_http2(&self, address: Ipv4Addr, host: &str) -> Result<Http2Sender> {
         let stream = TokioIo::new(self.connect_tls(address, host, b"h2").await?);
         let (sender, connection) = http2::handshake(TokioExecutor::new(), stream).await?;
         tokio::spawn(connection);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hickory_proto::op::{Message, Query};
@@ -18,7 +19,16 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 const QUERIES: usize = 40;
 
 #[derive(Default)]
-pub(crate) struct Resolver(Mutex<BTreeMap<String, (Vec<Ipv4Addr>, Instant)>>);
+pub(crate) struct Resolver(Mutex<BTreeMap<String, Arc<Entry>>>);
+
+/// It is locked during a look-up, so that all who want the name wait for one query. A query for
+/// each of them would meet the name servers' rate limit.
+type Entry = tokio::sync::Mutex<Option<Answer>>;
+
+struct Answer {
+    addresses: Vec<Ipv4Addr>,
+    expires: Instant,
+}
 
 impl Resolver {
     /// `rotation` says which name server is asked first, and which address is given first.
@@ -28,35 +38,36 @@ impl Resolver {
         name: &str,
         rotation: usize,
     ) -> Vec<Ipv4Addr> {
-        let known = self.0.lock().get(name).filter(|(_, until)| Instant::now() < *until).cloned();
-        let mut addresses = match known {
-            Some((addresses, _)) => addresses,
-            None => self.look_up(world, name, rotation).await,
-        };
+        let entry = self.0.lock().entry(name.into()).or_default().clone();
+        let mut answer = entry.lock().await;
+        if answer.as_ref().is_none_or(|answer| answer.expires <= Instant::now()) {
+            *answer = look_up(world, name, rotation).await;
+        }
+        let mut addresses = answer.as_ref().map_or(Vec::new(), |answer| answer.addresses.clone());
         let first = rotation % addresses.len().max(1);
         addresses.rotate_left(first);
         addresses
     }
+}
 
-    async fn look_up(&self, world: &World, name: &str, rotation: usize) -> Vec<Ipv4Addr> {
-        for server in NAME_SERVERS.iter().cycle().skip(rotation % 2).take(QUERIES) {
-            let asked = timeout(TIMEOUT, ask(world.nodes.named(server).host.address, name));
-            let Ok(reply) = asked.await else { continue };
-            let addresses = reply.answers.iter().filter_map(|record| match record.data {
-                RData::A(address) => Some(address.0),
-                _ => None,
-            });
-            let addresses = Vec::from_iter(addresses);
-            let Some(first) = reply.answers.first() else {
-                world.note_wrong(format!("{server} had no address for {name}"));
-                continue;
-            };
-            let until = Instant::now() + Duration::from_secs(first.ttl.into());
-            self.0.lock().insert(name.into(), (addresses.clone(), until));
-            return addresses;
-        }
-        Vec::new()
+async fn look_up(world: &World, name: &str, rotation: usize) -> Option<Answer> {
+    for server in NAME_SERVERS.iter().cycle().skip(rotation % 2).take(QUERIES) {
+        let asked = timeout(TIMEOUT, ask(world.nodes.named(server).host.address, name));
+        let Ok(reply) = asked.await else { continue };
+        let addresses = reply.answers.iter().filter_map(|record| match record.data {
+            RData::A(address) => Some(address.0),
+            _ => None,
+        });
+        let addresses = Vec::from_iter(addresses);
+        let Some(first) = reply.answers.first() else {
+            let code = reply.metadata.response_code;
+            world.note_wrong(format!("{server} had no address for {name}: {code}"));
+            continue;
+        };
+        let expires = Instant::now() + Duration::from_secs(first.ttl.into());
+        return Some(Answer { addresses, expires });
     }
+    None
 }
 
 /// Never ends if the server is not there.
