@@ -64,6 +64,12 @@ fn correct(world: &World, url: Url) {
 fn replace(world: &World, url: Url) {
     let version = world.origin.edit(url);
     hard_purge(world, url, version);
+    // The far side of a split drops its copies only afterwards, so those must not count.
+    world.versions.during_purge(url, || {
+        while world.nodes.split.has_held_since(Instant::now()) {
+            sleep(PERIOD / 10);
+        }
+    });
     let deadline = Instant::now() + REFILL_TIME;
     while world.versions.holders(url, version) < HOLDERS && Instant::now() < deadline {
         sleep(PERIOD / 10);
