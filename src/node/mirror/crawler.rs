@@ -41,6 +41,7 @@ pub(super) async fn run(mirrors: Arc<Mirrors>, mirror: Arc<Mirror>, settings: Mi
 async fn crawl_for_ever(mirrors: &Mirrors, mirror: &Mirror, settings: &MirrorSettings) {
     let (site, mut carryover, mut is_news) = (&mirror.site, Carryover::default(), true);
     let note = |progress| mirror.crawler.lock().get_or_insert_default().progress = progress;
+    let mut backoff = None::<Duration>;
     loop {
         let (began, purged) = (Instant::now(), mirror.cache.last_soft_purge(site));
         let (mut crawl, mut is_logged) =
@@ -58,12 +59,21 @@ async fn crawl_for_ever(mirrors: &Mirrors, mirror: &Mirror, settings: &MirrorSet
         }
         note(Progress::Resting);
 
+        // What the origin failed for is soon tried again, and ever more rarely if it stays so.
+        backoff = (crawl.missed > 0).then(|| match backoff {
+            Some(last) if !is_logged => settings.every.min(4 * last),
+            _ => UPDATE_PAUSE,
+        });
+        let retry = backoff.map(|pause| Instant::now() + pause);
         // A stream of purges must not keep the origin busy with one crawl after another.
         let rested = Instant::now() + began.elapsed();
-        let is_purged = || mirror.cache.last_soft_purge(site) != purged && rested <= Instant::now();
+        let is_due = || {
+            let (now, is_purged) = (Instant::now(), mirror.cache.last_soft_purge(site) != purged);
+            rested <= now && (is_purged || retry.is_some_and(|at| at <= now))
+        };
         loop {
             sleep(UPDATE_PAUSE.min(settings.every)).await;
-            if began.elapsed() >= settings.every || is_purged() || !crawl.update().await {
+            if began.elapsed() >= settings.every || is_due() || !crawl.update().await {
                 break;
             }
         }

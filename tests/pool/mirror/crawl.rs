@@ -102,6 +102,18 @@ fn later_crawls_are_conditional() {
 }
 
 #[test]
+fn a_page_that_failed_is_read_long_before_the_next_crawl() {
+    let pool = plan("mirror: true");
+    pool.origin.on("/", links("/page"));
+    pool.origin.on("/page", Reply::status(500));
+    pool.start("home a b");
+    until_mirrored(&pool, "a", 1);
+    assert_eq!(left_out(&pool), "failed=1");
+    add_pages(&pool, "/page");
+    until_mirrored(&pool, "a b", 2);
+}
+
+#[test]
 fn without_a_shield_one_proxy_crawls_and_another_takes_over() {
     let pool = Pool::plan().proxies("a b").site("mirror: {every: 2s}").write();
     pool.origin.on("/", links("/page"));

@@ -65,6 +65,8 @@ pub(super) struct Crawl<'a> {
     /// How many URLs were asked for and found no room.
     too_large: usize,
     failures_in_a_row: u32,
+    /// How many URLs the mirror lacks because the origin failed for them.
+    pub(super) missed: usize,
     revisited: HashMap<ObjectId, Instant>,
     /// The pages that were read before one that they link to departed.
     quoting: HashSet<ObjectId>,
@@ -92,6 +94,7 @@ impl<'a> Crawl<'a> {
             tally: Tally::default(),
             too_large: 0,
             failures_in_a_row: 0,
+            missed: 0,
             revisited: HashMap::new(),
             quoting: HashSet::new(),
             updated: Instant::now(),
@@ -131,7 +134,7 @@ impl<'a> Crawl<'a> {
     /// it finds calls for a new crawl.
     pub(super) async fn update(&mut self) -> bool {
         let news = |crawl: &Self| {
-            (crawl.tally.count(Outcome::Doubted) > 0, crawl.carryover.departed.len())
+            (crawl.tally.count(Outcome::Doubted) > 0, crawl.carryover.departed.len(), crawl.missed)
         };
         let before = news(self);
         self.take_changes();

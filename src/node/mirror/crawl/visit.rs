@@ -123,7 +123,10 @@ impl Crawl<'_> {
         self.failures_in_a_row += 1;
         match listed {
             Some(page) => self.tally.keep(*object, Outcome::Failed, page.bytes),
-            None => self.tally.leave_out(link.url.as_str(), link.source, Reason::Failed),
+            None => {
+                self.missed += 1;
+                self.tally.leave_out(link.url.as_str(), link.source, Reason::Failed);
+            }
         }
     }
 
