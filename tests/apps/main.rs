@@ -15,6 +15,7 @@ mod doctor;
 mod guide;
 mod mariadb;
 mod mediawiki;
+mod mirror;
 mod php;
 mod recording;
 mod site;

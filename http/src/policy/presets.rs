@@ -175,12 +175,6 @@ pub static MEDIAWIKI: Preset = Preset {
             types: HTML,
             field: Some(("cache-control", "s-maxage=*, must-revalidate, max-age=0")),
         },
-        Overruled {
-            pages: "styles, scripts and icons with a version in their URL, which may also be served stale",
-            statuses: &[200],
-            types: &["text/css", "text/javascript", "image/svg+xml", "image/png"],
-            field: Some(("cache-control", "public, max-age=2592000, s-maxage=2592000")),
-        },
     ],
     sign_in: &["/index.php?title=Special:UserLogin", "/wiki/Special:UserLogin"],
     signs: &["content=\"MediaWiki", "RLCONF="],

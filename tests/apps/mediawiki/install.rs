@@ -13,7 +13,12 @@ pub(super) fn is_possible() -> bool {
 
 /// `recipes` are the titles of the guide's code blocks that the wiki's settings get.
 pub(super) fn start(recipes: &[&str]) -> Site {
-    Site::start("mediawiki", Scheme::Https, &[], |host| {
+    start_with(recipes, &[])
+}
+
+/// `keys` are added to the guide's pool file.
+pub(super) fn start_with(recipes: &[&str], keys: &[&str]) -> Site {
+    Site::start("mediawiki", Scheme::Https, keys, |host| {
         mariadb::start(host);
         host.run("mkdir etc images installed");
         // The package's links lead to these two folders.

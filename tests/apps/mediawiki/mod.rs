@@ -2,8 +2,12 @@
 
 mod install;
 
+use std::time::Instant;
+
 use crate::browser::Browser;
 use crate::crowd::Crowd;
+use crate::mirror::{await_crawl_since, mirror_status};
+use crate::recording::Recording;
 use crate::site::Site;
 use crate::{checks, doctor};
 
@@ -34,6 +38,26 @@ fn crowds_stay_away_from_a_wiki_with_the_recipe_and_outlast_php() {
     // The copy would not expire for hours.
     site.home.run(&format!("floodway purge --soft {}", site.scheme.url(FLOOD)));
     checks::is_still_read(&site, FLOOD, ARTICLE);
+}
+
+#[test]
+fn a_mirrored_wiki_keeps_its_articles_and_styles_and_its_special_pages_are_no_trap() {
+    if !install::is_possible() {
+        return;
+    }
+    let began = Instant::now();
+    let mut site = install::start_with(&["LocalSettings.php"], &["mirror: true"]);
+    await_crawl_since(&site, began);
+    let requests = site.read("access.log").matches("Floodway (mirror)").count();
+    let left_out = mirror_status(&site.home)["left_out"].to_string();
+    println!("{requests} requests in {:.0?}, which left out {left_out}", began.elapsed());
+    assert!((10..600).contains(&requests), "{requests}");
+
+    site.lose_home_and_crash_the_proxies();
+    let page = Recording::of(&mut Browser::new(&site), FLOOD);
+    assert!(page.text.contains(ARTICLE), "{}", page.text);
+    let styles = Vec::from_iter(page.loaded.iter().filter(|(url, _)| url.contains("only=styles")));
+    assert!(!styles.is_empty() && styles.iter().all(|(_, status)| **status == 200), "{page:#?}");
 }
 
 fn crowds_stay_away(site: &Site) {

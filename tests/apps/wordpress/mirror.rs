@@ -4,22 +4,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::thread;
-use std::time::{Duration, Instant};
-
-use serde_json::Value;
+use std::time::Instant;
 
 use super::install;
 use crate::browser::Browser;
 use crate::common::namespaces::Host;
 use crate::common::pool::{self, SITE};
-use crate::common::wait::{until, until_within};
+use crate::common::wait::until;
+use crate::mirror::{await_crawl_since, mirror_status};
 use crate::php;
 use crate::recording::Recording;
 use crate::site::Site;
 use crate::visitor::Visitor;
-
-/// A crawl rests for as long as WordPress works, and the next waits for as long as the last took.
-const CRAWL_DEADLINE: Duration = Duration::from_secs(240);
 
 /// The path and the text of each post that an anonymous visitor could never read.
 const NEVER_PUBLIC: [(&str, &str); 3] = [
@@ -74,20 +70,6 @@ fn every_public_page_outlives_wordpress_its_shield_and_a_crash_of_every_proxy() 
     });
     step("each has served every page");
     the_operator_learns_of_the_outage(&site, urls, withdrawn..lost);
-}
-
-/// Waits until a crawl has ended and every node has the same number of URLs, and returns that.
-#[track_caller]
-fn await_crawl_since(site: &Site, time: Instant) -> usize {
-    let mut urls = 0;
-    until_within(CRAWL_DEADLINE, "a crawl has ended, and every node has its pages", || {
-        thread::sleep(Duration::from_millis(200));
-        let (seconds, mirror) = (time.elapsed().as_secs(), mirror_status(&site.home));
-        urls = mirror["urls"].as_u64().unwrap() as usize;
-        mirror["age_seconds"].as_u64().is_some_and(|age| age < seconds)
-            && site.proxies.iter().all(|proxy| mirror["nodes"][proxy.name] == urls)
-    });
-    urls
 }
 
 /// Every archive that showed them changes too. The plugin does not purge all of those, so the
@@ -174,11 +156,6 @@ fn serves_no_secret(site: &Site, proxy: &Host, once_public: &[String], pages: &P
         let shown = secrets().find(|(_, secret)| page.text().contains(secret));
         assert_eq!(shown, None, "{path} at {}", proxy.name);
     }
-}
-
-fn mirror_status(host: &Host) -> Value {
-    let status = host.command("floodway status --json").output().unwrap().stdout;
-    serde_json::from_slice::<Value>(&status).unwrap()["sites"][SITE]["mirror"].take()
 }
 
 fn status_is_true(site: &Site, urls: usize, pages: &Pages) {
