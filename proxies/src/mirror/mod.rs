@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use floodway_http::policy::bypass::BypassReason;
 use floodway_http::policy::url::Url;
 use floodway_overlay::names::{NodeId, ObjectId, SiteName};
+use http::StatusCode;
 use tokio::time::Instant;
 
 use self::page::{Content, exclusion};
@@ -87,6 +88,17 @@ impl MirrorCache {
             (FillOutcome::Shared { copy, .. }, _) => self.pin_copy(&request, &copy, room).await,
             _ => Err(NotPinned::Missing),
         }
+    }
+
+    /// As [`Self::pin`], for a page that a visitor's fill has left in memory. Nothing is fetched.
+    pub async fn pin_cached(&self, object: ObjectId, url: &str, room: u64) -> Option<Pinned> {
+        let is_page = |copy: &CachedResponse| {
+            copy.status == StatusCode::OK && copy.body.is_complete() && !copy.is_outdated()
+        };
+        self.cache.has(object, is_page).then_some(())?;
+        let request = self.request(&Url::parse(url)?)?;
+        let copy = self.newest(&request).await.filter(|copy| is_page(copy))?;
+        self.pin_copy(&request, &copy, room).await.ok()
     }
 
     /// Looks at a mirrored page whose copies have changed.

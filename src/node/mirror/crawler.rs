@@ -17,7 +17,7 @@ use crate::status::mirror::Progress;
 use crate::text::counted;
 
 /// How soon a crawl that was interrupted goes on.
-const RETRY: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_secs(10);
 
 pub(super) async fn run(mirrors: Arc<Mirrors>, mirror: Arc<Mirror>, settings: MirrorSettings) {
     let pool = &mirrors.pool;
@@ -60,7 +60,7 @@ async fn crawl_for_ever(mirrors: &Mirrors, mirror: &Mirror, settings: &MirrorSet
         note(Progress::Resting);
 
         // What the origin failed for is soon tried again, and ever more rarely if it stays so.
-        backoff = (crawl.missed > 0).then(|| match backoff {
+        backoff = (!crawl.missed.is_empty()).then(|| match backoff {
             Some(last) if !is_logged => settings.every.min(4 * last),
             _ => UPDATE_PAUSE,
         });

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use floodway_http::policy::url::Url;
 use floodway_overlay::names::{ObjectId, SiteName};
-use floodway_proxies::mirror::{Condition, MirrorCache};
+use floodway_proxies::mirror::{Condition, MirrorCache, Pinned};
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
@@ -23,6 +23,8 @@ const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 const SAVE_PAUSE_PER_PAGE: Duration = Duration::from_millis(1);
 /// Each page is read back this often, to find damage while other nodes can still repair it.
 const SCRUB_PERIOD: Duration = Duration::from_hours(24);
+/// For how long a visitor's copy of a purged page is looked for.
+const PURGED_RETENTION: Duration = Duration::from_mins(10);
 
 pub(super) struct Mirror {
     pub site: SiteName,
@@ -30,6 +32,8 @@ pub(super) struct Mirror {
     pub manifest: Mutex<Manifest>,
     /// `Some` while this node is the one that crawls.
     pub crawler: Mutex<Option<CrawlerState>>,
+    /// The pages that have been purged here and have not come back yet, and since when.
+    purged: Mutex<HashMap<ObjectId, (Listed, Instant)>>,
     /// When a page from another node last found no room.
     lacked_room: Mutex<Option<Instant>>,
     path: PathBuf,
@@ -68,8 +72,8 @@ impl Mirror {
     pub(super) fn open(site: SiteName, cache: Arc<MirrorCache>, path: PathBuf) -> Self {
         let manifest = file::load(&path);
         manifest.pages().for_each(|(object, _)| cache.keep_pinned(object));
-        let (crawler, lacked_room, saved) = Default::default();
-        Self { site, cache, manifest: manifest.into(), crawler, lacked_room, path, saved }
+        let (crawler, purged, lacked_room, saved) = Default::default();
+        Self { site, cache, manifest: manifest.into(), crawler, purged, lacked_room, path, saved }
     }
 
     pub(super) fn unpin_all(&self) {
@@ -79,6 +83,7 @@ impl Mirror {
     /// Takes a page out of the mirror on every node.
     pub(super) fn remove(&self, object: ObjectId) {
         self.manifest.lock().write(object, None);
+        self.purged.lock().remove(&object);
         self.cache.discard(object);
     }
 
@@ -88,6 +93,9 @@ impl Mirror {
         let mut manifest = self.manifest.lock();
         let (held, is_news) = (manifest.page(object).cloned(), manifest.merge(object, entry));
         drop(manifest);
+        if is_news {
+            self.purged.lock().remove(&object);
+        }
         if let Some(page) = held.filter(|_| is_news) {
             self.cache.discard(object);
             self.note_change(object, Changed { page, is_urgent: true });
@@ -137,6 +145,31 @@ impl Mirror {
             for object in objects {
                 self.check(object).await;
             }
+            if !is_doubted {
+                self.take_back_purged().await;
+            }
+        }
+    }
+
+    /// Under a crowd the origin has no idle time for the crawler, but visitors soon fetch a purged
+    /// page again. Their copy is listed, until the crawler comes to it.
+    async fn take_back_purged(&self) {
+        let purged = {
+            let (manifest, mut purged) = (self.manifest.lock(), self.purged.lock());
+            purged.retain(|&object, (_, at)| {
+                manifest.page(object).is_none() && at.elapsed() < PURGED_RETENTION
+            });
+            purged.clone()
+        };
+        for (object, (page, _)) in purged {
+            // Only the crawler knows how much room is left, so the page may not grow by much.
+            let pinned = self.cache.pin_cached(object, &page.url, 2 * page.bytes).await;
+            let Some(Pinned { digest, bytes }) = pinned else { continue };
+            let _guard = PinGuard(self, object);
+            let mut manifest = self.manifest.lock();
+            if self.purged.lock().remove(&object).is_some() {
+                manifest.write(object, Some(Listed { digest, bytes, status: 200, ..page }));
+            }
         }
     }
 
@@ -156,6 +189,7 @@ impl Mirror {
             Condition::Missing => {
                 self.manifest.lock().forget(object);
                 self.cache.unpin(object);
+                self.purged.lock().insert(object, (page.clone(), Instant::now()));
             }
             Condition::Intact(_) | Condition::Superseded | Condition::Outdated => {}
         }

@@ -42,6 +42,28 @@ fn a_purged_page_leaves_at_once_even_with_the_origin_and_a_node_away() {
 }
 
 #[test]
+fn a_purged_page_comes_back_through_a_visitor_while_the_crawler_waits() {
+    let (pool, gate) = (plan("mirror: true"), Gate::closed());
+    pool.origin.on("/", links("/slow /news"));
+    add_pages(&pool, "/slow /news");
+    pool.start("home a b");
+    until_mirrored(&pool, "home a b", 3);
+    pool.origin.on("/slow", html("slow").held_at(&gate));
+    pool.run_ok(&format!("purge http://{SITE}/slow"));
+    until("the crawler waits", || pool.origin.count("/slow") == 2);
+
+    pool.origin.on("/news", html("corrected"));
+    pool.run_ok(&format!("purge http://{SITE}/news"));
+    until_mirrored(&pool, "home a b", 1);
+    assert_eq!(pool["a"].get("/news").text(), "corrected");
+    until_mirrored(&pool, "home a b", 2);
+    assert_eq!(pool.origin.count("/news"), 2);
+    pool.origin.stop();
+    pool.kill("home a");
+    assert_eq!(pool["b"].get("/news").text(), "corrected");
+}
+
+#[test]
 fn an_edit_reaches_every_mirror_without_waiting_for_the_next_crawl() {
     let pool = plan("mirror: true");
     pool.origin.on("/", links("/news"));

@@ -65,8 +65,8 @@ pub(super) struct Crawl<'a> {
     /// How many URLs were asked for and found no room.
     too_large: usize,
     failures_in_a_row: u32,
-    /// How many URLs the mirror lacks because the origin failed for them.
-    pub(super) missed: usize,
+    /// The URLs that the mirror lacked when the origin failed for them.
+    pub(super) missed: HashSet<ObjectId>,
     revisited: HashMap<ObjectId, Instant>,
     /// The pages that were read before one that they link to departed.
     quoting: HashSet<ObjectId>,
@@ -94,7 +94,7 @@ impl<'a> Crawl<'a> {
             tally: Tally::default(),
             too_large: 0,
             failures_in_a_row: 0,
-            missed: 0,
+            missed: HashSet::new(),
             revisited: HashMap::new(),
             quoting: HashSet::new(),
             updated: Instant::now(),
@@ -134,7 +134,11 @@ impl<'a> Crawl<'a> {
     /// it finds calls for a new crawl.
     pub(super) async fn update(&mut self) -> bool {
         let news = |crawl: &Self| {
-            (crawl.tally.count(Outcome::Doubted) > 0, crawl.carryover.departed.len(), crawl.missed)
+            (
+                crawl.tally.count(Outcome::Doubted) > 0,
+                crawl.carryover.departed.len(),
+                crawl.missed.len(),
+            )
         };
         let before = news(self);
         self.take_changes();
@@ -150,7 +154,9 @@ impl<'a> Crawl<'a> {
         self.carryover.unreached = unreached.iter().map(crawls).collect();
         for (object, _) in self.listed() {
             let is_overdue = self.carryover.unreached.get(&object) > Some(&GRACE_CRAWLS);
-            if is_overdue || self.tally.outcome(object).is_none() {
+            // A missed page may have come from another node since.
+            if is_overdue || self.tally.outcome(object).is_none() && !self.missed.contains(&object)
+            {
                 self.mirror.remove(object);
             }
         }

@@ -124,7 +124,7 @@ impl Crawl<'_> {
         match listed {
             Some(page) => self.tally.keep(*object, Outcome::Failed, page.bytes),
             None => {
-                self.missed += 1;
+                self.missed.insert(*object);
                 self.tally.leave_out(link.url.as_str(), link.source, Reason::Failed);
             }
         }
