@@ -18,6 +18,10 @@ use tracing::warn;
 /// How long an exit waits for calls that are stuck in the kernel, as on a failing disk.
 const EXIT_WAIT: Duration = Duration::from_secs(1);
 
+/// How long a thread for blocking work waits for more. The allocator keeps up to 2 MB for each thread
+/// until it ends, and a trickle of work, handed to each in turn, would keep them all.
+const IDLE_THREAD_TIME: Duration = Duration::from_millis(100);
+
 /// From `mimalloc.h`. The bindings leave it out.
 const MI_OPTION_PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 
@@ -62,6 +66,7 @@ pub(crate) fn on_threads<T>(
     if let Some(threads) = threads {
         builder.worker_threads(threads.get());
     }
+    builder.thread_keep_alive(IDLE_THREAD_TIME);
     let runtime = builder.enable_all().build().context("cannot start the worker threads")?;
     let outcome = runtime.block_on(main);
     runtime.shutdown_timeout(EXIT_WAIT);
