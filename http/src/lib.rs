@@ -8,6 +8,7 @@
 //! - [`response`], [`refusal`] and [`max_forwards`]: the responses that a cache builds itself.
 //! - [`budget`] and [`descriptors`]: limits on memory, disk and file descriptors.
 //! - [`memory`]: how much memory the process may use.
+//! - [`durable`]: writes files so that they outlast a power cut.
 //! - [`log_throttle`]: limits how often an error is logged.
 //! - `checks`: the properties that the fuzz targets test.
 
@@ -18,6 +19,7 @@ pub mod checks;
 pub mod client;
 pub mod compression;
 pub mod descriptors;
+pub mod durable;
 pub mod log_throttle;
 pub mod max_forwards;
 pub mod memory;

@@ -2,14 +2,14 @@
 //!
 //! It holds private keys, so only the node's own user may read it.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{self};
+use std::io::{self, ErrorKind};
 use std::num::NonZeroU32;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
+use floodway_http::durable;
 use floodway_overlay::protocol::Record;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{oneshot, watch};
@@ -124,17 +124,7 @@ impl LedgerFile {
         json.push(b'\n');
         state_folder::make(&self.folder)?;
         let path = self.folder.join(NAME);
-        let draft = path.with_extension("new");
-        // A draft left by a crash may have a wider mode, or be open in another process.
-        let _ = fs::remove_file(&draft);
-        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
-        let replaced = file
-            .write_all(&json)
-            .and_then(|()| file.sync_all())
-            .and_then(|()| fs::rename(&draft, path));
-        // Half a draft would take the last room of a full disk.
-        replaced.inspect_err(|_| drop(fs::remove_file(&draft)))?;
-        File::open(&self.folder)?.sync_all()
+        durable::replace(&path, &path.with_extension("new"), &json)
     }
 }
 
@@ -289,7 +279,7 @@ mod tests {
             fs::write(left, "").unwrap();
             fs::set_permissions(left, fs::Permissions::from_mode(0o644)).unwrap();
         }
-        let opened_before = File::open(draft).unwrap();
+        let opened_before = fs::File::open(draft).unwrap();
         LedgerFile::of(state.path()).save(&records()).unwrap();
         assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o777, 0o600);
         assert_eq!(io::read_to_string(opened_before).unwrap(), "");

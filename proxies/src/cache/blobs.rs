@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::{Scheme, Url};
-use floodway_http::policy::vary::{Selector, Variant};
+use floodway_http::policy::vary::Selector;
 use floodway_overlay::names::ObjectId;
+use http::HeaderMap;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 
 use super::{Cache, CachedResponse, Found, Spool, StoredBody, Writer};
@@ -39,24 +38,8 @@ impl Cache {
     }
 
     fn index_blob(&self, object: ObjectId, body: Arc<Spool>) -> bool {
-        let headers = HeaderMap::new();
-        let copy = CachedResponse {
-            url: Url::new(Scheme::Http, "", &PathAndQuery::from_static("/")),
-            status: StatusCode::OK,
-            variant: Variant::of(&headers, Selector { headers: &headers, anonymous: true }),
-            headers,
-            freshness: Freshness::default(),
-            received: Instant::now(),
-            fetched: Instant::now(),
-            body: StoredBody::Whole(body),
-            lives_from_arrival: false,
-            is_compressible: false,
-            outdated: Default::default(),
-            uses: Default::default(),
-            is_reused: Default::default(),
-            fill_failed: Default::default(),
-            refresh: None,
-        };
+        let url = Url::new(Scheme::Http, "", &PathAndQuery::from_static("/"));
+        let copy = CachedResponse::new(url, StoredBody::Whole(body));
         self.insert(object, Arc::new(copy))
     }
 }

@@ -1,14 +1,14 @@
 //! The cache's folder: how much it may hold, and whether it can be written.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use floodway_http::budget::{Budget, Lease};
+use floodway_http::durable;
 use floodway_http::log_throttle::LogThrottle;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
@@ -102,7 +102,7 @@ impl Folder {
 
 /// Makes a folder that only the node's own user may read.
 pub(super) fn make_folder(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
+    durable::make_folder(path, 0o700)
 }
 
 /// Makes the folder, and removes the bodies of an earlier run whose heads were only in its memory.

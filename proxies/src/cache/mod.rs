@@ -57,7 +57,7 @@ use self::mirrored::Mirrored;
 use self::part_order::PartOrder;
 pub(crate) use self::parts::{Located, PART_ALIGNMENT, Part, PartSet, PartWriter};
 use self::persistence::Persistence;
-pub(crate) use self::persistence::Shareable;
+pub(crate) use self::persistence::{Restored, Shareable};
 pub(crate) use self::response::{CachedResponse, prepare_for_hits};
 use self::spool::Storage;
 pub(crate) use self::spool::{Overflow, Spool};

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use floodway_http::policy::sharing;
 use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::Url;
-use floodway_http::policy::vary::Variant;
+use floodway_http::policy::vary::{Selector, Variant};
 use floodway_overlay::protocol::publish::SwitchId;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use parking_lot::Mutex;
@@ -63,6 +63,28 @@ pub(crate) struct CachedResponse {
 }
 
 impl CachedResponse {
+    /// A 200 that has just arrived, with no fields and no lifetime.
+    pub(crate) fn new(url: Url, body: StoredBody) -> Self {
+        let (headers, now) = (HeaderMap::new(), Instant::now());
+        Self {
+            url,
+            status: StatusCode::OK,
+            variant: Variant::of(&headers, Selector { headers: &headers, anonymous: true }),
+            headers,
+            freshness: Freshness::default(),
+            received: now,
+            fetched: now,
+            body,
+            lives_from_arrival: false,
+            is_compressible: false,
+            outdated: OnceLock::new(),
+            fill_failed: Mutex::default(),
+            uses: AtomicU32::default(),
+            is_reused: AtomicBool::default(),
+            refresh: None,
+        }
+    }
+
     pub(crate) fn age(&self, now: Instant) -> Duration {
         self.freshness.initial_age + now.saturating_duration_since(self.received)
     }

@@ -7,11 +7,10 @@ use floodway_http::body::Body;
 use floodway_http::policy::coding::Coding;
 use floodway_http::policy::conditional::Version;
 use floodway_http::policy::fixtures::head;
-use floodway_http::policy::sharing::Freshness;
 use floodway_http::policy::url::Url;
 use floodway_http::policy::vary::Variant;
 use futures_util::FutureExt;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::time::Instant;
@@ -43,21 +42,8 @@ fn begin(cache: &Arc<Cache>, name: &str, request: &str, announced: Option<u64>) 
 
 fn insert(cache: &Cache, name: &str, request: &str, body: StoredBody) {
     let copy = CachedResponse {
-        url: Url::parse("http://example.org/").unwrap(),
-        status: StatusCode::OK,
-        headers: HeaderMap::new(),
         variant: Variant::of(&head("Vary: A"), anonymous(&head(request))),
-        freshness: Freshness::default(),
-        received: Instant::now(),
-        fetched: Instant::now(),
-        body,
-        lives_from_arrival: false,
-        is_compressible: false,
-        outdated: Default::default(),
-        uses: Default::default(),
-        is_reused: Default::default(),
-        fill_failed: Mutex::default(),
-        refresh: None,
+        ..CachedResponse::new(Url::parse("http://example.org/").unwrap(), body)
     };
     assert!(cache.insert(ObjectId::of(name), Arc::new(copy)));
 }

@@ -104,7 +104,7 @@ impl MirrorCache {
     /// Looks at a mirrored page whose copies have changed.
     pub async fn check(&self, url: &Url) -> Condition {
         let Some(request) = self.request(url) else { return Condition::Missing };
-        self.restore(&request).await;
+        let _restored = self.restore(&request).await;
         let (object, cache) = (request.object, &self.cache);
         match cache.pinned(object).filter(|it| it.body.is_complete() && cache.is_stored(object)) {
             Some(pinned) if pinned.is_outdated() => Condition::Outdated,

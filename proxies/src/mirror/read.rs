@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use super::page::Content;
 use super::{Exclusion, MirrorCache, Page};
-use crate::cache::{CachedResponse, Found, StoredBody};
+use crate::cache::{CachedResponse, Found, Restored, StoredBody};
 use crate::fill::{FillOutcome, KnownCopies, PartReader};
 use crate::message::node_fields::FetchMode;
 use crate::message::{Caller, RequestContext};
@@ -159,15 +159,16 @@ impl MirrorCache {
         Some(copy.digest())
     }
 
-    pub(super) async fn restore(&self, request: &RequestContext) {
-        if self.cache.pinned(request.object).is_none() {
-            self.cache.restore(request.object, request.host.site.shareable()).await;
+    pub(super) async fn restore(&self, request: &RequestContext) -> Restored {
+        match self.cache.pinned(request.object) {
+            Some(pinned) => Restored::of([&pinned]),
+            None => self.cache.restore(request.object, request.host.site.shareable()).await,
         }
     }
 
     /// The newest copy of the mirror's variant, pinned or not.
     pub(super) async fn newest(&self, request: &RequestContext) -> Option<Arc<CachedResponse>> {
-        self.restore(request).await;
+        let _restored = self.restore(request).await;
         match self.cache.find(request.object, request.selector(), Instant::now()) {
             Found::Match(copy) if !copy.is_failure() => Some(copy),
             _ => None,

@@ -47,17 +47,21 @@ pub(super) async fn stored_copy(
     known: &mut KnownCopies,
 ) -> Option<Arc<CachedResponse>> {
     let (object, is_mirrored) = (request.object, cache.mirrored.contains(request.object));
-    let is_lacking = known.stale.is_none() || is_mirrored && cache.pinned(object).is_none();
+    let find_pinned = || is_mirrored.then(|| cache.pinned(object)).flatten();
+    let mut pinned = find_pinned();
+    let is_lacking = known.stale.is_none() || is_mirrored && pinned.is_none();
+    let _restored;
     if is_lacking && cache.may_restore(object) {
-        cache.restore(object, request.host.site.shareable()).await;
+        _restored = cache.restore(object, request.host.site.shareable()).await;
         if let Some(fresh) = fresh_copy(cache, refreshes, request, known, Instant::now()) {
             return Some(fresh);
         }
+        pinned = find_pinned();
     }
     if is_mirrored && request.host.site.is_origin_doubted.load(Relaxed) {
         known.stale.take_if(|stale| !stale.body.is_pinned());
     }
-    known.mirrored = is_mirrored.then(|| mirrored_copy(cache, request, known)).flatten();
+    known.mirrored = pinned.and_then(|pinned| mirrored_copy(pinned, request, known));
     None
 }
 
@@ -66,9 +70,10 @@ pub(super) async fn pinned_copy(
     cache: &Arc<Cache>,
     request: &RequestContext,
 ) -> Option<Arc<CachedResponse>> {
-    if cache.pinned(request.object).is_none() {
-        cache.restore(request.object, request.host.site.shareable()).await;
+    if let Some(pinned) = cache.pinned(request.object) {
+        return Some(pinned);
     }
+    let _restored = cache.restore(request.object, request.host.site.shareable()).await;
     cache.pinned(request.object)
 }
 
@@ -77,11 +82,10 @@ pub(super) async fn pinned_copy(
 /// The mirror has one variant for all. It is an anonymous one, and a page in another language is
 /// better than an error.
 fn mirrored_copy(
-    cache: &Cache,
+    pinned: Arc<CachedResponse>,
     request: &RequestContext,
     known: &KnownCopies,
 ) -> Option<Arc<CachedResponse>> {
-    let pinned = cache.pinned(request.object)?;
     let can_read = match Coding::of(&pinned.headers) {
         Coding::Identity => true,
         Coding::Gzip if !compressible::needs_unpacking(&request.headers, &pinned.headers) => true,

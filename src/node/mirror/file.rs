@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use floodway_http::durable;
 use floodway_overlay::names::SiteName;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -54,12 +55,7 @@ impl Contents {
     pub(super) fn save(&self, path: &Path) -> io::Result<()> {
         let folder = path.parent().unwrap_or(path);
         state_folder::make(folder)?;
-        let mut draft = io::BufWriter::new(tempfile::NamedTempFile::new_in(folder)?);
-        serde_json::to_writer(&mut draft, self)?;
-        let draft = draft.into_inner().map_err(io::IntoInnerError::into_error)?;
-        draft.as_file().sync_all()?;
-        draft.persist(path)?;
-        fs::File::open(folder)?.sync_all()
+        durable::replace(path, &path.with_added_extension("_draft"), &serde_json::to_vec(self)?)
     }
 }
 

@@ -7,17 +7,17 @@
 //! ```
 
 use std::collections::HashMap;
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use floodway_http::durable;
 use floodway_overlay::names::ObjectId;
 use rustix::io::Errno;
 
 use super::catalog::Size;
 use super::clock::Stamp;
-use crate::cache::disk::make_folder;
 
 pub(super) const SHARDS: usize = 256;
 const DRAFT: &str = "draft";
@@ -94,31 +94,10 @@ pub(super) fn is_damage(error: &io::Error) -> bool {
     !Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
 }
 
-/// Makes a folder and those above it, so that they outlast a power cut.
-pub(super) fn make(folder: &Path) -> io::Result<()> {
-    let missing = folder.ancestors().take_while(|it| !it.exists()).count();
-    make_folder(folder)?;
-    folder.ancestors().take(missing).try_for_each(sync_parent)
-}
-
-/// Half a file would take the last room of a full disk, so a failure leaves none.
-pub(super) fn write<'a>(path: &Path, pieces: impl IntoIterator<Item = &'a [u8]>) -> io::Result<()> {
-    let mut file = File::create(path)?;
-    let written = pieces.into_iter().try_for_each(|piece| file.write_all(piece));
-    written.and_then(|()| file.sync_data()).inspect_err(|_| drop(fs::remove_file(path)))
-}
-
 pub(super) fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let draft = path.with_extension(DRAFT);
-    write(&draft, [bytes])?;
-    fs::rename(draft, path)?;
-    sync_parent(path)
+    durable::replace(path, &path.with_extension(DRAFT), bytes)
 }
 
 pub(super) fn remove(path: &Path) -> io::Result<()> {
-    unless_missing(fs::remove_file(path))?.map_or(Ok(()), |()| sync_parent(path))
-}
-
-fn sync_parent(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path).join("."))?.sync_all()
+    unless_missing(fs::remove_file(path))?.map_or(Ok(()), |()| durable::sync_parent(path))
 }

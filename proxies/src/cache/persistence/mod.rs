@@ -44,7 +44,7 @@ use self::catalog::Catalog;
 use self::clock::{Clock, Stamp};
 use self::files::{Files, SHARDS, shard_of, unless_missing};
 use self::format::{Record, State, StoredCopy, Unreadable};
-pub(crate) use self::restore::Shareable;
+pub(crate) use self::restore::{Restored, Shareable};
 use super::disk::Folder;
 use super::{Ban, Cache};
 use crate::rate_limit::RateLimit;

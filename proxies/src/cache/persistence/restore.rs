@@ -10,6 +10,7 @@ use floodway_http::policy::conditional::Version;
 use floodway_http::policy::url::Url;
 use floodway_overlay::names::ObjectId;
 use http::{HeaderMap, StatusCode};
+use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -19,7 +20,9 @@ use super::format::{self, Body, File, StoredCopy};
 use crate::cache::body_file::BodyFile;
 use crate::cache::checksums::Checksums;
 use crate::cache::index::Entry;
-use crate::cache::{Cache, CachedResponse, PartSet, Spool, StoredBody, Writer, prepare_for_hits};
+use crate::cache::{
+    Cache, CachedResponse, PartSet, Spool, StoredBody, Writer, prepare_for_hits, spool,
+};
 
 /// After this long, a request goes on as if the disk had nothing.
 const SLOW_DISK: Duration = Duration::from_secs(5);
@@ -30,6 +33,22 @@ pub(crate) trait Shareable:
 {
 }
 impl<F: Fn(&Url, StatusCode, &HeaderMap) -> bool + Send + 'static> Shareable for F {}
+
+/// Keeps restored copies in memory until their caller has looked them up. They are on probation,
+/// and a busy cache may have nothing else there to evict.
+#[derive(Default)]
+#[must_use]
+pub(crate) struct Restored {
+    _readers: Vec<watch::Receiver<spool::State>>,
+}
+
+impl Restored {
+    /// A body with a reader is not evicted.
+    pub(crate) fn of<'a>(copies: impl IntoIterator<Item = &'a Arc<CachedResponse>>) -> Self {
+        let bodies = copies.into_iter().filter_map(|copy| copy.body.as_whole());
+        Self { _readers: bodies.map(|body| body.state.subscribe()).collect() }
+    }
+}
 
 impl Cache {
     /// Whether [`Self::restore`] may find a copy of the object.
@@ -47,10 +66,14 @@ impl Cache {
 
     /// Puts the object's copies from disk into memory. Just after the node's start, that waits until
     /// it has caught up on purges. The settings may have changed, so each must still be `shareable`.
-    pub(crate) async fn restore(self: &Arc<Self>, object: ObjectId, shareable: impl Shareable) {
+    pub(crate) async fn restore(
+        self: &Arc<Self>,
+        object: ObjectId,
+        shareable: impl Shareable,
+    ) -> Restored {
         let Some(persistence) = self.persistence.as_ref().filter(|_| self.may_restore(object))
         else {
-            return;
+            return Restored::default();
         };
         if !*persistence.is_caught_up.borrow() {
             // Only a request that has something to wait for does.
@@ -59,14 +82,14 @@ impl Cache {
                 let _ = persistence.is_caught_up.subscribe().wait_for(|&it| it).await;
             }
         }
-        self.on_disk(move |cache, persistence| _ = persistence.restore(cache, object, shareable))
-            .await;
+        let restoring = self.on_disk(move |cache, it| it.restore(cache, object, shareable));
+        restoring.await.flatten().unwrap_or_default()
     }
 
-    async fn on_disk(
+    async fn on_disk<T: Send + 'static>(
         self: &Arc<Self>,
-        read: impl FnOnce(&Arc<Self>, &Persistence) + Send + 'static,
-    ) {
+        read: impl FnOnce(&Arc<Self>, &Persistence) -> T + Send + 'static,
+    ) -> Option<T> {
         let cache = self.clone();
         let reading = async {
             let permit = cache.persistence.as_ref()?.restores.clone().acquire_owned().await;
@@ -76,7 +99,7 @@ impl Cache {
             };
             spawn_blocking(read).await.ok()?
         };
-        let _ = timeout(SLOW_DISK, reading).await;
+        timeout(SLOW_DISK, reading).await.ok()?
     }
 }
 
@@ -86,7 +109,7 @@ impl Persistence {
         cache: &Arc<Cache>,
         object: ObjectId,
         shareable: impl Shareable,
-    ) -> Option<()> {
+    ) -> Option<Restored> {
         let _shard = self.lock_shard(shard_of(object)).ok()?;
         (self.tables.lock().may_have(object) && !self.is_closed()).then_some(())?;
         let Some(Ok(record)) = self.read(object).ok()? else {
@@ -133,10 +156,12 @@ impl Persistence {
             Some(Entry::new(Arc::new(copy), head))
         });
         let mut entries = Vec::from_iter(entries);
+        // Another request may have restored them a moment ago.
+        let restored = Restored::of(entries.iter().map(|entry| &entry.copy).chain(&held));
         cache.index.rearrange(object, |held| held.append(&mut entries));
         drop(tables);
         self.account(object, &record, format::encode(&record, &[]).len());
-        Some(())
+        Some(restored)
     }
 
     fn load(

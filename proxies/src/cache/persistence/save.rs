@@ -7,6 +7,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use bytes::Bytes;
+use floodway_http::durable;
 use floodway_overlay::names::ObjectId;
 
 use super::catalog::Size;
@@ -15,7 +16,7 @@ use super::format::{self, Record, StoredCopy};
 use super::merge::Sources;
 use super::{Change, Persistence};
 use crate::cache::spool::Contents;
-use crate::cache::{Cache, Tier, has_earned_disk};
+use crate::cache::{Cache, Tier, disk, has_earned_disk};
 
 /// Many pages differ at each renewal, if only by a time in them. To spare the disk, copies that
 /// replace stored ones are written at this many bytes a second, after a burst of 64 MiB.
@@ -173,11 +174,13 @@ impl Persistence {
     }
 
     fn write_files(&self, object: ObjectId, record: &[u8], bodies: Sources) -> io::Result<()> {
-        files::make(&self.files.shard(shard_of(object)))?;
+        disk::make_folder(&self.files.shard(shard_of(object)))?;
         for (name, source) in bodies {
             let path = self.files.body(object, name);
             match source {
-                Contents::Memory(blocks) => files::write(&path, blocks.iter().map(Bytes::as_ref))?,
+                Contents::Memory(blocks) => {
+                    durable::write(&path, blocks.iter().map(Bytes::as_ref))?
+                }
                 Contents::Disk(file) => file.store_at(path, &self.folder.stored_files)?,
             }
         }

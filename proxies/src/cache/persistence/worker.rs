@@ -17,7 +17,7 @@ use super::catalog::ENTRY_BYTES;
 use super::files::{self, SHARDS};
 use super::format::{self, State};
 use super::{Change, Persistence};
-use crate::cache::{Cache, Tier};
+use crate::cache::{Cache, Tier, disk};
 
 const WRITE_PERIOD: Duration = Duration::from_secs(1);
 /// Records that are written at once, so that the file system can commit them together.
@@ -218,7 +218,7 @@ impl Persistence {
             || urgency == Urgency::Any
                 && (new.purges != old.purges || new.hosts != old.hosts || is_old);
         if is_due && (stored.is_some() || has_work) && !self.is_closed() {
-            files::make(&self.files.0)?;
+            disk::make_folder(&self.files.0)?;
             files::replace(&self.files.state(), &format::encode(&new, &[]))?;
             *stored = Some(new);
             self.is_state_current.store(true, SeqCst);
