@@ -1,6 +1,7 @@
 //! One proxy's copies, all of one size, under a choice of eviction.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use floodway_overlay::time::Time;
 
@@ -48,6 +49,11 @@ impl Cache {
     /// Whether there is a fresh copy. Asking is not a use.
     pub(super) fn holds(&self, now: Time, object: Object) -> bool {
         self.copies.get(&object).is_some_and(|copy| now < copy.expires)
+    }
+
+    /// How long ago its copy expired, if it has a stale one.
+    pub(super) fn expired(&self, now: Time, object: Object) -> Option<Duration> {
+        self.copies.get(&object).filter(|copy| copy.expires <= now).map(|copy| now - copy.expires)
     }
 
     /// Uses a fresh copy, and returns when it expires.

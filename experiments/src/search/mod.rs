@@ -25,6 +25,8 @@ use crate::sweep::sweep;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Design {
     reach: Reach,
+    /// Whether a miss goes by hints while its search runs. If not, it waits for the search.
+    uses_hints: bool,
     /// Whether a proxy asks the object's home after a search finds nothing. If not, it asks the origin.
     home_step: bool,
     replication: Replication,
@@ -52,20 +54,25 @@ enum Replication {
 /// The daemon with its default settings.
 const DAEMON: Design = Design {
     reach: Reach::Scoped,
+    uses_hints: true,
     home_step: true,
     replication: Replication::Owner,
     eviction: Eviction::Lru,
 };
 
-const DESIGNS: [Design; 10] = [
-    Design { reach: Reach::Flooding, ..DAEMON },
-    Design { reach: Reach::Flooding, home_step: false, ..DAEMON },
+/// Each miss waits for its search.
+const WAITING: Design = Design { uses_hints: false, ..DAEMON };
+
+const DESIGNS: [Design; 11] = [
+    Design { reach: Reach::Flooding, ..WAITING },
+    Design { reach: Reach::Flooding, home_step: false, ..WAITING },
     DAEMON,
-    Design { home_step: false, ..DAEMON },
+    WAITING,
+    Design { home_step: false, ..WAITING },
     Design { reach: Reach::None, ..DAEMON },
     Design { reach: Reach::None, home_step: false, ..DAEMON },
-    Design { replication: Replication::Path, ..DAEMON },
-    Design { replication: Replication::Random, ..DAEMON },
+    Design { replication: Replication::Path, ..WAITING },
+    Design { replication: Replication::Random, ..WAITING },
     Design { eviction: Eviction::Lfu, ..DAEMON },
     Design { eviction: Eviction::Fifo, ..DAEMON },
 ];

@@ -9,8 +9,8 @@ use floodway_overlay::names::{NodeId, ObjectId};
 use floodway_overlay::outbox::Outbox;
 use floodway_overlay::protocol::Message;
 use floodway_overlay::protocol::search::{SearchId, SearchMessage};
-use floodway_overlay::routing::Search;
 use floodway_overlay::routing::fill::{self, Context, Outcome, PoolView, Route, Upstream};
+use floodway_overlay::routing::{self, Advice, Search};
 use floodway_overlay::time::Time;
 use floodway_sim::machine::Input;
 use floodway_sim::network::Uniform;
@@ -88,6 +88,7 @@ struct Fill {
     visitors: Vec<Time>,
     /// The misses of other proxies that wait on this fill.
     askers: Vec<Miss>,
+    /// The search that it waits for.
     search: Option<SearchId>,
     /// The proxies that got the query, and those besides the asker that will keep a copy.
     visited: Vec<Node>,
@@ -243,11 +244,24 @@ impl<'a> Pool<'a> {
         let shown =
             if is_limited { SAMPLE_SIZE } else { SAMPLE_SIZE.max(run.design.reach.scope().fanout) };
         let (shown, _) = self.shuffled.partial_shuffle(&mut self.sim.rng, shown);
-        let search = &mut self.proxies[miss.at].search;
+        let Proxy { search, cache, .. } = &mut self.proxies[miss.at];
         search.handle_timeout(now, &mut self.out);
-        let id = search.begin(now, run.site.ids[miss.object], shown, &mut self.out);
-        self.fill(miss).search = Some(id);
+        let object = run.site.ids[miss.object];
+        let id = search.begin(now, object, shown, &mut self.out);
+        let home = Some(run.site.home(miss.object)).filter(|&home| home != miss.at);
+        let home = home.map(|home| run.site.proxies[home].clone());
+        let lacked = routing::Miss { object, home, expired: cache.expired(now, miss.object) };
+        let advice = match run.design.uses_hints {
+            true => search.advise(now, id, &lacked, &run.site.proxies),
+            false => Advice::Wait,
+        };
+        self.fill(miss).search = (advice == Advice::Wait).then_some(id);
         self.drain(miss, miss.at, &[]);
+        match advice {
+            Advice::Ask(holder) => self.advance(miss, Outcome::Found(holder)),
+            Advice::GoOn => self.advance(miss, Outcome::Nothing),
+            Advice::Wait => {}
+        }
     }
 
     fn handle_search_message(
@@ -289,7 +303,10 @@ impl<'a> Pool<'a> {
             self.send(miss, from, Site::node(&transmit.to), payload);
         }
         while let Some(Event::Searched { id, holder }) = self.out.poll_event() {
-            assert_eq!(self.fill(miss).search, Some(id), "no search reaches its deadline");
+            if self.proxies[miss.at].fills.get(&miss.object).is_none_or(|it| it.search != Some(id))
+            {
+                continue;
+            }
             if let Some(holder) = &holder {
                 self.choose_replicas(miss, Site::node(holder), relays);
             }

@@ -2,27 +2,28 @@
 
 use super::cache::Eviction;
 use super::tally::Tally;
-use super::{DAEMON, Design, Reach, Replication};
+use super::{DAEMON, Design, Reach, Replication, WAITING};
 use crate::chart::{Axis, Figure, Panel, Row, Series};
 use crate::findings::Findings;
 use crate::table::Table;
 
-const COLUMNS: &str = "search,home_step,replication,eviction,proxies,requests,own_hit_percent,\
+const COLUMNS: &str = "search,hints,home_step,replication,eviction,proxies,requests,own_hit_percent,\
     hit_percent,messages_per_request,transfers_per_request,origin_fetches_per_1000,\
     busiest_home_per_1000,miss_wait_ms";
 
 const SEARCHES: &[(&str, Design)] = &[
-    ("scoped, then home (default)", DAEMON),
-    ("scoped only", Design { home_step: false, ..DAEMON }),
-    ("flooding, then home", Design { reach: Reach::Flooding, ..DAEMON }),
-    ("flooding only", Design { reach: Reach::Flooding, home_step: false, ..DAEMON }),
+    ("hints, then home (default)", DAEMON),
+    ("scoped, then home", WAITING),
+    ("scoped only", Design { home_step: false, ..WAITING }),
+    ("flooding, then home", Design { reach: Reach::Flooding, ..WAITING }),
+    ("flooding only", Design { reach: Reach::Flooding, home_step: false, ..WAITING }),
     ("home only", Design { reach: Reach::None, ..DAEMON }),
 ];
 
 const REPLICATIONS: &[(&str, Design)] = &[
-    ("owner (the daemon's)", DAEMON),
-    ("path", Design { replication: Replication::Path, ..DAEMON }),
-    ("random", Design { replication: Replication::Random, ..DAEMON }),
+    ("owner (the daemon's)", WAITING),
+    ("path", Design { replication: Replication::Path, ..WAITING }),
+    ("random", Design { replication: Replication::Random, ..WAITING }),
 ];
 
 const EVICTIONS: &[(&str, Design)] = &[
@@ -54,6 +55,7 @@ fn table(results: &[CaseResult]) -> Table {
     for CaseResult { design, proxies, tally } in results {
         table.row(&[
             &lowercase(&design.reach),
+            &design.uses_hints,
             &design.home_step,
             &lowercase(&design.replication),
             &lowercase(&design.eviction),

@@ -27,7 +27,7 @@ fn the_same_seed_gives_the_same_bytes_and_another_does_not() {
 fn only_the_home_step_collapses_misses_at_different_proxies() {
     for reach in [Reach::None, Reach::Scoped, Reach::Flooding] {
         let fetches =
-            |home_step| cold_start(1, Design { reach, home_step, ..DAEMON }).origin_fetches;
+            |home_step| cold_start(1, Design { reach, home_step, ..WAITING }).origin_fetches;
         assert_eq!(fetches(true), 1, "{reach:?}");
         assert!((6..=12).contains(&fetches(false)), "{reach:?}");
     }
@@ -35,7 +35,7 @@ fn only_the_home_step_collapses_misses_at_different_proxies() {
 
 #[test]
 fn a_flood_costs_a_query_and_an_answer_for_every_other_proxy() {
-    let tally = cold_start(1, Design { reach: Reach::Flooding, home_step: false, ..DAEMON });
+    let tally = cold_start(1, Design { reach: Reach::Flooding, home_step: false, ..WAITING });
     assert_eq!(tally.origin_fetches + tally.search_hits, 12);
     assert_eq!(tally.messages, 12 * 2 * 11 + 2 * tally.search_hits);
 }
@@ -43,7 +43,7 @@ fn a_flood_costs_a_query_and_an_answer_for_every_other_proxy() {
 #[test]
 fn only_path_and_random_replication_make_copies_that_nobody_asked_for() {
     let unasked = |replication| {
-        let tally = cold_start(200, Design { replication, home_step: false, ..DAEMON });
+        let tally = cold_start(200, Design { replication, home_step: false, ..WAITING });
         (tally.transfers - tally.search_hits) as f64 / tally.search_hits as f64
     };
     assert_eq!(unasked(Replication::Owner), 0.0);
@@ -51,4 +51,15 @@ fn only_path_and_random_replication_make_copies_that_nobody_asked_for() {
     for replication in [Replication::Path, Replication::Random] {
         assert!((0.2..0.8).contains(&unasked(replication)), "{replication:?}");
     }
+}
+
+#[test]
+fn hints_relieve_the_homes_and_add_little_to_a_miss() {
+    let (warm_up, site) = (Duration::from_secs(10), Site::new(2000, 30));
+    let setting = Setting { capacity: 100, warm_up, requests: 6000, ..SMALL };
+    let [hinted, waiting, home_only] = [DAEMON, WAITING, Design { reach: Reach::None, ..DAEMON }]
+        .map(|design| setting.plan(&site, design).simulate(1));
+    let slowdown = |tally: &Tally| tally.miss_wait_ms() / home_only.miss_wait_ms();
+    assert!(slowdown(&hinted) <= 1.2 && slowdown(&waiting) > 1.5, "{hinted:?}\n{waiting:?}");
+    assert!(hinted.busiest_home_per_1000() < 0.7 * home_only.busiest_home_per_1000(), "{hinted:?}");
 }

@@ -1,6 +1,6 @@
 //! A fill's route: whom a proxy asks next for an object that it does not have.
 //!
-//! The order is a neighbour that the search finds, then the object's home and those next in rank,
+//! The order is a neighbour that is known to have a copy, then the object's home and those next in rank,
 //! then upstream. Under `demand` replication, a relay on the way to the home replaces the search.
 //!
 //! The driver does the I/O of each [`Step`]. A response of any status ends the route. For any other
@@ -74,7 +74,7 @@ pub struct Context<'a> {
 /// What the driver does next.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
-    /// Search the nearby proxies for a fresh copy.
+    /// Begin a search for a fresh copy, and follow its [`Advice`](super::Advice).
     Search,
     /// Ask this node only for the copy that it has, and wait at most [`COPY_TIMEOUT`].
     Neighbour(NodeId),
@@ -92,9 +92,9 @@ pub enum Step {
 /// How a step ended, if it brought no response.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    /// The search found a copy at this node.
+    /// The search, or a hint, names this node as a holder.
     Found(NodeId),
-    /// The search found no copy. Or the node did not answer, fell silent, has no copy or does not
+    /// No holder is known. Or the node did not answer, fell silent, has no copy or does not
     /// know the site. Or the step was a pause, or was [interrupted](Step::is_interruptible).
     Nothing,
     /// A neighbour did not answer within [`COPY_TIMEOUT`].

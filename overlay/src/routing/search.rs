@@ -4,6 +4,9 @@
 //! A node that has a copy answers the asker directly. Misses travel back along the path of the
 //! query. So a search that finds nothing ends as soon as every node has said no, and waits for its
 //! deadline only if a message is lost.
+//!
+//! A search takes longer than asking the object's home, so a fill seldom waits for it. It goes by a
+//! hint instead, which an earlier search by another proxy has left here. See [`Search::advise`].
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,6 +16,7 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 
+use super::hints::Hints;
 use crate::event::Event;
 use crate::names::{NodeId, ObjectId};
 use crate::outbox::Outbox;
@@ -22,12 +26,36 @@ use crate::protocol::search::{SearchId, SearchMessage, SearchQuery};
 use crate::roster::SearchScope;
 use crate::time::Time;
 
-/// A visitor waits for the search, so it is short.
+/// A visitor may wait for the search, so it is short. By this time its asker should have a copy.
 const DEADLINE: Duration = Duration::from_millis(250);
 
 /// The most searches that are remembered, each until its deadline. Visitors cause searches, so
 /// there must be a limit. Further searches miss at once.
 const MAX_SEARCHES: usize = 8192;
+
+/// A home stops waiting for its searches after this many in a row have found nothing.
+const MAX_FRUITLESS: u8 = 4;
+
+/// What a fill lacks.
+#[derive(Clone, Debug)]
+pub struct Miss {
+    pub object: ObjectId,
+    /// Whom the fill asks if no neighbour has a copy. `None` if this node is the home.
+    pub home: Option<NodeId>,
+    /// How long ago this node's own copy expired, if it has one. The others' expired with it.
+    pub expired: Option<Duration>,
+}
+
+/// What a fill does while its search runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Advice {
+    /// Ask this proxy, which is likely to have a copy.
+    Ask(NodeId),
+    /// Wait for the result.
+    Wait,
+    /// Go on as if nothing had been found.
+    GoOn,
+}
 
 /// This node's part in one search.
 struct Branch {
@@ -35,6 +63,17 @@ struct Branch {
     parent: Option<NodeId>,
     /// The nodes that have not answered yet. The branch has ended when this is empty.
     awaited: Vec<NodeId>,
+    object: ObjectId,
+    asker: NodeId,
+    /// The search began here, for an object that this node is the home of and has no copy of.
+    is_at_home: bool,
+}
+
+impl Branch {
+    fn new(parent: Option<&NodeId>, query: &SearchQuery, awaited: Vec<NodeId>) -> Self {
+        let (object, asker) = (query.object, query.asker.clone());
+        Self { parent: parent.cloned(), awaited, object, asker, is_at_home: false }
+    }
 }
 
 /// Emits one [`Event::Searched`] for each search that it begins.
@@ -45,12 +84,15 @@ pub struct Search {
     rng: ChaCha8Rng,
     branches: BTreeMap<SearchId, Branch>,
     deadlines: VecDeque<(Time, SearchId)>,
+    hints: Hints,
+    /// How many searches at home have begun since one of them last found a copy.
+    fruitless: u8,
 }
 
 impl Search {
     pub fn new(me: NodeId, scope: SearchScope, rng: ChaCha8Rng) -> Self {
-        let (nearness, branches, deadlines) = Default::default();
-        Self { me, scope, nearness, rng, branches, deadlines }
+        let (nearness, branches, deadlines, hints) = Default::default();
+        Self { me, scope, nearness, rng, branches, deadlines, hints, fruitless: 0 }
     }
 
     /// Looks for `object` among `proxies`.
@@ -65,6 +107,27 @@ impl Search {
         let query = SearchQuery { id, asker: self.me.clone(), object, hops_left: self.scope.hops };
         self.spread(now, None, query, proxies, out);
         id
+    }
+
+    /// Says what to do about the `miss` that the search `id` has just been begun for.
+    ///
+    /// A home's next step is the origin, so it waits as long as that pays. It does when it has just
+    /// joined the pool or lost its cache, and others have what it lacks.
+    pub fn advise(&mut self, now: Time, id: SearchId, miss: &Miss, proxies: &[NodeId]) -> Advice {
+        let hint = self.hints.holder(now, miss.object, miss.expired.unwrap_or(Duration::MAX));
+        if let Some(holder) =
+            hint.filter(|&it| proxies.contains(it) && miss.home.as_ref() != Some(it))
+        {
+            return Advice::Ask(holder.clone());
+        }
+        match self.branches.get_mut(&id) {
+            Some(branch) if miss.home.is_none() && miss.expired.is_none() => {
+                branch.is_at_home = true;
+                self.fruitless = self.fruitless.saturating_add(1);
+                if self.fruitless <= MAX_FRUITLESS { Advice::Wait } else { Advice::GoOn }
+            }
+            _ => Advice::GoOn,
+        }
     }
 
     /// `has_fresh_copy` is called if the message is a new query.
@@ -87,8 +150,7 @@ impl Search {
             }
             SearchMessage::Query(query) if has_fresh_copy(query.object) => {
                 out.send(&query.asker, Message::Search(SearchMessage::Found(query.id)));
-                let branch = Branch { parent: Some(from.clone()), awaited: Vec::new() };
-                self.remember(now, query.id, branch);
+                self.remember(now, query.id, Branch::new(Some(from), &query, Vec::new()));
             }
             SearchMessage::Query(query) => self.spread(now, Some(from), query, proxies, out),
             SearchMessage::Found(id) => self.handle_found(from, id, out),
@@ -97,11 +159,13 @@ impl Search {
     }
 
     pub fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
-        while let Some((_, id)) = self.deadlines.pop_front_if(|(deadline, _)| *deadline <= now) {
-            if let Some(Branch { parent: None, awaited }) = self.branches.remove(&id)
-                && !awaited.is_empty()
-            {
-                miss(None, id, out);
+        while let Some((due, id)) = self.deadlines.pop_front_if(|(deadline, _)| *deadline <= now) {
+            match self.branches.remove(&id) {
+                Some(Branch { parent: Some(_), object, asker, .. }) => {
+                    self.hints.note(due - DEADLINE, object, asker);
+                }
+                Some(Branch { awaited, .. }) if !awaited.is_empty() => miss(None, id, out),
+                _ => {}
             }
         }
     }
@@ -127,7 +191,7 @@ impl Search {
             let nearest = self.nearness.take_nearest(&mut unasked);
             asked.extend(nearest.into_iter().sample(&mut self.rng, fanout - asked.len()));
         }
-        let branch = Branch { parent: parent.cloned(), awaited: asked.clone() };
+        let branch = Branch::new(parent, &query, asked.clone());
         if !self.remember(now, query.id, branch) || asked.is_empty() {
             return miss(parent, query.id, out);
         }
@@ -149,9 +213,12 @@ impl Search {
     }
 
     fn handle_found(&mut self, holder: &NodeId, id: SearchId, out: &mut Outbox) {
-        if let Some(Branch { parent: None, awaited }) = self.branches.get_mut(&id)
+        if let Some(Branch { parent: None, awaited, is_at_home, .. }) = self.branches.get_mut(&id)
             && !std::mem::take(awaited).is_empty()
         {
+            if *is_at_home {
+                self.fruitless = 0;
+            }
             out.emit(Event::Searched { id, holder: Some(holder.clone()) });
         }
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use floodway_overlay::event::Event;
 use floodway_overlay::names::{NodeId, ObjectId};
 use floodway_overlay::roster::{Roster, SearchScope};
+use floodway_overlay::routing::{Advice, Miss};
 
 use crate::driver::{Pool, id};
 use crate::{roster, seconds};
@@ -80,4 +81,36 @@ fn a_frozen_neighbour_costs_only_the_deadline() {
 fn with_no_hops_or_no_neighbours_a_search_misses_at_once() {
     assert_eq!(search(&mut proxies(4, 2, 0)), (None, 0));
     assert_eq!(search(&mut proxies(1, 2, 2)), (None, 0));
+}
+
+/// Begins a search at `p0`, and returns the advice for it.
+fn advice(pool: &mut Pool, home: Option<&str>, expired: Option<Duration>) -> Advice {
+    let miss = Miss { object: object(), home: home.map(id), expired };
+    let advice = pool.call("p0", |member, now| {
+        let search = member.search(now, object());
+        member.advise(now, search, &miss)
+    });
+    pool.run(seconds(0.3));
+    advice
+}
+
+#[test]
+fn a_miss_goes_to_the_proxy_whose_search_was_heard_and_otherwise_waits_for_nobody() {
+    let mut pool = proxies(4, usize::MAX, 1);
+    pool.call("p2", |member, now| member.search(now, object()));
+    pool.run(seconds(0.1));
+    assert_eq!(advice(&mut pool, Some("p1"), None), Advice::GoOn, "p2 may still be fetching it");
+    assert_eq!(advice(&mut pool, Some("p1"), None), Advice::Ask(id("p2")));
+    assert_eq!(advice(&mut pool, Some("p2"), None), Advice::GoOn, "a home is asked as the home");
+    assert_eq!(advice(&mut pool, Some("p1"), Some(seconds(0.5))), Advice::GoOn, "it expired too");
+}
+
+#[test]
+fn a_home_waits_for_its_searches_only_while_they_find_copies() {
+    let mut pool = proxies(4, usize::MAX, 1);
+    let waits =
+        |pool: &mut Pool| (0..9).filter(|_| advice(pool, None, None) == Advice::Wait).count();
+    assert_eq!(waits(&mut pool), 4);
+    pool.host("p3").copies.insert(object());
+    assert_eq!(waits(&mut pool), 8);
 }

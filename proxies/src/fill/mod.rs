@@ -3,8 +3,8 @@
 //!
 //! - This file lists the fills in progress. A request joins one, and becomes its `waiter`.
 //! - `task` is the life of one fill, `request` is what it sends, and `copy` what it keeps.
-//! - `route` gets the response from another node or from upstream. `receive` shares it, and
-//!   `transfer` stores its body.
+//! - `route` gets the response from another node or from upstream, while a `search` runs. `receive`
+//!   shares the response, and `transfer` stores its body.
 //! - `partial` is a fill for a visitor who wants a range, and `parts` fetches the rest of such a file.
 //! - `stale_if_error` asks other nodes for a stale copy when the origin fails.
 //! - `hit_for_pass` remembers the objects that could not be shared.
@@ -22,6 +22,7 @@ mod parts;
 mod receive;
 mod request;
 mod route;
+mod search;
 mod stale_if_error;
 mod task;
 mod transfer;
@@ -54,6 +55,7 @@ use self::request::FillRequest;
 use self::route::Fetch;
 pub use self::route::Neighbours;
 pub(crate) use self::route::Router;
+pub use self::search::SearchResult;
 pub(crate) use self::stale_if_error::SLOW_FILL;
 use self::task::FillTask;
 pub(crate) use self::waiter::{FillOutcome, Waiter};

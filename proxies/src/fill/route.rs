@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use floodway_http::body::Body;
 use floodway_http::refusal::Refusal;
-use floodway_overlay::names::{NodeId, ObjectId, ObjectRef};
+use floodway_overlay::names::{NodeId, ObjectRef};
 use floodway_overlay::routing::fill::{
     self, COPY_TIMEOUT, Context, Outcome, PoolView, Route, Step,
 };
+use floodway_overlay::routing::{Advice, Miss};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::Response;
@@ -17,6 +18,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::request::FillRequest;
+use super::search::SearchResult;
 use super::{DemandCounter, Invalidations, KnownCopies, stale_if_error};
 use crate::message::node_fields::{self, FetchMode};
 use crate::origin_limit::{Interest, Urgency};
@@ -25,8 +27,8 @@ use crate::upstream::{Destination, Upstream, UpstreamRequest};
 
 /// What a fill needs from the nearby proxies.
 pub trait Neighbours: Send + Sync + 'static {
-    /// Looks for a nearby proxy with a fresh copy, and gives up soon.
-    fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>>;
+    /// Begins to look for a nearby proxy with a fresh copy, and says what to do meanwhile.
+    fn search(&self, miss: Miss) -> BoxFuture<'_, (Advice, SearchResult)>;
 
     /// Picks where a miss goes next, among the proxies that rank `above` this one. The first of
     /// them is the home.
@@ -121,8 +123,20 @@ impl Fetch<'_> {
             let copy = self.ask_node(source, FetchMode::Mirror, self.upstream_request()).await;
             return copy.map_err(|_| Refusal::NotCached);
         }
-        let mut route = Route::new(self.request.object, self.uses_pool, avoid);
-        let answer = self.follow(&mut route).await;
+        let mut route = Route::new(self.request.object, self.uses_pool, avoid.clone());
+        let proxies = self.router.upstream.liveness.proxies();
+        let (mut step, mut search) = (self.with_context(&proxies, |it| route.first_step(it)), None);
+        if step == Step::Search {
+            let outcome;
+            (outcome, search) = self.search(&proxies, avoid.as_ref()).await;
+            let next = self.with_context(&proxies, |context| route.next_step(outcome, context));
+            step = next.ok_or(Refusal::Unreachable)?;
+        }
+        let following = self.follow(&mut route, step, proxies);
+        let answer = match search {
+            Some(search) => Box::pin(self.or_found_by(search, following)).await,
+            None => following.await,
+        };
         if route.may_ask_for_stale()
             && self.needs_stale(&answer)
             && let Some(stale) = Box::pin(self.ask_for_stale()).await
@@ -132,11 +146,14 @@ impl Fetch<'_> {
         answer
     }
 
-    async fn follow(&self, route: &mut Route) -> Result<Fetched, Refusal> {
+    async fn follow(
+        &self,
+        route: &mut Route,
+        mut step: Step,
+        mut proxies: Arc<[NodeId]>,
+    ) -> Result<Fetched, Refusal> {
         let mut stale_when_slow = pin!(self.ask_for_stale_when_slow().fuse());
         let mut is_home = self.is_home.subscribe();
-        let mut proxies = self.router.upstream.liveness.proxies();
-        let mut step = self.with_context(&proxies, |context| route.first_step(context));
         loop {
             let result = tokio::select! {
                 biased;
@@ -176,10 +193,8 @@ impl Fetch<'_> {
     async fn perform(&self, step: &Step, proxies: &[NodeId]) -> Result<Fetched, NoResponse> {
         let ask = |node, mode| Box::pin(self.ask_node(node, mode, self.upstream_request()));
         match step {
-            Step::Search => {
-                let holder = self.router.neighbours.search(self.request.object).await;
-                Err(holder.map_or(Outcome::Nothing, Outcome::Found).into())
-            }
+            // Only a route's first step is a search, and `run` has taken that.
+            Step::Search => Err(Outcome::Nothing.into()),
             Step::Neighbour(node) => {
                 let answer = timeout(COPY_TIMEOUT, ask(node, FetchMode::CopyOnly)).await;
                 answer.map_err(|_| Outcome::TimedOut)?

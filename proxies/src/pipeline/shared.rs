@@ -80,7 +80,7 @@ impl SharedStage {
                 None => Box::pin(lookup::stored_copy(cache, refreshes, request, known)).await,
                 fresh => fresh,
             };
-            if let Some(copy) = fresh {
+            if let Some(copy) = fresh.filter(|copy| is_offered(request, copy)) {
                 self.count_hit(request, &copy);
                 return self.send(request, &copy, CacheStatus::Hit).await;
             }
@@ -226,6 +226,14 @@ impl SharedStage {
             copy.count_use();
         }
     }
+}
+
+/// A neighbour that goes by a hint gets no copy that is still arriving. The two could otherwise come
+/// to wait for each other.
+fn is_offered(request: &RequestContext, copy: &CachedResponse) -> bool {
+    request.caller != Caller::Node(FetchMode::CopyOnly)
+        || request.accepts_stale()
+        || copy.body.is_complete()
 }
 
 /// Why a fill did not answer a request that had joined it.

@@ -12,8 +12,9 @@ use floodway_overlay::protocol::admission::Reading;
 use floodway_overlay::protocol::purge::Purge;
 use floodway_overlay::protocol::reports::{Traffic, TrafficBySite};
 use floodway_overlay::roster::Role;
+use floodway_overlay::routing::{Advice, Miss};
 use floodway_overlay::time::Time;
-use floodway_proxies::fill::Neighbours;
+use floodway_proxies::fill::{Neighbours, SearchResult};
 use floodway_proxies::proxy::Proxy;
 use floodway_proxies::purge::PoolPurge;
 use floodway_proxies::upstream::{Dial, Liveness};
@@ -82,8 +83,8 @@ impl Dial for OtherNodes {
 }
 
 impl Neighbours for OtherNodes {
-    fn search(&self, object: ObjectId) -> BoxFuture<'_, Option<NodeId>> {
-        self.pool.search(object).boxed()
+    fn search(&self, miss: Miss) -> BoxFuture<'_, (Advice, SearchResult)> {
+        self.pool.search(miss).boxed()
     }
 
     fn next_hop(&self, above: &[NodeId]) -> Option<NodeId> {

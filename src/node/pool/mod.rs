@@ -22,8 +22,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::{ArcSwap, Guard};
-use floodway_overlay::names::{NodeId, ObjectId};
+use floodway_overlay::names::NodeId;
+use floodway_overlay::routing::{Advice, Miss};
 use floodway_overlay::time::Time;
+use floodway_proxies::fill::SearchResult;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::Instant;
 
@@ -142,13 +144,15 @@ impl Pool {
         .await
     }
 
-    /// Returns a nearby proxy that has a fresh copy, if one says so within 250 ms.
-    pub(super) async fn search(&self, object: ObjectId) -> Option<NodeId> {
-        let (answer, answered) = oneshot::channel();
+    /// Begins a search. Its result is a nearby proxy that has a fresh copy, if one says so in time.
+    pub(super) async fn search(&self, miss: Miss) -> (Advice, SearchResult) {
+        let ((advise, advice), (answer, answered)) = (oneshot::channel(), oneshot::channel());
         self.try_tell(move |driver, now| {
-            driver.searches.insert(driver.member.search(now, object), answer);
+            let search = driver.member.search(now, miss.object);
+            driver.searches.insert(search, answer);
+            let _ = advise.send(driver.member.advise(now, search, &miss));
         });
-        answered.await.ok().flatten()
+        (advice.await.unwrap_or(Advice::GoOn), Box::pin(async { answered.await.ok().flatten() }))
     }
 
     /// Returns once `node` is down or has stopped answering. It is pinged while this is awaited.

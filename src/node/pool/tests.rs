@@ -8,7 +8,7 @@ use bytes::Bytes;
 use floodway_overlay::admission::Instruction;
 use floodway_overlay::event::{Event, TaskDecision};
 use floodway_overlay::handover::Task;
-use floodway_overlay::names::{ObjectRef, SiteName};
+use floodway_overlay::names::{ObjectId, ObjectRef, SiteName};
 use floodway_overlay::protocol::Fact;
 use floodway_overlay::protocol::admission::Reading;
 use floodway_overlay::protocol::divert::Pin;
@@ -78,8 +78,12 @@ impl Proxy {
 
     /// On a loaded machine an answer may miss the search's deadline, so this tries again.
     async fn finds_the_copy_at(&self, other: &Self) {
-        let object = ObjectId::of(other.id.as_str());
-        until(async || self.pool.search(object).await == Some(other.id.clone())).await;
+        until(async || self.search(other.id.as_str()).await == Some(other.id.clone())).await;
+    }
+
+    async fn search(&self, url: &str) -> Option<NodeId> {
+        let miss = Miss { object: ObjectId::of(url), home: None, expired: None };
+        self.pool.search(miss).await.1.await
     }
 
     /// Blocks the driver until the result is dropped.
@@ -148,7 +152,7 @@ async fn two_proxies() -> [Proxy; 2] {
 #[tokio::test]
 async fn a_search_names_the_node_that_holds_the_object_and_is_counted() {
     let [a, b] = two_proxies().await;
-    assert_eq!(a.pool.search(ObjectId::of("c")).await, None);
+    assert_eq!(a.search("c").await, None);
     assert!(a.shows(r#"floodway_search_total{result="missed"} 1"#));
     a.finds_the_copy_at(&b).await;
     assert!(a.shows(r#"floodway_search_total{result="found"} 1"#));
@@ -213,7 +217,7 @@ async fn a_blocked_driver_holds_up_no_large_response_and_its_backlog_is_bounded(
     }
     assert_eq!((0..).take_while(|_| a.pool.try_tell(|_, _| {})).count(), MAX_BACKLOG);
     assert!(a.pool.enqueue(Task::Fixed, Box::new(drop)).is_none());
-    assert_eq!(a.pool.search(ObjectId::of("b")).await, None);
+    assert_eq!(a.search("b").await, None);
 }
 
 #[tokio::test]
