@@ -15,7 +15,7 @@ replay sessions switch gigabyte:
 
 # `make bench BENCH='hit-1k --rounds 3'` passes arguments on.
 bench:
-	.ci/install nginx haproxy varnish gdnsd knot wrk nghttp2-client dnsperf
+	.ci/install nginx haproxy caddy varnish gdnsd knot wrk nghttp2-client dnsperf python3-doc
 	cargo build --release --locked
 	cargo run --release --locked -p floodway-experiments --bin floodway-bench -- $(BENCH)
 

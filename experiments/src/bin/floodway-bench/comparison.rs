@@ -1,8 +1,10 @@
 //! Servers take turns at the same workload, so that noise on the machine slows them all alike.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 
-use crate::load::{Sample, Workload};
+use crate::load::{Sample, Visit, Workload};
 use crate::machine::Machine;
 use crate::program::Program;
 use crate::server::Server;
@@ -14,8 +16,11 @@ pub(crate) struct Comparison {
     pub(crate) candidates: &'static [Candidate],
     /// The most CPU time that a subject may take, as a ratio to the best baseline's.
     pub(crate) target: f64,
+    /// Whether the load tool's CPU time counts too. On loopback either side may do TCP's work.
+    pub(crate) counts_both_cores: bool,
 }
 
+#[derive(Clone, Copy)]
 pub(crate) struct Candidate {
     pub(crate) name: &'static str,
     pub(crate) program: Program,
@@ -24,7 +29,7 @@ pub(crate) struct Candidate {
     pub(crate) own_workload: Option<Workload>,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Role {
     /// Must meet the target.
     Subject,
@@ -45,12 +50,16 @@ impl Comparison {
         &self,
         machine: &Machine,
         rounds: u32,
-        seconds: u32,
+        turn: Duration,
     ) -> Result<Vec<Measurements>> {
         let mut servers = Vec::new();
         for candidate in self.candidates {
             let workload = candidate.own_workload.unwrap_or(self.workload);
-            let server = Server::start(candidate.program, machine).await.context(candidate.name)?;
+            let mut server =
+                Server::start(candidate.program, machine).await.context(candidate.name)?;
+            if let Workload::Visit(Visit { is_returning: true, .. }) = workload {
+                server.start_twin(machine).await.context(candidate.name)?;
+            }
             workload
                 .prepare(&server)
                 .await
@@ -59,8 +68,11 @@ impl Comparison {
         }
         for _ in 0..rounds {
             for (server, workload, Measurements { candidate, samples }) in &mut servers {
-                let sample = workload.measure(server, seconds).await;
-                let sample = sample.with_context(|| server.failure_context(candidate.name))?;
+                let sample = workload.measure(server, turn).await;
+                let mut sample = sample.with_context(|| server.failure_context(candidate.name))?;
+                if self.counts_both_cores {
+                    sample.cpu_us += std::mem::take(&mut sample.tool_cpu_us);
+                }
                 eprint!("  {} {:.1} µs", candidate.name, sample.cpu_us);
                 samples.push(sample);
             }

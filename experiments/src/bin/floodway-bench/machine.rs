@@ -10,9 +10,10 @@ use rustix::process::{Resource, Rlimit, getpid, getrlimit, set_child_subreaper, 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// The other programs, each with the argument that makes it print its version.
-const TOOLS: [(&str, &str); 8] = [
+const TOOLS: [(&str, &str); 9] = [
     ("nginx", "-v"),
     ("haproxy", "-v"),
+    ("caddy", "version"),
     ("varnishd", "-V"),
     ("gdnsd", "-h"),
     ("knotd", "-V"),
@@ -23,6 +24,7 @@ const TOOLS: [(&str, &str); 8] = [
 
 pub(crate) struct Machine {
     pub(crate) floodway: PathBuf,
+    load_core: usize,
     server_core: usize,
 }
 
@@ -44,13 +46,15 @@ impl Machine {
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         // The workers of a killed server become this process's children, so it can wait for them.
         set_child_subreaper(Some(getpid()))?;
-        Ok(Self { floodway, server_core })
+        Ok(Self { floodway, load_core, server_core })
     }
 
     pub(crate) fn on_server_core(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut taskset = command("taskset");
-        taskset.args(["--cpu-list", &self.server_core.to_string()]).arg(program);
-        taskset
+        pinned(&self.server_core.to_string(), program)
+    }
+
+    pub(crate) fn on_both_cores(&self, program: impl AsRef<OsStr>) -> Command {
+        pinned(&format!("{},{}", self.load_core, self.server_core), program)
     }
 
     /// The processor, the kernel and every program's version.
@@ -71,6 +75,12 @@ impl Machine {
             "Machine: {model}, Linux {kernel}, TCP with {congestion}.\nVersions: {versions}."
         ))
     }
+}
+
+fn pinned(cores: &str, program: impl AsRef<OsStr>) -> Command {
+    let mut taskset = command("taskset");
+    taskset.args(["--cpu-list", cores]).arg(program);
+    taskset
 }
 
 /// Also looks in `/usr/sbin`, which Debian leaves out of an ordinary user's path.

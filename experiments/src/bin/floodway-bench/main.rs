@@ -2,28 +2,34 @@
 //! costs.
 //!
 //! - [`cases`] lists what is measured. A case is a [`comparison`] of CPU time, or measures
-//!   [`memory`].
-//! - [`program`], [`server`], [`process`] and [`machine`] start a server and read its usage.
-//! - [`load`] runs the load tools, and [`origin`] is the web server behind every cache.
-//! - [`visitor`] and [`resolver`] check that the answers are right.
+//!   [`memory`] or the cost of many [`sites`].
+//! - [`program`], [`environment`], [`server`], [`process`] and [`machine`] start a server and read its
+//!   usage.
+//! - [`load`] makes the load. [`origin`] is the web server behind every cache, and has each [`page`].
+//! - [`visitor`], with its [`tls`], and [`resolver`] check that the answers are right.
 //! - [`statistics`] and [`report`] produce the results.
 
 mod cases;
 mod comparison;
+mod environment;
 mod load;
 mod machine;
 mod memory;
 mod origin;
+mod page;
 mod process;
 mod program;
 mod report;
 mod resolver;
 mod server;
+mod sites;
 mod statistics;
+mod tls;
 mod visitor;
 
 use std::num::NonZeroU32;
 use std::path::PathBuf;
+use std::time::Duration;
 use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
@@ -38,7 +44,7 @@ use crate::report::Report;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Runs Floodway beside nginx, HAProxy, Varnish, gdnsd and Knot on loopback.
+/// Runs Floodway beside nginx, HAProxy, Caddy, Varnish, gdnsd and Knot on loopback.
 ///
 /// Prints Markdown, and writes bench.md and bench.csv. A wrong response fails the run, and a missed
 /// target does not.
@@ -48,11 +54,11 @@ struct Cli {
     #[arg(value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name)))]
     cases: Vec<String>,
     /// How many turns each server has
-    #[arg(long, value_name = "N", default_value = "5")]
+    #[arg(long, value_name = "N", default_value = "15")]
     rounds: NonZeroU32,
     /// The length of a turn
-    #[arg(long, value_name = "N", default_value = "2")]
-    seconds: NonZeroU32,
+    #[arg(long, value_name = "N", default_value = "400")]
+    milliseconds: NonZeroU32,
     /// The binary to measure [default: the one beside this program]
     #[arg(long, value_name = "PATH")]
     floodway: Option<PathBuf>,
@@ -77,19 +83,25 @@ async fn main() -> Result<()> {
     }
 }
 
-async fn run(Cli { cases, rounds, seconds, floodway, out }: Cli) -> Result<()> {
+async fn run(Cli { cases, rounds, milliseconds, floodway, out }: Cli) -> Result<()> {
     let floodway = floodway.unwrap_or(env::current_exe()?.with_file_name("floodway"));
     let machine = Machine::claim(&floodway)?;
     fs::create_dir_all(&out).with_context(|| format!("cannot make {}", out.display()))?;
     let setting = machine.describe().await?;
-    let mut report = Report::new(format!("{setting}\nRounds: {rounds} of {seconds} s."));
+    let mut report = Report::new(format!("{setting}\nRounds: {rounds} of {milliseconds} ms."));
+    let turn = Duration::from_millis(milliseconds.get().into());
     for case in CASES.iter().filter(|it| cases.is_empty() || cases.contains(&it.name.into())) {
         eprintln!("{}", case.name);
         let failed = || format!("{} failed", case.name);
         match &case.plan {
             Plan::Comparison(comparison) => {
-                let results = comparison.run(&machine, rounds.get(), seconds.get()).await;
+                let results = comparison.run(&machine, rounds.get(), turn).await;
                 report.add_comparison(case.name, comparison, &results.with_context(failed)?);
+            }
+            // A round takes most of a minute.
+            Plan::Sites => {
+                let results = sites::run(&machine, rounds.get().div_ceil(5)).await;
+                report.add_sites(case.name, &results.with_context(failed)?);
             }
             Plan::Memory(memory) => {
                 report.add_memory(case.name, &memory.run(&machine).await.with_context(failed)?);

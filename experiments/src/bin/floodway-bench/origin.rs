@@ -9,7 +9,10 @@ use std::sync::{Arc, LazyLock};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use http::Response;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, LAST_MODIFIED, SERVER};
+use http::header::{
+    CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, ETAG, LAST_MODIFIED, SERVER, VARY,
+};
+use http::response::Builder;
 use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -17,6 +20,12 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
+use crate::page::Page;
+
+/// A request for this is never answered.
+pub(crate) const HANGING_PATH: &str = "/hang";
+const CACHEABLE: &str = "public, max-age=86400";
+const VALID: &str = "the fields are valid";
 pub(crate) const LARGEST: usize = 2_000_000;
 /// Bodies start at this many different offsets in the noise, so that one cannot pass for its
 /// neighbour.
@@ -57,18 +66,29 @@ impl Object {
         Some(Self { is_cacheable, bytes, number: parts.next()?.parse().ok()? })
     }
 
-    /// hyper adds `Date` and `Content-Length`.
     fn response(self) -> Response<Full<Bytes>> {
-        let life = if self.is_cacheable { "public, max-age=86400" } else { "private, no-store" };
-        Response::builder()
-            .header(SERVER, "origin")
-            .header(CONTENT_TYPE, "application/octet-stream")
-            .header(LAST_MODIFIED, "Thu, 01 Jan 2026 00:00:00 GMT")
-            .header(ETAG, format!("\"{:08x}-{:x}\"", self.number, self.bytes))
-            .header(CACHE_CONTROL, life)
-            .body(self.body().into())
-            .expect("the fields are valid")
+        let life = if self.is_cacheable { CACHEABLE } else { "private, no-store" };
+        let tag = format!("\"{:08x}-{:x}\"", self.number, self.bytes);
+        head("application/octet-stream", &tag, life).body(self.body().into()).expect(VALID)
     }
+}
+
+/// hyper adds `Date` and `Content-Length`.
+fn head(media_type: &str, tag: &str, life: &str) -> Builder {
+    Response::builder()
+        .header(SERVER, "origin")
+        .header(CONTENT_TYPE, media_type)
+        .header(LAST_MODIFIED, "Thu, 01 Jan 2026 00:00:00 GMT")
+        .header(ETAG, tag)
+        .header(CACHE_CONTROL, life)
+}
+
+/// Every visitor of the real page takes gzip.
+fn part_of_real_page(path: &str) -> Option<Response<Full<Bytes>>> {
+    let file = Page::Real.files().ok()?.iter().find(|file| file.path == path)?;
+    let head = head(file.media_type, &format!("\"{:x}\"", file.plain.len()), CACHEABLE);
+    let head = head.header(CONTENT_ENCODING, "gzip").header(VARY, "Accept-Encoding");
+    Some(head.body(file.gzip.clone()?.into()).expect(VALID))
 }
 
 /// Serves until it is dropped.
@@ -85,10 +105,18 @@ impl Origin {
         let (address, asked) = (listener.local_addr()?, Arc::new(AtomicU64::new(0)));
         let count = Arc::clone(&asked);
         let service = service_fn(move |request| {
-            // Any other path is a monitor's probe.
-            let object = Object::at(request.uri().path());
-            count.fetch_add(object.is_some().into(), Relaxed);
-            async move { Ok::<_, Infallible>(object.map(Object::response).unwrap_or_default()) }
+            let path = request.uri().path();
+            let response =
+                Object::at(path).map(Object::response).or_else(|| part_of_real_page(path));
+            count.fetch_add(response.is_some().into(), Relaxed);
+            let hangs = path == HANGING_PATH;
+            async move {
+                if hangs {
+                    std::future::pending::<()>().await;
+                }
+                // Any other path is a monitor's probe.
+                Ok::<_, Infallible>(response.unwrap_or_default())
+            }
         });
         let mut serving = JoinSet::new();
         serving.spawn(async move {

@@ -85,6 +85,13 @@ impl CpuTimes {
     }
 }
 
+/// The CPU time of all this process's children that have ended: fields 16 and 17 in proc_pid_stat(5).
+pub(crate) fn ended_children_cpu() -> Result<Duration> {
+    let stat = fs::read_to_string("/proc/self/stat")?;
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(13).take(2);
+    Ok(Duration::from_millis(10) * fields.map(str::parse::<u32>).sum::<Result<u32, _>>()?)
+}
+
 /// A page of a memfd takes memory even if it is never touched through a mapping.
 fn memfd_bytes(process: &Path) -> u64 {
     let is_memfd = |fd: &PathBuf| {

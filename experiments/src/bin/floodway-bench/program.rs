@@ -5,14 +5,22 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Program {
-    /// Floodway, as are the next two.
+    /// Floodway, as are the next five.
     Proxy {
         cache: u64,
     },
+    /// A proxy that has both cores.
+    TwoThreads,
+    /// A proxy whose pool has another, its twin.
+    OneOfTwo,
+    /// A proxy whose origin takes one request at a time.
+    WaitingRoom,
     Shield,
     NameServer,
     Nginx(Tuning),
     Haproxy,
+    /// It has no cache, and serves the same objects from files.
+    Caddy,
     Varnish,
     Gdnsd,
     Knot,
@@ -33,7 +41,12 @@ impl Program {
         const ZONE: (&str, &str) =
             ("zones/example.test", include_str!("templates/example.test.zone"));
         match self {
-            Self::Proxy { .. } => &[("pool.yaml", include_str!("templates/floodway-proxy.yaml"))],
+            Self::Proxy { .. } | Self::TwoThreads => {
+                &[("pool.yaml", include_str!("templates/floodway-proxy.yaml"))]
+            }
+            Self::OneOfTwo => &[("pool.yaml", include_str!("templates/floodway-pair.yaml"))],
+            Self::WaitingRoom => &[("pool.yaml", include_str!("templates/floodway-room.yaml"))],
+            Self::Caddy => &[("Caddyfile", include_str!("templates/Caddyfile"))],
             Self::Shield => &[("pool.yaml", include_str!("templates/floodway-shield.yaml"))],
             Self::NameServer => &[("pool.yaml", include_str!("templates/floodway-dns.yaml"))],
             Self::Nginx(Tuning::Small) => {
@@ -59,9 +72,15 @@ impl Program {
 
     pub(crate) fn command_line(self, floodway: &Path) -> (&Path, &'static str) {
         let (program, arguments) = match self {
-            Self::Proxy { .. } | Self::Shield | Self::NameServer => {
-                return (floodway, "run -c pool.yaml --node measured");
+            Self::Proxy { .. }
+            | Self::TwoThreads
+            | Self::OneOfTwo
+            | Self::WaitingRoom
+            | Self::Shield
+            | Self::NameServer => {
+                return (floodway, "run -c pool.yaml --node ${node}");
             }
+            Self::Caddy => ("caddy", "run --config Caddyfile"),
             Self::Nginx(_) => ("nginx", "-e stderr -c ${folder}/nginx.conf"),
             Self::Haproxy => ("haproxy", "-db -f haproxy.cfg"),
             Self::Varnish => (

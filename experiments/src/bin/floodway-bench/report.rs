@@ -8,11 +8,18 @@ use floodway_experiments::table::Table;
 
 use crate::comparison::{Comparison, Measurements, Role, best_baseline};
 use crate::memory::Reading;
+use crate::sites::{self, Growth};
 use crate::statistics::Spread;
+
+const LINK_BYTES_PER_S: f64 = 100e6 / 8.0;
+/// Ten times the sites may cost this many times as much.
+const SITES_TARGET: f64 = 10.0;
 
 pub(crate) struct Report {
     setting: String,
     targets: Markdown,
+    visitors: Markdown,
+    sites: Markdown,
     memory: Markdown,
     details: Markdown,
     samples: Table,
@@ -22,7 +29,11 @@ impl Report {
     pub(crate) fn new(setting: String) -> Self {
         Self {
             setting,
-            targets: Markdown::new("Case|CPU, µs|Against|Its CPU, µs|Ratio (range)|Target|Result"),
+            targets: Markdown::new("Case|CPU, µs|Against|Its CPU, µs|Ratio (95%)|Target|Result"),
+            visitors: Markdown::new(
+                "Visit|Server|CPU, µs|On the wire|Visitors/s, one core|Visitors/s, 100 Mbit/s",
+            ),
+            sites: Markdown::new("CPU, ms|100 sites|1,000 sites|Ratio|Target|Result"),
             memory: Markdown::new("Memory|Resident|Target|Result"),
             details: Markdown::new("Case|Server|CPU, µs|Requests/s|p99, ms|Core busy|Memory"),
             samples: Table::new("case,server,round,measure,value"),
@@ -54,6 +65,38 @@ impl Report {
         }
         for measured in measurements {
             self.add_details(case, comparison.title, measured);
+            self.add_visitors(comparison.title, measured);
+        }
+    }
+
+    fn add_visitors(&mut self, title: &str, measured: &Measurements) {
+        if measured.samples.iter().all(|sample| sample.bytes.is_some()) {
+            let bytes = on_the_wire(measured.median(|it| it.bytes.unwrap_or_default()));
+            self.visitors.rows.push(vec![
+                title.into(),
+                measured.candidate.name.into(),
+                format!("{:.0}", measured.cpu_us()),
+                size(bytes),
+                format!("{:.0}", 1e6 / measured.cpu_us()),
+                format!("{:.0}", LINK_BYTES_PER_S / bytes),
+            ]);
+        }
+    }
+
+    pub(crate) fn add_sites(&mut self, case: &str, results: &[Growth]) {
+        for Growth { title, cpu_ms: cpu_ms @ [few, many] } in results {
+            self.sites.rows.push(vec![
+                title.to_string(),
+                format!("{few:.1}"),
+                format!("{many:.1}"),
+                format!("{:.1}", many / few),
+                format!("{SITES_TARGET}"),
+                met_or_missed(many / few <= SITES_TARGET),
+            ]);
+            for (count, ms) in sites::COUNTS.iter().zip(cpu_ms) {
+                let measure = format!("{title} ({count} sites; cpu_ms)");
+                self.samples.row(&[&case, &"Floodway", &1, &measure, &format!("{ms:.3}")]);
+            }
         }
     }
 
@@ -100,13 +143,18 @@ impl Report {
 
 impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for table in [&self.targets, &self.memory, &self.details] {
+        for table in [&self.targets, &self.visitors, &self.sites, &self.memory, &self.details] {
             if table.rows.len() > 1 {
                 writeln!(f, "{table}")?;
             }
         }
         writeln!(f, "{}", self.setting)
     }
+}
+
+/// Adds what Ethernet, IPv4 and TCP with timestamps take: 90 bytes for each 1,448 of payload.
+fn on_the_wire(payload: f64) -> f64 {
+    payload + (payload / 1448.0).ceil() * 90.0
 }
 
 fn met_or_missed(is_met: bool) -> String {

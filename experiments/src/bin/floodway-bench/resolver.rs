@@ -1,6 +1,6 @@
 //! A DNS client that checks the whole answer. dnsperf checks only its code and length.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -9,7 +9,8 @@ use hickory_proto::rr::{Name, RecordType};
 use tokio::net::UdpSocket;
 use tokio::time::timeout;
 
-use crate::server::{SITE, Server};
+use crate::environment::SITE;
+use crate::server::Server;
 
 const HEADER_BYTES: usize = 12;
 const TTL: u32 = 20;
@@ -50,13 +51,7 @@ pub(crate) async fn ask(server: &Server, site: Site) -> Result<usize> {
     let question = query.to_vec()?.split_off(HEADER_BYTES);
     query.set_edns(Edns::new());
 
-    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    socket.connect(server.dns_address()).await?;
-    socket.send(&query.to_vec()?).await?;
-    let mut bytes = Vec::with_capacity(1232);
-    let reply = timeout(Duration::from_secs(2), socket.recv_buf(&mut bytes)).await;
-    reply.context("no answer came")??;
-
+    let bytes = exchange(server.dns_address(), &query).await?;
     let reply = Message::from_vec(&bytes)?;
     let head = &reply.metadata;
     let mut records: Vec<_> = reply.answers.iter().map(|it| (it.data.ip_addr(), it.ttl)).collect();
@@ -70,4 +65,22 @@ pub(crate) async fn ask(server: &Server, site: Site) -> Result<usize> {
     ensure!(is_right, "the answer for {name} is wrong:\n{reply}");
     ensure!(bytes[HEADER_BYTES..].starts_with(&question), "{name} came back in another case");
     Ok(bytes.len())
+}
+
+/// The addresses that `server` gives for any name.
+pub(crate) async fn addresses(server: SocketAddr, name: &str) -> Result<Vec<IpAddr>> {
+    let mut query = Message::query();
+    query.add_query(Query::query(Name::from_ascii(name)?, RecordType::A));
+    let answer = Message::from_vec(&exchange(server, &query).await?)?;
+    Ok(answer.answers.iter().filter_map(|record| record.data.ip_addr()).collect())
+}
+
+async fn exchange(server: SocketAddr, query: &Message) -> Result<Vec<u8>> {
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    socket.connect(server).await?;
+    socket.send(&query.to_vec()?).await?;
+    let mut bytes = Vec::with_capacity(1232);
+    let reply = timeout(Duration::from_secs(2), socket.recv_buf(&mut bytes)).await;
+    reply.context("no answer came")??;
+    Ok(bytes)
 }

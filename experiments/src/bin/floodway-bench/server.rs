@@ -1,17 +1,14 @@
 //! Starts a server from its template, with an address, a folder and an origin of its own.
 
-use std::fs::{self, File};
+use std::fs;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
-use std::process::Command;
-use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use rcgen::{CertifiedKey, KeyPair};
-use tempfile::TempDir;
 use tokio::time::sleep;
 
+use crate::environment::{DNS_PORT, Environment, HTTP_PORT, HTTPS_PORT, random_network};
 use crate::machine::{Machine, command};
 use crate::origin::{Object, Origin};
 use crate::process::ProcessGroup;
@@ -19,22 +16,17 @@ use crate::program::Program;
 use crate::resolver::{self, Site};
 use crate::visitor::{Protocol, Visitor};
 
-pub(crate) const SITE: &str = "www.example.test";
 /// How long a server may take to start, or to answer.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
-/// Every server's certificate and key, which is ECDSA P-256.
-pub(crate) static IDENTITY: LazyLock<CertifiedKey<KeyPair>> =
-    LazyLock::new(|| rcgen::generate_simple_self_signed([SITE.into()]).expect("the name is valid"));
-
-const HTTP_PORT: u16 = 18_080;
-const HTTPS_PORT: u16 = 18_443;
-const DNS_PORT: u16 = 18_053;
+/// The time for a twin to start, and to exchange keys if it does that.
+const MEETING_TIME: Duration = Duration::from_secs(3);
 
 /// Runs until it is dropped. The fields are in the order in which they must be dropped.
 pub(crate) struct Server {
     pub(crate) processes: ProcessGroup,
     /// The rest of a name server's pool, which is not measured.
     _proxies: Vec<ProcessGroup>,
+    twin: Option<(ProcessGroup, Environment)>,
     pub(crate) origin: Origin,
     environment: Environment,
 }
@@ -43,16 +35,13 @@ impl Server {
     /// Returns once it gives a right answer.
     pub(crate) async fn start(program: Program, machine: &Machine) -> Result<Self> {
         let origin = Origin::start().await?;
-        let environment = Environment::new(program, origin.address)?;
-        environment.write("cert.pem", &IDENTITY.cert.pem())?;
-        environment.write("key.pem", &IDENTITY.signing_key.serialize_pem())?;
-        environment.write("pool.secret", &format!("{:032x}", rand::random::<u128>()))?;
-        for (name, template) in program.templates() {
-            environment.write(name, template)?;
-        }
-
+        let environment = Environment::new(program, origin.address, random_network(), 1)?;
         let (binary, arguments) = program.command_line(&machine.floodway);
-        let processes = environment.spawn(machine.on_server_core(binary), arguments)?;
+        let pinned = match program {
+            Program::TwoThreads => machine.on_both_cores(binary),
+            _ => machine.on_server_core(binary),
+        };
+        let processes = environment.spawn(pinned, arguments)?;
         let mut proxies = Vec::new();
         if program == Program::NameServer {
             for host in 2..=5 {
@@ -60,9 +49,19 @@ impl Server {
                 proxies.push(environment.spawn(command(binary), &arguments)?);
             }
         }
-        let server = Self { processes, _proxies: proxies, origin, environment };
+        let server = Self { processes, _proxies: proxies, twin: None, origin, environment };
         server.await_answer(program).await.with_context(|| server.failure_context("starting"))?;
         Ok(server)
+    }
+
+    /// Starts the same server at host 2, on the load's core. The two accept each other's tickets.
+    pub(crate) async fn start_twin(&mut self, machine: &Machine) -> Result<()> {
+        let Environment { program, network, .. } = self.environment;
+        let environment = Environment::new(program, self.origin.address, network, 2)?;
+        let (binary, arguments) = program.command_line(&machine.floodway);
+        self.twin = Some((environment.spawn(command(binary), arguments)?, environment));
+        sleep(MEETING_TIME).await;
+        Ok(())
     }
 
     async fn await_answer(&self, program: Program) -> Result<()> {
@@ -100,7 +99,7 @@ impl Server {
 
     /// A file that is removed with the server.
     pub(crate) fn file(&self, name: &str) -> PathBuf {
-        self.environment.folder.path().join(name)
+        self.environment.file(name)
     }
 
     /// Returns `what` and the end of the server's log, as the context for an error.
@@ -109,51 +108,5 @@ impl Server {
         let lines: Vec<_> = log.lines().collect();
         let tail = lines[lines.len().saturating_sub(10)..].join("\n");
         format!("{what}, where the server's log ends:\n{tail}")
-    }
-}
-
-/// A server's folder and network, and the values of the `${names}` in its templates.
-struct Environment {
-    folder: TempDir,
-    /// A `127.x.y` network, chosen at random so that no other server has it.
-    network: [u8; 2],
-    values: Vec<(&'static str, String)>,
-}
-
-impl Environment {
-    fn new(program: Program, origin: SocketAddr) -> Result<Self> {
-        let parent = program.parent_folder();
-        let folder = TempDir::with_prefix_in("floodway-bench.", &parent);
-        let folder =
-            folder.with_context(|| format!("cannot make a folder in {}", parent.display()))?;
-        fs::create_dir(folder.path().join("zones"))?;
-        let network @ [x, y] = [rand::random_range(1..255), rand::random()];
-        let mut values = vec![
-            ("${folder}", folder.path().display().to_string()),
-            ("${network}", format!("127.{x}.{y}")),
-            ("${address}", format!("127.{x}.{y}.1")),
-            ("${http}", HTTP_PORT.to_string()),
-            ("${https}", HTTPS_PORT.to_string()),
-            ("${dns}", DNS_PORT.to_string()),
-            ("${origin}", origin.to_string()),
-        ];
-        if let Program::Proxy { cache } = program {
-            values.push(("${cache}", cache.to_string()));
-        }
-        Ok(Self { folder, network, values })
-    }
-
-    fn fill(&self, template: &str) -> String {
-        self.values.iter().fold(template.into(), |text, (name, value)| text.replace(name, value))
-    }
-
-    fn write(&self, name: &str, template: &str) -> Result<()> {
-        Ok(fs::write(self.folder.path().join(name), self.fill(template))?)
-    }
-
-    fn spawn(&self, mut command: Command, arguments: &str) -> Result<ProcessGroup> {
-        let log = File::options().create(true).append(true).open(self.folder.path().join("log"))?;
-        command.args(arguments.split(' ').map(|argument| self.fill(argument)));
-        ProcessGroup::spawn(command.current_dir(&self.folder).stdout(log.try_clone()?).stderr(log))
     }
 }

@@ -1,5 +1,6 @@
 //! Medians and percentiles. Each needs at least one value.
 
+/// A median, and its 95% confidence interval.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Spread {
     pub(crate) least: f64,
@@ -12,8 +13,21 @@ impl Spread {
         let values = sorted(values);
         let last = values.len() - 1;
         let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
-        Self { least: values[0], median, most: values[last] }
+        let outside = beyond_interval(values.len());
+        Self { least: values[outside], median, most: values[last - outside] }
     }
+}
+
+/// How many of `count` values lie beyond each end of the interval. Each value is as likely to be
+/// under the true median as over it, whatever their distribution. Under six give only their range.
+fn beyond_interval(count: usize) -> usize {
+    let (mut exactly, mut at_most) = (0.5_f64.powi(count as i32), 0.0);
+    let is_unlikely = |&under: &usize| {
+        at_most += exactly;
+        exactly *= (count - under) as f64 / (under + 1) as f64;
+        at_most <= 0.025
+    };
+    (0..count).take_while(is_unlikely).last().unwrap_or(0)
 }
 
 /// The least value that 99% of them do not exceed.
@@ -37,6 +51,11 @@ mod tests {
         assert_eq!(Spread::of([7.0]), Spread { least: 7.0, median: 7.0, most: 7.0 });
         assert_eq!(Spread::of([9.0, 1.0, 2.0]), Spread { least: 1.0, median: 2.0, most: 9.0 });
         assert_eq!(Spread::of([9.0, 1.0, 2.0, 4.0]).median, 3.0);
+    }
+
+    #[test]
+    fn the_interval_narrows_with_more_values() {
+        assert_eq!([5, 8, 9, 15, 100].map(beyond_interval), [0, 0, 1, 3, 39]);
     }
 
     #[test]

@@ -7,19 +7,20 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use http::header::{CONTENT_LENGTH, HOST};
-use http::{Request, StatusCode};
+use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rustls::crypto::aws_lc_rs;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::NamedGroup;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 
+use crate::environment::SITE;
 use crate::origin::Object;
-use crate::server::{IDENTITY, SITE, Server, TIMEOUT};
+use crate::server::{Server, TIMEOUT};
+use crate::tls;
 
 pub(crate) const CONNECTIONS: u64 = 64;
 
@@ -30,6 +31,13 @@ pub(crate) const FIELDS: [(&str, &str); 4] = [
     ("Accept-Language", "en-US,en;q=0.5"),
     ("Accept-Encoding", "gzip, deflate, br, zstd"),
 ];
+
+pub(crate) fn with_usual_fields<'a>(
+    own: &'a [(&'a str, &'a str)],
+) -> impl Iterator<Item = (&'a str, &'a str)> {
+    let usual = FIELDS.into_iter().filter(|(name, _)| own.iter().all(|(own, _)| own != name));
+    usual.chain(own.iter().copied())
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Protocol {
@@ -59,15 +67,8 @@ impl Visitor {
         if protocol == Protocol::Plain {
             return Self::over(stream, protocol).await;
         }
-        let mut roots = RootCertStore::empty();
-        roots.add(IDENTITY.cert.der().clone())?;
-        let provider = Arc::new(aws_lc_rs::default_provider());
-        let mut tls = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        tls.alpn_protocols = vec![protocol.alpn().into()];
-        let handshake = TlsConnector::from(Arc::new(tls)).connect(SITE.try_into()?, stream);
+        let tls = tls::connector(protocol.alpn(), NamedGroup::X25519, Arc::default())?;
+        let handshake = tls.connect(SITE.try_into()?, stream);
         Self::over(timeout(TIMEOUT, handshake).await??, protocol).await
     }
 
@@ -92,19 +93,28 @@ impl Visitor {
         fetched.await.with_context(|| format!("GET {}", object.path()))
     }
 
-    async fn exchange(&mut self, object: Object) -> Result<()> {
-        let get = FIELDS.iter().fold(Request::builder(), |get, it| get.header(it.0, it.1));
-        let response = match self {
+    /// `fields` take the place of the usual ones of the same name.
+    pub(crate) async fn get(
+        &mut self,
+        path: &str,
+        fields: &[(&str, &str)],
+    ) -> Result<Response<Incoming>> {
+        let get =
+            with_usual_fields(fields).fold(Request::builder(), |get, it| get.header(it.0, it.1));
+        Ok(match self {
             Self::Http1(sender) => {
                 sender.ready().await?;
-                let get = get.uri(object.path()).header(HOST, SITE);
-                sender.send_request(get.body(Empty::new())?).await?
+                sender.send_request(get.uri(path).header(HOST, SITE).body(Empty::new())?).await?
             }
             Self::Http2(sender) => {
-                let get = get.uri(format!("https://{SITE}{}", object.path()));
+                let get = get.uri(format!("https://{SITE}{path}"));
                 sender.send_request(get.body(Empty::new())?).await?
             }
-        };
+        })
+    }
+
+    async fn exchange(&mut self, object: Object) -> Result<()> {
+        let response = self.get(&object.path(), &[]).await?;
         ensure!(response.status() == StatusCode::OK, "the status is {}", response.status());
         let length = response.headers().get(CONTENT_LENGTH);
         ensure!(length == Some(&object.bytes.into()), "the stated length is {length:?}");

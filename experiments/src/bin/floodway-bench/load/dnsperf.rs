@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Counts, line, numbers, run_tool};
+use super::{Counts, Usage, line, numbers, run_tool};
 use crate::machine::command;
 use crate::resolver::{self, Site};
 use crate::server::Server;
@@ -14,7 +14,7 @@ use crate::statistics::p99;
 const SPELLINGS: usize = 5000;
 const IN_FLIGHT: &str = "64";
 
-pub(super) async fn run(server: &Server, site: Site, seconds: u32) -> Result<(Counts, Duration)> {
+pub(super) async fn run(server: &Server, site: Site, turn: Duration) -> Result<(Counts, Usage)> {
     let (queries, address) = (server.file("queries"), server.dns_address());
     let lines = (0..SPELLINGS).map(|_| format!("{} A\n", site.in_random_case()));
     fs::write(&queries, lines.collect::<String>())?;
@@ -26,13 +26,14 @@ pub(super) async fn run(server: &Server, site: Site, seconds: u32) -> Result<(Co
         dnsperf
     };
     let length = resolver::ask(server, site).await?;
-    let (output, cpu) = run_tool(server, dnsperf(&["-l", &seconds.to_string()])).await?;
+    let (output, usage) =
+        run_tool(server, dnsperf(&["-l", &turn.as_secs_f64().to_string()]), None).await?;
     let (requests, seconds) =
         read(&output, length).with_context(|| format!("dnsperf said:\n{output}"))?;
     // A percentile needs a line of output for each query. Printing those would slow the load, so
     // this is a separate run.
-    let (verbose, _) = run_tool(server, dnsperf(&["-v", "-n", "1"])).await?;
-    Ok((Counts { requests, seconds, p99_ms: read_latencies(&verbose)? }, cpu))
+    let (verbose, _) = run_tool(server, dnsperf(&["-v", "-n", "1"]), None).await?;
+    Ok((Counts { requests, seconds, p99_ms: read_latencies(&verbose)?, bytes: None }, usage))
 }
 
 /// Returns how many queries were answered, and in how many seconds.

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Counts, check_bytes, line, numbers, run_tool};
+use super::{Counts, Usage, check_bytes, line, numbers, run_tool};
+use crate::environment::SITE;
 use crate::machine::command;
 use crate::origin::Object;
-use crate::server::{SITE, Server};
+use crate::server::Server;
 use crate::statistics::p99;
 use crate::visitor::{CONNECTIONS, FIELDS, Protocol};
 
@@ -19,14 +20,14 @@ pub(super) async fn run(
     server: &Server,
     protocol: Protocol,
     object: Object,
-    seconds: u32,
-) -> Result<(Counts, Duration)> {
+    turn: Duration,
+) -> Result<(Counts, Usage)> {
     let log = server.file("h2load.log");
     // Empties the log, since h2load would append to that of the last turn.
     fs::write(&log, "")?;
     let mut h2load = command("h2load");
-    h2load.args([format!("--clients={CONNECTIONS}"), format!("--duration={seconds}")]);
-    h2load.args(["--tls13-ciphers", CIPHER, "--log-file"]).arg(&log);
+    h2load.args([format!("--clients={CONNECTIONS}"), format!("--duration={}ms", turn.as_millis())]);
+    h2load.args(["--groups=X25519", "--tls13-ciphers", CIPHER, "--log-file"]).arg(&log);
     match protocol {
         Protocol::Http2(streams) => h2load.arg(format!("--max-concurrent-streams={streams}")),
         _ => h2load.arg("--h1"),
@@ -34,11 +35,11 @@ pub(super) async fn run(
     h2load.args(FIELDS.map(|(name, value)| format!("--header={name}: {value}")));
     h2load.arg(format!("--connect-to={}", server.web_address(protocol)));
     h2load.arg(format!("https://{SITE}{}", object.path()));
-    let (output, cpu) = run_tool(server, h2load).await?;
+    let (output, usage) = run_tool(server, h2load, None).await?;
     let requests = read(&output, protocol, object.bytes);
     let requests = requests.with_context(|| format!("h2load said:\n{output}"))?;
     let p99_ms = read_log(&fs::read_to_string(log)?)?;
-    Ok((Counts { requests, seconds: seconds.into(), p99_ms }, cpu))
+    Ok((Counts { requests, seconds: turn.as_secs_f64(), p99_ms, bytes: None }, usage))
 }
 
 fn read(output: &str, protocol: Protocol, body: usize) -> Result<u64> {

@@ -1,19 +1,26 @@
 //! The workloads: how a server is prepared for each, loaded with it, and checked.
 //!
-//! [`wrk`] sends plain HTTP, [`h2load`] HTTPS, and [`dnsperf`] DNS queries.
+//! [`wrk`] sends plain HTTP, [`h2load`] HTTPS, and [`dnsperf`] DNS queries. [`visits`] makes whole
+//! visits, and [`waiting`] asks for the waiting page.
 
 mod dnsperf;
 mod h2load;
+mod visits;
+mod waiting;
 mod wrk;
 
 use std::iter::repeat_with;
 use std::ops::RangeInclusive;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::time::sleep;
 
+pub(crate) use self::visits::Visit;
 use crate::origin::Object;
+use crate::process::ended_children_cpu;
 use crate::resolver::{self, Site};
 use crate::server::Server;
 use crate::visitor::Protocol::{self, Plain};
@@ -24,11 +31,14 @@ const ONE_OF_MANY: usize = 100;
 /// Enough to fill the caches, so that each measured miss also evicts.
 const FIRST_MISSES: u64 = 50_000;
 /// How many responses are compared in full, before and after each turn.
-const CHECKED: usize = 128;
+const CHECKED: usize = 32;
+const CHECKED_VISITS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Workload {
     Get(Protocol, Pattern),
+    Visit(Visit),
+    WaitingPage,
     Query(Site),
 }
 
@@ -48,8 +58,12 @@ pub(crate) enum Pattern {
 /// What was measured in one turn of one server.
 #[derive(Default)]
 pub(crate) struct Sample {
-    /// The CPU time for each request, in microseconds.
+    /// The server's CPU time for each request or visit, in microseconds.
     pub(crate) cpu_us: f64,
+    /// The same of the load tool.
+    pub(crate) tool_cpu_us: f64,
+    /// The bytes that a visit reads from its connection.
+    pub(crate) bytes: Option<f64>,
     pub(crate) requests_per_s: f64,
     pub(crate) p99_ms: f64,
     pub(crate) resident_bytes: f64,
@@ -61,30 +75,48 @@ struct Counts {
     requests: u64,
     seconds: f64,
     p99_ms: f64,
+    bytes: Option<u64>,
+}
+
+/// The CPU time of a turn.
+struct Usage {
+    server: Duration,
+    tool: Duration,
 }
 
 impl Workload {
     pub(crate) async fn prepare(self, server: &Server) -> Result<()> {
-        if let Self::Get(protocol, pattern) = self {
-            fetch_all(server, protocol, pattern.preloaded()).await?;
+        match self {
+            Self::Get(protocol, pattern) => {
+                _ = fetch_all(server, protocol, pattern.preloaded()).await?
+            }
+            Self::Visit(visit) => {
+                Visit { is_returning: false, ..visit }.check(server, CHECKED).await?
+            }
+            Self::WaitingPage => waiting::prepare(server).await?,
+            Self::Query(_) => {}
         }
         self.check(server).await
     }
 
-    pub(crate) async fn measure(self, server: &Server, seconds: u32) -> Result<Sample> {
+    pub(crate) async fn measure(self, server: &Server, turn: Duration) -> Result<Sample> {
         let before = server.origin.asked();
-        let (counts, cpu) = match self {
-            Self::Get(Plain, pattern) => wrk::run(server, pattern, seconds).await?,
-            Self::Get(tls, pattern) => h2load::run(server, tls, pattern.draw(), seconds).await?,
-            Self::Query(site) => dnsperf::run(server, site, seconds).await?,
+        let (counts, usage) = match self {
+            Self::Get(Plain, pattern) => wrk::run(server, pattern, turn).await?,
+            // Twice as long, so that the handshakes at its start weigh little.
+            Self::Get(tls, pattern) => h2load::run(server, tls, pattern.draw(), 2 * turn).await?,
+            Self::Visit(visit) => visit.run(server, turn).await?,
+            Self::WaitingPage => waiting::run(server, turn).await?,
+            Self::Query(site) => dnsperf::run(server, site, turn).await?,
         };
-        if let Self::Get(_, pattern) = self {
-            pattern.check_origin(counts.requests, server.origin.asked() - before)?;
-        }
+        let pattern = if let Self::Get(_, pattern) = self { pattern } else { Pattern::Hit(0) };
+        pattern.check_origin(counts.requests, server.origin.asked() - before)?;
         let resident_bytes = server.processes.resident_bytes()? as f64;
         self.check(server).await?;
         Ok(Sample {
-            cpu_us: cpu.as_secs_f64() * 1e6 / counts.requests as f64,
+            cpu_us: usage.server.as_secs_f64() * 1e6 / counts.requests as f64,
+            tool_cpu_us: usage.tool.as_secs_f64() * 1e6 / counts.requests as f64,
+            bytes: counts.bytes.map(|bytes| bytes as f64 / counts.requests as f64),
             requests_per_s: counts.requests as f64 / counts.seconds,
             p99_ms: counts.p99_ms,
             resident_bytes,
@@ -97,6 +129,8 @@ impl Workload {
                 let objects = repeat_with(|| pattern.draw()).take(CHECKED);
                 pattern.check_origin(CHECKED as u64, fetch_all(server, protocol, objects).await?)
             }
+            Self::Visit(visit) => visit.check(server, CHECKED_VISITS).await,
+            Self::WaitingPage => waiting::check(server).await,
             Self::Query(site) => {
                 for _ in 0..CHECKED {
                     resolver::ask(server, site).await?;
@@ -140,16 +174,26 @@ impl Pattern {
     }
 }
 
-/// Runs a tool to its end. Returns what it printed, and the server's CPU time meanwhile.
-async fn run_tool(server: &Server, tool: Command) -> Result<(String, Duration)> {
+/// Runs a tool to its end, or interrupts it after `turn`. Returns what it printed.
+async fn run_tool(
+    server: &Server,
+    tool: Command,
+    turn: Option<Duration>,
+) -> Result<(String, Usage)> {
     let mut tool = tokio::process::Command::from(tool);
-    let before = server.processes.cpu_times();
-    let output = tool.kill_on_drop(true).output().await?;
-    let cpu = server.processes.cpu_times().since(&before);
+    let before = (server.processes.cpu_times(), ended_children_cpu()?);
+    let child = tool.kill_on_drop(true).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    if let Some((turn, pid)) = turn.zip(child.id().and_then(|id| Pid::from_raw(id.cast_signed()))) {
+        sleep(turn).await;
+        kill_process(pid, Signal::INT)?;
+    }
+    let output = child.wait_with_output().await?;
+    let (server, tool_cpu) =
+        (server.processes.cpu_times().since(&before.0), ended_children_cpu()? - before.1);
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     ensure!(output.status.success(), "{:?} failed:\n{text}", tool.as_std().get_program());
-    ensure!(!cpu.is_zero(), "this kernel keeps no CPU time in /proc/PID/schedstat");
-    Ok((text, cpu))
+    ensure!(!server.is_zero(), "this kernel keeps no CPU time in /proc/PID/schedstat");
+    Ok((text, Usage { server, tool: tool_cpu }))
 }
 
 /// The rest of the line that starts with `label`.

@@ -1,44 +1,73 @@
 //! Plain HTTP/1.1 load, from wrk.
 
 use std::fs;
+use std::ops::RangeInclusive;
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Counts, Pattern, check_bytes, numbers, run_tool};
+use super::{Counts, Pattern, Usage, check_bytes, numbers, run_tool};
+use crate::environment::SITE;
 use crate::machine::command;
-use crate::server::{SITE, Server};
-use crate::visitor::{CONNECTIONS, FIELDS, Protocol};
+use crate::server::Server;
+use crate::visitor::{CONNECTIONS, Protocol, with_usual_fields};
+
+/// The sizes that the waiting page may have, with its head.
+const WAITING_PAGE: RangeInclusive<usize> = 900..=1500;
 
 pub(super) async fn run(
     server: &Server,
     pattern: Pattern,
-    seconds: u32,
-) -> Result<(Counts, Duration)> {
-    let (object, script) = (pattern.draw(), server.file("wrk.lua"));
-    fs::write(&script, include_str!("../templates/wrk.lua"))?;
-    let mut wrk = command("wrk");
-    wrk.args(["--threads=1", "--timeout=10", "--script"]).arg(script);
-    wrk.args([format!("--connections={CONNECTIONS}"), format!("--duration={seconds}")]);
-    for (name, value) in [("Host", SITE)].into_iter().chain(FIELDS) {
-        wrk.arg(format!("--header={name}: {value}"));
-    }
-    wrk.arg(format!("http://{}{}", server.web_address(Protocol::Plain), object.path()));
+    turn: Duration,
+) -> Result<(Counts, Usage)> {
+    let object = pattern.draw();
+    let mut wrk = wrk(server, &object.path(), &[])?;
     match pattern {
         Pattern::Hit(_) | Pattern::Pass(_) => &mut wrk,
         Pattern::Among(count) => wrk.args(["among", &count.to_string()]),
         Pattern::Miss(_) => wrk.args(["from", &object.number.to_string()]),
     };
-    let (output, cpu) = run_tool(server, wrk).await?;
-    Ok((read(&output, object.bytes).with_context(|| format!("wrk said:\n{output}"))?, cpu))
+    let (output, usage) = run_tool(server, wrk, Some(turn)).await?;
+    Ok((read(&output, object.bytes).with_context(|| format!("wrk said:\n{output}"))?, usage))
+}
+
+/// Every response must be the waiting page, which wrk counts as a failure.
+pub(super) async fn run_refused(
+    server: &Server,
+    path: &str,
+    fields: &[(&str, &str)],
+    turn: Duration,
+) -> Result<(Counts, Usage)> {
+    let (output, usage) = run_tool(server, wrk(server, path, fields)?, Some(turn)).await?;
+    let counts = read_summary(&output, true, WAITING_PAGE);
+    Ok((counts.with_context(|| format!("wrk said:\n{output}"))?, usage))
+}
+
+/// wrk's own duration is in whole seconds, so it runs until it is interrupted.
+fn wrk(server: &Server, path: &str, fields: &[(&str, &str)]) -> Result<Command> {
+    let script = server.file("wrk.lua");
+    fs::write(&script, include_str!("../templates/wrk.lua"))?;
+    let mut wrk = command("wrk");
+    wrk.args(["--threads=1", "--timeout=10", "--duration=1h", "--script"]).arg(script);
+    wrk.arg(format!("--connections={CONNECTIONS}"));
+    for (name, value) in [("Host", SITE)].into_iter().chain(with_usual_fields(fields)) {
+        wrk.arg(format!("--header={name}: {value}"));
+    }
+    wrk.arg(format!("http://{}{path}", server.web_address(Protocol::Plain)));
+    Ok(wrk)
 }
 
 fn read(output: &str, body: usize) -> Result<Counts> {
-    let [requests, bytes, failed, us, p99_us] = numbers(output, "summary:")?;
-    ensure!(failed == 0.0, "{failed} requests failed");
     // wrk counts the heads too, and the origin's fields alone come to 200 bytes.
-    check_bytes(bytes, requests, body + 200..=body + 500)?;
-    Ok(Counts { requests: requests as u64, seconds: us / 1e6, p99_ms: p99_us / 1e3 })
+    read_summary(output, false, body + 200..=body + 500)
+}
+
+fn read_summary(output: &str, are_refused: bool, each: RangeInclusive<usize>) -> Result<Counts> {
+    let [requests, bytes, failed, us, p99_us] = numbers(output, "summary:")?;
+    ensure!(failed == if are_refused { requests } else { 0.0 }, "{failed} requests failed");
+    check_bytes(bytes, requests, each)?;
+    Ok(Counts { requests: requests as u64, seconds: us / 1e6, p99_ms: p99_us / 1e3, bytes: None })
 }
 
 #[cfg(test)]
@@ -50,7 +79,7 @@ mod tests {
 
     #[test]
     fn the_scripts_line_is_read() {
-        let counts = Counts { requests: 100_000, seconds: 2.0, p99_ms: 1.5 };
+        let counts = Counts { requests: 100_000, seconds: 2.0, p99_ms: 1.5, bytes: None };
         assert_eq!(read(OUTPUT, 1000).unwrap(), counts);
     }
 

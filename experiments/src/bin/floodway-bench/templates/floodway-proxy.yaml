@@ -1,7 +1,7 @@
 secret_file: pool.secret
 ports: {http: ${http}, https: ${https}}
 nodes:
-  measured: {address: ${address}, roles: [proxy], threads: 1, cache: ${cache}}
+  measured: {address: ${address}, roles: [proxy], threads: ${threads}, cache: ${cache}}
 sites:
   www.example.test:
     origin: http://${origin}
