@@ -52,10 +52,9 @@ impl Memfd {
         &self.file
     }
 
-    /// Returns the position of `slice` in the file, if it is a part of [`Self::bytes`].
-    pub fn locate(&self, slice: &[u8]) -> Option<Range<u64>> {
-        let start = self.map.element_offset(slice.first()?)? as u64;
-        Some(start..start + slice.len() as u64)
+    /// The position of the file's last `length` bytes.
+    pub fn last(&self, length: usize) -> Range<u64> {
+        self.map.len().saturating_sub(length) as u64..self.map.len() as u64
     }
 }
 

@@ -49,6 +49,10 @@ impl<S> YieldBeforeWrite<S> {
         Self { stream, phase: Phase::Writing, pause: Arc::default() }
     }
 
+    pub fn into_inner(self) -> S {
+        self.stream
+    }
+
     fn poll_pause(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if self.phase == Phase::HasRead {
             self.phase = Phase::Pausing;

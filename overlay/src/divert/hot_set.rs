@@ -42,23 +42,23 @@ impl<K: Hash + Ord + Clone> HotSet<K> {
         }
     }
 
-    /// Counts one request, in constant time on average. `key` is cloned only if it is new.
-    pub fn count<Q>(&mut self, now: Time, key: &Q)
+    /// Counts `weight` requests, in constant time on average. `key` is cloned only if it is new.
+    pub fn count<Q>(&mut self, now: Time, key: &Q, weight: u32)
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let room = self.counters;
+        let (room, weight) = (self.counters, u64::from(weight));
         let pane = self.pane(now);
         if let Some(count) = pane.get_mut(key) {
-            *count += 1;
+            *count += weight;
         } else if pane.len() < room {
-            pane.insert(key.to_owned(), 1);
+            pane.insert(key.to_owned(), weight);
         } else {
             // Each decrement undoes an earlier increment, so the sweep costs constant time on
             // average.
             pane.retain(|_, count| {
-                *count -= 1;
+                *count = count.saturating_sub(weight);
                 *count > 0
             });
         }
@@ -128,9 +128,9 @@ mod tests {
     fn a_crowd_half_a_second_old_already_has_its_hot_objects() {
         for (window, start) in [(1, 0), (1, 60_900), (5, 60_000), (5, 60_750)] {
             let mut hot = HotSet::<String>::new(Duration::from_secs(window), 100);
-            (0..50).for_each(|n| hot.count(at(start + n * 10), "/"));
-            (0..4).for_each(|n| hot.count(at(start + 490 + n), "/style.css"));
-            hot.count(at(start + 499), "/seen-once");
+            (0..50).for_each(|n| hot.count(at(start + n * 10), "/", 1));
+            (0..4).for_each(|n| hot.count(at(start + 490 + n), "/style.css", 1));
+            hot.count(at(start + 499), "/seen-once", 1);
             assert_eq!(keys(hot.hottest(at(start + 500), PUSH)), ["/", "/style.css"]);
         }
     }
@@ -139,7 +139,7 @@ mod tests {
     fn hot_keys_stand_out_of_an_endless_tail_in_bounded_memory() {
         let mut hot = HotSet::new(Duration::from_secs(5), 100);
         for n in 0..100_000 {
-            hot.count(at(n / 10), &if n % 10 == 0 { n % 30 } else { 1000 + n });
+            hot.count(at(n / 10), &if n % 10 == 0 { n % 30 } else { 1000 + n }, 1);
         }
         assert!(hot.panes.iter().map(|(_, pane)| pane.len()).sum::<usize>() <= 6 * MIN_COUNTERS);
         let hottest = hot.hottest(at(10_000), PUSH);
@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn the_hottest_keys_are_limited_by_number_rate_and_age() {
         let mut hot = HotSet::new(Duration::from_secs(5), 2);
-        (1..=5).for_each(|key| (0..key * 10).for_each(|_| hot.count(at(0), &key)));
+        (1..=5).for_each(|key| (0..key * 10).for_each(|_| hot.count(at(0), &key, 1)));
         assert_eq!(keys(hot.hottest(at(1000), PushSettings { rate: 1.0, objects: 2 })), [5, 4]);
         assert_eq!(keys(hot.hottest(at(1000), PushSettings { rate: 45.0, objects: 2 })), [5]);
         assert_eq!(Vec::from_iter(hot.commonest(at(1000), 30)), [&5, &4, &3]);

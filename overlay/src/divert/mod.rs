@@ -88,7 +88,7 @@ impl Divert {
     ) {
         if let Some(monitor) = self.monitors.get_mut(site) {
             monitor.handle_probe(now, fault);
-            self.check_sites(now, cx);
+            check(now, site, monitor, cx);
         }
     }
 
@@ -120,15 +120,7 @@ impl Divert {
 
     /// Diverts each monitored site, returns it to direct, or probes it, as its rules say.
     pub(crate) fn check_sites(&mut self, now: Time, cx: &mut NodeContext) {
-        for (site, monitor) in &mut self.monitors {
-            match monitor.check(now) {
-                Some(MonitorAction::Change(state)) => {
-                    cx.write(now, Fact::State { site: site.clone(), state });
-                }
-                Some(MonitorAction::Probe) => cx.out.emit(Event::ProbeOrigin(site.clone())),
-                None => {}
-            }
-        }
+        self.monitors.iter_mut().for_each(|(site, monitor)| check(now, site, monitor, cx));
     }
 
     pub(crate) fn return_waits_for(&self, now: Time, site: &SiteName) -> Vec<String> {
@@ -156,5 +148,15 @@ impl Divert {
         for site in roster.sites.keys() {
             self.announced.entry(site.clone()).or_insert(ledger.effective_state(roster, site));
         }
+    }
+}
+
+fn check(now: Time, site: &SiteName, monitor: &mut SiteMonitor, cx: &mut NodeContext) {
+    match monitor.check(now) {
+        Some(MonitorAction::Change(state)) => {
+            cx.write(now, Fact::State { site: site.clone(), state });
+        }
+        Some(MonitorAction::Probe) => cx.out.emit(Event::ProbeOrigin(site.clone())),
+        None => {}
     }
 }

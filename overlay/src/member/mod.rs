@@ -288,7 +288,11 @@ impl Member {
                 Event::PinHeard { site, author, .. } => {
                     self.divert.announce_state(site, Some(author), &mut self.cx);
                 }
-                Event::State { .. } => self.update_steering(now),
+                Event::State { site, .. } => {
+                    self.with_steering(|steering, view, out| {
+                        steering.update_site(now, site, view, out)
+                    });
+                }
                 Event::PurgeHeard { purge, missed } => {
                     self.purges.enqueue(purge.clone(), missed.clone(), &mut self.cx.out);
                     self.publish.handle_purge(now, purge, &mut self.cx);

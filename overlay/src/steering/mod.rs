@@ -109,26 +109,34 @@ impl Steering {
     /// Brings the answers and the probes up to date with `view`.
     pub(crate) fn update(&mut self, now: Time, view: SteeringView<'_>, out: &mut Outbox) {
         self.recruiting.update(now, view);
-        for site in view.roster.sites.keys() {
-            if let Some((Record { version, .. }, _)) = view.ledger.releases_record(site)
-                && self.switches.get(site).is_none_or(|switch| switch.stamp != version.stamp)
-            {
-                let serving = self.proxies(now, REPORT_LIFETIME, site, view);
-                let switch = LatestSwitch { stamp: version.stamp, heard: now, serving };
-                self.switches.insert(site.clone(), switch);
-            }
-            let answer = self.answer(now, site, view);
-            if self.answers.get(site) != Some(&answer) {
-                self.answers.insert(site.clone(), answer.clone());
-                let (answer, by_region) = answer;
-                out.emit(Event::Answer { site: site.clone(), answer, by_region });
-            }
-            if self.lacks_monitor(now, site, view)
-                && self.probed.get(site).is_none_or(|last| now - *last >= PROBE_PERIOD)
-            {
-                self.probed.insert(site.clone(), now);
-                out.emit(Event::ProbeDirect(site.clone()));
-            }
+        view.roster.sites.keys().for_each(|site| self.update_site(now, site, view, out));
+    }
+
+    pub(crate) fn update_site(
+        &mut self,
+        now: Time,
+        site: &SiteName,
+        view: SteeringView<'_>,
+        out: &mut Outbox,
+    ) {
+        if let Some((Record { version, .. }, _)) = view.ledger.releases_record(site)
+            && self.switches.get(site).is_none_or(|switch| switch.stamp != version.stamp)
+        {
+            let serving = self.proxies(now, REPORT_LIFETIME, site, view);
+            let switch = LatestSwitch { stamp: version.stamp, heard: now, serving };
+            self.switches.insert(site.clone(), switch);
+        }
+        let answer = self.answer(now, site, view);
+        if self.answers.get(site) != Some(&answer) {
+            self.answers.insert(site.clone(), answer.clone());
+            let (answer, by_region) = answer;
+            out.emit(Event::Answer { site: site.clone(), answer, by_region });
+        }
+        if self.lacks_monitor(now, site, view)
+            && self.probed.get(site).is_none_or(|last| now - *last >= PROBE_PERIOD)
+        {
+            self.probed.insert(site.clone(), now);
+            out.emit(Event::ProbeDirect(site.clone()));
         }
     }
 

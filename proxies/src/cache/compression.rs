@@ -69,6 +69,13 @@ impl Codings {
     }
 }
 
+impl Spool {
+    /// Returns `None` if the coding has not been made yet, and `Some(None)` if it is not worth keeping.
+    pub(crate) fn compressed(&self, coding: Coding) -> Option<Option<&Arc<Self>>> {
+        self.codings.slot(coding).body.get().map(Option::as_ref)
+    }
+}
+
 impl Cache {
     /// Whether a body of this length is compressed. One that goes to disk is a download.
     pub(crate) fn is_worth_compressing(&self, length: u64) -> bool {
@@ -82,8 +89,8 @@ impl Cache {
         coding: Coding,
     ) -> Option<Arc<Spool>> {
         let source = copy.body.as_whole()?;
-        match source.codings.slot(coding).body.get() {
-            Some(body) => body.clone(),
+        match source.compressed(coding) {
+            Some(body) => body.cloned(),
             None => Box::pin(self.compress(copy, source, coding)).await,
         }
     }

@@ -5,7 +5,7 @@ use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use floodway_http::body::Body;
 use floodway_http::body::timeout::TimeoutBody;
 use floodway_http::budget::{Budget, Guarded};
@@ -25,13 +25,21 @@ impl Spool {
         self.read(0..u64::MAX)
     }
 
+    /// The whole body, if it is in one piece of memory.
+    pub(crate) fn read_at_once(&self) -> Option<Body> {
+        if let Some(bytes) = self.small.get() {
+            return Some(Body::Whole(bytes.clone()));
+        }
+        let Storage::Memfd(memfd) = &self.state.borrow().storage else { return None };
+        Some(Body::Memfd(memfd.clone(), memfd.bytes()))
+    }
+
     /// The bytes in `range`, or those of them that the body has.
     pub(crate) fn read(self: &Arc<Self>, range: Range<u64>) -> Body {
-        if let Some(bytes) = self.small.get() {
-            return Body::Whole(cut(bytes, &range));
-        }
-        if let Storage::Memfd(memfd) = &self.state.borrow().storage {
-            return Body::Memfd(memfd.clone(), cut(&memfd.bytes(), &range));
+        match self.read_at_once() {
+            Some(Body::Whole(bytes)) => return Body::Whole(cut(bytes, &range)),
+            Some(Body::Memfd(memfd, bytes)) => return Body::Memfd(memfd, cut(bytes, &range)),
+            _ => {}
         }
         let reader = Reader { range, source: Source::Spool(SpoolReader::new(self.clone())) };
         Body::of_pieces(try_unfold(reader, |mut reader| async move {
@@ -64,9 +72,10 @@ impl Spool {
     }
 }
 
-fn cut(bytes: &Bytes, range: &Range<u64>) -> Bytes {
-    let within = |offset: u64| offset.min(bytes.len() as u64) as usize;
-    bytes.slice(within(range.start)..within(range.end))
+fn cut(mut bytes: Bytes, range: &Range<u64>) -> Bytes {
+    bytes.truncate(range.end.min(bytes.len() as u64) as usize);
+    bytes.advance(range.start.min(bytes.len() as u64) as usize);
+    bytes
 }
 
 struct Reader {
@@ -99,7 +108,7 @@ impl Reader {
                 Source::Own { body, offset } => {
                     let Some(piece) = body.piece().await? else { break };
                     let wanted =
-                        cut(&piece, &(self.range.start - *offset..self.range.end - *offset));
+                        cut(piece.clone(), &(self.range.start - *offset..self.range.end - *offset));
                     *offset += piece.len() as u64;
                     wanted
                 }
@@ -161,7 +170,7 @@ impl SpoolReader {
                 (_, Storage::Disk(file)) => (file.clone(), wanted),
                 (_, Storage::Memfd(memfd)) => {
                     let piece = range.start..range.start + wanted as u64;
-                    return Ok(Step::Piece(cut(&memfd.bytes(), &piece)));
+                    return Ok(Step::Piece(cut(memfd.bytes(), &piece)));
                 }
                 (_, Storage::Memory { blocks, tail }) => {
                     let (index, at) = (range.start as usize / BLOCK, range.start as usize % BLOCK);

@@ -51,7 +51,7 @@ impl Writer {
     }
 
     /// Stores a complete body, if the memory has room for it.
-    pub(super) fn in_memory(cache: Arc<Cache>, mut bytes: Bytes) -> Option<Arc<Spool>> {
+    pub(crate) fn in_memory(cache: Arc<Cache>, mut bytes: Bytes) -> Option<Arc<Spool>> {
         let mut writer = Self::new(cache, Some(bytes.len() as u64))?;
         writer.append_in_memory(&mut bytes);
         let body = bytes.is_empty().then(|| writer.spool.clone())?;

@@ -2,11 +2,13 @@
 
 #![allow(clippy::unwrap_used, reason = "a check reports by panicking")]
 
+pub(crate) mod lone_proxy;
 mod node_fields;
 
 use floodway_http::checks::{heads, request, response};
 
 pub use crate::publish::rules::check::rule_files;
+pub use crate::server::http1::check::http1;
 
 /// The input is a status on one line, and then the fields of a response and of two requests,
 /// separated by blank lines. Returns whether the response may be shared.

@@ -1,8 +1,7 @@
 //! What a response is to its visitor, which decides its turn on a full uplink.
 
-use floodway_http::body::Body;
 use floodway_http::policy::{compressible, fields, handover};
-use http::{Response, StatusCode};
+use http::{HeaderMap, StatusCode};
 use memchr::memmem;
 
 /// Anything larger is a download, whatever its type.
@@ -17,10 +16,9 @@ pub(super) enum Class {
 }
 
 impl Class {
-    pub(super) fn of(response: &Response<Body>, length: Option<u64>) -> Self {
-        let headers = response.headers();
+    pub(super) fn of(status: StatusCode, headers: &HeaderMap, length: Option<u64>) -> Self {
         if length.is_some_and(|length| length > LARGEST_PAGE)
-            || response.status() == StatusCode::PARTIAL_CONTENT
+            || status == StatusCode::PARTIAL_CONTENT
             || handover::is_attachment(headers)
         {
             return Self::Download;

@@ -23,7 +23,7 @@ use floodway_http::budget::Guarded;
 use floodway_http::descriptors::{self, DescriptorPermit};
 use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
-use http::Method;
+use http::{HeaderMap, Method, StatusCode};
 use hyper::body::Body as _;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
@@ -106,6 +106,25 @@ impl Egress {
         self.uplink.load().as_ref().map_or(0, |uplink| uplink.waiting())
     }
 
+    /// As [`Self::schedule`], for the body of a 200 that is in memory. Returns `None`, and has changed
+    /// nothing, if the body might have to wait, or be paced.
+    pub(crate) fn try_schedule(
+        &self,
+        request: &RequestContext,
+        share: &ConnectionShare,
+        headers: &HeaderMap,
+        mut body: Body,
+    ) -> Option<Body> {
+        let (length, uplink) = (body.size_hint().exact()?, self.uplink.load());
+        if length < LARGE {
+            uplink.iter().for_each(|uplink| uplink.charge(length as usize));
+            return Some(body);
+        }
+        (uplink.is_none() && !request.is_handed_over && self.slots.has_spare()).then_some(())?;
+        hold(&mut body, share.buffers(Class::of(StatusCode::OK, headers, Some(length)), true)?);
+        Some(body)
+    }
+
     /// Waits until `reply` may leave. Returns it with a paced body, or a redirect or a refusal.
     pub(crate) async fn schedule(
         self: &Arc<Self>,
@@ -132,7 +151,7 @@ impl Egress {
                 return reply;
             }
         }
-        let class = Class::of(&reply.response, length);
+        let class = Class::of(reply.response.status(), reply.response.headers(), length);
         let flow = Flow { class, connection: std::ptr::from_ref(share).addr() };
         if length.is_none() {
             reply.response = reply.response.map(|body| Paced::new(body, uplink, flow).into_body());
@@ -155,13 +174,7 @@ impl Egress {
             self.shortage_log.warn(format_args!("too many large responses are being sent"));
             return Refusal::Overloaded.into();
         };
-        // The connection takes such a body whole, long before it has sent it.
-        if let Body::Whole(bytes) | Body::Memfd(_, bytes) = reply.response.body_mut() {
-            *bytes = Bytes::from_owner(Guarded {
-                bytes: std::mem::take(bytes),
-                _guard: buffers.clone(),
-            });
-        }
+        hold(reply.response.body_mut(), buffers.clone());
         // Otherwise it can wait only for its visitor.
         if uplink.is_some() || !is_in_memory {
             let paced = |body| {
@@ -170,5 +183,12 @@ impl Egress {
             reply.response = reply.response.map(paced);
         }
         reply
+    }
+}
+
+/// A connection takes a body in memory whole, long before it has sent it. So the bytes hold the permit.
+fn hold(body: &mut Body, buffers: Arc<DescriptorPermit>) {
+    if let Body::Whole(bytes) | Body::Memfd(_, bytes) = body {
+        *bytes = Bytes::from_owner(Guarded { bytes: std::mem::take(bytes), _guard: buffers });
     }
 }

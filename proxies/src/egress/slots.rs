@@ -66,6 +66,15 @@ impl Slots {
     pub(super) fn new(queue: Arc<dyn SlotQueue>, is_limited: bool) -> Self {
         Self { queue, is_limited: is_limited.into(), held_by_files: watch::Sender::new(0) }
     }
+
+    /// Whether a response that needs no uplink may begin now. It would give its slot back at once.
+    pub(super) fn has_spare(&self) -> bool {
+        let is_taken = !self.is_limited.load(Relaxed) && self.queue.try_take_spare(0);
+        if is_taken {
+            self.queue.return_spare(0);
+        }
+        is_taken
+    }
 }
 
 impl Slot {

@@ -1,7 +1,6 @@
 //! How a response came about, as `Cache-Status` (RFC 9211) and the metrics report it.
 
 use floodway_http::policy::bypass::BypassReason;
-use floodway_http::policy::fields;
 use floodway_http::refusal::Refusal;
 use floodway_overlay::names::NodeId;
 use http::HeaderValue;
@@ -53,22 +52,29 @@ pub(crate) enum Miss {
 impl CacheStatus {
     /// This node's entry in `Cache-Status`.
     pub(crate) fn field(self, node: &NodeId, ttl: Option<i64>) -> HeaderValue {
-        let mut text = String::with_capacity(96);
+        let mut text = Vec::with_capacity(96);
+        self.write(node, ttl, &mut text);
+        HeaderValue::try_from(text).expect("a node's name holds no control characters")
+    }
+
+    /// Appends that entry to `text`.
+    pub(crate) fn write(self, node: &NodeId, ttl: Option<i64>, text: &mut Vec<u8>) {
+        let mut add =
+            |pieces: &[&str]| pieces.iter().for_each(|it| text.extend_from_slice(it.as_bytes()));
         // A token cannot begin with a digit (RFC 9651 §3.3.4).
         let quote = if node.as_str().starts_with(|c: char| c.is_ascii_digit()) { "\"" } else { "" };
         let (action, detail) = self.parameters();
-        text.extend([quote, node.as_str(), quote, action]);
+        add(&[quote, node.as_str(), quote, action]);
         if let Self::Filled(filled) = self {
-            text.extend(filled.stored.then_some("; stored"));
-            text.extend(filled.collapsed.then_some("; collapsed"));
+            add(filled.stored.then_some("; stored").as_slice());
+            add(filled.collapsed.then_some("; collapsed").as_slice());
         }
         if let Some(ttl) = ttl {
-            text.extend(["; ttl=", itoa::Buffer::new().format(ttl)]);
+            add(&["; ttl=", itoa::Buffer::new().format(ttl)]);
         }
         if let Some(detail) = detail {
-            text.extend(["; detail=", detail]);
+            add(&["; detail=", detail]);
         }
-        fields::value(text)
     }
 
     /// The `hit` or `fwd` parameter, and the value of `detail`.

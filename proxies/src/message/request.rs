@@ -47,6 +47,8 @@ pub(crate) struct RequestContext {
     /// The protocol that the visitor wants to switch to, and the connection once that is agreed.
     pub upgrade: Option<(HeaderValue, OnUpgrade)>,
     pub arrived: Instant,
+    /// How many requests it stands for among the most requested URLs, which are sampled.
+    pub weight: u32,
     /// The value of Floodway's own cookie, which is not among the `headers`.
     pub(super) cookie: Option<Bytes>,
     standing: OnceLock<Standing>,
@@ -122,6 +124,7 @@ impl RequestContext {
             caller,
             upgrade,
             arrived: Instant::now(),
+            weight: 1,
             cookie,
             standing: OnceLock::new(),
         })

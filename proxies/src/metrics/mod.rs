@@ -1,7 +1,7 @@
 //! What a proxy counts and logs.
 //!
-//! - This file registers the Prometheus metrics. `site` has each site's counters, and `cache` the
-//!   cache's.
+//! - This file registers the Prometheus metrics. `site` has each site's counters, some of them
+//!   `per_thread`, and `cache` the cache's.
 //! - `popular` counts the most requested URLs, and `costs` what takes the origin's time, for the
 //!   status page.
 //! - `access_log` writes a line for each response.
@@ -10,6 +10,7 @@
 pub(crate) mod access_log;
 mod cache;
 mod costs;
+mod per_thread;
 mod popular;
 mod shortage_log;
 mod site;
@@ -17,13 +18,14 @@ mod site;
 use std::sync::Arc;
 
 use prometheus::{
-    CounterVec, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
+    CounterVec, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
     register_counter_vec_with_registry, register_histogram_vec_with_registry,
     register_int_counter_vec_with_registry,
 };
 
 use self::cache::CacheMetrics;
 pub use self::costs::Cost;
+use self::per_thread::Families;
 pub use self::popular::{PopularUrls, UrlCount};
 pub(crate) use self::shortage_log::ShortageLog;
 pub(crate) use self::site::SiteMetrics;
@@ -62,6 +64,7 @@ pub(crate) struct Metrics {
     origin_seconds: HistogramVec,
     origin_time: CounterVec,
     admissions: IntCounterVec,
+    per_thread: Families,
     pub copies_taken: IntCounter,
     pub copies_dropped: IntCounter,
 }
@@ -81,14 +84,26 @@ impl Metrics {
             "Copies that were fetched, or dropped, by demand replication.",
             &["decision"],
         )?;
+        let responses = Opts::new("floodway_http_responses_total", "Responses to visitors.");
+        let responses = IntCounterVec::new(responses, &["site", "source"])?;
+        let seconds = HistogramOpts::new(
+            "floodway_http_response_seconds",
+            "Time from the head of a visitor's request to the head of the response.",
+        );
+        let seconds = HistogramVec::new(seconds.buckets(SECONDS.into()), &["site"])?;
+        let sent_bytes =
+            Opts::new("floodway_http_sent_bytes_total", "Body bytes sent to visitors.");
+        let sent_bytes = IntCounterVec::new(sent_bytes, &["site"])?;
+        let per_thread = Families::new([
+            Box::new(responses.clone()),
+            Box::new(seconds.clone()),
+            Box::new(sent_bytes.clone()),
+        ]);
+        registry.register(Box::new(per_thread.clone()))?;
         Ok(Self {
             copies_taken: placements.with_label_values(&["take"]),
             copies_dropped: placements.with_label_values(&["drop"]),
-            responses: counters(
-                "floodway_http_responses_total",
-                "Responses to visitors.",
-                &["site", "source"],
-            )?,
+            responses,
             failures: by_site(
                 "floodway_http_failures_total",
                 "Responses to visitors with a 5xx status, other than the waiting page.",
@@ -97,11 +112,9 @@ impl Metrics {
                 "floodway_http_cut_short_total",
                 "Other responses to visitors whose body this node could not finish.",
             )?,
-            seconds: times(
-                "floodway_http_response_seconds",
-                "Time from the head of a visitor's request to the head of the response.",
-            )?,
-            sent_bytes: by_site("floodway_http_sent_bytes_total", "Body bytes sent to visitors.")?,
+            seconds,
+            sent_bytes,
+            per_thread,
             origin_requests: by_site(
                 "floodway_origin_requests_total",
                 "Requests that this node sent to the origin, probes apart.",

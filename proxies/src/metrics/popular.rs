@@ -40,11 +40,14 @@ impl Default for PopularUrls {
 
 impl PopularUrls {
     /// A request that bypasses the cache is counted without its query, which may hold a secret.
-    pub fn count(&self, target: &str, is_bypassed: bool) {
+    pub fn count(&self, target: &str, is_bypassed: bool, weight: u32) {
+        if weight == 0 {
+            return;
+        }
         let target =
             target.split_once('?').filter(|_| is_bypassed).map_or(target, |(path, _)| path);
         let (now, target) = (self.now(), shortened(target));
-        self.counts[usize::from(is_bypassed)].lock().count(now, &*target);
+        self.counts[usize::from(is_bypassed)].lock().count(now, &*target, weight);
     }
 
     /// Returns the `limit` most requested URLs, the most requested first.
@@ -83,10 +86,10 @@ mod tests {
     async fn the_last_minutes_top_urls_are_kept_short_and_without_secrets() {
         let (popular, long) = (PopularUrls::default(), format!("/{}1", "é".repeat(4000)));
         let short = format!("/{0}…{0}1", "é".repeat(49));
-        (0..4).for_each(|n| popular.count(&format!("/reset?token={n}"), true));
-        (0..3).for_each(|_| popular.count("/news?page=2", false));
-        (0..2).for_each(|_| popular.count(&long, false));
-        popular.count(&long.replace('1', "2"), false);
+        (0..4).for_each(|n| popular.count(&format!("/reset?token={n}"), true, 1));
+        (0..3).for_each(|_| popular.count("/news?page=2", false, 1));
+        (0..2).for_each(|_| popular.count(&long, false, 1));
+        popular.count(&long.replace('1', "2"), false, 1);
 
         let top = popular.top(3);
         let top: Vec<_> = top.iter().map(|it| (&*it.target, it.is_bypassed, it.requests)).collect();

@@ -1,5 +1,6 @@
 //! The counters of one site. Their labels are resolved once, so a request looks up none.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -9,23 +10,21 @@ use floodway_overlay::names::SiteName;
 use floodway_overlay::scheduler::Rank;
 use http::StatusCode;
 use prometheus::{Counter, Histogram, IntCounter};
+use tokio::time::Instant;
 
 use super::costs::Costs;
+use super::per_thread::RequestCounters;
 use super::popular::PopularUrls;
 use super::{Metrics, SOURCES, Source};
 
 pub(crate) struct SiteMetrics {
-    /// Visitors' requests, counted on arrival.
-    requests: AtomicU64,
-    responses: [IntCounter; SOURCES.len()],
+    per_request: Arc<RequestCounters>,
     failures: IntCounter,
     cut_short: IntCounter,
     refusals: AtomicU64,
     /// Requests whose visitor gave up before the head of the response.
     unanswered: AtomicU64,
     unserved: AtomicU64,
-    seconds: Histogram,
-    pub sent_bytes: IntCounter,
     pub origin_requests: IntCounter,
     origin_failures: IntCounter,
     origin_seconds: Histogram,
@@ -65,16 +64,21 @@ pub struct Outcomes {
 
 impl SiteMetrics {
     pub(crate) fn new(all: &Metrics, site: &str) -> Self {
-        Self {
-            requests: AtomicU64::default(),
+        let per_request = Arc::new(RequestCounters {
+            requests: IntCounter::new("requests", "Not exported.").expect("the name is valid"),
             responses: SOURCES.map(|source| all.responses.with_label_values(&[site, source])),
+            seconds: all.seconds.with_label_values(&[site]),
+            sent_bytes: all.sent_bytes.with_label_values(&[site]),
+            threads: Default::default(),
+        });
+        all.per_thread.add(&per_request);
+        Self {
+            per_request,
             failures: all.failures.with_label_values(&[site]),
             cut_short: all.cut_short.with_label_values(&[site]),
             refusals: AtomicU64::default(),
             unanswered: AtomicU64::default(),
             unserved: AtomicU64::default(),
-            seconds: all.seconds.with_label_values(&[site]),
-            sent_bytes: all.sent_bytes.with_label_values(&[site]),
             origin_requests: all.origin_requests.with_label_values(&[site]),
             origin_failures: all.origin_failures.with_label_values(&[site]),
             origin_seconds: all.origin_seconds.with_label_values(&[site]),
@@ -86,8 +90,24 @@ impl SiteMetrics {
         }
     }
 
-    pub(crate) fn count_request(&self) {
-        self.requests.fetch_add(1, Relaxed);
+    /// Returns the request's weight in the sample of URLs.
+    pub(crate) fn count_request(&self, now: Instant) -> u32 {
+        self.per_request.count(|local| local.request(now))
+    }
+
+    pub(crate) fn count_sent(&self, bytes: u64) {
+        self.per_request.count(|local| local.sent_bytes.inc_by(bytes));
+    }
+
+    /// Counts a request, its response and its body, for a hit that took no time to speak of.
+    pub(crate) fn count_hit(&self, url: &Url, bytes: u64, now: Instant) -> u32 {
+        let weight = self.per_request.count(|local| {
+            local.response(Source::Hit, Duration::ZERO);
+            local.sent_bytes.inc_by(bytes);
+            local.request(now)
+        });
+        self.popular.count(url.target(), false, weight);
+        weight
     }
 
     /// Returns whether the visitor is being served, as far as the response's head shows. The
@@ -95,17 +115,17 @@ impl SiteMetrics {
     pub(crate) fn count_response(
         &self,
         url: &Url,
+        weight: u32,
         source: Source,
         status: StatusCode,
         after: Duration,
     ) -> bool {
-        self.responses[source as usize].inc();
-        self.seconds.observe(after.as_secs_f64());
+        self.per_request.count(|local| local.response(source, after));
         if source == Source::WaitingRoom {
             self.refusals.fetch_add(1, Relaxed);
             return true;
         }
-        self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error));
+        self.popular.count(url.target(), matches!(source, Source::Bypass | Source::Error), weight);
         if status.is_server_error() {
             self.failures.inc();
         } else if source == Source::Error {
@@ -136,20 +156,21 @@ impl SiteMetrics {
     }
 
     pub(crate) fn traffic(&self, site: &SiteName) -> Traffic {
-        let (requests, bytes) = (self.requests.load(Relaxed), self.sent_bytes.get());
-        Traffic { site: site.clone(), requests, bytes }
+        let RequestCounters { requests, sent_bytes, .. } = self.per_request.flushed();
+        Traffic { site: site.clone(), requests: requests.get(), bytes: sent_bytes.get() }
     }
 
     pub(crate) fn outcomes(&self, site: &SiteName) -> Outcomes {
+        let RequestCounters { requests, responses, sent_bytes, .. } = self.per_request.flushed();
         Outcomes {
             site: site.clone(),
-            requests: self.requests.load(Relaxed),
-            ended: self.responses.iter().map(IntCounter::get).sum::<u64>()
+            requests: requests.get(),
+            ended: responses.iter().map(IntCounter::get).sum::<u64>()
                 + self.unanswered.load(Relaxed),
             failures: self.failures.get() + self.cut_short.get(),
             unserved: self.unserved.load(Relaxed),
             refusals: self.refusals.load(Relaxed),
-            bytes: self.sent_bytes.get(),
+            bytes: sent_bytes.get(),
             origin_requests: self.origin_requests.get(),
             origin_failures: self.origin_failures.get(),
         }

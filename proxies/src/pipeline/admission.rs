@@ -23,6 +23,10 @@ const FORM_PATH: &str = "/.floodway/waiting-room";
 /// A pass is signed again once this fraction of its time has gone.
 const RENEWAL_DIVISOR: u32 = 10;
 
+pub(super) fn is_own_path(request: &RequestContext) -> bool {
+    matches!(request.target.path(), STAFF_PATH | FORM_PATH)
+}
+
 /// Answers the paths that are Floodway's own.
 pub(super) fn answer_own_path(request: &RequestContext) -> Option<Reply> {
     match request.target.path() {

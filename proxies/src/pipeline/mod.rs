@@ -4,6 +4,7 @@
 //! - `https_redirect` sends plain HTTP to HTTPS.
 //! - `shared` answers from a copy, or from the one fill that makes it. It starts with `lookup`,
 //!   which finds the copies, and ends with `respond` and `ranges`, which make a response of a copy.
+//! - `plain_hit` is the same path in one step, for a fresh copy in memory.
 //! - `pass` takes what cannot be shared upstream.
 //! - `fallback` gives the public copy to a visitor with cookies, if the origin cannot answer them.
 //! - `admission` shows the waiting room to a visitor for whom those found no turn at the origin.
@@ -16,6 +17,7 @@ mod fallback;
 mod https_redirect;
 mod lookup;
 mod pass;
+mod plain_hit;
 mod ranges;
 mod respond;
 mod shared;
@@ -29,6 +31,7 @@ use hyper::body::Body as _;
 
 use self::fallback::PublicCopy;
 pub(crate) use self::pass::PassStage;
+pub(crate) use self::plain_hit::PlainHit;
 pub(crate) use self::shared::SharedStage;
 use crate::fill::KnownCopies;
 use crate::message::node_fields::{self, FetchMode};

@@ -75,12 +75,11 @@ pub(super) async fn with_copy(
             }
         }
     };
-    let age = copy.age(Instant::now());
-    response.headers_mut().insert(AGE, age.as_secs().into());
+    let (age, ttl) = age_and_ttl(copy, Instant::now());
+    response.headers_mut().insert(AGE, age.into());
     if for_node {
         Provenance::write(copy, cache_status.source(), response.headers_mut());
     }
-    let ttl = copy.lifetime().as_secs().cast_signed() - age.as_secs().cast_signed();
     Ok(Reply { response, cache_status, ttl: Some(ttl) })
 }
 
@@ -91,18 +90,36 @@ async fn represent(
     request: &RequestContext,
     copy: &CachedResponse,
 ) -> (HeaderMap, Option<Arc<Spool>>) {
-    let mut headers = copy.headers.clone();
     if !copy.is_compressible || request.caller.visitor().is_none() {
-        return (headers, None);
+        return (copy.headers.clone(), None);
     }
+    let coding = wanted_coding(request, copy);
+    let body = match coding {
+        Some(coding) => cache.compressed(copy, coding).await,
+        None => None,
+    };
+    (describe(copy, coding.zip(body.as_ref())), body)
+}
+
+/// The coding that a visitor should get, if it is not the origin's own.
+pub(super) fn wanted_coding(request: &RequestContext, copy: &CachedResponse) -> Option<Coding> {
+    copy.is_compressible.then(|| compressible::wanted(&request.headers, &copy.headers))?
+}
+
+/// The fields of a copy that has several codings, for the origin's body or for this other one.
+pub(super) fn describe(copy: &CachedResponse, other: Option<(Coding, &Arc<Spool>)>) -> HeaderMap {
+    let mut headers = copy.headers.clone();
     vary::add_coding(&mut headers);
-    if let Some(coding) = compressible::wanted(&request.headers, &copy.headers)
-        && let Some(body) = cache.compressed(copy, coding).await
-    {
+    if let Some((coding, body)) = other {
         compressible::describe(&mut headers, coding, body.arrived());
-        return (headers, Some(body));
     }
-    (headers, None)
+    headers
+}
+
+/// Both in whole seconds.
+pub(super) fn age_and_ttl(copy: &CachedResponse, now: Instant) -> (u64, i64) {
+    let age = copy.age(now).as_secs();
+    (age, copy.lifetime().as_secs().cast_signed() - age.cast_signed())
 }
 
 /// A mirror has only one variant, for all visitors.
@@ -115,10 +132,8 @@ async fn unpack(
     cache: &Arc<Cache>,
     copy: &CachedResponse,
 ) -> Option<(HeaderMap, Option<Arc<Spool>>)> {
-    let (mut headers, body) = (copy.headers.clone(), cache.unpacked(copy.body.as_whole()?).await?);
-    vary::add_coding(&mut headers);
-    compressible::describe(&mut headers, Coding::Identity, body.arrived());
-    Some((headers, Some(body)))
+    let body = cache.unpacked(copy.body.as_whole()?).await?;
+    Some((describe(copy, Some((Coding::Identity, &body))), Some(body)))
 }
 
 fn whole(

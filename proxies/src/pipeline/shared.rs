@@ -220,7 +220,7 @@ impl SharedStage {
         self.fills.hit_for_pass.pass_reason(request.object)
     }
 
-    fn count_hit(&self, request: &RequestContext, copy: &CachedResponse) {
+    pub(super) fn count_hit(&self, request: &RequestContext, copy: &CachedResponse) {
         if request.caller != Caller::Own {
             self.demand.count_hit(request.object);
             copy.count_use();
@@ -286,7 +286,7 @@ pub(super) fn stale_if_error<'a>(
     known.if_error(Instant::now()).filter(|stale| may_have(request, stale))
 }
 
-fn may_have(request: &RequestContext, copy: &CachedResponse) -> bool {
+pub(super) fn may_have(request: &RequestContext, copy: &CachedResponse) -> bool {
     request.anonymity.may_have(copy.status, &copy.headers, copy.freshness.public)
 }
 
@@ -309,12 +309,17 @@ fn own_reply(
         .then(|| Reply::new(response, CacheStatus::Passed(reason)))
 }
 
-fn tell_monitor(request: &RequestContext) {
-    if let Some(monitor) = request.host.site.monitor()
+pub(super) fn tell_monitor(request: &RequestContext) {
+    if request.weight > 0
+        && let Some(monitor) = request.host.site.monitor()
         && matches!(request.caller, Caller::Visitor(_))
         && request.no_fill_reason().is_none()
     {
-        monitor.asked(request.url.as_str(), AcceptEncoding::of(&request.headers) as u8);
+        monitor.asked(
+            request.url.as_str(),
+            AcceptEncoding::of(&request.headers) as u8,
+            request.weight,
+        );
     }
 }
 

@@ -96,13 +96,7 @@ impl Releases {
     }
 
     /// Reads a range of one form of `file`. Returns `None` if it is missing or damaged.
-    async fn read(
-        &self,
-        request: &RequestContext,
-        file: &File,
-        blob: Blob,
-        range: Range<u64>,
-    ) -> Option<Body> {
+    async fn read(&self, file: &File, blob: Blob, range: Range<u64>) -> Option<Body> {
         let cache = &self.cache;
         if file.published.is_stored && blob == file.published.plain {
             let (store_reads, cache, release) =
@@ -110,9 +104,6 @@ impl Releases {
             return Box::pin(StoredFile { store_reads, cache, release, blob }.read(range)).await;
         }
         let body = self.local_files.get(cache, &file.release, blob).await?;
-        if request.is_plain_http_get() {
-            cache.note_plain_hit(&body);
-        }
         Some(if range.is_empty() { Body::empty() } else { body.read(range) })
     }
 }

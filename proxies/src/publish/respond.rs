@@ -45,7 +45,7 @@ pub(super) async fn with_file(releases: &Releases, request: &RequestContext, fil
         Selection::Bytes(range) => range.clone(),
         Selection::Unsatisfiable => return reply(unsatisfiable(blob.length)),
     };
-    let Some(body) = releases.read(request, &file, blob, range).await else {
+    let Some(body) = releases.read(&file, blob, range).await else {
         return Refusal::Damaged.into();
     };
     reply(match part {

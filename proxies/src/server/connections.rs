@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use floodway_http::descriptors::{DescriptorPermit, quotas};
 use floodway_http::net::drain::{Drain, OpenConnection};
-use floodway_http::net::tcp::Tcp;
+use floodway_http::net::tcp::{MAX_UNSENT, Tcp};
 use floodway_http::policy::url::Scheme;
 use rustix::net::sockopt;
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::metrics::ShortageLog;
@@ -33,6 +34,14 @@ pub(super) struct Arrival {
     pub open: OpenConnection,
 }
 
+/// Connections inherit these from their listener. None can fail on a TCP socket.
+pub(super) fn set_options(listener: &TcpListener) {
+    let _ = sockopt::set_tcp_nodelay(listener, true);
+    let _ = sockopt::set_socket_keepalive(listener, true);
+    let _ = sockopt::set_tcp_keepidle(listener, KEEPALIVE);
+    let _ = SockRef::from(listener).set_tcp_notsent_lowat(MAX_UNSENT);
+}
+
 pub(super) async fn accept(
     listener: &TcpListener,
     drain: &Arc<Drain>,
@@ -42,10 +51,6 @@ pub(super) async fn accept(
     loop {
         match (drain.accept(listener).await, quotas().visitors.take()) {
             (Ok((stream, from, open)), Some(permit)) => {
-                // These fail only on a connection that is gone, as reading it will show.
-                let _ = stream.set_nodelay(true);
-                let _ = sockopt::set_socket_keepalive(&stream, true);
-                let _ = sockopt::set_tcp_keepidle(&stream, KEEPALIVE);
                 let (stream, address) = (Tcp(stream), from.ip().to_canonical());
                 return Arrival { stream, address, permit, open };
             }

@@ -29,6 +29,7 @@ use crate::message::node_fields::{self, FetchMode};
 use crate::message::{CacheStatus, Caller, Reply, RequestContext};
 use crate::metrics::access_log::Entry;
 use crate::pages;
+use crate::pipeline::PlainHit;
 use crate::site::Site;
 
 /// A visitor who leaves sooner than this has moved on, and does not count as having given up.
@@ -65,37 +66,43 @@ enum Pending {
 }
 
 impl Connection {
-    pub(super) async fn exchange(
+    /// The exchange begins at this call, before hyper can have read any further head.
+    pub(super) fn exchange(
         self: Arc<Self>,
         request: Request<Incoming>,
-    ) -> Result<Response<Exchange>, Infallible> {
-        let (mut head, body) = request.into_parts();
-        let (body, method) = (Body::Incoming(body), head.method.clone());
-        let mut exchange = Exchange::begin(self, head.version);
-        let mut reply = match exchange.connection.remote {
-            Remote::Visitor { address, .. }
-                if head.method == Method::CONNECT
-                    && let Some(reply) = tunnel::open(&exchange.connection, &mut head, address) =>
-            {
-                reply
-            }
-            Remote::Visitor { address, scheme } => {
-                exchange.answer_visitor(head, body, address, scheme).await
-            }
-            Remote::Node => Box::pin(exchange.connection.answer_node(head, body)).await,
-        };
-        exchange.set_waiting(false);
-        exchange.prepare_for_closing(&method, &mut reply.response);
-        Ok(reply.response.map(|body| {
-            if method != Method::HEAD {
-                exchange.body = body;
-            }
-            exchange
-        }))
+    ) -> impl Future<Output = Result<Response<Exchange>, Infallible>> {
+        let has_two_lengths = self.activity.has_two_lengths.load(Relaxed)
+            && request.headers().contains_key(TRANSFER_ENCODING);
+        let mut exchange = Exchange::begin(self, request.version(), Instant::now());
+        exchange.set_waiting(true);
+        async move {
+            let (mut head, body) = request.into_parts();
+            let (body, method) = (Body::Incoming(body), head.method.clone());
+            let mut reply = match exchange.connection.remote {
+                Remote::Visitor { address, .. }
+                    if head.method == Method::CONNECT
+                        && let Some(reply) =
+                            tunnel::open(&exchange.connection, &mut head, address) =>
+                {
+                    reply
+                }
+                Remote::Visitor { address, scheme } => {
+                    exchange.answer_visitor(head, body, address, scheme, has_two_lengths).await
+                }
+                Remote::Node => Box::pin(exchange.connection.answer_node(head, body)).await,
+            };
+            exchange.set_waiting(false);
+            exchange.prepare_for_closing(&method, &mut reply.response);
+            Ok(reply.response.map(|body| {
+                if method != Method::HEAD {
+                    exchange.body = body;
+                }
+                exchange
+            }))
+        }
     }
 
     async fn answer_node(&self, head: Parts, body: Body) -> Reply {
-        self.activity.head.lock().expect_one();
         let is_https = head.headers.get(X_FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
         let scheme = if is_https { Scheme::Https } else { Scheme::Http };
         let caller = Caller::Node(FetchMode::read(&head.headers));
@@ -109,32 +116,43 @@ impl Connection {
         }
         reply
     }
-
-    fn has_two_lengths(&self, head: &Parts) -> bool {
-        head.version != Version::HTTP_2
-            && self.activity.head.lock().take_has_length()
-            && head.headers.contains_key(TRANSFER_ENCODING)
-    }
 }
 
 impl Exchange {
-    fn begin(connection: Arc<Connection>, version: Version) -> Self {
-        let activity = &connection.activity;
-        activity.requests.fetch_add(1, Relaxed);
-        activity.open.fetch_add(1, Relaxed);
-        activity.waiting.fetch_add(1, Relaxed);
-        let (began, body) = (Instant::now(), Body::empty());
+    fn begin(connection: Arc<Connection>, version: Version, began: Instant) -> Self {
+        connection.activity.begin_exchange();
         Self {
             connection,
             began,
             version,
             site: None,
             entry: None,
-            body,
-            is_waiting: true,
+            body: Body::empty(),
+            is_waiting: false,
             is_endless: false,
             pending: Pending::Head,
         }
+    }
+
+    /// Counts a hit whose `body` is about to be written. It is open until the result is dropped.
+    pub(super) fn of_hit(
+        connection: Arc<Connection>,
+        request: &mut RequestContext,
+        mut entry: Option<Box<Entry>>,
+        hit: &PlainHit,
+        body: &Body,
+    ) -> Self {
+        let bytes = hyper::body::Body::size_hint(body).lower();
+        request.weight = request.host.site.metrics.count_hit(&request.url, bytes, request.arrived);
+        connection.activity.note_site(&request.host.site);
+        if let Some(entry) = &mut entry {
+            let cache_status = CacheStatus::Hit.field(&connection.server.node, Some(hit.ttl));
+            entry.cache_status = String::from_utf8_lossy(cache_status.as_bytes()).into();
+            entry.bytes = bytes;
+        }
+        let mut exchange = Self::begin(connection, Version::HTTP_11, request.arrived);
+        exchange.entry = entry;
+        exchange
     }
 
     async fn answer_visitor(
@@ -143,10 +161,11 @@ impl Exchange {
         body: Body,
         address: IpAddr,
         scheme: Scheme,
+        has_two_lengths: bool,
     ) -> Reply {
         let Connection { server, activity, .. } = &*self.connection;
         let mut entry = server.access_log.begin(&head, address);
-        let request = if self.connection.has_two_lengths(&head) {
+        let request = if has_two_lengths {
             Err(Refusal::AmbiguousLength)
         } else {
             RequestContext::new(&server.sites.hosts(), head, scheme, Caller::Visitor(address))
@@ -155,12 +174,9 @@ impl Exchange {
             Ok(mut request) => {
                 let site = self.site.insert(request.host.site.clone());
                 // Counted on arrival, so that the monitor sees the crowd even if the origin hangs.
-                site.metrics.count_request();
-                *activity.monitor.lock() = site.monitor();
+                request.weight = site.metrics.count_request(self.began);
+                activity.note_site(site);
                 let reply = server.pipeline.answer(&mut request, body).await;
-                if let Body::Memfd(memfd, _) = reply.response.body() {
-                    *activity.memfd.lock() = Arc::downgrade(memfd);
-                }
                 let mut reply =
                     server.egress.schedule(&request, address, &activity.share, reply).await;
                 if let CacheStatus::Refused(refusal) = reply.cache_status {
@@ -176,12 +192,20 @@ impl Exchange {
                     );
                 }
                 let (source, status) = (reply.cache_status.source(), reply.response.status());
-                let is_served =
-                    site.metrics.count_response(&request.url, source, status, self.began.elapsed());
+                let is_served = site.metrics.count_response(
+                    &request.url,
+                    request.weight,
+                    source,
+                    status,
+                    self.began.elapsed(),
+                );
+                let is_in_memory =
+                    matches!(reply.response.body(), Body::Whole(_) | Body::Memfd(..));
+                let is_hit = reply.cache_status == CacheStatus::Hit && status == StatusCode::OK;
+                activity.has_hit.store(is_hit && is_in_memory, Relaxed);
                 // A whole body cannot break off or keep its visitor waiting.
-                let may_fail = is_served
-                    && !matches!(reply.response.body(), Body::Whole(_) | Body::Memfd(..))
-                    && !fields::is_endless(reply.response.headers());
+                let may_fail =
+                    is_served && !is_in_memory && !fields::is_endless(reply.response.headers());
                 self.pending = if may_fail { Pending::Body } else { Pending::Nothing };
                 reply
             }
@@ -211,8 +235,11 @@ impl Exchange {
     /// drain cannot wait for.
     fn prepare_for_closing(&mut self, method: &Method, response: &mut Response<Body>) {
         let Connection { activity, drain, .. } = &*self.connection;
-        let is_tunnel =
-            method == Method::CONNECT || response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let is_tunnel = method == Method::CONNECT && response.status().is_success()
+            || response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_tunnel {
+            activity.is_tunnel.store(true, Relaxed);
+        }
         let is_last = drain.has_begun() || activity.is_closing.load(Relaxed);
         if is_last && !is_tunnel && self.version != Version::HTTP_2 {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -246,7 +273,7 @@ impl Exchange {
 
     fn note_sent(&mut self, bytes: u64) {
         if let Some(site) = &self.site {
-            site.metrics.sent_bytes.inc_by(bytes);
+            site.metrics.count_sent(bytes);
         }
         if let Some(entry) = &mut self.entry {
             entry.bytes += bytes;

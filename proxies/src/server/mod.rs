@@ -2,14 +2,14 @@
 //!
 //! - This file runs each connection, and `exchange` each request on it.
 //! - `connections` accepts them, and `timeouts` closes those that are idle or too slow.
-//! - `tls` and `session_tickets` are the handshake, and `multiplex` runs HTTP/2.
+//! - `tls` and `session_tickets` are the handshake. `http1` runs HTTP/1, and `multiplex` HTTP/2.
 //! - `tunnel` takes the purges that come by `CONNECT`.
-//! - `socket` notes what passes, with the help of `head` for HTTP/1 and `frames` for HTTP/2.
+//! - `socket` notes what passes, with the help of `frames` for HTTP/2.
 
 mod connections;
 mod exchange;
 mod frames;
-mod head;
+pub(crate) mod http1;
 mod multiplex;
 mod session_tickets;
 mod socket;
@@ -27,13 +27,12 @@ use floodway_http::body::min_rate::CHECK_INTERVAL;
 use floodway_http::descriptors::quotas;
 use floodway_http::net::Stream;
 use floodway_http::net::drain::{Drain, OpenConnection};
-use floodway_http::net::tcp::{MAX_UNSENT, Tcp};
-use floodway_http::net::yield_before_write::YieldBeforeWrite;
+use floodway_http::net::tcp::Tcp;
 use floodway_http::policy::url::Scheme;
 use floodway_http::tls::H2;
 use floodway_overlay::names::NodeId;
 use floodway_overlay::ticket_keys::TicketKeyRing;
-use hyper::server::conn::{http1, http2};
+use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use prometheus::IntCounter;
@@ -57,9 +56,6 @@ use crate::site::Sites;
 
 /// The request line and all fields. Browsers' largest, full of cookies, are a quarter of this.
 const MAX_HEAD: usize = 64 << 10;
-/// Room for what another node adds to the largest head that a visitor may send.
-const NODE_ALLOWANCE: usize = 4 << 10;
-const MAX_NODE_FIELDS: usize = 128;
 const MAX_STREAMS: u32 = 128;
 /// Streams that a visitor may open and reset before they are even looked at (CVE-2023-44487).
 const MAX_PENDING_RESETS: usize = 128;
@@ -68,7 +64,7 @@ const UPLOAD_WINDOW: u32 = 256 << 10;
 /// What one HTTP/2 stream may have waiting to be sent.
 const SEND_BUFFER: usize = 64 << 10;
 
-/// [`MAX_UNSENT`] on a node with an uplink, where slow visitors' turns would go into buffers.
+/// What a socket takes before it can send it, on a node with an uplink, where slow visitors' turns would go into buffers.
 const MAX_UNSENT_WHEN_PACED: u32 = 16 << 10;
 
 /// Who is at the other end of a connection.
@@ -120,6 +116,7 @@ impl Server {
 
     /// Serves visitors over plain HTTP/1.1, for as long as the future lives.
     pub async fn serve_http(self: Arc<Self>, listener: TcpListener, drain: Arc<Drain>) {
+        connections::set_options(&listener);
         loop {
             let Arrival { stream, address, permit, open } =
                 self.accept(&listener, &drain, Scheme::Http).await;
@@ -130,6 +127,7 @@ impl Server {
 
     /// Serves visitors over TLS, with HTTP/2 if they offer it.
     pub async fn serve_https(self: Arc<Self>, listener: TcpListener, drain: Arc<Drain>) {
+        connections::set_options(&listener);
         let acceptor = tls::Acceptor::new(&self.sites, &self.ticketer, tls::ALL_PROTOCOLS);
         loop {
             let Arrival { stream, address, permit, open } =
@@ -169,8 +167,9 @@ impl Server {
 
     async fn accept(&self, listener: &TcpListener, drain: &Arc<Drain>, scheme: Scheme) -> Arrival {
         let arrival = connections::accept(listener, drain, scheme, &self.shortage_log).await;
-        let unsent = if self.egress.has_uplink() { MAX_UNSENT_WHEN_PACED } else { MAX_UNSENT };
-        let _ = SockRef::from(&arrival.stream.0).set_tcp_notsent_lowat(unsent);
+        if self.egress.has_uplink() {
+            let _ = SockRef::from(&arrival.stream.0).set_tcp_notsent_lowat(MAX_UNSENT_WHEN_PACED);
+        }
         arrival
     }
 
@@ -181,28 +180,12 @@ impl Server {
         open: OpenConnection,
     ) {
         let activity = socket.activity().clone();
-        activity.head.lock().expect_one();
-        let mut builder = http1::Builder::new();
-        builder.header_read_timeout(None).max_buf_size(MAX_HEAD + NODE_ALLOWANCE);
-        match remote {
-            Remote::Visitor { .. } => builder.max_header_size(MAX_HEAD),
-            Remote::Node => builder.max_headers(MAX_NODE_FIELDS),
-        };
         let drain = open.drain().clone();
         let handler =
             Arc::new(Connection { server: self, remote, activity: activity.clone(), drain });
-        let service = service_fn(move |request| handler.clone().exchange(request));
-        let socket = TokioIo::new(YieldBeforeWrite::new(socket));
-        let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
-        let timeouts = Timeouts::default();
-        supervise(
-            connection,
-            |connection| connection.graceful_shutdown(),
-            timeouts,
-            &activity,
-            open,
-        )
-        .await;
+        let (connection, timeouts) = (pin!(http1::serve(socket, handler)), Timeouts::default());
+        supervise(connection, |_| activity.is_shut.store(true, Relaxed), timeouts, &activity, open)
+            .await;
     }
 
     async fn serve_http2(
@@ -264,7 +247,7 @@ async fn supervise<C: Future>(
             Action::Keep => {}
             Action::CloseAfterNextResponse => activity.is_closing.store(true, Relaxed),
             Action::CloseGracefully => close_gracefully(connection.as_mut()),
-            Action::Send408 => activity.head.lock().give_up(),
+            Action::Send408 => activity.is_head_given_up.store(true, Relaxed),
             Action::Abort => {
                 activity.abort();
                 break;

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use floodway_http::body::memfd::Memfd;
 use floodway_http::body::min_rate::{
     CHECK_INTERVAL, MAX_SHORTFALL_WHEN_FULL, STALL_TIMEOUT, Shortfall,
 };
@@ -13,9 +12,8 @@ use floodway_http::descriptors::quotas;
 use floodway_http::net::tcp::SendQueue;
 use parking_lot::Mutex;
 
-use super::head::Head;
 use crate::egress::ConnectionShare;
-use crate::site::SiteMonitor;
+use crate::site::{Site, SiteMonitor};
 
 /// The time allowed to finish a TLS handshake, to begin the first request, and to finish any head.
 pub(super) const HEAD_TIME: Duration = Duration::from_secs(10);
@@ -35,7 +33,11 @@ const LINGER_TIME: Duration = Duration::from_secs(2);
 /// What a connection's socket and its exchanges note as they go.
 #[derive(Default)]
 pub(super) struct Activity {
-    pub head: Mutex<Head>,
+    /// A part of an HTTP/1 head has arrived.
+    pub is_in_head: AtomicBool,
+    pub is_head_given_up: AtomicBool,
+    /// As in `Framing`, of the last head that hyper has been given.
+    pub has_two_lengths: AtomicBool,
     pub requests: AtomicU64,
     /// Exchanges that have begun and not ended.
     pub open: AtomicUsize,
@@ -54,19 +56,53 @@ pub(super) struct Activity {
     pub lingering: AtomicBool,
     /// A body was cut short, and only a TCP reset can tell the visitor so.
     pub must_reset: AtomicBool,
-    /// The monitor of the site last asked for, if this node is its shield.
-    pub monitor: Mutex<Option<Arc<dyn SiteMonitor>>>,
-    /// The file that the latest response's body is in, if it is in one.
-    pub memfd: Mutex<Weak<Memfd>>,
+    /// The site that was last asked for.
+    site: Mutex<Weak<Site>>,
+    /// Its monitor, if this node is its shield.
+    monitor: Mutex<Option<Arc<dyn SiteMonitor>>>,
     pub share: ConnectionShare,
     /// The connection is from a node that must authenticate again.
     pub dismissed: AtomicBool,
     /// The next response is to be the last.
     pub is_closing: AtomicBool,
+    /// No further request is to be read.
+    pub is_shut: AtomicBool,
+    /// A response has made the connection a tunnel.
+    pub is_tunnel: AtomicBool,
+    /// hyper's last response was a hit from memory, and then whether all of it has been written.
+    pub has_hit: AtomicBool,
+    has_flushed_hit: AtomicBool,
     ended: AtomicBool,
 }
 
 impl Activity {
+    pub(super) fn begin_exchange(&self) {
+        self.requests.fetch_add(1, Relaxed);
+        self.open.fetch_add(1, Relaxed);
+        self.has_hit.store(false, Relaxed);
+        self.has_flushed_hit.store(false, Relaxed);
+    }
+
+    pub(super) fn note_site(&self, site: &Arc<Site>) {
+        let mut last = self.site.lock();
+        if last.as_ptr() != Arc::as_ptr(site) {
+            (*last, *self.monitor.lock()) = (Arc::downgrade(site), site.monitor());
+        }
+    }
+
+    /// hyper flushes its socket only when it has nothing left to write.
+    pub(super) fn note_flush(&self) {
+        let is_flushed = self.has_hit.load(Relaxed) && self.open.load(Relaxed) == 0;
+        self.has_flushed_hit.store(is_flushed, Relaxed);
+    }
+
+    /// Whether hyper has finished a hit, and begun nothing since. It is true once for each.
+    pub(super) fn take_flushed_hit(&self) -> bool {
+        self.has_flushed_hit.load(Relaxed)
+            && self.has_hit.swap(false, Relaxed)
+            && !self.is_shut.load(Relaxed)
+    }
+
     /// HTTP is over. If the socket lives on, it is a tunnel.
     pub(super) fn end(&self) {
         self.ended.store(true, Relaxed);
@@ -107,7 +143,7 @@ impl Activity {
             open: open > 0,
             waiting: waiting > 0,
             only_waiting: waiting > 0 && waiting >= open,
-            in_head: self.head.lock().has_begun(),
+            in_head: open == 0 && self.is_in_head.load(Relaxed),
             lingering: self.lingering.load(Relaxed),
             diverted: self.monitor.lock().as_ref().is_some_and(|monitor| monitor.is_diverted()),
             short_of_connections: quotas().visitors.is_nearly_full(),

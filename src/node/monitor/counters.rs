@@ -62,12 +62,12 @@ impl Counters {
     }
 
     /// `may_keep` is false if the object is known to be unsuitable for pushing in calm times.
-    pub(super) fn count_request(&self, object: &ObjectRef, may_keep: bool) {
+    pub(super) fn count_request(&self, object: &ObjectRef, may_keep: bool, weight: u32) {
         if object.url.len() <= MAX_URL {
             let now = self.now();
-            self.hot.lock().count(now, object);
+            self.hot.lock().count(now, object, weight);
             if may_keep {
-                self.usual.lock().count(now, object);
+                self.usual.lock().count(now, object, weight);
             }
         }
     }
@@ -115,8 +115,8 @@ impl Counters {
 }
 
 impl SiteMonitor for Counters {
-    fn asked(&self, url: &str, coding: u8) {
-        self.count_request(&ObjectRef { url: url.to_owned(), coding }, true);
+    fn asked(&self, url: &str, coding: u8, weight: u32) {
+        self.count_request(&ObjectRef { url: url.to_owned(), coding }, true, weight);
     }
 
     fn origin_answered(&self, status: Option<StatusCode>, after: Duration) {

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
-use floodway_overlay::event::Event;
 use floodway_overlay::names::SiteName;
 use floodway_proxies::settings::SiteSettings;
+use futures_util::FutureExt;
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use super::Mode;
 use crate::config::{Monitor, Site, show_duration};
 use crate::node::history::SiteChecks;
-use crate::node::pool::{Events, Pool};
+use crate::node::pool::Pool;
 use crate::probe;
 
 /// A site with a higher `trigger.latency` gets that long instead.
@@ -24,6 +25,7 @@ pub(super) struct Probe {
     target: String,
     is_secure: bool,
     timeout: Duration,
+    requested: Notify,
 }
 
 impl Probe {
@@ -34,26 +36,23 @@ impl Probe {
             target: monitor.probe.clone(),
             is_secure: site.https,
             timeout: TIMEOUT.max(monitor.rules.trigger.latency.unwrap_or_default()),
+            requested: Notify::new(),
         }
     }
 
-    /// Makes the probes that the pool asks for, one at a time.
-    pub(super) async fn run(
-        self,
-        pool: Pool,
-        mut events: Events,
-        mode: Mode,
-        checks: Arc<SiteChecks>,
-    ) {
-        while let Some(event) = events.next().await {
-            if let Event::ProbeOrigin(site) = event
-                && site == self.site
-            {
-                let fault = self.ask(&mode).await.err();
-                events.skip_to_now();
-                checks.note_probe(&self.site, fault.as_deref());
-                pool.tell(move |driver, now| driver.member.handle_origin_probe(now, &site, fault));
-            }
+    pub(super) fn request(&self) {
+        self.requested.notify_one();
+    }
+
+    /// Makes the probes that are requested, one at a time.
+    pub(super) async fn run(&self, pool: &Pool, mode: &Mode, checks: Arc<SiteChecks>) {
+        loop {
+            self.requested.notified().await;
+            let (site, fault) = (self.site.clone(), self.ask(mode).await.err());
+            // This probe also answers a request that came meanwhile.
+            self.requested.notified().now_or_never();
+            checks.note_probe(&site, fault.as_deref());
+            pool.tell(move |driver, now| driver.member.handle_origin_probe(now, &site, fault));
         }
     }
 

@@ -4,11 +4,9 @@
 //! usual objects, which can be served stale if the origin fails as soon as a crowd arrives.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use floodway_http::client::origin::Origin;
-use floodway_overlay::event::Event;
 use floodway_overlay::names::{ObjectId, ObjectRef, SiteName};
 use floodway_proxies::settings::SiteSettings;
 use floodway_proxies::site::SiteMonitor;
@@ -17,7 +15,7 @@ use tracing::info;
 
 use super::{Counters, Mode};
 use crate::config::Site;
-use crate::node::pool::{Events, Pool};
+use crate::node::pool::Pool;
 use crate::probe;
 
 /// How often the front page is renewed, and what has become usual is added.
@@ -47,7 +45,7 @@ pub(super) struct Pushed {
     /// The usual objects, and when each was last pushed.
     kept: HashMap<ObjectRef, Instant>,
     /// What the crowd wanted when the site was diverted, until it returns to direct.
-    hot: Vec<ObjectRef>,
+    pub(super) hot: Vec<ObjectRef>,
 }
 
 impl Pusher {
@@ -68,41 +66,12 @@ impl Pusher {
         })
     }
 
-    pub(super) async fn run(self, pool: Pool, events: Events, mode: Mode, counters: Arc<Counters>) {
-        tokio::select! {
-            biased;
-            () = self.push_on_events(&pool, events, &mode, &counters) => {}
-            () = self.make_rounds(&pool, &mode, &counters) => {}
-        }
-    }
-
-    /// Pushes when the site is diverted, and when a proxy comes up.
-    async fn push_on_events(
-        &self,
-        pool: &Pool,
-        mut events: Events,
-        mode: &Mode,
-        counters: &Counters,
-    ) {
-        // A proxy may have come up during a reload, while nothing read the events.
-        push(pool, counters.pushed.lock().hot.clone());
-        loop {
-            if counters.set_diverted(pool.snapshot().is_diverted(&self.site)) {
-                let hot = if counters.is_diverted() {
-                    self.push_hottest(pool, mode, counters)
-                } else {
-                    vec![]
-                };
-                counters.pushed.lock().hot = hot;
-            }
-            match events.next().await {
-                Some(Event::Up(node)) => {
-                    let objects = self.everything(counters);
-                    pool.tell(move |driver, _| driver.member.push_to(&node, &objects));
-                }
-                Some(_) => {}
-                None => return,
-            }
+    /// Pushes if the site has just been diverted.
+    pub(super) fn follow_state(&self, pool: &Pool, mode: &Mode, counters: &Counters) {
+        let is_diverted = pool.snapshot().is_diverted(&self.site);
+        if counters.set_diverted(is_diverted) {
+            let hot = if is_diverted { self.push_hottest(pool, mode, counters) } else { vec![] };
+            counters.pushed.lock().hot = hot;
         }
     }
 
@@ -118,12 +87,12 @@ impl Pusher {
         hot
     }
 
-    fn everything(&self, counters: &Counters) -> Vec<ObjectRef> {
+    pub(super) fn everything(&self, counters: &Counters) -> Vec<ObjectRef> {
         let Pushed { kept, hot } = &*counters.pushed.lock();
         hot.iter().chain(&self.front_pages).chain(kept.keys()).cloned().collect()
     }
 
-    async fn make_rounds(&self, pool: &Pool, mode: &Mode, counters: &Counters) {
+    pub(super) async fn make_rounds(&self, pool: &Pool, mode: &Mode, counters: &Counters) {
         let mut rounds = interval(ROUND);
         rounds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
@@ -162,8 +131,10 @@ impl Pusher {
     }
 }
 
-fn push(pool: &Pool, objects: Vec<ObjectRef>) {
-    pool.tell(move |driver, _| driver.member.push(&objects));
+pub(super) fn push(pool: &Pool, objects: Vec<ObjectRef>) {
+    if !objects.is_empty() {
+        pool.tell(move |driver, _| driver.member.push(&objects));
+    }
 }
 
 impl Pushed {

@@ -91,11 +91,14 @@ impl WatchedSite {
         let is_for_a_page = line.is_get && line.target.starts_with('/');
         let url = is_for_a_page.then(|| self.cache.key(&[&root, line.target].concat())).flatten();
         let target = url.as_deref().and_then(|url| url.strip_prefix(&root));
-        self.checks.popular.count(target.unwrap_or(line.target), url.is_none());
+        self.checks.popular.count(target.unwrap_or(line.target), url.is_none(), 1);
         if let Some(url) = url {
             let may_keep = matches!(line.status, 200 | 304) && line.bytes <= LARGEST_KEPT;
-            self.counters
-                .count_request(&ObjectRef { url, coding: ObjectRef::EVERY_CODING }, may_keep);
+            self.counters.count_request(
+                &ObjectRef { url, coding: ObjectRef::EVERY_CODING },
+                may_keep,
+                1,
+            );
         }
     }
 }

@@ -40,6 +40,9 @@ use crate::process::wall_time;
 /// How often the cache's counters are read, and so how soon a monitor sees a crowd.
 const READING_PERIOD: Duration = Duration::from_millis(100);
 
+/// A snapshot costs time for each site. So while more work waits, up to this many steps share one.
+const STEPS_PER_SNAPSHOT: usize = 256;
+
 /// What the driver asks of a node that serves HTTP. No method may block.
 pub(crate) trait LocalCache: Send + Sync {
     fn has_fresh_copy(&self, object: ObjectId) -> bool;
@@ -88,6 +91,8 @@ pub(crate) struct Driver {
     pub(super) pool: Pool,
     config: Arc<Config>,
     is_snapshot_stale: bool,
+    /// The events that wait for the next snapshot, and the steps that have been taken since the last.
+    held: (Vec<Event>, usize),
     calls: mpsc::UnboundedReceiver<Call>,
     cache: Option<Arc<dyn LocalCache>>,
     metrics: Metrics,
@@ -145,6 +150,7 @@ impl Driver {
             pool: pool.clone(),
             config,
             is_snapshot_stale: false,
+            held: Default::default(),
             calls,
             cache: None,
             metrics,
@@ -174,6 +180,7 @@ impl Driver {
                 }
                 // One of them may add a record, such as a new certificate, that must be stored.
                 self.run_queued_calls();
+                self.flush();
             });
         };
         thread::Builder::new().name("pool".into()).spawn(run).context(failure)?;
@@ -204,6 +211,9 @@ impl Driver {
         let has_counters = self.cache.is_some() || self.config.nodes[pool.me()].has(Role::Monitor);
         self.run_queued_calls();
         loop {
+            if self.calls.is_empty() && inbox.is_empty() || self.held.1 >= STEPS_PER_SNAPSHOT {
+                self.flush();
+            }
             self.send_messages(&mesh);
             tokio::select! {
                 Some((from, bytes)) = inbox.recv() => self.step(|it, now| it.receive(now, &from, &bytes)),
@@ -238,7 +248,8 @@ impl Driver {
         let sending = self.cache.as_ref().map_or(0, |cache| cache.sending());
         self.pool.0.spare_slots.report_to(&mut self.member, sending);
         action(self, Time::START + self.pool.0.started.elapsed());
-        self.flush();
+        self.take_events();
+        self.held.1 += 1;
         if self.tasks.are_all_decided() {
             self.pool.0.spare_slots.open(self.member.spare_slots());
         }
@@ -285,24 +296,37 @@ impl Driver {
         }
     }
 
+    /// Passes on the events that need no new snapshot, and holds the others.
+    fn take_events(&mut self) {
+        while let Some(event) = self.member.poll_event() {
+            if may_change_the_snapshot(&event) {
+                self.held.0.push(event);
+            } else {
+                self.pass_on(event);
+            }
+        }
+    }
+
     /// Publishes a snapshot if anything in it may have changed, and then the member's events.
     pub(super) fn flush(&mut self) {
-        let events = Vec::from_iter(std::iter::from_fn(|| self.member.poll_event()));
+        self.take_events();
+        let (mut events, _) = std::mem::take(&mut self.held);
         // A stalled node's recovery comes with no event.
         let has_recovered =
             self.pool.snapshot().stalled.iter().any(|node| !self.member.is_unresponsive(node));
         let is_stale = std::mem::take(&mut self.is_snapshot_stale) || has_recovered;
-        if is_stale || events.iter().any(may_change_the_snapshot) {
+        if is_stale || !events.is_empty() {
             self.pool.0.snapshot.store(Arc::new(Snapshot::of(&self.member, self.config.clone())));
         }
-        for event in events {
-            log::event(&event, &self.member);
-            self.metrics.note(&event, &self.member);
-            self.pass_on(event);
-        }
+        // Each would pass on the whole ledger, as it is now.
+        let mut is_first = true;
+        events.retain(|event| *event != Event::LedgerChanged || std::mem::take(&mut is_first));
+        events.into_iter().for_each(|event| self.pass_on(event));
     }
 
     fn pass_on(&mut self, event: Event) {
+        log::event(&event, &self.member);
+        self.metrics.note(&event, &self.member);
         let feeds = self.pool.feeds();
         match event {
             Event::Searched { id, holder } => answer(self.searches.remove(&id), holder),
@@ -349,10 +373,19 @@ impl Driver {
     }
 }
 
-/// The exceptions are the events that a crowd causes, and that would make this costly.
+/// The exceptions are the events that a crowd or many sites cause, and that would make this costly.
 fn may_change_the_snapshot(event: &Event) -> bool {
-    use Event::{Credit, Fetch, Invalidated, Searched, Task};
-    !matches!(event, Searched { .. } | Task { .. } | Credit(..) | Fetch(_) | Invalidated(_))
+    use Event::{Credit, Fetch, Invalidated, ProbeDirect, ProbeOrigin, Searched, Task};
+    !matches!(
+        event,
+        Searched { .. }
+            | Task { .. }
+            | Credit(..)
+            | Fetch(_)
+            | Invalidated(_)
+            | ProbeDirect(_)
+            | ProbeOrigin(_)
+    )
 }
 
 /// The caller may have given up.

@@ -11,8 +11,9 @@ use floodway_overlay::ticket_keys::TicketKeyRing;
 use tokio::sync::{Notify, broadcast, watch};
 use tokio::time::timeout;
 
-/// How far a reader may fall behind. This is enough for a large pool that comes up at once.
-const EVENT_BACKLOG: usize = 1024;
+/// How far a reader may fall behind. This is enough for thousands of sites that change at once.
+const EVENT_BACKLOG: usize = 4096;
+const CREDIT_BACKLOG: usize = 1024;
 
 /// For each site: the general answer, and the answer for each region. A missing site is direct.
 pub(crate) type DnsAnswers = BTreeMap<SiteName, (DnsAnswer, ProxiesByRegion)>;
@@ -37,7 +38,7 @@ impl Feeds {
     pub(super) fn new(records: Records) -> Self {
         Self {
             events: broadcast::Sender::new(EVENT_BACKLOG),
-            credits: broadcast::Sender::new(EVENT_BACKLOG),
+            credits: broadcast::Sender::new(CREDIT_BACKLOG),
             liveness: watch::Sender::default(),
             dns_answers: watch::Sender::default(),
             ticket_keys: watch::Sender::default(),
@@ -80,7 +81,7 @@ impl Events {
         }
     }
 
-    pub(crate) fn skip_to_now(&mut self) {
-        self.0 = self.0.resubscribe();
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 }
