@@ -7,6 +7,7 @@ mod log_writer;
 pub(crate) mod logging;
 pub(crate) mod systemd;
 
+use std::ffi::c_long;
 use std::num::NonZeroUsize;
 use std::time::{Duration, SystemTime};
 
@@ -22,8 +23,9 @@ const EXIT_WAIT: Duration = Duration::from_secs(1);
 /// until it ends, and a trickle of work, handed to each in turn, would keep them all.
 const IDLE_THREAD_TIME: Duration = Duration::from_millis(100);
 
-/// From `mimalloc.h`. The bindings leave it out.
-const MI_OPTION_PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+/// mimalloc's options by their numbers in `mimalloc.h`, which the bindings leave out: `purge_delay` in
+/// milliseconds, `arena_purge_mult` and `purge_extend_delay`.
+const PURGE_OPTIONS: [(libmimalloc_sys::mi_option_t, c_long); 3] = [(15, 1), (24, 0), (25, 0)];
 
 /// Each visitor takes a descriptor, and the usual soft limit of 1,024 is too low for a crowd.
 pub(crate) fn raise_descriptor_limit() {
@@ -48,12 +50,14 @@ pub(crate) fn keep_memory_tight() {
     // count, and so would the gaps that evicted copies leave. A sandbox may forbid the call.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
 
-    // By default mimalloc keeps freed pages for a while. Under fast eviction, those pages add up to
-    // a third of `cache`.
-    // SAFETY: the call is only unsafe beside other threads.
-    #[expect(unsafe_code, reason = "the `mimalloc` crate sets no options")]
-    unsafe {
-        libmimalloc_sys::mi_option_set_default(MI_OPTION_PURGE_DELAY, 0);
+    // By default mimalloc keeps freed pages for a while, and under fast eviction they add up to a third
+    // of `cache`. With no delay at all, each batch of hits would fault its pages in again.
+    for (option, value) in PURGE_OPTIONS {
+        // SAFETY: the call is only unsafe beside other threads.
+        #[expect(unsafe_code, reason = "the `mimalloc` crate sets no options")]
+        unsafe {
+            libmimalloc_sys::mi_option_set_default(option, value);
+        }
     }
 }
 

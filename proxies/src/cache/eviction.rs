@@ -56,6 +56,7 @@ impl Cache {
             && self.index.bytes_on_probation(tier) > limit / PROBATION_SHARE
             && let Some(url) = self.index.oldest(classes, &[Segment::Probation])
         {
+            self.ghosts.insert(url.object);
             count(self.index.evict(url));
             return Some(());
         }

@@ -76,7 +76,7 @@ impl Entry {
 /// The URL that is next to be evicted from some lists.
 pub(super) struct Oldest {
     pub used: Instant,
-    object: ObjectId,
+    pub object: ObjectId,
     list: usize,
 }
 

@@ -6,7 +6,7 @@
 //! - A `spool` is a run of bytes that a `writer` fills and any number of `reader`s read. They choose
 //!   between memory and `disk`, so the rest of the crate does not know where a body is stored.
 //! - `body_file` is a spool's file, with its `checksums`.
-//! - `eviction` makes room in either tier.
+//! - `eviction` makes room in either tier, and `ghosts` remembers what went too soon.
 //! - `persistence` writes copies to disk, and brings them back after an eviction or a restart.
 //! - `mirrored` pins the copies of a mirror.
 //! - `removal` drops and outdates copies in both tiers. A `ban` names them by a prefix or a tag.
@@ -21,6 +21,7 @@ mod checksums;
 mod compression;
 mod disk;
 mod eviction;
+mod ghosts;
 mod index;
 mod mirrored;
 mod part_order;
@@ -52,6 +53,7 @@ pub(crate) use self::ban::Ban;
 pub(crate) use self::body::StoredBody;
 use self::compression::Compressor;
 use self::disk::Folder;
+use self::ghosts::Ghosts;
 use self::index::{BodyClass, Entry, Index};
 use self::mirrored::Mirrored;
 use self::part_order::PartOrder;
@@ -102,6 +104,7 @@ fn has_earned_disk(copy: &CachedResponse) -> bool {
 /// The copies that a node holds.
 pub struct Cache {
     index: Index,
+    ghosts: Ghosts,
     part_order: PartOrder,
     memory: Arc<Budget>,
     /// The part of the memory for bodies of a block or more. Even if slow visitors hold all of this
@@ -143,6 +146,7 @@ impl Cache {
         let persistence = disk.map(|disk| Persistence::open(disk, &memory));
         let cache = Arc::new(Self {
             index: Index::new(),
+            ghosts: Ghosts::new(memory.limit()),
             part_order: PartOrder::default(),
             part_overheads: memory.part(overhead_part(memory.limit())),
             memfds: Budget::new(quotas().memfds as u64),
@@ -182,6 +186,11 @@ impl Cache {
         if !copy.is_reused() && !copy.is_reused.swap(true, Relaxed) {
             self.settle(object);
         }
+    }
+
+    /// Whether the object was lately evicted before its second use. A new fill of it is that use.
+    pub(crate) fn was_evicted_unused(&self, object: ObjectId) -> bool {
+        self.ghosts.contains(object)
     }
 
     /// Whether any copy of the object passes `test`. This does not count as using it.

@@ -58,7 +58,9 @@ impl FillTask {
         // A node that has only a stale copy need not be asked again at once.
         let is_stale = provenance.is_some_and(|provenance| provenance.is_stale);
         let uses = self.fill.joined.load(Ordering::Relaxed);
-        let is_reused = uses > 1 || self.known.stale.as_ref().is_some_and(|it| it.is_reused());
+        let is_reused = uses > 1
+            || self.known.stale.as_ref().is_some_and(|it| it.is_reused())
+            || uses > 0 && self.fills.cache.was_evicted_unused(self.fill.request.object);
         Arc::new(CachedResponse {
             url: self.fill.request.url.clone(),
             status: head.status,

@@ -2,6 +2,7 @@
 //! counted and logged on the way.
 
 use std::convert::Infallible;
+use std::future::ready;
 use std::io;
 use std::net::IpAddr;
 use std::pin::Pin;
@@ -17,10 +18,12 @@ use floodway_http::policy::fields;
 use floodway_http::policy::fields::{CACHE_STATUS, X_FORWARDED_PROTO};
 use floodway_http::policy::url::Scheme;
 use floodway_http::refusal::Refusal;
+use futures_util::FutureExt;
+use futures_util::future::Either;
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
-use hyper::body::{Frame, Incoming, SizeHint};
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
 use super::timeouts::Activity;
@@ -66,40 +69,83 @@ enum Pending {
 }
 
 impl Connection {
-    /// The exchange begins at this call, before hyper can have read any further head.
+    /// The exchange begins at this call, before hyper can have read any further head. Only a request
+    /// that may have to wait pays for a large future.
     pub(super) fn exchange(
         self: Arc<Self>,
         request: Request<Incoming>,
-    ) -> impl Future<Output = Result<Response<Exchange>, Infallible>> {
-        let has_two_lengths = self.activity.has_two_lengths.load(Relaxed)
-            && request.headers().contains_key(TRANSFER_ENCODING);
-        let mut exchange = Exchange::begin(self, request.version(), Instant::now());
-        exchange.set_waiting(true);
-        async move {
-            let (mut head, body) = request.into_parts();
-            let (body, method) = (Body::Incoming(body), head.method.clone());
-            let mut reply = match exchange.connection.remote {
-                Remote::Visitor { address, .. }
-                    if head.method == Method::CONNECT
-                        && let Some(reply) =
-                            tunnel::open(&exchange.connection, &mut head, address) =>
-                {
-                    reply
-                }
-                Remote::Visitor { address, scheme } => {
-                    exchange.answer_visitor(head, body, address, scheme, has_two_lengths).await
-                }
-                Remote::Node => Box::pin(exchange.connection.answer_node(head, body)).await,
+    ) -> impl Future<Output = Result<Response<Exchange>, Infallible>> + Send {
+        let (mut head, body) = request.into_parts();
+        let (body, method, version) = (Body::Incoming(body), head.method.clone(), head.version);
+        let Remote::Visitor { address, scheme } = self.remote else {
+            let exchange = Exchange::begin(self, version, Instant::now()).waiting();
+            let answering = async move {
+                let reply = exchange.connection.answer_node(head, body).await;
+                Ok(exchange.finish(&method, reply.response))
             };
-            exchange.set_waiting(false);
-            exchange.prepare_for_closing(&method, &mut reply.response);
-            Ok(reply.response.map(|body| {
-                if method != Method::HEAD {
-                    exchange.body = body;
-                }
-                exchange
-            }))
+            return Either::Right(answering.boxed());
+        };
+        if method == Method::CONNECT
+            && let Some(reply) = tunnel::open(&self, &mut head, address)
+        {
+            let exchange = Exchange::begin(self, version, Instant::now());
+            return Either::Left(ready(Ok(exchange.finish(&method, reply.response))));
         }
+        let mut entry = self.server.access_log.begin(&head, address);
+        let has_two_lengths = self.activity.has_two_lengths.load(Relaxed);
+        let mut request = if has_two_lengths && head.headers.contains_key(TRANSFER_ENCODING) {
+            Err(Refusal::AmbiguousLength)
+        } else {
+            RequestContext::new(&self.server.sites.hosts(), head, scheme, Caller::Visitor(address))
+        };
+        // In HTTP/1 such a hit has been looked for already.
+        if let Ok(request) = &mut request
+            && version == Version::HTTP_2
+            && body.is_end_stream()
+            && let Some(hit) = self.server.pipeline.find_plain_hit(request)
+            && let Some((mut exchange, body)) = self.begin_hit(request, &hit, version, &mut entry)
+        {
+            exchange.body = body;
+            return Either::Left(ready(Ok(hit
+                .into_response(&self.server.node)
+                .map(|()| exchange))));
+        }
+        let began = request.as_ref().map_or_else(|_| Instant::now(), |request| request.arrived);
+        let mut exchange = Exchange::begin(self, version, began).waiting();
+        let answering = async move {
+            let response = exchange.answer_visitor(&mut request, body, address, entry).await;
+            Ok(exchange.finish(&method, response))
+        };
+        Either::Right(answering.boxed())
+    }
+
+    /// Counts a hit and returns the body to send, unless that would have to wait.
+    pub(super) fn begin_hit(
+        self: &Arc<Self>,
+        request: &mut RequestContext,
+        hit: &PlainHit,
+        version: Version,
+        entry: &mut Option<Box<Entry>>,
+    ) -> Option<(Exchange, Body)> {
+        let Self { server, activity, .. } = &**self;
+        let body = if request.method == Method::HEAD { Body::empty() } else { hit.body()? };
+        let body = server.egress.try_schedule(request, &activity.share, hit.headers(), body)?;
+        // A small body is written at once, unless hyper has it. Any other counts as it is sent.
+        let is_at_once = version != Version::HTTP_2 && matches!(body, Body::Whole(_));
+        let bytes = if is_at_once { body.size_hint().lower() } else { 0 };
+        request.weight = request.host.site.metrics.count_hit(&request.url, bytes, request.arrived);
+        server.pipeline.count_plain_hit(request, hit);
+        activity.note_site(&request.host.site);
+        let mut exchange = Exchange::begin(self.clone(), version, request.arrived);
+        exchange.site = (!is_at_once).then(|| request.host.site.clone());
+        exchange.pending = Pending::Nothing;
+        exchange.entry = entry.take().map(|mut entry| {
+            let cache_status = CacheStatus::Hit.field(&server.node, Some(hit.ttl));
+            entry.cache_status = String::from_utf8_lossy(cache_status.as_bytes()).into();
+            entry.bytes = bytes;
+            entry
+        });
+        Some((exchange, body))
     }
 
     async fn answer_node(&self, head: Parts, body: Body) -> Reply {
@@ -134,54 +180,42 @@ impl Exchange {
         }
     }
 
-    /// Counts a hit whose `body` is about to be written. It is open until the result is dropped.
-    pub(super) fn of_hit(
-        connection: Arc<Connection>,
-        request: &mut RequestContext,
-        mut entry: Option<Box<Entry>>,
-        hit: &PlainHit,
-        body: &Body,
-    ) -> Self {
-        let bytes = hyper::body::Body::size_hint(body).lower();
-        request.weight = request.host.site.metrics.count_hit(&request.url, bytes, request.arrived);
-        connection.activity.note_site(&request.host.site);
-        if let Some(entry) = &mut entry {
-            let cache_status = CacheStatus::Hit.field(&connection.server.node, Some(hit.ttl));
-            entry.cache_status = String::from_utf8_lossy(cache_status.as_bytes()).into();
-            entry.bytes = bytes;
-        }
-        let mut exchange = Self::begin(connection, Version::HTTP_11, request.arrived);
-        exchange.entry = entry;
-        exchange
+    fn waiting(mut self) -> Self {
+        self.set_waiting(true);
+        self
+    }
+
+    fn finish(mut self, method: &Method, mut response: Response<Body>) -> Response<Self> {
+        self.set_waiting(false);
+        self.prepare_for_closing(method, &mut response);
+        response.map(|body| {
+            if method != Method::HEAD {
+                self.body = body;
+            }
+            self
+        })
     }
 
     async fn answer_visitor(
         &mut self,
-        head: Parts,
+        request: &mut Result<RequestContext, Refusal>,
         body: Body,
         address: IpAddr,
-        scheme: Scheme,
-        has_two_lengths: bool,
-    ) -> Reply {
+        mut entry: Option<Box<Entry>>,
+    ) -> Response<Body> {
         let Connection { server, activity, .. } = &*self.connection;
-        let mut entry = server.access_log.begin(&head, address);
-        let request = if has_two_lengths {
-            Err(Refusal::AmbiguousLength)
-        } else {
-            RequestContext::new(&server.sites.hosts(), head, scheme, Caller::Visitor(address))
-        };
         let mut reply = match request {
-            Ok(mut request) => {
+            Ok(request) => {
                 let site = self.site.insert(request.host.site.clone());
                 // Counted on arrival, so that the monitor sees the crowd even if the origin hangs.
                 request.weight = site.metrics.count_request(self.began);
                 activity.note_site(site);
-                let reply = server.pipeline.answer(&mut request, body).await;
+                let reply = server.pipeline.answer(request, body).await;
                 let mut reply =
-                    server.egress.schedule(&request, address, &activity.share, reply).await;
+                    server.egress.schedule(request, address, &activity.share, reply).await;
                 if let CacheStatus::Refused(refusal) = reply.cache_status {
                     let (own, RequestContext { method, target, headers, .. }) =
-                        (&site.settings.pages, &request);
+                        (&site.settings.pages, &*request);
                     pages::error::present(
                         refusal,
                         own,
@@ -211,7 +245,7 @@ impl Exchange {
             }
             Err(refusal) => {
                 server.unknown_site_refusals.inc();
-                refusal.into()
+                (*refusal).into()
             }
         };
         // Only closing the connection can end such a body. With this version set, hyper does not
@@ -228,7 +262,7 @@ impl Exchange {
         }
         self.entry = entry;
         reply.response.headers_mut().append(CACHE_STATUS, cache_status);
-        reply
+        reply.response
     }
 
     /// Tells an HTTP/1 client if this response is the connection's last. Notes a response that a
@@ -271,7 +305,7 @@ impl Exchange {
         }
     }
 
-    fn note_sent(&mut self, bytes: u64) {
+    pub(super) fn note_sent(&mut self, bytes: u64) {
         if let Some(site) = &self.site {
             site.metrics.count_sent(bytes);
         }

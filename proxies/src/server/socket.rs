@@ -11,11 +11,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
-use bytes::Buf;
-use floodway_http::body::Body;
+use bytes::{Buf, Bytes};
+use floodway_http::body::memfd::Memfd;
 use floodway_http::net::Stream;
 use floodway_http::net::tcp::Tcp;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::connections::ConnectionPermit;
 use super::frames::Frames;
@@ -126,22 +126,20 @@ impl<S: Stream> Socket<S> {
         }
     }
 
-    /// Writes a response whose body is in memory. A memory file is sent without copying it.
-    pub(super) async fn write_response(&mut self, mut head: &[u8], body: Body) -> io::Result<()> {
-        let (memfd, mut body) = match body {
-            Body::Memfd(memfd, bytes) => (Some(memfd), bytes),
-            Body::Whole(bytes) => (None, bytes),
-            _ => return Err(io::ErrorKind::Unsupported.into()),
-        };
-        while !head.is_empty() || !body.is_empty() {
+    /// Writes `head` and then `body`, which is all of `memfd`. Without TLS the body is not copied.
+    pub(super) async fn write_file(
+        &mut self,
+        mut head: &[u8],
+        memfd: &Memfd,
+        mut body: Bytes,
+        mut note_sent: impl FnMut(u64),
+    ) -> io::Result<()> {
+        while !body.is_empty() {
             let written = poll_fn(|cx| {
                 let slices = [IoSlice::new(head), IoSlice::new(&body)];
-                let written = match (self.plain)(&self.stream).zip(memfd.as_ref()) {
-                    _ if body.is_empty() => Pin::new(&mut self.stream).poll_write(cx, head),
-                    Some((tcp, _)) if !head.is_empty() => tcp.poll_write_more(cx, &slices[..1]),
-                    Some((tcp, memfd)) => {
-                        tcp.poll_write_file(cx, memfd.file(), memfd.last(body.len()))
-                    }
+                let written = match (self.plain)(&self.stream) {
+                    Some(tcp) if !head.is_empty() => tcp.poll_write_more(cx, &slices[..1]),
+                    Some(tcp) => tcp.poll_write_file(cx, memfd.file(), memfd.last(body.len())),
                     None => Pin::new(&mut self.stream).poll_write_vectored(cx, &slices),
                 };
                 self.note_written(&slices, written)
@@ -150,8 +148,9 @@ impl<S: Stream> Socket<S> {
             let of_head = written.min(head.len());
             head.advance(of_head);
             body.advance(written - of_head);
+            note_sent((written - of_head) as u64);
         }
-        self.stream.flush().await
+        Ok(())
     }
 }
 

@@ -105,3 +105,18 @@ fn the_origin_gets_no_more_at_once_than_its_limit_and_the_rest_wait() {
     visitors.into_iter().for_each(|visitor| assert_eq!(visitor.finish().text(), "results"));
     assert_eq!(pool.origin.peak("/search"), 3);
 }
+
+#[test]
+fn new_pages_that_outgrow_their_probation_still_displace_pages_that_are_no_longer_read() {
+    let pool = Pool::plan().proxies("a").node("a", "cache: 4MiB, disk: 0").start();
+    let page = Reply::fresh("x".repeat(50_000));
+    let read = |path: &str, pages: usize| {
+        (0..pages).for_each(|n| assert_eq!(pool["a"].get(&format!("{path}?{n}")).status, 200));
+    };
+    pool.origin.on("/old", page.clone());
+    pool.origin.on("/new", page);
+    (0..2).for_each(|_| read("/old", 60));
+    (0..6).for_each(|_| read("/new", 40));
+    // Two for each, and a third for the few whose fingerprints share a slot.
+    assert!(pool.origin.count("/new") < 90, "{}", pool.origin.count("/new"));
+}

@@ -104,16 +104,8 @@ pub(crate) const CASES: &[Case] = &[
     ),
     cpu("hit-1k", "1 KB hit", Get(Plain, Hit(KB)), SMALL_HITS, 0.8),
     cpu("hit-100k", "100 KB hit", Get(Plain, Hit(100 * KB)), LARGE_HITS, 0.9),
-    Case {
-        name: "hit-1m",
-        plan: Plan::Comparison(Comparison {
-            title: "1 MB hit, both cores",
-            workload: Get(Plain, Hit(1000 * KB)),
-            candidates: LARGE_HITS,
-            target: 0.9,
-            counts_both_cores: true,
-        }),
-    },
+    both_cores("both-100k", "100 KB hit, both cores", Get(Plain, Hit(100 * KB))),
+    both_cores("both-1m", "1 MB hit, both cores", Get(Plain, Hit(1000 * KB))),
     cpu("tls-1k", "1 KB hit, TLS, HTTP/1.1", Get(Tls, Hit(KB)), SMALL_TLS, 0.9),
     cpu("tls-100k", "100 KB hit, TLS, HTTP/1.1", Get(Tls, Hit(100 * KB)), LARGE_TLS, 0.9),
     cpu("h2-1k", "1 KB hit, TLS, HTTP/2", Get(Http2(1), Hit(KB)), SMALL_TLS, 0.9),
@@ -154,5 +146,17 @@ const fn cpu(
     target: f64,
 ) -> Case {
     let comparison = Comparison { title, workload, candidates, target, counts_both_cores: false };
+    Case { name, plan: Plan::Comparison(comparison) }
+}
+
+/// Returns a case of large hits in which the load tool's CPU time counts too.
+const fn both_cores(name: &'static str, title: &'static str, workload: Workload) -> Case {
+    let comparison = Comparison {
+        title,
+        workload,
+        candidates: LARGE_HITS,
+        target: 0.9,
+        counts_both_cores: true,
+    };
     Case { name, plan: Plan::Comparison(comparison) }
 }

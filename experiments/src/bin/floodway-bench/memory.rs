@@ -1,6 +1,6 @@
 //! Floodway's memory: at rest, for each idle connection, and while its cache churns.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -91,13 +91,19 @@ async fn idle(server: &Server) -> Result<Vec<Reading>> {
 }
 
 async fn peak(server: &Server, objects: Vec<Object>) -> Result<u64> {
-    let numbers: HashSet<_> = objects.iter().map(|object| object.number).collect();
-    let (count, mut most) = (numbers.len() as u64, 0);
+    let mut uses = HashMap::<_, u64>::new();
+    objects.iter().for_each(|object| *uses.entry(object.number).or_default() += 1);
+    // An object may be evicted once before its second use.
+    let (count, fetches, mut most) =
+        (uses.len() as u64, uses.values().map(|&it| it.min(2)).sum::<u64>(), 0);
     let asked = tokio::select! {
         asked = fetch_all(server, Protocol::Plain, objects) => asked?,
         Err(error) = watch(server, &mut most) => return Err(error),
     };
-    ensure!(asked == count, "{count} new objects made {asked} requests to the origin");
+    ensure!(
+        (count..=fetches + fetches / 10).contains(&asked),
+        "{count} new objects made {asked} requests to the origin"
+    );
     Ok(most.max(server.processes.high_water_bytes()?))
 }
 

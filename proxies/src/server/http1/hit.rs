@@ -3,7 +3,7 @@
 //! Such a request is a bodiless GET or HEAD in HTTP/1.1, with no range or condition, for a fresh copy
 //! in memory. Nothing is refused here, and nothing is counted until the request is known to be one.
 
-use std::io;
+use std::io::{self, Cursor};
 use std::mem::MaybeUninit;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,12 +15,12 @@ use floodway_http::net::Stream;
 use floodway_http::policy::fields::CACHE_STATUS;
 use floodway_http::policy::url::Scheme;
 use http::header::{
-    AGE, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH,
-    IF_UNMODIFIED_SINCE, RANGE, TRAILER, TRANSFER_ENCODING, UPGRADE,
+    AGE, CONNECTION, CONTENT_LENGTH, DATE, EXPECT, TRAILER, TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version};
 use httparse::Status::{self, Complete, Partial};
+use tokio::io::AsyncWriteExt;
 use tokio::task::yield_now;
 
 use super::framing::MAX_FIELDS;
@@ -40,7 +40,7 @@ const HEAD_SIZE: usize = 512;
 struct Answer {
     head: Vec<u8>,
     body: Body,
-    _exchange: Exchange,
+    exchange: Exchange,
 }
 
 /// Returns when the next request is not a plain hit, or the visitor has closed.
@@ -56,11 +56,22 @@ pub(super) async fn serve(
             Some(Partial) if socket.read_more().await? => continue,
             _ => return Ok(()),
         };
-        let Some(answer) = answer(connection, head, address, scheme) else { return Ok(()) };
+        let Some(Answer { head, body, mut exchange }) = answer(connection, head, address, scheme)
+        else {
+            return Ok(());
+        };
         socket.framing.buffer.advance(length);
         // For the same reason as in `YieldBeforeWrite`.
         yield_now().await;
-        socket.write_response(&answer.head, answer.body).await?;
+        match body {
+            Body::Memfd(memfd, bytes) => {
+                socket.write_file(&head, &memfd, bytes, |sent| exchange.note_sent(sent)).await?;
+            }
+            Body::Whole(bytes) if bytes.is_empty() => socket.write_all(&head).await?,
+            Body::Whole(bytes) => socket.write_all_buf(&mut Cursor::new(head).chain(bytes)).await?,
+            _ => return Err(io::ErrorKind::Unsupported.into()),
+        }
+        socket.flush().await?;
     }
 }
 
@@ -90,10 +101,7 @@ fn parse(buffer: &[u8]) -> Option<Status<(usize, Parts)>> {
     for field in &*parsed.headers {
         match HeaderName::from_bytes(field.name.as_bytes()).ok()? {
             CONNECTION if field.value.eq_ignore_ascii_case(b"keep-alive") => {}
-            CONNECTION | CONTENT_LENGTH | TRANSFER_ENCODING | EXPECT | UPGRADE | RANGE => {
-                return None;
-            }
-            IF_MATCH | IF_NONE_MATCH | IF_MODIFIED_SINCE | IF_UNMODIFIED_SINCE => return None,
+            CONNECTION | CONTENT_LENGTH | TRANSFER_ENCODING | EXPECT | UPGRADE => return None,
             name => {
                 _ = head
                     .headers
@@ -112,20 +120,13 @@ fn answer(
 ) -> Option<Answer> {
     let Connection { server, activity, drain, .. } = &**connection;
     (!drain.has_begun() && !activity.is_closing.load(Relaxed)).then_some(())?;
-    let entry = server.access_log.begin(&head, address);
-    let request =
+    let mut entry = server.access_log.begin(&head, address);
+    let mut request =
         RequestContext::new(&server.sites.hosts(), head, scheme, Caller::Visitor(address));
-    let mut request = request.ok()?;
-    let mut hit = server.pipeline.find_plain_hit(&request)?;
-    let mut body = std::mem::replace(&mut hit.body, Body::empty());
+    let request = request.as_mut().ok()?;
+    let hit = server.pipeline.find_plain_hit(request)?;
     let mut head = encode(&hit, connection)?;
-    if request.method == Method::HEAD {
-        body = Body::empty();
-    }
-    let body = server.egress.try_schedule(&request, &activity.share, hit.headers(), body)?;
-
-    let exchange = Exchange::of_hit(connection.clone(), &mut request, entry, &hit, &body);
-    server.pipeline.count_plain_hit(&request, &hit);
+    let (exchange, body) = connection.begin_hit(request, &hit, Version::HTTP_11, &mut entry)?;
     let body = match body {
         Body::Whole(bytes) if bytes.len() <= MAX_COPIED => {
             head.extend_from_slice(&bytes);
@@ -133,7 +134,7 @@ fn answer(
         }
         large => large,
     };
-    Some(Answer { head, body, _exchange: exchange })
+    Some(Answer { head, body, exchange })
 }
 
 /// Returns `None` where hyper would add, move or merge a field.
