@@ -67,6 +67,10 @@ impl Fetch<'_> {
         };
         let supplier = match &answer {
             Ok(it) if sharing::is_failure(it.response.status()) => None,
+            // A neighbour has sent it.
+            Ok(Fetched { supplier: Supplier::Node(_), is_interruptible: false, .. }) => {
+                return answer;
+            }
             Ok(it) if fields::content_length(it.response.headers()) < Some(LARGE) => return answer,
             Ok(it) => Some(it.supplier.clone()),
             Err(_) => None,

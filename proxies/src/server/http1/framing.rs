@@ -60,7 +60,7 @@ impl Framing {
     }
 
     pub(in crate::server) fn is_in_head(&self) -> bool {
-        self.released == 0 && self.next == Next::Head && !self.buffer.is_empty()
+        self.released == 0 && self.next == Next::Head && !self.buffer.trim_ascii_start().is_empty()
     }
 
     /// Passes on all further bytes as they come.
