@@ -60,6 +60,33 @@ fn a_search_finds_a_neighbours_copy_of_what_the_home_has_never_held() {
     assert!(refetched <= pages().count() - found && refetched < 4, "{found}, {refetched}");
 }
 
+/// A home whose searches keep failing goes to the origin without waiting for the next one.
+#[test]
+fn a_search_that_was_not_waited_for_still_replaces_a_slow_failed_or_large_answer() {
+    let (never, large) = (Gate::closed(), vec![b'.'; 2 << 20]);
+    for answer in [Reply::fresh("late").held_at(&never), Reply::status(500), Reply::fresh(large)] {
+        let plan = Pool::plan().proxies("veteran newcomer").site("origin_limit: {timeout: 2s}");
+        let pool = plan.write();
+        serve_pages(&pool);
+        pool.start("veteran");
+        read_pages_at(&pool, "veteran");
+        pool.start("newcomer");
+        pool.origin.on("/page", answer);
+        pool.origin.on("/new", Reply::fresh("new"));
+
+        // Not every page has the newcomer as its home, and a busy machine may miss a search's deadline.
+        let is_replaced = pages().enumerate().any(|(round, page)| {
+            for number in 0..24 {
+                pool["newcomer"].get(&format!("/new?number={round}-{number}"));
+            }
+            let asked = pool.origin.count("/page");
+            let is_the_veterans = pool["newcomer"].get(&page).body == page.as_bytes();
+            is_the_veterans && pool.origin.count("/page") > asked
+        });
+        assert!(is_replaced);
+    }
+}
+
 #[test]
 fn a_dead_homes_pages_get_one_new_home_each() {
     let plan = Pool::plan().proxies("a b c d");

@@ -82,8 +82,8 @@ const ROOM_AND_HIT: &[Candidate] = &[
     },
 ];
 const TWO_THREADS_AND_ONE: &[Candidate] = &[
-    candidate("Floodway", Program::TwoThreads, Subject),
-    candidate("Floodway with one thread", PROXY.program, Baseline),
+    candidate("Floodway", Program::Threads(2), Subject),
+    candidate("Floodway with one thread", Program::Threads(1), Baseline),
 ];
 
 pub(crate) const CASES: &[Case] = &[

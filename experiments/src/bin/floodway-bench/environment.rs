@@ -58,7 +58,7 @@ impl Environment {
             ("${network}", format!("127.{x}.{y}")),
             ("${address}", format!("127.{x}.{y}.{host}")),
             ("${node}", if host == 1 { "measured" } else { "twin" }.into()),
-            ("${threads}", if program == Program::TwoThreads { "2" } else { "1" }.into()),
+            ("${threads}", program.threads().to_string()),
             ("${cache}", cache.to_string()),
             ("${http}", HTTP_PORT.to_string()),
             ("${https}", HTTPS_PORT.to_string()),

@@ -9,6 +9,8 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getpid, getrlimit, set_child_subreaper, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use crate::program::Program;
+
 /// The other programs, each with the argument that makes it print its version.
 const TOOLS: [(&str, &str); 9] = [
     ("nginx", "-v"),
@@ -53,8 +55,14 @@ impl Machine {
         pinned(&self.server_core.to_string(), program)
     }
 
-    pub(crate) fn on_both_cores(&self, program: impl AsRef<OsStr>) -> Command {
-        pinned(&format!("{},{}", self.load_core, self.server_core), program)
+    /// The cores of `program` and those of its load, as `taskset` lists them.
+    pub(crate) fn cores(&self, program: Program) -> [String; 2] {
+        let Self { load_core, server_core, .. } = self;
+        match program {
+            Program::Threads(1) => [server_core; 2].map(usize::to_string),
+            Program::Threads(_) => [(); 2].map(|()| format!("{load_core},{server_core}")),
+            _ => [server_core, load_core].map(usize::to_string),
+        }
     }
 
     /// The processor, the kernel and every program's version.
@@ -77,7 +85,7 @@ impl Machine {
     }
 }
 
-fn pinned(cores: &str, program: impl AsRef<OsStr>) -> Command {
+pub(crate) fn pinned(cores: &str, program: impl AsRef<OsStr>) -> Command {
     let mut taskset = command("taskset");
     taskset.args(["--cpu-list", cores]).arg(program);
     taskset

@@ -9,8 +9,9 @@ pub(crate) enum Program {
     Proxy {
         cache: u64,
     },
-    /// A proxy that has both cores.
-    TwoThreads,
+    /// A proxy with one or two threads, each on a core that it shares with a thread of the load. So
+    /// every core has the same work, however many there are.
+    Threads(u64),
     /// A proxy whose pool has another, its twin.
     OneOfTwo,
     /// A proxy whose origin takes one request at a time.
@@ -41,7 +42,7 @@ impl Program {
         const ZONE: (&str, &str) =
             ("zones/example.test", include_str!("templates/example.test.zone"));
         match self {
-            Self::Proxy { .. } | Self::TwoThreads => {
+            Self::Proxy { .. } | Self::Threads(_) => {
                 &[("pool.yaml", include_str!("templates/floodway-proxy.yaml"))]
             }
             Self::OneOfTwo => &[("pool.yaml", include_str!("templates/floodway-pair.yaml"))],
@@ -65,6 +66,10 @@ impl Program {
         }
     }
 
+    pub(crate) fn threads(self) -> u64 {
+        if let Self::Threads(count) = self { count } else { 1 }
+    }
+
     /// nginx makes a file faster in memory, but sends a large one faster from a disk's page cache.
     pub(crate) fn parent_folder(self) -> PathBuf {
         if self == Self::Nginx(Tuning::Misses) { "/dev/shm".into() } else { env::temp_dir() }
@@ -73,7 +78,7 @@ impl Program {
     pub(crate) fn command_line(self, floodway: &Path) -> (&Path, &'static str) {
         let (program, arguments) = match self {
             Self::Proxy { .. }
-            | Self::TwoThreads
+            | Self::Threads(_)
             | Self::OneOfTwo
             | Self::WaitingRoom
             | Self::Shield

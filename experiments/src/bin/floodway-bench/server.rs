@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use tokio::time::sleep;
 
 use crate::environment::{DNS_PORT, Environment, HTTP_PORT, HTTPS_PORT, random_network};
-use crate::machine::{Machine, command};
+use crate::machine::{Machine, command, pinned};
 use crate::origin::{Object, Origin};
 use crate::process::ProcessGroup;
 use crate::program::Program;
@@ -29,6 +29,7 @@ pub(crate) struct Server {
     twin: Option<(ProcessGroup, Environment)>,
     pub(crate) origin: Origin,
     environment: Environment,
+    pub(crate) load_cores: String,
 }
 
 impl Server {
@@ -37,11 +38,8 @@ impl Server {
         let origin = Origin::start().await?;
         let environment = Environment::new(program, origin.address, random_network(), 1)?;
         let (binary, arguments) = program.command_line(&machine.floodway);
-        let pinned = match program {
-            Program::TwoThreads => machine.on_both_cores(binary),
-            _ => machine.on_server_core(binary),
-        };
-        let processes = environment.spawn(pinned, arguments)?;
+        let [cores, load_cores] = machine.cores(program);
+        let processes = environment.spawn(pinned(&cores, binary), arguments)?;
         let mut proxies = Vec::new();
         if program == Program::NameServer {
             for host in 2..=5 {
@@ -49,7 +47,8 @@ impl Server {
                 proxies.push(environment.spawn(command(binary), &arguments)?);
             }
         }
-        let server = Self { processes, _proxies: proxies, twin: None, origin, environment };
+        let server =
+            Self { processes, _proxies: proxies, twin: None, origin, environment, load_cores };
         server.await_answer(program).await.with_context(|| server.failure_context("starting"))?;
         Ok(server)
     }
@@ -80,6 +79,10 @@ impl Server {
             return resolver::ask(self, Site::Diverted).await.map(drop);
         }
         Visitor::connect(self, Protocol::Plain).await?.fetch(Object::cacheable(1, 0)).await
+    }
+
+    pub(crate) fn threads(&self) -> u64 {
+        self.environment.program.threads()
     }
 
     pub(crate) fn web_address(&self, protocol: Protocol) -> SocketAddr {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Counts, Pattern, Usage, check_bytes, numbers, run_tool};
 use crate::environment::SITE;
-use crate::machine::command;
+use crate::machine::pinned;
 use crate::server::Server;
 use crate::visitor::{CONNECTIONS, Protocol, with_usual_fields};
 
@@ -48,9 +48,10 @@ pub(super) async fn run_refused(
 fn wrk(server: &Server, path: &str, fields: &[(&str, &str)]) -> Result<Command> {
     let script = server.file("wrk.lua");
     fs::write(&script, include_str!("../templates/wrk.lua"))?;
-    let mut wrk = command("wrk");
-    wrk.args(["--threads=1", "--timeout=10", "--duration=1h", "--script"]).arg(script);
-    wrk.arg(format!("--connections={CONNECTIONS}"));
+    let mut wrk = pinned(&server.load_cores, "wrk");
+    wrk.args(["--timeout=10", "--duration=1h", "--script"]).arg(script);
+    wrk.arg(format!("--threads={}", server.threads()));
+    wrk.arg(format!("--connections={}", server.threads() * CONNECTIONS));
     for (name, value) in [("Host", SITE)].into_iter().chain(with_usual_fields(fields)) {
         wrk.arg(format!("--header={name}: {value}"));
     }
