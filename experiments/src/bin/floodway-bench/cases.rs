@@ -65,12 +65,11 @@ const NAME_SERVERS: &[Candidate] = &[
     candidate("Knot", Knot, ShownOnly),
 ];
 
-const LARGE_CACHE: Program = Program::Proxy { cache: 8 << 30 };
 const MANY_AND_FEW: &[Candidate] = &[
-    candidate("Floodway", LARGE_CACHE, Subject),
+    candidate("Floodway", Program::LargeCache, Subject),
     Candidate {
         own_workload: Some(Get(Plain, Among(100_000))),
-        ..candidate("Floodway among 100,000", LARGE_CACHE, Baseline)
+        ..candidate("Floodway among 100,000", Program::LargeCache, Baseline)
     },
 ];
 

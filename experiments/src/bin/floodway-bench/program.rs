@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Program {
-    /// Floodway, as are the next five.
+    /// Floodway, as are the next six.
     Proxy {
         cache: u64,
     },
+    /// A proxy with memory for a million copies. It has no disk, since writing them takes minutes.
+    LargeCache,
     /// A proxy with one or two threads, each on a core that it shares with a thread of the load. So
     /// every core has the same work, however many there are.
     Threads(u64),
@@ -45,6 +47,7 @@ impl Program {
             Self::Proxy { .. } | Self::Threads(_) => {
                 &[("pool.yaml", include_str!("templates/floodway-proxy.yaml"))]
             }
+            Self::LargeCache => &[("pool.yaml", include_str!("templates/floodway-large.yaml"))],
             Self::OneOfTwo => &[("pool.yaml", include_str!("templates/floodway-pair.yaml"))],
             Self::WaitingRoom => &[("pool.yaml", include_str!("templates/floodway-room.yaml"))],
             Self::Caddy => &[("Caddyfile", include_str!("templates/Caddyfile"))],
@@ -79,6 +82,7 @@ impl Program {
         let (program, arguments) = match self {
             Self::Proxy { .. }
             | Self::Threads(_)
+            | Self::LargeCache
             | Self::OneOfTwo
             | Self::WaitingRoom
             | Self::Shield
