@@ -54,7 +54,7 @@ const COPIES: [(&str, u16, usize, &str); 10] = [
 ];
 
 /// Its one site is called `a`.
-pub(crate) async fn start() -> Arc<Proxy> {
+pub(super) async fn start() -> Arc<Proxy> {
     let (node, name): (NodeId, SiteName) = ("p".parse().unwrap(), "a".parse().unwrap());
     let site = SiteSettings {
         name: name.clone(),

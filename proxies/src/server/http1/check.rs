@@ -21,22 +21,21 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::runtime;
 use tokio::time::timeout;
 
-use crate::checks::lone_proxy;
-use crate::server::Remote;
 use crate::server::exchange::Connection;
 use crate::server::socket::Socket;
+use crate::server::{Remote, Server};
 
 /// The clock is paused, so this passes only when nothing else can happen.
 const UNTIL_IDLE: Duration = Duration::from_millis(200);
 
-/// Returns whether any response was a hit.
-pub fn http1(input: &[u8]) -> bool {
+/// Each conversation has a new server from `start`. Returns whether any response was a hit.
+pub(crate) fn against_hyper(input: &[u8], start: impl AsyncFn() -> Arc<Server>) -> bool {
     // The two may otherwise be at different points in an unfinished line that is invalid.
     let input = Bytes::from([input, b"\r\n\r\n"].concat());
     let mut has_hit = false;
     for size in [usize::MAX, 7] {
         let [ours, hypers] =
-            [false, true].map(|is_hyper_alone| converse(&input, size, is_hyper_alone));
+            [false, true].map(|is_hyper_alone| converse(start(), &input, size, is_hyper_alone));
         has_hit |= memmem::find(&ours, b"; hit; ").is_some();
         // Only this refusal is not hyper's, which has dropped the length by then.
         if memmem::find(&ours, Refusal::AmbiguousLength.as_str().as_bytes()).is_none() {
@@ -47,12 +46,17 @@ pub fn http1(input: &[u8]) -> bool {
 }
 
 /// Returns what the visitor is sent, with a mark where the connection is closed.
-fn converse(input: &Bytes, size: usize, is_hyper_alone: bool) -> Vec<u8> {
+fn converse(
+    server: impl Future<Output = Arc<Server>>,
+    input: &Bytes,
+    size: usize,
+    is_hyper_alone: bool,
+) -> Vec<u8> {
     let output = Arc::<Mutex<Vec<u8>>>::default();
     let visitor = Visitor { input: input.clone(), size, output: output.clone(), is_full: false };
     let runtime = runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     let has_ended = runtime.unwrap().block_on(async {
-        let server = lone_proxy::start().await.server.clone();
+        let server = server.await;
         let remote = Remote::Visitor { address: [192, 0, 2, 1].into(), scheme: Scheme::Http };
         let connect =
             |activity| Arc::new(Connection { server, remote, activity, drain: Arc::default() });
@@ -133,9 +137,4 @@ impl AsyncWrite for Visitor {
         self.output.lock().extend(CLOSED);
         Poll::Ready(Ok(()))
     }
-}
-
-#[test]
-fn damaged_requests_are_answered_as_hyper_alone_answers_them() {
-    floodway_mutants::survive("http1", 1500, http1);
 }
